@@ -1,0 +1,1 @@
+"""Exact problems: variables, expressions, formulas, batches and random families."""

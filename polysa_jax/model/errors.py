@@ -1,0 +1,32 @@
+"""The one error type for bad input."""
+
+from __future__ import annotations
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and, for files, the place."""
+
+    def __init__(self, cause: str, line: int | None = None, file: str | None = None) -> None:
+        super().__init__(cause)
+        self.cause, self.line, self.file = cause, line, file
+
+    def __str__(self) -> str:
+        place = [part for part in (self.file, self.line and f"line {self.line}") if part]
+        return f"{', '.join(place)}: {self.cause}" if place else self.cause
+
+
+def shorten(text: str, width: int = 60) -> str:
+    """Cut users' text to a length that fits in a message."""
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
+    """Validate a setting that counts something."""
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    number: int = value.__index__()
+    if number < least:
+        raise InputError(f"{name} must be at least {least}, not {number}")
+    if most is not None and number > most:
+        raise InputError(f"{name} must be at most {most:,}, not {number:,}")
+    return number

@@ -1,0 +1,282 @@
+"""Variables and the arithmetic expressions built from them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from polysa_jax.model import signs
+from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.formulas import Comparison, Formula
+from polysa_jax.model.numbers import MAX_BITS, MAX_EXPONENT, ONE, ZERO, Rational, bit_size, exact, within_limit
+
+FUNCTIONS = ("sqrt", "cbrt", "abs", "exp", "log", "sin", "cos")
+MAX_DEPTH = 100
+MAX_NODES = 100_000
+
+
+class Variable(NamedTuple):
+    """An unknown. A missing bound is None. A Boolean is a real in [0, 1] that is true when positive."""
+
+    name: str
+    lower: Rational | None = None
+    upper: Rational | None = None
+    boolean: bool = False
+    hidden: bool = False
+    """Made by the package, and left out of solutions."""
+
+
+class Expression:
+    """Arithmetic on variables. Comparing two expressions gives a constraint."""
+
+    __slots__ = ()
+    __array_ufunc__ = None  # NumPy scalars on the left then defer to the reflected operators
+    __hash__ = object.__hash__
+
+    def linear_parts(self) -> Iterator[Linear]:
+        raise NotImplementedError
+
+    def variables(self) -> Iterator[Variable]:
+        for part in self.linear_parts():
+            yield from part.terms
+
+    def __add__(self, other: Any) -> Expression:
+        return total([self, other]) if _is_scalar(other) else NotImplemented
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Expression:
+        return total([self, -as_expression(other)]) if _is_scalar(other) else NotImplemented
+
+    def __rsub__(self, other: Any) -> Expression:
+        return -self + other
+
+    def __neg__(self) -> Expression:
+        return self.scaled(-ONE) if isinstance(self, Linear) else self * -1
+
+    def __pos__(self) -> Expression:
+        return self
+
+    def __mul__(self, other: Any) -> Expression:
+        if not _is_scalar(other):
+            return NotImplemented
+        other = as_expression(other)
+        if isinstance(self, Linear) and isinstance(other, Linear):
+            for factor, rest in ((other, self), (self, other)):
+                if factor.is_constant:
+                    product = rest.scaled(factor.constant)
+                    return product + factor.scaled(ZERO) if factor.terms else product
+        return Nonlinear("*", (self, other))
+
+    def __rmul__(self, other: Any) -> Expression:
+        return as_expression(other) * self
+
+    def __truediv__(self, other: Any) -> Expression:
+        other = as_expression(other)
+        if isinstance(other, Linear) and other.is_constant:
+            if not other.constant:
+                raise InputError("division by zero")
+            return self * Linear(other.terms, 1 / other.constant)
+        return Nonlinear("/", (self, other))
+
+    def __rtruediv__(self, other: Any) -> Expression:
+        return as_expression(other) / self
+
+    def __pow__(self, other: Any) -> Expression:
+        other = as_expression(other)
+        if isinstance(other, Linear) and other.is_constant:
+            power = other.constant
+            if abs(power) > MAX_EXPONENT:
+                raise InputError(f"the power {shorten(str(power))} is past the limit of ±{MAX_EXPONENT:,}")
+            if power == 1:
+                return self
+            if isinstance(self, Linear) and self.is_constant and power.denominator == 1:
+                if power < 0 and not self.constant:
+                    raise InputError("division by zero")
+                if bit_size(self.constant) * abs(power) > MAX_BITS:
+                    raise InputError(f"a power is past the limit of {MAX_BITS:,} bits")
+                return Linear(self.terms, self.constant ** int(power))
+        return Nonlinear("^", (self, other))
+
+    def __rpow__(self, other: Any) -> Expression:
+        return as_expression(other) ** self
+
+    def __abs__(self) -> Expression:
+        return apply("abs", self)
+
+    def compare(self, relation: int, other: Any) -> Comparison:
+        if not _is_scalar(other):
+            return NotImplemented
+        difference = self - other
+        if relation != signs.NE and not isinstance(difference, Linear):
+            text = shorten(f"{self} {signs.SYMBOL[relation]} {as_expression(other)}", 100)
+            raise InputError(f"{text} is non-linear: only disequations (!=) may be non-linear")
+        return Comparison(difference, relation)
+
+    def __le__(self, other: Any) -> Comparison:
+        return self.compare(signs.LE, other)
+
+    def __lt__(self, other: Any) -> Comparison:
+        return self.compare(signs.LT, other)
+
+    def __ge__(self, other: Any) -> Comparison:
+        return self.compare(signs.GE, other)
+
+    def __gt__(self, other: Any) -> Comparison:
+        return self.compare(signs.GT, other)
+
+    def __eq__(self, other: Any) -> Comparison:  # type: ignore[override]
+        return self.compare(signs.EQ, other)
+
+    def __ne__(self, other: Any) -> Comparison:  # type: ignore[override]
+        return self.compare(signs.NE, other)
+
+    def __or__(self, other: Any) -> Formula:
+        raise TypeError("| and & bind tighter than comparisons: write (x <= 1) | (y > 3), with parentheses")
+
+    __ror__ = __and__ = __rand__ = __or__
+
+    def __bool__(self) -> bool:
+        raise TypeError("an expression has no truth value; compare it to get a constraint")
+
+    def __repr__(self) -> str:
+        from polysa_jax.model.printing import expression_text
+
+        return expression_text(self)
+
+
+class Linear(Expression):
+    """`sum(terms[v] * v) + constant`. Terms that cancel stay, so that their variables stay in the problem."""
+
+    __slots__ = ("constant", "terms")
+
+    def __init__(self, terms: dict[Variable, Rational], constant: Rational = ZERO) -> None:
+        self.terms, self.constant = terms, constant
+
+    @property
+    def is_constant(self) -> bool:
+        return not any(self.terms.values())
+
+    @property
+    def variable(self) -> Variable:
+        if self.constant or list(self.terms.values()) != [1]:
+            raise InputError(f"{shorten(repr(self))} is not a single variable")
+        return next(iter(self.terms))
+
+    @property
+    def name(self) -> str:
+        return self.variable.name
+
+    def scaled(self, factor: Rational) -> Linear:
+        terms = {variable: value * factor for variable, value in self.terms.items()}
+        product = Linear(terms, self.constant * factor)
+        if abs(factor) != 1:
+            for value in (product.constant, *terms.values()):
+                within_limit(value)
+        return product
+
+    def linear_parts(self) -> Iterator[Linear]:
+        yield self
+
+
+class Nonlinear(Expression):
+    """One of `+ * / ^` or of FUNCTIONS, applied to arguments."""
+
+    __slots__ = ("arguments", "depth", "operator", "size")
+
+    def __init__(self, operator: str, arguments: tuple[Expression, ...]) -> None:
+        self.operator, self.arguments = operator, arguments
+        inner = [argument for argument in arguments if isinstance(argument, Nonlinear)]
+        self.depth: int = 1 + max((argument.depth for argument in inner), default=0)
+        self.size: int = len(arguments) + sum(argument.size for argument in inner)
+        if self.depth > MAX_DEPTH or self.size > MAX_NODES:
+            raise InputError(f"a non-linear term is past the limit of {MAX_DEPTH} levels or {MAX_NODES:,} operands")
+
+    def linear_parts(self) -> Iterator[Linear]:
+        for argument in self.arguments:
+            yield from argument.linear_parts()
+
+
+def _is_scalar(value: object) -> bool:
+    return isinstance(value, Expression | numbers.Real | Decimal | str)
+
+
+def as_expression(value: Any) -> Expression:
+    return value if isinstance(value, Expression) else Linear({}, exact(value))
+
+
+def total(parts: Iterable[Any]) -> Expression:
+    """A sum in linear time; the built-in `sum` copies the terms at every step."""
+    terms: dict[Variable, Rational] = {}
+    constant = ZERO
+    nonlinear: list[Expression] = []
+    for part in map(as_expression, parts):
+        for piece in part.arguments if isinstance(part, Nonlinear) and part.operator == "+" else (part,):
+            if not isinstance(piece, Linear):
+                nonlinear.append(piece)
+                continue
+            constant += piece.constant
+            if not terms:
+                terms = dict(piece.terms)
+                continue
+            for variable, value in piece.terms.items():
+                terms[variable] = terms.get(variable, ZERO) + value
+    linear = Linear(terms, constant)
+    if not nonlinear:
+        return linear
+    if terms or constant:
+        nonlinear.append(linear)
+    return nonlinear[0] if len(nonlinear) == 1 else Nonlinear("+", tuple(nonlinear))
+
+
+def apply(function: str, argument: Any) -> Expression:
+    argument = as_expression(argument)
+    if function == "abs" and isinstance(argument, Linear) and argument.is_constant:
+        return Linear(argument.terms, abs(argument.constant))
+    return Nonlinear(function, (argument,))
+
+
+def sqrt(argument: Any) -> Expression:
+    return apply("sqrt", argument)
+
+
+def cbrt(argument: Any) -> Expression:
+    return apply("cbrt", argument)
+
+
+def exp(argument: Any) -> Expression:
+    return apply("exp", argument)
+
+
+def log(argument: Any) -> Expression:
+    return apply("log", argument)
+
+
+def sin(argument: Any) -> Expression:
+    return apply("sin", argument)
+
+
+def cos(argument: Any) -> Expression:
+    return apply("cos", argument)
+
+
+def real(name: str, lower: Any = None, upper: Any = None) -> Linear:
+    """A real variable. A bound that is None or infinite is absent."""
+    if not isinstance(name, str) or not name:
+        raise InputError(f"a variable's name must be non-empty text, not {name!r}")
+
+    def bound(side: str, value: Any, absent: float) -> Rational | None:
+        try:
+            return None if value is None or (isinstance(value, numbers.Real) and value == absent) else exact(value)
+        except InputError as error:
+            raise InputError(f"the {side} bound of {name}: {error.cause}") from None
+
+    return Linear({Variable(name, bound("lower", lower, -math.inf), bound("upper", upper, math.inf)): ONE})
+
+
+def boolean(name: str, hidden: bool = False) -> Comparison:
+    """A Boolean variable, as the constraint that it is true."""
+    return Comparison(Linear({Variable(name, ZERO, ONE, boolean=True, hidden=hidden): ONE}), signs.GT)

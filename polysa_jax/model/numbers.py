@@ -1,0 +1,107 @@
+"""Exact numbers: GMP rationals inside the package, `fractions.Fraction` in results."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any, TypeAlias
+
+from gmpy2 import mpq, mpz
+
+from polysa_jax.model.errors import InputError, shorten
+
+Rational: TypeAlias = Any
+"""A `gmpy2.mpq`."""
+
+ZERO: Rational = mpq(0)
+ONE: Rational = mpq(1)
+MAX_EXPONENT = 10_000
+MAX_DIGITS = 100_000
+MAX_BITS = 1 << 20
+
+_DECIMAL = re.compile(r"([+-]?)([0-9]*)(?:\.([0-9]*))?(?:[eEdD]([+-]?[0-9]+))?")
+_RATIO = re.compile(r"([+-]?[0-9]+)/([0-9]+)")
+
+
+def parse_number(text: str) -> Rational:
+    """Read a decimal, with or without an exponent, or a ratio of integers."""
+    if len(text) > MAX_DIGITS:
+        raise InputError(f"a number of {len(text):,} characters is past the limit of {MAX_DIGITS:,} digits")
+    text = text.replace("−", "-").replace("–", "-")
+    if (match := _DECIMAL.fullmatch(text)) and (match[2] or match[3]):
+        sign, whole, decimals, exponent = match.groups("")
+        power = mpz(exponent.lstrip("+") or 0)
+        if abs(power) > MAX_EXPONENT:
+            raise InputError(f"the exponent of {shorten(text)} is past the limit of ±{MAX_EXPONENT:,}")
+        value = mpz(whole + decimals) * mpq(10) ** int(power - len(decimals))
+        return -value if sign == "-" else value
+    if match := _RATIO.fullmatch(text):
+        if not mpz(match[2]):
+            raise InputError(f"{shorten(text)} divides by zero")
+        return mpq(mpz(match[1].lstrip("+")), mpz(match[2]))
+    if re.fullmatch(r"[+-]?[0-9.]*,[0-9][0-9.,]*([eE][+-]?[0-9]+)?", text):
+        raise decimal_comma(text)
+    raise InputError(f"{shorten(text)!r} is not a number")
+
+
+def decimal_comma(text: str) -> InputError:
+    return InputError(
+        f"the comma in {shorten(text)!r} could be a decimal comma or a separator: "
+        "write a decimal point, and no thousands separators"
+    )
+
+
+def exact(value: object) -> Rational:
+    """The rational that a user's number stands for: a float means the shortest decimal that prints it."""
+    if isinstance(value, mpq):
+        return value
+    if isinstance(value, numbers.Rational):
+        return mpq(int(value.numerator), int(value.denominator))
+    if isinstance(value, str | Decimal):
+        return parse_number(str(value).strip())
+    if isinstance(value, numbers.Real):
+        widened = float(value)
+        if not math.isfinite(widened):
+            raise InputError(f"{'NaN' if math.isnan(widened) else widened} is not a finite number")
+        return mpq(repr(widened))
+    raise InputError(f"expected a number, not {shorten(repr(value))}")
+
+
+def bit_size(value: Rational) -> int:
+    return max(value.numerator.bit_length(), value.denominator.bit_length())
+
+
+def within_limit(value: Rational) -> Rational:
+    """Repeated squaring lets a short file spell a number that fills the memory."""
+    if bit_size(value) > MAX_BITS:
+        raise InputError(f"a computed number is past the limit of {MAX_BITS:,} bits")
+    return value
+
+
+def to_fraction(value: Rational) -> Fraction:
+    return Fraction(int(value.numerator), int(value.denominator))
+
+
+def to_float(value: Rational) -> float:
+    """The nearest float; infinite when out of range."""
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+
+
+def ratio_text(value: Rational | Fraction) -> str:
+    """`48/11` or `3`, at any length: Python's own `str` refuses very long integers."""
+    return str(exact(value))
+
+
+def number_text(value: Rational | Fraction) -> str:
+    """A decimal where one of moderate length is exact, else a ratio."""
+    value = exact(value)
+    if value.denominator == 1 or 10**40 % value.denominator:
+        return str(value)
+    digits = str(abs(value) * 10**40).rjust(41, "0")
+    return f"{'-' if value < 0 else ''}{digits[:-40]}.{digits[-40:].rstrip('0')}"

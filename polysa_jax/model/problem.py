@@ -1,0 +1,155 @@
+"""A problem: variables, named constraints and objectives."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.expressions import Expression, Linear, Variable, as_expression
+from polysa_jax.model.formulas import Comparison, Formula, Rows, as_formula, subformulas
+from polysa_jax.model.lowering import lower
+from polysa_jax.model.numbers import ONE
+from polysa_jax.model.printing import domain_text
+from polysa_jax.model.system import System
+
+_SHOWN_LINES = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Constraint:
+    """A formula with the name and the line that its author knows it by."""
+
+    formula: Formula
+    name: str | None = None
+    line: int | None = None
+    hidden: bool = False
+    """It only defines a hidden variable, so it is never to blame for a conflict."""
+
+    def __repr__(self) -> str:
+        line = f"line {self.line}: " if self.line else ""
+        return f"{line}{self.name}: {self.formula}" if self.name else f"{line}{self.formula}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Objective:
+    expression: Linear
+    maximize: bool
+
+    def __repr__(self) -> str:
+        return f"{'maximize' if self.maximize else 'minimize'} {self.expression}"
+
+
+def objectives_from(goals: Any, maximize: bool) -> list[Objective]:
+    """Objectives from None, one expression or several."""
+    if goals is None:
+        return []
+    objectives = []
+    for goal in map(as_expression, goals if isinstance(goals, Iterable) and not isinstance(goals, str) else [goals]):
+        if not isinstance(goal, Linear):
+            raise InputError(f"the objective {shorten(repr(goal))} is non-linear: objectives must be linear")
+        objectives.append(Objective(goal, maximize))
+    return objectives
+
+
+def constraints_from(items: Any, name: str | None = None) -> Iterator[Constraint]:
+    """Constraints from a formula, a mapping of names to formulas, or nested iterables of these."""
+    if isinstance(items, Constraint):
+        yield items if name is None else replace(items, name=name)
+    elif isinstance(items, Mapping):
+        for key, item in items.items():
+            yield from constraints_from(item, str(key))
+    elif isinstance(items, Rows) or (isinstance(items, Iterable) and not isinstance(items, str | bytes)):
+        for index, item in enumerate(items.parts if isinstance(items, Rows) else items):
+            yield from constraints_from(item, name and f"{name}[{index}]")
+    else:
+        yield Constraint(as_formula(items), name)
+
+
+def _declared(items: Any) -> Iterator[Variable]:
+    if isinstance(items, Variable):
+        yield items
+    elif isinstance(items, Expression | Comparison):
+        yield from (items if isinstance(items, Expression) else items.difference).variables()
+    elif isinstance(items, Iterable) and not isinstance(items, str):
+        for item in items:
+            yield from _declared(item)
+    else:
+        raise InputError(f"expected a variable from ps.real or ps.reals, not {shorten(repr(items))}")
+
+
+class Problem:
+    """Constraints over real variables; immutable.
+
+    `constraints` is a list of formulas, or a mapping that names them. `variables` fixes the order of the
+    first variables and adds ones that no constraint mentions; the rest follow as they appear.
+    """
+
+    def __init__(
+        self,
+        constraints: Any = (),
+        variables: Any = (),
+        *,
+        minimize: Any = None,
+        maximize: Any = None,
+        objectives: Iterable[Objective] = (),
+    ) -> None:
+        self.constraints = tuple(constraints_from(constraints))
+        self.objectives = (*objectives, *objectives_from(minimize, False), *objectives_from(maximize, True))
+        nodes = subformulas(constraint.formula for constraint in self.constraints)
+        expressions = [node.difference for node in nodes if isinstance(node, Comparison)]
+        expressions += [objective.expression for objective in self.objectives]
+        by_name: dict[str, Variable] = {}
+        for variable in _declared([variables, expressions]):
+            known = by_name.setdefault(variable.name, variable)
+            if known is not variable and known != variable:
+                raise InputError(f"two variables share a name: {domain_text(known)} and {domain_text(variable)}")
+        self.variables = tuple(by_name.values())
+        self.columns = {name: column for column, name in enumerate(by_name)}
+
+    @classmethod
+    def assembled(cls, constraints: Iterable[Constraint], system: System, objectives: Iterable[Objective]) -> Problem:
+        """A problem whose constraints were lowered beforehand."""
+        problem = cls((), system.variables, objectives=objectives)
+        problem.constraints, problem.__dict__["system"] = tuple(constraints), system
+        return problem
+
+    @cached_property
+    def system(self) -> System:
+        system = lower(self.variables, [constraint.formula for constraint in self.constraints])
+        hidden = {index for index, constraint in enumerate(self.constraints) if constraint.hidden}
+        return replace(system, origins=[-1 if origin in hidden else origin for origin in system.origins])
+
+    @cached_property
+    def shown(self) -> dict[str, int]:
+        """The columns of the variables that the user declared."""
+        return {variable.name: column for column, variable in enumerate(self.variables) if not variable.hidden}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.shown)
+
+    def __getitem__(self, name: str) -> Linear:
+        """The variable of that name, to write more constraints or an objective with."""
+        if name not in self.columns:
+            raise InputError(f"unknown variable {name!r}; the problem has {shorten(', '.join(self.shown))}")
+        return Linear({self.variables[self.columns[name]]: ONE})
+
+    def with_constraints(self, constraints: Any) -> Problem:
+        return Problem([self.constraints, constraints], self.variables, objectives=self.objectives)
+
+    def __repr__(self) -> str:
+        def some(items: tuple[Any, ...], text: Any) -> list[str]:
+            more = [f"… {len(items) - _SHOWN_LINES:,} more"] if len(items) > _SHOWN_LINES else []
+            return [shorten(text(item), 120) for item in items[:_SHOWN_LINES]] + more
+
+        shown = tuple(self.variables[column] for column in self.shown.values())
+        lines = [
+            f"Problem with {len(shown):,} variables and {len(self.constraints):,} constraints",
+            *some(shown, lambda variable: f"var {domain_text(variable)}"),
+            *some(self.constraints, repr),
+            *some(self.objectives, repr),
+        ]
+        return "\n  ".join(lines)

@@ -1,0 +1,130 @@
+"""The form that solvers and the checker share: clauses of atoms over numbered columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+from polysa_jax.model import signs
+from polysa_jax.model.expressions import Linear, Nonlinear, Variable
+from polysa_jax.model.numbers import ONE, ZERO, Rational
+
+Terms: TypeAlias = tuple[tuple[int, Rational], ...]
+"""Pairs of column and non-zero coefficient, in order of column."""
+
+Point: TypeAlias = Sequence[Rational]
+
+
+def dot(terms: Terms, point: Point) -> Rational:
+    return sum([value * point[column] for column, value in terms], ZERO)
+
+
+def negated(terms: Terms) -> Terms:
+    return tuple((column, -value) for column, value in terms)
+
+
+class Row(NamedTuple):
+    """`terms · x - bound` has one of `signs`."""
+
+    terms: Terms
+    bound: Rational
+    signs: int
+
+    @classmethod
+    def of(cls, difference: Linear, relation: int, columns: Mapping[str, int]) -> Row:
+        terms = sorted([(columns[variable.name], value) for variable, value in difference.terms.items() if value])
+        return cls(tuple(terms), -difference.constant, relation)
+
+    def sign_at(self, point: Point) -> int:
+        return signs.sign_of(dot(self.terms, point) - self.bound)
+
+    def upward(self) -> Row:
+        """The same set, with `>` and `>=` turned into `<` and `<=`."""
+        if self.signs in (signs.GE, signs.GT):
+            return Row(negated(self.terms), -self.bound, signs.mirrored(self.signs))
+        return self
+
+    def negation(self) -> Row:
+        return self._replace(signs=signs.ANY ^ self.signs)
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A non-linear disequation: `expression` is defined and not zero."""
+
+    expression: Nonlinear
+    columns: Mapping[str, int]
+    signs: int = signs.NE
+
+
+Atom: TypeAlias = Row | Curve
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """In every clause some atom holds, within the variables' bounds. Rows are stored `upward`."""
+
+    variables: Sequence[Variable]
+    atoms: Sequence[Atom]
+    clauses: Sequence[tuple[int, ...]]
+    origins: Sequence[int] = ()
+    """For each clause, the constraint that it came from; -1 if it only defines a hidden variable."""
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def of_rows(cls, variables: Sequence[Variable], rows: Iterable[Row]) -> System:
+        return cls(variables, (), ()).with_rows(rows)
+
+    def row(self, atom: int | Row) -> Row:
+        row = self.atoms[atom] if isinstance(atom, int) else atom
+        assert isinstance(row, Row)
+        return row
+
+    def with_clauses(self, clauses: Iterable[Iterable[Row]]) -> System:
+        """This system and more clauses. Atoms and clauses keep their numbers."""
+        atoms, extended = list(self.atoms), list(self.clauses)
+        for clause in clauses:
+            start = len(atoms)
+            atoms.extend(row.upward() for row in clause)
+            extended.append(tuple(range(start, len(atoms))))
+        origins = [*self.origins, *[-1] * (len(extended) - len(self.origins))]
+        return System(self.variables, atoms, extended, origins)
+
+    def with_rows(self, rows: Iterable[Row]) -> System:
+        return self.with_clauses([row] for row in rows)
+
+    def restricted(self, clauses: Sequence[tuple[int, ...]]) -> System:
+        """Other clauses over the same atoms, so that proofs carry over."""
+        return replace(self, clauses=clauses, origins=())
+
+    def is_thin(self, clause: tuple[int, ...]) -> bool:
+        """A clause with a disequation excludes, as a rule, only a set without volume."""
+        return any(self.atoms[atom].signs == signs.NE for atom in clause)
+
+    @cached_property
+    def branches(self) -> bool:
+        """Some clause offers a choice between inequalities; otherwise the system is Horn."""
+        return any(
+            len(clause) > 1 and sum(self.atoms[atom].signs != signs.NE for atom in clause) > 1
+            for clause in self.clauses
+        )
+
+    @cached_property
+    def size(self) -> int:
+        return sum(len(atom.terms) + 1 if isinstance(atom, Row) else atom.expression.size for atom in self.atoms)
+
+    def bound_rows(self) -> list[Row]:
+        return [
+            Row(((column, ONE),), bound, relation)
+            for column, variable in enumerate(self.variables)
+            for bound, relation in ((variable.lower, signs.GE), (variable.upper, signs.LE))
+            if bound is not None
+        ]
+
+    def empty_column(self) -> int | None:
+        for column, (_, lower, upper, *_) in enumerate(self.variables):
+            if lower is not None and upper is not None and lower > upper:
+                return column
+        return None

@@ -1,0 +1,1 @@
+"""Evidence and its checker. Nothing here depends on a solver or on JAX."""

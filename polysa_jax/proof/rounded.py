@@ -1,0 +1,147 @@
+"""Vectorised checks in float64 with rigorous rounding bounds. True is a proof; False decides nothing.
+
+Each float, in the data and in the evidence, may stand for any real that rounds to it. A dot product of
+length m is then off by less than (m + 3) * 2**-53 * |a|·|x|, in any order of summation, plus a term for
+underflow. The bounds used are more than twice that, which covers their own rounding. NaN and overflow
+make a comparison false.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from polysa_jax.model.batch import MAX_POWER, Batch
+
+_TINY = 1e-140
+"""Above all that underflow can lose, even in a sum of squares."""
+
+
+def _relative(length: int) -> float:
+    return (length + 8) * 2.0**-52
+
+
+def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("...j,...j->...", left, right)
+
+
+def _sums(values: np.ndarray) -> np.ndarray:
+    return np.einsum("...j->...", values)
+
+
+def _flat_rows(batch: Batch) -> tuple[Float[np.ndarray, "B m n"], Float[np.ndarray, "B m"]]:
+    count, k, t, n = batch.A.shape
+    return batch.A.reshape(count, k * t, n), batch.b.reshape(count, k * t)
+
+
+def _residuals(
+    matrix: Float[np.ndarray, "B m n"], limits: Float[np.ndarray, "B m"], x: Float[np.ndarray, "B n"], sharp: bool
+) -> tuple[Float[np.ndarray, "B m"], Float[np.ndarray, "B m"]]:
+    """`matrix x - limits`, and how far from zero it must be for its sign to be certain.
+
+    The rounding of `limits` needs no term: near a sign change they are no larger than |a|·|x|.
+    """
+    if sharp:
+        magnitudes = np.matvec(np.abs(matrix) + _TINY, np.abs(x) + _TINY)
+    else:  # Cauchy-Schwarz, with one norm for the whole matrix
+        flat = matrix.reshape(len(matrix), matrix.shape[1] * matrix.shape[2])
+        magnitudes = ((np.sqrt(np.vecdot(flat, flat)) + _TINY) * (np.sqrt(_dot(x, x)) + _TINY))[:, None]
+    return np.matvec(matrix, x) - limits, 2 * magnitudes * _relative(x.shape[1])
+
+
+@np.errstate(all="ignore")
+def points_hold(batch: Batch, x: Float[np.ndarray, "B n"], sharp: bool = False) -> Bool[np.ndarray, " B"]:
+    """Whether each point, clamped to the exact bounds, satisfies its problem with room to spare.
+
+    `sharp` bounds each row on its own: slower, and needed where rows differ widely in scale.
+    """
+    residuals, margins = _residuals(*_flat_rows(batch), x, sharp)
+    atoms = (residuals < -margins).reshape(batch.b.shape)
+    if batch.equal is not None:
+        atoms &= ~batch.equal
+    rows = atoms[..., 0] if atoms.shape[2] == 1 else atoms.any(2)
+    if batch.powers is None:
+        residuals, margins = _residuals(batch.D, batch.e, x, sharp)
+    else:
+        raised = np.ones(batch.D.shape)
+        for power in range(batch.powers.max(initial=0)):
+            raised *= np.where(batch.powers > power, x[:, None], 1)
+        residuals = _dot(batch.D, raised) - batch.e
+        margins = _dot(np.abs(batch.D) + _TINY, np.abs(raised) + _TINY) * (2 * _relative(x.shape[1] + 2 * MAX_POWER))
+    inside = (batch.lower <= x) & (x <= batch.upper) & np.isfinite(x)
+    return np.concatenate([rows, np.abs(residuals) > margins, inside], axis=1).all(1)
+
+
+@np.errstate(all="ignore")
+def points_inside(batch: Batch, x: Float[np.ndarray, "B L n"]) -> Bool[np.ndarray, "B L"]:
+    """Whether several points a problem lie in its box, and strictly within all its inequalities."""
+    matrix, limits = _flat_rows(batch)
+    margins = 2 * ((np.abs(x) + _TINY) @ (np.abs(matrix) + _TINY).mT) * _relative(x.shape[2])
+    boxed = (batch.lower[:, None] <= x) & (x <= batch.upper[:, None])
+    inside = np.concatenate([x @ matrix.mT - limits[:, None] < -margins, boxed], axis=2).all(2)
+    return inside if batch.equal is None else inside & ~batch.equal.any((1, 2))[:, None]
+
+
+@np.errstate(all="ignore")
+def least_gap(
+    batch: Batch, y: Float[np.ndarray, "B L m"], objectives: Float[np.ndarray, "#B L n"] | None = None
+) -> Float[np.ndarray, "B L"]:
+    """A lower bound on `objective·x + y·(A x - b)` over the box."""
+    matrix, limits = _flat_rows(batch)
+    m, n = matrix.shape[1:]
+    weights, relative = np.abs(y), _relative(m + n)
+    slope, error = y @ matrix, weights @ np.abs(matrix)
+    if objectives is not None:
+        slope, error = slope + objectives, error + np.abs(objectives)
+    underflow = (1 + _sums(weights)) * _TINY**2
+    error = error * (2 * relative) + underflow[..., None]
+    lower, upper = batch.lower[:, None], batch.upper[:, None]
+    corner = np.where(slope > 0, lower, upper)
+    # Where the slope's sign is certain, only the bound on its own side matters; the other may be infinite.
+    reach = np.where(np.abs(slope) > error, np.abs(corner), np.maximum(np.abs(lower), np.abs(upper))) + _TINY
+    finite = np.isfinite(limits)
+    limits = np.where(finite, limits, 0)
+    gap = _dot(slope, corner) - np.matvec(y, limits)
+    gap -= _dot(error, reach) + 2 * relative * np.matvec(weights, np.abs(limits)) + underflow
+    return np.where(np.isfinite(gap) & (np.matvec(weights, 1.0 - finite) == 0), gap, -np.inf)
+
+
+def usable(batch: Batch, y: Float[np.ndarray, "B L k"]) -> Bool[np.ndarray, "B L"]:
+    """Whether the multipliers have signs that the rows of a batch without disjunctions allow."""
+    signed = y >= 0 if batch.equal is None else (y >= 0) | batch.equal[:, None, :, 0]
+    return signed.all(2) & (batch.A.shape[2] == 1)
+
+
+def multipliers_refute(batch: Batch, y: Float[np.ndarray, "B k"]) -> Bool[np.ndarray, " B"]:
+    return (usable(batch, y[:, None]) & (least_gap(batch, y[:, None]) > 0))[:, 0]
+
+
+def paths_cover(paths: Int[np.ndarray, "L m"]) -> bool:
+    """Whether these are all the leaves of a binary tree, in depth-first order.
+
+    `paths[leaf, atom]` is the depth at which the atom was assumed to hold, minus the depth at which it was
+    assumed to fail, or 0. The case that an atom holds comes first.
+    """
+    if not len(paths) or (paths[0] < 0).any() or (paths[-1] > 0).any():
+        return False
+    # Each leaf keeps the path of the one before above its deepest "holds", turns that one round, and
+    # goes on with "holds" only. By induction every truth assignment then agrees with some leaf.
+    before, after = paths[:-1], paths[1:]
+    turn = before.max(1, keepdims=True)
+    turned, kept = before == turn, (before != 0) & (np.abs(before) < turn)
+    follows = np.where(kept, after == before, np.where(turned, after == -turn, (after == 0) | (after > turn)))
+    return bool(follows.all() and (turn > 0).all() and turned.sum() == len(before))
+
+
+def leaves_refuted(problem: Batch, paths: Int[np.ndarray, "L m"], y: Float[np.ndarray, "L m"]) -> bool:
+    """Whether, for a batch of one problem, each leaf's multipliers refute what its path assumes."""
+    assumed = paths.reshape(len(paths), *problem.b.shape[1:])
+    possible = (assumed >= 0) & (problem.b != -np.inf)
+    only_one_left = possible & (_sums(possible.astype(np.int32)) == 1)[..., None]
+    true, false = ((assumed > 0) | only_one_left).reshape(paths.shape), paths < 0
+    if problem.equal is None:
+        allowed = (y == 0) | (true & (y > 0)) | (false & (y < 0))
+    else:  # an equality that holds bounds both sides, and one that fails bounds neither
+        equal = problem.equal.reshape(1, -1)
+        allowed = (y == 0) | (true & ((y > 0) | equal)) | (false & (y < 0) & ~equal)
+    return bool(allowed.all() and (least_gap(problem, y[None]) > 0).all())
