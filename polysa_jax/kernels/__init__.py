@@ -1,0 +1,22 @@
+"""Pure JAX on fixed shapes. Each kernel is written for one problem, and follows the dtype that it is given.
+
+Kernels only search. Nothing that they return is an answer until the host has checked it.
+"""
+
+from polysa_jax.kernels import branch, hit_and_run, hull, polyhedron, screen, selection, walk
+from polysa_jax.kernels.polyhedron import Polyhedron, check, cut
+from polysa_jax.kernels.region import Region
+
+__all__ = [
+    "Polyhedron",
+    "Region",
+    "branch",
+    "check",
+    "cut",
+    "hit_and_run",
+    "hull",
+    "polyhedron",
+    "screen",
+    "selection",
+    "walk",
+]

@@ -1,0 +1,107 @@
+"""The input of every kernel, and its change of coordinates to the unit box."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+LIMIT = 1e6
+"""Unit rows with a right-hand side beyond this are as good as always true, or always false."""
+
+
+class Region(NamedTuple):
+    """`lower <= x <= upper` and `A x <= b`, with `=` where `equal`. `b = inf` pads; `b = -inf` never holds."""
+
+    lower: Float[Array, " n"]
+    upper: Float[Array, " n"]
+    A: Float[Array, "m n"]
+    b: Float[Array, " m"]
+    equal: Bool[Array, " m"]
+
+
+class Frame(NamedTuple):
+    """Original `x = centre + scale * unit x`; an original row is `norm` times the unit row."""
+
+    centre: Float[Array, " n"]
+    scale: Float[Array, " n"]
+    norm: Float[Array, " m"]
+
+    def original(self, x: Float[Array, "*points n"]) -> Float[Array, "*points n"]:
+        return self.centre + self.scale * x
+
+
+def product(left: Array, right: Array) -> Array:
+    """At full precision: a GPU would otherwise round float32 operands to TF32."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def argmax(scores: Float[Array, "*rest count"]) -> Int[Array, "*rest"]:
+    """For scores that are not negative. One integer maximum, with the index in the low bits, vectorises."""
+    count = scores.shape[-1]
+    mask = (1 << (count - 1).bit_length()) - 1
+    keys = lax.bitcast_convert_type(scores, jnp.int64 if scores.dtype.itemsize == 8 else jnp.int32)
+    return (((keys & ~mask) | jnp.arange(count, dtype=keys.dtype)).max(-1) & mask).astype(jnp.int32)
+
+
+def pick(values: Array, index: Int[Array, ""], axis: int = 0) -> Array:
+    return jnp.take(values, index, axis=axis, mode="clip")
+
+
+def jitter(count: int, like: Array) -> Float[Array, " count"]:
+    """Fixed numbers in [1, 2) with no simple relation among them: they break ties and avoid hyperplanes."""
+    return jnp.asarray(1 + np.random.default_rng(0).random(count), like.dtype)
+
+
+def to_unit(region: Region) -> tuple[Region, Frame]:
+    """Bounded variables go to [-1, 1], fixed ones to 0, and rows to length 1: search ignores the domain length."""
+    lower, upper, A, b, _ = region
+    has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+    boxed = has_lower & has_upper
+    centre = jnp.where(boxed, lower / 2 + upper / 2, jnp.where(has_lower, lower, jnp.where(has_upper, upper, 0)))
+    # An unbounded variable takes its scale from how far the rows lie from the centre.
+    distance = jnp.abs(b - product(A, centre)) / jnp.sqrt(product(A * A, jnp.ones_like(centre)))
+    seen = jnp.isfinite(distance) & (distance > 0)
+    typical = jnp.where(seen.any(), jnp.where(seen, distance, 0).sum() / seen.sum(dtype=A.dtype), 1)
+    return rescaled(region, centre, jnp.where(boxed, upper / 2 - lower / 2, typical))
+
+
+def rescaled(region: Region, centre: Float[Array, " n"], scale: Float[Array, " n"]) -> tuple[Region, Frame]:
+    """The unit region for a centre and a scale that `to_unit` chose for these bounds."""
+    lower, upper, A, b, equal = region
+    has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+    boxed, room = has_lower & has_upper, b - product(A, centre)
+    norm = jnp.sqrt(product(A * A, scale * scale))
+    constant = norm == 0
+    room = jnp.where(constant & (room == 0), jnp.inf, room)
+    norm = jnp.where(constant, jnp.where(jnp.isfinite(room), jnp.abs(room), 1), norm)
+    half = (scale > 0).astype(A.dtype)
+    unit = Region(
+        jnp.where(boxed, -half, jnp.where(has_lower, 0, -jnp.inf)),
+        jnp.where(boxed, half, jnp.where(has_upper, 0, jnp.inf)),
+        A * scale / norm[:, None],
+        room / norm,
+        equal & jnp.isfinite(room),
+    )
+    return unit, Frame(centre, scale, norm)
+
+
+def inset(region: Region, margin: Scalar | float) -> Region:
+    """Move each bound of a unit region inward by its own multiple of `margin`; outward if that is negative."""
+    m, n = region.A.shape
+    amounts = margin * jitter(m + n, region.A)
+    box = jnp.where(region.lower < region.upper, amounts[:n], 0)
+    b = region.b - jnp.where(region.equal, 0, amounts[n:])
+    return region._replace(lower=region.lower + box, upper=region.upper - box, b=b)
+
+
+def tolerance(like: Array) -> float:
+    """The size below which a unit quantity counts as rounding noise."""
+    return 1e-11 if like.dtype.itemsize == 8 else 2e-6
+
+
+def default_margin(like: Array) -> float:
+    return 1e-8 if like.dtype.itemsize == 8 else 5e-5

@@ -1,0 +1,69 @@
+"""A few cheap gradient steps that settle most problems before any walk.
+
+They are primal-dual steps with a leak in the dual: the point moves against the violated rows, and the
+weights that build up on those rows tend to Farkas multipliers where there is no solution.
+
+Arrays may carry a trailing axis of lanes. XLA's CPU backend vectorises along it, which for small problems
+is twice as fast as `vmap`; without that axis this is a kernel for one problem like any other.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from polysa_jax.kernels.region import jitter, product
+
+_LEAK = 0.9
+_INSET = 1e-4
+
+
+def _apply(A: Float[Array, "m n *lanes"], vector: Array, axis: int) -> Array:
+    """Contract one axis of `A` with a vector."""
+    if A.ndim == 2:
+        return product(A, vector) if axis else product(vector, A)
+    terms = [lax.index_in_dim(A, i, axis, keepdims=False) * vector[i] for i in range(A.shape[axis])]
+    return sum(terms[1:], terms[0])
+
+
+def screen(
+    lower: Float[Array, " n *lanes"],
+    upper: Float[Array, " n *lanes"],
+    A: Float[Array, "k t n *lanes"],
+    b: Float[Array, "k t *lanes"],
+    steps: int,
+) -> tuple[Float[Array, " n *lanes"], Float[Array, " kt *lanes"]]:
+    """A candidate point, and candidate multipliers. Of a row's atoms, the nearest to holding pulls."""
+    k, t, n, *lanes = A.shape
+    A, b = A.reshape(k * t, n, *lanes), b.reshape(k * t, *lanes)
+    boxed = jnp.isfinite(upper - lower)
+    centre = jnp.where(boxed, lower / 2 + upper / 2, jnp.clip(0, lower, upper))
+    scale = jnp.where(boxed, upper / 2 - lower / 2, 1)
+    norm = jnp.sqrt(_apply(A * A, scale * scale, 1))
+    inverse = jnp.where(norm > 0, 1 / norm, 1)
+    rows, limits = A * scale * inverse[:, None], (b - _apply(A, centre, 1)) * inverse
+    nudge = _INSET * jitter(n, A).reshape(n, *[1] * len(lanes))
+    low = jnp.where(boxed, -1, lower - centre) + nudge
+    high = jnp.where(boxed, 1, upper - centre) - nudge
+    rate, aim = 1.5 / (1 + (k / n) ** 0.5) ** 2, min(0.2, 2.3 / n)
+
+    def weights(y: Array, x: Array, margin: Array | float) -> Array:
+        excess = _apply(rows, x, 1) - limits + margin
+        y = jnp.maximum(_LEAK * y + rate * excess, 0)
+        if t == 1:
+            return y
+        excess = excess.reshape(k, t, *lanes)
+        nearest = excess <= jax.tree.reduce(jnp.minimum, list(jnp.moveaxis(excess, 1, 0)))[:, None]
+        return jnp.where(nearest.reshape(y.shape), y, 0)
+
+    def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, y = state
+        moved = jnp.clip(x - _apply(rows, y, 0), low, high)
+        # Aiming well inside at first, and less so later, finds interior points of thin regions too.
+        return moved, weights(y, 2 * moved - x, aim * (1 - index.astype(A.dtype) / steps))
+
+    start = jnp.clip(nudge * 100, low, high)
+    x, y = lax.fori_loop(0, steps, step, (start, weights(jnp.zeros_like(b), start, aim)))
+    return centre + scale * x, y * inverse
