@@ -1,0 +1,1 @@
+"""Host drivers: they run searches, and pass every answer through the checker."""

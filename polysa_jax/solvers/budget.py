@@ -1,0 +1,50 @@
+"""Limits on time and work."""
+
+from __future__ import annotations
+
+import copy
+import math
+import numbers
+import threading
+import time
+
+from polysa_jax.model.errors import InputError
+
+
+class LimitReached(Exception):
+    """A search stopped early. The message says which limit was reached and how to raise it."""
+
+
+class OutOfWork(Exception):
+    """A trial run used up its allowance, and a heavier method takes over."""
+
+
+class Budget:
+    """A deadline, and optionally an allowance of arithmetic operations.
+
+    Work, unlike time, is the same on every run, so the route that a problem takes is reproducible.
+    """
+
+    def __init__(self, time_limit: float | None = None) -> None:
+        if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):
+            raise InputError(f"time_limit must be a number of seconds, 0 or more, not {time_limit!r}")
+        self.time_limit = time_limit
+        self.deadline = math.inf if time_limit is None else time.monotonic() + time_limit
+        self.work = math.inf
+        self.cancelled = threading.Event()
+        """Set on Ctrl-C, which reaches the main thread only."""
+
+    def allowing(self, work: float) -> Budget:
+        """The same deadline, with an allowance of its own."""
+        trial = copy.copy(self)
+        trial.work = work
+        return trial
+
+    def tick(self, work: int = 0) -> None:
+        if self.cancelled.is_set():
+            raise LimitReached("the run was interrupted")
+        if time.monotonic() >= self.deadline:
+            raise LimitReached(f"the time limit of {self.time_limit:g} s was reached; raise time_limit")
+        self.work -= work
+        if self.work < 0:
+            raise OutOfWork

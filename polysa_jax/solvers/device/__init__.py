@@ -1,0 +1,1 @@
+"""Searches in floats, on batches: pad, run a kernel, check."""

@@ -1,0 +1,111 @@
+"""`auto` on a chunk: screen every problem, walk or branch on those left, and finish the last few exactly."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from polysa_jax.kernels import walk
+from polysa_jax.kernels.region import Region, default_margin
+from polysa_jax.kernels.screen import screen
+from polysa_jax.model.batch import Batch
+from polysa_jax.solvers.device import branching
+from polysa_jax.solvers.device.launch import launch, region_of
+from polysa_jax.solvers.device.packing import fits_lanes
+from polysa_jax.solvers.device.verdicts import Ledger
+from polysa_jax.solvers.methods import Settings
+
+_LANES_LAST_CELLS = 1024
+_ONE_CALL_CELLS = 1 << 16
+_STEPS_PER_CALL = 100
+_HORIZON = 1e6
+
+
+def screen_block(regions: Region, _: None, t: int, steps: int) -> Any:
+    lanes, m, n = regions.A.shape
+    arrays = regions.lower, regions.upper, regions.A.reshape(lanes, -1, t, n), regions.b.reshape(lanes, -1, t)
+    if m * n > _LANES_LAST_CELLS:
+        return jax.vmap(lambda *problem: screen(*problem, steps))(*arrays)  # type: ignore[call-arg]
+    x, y = screen(*(jnp.moveaxis(array, 0, -1) for array in arrays), steps)  # type: ignore[call-arg]
+    return x.T, y.T
+
+
+def walk_block(lanes: tuple[Region, Any], limits: Any) -> walk.Evidence:
+    def one(region: Region, objective: Any) -> walk.Evidence:
+        state, frame = walk.start(region, objective, *limits)
+        return walk.evidence(walk.advance(state, walk.step_limit(*region.A.shape)), frame, region.equal)
+
+    return jax.vmap(one)(*lanes)
+
+
+_start, _advance, _evidence = jax.jit(walk.start), jax.jit(walk.advance), jax.jit(walk.evidence)
+
+
+def _long_walk(region: Region, objective: np.ndarray, limits: np.ndarray, settings: Settings) -> walk.Evidence:
+    """One large problem, a few steps a call, so that limits are noticed."""
+    with jax.enable_x64(True):
+        state, frame = _start(region, objective, *limits)
+        for _ in range(0, walk.step_limit(*region.A.shape), _STEPS_PER_CALL):
+            settings.budget.tick()
+            state = _advance(state, _STEPS_PER_CALL)
+            if state.status != walk.RUNNING:
+                break
+        return _evidence(state, frame, region.equal)  # type: ignore[no-any-return]
+
+
+def walks(batch: Batch, settings: Settings, margins: float, objectives: np.ndarray | None = None) -> Any:
+    """Walk each problem, inset by so many default margins: inward to find evidence, outward to find a basis."""
+    regions = region_of(batch, settings.precision)
+    goals = np.zeros_like(regions.lower)
+    if objectives is not None:
+        goals[:, : objectives.shape[1]] = objectives
+    limits = np.array([margins * default_margin(goals), np.inf if objectives is None else _HORIZON], goals.dtype)
+    cells = regions.A.shape[1] * regions.A.shape[2]
+    if cells <= _ONE_CALL_CELLS:
+        return launch(walk_block, (regions, goals), limits, settings, cells, 1 << 15 if cells > 1024 else 1 << 14)
+    found = [_long_walk(Region(*parts), goal, limits, settings) for *parts, goal in zip(*regions, goals, strict=True)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *found) if found else None
+
+
+def _screen(ledger: Ledger) -> None:
+    batch = ledger.packed.batch
+    regions, t = region_of(batch, np.float32), batch.A.shape[2]
+    cells = regions.A.shape[1] * regions.A.shape[2]
+    steps = 24 if t == 1 else 8
+    x, y = launch(screen_block, regions, None, ledger.settings, cells, 1 << 16, t=t, steps=steps)
+    everyone = np.arange(len(batch))
+    good = ledger.offer_points(everyone, x)
+    if t == 1:
+        ledger.offer_multipliers(everyone[~good], y[~good])
+
+
+def solve(ledger: Ledger) -> None:
+    packed, settings = ledger.packed, ledger.settings
+    _, k, t, n = packed.batch.A.shape
+    if not fits_lanes(n, k, t):
+        for index in range(len(packed)):
+            ledger.redo_exactly(index)
+        return
+    if k * t * n <= _ONE_CALL_CELLS:
+        _screen(ledger)
+    left = ledger.verdicts.open()
+    if len(packed) == 1 and not len(left):
+        return  # a larger batch goes on, to compile now what the next one of its shape may need
+    if t > 1:
+        branching.solve(ledger, left)
+        return
+    found = walks(packed.batch.rows_only()[left], settings, 1)
+    if found is None:
+        return
+    dead = found.status == walk.DEAD_END
+    ledger.offer_points(left[~dead], found.x[~dead], sharp=True)
+    ledger.offer_multipliers(left[dead], found.y[dead])
+    if len(left := ledger.verdicts.open()) and settings.precision == "float64":
+        # Moved outward, a flat region has room, and the walk ends on a basis that is feasible for it.
+        for index, tight in zip(
+            left.tolist(), walks(packed.batch.rows_only()[left], settings, -0.01).tight, strict=True
+        ):
+            ledger.redo_exactly(index, tight)

@@ -1,0 +1,86 @@
+"""The kernels' float evidence, read back as exact points, bases and proof steps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gmpy2 import mpq
+from jaxtyping import Float, Int
+
+from polysa_jax.model.numbers import ONE, ZERO, exact
+from polysa_jax.model.system import Point, System
+from polysa_jax.proof.steps import Branch, Farkas, Split, Step
+from polysa_jax.solvers.exact.basis import Basis
+
+
+@dataclass(frozen=True)
+class Leaves:
+    """A refutation from the branch kernel: each leaf's path, and its multipliers on `atoms` (m pads)."""
+
+    paths: Int[np.ndarray, "L m"]
+    atoms: Int[np.ndarray, "L w"]
+    weights: Float[np.ndarray, "L w"]
+
+    def multipliers(self, rows: slice) -> Float[np.ndarray, "L m"]:
+        y = np.zeros((len(self.paths[rows]), self.paths.shape[1] + 1))
+        np.put_along_axis(y, self.atoms[rows], self.weights[rows], axis=1)
+        return y[:, :-1]
+
+
+def exact_point(system: System, x: np.ndarray) -> Point:
+    point = []
+    for variable, value in zip(system.variables, map(exact, x.tolist()), strict=True):
+        value = value if variable.lower is None else max(value, variable.lower)
+        point.append(value if variable.upper is None else min(value, variable.upper))
+    return point
+
+
+def basis_of(system: System, rows: Sequence[int], tight: np.ndarray) -> Basis:
+    """The exact constraints behind the walk's tight variables; padding is left out."""
+    sides = []
+    for code in tight.tolist():
+        number = max(code, ~code)
+        if number < len(system.variables):
+            _, lower, upper, *_ = system.variables[number]
+            end = lower if code < 0 else upper
+            sides.append((((number, ONE),), ZERO if end is None else end))
+        elif 0 <= number - len(tight) < len(rows) and (clause := system.clauses[rows[number - len(tight)]]):
+            sides.append(system.row(clause[0])[:2])
+    return Basis(sides)
+
+
+def farkas_step(weights: Iterable[tuple[int, float]]) -> Farkas:
+    """An atom that several clauses share gets the sum of its weights."""
+    multipliers: dict[Any, Any] = {}
+    for atom, weight in weights:
+        if weight:
+            multipliers[atom] = multipliers.get(atom, ZERO) + mpq(weight)
+    return Farkas(multipliers)
+
+
+def tree_steps(system: System, rows: list[int], limits: np.ndarray, leaves: Leaves) -> list[Step]:
+    """The binary tree as proof steps: a split for each assumption, and a branch where a clause forces an atom."""
+    t = limits.shape[1]
+    steps: list[Step] = []
+    for path, atoms, weights in zip(leaves.paths.tolist(), leaves.atoms.tolist(), leaves.weights.tolist(), strict=True):
+        depth = -min(0, *path) if steps else 0
+        for _, flat in sorted((level, flat) for flat, level in enumerate(path) if level > depth):
+            atom = system.clauses[rows[flat // t]][flat % t]
+            steps.append(Split(atom, (system.atoms[atom].signs, system.row(atom).negation().signs)))
+        used = []
+        for flat, weight in zip(atoms, weights, strict=True):
+            if flat == len(path) or not weight:
+                continue
+            clause = system.clauses[rows[flat // t]]
+            atom = clause[flat % t]
+            used.append((atom, weight))
+            if not path[flat] and len(clause) > 1:
+                others = [position for position in range(len(clause)) if position != flat % t]
+                steps.append(Branch(rows[flat // t], (*(clause[position] for position in others), atom)))
+                absent = limits[flat // t] == -np.inf
+                steps += [Farkas({clause[j]: ONE}) if absent[j] else Split(clause[j], ()) for j in others]
+        steps.append(farkas_step(used))
+    return steps

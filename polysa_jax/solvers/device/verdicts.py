@@ -1,0 +1,138 @@
+"""The answers for a chunk of problems. A status leaves `unknown` only through a check in this file."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from polysa_jax.model.numbers import to_float
+from polysa_jax.model.system import System
+from polysa_jax.proof import rounded
+from polysa_jax.proof.checker import fault_of
+from polysa_jax.solvers.budget import Budget, OutOfWork
+from polysa_jax.solvers.device.evidence import Leaves, basis_of, exact_point, farkas_step, tree_steps
+from polysa_jax.solvers.device.packing import Layout, Packed
+from polysa_jax.solvers.exact.routes import solve_exactly
+from polysa_jax.solvers.methods import Settings
+from polysa_jax.solvers.outcome import Outcome, Status
+
+_CHECKED_AT_ONCE = 1 << 16
+
+
+@dataclass
+class Verdicts:
+    status: Int[np.ndarray, " B"]
+    x: Float[np.ndarray, "B n"]
+    y: Float[np.ndarray, "B k"]
+    evidence: Shaped[np.ndarray, " B"]
+    """An Outcome or Leaves; None where `x` or `y` is the evidence, or where the problem is still open."""
+    restart: Int[np.ndarray, " B"]
+    selections: Int[np.ndarray, " B"]
+    cuts: Int[np.ndarray, "B cuts 4"]
+    """For each cut in order: its row (-1 pads), and the points alive, made and removed."""
+
+    @classmethod
+    def blank(cls, count: int, n: int, k: int, cuts: int = 0) -> Verdicts:
+        return cls(
+            np.zeros(count, np.int8),
+            np.full((count, n), np.nan),
+            np.zeros((count, k)),
+            np.empty(count, object),
+            np.full(count, -1, np.int32),
+            np.zeros(count, np.int32),
+            np.full((count, cuts, 4), -1, np.int32),
+        )
+
+    def put(self, indices: np.ndarray | slice | int, other: Verdicts, source: slice | int = slice(None)) -> None:
+        for field in fields(self):
+            getattr(self, field.name)[indices] = getattr(other, field.name)[source]
+
+    def open(self) -> Int[np.ndarray, " open"]:
+        """Problems with neither an answer nor a reason for having none."""
+        unknown = np.flatnonzero(self.status == Status.UNKNOWN)
+        return unknown[~self.evidence[unknown].astype(bool)]
+
+    def give_up(self, indices: np.ndarray | int, reason: str) -> None:
+        self.evidence[indices] = Outcome(reason=reason)
+
+    def record(self, index: int, checked: Outcome) -> None:
+        self.status[index], self.evidence[index] = checked.status, checked
+        if checked.point is not None:
+            self.x[index] = list(map(to_float, checked.point))
+
+    def outcome(self, index: int, system: System, layout: Layout, limits: Float[np.ndarray, "k t"]) -> Outcome:
+        """The exact form of a verdict."""
+        evidence = self.evidence[index]
+        if isinstance(evidence, Outcome):
+            return evidence
+        if self.status[index] == Status.SAT:
+            return Outcome(exact_point(system, self.x[index]))
+        if isinstance(evidence, Leaves):
+            return Outcome(proof=tree_steps(system, list(layout.rows), limits, evidence))
+        weights = zip(layout.rows, self.y[index].tolist(), strict=False)
+        return Outcome(proof=[farkas_step((system.clauses[row][0], y) for row, y in weights)])
+
+
+class Ledger:
+    """Packed problems and their verdicts. Searches hand in candidates, and this accepts what checks out."""
+
+    def __init__(self, packed: Packed, settings: Settings, verdicts: Verdicts) -> None:
+        self.packed, self.settings, self.verdicts = packed, settings, verdicts
+
+    def subset(self, indices: np.ndarray) -> Packed:
+        return self.packed if len(indices) == len(self.packed) else self.packed.take(indices)
+
+    def offer_points(self, indices: np.ndarray, x: np.ndarray, sharp: bool = False) -> np.ndarray:
+        """Which were accepted. Here and below, `indices` rise strictly, and candidates may be padded."""
+        batch = self.subset(indices).batch
+        x = np.minimum(np.maximum(x[:, : batch.lower.shape[1]], batch.lower), batch.upper)
+        good = rounded.points_hold(batch, x, sharp)
+        for position in np.flatnonzero(good) if self.packed.has_rest else ():
+            self.settings.budget.tick()
+            system, rest = self.packed.system(indices[position]), self.packed.layout(indices[position]).rest
+            others = system.restricted([system.clauses[index] for index in rest])
+            good[position] = not rest or fault_of(others, exact_point(system, x[position])) is None
+        self.verdicts.status[indices[good]], self.verdicts.x[indices[good]] = Status.SAT, x[good]
+        return good
+
+    def offer_multipliers(self, indices: np.ndarray, y: np.ndarray) -> np.ndarray:
+        batch = self.packed.batch.rows_only()[indices]
+        y = y[:, : batch.A.shape[1]].astype(np.float64)
+        good = rounded.multipliers_refute(batch, y)
+        self.verdicts.status[indices[good]], self.verdicts.y[indices[good]] = Status.UNSAT, y[good]
+        return good
+
+    def offer_leaves(self, index: int, leaves: Leaves) -> bool:
+        problem, step = self.packed.batch[index : index + 1], max(1, _CHECKED_AT_ONCE // leaves.paths.shape[1])
+        slices = (slice(start, start + step) for start in range(0, len(leaves.paths), step))
+        good = rounded.paths_cover(leaves.paths) and all(
+            rounded.leaves_refuted(problem, leaves.paths[rows], leaves.multipliers(rows)) for rows in slices
+        )
+        if good:
+            self.verdicts.status[index], self.verdicts.evidence[index] = Status.UNSAT, leaves
+        return good
+
+    @contextlib.contextmanager
+    def turn(self) -> Iterator[Budget]:
+        """One problem's share of work. If it runs out the problem stays open, for a later pass."""
+        with contextlib.suppress(OutOfWork):
+            yield self.settings.budget.allowing(self.settings.effort)
+
+    def redo_exactly(self, index: int, tight: np.ndarray | None = None, near: np.ndarray | None = None) -> None:
+        """Finish in rationals, from the walk's tight variables or near a point. Float32 runs leave that to float64."""
+        if self.settings.precision == "float32":
+            return
+        system = self.packed.system(index)
+        basis = None if tight is None else basis_of(system, self.packed.layout(index).rows, tight)
+        usable = near is not None and np.isfinite(near).all()
+        guide = exact_point(system, near[: len(system.variables)]) if usable and near is not None else None
+        with self.turn() as budget:
+            self.verdicts.record(index, solve_exactly(system, budget, self.settings.seed, basis, guide, inside=True))
+
+    def outcome(self, index: int) -> Outcome:
+        packed = self.packed
+        return self.verdicts.outcome(index, packed.system(index), packed.layout(index), packed.batch.b[index])

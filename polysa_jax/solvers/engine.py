@@ -1,0 +1,153 @@
+"""Decides one system, or a whole batch chunk by chunk. JAX is imported only when a problem goes to it."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from polysa_jax.model.system import System
+from polysa_jax.solvers.budget import LimitReached, OutOfWork
+from polysa_jax.solvers.device.packing import Packed, shape_of, suits_device
+from polysa_jax.solvers.device.verdicts import Ledger, Verdicts
+from polysa_jax.solvers.exact.routes import solve_exactly
+from polysa_jax.solvers.exact.tree import TreeSearch
+from polysa_jax.solvers.methods import Auto, Settings
+from polysa_jax.solvers.outcome import Outcome
+
+_SMALL_SYSTEM = 2000
+_SMALL_WORK = 60_000
+_CHUNK_CELLS = 1 << 21
+_MAX_CHUNK = 4096
+_FIRST_EFFORT, _EFFORT_GROWTH = 200_000, 4
+
+
+class Job(NamedTuple):
+    """Problems that are solved together. `pack` makes their arrays, which are dropped again afterwards."""
+
+    pack: Callable[[], Packed] | None
+    verdicts: Verdicts
+    system: System | None = None
+    """Without `pack`: the one system, for the exact searches."""
+
+
+def blank_verdicts(count: int, n: int, k: int, settings: Settings) -> Verdicts:
+    return Verdicts.blank(count, n, k, 0 if isinstance(settings.method, Auto) else k)
+
+
+def job_for(systems: Sequence[System], settings: Settings) -> Job:
+    n, k, _, _ = shape_of(systems[0])
+    return Job(lambda: Packed.of_systems(systems), blank_verdicts(len(systems), n, k, settings))
+
+
+def exact_job(system: System) -> Job:
+    return Job(None, Verdicts.blank(1, len(system.variables), 0), system)
+
+
+def chunk_size(n: int, k: int, t: int, q: int, settings: Settings) -> int:
+    """Problems in a chunk: what a CPU's cache holds, or a share of an accelerator's memory."""
+    from polysa_jax.solvers.device.devices import accelerator_memory, devices
+    from polysa_jax.solvers.device.launch import power_of_two_below
+
+    cells, memory = (k * t + q + 2) * (n + 1), accelerator_memory(settings.device)
+    if memory is not None:
+        return power_of_two_below(min(memory // 256, 1 << 27) / cells) * len(devices(settings.device))
+    most = _MAX_CHUNK if isinstance(settings.method, Auto) else _MAX_CHUNK // 8
+    return min(most, power_of_two_below(_CHUNK_CELLS / cells))
+
+
+def _advance(job: Job, settings: Settings) -> None:
+    """Work on the job's open problems. Those that need more than `settings.effort` stay open."""
+    if job.pack is None:
+        assert job.system is not None
+        with contextlib.suppress(OutOfWork):
+            budget = settings.budget.allowing(settings.effort)
+            job.verdicts.record(0, solve_exactly(job.system, budget, settings.seed, inside=True))
+        return
+    from polysa_jax.solvers.device import auto, papers
+
+    packed, solve = job.pack(), auto.solve if isinstance(settings.method, Auto) else papers.solve
+    for precision in dict.fromkeys([settings.precision, "float64"]):
+        left, current = job.verdicts.open(), replace(settings, precision=precision)
+        if len(left) == len(packed):
+            solve(Ledger(packed, current, job.verdicts))
+        elif len(left):
+            part = blank_verdicts(len(left), job.verdicts.x.shape[1], job.verdicts.y.shape[1], settings)
+            try:
+                solve(Ledger(packed.take(left), current, part))
+            finally:
+                job.verdicts.put(left, part)
+
+
+def run(jobs: Sequence[Job], settings: Settings, workers: int = 1, done: Callable[[int], None] | None = None) -> None:
+    """Give every problem an answer or a reason. `done` hears how many more are finished.
+
+    Under a time limit the batch is swept with a growing allowance of work for each problem, so that a hard
+    one cannot starve the rest. Several workers let the host check one chunk while another is searched.
+    """
+    shares = settings.budget.time_limit is not None and sum(len(job.verdicts.status) for job in jobs) > 1
+    settings = replace(settings, effort=_FIRST_EFFORT if shares else math.inf)
+
+    def work(job: Job) -> None:
+        settings.budget.tick()
+        before = len(job.verdicts.open())
+        _advance(job, settings)
+        if done is not None:
+            done(before - len(job.verdicts.open()))
+
+    try:
+        while pending := [job for job in jobs if len(job.verdicts.open())]:
+            if workers == 1 or len(pending) == 1:
+                for job in pending:
+                    work(job)
+            else:
+                with ThreadPoolExecutor(workers) as pool:
+                    try:
+                        list(pool.map(work, pending))
+                    except BaseException as error:
+                        if not isinstance(error, LimitReached):
+                            settings.budget.cancelled.set()
+                        raise
+            settings = replace(settings, effort=settings.effort * _EFFORT_GROWTH)
+    except LimitReached as limit:
+        for job in jobs:
+            job.verdicts.give_up(job.verdicts.open(), str(limit))
+
+
+def outcome_of(job: Job, index: int, settings: Settings) -> Outcome:
+    """The exact form of one verdict."""
+    if isinstance(evidence := job.verdicts.evidence[index], Outcome):
+        return evidence
+    assert job.pack is not None
+    return Ledger(job.pack(), settings, job.verdicts).outcome(index)
+
+
+def solve_system(system: System, settings: Settings) -> Job:
+    """A finished job of one system. A small one is tried exactly first, which spares importing JAX."""
+    if isinstance(settings.method, Auto):
+        job, budget = exact_job(system), settings.budget
+        try:
+            budget.tick()
+            if not suits_device(system):
+                job.verdicts.record(0, solve_exactly(system, budget, settings.seed))
+                return job
+            if system.size <= _SMALL_SYSTEM:
+                outcome = TreeSearch(system.variables, budget.allowing(_SMALL_WORK), settings.seed).solve(system)
+                job.verdicts.record(0, outcome.checked(system, budget))
+                return job
+        except OutOfWork:
+            pass
+        except LimitReached as limit:
+            job.verdicts.give_up(np.arange(1), str(limit))
+            return job
+    run([job := job_for([system], settings)], settings)
+    return job
+
+
+def decide(system: System, settings: Settings) -> Outcome:
+    return outcome_of(solve_system(system, settings), 0, settings)

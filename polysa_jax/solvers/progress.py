@@ -1,0 +1,38 @@
+"""A progress bar on stderr: on a terminal or in a notebook, and only once a run has taken a while."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_QUIET_SECONDS = 1.0
+
+
+@contextlib.contextmanager
+def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with each further count. `show` overrides both conditions."""
+    wanted = show if show is not None else "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    begins = time.monotonic() + (0 if show else _QUIET_SECONDS)
+    lock, finished = threading.Lock(), 0
+    bar: Any = None
+
+    def advance(count: int) -> None:
+        nonlocal bar, finished
+        with lock:
+            finished += count
+            if bar is not None:
+                bar.update(count)
+            elif wanted and time.monotonic() >= begins:
+                from tqdm import tqdm
+
+                bar = tqdm(total=total, initial=finished, desc=label, unit=" problems", unit_scale=True, leave=False)
+
+    try:
+        yield advance
+    finally:
+        if bar is not None:
+            bar.close()
