@@ -1,0 +1,90 @@
+"""Decide, sample and optimise linear constraints over the reals, many problems at a time, with checked answers.
+
+Importing the package loads neither JAX nor any extra.
+"""
+
+from __future__ import annotations
+
+from polysa_jax.formats.files import parse, read, write
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.errors import InputError
+from polysa_jax.model.expressions import boolean, cbrt, cos, exp, log, real, sin, sqrt, total
+from polysa_jax.model.families import FAMILIES, Family, family
+from polysa_jax.model.formulas import all_of, any_of, implies
+from polysa_jax.model.problem import Constraint, Problem
+from polysa_jax.model.vectors import reals
+from polysa_jax.proof.document import check
+from polysa_jax.proof.steps import ProofError
+from polysa_jax.solvers.methods import Auto, Dhsa, Dpolysa, Hsa, Polysa
+from polysa_jax.solvers.outcome import Status
+from polysa_jax.solvers.queries.api import domains, explain, optimize, pareto, sample, vertices
+from polysa_jax.solvers.queries.batched import BatchDomains, BatchOptima
+from polysa_jax.solvers.queries.domains import Domains, Interval
+from polysa_jax.solvers.queries.explain import Explanation
+from polysa_jax.solvers.queries.optimize import Optimum
+from polysa_jax.solvers.queries.optimum import OptimumStatus
+from polysa_jax.solvers.queries.sample import Samples
+from polysa_jax.solvers.queries.trace import trace
+from polysa_jax.solvers.queries.vertices import Polytope, Vertices
+from polysa_jax.solvers.results import BatchResult, Result, Solution
+from polysa_jax.solvers.session import Session
+from polysa_jax.solvers.solve import solve, solve_batch
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FAMILIES",
+    "Auto",
+    "Batch",
+    "BatchDomains",
+    "BatchOptima",
+    "BatchResult",
+    "Constraint",
+    "Dhsa",
+    "Domains",
+    "Dpolysa",
+    "Explanation",
+    "Family",
+    "Hsa",
+    "InputError",
+    "Interval",
+    "Optimum",
+    "OptimumStatus",
+    "Polysa",
+    "Polytope",
+    "Problem",
+    "ProofError",
+    "Result",
+    "Samples",
+    "Session",
+    "Solution",
+    "Status",
+    "Vertices",
+    "all_of",
+    "any_of",
+    "boolean",
+    "cbrt",
+    "check",
+    "cos",
+    "domains",
+    "exp",
+    "explain",
+    "family",
+    "implies",
+    "log",
+    "optimize",
+    "pareto",
+    "parse",
+    "read",
+    "real",
+    "reals",
+    "sample",
+    "sin",
+    "solve",
+    "solve_batch",
+    "sqrt",
+    "total",
+    "trace",
+    "vertices",
+    "write",
+]

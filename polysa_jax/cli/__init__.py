@@ -1,0 +1,1 @@
+"""The `polysa` command."""

@@ -1,0 +1,63 @@
+"""`gui`: the workbench, served by Voilà."""
+
+from __future__ import annotations
+
+import importlib.util
+import json
+import secrets
+import socket
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import polysa_jax as ps
+from polysa_jax.cli import report
+from polysa_jax.model.errors import whole_number
+
+_LOOPBACK = "127.0.0.1"
+_NOTEBOOK = {
+    "nbformat": 4,
+    "nbformat_minor": 4,
+    "metadata": {"title": "polysa workbench", "kernelspec": {"name": "python3", "display_name": "Python 3"}},
+    "cells": [
+        {
+            "cell_type": "code",
+            "execution_count": None,
+            "metadata": {},
+            "outputs": [],
+            "source": "import polysa_jax as ps\nps.workbench()",
+        }
+    ],
+}
+
+
+def gui(
+    port: Annotated[int, typer.Option(help="On 127.0.0.1; 0 picks a free one.")] = 8866,
+    browser: Annotated[bool, typer.Option(help="Open the page.")] = True,
+    token: Annotated[bool, typer.Option(help="Put a secret in the address, on a machine that others use.")] = False,
+) -> int:
+    """Open the workbench in a browser. It listens on this machine only."""
+    if not all(map(importlib.util.find_spec, ("voila", "ipywidgets", "ipykernel", "matplotlib"))):
+        raise ps.InputError("the workbench needs the notebook extra: pip install 'polysa_jax[notebook]'")
+    from voila.app import Voila
+
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((_LOOPBACK, whole_number("--port", port, 0, 65535)))
+        except OSError as error:
+            raise ps.InputError(f"port {port} cannot be used ({error.strerror}); choose another with --port") from None
+        port = probe.getsockname()[1]
+    secret = secrets.token_hex(16) if token else ""
+    with tempfile.TemporaryDirectory() as folder:
+        notebook = Path(folder, "workbench.ipynb")
+        notebook.write_text(json.dumps(_NOTEBOOK))
+        print(
+            f"The workbench is at http://{_LOOPBACK}:{port}/{f'?token={secret}' * token}; Ctrl-C stops it.", flush=True
+        )
+        arguments = [str(notebook), f"--Voila.ip={_LOOPBACK}", f"--port={port}", "--Voila.port_retries=0"]
+        arguments += [f"--Voila.open_browser={browser}", "--Voila.log_level=ERROR"]
+        Voila.launch_instance(arguments + [f"--token={secret}"] * token)
+    return report.DECIDED

@@ -1,0 +1,164 @@
+"""`optimize`, `domains`, `sample`, `vertices` and `explain`."""
+
+from __future__ import annotations
+
+import csv
+import io
+from fractions import Fraction
+from typing import Annotated, Any
+
+import typer
+
+import polysa_jax as ps
+from polysa_jax.cli import options, report
+from polysa_jax.cli.report import Report
+from polysa_jax.cli.solving import write_generators
+from polysa_jax.formats.text import located
+from polysa_jax.model.numbers import number_text, ratio_text
+from polysa_jax.model.problem import Problem
+from polysa_jax.solvers.methods import MEMORY_LIMIT, Settings
+from polysa_jax.solvers.queries.api import MAX_POLYTOPES
+
+
+def _goals(problem: Problem, flag: str, texts: list[str] | None) -> list[Any]:
+    from polysa_jax.formats import csp
+
+    try:
+        return [csp.parse(f"minimize {text}", problem.variables).objectives[0].expression for text in texts or ()]
+    except ps.InputError as error:
+        raise ps.InputError(error.cause, file=flag) from None
+
+
+def optimize(
+    file: options.File,
+    minimize: options.Minimize = None,
+    maximize: options.Maximize = None,
+    weights: Annotated[str | None, typer.Option(metavar="W1,W2", help="Sum the objectives, not rank them.")] = None,
+    pareto: Annotated[bool, typer.Option("--pareto", help="List the Pareto-optimal vertices.")] = False,
+    method: options.MethodName = "auto",
+    restarts: options.Restarts = 16,
+    seed: options.Seed = 0,
+    time_limit: options.TimeLimit = None,
+    as_json: options.Json = False,
+    format: options.Format = None,
+) -> int:
+    """Minimise or maximise; several objectives are ranked in order."""
+    problem = options.load(file, format)
+    low, high = _goals(problem, "--minimize", minimize), _goals(problem, "--maximize", maximize)
+    with located(file=options.label(file)):
+        if pareto:
+            front = list(map(report.of_optimum, ps.pareto(problem, minimize=low, maximize=high, time_limit=time_limit)))
+            reason = front[-1].reason if front else None
+            lines = [line for one in front if not one.reason for line in ("", *one.lines)]
+            data = {"front": [one.data for one in front if not one.reason]}
+            return report.emit(
+                Report("unknown" if reason else "optimal" if front else "none", lines, data, reason), as_json
+            )
+        search: dict[str, Any] = {"method": method, "restarts": restarts, "seed": seed, "time_limit": time_limit}
+        listed = None if weights is None else weights.split(",")
+        optimum = ps.optimize(problem, minimize=low, maximize=high, weights=listed, **search)
+    return report.emit(report.of_optimum(optimum), as_json)
+
+
+def _interval_data(interval: ps.Interval) -> dict[str, Any]:
+    lower, upper = (str(end) if isinstance(end, float) else ratio_text(end) for end in interval)
+    return {
+        "lower": lower,
+        "upper": upper,
+        "lower_closed": interval.lower_closed,
+        "upper_closed": interval.upper_closed,
+    }
+
+
+def domains(
+    file: options.File,
+    union: Annotated[bool, typer.Option("--union", help="The exact intervals, not just their hull.")] = False,
+    method: options.MethodName = "auto",
+    restarts: options.Restarts = 16,
+    seed: options.Seed = 0,
+    time_limit: options.TimeLimit = None,
+    as_json: options.Json = False,
+    format: options.Format = None,
+) -> int:
+    """The values that each variable takes in some solution."""
+    found = ps.domains(options.load(file, format), method, restarts, seed, time_limit, union=union)
+    data: dict[str, Any] = {"domains": {name: _interval_data(one) for name, one in found.items()}, "inner": found.inner}
+    if found.unions is not None:
+        data["unions"] = {name: list(map(_interval_data, pieces)) for name, pieces in found.unions.items()}
+    code = report.emit(Report(str(found.status), found.lines(), data, found.reason), as_json)
+    return report.UNKNOWN if found.reason and method == "auto" else code
+
+
+def _table(names: tuple[str, ...], rows: list[list[Fraction]]) -> list[str]:
+    """CSV. A spreadsheet would run a name that starts like a formula, so such a name gets an apostrophe."""
+    text = io.StringIO()
+    header = [f"'{name}" if name.lstrip()[:1] in "=+-@" else name for name in names]
+    csv.writer(text, lineterminator="\n").writerows([header, *(map(number_text, row) for row in rows)])
+    return [text.getvalue().removesuffix("\n")]
+
+
+def sample(
+    file: options.File,
+    count: Annotated[int, typer.Option("--count", "-n", help="How many solutions.")] = 10,
+    method: options.MethodName = "auto",
+    restarts: options.Restarts = 16,
+    seed: options.Seed = 0,
+    time_limit: options.TimeLimit = None,
+    as_json: options.Json = False,
+    format: options.Format = None,
+) -> int:
+    """Distinct, well-spread solutions: the status, then CSV."""
+    found = ps.sample(options.load(file, format), count, method, restarts, seed, time_limit)
+    lines = _table(found.names, [list(solution.values()) for solution in found]) if found else []
+    data = {"solutions": list(map(report.value_data, found))}
+    return report.emit(Report(str(found.status), lines, data, found.reason), as_json)
+
+
+def _generators(found: ps.Vertices | ps.Polytope) -> dict[str, list[list[str]]]:
+    groups = {"vertices": found.exact_points, "rays": found.exact_rays, "lines": found.exact_lines}
+    return {key: [list(map(ratio_text, vector)) for vector in vectors] for key, vectors in groups.items()}
+
+
+def vertices(
+    file: options.File,
+    out: Annotated[str | None, typer.Option(metavar="FILE.ext", help="Also write cddlib's V-representation.")] = None,
+    memory_limit: Annotated[int, typer.Option(metavar="MIB", help="For the enumeration.")] = MEMORY_LIMIT >> 20,
+    max_polytopes: Annotated[int, typer.Option(help="The most selections to list.")] = MAX_POLYTOPES,
+    method: Annotated[str, typer.Option(help="Checked, but the enumeration is always exact HSA.")] = "auto",
+    restarts: options.Restarts = 16,
+    seed: options.Seed = 0,
+    time_limit: options.TimeLimit = None,
+    as_json: options.Json = False,
+    format: options.Format = None,
+) -> int:
+    """Every vertex, ray and line, exactly."""
+    Settings.of(method, restarts, seed)
+    problem = options.load(file, format)
+    found = ps.vertices(problem, time_limit, memory_limit=memory_limit << 20, max_polytopes=max_polytopes)
+    data: dict[str, Any] = {"variables": found.names, **_generators(found)}
+    parts = [data]
+    if len(found.polytopes) > 1:
+        parts = data["polytopes"] = [{"selection": one.selection, **_generators(one)} for one in found.polytopes]
+    lines = [f"variables {' '.join(found.names)}"] * bool(found.polytopes)
+    for part in parts:
+        lines += [f"selection {' '.join(map(str, part['selection']))}"] if "selection" in part else []
+        for key, word in (("vertices", "vertex"), ("rays", "ray"), ("lines", "line")):
+            lines += [f"{word} {' '.join(vector)}" for vector in part[key]]
+    code = report.emit(Report(str(found.status), lines, data, found.reason), as_json)
+    if out is not None and found.reason is None:
+        write_generators(out, found)
+    return code
+
+
+def explain(
+    file: options.File,
+    method: options.MethodName = "auto",
+    restarts: options.Restarts = 16,
+    seed: options.Seed = 0,
+    time_limit: options.TimeLimit = None,
+    as_json: options.Json = False,
+    format: options.Format = None,
+) -> int:
+    """A minimal set of constraints that conflict."""
+    found = ps.explain(options.load(file, format), method, restarts, seed, time_limit)
+    return report.emit(report.of_explanation(found), as_json)

@@ -1,0 +1,98 @@
+"""Answers as lines of text, or as one JSON object."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+from polysa_jax.model.numbers import exact, number_text, ratio_text, to_float
+from polysa_jax.model.printing import name_text
+from polysa_jax.model.problem import Constraint
+from polysa_jax.solvers.outcome import Status
+from polysa_jax.solvers.queries.explain import Explanation
+from polysa_jax.solvers.queries.optimize import Optimum
+from polysa_jax.solvers.results import Result
+
+DECIDED, REJECTED, BAD_INPUT, UNKNOWN, INTERRUPTED = 0, 1, 2, 3, 130
+_CONTROLS = {code: f"\\x{code:02x}" for code in (*range(9), *range(11, 32), *range(127, 160))}
+
+
+class Report(NamedTuple):
+    status: str
+    lines: Iterable[str] = ()
+    data: Mapping[str, Any] = {}
+    reason: str | None = None
+
+
+def printable(text: str) -> str:
+    """Names from a file must not drive the terminal."""
+    return text.translate(_CONTROLS)
+
+
+def emit(report: Report, as_json: bool) -> int:
+    """Print a report, and return its exit code."""
+    if as_json:
+        reason = {"reason": report.reason} if report.reason else {}
+        print(json.dumps({"status": report.status, **report.data, **reason}))
+    else:
+        print(printable("\n".join([report.status, *([report.reason] if report.reason else []), *report.lines])))
+    return UNKNOWN if report.status == "unknown" else DECIDED
+
+
+def readable(value: Fraction) -> str:
+    text = number_text(value)
+    return f"{text}  # about {to_float(exact(value)):.12g}" if "/" in text or len(text) > 20 else text
+
+
+def value_lines(values: Mapping[str, Fraction] | None) -> list[str]:
+    return [f"{name_text(name)} = {readable(value)}" for name, value in (values or {}).items()]
+
+
+def value_data(values: Mapping[str, Fraction] | None) -> dict[str, str] | None:
+    return None if values is None else {name: ratio_text(value) for name, value in values.items()}
+
+
+def constraint_data(constraints: Iterable[Constraint]) -> list[dict[str, Any]]:
+    return [{"name": one.name, "line": one.line, "text": repr(one.formula)} for one in constraints]
+
+
+def of_result(result: Result) -> Report:
+    data: dict[str, Any] = {"solution": value_data(result.solution)}
+    lines = value_lines(result.solution)
+    if result.status == Status.UNSAT:
+        data.update(conflict=constraint_data(result.conflict), conflict_bounds=list(result.conflict_bounds))
+        lines = ["these cannot hold together:", *(f"  {constraint}" for constraint in result.conflict)]
+        lines += [f"  the bounds of {', '.join(map(name_text, result.conflict_bounds))}"] * bool(result.conflict_bounds)
+    if result.status == Status.SAT and any(len(clause) > 1 for clause in result.problem.system.clauses):
+        data["atoms"] = result.atoms
+    if result.method != "auto":
+        data.update(restart=result.restart, selections=result.selections)
+        data["statistics"] = [
+            {**constraint_data([cut.constraint])[0], "alive": cut.alive, "made": cut.made, "redundant": cut.redundant}
+            for cut in result.statistics
+        ]
+    return Report(str(result.status), lines, data, result.reason)
+
+
+def of_optimum(optimum: Optimum) -> Report:
+    data: dict[str, Any] = {
+        "value": None if optimum.value is None else ratio_text(optimum.value),
+        "solution": value_data(optimum.solution),
+    }
+    lines = [] if optimum.value is None else [f"value: {readable(optimum.value)}"]
+    if len(optimum.values) > 1:
+        data["values"] = list(map(ratio_text, optimum.values))
+        lines.append(f"objectives: {', '.join(map(number_text, optimum.values))}")
+    lines += value_lines(optimum.solution)
+    for key, title, values in (("ray", "along the ray", optimum.ray), ("limit", "approaching", optimum.limit)):
+        if values is not None:
+            data[key] = value_data(values)
+            lines += [f"{title}:", *(f"  {line}" for line in value_lines(values))]
+    return Report(str(optimum.status), lines, data, optimum.reason)
+
+
+def of_explanation(found: Explanation) -> Report:
+    data = {"conflict": constraint_data(found), "bounds": found.bounds, "minimal": found.minimal}
+    return Report(str(found.status), found.lines(), data, found.reason)

@@ -1,0 +1,76 @@
+"""`sweep`."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+import polysa_jax as ps
+from polysa_jax.cli import options, report
+from polysa_jax.cli.report import Report
+
+
+def _values(flag: str, texts: list[str] | None, kind: Callable[[str], Any]) -> list[Any] | None:
+    """A flag may be repeated, or list values between commas."""
+    if not texts:
+        return None
+    if kind is float and any(
+        text.count(",") == 1 and text.startswith(("0,", "-0,")) and "." not in text for text in texts
+    ):
+        raise ps.InputError(f"{flag} {texts[0]} may hold a decimal comma: write 0.5, or 0.0,5 for two values")
+    try:
+        return [kind(part.strip()) for part in itertools.chain.from_iterable(text.split(",") for text in texts)]
+    except ValueError:
+        raise ps.InputError(f"{flag} takes numbers separated by commas, not {' '.join(texts)!r}") from None
+
+
+def _axis(flag: str, meaning: str) -> Any:
+    return typer.Option(flag, metavar="A,B,..", help=meaning)
+
+
+def sweep(
+    family: Annotated[list[str], typer.Option(metavar="n,k,q,d[,t]", help="Or loose, edge, wide, or-loose, or-hard.")],
+    count: Annotated[int, typer.Option(help="Problems at each point of the grid.")],
+    out: Annotated[str, typer.Option(metavar="DIR", help="For the Parquet parts. Run again to resume.")],
+    tightness: Annotated[list[str] | None, _axis("--tightness", "Higher makes fewer problems satisfiable.")] = None,
+    method: Annotated[list[str] | None, _axis("--method", "auto, polysa, hsa, dpolysa or dhsa.")] = None,
+    restarts: Annotated[list[str] | None, _axis("--restarts", "The most POLYSA runs for a problem.")] = None,
+    n: Annotated[list[str] | None, _axis("--n", "Variables.")] = None,
+    k: Annotated[list[str] | None, _axis("--k", "Rows.")] = None,
+    q: Annotated[list[str] | None, _axis("--q", "Disequations.")] = None,
+    d: Annotated[list[str] | None, _axis("--d", "Domain length.")] = None,
+    t: Annotated[list[str] | None, _axis("--t", "Atoms in a row.")] = None,
+    variant: Annotated[str | None, typer.Option(help="plain, subdomains, impossible or nonlinear.")] = None,
+    seed: options.Seed = 0,
+    time_limit: Annotated[float | None, typer.Option(metavar="SECONDS", help="Then stop; run again to go on.")] = None,
+    workers: Annotated[int | None, typer.Option(help="Local workers; by default one for each core.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    device: options.Device = None,
+    precision: options.Precision = "float64",
+    as_json: options.Json = False,
+) -> int:
+    """Solve many random problems, resumably, and write a row for each. Every combination of listed values is run."""
+    sizes = {name: _values(f"--{name}", texts, int) for name, texts in zip("nkqdt", (n, k, q, d, t), strict=True)}
+    done = ps.sweep(
+        family,
+        count,
+        out,
+        tightness=_values("--tightness", tightness, float),
+        method=_values("--method", method, str) or "auto",
+        restarts=_values("--restarts", restarts, int) or 16,
+        variant=variant,
+        seed=seed,
+        time_limit=time_limit,
+        workers=workers,
+        scheduler=scheduler,
+        device=device,
+        precision=precision,
+        **sizes,
+    )
+    data = {**done.counts, "problems_per_second": done.throughput, "points": done.summary}
+    reason = None if done.complete else "the time limit was reached; run the same command to go on"
+    report.emit(Report("complete" if done.complete else "incomplete", done.lines(), data, reason), as_json)
+    return report.DECIDED if done.complete else report.UNKNOWN

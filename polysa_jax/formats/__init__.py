@@ -1,0 +1,1 @@
+"""One file format a file, to and from the model."""

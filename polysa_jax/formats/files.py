@@ -1,0 +1,71 @@
+"""Picks a reader or a writer by a file's extension, or by its content."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import re
+from pathlib import PurePath
+
+from polysa_jax.formats.text import located, read_text, tidy, write_text
+from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.problem import Problem
+
+_READERS = {"csp": "csp", "mps": "mps", "lp": "lp", "smt2": "smtlib.script", "ine": "cdd"}
+_WRITERS = {"csp": "csp", "smt2": "smtlib.writer", "ine": "cdd"}
+_ALIASES = {"smt": "smt2", "smtlib": "smt2", "ext": "ine", "fmps": "mps"}
+_SIGNATURES = {
+    "smt2": r"\(\s*(set-|declare-|define-|assert|check-sat|push|echo)",
+    "mps": r"ROWS[ \t]*$",
+    "ine": r"begin[ \t]*$",
+    "lp": r"(subject[ \t]+to|such[ \t]+that|s\.t\.|st|end):?[ \t]*$",
+}
+
+
+def extension_of(path: str | os.PathLike[str]) -> str:
+    return PurePath(os.fspath(path).lower().removesuffix(".gz")).suffix[1:]
+
+
+def format_of(text: str, name: str | None = None, path: str | os.PathLike[str] = "") -> str:
+    """The format that is named; else the one that the extension, or failing that the text, points to."""
+    kind = (name or extension_of(path)).lower().lstrip(".")
+    kind = _ALIASES.get(kind, kind)
+    if kind in _READERS:
+        return kind
+    if name is not None:
+        raise InputError(f"unknown format {shorten(name)!r}: choose from {', '.join(_READERS)}")
+    flags = re.IGNORECASE | re.MULTILINE
+    return next((kind for kind, mark in _SIGNATURES.items() if re.search(rf"^[ \t]*{mark}", text, flags)), "csp")
+
+
+def parse(text: str, format: str | None = None) -> Problem:
+    """A problem from text, in one of the formats csp, mps, lp, smt2 and ine."""
+    text = tidy(text)
+    reader = importlib.import_module(f"polysa_jax.formats.{_READERS[format_of(text, format)]}")
+    return reader.parse(text)  # type: ignore[no-any-return]
+
+
+def require_content(text: str) -> str:
+    """An empty file is more often a failed download or export than a problem without constraints."""
+    if not text.strip():
+        raise InputError("the input is empty")
+    return text
+
+
+def read(path: str | os.PathLike[str], format: str | None = None) -> Problem:
+    """A problem from a file, which may be gzipped. An SMT-LIB script gives the problem of its last `check-sat`."""
+    with located(file=os.fspath(path)):
+        text = require_content(read_text(path))
+        return parse(text, format_of(text, format, path))
+
+
+def unparse(problem: Problem, format: str) -> str:
+    if format not in _WRITERS:
+        raise InputError(f"cannot write the format {shorten(format)!r}: choose from {', '.join(_WRITERS)}")
+    return importlib.import_module(f"polysa_jax.formats.{_WRITERS[format]}").unparse(problem)  # type: ignore[no-any-return]
+
+
+def write(problem: Problem, path: str | os.PathLike[str], format: str | None = None) -> None:
+    """Write a problem as csp, smt2 or ine."""
+    with located(file=os.fspath(path)):
+        write_text(path, unparse(problem, format or extension_of(path)))

@@ -1,0 +1,1 @@
+"""SMT-LIB 2.6 scripts over linear real arithmetic."""

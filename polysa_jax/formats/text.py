@@ -1,0 +1,116 @@
+"""Bytes to text, for every reader: compression, encodings and line ends."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import gzip
+import io
+import os
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from polysa_jax.model.errors import InputError
+
+MAX_BYTES = 256 << 20
+MINUS_SIGNS = "−–‐‑"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(data: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, else Windows-1252: a wrong code page can change names, but no number."""
+    if data[:2] == b"\x1f\x8b":
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"the gzip data is damaged: {error}") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"the text is past the limit of {MAX_BYTES >> 20} MiB")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
+        encoding = "utf-16-be" if data[0:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding is not None:
+            raise InputError(f"this looks like {encoding} text, but is damaged or binary") from None
+        # Five bytes have no meaning in Windows-1252; they must still differ from each other in names.
+        text = data.decode("latin-1").translate(_WINDOWS)
+    if "\0" in text:
+        raise InputError("this is not a text file")
+    return tidy(text)
+
+
+_WINDOWS = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(0x80, 0xA0)}
+
+
+def tidy(text: str) -> str:
+    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+@contextlib.contextmanager
+def located(line: int | None = None, file: str | None = None) -> Iterator[None]:
+    """Add the place to an InputError that lacks it."""
+    try:
+        yield
+    except InputError as error:
+        error.line, error.file = error.line or line, error.file or file
+        raise
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    with located(file=os.fspath(path)):
+        try:
+            if os.path.getsize(path) > MAX_BYTES:
+                raise InputError(f"the file is past the limit of {MAX_BYTES >> 20} MiB")
+            with open(path, "rb") as file:
+                return decode(file.read(MAX_BYTES + 1))
+        except OSError as error:
+            raise InputError(f"cannot be read: {error.strerror or error}") from None
+
+
+def write_bytes(path: str | os.PathLike[str], data: bytes) -> None:
+    """All or nothing: a failure leaves any earlier file as it was. Raises OSError."""
+    target = Path(path)
+    if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
+        target.write_bytes(data)
+        return
+    target = target.resolve()
+    partial = target.with_name(f".{target.name[:100]}.{os.getpid()}.partial")
+    try:
+        with open(partial, "wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    data = text.encode(errors="backslashreplace")
+    try:
+        write_bytes(path, gzip.compress(data) if os.fspath(path).lower().endswith(".gz") else data)
+    except OSError as error:
+        raise InputError(f"cannot be written: {error.strerror or error}", file=os.fspath(path)) from None
+
+
+def unique_names(wanted: list[str]) -> list[str]:
+    """The same names, with a number added to each repeat."""
+    taken, seen, names = set(wanted), set(), []
+    for index, name in enumerate(wanted):
+        if name in seen:
+            name = f"{name}_{index}"
+            while name in taken:
+                name += "_"
+            taken.add(name)
+        seen.add(name)
+        names.append(name)
+    return names
