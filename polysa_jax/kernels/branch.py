@@ -1,7 +1,10 @@
-"""Depth-first search over disjunctions, with one walk kept warm throughout.
+"""Depth-first search over disjunctions, with one vertex kept warm throughout.
 
 A path gives each atom the depth at which it was assumed to hold, minus the depth at which it was assumed to
 fail, or 0. The last atom left in a clause holds without being assumed.
+
+The steps are the walk's. But few of the atoms are in force at a time,
+so this keeps only the vertex's n edges, and no tableau.
 """
 
 from __future__ import annotations
@@ -12,18 +15,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from polysa_jax.kernels import walk as walks
-from polysa_jax.kernels.region import Region, argmax, default_margin, inset, pick, to_unit, tolerance
+from polysa_jax.kernels.region import Region, argmax, default_margin, inset, jitter, pick, product, to_unit, tolerance
 
 SEARCHING, FOUND, EXHAUSTED = 0, 1, 2
 
 
 class Leaves(NamedTuple):
-    """One entry a step. Where `reached`, that path is refuted by `weights` on the variables `numbers`."""
+    """One entry a step. Where `reached`, that path is refuted by `weights` on `atoms`; negative ones are bounds."""
 
     reached: Bool[Array, " steps"]
     path: Int[Array, "steps m"]
-    numbers: Int[Array, "steps n+1"]
+    atoms: Int[Array, "steps n+1"]
     weights: Float[Array, "steps n+1"]
 
 
@@ -36,6 +38,47 @@ class Round(NamedTuple):
     leaves: Leaves
 
 
+class _Vertex(NamedTuple):
+    x: Float[Array, " n"]
+    edges: Float[Array, "n n"]
+    """Row j is the direction that raises tight variable j by one and keeps the others."""
+    tight: Int[Array, " n"]
+    level: Float[Array, " n"]
+    cost: Float[Array, " n"]
+
+
+def _step(
+    vertex: _Vertex, normals: Array, values: Array, low: Array, high: Array, reach: Array, renew: Array
+) -> tuple[_Vertex, Array, Array, tuple[Array, Array]]:
+    """The next vertex; whether this one is feasible, or a dead end; and then the Farkas multipliers."""
+    x, edges, tight, level, cost = vertex
+    tiny = tolerance(x)
+    gaps = jnp.where(values > high, high, jnp.where(values < low, low, values)) - values
+    worst = argmax(jnp.abs(gaps))
+    gap, row = pick(gaps, worst), product(edges, pick(normals, worst))
+    below, above = level - pick(jnp.maximum(low, -reach), tight), pick(jnp.minimum(high, reach), tight) - level
+    cost = jnp.where(renew, ((below <= 0).astype(x.dtype) - (above <= 0)) * jitter(len(x), x), cost)
+    room = jnp.where(row * gap > 0, above, below)
+    helps = (room > tiny) & (jnp.abs(row) > 10 * tiny)
+    feasible = jnp.abs(gap) <= tiny
+    # If all the helpful edges together cannot close the gap within the box, no step needs to be taken.
+    dead = ~feasible & (jnp.where(helps, jnp.abs(row) * room, 0).sum() < jnp.abs(gap) - tiny)
+    edge = argmax(jnp.where(helps, jnp.abs(row) / (jnp.abs(cost) + 1e-3), 0))
+    moving = ~feasible & ~dead
+    enters = (jnp.arange(len(x)) == edge) & moving
+    direction = pick(edges, edge) * jnp.where(moving, 1 / pick(row, edge), 0)
+    shift = row - enters
+    moved = _Vertex(
+        x + gap * direction,
+        edges - shift[:, None] * direction,
+        jnp.where(enters, worst, tight),
+        jnp.where(enters, pick(jnp.where(gaps > 0, low, high), worst), level),
+        cost - shift * jnp.where(moving, pick(cost / row, edge), 0),
+    )
+    weights = jnp.sign(gap) * jnp.append(jnp.where(helps, 0, row), -1)
+    return moved, feasible, dead, (jnp.append(tight, worst), weights)
+
+
 def search(region: Region, path: Int[Array, " m"], floor: Int[Array, ""], t: int, steps: int) -> Round:
     """Go on from `path` for a fixed number of steps, leaving the choices down to depth `floor` alone.
 
@@ -44,37 +87,50 @@ def search(region: Region, path: Int[Array, " m"], floor: Int[Array, ""], t: int
     m, n = region.A.shape
     unit, frame = to_unit(region)
     unit = inset(unit, default_margin(unit.A))
-    present, atoms = unit.b > -jnp.inf, jnp.arange(m)
-    unassumed = unit._replace(b=jnp.full_like(unit.b, jnp.inf), equal=jnp.zeros_like(unit.equal))
+    # The coordinates go in front as clauses that always hold, so that no array is joined inside the loop.
+    front = -(-n // t) * t
 
-    def step(state: tuple[walks.Walk, Array, Array, Array], _: None) -> tuple[tuple, Leaves]:
-        walk, path, status, changed = state
+    def whole(coordinates: Array | float, atoms: Array) -> Array:
+        head = jnp.zeros((front, *atoms.shape[1:]), atoms.dtype).at[:n].set(coordinates)
+        return jnp.concatenate([head, atoms])
+
+    identity, is_atom = jnp.eye(n, dtype=unit.A.dtype), jnp.arange(front + m) >= front
+    normals, b, equal = whole(identity, unit.A), whole(0, unit.b), whole(False, unit.equal)
+    present, threshold = is_atom & (b > -jnp.inf), jnp.where(is_atom, b, jnp.inf)
+    floors, ceilings = whole(unit.lower, jnp.full_like(unit.b, -jnp.inf)), whole(unit.upper, jnp.full_like(unit.b, jnp.inf))
+    half = jnp.where(jnp.isfinite(unit.upper - unit.lower), 1, jnp.inf)
+    reach = jnp.where(normals == 0, 0, jnp.abs(normals) * half).sum(1) + 0.01
+    ones = jnp.ones(t, b.dtype)
+
+    def step(state: tuple[_Vertex, Array, Array, Array], _: None) -> tuple[tuple, Leaves]:
+        vertex, path, status, changed = state
         possible = ((path >= 0) & present).reshape(-1, t)
-        true = (path > 0) | (possible & (possible.sum(1, dtype=jnp.int32) == 1)[:, None]).reshape(m)
-        low = jnp.where(jnp.where(unit.equal, true, path < 0), unit.b, -jnp.inf)
-        high = jnp.where(true, unit.b, jnp.inf)
-        walk = walks.rebound(walk, jnp.concatenate([unit.lower, low]), jnp.concatenate([unit.upper, high]), changed)
-        walk = walks.step(walk)
+        true = (path > 0) | (possible & (possible.sum(1, dtype=path.dtype) == 1)[:, None]).ravel()
+        low, high = jnp.where(jnp.where(equal, true, path < 0), b, floors), jnp.where(true, b, ceilings)
+        values = product(normals, vertex.x)
+        vertex, feasible, dead, farkas = _step(vertex, normals, values, low, high, reach, changed)
 
-        excess = walks.by_number(walk, walk.loose.value, walk.tight.value)[n:] - unit.b
-        excess = jnp.where(unit.equal, jnp.abs(excess), excess).reshape(-1, t)
-        holds = (excess <= 2 * tolerance(excess)).any(1)
-        excess = jnp.where(possible, excess, jnp.inf)
-        clause = argmax(jnp.where(holds, 0, excess.min(1)))
-        atom = clause * t + argmax(1 / pick(excess, clause))
+        excess = jnp.where(equal, jnp.abs(values - threshold), values - threshold).reshape(-1, t)
+        promise = jnp.where(excess <= 2 * tolerance(b), jnp.inf, jnp.where(possible, 1 / (1 + excess) ** 4, 0))
+        need = 1 / product(promise, ones)
+        neediest, deepest = argmax(need), argmax(jnp.maximum(path, 0).astype(jnp.float32))
+        active, turn = status == SEARCHING, pick(path, deepest)
+        dead, descends = active & dead, active & feasible & (pick(need, neediest) > 0)
+        turns = dead & (turn > floor)
+        status = jnp.where(active & feasible & ~descends, FOUND, jnp.where(dead & ~turns, EXHAUSTED, status))
+        following = jnp.where(turns & (jnp.abs(path) >= turn), jnp.where(path == turn, -turn, 0), path)
 
-        active = status == SEARCHING
-        feasible, dead = active & (walk.status == walks.FEASIBLE), active & (walk.status == walks.DEAD_END)
-        descends, turn = feasible & ~holds.all(), path.max()
-        status = jnp.where(feasible & ~descends, FOUND, jnp.where(dead & (turn <= floor), EXHAUSTED, status))
-        deeper = jnp.where(atoms == atom, jnp.abs(path).max() + 1, path)
-        turned = jnp.where(jnp.abs(path) > turn, 0, jnp.where(path == turn, -turn, path))
-        following = jnp.where(descends, deeper, jnp.where(dead & (turn > floor), turned, path))
-        sign, weights = walks.blocking(walk)
-        numbers = jnp.append(walk.tight.number, pick(walk.loose.number, walk.worst))
-        return (walk, following, status, descends | dead), Leaves(dead, path, numbers, jnp.append(weights, sign))
+        # Open the violated clause that offers least, nearest atom first. After a dead end stay with the same
+        # clause: half-tried clauses make the tree several times larger.
+        clause = jnp.where(turns, deepest // t, neediest)
+        left = (pick(following.reshape(-1, t), clause) == 0) & pick(present.reshape(-1, t), clause)
+        atom = clause * t + argmax(jnp.where(left, 1 / (1 + jnp.maximum(pick(excess, clause), 0)), 0))
+        assumes = (descends | turns) & (left.sum() > 1)
+        following = jnp.where(assumes & (jnp.arange(front + m) == atom), jnp.abs(following).max() + 1, following)
+        return (vertex, following, status, descends | dead), Leaves(dead, path[front:], *farkas)
 
-    first = (walks.init(unassumed, jnp.ones_like(unit.lower)), path, jnp.int32(SEARCHING), jnp.bool_(True))
-    (walk, path, status, _), leaves = lax.scan(step, first, length=steps)
-    x = walks.by_number(walk, walk.loose.value, walk.tight.value)[:n]
-    return Round(status, path, frame.original(x), frame.norm, leaves)
+    start = jnp.clip(0.01 * jitter(n, identity), unit.lower, unit.upper)
+    vertex = _Vertex(start, identity, jnp.arange(n, dtype=jnp.int32), start, jnp.zeros_like(start))
+    first = (vertex, whole(0, path), jnp.int32(SEARCHING), jnp.bool_(True))
+    (vertex, path, status, _), leaves = lax.scan(step, first, length=steps)
+    return Round(status, path[front:], frame.original(vertex.x), frame.norm, leaves._replace(atoms=leaves.atoms - front))

@@ -82,7 +82,7 @@ def step(walk: Walk) -> Walk:
     (m, n), tiny = tableau.shape, noise(tableau)
     gaps = jnp.clip(loose.value, loose.low, loose.high) - loose.value
     # Steepest edge halves the steps on large problems; on small ones it costs more than it saves.
-    steepness = lax.rsqrt(product(tableau * tableau, jnp.ones_like(cost)) + 1e-6) if m * n > 256 else 1
+    steepness = lax.rsqrt(jnp.einsum("ij,ij->i", tableau, tableau, precision="highest") + 1e-6) if m * n > 256 else 1
     worst = argmax(jnp.where(jnp.abs(gaps) > tiny, jnp.abs(gaps) * steepness, 0))
     gap, row = pick(gaps, worst), pick(tableau, worst)
     helps = jnp.where(row * gap > 0, tight.value < tight.high, tight.value > tight.low) & (jnp.abs(row) > 10 * tiny)
@@ -93,9 +93,9 @@ def step(walk: Walk) -> Walk:
     moving = status == RUNNING
     leaves, enters = (jnp.arange(m) == worst) & moving, (jnp.arange(n) == edge) & moving
     inverse, column = jnp.where(moving, 1 / slope, 0), pick(tableau, edge, 1)
-    new_row, length = jnp.where(enters, inverse, -row * inverse), jnp.where(moving, gap * inverse, 0)
-    tableau = jnp.where(leaves[:, None], new_row, jnp.where(enters, 0, tableau) + column[:, None] * new_row)
-    cost = jnp.where(enters, 0, cost) + pick(cost, edge) * new_row
+    shift, length = (row - enters) * inverse, jnp.where(moving, gap * inverse, 0)
+    tableau = tableau - (column + leaves)[:, None] * shift  # the whole exchange is one rank-one update
+    cost = cost - pick(cost, edge) * shift
     entering, leaving = Side(*(pick(part, edge) for part in tight)), Side(*(pick(part, worst) for part in loose))
     entering = entering._replace(value=entering.value + length)
     leaving = leaving._replace(value=jnp.where(gap > 0, leaving.low, leaving.high))

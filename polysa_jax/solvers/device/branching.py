@@ -17,7 +17,7 @@ from polysa_jax.solvers.device.evidence import Leaves
 from polysa_jax.solvers.device.launch import launch, region_of
 from polysa_jax.solvers.device.verdicts import Ledger
 
-_SOLO_ROUNDS = 12
+_SOLO_ROUNDS = 40
 _MAX_LANES_EACH = 128
 _ROUND_CELLS = 1 << 22
 _MAX_PROOF_CELLS = 1 << 26
@@ -38,9 +38,9 @@ class _Tree:
         self.rounds = self.lane_rounds = self.cells = 0
 
     def spread(self) -> None:
-        """Lanes hand their shallowest untried case to a new lane; their number may double every two rounds."""
-        allowed = min(_MAX_LANES_EACH, 1 << max(0, (self.rounds - _SOLO_ROUNDS) // 2))
-        for position in sorted(range(len(self.lanes)), key=lambda lane: self.lanes[lane][1]):
+        """Lanes hand their shallowest untried case to a new lane; their number may double every four rounds."""
+        allowed = min(_MAX_LANES_EACH, 1 << max(0, (self.rounds - _SOLO_ROUNDS) // 4))
+        for position in sorted(range(len(self.lanes)), key=lambda lane: self.lanes[lane][1]) if allowed > 1 else ():
             path, floor = self.lanes[position]
             if len(self.lanes) < allowed and path.max() > floor:
                 depth = int(path[path > floor].min())
@@ -62,11 +62,10 @@ def _leaves_by_lane(result: branch.Round, equal: np.ndarray) -> tuple[list[np.nd
     """All leaves of a round, with multipliers for the original atoms, and where each lane's begin."""
     lane, step = np.nonzero(result.leaves.reached)
     paths, numbers, weights = (np.asarray(part)[lane, step] for part in result.leaves[1:])
-    m, n = paths.shape[1], result.x.shape[1]
-    atoms = np.maximum(numbers - n, 0)
+    m, atoms = paths.shape[1], np.maximum(numbers, 0)
     # Rounding noise may have a sign that the path does not allow.
     wanted = np.where(np.take_along_axis(paths, atoms, 1) < 0, -weights, weights)
-    keep = (numbers >= n) & ((wanted > 1e-10) | equal[lane[:, None], atoms])
+    keep = (numbers >= 0) & ((wanted > 1e-10) | equal[lane[:, None], atoms])
     weights = np.where(keep, weights / np.asarray(result.norm)[lane[:, None], atoms], 0).astype(np.float64)
     starts = np.searchsorted(lane, np.arange(len(equal) + 1))
     return [paths, np.where(keep, atoms, m).astype(np.int16), weights], starts
@@ -91,7 +90,7 @@ def solve(ledger: Ledger, indices: np.ndarray) -> None:
         paths = np.array([path for path, _ in lanes], np.int16).reshape(len(lanes), m)
         floors = np.array([floor for _, floor in lanes], np.int16)
         block = Region(*(part[owners] for part in regions))
-        result = launch(search_block, (block, paths, floors), None, settings, m * n, t=t, steps=steps)
+        result = launch(search_block, (block, paths, floors), None, settings, m * n, 1 << 15, t=t, steps=steps)
         if result is None:
             break
         leaves, starts = _leaves_by_lane(result, np.asarray(block.equal))

@@ -68,7 +68,8 @@ def _compiled(kernel: Callable[..., Any], static: tuple[tuple[str, Any], ...], k
     if len(devices(kind)) > 1:
         mesh, lanes = Mesh(np.array(devices(kind)), ("lanes",)), PartitionSpec("lanes")
         block = jax.shard_map(block, mesh=mesh, in_specs=(lanes, PartitionSpec()), out_specs=lanes, check_vma=False)
-    return jax.jit(block)
+    wide = {"xla_cpu_prefer_vector_width": 512}  # LLVM stays at 256 bits unless told
+    return jax.jit(block, compiler_options=wide if devices(kind)[0].platform == "cpu" else None)
 
 
 def launch(

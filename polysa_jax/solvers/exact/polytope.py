@@ -85,7 +85,9 @@ class Generators:
             if number not in started:
                 cone.cut(number)
         heights = cone.rays[:, -1]
-        for index in np.flatnonzero(~(heights * _ACCURACY > cone.errors @ np.ones(cone.dimension))).tolist():
+        ones = np.ones(cone.dimension)
+        accurate = (cone.errors @ ones < _ACCURACY * (np.abs(cone.rays) @ ones)) & (cone.errors[:, -1] < _ACCURACY * heights)
+        for index in np.flatnonzero(~accurate).tolist():
             cone.exact(index)
         at_infinity = [index for index in np.flatnonzero(heights < 1e-200).tolist() if not cone.exact(index)[-1]]
         self.finite = np.setdiff1d(np.arange(len(heights)), at_infinity, assume_unique=True)

@@ -1,0 +1,1 @@
+"""Benchmarks beside other solvers, and the papers' evaluations redone."""

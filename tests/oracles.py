@@ -1,0 +1,127 @@
+"""Small, degenerate problems described as plain data, built once for us and once for Z3."""
+
+import itertools
+import operator
+from fractions import Fraction
+
+import z3
+from hypothesis import strategies as st
+
+import polysa_jax as ps
+
+RELATIONS = {"<=": operator.le, "<": operator.lt, "=": operator.eq, "!=": operator.ne, ">=": operator.ge, ">": operator.gt}
+NUMBERS = st.sampled_from([0, 0, 1, 1, -1, -1, 2, -2, 3, 0.1, 0.2, -0.3, 0.5, 1.1])
+BOXES = [(-2, 2), (-2, 2), (0, 1), (0, 3), (-1, 0.3), (0.1, 0.1), (-3, 3)]
+OPEN = [(None, None), (0, None), (None, 1)]
+
+
+def atoms(n, relations=tuple(RELATIONS)):
+    return st.tuples(st.tuples(*[NUMBERS] * n), st.sampled_from(relations), NUMBERS)
+
+
+def formulas(n):
+    def compound(inner):
+        return st.tuples(st.sampled_from(["or", "and", "not"]), st.lists(inner, min_size=1, max_size=3))
+
+    return st.recursive(atoms(n), compound, max_leaves=8)
+
+
+@st.composite
+def specs(draw, widest=1, boxed=False, nested=False, n=None, relations=tuple(RELATIONS), most=6):
+    n = n or draw(st.integers(1, 3))
+    bounds = draw(st.lists(st.sampled_from(BOXES if boxed else BOXES + 2 * OPEN), min_size=n, max_size=n))
+    clause = st.tuples(st.just("or"), st.lists(atoms(n, relations), min_size=1, max_size=widest))
+    return bounds, draw(st.lists(formulas(n) if nested else clause, max_size=most))
+
+
+def rational(value):
+    return Fraction(str(value))
+
+
+def built(formula, variables, number, connectives):
+    if len(formula) == 3:
+        coefficients, relation, bound = formula
+        left = sum(number(value) * variable for value, variable in zip(coefficients, variables, strict=True))
+        return RELATIONS[relation](left, number(bound))
+    return connectives[formula[0]]([built(part, variables, number, connectives) for part in formula[1]])
+
+
+def our_variables(bounds):
+    return [ps.real(f"x{index}", *pair) for index, pair in enumerate(bounds)]
+
+
+def our_formula(formula, variables):
+    connectives = {"or": ps.any_of, "and": ps.all_of, "not": lambda parts: ~ps.all_of(parts)}
+    return built(formula, variables, lambda value: value, connectives)
+
+
+def ours(spec):
+    variables = our_variables(spec[0])
+    return ps.Problem([our_formula(formula, variables) for formula in spec[1]], variables)
+
+
+def z3_number(value):
+    return z3.RealVal(str(rational(value)))
+
+
+def theirs(spec):
+    variables = [z3.Real(f"x{index}") for index in range(len(spec[0]))]
+    connectives = {"or": z3.Or, "and": z3.And, "not": lambda parts: z3.Not(z3.And(parts))}
+    facts = [built(formula, variables, z3_number, connectives) for formula in spec[1]]
+    for variable, (lower, upper) in zip(variables, spec[0], strict=True):
+        facts += [variable >= z3_number(lower)] if lower is not None else []
+        facts += [variable <= z3_number(upper)] if upper is not None else []
+    return variables, facts
+
+
+def satisfiable(*facts):
+    solver = z3.SolverFor("QF_LRA")
+    solver.add(*facts)
+    verdict = solver.check()
+    assert verdict != z3.unknown
+    return verdict == z3.sat
+
+
+def solves(spec, solution):
+    """By Python's own fractions."""
+    point = list(solution.values())
+    connectives = {"or": any, "and": all, "not": lambda parts: not all(parts)}
+    inside = all(
+        (lower is None or rational(lower) <= value) and (upper is None or value <= rational(upper))
+        for value, (lower, upper) in zip(point, spec[0], strict=True)
+    )
+    return inside and all(built(formula, point, rational, connectives) for formula in spec[1])
+
+
+def assert_right(spec, result, complete=True):
+    if result.status == ps.Status.UNKNOWN:
+        assert not complete and result.reason and "rejected" not in result.reason, result.reason
+        return
+    assert ps.check(result.problem, result.proof()) == str(result.status)
+    if result.status == ps.Status.SAT:
+        assert solves(spec, result.solution)
+    else:
+        positions = [result.problem.constraints.index(constraint) for constraint in result.conflict]
+        assert not satisfiable(*theirs((spec[0], [spec[1][position] for position in positions]))[1])
+
+
+def solve_square(rows):
+    """Gauss-Jordan on fractions; None if singular."""
+    rows = [list(row) for row in rows]
+    for column in range(len(rows)):
+        pivot = next((index for index in range(column, len(rows)) if rows[index][column]), None)
+        if pivot is None:
+            return None
+        rows[column], rows[pivot] = rows[pivot], rows[column]
+        lead = rows[column] = [entry / rows[column][column] for entry in rows[column]]
+        rows = [row if row is lead else [a - row[column] * b for a, b in zip(row, lead, strict=True)] for row in rows]
+    return tuple(row[-1] for row in rows)
+
+
+def brute_force_vertices(spec):
+    n = len(spec[0])
+    planes = [[*map(rational, coefficients), rational(bound)] for _, [(coefficients, _, bound)] in spec[1]]
+    for index, pair in enumerate(spec[0]):
+        planes += [[*(Fraction(j == index) for j in range(n)), rational(end)] for end in pair if end is not None]
+    points = {solve_square(rows) for rows in itertools.combinations(planes, n)} - {None}
+    return {point for point in points if solves(spec, {f"x{index}": value for index, value in enumerate(point)})}

@@ -1,0 +1,47 @@
+"""Running the command, and finding test data."""
+
+import csv
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+from polysa_jax.cli.main import app
+
+ROOT = Path(__file__).parent.parent
+TRAPS = ROOT / "tests" / "traps"
+CORPUS = Path(os.environ.get("POLYSA_CORPUS", ROOT.parent / "shared" / "corpus"))
+COMMAND = [sys.executable, "-m", "polysa_jax"]
+needs_corpus = pytest.mark.skipif(not CORPUS.is_dir(), reason="the public corpus is absent; set POLYSA_CORPUS")
+
+
+def expected(folder):
+    if not folder.is_dir():
+        return []
+    with open(folder / "expected.tsv", encoding="utf-8") as table:
+        return list(csv.DictReader(table, delimiter="\t"))
+
+
+def corpus_cases(*kinds, where=lambda row: True):
+    cases = [pytest.param(row, id=row["file"]) for row in expected(CORPUS) if row["kind"] in kinds and where(row)]
+    return cases or [pytest.param(None, marks=needs_corpus)]
+
+
+def polysa(*arguments, input=None):
+    """The command, in this process."""
+    return CliRunner().invoke(app, list(map(str, arguments)), input=input, catch_exceptions=False)
+
+
+def answer(*arguments):
+    return json.loads(polysa(*arguments, "--json").stdout)
+
+
+def python(code, **environment):
+    """Standard output of a fresh interpreter."""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
