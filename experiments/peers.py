@@ -95,7 +95,9 @@ def _formula(batch, index, number, apply, variable):
     x = [variable(column) for column in range(batch.lower.shape[1])]
 
     def atom(relation, row, limit):
-        return apply(relation, [apply("+", [apply("*", [number(a), v]) for a, v in zip(row, x, strict=True)]), number(limit)])
+        return apply(
+            relation, [apply("+", [apply("*", [number(a), v]) for a, v in zip(row, x, strict=True)]), number(limit)]
+        )
 
     facts = [apply("<=", [number(end), v]) for v, end in zip(x, batch.lower[index], strict=True)]
     facts += [apply("<=", [v, number(end)]) for v, end in zip(x, batch.upper[index], strict=True)]
@@ -207,7 +209,9 @@ def mpax(batch, lanes=16):
 def _halfspaces(batch):
     """Rows `[a, -b]`, with the box first."""
     eye = np.eye(batch.lower.shape[1])
-    return np.column_stack([np.vstack([eye, -eye, batch.A[0, :, 0]]), -np.r_[batch.upper[0], -batch.lower[0], batch.b[0, :, 0]]])
+    return np.column_stack(
+        [np.vstack([eye, -eye, batch.A[0, :, 0]]), -np.r_[batch.upper[0], -batch.lower[0], batch.b[0, :, 0]]]
+    )
 
 
 def qhull_vertices(batch):

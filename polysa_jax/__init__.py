@@ -5,6 +5,7 @@ Importing the package loads neither JAX nor any extra.
 
 from __future__ import annotations
 
+from polysa_jax.explore import plot, plot_cuts, workbench
 from polysa_jax.formats.files import parse, read, write
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError
@@ -29,6 +30,8 @@ from polysa_jax.solvers.queries.vertices import Polytope, Vertices
 from polysa_jax.solvers.results import BatchResult, Result, Solution
 from polysa_jax.solvers.session import Session
 from polysa_jax.solvers.solve import solve, solve_batch
+from polysa_jax.sweep.results import Sweep, load_sweep
+from polysa_jax.sweep.run import sweep
 
 __version__ = "0.1.0"
 
@@ -59,6 +62,7 @@ __all__ = [
     "Session",
     "Solution",
     "Status",
+    "Sweep",
     "Vertices",
     "all_of",
     "any_of",
@@ -71,10 +75,13 @@ __all__ = [
     "explain",
     "family",
     "implies",
+    "load_sweep",
     "log",
     "optimize",
     "pareto",
     "parse",
+    "plot",
+    "plot_cuts",
     "read",
     "real",
     "reals",
@@ -83,8 +90,10 @@ __all__ = [
     "solve",
     "solve_batch",
     "sqrt",
+    "sweep",
     "total",
     "trace",
     "vertices",
+    "workbench",
     "write",
 ]

@@ -9,7 +9,14 @@ from hypothesis import strategies as st
 
 import polysa_jax as ps
 
-RELATIONS = {"<=": operator.le, "<": operator.lt, "=": operator.eq, "!=": operator.ne, ">=": operator.ge, ">": operator.gt}
+RELATIONS = {
+    "<=": operator.le,
+    "<": operator.lt,
+    "=": operator.eq,
+    "!=": operator.ne,
+    ">=": operator.ge,
+    ">": operator.gt,
+}
 NUMBERS = st.sampled_from([0, 0, 1, 1, -1, -1, 2, -2, 3, 0.1, 0.2, -0.3, 0.5, 1.1])
 BOXES = [(-2, 2), (-2, 2), (0, 1), (0, 3), (-1, 0.3), (0.1, 0.1), (-3, 3)]
 OPEN = [(None, None), (0, None), (None, 1)]

@@ -65,7 +65,9 @@ def test_auto_on_the_device(t, precision, data):
                 A[index, row, position], kinds[index, row, position], b[index, row, position] = atom
         clauses += [("and", [])] * (8 - len(clauses)) + [(planes[:3], "!=", planes[3])]
     bounds = np.array([spec[0] for spec in batch], float)
-    lower, upper = (np.where(np.isnan(bounds[..., side]), end, bounds[..., side]) for side, end in enumerate([-np.inf, np.inf]))
+    lower, upper = (
+        np.where(np.isnan(bounds[..., side]), end, bounds[..., side]) for side, end in enumerate([-np.inf, np.inf])
+    )
     D, e = np.broadcast_to(planes[:3], (len(batch), 1, 3)), np.full((len(batch), 1), planes[3])
     arrays = ps.Batch.from_arrays(lower, upper, A, b, D, e, present=present, strict=kinds == "<", equal=kinds == "=")
     out = ps.solve_batch(arrays, precision=precision)

@@ -20,7 +20,9 @@ ANY_SPEC = specs(n=3) | specs(widest=2, n=3) | specs(nested=True, n=3, most=3)
 @given(ANY_SPEC, st.tuples(NUMBERS, NUMBERS, NUMBERS))
 def test_optimum_agrees_with_z3(spec, weights):
     problem, (variables, facts) = ours(spec), theirs(spec)
-    found = ps.optimize(problem, maximize=sum(w * problem[name] for w, name in zip(weights, problem.names, strict=True)))
+    found = ps.optimize(
+        problem, maximize=sum(w * problem[name] for w, name in zip(weights, problem.names, strict=True))
+    )
     goal = sum(z3_number(w) * variable for w, variable in zip(weights, variables, strict=True))
     if found.status == "infeasible":
         assert not satisfiable(*facts)
@@ -60,7 +62,9 @@ def test_vertices_agree_with_brute_force(spec):
     far = z3.Or([z3.Or(variable > 10**9, variable < -(10**9)) for variable in variables])
     assert (found.status == "unbounded") == satisfiable(*facts, far)
     for direction in (*found.exact_rays, *found.exact_lines, *([-e for e in line] for line in found.exact_lines)):
-        assert solves(spec, {i: a + 10**6 * b for i, (a, b) in enumerate(zip(found.exact_points[0], direction, strict=True))})
+        assert solves(
+            spec, {i: a + 10**6 * b for i, (a, b) in enumerate(zip(found.exact_points[0], direction, strict=True))}
+        )
 
 
 @given(ANY_SPEC)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.util
 import json
 import secrets
 import socket
@@ -14,7 +13,7 @@ import typer
 
 import polysa_jax as ps
 from polysa_jax.cli import report
-from polysa_jax.model.errors import whole_number
+from polysa_jax.model.errors import require_extra, whole_number
 
 _LOOPBACK = "127.0.0.1"
 _NOTEBOOK = {
@@ -39,10 +38,9 @@ def gui(
     token: Annotated[bool, typer.Option(help="Put a secret in the address, on a machine that others use.")] = False,
 ) -> int:
     """Open the workbench in a browser. It listens on this machine only."""
-    if not all(map(importlib.util.find_spec, ("voila", "ipywidgets", "ipykernel", "matplotlib"))):
-        raise ps.InputError("the workbench needs the notebook extra: pip install 'polysa_jax[notebook]'")
-    from voila.app import Voila
-
+    for module in ("ipywidgets", "ipykernel", "matplotlib"):
+        require_extra(module, "notebook")
+    server = require_extra("voila.app", "notebook").Voila
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
@@ -59,5 +57,5 @@ def gui(
         )
         arguments = [str(notebook), f"--Voila.ip={_LOOPBACK}", f"--port={port}", "--Voila.port_retries=0"]
         arguments += [f"--Voila.open_browser={browser}", "--Voila.log_level=ERROR"]
-        Voila.launch_instance(arguments + [f"--token={secret}"] * token)
+        server.launch_instance(arguments + [f"--token={secret}"] * token)
     return report.DECIDED

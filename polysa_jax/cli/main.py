@@ -14,6 +14,7 @@ import typer
 
 import polysa_jax as ps
 from polysa_jax.cli import gui, queries, report, session, solving, sweep
+from polysa_jax.model.errors import MissingExtra
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -43,7 +44,7 @@ def _with_exit_code(command: Callable[..., int]) -> Callable[..., None]:
         try:
             code = command(**arguments)
             sys.stdout.flush()
-        except ps.InputError as error:
+        except (ps.InputError, MissingExtra) as error:
             code = _fail(str(error), report.BAD_INPUT)
         except KeyboardInterrupt:
             code = _fail("interrupted", report.INTERRUPTED)

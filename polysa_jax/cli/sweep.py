@@ -53,7 +53,9 @@ def sweep(
     as_json: options.Json = False,
 ) -> int:
     """Solve many random problems, resumably, and write a row for each. Every combination of listed values is run."""
-    sizes = {name: _values(f"--{name}", texts, int) for name, texts in zip("nkqdt", (n, k, q, d, t), strict=True)}
+    sizes: dict[str, Any] = {
+        name: _values(f"--{name}", texts, int) for name, texts in zip("nkqdt", (n, k, q, d, t), strict=True)
+    }
     done = ps.sweep(
         family,
         count,

@@ -25,7 +25,8 @@ def _count(word: str, line: int) -> int:
 
 def _split(text: str) -> tuple[list[tuple[int, list[str]]], list[tuple[int, str]]]:
     """The option lines, and the words between `begin` and `end`."""
-    options, body, place, number = [], [], "before", 0
+    body: list[tuple[int, str]] = []
+    options, place, number = [], "before", 0
     for number, line in enumerate(text.split("\n"), 1):
         words = line.split()
         keyword = words[0].lower() if words else "*"
@@ -96,8 +97,8 @@ def unparse(problem: Problem) -> str:
     rows += [row.upward() for row in system.bound_rows()]
     n, table = len(system.variables), []
     for row in rows:
-        terms = dict(row.terms)
-        table.append([row.bound, *(-terms.get(column, ZERO) for column in range(n))])
+        terms: dict[int, Any] = dict.fromkeys(range(n), ZERO) | dict(row.terms)
+        table.append([row.bound, *(-value for value in terms.values())])
     return _table("H", table, n + 1, [index for index, row in enumerate(rows) if row.signs == signs.EQ])
 
 

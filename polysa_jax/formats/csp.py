@@ -88,7 +88,7 @@ def _logical(value: Any) -> Formula:
 
 
 @lark.v_args(inline=True)
-class _Statements(lark.Transformer):  # type: ignore[type-arg]
+class _Statements(lark.Transformer):
     """Builds the model as the parser reduces, so that no tree and no recursion is needed."""
 
     variables: dict[str, Linear]

@@ -42,7 +42,7 @@ def parse(text: str, format: str | None = None) -> Problem:
     """A problem from text, in one of the formats csp, mps, lp, smt2 and ine."""
     text = tidy(text)
     reader = importlib.import_module(f"polysa_jax.formats.{_READERS[format_of(text, format)]}")
-    return reader.parse(text)  # type: ignore[no-any-return]
+    return reader.parse(text)
 
 
 def require_content(text: str) -> str:
@@ -62,7 +62,7 @@ def read(path: str | os.PathLike[str], format: str | None = None) -> Problem:
 def unparse(problem: Problem, format: str) -> str:
     if format not in _WRITERS:
         raise InputError(f"cannot write the format {shorten(format)!r}: choose from {', '.join(_WRITERS)}")
-    return importlib.import_module(f"polysa_jax.formats.{_WRITERS[format]}").unparse(problem)  # type: ignore[no-any-return]
+    return importlib.import_module(f"polysa_jax.formats.{_WRITERS[format]}").unparse(problem)
 
 
 def write(problem: Problem, path: str | os.PathLike[str], format: str | None = None) -> None:

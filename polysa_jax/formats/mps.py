@@ -150,7 +150,8 @@ class _Reader:
     def finish(self) -> Problem:
         program = self.program
         for name, (relation, row) in self.rows.items():
-            limit, width = self.values["RHS"].get(name, ZERO), self.values["RANGES"].get(name)
+            limit: Rational = self.values["RHS"].get(name, ZERO)
+            width = self.values["RANGES"].get(name)
             if relation == signs.ANY:
                 if program.objective is None and self.objective_name in (None, name):
                     program.objective, row.constant = row, -limit

@@ -56,7 +56,7 @@ class Program:
                 self.column(name)[side] = None if isinstance(limit, float) else limit
 
     def problem(self) -> Problem:
-        variables = {name: Variable(name, *ends) for name, ends in self.bounds.items()}
+        variables = {name: Variable(name, lower, upper) for name, (lower, upper) in self.bounds.items()}
 
         def expression(row: ProgramRow, limit: Rational = ZERO) -> Linear:
             return Linear({variables[name]: value for name, value in row.terms.items()}, row.constant - limit)

@@ -97,7 +97,10 @@ def search(region: Region, path: Int[Array, " m"], floor: Int[Array, ""], t: int
     identity, is_atom = jnp.eye(n, dtype=unit.A.dtype), jnp.arange(front + m) >= front
     normals, b, equal = whole(identity, unit.A), whole(0, unit.b), whole(False, unit.equal)
     present, threshold = is_atom & (b > -jnp.inf), jnp.where(is_atom, b, jnp.inf)
-    floors, ceilings = whole(unit.lower, jnp.full_like(unit.b, -jnp.inf)), whole(unit.upper, jnp.full_like(unit.b, jnp.inf))
+    floors, ceilings = (
+        whole(unit.lower, jnp.full_like(unit.b, -jnp.inf)),
+        whole(unit.upper, jnp.full_like(unit.b, jnp.inf)),
+    )
     half = jnp.where(jnp.isfinite(unit.upper - unit.lower), 1, jnp.inf)
     reach = jnp.where(normals == 0, 0, jnp.abs(normals) * half).sum(1) + 0.01
     ones = jnp.ones(t, b.dtype)
@@ -133,4 +136,6 @@ def search(region: Region, path: Int[Array, " m"], floor: Int[Array, ""], t: int
     vertex = _Vertex(start, identity, jnp.arange(n, dtype=jnp.int32), start, jnp.zeros_like(start))
     first = (vertex, whole(0, path), jnp.int32(SEARCHING), jnp.bool_(True))
     (vertex, path, status, _), leaves = lax.scan(step, first, length=steps)
-    return Round(status, path[front:], frame.original(vertex.x), frame.norm, leaves._replace(atoms=leaves.atoms - front))
+    return Round(
+        status, path[front:], frame.original(vertex.x), frame.norm, leaves._replace(atoms=leaves.atoms - front)
+    )

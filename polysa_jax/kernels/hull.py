@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Scalar, UInt32
+from jaxtyping import Array, Float, Int, Scalar
 
 from polysa_jax.kernels.polyhedron import Polyhedron, Statistics, count
-from polysa_jax.kernels.region import pick, product
+from polysa_jax.kernels.region import pick, product, scrambled
 
 
 class Hull(NamedTuple):
@@ -40,37 +40,46 @@ def create(lower: Float[Array, " n"], upper: Float[Array, " n"], capacity: int) 
     return Hull(Polyhedron(jnp.where(high, upper, lower), slots < 2**n), jnp.where(high, columns, ~columns))
 
 
-def _scrambled(numbers: Array, salt: int) -> UInt32[Array, "..."]:
-    code = lax.bitcast_convert_type(numbers, jnp.uint32) + jnp.uint32(salt)
-    for _ in range(2):
-        code = (code ^ (code >> 15)) * jnp.uint32(0x9E3779B1)
-    return code ^ (code >> 15)
+def _far_ends(tight: Int[Array, "capacity n"], survives: Array, dies: Array) -> Int[Array, " ends"]:
+    """For each edge end (`vertex * n + the constraint left out`) at a survivor, its dying vertex, or -1.
 
+    Both ends of an edge have one key. Dying ends enter a hash table, and survivors look theirs up; those that
+    lose their slot try again in the next round. That is several times faster than XLA's sort.
+    """
+    n, size = tight.shape[1], 1 << tight.size.bit_length()
+    first, second = (
+        (codes.sum(1, keepdims=True, dtype=jnp.uint32) - codes).ravel()
+        for codes in (
+            scrambled(lax.bitcast_convert_type(tight, jnp.uint32) + jnp.uint32(salt))
+            for salt in (0x243F6A88, 0x13198A2E)
+        )
+    )
+    ends, looking = jnp.arange(tight.size, dtype=jnp.int32), jnp.repeat(survives, n)
 
-def _edges(hull: Hull) -> tuple[Int[Array, " ends"], Bool[Array, " ends-1"]]:
-    """Edge ends (`vertex * n + position of the constraint left out`), sorted so that an edge's two are adjacent."""
-    alive, keys = hull.polyhedron.alive[:, None], []
-    for salt in (0x243F6A88, 0x13198A2E):
-        codes = _scrambled(hull.tight, salt)
-        keys.append(jnp.where(alive, (codes.sum(1, keepdims=True, dtype=jnp.uint32) - codes) | 1, 0).ravel())
-    first, second, ends = lax.sort((*keys, jnp.arange(hull.tight.size, dtype=jnp.int32)), num_keys=2, is_stable=False)
-    return ends, (first[1:] == first[:-1]) & (second[1:] == second[:-1]) & (first[1:] != 0)
+    def next_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, waiting, found = state
+        slots = ((first + (2 * number + 1) * second) >> (33 - size.bit_length())).astype(jnp.int32)
+        holder = pick(jnp.full(size, -1, jnp.int32).at[jnp.where(waiting, slots, size)].set(ends, mode="drop"), slots)
+        same = (holder >= 0) & (pick(first, holder) == first) & (pick(second, holder) == second)
+        return number + 1, waiting & ~same, jnp.where(looking & same, holder // n, found)
+
+    start = (jnp.uint32(0), jnp.repeat(dies, n), jnp.full_like(ends, -1))
+    return lax.while_loop(lambda state: state[1].any(), next_round, start)[2]
 
 
 def cut(hull: Hull, a: Float[Array, " n"], b: Scalar | float, number: Int[Array, ""] | int) -> Cut:
     """Cut with `a·x <= b`: each edge that crosses it gives a vertex, scattered into a free slot."""
     (points, alive), tight = hull
-    capacity, n = points.shape
+    n = points.shape[1]
     excess = product(points, a) - b
     survives = alive & (excess <= 0)
-    ends, paired = _edges(hull)
-    end_survives = pick(survives, ends // n)
-    crosses = paired & (end_survives[1:] != end_survives[:-1])
-    crossing = jnp.nonzero(crosses, size=capacity, fill_value=0)[0]
+    far = _far_ends(tight, survives, alive & ~survives)
+    crosses = far >= 0
     # The i-th free slot takes the i-th crossing edge.
-    rank = jnp.cumsum(~survives) - 1
-    born, edge = ~survives & (rank < count(crosses)), pick(crossing, rank)
-    end, other = pick(ends, edge), pick(ends, edge + 1) // n
+    rank = jnp.cumsum(~survives, dtype=jnp.int32) - 1
+    born = ~survives & (rank < count(crosses))
+    end = jnp.searchsorted(jnp.cumsum(crosses, dtype=jnp.int32), rank, side="right").astype(jnp.int32)
+    other = pick(far, end)
     vertex = end // n
     share = jnp.where(born, pick(excess, vertex) / (pick(excess, vertex) - pick(excess, other)), 0)
     new_points = pick(points, vertex) + share[:, None] * (pick(points, other) - pick(points, vertex))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar, UInt32
 
 LIMIT = 1e6
 """Unit rows with a right-hand side beyond this are as good as always true, or always false."""
@@ -41,10 +43,9 @@ def product(left: Array, right: Array) -> Array:
 
 def argmax(scores: Float[Array, "*rest count"]) -> Int[Array, "*rest"]:
     """For scores that are not negative. One integer maximum, with the index in the low bits, vectorises."""
-    count = scores.shape[-1]
-    mask = (1 << (count - 1).bit_length()) - 1
+    mask = (1 << (scores.shape[-1] - 1).bit_length()) - 1
     keys = lax.bitcast_convert_type(scores, jnp.int64 if scores.dtype.itemsize == 8 else jnp.int32)
-    return (((keys & ~mask) | jnp.arange(count, dtype=keys.dtype)).max(-1) & mask).astype(jnp.int32)
+    return (((keys & ~mask) | jnp.arange(scores.shape[-1], dtype=keys.dtype)).max(-1) & mask).astype(jnp.int32)
 
 
 def pick(values: Array, index: Int[Array, ""], axis: int = 0) -> Array:
@@ -54,6 +55,21 @@ def pick(values: Array, index: Int[Array, ""], axis: int = 0) -> Array:
 def jitter(count: int, like: Array) -> Float[Array, " count"]:
     """Fixed numbers in [1, 2) with no simple relation among them: they break ties and avoid hyperplanes."""
     return jnp.asarray(1 + np.random.default_rng(0).random(count), like.dtype)
+
+
+def scrambled(codes: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    """A one-to-one hash."""
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        codes = (codes ^ (codes >> 16)) * jnp.uint32(multiplier)
+    return codes ^ (codes >> 16)
+
+
+def uniform(key: PRNGKeyArray, stream: Array | int, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Draws from [0, 1) by hashing a counter. `jax.random` would take longer to compile than a whole search."""
+    words = jax.random.key_data(key)
+    salt = scrambled(words[0] + jnp.asarray(stream).astype(jnp.uint32)) ^ words[-1]
+    codes = scrambled(scrambled(jnp.arange(math.prod(shape), dtype=jnp.uint32) + salt) ^ words[-1])
+    return (codes >> 8).astype(jnp.float32).reshape(shape) * 2.0**-24
 
 
 def to_unit(region: Region) -> tuple[Region, Frame]:

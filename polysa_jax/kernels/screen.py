@@ -37,7 +37,7 @@ def screen(
 ) -> tuple[Float[Array, " n *lanes"], Float[Array, " kt *lanes"]]:
     """A candidate point, and candidate multipliers. Of a row's atoms, the nearest to holding pulls."""
     k, t, n, *lanes = A.shape
-    A, b = A.reshape(k * t, n, *lanes), b.reshape(k * t, *lanes)
+    A, b, lanes = A.reshape(k * t, n, *lanes), b.reshape(k * t, *lanes), list(lower.shape[1:])
     boxed = jnp.isfinite(upper - lower)
     centre = jnp.where(boxed, lower / 2 + upper / 2, jnp.clip(0, lower, upper))
     scale = jnp.where(boxed, upper / 2 - lower / 2, 1)
@@ -65,5 +65,5 @@ def screen(
         return moved, weights(y, 2 * moved - x, aim * (1 - index.astype(A.dtype) / steps))
 
     start = jnp.clip(nudge * 100, low, high)
-    x, y = lax.fori_loop(0, steps, step, (start, weights(jnp.zeros_like(b), start, aim)))
+    x, y = lax.fori_loop(0, steps, step, (start, weights(jnp.zeros_like(limits), start, aim)))
     return centre + scale * x, y * inverse

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -32,7 +31,8 @@ def sample(
 
 
 def scores(region: Region, high: Bool[Array, "size n"], counts: Bool[Array, " size"]) -> Float[Array, " m"]:
-    values = product(jnp.where(high, region.upper, region.lower), region.A.T)
-    holds = jnp.where(region.equal, values == region.b, values <= region.b)
-    weights = counts.astype(values.dtype)
-    return product(weights, holds.astype(values.dtype)) / weights.sum()
+    lower, upper, A, b, equal = region
+    # The corners are the same for every problem, so under `vmap` this is one large matrix product.
+    rises, room = product(A * (upper - lower), high.T.astype(A.dtype)), (b - product(A, lower))[:, None]
+    holds = (rises <= room) & ((rises >= room) | ~equal[:, None]) & counts
+    return holds.astype(A.dtype).sum(1) / counts.sum(dtype=A.dtype)

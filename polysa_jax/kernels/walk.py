@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
@@ -30,12 +31,29 @@ RUNNING, FEASIBLE, DEAD_END = 0, 1, 2
 
 
 class Side(NamedTuple):
-    """The loose variables, or the tight ones."""
+    """The loose variables, or the tight ones. One array holds them, so that an exchange is one operation."""
 
-    number: Int[Array, " size"]
-    value: Float[Array, " size"]
-    low: Float[Array, " size"]
-    high: Float[Array, " size"]
+    table: Float[Array, "4 size"]
+
+    @classmethod
+    def of(cls, number: Array, value: Array, low: Array, high: Array) -> Side:
+        return cls(jnp.stack([number.astype(value.dtype), value, low, high]))
+
+    @property
+    def number(self) -> Int[Array, " size"]:
+        return self.table[0].astype(jnp.int32)
+
+    @property
+    def value(self) -> Float[Array, " size"]:
+        return self.table[1]
+
+    @property
+    def low(self) -> Float[Array, " size"]:
+        return self.table[2]
+
+    @property
+    def high(self) -> Float[Array, " size"]:
+        return self.table[3]
 
 
 class Walk(NamedTuple):
@@ -71,9 +89,9 @@ def init(region: Region, objective: Float[Array, " n"], horizon: Scalar | float 
     reachable = jnp.isfinite(corner)
     x = jnp.where(reachable, corner, jnp.clip(0, low, high))
     numbers = jnp.arange(n + m, dtype=jnp.int32)
-    loose = Side(numbers[n:], product(region.A, x), jnp.where(region.equal, region.b, -jnp.inf), region.b)
+    loose = Side.of(numbers[n:], product(region.A, x), jnp.where(region.equal, region.b, -jnp.inf), region.b)
     cost = jnp.where(reachable, objective, 0)
-    return Walk(region.A, loose, Side(numbers[:n], x, low, high), cost, jnp.int32(RUNNING), jnp.int32(0))
+    return Walk(region.A, loose, Side.of(numbers[:n], x, low, high), cost, jnp.int32(RUNNING), jnp.int32(0))
 
 
 def step(walk: Walk) -> Walk:
@@ -96,22 +114,25 @@ def step(walk: Walk) -> Walk:
     shift, length = (row - enters) * inverse, jnp.where(moving, gap * inverse, 0)
     tableau = tableau - (column + leaves)[:, None] * shift  # the whole exchange is one rank-one update
     cost = cost - pick(cost, edge) * shift
-    entering, leaving = Side(*(pick(part, edge) for part in tight)), Side(*(pick(part, worst) for part in loose))
-    entering = entering._replace(value=entering.value + length)
-    leaving = leaving._replace(value=jnp.where(gap > 0, leaving.low, leaving.high))
-    loose = loose._replace(value=loose.value + column * length)
-    loose = Side(*(jnp.where(leaves, new, old) for new, old in zip(entering, loose, strict=True)))
-    tight = Side(*(jnp.where(enters, new, old) for new, old in zip(leaving, tight, strict=True)))
+    is_value = (jnp.arange(4) == 1)[:, None]
+    entering, leaving = pick(tight.table, edge, 1)[:, None], pick(loose.table, worst, 1)[:, None]
+    leaving = jnp.where(is_value, jnp.where(gap > 0, leaving[2], leaving[3]), leaving)
+    moved = jnp.where(is_value, jnp.where(leaves, 1, column) * length, 0)
+    loose, tight = Side(jnp.where(leaves, entering, loose.table) + moved), Side(jnp.where(enters, leaving, tight.table))
     return Walk(tableau, loose, tight, cost, status, worst)
 
 
 def advance(walk: Walk, steps: Int[Array, ""] | int) -> Walk:
-    """Step until the walk ends, at most `steps` times."""
+    """Step until the walk ends, at most `steps` times.
+
+    It takes a leading axis of walks too, which is faster than `vmap`: an ended walk needs no masking.
+    """
+    stepped = jax.vmap(step) if walk.status.ndim else step
 
     def unfinished(state: tuple[Array, Walk]) -> Array:
-        return (state[0] < steps) & (state[1].status == RUNNING)
+        return (state[0] < steps) & (state[1].status == RUNNING).any()
 
-    return lax.while_loop(unfinished, lambda state: (state[0] + 1, step(state[1])), (jnp.int32(0), walk))[1]
+    return lax.while_loop(unfinished, lambda state: (state[0] + 1, stepped(state[1])), (jnp.int32(0), walk))[1]
 
 
 def by_number(walk: Walk, loose: Array, tight: Array) -> Array:
@@ -167,16 +188,6 @@ def solve(region: Region, objective: Float[Array, " n"] | None = None) -> Eviden
     return evidence(advance(walk, step_limit(*region.A.shape)), frame, region.equal)
 
 
-def rebound(walk: Walk, low: Float[Array, " variables"], high: Float[Array, " variables"], renew: Array) -> Walk:
-    """Give the variables new bounds, which the tight ones must satisfy. `renew` picks costs to match."""
-    loose, tight = (
-        side._replace(low=pick(low, side.number), high=pick(high, side.number)) for side in (walk.loose, walk.tight)
-    )
-    facing = (tight.value <= tight.low).astype(low.dtype) - (tight.value >= tight.high)
-    cost = jnp.where(renew, facing * jitter(len(facing), low), walk.cost)
-    return walk._replace(loose=loose, tight=tight, cost=cost, status=jnp.int32(RUNNING))
-
-
 def resume(walk: Walk, frame: Frame, region: Region, fresh: Bool[Array, " m"]) -> tuple[Walk, Frame]:
     """Go on from the same vertex after rows were dropped (`b = inf`), or written to `fresh` slots that are loose."""
     n = walk.tableau.shape[1]
@@ -186,6 +197,11 @@ def resume(walk: Walk, frame: Frame, region: Region, fresh: Bool[Array, " m"]) -
     rows, rewritten = pick(unit.A, slots), (slots >= 0) & pick(fresh, slots)
     on_loose, on_tight = (jnp.where(s.number < n, pick(rows, s.number, 1), 0) for s in (walk.loose, walk.tight))
     tableau = jnp.where(rewritten[:, None], product(on_loose, walk.tableau) + on_tight, walk.tableau)
-    walk = walk._replace(tableau=tableau, loose=walk.loose._replace(value=product(tableau, walk.tight.value)))
-    low = jnp.concatenate([unit.lower, jnp.where(unit.equal, unit.b, -jnp.inf)])
-    return rebound(walk, low, jnp.concatenate([unit.upper, unit.b]), jnp.bool_(True)), frame
+    low = jnp.append(unit.lower, jnp.where(unit.equal, unit.b, -jnp.inf))
+    high = jnp.append(unit.upper, unit.b)
+    loose, tight = (
+        Side.of(side.number, value, pick(low, side.number), pick(high, side.number))
+        for side, value in ((walk.loose, product(tableau, walk.tight.value)), (walk.tight, walk.tight.value))
+    )
+    facing = (tight.value <= tight.low).astype(low.dtype) - (tight.value >= tight.high)
+    return Walk(tableau, loose, tight, facing * jitter(n, low), jnp.int32(RUNNING), walk.worst), frame

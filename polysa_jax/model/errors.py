@@ -1,6 +1,13 @@
-"""The one error type for bad input."""
+"""Errors that users are meant to see."""
 
 from __future__ import annotations
+
+import importlib
+from types import ModuleType
+
+
+class MissingExtra(ImportError):
+    """An optional dependency is not installed."""
 
 
 class InputError(ValueError):
@@ -30,3 +37,11 @@ def whole_number(name: str, value: object, least: int, most: int | None = None) 
     if most is not None and number > most:
         raise InputError(f"{name} must be at most {most:,}, not {number:,}")
     return number
+
+
+def require_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtra(f"this needs {module}, from the {extra} extra: pip install 'polysa_jax[{extra}]'") from error

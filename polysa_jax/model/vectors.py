@@ -88,7 +88,7 @@ class Vector:
     __truediv__, __pow__ = _elementwise(operator.truediv), _elementwise(operator.pow)
     __le__, __lt__ = _rowwise(operator.le), _rowwise(operator.lt)
     __ge__, __gt__ = _rowwise(operator.ge), _rowwise(operator.gt)
-    __eq__, __ne__ = _rowwise(operator.eq), _rowwise(operator.ne)  # type: ignore[assignment]
+    __eq__, __ne__ = _rowwise(operator.eq), _rowwise(operator.ne)
 
 
 def reals(name: str, size: int, lower: Any = None, upper: Any = None) -> Vector:

@@ -29,6 +29,11 @@ def _sums(values: np.ndarray) -> np.ndarray:
     return np.einsum("...j->...", values)
 
 
+def _all(*conditions: np.ndarray) -> np.ndarray:
+    """Along the last axis; one long reduction is faster than several short ones."""
+    return np.asarray(np.concatenate(conditions, axis=-1).all(-1))
+
+
 def _flat_rows(batch: Batch) -> tuple[Float[np.ndarray, "B m n"], Float[np.ndarray, "B m"]]:
     count, k, t, n = batch.A.shape
     return batch.A.reshape(count, k * t, n), batch.b.reshape(count, k * t)
@@ -56,10 +61,10 @@ def points_hold(batch: Batch, x: Float[np.ndarray, "B n"], sharp: bool = False) 
     `sharp` bounds each row on its own: slower, and needed where rows differ widely in scale.
     """
     residuals, margins = _residuals(*_flat_rows(batch), x, sharp)
-    atoms = (residuals < -margins).reshape(batch.b.shape)
+    atoms: np.ndarray = (residuals < -margins).reshape(batch.b.shape)
     if batch.equal is not None:
         atoms &= ~batch.equal
-    rows = atoms[..., 0] if atoms.shape[2] == 1 else atoms.any(2)
+    rows = atoms[..., 0] if atoms.shape[2] == 1 else np.asarray(atoms.any(2))
     if batch.powers is None:
         residuals, margins = _residuals(batch.D, batch.e, x, sharp)
     else:
@@ -69,17 +74,17 @@ def points_hold(batch: Batch, x: Float[np.ndarray, "B n"], sharp: bool = False) 
         residuals = _dot(batch.D, raised) - batch.e
         margins = _dot(np.abs(batch.D) + _TINY, np.abs(raised) + _TINY) * (2 * _relative(x.shape[1] + 2 * MAX_POWER))
     inside = (batch.lower <= x) & (x <= batch.upper) & np.isfinite(x)
-    return np.concatenate([rows, np.abs(residuals) > margins, inside], axis=1).all(1)
+    return _all(rows, np.abs(residuals) > margins, inside)
 
 
 @np.errstate(all="ignore")
 def points_inside(batch: Batch, x: Float[np.ndarray, "B L n"]) -> Bool[np.ndarray, "B L"]:
-    """Whether several points a problem lie in its box, and strictly within all its inequalities."""
+    """Whether several points a problem lie in its box, and strictly within all its rows; for t = 1."""
     matrix, limits = _flat_rows(batch)
     margins = 2 * ((np.abs(x) + _TINY) @ (np.abs(matrix) + _TINY).mT) * _relative(x.shape[2])
     boxed = (batch.lower[:, None] <= x) & (x <= batch.upper[:, None])
-    inside = np.concatenate([x @ matrix.mT - limits[:, None] < -margins, boxed], axis=2).all(2)
-    return inside if batch.equal is None else inside & ~batch.equal.any((1, 2))[:, None]
+    inside = _all(x @ matrix.mT - limits[:, None] < -margins, boxed)
+    return inside if batch.equal is None else inside & _all(~batch.equal[..., 0])[:, None]
 
 
 @np.errstate(all="ignore")

@@ -40,10 +40,14 @@ class Budget:
         trial.work = work
         return trial
 
+    @property
+    def expired(self) -> bool:
+        return time.monotonic() >= self.deadline
+
     def tick(self, work: int = 0) -> None:
         if self.cancelled.is_set():
             raise LimitReached("the run was interrupted")
-        if time.monotonic() >= self.deadline:
+        if self.expired:
             raise LimitReached(f"the time limit of {self.time_limit:g} s was reached; raise time_limit")
         self.work -= work
         if self.work < 0:

@@ -68,7 +68,7 @@ class Polysa(PaperMethod):
 
     name = "polysa"
     partners: int = 16
-    """Chords tried for each point that a cut removes."""
+    """Chords tried for each point that a cut removes; a single one goes to a random partner."""
     guided: bool = True
     """Start from corners that face the rows, after a quick run with few points, and learn from failed runs."""
     complete_below: int = 12
@@ -99,6 +99,12 @@ class Dpolysa(Polysa):
     name = "dpolysa"
 
 
+def describe(method: Method) -> str:
+    """The name, and each setting that is not the default."""
+    changed = [f"{key}={value}" for key, value in vars(method).items() if value != getattr(type(method)(), key)]
+    return f"{method.name}({', '.join(changed)})" if changed else method.name
+
+
 Method = Auto | PaperMethod
 METHODS: dict[str, Any] = {kind.name: kind for kind in (Auto, Polysa, Hsa, Dpolysa, Dhsa)}
 
@@ -107,7 +113,7 @@ def method_from(method: str | Method) -> Method:
     if isinstance(method, Auto | Hsa | Polysa):
         return method
     if isinstance(method, str) and method.lower() in METHODS:
-        return METHODS[method.lower()]()  # type: ignore[no-any-return]
+        return METHODS[method.lower()]()
     raise InputError(f"unknown method {method!r}: choose from {', '.join(METHODS)}, or pass one such as ps.Polysa()")
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.errors import InputError, require_extra, shorten
 from polysa_jax.model.expressions import Linear, Nonlinear
 from polysa_jax.model.formulas import And, Comparison, Formula, Not, Or, subformulas
 from polysa_jax.model.numbers import number_text, to_float, to_fraction
@@ -182,6 +182,13 @@ class BatchResult:
     @property
     def counts(self) -> dict[str, int]:
         return {str(kind): int((self.status == kind).sum()) for kind in (Status.SAT, Status.UNSAT, Status.UNKNOWN)}
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each problem; `x1` is its first variable."""
+        names = np.array([str(kind) for kind in Status])
+        columns = {"status": names[self.status], "restart": self.restart, "selections": self.selections}
+        points = {f"x{column + 1}": values for column, values in enumerate(self.x.T)}
+        return require_extra("pandas", "notebook").DataFrame({**columns, "reason": self.reasons, **points})
 
     def __repr__(self) -> str:
         return f"BatchResult({', '.join(f'{count:,} {name}' for name, count in self.counts.items())})"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import Any
 
 from polysa_jax.formats.smtlib.sexpr import Node, commands, text_of
@@ -120,7 +120,13 @@ class Script:
 
     def push(self, count: int) -> None:
         if count:
-            tables = (self.variables, self.constraints, self.objectives, self.terms.symbols, self.sorts)
+            tables: tuple[Sized, ...] = (
+                self.variables,
+                self.constraints,
+                self.objectives,
+                self.terms.symbols,
+                self.sorts,
+            )
             self.levels.append((count, list(map(len, tables))))
 
     def pop(self, count: int) -> None:

@@ -59,8 +59,9 @@ class Terms:
         """While set, an `ite` takes the branch that this picks."""
         self.serial, self.expanded = itertools.count(), 0
 
-    def evaluate(self, item: Any, scope: dict[str, list[Term]] | None = None) -> Term:
-        self.scope, self.expanding = scope or {}, 0
+    def evaluate(self, item: Any) -> Term:
+        self.scope: dict[str, list[Term]] = {}
+        self.expanding: set[str] = set()
         if not isinstance(item, Node):
             return self.leaf(item)
         stack, value = [(item, self.compound(item))], None
@@ -104,7 +105,7 @@ class Terms:
         if not node or isinstance(node[0], Node):
             raise InputError(f"{shorten(text_of(node))} is not a term of linear real arithmetic")
         head, *rest = node
-        self.spend(self.expanding > 0)
+        self.spend(bool(self.expanding))
         if head in ("forall", "exists"):
             raise InputError(f"quantifiers ({head}) are not supported")
         if head == "let":
@@ -124,10 +125,14 @@ class Terms:
         if isinstance(macro := self.symbols.get(head), Macro):
             if [sort_of(argument) for argument in arguments] != [sort for _, sort in macro.parameters]:
                 raise InputError(f"{shorten(head)} takes ({' '.join(sort for _, sort in macro.parameters)})")
-            outer, self.expanding = self.scope, self.expanding + 1
+            if head in self.expanding:
+                raise InputError(f"{shorten(head)} is defined in terms of itself")
+            outer = self.scope
+            self.expanding.add(head)
             self.scope = {name: [argument] for (name, _), argument in zip(macro.parameters, arguments, strict=True)}
             value = yield macro.body
-            self.scope, self.expanding = outer, self.expanding - 1
+            self.scope = outer
+            self.expanding.remove(head)
         else:
             value = self.apply(head, arguments)
         if self.decide is None:
@@ -163,13 +168,13 @@ class Terms:
                 return (And if head == "and" else Or)(tuple(arguments))
             case "not":
                 expect("Bool", 1, 1)
-                return ~arguments[0]  # type: ignore[no-any-return]
+                return ~arguments[0]
             case "=>" | "implies":
                 expect("Bool", 2)
                 return Or((*(~argument for argument in arguments[:-1]), arguments[-1]))
             case "xor":
                 expect("Bool", 2)
-                return functools.reduce(lambda left, right: _equal(left, ~right), arguments)  # type: ignore[no-any-return]
+                return functools.reduce(lambda left, right: _equal(left, ~right), arguments)
             case "=":
                 expect(sorts[0] if sorts else "", 2)
                 return And(tuple(itertools.starmap(_equal, itertools.pairwise(arguments))))
@@ -210,7 +215,7 @@ class Terms:
 
     def ite(self, condition: Formula, then: Any, otherwise: Any) -> Term:
         if self.decide is not None:
-            return then if self.decide(condition) else otherwise  # type: ignore[no-any-return]
+            return then if self.decide(condition) else otherwise
         if isinstance(then, Formula):
             return _choice(condition, then, otherwise)
         variable = Variable(f"ite|{next(self.serial)}", hidden=True)  # no symbol can hold a bar

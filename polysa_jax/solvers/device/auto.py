@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import jax
@@ -27,18 +28,18 @@ _HORIZON = 1e6
 def screen_block(regions: Region, _: None, t: int, steps: int) -> Any:
     lanes, m, n = regions.A.shape
     arrays = regions.lower, regions.upper, regions.A.reshape(lanes, -1, t, n), regions.b.reshape(lanes, -1, t)
+    kernel = functools.partial(screen, steps=steps)
     if m * n > _LANES_LAST_CELLS:
-        return jax.vmap(lambda *problem: screen(*problem, steps))(*arrays)  # type: ignore[call-arg]
-    x, y = screen(*(jnp.moveaxis(array, 0, -1) for array in arrays), steps)  # type: ignore[call-arg]
+        return jax.vmap(kernel)(*arrays)
+    x, y = kernel(*(jnp.moveaxis(array, 0, -1) for array in arrays))
     return x.T, y.T
 
 
 def walk_block(lanes: tuple[Region, Any], limits: Any) -> walk.Evidence:
-    def one(region: Region, objective: Any) -> walk.Evidence:
-        state, frame = walk.start(region, objective, *limits)
-        return walk.evidence(walk.advance(state, walk.step_limit(*region.A.shape)), frame, region.equal)
-
-    return jax.vmap(one)(*lanes)
+    regions, objectives = lanes
+    states, frames = jax.vmap(walk.start, (0, 0, None, None))(regions, objectives, *limits)
+    states = walk.advance(states, walk.step_limit(*regions.A.shape[1:]))
+    return jax.vmap(walk.evidence)(states, frames, regions.equal)
 
 
 _start, _advance, _evidence = jax.jit(walk.start), jax.jit(walk.advance), jax.jit(walk.evidence)
@@ -53,7 +54,7 @@ def _long_walk(region: Region, objective: np.ndarray, limits: np.ndarray, settin
             state = _advance(state, _STEPS_PER_CALL)
             if state.status != walk.RUNNING:
                 break
-        return _evidence(state, frame, region.equal)  # type: ignore[no-any-return]
+        return _evidence(state, frame, region.equal)
 
 
 def walks(batch: Batch, settings: Settings, margins: float, objectives: np.ndarray | None = None) -> Any:

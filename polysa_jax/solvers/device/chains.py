@@ -35,4 +35,4 @@ def run_chains(
         np.int32(min(50 + 2 * n * n, _MAX_STEPS)),
     )
     words = np.random.default_rng([settings.seed, *stream]).integers(0, 2**32, (count, 2), np.uint32)
-    return launch(chains_block, words, shared, settings, rows + width, 1 << 12)[:, :n]  # type: ignore[no-any-return]
+    return launch(chains_block, words, shared, settings, rows + width, 1 << 12)[:, :n]

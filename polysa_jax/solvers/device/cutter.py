@@ -101,7 +101,7 @@ class Cutter:
 
     def points(self) -> Float[np.ndarray, "alive n"]:
         points, alive = map(np.asarray, self.state.polyhedron if isinstance(self.state, hull.Hull) else self.state)
-        return self.centre + self.scale * points[alive]  # type: ignore[no-any-return]
+        return self.centre + self.scale * points[alive]
 
     def blend(self) -> Float[np.ndarray, " n"] | None:
         """A random convex combination of all the points."""

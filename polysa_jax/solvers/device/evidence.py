@@ -10,8 +10,8 @@ import numpy as np
 from gmpy2 import mpq
 from jaxtyping import Float, Int
 
-from polysa_jax.model.numbers import ONE, ZERO, exact
-from polysa_jax.model.system import Point, System
+from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
+from polysa_jax.model.system import Point, System, Terms
 from polysa_jax.proof.steps import Branch, Farkas, Split, Step
 from polysa_jax.solvers.exact.basis import Basis
 
@@ -40,7 +40,7 @@ def exact_point(system: System, x: np.ndarray) -> Point:
 
 def basis_of(system: System, rows: Sequence[int], tight: np.ndarray) -> Basis:
     """The exact constraints behind the walk's tight variables; padding is left out."""
-    sides = []
+    sides: list[tuple[Terms, Rational]] = []
     for code in tight.tolist():
         number = max(code, ~code)
         if number < len(system.variables):

@@ -29,7 +29,7 @@ def first_capacity(n: int) -> int:
 
 
 def largest_capacity(n: int, memory_limit: int) -> int:
-    return min(usable_memory(memory_limit) // _BYTES_PER_COORDINATE, 2**31 - 1) // max(n, 1)
+    return min(usable_memory(memory_limit) // _BYTES_PER_COORDINATE, 2**29) // max(n, 1)
 
 
 def refusal(method: Hsa, n: int) -> str | None:
@@ -71,7 +71,7 @@ def _blend_block(polyhedra: polyhedron.Polyhedron, words: Any) -> Any:
 
 def widened(batch: Batch, settings: Settings) -> tuple[Any, Any]:
     regions = region_of(batch, settings.precision, pad_columns=False)
-    return launch(widen_block, regions, None, settings, regions.A[0].size)  # type: ignore[no-any-return]
+    return launch(widen_block, regions, None, settings, regions.A[0].size)
 
 
 def cuts(units: Any, capacity: int, settings: Settings) -> Iterator[tuple[int, hull.Cut]]:
@@ -92,7 +92,7 @@ def _farkas(A: np.ndarray, tight: np.ndarray, row: int) -> np.ndarray:
     if np.isfinite(normals).all() and np.isfinite(A[row]).all():
         y[tight[tight >= n] - n] = np.maximum(np.linalg.lstsq(normals.T, -A[row])[0][tight >= n], 0)
     y[row] = 1
-    return y[0::2] - y[1::2]  # type: ignore[no-any-return]
+    return y[0::2] - y[1::2]
 
 
 def _cut_block(ledger: Ledger, indices: np.ndarray, lanes: int, order: np.ndarray, capacity: int) -> np.ndarray:
@@ -101,7 +101,7 @@ def _cut_block(ledger: Ledger, indices: np.ndarray, lanes: int, order: np.ndarra
     filled = indices.take(np.arange(lanes), mode="clip")
     units, frames = widened(reordered(ledger.packed.searched.rows_only()[filled], order[filled]), settings)
     going, overflowed, y = np.ones(count, bool), np.zeros(count, bool), np.zeros((count, k))
-    verdicts.cuts[indices] = -1
+    verdicts.cuts[indices] = verdicts.restart[indices] = -1
     with jax.enable_x64(True), jax.default_device(devices(settings.device)[0]):
         for row, result in cuts(units, capacity, settings):
             alive, made, removed = (np.asarray(part)[:count] for part in result.statistics)
@@ -124,7 +124,7 @@ def _cut_block(ledger: Ledger, indices: np.ndarray, lanes: int, order: np.ndarra
     ]
     for index in unsure:
         ledger.redo_exactly(int(index))
-    return indices[overflowed]  # type: ignore[no-any-return]
+    return indices[overflowed]
 
 
 def cut_all(ledger: Ledger, indices: np.ndarray, order: np.ndarray, fixed: int | None, memory_limit: int) -> np.ndarray:

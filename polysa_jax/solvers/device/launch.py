@@ -57,9 +57,20 @@ def region_of(batch: Batch, dtype: Any, pad_columns: bool = True) -> Any:
     return Region(*arrays)
 
 
-def seed_words(seed: int, *stream: int) -> np.ndarray:
+def seed_words(seed: int, *stream: int) -> Any:
     """Key data for `jax.random.wrap_key_data`."""
     return np.random.SeedSequence([seed, *stream]).generate_state(2)
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """Full-width vectors, and fewer LLVM passes: they cost compile time and make these loops no faster."""
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases
+        return {}
+    return options
 
 
 @functools.cache
@@ -68,8 +79,7 @@ def _compiled(kernel: Callable[..., Any], static: tuple[tuple[str, Any], ...], k
     if len(devices(kind)) > 1:
         mesh, lanes = Mesh(np.array(devices(kind)), ("lanes",)), PartitionSpec("lanes")
         block = jax.shard_map(block, mesh=mesh, in_specs=(lanes, PartitionSpec()), out_specs=lanes, check_vma=False)
-    wide = {"xla_cpu_prefer_vector_width": 512}  # LLVM stays at 256 bits unless told
-    return jax.jit(block, compiler_options=wide if devices(kind)[0].platform == "cpu" else None)
+    return jax.jit(block, compiler_options=_cpu_options() if devices(kind)[0].platform == "cpu" else None)
 
 
 def launch(
@@ -101,7 +111,7 @@ def launch(
                 block = [np.zeros((size, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
             elif len(block[0]) < size:
                 block = [leaf.take(np.arange(size), axis=0, mode="clip") for leaf in block]
-            outputs.append(function(structure.unflatten(block), shared))
+            outputs.append(function(jax.tree.unflatten(structure, block), shared))
             if len(outputs) > _IN_FLIGHT:  # a short queue keeps the device busy, and limits prompt
                 jax.tree.leaves(outputs[-_IN_FLIGHT])[0].block_until_ready()
     _compiled_shapes.add(shapes)

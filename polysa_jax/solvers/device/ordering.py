@@ -21,11 +21,11 @@ def scores_block(regions: Region, corners: Any) -> Any:
 
 def atom_scores(batch: Batch, settings: Settings) -> Float[np.ndarray, "B k t"]:
     count, k, t, n = batch.A.shape
-    regions = region_of(batch, settings.precision)
+    regions = region_of(batch, np.float32)
     m, width = regions.A.shape[1:]
     corners = selection.sample(seed_words(settings.seed), n, width)
-    shares = launch(scores_block, regions, corners, settings, m * width**2, 1 << 18)
-    return shares[:, : k * t].reshape(count, k, t)  # type: ignore[no-any-return]
+    shares = launch(scores_block, regions, corners, settings, m * width**2, 1 << 19)
+    return np.nan_to_num(shares[:, : k * t]).reshape(count, k, t)
 
 
 def cut_order(batch: Batch, settings: Settings) -> Int[np.ndarray, "B k"]:

@@ -43,7 +43,7 @@ def layout_of(system: System) -> Layout:
             else:
                 rest.append(index)
         system.cache["layout"] = Layout(rows, planes, rest)
-    return system.cache["layout"]  # type: ignore[no-any-return]
+    return system.cache["layout"]
 
 
 def shape_of(system: System) -> tuple[int, int, int, int]:
@@ -107,7 +107,7 @@ def _arrays(system: System) -> tuple[np.ndarray, ...]:
             *(lower, upper, rows[..., :n], rows[..., n], planes[:, :n], planes[:, n]),
             *(relations == signs.LT, relations == signs.EQ),
         )
-    return system.cache["arrays"]  # type: ignore[no-any-return]
+    return system.cache["arrays"]
 
 
 @dataclass(frozen=True)

@@ -19,19 +19,20 @@ from polysa_jax.solvers.device.verdicts import Ledger
 from polysa_jax.solvers.methods import Polysa, Settings, usable_memory
 
 _QUICK_CAPACITY, _QUICK_PARTNERS = 16, 4
-_GUIDED_CAPACITY = 256
+_GUIDED_CAPACITY = 192
 _WAVE = 4
+_BLAME = 0.5
 
 
-def runs_block(lanes: tuple[Region, Any], starts: Any, capacity: int, partners: int, keep: bool) -> polyhedron.Run:
-    """Every problem of the block with every restart of the wave."""
+def runs_block(lanes: tuple[Region, Any, Any], starts: Any, capacity: int, partners: int) -> polyhedron.Run:
+    """A lane is a problem, its rows' weights, and which of the wave's `starts` it takes."""
 
-    def one(region: Region, weights: Any, words: Any, high: Any) -> polyhedron.Run:
+    def one(region: Region, weights: Any, restart: Any) -> polyhedron.Run:
+        words, high = jax.tree.map(lambda part: part[restart], starts)
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        run = polyhedron.run(region, key, capacity, partners, weights, high)
-        return run if keep else run._replace(polyhedron=None)  # type: ignore[arg-type]
+        return polyhedron.run(region, key, capacity, partners, weights, high)._replace(polyhedron=None)  # type: ignore[arg-type]
 
-    return jax.vmap(jax.vmap(one, (None, None, 0, 0)), (0, 0, None, None))(*lanes, *starts)
+    return jax.vmap(one)(*lanes)
 
 
 def _cells(capacity: int, partners: int, k: int, n: int) -> int:
@@ -51,18 +52,21 @@ def capacity_for(method: Polysa, n: int, k: int) -> int:
 
 
 def runs(
-    regions: Region, weights: np.ndarray, n: int, settings: Settings, restarts: range, size: tuple[int, int], keep: bool
+    regions: Region, weights: np.ndarray, n: int, settings: Settings, restarts: range, size: tuple[int, int]
 ) -> Any:
     """Runs with axes problem and restart, at a `size` of capacity and partners."""
     assert isinstance(settings.method, Polysa)
     (m, width), (capacity, partners) = regions.A.shape[1:], size
-    words = np.array([seed_words(settings.seed, restart) for restart in restarts])
+    words = np.array([seed_words(settings.seed, restarts.start + offset) for offset in range(_WAVE)])
     high = None
     if not settings.method.guided:
         high = padded(np.array([selection.face_corners(w, n, capacity) for w in words]), (capacity, width), False, bool)
-    cells = len(restarts) * _cells(capacity, partners, m, width)
-    static = {"capacity": capacity, "partners": partners, "keep": keep}
-    return launch(runs_block, (regions, weights), (words, high), settings, cells, 1 << 17, **static)
+    lanes = jax.tree.map(lambda part: np.repeat(part, len(restarts), axis=0), (regions, weights))
+    offsets, cells = np.tile(np.arange(len(restarts)), len(weights)), _cells(capacity, partners, m, width)
+    found = launch(
+        runs_block, (*lanes, offsets), (words, high), settings, cells, 1 << 18, capacity=capacity, partners=partners
+    )
+    return jax.tree.map(lambda part: part.reshape(len(weights), len(restarts), *part.shape[1:]), found)
 
 
 def solve(ledger: Ledger) -> None:
@@ -71,32 +75,36 @@ def solve(ledger: Ledger) -> None:
     batch = ledger.packed.searched
     _, k, _, n = batch.A.shape
     order = cut_order(batch, settings)
-    regions = region_of(reordered(batch, order), settings.precision)
-    weights = np.ones_like(regions.b)
+    rows, weights = reordered(batch, order), np.ones((len(batch), bucket(k)))
     full = capacity_for(method, n, k), method.partners
     stages = [(range(1), full)]
     if method.guided and full[0] > _QUICK_CAPACITY:
         stages.insert(0, (range(1), (_QUICK_CAPACITY, min(method.partners, _QUICK_PARTNERS))))
     complete = n < method.complete_below and hsa.first_capacity(n) <= hsa.largest_capacity(n, method.memory_limit)
-    waves = ((range(first, first + _WAVE), full) for first in range(1, settings.restarts, _WAVE))
+    waves = (
+        (range(first, min(first + _WAVE, settings.restarts)), full) for first in range(1, settings.restarts, _WAVE)
+    )
 
     def attempt(restarts: range, size: tuple[int, int]) -> bool:
         """Whether any problem was still open."""
         left = verdicts.open()
         if len(batch) == 1 and not len(left):
             return False
-        result = runs(Region(*(part[left] for part in regions)), weights[left], n, settings, restarts, size, False)
+        # The quick run is in float32: whatever it cannot settle has the full run still to come.
+        regions = region_of(rows[left], settings.precision if size == full else np.float32)
+        result = runs(regions, weights[left].astype(regions.b.dtype), n, settings, restarts, size)
         if result is None:
             return False
-        found = result.found & (np.array(restarts) < settings.restarts)
-        won, winner = found.any(1), (np.arange(len(left)), found.argmax(1))
+        won, winner = result.found.any(1), (np.arange(len(left)), result.found.argmax(1))
         verdicts.cuts[left] = np.stack([order[left], *(part[winner][:, :k] for part in result.statistics)], axis=-1)
         good = ledger.offer_points(left[won], result.x[winner][won], sharp=True)
+        verdicts.restart[left] = np.where(won, restarts.start + winner[1], -1)
+        if size != full:
+            return True
         for index in left[won][~good].tolist():  # the points are there, but on a flat or a disequation
             ledger.redo_exactly(index)
-        verdicts.restart[left[won]] = restarts.start + winner[1][won]
-        blame = result.blame.mean(1)
-        weights[left] *= 1 + blame / (blame.max(1, keepdims=True) + 1e-9)
+        blame = np.nan_to_num(result.blame.mean(1), posinf=0)
+        weights[left] *= 1 + _BLAME * blame / (blame.max(1, keepdims=True) + 1e-9)
         weights[left] = 0.9 * weights[left] / weights[left].mean(1, keepdims=True) + 0.1
         return True
 

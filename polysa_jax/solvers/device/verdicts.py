@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from polysa_jax.model.numbers import to_float
 from polysa_jax.model.system import System
@@ -30,6 +30,8 @@ class Verdicts:
     y: Float[np.ndarray, "B k"]
     evidence: Shaped[np.ndarray, " B"]
     """An Outcome or Leaves; None where `x` or `y` is the evidence, or where the problem is still open."""
+    abandoned: Bool[np.ndarray, " B"]
+    """Unknown for good: the evidence holds the reason."""
     restart: Int[np.ndarray, " B"]
     selections: Int[np.ndarray, " B"]
     cuts: Int[np.ndarray, "B cuts 4"]
@@ -42,6 +44,7 @@ class Verdicts:
             np.full((count, n), np.nan),
             np.zeros((count, k)),
             np.empty(count, object),
+            np.zeros(count, bool),
             np.full(count, -1, np.int32),
             np.zeros(count, np.int32),
             np.full((count, cuts, 4), -1, np.int32),
@@ -53,14 +56,14 @@ class Verdicts:
 
     def open(self) -> Int[np.ndarray, " open"]:
         """Problems with neither an answer nor a reason for having none."""
-        unknown = np.flatnonzero(self.status == Status.UNKNOWN)
-        return unknown[~self.evidence[unknown].astype(bool)]
+        return np.flatnonzero((self.status == int(Status.UNKNOWN)) & ~self.abandoned)
 
     def give_up(self, indices: np.ndarray | int, reason: str) -> None:
-        self.evidence[indices] = Outcome(reason=reason)
+        self.evidence[indices], self.abandoned[indices] = Outcome(reason=reason), True
 
     def record(self, index: int, checked: Outcome) -> None:
         self.status[index], self.evidence[index] = checked.status, checked
+        self.abandoned[index] = checked.reason is not None
         if checked.point is not None:
             self.x[index] = list(map(to_float, checked.point))
 

@@ -58,11 +58,11 @@ def jump(simplex: Simplex, basis: Basis) -> None:
     basics = sorted(set(range(len(definitions))) - set(nonbasic))
     scaled = [_integers(definitions[basic], n, place) for basic in basics]
     table = (fmpz_mat([row for row, _ in scaled]) * fmpz_mat(in_free)).tolist() if basics and n else [[]] * len(basics)
-    rows = {}
-    for basic, (_, scale), row in zip(basics, scaled, table, strict=True):
+    rows: dict[int, dict[int, Rational]] = {}
+    for basic, (_, scale), numerators in zip(basics, scaled, table, strict=True):
         simplex.budget.tick()
         divisor = int(denominator) * scale
-        rows[basic] = {v: mpq(int(entry), divisor) for v, entry in zip(nonbasic, row, strict=True) if entry}
+        rows[basic] = {v: mpq(int(entry), divisor) for v, entry in zip(nonbasic, numerators, strict=True) if entry}
     simplex.rows, simplex.users = rows, [set() for _ in definitions]
     for basic, row in rows.items():
         for variable in row:

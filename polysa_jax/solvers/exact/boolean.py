@@ -21,7 +21,7 @@ from polysa_jax.solvers.outcome import Outcome
 _MAX_UNDECIDED_MODELS = 100
 
 
-class _Theory(Propagator):  # type: ignore[misc]
+class _Theory(Propagator):
     """Follows CaDiCaL's trail. Only literals that can help to satisfy a clause reach the arithmetic."""
 
     def __init__(self, skeleton: Skeleton, budget: Budget) -> None:
@@ -96,7 +96,7 @@ class _Theory(Propagator):  # type: ignore[misc]
             marks.append(mark)
             self.unchecked = True
         if self.unchecked and (conflict := arithmetic.check()):
-            return conflict  # type: ignore[no-any-return]
+            return conflict
         self.unchecked = False
         return None
 

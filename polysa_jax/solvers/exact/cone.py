@@ -20,6 +20,7 @@ from polysa_jax.solvers.budget import Budget, LimitReached
 
 _ROUNDING = 2.0**-52
 _TINY = 1e-290
+_WEAK_BOUND, _RESIDUAL = 1e-4, 1e-12
 _PAIRS_AT_ONCE = 1 << 21
 
 Pairs = tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"]]
@@ -31,7 +32,7 @@ def _unit_floats(integers: Sequence[int]) -> list[float]:
 
 
 def _counts(bits: UInt64[np.ndarray, "*rays words"]) -> Int[np.ndarray, "*rays"]:
-    return np.bitwise_count(bits).sum(-1, dtype=np.int32)  # type: ignore[no-any-return]
+    return np.bitwise_count(bits).sum(-1, dtype=np.int32)
 
 
 class Cone:
@@ -68,7 +69,7 @@ class Cone:
         """A ray in integers, from its tight rows; its floats are renewed as well."""
         if self.integers[index] is None:
             self.budget.tick()
-            numbers = np.flatnonzero(self._tight(self.bits[index : index + 1]))
+            numbers = np.flatnonzero(self._tight(self.bits[index : index + 1])).tolist()
             ray = [1]
             if len(numbers):
                 kernel, _ = fmpz_mat([self.rows[number] for number in numbers]).nullspace()
@@ -77,7 +78,7 @@ class Cone:
             self.integers[index] = ray = [value // divisor for value in ray]
             self.rays[index] = _unit_floats(ray)
             self.errors[index] = np.abs(self.rays[index]) * _ROUNDING + _TINY
-        return self.integers[index]  # type: ignore[no-any-return]
+        return self.integers[index]
 
     def _values(self, row: np.ndarray, which: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         rays, size = self.rays[which], np.abs(row) + _TINY
@@ -116,6 +117,18 @@ class Cone:
             # A redundant row marks nothing: leaving it out keeps more rays simple.
             self.bits[np.concatenate([sides[keep] == 0, np.ones(len(inner), bool)])] |= bit
         self.done += 1
+
+    @np.errstate(all="ignore")
+    def doubtful(self) -> Int[np.ndarray, " some"]:
+        """Rays whose floats miss a tight row or violate another beyond rounding, or have a weak error bound."""
+        rows, ones = np.array(list(map(_unit_floats, self.rows))).T, np.ones(self.dimension)
+        good = self.errors @ ones < _WEAK_BOUND * (np.abs(self.rays) @ ones)
+        good &= self.errors[:, -1] < _WEAK_BOUND * self.rays[:, -1]
+        step = max(1, (1 << 16) // len(self.rows))
+        for some in (slice(start, start + step) for start in range(0, len(good), step)):
+            values, allowed = self.rays[some] @ rows, _RESIDUAL * (np.abs(self.rays[some]) @ np.abs(rows))
+            good[some] &= ((values >= -allowed) & ((values <= allowed) | ~self._tight(self.bits[some]))).all(1)
+        return np.flatnonzero(~good)
 
     def require_room(self, count: int) -> None:
         if count > self.most:

@@ -68,7 +68,8 @@ class Interior:
         """Take a random step along each direction, going at most `reach` where nothing bounds it."""
         values = self.values
         for direction in self.directions:
-            ahead, behind = [], []
+            ahead: list[Rational] = []
+            behind: list[Rational] = []
             for variable, rate in direction.items():
                 for end in (self.lower[variable], self.upper[variable]):
                     if end is not None:

@@ -23,7 +23,6 @@ from polysa_jax.solvers.exact.tree import TreeSearch
 
 _LARGEST_BOX = 14
 _ALL_EXACT = 2000
-_ACCURACY = 1e-7
 
 
 def _integers(entries: Sequence[Rational]) -> list[int]:
@@ -85,9 +84,7 @@ class Generators:
             if number not in started:
                 cone.cut(number)
         heights = cone.rays[:, -1]
-        ones = np.ones(cone.dimension)
-        accurate = (cone.errors @ ones < _ACCURACY * (np.abs(cone.rays) @ ones)) & (cone.errors[:, -1] < _ACCURACY * heights)
-        for index in np.flatnonzero(~accurate).tolist():
+        for index in cone.doubtful().tolist():
             cone.exact(index)
         at_infinity = [index for index in np.flatnonzero(heights < 1e-200).tolist() if not cone.exact(index)[-1]]
         self.finite = np.setdiff1d(np.arange(len(heights)), at_infinity, assume_unique=True)
@@ -142,4 +139,4 @@ class Generators:
             points = (rays / rays[:, -1:]) @ np.array([list(map(to_float, axis[:-1])) for axis in self.axes])
         if len(points) <= _ALL_EXACT or not np.isfinite(points).all():
             return np.array([list(map(to_float, point)) for point in self.exact_points]).reshape(points.shape)
-        return points  # type: ignore[no-any-return]
+        return points

@@ -25,7 +25,7 @@ MAX_POLYTOPES = 10_000
 def domains(problem: Problem, *args: Any, **options: Any) -> Domains: ...
 @overload
 def domains(problem: Batch, *args: Any, **options: Any) -> BatchDomains: ...
-def domains(  # type: ignore[misc]
+def domains(
     problem: Problem | Batch,
     method: str | Method = "auto",
     restarts: int = 16,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +16,7 @@ from polysa_jax.model.expressions import Linear
 from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.solvers.budget import Budget, LimitReached
+from polysa_jax.solvers.device.packing import fits_lanes
 from polysa_jax.solvers.methods import Auto, Settings
 from polysa_jax.solvers.outcome import Status
 from polysa_jax.solvers.queries.domains import Domains, domains_with
@@ -23,7 +25,7 @@ from polysa_jax.solvers.queries.optimum import OptimumStatus
 from polysa_jax.solvers.results import BatchResult
 from polysa_jax.solvers.solve import solve_batch_with
 
-_CHUNK_CELLS = 1 << 17
+_CHUNK_CELLS = 1 << 22
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,22 +75,13 @@ class BatchOptima:
         return f"BatchOptima({', '.join(f'{count:,} {status}' for status, count in counts)})"
 
 
-def _enclosed(batch: Batch, objectives: np.ndarray, solved: BatchResult, settings: Settings) -> Iterator[tuple]:
-    """Chunk by chunk, the satisfiable problems whose every minimum the floats enclose, with bounds and points."""
-    from polysa_jax.solvers.queries import extremes
-
-    _, k, _, n = batch.A.shape
-    if not isinstance(settings.method, Auto) or not extremes.fits(batch, objectives.shape[1]):
-        return
-    satisfiable, rows = np.flatnonzero(solved.status == Status.SAT), batch.rows_only()
-    size = max(1, _CHUNK_CELLS // (objectives.shape[1] * (n + k)))
-    for indices in (satisfiable[start : start + size] for start in range(0, len(satisfiable), size)):
-        try:
-            bound, x, tight = extremes.enclose(rows[indices], objectives[indices], settings)
-        except LimitReached:
-            return
-        good = tight.all(1)
-        yield indices[good], bound[good], x[good]
+def _chunks(batch: Batch, solved: BatchResult, settings: Settings, lanes: int) -> Iterator[tuple[np.ndarray, Batch]]:
+    """The satisfiable problems, without their disequations, if floats can search them."""
+    _, k, t, n = batch.A.shape
+    if isinstance(settings.method, Auto) and t == 1 and fits_lanes(n, k, t):
+        satisfiable, size = np.flatnonzero(solved.status == Status.SAT), max(1, _CHUNK_CELLS // (lanes * n * (k + 4)))
+        for start in range(0, len(satisfiable), size):
+            yield satisfiable[start : start + size], batch.rows_only()[satisfiable[start : start + size]]
 
 
 def _afresh(settings: Settings) -> Settings:
@@ -96,15 +89,17 @@ def _afresh(settings: Settings) -> Settings:
 
 
 def batch_domains(batch: Batch, settings: Settings, union: bool) -> BatchDomains:
+    from polysa_jax.solvers.queries import extremes  # it loads JAX
+
     count, n = batch.lower.shape
     solved = solve_batch_with(batch, settings)
     lower, upper, inner = np.full((count, n), np.nan), np.full((count, n), np.nan), np.zeros(count, bool)
     left = solved.status == Status.SAT
-    axes = np.broadcast_to(np.concatenate([np.eye(n), -np.eye(n)]), (count, 2 * n, n))
     # Solutions are dense in a region that has an interior and one solution, so disequations move no end.
-    for indices, bound, _ in _enclosed(batch, axes, solved, settings):
-        lower[indices] = np.maximum(bound[:, :n], batch.lower[indices])
-        upper[indices], left[indices] = np.minimum(-bound[:, n:], batch.upper[indices]), False
+    with contextlib.suppress(LimitReached):
+        for indices, chunk in _chunks(batch, solved, settings, 2 * n):
+            ends, good = extremes.hulls(chunk, settings)
+            lower[indices], upper[indices], left[indices] = ends[:, :n], ends[:, n:], ~good
 
     def exactly(index: int, current: Settings, pieces: bool) -> Domains:
         result = solved[index]
@@ -112,12 +107,14 @@ def batch_domains(batch: Batch, settings: Settings, union: bool) -> BatchDomains
 
     for index in np.flatnonzero(left).tolist():
         found = exactly(index, settings, False)
-        ends = [[end if isinstance(end, float) else to_float(exact(end)) for end in hull] for hull in found.values()]
-        (lower[index], upper[index]), inner[index] = np.reshape(ends, (n, 2)).T, found.inner
+        pairs = [[end if isinstance(end, float) else to_float(exact(end)) for end in hull] for hull in found.values()]
+        (lower[index], upper[index]), inner[index] = np.reshape(pairs, (n, 2)).T, found.inner
     return BatchDomains(solved.status, lower, upper, inner, lambda index: exactly(index, _afresh(settings), union))
 
 
 def batch_optima(batch: Batch, settings: Settings, minimize: Any, maximize: Any) -> BatchOptima:
+    from polysa_jax.solvers.queries import extremes  # it loads JAX
+
     if (minimize is None) == (maximize is None):
         raise InputError("a batch takes one objective: an array of shape [n] or [B,n] to minimize or to maximize")
     (count, n), sense = batch.lower.shape, 1 if maximize is None else -1
@@ -129,12 +126,12 @@ def batch_optima(batch: Batch, settings: Settings, minimize: Any, maximize: Any)
     left = solved.status == Status.SAT
     status = np.where(solved.status == Status.UNSAT, OptimumStatus.INFEASIBLE, OptimumStatus.UNKNOWN).astype("U10")
     value, x = np.full(count, np.nan), np.full((count, n), np.nan)
-    if not batch.D.shape[1] and (
-        batch.strict is None or not batch.strict.any()
-    ):  # else only rationals can tell attainment
-        for indices, bound, points in _enclosed(batch, sense * objectives[:, None], solved, settings):
-            status[indices], value[indices], x[indices] = OptimumStatus.OPTIMAL, sense * bound[:, 0], points[:, 0]
-            left[indices] = False
+    # With strict rows or disequations, only rationals can tell whether the bound is attained.
+    closed = not batch.D.shape[1] and (batch.strict is None or not batch.strict.any())
+    with contextlib.suppress(LimitReached):
+        for indices, chunk in _chunks(batch, solved, settings, 1) if closed else ():
+            bound, x[indices], good = extremes.minima(chunk, sense * objectives[indices], settings)
+            status[indices], value[indices], left[indices] = OptimumStatus.OPTIMAL, sense * bound, ~good
 
     def exactly(index: int, current: Settings) -> Optimum:
         result = solved[index]

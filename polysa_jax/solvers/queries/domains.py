@@ -72,9 +72,13 @@ class Domains(Mapping[str, Interval]):
     def __len__(self) -> int:
         return len(self.hulls)
 
+    @property
+    def pieces(self) -> dict[str, tuple[Interval, ...]]:
+        """The unions where there are any, else each hull as a single piece."""
+        return self.unions or {name: (hull,) for name, hull in self.hulls.items()}
+
     def lines(self) -> list[str]:
-        pieces = self.unions or {name: (hull,) for name, hull in self.hulls.items()}
-        return [f"{name} in {' or '.join(map(repr, parts))}" for name, parts in pieces.items()]
+        return [f"{name} in {' or '.join(map(repr, parts))}" for name, parts in self.pieces.items()]
 
     def __repr__(self) -> str:
         shown = self.lines()[:20] + ["…"] * (len(self) > 20)
@@ -113,8 +117,8 @@ def _outside(piece: Interval, column: int) -> list[Row]:
 
 def _union(optimizer: Optimizer, column: int, start: Point) -> tuple[Interval, ...]:
     """Add the range of one convex region of solutions after another, until no solution lies outside them."""
-    system, pieces = optimizer.system, []
-    outcome = Outcome(start)
+    system, outcome = optimizer.system, Outcome(start)
+    pieces: list[Interval] = []
     while outcome.point is not None:
         region = system.of_rows(system.variables, region_around(system, outcome.point, sides=True))
         within = Optimizer(region, optimizer.settings, outcome)

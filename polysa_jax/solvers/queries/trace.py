@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.problem import Constraint, Problem
-from polysa_jax.model.system import Point, System
+from polysa_jax.model.system import Point, Row, System
 from polysa_jax.proof.checker import fault_of, holds
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.device.evidence import exact_point
@@ -33,6 +33,7 @@ class CutStep:
     made: int = 0
     removed: int = 0
     seconds: float = 0.0
+    row: Row | None = None
 
 
 def _cuts(system: System, settings: Settings, solution: Point | None) -> list[tuple[int, CutStep]]:
@@ -50,7 +51,7 @@ def _cuts(system: System, settings: Settings, solution: Point | None) -> list[tu
     for position, (clause, row) in enumerate(zip(clauses, rows, strict=True)):
         began = time.perf_counter()
         alive, made, removed = cutter.cut(row, rows[position + 1 :])
-        steps.append((clause, CutStep(None, cutter.points(), made, removed, time.perf_counter() - began)))
+        steps.append((clause, CutStep(None, cutter.points(), made, removed, time.perf_counter() - began, row)))
         if not alive:
             break
     return steps

@@ -70,7 +70,7 @@ class Polytope(_Generated):
 
     @cached_property
     def points(self) -> Float[np.ndarray, "V n"]:
-        return self.generators.points[:, self._columns]  # type: ignore[no-any-return]
+        return self.generators.points[:, self._columns]
 
     @cached_property
     def exact_points(self) -> Exact:
@@ -94,11 +94,11 @@ class Vertices(_Generated):
         return tuple(dict.fromkeys(point for polytope in self.polytopes for point in polytope.exact_points))
 
     @property
-    def exact_rays(self) -> Exact:  # type: ignore[override]
+    def exact_rays(self) -> Exact:
         return tuple(dict.fromkeys(ray for polytope in self.polytopes for ray in polytope.exact_rays))
 
     @property
-    def exact_lines(self) -> Exact:  # type: ignore[override]
+    def exact_lines(self) -> Exact:
         return tuple(dict.fromkeys(line for polytope in self.polytopes for line in polytope.exact_lines))
 
     @cached_property

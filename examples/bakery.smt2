@@ -1,0 +1,12 @@
+; How much of each to bake, with limited flour and oven time.
+(set-logic QF_LRA)
+(declare-const bread Real)
+(declare-const cake Real)
+(define-fun sensible ((amount Real)) Bool (<= 0 amount 40))
+(assert (and (sensible bread) (sensible cake)))
+(assert (! (<= (+ (* 2 bread) cake) 55) :named flour))
+(assert (! (<= (+ bread (* 2 cake)) 50) :named oven))
+(assert (let ((lead (- cake bread))) (<= lead 5)))
+(maximize (+ (* 2 bread) (* 3.5 cake)))
+(check-sat)
+(get-model)

@@ -1,0 +1,144 @@
+"""How the package's objects show in a notebook."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from polysa_jax.explore import markup
+from polysa_jax.explore.markup import block, name, number, status, table, text, typeset
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.expressions import Expression
+from polysa_jax.model.formulas import Formula
+from polysa_jax.model.printing import domain_text, expression_text, formula_text
+from polysa_jax.model.problem import Constraint, Problem
+from polysa_jax.solvers.outcome import Status
+from polysa_jax.solvers.queries.domains import Domains, Interval
+from polysa_jax.solvers.queries.explain import Explanation
+from polysa_jax.solvers.queries.optimize import Optimum
+from polysa_jax.solvers.queries.sample import Samples
+from polysa_jax.solvers.queries.vertices import Vertices
+from polysa_jax.solvers.results import BatchResult, Result, Solution
+from polysa_jax.solvers.session import Session
+from polysa_jax.sweep.results import Sweep
+
+
+def _verdict(word: Any, *details: str | None) -> str:
+    return " · ".join([status(word), *(detail for detail in details if detail)])
+
+
+def _reason(subject: Any) -> str | None:
+    return subject.reason and text(subject.reason)
+
+
+def _constraints(constraints: Sequence[Constraint]) -> str:
+    return table((), ([markup.constraint(one)] for one in constraints), len(constraints))
+
+
+def _vectors(names: Sequence[str], rows: Any, total: int) -> str:
+    return table(list(map(name, names)), (list(map(number, row[: markup.MAX_COLUMNS + 1])) for row in rows), total)
+
+
+def problem_html(problem: Problem, title: str = "Problem") -> str:
+    variables = [problem.variables[column] for column in problem.shown.values()]
+    domains = [typeset(domain_text, variable) for variable in variables[:6]] + ["…"] * (len(variables) > 6)
+    constraints = [one for one in problem.constraints if not one.hidden]
+    goals = (
+        f"<div>{'maximize' if goal.maximize else 'minimize'} {typeset(expression_text, goal.expression)}</div>"
+        for goal in problem.objectives
+    )
+    heading = f"<strong>{title}</strong> with {len(variables):,} variables and {len(constraints):,} constraints"
+    return block(heading, f"<div>{', &nbsp;'.join(domains)}</div>", _constraints(constraints), *goals)
+
+
+def _solution(solution: Solution | None) -> str:
+    return (
+        "" if solution is None else table((), ([name(key), number(solution[key])] for key in solution), len(solution))
+    )
+
+
+def conflict_html(word: Any, constraints: Sequence[Constraint], bounds: Sequence[str], reason: str | None) -> str:
+    names = f"<div>with the bounds of {text(', '.join(bounds[:12]))}{' …' * (len(bounds) > 12)}</div>" * bool(bounds)
+    lead = "these cannot hold together" if constraints or bounds else None
+    return block(_verdict(word, reason and text(reason), lead), _constraints(constraints), names)
+
+
+def _result(result: Result) -> str:
+    if result.status == Status.UNSAT:
+        return conflict_html(result.status, result.conflict, result.conflict_bounds, None)
+    run = None if result.restart is None else f"run {result.restart + 1}"
+    tried = f"{result.selections} selection(s)" if result.selections else None
+    return block(_verdict(result.status, result.method, run, tried, _reason(result)), _solution(result.solution))
+
+
+def _optimum(optimum: Optimum) -> str:
+    values = f"value {', '.join(map(number, optimum.values))}" if optimum.values else None
+    return block(_verdict(optimum.status, values, _reason(optimum)), _solution(optimum.solution))
+
+
+def _interval(one: Interval) -> str:
+    ends = f"{number(one.lower)}, {number(one.upper)}".replace("inf", "∞")
+    return f"{'[' if one.lower_closed else '('}{ends}{']' if one.upper_closed else ')'}"
+
+
+def _domains(found: Domains) -> str:
+    rows = ([name(key), " ∪ ".join(map(_interval, parts))] for key, parts in found.pieces.items())
+    return block(_verdict(found.status, _reason(found)), table((), rows, len(found)))
+
+
+def samples_html(found: Samples) -> str:
+    heading = _verdict(found.status, f"{len(found):,} solutions", _reason(found))
+    return block(heading, _vectors(found.names, (list(solution.values()) for solution in found), len(found)))
+
+
+def _vertices(found: Vertices) -> str:
+    groups = {"vertex": found.points, "ray": found.rays, "line": found.lines}
+    rows = ([kind, *map(number, vector)] for kind, vectors in groups.items() for vector in vectors)
+    return block(text(found), table(["", *map(name, found.names)], rows, sum(map(len, groups.values()))))
+
+
+def _batch(batch: Batch) -> str:
+    return block(text(batch), problem_html(batch[0], "The first") if len(batch) else None)
+
+
+def batch_result_html(out: BatchResult) -> str:
+    rows = (
+        [str(index), status(Status(code)), *("" if np.isnan(value) else number(value) for value in out.x[index])]
+        for index, code in enumerate(out.status)
+    )
+    header = ["problem", "status", *(name(f"x{column + 1}") for column in range(out.x.shape[1]))]
+    return block(
+        " · ".join(f"{count:,} {status(word)}" for word, count in out.counts.items()), table(header, rows, len(out))
+    )
+
+
+def _sweep(done: Sweep) -> str:
+    header, *rows = ([text(cell) for cell in row] for row in done.cells())
+    return block(
+        f"<strong>Sweep</strong>, {'complete' if done.complete else 'incomplete'}", table(header, rows, len(rows))
+    )
+
+
+def install() -> None:
+    """Give each class its `_repr_html_`. The classes live in layers that know nothing of notebooks."""
+    renderers: dict[Any, Any] = {
+        Expression: lambda expression: block(typeset(expression_text, expression)),
+        Formula: lambda formula: block(typeset(formula_text, formula)),
+        Constraint: lambda one: block(markup.constraint(one)),
+        Problem: problem_html,
+        Session: lambda session: problem_html(session.problem, "Session"),
+        Solution: lambda solution: block("", _solution(solution)),
+        Result: _result,
+        Optimum: _optimum,
+        Domains: _domains,
+        Samples: samples_html,
+        Vertices: _vertices,
+        Explanation: lambda found: conflict_html(found.status, found.constraints, found.bounds, found.reason),
+        Batch: _batch,
+        BatchResult: batch_result_html,
+        Sweep: _sweep,
+    }
+    for kind, renderer in renderers.items():
+        kind._repr_html_ = renderer

@@ -1,0 +1,76 @@
+"""A sweep's time, share satisfiable and miss rate."""
+
+from __future__ import annotations
+
+import itertools
+from collections import defaultdict
+from typing import Any
+
+from polysa_jax.explore import canvas
+from polysa_jax.explore.canvas import COLOURS
+from polysa_jax.model.errors import InputError
+from polysa_jax.sweep.results import Sweep, wilson_interval
+
+_AXES = {
+    "tightness": "tightness",
+    "n": "variables n",
+    "k": "rows k",
+    "q": "disequations q",
+    "t": "atoms a row t",
+    "d": "domain length d",
+    "restarts": "restarts",
+}
+
+
+def _series(axes: Any, done: Sweep, across: str, measure: Any, ignored: tuple[str, ...] = ()) -> None:
+    """A line for each combination of the other settings. `measure` gives a value and its interval."""
+    lines = defaultdict(list)
+    for row in done.summary:
+        if row["count"] and measure(row)[0] is not None:
+            others = (name for name in done.varied if name not in (across, *ignored))
+            label = ", ".join(
+                str(row[name]) if isinstance(row[name], str) else f"{name} {row[name]}" for name in others
+            )
+            lines[label].append((row[across], *measure(row)))
+    for (label, points), colour in zip(lines.items(), itertools.cycle(COLOURS)):
+        x, y, low, high = zip(*sorted(set(points)), strict=True)
+        axes.plot(x, y, marker="o", markersize=4, color=colour, label=canvas.literal(label) or None)
+        axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+    axes.set_xlabel(_AXES[across])
+    if across in ("restarts", "d") and lines:
+        ticks = sorted({row[across] for row in done.summary})
+        axes.set_xscale("log")
+        axes.set_xticks(ticks, list(map(str, ticks)))
+        axes.set_xticks([], minor=True)
+    axes.grid(alpha=0.25)
+    if any(lines):
+        axes.legend(fontsize=8, frameon=False)
+
+
+def _satisfiable(row: dict[str, Any]) -> tuple[float, ...]:
+    found = row["sat"] + row["missed"]
+    return found / row["count"], *wilson_interval(found, row["count"])
+
+
+def draw(figure: Any, done: Sweep) -> Any:
+    from matplotlib.ticker import PercentFormatter
+
+    if not any(row["count"] for row in done.summary):
+        raise InputError("the sweep has no rows to plot yet")
+    across = next((name for name in _AXES if name in done.varied), "tightness")
+    heuristic = any(row["method"] != "auto" for row in done.summary)
+    figure.set_size_inches(11 if heuristic else 8, 3.8)
+    time, share, *misses = figure.subplots(1, 2 + heuristic)
+    _series(time, done, across, lambda row: [row["seconds"] * 1e6] * 3)
+    time.set(title="Time a problem", ylabel="µs")
+    spread = [row["seconds"] for row in done.summary if row["count"]]
+    time.set(**({"yscale": "log"} if max(spread) > 20 * min(spread) else {"ylim": (0, None)}))
+    _series(share, done, across, _satisfiable, ignored=("method", "restarts"))
+    share.set(title="Share satisfiable (95% band)", ylim=(-0.03, 1.03))
+    for axes in misses:
+        by = "restarts" if "restarts" in done.varied else across
+        _series(axes, done, by, lambda row: (row["miss_rate"], row["miss_low"], row["miss_high"]))
+        axes.set(title="Miss rate (95% band)", ylim=(0, None))
+    for axes in (share, *misses):
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return figure

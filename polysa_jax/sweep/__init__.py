@@ -1,0 +1,1 @@
+"""Resumable runs over grids of random problems, on local devices or a cluster."""

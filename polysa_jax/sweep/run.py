@@ -1,0 +1,107 @@
+"""`sweep`: hands out ranges of problems, and stores the parts as they come back."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from polysa_jax.model.errors import whole_number
+from polysa_jax.solvers.budget import Budget
+from polysa_jax.solvers.methods import Auto, Settings, usable_cores
+from polysa_jax.solvers.progress import progress_bar
+from polysa_jax.sweep import pools
+from polysa_jax.sweep.part import Span, run_part
+from polysa_jax.sweep.plan import GridPoint, Plan
+from polysa_jax.sweep.results import Sweep
+from polysa_jax.sweep.store import Store
+
+_PART_SECONDS = 1.0
+_MAX_PART = 1 << 16
+_GROWTH = 8
+_PARTS_WORTH_PROCESSES = 16
+
+
+def _first_size(point: GridPoint) -> int:
+    """A guess on the small side; later parts are sized by how long the earlier ones took."""
+    if not isinstance(point.method, Auto):
+        return 8
+    return max(1, min(4096 if point.family.t == 1 else 128, (1 << 22) // point.family.size))
+
+
+def _pool(plan: Plan, gaps: list[Span], workers: int | None, device: str | None) -> AbstractContextManager[pools.Pool]:
+    if pools.devices_do_the_spreading(device):
+        return pools.in_process(workers or 2)
+    parts = sum((gap.stop - gap.start) / _first_size(plan.points[gap.point]) for gap in gaps)
+    count = workers or (usable_cores() if parts >= _PARTS_WORTH_PROCESSES else 1)
+    return pools.in_process(1) if count == 1 else pools.processes(count)
+
+
+def _drive(
+    plan: Plan, store: Store, pool: pools.Pool, device: str | None, budget: Budget, done: Callable[[int], None]
+) -> None:
+    gaps, sizes = deque(store.gaps()), list(map(_first_size, plan.points))
+    running: dict[Future[Any], Span] = {}
+    while (gaps or running) and not budget.expired:
+        while gaps and len(running) < (slots := pool.slots()):
+            point, start, stop = gaps.popleft()
+            # Parts shrink toward the end, so that the workers finish together.
+            share = stop - start if gaps else max(-(-(stop - start) // slots), _first_size(plan.points[point]))
+            span = Span(point, start, min(stop, start + sizes[point], start + share))
+            gaps.extendleft([Span(point, span.stop, stop)] * (span.stop < stop))
+            limit = None if budget.time_limit is None else max(0.0, budget.deadline - time.monotonic())
+            running[pool.submit(run_part, plan.points[point], span, plan.seed, plan.precision, device, limit)] = span
+        for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
+            span = running.pop(future)
+            if (part := future.result()) is not None:
+                store.add(span, part)
+                done(size := span.stop - span.start)
+                wanted = size * min(_GROWTH, max(0.5, _PART_SECONDS / part.elapsed))
+                sizes[span.point] = min(_MAX_PART, 1 << max(0, round(wanted).bit_length() - 1))
+
+
+def sweep(
+    family: Any,
+    count: int,
+    out: str | os.PathLike[str],
+    *,
+    n: Any = None,
+    k: Any = None,
+    q: Any = None,
+    d: Any = None,
+    t: Any = None,
+    tightness: Any = None,
+    variant: Any = None,
+    method: Any = "auto",
+    restarts: Any = 16,
+    seed: int = 0,
+    precision: str = "float64",
+    device: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Solve `count` random problems at each point of a grid, and write a row for each under `out`.
+
+    `family` is a Family, its name or `"n,k,q,d[,t]"`. It and the arguments from `n` to `restarts` each take
+    a value or a list. Calling again with the same settings resumes, also after `time_limit` stopped the run.
+    """
+    changes = {"n": n, "k": k, "q": q, "d": d, "t": t, "tightness": tightness, "variant": variant}
+    plan = Plan.of(family, changes, method, restarts, count, seed, precision)
+    budget = Settings.of(time_limit=time_limit, device=None if scheduler else device).budget
+    workers = None if workers is None else whole_number("workers", workers, 1, 4096)
+    store, began = Store(Path(out)), time.perf_counter()
+    with store.writing(plan.settings):
+        missing = sum(gap.stop - gap.start for gap in store.gaps())
+        if missing:
+            pool = pools.cluster(scheduler) if scheduler else _pool(plan, store.gaps(), workers, device)
+            with pool as opened, progress_bar(missing, "sweeping", progress) as done:
+                _drive(plan, store, opened, device, budget, done)
+        solved = missing - sum(gap.stop - gap.start for gap in store.gaps())
+    return Sweep(store, solved / (time.perf_counter() - began) if solved else None)

@@ -1,0 +1,127 @@
+"""A sweep's folder: a manifest, a lock, and Parquet parts that are each whole or absent."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from polysa_jax.formats.text import write_bytes
+from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.sweep.part import COUNTS, METADATA_KEY, VERSION, Part, Span
+
+FORMAT = "polysa-sweep"
+MANIFEST = "_manifest.json"
+"""Parquet readers skip names that start with `_` or `.`, so the folder opens as one table."""
+_PART = re.compile(r"part-(\d{5})-(\d{12})-(\d{12})\.parquet")
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.manifest: dict[str, Any] = {}
+        self.tallies: dict[Span, dict[str, Any]] = {}
+
+    def error(self, cause: str) -> InputError:
+        return InputError(cause, file=str(self.folder))
+
+    def path(self, span: Span) -> Path:
+        return self.folder / f"part-{span.point:05}-{span.start:012}-{span.stop:012}.parquet"
+
+    def load(self) -> list[Path]:
+        """Read the manifest and the parts' footers; returns the parts that are damaged."""
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        try:
+            self.manifest = json.loads((self.folder / MANIFEST).read_bytes())
+            if (self.manifest["format"], self.manifest["version"]) != (FORMAT, VERSION):
+                raise self.error(f"sweep version {self.manifest['version']!r} is not known to this release")
+            _ = self.manifest["settings"]["points"], self.manifest["settings"]["count"], self.manifest["environments"]
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise self.error(f"{MANIFEST} is missing or damaged ({shorten(repr(error))})") from None
+        damaged = []
+        for path in sorted(self.folder.glob("part-*.parquet")):
+            if match := _PART.fullmatch(path.name):
+                span = Span(*map(int, match.groups()))
+                try:
+                    tally = json.loads(pq.read_metadata(path).metadata[METADATA_KEY])
+                    whole = sum(tally[name] for name in COUNTS[:3]) == span.stop - span.start
+                except (pa.ArrowException, OSError, ValueError, KeyError, TypeError):
+                    whole = False
+                if whole:
+                    self.tallies[span] = tally
+                else:
+                    damaged.append(path)
+        return damaged
+
+    @contextlib.contextmanager
+    def writing(self, settings: dict[str, Any]) -> Iterator[None]:
+        """Be the folder's only writer. The system releases the lock when a process dies."""
+        import filelock
+
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            lock = filelock.FileLock(self.folder / ".lock").acquire(blocking=False)
+        except filelock.Timeout:
+            raise self.error("another sweep is writing to this folder") from None
+        except OSError as error:
+            raise self.error(f"cannot be used as a folder: {error.strerror or error}") from None
+        with lock:
+            if (self.folder / MANIFEST).exists():
+                damaged = self.load()
+                self._require_same(settings)
+                for path in damaged:
+                    path.replace(path.with_name(f".{path.name}.damaged"))
+            elif any(self.folder.glob("*.parquet")):
+                raise self.error("this folder holds Parquet files but no sweep; choose another")
+            else:
+                self.manifest = {"format": FORMAT, "version": VERSION, "settings": settings, "environments": []}
+                self._write_manifest()
+            for leftover in self.folder.glob(".part-*.partial"):
+                leftover.unlink()
+            yield
+
+    def _require_same(self, settings: dict[str, Any]) -> None:
+        old = self.manifest["settings"]
+        pairs = [(old, settings), *zip(old["points"], settings["points"], strict=False)]
+        changes = [(key, a.get(key), b[key]) for a, b in pairs for key in b if key != "points" and a.get(key) != b[key]]
+        if old != settings:
+            key, was, now = changes[0] if changes else ("grid size", len(old["points"]), len(settings["points"]))
+            raise self.error(
+                f"it holds a sweep with other settings ({key} was {was}, and is now {now}); choose another"
+            )
+
+    def _write(self, path: Path, data: bytes) -> None:
+        try:
+            write_bytes(path, data)
+        except OSError as error:
+            raise self.error(
+                f"{path.name} cannot be written: {error.strerror or error}. Finished parts are kept; run again to go on"
+            ) from None
+
+    def _write_manifest(self) -> None:
+        self._write(self.folder / MANIFEST, json.dumps(self.manifest, indent=1).encode())
+
+    def add(self, span: Span, part: Part) -> None:
+        if part.environment not in self.manifest["environments"]:
+            self.manifest["environments"].append(part.environment)
+            self._write_manifest()
+        self._write(self.path(span), part.data)
+        self.tallies[span] = part.tally
+
+    def gaps(self) -> list[Span]:
+        settings = self.manifest["settings"]
+        reached, gaps = [0] * len(settings["points"]), []
+        ends = (Span(point, settings["count"], settings["count"]) for point in range(len(reached)))
+        for point, start, stop in sorted([*self.tallies, *ends]):
+            if point >= len(reached) or start < reached[point]:
+                raise self.error(f"{self.path(Span(point, start, stop)).name} overlaps or belongs to another sweep")
+            gaps += [Span(point, reached[point], start)] * (start > reached[point])
+            reached[point] = stop
+        return gaps

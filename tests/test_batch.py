@@ -1,0 +1,185 @@
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+from support import python
+
+import polysa_jax as ps
+from experiments import peers
+from polysa_jax.solvers.device import branching, verdicts
+
+SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
+
+
+def pigeons(count):
+    """One more point than fits; every complete search needs exponential time."""
+    x = ps.reals("x", count, 0, count - 2)
+    return ps.Problem([(x[i] + 1 <= x[j]) | (x[j] + 1 <= x[i]) for i in range(count) for j in range(i)])
+
+
+def assert_points_hold(batch, out):
+    found, x = batch[out.status == SAT], out.x[out.status == SAT]
+    assert (np.einsum("bktn,bn->bkt", found.A, x) <= found.b).any(2).all()
+    assert (np.matvec(found.D, x) != found.e).all() and ((found.lower <= x) & (x <= found.upper)).all()
+    assert np.isnan(out.x[out.status != SAT]).all()
+
+
+@pytest.mark.parametrize(("name", "count"), [("edge", 1000), ("wide", 30), ("or-loose", 30), ("or-hard", 6)])
+def test_families_agree_with_highs_and_need_no_rationals(name, count, monkeypatch):
+    monkeypatch.setattr(verdicts, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
+    batch = ps.family(name).batch(count, seed=1)
+    out = ps.solve_batch(batch)
+    assert out.status.dtype == np.int8 and (out.status == peers.highs(batch).status).all()
+    assert_points_hold(batch, out)
+    for index in range(6):
+        assert ps.check(batch[index], out[index].proof()) == str(ps.Status(out.status[index]))
+
+
+@pytest.mark.parametrize(("lower", "upper"), [(None, None), (0, None), (None, -5)])
+def test_open_variables_agree_with_highs(lower, upper):
+    family = ps.Family(6, 12, 3, tightness=0.1).batch(100)
+    batch = ps.Batch.from_arrays(lower, upper, family.A, family.b, family.D, family.e)
+    out = ps.solve_batch(batch)
+    assert (out.status == peers.highs(batch).status).all() and min(out.counts["sat"], out.counts["unsat"]) > 0
+    assert_points_hold(batch, out)
+
+
+def test_a_large_problem_walks_in_slices():
+    batch = ps.Family(260, 260, tightness=0.3).batch(1)
+    assert ps.solve_batch(batch).status[0] == peers.highs(batch).status[0] != UNKNOWN
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "count"), [("edge", "auto", 700), ("or-hard", "auto", 12), ("edge", "polysa", 20)]
+)
+def test_answers_do_not_depend_on_the_batch_around_them(name, method, count):
+    batch = ps.family(name).batch(count)
+    whole = ps.solve_batch(batch, method, restarts=3, workers=1)
+    backward = ps.solve_batch(batch[::-1], method, restarts=3, chunk_size=5, workers=2, time_limit=600)
+    np.testing.assert_array_equal(whole.status, backward.status[::-1])
+    np.testing.assert_array_equal(whole.x, backward.x[::-1])
+
+
+def test_a_hard_problem_spreads_over_lanes(monkeypatch):
+    widths, launch = [], branching.launch
+    monkeypatch.setattr(branching, "launch", lambda *a, **k: widths.append(len(a[1][1])) or launch(*a, **k))
+    monkeypatch.setattr(branching, "_SOLO_ROUNDS", 0)
+    monkeypatch.setattr(verdicts, "solve_exactly", lambda *_, **__: pytest.fail("the lanes' tree was rejected"))
+    result = ps.solve_batch(ps.Family(12, 12, t=6, tightness=1.5).batch(1, start=1))[0]
+    assert result.status == UNSAT and max(widths) > 2
+    assert {step["step"] for step in result.proof()["steps"]} == {"split", "branch", "farkas"}
+
+
+@pytest.mark.parametrize("method", ["auto", "polysa"])
+def test_a_similar_shape_compiles_nothing(method):
+    ps.solve_batch(ps.Family(15, 10, 40, tightness=-1).batch(2), method)
+    with jax.no_tracing(True):
+        out = ps.solve_batch(ps.Family(14, 11, 7, d=50, tightness=0.5).batch(77), method, restarts=6, seed=9, workers=1)
+    assert out.counts["sat"] > 0
+
+
+def test_float32_search_gives_the_same_verdicts():
+    for name, count in (("edge", 2000), ("or-hard", 8)):
+        batch = ps.family(name).batch(count)
+        out = ps.solve_batch(batch, precision="float32")
+        assert (out.status == ps.solve_batch(batch).status).all()
+        assert_points_hold(batch, out)
+
+
+def test_awkward_problems_do_not_spoil_their_batch():
+    A = np.array([[[1, 1], [-1, -1]]] * 7, float)
+    b = np.array(
+        [[3.3, -3.3], [1, -1.000000000004], [1, 0], [1e300, 1e-300], [1, -1 + 1e-12], [-np.inf, 0], [np.inf, 0]]
+    )
+    A[3] *= 1e300
+    lower = np.zeros((7, 2))
+    lower[2, 0] = 11
+    out = ps.solve_batch(batch := ps.Batch.from_arrays(lower, 10, A, b))
+    assert out.status.tolist() == [SAT, UNSAT, UNSAT, SAT, SAT, UNSAT, SAT]
+    assert sum(out[0].solution.values()) * 10 == 33
+    assert (np.matvec(batch.A[4, :, 0], out.x[4]) <= b[4]).all()
+
+
+def test_a_paper_method_names_the_open_variable_and_goes_on():
+    out = ps.solve_batch(ps.Batch.from_arrays(0, None, [[[1, 1]], [[1, -1]]], [[3], [3]]), "polysa")
+    assert out.status.tolist() == [SAT, UNKNOWN] and "x1 is unbounded above" in out[1].reason
+
+
+@pytest.mark.parametrize("method", ["auto", "polysa", "hsa", "dpolysa"])
+def test_empty_shapes(method):
+    for count, k, n in ((0, 2, 3), (2, 0, 3), (2, 2, 0)):
+        out = ps.solve_batch(ps.Batch.from_arrays(0, 1, np.zeros((count, k, n)), np.zeros((count, k))), method)
+        assert out.status.tolist() == [SAT] * count and out.x.shape == (count, n)
+    assert len(ps.solve_batch([], method)) == 0
+
+
+def test_listed_problems_of_mixed_sizes_and_kinds():
+    loose = ps.family("loose").problem()
+    curved = loose.with_constraints([loose["x1"] * loose["x2"] != 3, (loose["x1"] != 0) | (loose["x2"] <= 1)])
+    out = ps.solve_batch([curved, ps.Problem([ps.real("z") == 2]), ps.family("or-hard").problem(0, 1), loose])
+    assert out.status.tolist() == [SAT, SAT, UNSAT, SAT] and out.x.shape == (4, 15)
+    assert out.x[1, 0] == 2 and np.isnan(out.x[1, 1:]).all()
+    assert [result.status for result in out] == out.status.tolist()
+
+
+def test_nonlinear_disequations_in_arrays():
+    out = ps.solve_batch(ps.Batch.from_arrays(2, [[2], [3]], D=[[[1]], [[1]]], e=[[8], [8]], powers=3))
+    assert out.status.tolist() == [UNSAT, SAT]
+
+
+def test_many_disequations():
+    batch = ps.Family(15, 10, 100_000).batch(1)
+    assert (out := ps.solve_batch(batch)).status[0] == SAT
+    assert_points_hold(batch, out)
+
+
+def test_a_hard_problem_does_not_starve_the_others_under_a_time_limit():
+    out = ps.solve_batch([pigeons(14), pigeons(3), ps.Problem([ps.real("z") > 0])], time_limit=4, workers=1)
+    assert out.status.tolist() == [UNKNOWN, UNSAT, SAT] and "time limit" in out.reasons[0]
+
+
+@pytest.mark.parametrize("method", ["auto", "polysa", "dhsa"])
+def test_a_spent_time_limit_gives_unknown(method):
+    problem = ps.family("or-hard").problem()
+    for query in (ps.solve, ps.domains, ps.explain):
+        assert "time limit" in query(problem, method, time_limit=0).reason
+
+
+@pytest.mark.parametrize(
+    "call", ["ps.solve(pigeons(15))", "ps.solve_batch(ps.Family(12, 30, t=12, tightness=1.3).batch(64), chunk_size=8)"]
+)
+def test_ctrl_c_stops_a_solve(call):
+    code = f"from test_batch import *\ntry:\n print(flush=True); {call}\nexcept KeyboardInterrupt: print('stopped')"
+    prelude = f"import sys, signal; sys.path[:0] = {sys.path!r}; signal.signal(2, signal.default_int_handler)\n"
+    with subprocess.Popen([sys.executable, "-c", prelude + code], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            process.stdout.readline()
+            time.sleep(2)
+            process.send_signal(signal.SIGINT)
+            assert process.communicate(timeout=90)[0] == "stopped\n"
+        finally:
+            process.kill()
+
+
+def test_progress_goes_to_stderr_on_request(capsys):
+    batch = ps.family("edge").batch(10)
+    ps.solve_batch(batch)
+    assert capsys.readouterr() == ("", "")
+    ps.solve_batch(batch, progress=True)
+    assert "solving" in capsys.readouterr().err
+
+
+def test_jax_is_loaded_late_and_left_as_it_was():
+    code = """
+import sys, polysa_jax as ps
+ps.check(problem := ps.parse("var x, y\\nx + y <= 1 or x > 3"), ps.solve(problem).proof())
+print("jax" in sys.modules)
+ps.solve_batch(ps.Batch.from_arrays(0, 1, [[[1]]], [[1]]))
+import jax
+print(jax.numpy.ones(1).dtype)
+"""
+    assert python(code).split() == ["False", "float32"]

@@ -1,0 +1,133 @@
+import io
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import matplotlib
+import numpy as np
+import pytest
+
+import polysa_jax as ps
+
+matplotlib.use("agg")
+x, y, z = (ps.real(name, -10, 10) for name in "xyz")
+bold, dollar = ps.real("<b>x</b>", 0, 5), ps.real("$x_ and $", 0, 5)
+free, other = ps.real("free"), ps.real("other")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    from matplotlib import pyplot
+
+    pyplot.close("all")
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.texts = set(), []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+def test_names_stay_text_in_every_display():
+    good = ps.Problem({"<script>": bold + dollar <= 3}, maximize=bold)
+    bad = good.with_constraints(bold >= 4)
+    subjects = [bold + 1, good, ps.Session(good), ps.solve(good), ps.solve(bad), ps.optimize(good), ps.explain(bad)]
+    for subject in (*subjects, ps.domains(good), ps.vertices(good), ps.sample(good, 2)):
+        page = Page(subject._repr_html_())
+        assert not {"b", "script"} & page.tags and "<b>x</b>" in "".join(page.texts)
+        assert all(text == "$" for text in page.texts if "$" in text)
+        assert "object at" not in repr(subject)
+
+
+def test_constraints_are_typeset_and_long_ones_shortened():
+    assert "".join(Page(((2 * x - y <= 1) | (x**2 != 3))._repr_html_()).texts) == "2x − y ≤ 1 ∨ x2 ≠ 3"
+    text = "".join(Page(ps.Family(300, 100).problem()._repr_html_()).texts)
+    assert len(text) < 4000 and "80 more" in text and "x300 ≤" in text
+
+
+def test_batches_display_and_convert():
+    out = ps.solve_batch(batch := ps.family("edge").batch(50))
+    assert "50 problems" in batch._repr_html_() and "30 more" in out._repr_html_()
+    assert out.to_frame().status.value_counts().to_dict() == {key: n for key, n in out.counts.items() if n}
+
+
+def labels(figure):
+    figure.savefig(io.BytesIO(), format="png")
+    return {text.get_text() for legend in figure.legends for text in legend.get_texts()}
+
+
+@pytest.mark.parametrize(
+    ("constraints", "title", "shown"),
+    [
+        (
+            [x + y < 12, x * y != 8, (x <= -2) | (y >= 3)],
+            "Feasible",
+            {"selection 2", "strict cut", "excluded (≠)", "vertex"},
+        ),
+        ([bold + dollar == 3], "Feasible", {"feasible", "vertex"}),
+        ([free == 1, other == 2], "Feasible", {"feasible"}),
+        ([free + other <= 3, free >= 2, other >= 2], "No solution", {"cut", "allowed side"}),
+        ([free - other >= 1, ps.log(free) != 1], "unbounded", {"feasible", "undefined"}),
+        ([(x <= 1) | (x > 5)], "Feasible", {"selection 1", "selection 2"}),
+        ([x + y + z <= 12, z != 2], "Feasible", {"feasible", "excluded (≠)"}),
+        ([free + other + z == 1], "unbounded", {"feasible"}),
+        (ps.family("loose").problem().constraints, "projected from 15", {"feasible"}),
+    ],
+)
+def test_plots(constraints, title, shown):
+    figure = ps.plot(ps.Problem(constraints))
+    assert title in figure.axes[0].get_title() and shown <= labels(figure)
+
+
+def test_a_projection_is_the_true_shadow():
+    v = ps.reals("v", 8, 0, 1)
+    figure = ps.plot(ps.Problem([v[0] + 2 * v[1] + v[2] <= 2, v[2] >= v[3] + 0.5], v), samples=5)
+    corners = {tuple(corner) for corner in figure.axes[0].patches[0].get_xy().tolist()}
+    assert corners == {(0, 0), (1, 0), (1, 0.25), (0, 0.75)} and "sample" in labels(figure)
+
+
+def test_names_stay_text_in_plots():
+    problem = ps.Problem([bold + dollar <= 6])
+    for figure in (ps.plot(problem), ps.plot_cuts(problem)):
+        with matplotlib.rc_context({"svg.fonttype": "none"}):
+            figure.savefig(svg := io.StringIO(), format="svg")
+        assert ">$x_ and $<" in svg.getvalue() and "&lt;b&gt;x&lt;/b&gt;" in svg.getvalue()
+
+
+def test_cuts_step_by_step():
+    problem = ps.Problem([x + y <= 12, x <= 20, x >= 11])
+    titles = [axes.get_title().splitlines()[1] for axes in ps.plot_cuts(problem).axes]
+    assert titles == ["4 points", "5 alive, 1 die, 2 made", "5 alive, redundant", "0 alive, 5 die, 0 made"]
+    batch = ps.family("loose").batch(1)
+    cloud = ps.trace(batch[0], "polysa")[-1].points
+    assert (
+        len(cloud) and (cloud @ batch.A[0, :, 0].T <= batch.b[0, :, 0] + 1e-6).all() and np.abs(cloud).max() < 1000.01
+    )
+
+
+def test_the_workbench_makes_random_problems_and_shows_mistakes():
+    bench = ps.workbench()
+    bench.tabs.selected_index, bench.random["Problems"].value = 1, 12
+    bench.buttons["Solve"].click()
+    assert "All 12" in bench.panels["batch"].value and "partial solution" in bench.panels["steps"].value
+    assert bench.picture.value[1:4] == b"PNG" and len(bench.held.options) == 6
+    bench.random["Variables"].value = 0
+    bench.buttons["Solve"].click()
+    assert "Variables must be at least 1" in bench.mistakes["problem"].value
+
+
+@pytest.mark.parametrize("call", ["ps.plot(ps.Problem())", "ps.workbench()", "sys.argv[1:] = ['gui']; main()"])
+def test_without_the_extra_a_message_says_what_to_install(call):
+    code = "import sys; sys.modules.update(matplotlib=None, ipywidgets=None)\nimport polysa_jax as ps\n"
+    done = subprocess.run(
+        [sys.executable, "-c", f"{code}from polysa_jax.cli.main import main\n{call}"], capture_output=True
+    )
+    assert done.returncode and b"pip install 'polysa_jax[notebook]'" in done.stderr

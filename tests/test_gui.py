@@ -1,0 +1,74 @@
+"""`polysa gui` in a real browser."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import time
+
+import psutil
+import pytest
+from support import COMMAND
+
+BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+
+
+@pytest.fixture
+def address():
+    with subprocess.Popen(
+        [*COMMAND, "gui", "--port", "0", "--no-browser"], stdout=subprocess.PIPE, text=True
+    ) as server:
+        try:
+            url = re.search(r"http://\S+/", server.stdout.readline())[0]
+            while not (listening := [c for c in psutil.Process(server.pid).net_connections() if c.status == "LISTEN"]):
+                assert server.poll() is None
+                time.sleep(0.1)
+            assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
+            yield url
+        finally:
+            server.send_signal(signal.SIGTERM)
+            try:
+                server.wait(20)
+            finally:
+                server.kill()
+
+
+@pytest.mark.skipif(BROWSER is None, reason="no Chromium on PATH")
+def test_a_visit_to_the_workbench(address):
+    from playwright.sync_api import expect, sync_playwright
+
+    expect.set_options(timeout=90_000)
+    with sync_playwright() as driver, driver.chromium.launch(executable_path=BROWSER, args=QUIET) as browser:
+        page = browser.new_page(viewport={"width": 1200, "height": 1000})
+        page.set_default_timeout(90_000)
+        page.route(lambda url: not url.startswith(address), lambda route: route.abort())
+        page.goto(address)
+
+        def press(label):
+            page.get_by_role("button", name=label, exact=True).click()
+
+        verdict, addition = page.locator(".polysa-verdict strong"), page.get_by_placeholder("a constraint")
+        page.locator("textarea").fill('var "<b>x</b>", "$y_$" in [0, 10]\n"<b>x</b>" + "$y_$" <= 8\n"$y_$" != 1')
+        press("Solve")
+        expect(verdict).to_have_text("sat")
+        expect(page.locator(".polysa-steps")).to_contain_text("<b>x</b> + $y_$ ≤ 8")
+        expect(page.locator("img.widget-image")).to_be_visible()
+
+        addition.fill('"$y_$" >= 9')
+        press("Add")
+        expect(verdict).to_have_text("unsat")
+        expect(page.locator(".polysa-verdict")).to_contain_text("$y_$ ≥ 9")
+        press("Remove")
+        expect(verdict).to_have_text("sat")
+
+        addition.fill("z >= 1")
+        press("Add")
+        expect(page.locator(".polysa-live-mistake")).to_contain_text("unknown name 'z'")
+        expect(addition).to_have_value("z >= 1")
+        if picture := os.environ.get("POLYSA_SCREENSHOT"):
+            page.screenshot(path=picture, full_page=True)
+        page.locator("textarea").fill("var x\nx <= <= 1")
+        press("Solve")
+        expect(page.locator(".polysa-problem-mistake")).to_contain_text("line 2: syntax error")
