@@ -41,10 +41,12 @@ def _new_highs(presolve):
     return solver
 
 
-def load_highs(solver, lower, upper, A, b):
+def load_highs(solver, lower, upper, A, b, equal=None):
     """Rows of t > 1 atoms get one binary an atom, with the least big-M that the box allows."""
     k, t, n = A.shape
     matrix, low, high = A.reshape(k * t, n), np.full(k * t, -np.inf), b.ravel()
+    if equal is not None:
+        low = np.where(equal.ravel(), high, low)
     solver.clearModel()
     solver.addVars(n, lower, upper)
     if t > 1:
@@ -70,7 +72,8 @@ def highs(batch, limit=None, presolve=None):
         verdicts = {"kOptimal": Status.SAT, "kInfeasible": Status.UNSAT}
         return verdicts.get(solver.getModelStatus().name, Status.UNKNOWN), seconds
 
-    return _timed(map(one, zip(batch.lower, batch.upper, batch.A, batch.b, strict=True)))
+    equal = [None] * len(batch) if batch.equal is None else batch.equal
+    return _timed(map(one, zip(batch.lower, batch.upper, batch.A, batch.b, equal, strict=True)))
 
 
 def highs_domains(batch, strategy):
@@ -111,14 +114,15 @@ def _text(batch, index, number):
     return _formula(batch, index, number, lambda head, parts: f"({head} {' '.join(parts)})", lambda j: f"x{j}")
 
 
-def z3(batch, limit=60, strategy="smt"):
-    """`strategy` is `smt`, the core solver, or `QF_LRA`, the tactic for that logic."""
+def z3(batch, limit=60, arithmetic=6):
+    """The QF_LRA strategy, on Z3's default arithmetic solver (6) or its older one (2)."""
     import z3 as library
 
     declarations = "".join(f"(declare-const x{j} Real)" for j in range(batch.lower.shape[1]))
 
     def one(index):
-        solver = library.SimpleSolver() if strategy == "smt" else library.SolverFor(strategy)
+        solver = library.SolverFor("QF_LRA")
+        solver.set("smt.arith.solver", arithmetic)
         solver.set("timeout", int(1000 * limit))
         text = _text(batch, index, lambda value: f"(- {-value:.1f})" if value < 0 else f"{abs(value):.1f}")
         solver.from_string(f"{declarations}(assert {text})")

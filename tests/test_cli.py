@@ -84,7 +84,8 @@ def test_names_cannot_drive_a_spreadsheet_or_a_terminal(saved):
 
 
 def test_session():
-    script = "solve\nadd greedy: bread >= 30\nsolve\nexplain\nremove 4\nvar pie in [1, 1]\npush\nadd pie >= 2\nsolve\npop\nsolve\n"
+    script = "solve\nadd greedy: bread >= 30\nsolve\nexplain\nremove 4\n"
+    script += "var pie in [1, 1]\npush\nadd pie >= 2\nsolve\npop\nsolve\n"
     replies = [json.loads(line) for line in polysa("session", BAKERY, "--json", input=script).stdout.splitlines()]
     assert [reply["status"] for reply in replies if "solution" in reply] == ["sat", "unsat", "unsat", "sat"]
     assert [one["name"] for one in replies[3]["conflict"]] == ["flour", "greedy"]

@@ -204,9 +204,9 @@ def test_what_we_write_reads_back_to_the_same_answer(spec, names, label):
     for format in ("csp", "smt2"):
         again = ps.optimize(ps.parse(unparse(problem, format), format))
         assert (again.status, again.value) == (original.status, original.value)
+    context = z3.Context()
     script = unparse(problem, "smt2").replace("(maximize", "; (maximize")
-    assert z3.Z3_eval_smtlib2_string((context := z3.Context()).ref(), script).strip() == ("sat" if truth else "unsat")
-    del context
+    assert z3.Z3_eval_smtlib2_string(context.ref(), script).strip() == ("sat" if truth else "unsat")
 
 
 @given(specs(nested=True))

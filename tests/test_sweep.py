@@ -128,7 +128,8 @@ def test_a_time_limit_stops_without_recording_unknowns(tmp_path):
 
 def test_a_grid_counts_misses_and_rebuilds_rows(tmp_path):
     done = ps.sweep("edge", 40, tmp_path, n=[14, 15], method=["auto", "polysa"], restarts=1, workers=1)
-    assert done.varied == ["n", "method"] and len(frame := done.to_frame()) == 160
+    frame = done.to_frame()
+    assert done.varied == ["n", "method"] and len(frame) == 160
     exact, heuristic = (row for row in done.summary if row["n"] == 14)
     assert exact["miss_rate"] == 0 and heuristic["missed"] == exact["sat"] - heuristic["sat"] > 0
     missed = frame[(frame.status == "unknown") & (frame.truth == "sat")].iloc[0]

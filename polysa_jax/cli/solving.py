@@ -27,7 +27,8 @@ def _piped_script(format: str | None) -> tuple[Iterator[str] | None, bytes]:
         start += line
         if len(start) > MAX_BYTES or line.strip()[:1] not in (b"", b";"):
             break
-    if b"\0" not in start and not start.startswith(b"\x1f\x8b") and format_of(decode(bytes(start)), format) == "smt2":
+    by_lines = b"\0" not in start and not start.startswith((b"\x1f\x8b", b"\xff\xfe", b"\xfe\xff"))  # gzip, UTF-16
+    if by_lines and format_of(decode(bytes(start)), format) == "smt2":
         return map(decode, itertools.chain([bytes(start)], lines)), b""
     return None, bytes(start)
 

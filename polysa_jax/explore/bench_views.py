@@ -42,7 +42,8 @@ def solutions(result: Result, count: int, time_limit: float) -> str:
     if result.solution is None:
         return ""
     names = result.problem.names
-    found = [result.solution] if count == 1 else list(sample(result.problem, count, time_limit=time_limit))
+    others = sample(result.problem, count, time_limit=time_limit) if count > 1 else ()
+    found = [result.solution, *(one for one in others if one != result.solution)][:count]
     rows = ([markup.number(one[name]) for name in names[: markup.MAX_COLUMNS + 1]] for one in found)
     return heading("Solutions") + markup.block("", markup.table(list(map(markup.name, names)), rows, len(found)))
 

@@ -132,7 +132,7 @@ def search(region: Region, path: Int[Array, " m"], floor: Int[Array, ""], t: int
         following = jnp.where(assumes & (jnp.arange(front + m) == atom), jnp.abs(following).max() + 1, following)
         return (vertex, following, status, descends | dead), Leaves(dead, path[front:], *farkas)
 
-    start = jnp.clip(0.01 * jitter(n, identity), unit.lower, unit.upper)
+    start = jnp.clip(jitter(n, identity, 0.01), unit.lower, unit.upper)
     vertex = _Vertex(start, identity, jnp.arange(n, dtype=jnp.int32), start, jnp.zeros_like(start))
     first = (vertex, whole(0, path), jnp.int32(SEARCHING), jnp.bool_(True))
     (vertex, path, status, _), leaves = lax.scan(step, first, length=steps)

@@ -52,9 +52,12 @@ def pick(values: Array, index: Int[Array, ""], axis: int = 0) -> Array:
     return jnp.take(values, index, axis=axis, mode="clip")
 
 
-def jitter(count: int, like: Array) -> Float[Array, " count"]:
-    """Fixed numbers in [1, 2) with no simple relation among them: they break ties and avoid hyperplanes."""
-    return jnp.asarray(1 + np.random.default_rng(0).random(count), like.dtype)
+def jitter(count: int, like: Array, size: float = 1.0) -> Float[Array, " count"]:
+    """Fixed numbers from `size` to twice that, with no simple relation: they break ties and avoid hyperplanes.
+
+    They are scaled here: XLA folds chains of constants differently on one device and on several.
+    """
+    return jnp.asarray(size * (1 + np.random.default_rng(0).random(count)), like.dtype)
 
 
 def scrambled(codes: UInt32[Array, "..."]) -> UInt32[Array, "..."]:

@@ -44,7 +44,7 @@ def screen(
     norm = jnp.sqrt(_apply(A * A, scale * scale, 1))
     inverse = jnp.where(norm > 0, 1 / norm, 1)
     rows, limits = A * scale * inverse[:, None], (b - _apply(A, centre, 1)) * inverse
-    nudge = _INSET * jitter(n, A).reshape(n, *[1] * len(lanes))
+    nudge, start = (jitter(n, A, size).reshape(n, *[1] * len(lanes)) for size in (_INSET, 0.01))
     low = jnp.where(boxed, -1, lower - centre) + nudge
     high = jnp.where(boxed, 1, upper - centre) - nudge
     rate, aim = 1.5 / (1 + (k / n) ** 0.5) ** 2, min(0.2, 2.3 / n)
@@ -64,6 +64,6 @@ def screen(
         # Aiming well inside at first, and less so later, finds interior points of thin regions too.
         return moved, weights(y, 2 * moved - x, aim * (1 - index.astype(A.dtype) / steps))
 
-    start = jnp.clip(nudge * 100, low, high)
+    start = jnp.clip(start, low, high)
     x, y = lax.fori_loop(0, steps, step, (start, weights(jnp.zeros_like(limits), start, aim)))
     return centre + scale * x, y * inverse

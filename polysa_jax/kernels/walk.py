@@ -167,7 +167,7 @@ def start(
     goal = objective * frame.scale
     size = jnp.abs(goal).max()
     # The rows' own pull decides whatever the objective leaves open.
-    nudge = jnp.where(size > 0, 10 * noise(goal), 1) * (pull + 1e-3 * jitter(len(goal), goal))
+    nudge = jnp.where(size > 0, 10 * noise(goal), 1) * (pull + jitter(len(goal), goal, 1e-3))
     goal = goal / jnp.where(size > 0, size, 1) + jnp.where(
         jnp.isfinite(unit.upper - unit.lower) | (size == 0), nudge, 0
     )

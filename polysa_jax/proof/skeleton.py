@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from polysa_jax.model import signs
@@ -98,16 +99,22 @@ def new_sat_solver() -> Any:
     return Cadical195()
 
 
-def run_sat_solver(solver: Any, tick: Callable[[], None], assumptions: Sequence[int] = ()) -> bool:
-    """Solve in slices, so that `tick` can stop the search."""
-    import pysolvers
+def run_sat_solver(
+    solver: Any, tick: Callable[[], None], assumptions: Sequence[int] = (), hurry: Callable[[], None] = lambda: None
+) -> bool:
+    """Solve in slices, so that `tick` can stop the search. On Ctrl-C, `hurry` may end the slice early.
 
-    while True:
-        solver.conf_budget(_CONFLICTS_PER_SLICE)
-        try:
-            answer = solver.solve_limited(assumptions=assumptions)
-        except pysolvers.error as error:
-            raise KeyboardInterrupt from error  # how python-sat reports Ctrl-C
-        tick()
-        if answer is not None:
-            return bool(answer)
+    The slices run in a thread: in the main one, python-sat answers Ctrl-C by jumping out of CaDiCaL, which
+    then aborts the process.
+    """
+    with ThreadPoolExecutor(1) as thread:
+        answer = None
+        while answer is None:
+            solver.conf_budget(_CONFLICTS_PER_SLICE)
+            try:
+                answer = thread.submit(solver.solve_limited, assumptions=assumptions).result()
+            except KeyboardInterrupt:
+                hurry()
+                raise
+            tick()
+    return bool(answer)

@@ -39,7 +39,8 @@ class LiveWalk:
         lower, upper, A, b, equal = (part[0] for part in region_of(ledger.packed.batch, np.float64))
         self.slots = {key: self.slots[key] for key in keys if key in self.slots}
         new = [key for key in keys if key not in self.slots]
-        loose = set() if self.state is None else set((np.asarray(self.state.loose.number) - len(lower)).tolist())
+        numbers = () if self.state is None else jax.device_get(self.state.loose).number.tolist()
+        loose = {number - len(lower) for number in numbers}
         free = sorted(slot for slot in loose - set(self.slots.values()) if slot >= 0)
         if self.state is None or len(new) > len(free):
             self.capacity = max(self.capacity, 32, 2 * power_of_two_below(1.25 * len(keys)))

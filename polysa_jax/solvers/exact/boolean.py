@@ -151,7 +151,7 @@ def solve(system: System, budget: Budget, seed: int = 0) -> Outcome:
         for proposition in sorted({abs(literal) for literal in theory.watched}):
             solver.observe(proposition)
         solver.append_formula(skeleton.axioms + skeleton.clauses)
-        while len(undecided) < _MAX_UNDECIDED_MODELS and run_sat_solver(solver, theory.tick):
+        while len(undecided) < _MAX_UNDECIDED_MODELS and run_sat_solver(solver, theory.tick, (), budget.cancelled.set):
             model = set(solver.get_model())
             if fault_of(system, point := theory.point(sorted(model))) is None:
                 return Outcome(point)

@@ -1,0 +1,15 @@
+"""Benchmarks beside other solvers, with every answer cross-checked: python -m experiments.benchmark"""
+
+from experiments import harness, processes, queries, throughput
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(throughput.families, throughput.jax_peers, throughput.shapes, throughput.scaling, throughput.misses),
+        *(throughput.horn, queries.session, queries.domains, queries.vertices),
+        *(processes.startup, processes.compilation, processes.sweeps, processes.smtlib, processes.job_shops),
+    )
+}
+
+if __name__ == "__main__":
+    harness.run(SECTIONS, harness.arguments(__doc__, SECTIONS))

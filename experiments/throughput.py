@@ -1,0 +1,151 @@
+"""Batches beside other solvers, and how time and memory grow."""
+
+import statistics
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+
+import polysa_jax as ps
+from experiments import peers
+from experiments.harness import cross_check, duration, from_arrays, table, times, warm
+from experiments.problems import horn_chain
+
+COUNTS = {"loose": 16384, "edge": 16384, "wide": 1024, "or-loose": 1024, "or-hard": 96}
+SMT_COUNTS = {"loose": 64, "edge": 64, "wide": 3, "or-loose": 32, "or-hard": 3}
+SMT_LIMIT = 10
+
+
+def _cell(timed, ours, count):
+    late = (timed.status == ps.Status.UNKNOWN).any()
+    subset = f", first {len(timed.status)}" * (len(timed.status) < count)
+    return f"{'> ' * int(late)}{duration(timed.seconds.mean())} ({times(timed.seconds.mean() / ours)}{subset})"
+
+
+def _fastest(*runs):
+    return min(runs, key=lambda timed: timed.seconds.mean())
+
+
+def families(options):
+    """Our runs and HiGHS's alternate, so that both meet the same load on the machine."""
+    rows = []
+    for name in ("edge", "or-loose") if options.quick else COUNTS:
+        count, few, limit = (16, 2, 0.5) if options.quick else (COUNTS[name], SMT_COUNTS[name], SMT_LIMIT)
+        batch = ps.family(name).batch(count, seed=1)
+        linear = batch.A.shape[2] == 1
+        smt = {
+            "Z3": _fastest(*(peers.z3(batch[:few], limit, arithmetic) for arithmetic in (2, 6))),
+            "Yices": peers.yices(batch[:few], limit),
+        }
+        for method in ("auto", "polysa") if name == "loose" else ("auto",):
+
+            def solve(batch=batch, method=method):
+                return ps.solve_batch(from_arrays(batch), method, device=options.device, precision=options.precision)
+
+            presolves = (False,) * 3 if linear else (False, True)
+            rounds = [(warm(solve, 3), peers.highs(batch, presolve=presolve)) for presolve in presolves]
+            out, ours = rounds[0][0][0], statistics.median(seconds for (_, seconds), _ in rounds) / count
+            ranked = sorted((timed for _, timed in rounds), key=lambda timed: timed.seconds.sum())
+            others = {"HiGHS": ranked[1 if linear else 0], **smt}
+            for peer, timed in others.items():
+                cross_check(f"{peer} on {name}", out.status, timed.status)
+            verdicts = " / ".join(f"{number:,}" for number in out.counts.values())
+            rows.append([name, method, verdicts, duration(ours), *(_cell(one, ours, count) for one in others.values())])
+    return table(["family", "method", "sat / unsat / unknown", "ours", "HiGHS", "Z3", "Yices"], rows)
+
+
+def jax_peers(options):
+    count, widths = (8, [8]) if options.quick else (4096, [4, 16, 64])
+    batch = ps.family("edge").batch(count, seed=1)
+    out, seconds = warm(lambda: ps.solve_batch(from_arrays(batch)), 9)
+    row = [duration(seconds / count)]
+    for solver in (peers.linrax, peers.mpax):
+        best = _fastest(*(solver(batch, lanes) for lanes in widths))
+        wrong = int((best.status != out.status).sum())
+        row.append(f"{duration(best.seconds.mean())} ({times(best.seconds.sum() / seconds)}; {wrong} wrong or open)")
+    return table(["ours", "linrax", "MPAX"], [row])
+
+
+def misses(options):
+    cases = [("loose", "polysa", 1, 4096), ("edge", "polysa", 1, 1024), ("edge", "polysa", 64, 1024)]
+    cases += [(ps.Family(n, 6, 20, 400, 6, 0, "subdomains"), "dpolysa", 16, 200) for n in (4, 6, 8, 10, 12, 14)]
+    cases += [(ps.Family(n, 6, 20, 400, 6), "dpolysa", 16, 200) for n in (4, 14)]
+    cases += [(ps.Family(n, 6, 20, 400, 6, 1.5), "dpolysa", 16, 40) for n in (8, 14)] + [("or-hard", "dpolysa", 16, 24)]
+    rows = []
+    for spec, method, restarts, count in cases[1:2] if options.quick else cases:
+        family = ps.family(spec)
+        batch = family.batch(8 if options.quick else count, seed=2)
+        truth = ps.solve_batch(batch).status
+        found = ps.solve_batch(batch[np.flatnonzero(truth == ps.Status.SAT)], method, restarts)
+        cross_check(method, truth[truth == ps.Status.SAT], found.status)
+        label = (
+            spec if isinstance(spec, str) else f"{family.n},6,20,400,6 {family.variant}, tightness {family.tightness:g}"
+        )
+        rows.append([label, method, restarts, len(found), f"{found.counts['unknown'] / max(len(found), 1):.1%}"])
+    return table(["family", "method", "restarts", "satisfiable", "missed"], rows)
+
+
+def _measured(batch):
+    """Seconds a problem, and the peak of NumPy and Python memory beyond the input and the result."""
+    _, seconds = warm(lambda: ps.solve_batch(from_arrays(batch)), 3)
+    tracemalloc.start()
+    kept = ps.solve_batch(batch)
+    held, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return kept, seconds / len(batch), peak - held
+
+
+def scaling(options):
+    edge = ps.family("edge")
+    cases = [("n = k", n, ps.Family(n, n, 40, tightness=0.25), max(16, 10**6 // n**2 // 2)) for n in (8, 25, 100, 200)]
+    cases += [("n", n, replace(edge, n=n), 2048) for n in (50, 200)]
+    cases += [("k", k, replace(edge, k=k, tightness=-0.3), 20480 // k) for k in (40, 160, 640)]
+    cases += [("q", q, replace(edge, q=q), count) for q, count in ((0, 8192), (1000, 1024), (100_000, 8))]
+    cases += [("d", d, replace(edge, d=d), 8192) for d in (50, 2000, 10**9)]
+    cases += [("batch", count, edge, count) for count in (1, 256, 4096, 262144)]
+    rows = []
+    for name, value, family, count in [("batch", 8, edge, 8)] if options.quick else cases:
+        batch = family.batch(count, seed=3)
+        out, seconds, working = _measured(batch)
+        timed = peers.highs(batch[:2048], presolve=False)
+        cross_check("HiGHS", out.status, timed.status)
+        ratio = times(timed.seconds.mean() / seconds)
+        rows.append([name, f"{value:,}", f"{count:,}", duration(seconds), ratio, f"{working / 2**20:.0f} MiB"])
+    batch = edge.batch(8 if options.quick else 16384, seed=1)
+    _, reading = warm(lambda: [np.vdot(array, array) for array in (batch.A, batch.b, batch.D, batch.e)])
+    _, solving = warm(lambda: ps.solve_batch(from_arrays(batch)))
+    floor = f"Reading `edge`'s arrays once takes {duration(reading / len(batch))} a problem; "
+    floor += f"solving takes {times(solving / reading)} that."
+    return table(["varied", "value", "problems", "ours", "against HiGHS", "working memory"], rows) + f"\n\n{floor}"
+
+
+def shapes(options):
+    """Problems unlike the families: where floats cannot prove the answer, rationals do, at a price."""
+    base = ps.family("edge").batch(8 if options.quick else 512, seed=4)
+    tall = ps.Family(15, 30, 40).batch(len(base), seed=4)
+    first_two = np.arange(10)[:, None] < 2
+    cases = {
+        "edge, with real coefficients": ps.Batch.from_arrays(-1000, 1000, base.A * np.pi, base.b * np.pi),
+        "edge, strict rows": ps.Batch.from_arrays(-1000, 1000, base.A, base.b, strict=True),
+        "edge, two equalities": ps.Batch.from_arrays(-1000, 1000, base.A, base.b, equal=first_two),
+        "15 × 30, x >= 0": ps.Batch.from_arrays(0, None, tall.A, tall.b),
+        "15 × 30, free": ps.Batch.from_arrays(None, None, tall.A, tall.b),
+    }
+    rows = []
+    for name, batch in cases.items():
+        out, seconds = warm(lambda batch=batch: ps.solve_batch(batch), 3)
+        timed = peers.highs(batch)
+        cross_check("HiGHS", out.status, timed.status)
+        rows.append([name, duration(seconds / len(batch)), times(timed.seconds.sum() / seconds)])
+    return table(["problems", "ours", "against HiGHS"], rows)
+
+
+def horn(options):
+    sizes = [5, 10] if options.quick else [25, 50, 100, 200, 400]
+    rows = []
+    for satisfiable, status in ((True, ps.Status.SAT), (False, ps.Status.UNSAT)):
+        runs = [warm(lambda n=n, s=satisfiable: ps.solve(horn_chain(n, s)).status, 1) for n in sizes]
+        cross_check("the construction", np.array([run[0] for run in runs]), np.full(len(runs), status))
+        power = np.polyfit(np.log(sizes), np.log([seconds for _, seconds in runs]), 1)[0]
+        rows.append([status, *(duration(seconds) for _, seconds in runs), f"{power:.1f}"])
+    return table(["clauses", *sizes, "fitted power"], rows)
