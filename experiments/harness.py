@@ -30,7 +30,7 @@ def arguments(description, sections):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
     options.sections = options.sections or list(sections)
     options.out.mkdir(parents=True, exist_ok=True)
-    if ALL_CORES and options.device is None:
+    if ALL_CORES and options.device is None and not options.quick:
         os.sched_setaffinity(0, ALL_CORES[:1])
     return options
 

@@ -27,9 +27,14 @@ print(time.perf_counter() - began)
 
 
 def _start(command, cores=1, **environment):
-    pin = (lambda: os.sched_setaffinity(0, ALL_CORES[:cores])) if ALL_CORES else None
+    """A child inherits the cores of the thread that starts it."""
+    if ALL_CORES:
+        os.sched_setaffinity(0, ALL_CORES[:cores])
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
-    return subprocess.Popen(list(map(str, command)), env=os.environ | environment, preexec_fn=pin, **streams)
+    process = subprocess.Popen(list(map(str, command)), env=os.environ | environment, **streams)
+    if ALL_CORES:
+        os.sched_setaffinity(0, ALL_CORES[:1])
+    return process
 
 
 def _output(command, cores=1, limit=None, **environment):

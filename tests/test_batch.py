@@ -185,3 +185,15 @@ import jax
 print(jax.numpy.ones(1).dtype)
 """
     assert python(code).split() == ["False", "float32"]
+
+
+def test_equalities_and_free_variables_need_no_exact_search(monkeypatch):
+    family = ps.Family(6, 12, 3).batch(100)
+    batch = ps.Batch.from_arrays(None, None, family.A, family.b, family.D, family.e, equal=np.arange(12)[:, None] < 2)
+    with monkeypatch.context() as patch:
+        patch.setattr(verdicts, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
+        out = ps.solve_batch(batch)
+    assert (out.status == peers.highs(batch).status).all() and min(out.counts["sat"], out.counts["unsat"]) > 0
+    for index, result in enumerate(out):
+        assert result.status == out.status[index]
+        assert result.x is None or (result.x == out.x[index]).all()

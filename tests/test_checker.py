@@ -146,3 +146,23 @@ def test_a_tampered_float_tree_is_rejected():
     assert rounded.leaves_refuted(problem, paths, y)
     assert not rounded.leaves_refuted(problem, paths, y[[1, 0, 2]])
     assert not rounded.leaves_refuted(problem, paths, y[[0, 1, 0]])
+
+
+@given(st.lists(DIGITS, min_size=2, max_size=4), SCALES, st.sampled_from([0, 0, 1e-16, 1e-13, 1e-9, -1e-7]), st.data())
+@np.errstate(all="ignore")
+def test_nearby_multipliers_never_refute_a_satisfiable_problem(rows, scale, tilt, data):
+    """The last row all but cancels the others, so far-away solutions come and go with the tilt."""
+    A = np.nan_to_num(np.array([*rows, tilt - sum(rows)]) * scale)
+    bounds = data.draw(st.lists(st.sampled_from([(None, None), (0, None), (-1, 1)]), min_size=3, max_size=3))
+    lower, upper = (
+        [end if pair[side] is None else pair[side] for pair in bounds] for side, end in enumerate([-np.inf, np.inf])
+    )
+    batch = ps.Batch.from_arrays(lower, upper, [A], np.full((1, len(A)), -scale))
+    if rounded.nearby_multipliers_refute(batch, np.ones((1, len(A))))[0]:
+        assert not satisfiable(*theirs((bounds, [(row, "<=", -scale) for row in A.tolist()]))[1])
+
+
+def test_nearby_multipliers_need_rows_to_spare():
+    A = [[[1, 2], [2, -1], [-3, -1]], [[1, 2], [-1, -2.000000000001], [0, 0]]]
+    batch = ps.Batch.from_arrays(A=A, b=[[0, 0, -1], [0, -1, 0]])
+    assert rounded.nearby_multipliers_refute(batch, np.array([[1.0, 1, 1], [1, 1, 0]])).tolist() == [True, False]

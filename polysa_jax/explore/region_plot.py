@@ -45,9 +45,9 @@ def _solid(
         if (on := np.abs(heights) <= tiny).sum() > 2 and not (heights.min() < -tiny and heights.max() > tiny):
             faces[on.tobytes()] = _ordered_in_plane(points[on], normal)
     if faces:
-        axes.add_collection3d(
-            Poly3DCollection(list(faces.values()), facecolor=(colour, 0.2), edgecolor=colour, label=label)
-        )
+        axes.add_collection3d(Poly3DCollection(list(faces.values()), facecolor=(colour, 0.2), label=label))
+        for face in faces.values():  # the collection leaves the last edge of its shorter faces out
+            axes.plot(*np.vstack([face, face[:1]]).T, color=colour, linewidth=1)
     else:
         axes.plot(*points.T, color=colour, linewidth=5, marker="o", label=label)
 

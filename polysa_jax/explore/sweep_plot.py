@@ -64,7 +64,7 @@ def draw(figure: Any, done: Sweep) -> Any:
     _series(time, done, across, lambda row: [row["seconds"] * 1e6] * 3)
     time.set(title="Time a problem", ylabel="µs")
     spread = [row["seconds"] for row in done.summary if row["count"]]
-    time.set(**({"yscale": "log"} if max(spread) > 20 * min(spread) else {"ylim": (0, None)}))
+    time.set(**({"yscale": "log"} if max(spread) > 20 * min(spread) else {"ylim": (0, 1.15e6 * max(spread))}))
     _series(share, done, across, _satisfiable, ignored=("method", "restarts"))
     share.set(title="Share satisfiable (95% band)", ylim=(-0.03, 1.03))
     for axes in misses:

@@ -58,6 +58,8 @@ def exact(value: object) -> Rational:
     """The rational that a user's number stands for: a float means the shortest decimal that prints it."""
     if isinstance(value, mpq):
         return value
+    if type(value) is float and math.isfinite(value):  # the common case, ahead of the slow abstract checks
+        return mpq(int(value)) if value.is_integer() and abs(value) < 2**53 else mpq(repr(value))
     if isinstance(value, numbers.Rational):
         return mpq(int(value.numerator), int(value.denominator))
     if isinstance(value, str | Decimal):
@@ -66,7 +68,7 @@ def exact(value: object) -> Rational:
         widened = float(value)
         if not math.isfinite(widened):
             raise InputError(f"{'NaN' if math.isnan(widened) else widened} is not a finite number")
-        return mpq(repr(widened))
+        return exact(widened)
     raise InputError(f"expected a number, not {shorten(repr(value))}")
 
 

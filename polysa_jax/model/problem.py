@@ -75,7 +75,7 @@ def _declared(items: Any) -> Iterator[Variable]:
         yield from (items if isinstance(items, Expression) else items.difference).variables()
     elif isinstance(items, Iterable) and not isinstance(items, str):
         for item in items:
-            yield from _declared(item)
+            yield from (item,) if type(item) is Variable else _declared(item)
     else:
         raise InputError(f"expected a variable from ps.real or ps.reals, not {shorten(repr(items))}")
 

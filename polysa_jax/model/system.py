@@ -101,7 +101,7 @@ class System:
 
     def is_thin(self, clause: tuple[int, ...]) -> bool:
         """A clause with a disequation excludes, as a rule, only a set without volume."""
-        return any(self.atoms[atom].signs == signs.NE for atom in clause)
+        return signs.NE in [self.atoms[atom].signs for atom in clause]
 
     @cached_property
     def branches(self) -> bool:

@@ -8,6 +8,8 @@ make a comparison false.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -89,12 +91,17 @@ def points_inside(batch: Batch, x: Float[np.ndarray, "B L n"]) -> Bool[np.ndarra
 
 @np.errstate(all="ignore")
 def least_gap(
-    batch: Batch, y: Float[np.ndarray, "B L m"], objectives: Float[np.ndarray, "#B L n"] | None = None
+    batch: Batch,
+    y: Float[np.ndarray, "B L m"],
+    objectives: Float[np.ndarray, "#B L n"] | None = None,
+    doubt: Float[np.ndarray, "B L m"] | None = None,
 ) -> Float[np.ndarray, "B L"]:
-    """A lower bound on `objective·x + y·(A x - b)` over the box."""
+    """A lower bound on `objective·x + y·(A x - b)` over the box, for all multipliers within `doubt` of `y`."""
     matrix, limits = _flat_rows(batch)
     m, n = matrix.shape[1:]
     weights, relative = np.abs(y), _relative(m + n)
+    if doubt is not None:
+        weights = weights + doubt / relative
     slope, error = y @ matrix, weights @ np.abs(matrix)
     if objectives is not None:
         slope, error = slope + objectives, error + np.abs(objectives)
@@ -119,6 +126,34 @@ def usable(batch: Batch, y: Float[np.ndarray, "B L k"]) -> Bool[np.ndarray, "B L
 
 def multipliers_refute(batch: Batch, y: Float[np.ndarray, "B k"]) -> Bool[np.ndarray, " B"]:
     return (usable(batch, y[:, None]) & (least_gap(batch, y[:, None]) > 0))[:, 0]
+
+
+@np.errstate(all="ignore")
+def nearby_multipliers_refute(batch: Batch, y: Float[np.ndarray, "B k"]) -> Bool[np.ndarray, " B"]:
+    """For unbounded variables, which must cancel exactly: whether multipliers near `y` do so, and refute.
+
+    Let M be those variables' columns in the rows used, and R any matrix with ‖I - R M‖ <= 1/2. Then
+    y - (y M)(R M)⁻¹ R cancels them, and its entry i is within 2 ‖y M‖₁ max|R[:, i]| of y's.
+    """
+    matrix, _ = _flat_rows(batch)
+    (m, n), sizes = matrix.shape[1:], np.vecmat(np.abs(y), np.abs(matrix))
+    cancelled = np.isinf(batch.upper - batch.lower) & (np.abs(np.vecmat(y, matrix)) <= 1e-6 * sizes)
+    M = np.where((y != 0)[:, :, None] & cancelled[:, None], matrix, 0)
+    # A float zero is an exact zero, so a column without entries cancels already.
+    idle, identity = np.asarray(~M.any(1)), np.eye(n)
+    gram = np.nan_to_num(M.mT @ M)
+    try:
+        R = np.linalg.solve(gram * (1 + 1e-15 * identity) + idle[:, None] * identity, M.mT)
+    except np.linalg.LinAlgError:  # one singular problem must not fail the others
+        alone = (nearby_multipliers_refute(batch[i : i + 1], y[i : i + 1]) for i in range(len(y)))
+        return np.concatenate(list(alone)) if len(y) > 1 else np.zeros(1, bool)
+    slack = (np.abs(M) + _TINY**2) * (2 * _relative(m + n)) + _TINY**2
+    miss = _sums(np.abs(R @ M - ~idle[:, None] * identity) + np.abs(R) @ slack)
+    residual = _sums(np.abs(np.vecmat(y, M)) + np.vecmat(np.abs(y) + _TINY, slack)) + _TINY**2
+    doubt = np.where(y != 0, 2.1 * residual[:, None] * np.abs(R).max(1, initial=0) + _TINY**2, 0)
+    pinned = replace(batch, lower=np.where(cancelled, 0, batch.lower), upper=np.where(cancelled, 0, batch.upper))
+    refute = usable(batch, (y - doubt)[:, None]) & (least_gap(pinned, y[:, None], None, doubt[:, None]) > 0)
+    return _all(miss < 0.5, refute)
 
 
 def paths_cover(paths: Int[np.ndarray, "L m"]) -> bool:

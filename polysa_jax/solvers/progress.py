@@ -15,8 +15,8 @@ _QUIET_SECONDS = 1.0
 @contextlib.contextmanager
 def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[Callable[[int], None]]:
     """Yields a function to call with each further count. `show` overrides both conditions."""
-    wanted = show if show is not None else "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    begins = time.monotonic() + (0 if show else _QUIET_SECONDS)
+    wanted = show is None and ("ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty()))
+    begins = time.monotonic() + _QUIET_SECONDS
     lock, finished = threading.Lock(), 0
     bar: Any = None
 
@@ -26,7 +26,7 @@ def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[C
             finished += count
             if bar is not None:
                 bar.update(count)
-            elif wanted and time.monotonic() >= begins:
+            elif show or (wanted and finished < total and time.monotonic() >= begins):
                 from tqdm import tqdm
 
                 bar = tqdm(total=total, initial=finished, desc=label, unit=" problems", unit_scale=True, leave=False)

@@ -83,6 +83,14 @@ def _screen(ledger: Ledger) -> None:
         ledger.offer_multipliers(everyone[~good], y[~good])
 
 
+def settle(ledger: Ledger, indices: np.ndarray, x: np.ndarray, y: np.ndarray, dead: np.ndarray) -> None:
+    """Offer what walks found: to the plain checks, and what is left to those for equalities and open bounds."""
+    if len(alive := np.flatnonzero(~dead)) and len(rest := alive[~ledger.offer_points(indices[alive], x[alive], True)]):
+        ledger.offer_flat_points(indices[rest], x[rest])
+    if len(ended := np.flatnonzero(dead)) and len(rest := ended[~ledger.offer_multipliers(indices[ended], y[ended])]):
+        ledger.offer_cancelling_multipliers(indices[rest], y[rest])
+
+
 def solve(ledger: Ledger) -> None:
     packed, settings = ledger.packed, ledger.settings
     _, k, t, n = packed.batch.A.shape
@@ -102,8 +110,7 @@ def solve(ledger: Ledger) -> None:
     if found is None:
         return
     dead = found.status == walk.DEAD_END
-    ledger.offer_points(left[~dead], found.x[~dead], sharp=True)
-    ledger.offer_multipliers(left[dead], found.y[dead])
+    settle(ledger, left, found.x, found.y, dead)
     if len(left := ledger.verdicts.open()) and settings.precision == "float64":
         # Moved outward, a flat region has room, and the walk ends on a basis that is feasible for it.
         for index, tight in zip(

@@ -10,6 +10,7 @@ import numpy as np
 
 from polysa_jax.kernels import walk
 from polysa_jax.kernels.region import Frame, Region, default_margin
+from polysa_jax.solvers.device.auto import settle
 from polysa_jax.solvers.device.launch import power_of_two_below, region_of
 from polysa_jax.solvers.device.verdicts import Ledger
 
@@ -33,14 +34,14 @@ class LiveWalk:
         self.slots: dict[Any, int] = {}
         self.capacity = 0
         self.state: Any = None
+        self.loose = np.zeros(0, int)
 
     def offer(self, ledger: Ledger, keys: Sequence[Any]) -> None:
         """Walk on with the ledger's one problem, whose rows are known from call to call by `keys`."""
         lower, upper, A, b, equal = (part[0] for part in region_of(ledger.packed.batch, np.float64))
         self.slots = {key: self.slots[key] for key in keys if key in self.slots}
         new = [key for key in keys if key not in self.slots]
-        numbers = () if self.state is None else jax.device_get(self.state.loose).number.tolist()
-        loose = {number - len(lower) for number in numbers}
+        loose = set() if self.state is None else set((self.loose - len(lower)).tolist())
         free = sorted(slot for slot in loose - set(self.slots.values()) if slot >= 0)
         if self.state is None or len(new) > len(free):
             self.capacity = max(self.capacity, 32, 2 * power_of_two_below(1.25 * len(keys)))
@@ -56,11 +57,9 @@ class LiveWalk:
             if self.state is None:
                 self.state, self.frame = _start(region)
             self.state, found = _resume(self.state, self.frame, region, fresh)
-        if int(found.status) == walk.DEAD_END:
-            y = np.zeros((1, len(b)))
-            y[0, : len(slots)] = np.asarray(found.y)[slots]
-            accepted = ledger.offer_multipliers(np.arange(1), y)
-        else:
-            accepted = ledger.offer_points(np.arange(1), np.asarray(found.x)[None], sharp=True)
-        if not accepted[0]:
+        status, x, y, tight = map(np.asarray, found)
+        self.loose = np.delete(np.arange(len(lower) + size), np.maximum(tight, ~tight))
+        y = np.pad(y[slots], (0, len(b) - len(slots)))
+        settle(ledger, np.arange(1), x[None], y[None], status[None] == walk.DEAD_END)
+        if len(ledger.verdicts.open()):
             self.state = None  # rounding errors may have built up

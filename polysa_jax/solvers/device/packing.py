@@ -11,7 +11,7 @@ import numpy as np
 
 from polysa_jax.model import signs
 from polysa_jax.model.batch import Batch
-from polysa_jax.model.numbers import Rational, to_float
+from polysa_jax.model.numbers import ZERO, Rational, exact, to_float
 from polysa_jax.model.system import Row, System
 
 _MAX_TABLEAU = 1 << 20
@@ -49,7 +49,7 @@ def layout_of(system: System) -> Layout:
 def shape_of(system: System) -> tuple[int, int, int, int]:
     """The n, k, t and q of the arrays; systems that agree on these are packed together."""
     rows, planes, _ = layout_of(system)
-    t = max((len(system.clauses[index]) for index in rows), default=1)
+    t = max(map(len, map(system.clauses.__getitem__, rows)), default=1)
     return len(system.variables), bucket(len(rows)), max(t, 1), bucket(len(planes)) if planes else 0
 
 
@@ -73,7 +73,7 @@ def suits_device(system: System) -> bool:
 def approximate(value: Rational) -> float:
     """NaN where no float is near: the rounded checks then accept nothing."""
     nearest = to_float(value)
-    return nearest if math.isfinite(nearest) else math.nan
+    return nearest if math.isfinite(nearest) and (nearest or not value) else math.nan
 
 
 def dense_row(row: Row, n: int) -> list[float]:
@@ -98,9 +98,10 @@ def _arrays(system: System) -> tuple[np.ndarray, ...]:
         def entries(row: Row) -> Any:
             return known[id(row)] if id(row) in known else dense_row(row, n)
 
-        for i, index in enumerate(layout.rows):
-            for j, row in enumerate(map(system.row, system.clauses[index])):
-                rows[i, j], relations[i, j] = entries(row), row.signs
+        places = [i * t + j for i, index in enumerate(layout.rows) for j in range(len(system.clauses[index]))]
+        if atoms := [system.row(atom) for index in layout.rows for atom in system.clauses[index]]:
+            rows.reshape(-1, n + 1)[places] = list(map(entries, atoms))
+            relations.reshape(-1)[places] = [row.signs for row in atoms]
         for i, index in enumerate(layout.planes):
             planes[i] = entries(system.row(system.clauses[index][0]))
         system.cache["arrays"] = (
@@ -120,11 +121,13 @@ class Packed:
     has_rest: bool = False
     box: tuple[np.ndarray, np.ndarray] | None = None
     """Finite bounds that the constraints imply, for searches that need some."""
+    literal: bool = False
+    """The floats are the data themselves, so a few exact numbers can be had without building a system."""
 
     @classmethod
     def of_batch(cls, batch: Batch) -> Packed:
         layout = Layout(range(batch.A.shape[1]), (), ())
-        return cls(batch, lambda index: batch[index].system, lambda _: layout)
+        return cls(batch, lambda index: batch[index].system, lambda _: layout, literal=True)
 
     @classmethod
     def of_systems(cls, systems: Sequence[System]) -> Packed:
@@ -143,7 +146,26 @@ class Packed:
             lambda index: self.layout(int(indices[index])),
             self.has_rest,
             self.box and (self.box[0][indices], self.box[1][indices]),
+            self.literal,
         )
+
+    def equalities(self, index: int) -> tuple[list[list[Rational]], dict[int, Rational]]:
+        """For t = 1: the exact rows `[*coefficients, bound]` that are marked equal, and the fixed variables."""
+        batch = self.batch
+        assert batch.equal is not None
+        marked, n = np.flatnonzero(batch.equal[index]).tolist(), batch.A.shape[3]
+        if self.literal:
+            rows = [[*batch.A[index, row, 0].tolist(), batch.b[index, row, 0].item()] for row in marked]
+            columns = np.flatnonzero(batch.lower[index] == batch.upper[index]).tolist()
+            # An absent equality is false, whatever its coefficients.
+            exact_rows = [list(map(exact, row if math.isfinite(row[-1]) else [0] * n + [1])) for row in rows]
+            return exact_rows, {column: exact(batch.lower[index, column]) for column in columns}
+        system, layout = self.system(index), self.layout(index)
+        atoms = (system.row(system.clauses[layout.rows[row]][0]) for row in marked)
+        exact_rows = [[*(dict.fromkeys(range(n), ZERO) | dict(atom.terms)).values(), atom.bound] for atom in atoms]
+        return exact_rows, {
+            j: v.lower for j, v in enumerate(system.variables) if v.lower is not None and v.lower == v.upper
+        }
 
     @property
     def searched(self) -> Batch:

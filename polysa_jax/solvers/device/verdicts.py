@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -14,13 +14,17 @@ from polysa_jax.model.system import System
 from polysa_jax.proof import rounded
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.solvers.budget import Budget, OutOfWork
-from polysa_jax.solvers.device.evidence import Leaves, basis_of, exact_point, farkas_step, tree_steps
+from polysa_jax.solvers.device.evidence import Leaves, basis_of, exact_point, farkas_step, onto, tree_steps
 from polysa_jax.solvers.device.packing import Layout, Packed
+from polysa_jax.solvers.exact.basis import Basis
 from polysa_jax.solvers.exact.routes import solve_exactly
 from polysa_jax.solvers.methods import Settings
 from polysa_jax.solvers.outcome import Outcome, Status
 
 _CHECKED_AT_ONCE = 1 << 16
+_MAX_ELIMINATION = 50_000
+NEARBY = "nearby"
+"""As evidence: exact multipliers are proved to exist near `y`."""
 
 
 @dataclass
@@ -29,7 +33,7 @@ class Verdicts:
     x: Float[np.ndarray, "B n"]
     y: Float[np.ndarray, "B k"]
     evidence: Shaped[np.ndarray, " B"]
-    """An Outcome or Leaves; None where `x` or `y` is the evidence, or where the problem is still open."""
+    """An Outcome, Leaves or NEARBY; None where `x` or `y` is the evidence, or where the problem is still open."""
     abandoned: Bool[np.ndarray, " B"]
     """Unknown for good: the evidence holds the reason."""
     restart: Int[np.ndarray, " B"]
@@ -76,6 +80,10 @@ class Verdicts:
             return Outcome(exact_point(system, self.x[index]))
         if isinstance(evidence, Leaves):
             return Outcome(proof=tree_steps(system, list(layout.rows), limits, evidence))
+        if evidence is NEARBY:
+            used = [system.clauses[row] for row, y in zip(layout.rows, self.y[index], strict=False) if y]
+            tight = Basis([system.row(atom)[:2] for (atom,) in used])
+            return solve_exactly(system.restricted(used), Budget(), basis=tight)
         weights = zip(layout.rows, self.y[index].tolist(), strict=False)
         return Outcome(proof=[farkas_step((system.clauses[row][0], y) for row, y in weights)])
 
@@ -108,6 +116,36 @@ class Ledger:
         good = rounded.multipliers_refute(batch, y)
         self.verdicts.status[indices[good]], self.verdicts.y[indices[good]] = Status.UNSAT, y[good]
         return good
+
+    def offer_cancelling_multipliers(self, indices: np.ndarray, y: np.ndarray) -> None:
+        """Multipliers that must cancel unbounded variables; the exact ones are worked out only if asked for."""
+        if len(self.packed) == 1:  # its exact proof is wanted at once, and within the time limit
+            return
+        batch = self.packed.batch.rows_only()[indices]
+        y = y[:, : batch.A.shape[1]].astype(np.float64)
+        y = np.where(np.abs(y) > 1e-10 * np.abs(y).max(1, keepdims=True, initial=0), y, 0)
+        accepted = indices[good := rounded.nearby_multipliers_refute(batch, y)]
+        self.verdicts.status[accepted], self.verdicts.y[accepted] = Status.UNSAT, y[good]
+        self.verdicts.evidence[accepted] = NEARBY
+
+    def offer_flat_points(self, indices: np.ndarray, x: np.ndarray) -> None:
+        """Points that are moved exactly onto the equalities; floats then check everything else."""
+        batch, points = self.subset(indices).batch, {}
+        if batch.equal is None or self.packed.has_rest:
+            return
+        moved, is_fixed = np.full(batch.lower.shape, np.nan), np.zeros(batch.lower.shape, bool)
+        counts, n = batch.equal.sum((1, 2)), batch.A.shape[3]
+        for position in np.flatnonzero((counts > 0) & (counts**2 * n <= _MAX_ELIMINATION)).tolist():
+            self.settings.budget.tick()
+            equalities, fixed = self.packed.equalities(int(indices[position]))
+            if (point := onto(equalities, fixed, x[position, :n])) is not None:
+                points[position], moved[position] = point, list(map(to_float, point))
+                is_fixed[position, list(fixed)] = True
+        # Rounding keeps order, so a value strictly within the rounded bounds is within the exact ones.
+        moved[~(is_fixed | ((batch.lower < moved) & (moved < batch.upper)))] = np.nan
+        others = replace(batch, b=np.where(batch.equal, np.inf, batch.b), equal=None)
+        for position in np.flatnonzero(rounded.points_hold(others, moved, sharp=True)).tolist():
+            self.verdicts.record(int(indices[position]), Outcome(points[position]))
 
     def offer_leaves(self, index: int, leaves: Leaves) -> bool:
         problem, step = self.packed.batch[index : index + 1], max(1, _CHECKED_AT_ONCE // leaves.paths.shape[1])
