@@ -197,3 +197,29 @@ def test_equalities_and_free_variables_need_no_exact_search(monkeypatch):
     for index, result in enumerate(out):
         assert result.status == out.status[index]
         assert result.x is None or (result.x == out.x[index]).all()
+
+
+def test_leaves_that_tie_are_repaired_one_by_one(monkeypatch):
+    problem = ps.Family(6, 6, t=3, tightness=0.6).problem(2)
+    goal = sum(problem[name] for name in problem.names)
+    better = problem.with_constraints(goal > ps.optimize(problem, maximize=goal).value)
+    repairs, repaired = [], verdicts.Ledger._repaired
+    monkeypatch.setattr(verdicts.Ledger, "_repaired", lambda *call: repairs.append(call) or repaired(*call))
+    assert ps.check(better, ps.solve_batch([better])[0].proof()) == "unsat"
+    ((_, _, leaves, doubtful, _),) = repairs
+    assert 0 < len(doubtful) < len(leaves.paths)
+
+
+@pytest.mark.parametrize("t", [1, 2])
+def test_scales_over_hundreds_of_orders_change_no_verdict(t):
+    """Powers of ten rescale rows and columns exactly, since a float means the decimal that prints it."""
+    rng, plain = np.random.default_rng(0), ps.Family(4, 4, 1, 20, t, 0.4 * t).batch(40)
+    rows, columns = rng.integers(-140, 140, (40, 4, t)), rng.integers(-140, 140, (40, 4))
+    shifted = np.vectorize(lambda value, power: float(f"{value}e{power}"))
+    A, b = shifted(plain.A, rows[..., None] - columns[:, None, None]), shifted(plain.b, rows)
+    wild = ps.Batch.from_arrays(shifted(plain.lower, columns), shifted(plain.upper, columns), A, b)
+    truth = peers.z3(plain.rows_only()).status
+    assert set(truth) == {SAT, UNSAT}
+    for method in ("auto", "dhsa"):
+        out = ps.solve_batch(wild, method)
+        assert out.status.tolist() == [result.status for result in out] == truth.tolist()

@@ -143,9 +143,9 @@ def test_a_tampered_float_tree_is_rejected():
     assert not rounded.paths_cover(np.array([[1, 0, 0, 0], [-1, -2, 0, 0]]))
     problem = ps.Batch.from_arrays(0, 10, [[[[1], [1]], [[-1], [-1]]]], [[[1, -1], [-5, -6]]])
     y = np.array([[1.0, 0, 1, 0], [1, 0, 0, 1], [0, 1, 0, 0]])
-    assert rounded.leaves_refuted(problem, paths, y)
-    assert not rounded.leaves_refuted(problem, paths, y[[1, 0, 2]])
-    assert not rounded.leaves_refuted(problem, paths, y[[0, 1, 0]])
+    assert rounded.leaves_refuted(problem, paths, y).all()
+    assert not rounded.leaves_refuted(problem, paths, y[[1, 0, 2]]).all()
+    assert not rounded.leaves_refuted(problem, paths, y[[0, 1, 0]]).all()
 
 
 @given(st.lists(DIGITS, min_size=2, max_size=4), SCALES, st.sampled_from([0, 0, 1e-16, 1e-13, 1e-9, -1e-7]), st.data())

@@ -4,13 +4,14 @@ from fractions import Fraction
 
 import pytest
 import z3
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from oracles import our_formula, ours, satisfiable, specs, theirs
 from support import ROOT
 
 import polysa_jax as ps
 from polysa_jax.formats.files import unparse
+from polysa_jax.formats.smtlib.script import Script
 
 EXAMPLES = {path.suffix[1:]: path.read_text("utf-8") for path in (ROOT / "examples").glob("bakery.*")}
 
@@ -85,6 +86,7 @@ def test_mps_bounds(bounds, ends):
 
 
 def test_mps_objective_constant_and_fixed_columns():
+    assert best(mps(columns=" x obj 3 $ a comment\n      r 2", rest="RHS\n r 4"), "mps") == 6
     assert best(mps(rest="RHS\n rhs obj 5 r 2"), "mps") == -3
     rows, columns = " L  MY ROW", "    X ONE     obj                1.0   MY ROW             2.0"
     problem = ps.parse(
@@ -189,11 +191,24 @@ def test_deep_lets_stay_shared():
     assert len(ps.parse(smt(f"(assert {chain})"), "smt2").system.clauses) <= 5 * depth
 
 
+def test_long_sums_take_linear_space():
+    count = 3000
+    declarations = "".join(f"(declare-const x{i} Real)(assert (= x{i} 1))" for i in range(count))
+    nested = "".join(f"(- x{i} " for i in range(count)) + "x" + ")" * count
+    chained = "(let ((s x)) " + "".join(f"(let ((s (+ s x{i}))) " for i in range(count)) + "s" + ")" * (count + 1)
+    for term, value in ((nested, 7), (chained, 7 - count)):
+        script = Script()
+        list(script.run([smt(declarations, f"(assert (= 7 {term}))")]))
+        assert sum(len(one.terms) for one, _ in script.terms.shared.values() if hasattr(one, "terms")) < 200 * count
+        assert ps.solve(script.problem()).solution["x"] == value
+
+
 NAMES = st.sampled_from(
     ["x", "or", "a b", "a|b", "a_b", 'say "hi"', "\\", "1st", "é", "<b>", "e5", "v[0]", "+", "#", "a\nb"]
 )
 
 
+@example(([(0, 1)] * 3, []), ["\\", "or", "a|b"], "a_b")
 @given(specs(nested=True, n=3), st.lists(NAMES, min_size=3, max_size=3, unique=True), NAMES)
 def test_what_we_write_reads_back_to_the_same_answer(spec, names, label):
     variables = [ps.real(name, *pair) for name, pair in zip(names, spec[0], strict=True)]

@@ -43,6 +43,9 @@ def test_python_cannot_drop_a_constraint(mistake):
     ("mistake", "message"),
     [
         (lambda: x <= math.nan, "NaN"),
+        (lambda: x != [1, 2], "expected a number"),
+        (lambda: x == np.ones(2), "expected a number"),
+        (lambda: (x <= 1) != 3, "expected a constraint"),
         (lambda: ps.real("z", math.nan), "lower bound of z"),
         (lambda: x * y <= 1, r"x\*y <= 1 is non-linear"),
         (lambda: ps.solve(ps.Problem([~(x * y != 1)])), "non-linear equality"),
@@ -100,6 +103,11 @@ def test_vectors_and_names():
     result = ps.solve(ps.Problem({"cap": np.array([[1, 1, 1], [1, 0, 0]]) @ v <= [2, 0.5], "need": v.sum() >= 2.5}))
     assert [one.name for one in result.conflict] == ["cap[0]", "need"]
     assert ps.solve(ps.Problem([2 * v == [1, 2, 0]])).solution[v] == [Fraction(1, 2), 1, 0]
+
+
+def test_constraints_compare_as_truth_values():
+    assert ps.solve(ps.Problem([(x >= 1) == (y >= 1), x == 5, y <= 2])).solution[y] >= 1
+    assert ps.solve(ps.Problem([(x >= 1) != (y >= 1), x == 5, y >= 2])).status == UNSAT
 
 
 def test_results_say_which_atom_holds():

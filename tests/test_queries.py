@@ -137,6 +137,10 @@ def test_many_vertices_match_qhull():
     assert np.abs(np.array(found.exact_points, float) - found.points).max() < 1e-8
 
 
+def test_a_small_polytope_in_a_large_box():
+    assert len(ps.vertices(ps.Problem([ps.reals("v", 40, 0, 1).sum() <= 1])).points) == 41
+
+
 def test_enumeration_stops_at_the_memory_limit():
     found = ps.vertices(ps.Family(10, 10, tightness=-0.2).problem(), memory_limit=2 << 20)
     assert found.status == "unknown"

@@ -33,7 +33,7 @@ class _Reader:
         self.set_names: dict[str, str] = {}
         self.lower_given: set[str] = set()
         self.objective_name: str | None = None
-        self.section, self.line = "", 0
+        self.section, self.column, self.line = "", "", 0
 
     def read(self, lines: list[str], split: Callable[[str], list[str]]) -> Problem:
         for self.line, text in enumerate(lines, 1):
@@ -61,8 +61,10 @@ class _Reader:
         return True
 
     def data(self, fields: list[str]) -> None:
-        if len(fields) > 2 and (comment := [i for i in (2, 3, 4, 5) if fields[i : i + 1] == ["$"]]):
-            fields = fields[: comment[0]]
+        for at, field in enumerate(fields[2:], 2):
+            if field[0] == "$" and field not in self.rows and field not in self.program.bounds:  # a trailing comment
+                fields = fields[:at]
+                break
         if self.section == "OBJNAME":
             self.objective_name = " ".join(fields)
         elif self.section.startswith("OBJ"):
@@ -100,7 +102,9 @@ class _Reader:
     def entries(self, fields: list[str]) -> None:
         if len(fields) > 2 and fields[-2].upper().strip("'\"‘’") == "MARKER" and fields[-2] not in self.rows:
             raise integer_refusal(f"MARKER {fields[-1]}")
-        column = fields[0]
+        if len(fields) % 2 == 0 and fields[0] in self.rows and self.column:  # a blank name repeats the last
+            fields = [self.column, *fields]
+        column = self.column = fields[0]
         self.program.column(column)
         for name, number in self.pairs(fields[1:]):
             if column in self.rows[name][1].terms:

@@ -108,9 +108,10 @@ class Expression:
         return apply("abs", self)
 
     def compare(self, relation: int, other: Any) -> Comparison:
-        if not _is_scalar(other):
+        if hasattr(other, "entries"):  # a vector compares entry by entry
             return NotImplemented
-        difference = self - other
+        # Anything else must raise: for `==` and `!=`, Python would fall back on a plain True or False.
+        difference = self - as_expression(other)
         if relation != signs.NE and not isinstance(difference, Linear):
             text = shorten(f"{self} {signs.SYMBOL[relation]} {as_expression(other)}", 100)
             raise InputError(f"{text} is non-linear: only disequations (!=) may be non-linear")

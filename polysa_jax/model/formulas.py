@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,18 @@ class Formula:
 
     def __rand__(self, other: Any) -> Formula:
         return all_of(other, self)
+
+    def __eq__(self, other: Any) -> Formula:  # type: ignore[override]
+        """Both hold or neither does. Left to Python, this would be a plain False."""
+        if not isinstance(other, Formula | bool | np.bool_ | numbers.Real):
+            return NotImplemented
+        other = as_formula(other)
+        return And((Or((~self, other)), Or((self, ~other))))
+
+    def __ne__(self, other: Any) -> Formula:  # type: ignore[override]
+        return (~self).__eq__(other)
+
+    __hash__ = object.__hash__
 
     def __invert__(self) -> Formula:
         return self.parts[0] if isinstance(self, Not) else Not((self,))

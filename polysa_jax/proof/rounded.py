@@ -173,7 +173,9 @@ def paths_cover(paths: Int[np.ndarray, "L m"]) -> bool:
     return bool(follows.all() and (turn > 0).all() and turned.sum() == len(before))
 
 
-def leaves_refuted(problem: Batch, paths: Int[np.ndarray, "L m"], y: Float[np.ndarray, "L m"]) -> bool:
+def leaves_refuted(
+    problem: Batch, paths: Int[np.ndarray, "L m"], y: Float[np.ndarray, "L m"]
+) -> Bool[np.ndarray, " L"]:
     """Whether, for a batch of one problem, each leaf's multipliers refute what its path assumes."""
     assumed = paths.reshape(len(paths), *problem.b.shape[1:])
     possible = (assumed >= 0) & (problem.b != -np.inf)
@@ -184,4 +186,4 @@ def leaves_refuted(problem: Batch, paths: Int[np.ndarray, "L m"], y: Float[np.nd
     else:  # an equality that holds bounds both sides, and one that fails bounds neither
         equal = problem.equal.reshape(1, -1)
         allowed = (y == 0) | (true & ((y > 0) | equal)) | (false & (y < 0) & ~equal)
-    return bool(allowed.all() and (least_gap(problem, y[None]) > 0).all())
+    return _all(allowed, (least_gap(problem, y[None]) > 0).T)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import functools
 import itertools
+import operator
 import re
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 from polysa_jax.formats.smtlib.sexpr import Node, Quoted, text_of
@@ -16,8 +17,9 @@ from polysa_jax.model.expressions import Linear, Variable, total
 from polysa_jax.model.formulas import FALSE, TRUE, And, Formula, Or
 from polysa_jax.model.numbers import ONE, parse_number
 
-MAX_EXPANSION = 500_000
+MAX_EXPANSION = 250_000
 """Terms that `define-fun` and `distinct` may add to those written out."""
+_LONG_SUM = 256
 _RELATIONS = {"<": signs.LT, "<=": signs.LE, "≤": signs.LE, ">": signs.GT, ">=": signs.GE, "≥": signs.GE}
 _INTEGER = ("div", "mod", "to_int", "is_int", "divisible")
 _NUMERIC = re.compile(rf"[-{MINUS_SIGNS}]?\.?[0-9]")
@@ -43,12 +45,20 @@ def _choice(condition: Formula, then: Formula, otherwise: Formula) -> Formula:
     return And((Or((~condition, then)), Or((condition, otherwise))))
 
 
-def _equal(left: Any, right: Any) -> Formula:
-    return _choice(left, right, ~right) if isinstance(left, Formula) else left.compare(signs.EQ, right)
+def _summands(node: Node) -> Iterator[tuple[Any, bool]]:
+    """The operands of nested sums and differences, each with whether it is negated."""
+    stack: list[tuple[Any, bool]] = [(node, False)]
+    while stack:
+        item, negated = stack.pop()
+        if isinstance(item, Node) and len(item) > 1 and item[0] in ("+", "-"):
+            flips = [item[0] == "-" and (at > 1 or len(item) == 2) for at in range(1, len(item))]
+            stack += reversed([(part, negated != flip) for part, flip in zip(item[1:], flips, strict=True)])
+        else:
+            yield item, negated
 
 
 class Terms:
-    """`define` is told the formulas that tie each hidden variable to its `ite`."""
+    """`define` is told the formulas that tie each hidden variable to its term."""
 
     def __init__(self, define: Callable[[Variable, Formula], None]) -> None:
         self.define = define
@@ -116,9 +126,12 @@ class Terms:
                 if key == ":named" and isinstance(name, str):
                     self.named.append((str(name), value))
             return value
+        operands = list(_summands(node)) if head in ("+", "-") and rest else [(item, False) for item in rest]
         arguments = []
-        for item in rest:
-            arguments.append((yield item))
+        for item, negated in operands:
+            argument = yield item
+            arguments.append(self.apply_once("-", [argument]) if negated else argument)
+        head = "+" if head == "-" and rest else head
         key = (head, *map(id, arguments))
         if key in self.shared:
             return self.shared[key][0]
@@ -133,11 +146,17 @@ class Terms:
             value = yield macro.body
             self.scope = outer
             self.expanding.remove(head)
-        else:
-            value = self.apply(head, arguments)
+            return self.share(key, value, arguments)
+        return self.apply_once(head, arguments)
+
+    def share(self, key: Any, value: Term, arguments: list[Any]) -> Term:
         if self.decide is None:
             self.shared[key] = value, arguments  # holding the arguments keeps their ids unique
         return value
+
+    def apply_once(self, head: str, arguments: list[Any]) -> Term:
+        key = (head, *map(id, arguments))
+        return self.shared[key][0] if key in self.shared else self.share(key, self.apply(head, arguments), arguments)
 
     def let(self, node: Node) -> _Evaluation:
         if len(node) != 3 or not isinstance(node[1], Node):
@@ -174,14 +193,14 @@ class Terms:
                 return Or((*(~argument for argument in arguments[:-1]), arguments[-1]))
             case "xor":
                 expect("Bool", 2)
-                return functools.reduce(lambda left, right: _equal(left, ~right), arguments)
+                return functools.reduce(lambda left, right: left != right, arguments)
             case "=":
                 expect(sorts[0] if sorts else "", 2)
-                return And(tuple(itertools.starmap(_equal, itertools.pairwise(arguments))))
+                return And(tuple(itertools.starmap(operator.eq, itertools.pairwise(arguments))))
             case "distinct":
                 expect(sorts[0] if sorts else "", 2)
                 self.spend((len(arguments) - 2) * (len(arguments) + 1) // 2)
-                return And(tuple(~_equal(*pair) for pair in itertools.combinations(arguments, 2)))
+                return And(tuple(left != right for left, right in itertools.combinations(arguments, 2)))
             case "ite":
                 if len(sorts) != 3 or sorts[0] != "Bool" or sorts[1] != sorts[2]:
                     expect("", 0, -1)
@@ -202,7 +221,7 @@ class Terms:
         raise InputError(f"unknown function {shorten(head)!r}")
 
     def arithmetic(self, head: str, arguments: list[Any]) -> Linear:
-        first, *rest = arguments
+        first, *rest = arguments = [self.shortened(one) if head == "+" else one for one in arguments]
         if head in "+-":
             value = (
                 -first if head == "-" and not rest else total([first, *(rest if head == "+" else (-r for r in rest))])
@@ -218,7 +237,17 @@ class Terms:
             return then if self.decide(condition) else otherwise
         if isinstance(then, Formula):
             return _choice(condition, then, otherwise)
-        variable = Variable(f"ite|{next(self.serial)}", hidden=True)  # no symbol can hold a bar
-        value = Linear({variable: ONE})
-        self.define(variable, _choice(condition, _equal(value, then), _equal(value, otherwise)))
+        return self.defined(lambda value: _choice(condition, value == then, value == otherwise))
+
+    def shortened(self, term: Linear) -> Linear:
+        """A variable for a very long sum: `let` chains that keep adding to one would take quadratic space."""
+        if len(term.terms) <= _LONG_SUM or self.decide is not None:
+            return term
+        if (key := ("|", id(term))) not in self.shared:
+            self.share(key, self.defined(lambda value: value == term), [term])
+        return self.shared[key][0]  # type: ignore[return-value]
+
+    def defined(self, definition: Callable[[Linear], Formula]) -> Linear:
+        variable = Variable(f"term|{next(self.serial)}", hidden=True)  # no symbol can hold a bar
+        self.define(variable, definition(value := Linear({variable: ONE})))
         return value

@@ -70,7 +70,8 @@ def _joined(operator: str, parts: list[str], empty: str) -> str:
 
 def _legal(name: str) -> str:
     """No symbol can hold a bar or a backslash, and bars do not hide a built-in name."""
-    return f"{name}_" if name in _RESERVED else re.sub(r"[|\\\x00-\x1f\ufeff]", "_", name)
+    name = re.sub(r"[|\\\x00-\x1f\ufeff]", "_", name)
+    return f"{name}_" if name in _RESERVED else name
 
 
 def unparse(problem: Problem) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +11,10 @@ import numpy as np
 from gmpy2 import mpq
 from jaxtyping import Float, Int
 
+from polysa_jax.model import signs
 from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
 from polysa_jax.model.system import Point, System, Terms
-from polysa_jax.proof.steps import Branch, Farkas, Split, Step
+from polysa_jax.proof.steps import Branch, Farkas, Proof, Split, Step
 from polysa_jax.solvers.exact.basis import Basis
 
 
@@ -81,15 +82,31 @@ def farkas_step(weights: Iterable[tuple[int, float]]) -> Farkas:
     return Farkas(multipliers)
 
 
-def tree_steps(system: System, rows: list[int], limits: np.ndarray, leaves: Leaves) -> list[Step]:
-    """The binary tree as proof steps: a split for each assumption, and a branch where a clause forces an atom."""
+def assumptions(
+    system: System, rows: Sequence[int], t: int, path: Sequence[int], below: int = 0
+) -> list[tuple[int, int]]:
+    """The atoms that a path decides below some depth, from the top, each with its signs."""
+    decided = sorted((abs(level), flat) for flat, level in enumerate(path) if abs(level) > below)
+    atoms = ((system.clauses[rows[flat // t]][flat % t], path[flat] > 0) for _, flat in decided)
+    return [(atom, (system.row(atom) if holds else system.row(atom).negation()).signs) for atom, holds in atoms]
+
+
+def tree_steps(
+    system: System, rows: Sequence[int], limits: np.ndarray, leaves: Leaves, repaired: Mapping[int, Proof] | None = None
+) -> list[Step]:
+    """The binary tree as proof steps: a split for each assumption, and a branch where a clause forces an atom.
+
+    `repaired` holds proofs for the leaves whose multipliers will not do.
+    """
     t = limits.shape[1]
     steps: list[Step] = []
-    for path, atoms, weights in zip(leaves.paths.tolist(), leaves.atoms.tolist(), leaves.weights.tolist(), strict=True):
-        depth = -min(0, *path) if steps else 0
-        for _, flat in sorted((level, flat) for flat, level in enumerate(path) if level > depth):
-            atom = system.clauses[rows[flat // t]][flat % t]
-            steps.append(Split(atom, (system.atoms[atom].signs, system.row(atom).negation().signs)))
+    for leaf, path in enumerate(leaves.paths.tolist()):
+        new = assumptions(system, rows, t, path, below=-min(0, *path))
+        steps += [Split(atom, (holds, signs.ANY ^ holds)) for atom, holds in new]
+        if repaired and leaf in repaired:
+            steps += repaired[leaf]
+            continue
+        atoms, weights = leaves.atoms[leaf].tolist(), leaves.weights[leaf].tolist()
         used = []
         for flat, weight in zip(atoms, weights, strict=True):
             if flat == len(path) or not weight:

@@ -14,10 +14,11 @@ from polysa_jax.model.system import System
 from polysa_jax.proof import rounded
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.solvers.budget import Budget, OutOfWork
-from polysa_jax.solvers.device.evidence import Leaves, basis_of, exact_point, farkas_step, onto, tree_steps
+from polysa_jax.solvers.device.evidence import Leaves, assumptions, basis_of, exact_point, farkas_step, onto, tree_steps
 from polysa_jax.solvers.device.packing import Layout, Packed
 from polysa_jax.solvers.exact.basis import Basis
 from polysa_jax.solvers.exact.routes import solve_exactly
+from polysa_jax.solvers.exact.tree import TreeSearch
 from polysa_jax.solvers.methods import Settings
 from polysa_jax.solvers.outcome import Outcome, Status
 
@@ -79,7 +80,7 @@ class Verdicts:
         if self.status[index] == Status.SAT:
             return Outcome(exact_point(system, self.x[index]))
         if isinstance(evidence, Leaves):
-            return Outcome(proof=tree_steps(system, list(layout.rows), limits, evidence))
+            return Outcome(proof=tree_steps(system, layout.rows, limits, evidence))
         if evidence is NEARBY:
             used = [system.clauses[row] for row, y in zip(layout.rows, self.y[index], strict=False) if y]
             tight = Basis([system.row(atom)[:2] for (atom,) in used])
@@ -148,14 +149,32 @@ class Ledger:
             self.verdicts.record(int(indices[position]), Outcome(points[position]))
 
     def offer_leaves(self, index: int, leaves: Leaves) -> bool:
+        """Whether the tree is of use. Leaves that floats cannot confirm, such as ties, are redone in rationals."""
+        if not rounded.paths_cover(leaves.paths):
+            return False
         problem, step = self.packed.batch[index : index + 1], max(1, _CHECKED_AT_ONCE // leaves.paths.shape[1])
         slices = (slice(start, start + step) for start in range(0, len(leaves.paths), step))
-        good = rounded.paths_cover(leaves.paths) and all(
-            rounded.leaves_refuted(problem, leaves.paths[rows], leaves.multipliers(rows)) for rows in slices
-        )
-        if good:
+        good = np.concatenate([rounded.leaves_refuted(problem, leaves.paths[s], leaves.multipliers(s)) for s in slices])
+        if good.all():
             self.verdicts.status[index], self.verdicts.evidence[index] = Status.UNSAT, leaves
-        return good
+        elif self.settings.precision == "float64":
+            if len(good) == 1:  # nothing was learnt, and the full exact search can fall back on clause learning
+                return False
+            with self.turn() as budget:
+                self.verdicts.record(index, self._repaired(index, leaves, np.flatnonzero(~good).tolist(), budget))
+        return True
+
+    def _repaired(self, index: int, leaves: Leaves, doubtful: list[int], budget: Budget) -> Outcome:
+        system, rows, limits = self.packed.system(index), self.packed.layout(index).rows, self.packed.batch.b[index]
+        search, proofs = TreeSearch(system.variables, budget, self.settings.seed), {}
+        for leaf in doubtful:
+            case = search.solve(system, assumed=assumptions(system, rows, limits.shape[1], leaves.paths[leaf].tolist()))
+            if case.point is not None:
+                return Outcome(search.off_the_boundary(system, case.point)).checked(system, budget)
+            if case.proof is None:
+                return solve_exactly(system, budget, self.settings.seed, inside=True)
+            proofs[leaf] = case.proof
+        return Outcome(proof=tree_steps(system, rows, limits, leaves, proofs)).checked(system, budget)
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[Budget]:

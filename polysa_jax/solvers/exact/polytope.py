@@ -80,9 +80,9 @@ class Generators:
         rows = [[0] * len(kept) + [1], *([row[j] for j in (*kept, -1)] for row in inequalities)]
         self.cone = cone = Cone(rows, budget, memory_limit)
         started = set(self._begin(rows))
-        for number in range(len(rows)):
-            if number not in started:
-                cone.cut(number)
+        # Bounds go last: on their own, they would first build all the corners of a box.
+        for number in sorted(set(range(len(rows))) - started, key=lambda at: (sum(map(bool, rows[at][:-1])) == 1, at)):
+            cone.cut(number)
         heights = cone.rays[:, -1]
         for index in cone.doubtful().tolist():
             cone.exact(index)

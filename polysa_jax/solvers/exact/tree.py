@@ -84,15 +84,24 @@ class TreeSearch:
     def __init__(self, variables: Sequence[Any], budget: Budget, seed: int = 0) -> None:
         self.simplex, self.budget, self.rng = Simplex(variables, budget), budget, random.Random(seed)
 
-    def solve(self, system: System, basis: Basis | None = None, guide: Point | None = None) -> Outcome:
-        """The outcome is not yet checked. Atoms that hold at `guide` are tried first."""
+    def solve(
+        self,
+        system: System,
+        basis: Basis | None = None,
+        guide: Point | None = None,
+        assumed: Sequence[tuple[int, int]] = (),
+    ) -> Outcome:
+        """The outcome is not yet checked. Atoms that hold at `guide` are tried first.
+
+        With `assumed`, pairs of an atom and its signs, a proof covers only the case that they describe.
+        """
         if (column := system.empty_column()) is not None:
             return Outcome(proof=[EmptyDomain(column)])
         self.system, self.guide, self.undecided = system, guide, 0
         self.known: dict[Key, int] = {}
         self.thin = [index for index, clause in enumerate(system.clauses) if system.is_thin(clause)]
         self.solid = sorted({index for index, clause in enumerate(system.clauses) if len(clause) != 1} - {*self.thin})
-        stack, result = [self.root(basis)], None
+        stack, result = [self.root(basis, assumed)], None
         try:
             while stack:
                 try:
@@ -144,10 +153,11 @@ class TreeSearch:
             return _leaf(conflict) if conflict else None
         return None
 
-    def root(self, basis: Basis | None) -> _Case:
+    def root(self, basis: Basis | None, assumed: Sequence[tuple[int, int]]) -> _Case:
         self.simplex.undo(0)
-        for clause in self.system.clauses:
-            if len(clause) == 1 and (refuted := self.narrow(clause[0], self.atom(clause[0]).signs)):
+        units = [(clause[0], self.atom(clause[0]).signs) for clause in self.system.clauses if len(clause) == 1]
+        for atom, allowed in (*units, *assumed):
+            if refuted := self.narrow(atom, allowed):
                 return refuted
         if basis is not None:
             jump(self.simplex, basis)

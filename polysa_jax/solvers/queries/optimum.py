@@ -64,6 +64,8 @@ class Optimizer:
         self.system, self.settings = system, complete(settings)
         self.first = engine.decide(system, self.settings) if first is None else first
         self.search = TreeSearch(system.variables, settings.budget, settings.seed)
+        self.optima: list[Point] = []
+        """With disjunctions, one of these often lies in the best region for the next function."""
 
     def decide(self, row: Row) -> Outcome:
         system = self.system.with_rows([row])
@@ -94,7 +96,8 @@ class Optimizer:
         if outcome.point is None:
             status = OptimumStatus.UNKNOWN if outcome.proof is None else OptimumStatus.INFEASIBLE
             return Infimum(status, proof=outcome.proof, reason=outcome.reason)
-        start = best = outcome.point
+        start = best = min([outcome.point, *self.optima], key=lambda point: dot(terms, point))
+        outcome = Outcome(start)
         try:
             while outcome.point is not None:
                 start = outcome.point
@@ -109,6 +112,7 @@ class Optimizer:
             if (proof := outcome.proof) is not None:
                 outcome = Outcome(best) if dot(terms, best) == value else self.decide(Row(terms, value, signs.LE))
                 if outcome.point is not None:
+                    self.optima += [outcome.point] * system.branches
                     return Infimum(OptimumStatus.OPTIMAL, value, outcome.point, proof=proof)
                 if outcome.proof is not None and approaches(system, start, target, ray=False):
                     return Infimum(OptimumStatus.UNATTAINED, value, start, target, proof)
