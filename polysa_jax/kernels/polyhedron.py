@@ -24,7 +24,7 @@ from polysa_jax.kernels.region import (
 )
 
 _REWEIGHTINGS, _RATE = 8, 0.2
-_UNROLLED_ROWS = 24
+_UNROLLED_ROWS, _UNROLLED_POINTS = 24, 32
 _SPARE = 0.02
 """Partners are chosen as if the rows ahead were this much tighter."""
 
@@ -57,6 +57,13 @@ def count(mask: Bool[Array, " size"]) -> Int[Array, ""]:
     return mask.sum(dtype=jnp.int32)
 
 
+def _times(left: Float[Array, "rows inner"], right: Float[Array, "inner capacity"]) -> Float[Array, "rows capacity"]:
+    """A matrix product. A tiny one is written out, since a library call would cost more than its arithmetic."""
+    if len(right) > _UNROLLED_ROWS or right.shape[1] > _UNROLLED_POINTS:
+        return product(left, right)
+    return functools.reduce(jnp.add, (left[:, inner, None] * right[inner] for inner in range(len(right))))
+
+
 def create(lower: Float[Array, " n"], upper: Float[Array, " n"], high: Bool[Array, "capacity n"]) -> Polyhedron:
     """Corners of the box; `high` says which coordinates are at their upper bound."""
     return Polyhedron(jnp.where(high, upper, lower), jnp.ones(len(high), bool))
@@ -70,7 +77,7 @@ def facing_corners(
     draws = uniform(key, 0, (m + n, capacity)).astype(unit.A.dtype)
 
     def corners(weights: Array) -> Array:
-        return product(unit.A.T * weights, draws[:m]) < 0.02 * (weights.mean() + 1e-6) * (draws[m:] - 0.5)
+        return _times(unit.A.T * weights, draws[:m]) < 0.02 * (weights.mean() + 1e-6) * (draws[m:] - 0.5)
 
     def reweighted(_: Array, weights: Array) -> Array:
         middle = product(jnp.where(corners(weights), 1, -1).astype(draws.dtype), jnp.full_like(draws[0], 1 / capacity))
@@ -96,13 +103,19 @@ def _any_partner(excess: Array, alive: Array, key: PRNGKeyArray) -> Int[Array, "
     return jnp.where(above, among(alive & ~above), among(alive & above))
 
 
+def _violation(rows: Float[Array, "m capacity"], slack: Float[Array, "m 1"]) -> Float[Array, " capacity"]:
+    """A sum of squares. Written out, a short one vectorises over the points."""
+    squares = jnp.maximum(rows, slack) ** 2
+    return functools.reduce(jnp.add, squares) if len(rows) <= _UNROLLED_ROWS else squares.sum(0)
+
+
 def _best_partner(polyhedron: Polyhedron, excess: Array, partners: int, ahead: Region, equal: Array | bool) -> Array:
     """Each of `partners` groups of slots puts up its most promising point, and every point tries them all."""
-    capacity, tiny, ones = len(excess), tolerance(excess), jnp.ones_like(ahead.b)
+    capacity, tiny = len(excess), tolerance(excess)
     size = -(-capacity // partners)
-    rows = product(ahead.A, polyhedron.points.T) - (jnp.clip(ahead.b, -LIMIT, LIMIT) - _SPARE * ~ahead.equal)[:, None]
+    rows = _times(ahead.A, polyhedron.points.T) - (jnp.clip(ahead.b, -LIMIT, LIMIT) - _SPARE * ~ahead.equal)[:, None]
     slack = jnp.where(ahead.equal, -jnp.inf, 0)[:, None]
-    badness = product(ones, jnp.maximum(rows, slack) ** 2) + 0.3 * jnp.maximum(excess, -3) + 1
+    badness = _violation(rows, slack) + 0.3 * jnp.maximum(excess, -3) + 1
     # An equality needs partners on both sides, so then every other group prefers the upper one.
     wrong_side = (excess > tiny) != (equal & (jnp.arange(capacity) // size % 2 == 1))
     merit = jnp.where(polyhedron.alive, jnp.where(wrong_side, 1e-20, 1) / badness, 0)
@@ -113,8 +126,7 @@ def _best_partner(polyhedron: Polyhedron, excess: Array, partners: int, ahead: R
     def try_partner(best: tuple[Array, Array], partner: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
         slot, lives, theirs, their_rows = partner
         share = (excess / (excess - theirs)).astype(jnp.float32)
-        misses = jnp.maximum(rows + share * (their_rows[:, None] - rows), slack) ** 2
-        miss = functools.reduce(jnp.add, misses) if len(rows) <= _UNROLLED_ROWS else misses.sum(0)
+        miss = _violation(rows + share * (their_rows[:, None] - rows), slack)
         better = lives & (theirs * jnp.sign(excess) <= tiny) & (miss < best[0])
         return (jnp.where(better, miss, best[0]), jnp.where(better, slot, best[1])), None
 

@@ -172,7 +172,14 @@ class Cone:
             codes = self.codes.take(tight).reshape(len(members), -1)
             shift = np.uint64(len(sides).bit_length())
             keys = np.einsum("ij->i", codes)[:, None] - codes
-            keys = np.sort(((keys >> shift << shift) | members.astype(np.uint64)[:, None]).ravel())
+            keys = (keys >> shift << shift) | members.astype(np.uint64)[:, None]
+            # Most edges do not cross. Only keys whose leading bits occur on both sides are worth sorting.
+            bits = keys.size.bit_length() + 2
+            leading, dies = (keys >> np.uint64(64 - bits)).view(np.int64), sides[members] < 0
+            seen = np.zeros(1 << bits, np.uint8)
+            seen[leading[dies]] = 1
+            seen[leading[~dies]] |= 2
+            keys = np.sort(keys[seen.take(leading) == 3])
             hashes, rays = keys >> shift, (keys & np.uint64((1 << int(shift)) - 1)).view(np.int64)
             goes, distance = (sides < 0).take(rays), 1
             while (same := hashes[distance:] == hashes[:-distance]).any():  # more than once only on a collision
