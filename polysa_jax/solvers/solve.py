@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,14 +73,14 @@ def solve(
     return solve_with(as_problem(problem), settings)
 
 
-def _batch_jobs(batch: Batch, settings: Settings, chunk: int | None) -> list[tuple[Job, Any]]:
+def _batch_jobs(batch: Batch, settings: Settings, chunk: int | None, x: np.ndarray) -> list[tuple[Job, Any]]:
+    """The jobs write their points straight into `x`."""
     _, k, t, n = batch.A.shape
-    size = chunk or engine.chunk_size(n, k, t, batch.D.shape[1], settings)
-    spans = (slice(start, min(start + size, len(batch))) for start in range(0, len(batch), size))
-    return [
-        (Job(functools.partial(Packed.of_batch, batch[s]), engine.blank_verdicts(s.stop - s.start, n, k, settings)), s)
-        for s in spans
-    ]
+    size, jobs = chunk or engine.chunk_size(n, k, t, batch.D.shape[1], settings), []
+    for span in (slice(start, start + size) for start in range(0, len(batch), size)):
+        verdicts = replace(engine.blank_verdicts(len(x[span]), n, k, settings), x=x[span])
+        jobs.append((Job(functools.partial(Packed.of_batch, batch[span]), verdicts), span))
+    return jobs
 
 
 def _list_jobs(problems: Sequence[Problem], settings: Settings, chunk: int | None) -> list[tuple[Job, Any]]:
@@ -117,23 +118,22 @@ def solve_batch_with(
     workers: int = 1,
     done: Callable[[int], None] | None = None,
 ) -> BatchResult:
+    count = len(problems)
     if isinstance(problems, Batch):
-        jobs, width = _batch_jobs(problems, settings, chunk), problems.A.shape[3]
+        x = np.full(problems.lower.shape, np.nan)
+        jobs = _batch_jobs(problems, settings, chunk, x)
     else:
-        jobs, width = _list_jobs(problems, settings, chunk), max((len(one.shown) for one in problems), default=0)
+        x = np.full((count, max((len(one.shown) for one in problems), default=0)), np.nan)
+        jobs = _list_jobs(problems, settings, chunk)
     engine.run([job for job, _ in jobs], settings, workers, done)
 
-    count = len(problems)
-    status, x, reasons = np.zeros(count, np.int8), np.full((count, width), np.nan), np.empty(count, object)
+    status, reasons = np.zeros(count, np.int8), np.empty(count, object)
     restart, selections, owner, place = (np.zeros(count, np.int32) for _ in range(4))
     for number, ((_, verdicts, _), members) in enumerate(jobs):
         status[members], selections[members] = verdicts.status, verdicts.selections
         restart[members] = np.where(verdicts.status == Status.SAT, verdicts.restart, -1)
         owner[members], place[members] = number, np.arange(len(verdicts.status))
-        if isinstance(problems, Batch):
-            x[members] = verdicts.x
-            verdicts.x = x[members]  # one copy is enough
-        else:
+        if isinstance(problems, list):
             for index, row in zip(members, verdicts.x, strict=True):
                 x[index, : len(problems[index].shown)] = row[list(problems[index].shown.values())]
     for index in np.flatnonzero(status == Status.UNKNOWN):
