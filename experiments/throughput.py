@@ -68,6 +68,7 @@ def jax_peers(options):
 
 def misses(options):
     cases = [("loose", "polysa", 1, 4096), ("edge", "polysa", 1, 1024), ("edge", "polysa", 64, 1024)]
+    cases += [("loose", ps.Polysa.plain(), 1, 512)]
     cases += [(ps.Family(n, 6, 20, 400, 6, 0, "subdomains"), "dpolysa", 16, 200) for n in (4, 6, 8, 10, 12, 14)]
     cases += [(ps.Family(n, 6, 20, 400, 6), "dpolysa", 16, 200) for n in (4, 14)]
     cases += [(ps.Family(n, 6, 20, 400, 6, 1.5), "dpolysa", 16, 40) for n in (8, 14)] + [("or-hard", "dpolysa", 16, 24)]
@@ -81,7 +82,8 @@ def misses(options):
         label = (
             spec if isinstance(spec, str) else f"{family.n},6,20,400,6 {family.variant}, tightness {family.tightness:g}"
         )
-        rows.append([label, method, restarts, len(found), f"{found.counts['unknown'] / max(len(found), 1):.1%}"])
+        name = method if isinstance(method, str) else "polysa, the paper's setting"
+        rows.append([label, name, restarts, len(found), f"{found.counts['unknown'] / max(len(found), 1):.1%}"])
     return table(["family", "method", "restarts", "satisfiable", "missed"], rows)
 
 
