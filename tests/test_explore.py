@@ -118,6 +118,7 @@ def test_the_workbench_makes_random_problems_and_shows_mistakes():
     bench.tabs.selected_index, bench.random["Problems"].value = 1, 12
     bench.buttons["Solve"].click()
     assert "All 12" in bench.panels["batch"].value and "partial solution" in bench.panels["steps"].value
+    assert all(name in bench.panels["steps"].value for name in ("A[3]", "D[0]", "D[1]", "holds"))
     assert bench.picture.value[1:4] == b"PNG" and len(bench.held.options) == 6
     bench.random["Variables"].value = 0
     bench.buttons["Solve"].click()

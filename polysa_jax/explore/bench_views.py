@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import io
-
-import numpy as np
+import time
+from collections.abc import Iterator, Sequence
+from itertools import chain
 
 from polysa_jax.explore import canvas, display, markup, region_plot
 from polysa_jax.model.errors import InputError
+from polysa_jax.model.numbers import to_float
+from polysa_jax.model.problem import Constraint
 from polysa_jax.solvers.budget import LimitReached
 from polysa_jax.solvers.outcome import Status
 from polysa_jax.solvers.queries.api import sample
-from polysa_jax.solvers.queries.trace import trace
-from polysa_jax.solvers.results import Result
+from polysa_jax.solvers.queries.trace import CutStep, trace
+from polysa_jax.solvers.results import Result, Solution
 
 
 def heading(title: str) -> str:
@@ -28,7 +31,7 @@ def mistake(error: InputError) -> str:
 
 
 def duration(seconds: float) -> str:
-    return f"{seconds:.2f} s" if seconds >= 1 else f"{1000 * seconds:.1f} ms"
+    return f"{seconds:.2f}&nbsp;s" if seconds >= 1 else f"{1000 * seconds:.2f}&nbsp;ms"
 
 
 def verdict(result: Result, seconds: float) -> str:
@@ -48,29 +51,47 @@ def solutions(result: Result, count: int, time_limit: float) -> str:
     return heading("Solutions") + markup.block("", markup.table(list(map(markup.name, names)), rows, len(found)))
 
 
+def _coordinates(values: Sequence[float]) -> str:
+    shown = [f"{value:.4g}".replace("-", "−") for value in values[:4]] + ["…"] * (len(values) > 4)
+    return f"({', '.join(shown)})"
+
+
+def _cut_row(cut: CutStep) -> list[str]:
+    """The mean of the points satisfies every inequality so far."""
+    return [
+        markup.constraint(cut.constraint) if cut.constraint else "a subformula",
+        f"{len(cut.points):,}",
+        f"{cut.made:,}" if cut.removed else "redundant",
+        duration(cut.seconds),
+        _coordinates(cut.points.mean(0)) if len(cut.points) else "none",
+    ]
+
+
+def _check_row(constraint: Constraint, solution: Solution) -> list[str]:
+    began = time.perf_counter()
+    holds = solution.satisfies(constraint.formula)
+    took = duration(time.perf_counter() - began)
+    point = _coordinates(list(map(to_float, solution.point)))
+    return [markup.constraint(constraint), "", "holds" if holds else "fails", took, point]
+
+
 def steps(result: Result, time_limit: float) -> str:
-    """After each inequality: the points, the time, and their mean, which satisfies the inequalities so far."""
+    """A replay: the inequalities cut in turn, and then the other constraints are checked at the solution."""
+    title, solution = heading("Constraint by constraint"), result.solution
     try:
+        trace(result.problem, result.method, time_limit=time_limit)  # compiles, which is no constraint's time
         cuts = trace(result.problem, result.method, time_limit=time_limit)[1:]
     except (InputError, LimitReached) as error:
-        return heading("Constraint by constraint") + note(f"Not shown: {error}")
-
-    def partial(points: np.ndarray) -> str:
-        values = [f"{value:.4g}".replace("-", "−") for value in points.mean(0)] if len(points) else []
-        return f"({', '.join(values[:4] + ['…'] * (len(values) > 4))})" if values else "none"
-
-    rows = (
-        [
-            markup.constraint(cut.constraint) if cut.constraint else "a subformula",
-            f"{len(cut.points):,}",
-            f"{cut.made:,}" if cut.removed else "redundant",
-            duration(cut.seconds),
-            partial(cut.points),
-        ]
-        for cut in cuts
-    )
-    table = markup.table(["constraint", "points", "made", "time", "partial solution"], rows, len(cuts))
-    return heading("Constraint by constraint") + markup.block("", table) if cuts else ""
+        return title + note(f"Not shown: {error}")
+    rows: Iterator[list[str]] = map(_cut_row, cuts)
+    total = len(cuts)
+    if solution is not None:
+        seen = {id(cut.constraint) for cut in cuts}
+        others = [constraint for constraint in result.problem.constraints if id(constraint) not in seen]
+        rows, total = chain(rows, (_check_row(one, solution) for one in others)), total + len(others)
+    table = markup.table(["constraint", "points", "made", "time", "partial solution"], rows, total)
+    about = note("Replayed one cut at a time, so the times differ from the total. Disequations are only checked.")
+    return title + about + markup.block("", table) if total else ""
 
 
 def picture(result: Result, time_limit: float) -> bytes:

@@ -37,7 +37,7 @@ _RANDOM = {
 
 def _field(label: str, value: float) -> Any:
     kind = widgets.IntText if isinstance(value, int) else widgets.FloatText
-    return kind(value, description=label, style={"description_width": "105px"}, layout={"width": "185px"})
+    return kind(value, description=label, style={"description_width": "105px"}, layout={"width": "198px"})
 
 
 def _wrapped(*children: Any) -> Any:
@@ -55,7 +55,7 @@ class Workbench(widgets.VBox):
         self.random = {label: _field(label, value) for label, value in _RANDOM.items()}
         style = {"description_width": "105px"}
         self.method = widgets.Dropdown(
-            options=list(METHODS), description="Method", style=style, layout={"width": "185px"}
+            options=list(METHODS), description="Method", style=style, layout={"width": "198px"}
         )
         self.restarts, self.wanted = _field("Restarts", 16), _field("Solutions", 3)
         self.time_limit, self.which = _field("Time limit (s)", 30.0), _field("Show problem", 1)

@@ -163,6 +163,7 @@ def draw(
     if d == 1:
         axes.set(yticks=[], ylim=(-1, 1))
     if d == 3:
+        axes.computed_zorder = False  # sorted by depth, faces would hide the solution
         axes.set_box_aspect(None, zoom=0.88)
         axes.locator_params(nbins=4)
     axes.set_title(_title(found, whole, reals if reals > d else 0), fontsize=11)
