@@ -52,7 +52,8 @@ def check(problem: Problem, document: dict[str, Any] | str) -> str:
         sat = {"sat": True, "unsat": False}[data["status"]]
         evidence = _point(problem, data) if sat else list(map(_decoded, data["steps"]))
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
-        raise InputError(f"the proof is malformed: {shorten(repr(error), 100)}") from None
+        cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
+        raise InputError(f"the proof is malformed: {shorten(cause, 100)}") from None
     if sat:
         check_point(problem.system, evidence)
     else:
