@@ -42,41 +42,83 @@ def _flat_rows(batch: Batch) -> tuple[Float[np.ndarray, "B m n"], Float[np.ndarr
 
 
 def _residuals(
-    matrix: Float[np.ndarray, "B m n"], limits: Float[np.ndarray, "B m"], x: Float[np.ndarray, "B n"], sharp: bool
+    matrix: Float[np.ndarray, "B m n"],
+    limits: Float[np.ndarray, "B m"],
+    x: Float[np.ndarray, "B n"],
+    sharp: bool,
+    doubt: Float[np.ndarray, "B n"] | None = None,
 ) -> tuple[Float[np.ndarray, "B m"], Float[np.ndarray, "B m"]]:
     """`matrix x - limits`, and how far from zero it must be for its sign to be certain.
 
     The rounding of `limits` needs no term: near a sign change they are no larger than |a|·|x|.
     """
+    sizes = np.abs(x) if doubt is None else np.abs(x) + doubt / _relative(x.shape[1])
     if sharp:
-        magnitudes = np.matvec(np.abs(matrix) + _TINY, np.abs(x) + _TINY)
+        magnitudes = np.matvec(np.abs(matrix) + _TINY, sizes + _TINY)
     else:  # Cauchy-Schwarz, with one norm for the whole matrix
         flat = matrix.reshape(len(matrix), matrix.shape[1] * matrix.shape[2])
-        magnitudes = ((np.sqrt(np.vecdot(flat, flat)) + _TINY) * (np.sqrt(_dot(x, x)) + _TINY))[:, None]
+        magnitudes = ((np.sqrt(np.vecdot(flat, flat)) + _TINY) * (np.sqrt(_dot(sizes, sizes)) + _TINY))[:, None]
     return np.matvec(matrix, x) - limits, 2 * magnitudes * _relative(x.shape[1])
 
 
 @np.errstate(all="ignore")
-def points_hold(batch: Batch, x: Float[np.ndarray, "B n"], sharp: bool = False) -> Bool[np.ndarray, " B"]:
+def points_hold(
+    batch: Batch, x: Float[np.ndarray, "B n"], sharp: bool = False, doubt: Float[np.ndarray, "B n"] | None = None
+) -> Bool[np.ndarray, " B"]:
     """Whether each point, clamped to the exact bounds, satisfies its problem with room to spare.
 
     `sharp` bounds each row on its own: slower, and needed where rows differ widely in scale.
+    With `doubt`, rows and disequations must hold for all points that near.
     """
-    residuals, margins = _residuals(*_flat_rows(batch), x, sharp)
+    residuals, margins = _residuals(*_flat_rows(batch), x, sharp, doubt)
     atoms: np.ndarray = (residuals < -margins).reshape(batch.b.shape)
     if batch.equal is not None:
         atoms &= ~batch.equal
     rows = atoms[..., 0] if atoms.shape[2] == 1 else np.asarray(atoms.any(2))
     if batch.powers is None:
-        residuals, margins = _residuals(batch.D, batch.e, x, sharp)
+        residuals, margins = _residuals(batch.D, batch.e, x, sharp, doubt)
     else:
         raised = np.ones(batch.D.shape)
         for power in range(batch.powers.max(initial=0)):
             raised *= np.where(batch.powers > power, x[:, None], 1)
         residuals = _dot(batch.D, raised) - batch.e
         margins = _dot(np.abs(batch.D) + _TINY, np.abs(raised) + _TINY) * (2 * _relative(x.shape[1] + 2 * MAX_POWER))
+        if doubt is not None:  # the mean value theorem
+            slopes = batch.powers * (np.abs(x) + doubt + _TINY)[:, None] ** (batch.powers - 1.0) + _TINY
+            margins += 2 * _dot(np.abs(batch.D) + _TINY, slopes * doubt[:, None] + _TINY)
     inside = (batch.lower <= x) & (x <= batch.upper) & np.isfinite(x)
     return _all(rows, np.abs(residuals) > margins, inside)
+
+
+def split_equalities(batch: Batch, count: int) -> tuple[Float[np.ndarray, "B p n"], Float[np.ndarray, "B p"], Batch]:
+    """For t = 1 and `count` equalities in each problem: their two sides, and the batch without them."""
+    assert batch.equal is not None and batch.A.shape[2] == 1 and (batch.equal.sum((1, 2)) == count).all()
+    others = replace(batch, b=np.where(batch.equal, np.inf, batch.b), equal=None)
+    return batch.A[batch.equal].reshape(len(batch), count, -1), batch.b[batch.equal].reshape(-1, count), others
+
+
+@np.errstate(all="ignore")
+def nearby_points_hold(
+    batch: Batch, x: Float[np.ndarray, "B n"], pivots: Int[np.ndarray, "B p"], R: Float[np.ndarray, "B p p"]
+) -> Bool[np.ndarray, " B"]:
+    """For p equalities: whether solving them for the pivots, the rest of `x` kept, gives a solution.
+
+    Let M be the pivots' columns in the equalities, and r the residuals at `x`. If ‖I - R M‖ <= 1/2 then M is
+    regular, and the pivots move by (R M)⁻¹ R r, at most 2 ‖R r‖ each. All else must hold that far around `x`.
+    """
+    (_, n), p = x.shape, pivots.shape[1]
+    rows, limits, others = split_equalities(batch, p)
+    M, spread = np.take_along_axis(rows, pivots[:, None], 2), np.abs(R)
+    slack = _sums(np.abs(M) + _TINY) * (2 * _relative(p))
+    miss = _sums(np.abs(R @ M - np.eye(p))) + np.matvec(spread, slack)
+    residuals, margins = _residuals(rows, limits, x, sharp=True)
+    distance = 2.1 * np.matvec(spread, np.abs(residuals) + margins).max(1, keepdims=True) + _TINY
+    doubt = np.zeros((len(x), n))
+    np.put_along_axis(doubt, pivots, distance, 1)
+    doubt = np.where(doubt == 0, 0, doubt + _relative(0) * np.abs(x))
+    # Rounding keeps order, so a value strictly within the rounded bounds is within the exact ones.
+    inside = (doubt == 0) | ((batch.lower < x - doubt) & (x + doubt < batch.upper))
+    return _all(miss < 0.5, inside, pivots >= 0) & points_hold(others, x, True, doubt)
 
 
 @np.errstate(all="ignore")

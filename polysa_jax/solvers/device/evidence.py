@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -52,25 +51,6 @@ def basis_of(system: System, rows: Sequence[int], tight: np.ndarray) -> Basis:
         elif 0 <= number - len(tight) < len(rows) and (clause := system.clauses[rows[number - len(tight)]]):
             sides.append(system.row(clause[0])[:2])
     return Basis(sides)
-
-
-def onto(equalities: Sequence[Sequence[Rational]], fixed: dict[int, Rational], x: np.ndarray) -> Point | None:
-    """A point near `x` that meets each row `[*coefficients, bound]` exactly; it is verified before it is returned."""
-    if not np.isfinite(x).all():
-        return None
-    point = [fixed[column] if column in fixed else mpq(value) for column, value in enumerate(x.tolist())]
-    free = [column for column in range(len(point)) if column not in fixed]
-    pivots: list[tuple[int, Sequence[Rational]]] = []
-    for row in equalities:
-        for column, earlier in pivots:
-            if row[column]:
-                factor = row[column] / earlier[column]
-                row = [mine - factor * theirs for mine, theirs in zip(row, earlier, strict=True)]
-        if free and row[largest := max(free, key=lambda column: abs(row[column]))]:
-            pivots.append((largest, row))
-    for column, row in reversed(pivots):
-        point[column] += (row[-1] - sum(map(operator.mul, row, point))) / row[column]
-    return point if all(sum(map(operator.mul, row, point)) == row[-1] for row in equalities) else None
 
 
 def farkas_step(weights: Iterable[tuple[int, float]]) -> Farkas:

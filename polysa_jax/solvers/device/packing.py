@@ -12,7 +12,8 @@ import numpy as np
 from polysa_jax.model import signs
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.numbers import ZERO, Rational, exact, to_float
-from polysa_jax.model.system import Row, System
+from polysa_jax.model.system import Point, Row, System
+from polysa_jax.solvers.device.evidence import exact_point
 
 _MAX_TABLEAU = 1 << 20
 _MAX_LANE_ATOMS = 2048
@@ -84,6 +85,13 @@ def dense_row(row: Row, n: int) -> list[float]:
     return entries
 
 
+def equalities_of(system: System, layout: Layout) -> list[list[Rational]]:
+    """For t = 1: the rows `[*coefficients, bound]` that must hold with equality."""
+    zeros = dict.fromkeys(range(len(system.variables)), ZERO)
+    rows = (system.row(atom) for index in layout.rows for atom in system.clauses[index])
+    return [[*(zeros | dict(row.terms)).values(), row.bound] for row in rows if row.signs == signs.EQ]
+
+
 def _arrays(system: System) -> tuple[np.ndarray, ...]:
     if "arrays" not in system.cache:
         (n, k, t, q), layout = shape_of(system), layout_of(system)
@@ -149,23 +157,19 @@ class Packed:
             self.literal,
         )
 
-    def equalities(self, index: int) -> tuple[list[list[Rational]], dict[int, Rational]]:
-        """For t = 1: the exact rows `[*coefficients, bound]` that are marked equal, and the fixed variables."""
+    def exact_point(self, index: int, x: np.ndarray) -> Point:
+        """For an `x` within the float bounds."""
+        return list(map(exact, x.tolist())) if self.literal else exact_point(self.system(index), x)
+
+    def equalities(self, index: int) -> list[list[Rational]]:
+        """As `equalities_of` this problem's system."""
         batch = self.batch
-        assert batch.equal is not None
-        marked, n = np.flatnonzero(batch.equal[index]).tolist(), batch.A.shape[3]
-        if self.literal:
-            rows = [[*batch.A[index, row, 0].tolist(), batch.b[index, row, 0].item()] for row in marked]
-            columns = np.flatnonzero(batch.lower[index] == batch.upper[index]).tolist()
-            # An absent equality is false, whatever its coefficients.
-            exact_rows = [list(map(exact, row if math.isfinite(row[-1]) else [0] * n + [1])) for row in rows]
-            return exact_rows, {column: exact(batch.lower[index, column]) for column in columns}
-        system, layout = self.system(index), self.layout(index)
-        atoms = (system.row(system.clauses[layout.rows[row]][0]) for row in marked)
-        exact_rows = [[*(dict.fromkeys(range(n), ZERO) | dict(atom.terms)).values(), atom.bound] for atom in atoms]
-        return exact_rows, {
-            j: v.lower for j, v in enumerate(system.variables) if v.lower is not None and v.lower == v.upper
-        }
+        if not self.literal or batch.equal is None:
+            return equalities_of(self.system(index), self.layout(index))
+        marked = batch.equal[index]
+        rows = np.column_stack([batch.A[index][marked], batch.b[index][marked]])
+        values, places = np.unique(rows, return_inverse=True)  # sparse and integer rows repeat their numbers
+        return np.array(list(map(exact, values.tolist())), object)[places].tolist()
 
     @property
     def searched(self) -> Batch:

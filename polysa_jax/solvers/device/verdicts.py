@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -14,8 +14,9 @@ from polysa_jax.model.system import System
 from polysa_jax.proof import rounded
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.solvers.budget import Budget, OutOfWork
-from polysa_jax.solvers.device.evidence import Leaves, assumptions, basis_of, exact_point, farkas_step, onto, tree_steps
-from polysa_jax.solvers.device.packing import Layout, Packed
+from polysa_jax.solvers.device import flats
+from polysa_jax.solvers.device.evidence import Leaves, assumptions, basis_of, exact_point, farkas_step, tree_steps
+from polysa_jax.solvers.device.packing import Layout, Packed, equalities_of
 from polysa_jax.solvers.exact.basis import Basis
 from polysa_jax.solvers.exact.routes import solve_exactly
 from polysa_jax.solvers.exact.tree import TreeSearch
@@ -23,7 +24,7 @@ from polysa_jax.solvers.methods import Settings
 from polysa_jax.solvers.outcome import Outcome, Status
 
 _CHECKED_AT_ONCE = 1 << 16
-_MAX_ELIMINATION = 50_000
+_MAX_ELIMINATION = 1 << 22
 NEARBY = "nearby"
 """As evidence: exact multipliers are proved to exist near `y`."""
 
@@ -34,7 +35,10 @@ class Verdicts:
     x: Float[np.ndarray, "B n"]
     y: Float[np.ndarray, "B k"]
     evidence: Shaped[np.ndarray, " B"]
-    """An Outcome, Leaves or NEARBY; None where `x` or `y` is the evidence, or where the problem is still open."""
+    """An Outcome, Leaves, NEARBY, or a tuple of the pivots that move `x` onto its equalities.
+
+    None where `x` or `y` is the evidence, or where the problem is still open.
+    """
     abandoned: Bool[np.ndarray, " B"]
     """Unknown for good: the evidence holds the reason."""
     restart: Int[np.ndarray, " B"]
@@ -78,7 +82,10 @@ class Verdicts:
         if isinstance(evidence, Outcome):
             return evidence
         if self.status[index] == Status.SAT:
-            return Outcome(exact_point(system, self.x[index]))
+            point = exact_point(system, self.x[index])
+            if evidence is not None:
+                point = flats.exact_solution(equalities_of(system, layout), point, evidence) or point
+            return Outcome(point)
         if isinstance(evidence, Leaves):
             return Outcome(proof=tree_steps(system, layout.rows, limits, evidence))
         if evidence is NEARBY:
@@ -130,23 +137,44 @@ class Ledger:
         self.verdicts.evidence[accepted] = NEARBY
 
     def offer_flat_points(self, indices: np.ndarray, x: np.ndarray) -> None:
-        """Points that are moved exactly onto the equalities; floats then check everything else."""
-        batch, points = self.subset(indices).batch, {}
-        if batch.equal is None or self.packed.has_rest:
+        """Points that must still be moved exactly onto their equalities."""
+        whole = self.packed.batch
+        if whole.equal is None or self.packed.has_rest:
             return
-        moved, is_fixed = np.full(batch.lower.shape, np.nan), np.zeros(batch.lower.shape, bool)
-        counts, n = batch.equal.sum((1, 2)), batch.A.shape[3]
-        for position in np.flatnonzero((counts > 0) & (counts**2 * n <= _MAX_ELIMINATION)).tolist():
+        marked, n = whole.equal[indices], whole.A.shape[3]
+        counts = np.where((marked & np.isinf(whole.b[indices])).any((1, 2)), 0, marked.sum((1, 2)))
+        for count in np.unique(counts[(counts > 0) & (counts**2 * n <= _MAX_ELIMINATION)]).tolist():
+            members, size = np.flatnonzero(counts == count), max(1, _CHECKED_AT_ONCE // (count * n))
+            for start in range(0, len(members), size):
+                self.settings.budget.tick()
+                part = members[start : start + size]
+                self._offer_flat(indices[part], x[part, :n], count)
+
+    def _offer_flat(self, indices: np.ndarray, x: np.ndarray, count: int) -> None:
+        """Each has `count` equalities. An exact point that floats prove to exist is worked out only if asked for."""
+        batch = self.packed.batch[indices]
+        x, good = np.minimum(np.maximum(x, batch.lower), batch.upper), np.zeros(len(x), bool)
+        rows, limits, others = rounded.split_equalities(batch, count)
+        pivots = flats.choose_pivots(batch, rows, x)
+        if self.packed.literal:
+            inverse = flats.inverses(np.take_along_axis(rows, pivots[:, None], 2))
+            moved = flats.rounded_solution(rows, limits, x, pivots, inverse)
+            good = rounded.nearby_points_hold(batch, moved, pivots, inverse)
+            self.verdicts.status[indices[good]], self.verdicts.x[indices[good]] = Status.SAT, moved[good]
+            self.verdicts.evidence[indices[good]] = np.fromiter(map(tuple, pivots[good].tolist()), object)
+        moved, points = np.full(x.shape, np.nan), {}
+        for position in np.flatnonzero(~good & np.isfinite(x).all(1)).tolist():
             self.settings.budget.tick()
-            equalities, fixed = self.packed.equalities(int(indices[position]))
-            if (point := onto(equalities, fixed, x[position, :n])) is not None:
+            index = int(indices[position])
+            start = self.packed.exact_point(index, x[position])
+            if point := flats.exact_solution(self.packed.equalities(index), start, pivots[position].tolist()):
                 points[position], moved[position] = point, list(map(to_float, point))
-                is_fixed[position, list(fixed)] = True
-        # Rounding keeps order, so a value strictly within the rounded bounds is within the exact ones.
-        moved[~(is_fixed | ((batch.lower < moved) & (moved < batch.upper)))] = np.nan
-        others = replace(batch, b=np.where(batch.equal, np.inf, batch.b), equal=None)
-        for position in np.flatnonzero(rounded.points_hold(others, moved, sharp=True)).tolist():
-            self.verdicts.record(int(indices[position]), Outcome(points[position]))
+        if points:
+            # Rounding keeps order, so a value strictly within the rounded bounds is within the exact ones.
+            solved = (pivots[..., None] == np.arange(x.shape[1])).any(1)
+            moved[solved & ~((batch.lower < moved) & (moved < batch.upper))] = np.nan
+            for position in np.flatnonzero(rounded.points_hold(others, moved, sharp=True)).tolist():
+                self.verdicts.record(int(indices[position]), Outcome(points[position]))
 
     def offer_leaves(self, index: int, leaves: Leaves) -> bool:
         """Whether the tree is of use. Leaves that floats cannot confirm, such as ties, are redone in rationals."""
