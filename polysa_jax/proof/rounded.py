@@ -74,6 +74,9 @@ def points_hold(
     atoms: np.ndarray = (residuals < -margins).reshape(batch.b.shape)
     if batch.equal is not None:
         atoms &= ~batch.equal
+    if not batch.b.all():  # `0 <= 0` pads many batches, and a float zero is an exact zero
+        zero = np.nonzero(batch.b == 0 if batch.strict is None else (batch.b == 0) & ~batch.strict)
+        atoms[zero] |= ~batch.A[zero].any(1)
     rows = atoms[..., 0] if atoms.shape[2] == 1 else np.asarray(atoms.any(2))
     if batch.powers is None:
         residuals, margins = _residuals(batch.D, batch.e, x, sharp, doubt)
@@ -177,9 +180,10 @@ def nearby_multipliers_refute(batch: Batch, y: Float[np.ndarray, "B k"]) -> Bool
     Let M be those variables' columns in the rows used, and R any matrix with ‖I - R M‖ <= 1/2. Then
     y - (y M)(R M)⁻¹ R cancels them, and its entry i is within 2 ‖y M‖₁ max|R[:, i]| of y's.
     """
-    matrix, _ = _flat_rows(batch)
+    matrix, limits = _flat_rows(batch)
+    homogeneous = ((y == 0) | (limits == 0)).all(1, keepdims=True)
     (m, n), sizes = matrix.shape[1:], np.vecmat(np.abs(y), np.abs(matrix))
-    cancelled = np.isinf(batch.upper - batch.lower) & (np.abs(np.vecmat(y, matrix)) <= 1e-6 * sizes)
+    cancelled = (np.isinf(batch.upper - batch.lower) | homogeneous) & (np.abs(np.vecmat(y, matrix)) <= 1e-6 * sizes)
     M = np.where((y != 0)[:, :, None] & cancelled[:, None], matrix, 0)
     # A float zero is an exact zero, so a column without entries cancels already.
     idle, identity = np.asarray(~M.any(1)), np.eye(n)
@@ -194,8 +198,11 @@ def nearby_multipliers_refute(batch: Batch, y: Float[np.ndarray, "B k"]) -> Bool
     residual = _sums(np.abs(np.vecmat(y, M)) + np.vecmat(np.abs(y) + _TINY, slack)) + _TINY**2
     doubt = np.where(y != 0, 2.1 * residual[:, None] * np.abs(R).max(1, initial=0) + _TINY**2, 0)
     pinned = replace(batch, lower=np.where(cancelled, 0, batch.lower), upper=np.where(cancelled, 0, batch.upper))
-    refute = usable(batch, (y - doubt)[:, None]) & (least_gap(pinned, y[:, None], None, doubt[:, None]) > 0)
-    return _all(miss < 0.5, refute)
+    refute = least_gap(pinned, y[:, None], None, doubt[:, None]) > 0
+    if batch.strict is not None:  # the rows may add up to 0 < 0
+        strict = (batch.strict.reshape(y.shape) & (y > doubt)).any(1, keepdims=True)
+        refute |= homogeneous & strict & cancelled.all(1, keepdims=True)
+    return _all(miss < 0.5, usable(batch, (y - doubt)[:, None]), refute)
 
 
 def paths_cover(paths: Int[np.ndarray, "L m"]) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from polysa_jax.kernels import walk
 from polysa_jax.kernels.region import Region, default_margin
 from polysa_jax.kernels.screen import screen
 from polysa_jax.model.batch import Batch
+from polysa_jax.proof.ties import merge_opposites
 from polysa_jax.solvers.device import branching
 from polysa_jax.solvers.device.launch import launch, region_of
 from polysa_jax.solvers.device.packing import fits_lanes
@@ -23,6 +25,7 @@ _LANES_LAST_CELLS = 1024
 _ONE_CALL_CELLS = 1 << 16
 _STEPS_PER_CALL = 100
 _HORIZON = 1e6
+_FAR = 1e3
 
 
 def screen_block(regions: Region, _: None, t: int, steps: int) -> Any:
@@ -83,12 +86,58 @@ def _screen(ledger: Ledger) -> None:
         ledger.offer_multipliers(everyone[~good], y[~good])
 
 
+def _offer_points(ledger: Ledger, indices: np.ndarray, x: np.ndarray) -> None:
+    if len(indices) and (rest := ~ledger.offer_points(indices, x, sharp=True)).any():
+        ledger.offer_flat_points(indices[rest], x[rest])
+
+
+def _offer_multipliers(ledger: Ledger, indices: np.ndarray, y: np.ndarray) -> None:
+    if len(indices) and (rest := ~ledger.offer_multipliers(indices, y)).any():
+        ledger.offer_cancelling_multipliers(indices[rest], y[rest])
+
+
 def settle(ledger: Ledger, indices: np.ndarray, x: np.ndarray, y: np.ndarray, dead: np.ndarray) -> None:
     """Offer what walks found: to the plain checks, and what is left to those for equalities and open bounds."""
-    if len(alive := np.flatnonzero(~dead)) and len(rest := alive[~ledger.offer_points(indices[alive], x[alive], True)]):
-        ledger.offer_flat_points(indices[rest], x[rest])
-    if len(ended := np.flatnonzero(dead)) and len(rest := ended[~ledger.offer_multipliers(indices[ended], y[ended])]):
-        ledger.offer_cancelling_multipliers(indices[rest], y[rest])
+    _offer_points(ledger, indices[~dead], x[~dead])
+    _offer_multipliers(ledger, indices[dead], y[dead])
+
+
+@np.errstate(all="ignore")
+def _without_far_bounds(batch: Batch) -> Batch:
+    """A bound such as 1e9 often stands for none, and makes the region a speck that the walk's margin wipes out."""
+    logs = np.log(np.abs(batch.b) / np.linalg.norm(batch.A, axis=3))[..., 0]
+    seen = np.isfinite(logs)
+    far = _FAR * np.exp(np.where(seen, logs, 0).sum(1) / seen.sum(1))[:, None]
+    lower, upper = np.where(batch.lower < -far, -np.inf, batch.lower), np.where(batch.upper > far, np.inf, batch.upper)
+    return replace(batch, lower=lower, upper=upper)
+
+
+def _walk_tidied(ledger: Ledger) -> None:
+    """Walk again where opposite rows hide an equality, or bounds are far away."""
+    packed, (count, k, _, _) = ledger.packed, ledger.packed.batch.A.shape
+    merged, twins = (
+        merge_opposites(packed.batch) if packed.literal else (packed.batch, np.tile(np.arange(k), (count, 1)))
+    )
+    wide = _without_far_bounds(packed.batch)
+    changed = ((wide.lower < merged.lower) | (wide.upper > merged.upper)).any(1) | (twins != np.arange(k)).any(1)
+    if not len(left := np.intersect1d(ledger.verdicts.open(), np.flatnonzero(changed))):
+        return
+    found = walks(replace(merged, lower=wide.lower, upper=wide.upper).rows_only()[left], ledger.settings, 1)
+    dead, y = found.status == walk.DEAD_END, found.y[:, :k].copy()
+    problem, row = np.nonzero((y < 0) & (twins[left] != np.arange(k)))
+    y[problem, twins[left[problem], row]], y[problem, row] = -y[problem, row], 0
+    # A point must keep the true bounds, and a refutation without some of them holds with them too.
+    _offer_points(ledger.about(merged), left[~dead], found.x[~dead])
+    _offer_multipliers(ledger.about(wide), left[dead], y[dead])
+
+
+def _walk_outside(ledger: Ledger) -> None:
+    """Moved outward, a flat region has room, and the walk ends on a basis that is feasible for it."""
+    if len(left := ledger.verdicts.open()):
+        found = walks(ledger.packed.batch.rows_only()[left], ledger.settings, -0.01)
+        rest = ~ledger.offer_corners(left, found.x)
+        for index, tight in zip(left[rest].tolist(), found.tight[rest], strict=True):
+            ledger.redo_exactly(index, tight)
 
 
 def solve(ledger: Ledger) -> None:
@@ -111,9 +160,6 @@ def solve(ledger: Ledger) -> None:
         return
     dead = found.status == walk.DEAD_END
     settle(ledger, left, found.x, found.y, dead)
-    if len(left := ledger.verdicts.open()) and settings.precision == "float64":
-        # Moved outward, a flat region has room, and the walk ends on a basis that is feasible for it.
-        for index, tight in zip(
-            left.tolist(), walks(packed.batch.rows_only()[left], settings, -0.01).tight, strict=True
-        ):
-            ledger.redo_exactly(index, tight)
+    if settings.precision == "float64" and len(ledger.verdicts.open()):
+        _walk_tidied(ledger)
+        _walk_outside(ledger)

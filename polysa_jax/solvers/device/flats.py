@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from gmpy2 import mpq
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.numbers import Rational
@@ -15,6 +16,13 @@ from polysa_jax.model.system import Point
 from polysa_jax.solvers.device.decimals import decimal_excess, residuals
 
 _DEPENDENT = 1e-11
+
+
+class Pivots(NamedTuple):
+    """As evidence: a solution is proved to lie where the marked rows are solved for these columns."""
+
+    rows: Bool[np.ndarray, "k 1"]
+    columns: list[int]
 
 
 @np.errstate(all="ignore")

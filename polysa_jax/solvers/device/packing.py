@@ -85,11 +85,11 @@ def dense_row(row: Row, n: int) -> list[float]:
     return entries
 
 
-def equalities_of(system: System, layout: Layout) -> list[list[Rational]]:
-    """For t = 1: the rows `[*coefficients, bound]` that must hold with equality."""
+def exact_rows(system: System, layout: Layout, rows: np.ndarray) -> list[list[Rational]]:
+    """For t = 1: `[*coefficients, bound]` of the marked rows."""
     zeros = dict.fromkeys(range(len(system.variables)), ZERO)
-    rows = (system.row(atom) for index in layout.rows for atom in system.clauses[index])
-    return [[*(zeros | dict(row.terms)).values(), row.bound] for row in rows if row.signs == signs.EQ]
+    atoms = (system.row(system.clauses[layout.rows[row]][0]) for row in np.flatnonzero(rows).tolist())
+    return [[*(zeros | dict(atom.terms)).values(), atom.bound] for atom in atoms]
 
 
 def _arrays(system: System) -> tuple[np.ndarray, ...]:
@@ -162,11 +162,12 @@ class Packed:
         return list(map(exact, x.tolist())) if self.literal else exact_point(self.system(index), x)
 
     def equalities(self, index: int) -> list[list[Rational]]:
-        """As `equalities_of` this problem's system."""
+        """The `exact_rows` that are marked equal."""
         batch = self.batch
-        if not self.literal or batch.equal is None:
-            return equalities_of(self.system(index), self.layout(index))
+        assert batch.equal is not None
         marked = batch.equal[index]
+        if not self.literal:
+            return exact_rows(self.system(index), self.layout(index), marked)
         rows = np.column_stack([batch.A[index][marked], batch.b[index][marked]])
         values, places = np.unique(rows, return_inverse=True)  # sparse and integer rows repeat their numbers
         return np.array(list(map(exact, values.tolist())), object)[places].tolist()

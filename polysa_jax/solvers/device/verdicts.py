@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from polysa_jax.model.batch import Batch
 from polysa_jax.model.numbers import to_float
 from polysa_jax.model.system import System
-from polysa_jax.proof import rounded
+from polysa_jax.proof import rounded, ties
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.solvers.budget import Budget, OutOfWork
 from polysa_jax.solvers.device import flats
 from polysa_jax.solvers.device.evidence import Leaves, assumptions, basis_of, exact_point, farkas_step, tree_steps
-from polysa_jax.solvers.device.packing import Layout, Packed, equalities_of
+from polysa_jax.solvers.device.packing import Layout, Packed, exact_rows
 from polysa_jax.solvers.exact.basis import Basis
 from polysa_jax.solvers.exact.routes import solve_exactly
 from polysa_jax.solvers.exact.tree import TreeSearch
@@ -35,10 +36,7 @@ class Verdicts:
     x: Float[np.ndarray, "B n"]
     y: Float[np.ndarray, "B k"]
     evidence: Shaped[np.ndarray, " B"]
-    """An Outcome, Leaves, NEARBY, or a tuple of the pivots that move `x` onto its equalities.
-
-    None where `x` or `y` is the evidence, or where the problem is still open.
-    """
+    """An Outcome, Leaves, Pivots or NEARBY; None where `x` or `y` is the evidence, or the problem is still open."""
     abandoned: Bool[np.ndarray, " B"]
     """Unknown for good: the evidence holds the reason."""
     restart: Int[np.ndarray, " B"]
@@ -83,8 +81,9 @@ class Verdicts:
             return evidence
         if self.status[index] == Status.SAT:
             point = exact_point(system, self.x[index])
-            if evidence is not None:
-                point = flats.exact_solution(equalities_of(system, layout), point, evidence) or point
+            if isinstance(evidence, flats.Pivots):
+                rows = exact_rows(system, layout, evidence.rows)
+                point = flats.exact_solution(rows, point, evidence.columns) or point
             return Outcome(point)
         if isinstance(evidence, Leaves):
             return Outcome(proof=tree_steps(system, layout.rows, limits, evidence))
@@ -102,6 +101,10 @@ class Ledger:
     def __init__(self, packed: Packed, settings: Settings, verdicts: Verdicts) -> None:
         self.packed, self.settings, self.verdicts = packed, settings, verdicts
 
+    def about(self, batch: Batch) -> Ledger:
+        """The same verdicts for other arrays. Offer it only answers that carry over to the real ones."""
+        return Ledger(replace(self.packed, batch=batch), self.settings, self.verdicts)
+
     def subset(self, indices: np.ndarray) -> Packed:
         return self.packed if len(indices) == len(self.packed) else self.packed.take(indices)
 
@@ -115,6 +118,17 @@ class Ledger:
             system, rest = self.packed.system(indices[position]), self.packed.layout(indices[position]).rest
             others = system.restricted([system.clauses[index] for index in rest])
             good[position] = not rest or fault_of(others, exact_point(system, x[position])) is None
+        self.verdicts.status[indices[good]], self.verdicts.x[indices[good]] = Status.SAT, x[good]
+        return good
+
+    def offer_corners(self, indices: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Vertices of regions without an interior. On tidy data they are often short decimals, and then check out."""
+        if not self.packed.literal:
+            return np.zeros(len(indices), bool)
+        batch = self.subset(indices).batch
+        with np.errstate(all="ignore"):
+            x = np.minimum(np.maximum(x[:, : batch.A.shape[3]].round(ties.DECIMALS) + 0.0, batch.lower), batch.upper)
+        good = ties.short_points_hold(batch, x)
         self.verdicts.status[indices[good]], self.verdicts.x[indices[good]] = Status.SAT, x[good]
         return good
 
@@ -161,7 +175,11 @@ class Ledger:
             moved = flats.rounded_solution(rows, limits, x, pivots, inverse)
             good = rounded.nearby_points_hold(batch, moved, pivots, inverse)
             self.verdicts.status[indices[good]], self.verdicts.x[indices[good]] = Status.SAT, moved[good]
-            self.verdicts.evidence[indices[good]] = np.fromiter(map(tuple, pivots[good].tolist()), object)
+            assert batch.equal is not None
+            found = map(flats.Pivots, batch.equal[good], pivots[good].tolist())
+            self.verdicts.evidence[indices[good]] = np.fromiter(found, object)
+            if len(rest := np.flatnonzero(~good)):
+                good[rest] = self.offer_corners(indices[rest], x[rest])
         moved, points = np.full(x.shape, np.nan), {}
         for position in np.flatnonzero(~good & np.isfinite(x).all(1)).tolist():
             self.settings.budget.tick()

@@ -1,0 +1,100 @@
+"""Batches that rounding bounds alone cannot settle: ties, hidden equalities and far bounds."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import satisfiable, theirs
+
+import polysa_jax as ps
+from polysa_jax.proof import rounded, ties
+from polysa_jax.solvers.device import verdicts
+
+COUNT = 30
+EDGE, NORMAL = ps.Family(5, 5, tightness=0.3).batch(COUNT), np.random.default_rng(0).normal(size=(COUNT, 8, 4)).round(4)
+USED = np.random.default_rng(1).random((COUNT, 5, 1)) < 0.8
+ROUTES = np.vstack([np.kron(np.eye(2), np.ones(3)), np.kron(np.ones(2), np.eye(3))])
+SHAPES = {
+    "zero rows": ps.Batch.from_arrays(-1000, 1000, EDGE.A * USED[..., None], EDGE.b * USED),
+    "opposite rows": ps.Batch.from_arrays(
+        -1000, 1000, *(np.concatenate([part, -part[:, :2]], axis=1) for part in (EDGE.A, EDGE.b))
+    ),
+    "far bounds": ps.Batch.from_arrays(-1e20, 1e20, NORMAL, NORMAL[..., 0] ** 2 - 0.6),
+    "far upper bounds": ps.Batch.from_arrays(0, 1e12, NORMAL, NORMAL[..., 0] ** 2 - 0.3),
+    "cones": ps.Batch.from_arrays(None, None, NORMAL, np.zeros((COUNT, 8))),
+    "strict cones": ps.Batch.from_arrays(None, None, NORMAL, np.zeros((COUNT, 8)), strict=True),
+    "transport": ps.Batch.from_arrays(
+        0, 0.5, [ROUTES] * COUNT, np.random.default_rng(2).integers(0, 9, (COUNT, 6)) @ ROUTES.T / 10, equal=True
+    ),
+}
+
+
+def z3_decides(batch, index):
+    relations = np.full(batch.b.shape[1], "<=")
+    for mask, relation in ((batch.strict, "<"), (batch.equal, "=")):
+        if mask is not None:
+            relations[mask[index, :, 0]] = relation
+    ends = zip(batch.lower[index].tolist(), batch.upper[index].tolist(), strict=True)
+    bounds = [tuple(end if np.isfinite(end) else None for end in pair) for pair in ends]
+    rows = zip(batch.A[index, :, 0].tolist(), relations.tolist(), batch.b[index, :, 0].tolist(), strict=True)
+    return ps.Status.SAT if satisfiable(*theirs((bounds, list(rows)))[1]) else ps.Status.UNSAT
+
+
+def assert_right(batch, out):
+    assert out.status.tolist() == [z3_decides(batch, index) for index in range(len(batch))]
+    for index, result in enumerate(out):
+        assert result.status == out.status[index]
+        assert result.x is None or (result.x == out.x[index]).all()
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_ordinary_shapes_need_no_exact_search(name, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(verdicts, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
+        out = ps.solve_batch(SHAPES[name])
+    assert_right(SHAPES[name], out)
+    np.testing.assert_array_equal(ps.solve_batch(SHAPES[name], chunk_size=1).x, out.x)
+
+
+@given(st.integers(0, 2**32))
+def test_batches_full_of_ties_agree_with_z3(seed):
+    rng = np.random.default_rng(seed)
+    numbers = [0, 0, 0, 1, -1, 2, 0.1, 0.2, -0.3, 1e-4, 0.1 + 0.2]
+    rows = rng.choice(numbers, (6, 4, 4))
+    rows[..., 3] *= rng.random((6, 1)) < 0.7
+    rows[:, 2:] = np.where(rng.random((6, 2, 1)) < 0.5, rng.choice([-1, -1, 1], (6, 2, 1)) * rows[:, :2], rows[:, 2:])
+    kinds = rng.choice(3, (6, 4), p=[0.6, 0.2, 0.2])
+    lower, upper = rng.choice([-np.inf, -1e15, -1, 0, 0.1], (6, 3)), rng.choice([np.inf, 1e9, 1, 0.1], (6, 3))
+    batch = ps.Batch.from_arrays(lower, upper, rows[..., :3], rows[..., 3], strict=kinds == 1, equal=kinds == 2)
+    assert_right(batch, ps.solve_batch(batch))
+
+
+SHORT = st.lists(st.sampled_from([0, 0.1, 0.2, -1.1, 3, 0.0005, 1e-200, 123456.789, 1e11]), min_size=2, max_size=2)
+
+
+@given(SHORT, SHORT, st.integers(-1, 1), st.sampled_from(["<=", "<", "=="]))
+def test_short_points_never_accept_what_fractions_reject(row, point, ulps, relation):
+    value = sum(Fraction(repr(a)) * Fraction(repr(b)) for a, b in zip(row, point, strict=True))
+    limit = float(float(value) + ulps * np.spacing(float(value)))
+    excess = value - Fraction(repr(limit))
+    batch = ps.Batch.from_arrays(None, None, [[row]], [[limit]], strict=relation == "<", equal=relation == "==")
+    holds = {"<=": excess <= 0, "<": excess < 0, "==": excess == 0}[relation]
+    assert holds or not ties.short_points_hold(batch, np.array([point], float))[0]
+
+
+def test_only_exact_opposites_that_are_not_strict_are_merged():
+    A, b = [[[1, 2], [0, 1], [-1, -2]]] * 3, [[3, 1, -3], [3, 1, -3.0000000000000004], [3, 1, -3]]
+    merged, twins = ties.merge_opposites(ps.Batch.from_arrays(A=A, b=b, strict=[[False], [False], [True]]))
+    assert twins.tolist() == [[2, 1, 2], [0, 1, 2], [0, 1, 2]]
+    assert np.argwhere(merged.equal[..., 0]).tolist() == [[0, 0]]
+    assert np.argwhere(np.isinf(merged.b[..., 0])).tolist() == [[0, 2]]
+
+
+def test_a_tie_refutes_only_with_a_strict_row():
+    strict = [[True, False], [False, False], [True, False]]
+    batch = ps.Batch.from_arrays(A=[[[1], [-1]]] * 3, b=[[0, 0], [0, 0], [1e-300, 0]], strict=strict)
+    assert rounded.nearby_multipliers_refute(batch, np.ones((3, 2))).tolist() == [True, False, False]
+    zero = ps.Batch.from_arrays(A=[[[0]]] * 3, b=[[0], [0], [-5e-324]], strict=[[False], [True], [False]])
+    assert rounded.points_hold(zero, np.zeros((3, 1))).tolist() == [True, False, False]
