@@ -126,12 +126,26 @@ def shapes(options):
     base = ps.family("edge").batch(8 if options.quick else 512, seed=4)
     tall = ps.Family(15, 30, 40).batch(len(base), seed=4)
     first_two = np.arange(10)[:, None] < 2
+    rng, count = np.random.default_rng(4), len(base)
+    normal, members = rng.normal(size=(count, 15, 31)), 1.0 * (rng.random((count, 30, 20)) < 0.2)
+    routes = np.vstack([np.kron(np.eye(4), np.ones(5)), np.kron(np.ones(4), np.eye(5))])
+    opposite = (np.concatenate([part, -part[:, :2]], axis=1) for part in (base.A, base.b))
+    cover = np.hstack([-members, np.ones((count, 1, 20))]), np.hstack([-members.max(2), np.full((count, 1), 6.5)])
     cases = {
         "edge, with real coefficients": ps.Batch.from_arrays(-1000, 1000, base.A * np.pi, base.b * np.pi),
         "edge, strict rows": ps.Batch.from_arrays(-1000, 1000, base.A, base.b, strict=True),
         "edge, two equalities": ps.Batch.from_arrays(-1000, 1000, base.A, base.b, equal=first_two),
-        "15 × 30, x >= 0": ps.Batch.from_arrays(0, None, tall.A, tall.b),
-        "15 × 30, free": ps.Batch.from_arrays(None, None, tall.A, tall.b),
+        "edge, two pairs of opposite rows": ps.Batch.from_arrays(-1000, 1000, *opposite),
+        "30 rows, 15 variables, x >= 0": ps.Batch.from_arrays(0, None, tall.A, tall.b),
+        "30 rows, 15 free variables": ps.Batch.from_arrays(None, None, tall.A, tall.b),
+        "30 rows, 15 variables within ±1e12": ps.Batch.from_arrays(-1e12, 1e12, tall.A, tall.b),
+        "15 real equalities, 30 variables, x >= 0": ps.Batch.from_arrays(
+            0, None, normal[..., 1:], normal[..., 0], equal=True
+        ),
+        "transport, 4 × 5": ps.Batch.from_arrays(
+            0, 6, [routes] * count, rng.integers(0, 9, (count, 20)) @ routes.T, equal=True
+        ),
+        "fractional set cover, 30 × 20": ps.Batch.from_arrays(0, 1, *cover),
     }
     rows = []
     for name, batch in cases.items():
