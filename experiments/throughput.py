@@ -125,6 +125,7 @@ def shapes(options):
     """Problems unlike the families: where floats cannot prove the answer, rationals do, at a price."""
     base = ps.family("edge").batch(8 if options.quick else 512, seed=4)
     tall = ps.Family(15, 30, 40).batch(len(base), seed=4)
+    wide = ps.Family(50, 50, tightness=0.1).batch(len(base), seed=4)
     first_two = np.arange(10)[:, None] < 2
     rng, count = np.random.default_rng(4), len(base)
     normal, members = rng.normal(size=(count, 15, 31)), 1.0 * (rng.random((count, 30, 20)) < 0.2)
@@ -139,6 +140,7 @@ def shapes(options):
         "30 rows, 15 variables, x >= 0": ps.Batch.from_arrays(0, None, tall.A, tall.b),
         "30 rows, 15 free variables": ps.Batch.from_arrays(None, None, tall.A, tall.b),
         "30 rows, 15 variables within ±1e12": ps.Batch.from_arrays(-1e12, 1e12, tall.A, tall.b),
+        "50 rows, 50 variables, x >= 0": ps.Batch.from_arrays(0, None, wide.A, wide.b),
         "15 real equalities, 30 variables, x >= 0": ps.Batch.from_arrays(
             0, None, normal[..., 1:], normal[..., 0], equal=True
         ),

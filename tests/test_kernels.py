@@ -53,9 +53,9 @@ def every_kernel(dtype):
     regions = Region(floats(8, 4), floats(8, 4), floats(8, 12, 4), floats(8, 12), np.zeros((8, 12), bool))
     one, words, partial = Region(*(part[0] for part in regions)), np.zeros((4, 2), np.uint32), functools.partial
     runs = (regions, floats(8, 12), np.zeros(8, int))
-    yield partial(auto.screen_block, t=1, steps=24), regions, None
-    yield partial(auto.screen_block, t=3, steps=8), regions, None
-    yield auto.walk_block, (regions, floats(8, 4)), floats(2)
+    yield partial(auto.screen_block, t=1), regions, np.int32(24)
+    yield partial(auto.screen_block, t=3), regions, np.int32(8)
+    yield auto.walk_block, (regions, floats(8, 4)), floats(3)
     yield (
         partial(branching.search_block, t=3, steps=96),
         (regions, np.zeros((8, 12), np.int16), np.zeros(8, np.int16)),

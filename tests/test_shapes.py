@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import satisfiable, theirs
+from scipy.optimize import linprog
 
 import polysa_jax as ps
 from polysa_jax.proof import rounded, ties
@@ -56,6 +57,18 @@ def test_ordinary_shapes_need_no_exact_search(name, monkeypatch):
         out = ps.solve_batch(SHAPES[name])
     assert_right(SHAPES[name], out)
     np.testing.assert_array_equal(ps.solve_batch(SHAPES[name], chunk_size=1).x, out.x)
+
+
+@pytest.mark.parametrize(("n", "lower", "upper"), [(50, 0, None), (50, None, 0), (100, -1000, 1000)])
+def test_larger_problems_agree_with_highs_without_an_exact_search(n, lower, upper, monkeypatch):
+    drawn = ps.Family(n, n, tightness=0.22 if lower else 0.1).batch(64)
+    batch = ps.Batch.from_arrays(lower, upper, drawn.A, drawn.b)
+    monkeypatch.setattr(verdicts, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
+    found = [
+        linprog(np.zeros(n), A[:, 0], b[:, 0], bounds=(lower, upper)) for A, b in zip(drawn.A, drawn.b, strict=True)
+    ]
+    expected = [{0: ps.Status.SAT, 2: ps.Status.UNSAT}[one.status] for one in found]
+    assert ps.solve_batch(batch).status.tolist() == expected and len(set(expected)) == 2
 
 
 @given(st.integers(0, 2**32))

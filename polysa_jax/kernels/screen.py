@@ -12,7 +12,7 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from polysa_jax.kernels.region import jitter, product
 
@@ -33,7 +33,7 @@ def screen(
     upper: Float[Array, " n *lanes"],
     A: Float[Array, "k t n *lanes"],
     b: Float[Array, "k t *lanes"],
-    steps: int,
+    steps: Int[Array, ""] | int,
 ) -> tuple[Float[Array, " n *lanes"], Float[Array, " kt *lanes"]]:
     """A candidate point, and candidate multipliers. Of a row's atoms, the nearest to holding pulls."""
     k, t, n, *lanes = A.shape

@@ -159,7 +159,11 @@ def evidence(walk: Walk, frame: Frame, equal: Array) -> Evidence:
 
 
 def start(
-    region: Region, objective: Float[Array, " n"], margin: Scalar | float, horizon: Scalar | float = jnp.inf
+    region: Region,
+    objective: Float[Array, " n"],
+    margin: Scalar | float,
+    horizon: Scalar | float = jnp.inf,
+    lean: Scalar | float = 1.0,
 ) -> tuple[Walk, Frame]:
     """A walk on the region inset by `margin`. The uneven inset and a nudged objective rule out ties."""
     unit, frame = to_unit(region)
@@ -172,8 +176,9 @@ def start(
         jnp.isfinite(unit.upper - unit.lower) | (size == 0), nudge, 0
     )
     # Tilting the rows makes multipliers push strictly against a one-sided bound, where the checker can see it.
+    # It also loosens them far from that bound. A `lean` of -1 tightens them there, which suits points instead.
     side = jnp.isfinite(unit.lower).astype(goal.dtype) - jnp.isfinite(unit.upper)
-    tilted = unit.A - jnp.where(unit.equal, 0, jnp.maximum(margin, 0) / 1000)[:, None] * side
+    tilted = unit.A - jnp.where(unit.equal, 0, lean * jnp.maximum(margin, 0) / 1000)[:, None] * side
     return init(inset(unit._replace(A=tilted), margin), goal, horizon), frame
 
 

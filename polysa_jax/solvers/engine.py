@@ -22,7 +22,7 @@ from polysa_jax.solvers.outcome import Outcome
 
 _SMALL_SYSTEM = 2000
 _SMALL_WORK = 60_000
-_CHUNK_CELLS = 1 << 21
+_CHUNK_CELLS = 1 << 22
 _MAX_CHUNK = 4096
 _FIRST_EFFORT, _EFFORT_GROWTH = 200_000, 4
 

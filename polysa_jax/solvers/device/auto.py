@@ -26,9 +26,11 @@ _ONE_CALL_CELLS = 1 << 16
 _STEPS_PER_CALL = 100
 _HORIZON = 1e6
 _FAR = 1e3
+_LONG_WALKS = 96
+"""From so many rows and variables, a second and longer screen costs less than the walks it saves."""
 
 
-def screen_block(regions: Region, _: None, t: int, steps: int) -> Any:
+def screen_block(regions: Region, steps: Any, t: int) -> Any:
     lanes, m, n = regions.A.shape
     arrays = regions.lower, regions.upper, regions.A.reshape(lanes, -1, t, n), regions.b.reshape(lanes, -1, t)
     kernel = functools.partial(screen, steps=steps)
@@ -40,7 +42,7 @@ def screen_block(regions: Region, _: None, t: int, steps: int) -> Any:
 
 def walk_block(lanes: tuple[Region, Any], limits: Any) -> walk.Evidence:
     regions, objectives = lanes
-    states, frames = jax.vmap(walk.start, (0, 0, None, None))(regions, objectives, *limits)
+    states, frames = jax.vmap(walk.start, (0, 0, None, None, None))(regions, objectives, *limits)
     states = walk.advance(states, walk.step_limit(*regions.A.shape[1:]))
     return jax.vmap(walk.evidence)(states, frames, regions.equal)
 
@@ -60,13 +62,14 @@ def _long_walk(region: Region, objective: np.ndarray, limits: np.ndarray, settin
         return _evidence(state, frame, region.equal)
 
 
-def walks(batch: Batch, settings: Settings, margins: float, objectives: np.ndarray | None = None) -> Any:
+def walks(batch: Batch, settings: Settings, margins: float, objectives: np.ndarray | None = None, lean: int = 1) -> Any:
     """Walk each problem, inset by so many default margins: inward to find evidence, outward to find a basis."""
     regions = region_of(batch, settings.precision)
     goals = np.zeros_like(regions.lower)
     if objectives is not None:
         goals[:, : objectives.shape[1]] = objectives
-    limits = np.array([margins * default_margin(goals), np.inf if objectives is None else _HORIZON], goals.dtype)
+    horizon = np.inf if objectives is None else _HORIZON
+    limits = np.array([margins * default_margin(goals), horizon, lean], goals.dtype)
     cells = regions.A.shape[1] * regions.A.shape[2]
     if cells <= _ONE_CALL_CELLS:
         return launch(walk_block, (regions, goals), limits, settings, cells, 1 << 15 if cells > 1024 else 1 << 14)
@@ -74,16 +77,16 @@ def walks(batch: Batch, settings: Settings, margins: float, objectives: np.ndarr
     return jax.tree.map(lambda *parts: np.stack(parts), *found) if found else None
 
 
-def _screen(ledger: Ledger) -> None:
-    batch = ledger.packed.batch
+def _screen(ledger: Ledger, indices: np.ndarray, steps: int) -> None:
+    if not len(indices):
+        return
+    batch = ledger.subset(indices).batch
     regions, t = region_of(batch, np.float32), batch.A.shape[2]
     cells = regions.A.shape[1] * regions.A.shape[2]
-    steps = 24 if t == 1 else 8
-    x, y = launch(screen_block, regions, None, ledger.settings, cells, 1 << 16, t=t, steps=steps)
-    everyone = np.arange(len(batch))
-    good = ledger.offer_points(everyone, x)
+    x, y = launch(screen_block, regions, np.int32(steps), ledger.settings, cells, 1 << 16, t=t)
+    good = ledger.offer_points(indices, x)
     if t == 1:
-        ledger.offer_multipliers(everyone[~good], y[~good])
+        ledger.offer_multipliers(indices[~good], y[~good])
 
 
 def _offer_points(ledger: Ledger, indices: np.ndarray, x: np.ndarray) -> None:
@@ -131,6 +134,14 @@ def _walk_tidied(ledger: Ledger) -> None:
     _offer_multipliers(ledger.about(wide), left[dead], y[dead])
 
 
+def _walk_leaning_in(ledger: Ledger, reached: np.ndarray) -> None:
+    """Far from a one-sided bound, the first walk's tilt outweighs its margin, and its point misses a row."""
+    batch = ledger.packed.batch
+    one_sided = (np.isinf(batch.lower[reached]) != np.isinf(batch.upper[reached])).any(1)
+    if len(left := np.intersect1d(ledger.verdicts.open(), reached[one_sided])):
+        _offer_points(ledger, left, walks(batch.rows_only()[left], ledger.settings, 1, lean=-1).x)
+
+
 def _walk_outside(ledger: Ledger) -> None:
     """Moved outward, a flat region has room, and the walk ends on a basis that is feasible for it."""
     if len(left := ledger.verdicts.open()):
@@ -148,7 +159,9 @@ def solve(ledger: Ledger) -> None:
             ledger.redo_exactly(index)
         return
     if k * t * n <= _ONE_CALL_CELLS:
-        _screen(ledger)
+        _screen(ledger, np.arange(len(packed)), 24 if t == 1 else 8)
+        if t == 1 and min(k, n) >= _LONG_WALKS and packed.batch.equal is None:
+            _screen(ledger, ledger.verdicts.open(), 128)
     left = ledger.verdicts.open()
     if len(packed) == 1 and not len(left):
         return  # a larger batch goes on, to compile now what the next one of its shape may need
@@ -161,5 +174,6 @@ def solve(ledger: Ledger) -> None:
     dead = found.status == walk.DEAD_END
     settle(ledger, left, found.x, found.y, dead)
     if settings.precision == "float64" and len(ledger.verdicts.open()):
+        _walk_leaning_in(ledger, left[~dead])
         _walk_tidied(ledger)
         _walk_outside(ledger)
