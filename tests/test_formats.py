@@ -177,7 +177,7 @@ def test_errors_name_the_line_and_the_cause(format, text, line, message):
 
 @pytest.mark.parametrize(
     ("data", "message"),
-    [(b"", "empty"), (gzip.compress(b"var x")[:-5], "gzip"), (b"\x7fELF\x02\0" + b"x" * 99, "not a text")],
+    [(b"", "empty"), (gzip.compress(b"var x", mtime=0)[:-5], "gzip"), (b"\x7fELF\x02\0" + b"x" * 99, "not a text")],
 )
 def test_unreadable_files(data, message, tmp_path):
     (tmp_path / "a.csp").write_bytes(data)
