@@ -125,7 +125,9 @@ def test_rounded_checks_never_accept_what_fractions_reject(row, point, row_scale
     excess -= Fraction(repr(float(limit)))
     inequality = ps.Batch.from_arrays(point, point, [[row]], [[limit]])
     disequation = ps.Batch.from_arrays(point, point, D=[[row]], e=[[limit]])
-    assert excess < 0 or not rounded.points_hold(inequality, point[None], sharp)[0]
+    strict = ps.Batch.from_arrays(point, point, [[row]], [[limit]], strict=True)
+    assert excess <= 0 or not rounded.points_hold(inequality, point[None], sharp)[0]
+    assert excess < 0 or not rounded.points_hold(strict, point[None], sharp)[0]
     assert excess != 0 or not rounded.points_hold(disequation, point[None], sharp)[0]
     assert excess > 0 or not rounded.multipliers_refute(inequality, np.array([[0.3]]))[0]
 
