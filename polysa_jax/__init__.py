@@ -5,8 +5,10 @@ Importing the package loads neither JAX nor any extra.
 
 from __future__ import annotations
 
+from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.explore import plot, plot_cuts, workbench
 from polysa_jax.formats.files import parse, read, write
+from polysa_jax.methods import Auto, Dhsa, Dpolysa, Hsa, Polysa
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import boolean, cbrt, cos, exp, log, real, sin, sqrt, total
@@ -15,20 +17,18 @@ from polysa_jax.model.formulas import all_of, any_of, implies
 from polysa_jax.model.problem import Constraint, Problem
 from polysa_jax.model.vectors import reals
 from polysa_jax.proof.document import check
+from polysa_jax.proof.outcome import Status
 from polysa_jax.proof.steps import ProofError
-from polysa_jax.solvers.methods import Auto, Dhsa, Dpolysa, Hsa, Polysa
-from polysa_jax.solvers.outcome import Status
-from polysa_jax.solvers.queries.api import domains, explain, optimize, pareto, sample, vertices
-from polysa_jax.solvers.queries.batched import BatchDomains, BatchOptima
-from polysa_jax.solvers.queries.domains import Domains, Interval
-from polysa_jax.solvers.queries.explain import Explanation
-from polysa_jax.solvers.queries.optimize import Optimum
-from polysa_jax.solvers.queries.optimum import OptimumStatus
-from polysa_jax.solvers.queries.sample import Samples
-from polysa_jax.solvers.queries.trace import trace
-from polysa_jax.solvers.queries.vertices import Polytope, Vertices
+from polysa_jax.queries.api import domains, explain, optimize, pareto, sample, vertices
+from polysa_jax.queries.batched import BatchDomains, BatchOptima
+from polysa_jax.queries.domains import Domains, Interval
+from polysa_jax.queries.explain import Explanation
+from polysa_jax.queries.optimize import Optimum
+from polysa_jax.queries.sample import Samples
+from polysa_jax.queries.session import Session
+from polysa_jax.queries.trace import trace
+from polysa_jax.queries.vertices import Polytope, Vertices
 from polysa_jax.solvers.results import BatchResult, Result, Solution
-from polysa_jax.solvers.session import Session
 from polysa_jax.solvers.solve import solve, solve_batch
 from polysa_jax.sweep.results import Sweep, load_sweep
 from polysa_jax.sweep.run import sweep

@@ -10,7 +10,7 @@ from support import python
 
 import polysa_jax as ps
 from experiments import peers
-from polysa_jax.solvers.device import branching, verdicts
+from polysa_jax.solvers import branching, verdicts
 
 SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
 
@@ -265,8 +265,8 @@ def test_floats_solve_a_problem_in_which_some_selection_has_room(method, listed)
 @pytest.mark.parametrize("method", ["auto", "polysa"])
 def test_a_single_answer_from_the_device_is_checked_in_rationals(method, monkeypatch):
     """With the float check made to accept anything, only the rational one stands before a wrong `sat`."""
+    from polysa_jax.exact import evidence
     from polysa_jax.proof import rounded
-    from polysa_jax.solvers.device import evidence, verdicts
 
     problem = ps.family("wide", tightness=-0.2).problem(0)
     monkeypatch.setattr(rounded, "points_hold", lambda batch, x, *_, **__: np.ones(len(x), bool))

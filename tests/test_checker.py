@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 from oracles import ours, satisfiable, specs, theirs
 
 import polysa_jax as ps
+from polysa_jax.exact import boolean
+from polysa_jax.exact.tree import TreeSearch
+from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ONE
 from polysa_jax.proof import rounded
 from polysa_jax.proof.checker import check_refutation
+from polysa_jax.proof.outcome import Outcome
 from polysa_jax.proof.steps import Branch, EmptyDomain, Farkas, Lemma, Lemmas, Split, Vanishes
-from polysa_jax.solvers.budget import Budget
-from polysa_jax.solvers.exact import boolean
-from polysa_jax.solvers.exact.tree import TreeSearch
-from polysa_jax.solvers.outcome import Outcome
 
 x, y = ps.real("x", 0, 10), ps.real("y")
 TREE = ps.Problem([(x <= 1) | (x >= 9), y >= 3, y <= 7, x == y])

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import polysa_jax as ps
 from experiments import peers
+from polysa_jax.exact import flats
+from polysa_jax.exact.decimals import decimal_excess
 from polysa_jax.proof import rounded
-from polysa_jax.solvers.device import flats
-from polysa_jax.solvers.device.decimals import decimal_excess
 
 
 def decimal(value):

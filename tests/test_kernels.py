@@ -7,8 +7,8 @@ import pytest
 
 from polysa_jax import kernels
 from polysa_jax.kernels import Region, hull, polyhedron, selection, walk
-from polysa_jax.solvers.device import auto, branching, chains, hsa, live_walk, ordering, polysa
-from polysa_jax.solvers.queries import extremes
+from polysa_jax.queries import chains, extremes, live_walk
+from polysa_jax.solvers import auto, branching, hsa, ordering, polysa
 
 CORNERS = np.array([[False, False], [False, True], [True, False], [True, True]])
 
@@ -83,9 +83,8 @@ def test_every_kernel_lowers_for_cuda(dtype):
 
 
 def test_accelerator_blocks_and_chunks_follow_its_memory(monkeypatch):
-    from polysa_jax.solvers import engine
-    from polysa_jax.solvers.device import devices, launch
-    from polysa_jax.solvers.methods import Settings
+    from polysa_jax.solvers import devices, engine, launch
+    from polysa_jax.solvers.settings import Settings
 
     sizes = []
     for memory in (2 << 30, 16 << 30):

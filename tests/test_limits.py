@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import polysa_jax as ps
-from polysa_jax.solvers import budget
+from polysa_jax.model import budget
 
 METHODS = ("auto", "polysa", "hsa", "dpolysa", "dhsa")
 GRACE = 60

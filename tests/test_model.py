@@ -140,8 +140,8 @@ def test_nonlinear_disequations(constraints, status):
 
 
 def test_curves_on_the_clause_learning_route():
-    from polysa_jax.solvers.budget import Budget
-    from polysa_jax.solvers.exact.boolean import solve
+    from polysa_jax.exact.boolean import solve
+    from polysa_jax.model.budget import Budget
 
     for last, status in ((3, SAT), (-2, UNSAT)):
         system = ps.Problem([(x == 2) | (x == last), x * x != 4]).system

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import polysa_jax as ps
-from polysa_jax.solvers.budget import Budget
-from polysa_jax.solvers.device.ordering import atom_scores, most_restrictive_first
-from polysa_jax.solvers.device.selections import Selector
-from polysa_jax.solvers.exact.tree import TreeSearch
-from polysa_jax.solvers.methods import Settings
+from polysa_jax.exact.selections import Selector
+from polysa_jax.exact.tree import TreeSearch
+from polysa_jax.model.budget import Budget
+from polysa_jax.solvers.ordering import atom_scores, most_restrictive_first
+from polysa_jax.solvers.settings import Settings
 
 x, y = ps.real("x", 0, 1), ps.real("y", 0, 1)
 SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN

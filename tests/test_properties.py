@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from oracles import NUMBERS, assert_right, ours, specs
 
 import polysa_jax as ps
-from polysa_jax.solvers.budget import Budget
-from polysa_jax.solvers.exact import boolean
+from polysa_jax.exact import boolean
+from polysa_jax.model.budget import Budget
 
 
 @given(st.one_of(specs(), specs(widest=3), specs(nested=True)), st.integers(0, 9))

@@ -64,7 +64,7 @@ def test_a_live_walk_follows_adds_and_removes_without_compiling(monkeypatch):
     rows = [rng.integers(-10, 11, 15) @ v <= int(rng.integers(-3000, 3000)) for _ in range(150)]
     session = ps.Session(ps.Problem(rows[:26]))
     session.solve()
-    monkeypatch.setattr("polysa_jax.solvers.session.solve_with", lambda *_: pytest.fail("solved from the start"))
+    monkeypatch.setattr("polysa_jax.queries.session.solve_with", lambda *_: pytest.fail("solved from the start"))
     answers = []
     with jax.no_tracing(True):
         for row in rows[26:]:
@@ -91,7 +91,7 @@ def test_polysa_cuts_its_kept_points(monkeypatch):
     v = ps.reals("v", 14, 0, 1)
     session = ps.Session(ps.Problem([v.sum() <= 9]), "polysa")
     session.solve()
-    monkeypatch.setattr("polysa_jax.solvers.session.solve_with", lambda *_: pytest.fail("solved from the start"))
+    monkeypatch.setattr("polysa_jax.queries.session.solve_with", lambda *_: pytest.fail("solved from the start"))
     session.add(v[0] >= 0.99)
     session.solve()
     with jax.no_tracing(True):

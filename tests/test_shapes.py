@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 
 import polysa_jax as ps
 from polysa_jax.proof import rounded, ties
-from polysa_jax.solvers.device import verdicts
+from polysa_jax.solvers import verdicts
 
 COUNT = 30
 EDGE, NORMAL = ps.Family(5, 5, tightness=0.3).batch(COUNT), np.random.default_rng(0).normal(size=(COUNT, 8, 4)).round(4)

@@ -14,10 +14,11 @@ from polysa_jax.cli import options, report
 from polysa_jax.cli.report import Report
 from polysa_jax.cli.solving import write_generators
 from polysa_jax.formats.text import located
+from polysa_jax.methods import MEMORY_LIMIT
 from polysa_jax.model.numbers import number_text, ratio_text
 from polysa_jax.model.problem import Problem
-from polysa_jax.solvers.methods import MEMORY_LIMIT, Settings
-from polysa_jax.solvers.queries.api import MAX_POLYTOPES
+from polysa_jax.queries.api import MAX_POLYTOPES
+from polysa_jax.solvers.settings import Settings
 
 
 def _goals(problem: Problem, flag: str, texts: list[str] | None) -> list[Any]:

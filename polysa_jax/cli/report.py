@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 from polysa_jax.model.numbers import exact, number_text, ratio_text, to_float
 from polysa_jax.model.printing import name_text
 from polysa_jax.model.problem import Constraint
-from polysa_jax.solvers.outcome import Status
-from polysa_jax.solvers.queries.explain import Explanation
-from polysa_jax.solvers.queries.optimize import Optimum
+from polysa_jax.proof.outcome import Status
+from polysa_jax.queries.explain import Explanation
+from polysa_jax.queries.optimize import Optimum
 from polysa_jax.solvers.results import Result
 
 DECIDED, REJECTED, BAD_INPUT, UNKNOWN, INTERRUPTED = 0, 1, 2, 3, 130

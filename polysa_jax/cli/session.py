@@ -12,7 +12,7 @@ from polysa_jax.cli import options, report
 from polysa_jax.cli.report import Report
 from polysa_jax.formats.text import decode_plain, located
 from polysa_jax.model.expressions import Variable
-from polysa_jax.solvers.session import Handle
+from polysa_jax.queries.session import Handle
 
 _COMMANDS = "var NAME [in [LOW, HIGH]], add CONSTRAINT, remove NUMBER, list, push, pop, solve, explain and quit"
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from polysa_jax import __version__
 from polysa_jax.cli.smtlib_options import Options
+from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.formats.smtlib.script import CHECKS, Script
 from polysa_jax.formats.smtlib.sexpr import Node, text_of
 from polysa_jax.formats.smtlib.terms import malformed
@@ -16,11 +17,10 @@ from polysa_jax.formats.text import located
 from polysa_jax.model.formulas import Formula
 from polysa_jax.model.numbers import ZERO, exact
 from polysa_jax.model.problem import Constraint, Objective, Problem
-from polysa_jax.solvers.methods import Settings
-from polysa_jax.solvers.outcome import Outcome, Status
-from polysa_jax.solvers.queries.optimize import Optimum, optimize_with
-from polysa_jax.solvers.queries.optimum import OptimumStatus
+from polysa_jax.proof.outcome import Outcome, Status
+from polysa_jax.queries.optimize import Optimum, optimize_with
 from polysa_jax.solvers.results import Result, Solution
+from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
 
 _CHANGES = (

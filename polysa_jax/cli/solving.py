@@ -16,7 +16,7 @@ from polysa_jax.cli.pipe import piped_script
 from polysa_jax.cli.report import Report
 from polysa_jax.formats.files import extension_of
 from polysa_jax.formats.text import located, read_text, write_text
-from polysa_jax.solvers.methods import Settings
+from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
 
 

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from polysa_jax.explore import display
+from polysa_jax.methods import Method
 from polysa_jax.model.errors import require_extra
 from polysa_jax.model.problem import Problem
-from polysa_jax.solvers.methods import Method
+from polysa_jax.queries.session import Session
 from polysa_jax.solvers.results import Result
-from polysa_jax.solvers.session import Session
 from polysa_jax.solvers.solve import as_problem
 from polysa_jax.sweep.results import Sweep
 

@@ -11,9 +11,9 @@ from polysa_jax.explore import canvas, display, markup, region_plot
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.numbers import to_float
 from polysa_jax.model.problem import Constraint
-from polysa_jax.solvers.outcome import Status
-from polysa_jax.solvers.queries.api import sample
-from polysa_jax.solvers.queries.trace import CutStep, trace
+from polysa_jax.proof.outcome import Status
+from polysa_jax.queries.api import sample
+from polysa_jax.queries.trace import CutStep, trace
 from polysa_jax.solvers.results import Result, Solution
 
 

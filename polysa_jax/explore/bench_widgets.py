@@ -12,13 +12,13 @@ from polysa_jax.explore import bench_views as views
 from polysa_jax.explore import display, markup
 from polysa_jax.formats import csp
 from polysa_jax.formats.files import parse
+from polysa_jax.methods import METHODS
 from polysa_jax.model.batch import Batch
+from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.errors import InputError, shorten, whole_number
 from polysa_jax.model.families import Family
 from polysa_jax.model.problem import Constraint, Problem
-from polysa_jax.solvers.budget import LimitReached
-from polysa_jax.solvers.methods import METHODS
-from polysa_jax.solvers.session import Session
+from polysa_jax.queries.session import Session
 from polysa_jax.solvers.solve import solve_batch
 
 EXAMPLE = "var x, y in [-10, 10]\n2x - 6y <= 4\nx + y < 12\nx*y != 8\nx <= -2 or y >= 3\n"

@@ -9,10 +9,11 @@ import numpy as np
 
 from polysa_jax.explore import canvas, geometry
 from polysa_jax.explore.canvas import COLOURS, EXCLUDED, literal
+from polysa_jax.methods import Method
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.problem import Problem
-from polysa_jax.solvers.methods import Method, Settings
-from polysa_jax.solvers.queries.trace import trace
+from polysa_jax.queries.trace import trace
+from polysa_jax.solvers.settings import Settings
 
 _MAX_PANELS, _PANELS_A_ROW, _MAX_POINTS = 12, 3, 3000
 

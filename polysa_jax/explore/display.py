@@ -12,16 +12,15 @@ from polysa_jax.explore.markup import block, name, number, status, table, text, 
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.expressions import Expression
 from polysa_jax.model.formulas import Formula
-from polysa_jax.model.printing import domain_text, expression_text, formula_text
 from polysa_jax.model.problem import Constraint, Problem
-from polysa_jax.solvers.outcome import Status
-from polysa_jax.solvers.queries.domains import Domains, Interval
-from polysa_jax.solvers.queries.explain import Explanation
-from polysa_jax.solvers.queries.optimize import Optimum
-from polysa_jax.solvers.queries.sample import Samples
-from polysa_jax.solvers.queries.vertices import Vertices
+from polysa_jax.proof.outcome import Status
+from polysa_jax.queries.domains import Domains, Interval
+from polysa_jax.queries.explain import Explanation
+from polysa_jax.queries.optimize import Optimum
+from polysa_jax.queries.sample import Samples
+from polysa_jax.queries.session import Session
+from polysa_jax.queries.vertices import Vertices
 from polysa_jax.solvers.results import BatchResult, Result, Solution
-from polysa_jax.solvers.session import Session
 from polysa_jax.sweep.results import Sweep
 
 
@@ -43,10 +42,10 @@ def _vectors(names: Sequence[str], rows: Any, total: int) -> str:
 
 def problem_html(problem: Problem, title: str = "Problem") -> str:
     variables = [problem.variables[column] for column in problem.shown.values()]
-    domains = [typeset(domain_text, variable) for variable in variables[:6]] + ["…"] * (len(variables) > 6)
+    domains = [typeset(variable.domain_text) for variable in variables[:6]] + ["…"] * (len(variables) > 6)
     constraints = [one for one in problem.constraints if not one.hidden]
     goals = (
-        f"<div>{'maximize' if goal.maximize else 'minimize'} {typeset(expression_text, goal.expression)}</div>"
+        f"<div>{'maximize' if goal.maximize else 'minimize'} {typeset(goal.expression.text)}</div>"
         for goal in problem.objectives
     )
     heading = f"<strong>{title}</strong> with {len(variables):,} variables and {len(constraints):,} constraints"
@@ -124,8 +123,8 @@ def _sweep(done: Sweep) -> str:
 def install() -> None:
     """Give each class its `_repr_html_`. The classes live in layers that know nothing of notebooks."""
     renderers: dict[Any, Any] = {
-        Expression: lambda expression: block(typeset(expression_text, expression)),
-        Formula: lambda formula: block(typeset(formula_text, formula)),
+        Expression: lambda expression: block(typeset(expression.text)),
+        Formula: lambda formula: block(typeset(formula.text)),
         Constraint: lambda one: block(markup.constraint(one)),
         Problem: problem_html,
         Session: lambda session: problem_html(session.problem, "Session"),

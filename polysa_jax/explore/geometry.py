@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from polysa_jax.exact.tree import TreeSearch
+from polysa_jax.methods import MEMORY_LIMIT
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable
 from polysa_jax.model.numbers import ONE, to_float
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Row, System
+from polysa_jax.proof.outcome import Outcome
+from polysa_jax.queries.sample import regions
+from polysa_jax.queries.vertices import Shape, vertices_with
 from polysa_jax.solvers import engine
-from polysa_jax.solvers.exact.tree import TreeSearch
-from polysa_jax.solvers.methods import MEMORY_LIMIT, Settings
-from polysa_jax.solvers.outcome import Outcome
-from polysa_jax.solvers.queries.optimum import Optimizer
-from polysa_jax.solvers.queries.sample import regions
-from polysa_jax.solvers.queries.vertices import Shape, vertices_with
+from polysa_jax.solvers.settings import Settings
 
 _ENUMERATED_VARIABLES = 6
 _MAX_POLYTOPES, _MAX_REGIONS, _MAX_DIRECTIONS = 64, 8, 80
@@ -38,7 +38,7 @@ class Piece(NamedTuple):
 
 def shadow(system: System, rows: list[Row], columns: Sequence[int], settings: Settings) -> Piece:
     """A region's projection on one or two columns: push each edge outward by an optimum until none moves."""
-    optimizer = Optimizer(system, settings, Outcome())
+    optimizer = engine.optimizer(system, settings, Outcome())
     points: list[tuple[Any, ...]] = []
     rays: list[tuple[Any, ...]] = []
 
@@ -48,7 +48,9 @@ def shadow(system: System, rows: list[Row], columns: Sequence[int], settings: Se
         (rays if is_ray else points).append(found := tuple(target[column] for column in columns))
         return None if is_ray else found
 
-    if TreeSearch(system.variables, settings.budget).enter(rows, optimizer.hint(rows, ())):
+    if TreeSearch(system.variables, settings.budget).enter(
+        rows, optimizer.hint(System.of_rows(system.variables, rows), ())
+    ):
         compass = (
             [(1,), (-1,)]
             if len(columns) == 1

@@ -10,7 +10,7 @@ from typing import Any
 
 from polysa_jax.model.errors import shorten
 from polysa_jax.model.numbers import exact, number_text, to_float
-from polysa_jax.model.printing import formula_text
+from polysa_jax.model.printing import Namer
 from polysa_jax.model.problem import Constraint
 
 MAX_ROWS, MAX_COLUMNS = 20, 10
@@ -31,7 +31,7 @@ def name(variable: str) -> str:
     return f"<i>{text(shorten(variable, 40))}</i>"
 
 
-def typeset(printer: Callable[..., str], subject: Any) -> str:
+def typeset(printer: Callable[[Namer], str]) -> str:
     """Mathematics from one of the plain printers. Names are set aside while the rest is restyled."""
     names: list[str] = []
 
@@ -39,7 +39,7 @@ def typeset(printer: Callable[..., str], subject: Any) -> str:
         names.append(variable)
         return _SLOT
 
-    plain = printer(subject, set_aside)
+    plain = printer(set_aside)
     cut = len(plain) > _MAX_FORMULA * 1.5
     head, tail = (plain[:_MAX_FORMULA].rpartition(" ")[0], plain[-30:].partition(" ")[2]) if cut else (plain, "")
     shown = iter(names[: head.count(_SLOT)] + names[len(names) - tail.count(_SLOT) :])
@@ -55,7 +55,7 @@ def typeset(printer: Callable[..., str], subject: Any) -> str:
 def constraint(one: Constraint) -> str:
     label = one.name or (f"line {one.line}" if one.line else "")
     prefix = f'<span style="opacity:.65">{text(shorten(label, 40))}:</span> ' if label else ""
-    return prefix + typeset(formula_text, one.formula)
+    return prefix + typeset(one.formula.text)
 
 
 def number(value: Fraction | float) -> str:

@@ -14,9 +14,9 @@ from polysa_jax.model import signs
 from polysa_jax.model.numbers import to_float
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Curve, Row
-from polysa_jax.solvers.methods import Settings
-from polysa_jax.solvers.queries.api import sample
+from polysa_jax.queries.api import sample
 from polysa_jax.solvers.results import Solution
+from polysa_jax.solvers.settings import Settings
 
 _MAX_LINES, _MAX_PLANES = 40, 4
 _GRID = 300

@@ -16,10 +16,10 @@ from polysa_jax.formats.footprint import Footprint
 from polysa_jax.formats.text import MINUS_SIGNS, located, numbered_lines, unique_names
 from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.expressions import FUNCTIONS, Expression, Linear, Nonlinear, Variable, apply, real, total
+from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable, apply, real, total
 from polysa_jax.model.formulas import FALSE, TRUE, Formula, all_of, any_of
 from polysa_jax.model.numbers import ONE, decimal_comma, number_text
-from polysa_jax.model.printing import NAME_PATTERN, domain_text, expression_text, name_text
+from polysa_jax.model.printing import FUNCTIONS, NAME_PATTERN, name_text
 from polysa_jax.model.problem import Constraint, Problem, objectives_from
 from polysa_jax.model.system import Atom, Row
 
@@ -271,11 +271,11 @@ def unparse(problem: Problem) -> str:
 
     def atom_text(atom: Atom) -> str:
         if not isinstance(atom, Row):
-            return f"{expression_text(atom.expression)} != 0"
-        left = expression_text(Linear({variables[column]: value for column, value in atom.terms}))
+            return f"{atom.expression.text()} != 0"
+        left = Linear({variables[column]: value for column, value in atom.terms}).text()
         return f"{left} {signs.SYMBOL[atom.signs]} {number_text(atom.bound)}"
 
-    lines = [f"var {domain_text(variable)}" for variable in variables]
+    lines = [f"var {variable.domain_text()}" for variable in variables]
     for clause, origin in zip(system.clauses, system.origins, strict=True):
         label = problem.constraints[origin].name if origin >= 0 else None
         text = " or ".join(atom_text(system.atoms[atom]) for atom in clause) or "false"

@@ -11,9 +11,19 @@ from typing import Any, NamedTuple
 from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.formulas import Comparison, Formula
-from polysa_jax.model.numbers import MAX_BITS, MAX_EXPONENT, ONE, ZERO, Rational, bit_size, exact, within_limit
+from polysa_jax.model.numbers import (
+    MAX_BITS,
+    MAX_EXPONENT,
+    ONE,
+    ZERO,
+    Rational,
+    bit_size,
+    exact,
+    number_text,
+    within_limit,
+)
+from polysa_jax.model.printing import FUNCTIONS, Namer, name_text, sum_text
 
-FUNCTIONS = ("sqrt", "cbrt", "abs", "exp", "log", "sin", "cos")
 MAX_DEPTH = 100
 MAX_NODES = 100_000
 _MAX_PRODUCT_BITS = 1 << 30
@@ -32,6 +42,14 @@ class Variable(NamedTuple):
     boolean: bool = False
     hidden: bool = False
     """Made by the package, and left out of solutions."""
+
+    def domain_text(self, name: Namer = name_text) -> str:
+        """The name, and the bounds if there are any."""
+        if self.lower is None and self.upper is None:
+            return name(self.name)
+        lower = "-inf" if self.lower is None else number_text(self.lower)
+        upper = "inf" if self.upper is None else number_text(self.upper)
+        return f"{name(self.name)} in [{lower}, {upper}]"
 
 
 class Expression:
@@ -153,10 +171,17 @@ class Expression:
     def __bool__(self) -> bool:
         raise TypeError("an expression has no truth value; compare it to get a constraint")
 
-    def __repr__(self) -> str:
-        from polysa_jax.model.printing import expression_text
+    def text(self, name: Namer = name_text) -> str:
+        """The expression as a `.csp` file writes it; `name` writes each variable's name."""
+        raise NotImplementedError
 
-        return expression_text(self)
+    @property
+    def constant_term(self) -> Rational:
+        """The number that is added last, which a comparison prints on its right."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.text()
 
 
 class Linear(Expression):
@@ -198,6 +223,19 @@ class Linear(Expression):
     def linear_parts(self) -> Iterator[Linear]:
         yield self
 
+    @property
+    def constant_term(self) -> Rational:
+        return self.constant
+
+    def text(self, name: Namer = name_text) -> str:
+        pieces = [
+            {1: "", -1: "-"}.get(value, f"{number_text(value)}*") + name(variable.name)
+            for variable, value in self.terms.items()
+        ]
+        if self.constant or not pieces:
+            pieces.append(number_text(self.constant))
+        return sum_text(pieces)
+
 
 class Nonlinear(Expression):
     """One of `+ * / ^` or of FUNCTIONS, applied to arguments."""
@@ -215,6 +253,37 @@ class Nonlinear(Expression):
     def linear_parts(self) -> Iterator[Linear]:
         for argument in self.arguments:
             yield from argument.linear_parts()
+
+    @property
+    def constant_term(self) -> Rational:
+        last = self.arguments[-1]
+        return last.constant if self.operator == "+" and isinstance(last, Linear) else ZERO
+
+    def text(self, name: Namer = name_text) -> str:
+        texts = [argument.text(name) for argument in self.arguments]
+        if self.operator in FUNCTIONS:
+            return f"{self.operator}({texts[0]})"
+        if self.operator == "+":
+            return sum_text(texts)
+        left, right = (
+            text if _binds_tightly(argument, text, self.operator, first) else f"({text})"
+            for argument, text, first in zip(self.arguments, texts, (True, False), strict=True)
+        )
+        return f"-{left}" if (self.operator, right) == ("*", "(-1)") else f"{left}{self.operator}{right}"
+
+
+def _binds_tightly(argument: Expression, text: str, operator: str, first: bool) -> bool:
+    if text.startswith("-"):
+        return False
+    leads_product = first and operator != "^"
+    if isinstance(argument, Nonlinear):
+        inner = argument.operator
+        return inner in FUNCTIONS or (inner == "^" and operator != "^") or (inner != "+" and leads_product)
+    assert isinstance(argument, Linear)
+    if not argument.terms:
+        return "/" not in text
+    single = len(argument.terms) == 1 and not argument.constant
+    return single and (leads_product or 1 in argument.terms.values())
 
 
 def _is_scalar(value: object) -> bool:

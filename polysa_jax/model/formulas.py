@@ -5,15 +5,18 @@ from __future__ import annotations
 import numbers
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.numbers import number_text
+from polysa_jax.model.printing import Namer, name_text
 
-if TYPE_CHECKING:
-    from polysa_jax.model.expressions import Expression
+Expression = Any
+"""Comparing two expressions makes a formula, so their class is defined on top of this module."""
+_SHOWN_NODES = 200
 
 
 def _arithmetic(function: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[[Formula, Any], Any]:
@@ -85,10 +88,28 @@ class Formula:
             "write (0 <= x) & (x <= 1), a | b, a & b or ~a"
         )
 
-    def __repr__(self) -> str:
-        from polysa_jax.model.printing import formula_text
+    def text(self, name: Namer = name_text, most: int = _SHOWN_NODES) -> str:
+        """Shared subformulas can spell out to exponential length, so all past `most` nodes shows as `…`."""
 
-        return formula_text(self)
+        def written(node: Formula, depth: int) -> str:
+            nonlocal most
+            most -= 1
+            if most < 0 or depth > 20:
+                return "…"
+            if isinstance(node, Comparison):
+                return _comparison_text(node, name)
+            if isinstance(node, Not):
+                return f"not {written(node.parts[0], depth + 1)}"
+            if not node.parts:
+                return "true" if isinstance(node, And) else "false"
+            shown = [written(part, depth + 1) for part in node.parts[: max(most, 0) + 1]]
+            joined = (" and " if isinstance(node, And) else " or ").join(shown)
+            return f"({joined})" if depth else joined
+
+        return written(self, 0)
+
+    def __repr__(self) -> str:
+        return self.text()
 
 
 class Comparison(Formula):
@@ -103,6 +124,14 @@ class Comparison(Formula):
     @property
     def indicator(self) -> Expression | None:
         return self.difference if self.signs == signs.GT and self.difference.is_boolean else None
+
+
+def _comparison_text(comparison: Comparison, name: Namer) -> str:
+    left = comparison.difference
+    if comparison.indicator is not None:
+        return left.text(name)
+    right = -left.constant_term
+    return f"{(left + right).text(name)} {signs.SYMBOL[comparison.signs]} {number_text(right)}"
 
 
 class _Compound(Formula):

@@ -12,7 +12,6 @@ from polysa_jax.model.expressions import Expression, Linear, Variable, as_expres
 from polysa_jax.model.formulas import Comparison, Formula, Rows, as_formula, subformulas
 from polysa_jax.model.lowering import lower
 from polysa_jax.model.numbers import ONE
-from polysa_jax.model.printing import domain_text
 from polysa_jax.model.system import System
 
 _SHOWN_LINES = 12
@@ -157,7 +156,7 @@ class Problem:
         for variable in _declared([variables, expressions]):
             known = by_name.setdefault(variable.name, variable)
             if known is not variable and known != variable:
-                raise InputError(f"two variables share a name: {domain_text(known)} and {domain_text(variable)}")
+                raise InputError(f"two variables share a name: {known.domain_text()} and {variable.domain_text()}")
         self.variables = tuple(by_name.values())
         self.columns = {name: column for column, name in enumerate(by_name)}
 
@@ -201,7 +200,7 @@ class Problem:
         shown = tuple(self.variables[column] for column in self.shown.values())
         lines = [
             f"Problem with {len(shown):,} variables and {len(self.constraints):,} constraints",
-            *some(shown, lambda variable: f"var {domain_text(variable)}"),
+            *some(shown, lambda variable: f"var {variable.domain_text()}"),
             *some(self.constraints, repr),
             *some(self.objectives, repr),
         ]

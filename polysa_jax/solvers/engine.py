@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,16 +12,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polysa_jax.model.system import System
-from polysa_jax.solvers.budget import LimitReached, OutOfWork
-from polysa_jax.solvers.device.packing import Packed, shape_of, suits_device
-from polysa_jax.solvers.device.verdicts import Ledger, Verdicts
-from polysa_jax.solvers.exact.routes import roomy_point, solve_exactly
-from polysa_jax.solvers.exact.tree import TreeSearch
-from polysa_jax.solvers.methods import Auto, Settings
-from polysa_jax.solvers.outcome import Outcome, Status
+from polysa_jax.exact.basis import Basis
+from polysa_jax.exact.evidence import basis_of
+from polysa_jax.exact.optimum import Optimizer
+from polysa_jax.exact.routes import roomy_point, solve_exactly
+from polysa_jax.exact.tree import TreeSearch
+from polysa_jax.methods import Auto
+from polysa_jax.model import signs
+from polysa_jax.model.budget import LimitReached, OutOfWork
+from polysa_jax.model.system import Row, System, Terms
+from polysa_jax.proof.outcome import Outcome, Status
+from polysa_jax.solvers.box import with_boxes
+from polysa_jax.solvers.packing import Packed, dense_row, shape_of, suits_device
+from polysa_jax.solvers.settings import Settings, complete
+from polysa_jax.solvers.verdicts import Ledger, Verdicts
 
 _SMALL_SYSTEM = 2000
+_HINTED_SIZE, _HINTED_DENSITY = 400, 4
 _SMALL_WORK = 60_000
 _CHUNK_CELLS = 1 << 22
 _MAX_CHUNK = 4096
@@ -51,8 +59,8 @@ def exact_job(system: System) -> Job:
 
 def chunk_size(n: int, k: int, t: int, q: int, settings: Settings) -> int:
     """Problems in a chunk: what a CPU's cache holds, or a share of an accelerator's memory."""
-    from polysa_jax.solvers.device.devices import accelerator_memory, devices
-    from polysa_jax.solvers.device.launch import power_of_two_below
+    from polysa_jax.solvers.devices import accelerator_memory, devices
+    from polysa_jax.solvers.launch import power_of_two_below
 
     cells, memory = (k * t + q + 2) * (n + 1), accelerator_memory(settings.device)
     if memory is not None:
@@ -70,9 +78,15 @@ def _advance(job: Job, settings: Settings) -> None:
             job.verdicts.record(0, solve_exactly(job.system, budget, settings.seed, inside=True))
         _make_room(job.verdicts, np.arange(1), lambda _: job.system, settings)
         return
-    from polysa_jax.solvers.device import auto, papers
+    from polysa_jax.solvers import auto, papers
 
-    packed, solve = job.pack(), auto.solve if isinstance(settings.method, Auto) else papers.solve
+    def solve(ledger: Ledger) -> None:
+        if isinstance(settings.method, Auto):
+            auto.solve(ledger)
+        else:
+            papers.solve(with_boxes(ledger, functools.partial(optimizer, settings=settings)))
+
+    packed = job.pack()
     opened = job.verdicts.open()
     for precision in dict.fromkeys([settings.precision, "float64"]):
         left, current = job.verdicts.open(), replace(settings, precision=precision)
@@ -167,3 +181,21 @@ def solve_system(system: System, settings: Settings) -> Job:
 
 def decide(system: System, settings: Settings) -> Outcome:
     return outcome_of(solve_system(system, settings), 0, settings)
+
+
+def _basis_hint(region: System, terms: Terms, settings: Settings) -> Basis | None:
+    """The float walk's optimal basis, where exact pivots would be slow."""
+    if region.size < max(_HINTED_SIZE, _HINTED_DENSITY * len(region.clauses)) or not suits_device(region):
+        return None
+    from polysa_jax.solvers.auto import walks
+
+    objective = np.array([dense_row(Row(terms, 0, signs.LE), len(region.variables))[:-1]])
+    found = walks(Packed.of_systems([region]).batch, settings, -0.01, objective)
+    return basis_of(region, range(len(region.clauses)), found.tight[0])
+
+
+def optimizer(system: System, settings: Settings, first: Outcome | None = None) -> Optimizer:
+    """An optimiser that may use the device. `first` is the system's outcome, if that is known."""
+    settings = complete(settings)
+    solve, hint = functools.partial(decide, settings=settings), functools.partial(_basis_hint, settings=settings)
+    return Optimizer(system, solve(system) if first is None else first, settings.budget, settings.seed, solve, hint)

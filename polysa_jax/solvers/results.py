@@ -20,7 +20,7 @@ from polysa_jax.model.system import Curve, Point, Row
 from polysa_jax.model.vectors import Vector
 from polysa_jax.proof.checker import Core, check_refutation, holds
 from polysa_jax.proof.document import sat_document, unsat_document
-from polysa_jax.solvers.outcome import Outcome, Status
+from polysa_jax.proof.outcome import Outcome, Status
 
 
 class Solution(Mapping[str, Fraction]):

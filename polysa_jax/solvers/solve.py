@@ -10,19 +10,20 @@ from typing import Any
 
 import numpy as np
 
+from polysa_jax.methods import Auto, Method
 from polysa_jax.model.batch import Batch
+from polysa_jax.model.budget import Budget, usable_cores
 from polysa_jax.model.errors import InputError, shorten, whole_number
 from polysa_jax.model.problem import Problem
+from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.solvers import engine
-from polysa_jax.solvers.budget import Budget
-from polysa_jax.solvers.device.packing import Layout, Packed, layout_of, shape_of, suits_device
-from polysa_jax.solvers.device.verdicts import Verdicts
+from polysa_jax.solvers.box import OPEN_VARIABLE
 from polysa_jax.solvers.engine import Job
-from polysa_jax.solvers.methods import Auto, Method, Settings, usable_cores
-from polysa_jax.solvers.outcome import Outcome, Status
+from polysa_jax.solvers.packing import Layout, Packed, layout_of, shape_of, suits_device
 from polysa_jax.solvers.progress import progress_bar
-from polysa_jax.solvers.queries.box import OPEN_VARIABLE
 from polysa_jax.solvers.results import BatchResult, CutStatistics, Result
+from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.verdicts import Verdicts
 
 _TINY_SYSTEM = 40
 """Up to this size, solving a listed problem exactly costs less than packing it."""

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from polysa_jax.methods import Auto, Hsa, Method
 from polysa_jax.model.families import Family
+from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import engine
-from polysa_jax.solvers.methods import Auto, Hsa, Method, Settings
-from polysa_jax.solvers.outcome import Status
+from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_batch_with
 from polysa_jax.sweep.plan import GridPoint
 
@@ -42,7 +43,7 @@ class Part(NamedTuple):
 
 @functools.cache
 def _environment(device: str | None) -> dict[str, Any]:
-    from polysa_jax.solvers.device.devices import devices
+    from polysa_jax.solvers.devices import devices
 
     versions = {name: importlib.metadata.version(name) for name in ("polysa_jax", "jax", "numpy")}
     kinds = [f"{one.platform}: {one.device_kind}" for one in devices(device)]

@@ -8,9 +8,10 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from polysa_jax.methods import Method, describe
 from polysa_jax.model.errors import InputError, whole_number
 from polysa_jax.model.families import Family, family
-from polysa_jax.solvers.methods import Method, Settings, describe
+from polysa_jax.solvers.settings import Settings
 
 MAX_POINTS = 10_000
 GENERATOR = 1

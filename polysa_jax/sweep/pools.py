@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
+from polysa_jax.model.budget import usable_cores
 from polysa_jax.model.errors import InputError, require_extra
-from polysa_jax.solvers.methods import usable_cores
 
 _CONNECT_SECONDS = 15
 
@@ -30,7 +30,7 @@ def devices_do_the_spreading(device: str | None) -> bool:
     plugins = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
     if not (configured or plugins or "jax" in sys.modules):
         return False
-    from polysa_jax.solvers.device.devices import devices
+    from polysa_jax.solvers.devices import devices
 
     return len(devices(device)) > 1 or devices(device)[0].platform != "cpu"
 

@@ -11,10 +11,11 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
+from polysa_jax.methods import Auto
+from polysa_jax.model.budget import Budget, usable_cores
 from polysa_jax.model.errors import whole_number
-from polysa_jax.solvers.budget import Budget
-from polysa_jax.solvers.methods import Auto, Settings, usable_cores
 from polysa_jax.solvers.progress import progress_bar
+from polysa_jax.solvers.settings import Settings
 from polysa_jax.sweep import pools
 from polysa_jax.sweep.part import Span, run_part
 from polysa_jax.sweep.plan import GridPoint, Plan

@@ -1,0 +1,169 @@
+"""Large Boolean structure: CaDiCaL searches the skeleton, and our theory solvers answer with lemmas."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from pysat.engines import Propagator
+
+from polysa_jax.exact.differences import Differences, is_difference
+from polysa_jax.exact.simplex import Conflict, Simplex, multipliers
+from polysa_jax.exact.tree import TreeSearch
+from polysa_jax.model import signs
+from polysa_jax.model.budget import Budget
+from polysa_jax.model.system import Curve, Point, Row, System
+from polysa_jax.proof.checker import fault_of
+from polysa_jax.proof.outcome import Outcome
+from polysa_jax.proof.skeleton import Skeleton, new_sat_solver, run_sat_solver
+from polysa_jax.proof.steps import EmptyDomain, Farkas, Lemma, Lemmas
+
+_MAX_UNDECIDED_MODELS = 100
+
+
+class _Theory(Propagator):
+    """Follows CaDiCaL's trail. Only literals that can help to satisfy a clause reach the arithmetic."""
+
+    def __init__(self, skeleton: Skeleton, budget: Budget) -> None:
+        super().__init__()
+        self.skeleton, self.budget = skeleton, budget
+        self.arithmetic: Any
+        if all(map(is_difference, skeleton.propositions)):
+            bounds = (bound for known in skeleton.propositions.values() for bound, _ in known)
+            self.arithmetic = Differences(skeleton.system, bounds)
+        else:
+            self.arithmetic = Simplex(skeleton.system.variables, budget)
+        self.rows = self._useful_rows()
+        # The skeleton's own axioms settle a variable that shares no row with another, such as a Boolean.
+        linked = {column for terms in skeleton.propositions if len(terms) > 1 for column, _ in terms}
+        self.watched = {literal for literal, row in self.rows.items() if row.terms[0][0] in linked}
+        self.prepared: dict[int, Any] = {}
+        self.trail: list[int] = []
+        self.marks: list[int] = []
+        """For each literal of the trail that the arithmetic has taken in, the mark from before it."""
+        self.levels: list[int] = []
+        self.fixed: list[tuple[int, int]] = []
+        self.unchecked = False
+        self.clause: list[int] | None = None
+        self.lemmas: list[Lemma] = []
+        self.failure: BaseException | None = None
+
+    def _useful_rows(self) -> dict[int, Row]:
+        skeleton, rows = self.skeleton, {}
+        for literal in dict.fromkeys(skeleton.literals):
+            if isinstance(row := skeleton.meaning(literal), Row) and row.terms:
+                if row.signs in (signs.EQ, signs.NE):
+                    at_most, below = (skeleton.proposition(*row[:2], side) for side in (signs.LE, signs.LT))
+                    sides = (at_most, -below) if row.signs == signs.EQ else (below, -at_most)
+                    rows.update({side: skeleton.meaning(side) for side in sides})
+                else:
+                    rows[literal] = row
+        return rows  # type: ignore[return-value]
+
+    def on_assignment(self, lit: int, fixed: bool = False) -> None:
+        if lit in self.watched:
+            if fixed and self.levels:
+                self.fixed.append((len(self.levels), lit))
+            self.trail.append(lit)
+
+    def on_new_level(self) -> None:
+        self.levels.append(len(self.trail))
+
+    def on_backtrack(self, to: int) -> None:
+        if to >= len(self.levels):
+            return
+        kept = self.levels[to]
+        del self.levels[to:], self.trail[kept:]
+        if kept < len(self.marks):
+            self.arithmetic.undo(self.marks[kept])
+            del self.marks[kept:]
+        if self.fixed:  # CaDiCaL reports a unit once, at whichever level it finds it
+            self.trail += [literal for level, literal in self.fixed if level > to]
+            self.fixed = [(min(level, to), literal) for level, literal in self.fixed] if to else []
+
+    def assume(self, literal: int) -> Conflict | None:
+        if literal not in self.prepared:
+            self.prepared[literal] = self.arithmetic.prepare(literal, self.rows[literal])
+        conflict: Conflict | None = self.arithmetic.assume(self.prepared[literal])
+        return conflict
+
+    def find_conflict(self) -> Conflict | None:
+        arithmetic, marks = self.arithmetic, self.marks
+        for literal in self.trail[len(marks) :]:
+            mark = arithmetic.mark()
+            if conflict := self.assume(literal):
+                return conflict
+            marks.append(mark)
+            self.unchecked = True
+        if self.unchecked and (conflict := arithmetic.check()):
+            return conflict
+        self.unchecked = False
+        return None
+
+    def propagate(self) -> list[int]:
+        if self.clause is None and self.failure is None:
+            try:
+                self.budget.tick(50)
+                if conflict := self.find_conflict():
+                    found = multipliers(conflict)
+                    self.lemmas.append(Lemma(tuple(found), [Farkas(dict(enumerate(found.values())))]))
+                    self.clause = [-literal for literal in found]
+            except BaseException as error:  # it cannot cross CaDiCaL's frames; the empty clause ends the search
+                self.failure, self.clause = error, []
+        return []
+
+    def check_model(self, model: list[int]) -> bool:
+        self.propagate()
+        return self.clause is None
+
+    def has_clause(self) -> bool:
+        return self.clause is not None
+
+    def add_clause(self) -> list[int]:
+        clause, self.clause = self.clause, None
+        return clause or []
+
+    def point(self, model: Iterable[int]) -> Point:
+        mark = self.arithmetic.mark()
+        for literal in model:
+            if literal in self.rows:
+                self.assume(literal)
+        self.arithmetic.check()
+        point: Point = self.arithmetic.point()
+        self.arithmetic.undo(mark)
+        return point
+
+    def tick(self) -> None:
+        if self.failure is not None:
+            raise self.failure
+        self.budget.tick()
+
+
+def solve(system: System, budget: Budget, seed: int = 0) -> Outcome:
+    """The outcome is not yet checked."""
+    if (column := system.empty_column()) is not None:
+        return Outcome(proof=[EmptyDomain(column)])
+    skeleton = Skeleton(system)
+    theory = _Theory(skeleton, budget)
+    undecided: list[Outcome] = []
+    with new_sat_solver() as solver:
+        solver.connect_propagator(theory)
+        for proposition in sorted({abs(literal) for literal in theory.watched}):
+            solver.observe(proposition)
+        solver.append_formula(skeleton.axioms + skeleton.clauses)
+        while len(undecided) < _MAX_UNDECIDED_MODELS and run_sat_solver(solver, theory.tick, (), budget.cancelled.set):
+            model = set(solver.get_model())
+            if fault_of(system, point := theory.point(sorted(model))) is None:
+                return Outcome(point)
+            # CaDiCaL takes curves on trust: the tree search settles the atoms that this model picked.
+            picks = ([literal for literal in clause if literal in model] for clause in skeleton.clauses)
+            chosen = tuple({min(pick, key=lambda lit: isinstance(skeleton.meaning(lit), Curve)) for pick in picks})
+            outcome = TreeSearch(system.variables, budget, seed).solve(skeleton.conjunction(chosen))
+            if outcome.point is not None:
+                return outcome
+            if outcome.proof is None:
+                undecided.append(outcome)
+            else:
+                theory.lemmas.append(Lemma(chosen, outcome.proof))
+            solver.add_clause([-literal for literal in chosen])
+    return undecided[0] if undecided else Outcome(proof=[Lemmas(theory.lemmas)])

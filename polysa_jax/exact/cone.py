@@ -1,0 +1,194 @@
+"""The extreme rays of a pointed, full-dimensional cone, by the double description method.
+
+Rays are floats with a running bound on their error, beside a bitset of their tight rows. A sign that the
+bound cannot settle is decided in integers, so the bitsets, and with them the set of rays, are exact.
+This runs in NumPy: its arrays change size at each cut and it lives on sorting, which XLA does slowly on a CPU.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from flint import fmpz_mat
+from jaxtyping import Float, Int, UInt64
+
+from polysa_jax.model.budget import Budget, LimitReached
+
+_ROUNDING = 2.0**-52
+_TINY = 1e-290
+_WEAK_BOUND, _RESIDUAL = 1e-4, 1e-12
+_PAIRS_AT_ONCE = 1 << 21
+
+Pairs = tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"]]
+
+
+def _unit_floats(integers: Sequence[int]) -> list[float]:
+    largest = max(map(abs, integers)) or 1
+    return [value / largest for value in integers]
+
+
+def _counts(bits: UInt64[np.ndarray, "*rays words"]) -> Int[np.ndarray, "*rays"]:
+    return np.bitwise_count(bits).sum(-1, dtype=np.int32)
+
+
+class Cone:
+    """`rows · ray >= 0`. Invariant: `rays` is within `errors` of a positive multiple of each true ray."""
+
+    def __init__(self, rows: Sequence[Sequence[int]], budget: Budget, memory_limit: int) -> None:
+        self.rows, self.budget, self.dimension = rows, budget, len(rows[0])
+        self.words = -(-len(rows) // 64)
+        self.most = memory_limit // (96 * self.dimension + 32 * self.words + len(rows))
+        self.codes = np.random.default_rng(0).integers(0, 2**64, len(rows), np.uint64)
+        self.done = 0
+
+    def begin(self, numbers: Sequence[int], rays: Float[np.ndarray, "V d"], tight: np.ndarray) -> None:
+        """Start from the cone of some rows; `tight[v, i]` says whether row `numbers[i]` is tight at ray `v`."""
+        self.rays, self.errors = rays, np.abs(rays) * _ROUNDING + _TINY
+        self.bits = np.zeros((len(rays), self.words), np.uint64)
+        for column, number in zip(tight.T, numbers, strict=True):
+            self.bits[column, number // 64] |= np.uint64(1 << number % 64)
+        self.integers = np.empty(len(rays), object)
+        self.witness = [sum(entries) for entries in zip(*(self.rows[number] for number in numbers), strict=True)]
+        """Positive on the whole cone but its apex."""
+        self.done = len(numbers)
+
+    def begin_with_simplex(self, numbers: Sequence[int]) -> None:
+        self.begin(numbers, np.zeros((self.dimension, self.dimension)), ~np.eye(self.dimension, dtype=bool))
+        for index in range(self.dimension):
+            self.exact(index)
+
+    def _tight(self, bits: UInt64[np.ndarray, "V words"]) -> np.ndarray:
+        octets = np.ascontiguousarray(bits, "<u8").view(np.uint8)
+        return np.unpackbits(octets, axis=1, count=len(self.rows), bitorder="little").view(bool)
+
+    def exact(self, index: int) -> list[int]:
+        """A ray in integers, from its tight rows; its floats are renewed as well."""
+        if self.integers[index] is None:
+            self.budget.tick()
+            numbers = np.flatnonzero(self._tight(self.bits[index : index + 1])).tolist()
+            ray = [1]
+            if len(numbers):
+                kernel, _ = fmpz_mat([self.rows[number] for number in numbers]).nullspace()
+                ray = [int(kernel[row, 0]) for row in range(self.dimension)]
+            divisor = math.gcd(*ray) * (1 if sum(map(operator.mul, ray, self.witness)) > 0 else -1)
+            self.integers[index] = ray = [value // divisor for value in ray]
+            self.rays[index] = _unit_floats(ray)
+            self.errors[index] = np.abs(self.rays[index]) * _ROUNDING + _TINY
+        return self.integers[index]
+
+    def _values(self, row: np.ndarray, which: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        rays, size = self.rays[which], np.abs(row) + _TINY
+        slop = self.errors[which] @ size + (np.abs(rays) @ size) * (self.dimension + 4) * _ROUNDING
+        return rays @ row, slop * (1 + 1e-9) + _TINY
+
+    @np.errstate(all="ignore")
+    def cut(self, number: int) -> None:
+        self.budget.tick()
+        row = np.array(_unit_floats(self.rows[number]))
+        values, slop = self._values(row)
+        sides = np.sign(values)
+        if len(unsure := np.flatnonzero(~(np.abs(values) > slop))):
+            products = (sum(map(operator.mul, self.exact(index), self.rows[number])) for index in unsure.tolist())
+            sides[unsure] = [(value > 0) - (value < 0) for value in products]
+            values[unsure], slop[unsure] = self._values(row, unsure)
+        bit = np.zeros(self.words, np.uint64)
+        bit[number // 64] = 1 << number % 64
+        if (sides < 0).any():
+            keep = np.flatnonzero(sides >= 0)
+            pairs, total = [], len(keep)
+            for found in self._edges(sides):
+                pairs.append(found)
+                self.require_room(total := total + len(found[0]))
+            inner, outer = (np.concatenate(ends) for ends in zip(*pairs, strict=True))
+            rays, errors = np.zeros((2, len(inner), self.dimension))
+            for one, other in ((inner, outer), (outer, inner)):
+                weight, doubt, part = np.abs(values[other])[:, None], slop[other][:, None], self.rays.take(one, 0)
+                rays += weight * part
+                errors += (weight + doubt) * self.errors.take(one, 0) + (doubt + 4 * _ROUNDING * weight) * np.abs(part)
+            scale = 1 / (np.abs(rays) @ np.ones(self.dimension))[:, None]
+            self.rays = np.concatenate([self.rays.take(keep, 0), rays * scale])
+            self.errors = np.concatenate([self.errors.take(keep, 0), (errors + _TINY) * (scale * (1 + 1e-9)) + _TINY])
+            self.bits = np.concatenate([self.bits[keep], self.bits[inner] & self.bits[outer]])
+            self.integers = np.concatenate([self.integers[keep], np.empty(len(inner), object)])
+            # A redundant row marks nothing: leaving it out keeps more rays simple.
+            self.bits[np.concatenate([sides[keep] == 0, np.ones(len(inner), bool)])] |= bit
+        self.done += 1
+
+    @np.errstate(all="ignore")
+    def doubtful(self) -> Int[np.ndarray, " some"]:
+        """Rays whose floats miss a tight row or violate another beyond rounding, or have a weak error bound."""
+        rows, ones = np.array(list(map(_unit_floats, self.rows))).T, np.ones(self.dimension)
+        good = self.errors @ ones < _WEAK_BOUND * (np.abs(self.rays) @ ones)
+        good &= self.errors[:, -1] < _WEAK_BOUND * self.rays[:, -1]
+        step = max(1, (1 << 16) // len(self.rows))
+        for some in (slice(start, start + step) for start in range(0, len(good), step)):
+            values, allowed = self.rays[some] @ rows, _RESIDUAL * (np.abs(self.rays[some]) @ np.abs(rows))
+            good[some] &= ((values >= -allowed) & ((values <= allowed) | ~self._tight(self.bits[some]))).all(1)
+        return np.flatnonzero(~good)
+
+    def require_room(self, count: int) -> None:
+        if count > self.most:
+            raise LimitReached(
+                f"the enumeration reached {count:,} vertices after {self.done} of {len(self.rows)} inequalities, "
+                "which passes the memory limit; raise memory_limit"
+            )
+
+    def _edges(self, sides: np.ndarray) -> Iterator[Pairs]:
+        """Adjacent pairs of a ray that stays and one that goes."""
+        needed = self.dimension - 2
+        simple = _counts(self.bits) == needed + 1
+        yield self._simple_edges(np.flatnonzero(simple & (sides != 0)), sides)
+        stays, goes = sides > 0, sides < 0
+        for left, right in ((stays & ~simple, goes), (stays & simple, goes & ~simple)):
+            lefts, rights = np.flatnonzero(left), np.flatnonzero(right)
+            step = max(1, _PAIRS_AT_ONCE // max(1, len(rights) * self.words))
+            for start in range(0, len(lefts) if len(rights) else 0, step):
+                self.budget.tick()
+                some = lefts[start : start + step]
+                rows, columns = np.nonzero(_counts(self.bits[some, None] & self.bits[rights]) >= needed)
+                inner, outer = some[rows], rights[columns]
+                # Rows of a simple ray are independent, so sharing enough of them settles it.
+                adjacent = simple[inner] | simple[outer]
+                adjacent[~adjacent] = self._no_third(self.bits[inner[~adjacent]] & self.bits[outer[~adjacent]])
+                yield inner[adjacent], outer[adjacent]
+
+    def _no_third(self, shared: UInt64[np.ndarray, "pairs words"]) -> np.ndarray:
+        alone, step = np.empty(len(shared), bool), max(1, _PAIRS_AT_ONCE // self.bits.size)
+        loose = ~self.bits
+        for start in range(0, len(shared), step):
+            self.budget.tick()
+            alone[start : start + step] = (~(shared[start : start + step, None] & loose).any(2)).sum(1) == 2
+        return alone
+
+    def _simple_edges(self, members: np.ndarray, sides: np.ndarray) -> Pairs:
+        """Sort hashes of each ray's rows less one: the two ends of an edge then meet."""
+        inner, outer = [members[:0]], [members[:0]]
+        if len(members) and self.dimension > 1:
+            tight = np.flatnonzero(self._tight(self.bits[members])) % len(self.rows)
+            codes = self.codes.take(tight).reshape(len(members), -1)
+            shift = np.uint64(len(sides).bit_length())
+            keys = np.einsum("ij->i", codes)[:, None] - codes
+            keys = (keys >> shift << shift) | members.astype(np.uint64)[:, None]
+            # Most edges do not cross. Only keys whose leading bits occur on both sides are worth sorting.
+            bits = keys.size.bit_length() + 2
+            leading, dies = (keys >> np.uint64(64 - bits)).view(np.int64), sides[members] < 0
+            seen = np.zeros(1 << bits, np.uint8)
+            seen[leading[dies]] = 1
+            seen[leading[~dies]] |= 2
+            keys = np.sort(keys[seen.take(leading) == 3])
+            hashes, rays = keys >> shift, (keys & np.uint64((1 << int(shift)) - 1)).view(np.int64)
+            goes, distance = (sides < 0).take(rays), 1
+            while (same := hashes[distance:] == hashes[:-distance]).any():  # more than once only on a collision
+                at = np.flatnonzero(same & (goes[distance:] != goes[:-distance]))
+                first, second = rays[at], rays[at + distance]
+                shared = self.bits[first] & self.bits[second]
+                real = _counts(shared) >= self.dimension - 2
+                inner.append(np.where(goes[at], second, first)[real])
+                outer.append(np.where(goes[at], first, second)[real])
+                distance += 1
+        edges = np.sort(np.concatenate(inner) * len(sides) + np.concatenate(outer))
+        return np.divmod(edges[np.diff(edges, prepend=-1) > 0], len(sides))  # a collision can list one twice

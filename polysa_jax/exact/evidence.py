@@ -1,0 +1,103 @@
+"""The kernels' float evidence, read back as exact points, bases and proof steps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gmpy2 import mpq
+from jaxtyping import Float, Int
+
+from polysa_jax.exact.basis import Basis
+from polysa_jax.model import signs
+from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
+from polysa_jax.model.system import Point, System, Terms
+from polysa_jax.proof.steps import Branch, Farkas, Proof, Split, Step
+
+
+@dataclass(frozen=True)
+class Leaves:
+    """A refutation from the branch kernel: each leaf's path, and its multipliers on `atoms` (m pads)."""
+
+    paths: Int[np.ndarray, "L m"]
+    atoms: Int[np.ndarray, "L w"]
+    weights: Float[np.ndarray, "L w"]
+
+    def multipliers(self, rows: slice) -> Float[np.ndarray, "L m"]:
+        y = np.zeros((len(self.paths[rows]), self.paths.shape[1] + 1))
+        np.put_along_axis(y, self.atoms[rows], self.weights[rows], axis=1)
+        return y[:, :-1]
+
+
+def exact_point(system: System, x: np.ndarray) -> Point:
+    point = []
+    for variable, value in zip(system.variables, map(exact, x.tolist()), strict=True):
+        value = value if variable.lower is None else max(value, variable.lower)
+        point.append(value if variable.upper is None else min(value, variable.upper))
+    return point
+
+
+def basis_of(system: System, rows: Sequence[int], tight: np.ndarray) -> Basis:
+    """The exact constraints behind the walk's tight variables; padding is left out."""
+    sides: list[tuple[Terms, Rational]] = []
+    for code in tight.tolist():
+        number = max(code, ~code)
+        if number < len(system.variables):
+            _, lower, upper, *_ = system.variables[number]
+            end = lower if code < 0 else upper
+            sides.append((((number, ONE),), ZERO if end is None else end))
+        elif 0 <= number - len(tight) < len(rows) and (clause := system.clauses[rows[number - len(tight)]]):
+            sides.append(system.row(clause[0])[:2])
+    return Basis(sides)
+
+
+def farkas_step(weights: Iterable[tuple[int, float]]) -> Farkas:
+    """An atom that several clauses share gets the sum of its weights."""
+    multipliers: dict[Any, Any] = {}
+    for atom, weight in weights:
+        if weight:
+            multipliers[atom] = multipliers.get(atom, ZERO) + mpq(weight)
+    return Farkas(multipliers)
+
+
+def assumptions(
+    system: System, rows: Sequence[int], t: int, path: Sequence[int], below: int = 0
+) -> list[tuple[int, int]]:
+    """The atoms that a path decides below some depth, from the top, each with its signs."""
+    decided = sorted((abs(level), flat) for flat, level in enumerate(path) if abs(level) > below)
+    atoms = ((system.clauses[rows[flat // t]][flat % t], path[flat] > 0) for _, flat in decided)
+    return [(atom, (system.row(atom) if holds else system.row(atom).negation()).signs) for atom, holds in atoms]
+
+
+def tree_steps(
+    system: System, rows: Sequence[int], limits: np.ndarray, leaves: Leaves, repaired: Mapping[int, Proof] | None = None
+) -> list[Step]:
+    """The binary tree as proof steps: a split for each assumption, and a branch where a clause forces an atom.
+
+    `repaired` holds proofs for the leaves whose multipliers will not do.
+    """
+    t = limits.shape[1]
+    steps: list[Step] = []
+    for leaf, path in enumerate(leaves.paths.tolist()):
+        new = assumptions(system, rows, t, path, below=-min(0, *path))
+        steps += [Split(atom, (holds, signs.ANY ^ holds)) for atom, holds in new]
+        if repaired and leaf in repaired:
+            steps += repaired[leaf]
+            continue
+        atoms, weights = leaves.atoms[leaf].tolist(), leaves.weights[leaf].tolist()
+        used = []
+        for flat, weight in zip(atoms, weights, strict=True):
+            if flat == len(path) or not weight:
+                continue
+            clause = system.clauses[rows[flat // t]]
+            atom = clause[flat % t]
+            used.append((atom, weight))
+            if not path[flat] and len(clause) > 1:
+                others = [position for position in range(len(clause)) if position != flat % t]
+                steps.append(Branch(rows[flat // t], (*(clause[position] for position in others), atom)))
+                absent = limits[flat // t] == -np.inf
+                steps += [Farkas({clause[j]: ONE}) if absent[j] else Split(clause[j], ()) for j in others]
+        steps.append(farkas_step(used))
+    return steps

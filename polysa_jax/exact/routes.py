@@ -1,0 +1,79 @@
+"""Chooses among the exact searches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from polysa_jax.exact.basis import Basis
+from polysa_jax.exact.tree import TreeSearch
+from polysa_jax.model import signs
+from polysa_jax.model.budget import Budget, OutOfWork
+from polysa_jax.model.numbers import exact
+from polysa_jax.model.system import Atom, Point, Row, System
+from polysa_jax.proof.checker import fault_of
+from polysa_jax.proof.outcome import Outcome
+
+_TREE_WORK = 2_000_000
+_TREE_WORK_WITH_BOOLEANS = 20_000
+_ROOM_WORK = 2_000_000
+"""The problem is decided already, so the search for a roomier point must not take much longer."""
+
+
+def solve_exactly(
+    system: System,
+    budget: Budget,
+    seed: int = 0,
+    basis: Basis | None = None,
+    guide: Point | None = None,
+    inside: bool = False,
+) -> Outcome:
+    """A checked outcome. With `inside`, a point that floats can hold, where the region has room for one.
+
+    The tree search goes first because its proofs trust nothing but the checker.
+    """
+    if system.branches:
+        sparse = system.size <= 3 * len(system.atoms) and len(system.atoms) > 60
+        trial = budget.allowing(_TREE_WORK_WITH_BOOLEANS if system.booleans or sparse else _TREE_WORK)
+    search = TreeSearch(system.variables, trial if system.branches else budget, seed)
+    try:
+        outcome = search.solve(system, basis, guide)
+    except OutOfWork:
+        if not system.branches:
+            raise
+        from polysa_jax.exact import boolean
+
+        outcome, search = boolean.solve(system, budget, seed), TreeSearch(system.variables, budget, seed)
+    if inside and outcome.point is not None:
+        search.simplex.budget = search.budget = budget
+        outcome = Outcome(search.off_the_boundary(system, outcome.point))
+    return outcome.checked(system, budget)
+
+
+def roomy_point(system: System, rounded: Sequence[float], budget: Budget, seed: int) -> Outcome | None:
+    """If a solution's floats are no solution: a checked one from a selection of atoms that has an interior."""
+    if not system.branches or not all(map(math.isfinite, rounded)):
+        return None
+    if fault_of(system, list(map(exact, rounded))) is None:
+        return None
+
+    def is_real_row(atom: Atom) -> bool:
+        return isinstance(atom, Row) and any(column not in system.booleans for column, _ in atom.terms)
+
+    def is_flat(atom: Atom) -> bool:
+        return atom.signs == signs.EQ and is_real_row(atom)
+
+    clauses = [tuple(atom for atom in clause if not is_flat(system.atoms[atom])) for clause in system.clauses]
+    if not all(clauses):
+        return None
+    atoms = [
+        system.row(number)._replace(signs=signs.LT) if atom.signs == signs.LE and is_real_row(atom) else atom
+        for number, atom in enumerate(system.atoms)
+    ]
+    try:
+        strict = replace(system, atoms=atoms, clauses=clauses)
+        found = solve_exactly(strict, budget.allowing(_ROOM_WORK), seed, inside=True)
+    except OutOfWork:
+        return None
+    return None if found.point is None else found.checked(system, budget)

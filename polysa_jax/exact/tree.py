@@ -1,0 +1,284 @@
+"""Depth-first search over clauses in rational arithmetic. It is complete for linear systems.
+
+Clauses with a disequation wait until last, and are tested at a random point of the relative interior. A
+linear disequation that fails there fails on the whole region, so a Horn system never has two live cases.
+"""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Generator, Iterable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+from polysa_jax.exact.basis import Basis, jump
+from polysa_jax.exact.interior import Interior
+from polysa_jax.exact.simplex import Conflict, Simplex, multipliers
+from polysa_jax.model import signs
+from polysa_jax.model.budget import Budget
+from polysa_jax.model.numbers import ZERO, Rational, exact, to_float
+from polysa_jax.model.system import Atom, Curve, Point, Row, System, dot, truth_row
+from polysa_jax.proof.cells import cell_at, guards, whole_exponents
+from polysa_jax.proof.checker import fault_of, holds
+from polysa_jax.proof.outcome import Outcome
+from polysa_jax.proof.steps import Branch, EmptyDomain, Farkas, Key, Split, Step, Vanishes
+
+CURVE_REASON = (
+    "no sampled point satisfies a non-linear disequation, and no proof was found that none does; "
+    "narrow the domains to where it is defined, or try another seed"
+)
+_CURVE_SAMPLES = 48
+_MAX_UNDECIDED_CASES = 100
+
+
+class _Refuted(NamedTuple):
+    """`steps` is None for a case that stays undecided; `support` holds the keys whose signs they rely on."""
+
+    steps: list[Step] | None
+    support: set[Key]
+
+
+class _Finished(Exception):
+    def __init__(self, outcome: Outcome) -> None:
+        self.outcome = outcome
+
+
+_Case: TypeAlias = Generator[Any, _Refuted, _Refuted]
+"""A case yields its subcases and is sent their results, so that depth is not bound by Python's stack."""
+
+
+def _leaf(conflict: Conflict) -> _Refuted:
+    found = multipliers(conflict)
+    return _Refuted([Farkas(found)], set(found))
+
+
+def atoms_at(system: System, point: Point) -> list[int]:
+    """For each clause an atom that holds at a solution; disequations first, since they exclude the least."""
+    return [
+        clause[0]
+        if len(clause) == 1
+        else min((a for a in clause if holds(system.atoms[a], point)), key=lambda a: system.atoms[a].signs != signs.NE)
+        for clause in system.clauses
+    ]
+
+
+def region_around(system: System, point: Point, sides: bool = False) -> list[Row]:
+    """A convex region that holds a solution, and little but solutions: disequations are left out.
+
+    With `sides`, the region keeps to the solution's side of each linear disequation. A Boolean that must be
+    true is held at 1, so that it is true in the region's closure too.
+    """
+    rows = []
+    for atom in (system.atoms[number] for number in dict.fromkeys(atoms_at(system, point))):
+        if isinstance(atom, Curve):
+            rows += [row.upward() for row in cell_at(atom, point)]
+        elif system.is_literal(atom):
+            rows.append(truth_row(atom.terms[0][0], atom.signs == signs.LT))
+        elif atom.signs != signs.NE:
+            rows.append(atom)
+        elif sides:
+            rows.append(atom._replace(signs=atom.sign_at(point)).upward())
+    return rows
+
+
+class TreeSearch:
+    """Keeps its simplex between calls, so that related systems over the same variables start warm."""
+
+    def __init__(self, variables: Sequence[Any], budget: Budget, seed: int = 0) -> None:
+        self.simplex, self.budget, self.rng = Simplex(variables, budget), budget, random.Random(seed)
+
+    def solve(
+        self,
+        system: System,
+        basis: Basis | None = None,
+        guide: Point | None = None,
+        assumed: Sequence[tuple[int, int]] = (),
+    ) -> Outcome:
+        """The outcome is not yet checked. Atoms that hold at `guide` are tried first.
+
+        With `assumed`, pairs of an atom and its signs, a proof covers only the case that they describe.
+        """
+        if (column := system.empty_column()) is not None:
+            return Outcome(proof=[EmptyDomain(column)])
+        self.system, self.guide, self.undecided = system, guide, 0
+        self.known: dict[Key, int] = {}
+        self.thin = [index for index, clause in enumerate(system.clauses) if system.is_thin(clause)]
+        self.solid = sorted({index for index, clause in enumerate(system.clauses) if len(clause) != 1} - {*self.thin})
+        stack, result = [self.root(basis, assumed)], None
+        try:
+            while stack:
+                try:
+                    stack.append(stack[-1].send(result))  # type: ignore[arg-type]
+                    result = None
+                except StopIteration as stop:
+                    stack.pop()
+                    result = stop.value
+        except _Finished as finished:
+            return finished.outcome
+        finally:
+            self.simplex.undo(0)
+        assert result is not None
+        return Outcome(reason=CURVE_REASON) if result.steps is None else Outcome(proof=result.steps)
+
+    def enter(self, rows: Iterable[Row], basis: Basis | None = None) -> bool:
+        """Start afresh with just these rows; whether they have a solution."""
+        self.simplex.undo(0)
+        if any(self.simplex.assume(self.simplex.prepare(None, row)) for row in rows):
+            return False
+        if basis is not None:
+            jump(self.simplex, basis)
+        return self.simplex.check() is None
+
+    def off_the_boundary(self, system: System, point: Point) -> Point:
+        """A solution that survives rounding to floats, if the region around `point` has room for one."""
+        rows = region_around(system, point)
+        if not any(row.signs == signs.EQ and row.terms for row in rows) and self.enter(rows):
+            interior = Interior(self.simplex)
+            for _ in range(3):
+                floats = list(map(to_float, interior.wander(self.rng)))
+                if all(abs(value) < float("inf") for value in floats):
+                    rounded = list(map(exact, floats))
+                    if fault_of(system, rounded) is None:
+                        return rounded
+        return point
+
+    def atom(self, key: Key) -> Atom:
+        return self.system.atoms[key] if isinstance(key, int) else key
+
+    def narrow(self, key: Key, allowed: int) -> _Refuted | None:
+        """Assume that an atom has one of these signs; the refutation if that fails at once."""
+        self.known[key] = allowed = allowed & self.known.get(key, signs.ANY)
+        if not allowed:
+            return _Refuted([Split(key, ())], {key})
+        atom = self.atom(key)
+        if isinstance(atom, Row) and allowed & signs.NE != signs.NE:
+            conflict = self.simplex.assume(self.simplex.prepare(key, atom._replace(signs=allowed)))
+            return _leaf(conflict) if conflict else None
+        return None
+
+    def root(self, basis: Basis | None, assumed: Sequence[tuple[int, int]]) -> _Case:
+        self.simplex.undo(0)
+        units = [(clause[0], self.atom(clause[0]).signs) for clause in self.system.clauses if len(clause) == 1]
+        for atom, allowed in (*units, *assumed):
+            if refuted := self.narrow(atom, allowed):
+                return refuted
+        if basis is not None:
+            jump(self.simplex, basis)
+            for basic in self.simplex.rows:
+                if conflict := self.simplex.dead_end(basic):
+                    return _leaf(conflict)
+        return (yield self.node())
+
+    def node(self) -> _Case:
+        if conflict := self.simplex.check():
+            return _leaf(conflict)
+        point = self.simplex.point()
+        index = self.worst_clause(self.solid, point)
+        if index is None and self.worst_clause(self.thin, point) is not None:
+            interior = Interior(self.simplex)
+            point, failing = self.sample(interior)
+            if failing:
+                return (yield self.corner(failing, interior))
+            index = self.worst_clause(self.thin + self.solid, point)
+        if index is None:
+            raise _Finished(Outcome(point))
+        clause = self.system.clauses[index]
+        for atom in clause:
+            if self.known.get(atom) == signs.NE == self.atom(atom).signs:
+                return (yield self.split(atom))
+        return (yield self.branch(index, point))
+
+    def distance(self, number: int, point: Point) -> tuple[bool, Rational]:
+        """Orders a clause's atoms: disequations first, then the nearest to holding."""
+        atom = self.atom(number)
+        if not isinstance(atom, Row) or atom.signs == signs.NE:
+            return False, ZERO
+        excess = dot(atom.terms, point) - atom.bound
+        return True, abs(excess) if atom.signs == signs.EQ else excess
+
+    def worst_clause(self, indices: Sequence[int], point: Point) -> int | None:
+        """Of the violated clauses, one with the fewest atoms left, and the farthest from holding."""
+        atoms, ranked = self.system.atoms, []
+        self.budget.tick(len(indices) * (1 + self.system.size // max(1, len(self.system.clauses))))
+        for index in indices:
+            clause = self.system.clauses[index]
+            if not any(holds(atoms[atom], point) for atom in clause):
+                alive = [atom for atom in clause if self.known.get(atom, signs.ANY) & atoms[atom].signs]
+                if len(alive) < 2:
+                    return index
+                ranked.append((len(alive), -min(self.distance(atom, point) for atom in alive)[1], index))
+        return min(ranked)[2] if ranked else None
+
+    def sample(self, interior: Interior) -> tuple[list[Rational], list[int]]:
+        """A random point on which the assumed curves hold; failing that, the curves that were in the way."""
+        curves = [k for k, allowed in self.known.items() if allowed == signs.NE and isinstance(self.atom(k), Curve)]
+        failing: dict[Any, None] = {}
+        for attempt in range(_CURVE_SAMPLES if interior.directions else 1):
+            self.budget.tick(self.system.size)
+            point = interior.wander(self.rng, 10 ** (1 + attempt // 6))
+            failed = [key for key in curves if not holds(self.atom(key), point)]
+            if not failed:
+                return point, []
+            failing.update(dict.fromkeys(failed))
+        return point, list(failing)
+
+    def corner(self, failing: list[int], interior: Interior) -> _Case:
+        """Prove that a curve vanishes here, or split where its domain or its form changes."""
+        from polysa_jax.proof.identities import vanishes
+
+        known = [(self.atom(key), allowed) for key, allowed in self.known.items()]
+        facts = [atom._replace(signs=allowed) for atom, allowed in known if isinstance(atom, Row)]
+        rows, exponents = [], []
+        for number in failing:
+            curve = self.atom(number)
+            assert isinstance(curve, Curve)
+            if vanishes(curve, facts, self.system.variables, self.budget.tick):
+                return _Refuted([Vanishes(number)], set(self.known))
+            rows += guards(curve, interior.point())
+            exponents += whole_exponents(curve, interior.point())
+        settled = {fact[:2] for fact in facts if fact.signs in (signs.LT, signs.EQ, signs.GT)}
+        rows += [row for row in interior.equalities if row[:2] not in settled]
+        for row in rows:
+            if self.known.get(row, signs.ANY) == signs.ANY:
+                return (yield self.split(row))
+        self.undecided += 1
+        if self.undecided > _MAX_UNDECIDED_CASES:
+            raise _Finished(Outcome(reason=CURVE_REASON))
+        for row in exponents:  # there may be no end of these, so they count as undecided cases
+            if self.known.get(row, signs.ANY) == signs.ANY:
+                return (yield self.split(row, (signs.EQ, signs.GT, signs.LT)))
+        return _Refuted(None, set(self.known))
+
+    def split(self, key: Key, order: Sequence[int] = (signs.GT, signs.LT, signs.EQ)) -> _Case:
+        cases = tuple(sign for sign in order if sign & self.known.get(key, signs.ANY))
+        return self.cases(Split(key, cases), [(key, sign) for sign in cases], exclusive=False)
+
+    def branch(self, index: int, point: Point) -> _Case:
+        near = point if self.guide is None else self.guide
+        order = tuple(sorted(self.system.clauses[index], key=lambda atom: self.distance(atom, near)))
+        return self.cases(Branch(index, order), [(atom, self.atom(atom).signs) for atom in order], exclusive=True)
+
+    def cases(self, step: Step, options: list[tuple[Key, int]], exclusive: bool) -> _Case:
+        """Refute each option in turn. With `exclusive`, an option that is done is assumed to fail."""
+        saved = {key: self.known.get(key, signs.ANY) for key, _ in options}
+        outer = self.simplex.mark()
+        steps: list[Step] | None = [step]
+        support: set[Key] = set(saved)
+        rest_refuted = None
+        for key, allowed in options:
+            before, inner = self.known.get(key, signs.ANY), self.simplex.mark()
+            result = rest_refuted or self.narrow(key, allowed)
+            if result is None:
+                sides = self.known[key] == signs.NE and isinstance(self.atom(key), Row)
+                result = yield (self.split(key) if sides else self.node())
+            self.simplex.undo(inner)
+            self.known[key] = before
+            if result.support.isdisjoint(saved):  # this choice played no part: jump back over it
+                steps, support = result
+                break
+            steps = None if steps is None or result.steps is None else steps + result.steps
+            support |= result.support
+            if exclusive and rest_refuted is None and isinstance(self.atom(key), Row):
+                rest_refuted = self.narrow(key, signs.ANY ^ allowed)
+        self.simplex.undo(outer)
+        self.known.update(saved)
+        return _Refuted(steps, support)

@@ -1,0 +1,101 @@
+"""The methods and their settings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from polysa_jax.model.errors import InputError, whole_number
+
+MEMORY_LIMIT = 4 << 30
+
+
+@dataclass(frozen=True)
+class Auto:
+    """Complete for linear problems: gradient steps, then the walk, then exact arithmetic where needed."""
+
+    name: ClassVar[str] = "auto"
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperMethod:
+    """Settings that the four methods of the papers share. All of them need bounded variables."""
+
+    name: ClassVar[str]
+    capacity: int | None = None
+    """Points in the polyhedron; None lets the method choose."""
+    coa: bool = True
+    """Cut with the most restrictive rows first."""
+    csa: bool = True
+    """Try the likeliest selections of atoms first, rather than in the order written."""
+    selections: int | None = None
+    """The most selections to try; None means k·t for POLYSA and all for HSA."""
+    memory_limit: int = MEMORY_LIMIT
+    """Bytes that one polyhedron and its working arrays may take."""
+
+    def __post_init__(self) -> None:
+        for name in ("capacity", "selections", "memory_limit"):
+            if getattr(self, name) is not None or name == "memory_limit":
+                whole_number(name, getattr(self, name), 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hsa(PaperMethod):
+    """Keeps every vertex: complete, and exponential in n. Without a `capacity`, grows up to `memory_limit`."""
+
+    name = "hsa"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Polysa(PaperMethod):
+    """Keeps a sample of points: polynomial, and may miss solutions."""
+
+    name = "polysa"
+    partners: int = 16
+    """Chords tried for each point that a cut removes; a single one goes to a random partner."""
+    guided: bool = True
+    """Start from corners that face the rows, after a quick run with few points, and learn from failed runs."""
+    complete_below: int = 12
+    """With fewer variables than this, HSA takes over whatever the sample leaves open."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number("partners", self.partners, 1)
+        whole_number("complete_below", self.complete_below, 0)
+
+    @classmethod
+    def plain(cls, **settings: Any) -> Self:
+        """The paper's setting: 2n³ distinct corners spread over the faces, and one partner each."""
+        return cls(**{"partners": 1, "guided": False, **settings})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dhsa(Hsa):
+    """HSA on one selection of atoms after another, to the end."""
+
+    name = "dhsa"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dpolysa(Polysa):
+    """POLYSA on the k·t likeliest selections of atoms."""
+
+    name = "dpolysa"
+
+
+def describe(method: Method) -> str:
+    """The name, and each setting that is not the default."""
+    changed = [f"{key}={value}" for key, value in vars(method).items() if value != getattr(type(method)(), key)]
+    return f"{method.name}({', '.join(changed)})" if changed else method.name
+
+
+Method = Auto | PaperMethod
+METHODS: dict[str, Any] = {kind.name: kind for kind in (Auto, Polysa, Hsa, Dpolysa, Dhsa)}
+
+
+def method_from(method: str | Method) -> Method:
+    if isinstance(method, Auto | Hsa | Polysa):
+        return method
+    if isinstance(method, str) and method.lower() in METHODS:
+        return METHODS[method.lower()]()
+    raise InputError(f"unknown method {method!r}: choose from {', '.join(METHODS)}, or pass one such as ps.Polysa()")

@@ -1,0 +1,72 @@
+"""Limits on time, work, memory and cores."""
+
+from __future__ import annotations
+
+import copy
+import math
+import numbers
+import os
+import threading
+import time
+
+from polysa_jax.model.errors import InputError
+
+
+class LimitReached(Exception):
+    """A search stopped early. The message says which limit was reached and how to raise it."""
+
+
+class OutOfWork(Exception):
+    """A trial run used up its allowance, and a heavier method takes over."""
+
+
+class Budget:
+    """A deadline, and optionally an allowance of arithmetic operations.
+
+    Work, unlike time, is the same on every run, so the route that a problem takes is reproducible.
+    """
+
+    def __init__(self, time_limit: float | None = None) -> None:
+        if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit >= 0):
+            raise InputError(f"time_limit must be a number of seconds, 0 or more, not {time_limit!r}")
+        self.time_limit = None if time_limit is None else float(time_limit)
+        self.deadline = math.inf if time_limit is None else time.monotonic() + time_limit
+        self.work = math.inf
+        self.cancelled = threading.Event()
+        """Set on Ctrl-C, which reaches the main thread only."""
+
+    def allowing(self, work: float) -> Budget:
+        """The same deadline, with an allowance of its own."""
+        trial = copy.copy(self)
+        trial.work = work
+        return trial
+
+    @property
+    def expired(self) -> bool:
+        return time.monotonic() >= self.deadline
+
+    @property
+    def overrun(self) -> str | None:
+        """Why work must stop, if it must."""
+        if self.cancelled.is_set():
+            return "the run was interrupted"
+        return f"the time limit of {self.time_limit:g} s was reached; raise time_limit" if self.expired else None
+
+    def tick(self, work: int = 0) -> None:
+        if reason := self.overrun:
+            raise LimitReached(reason)
+        self.work -= work
+        if self.work < 0:
+            raise OutOfWork
+
+
+def usable_memory(limit: int) -> int:
+    """The limit, or the machine's memory if that is less."""
+    try:
+        return min(limit, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError):
+        return limit
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

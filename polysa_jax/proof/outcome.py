@@ -1,0 +1,48 @@
+"""What a search returns for one system."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+
+from polysa_jax.model.budget import Budget
+from polysa_jax.model.system import Point, System
+from polysa_jax.proof.checker import check_point, check_refutation
+from polysa_jax.proof.steps import Proof, ProofError
+
+
+class Status(enum.IntEnum):
+    UNKNOWN = 0
+    SAT = 1
+    UNSAT = 2
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+    def __format__(self, spec: str) -> str:
+        return format(int(self) if spec.endswith("d") else str(self), spec)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A point, a proof, or the reason why there is neither."""
+
+    point: Point | None = None
+    proof: Proof | None = None
+    reason: str | None = None
+
+    @property
+    def status(self) -> Status:
+        return Status.SAT if self.point is not None else Status.UNKNOWN if self.proof is None else Status.UNSAT
+
+    def checked(self, system: System, budget: Budget) -> Outcome:
+        """This outcome if the checker accepts it: a fault in a search must not become a wrong answer."""
+        try:
+            if self.point is not None:
+                check_point(system, point := system.settled(self.point))
+                return Outcome(point)
+            if self.proof is not None:
+                check_refutation(system, self.proof, budget.tick)
+        except ProofError as error:
+            return Outcome(reason=f"the checker rejected the search's answer ({error}); please report this problem")
+        return self

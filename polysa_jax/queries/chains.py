@@ -1,0 +1,38 @@
+"""Independent hit-and-run chains, one for each point wanted."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from polysa_jax.kernels.hit_and_run import chain
+from polysa_jax.solvers.launch import launch, padded, power_of_two_below
+from polysa_jax.solvers.packing import bucket
+from polysa_jax.solvers.settings import Settings
+
+_MAX_STEPS = 5000
+
+
+def chains_block(words: Any, shared: Any) -> Any:
+    A, b, free, steps = shared
+    keys = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.vmap(lambda key: chain(A, b, free, key, steps))(keys)
+
+
+def run_chains(
+    A: Float[np.ndarray, "m n"], b: Float[np.ndarray, " m"], count: int, stream: tuple[int, ...], settings: Settings
+) -> Float[np.ndarray, "count n"]:
+    """Points of a round, bounded `A x < b` about the origin. Mixing takes on the order of n² steps."""
+    m, n = A.shape
+    rows, width = max(16, 2 * power_of_two_below(m - 1)), bucket(n)
+    shared = (
+        padded(A[None], (rows, width), 0, np.float64)[0],
+        padded(b[None], (rows,), 1, np.float64)[0],
+        (np.arange(width) < n).astype(np.float64),
+        np.int32(min(50 + 2 * n * n, _MAX_STEPS)),
+    )
+    words = np.random.default_rng([settings.seed, *stream]).integers(0, 2**32, (count, 2), np.uint32)
+    return launch(chains_block, words, shared, settings, rows + width, 1 << 12)[:, :n]

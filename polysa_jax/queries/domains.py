@@ -1,0 +1,160 @@
+"""`domains`: the values that each variable takes in some solution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from polysa_jax.exact.optimum import Infimum, Optimizer, OptimumStatus
+from polysa_jax.exact.tree import region_around
+from polysa_jax.model import signs
+from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.expressions import Linear
+from polysa_jax.model.numbers import ONE, exact, number_text, to_fraction
+from polysa_jax.model.problem import Problem
+from polysa_jax.model.system import Curve, Point, Row
+from polysa_jax.proof.outcome import Outcome, Status
+from polysa_jax.queries.optimize import INNER_ESTIMATE
+from polysa_jax.queries.trace import best_of_cloud, is_heuristic
+from polysa_jax.solvers import engine
+from polysa_jax.solvers.settings import Settings, complete
+from polysa_jax.solvers.solve import solve_with
+
+_CURVES = "a union of intervals cannot be proved with non-linear disequations; these are the hulls"
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An infinite end is `-math.inf` or `math.inf`, and is open. Unpacks as `lower, upper`."""
+
+    lower: Fraction | float
+    upper: Fraction | float
+    lower_closed: bool = True
+    upper_closed: bool = True
+
+    def __iter__(self) -> Iterator[Fraction | float]:
+        return iter((self.lower, self.upper))
+
+    def __contains__(self, value: Any) -> bool:
+        value = to_fraction(exact(value))
+        return (self.lower < value or (self.lower_closed and self.lower == value)) and (
+            value < self.upper or (self.upper_closed and self.upper == value)
+        )
+
+    def __repr__(self) -> str:
+        lower, upper = (str(end) if isinstance(end, float) else number_text(end) for end in self)
+        return f"{'[' if self.lower_closed else '('}{lower}, {upper}{']' if self.upper_closed else ')'}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Domains(Mapping[str, Interval]):
+    """Each variable's hull, by name; empty unless `status` is sat."""
+
+    status: Status
+    hulls: dict[str, Interval] = field(default_factory=dict)
+    unions: dict[str, tuple[Interval, ...]] | None = None
+    """On request: exactly the values that each variable takes."""
+    inner: bool = False
+    """Some ends are only those of the solutions found, and the true hulls may be wider."""
+    reason: str | None = None
+
+    def __getitem__(self, key: str | Linear) -> Interval:
+        return self.hulls[key.name if isinstance(key, Linear) else key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.hulls)
+
+    def __len__(self) -> int:
+        return len(self.hulls)
+
+    @property
+    def pieces(self) -> dict[str, tuple[Interval, ...]]:
+        """The unions where there are any, else each hull as a single piece."""
+        return self.unions or {name: (hull,) for name, hull in self.hulls.items()}
+
+    def lines(self) -> list[str]:
+        return [f"{name} in {' or '.join(map(repr, parts))}" for name, parts in self.pieces.items()]
+
+    def __repr__(self) -> str:
+        shown = self.lines()[:20] + ["…"] * (len(self) > 20)
+        return "\n  ".join([f"Domains({self.status}{f': {self.reason}' if self.reason else ''})", *shown])
+
+
+def _interval(low: Infimum, high: Infimum) -> Interval:
+    return Interval(
+        -math.inf if low.value is None else to_fraction(low.value),
+        math.inf if high.value is None else to_fraction(-high.value),
+        *(end.status in (OptimumStatus.OPTIMAL, OptimumStatus.UNKNOWN) for end in (low, high)),
+    )
+
+
+def _merged(pieces: list[Interval]) -> list[Interval]:
+    merged: list[Interval] = []
+    for piece in sorted(pieces, key=lambda one: (one.lower, not one.lower_closed)):
+        last = merged[-1] if merged else None
+        if last and (
+            piece.lower < last.upper or (piece.lower == last.upper and (piece.lower_closed or last.upper_closed))
+        ):
+            upper, closed = max((last.upper, last.upper_closed), (piece.upper, piece.upper_closed))
+            merged[-1] = Interval(last.lower, upper, last.lower_closed, closed)
+        else:
+            merged.append(piece)
+    return merged
+
+
+def _outside(piece: Interval, column: int) -> list[Row]:
+    ends = (
+        (piece.lower, signs.LT if piece.lower_closed else signs.LE),
+        (piece.upper, signs.GT if piece.upper_closed else signs.GE),
+    )
+    return [Row(((column, ONE),), exact(end), side) for end, side in ends if not isinstance(end, float)]
+
+
+def _union(optimizer: Optimizer, column: int, start: Point, settings: Settings) -> tuple[Interval, ...]:
+    """Add the range of one convex region of solutions after another, until no solution lies outside them."""
+    system, outcome = optimizer.system, Outcome(start)
+    pieces: list[Interval] = []
+    while outcome.point is not None:
+        region = system.of_rows(system.variables, region_around(system, outcome.point, sides=True))
+        within = engine.optimizer(region, settings, outcome)
+        ends = [within.minimize(((column, sign),)) for sign in (ONE, -ONE)]
+        if reason := ends[0].reason or ends[1].reason:
+            raise LimitReached(reason)
+        pieces = _merged([*pieces, _interval(*ends)])
+        outcome = engine.decide(system.with_clauses(_outside(piece, column) for piece in pieces), complete(settings))
+    if outcome.reason is not None:
+        raise LimitReached(outcome.reason)
+    return tuple(pieces)
+
+
+def domains_with(problem: Problem, settings: Settings, union: bool = False, first: Outcome | None = None) -> Domains:
+    system, first = problem.system, first or solve_with(problem, settings).outcome
+    if first.point is None:
+        return Domains(first.status, reason=first.reason)
+    columns = {name: column for name, column in problem.shown.items() if not problem.variables[column].boolean}
+    if is_heuristic(settings.method, system):
+        axes = np.eye(len(system.variables))
+        points = [first.point, *best_of_cloud(system, settings, first.point, np.concatenate([axes, -axes]))]
+        values = {name: [to_fraction(point[column]) for point in points] for name, column in columns.items()}
+        hulls = {name: Interval(min(taken), max(taken)) for name, taken in values.items()}
+        return Domains(Status.SAT, hulls, inner=True, reason=settings.budget.overrun or INNER_ESTIMATE)
+    optimizer = engine.optimizer(system, settings, first)
+    ends = {name: [optimizer.minimize(((column, sign),)) for sign in (ONE, -ONE)] for name, column in columns.items()}
+    hulls = {name: _interval(*pair) for name, pair in ends.items()}
+    if reason := next((end.reason for pair in ends.values() for end in pair if end.reason), None):
+        return Domains(Status.SAT, hulls, inner=True, reason=f"some ends are inner estimates: {reason}")
+    if not union:
+        return Domains(Status.SAT, hulls)
+    if any(isinstance(atom, Curve) for atom in system.atoms):
+        return Domains(Status.SAT, hulls, reason=_CURVES)
+    try:
+        return Domains(
+            Status.SAT, hulls, {name: _union(optimizer, at, first.point, settings) for name, at in columns.items()}
+        )
+    except LimitReached as limit:
+        return Domains(Status.SAT, hulls, reason=f"only the hulls were found: {limit}")

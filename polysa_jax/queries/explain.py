@@ -1,0 +1,70 @@
+"""`explain`: a minimal set of constraints that conflict."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.problem import Constraint, Problem
+from polysa_jax.proof.checker import Core, check_refutation
+from polysa_jax.proof.outcome import Status
+from polysa_jax.solvers import engine
+from polysa_jax.solvers.results import blamed_constraints, blamed_variables
+from polysa_jax.solvers.settings import Settings, complete
+from polysa_jax.solvers.solve import solve_with
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Explanation:
+    """Iterates over the conflicting constraints; there are none unless `status` is unsat."""
+
+    status: Status
+    constraints: tuple[Constraint, ...] = ()
+    bounds: tuple[str, ...] = ()
+    """The declared domains that take part."""
+    minimal: bool = False
+    """Without any one of the constraints, the rest have a solution."""
+    reason: str | None = None
+
+    def __iter__(self) -> Iterator[Constraint]:
+        return iter(self.constraints)
+
+    def __len__(self) -> int:
+        return len(self.constraints)
+
+    def lines(self) -> list[str]:
+        return [*map(repr, self.constraints), *(f"var {domain}" for domain in self.bounds)]
+
+    def __repr__(self) -> str:
+        return "\n  ".join([f"Explanation({self.status}{f': {self.reason}' if self.reason else ''})", *self.lines()])
+
+
+def explain_with(problem: Problem, settings: Settings) -> Explanation:
+    """Drop one constraint at a time; each proof that the rest still conflict may drop several more."""
+    outcome = solve_with(problem, settings).outcome
+    if outcome.proof is None:
+        return Explanation(outcome.status, reason=outcome.reason)
+    needed: set[Constraint] = set()
+    definitions, doubt, suspect, trial = [one for one in problem.constraints if one.hidden], None, None, problem
+    everything = Core(set(range(len(problem.system.clauses))), set(range(len(problem.variables))))
+    conflict, variables = blamed_constraints(problem, everything), blamed_variables(problem, everything)
+    try:
+        while True:
+            if outcome.proof is not None:
+                core = check_refutation(trial.system, outcome.proof, settings.budget.tick, narrow=True)
+                conflict, variables = blamed_constraints(trial, core), blamed_variables(trial, core)
+            elif suspect is not None:
+                needed.add(suspect)
+                doubt = doubt or outcome.reason
+            if (suspect := next((one for one in conflict if one not in needed), None)) is None:
+                break
+            settings.budget.tick()
+            trial = Problem([definitions, [one for one in conflict if one is not suspect]], problem.variables)
+            outcome = engine.decide(trial.system, complete(settings))
+    except LimitReached as limit:
+        doubt = str(limit)
+    reason = doubt and f"the set may not be minimal: {doubt}"
+    return Explanation(
+        Status.UNSAT, conflict, tuple(variable.domain_text() for variable in variables), reason is None, reason
+    )

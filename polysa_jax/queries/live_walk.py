@@ -1,0 +1,65 @@
+"""A walk that stays on the device while rows come and go."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from polysa_jax.kernels import walk
+from polysa_jax.kernels.region import Frame, Region, default_margin
+from polysa_jax.solvers.auto import settle
+from polysa_jax.solvers.launch import power_of_two_below, region_of
+from polysa_jax.solvers.verdicts import Ledger
+
+
+@jax.jit
+def _start(region: Region) -> tuple[walk.Walk, Frame]:
+    return walk.start(region, jax.numpy.zeros_like(region.lower), default_margin(region.A))
+
+
+@jax.jit
+def _resume(state: walk.Walk, frame: Frame, region: Region, fresh: Any) -> tuple[walk.Walk, walk.Evidence]:
+    state, frame = walk.resume(state, frame, region, fresh)
+    state = walk.advance(state, walk.step_limit(*region.A.shape))
+    return state, walk.evidence(state, frame, region.equal)
+
+
+class LiveWalk:
+    """Rows keep their slots, and the slots double when they run out, so that code is seldom compiled."""
+
+    def __init__(self) -> None:
+        self.slots: dict[Any, int] = {}
+        self.capacity = 0
+        self.state: Any = None
+        self.loose = np.zeros(0, int)
+
+    def offer(self, ledger: Ledger, keys: Sequence[Any]) -> None:
+        """Walk on with the ledger's one problem, whose rows are known from call to call by `keys`."""
+        lower, upper, A, b, equal = (part[0] for part in region_of(ledger.packed.batch, np.float64))
+        self.slots = {key: self.slots[key] for key in keys if key in self.slots}
+        new = [key for key in keys if key not in self.slots]
+        loose = set() if self.state is None else set((self.loose - len(lower)).tolist())
+        free = sorted(slot for slot in loose - set(self.slots.values()) if slot >= 0)
+        if self.state is None or len(new) > len(free):
+            self.capacity = max(self.capacity, 32, 2 * power_of_two_below(1.25 * len(keys)))
+            self.state, self.slots, new, free = None, {}, list(keys), list(range(self.capacity))
+        self.slots.update(zip(new, free, strict=False))
+        slots, size = [self.slots[key] for key in keys], self.capacity
+        arrays: list[Any] = [np.zeros((size, len(lower))), np.full(size, np.inf), np.zeros(size, bool)]
+        for array, rows in zip(arrays, (A, b, equal), strict=True):
+            array[slots] = rows[: len(slots)]
+        region, fresh = Region(lower, upper, *arrays), np.zeros(size, bool)
+        fresh[free[: len(new)]] = True
+        with jax.enable_x64(True):
+            if self.state is None:
+                self.state, self.frame = _start(region)
+            self.state, found = _resume(self.state, self.frame, region, fresh)
+        status, x, y, tight = map(np.asarray, found)
+        self.loose = np.delete(np.arange(len(lower) + size), np.maximum(tight, ~tight))
+        y = np.pad(y[slots], (0, len(b) - len(slots)))
+        settle(ledger, np.arange(1), x[None], y[None], status[None] == walk.DEAD_END)
+        if len(ledger.verdicts.open()):
+            self.state = None  # rounding errors may have built up

@@ -1,0 +1,122 @@
+"""`optimize`: one objective, or several in order or with weights."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from polysa_jax.exact.optimum import Infimum, OptimumStatus
+from polysa_jax.model import signs
+from polysa_jax.model.errors import InputError
+from polysa_jax.model.expressions import Linear, total
+from polysa_jax.model.numbers import ONE, exact, number_text, to_fraction
+from polysa_jax.model.problem import Objective, Problem, objectives_from
+from polysa_jax.model.system import Row, Terms, dot
+from polysa_jax.proof.outcome import Outcome
+from polysa_jax.queries.trace import best_of_cloud, is_heuristic
+from polysa_jax.solvers import engine
+from polysa_jax.solvers.packing import dense_row
+from polysa_jax.solvers.results import Solution
+from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.solve import solve_with
+
+INNER_ESTIMATE = "this is an inner estimate from POLYSA's points, and the truth may lie beyond; use method='auto'"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Optimum:
+    """`optimal` and `unattained` carry a checked proof that no solution beats `value`.
+
+    For `unattained`, `solution` is some solution and `limit` the point that solutions approach. For
+    `unbounded`, solutions go on from `solution` along `ray`. For `unknown`, `solution` and `value` are the
+    best that was found, if any.
+    """
+
+    status: OptimumStatus
+    value: Fraction | None = None
+    """Of the first objective, or of the weighted sum."""
+    solution: Solution | None = None
+    values: tuple[Fraction, ...] = ()
+    """Of each objective; in lexicographic order, as far as the search got."""
+    ray: dict[str, Fraction] | None = None
+    limit: Solution | None = None
+    reason: str | None = None
+
+    @property
+    def x(self) -> Float[np.ndarray, " n"] | None:
+        return None if self.solution is None else self.solution.floats()
+
+    def __repr__(self) -> str:
+        value = None if self.value is None else f"value {number_text(self.value)}"
+        parts = (self.status, value, self.solution and repr(self.solution), self.reason)
+        return f"Optimum({', '.join(part for part in parts if part)})"
+
+
+def with_objectives(problem: Problem, minimize: Any, maximize: Any) -> Problem:
+    """The problem with the given objectives in place of its own, if any are given."""
+    objectives = [*objectives_from(minimize, False), *objectives_from(maximize, True)]
+    if objectives:
+        return Problem(problem.constraints, problem.variables, objectives=objectives)
+    if not problem.objectives:
+        raise InputError("the problem has no objective: give one to minimize or to maximize")
+    return problem
+
+
+def cost_terms(problem: Problem, objective: Objective) -> Terms:
+    """The function whose minimum is the objective's optimum."""
+    return Row.of(objective.expression.scaled(-ONE if objective.maximize else ONE), signs.LE, problem.columns).terms
+
+
+def _weighted(objectives: Sequence[Objective], weights: Sequence[Any]) -> Objective:
+    """In the sense of the first objective; those of the other sense count against it."""
+    if np.ndim(weights) != 1 or len(weights) != len(objectives):
+        raise InputError(f"there are {len(objectives)} objectives, and weights must list as many numbers")
+    sense = objectives[0].maximize
+    combined = total(
+        one.expression * (exact(weight) * (1 if one.maximize == sense else -1))
+        for one, weight in zip(objectives, weights, strict=True)
+    )
+    assert isinstance(combined, Linear)
+    return Objective(combined, sense)
+
+
+def optimize_with(
+    problem: Problem, settings: Settings, weights: Sequence[Any] | None = None, first: Outcome | None = None
+) -> Optimum:
+    goals = problem.objectives if weights is None else (_weighted(problem.objectives, weights),)
+    system, values = problem.system, []
+    first = first or solve_with(problem, settings).outcome
+    leading: Infimum | None = None
+    for goal in goals:
+        terms = cost_terms(problem, goal)
+        if first.point is not None and is_heuristic(settings.method, system):
+            objective = np.array([dense_row(Row(terms, 0, signs.LE), len(system.variables))[:-1]])
+            points = [*best_of_cloud(system, settings, first.point, objective), first.point]
+            best = min(points, key=lambda point, terms=terms: dot(terms, point))  # type: ignore[misc]
+            found = Infimum(
+                OptimumStatus.UNKNOWN, dot(terms, best), best, reason=settings.budget.overrun or INNER_ESTIMATE
+            )
+        else:
+            found = engine.optimizer(system, settings, first).minimize(terms)
+        if found.value is not None:
+            values.append(to_fraction((-found.value if goal.maximize else found.value) + goal.expression.constant))
+        if found.status != OptimumStatus.OPTIMAL:
+            break
+        if goal.independent:
+            found = leading = leading or found  # no point need attain them all, so the first one's is shown
+        else:
+            system, first = system.with_rows([Row(terms, found.value, signs.LE)]), Outcome(found.point)
+    solution = None if found.point is None else Solution(problem, found.point)
+    optimum = Optimum(found.status, values[0] if values else None, solution, tuple(values), reason=found.reason)
+    if found.target is not None and found.status == OptimumStatus.UNBOUNDED:
+        return replace(optimum, ray={name: to_fraction(found.target[at]) for name, at in problem.shown.items()})
+    limit = None if found.target is None else Solution(problem, found.target)
+    at = solution if limit is None else limit
+    if weights is not None and at is not None:
+        optimum = replace(optimum, values=tuple(at[objective.expression] for objective in problem.objectives))
+    return replace(optimum, limit=limit)

@@ -1,0 +1,194 @@
+"""A problem that changes between solves."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from polysa_jax.methods import Method
+from polysa_jax.model.budget import Budget, LimitReached
+from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.expressions import Variable
+from polysa_jax.model.formulas import Formula
+from polysa_jax.model.numbers import ZERO
+from polysa_jax.model.problem import Constraint, Problem, name_from
+from polysa_jax.model.system import Atom, Point, Row, System
+from polysa_jax.proof.checker import fault_of
+from polysa_jax.proof.outcome import Outcome
+from polysa_jax.queries.warm import WarmSearches
+from polysa_jax.solvers.packing import dense_row
+from polysa_jax.solvers.results import Result
+from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.solve import as_problem, solve_with
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Handle:
+    """Stands for what one call of `add` added."""
+
+    constraints: tuple[Constraint, ...]
+
+    def __repr__(self) -> str:
+        return f"Handle({shorten('; '.join(map(repr, self.constraints)), 100)})"
+
+
+@dataclass
+class _Lowered:
+    system: System
+    brought_variables: bool
+    dense: dict[int, np.ndarray] = field(default_factory=dict)
+
+
+class Session:
+    """Add and remove constraints; each solve starts from what the last one found.
+
+    `handles` lists what the session holds, starting with one handle for each constraint of `problem`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem | None = None,
+        method: str | Method = "auto",
+        restarts: int = 16,
+        seed: int = 0,
+        time_limit: float | None = None,
+    ) -> None:
+        self._base = Problem() if problem is None else as_problem(problem)
+        self._settings = Settings.of(method, restarts, seed, time_limit)
+        self._scopes: list[tuple[Handle, ...]] = []
+        self._rebuild(tuple(Handle((constraint,)) for constraint in self._base.constraints))
+
+    def _rebuild(self, handles: tuple[Handle, ...]) -> None:
+        """Columns are numbered afresh, so nothing that was found before carries over."""
+        self._variables: list[Variable] = list(self._base.variables)
+        self._entries: dict[Handle, _Lowered] = {}
+        self._warm: WarmSearches | None = None
+        self._problem: Problem | None = None
+        self._last: Result | None = None
+        self._point: Point | None = None
+        self._satisfied: set[Handle] = set()
+        for handle in handles:
+            self._insert(handle)
+
+    def _insert(self, handle: Handle) -> None:
+        system = Problem(handle.constraints, self._variables).system
+        grows = len(system.variables) > len(self._variables)
+        self._entries[handle], self._problem = _Lowered(system, grows), None
+        if grows:
+            self._variables, self._warm = list(system.variables), None
+            for entry in self._entries.values():
+                entry.dense.clear()
+
+    @property
+    def handles(self) -> tuple[Handle, ...]:
+        return tuple(self._entries)
+
+    def add(self, constraint: Any, name: str | None = None) -> Handle:
+        """Add a constraint, or several under one handle."""
+        handle = Handle(Problem(constraint if name is None else {name_from(name): constraint}).constraints)
+        self._insert(handle)
+        return handle
+
+    def remove(self, handle: Handle | Constraint | Formula | str) -> None:
+        """Take back a handle's constraints. A constraint's name or formula finds its handle too."""
+        if not isinstance(handle, Handle):
+            handle = next((held for held in self._entries if _stands_for(handle, held)), handle)
+        if not isinstance(handle, Handle) or handle not in self._entries:
+            raise InputError(f"{shorten(repr(handle), 120)} is not in this session: was it removed already?")
+        if self._entries.pop(handle).brought_variables:
+            self._rebuild(self.handles)
+        self._problem = self._last = None
+
+    def push(self) -> None:
+        self._scopes.append(self.handles)
+
+    def pop(self) -> None:
+        """Go back to the constraints at the matching `push`, including any removed since."""
+        if not self._scopes:
+            raise InputError("pop without a matching push")
+        kept = dict.fromkeys(self._scopes.pop())
+        for handle in reversed([handle for handle in self._entries if handle not in kept]):
+            self.remove(handle)
+        for handle in [handle for handle in kept if handle not in self._entries]:
+            self._insert(handle)
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[Session]:
+        """`push` on entry and `pop` on exit."""
+        self.push()
+        try:
+            yield self
+        finally:
+            self.pop()
+
+    @property
+    def problem(self) -> Problem:
+        """The constraints as they stand, for any other query."""
+        if self._problem is None:
+            constraints: list[Constraint] = []
+            atoms: list[Atom] = []
+            clauses: list[tuple[int, ...]] = []
+            origins: list[int] = []
+            pins: set[int] = set()
+            for handle, entry in self._entries.items():
+                clauses += [tuple([len(atoms) + atom for atom in clause]) for clause in entry.system.clauses]
+                origins += [origin if origin < 0 else origin + len(constraints) for origin in entry.system.origins]
+                pins.update(len(atoms) + atom for atom in entry.system.pins)
+                constraints += handle.constraints
+                atoms += entry.system.atoms
+            system = System(tuple(self._variables), atoms, clauses, origins, frozenset(pins))
+            system = system.two_valued(objective.expression for objective in self._base.objectives)
+            self._problem = Problem.assembled(constraints, system, self._base.objectives)
+        return self._problem
+
+    def _dense_rows(self) -> dict[int, np.ndarray]:
+        rows: dict[int, np.ndarray] = {}
+        for entry in self._entries.values():
+            if not entry.dense:
+                linear = (atom for atom in entry.system.atoms if isinstance(atom, Row))
+                entry.dense.update({id(row): np.array(dense_row(row, len(self._variables))) for row in linear})
+            rows.update(entry.dense)
+        return rows
+
+    def _still_solves(self) -> Point | None:
+        """The last solution, if it also satisfies what was added since."""
+        if self._point is None:
+            return None
+        added = self._variables[len(self._point) :]
+        point = [*self._point, *(next(end for end in (v.lower, v.upper, ZERO) if end is not None) for v in added)]
+        unchecked = (entry.system for handle, entry in self._entries.items() if handle not in self._satisfied)
+        return None if any(fault_of(system, point[: len(system.variables)]) for system in unchecked) else point
+
+    def solve(self, time_limit: float | None = None) -> Result:
+        limit = self._settings.budget.time_limit if time_limit is None else time_limit
+        settings, problem = replace(self._settings, budget=Budget(limit)), self.problem
+        outcome = None
+        if self._last is not None and self._last.outcome.proof is not None:
+            # Additions leave every number in the proof as it was.
+            with contextlib.suppress(LimitReached):
+                outcome = self._last.outcome.checked(problem.system, settings.budget)
+        elif (point := self._still_solves()) is not None:
+            outcome = Outcome(point)
+        if outcome is None or outcome.reason is not None:
+            warm, self._warm = self._warm or WarmSearches(), None  # an interrupt may leave it half updated
+            outcome = warm.attempt(problem.system, settings, self._point, self._dense_rows)
+            self._warm = warm
+        result = solve_with(problem, settings) if outcome is None else Result(problem, outcome, settings.method.name)
+        self._last = result
+        if result.outcome.point is not None:
+            self._point, self._satisfied = result.outcome.point, set(self._entries)
+        return result
+
+    def __repr__(self) -> str:
+        return f"Session({self._settings.method.name}, {len(self._scopes)} pushed) on {self.problem!r}"
+
+
+def _stands_for(wanted: object, handle: Handle) -> bool:
+    return any(
+        wanted is constraint or wanted is constraint.formula or (isinstance(wanted, str) and wanted == constraint.name)
+        for constraint in handle.constraints
+    )

@@ -1,0 +1,95 @@
+"""The search state that a session keeps from one solve to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from polysa_jax.exact.tree import TreeSearch
+from polysa_jax.methods import Auto
+from polysa_jax.model.budget import LimitReached, OutOfWork
+from polysa_jax.model.system import Point, Row, System
+from polysa_jax.proof.outcome import Outcome, Status
+from polysa_jax.solvers import engine
+from polysa_jax.solvers.packing import Packed, layout_of, shape_of, suits_device
+from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.verdicts import Ledger
+
+_SMALL_SYSTEM = 300
+_TRIAL_WORK = 300_000
+_ONE_CALL_CELLS = 1 << 16
+
+
+class WarmSearches:
+    """A shortcut only: where it finds nothing, the caller solves in full."""
+
+    def __init__(self) -> None:
+        self.tree: TreeSearch | None = None
+        self.walk: Any = None
+        self.walked: list[Row] = []
+        self.cutter: Any = None
+        self.cut: dict[int, Row] = {}
+
+    def attempt(
+        self, system: System, settings: Settings, near: Point | None, dense_rows: Callable[[], Any]
+    ) -> Outcome | None:
+        """A checked answer, or None. `near` is the last solution."""
+        n, k, t, _ = shape_of(system)
+        auto = isinstance(settings.method, Auto)
+        try:
+            settings.budget.tick()
+            if auto and (t > 1 or system.size <= _SMALL_SYSTEM or not suits_device(system)):
+                return self.exactly(system, settings, near if near is not None and len(near) == n else None)
+            if not n or n * k > _ONE_CALL_CELLS or (not auto and near is None):
+                return None
+            system.cache["dense rows"] = dense_rows()
+            ledger = Ledger(Packed.of_systems([system]), settings, engine.blank_verdicts(1, n, k, settings))
+            if auto:
+                self.by_walk(ledger, system)
+            elif near is not None and len(near) == n:
+                self.by_cuts(ledger, system, near)
+            return None if ledger.verdicts.status[0] == Status.UNKNOWN else ledger.checked_outcome(0)
+        except (OutOfWork, LimitReached):
+            self.tree = self.cutter = None
+            return None
+
+    def exactly(self, system: System, settings: Settings, near: Point | None) -> Outcome | None:
+        if self.tree is None or len(self.tree.simplex.rows) > 2 * len(system.atoms) + 50:  # mostly removed rows
+            self.tree = TreeSearch(system.variables, settings.budget, settings.seed)
+        self.tree.budget = self.tree.simplex.budget = settings.budget.allowing(_TRIAL_WORK)
+        return self.tree.solve(system, guide=near).checked(system, settings.budget)
+
+    def by_walk(self, ledger: Ledger, system: System) -> None:
+        from polysa_jax.queries.live_walk import LiveWalk
+
+        clauses = [system.clauses[index] for index in layout_of(system).rows]
+        if all(clauses):
+            self.walk = self.walk or LiveWalk()
+            rows = [system.row(clause[0]) for clause in clauses]
+            if len(set(map(id, rows))) == len(rows):
+                self.walk.offer(ledger, list(map(id, rows)))
+                self.walked = rows  # holding them keeps their ids from being reused
+
+    def by_cuts(self, ledger: Ledger, system: System, near: Point) -> None:
+        """Cut the kept polyhedron with the new rows. After a removal it is smaller than need be, but still inside."""
+        from polysa_jax.queries.cutter import Cutter
+
+        lower, upper = ledger.packed.batch.lower[0], ledger.packed.batch.upper[0]
+        if not np.isfinite(upper - lower).all():
+            return
+        rows = []
+        for clause in (system.clauses[index] for index in layout_of(system).rows):
+            options = list(map(system.row, clause))
+            if options and not (self.cutter and any(id(row) in self.cut for row in options)):
+                rows.append(next((row for row in options if row.sign_at(near) & row.signs), options[0]))
+        if self.cutter is None:
+            self.cutter, self.cut = Cutter(lower, upper, rows, ledger.settings), {}
+        for index, row in enumerate(rows):
+            self.cutter.cut(row, rows[index + 1 :])
+            self.cut[id(row)] = row
+        if (x := self.cutter.blend()) is None:
+            self.cutter = None
+        else:
+            ledger.offer_points(np.arange(1), x[None], sharp=True)

@@ -1,0 +1,67 @@
+"""The box that the papers' methods start from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from polysa_jax.exact.optimum import Optimizer, OptimumStatus
+from polysa_jax.model.errors import InputError
+from polysa_jax.model.numbers import ONE
+from polysa_jax.model.system import System
+from polysa_jax.proof.outcome import Outcome
+from polysa_jax.solvers.packing import approximate
+from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.verdicts import Ledger
+
+OPEN_VARIABLE = "give it bounds, or use method='auto', which needs none"
+
+
+def enclosing_box(
+    system: System, settings: Settings, optimizer_for: Callable[[System], Optimizer]
+) -> tuple[np.ndarray, np.ndarray] | Outcome:
+    """Declared bounds, and implied ones where those are missing; or the answer, if looking for them finds it.
+
+    Raises InputError, naming a variable that is unbounded.
+    """
+    optimizer, ends = None, np.empty((2, len(system.variables)))
+    for column, variable in enumerate(system.variables):
+        for side, (declared, sign) in enumerate(((variable.lower, ONE), (variable.upper, -ONE))):
+            if declared is not None:
+                ends[side, column] = approximate(declared)
+                continue
+            optimizer = optimizer or optimizer_for(system)
+            found = optimizer.minimize(((column, sign),))
+            if found.status == OptimumStatus.UNBOUNDED:
+                direction = "above" if side else "below"
+                raise InputError(
+                    f"{variable.name} is unbounded {direction}, and {settings.method.name} needs a box: {OPEN_VARIABLE}"
+                )
+            if found.status in (OptimumStatus.INFEASIBLE, OptimumStatus.UNKNOWN):
+                return Outcome(proof=found.proof, reason=found.reason)
+            ends[side, column] = math.nextafter(approximate(sign * found.value), math.inf if side else -math.inf)
+    return ends[0], ends[1]
+
+
+def with_boxes(ledger: Ledger, optimizer_for: Callable[[System], Optimizer]) -> Ledger:
+    """Bounds that the constraints imply stand in for missing ones."""
+    batch = ledger.packed.batch
+    unbounded = np.flatnonzero((np.isinf(batch.lower) | np.isinf(batch.upper)).any(1))
+    if not len(unbounded):
+        return ledger
+    lower, upper = batch.lower.copy(), batch.upper.copy()
+    for index in unbounded.tolist():
+        ledger.settings.budget.tick()
+        try:
+            box = enclosing_box(ledger.packed.system(index), ledger.settings, optimizer_for)
+        except InputError as error:
+            ledger.verdicts.give_up(index, error.cause)
+            continue
+        if isinstance(box, Outcome):
+            ledger.verdicts.record(index, box)
+        else:
+            lower[index], upper[index] = box
+    return Ledger(replace(ledger.packed, box=(lower, upper)), ledger.settings, ledger.verdicts)

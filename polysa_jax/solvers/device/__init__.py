@@ -1,1 +1,0 @@
-"""Searches in floats, on batches: pad, run a kernel, check."""

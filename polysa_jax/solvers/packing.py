@@ -1,0 +1,177 @@
+"""Float arrays for the search, tied to the exact systems that they approximate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polysa_jax.exact.evidence import exact_point
+from polysa_jax.model import signs
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.numbers import ZERO, Rational, exact, to_float
+from polysa_jax.model.system import Point, Row, System
+
+_MAX_TABLEAU = 1 << 20
+_MAX_LANE_ATOMS = 2048
+
+
+def bucket(size: int) -> int:
+    """Round up to a multiple of 4 with at most three leading bits, so that similar shapes share their code."""
+    unit = max(4, 1 << max(0, size.bit_length() - 3))
+    return max(4, -(-size // unit) * unit)
+
+
+class Layout(NamedTuple):
+    """Where a system's clauses go: rows of `A`, rows of `D`, and the rest, which is checked exactly."""
+
+    rows: Sequence[int]
+    planes: Sequence[int]
+    rest: Sequence[int]
+
+
+def layout_of(system: System) -> Layout:
+    if "layout" not in system.cache:
+        rows, planes, rest = [], [], []
+        for index, clause in enumerate(system.clauses):
+            if not system.is_thin(clause):
+                rows.append(index)
+            elif len(clause) == 1 and isinstance(system.atoms[clause[0]], Row):
+                planes.append(index)
+            else:
+                rest.append(index)
+        system.cache["layout"] = Layout(rows, planes, rest)
+    return system.cache["layout"]
+
+
+def shape_of(system: System) -> tuple[int, int, int, int]:
+    """The n, k, t and q of the arrays; systems that agree on these are packed together."""
+    rows, planes, _ = layout_of(system)
+    t = max(map(len, map(system.clauses.__getitem__, rows)), default=1)
+    return len(system.variables), bucket(len(rows)), max(t, 1), bucket(len(planes)) if planes else 0
+
+
+def fits_lanes(n: int, k: int, t: int) -> bool:
+    return n > 0 and k * t * n <= _MAX_TABLEAU and (t == 1 or k * t <= _MAX_LANE_ATOMS)
+
+
+def suits_device(system: System) -> bool:
+    """Whether dense floats will beat the sparse exact searches, and leave evidence that floats can check."""
+    n, k, t, q = shape_of(system)
+    if not fits_lanes(n, k, t) or q * n > 64 * _MAX_TABLEAU:
+        return False
+    if t == 1:
+        return True
+    rows = [system.row(atom) for index in layout_of(system).rows for atom in system.clauses[index]]
+    boxed = all(v.lower is not None and v.upper is not None and not v.boolean for v in system.variables)
+    dense = sum(len(row.terms) for row in rows) >= len(rows) * max(2.1, n / 4)
+    return boxed and dense and all(row.signs != signs.EQ for row in rows)
+
+
+def approximate(value: Rational) -> float:
+    """NaN where no float is near: the rounded checks then accept nothing."""
+    nearest = to_float(value)
+    return nearest if math.isfinite(nearest) and (nearest or not value) else math.nan
+
+
+def dense_row(row: Row, n: int) -> list[float]:
+    """The coefficients and then the bound."""
+    entries = [0.0] * n + [approximate(row.bound)]
+    for column, value in row.terms:
+        entries[column] = approximate(value)
+    return entries
+
+
+def exact_rows(system: System, layout: Layout, rows: np.ndarray) -> list[list[Rational]]:
+    """For t = 1: `[*coefficients, bound]` of the marked rows."""
+    zeros = dict.fromkeys(range(len(system.variables)), ZERO)
+    atoms = (system.row(system.clauses[layout.rows[row]][0]) for row in np.flatnonzero(rows).tolist())
+    return [[*(zeros | dict(atom.terms)).values(), atom.bound] for atom in atoms]
+
+
+def _arrays(system: System) -> tuple[np.ndarray, ...]:
+    if "arrays" not in system.cache:
+        (n, k, t, q), layout = shape_of(system), layout_of(system)
+        lower = np.array([-math.inf if v.lower is None else approximate(v.lower) for v in system.variables])
+        upper = np.array([math.inf if v.upper is None else approximate(v.upper) for v in system.variables])
+        if (column := system.empty_column()) is not None:
+            lower[column] = math.nan  # the two bounds may round to one float
+        rows, planes, relations = np.zeros((k, t, n + 1)), np.zeros((q, n + 1)), np.zeros((k, t), np.int8)
+        rows[: len(layout.rows), :, n], rows[len(layout.rows) :, :, n], planes[:, n] = -math.inf, math.inf, 1
+        known = system.cache.get("dense rows", {})
+
+        def entries(row: Row) -> Any:
+            return known[id(row)] if id(row) in known else dense_row(row, n)
+
+        places = [i * t + j for i, index in enumerate(layout.rows) for j in range(len(system.clauses[index]))]
+        if atoms := [system.row(atom) for index in layout.rows for atom in system.clauses[index]]:
+            rows.reshape(-1, n + 1)[places] = list(map(entries, atoms))
+            relations.reshape(-1)[places] = [row.signs for row in atoms]
+        for i, index in enumerate(layout.planes):
+            planes[i] = entries(system.row(system.clauses[index][0]))
+        system.cache["arrays"] = (
+            *(lower, upper, rows[..., :n], rows[..., n], planes[:, :n], planes[:, n]),
+            *(relations == signs.LT, relations == signs.EQ),
+        )
+    return system.cache["arrays"]
+
+
+@dataclass(frozen=True)
+class Packed:
+    """Every float of `batch` is the nearest one to its number in `system(i)`."""
+
+    batch: Batch
+    system: Callable[[int], System]
+    layout: Callable[[int], Layout]
+    has_rest: bool = False
+    box: tuple[np.ndarray, np.ndarray] | None = None
+    """Finite bounds that the constraints imply, for searches that need some."""
+    literal: bool = False
+    """The floats are the data themselves, so a few exact numbers can be had without building a system."""
+
+    @classmethod
+    def of_batch(cls, batch: Batch) -> Packed:
+        layout = Layout(range(batch.A.shape[1]), (), ())
+        return cls(batch, lambda index: batch[index].system, lambda _: layout, literal=True)
+
+    @classmethod
+    def of_systems(cls, systems: Sequence[System]) -> Packed:
+        batch = Batch(*map(np.stack, zip(*map(_arrays, systems), strict=True)))
+        has_rest = any(layout_of(system).rest for system in systems)
+        return cls(batch, systems.__getitem__, lambda index: layout_of(systems[index]), has_rest)
+
+    def __len__(self) -> int:
+        return len(self.batch)
+
+    def take(self, indices: np.ndarray) -> Packed:
+        """The problems at these indices."""
+        return Packed(
+            self.batch[indices],
+            lambda index: self.system(int(indices[index])),
+            lambda index: self.layout(int(indices[index])),
+            self.has_rest,
+            self.box and (self.box[0][indices], self.box[1][indices]),
+            self.literal,
+        )
+
+    def exact_point(self, index: int, x: np.ndarray) -> Point:
+        """For an `x` within the float bounds."""
+        return list(map(exact, x.tolist())) if self.literal else exact_point(self.system(index), x)
+
+    def equalities(self, index: int) -> list[list[Rational]]:
+        """The `exact_rows` that are marked equal."""
+        batch = self.batch
+        assert batch.equal is not None
+        marked = batch.equal[index]
+        if not self.literal:
+            return exact_rows(self.system(index), self.layout(index), marked)
+        rows = np.column_stack([batch.A[index][marked], batch.b[index][marked]])
+        values, places = np.unique(rows, return_inverse=True)  # sparse and integer rows repeat their numbers
+        return np.array(list(map(exact, values.tolist())), object)[places].tolist()
+
+    @property
+    def searched(self) -> Batch:
+        return self.batch if self.box is None else replace(self.batch, lower=self.box[0], upper=self.box[1])
