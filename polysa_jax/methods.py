@@ -5,9 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+from polysa_jax.model.budget import usable_memory
 from polysa_jax.model.errors import InputError, whole_number
+from polysa_jax.model.sizes import bucket
 
 MEMORY_LIMIT = 4 << 30
+MAX_RESTARTS = 10**9
+WAVE = 4
+"""POLYSA's attempts on one problem that run side by side."""
+_GUIDED_CAPACITY = 192
+_BYTES_PER_RUN_CELL = 24
+
+
+def run_cells(capacity: int, partners: int, k: int, n: int) -> int:
+    """The array cells that one POLYSA run works on."""
+    return capacity * (partners * bucket(k) + bucket(n))
 
 
 @dataclass(frozen=True)
@@ -62,6 +74,17 @@ class Polysa(PaperMethod):
         super().__post_init__()
         whole_number("partners", self.partners, 1)
         whole_number("complete_below", self.complete_below, 0)
+
+    def capacity_for(self, n: int, k: int) -> int:
+        """The points for n variables and k rows. Raises InputError if a wave of runs cannot fit in memory."""
+        capacity = self.capacity or (_GUIDED_CAPACITY if self.guided else max(1, min(2 * n**3, 2**n)))
+        needed = _BYTES_PER_RUN_CELL * WAVE * run_cells(capacity, self.partners, k, n)
+        if needed > (limit := usable_memory(self.memory_limit)):
+            raise InputError(
+                f"a capacity of {capacity:,} points with {self.partners} partners needs about {needed >> 20:,} MiB "
+                f"of memory, past the limit of {limit >> 20:,} MiB: lower capacity or partners, or raise memory_limit"
+            )
+        return capacity
 
     @classmethod
     def plain(cls, **settings: Any) -> Self:

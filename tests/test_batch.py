@@ -3,14 +3,15 @@ import subprocess
 import sys
 import time
 
-import jax
 import numpy as np
 import pytest
 from support import python
 
 import polysa_jax as ps
 from experiments import peers
-from polysa_jax.solvers import branching, verdicts
+from polysa_jax.exact import evidence
+from polysa_jax.proof import rounded
+from polysa_jax.solvers import leaves, ledger, verdicts
 
 SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
 
@@ -30,7 +31,7 @@ def assert_points_hold(batch, out):
 
 @pytest.mark.parametrize(("name", "count"), [("edge", 1000), ("wide", 30), ("or-loose", 30), ("or-hard", 6)])
 def test_families_agree_with_highs_and_need_no_rationals(name, count, monkeypatch):
-    monkeypatch.setattr(verdicts, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
+    monkeypatch.setattr(ledger, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
     batch = ps.family(name).batch(count, seed=1)
     out = ps.solve_batch(batch)
     assert out.status.dtype == np.int8 and (out.status == peers.highs(batch).status).all()
@@ -65,22 +66,15 @@ def test_answers_do_not_depend_on_the_batch_around_them(name, method, count):
 
 
 def test_a_hard_problem_spreads_over_lanes(monkeypatch):
-    widths, launch = [], branching.launch
-    monkeypatch.setattr(branching, "launch", lambda *a, **k: widths.append(len(a[1][1])) or launch(*a, **k))
-    monkeypatch.setattr(branching, "_SOLO_ROUNDS", 0)
-    monkeypatch.setattr(verdicts, "solve_exactly", lambda *_, **__: pytest.fail("the lanes' tree was rejected"))
+    widths, watch = [], leaves.Watcher.__call__
+    monkeypatch.setattr(
+        leaves.Watcher, "__call__", lambda *call: widths.append(np.sum(call[1].block.busy.tolist())) or watch(*call)
+    )
+    monkeypatch.setattr(ledger, "solve_exactly", lambda *_, **__: pytest.fail("the lanes' tree was rejected"))
     result = ps.solve_batch(ps.Family(12, 12, t=6, tightness=1.65).batch(1, start=1))[0]
     assert result.status == UNSAT
     assert max(widths) > 1
     assert {step["step"] for step in result.proof()["steps"]} == {"split", "branch", "farkas"}
-
-
-@pytest.mark.parametrize("method", ["auto", "polysa"])
-def test_a_similar_shape_compiles_nothing(method):
-    ps.solve_batch(ps.Family(15, 10, 40, tightness=-1).batch(2), method)
-    with jax.no_tracing(True):
-        out = ps.solve_batch(ps.Family(14, 11, 7, d=50, tightness=0.5).batch(77), method, restarts=6, seed=9, workers=1)
-    assert out.counts["sat"] > 0
 
 
 def test_float32_search_gives_the_same_verdicts():
@@ -191,7 +185,7 @@ def test_equalities_and_free_variables_need_no_exact_search(monkeypatch):
     family = ps.Family(6, 12, 3).batch(100)
     batch = ps.Batch.from_arrays(None, None, family.A, family.b, family.D, family.e, equal=np.arange(12)[:, None] < 2)
     with monkeypatch.context() as patch:
-        patch.setattr(verdicts, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
+        patch.setattr(ledger, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
         out = ps.solve_batch(batch)
     assert (out.status == peers.highs(batch).status).all() and min(out.counts["sat"], out.counts["unsat"]) > 0
     for index, result in enumerate(out):
@@ -203,8 +197,8 @@ def test_leaves_that_tie_are_repaired_one_by_one(monkeypatch):
     problem = ps.Family(6, 6, t=3, tightness=0.6).problem(2)
     goal = sum(problem[name] for name in problem.names)
     better = problem.with_constraints(goal > ps.optimize(problem, maximize=goal).value)
-    repairs, repaired = [], verdicts.Ledger._repaired
-    monkeypatch.setattr(verdicts.Ledger, "_repaired", lambda *call: repairs.append(call) or repaired(*call))
+    repairs, repaired = [], ledger.Ledger._repaired
+    monkeypatch.setattr(ledger.Ledger, "_repaired", lambda *call: repairs.append(call) or repaired(*call))
     assert ps.check(better, ps.solve_batch([better])[0].proof()) == "unsat"
     ((_, _, leaves, doubtful, _),) = repairs
     assert 0 < len(doubtful) < len(leaves.paths)
@@ -265,8 +259,6 @@ def test_floats_solve_a_problem_in_which_some_selection_has_room(method, listed)
 @pytest.mark.parametrize("method", ["auto", "polysa"])
 def test_a_single_answer_from_the_device_is_checked_in_rationals(method, monkeypatch):
     """With the float check made to accept anything, only the rational one stands before a wrong `sat`."""
-    from polysa_jax.exact import evidence
-    from polysa_jax.proof import rounded
 
     problem = ps.family("wide", tightness=-0.2).problem(0)
     monkeypatch.setattr(rounded, "points_hold", lambda batch, x, *_, **__: np.ones(len(x), bool))

@@ -13,7 +13,7 @@ from polysa_jax.exact import boolean
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ONE
-from polysa_jax.proof import rounded
+from polysa_jax.proof import nearby, rounded, trees
 from polysa_jax.proof.checker import check_refutation
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.proof.steps import Branch, EmptyDomain, Farkas, Lemma, Lemmas, Split, Vanishes
@@ -116,19 +116,19 @@ SCALES = st.sampled_from([1, 1, 1e-3, 1e9, 1e-160, 1e150, 1e-320, 1e300])
 DIGITS = st.lists(st.sampled_from([0, 0.1, 0.2, 0.3, -0.7, 1, -1.1, 2.2]), min_size=3, max_size=3).map(np.array)
 
 
-@given(DIGITS, DIGITS, SCALES, SCALES, st.integers(-40, 40), st.booleans())
+@given(DIGITS, DIGITS, SCALES, SCALES, st.integers(-40, 40))
 @np.errstate(all="ignore")
-def test_rounded_checks_never_accept_what_fractions_reject(row, point, row_scale, point_scale, ulps, sharp):
-    row, point = row * row_scale, point * point_scale
+def test_rounded_checks_never_accept_what_fractions_reject(row, point, row_scale, point_scale, ulps):
+    row, point = row * float(row_scale), point * float(point_scale)
     limit = np.nan_to_num((row @ point) + ulps * np.spacing(np.nan_to_num(row @ point)))
     excess = sum(Fraction(repr(a)) * Fraction(repr(b)) for a, b in zip(row.tolist(), point.tolist(), strict=True))
     excess -= Fraction(repr(float(limit)))
     inequality = ps.Batch.from_arrays(point, point, [[row]], [[limit]])
     disequation = ps.Batch.from_arrays(point, point, D=[[row]], e=[[limit]])
     strict = ps.Batch.from_arrays(point, point, [[row]], [[limit]], strict=True)
-    assert excess <= 0 or not rounded.points_hold(inequality, point[None], sharp)[0]
-    assert excess < 0 or not rounded.points_hold(strict, point[None], sharp)[0]
-    assert excess != 0 or not rounded.points_hold(disequation, point[None], sharp)[0]
+    assert excess <= 0 or not rounded.points_hold(inequality, point[None])[0]
+    assert excess < 0 or not rounded.points_hold(strict, point[None])[0]
+    assert excess != 0 or not rounded.points_hold(disequation, point[None])[0]
     assert excess > 0 or not rounded.multipliers_refute(inequality, np.array([[0.3]]))[0]
 
 
@@ -139,15 +139,24 @@ def test_rounded_multipliers_need_the_right_sign_and_the_right_bound():
 
 def test_a_tampered_float_tree_is_rejected():
     paths = np.array([[1, 0, 2, 0], [1, 0, -2, 0], [-1, 0, 0, 0]])
-    assert rounded.paths_cover(paths)
-    assert not any(rounded.paths_cover(np.delete(paths, leaf, 0)) for leaf in range(3))
-    assert not rounded.paths_cover(np.array([[1, 1, 0, 0], [-1, -1, 0, 0]]))
-    assert not rounded.paths_cover(np.array([[1, 0, 0, 0], [-1, -2, 0, 0]]))
+    assert trees.paths_cover(paths)
+    assert not any(trees.paths_cover(np.delete(paths, leaf, 0)) for leaf in range(3))
+    assert not trees.paths_cover(np.array([[1, 1, 0, 0], [-1, -1, 0, 0]]))
+    assert not trees.paths_cover(np.array([[1, 0, 0, 0], [-1, -2, 0, 0]]))
     problem = ps.Batch.from_arrays(0, 10, [[[[1], [1]], [[-1], [-1]]]], [[[1, -1], [-5, -6]]])
     y = np.array([[1.0, 0, 1, 0], [1, 0, 0, 1], [0, 1, 0, 0]])
-    assert rounded.leaves_refuted(problem, paths, y).all()
-    assert not rounded.leaves_refuted(problem, paths, y[[1, 0, 2]]).all()
-    assert not rounded.leaves_refuted(problem, paths, y[[0, 1, 0]]).all()
+    owners, atoms = np.zeros(3, int), np.tile(np.arange(4), (3, 1))
+    assert trees.leaves_refuted(problem, owners, paths, atoms, y).all()
+    assert not trees.leaves_refuted(problem, owners, paths, atoms, y[[1, 0, 2]]).all()
+    assert not trees.leaves_refuted(problem, owners, paths, atoms, y[[0, 1, 0]]).all()
+
+
+def test_a_search_may_only_go_deeper_until_its_path_is_refuted():
+    def follows(after):
+        return trees.paths_follow(np.array([1, -2, 0, 0]), np.array(after), False)
+
+    assert follows([1, -2, 0, 0]) and follows([1, -2, 4, 3])
+    assert not any(map(follows, ([1, -2, -3, 0], [-1, 0, 0, 0], [1, 0, 0, 0], [1, -2, 2, 0], [1, 2, 0, 0])))
 
 
 @given(st.lists(DIGITS, min_size=2, max_size=4), SCALES, st.sampled_from([0, 0, 1e-16, 1e-13, 1e-9, -1e-7]), st.data())
@@ -160,11 +169,11 @@ def test_nearby_multipliers_never_refute_a_satisfiable_problem(rows, scale, tilt
         [end if pair[side] is None else pair[side] for pair in bounds] for side, end in enumerate([-np.inf, np.inf])
     )
     batch = ps.Batch.from_arrays(lower, upper, [A], np.full((1, len(A)), -scale))
-    if rounded.nearby_multipliers_refute(batch, np.ones((1, len(A))))[0]:
+    if nearby.nearby_multipliers_refute(batch, np.ones((1, len(A))))[0]:
         assert not satisfiable(*theirs((bounds, [(row, "<=", -scale) for row in A.tolist()]))[1])
 
 
 def test_nearby_multipliers_need_rows_to_spare():
     A = [[[1, 2], [2, -1], [-3, -1]], [[1, 2], [-1, -2.000000000001], [0, 0]]]
     batch = ps.Batch.from_arrays(A=A, b=[[0, 0, -1], [0, -1, 0]])
-    assert rounded.nearby_multipliers_refute(batch, np.array([[1.0, 1, 1], [1, 1, 0]])).tolist() == [True, False]
+    assert nearby.nearby_multipliers_refute(batch, np.array([[1.0, 1, 1], [1, 1, 0]])).tolist() == [True, False]

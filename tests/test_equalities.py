@@ -11,7 +11,7 @@ import polysa_jax as ps
 from experiments import peers
 from polysa_jax.exact import flats
 from polysa_jax.exact.decimals import decimal_excess
-from polysa_jax.proof import rounded
+from polysa_jax.proof import nearby
 
 
 def decimal(value):
@@ -64,6 +64,12 @@ def test_dependent_equalities_are_decided_by_their_decimals(listed):
     assert out.status.tolist() == [result.status for result in out]
 
 
+def nearby_point_holds(batch, x, pivots, inverse):
+    """For one problem, whose equalities come first."""
+    equalities = nearby.Equalities(*(part[:, : pivots.size, 0] for part in (batch.A, batch.b, batch.equal)))
+    return nearby.nearby_points_hold(nearby.without_equalities(batch), equalities, x, pivots, inverse)[0]
+
+
 NUMBERS = st.sampled_from([0, 0.1, 0.2, 0.3, -0.7, 1, -1.1, 2.2])
 NUDGES = st.sampled_from([0, 1e-16, -1e-16, 1e-14, -1e-14, 1e-10, -1e-10, 1e-5, -1e-5, 1, -1])
 
@@ -72,7 +78,7 @@ NUDGES = st.sampled_from([0, 1e-16, -1e-16, 1e-14, -1e-14, 1e-10, -1e-10, 1e-5, 
 @np.errstate(all="ignore")
 def test_nearby_points_never_accept_what_fractions_reject(numbers, nudges, exponent):
     """Two almost parallel equalities, a candidate that is off, and a row, a bound or a disequation close by."""
-    (tilt, shift, off, room, power), x = nudges, np.array(numbers[3:5])
+    (tilt, shift, off, room, power), x = nudges, np.array(numbers[3:5], float)
     E = np.array([numbers[:2], [numbers[0] * numbers[2], numbers[1] * numbers[2] + tilt]]) * 10.0**exponent
     limits, row, x = E @ x + [0, shift * 10.0**exponent], np.array(numbers[5:]), x + off
     (a, b), (c, d), (e, f) = (map(decimal, pair) for pair in (*E, limits))
@@ -82,7 +88,7 @@ def test_nearby_points_never_accept_what_fractions_reject(numbers, nudges, expon
         batch = ps.Batch.from_arrays(
             lower, None, [[*E, row]], [[*limits, bound]], equal=[True, True, False], **disequation
         )
-        return rounded.nearby_points_hold(batch, x[None], np.array([[0, 1]]), flats.inverses(E[None]))[0]
+        return nearby_point_holds(batch, x[None], np.array([[0, 1]]), flats.inverses(E[None]))
 
     if true is None:
         assert not accepted()
@@ -101,7 +107,7 @@ def test_nearby_points_allow_for_how_far_the_pivots_move():
     def accepted(upper=2, bound=2, excluded=5, powers=None, pivot=0):
         arrays = [[[2], [1]]], [[2, bound]], [[[1]]], [[excluded]]
         batch = ps.Batch.from_arrays(0, upper, *arrays, equal=[True, False], powers=powers)
-        return rounded.nearby_points_hold(batch, np.array([[0.9]]), np.array([[pivot]]), np.array([[[0.5]]]))[0]
+        return nearby_point_holds(batch, np.array([[0.9]]), np.array([[pivot]]), np.array([[[0.5]]]))
 
     assert accepted() and accepted(powers=2)
     cases = [{"upper": 0.95}, {"bound": 0.95}, {"excluded": 1}, {"excluded": 1, "powers": 3}, {"pivot": -1}]

@@ -7,8 +7,9 @@ import polysa_jax as ps
 from polysa_jax.exact.selections import Selector
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model.budget import Budget
-from polysa_jax.solvers.ordering import atom_scores, most_restrictive_first
+from polysa_jax.solvers.ordering import atom_scores
 from polysa_jax.solvers.settings import Settings
+from polysa_jax.traced import selections as traced_selections
 
 x, y = ps.real("x", 0, 1), ps.real("y", 0, 1)
 SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
@@ -24,7 +25,9 @@ def test_the_worked_csa_example():
     assert selections[0] == (1, 0, 1) and len(set(selections)) == 8
     likelihoods = [np.prod(scores[range(3), selection]) for selection in selections]
     assert likelihoods == sorted(likelihoods, reverse=True)
-    assert most_restrictive_first(scores[range(3), selections[0]]).tolist() == [0, 1, 2]
+    ranked, count = traced_selections.cheapest(traced_selections.costs(scores, np.ones((3, 2), bool), csa=True), 12)
+    assert count == 8 and list(map(tuple, ranked[:8].tolist())) == selections
+    assert traced_selections.most_restrictive_first(scores[range(3), selections[0]]).tolist() == [0, 1, 2]
     assert ps.solve(batch[0], "dpolysa").selections == 1
 
 

@@ -10,8 +10,8 @@ from oracles import satisfiable, theirs
 from scipy.optimize import linprog
 
 import polysa_jax as ps
-from polysa_jax.proof import rounded, ties
-from polysa_jax.solvers import verdicts
+from polysa_jax.proof import nearby, rounded, ties
+from polysa_jax.solvers import ledger
 
 COUNT = 30
 EDGE, NORMAL = ps.Family(5, 5, tightness=0.3).batch(COUNT), np.random.default_rng(0).normal(size=(COUNT, 8, 4)).round(4)
@@ -53,7 +53,7 @@ def assert_right(batch, out):
 @pytest.mark.parametrize("name", SHAPES)
 def test_ordinary_shapes_need_no_exact_search(name, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(verdicts, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
+        patch.setattr(ledger, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
         out = ps.solve_batch(SHAPES[name])
     assert_right(SHAPES[name], out)
     np.testing.assert_array_equal(ps.solve_batch(SHAPES[name], chunk_size=1).x, out.x)
@@ -63,7 +63,7 @@ def test_ordinary_shapes_need_no_exact_search(name, monkeypatch):
 def test_larger_problems_agree_with_highs_without_an_exact_search(n, lower, upper, monkeypatch):
     drawn = ps.Family(n, n, tightness=0.22 if lower else 0.1).batch(64)
     batch = ps.Batch.from_arrays(lower, upper, drawn.A, drawn.b)
-    monkeypatch.setattr(verdicts, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
+    monkeypatch.setattr(ledger, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
     found = [
         linprog(np.zeros(n), A[:, 0], b[:, 0], bounds=(lower, upper)) for A, b in zip(drawn.A, drawn.b, strict=True)
     ]
@@ -108,6 +108,6 @@ def test_only_exact_opposites_that_are_not_strict_are_merged():
 def test_a_tie_refutes_only_with_a_strict_row():
     strict = [[True, False], [False, False], [True, False]]
     batch = ps.Batch.from_arrays(A=[[[1], [-1]]] * 3, b=[[0, 0], [0, 0], [1e-300, 0]], strict=strict)
-    assert rounded.nearby_multipliers_refute(batch, np.ones((3, 2))).tolist() == [True, False, False]
+    assert nearby.nearby_multipliers_refute(batch, np.ones((3, 2))).tolist() == [True, False, False]
     zero = ps.Batch.from_arrays(A=[[[0]]] * 3, b=[[0], [0], [-5e-324]], strict=[[False], [True], [False]])
     assert rounded.points_hold(zero, np.zeros((3, 1))).tolist() == [True, False, False]

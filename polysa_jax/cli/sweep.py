@@ -50,6 +50,9 @@ def sweep(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
     device: options.Device = None,
     precision: options.Precision = "float64",
+    check: Annotated[
+        str, typer.Option(help="device, which the host audits, or host to check every answer there.")
+    ] = "device",
     as_json: options.Json = False,
 ) -> int:
     """Solve many random problems, resumably, and write a row for each. Every combination of listed values is run."""
@@ -70,6 +73,7 @@ def sweep(
         scheduler=scheduler,
         device=device,
         precision=precision,
+        check=check,
         **sizes,
     )
     data = {**done.counts, "problems_per_second": done.throughput, "points": done.summary}

@@ -19,16 +19,11 @@ from polysa_jax.proof.steps import Branch, Farkas, Proof, Split, Step
 
 @dataclass(frozen=True)
 class Leaves:
-    """A refutation from the branch kernel: each leaf's path, and its multipliers on `atoms` (m pads)."""
+    """A refutation from the branch kernel: each leaf's path, and its multipliers on `atoms`."""
 
     paths: Int[np.ndarray, "L m"]
     atoms: Int[np.ndarray, "L w"]
     weights: Float[np.ndarray, "L w"]
-
-    def multipliers(self, rows: slice) -> Float[np.ndarray, "L m"]:
-        y = np.zeros((len(self.paths[rows]), self.paths.shape[1] + 1))
-        np.put_along_axis(y, self.atoms[rows], self.weights[rows], axis=1)
-        return y[:, :-1]
 
 
 def exact_point(system: System, x: np.ndarray) -> Point:
@@ -89,7 +84,7 @@ def tree_steps(
         atoms, weights = leaves.atoms[leaf].tolist(), leaves.weights[leaf].tolist()
         used = []
         for flat, weight in zip(atoms, weights, strict=True):
-            if flat == len(path) or not weight:
+            if not weight:
                 continue
             clause = system.clauses[rows[flat // t]]
             atom = clause[flat % t]

@@ -14,6 +14,7 @@ from polysa_jax.exact.decimals import decimal_excess, residuals
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.numbers import Rational
 from polysa_jax.model.system import Point
+from polysa_jax.proof.nearby import solve_each
 
 _DEPENDENT = 1e-11
 
@@ -46,12 +47,7 @@ def choose_pivots(
 
 def inverses(matrices: Float[np.ndarray, "B p p"]) -> Float[np.ndarray, "B p p"]:
     """NaN for a singular one."""
-    try:
-        return np.linalg.inv(matrices)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return np.full(matrices.shape, np.nan)
-        return np.concatenate([inverses(half) for half in np.array_split(matrices, 2)])
+    return solve_each(matrices, np.broadcast_to(np.eye(matrices.shape[1]), matrices.shape))
 
 
 @np.errstate(all="ignore")

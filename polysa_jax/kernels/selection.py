@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -28,6 +30,11 @@ def sample(
     high = np.zeros((max(size, width * width), width), bool)
     high[:size, :n] = face_corners(seed, n, size)
     return high, np.arange(len(high)) < size
+
+
+def seed_words(seed: int, *stream: int) -> Any:
+    """Key data for `jax.random.wrap_key_data`, made on the host."""
+    return np.random.SeedSequence([seed, *stream]).generate_state(2)
 
 
 def scores(region: Region, high: Bool[Array, "size n"], counts: Bool[Array, " size"]) -> Float[Array, " m"]:

@@ -16,6 +16,10 @@ class LimitReached(Exception):
     """A search stopped early. The message says which limit was reached and how to raise it."""
 
 
+class OutOfMemory(LimitReached):
+    """The device cannot hold even one problem of some shape. Problems of other shapes may go on."""
+
+
 class OutOfWork(Exception):
     """A trial run used up its allowance, and a heavier method takes over."""
 

@@ -9,6 +9,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from polysa_jax.model import signs
+from polysa_jax.model.arrays import require_concrete
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.formulas import Comparison, Formula
 from polysa_jax.model.numbers import (
@@ -287,7 +288,10 @@ def _binds_tightly(argument: Expression, text: str, operator: str, first: bool) 
 
 
 def _is_scalar(value: object) -> bool:
-    return isinstance(value, Expression | numbers.Real | Decimal | str)
+    if isinstance(value, Expression | numbers.Real | Decimal | str):
+        return True
+    require_concrete("a number", value)
+    return False
 
 
 def as_expression(value: Any) -> Expression:

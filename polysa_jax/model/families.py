@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, UInt16
+from jaxtyping import Float, UInt16, UInt64
 
+from polysa_jax.model.arrays import Array, require_concrete, seed_from
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, whole_number
 from polysa_jax.model.problem import Problem
 
 VARIANTS = ("plain", "subdomains", "impossible", "nonlinear")
 _MAX_COEFFICIENTS = 1 << 27
-_DRAWN_AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -49,56 +51,87 @@ class Family:
     def size(self) -> int:
         return (self.k * self.t + self.q + 2) * (self.n + 1)
 
-    def problem(self, index: int = 0, seed: int = 0) -> Problem:
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.n, self.k, self.t, self.q, self.variant)
+
+    def problem(self, index: int = 0, seed: Any = 0) -> Problem:
+        """Problem `index`, as an exact Problem."""
         return self.batch(1, seed, start=index)[0]
 
-    def batch(self, count: int, seed: int = 0, start: int = 0) -> Batch:
-        """Problems `start` to `start + count - 1`."""
+    def batch(self, count: int, seed: Any = 0, start: int = 0) -> Batch:
+        """Problems `start` to `start + count - 1`. `seed` is a whole number or a JAX key."""
+        require_concrete("count or start", (count, start))
         count, start = whole_number("count", count, 0), whole_number("start", start, 0)
-        n, k, q, t, half = self.n, self.k, self.q, self.t, self.d / 2
-        # Every problem takes the same number of words, so the stream can jump straight to any index.
-        sizes = [k * t * n, q * n, 2 * k * t, 2 * q]
-        sizes.append({"plain": 0, "subdomains": 4 * n, "impossible": k, "nonlinear": q * n}[self.variant])
-        words = -(-sum(sizes) // 4)
-        stream = np.random.PCG64(whole_number("seed", seed, 0))
-        stream.advance(start * words)
-        A, D = np.empty((count, k * t * n)), np.empty((count, q * n))
-        rest = np.empty((count, sum(sizes[2:])), np.uint16)
-        step = max(1, _DRAWN_AT_ONCE // self.size)
-        for first in range(0, count, step):
-            rows = slice(first, min(first + step, count))
-            draws = stream.random_raw((rows.stop - first, words)).astype("<u8", copy=False).view("<u2")
-            coefficients = _coefficients(draws)
-            A[rows], D[rows] = coefficients[:, : sizes[0]], coefficients[:, sizes[0] : sum(sizes[:2])]
-            rest[rows] = draws[:, sum(sizes[:2]) : sum(sizes)]
-        for_b, for_e, extra = np.split(rest, np.cumsum(sizes[2:4]), axis=1)
-        matrix = A.reshape(count, k, t, n)
-        lengths = np.sqrt(np.einsum("...j,...j->...", matrix, matrix))
-        b = np.rint(half * lengths * (_uniform(for_b).reshape(count, k, t) - 0.5 - self.tightness))
-        e = np.floor(2 * self.d * _uniform(for_e)) - self.d
-        lower, upper = np.broadcast_to(-half, (count, n)), np.broadcast_to(half, (count, n))
-        powers = None
-        if self.variant == "subdomains":
-            ends = np.sort(np.floor(self.d * _uniform(extra)).reshape(count, n, 2)) - half
-            lower, upper = ends[..., 0], ends[..., 1] + 1
-        elif self.variant == "impossible":
-            possible = np.arange(t) == extra[..., None].astype(np.int64) * t >> 16
-            b = np.where(possible, b, np.floor(-half * np.abs(matrix).sum(-1)) - 1)
-        elif self.variant == "nonlinear":
-            powers = (1 + extra % 3).astype(np.int8).reshape(count, q, n)
-        return Batch(lower, upper, matrix, b, D.reshape(count, q, n), e, powers=powers)
+        stream = np.random.PCG64(seed_from(seed)).advance(start * self.shape.words)
+        return self._drawn(stream.random_raw((count, self.shape.words)))
+
+    def scattered(self, indices: Sequence[int], seed: int) -> Batch:
+        """The problems with these indices."""
+        stream, words, reached = np.random.PCG64(seed), self.shape.words, 0
+        raw = np.empty((len(indices), words), np.uint64)
+        for row, index in enumerate(indices):
+            # The stream's period is 2¹²⁸, so this goes backward too.
+            raw[row], reached = stream.advance((index - reached) * words % 2**128).random_raw(words), index + 1
+        return self._drawn(raw)
+
+    def _drawn(self, raw: UInt64[np.ndarray, "B words"]) -> Batch:
+        return problems_from(raw.astype("<u8", copy=False).view("<u2"), self.shape, self.d, self.tightness)[0]
 
 
-def _coefficients(draws: UInt16[np.ndarray, "B w"]) -> np.ndarray:
+class Shape(NamedTuple):
+    """What decides the shapes of a family's arrays, and how its random draws are used."""
+
+    n: int
+    k: int
+    t: int
+    q: int
+    variant: str
+
+    @property
+    def draws(self) -> list[int]:
+        """How many draws of 16 bits go to A, D, b, e and the variant."""
+        n, k, t, q, variant = self
+        extra = {"plain": 0, "subdomains": 4 * n, "impossible": k, "nonlinear": q * n}[variant]
+        return [k * t * n, q * n, 2 * k * t, 2 * q, extra]
+
+    @property
+    def words(self) -> int:
+        """Every problem takes this many words of 64 bits, so the stream can jump straight to any index."""
+        return -(-sum(self.draws) // 4)
+
+
+def problems_from(
+    draws: UInt16[Array, "B draws"], shape: Shape, d: Any, tightness: Any, xp: Any = np
+) -> tuple[Batch, Float[Array, "B k t"]]:
+    """Generator 1, for the host and the device alike. Also gives `b` before it was rounded to whole numbers."""
+    (n, k, t, q, variant), count, half = shape, len(draws), d / 2
+    for_A, for_D, for_b, for_e, extra, _ = xp.split(draws, np.cumsum(shape.draws), axis=1)
+    A, D = _coefficients(for_A).reshape(count, k, t, n), _coefficients(for_D).reshape(count, q, n)
+    unrounded = half * xp.sqrt(xp.vecdot(A, A)) * (_uniform(for_b).reshape(count, k, t) - 0.5 - tightness)
+    b, e = xp.rint(unrounded), xp.floor(2 * d * _uniform(for_e)) - d
+    lower, upper, powers = xp.broadcast_to(-half, (count, n)), xp.broadcast_to(half, (count, n)), None
+    if variant == "subdomains":
+        ends = xp.floor(d * _uniform(extra)).reshape(count, n, 2) - half
+        lower, upper = ends.min(-1), ends.max(-1) + 1
+    elif variant == "impossible":
+        possible = xp.arange(t) == extra[..., None].astype(np.int64) * t >> 16
+        b = xp.where(possible, b, xp.floor(-half * abs(A).sum(-1)) - 1)
+    elif variant == "nonlinear":
+        powers = (1 + extra % 3).astype(np.int8).reshape(count, q, n)
+    return Batch(lower, upper, A, b, D, e, powers=powers), unrounded
+
+
+def _coefficients(draws: UInt16[Array, "B w"]) -> Float[Array, "B w"]:
     """±1 to ±10, equally likely to within one part in 3,000."""
-    values = (draws // np.uint16(math.ceil(2**16 / 20))).astype(np.int8)
-    values -= 10
-    values += (values >= 0).view(np.int8)
-    return values
+    values = (draws // np.uint16(math.ceil(2**16 / 20))).astype(np.int8) - np.int8(10)
+    return (values + (values >= 0)).astype(np.float64)
 
 
-def _uniform(draws: UInt16[np.ndarray, "B twice"]) -> Float[np.ndarray, "B count"]:
-    return (np.ascontiguousarray(draws).view("<u4") + 0.5) * 2.0**-32
+def _uniform(draws: UInt16[Array, "B twice"]) -> Float[Array, "B count"]:
+    """Each pair of draws is one number of 32 bits, low half first. No step here rounds."""
+    low, high = draws[:, 0::2].astype(np.float64), draws[:, 1::2].astype(np.float64)
+    return (low + high * 2.0**16 + 0.5) * 2.0**-32
 
 
 FAMILIES = {

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from gmpy2 import mpq, mpz
 
+from polysa_jax.model.arrays import require_concrete
 from polysa_jax.model.errors import InputError, shorten
 
 Rational: TypeAlias = Any
@@ -72,6 +73,7 @@ def exact(value: object) -> Rational:
         if not math.isfinite(widened):
             raise InputError(f"{'NaN' if math.isnan(widened) else widened} is not a finite number")
         return exact(widened)
+    require_concrete("a number", value)
     raise InputError(f"expected a number, not {shorten(repr(value))}")
 
 
@@ -83,6 +85,7 @@ def unrounded_array(value: Any) -> np.ndarray:
         return np.asarray(value)
     if hasattr(value, "columns") and hasattr(value, "iloc"):  # a pandas frame has a type for each column
         return np.asarray(value.astype(object))
+    require_concrete("an array", value)
     return np.asarray(value, dtype=object)
 
 

@@ -33,7 +33,7 @@ def short_points_hold(batch: Batch, x: Float[np.ndarray, "B n"]) -> Bool[np.ndar
     value = np.matvec(A, point) / _GRID**2
     strict, equal = (np.zeros(batch.b.shape, bool) if mask is None else mask for mask in (batch.strict, batch.equal))
     holds = known & np.where(value == batch.b, ~strict, (value < batch.b) & ~equal)
-    return points_hold(replace(batch, b=np.where(holds, np.inf, batch.b), equal=equal & ~holds), x, sharp=True)
+    return points_hold(replace(batch, b=np.where(holds, np.inf, batch.b), equal=equal & ~holds), x)
 
 
 @np.errstate(all="ignore")

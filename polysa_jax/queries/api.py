@@ -39,7 +39,7 @@ def domains(
     """Each variable's least interval; with `union`, also the exact intervals that its values form."""
     settings = Settings.of(method, restarts, seed, time_limit)
     if isinstance(problem, Batch):
-        return batch_domains(problem, settings, union)
+        return batch_domains(problem.on_host(), settings, union)
     return domains_with(as_problem(problem), settings, union)
 
 
@@ -67,7 +67,7 @@ def optimize(  # type: ignore[misc]
         return optimize_with(with_objectives(as_problem(problem), minimize, maximize), settings, weights)
     if weights is not None:
         raise InputError("a batch takes one objective and no weights: pass the weighted sum")
-    return batch_optima(problem, settings, minimize, maximize)
+    return batch_optima(problem.on_host(), settings, minimize, maximize)
 
 
 def sample(

@@ -13,12 +13,14 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.methods import Auto
-from polysa_jax.model.batch import Batch, finite_floats
+from polysa_jax.model.arrays import keeping_float64, on_host, pytree
+from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import Linear
 from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.model.problem import Objective, Problem
+from polysa_jax.model.validation import finite_floats
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.domains import Domains, domains_with
 from polysa_jax.queries.optimize import Optimum, optimize_with
@@ -30,6 +32,7 @@ from polysa_jax.solvers.solve import solve_batch_with
 _CHUNK_CELLS = 1 << 22
 
 
+@pytree("status", "lower", "upper", "inner")
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchDomains:
     """Hulls as floats, NaN where there is no solution. `out[i]` gives exact ends, open or closed.
@@ -55,6 +58,7 @@ class BatchDomains:
         return f"BatchDomains({len(self):,} problems, {(self.status == Status.SAT).sum():,} with solutions)"
 
 
+@pytree("value", "x")
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchOptima:
     """`status` holds the names of OptimumStatus. `out[i]` gives the exact optimum.
@@ -131,7 +135,8 @@ def batch_optima(batch: Batch, settings: Settings, minimize: Any, maximize: Any)
     if (minimize is None) == (maximize is None):
         raise InputError("a batch takes one objective: an array of shape [n] or [B,n] to minimize or to maximize")
     (count, n), sense = batch.lower.shape, 1 if maximize is None else -1
-    given = finite_floats("the objective", minimize if maximize is None else maximize)
+    with keeping_float64(minimize, maximize):
+        given = on_host(finite_floats("the objective", minimize if maximize is None else maximize))
     if given.shape not in ((n,), (count, n)):
         raise InputError(f"the objective has shape {given.shape}: expected ({n},) or ({count}, {n})")
     objectives = np.broadcast_to(given, (count, n))

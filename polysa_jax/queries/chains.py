@@ -9,15 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from polysa_jax.kernels.hit_and_run import chain
-from polysa_jax.solvers.launch import launch, padded, power_of_two_below
-from polysa_jax.solvers.packing import bucket
+from polysa_jax.model.sizes import bucket, power_of_two_above
+from polysa_jax.solvers.launch import launch
 from polysa_jax.solvers.settings import Settings
 
 _MAX_STEPS = 5000
 
 
-def chains_block(words: Any, shared: Any) -> Any:
-    A, b, free, steps = shared
+def chains_block(words: Any, A: Any, b: Any, free: Any, steps: Any) -> Any:
     keys = jax.random.wrap_key_data(words, impl="threefry2x32")
     return jax.vmap(lambda key: chain(A, b, free, key, steps))(keys)
 
@@ -27,12 +26,12 @@ def run_chains(
 ) -> Float[np.ndarray, "count n"]:
     """Points of a round, bounded `A x < b` about the origin. Mixing takes on the order of n² steps."""
     m, n = A.shape
-    rows, width = max(16, 2 * power_of_two_below(m - 1)), bucket(n)
+    rows, width = max(16, power_of_two_above(m)), bucket(n)
     shared = (
-        padded(A[None], (rows, width), 0, np.float64)[0],
-        padded(b[None], (rows,), 1, np.float64)[0],
+        np.pad(A.astype(np.float64), ((0, rows - m), (0, width - n))),
+        np.pad(b.astype(np.float64), (0, rows - m), constant_values=1),
         (np.arange(width) < n).astype(np.float64),
         np.int32(min(50 + 2 * n * n, _MAX_STEPS)),
     )
     words = np.random.default_rng([settings.seed, *stream]).integers(0, 2**32, (count, 2), np.uint32)
-    return launch(chains_block, words, shared, settings, rows + width, 1 << 12)[:, :n]
+    return launch(chains_block, (words,), shared, settings, rows + width, 1 << 12)[:, :n]

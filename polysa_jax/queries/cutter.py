@@ -15,11 +15,11 @@ from polysa_jax.methods import Hsa, Polysa
 from polysa_jax.model import signs
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.errors import InputError
+from polysa_jax.model.sizes import power_of_two_above
 from polysa_jax.model.system import Row
 from polysa_jax.solvers import hsa
-from polysa_jax.solvers.launch import power_of_two_below, seed_words
+from polysa_jax.solvers.devices import placed
 from polysa_jax.solvers.packing import dense_row
-from polysa_jax.solvers.polysa import capacity_for
 from polysa_jax.solvers.settings import Settings
 
 _MARGIN = 1e-9
@@ -37,9 +37,9 @@ class Cutter:
         self.rng = np.random.default_rng(settings.seed)
         method, cube = settings.method, np.ones(self.n)
         self.state: Any
-        with jax.enable_x64(True):
+        with placed(settings.device):
             if isinstance(method, Polysa) and self.n >= method.complete_below:
-                capacity, ahead = capacity_for(method, self.n, len(planned)), self._region(planned)
+                capacity, ahead = method.capacity_for(self.n, len(planned)), self._region(planned)
                 if method.guided:
                     high = _facing_corners(ahead, self._key(), capacity, np.ones(len(ahead.b)))
                 else:
@@ -52,12 +52,12 @@ class Cutter:
                 self.state = _create_hull(-cube, cube, self.hsa.capacity or hsa.first_capacity(self.n))
 
     def _key(self) -> Any:
-        return jax.random.wrap_key_data(seed_words(self.settings.seed, self.count), impl="threefry2x32")
+        return jax.random.wrap_key_data(selection.seed_words(self.settings.seed, self.count), impl="threefry2x32")
 
     @np.errstate(all="ignore")
     def _region(self, rows: Sequence[Row]) -> Any:
         """Unit rows, padded to a power of two so that a growing session seldom compiles."""
-        size = max(16, 2 * power_of_two_below(len(rows) - 1))
+        size = max(16, power_of_two_above(len(rows)))
         table, equal = np.zeros((size, self.n + 1)), np.zeros(size, bool)
         table[:, -1] = LIMIT
         for index, row in enumerate(rows):
@@ -77,7 +77,7 @@ class Cutter:
         """The points alive, made and removed."""
         self.settings.budget.tick()
         _, _, (a, *_), (b, *_), (equal, *_) = self._region([row])
-        with jax.enable_x64(True):
+        with placed(self.settings.device):
             if isinstance(self.state, hull.Hull):
                 counts = [self._cut_hull(side * a, side * b) for side in ((1, -1) if equal else (1,))]
                 return counts[-1][0], sum(made for _, made, _ in counts), sum(removed for *_, removed in counts)

@@ -13,9 +13,9 @@ from polysa_jax.kernels.region import Region
 from polysa_jax.kernels.screen import screen
 from polysa_jax.model.batch import Batch
 from polysa_jax.proof import rounded
-from polysa_jax.solvers.auto import walks
-from polysa_jax.solvers.launch import launch, region_of
+from polysa_jax.solvers.launch import launch
 from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.walks import region_of, walks
 
 _MARGINS = 0.01
 _GAP = 1e-8
@@ -37,13 +37,13 @@ def minima(batch: Batch, objectives: Float[np.ndarray, "B n"], settings: Setting
     found = walks(batch, settings, _MARGINS, objectives)
     ranges = np.abs(objectives) * (batch.upper - batch.lower)
     # The walk scales its objective to a largest entry of 1 on the unit box.
-    x, y = np.clip(found.x[:, :n], batch.lower, batch.upper), (found.y[:, :k] * ranges.max(1)[:, None] / 2)[:, None]
-    bound, spread = rounded.least_gap(batch, y, objectives[:, None])[:, 0], ranges.sum(1)
+    x, y = np.clip(found.x[:, :n], batch.lower, batch.upper), found.y[:, :k] * ranges.max(1)[:, None] / 2
+    bound, spread = rounded.least_gap(batch, y, objectives), ranges.sum(1)
     near = (np.vecdot(objectives, x) - bound <= _GAP * spread) & np.isfinite(spread)
-    return Enclosures(bound, x, near & (rounded.usable(batch, y) & rounded.points_inside(batch, x[:, None]))[:, 0])
+    return Enclosures(bound, x, near & rounded.usable(batch, y) & rounded.points_inside(batch, x[:, None])[:, 0])
 
 
-def faces_block(regions: Region, _: None) -> Any:
+def faces_block(regions: Region) -> Any:
     """For each problem, a candidate point on each of the box's 2n faces."""
 
     def one(region: Region) -> Any:
@@ -62,7 +62,7 @@ def _faces_reached(batch: Batch, settings: Settings) -> Bool[np.ndarray, "B 2n"]
         return np.zeros((count, 2 * n), bool)
     regions = region_of(batch, np.float32)
     width, columns = regions.lower.shape[1], np.arange(n)
-    found = launch(faces_block, regions, None, settings, regions.A[0].size * 2 * width, 1 << 16)
+    found = launch(faces_block, (regions,), (), settings, regions.A[0].size * 2 * width, 1 << 16)
     x = np.clip(found[:, np.r_[columns, width + columns], :n], batch.lower[:, None], batch.upper[:, None])
     x[:, columns, columns], x[:, n + columns, columns] = batch.lower, batch.upper
     return rounded.points_inside(batch, x)

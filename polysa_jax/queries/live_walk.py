@@ -10,9 +10,11 @@ import numpy as np
 
 from polysa_jax.kernels import walk
 from polysa_jax.kernels.region import Frame, Region, default_margin
+from polysa_jax.model.sizes import power_of_two_below
 from polysa_jax.solvers.auto import settle
-from polysa_jax.solvers.launch import power_of_two_below, region_of
-from polysa_jax.solvers.verdicts import Ledger
+from polysa_jax.solvers.devices import placed
+from polysa_jax.solvers.ledger import Ledger
+from polysa_jax.solvers.walks import region_of
 
 
 @jax.jit
@@ -53,7 +55,7 @@ class LiveWalk:
             array[slots] = rows[: len(slots)]
         region, fresh = Region(lower, upper, *arrays), np.zeros(size, bool)
         fresh[free[: len(new)]] = True
-        with jax.enable_x64(True):
+        with placed(ledger.settings.device):
             if self.state is None:
                 self.state, self.frame = _start(region)
             self.state, found = _resume(self.state, self.frame, region, fresh)

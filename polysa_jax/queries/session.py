@@ -56,9 +56,11 @@ class Session:
         restarts: int = 16,
         seed: int = 0,
         time_limit: float | None = None,
+        *,
+        device: str | None = None,
     ) -> None:
         self._base = Problem() if problem is None else as_problem(problem)
-        self._settings = Settings.of(method, restarts, seed, time_limit)
+        self._settings = Settings.of(method, restarts, seed, time_limit, device=device)
         self._scopes: list[tuple[Handle, ...]] = []
         self._rebuild(tuple(Handle((constraint,)) for constraint in self._base.constraints))
 

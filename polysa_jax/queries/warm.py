@@ -12,10 +12,10 @@ from polysa_jax.methods import Auto
 from polysa_jax.model.budget import LimitReached, OutOfWork
 from polysa_jax.model.system import Point, Row, System
 from polysa_jax.proof.outcome import Outcome, Status
-from polysa_jax.solvers import engine
+from polysa_jax.solvers.chunks import blank_verdicts
+from polysa_jax.solvers.ledger import Ledger
 from polysa_jax.solvers.packing import Packed, layout_of, shape_of, suits_device
-from polysa_jax.solvers.settings import Settings
-from polysa_jax.solvers.verdicts import Ledger
+from polysa_jax.solvers.settings import Settings, for_one_problem
 
 _SMALL_SYSTEM = 300
 _TRIAL_WORK = 300_000
@@ -45,7 +45,7 @@ class WarmSearches:
             if not n or n * k > _ONE_CALL_CELLS or (not auto and near is None):
                 return None
             system.cache["dense rows"] = dense_rows()
-            ledger = Ledger(Packed.of_systems([system]), settings, engine.blank_verdicts(1, n, k, settings))
+            ledger = Ledger(Packed.of_systems([system]), for_one_problem(settings), blank_verdicts(1, n, k, settings))
             if auto:
                 self.by_walk(ledger, system)
             elif near is not None and len(near) == n:
@@ -92,4 +92,4 @@ class WarmSearches:
         if (x := self.cutter.blend()) is None:
             self.cutter = None
         else:
-            ledger.offer_points(np.arange(1), x[None], sharp=True)
+            ledger.offer_points(np.arange(1), x[None])

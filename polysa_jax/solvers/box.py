@@ -13,9 +13,9 @@ from polysa_jax.model.errors import InputError
 from polysa_jax.model.numbers import ONE
 from polysa_jax.model.system import System
 from polysa_jax.proof.outcome import Outcome
+from polysa_jax.solvers.ledger import Ledger
 from polysa_jax.solvers.packing import approximate
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.solvers.verdicts import Ledger
 
 OPEN_VARIABLE = "give it bounds, or use method='auto', which needs none"
 
@@ -50,8 +50,6 @@ def with_boxes(ledger: Ledger, optimizer_for: Callable[[System], Optimizer]) -> 
     """Bounds that the constraints imply stand in for missing ones."""
     batch = ledger.packed.batch
     unbounded = np.flatnonzero((np.isinf(batch.lower) | np.isinf(batch.upper)).any(1))
-    if not len(unbounded):
-        return ledger
     lower, upper = batch.lower.copy(), batch.upper.copy()
     for index in unbounded.tolist():
         ledger.settings.budget.tick()

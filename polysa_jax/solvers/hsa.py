@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,18 +12,18 @@ import numpy as np
 
 from polysa_jax.kernels import hull, polyhedron
 from polysa_jax.kernels.region import Frame, Region, default_margin, inset, to_unit
+from polysa_jax.kernels.selection import seed_words
 from polysa_jax.methods import Hsa
-from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import usable_memory
 from polysa_jax.model.errors import InputError
-from polysa_jax.solvers.devices import accelerator_memory, devices
-from polysa_jax.solvers.launch import lanes_for, launch, region_of, seed_words
+from polysa_jax.solvers.launch import Launcher, on_device
+from polysa_jax.solvers.ledger import Ledger
 from polysa_jax.solvers.ordering import cut_order, reordered
-from polysa_jax.solvers.settings import Settings
-from polysa_jax.solvers.verdicts import Ledger
+from polysa_jax.solvers.walks import region_of
 
 _BYTES_PER_COORDINATE = 96
 _GROWTH = 4
+_CACHED_CELLS = 1 << 12
 
 
 def first_capacity(n: int) -> int:
@@ -48,7 +48,7 @@ def refusal(method: Hsa, n: int) -> str | None:
     return None
 
 
-def widen_block(regions: Region, _: None) -> tuple[Region, Frame]:
+def widen_block(regions: Region) -> tuple[Region, Frame]:
     """Unit rows, each followed by its opposite if it is an equality, all moved outward by uneven amounts."""
 
     def one(region: Region) -> tuple[Region, Frame]:
@@ -61,30 +61,20 @@ def widen_block(regions: Region, _: None) -> tuple[Region, Frame]:
     return jax.vmap(one)(regions)
 
 
-create_block = jax.jit(jax.vmap(hull.create, (0, 0, None)), static_argnums=2)
-cut_block = jax.jit(jax.vmap(hull.cut, (0, 0, 0, None)))
+def create_block(units: Region, capacity: int) -> hull.Hull:
+    """The corners of each problem's box."""
+    return jax.vmap(functools.partial(hull.create, capacity=capacity))(units.lower, units.upper)
 
 
-@jax.jit
-def _blend_block(polyhedra: polyhedron.Polyhedron, words: Any) -> Any:
+def cut_block(hulls: hull.Hull, units: Region, row: Any) -> hull.Cut:
+    """Cut each hull with that row of its problem."""
+    return jax.vmap(hull.cut, (0, 0, 0, None))(hulls, units.A[:, row], units.b[:, row], units.A.shape[2] + row)
+
+
+def blend_block(polyhedra: polyhedron.Polyhedron, frames: Frame, words: Any) -> Any:
+    """A point inside each polyhedron, in the original coordinates."""
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
-    return jax.vmap(functools.partial(polyhedron.blend, key=key))(polyhedra)
-
-
-def widened(batch: Batch, settings: Settings) -> tuple[Any, Any]:
-    regions = region_of(batch, settings.precision, pad_columns=False)
-    return launch(widen_block, regions, None, settings, regions.A[0].size)
-
-
-def cuts(units: Any, capacity: int, settings: Settings) -> Iterator[tuple[int, hull.Cut]]:
-    """Cut a block with each of its rows that is not padding. The hulls stay on the device in between."""
-    n = units.A.shape[2]
-    state = create_block(units.lower, units.upper, capacity)
-    for row in [0, *(1 + np.flatnonzero((units.b[:, 1:] != np.inf).any(0))).tolist()]:
-        settings.budget.tick()
-        result = cut_block(state, units.A[:, row], units.b[:, row], np.int32(n + row))
-        state = result.hull
-        yield row, result
+    return frames.original(jax.vmap(functools.partial(polyhedron.blend, key=key))(polyhedra))
 
 
 def _farkas(A: np.ndarray, tight: np.ndarray, row: int) -> np.ndarray:
@@ -97,50 +87,64 @@ def _farkas(A: np.ndarray, tight: np.ndarray, row: int) -> np.ndarray:
     return y[0::2] - y[1::2]
 
 
-def _cut_block(ledger: Ledger, indices: np.ndarray, lanes: int, order: np.ndarray, capacity: int) -> np.ndarray:
+def _cut_block(run: Launcher, ledger: Ledger, indices: np.ndarray, lanes: int, order: np.ndarray, capacity: int) -> Any:
     """Settle up to `lanes` problems; returns those that overflowed."""
     settings, verdicts, count, k = ledger.settings, ledger.verdicts, len(indices), order.shape[1]
-    filled = indices.take(np.arange(lanes), mode="clip")
-    units, frames = widened(reordered(ledger.packed.searched.rows_only()[filled], order[filled]), settings)
+    filled, n = indices.take(np.arange(lanes), mode="clip"), ledger.packed.shape[0]
+    regions = region_of(reordered(ledger.packed.searched.rows_only()[filled], order[filled]), settings.precision)
+    # A padding column would double the corners.
+    regions = regions._replace(lower=regions.lower[:, :n], upper=regions.upper[:, :n], A=regions.A[..., :n])
+    units, frames = run(widen_block, regions)
+    A, b, norms = map(run.download, (units.A, units.b, frames.norm))
     going, overflowed, y = np.ones(count, bool), np.zeros(count, bool), np.zeros((count, k))
     verdicts.cuts[indices] = verdicts.restart[indices] = -1
-    with jax.enable_x64(True), jax.default_device(devices(settings.device)[0]):
-        for row, result in cuts(units, capacity, settings):
-            alive, made, removed = (np.asarray(part)[:count] for part in result.statistics)
-            if row // 2 < k:
-                entry = np.stack([order[indices, row // 2], alive, made, removed], axis=1)
-                entry[:, 2:] += verdicts.cuts[indices, row // 2, 2:] * (row % 2)
-                verdicts.cuts[indices[going], row // 2] = entry[going]
-            for lane in np.flatnonzero(going & (alive == 0)):
-                unit_y = _farkas(units.A[lane], np.asarray(result.nearest)[lane], row)
-                y[lane, order[indices[lane]]] = (unit_y / frames.norm[lane])[:k]
-            overflowed |= going & (alive > capacity)
-            going &= (alive > 0) & ~overflowed
-            if not going.any():
-                break
-        x = frames.centre + frames.scale * np.asarray(_blend_block(result.hull.polyhedron, seed_words(settings.seed)))
+    hulls = run(create_block, units, capacity=capacity)
+    for row in [0, *(1 + np.flatnonzero((b[:, 1:] != np.inf).any(0))).tolist()]:
+        settings.budget.tick()
+        hulls, statistics, nearest = run(cut_block, hulls, units, shared=(np.int32(row),))
+        alive, made, removed = (run.download(part)[:count] for part in statistics)
+        if row // 2 < k:
+            entry = np.stack([order[indices, row // 2], alive, made, removed], axis=1)
+            entry[:, 2:] += verdicts.cuts[indices, row // 2, 2:] * (row % 2)
+            verdicts.cuts[indices[going], row // 2] = entry[going]
+        for lane in np.flatnonzero(going & (alive == 0)):
+            y[lane, order[indices[lane]]] = (_farkas(A[lane], run.download(nearest)[lane], row) / norms[lane])[:k]
+        overflowed |= going & (alive > capacity)
+        going &= (alive > 0) & ~overflowed
+        if not going.any():
+            break
+    x = run.download(run(blend_block, hulls.polyhedron, frames, shared=(seed_words(settings.seed),)))[:count]
     empty = ~going & ~overflowed
     unsure = [
-        *indices[going][~ledger.offer_points(indices[going], x[:count][going], sharp=True)],
+        *indices[going][~ledger.offer_points(indices[going], x[going])],
         *indices[empty][~ledger.offer_multipliers(indices[empty], y[empty])],
     ]
-    for index in unsure:
+    for index in unsure if settings.precision == "float64" else ():  # a float32 run leaves those to float64
         ledger.redo_exactly(int(index))
     return indices[overflowed]
 
 
-def cut_all(ledger: Ledger, indices: np.ndarray, order: np.ndarray, fixed: int | None, memory_limit: int) -> np.ndarray:
-    """Settle these problems; returns those whose vertices outgrew a `fixed` capacity or the memory limit."""
-    n = ledger.packed.batch.A.shape[3]
+def _cut_blocks(ledger: Ledger, indices: np.ndarray, order: np.ndarray, capacity: int) -> np.ndarray:
+    """Settle these problems at one capacity; returns those that overflowed it."""
+    cells = capacity * ledger.packed.shape[0]
+
+    def all_blocks(run: Launcher, lanes: int) -> np.ndarray:
+        left = np.intersect1d(indices, ledger.verdicts.open())
+        blocks = (left[start : start + lanes] for start in range(0, len(left), lanes))
+        return np.concatenate([left[:0], *(_cut_block(run, ledger, block, lanes, order, capacity) for block in blocks)])
+
+    return on_device(ledger.settings, (Hsa, cells), lambda sizing: sizing.lanes(cells, _CACHED_CELLS), all_blocks)
+
+
+def cut_all(ledger: Ledger, fixed: int | None, memory_limit: int) -> np.ndarray:
+    """Settle the open problems; returns those whose vertices outgrew a `fixed` capacity or the memory limit."""
+    n, order = ledger.packed.shape[0], cut_order(ledger.packed.searched, ledger.settings)
     largest = fixed or largest_capacity(n, memory_limit)
-    capacity = fixed or min(first_capacity(n), largest)
-    while len(indices):
-        lanes = min(lanes_for(capacity * n, len(indices), accelerator_memory(ledger.settings.device), 1 << 12), 1024)
-        blocks = (indices[start : start + lanes] for start in range(0, len(indices), lanes))
-        indices = np.concatenate([_cut_block(ledger, block, lanes, order, capacity) for block in blocks])
-        if capacity == largest:
-            break
-        capacity = min(capacity * _GROWTH, largest)
+    for precision in dict.fromkeys([ledger.settings.precision, "float64"]):
+        current = Ledger(ledger.packed, replace(ledger.settings, precision=precision), ledger.verdicts)
+        indices, capacity = ledger.verdicts.open(), fixed or min(first_capacity(n), largest)
+        while len(indices := _cut_blocks(current, indices, order, capacity)) and capacity < largest:
+            capacity = min(capacity * _GROWTH, largest)
     return indices
 
 
@@ -149,7 +153,7 @@ def solve(ledger: Ledger) -> None:
     assert isinstance(method, Hsa)
     left = ledger.verdicts.open()
     if (reason := refusal(method, batch.A.shape[3])) is None:
-        left = cut_all(ledger, left, cut_order(batch, ledger.settings), method.capacity, method.memory_limit)
+        left = cut_all(ledger, method.capacity, method.memory_limit)
         setting = "capacity" if method.capacity else "memory_limit"
         reason = f"the polytope has more vertices than HSA's {setting} allows; raise it, or use method='auto'"
     ledger.verdicts.give_up(left, reason)

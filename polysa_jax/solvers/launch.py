@@ -1,65 +1,50 @@
-"""Runs a kernel over many problems: fixed blocks of lanes, padded shapes, every local device.
-
-On a CPU a block's size follows from the problems' shape alone, so each problem meets the same machine code
-whatever batch it is in, and a batch of another length compiles nothing.
-"""
+"""Compiles programs and launches them from the host, on every local device. All transfers pass through here."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any
+import math
+import threading
+import time
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from polysa_jax.kernels.region import Region
-from polysa_jax.model.batch import Batch
-from polysa_jax.solvers.devices import accelerator_memory, devices
-from polysa_jax.solvers.packing import bucket
+from polysa_jax.model.budget import OutOfMemory
+from polysa_jax.solvers import devices
 from polysa_jax.solvers.settings import Settings
+from polysa_jax.traced.lanes import Sizing, State
 
+_Result = TypeVar("_Result")
+
+CHUNKS_AT_ONCE = 2
+"""On an accelerator, whatever the number of threads: one chunk is searched while the next is uploaded."""
 _IN_FLIGHT = 4
-_compiled_shapes: set[Any] = set()
+"""A short queue of blocks keeps the device busy, and limits prompt."""
+_ALIGNMENT = 64
+"""XLA's CPU backend uses a buffer in place if it starts at a multiple of this."""
+
+_compiled: set[Hashable] = set()
+_compiling = threading.Lock()
+_accelerator_turns = threading.Semaphore(CHUNKS_AT_ONCE)
+_halvings: dict[Hashable, int] = {}
 
 
-def power_of_two_below(value: float) -> int:
-    return 1 << max(0, int(value).bit_length() - 1)
+class _Thread(threading.local):
+    compile_seconds = 0.0
+    has_turn = False
 
 
-def lanes_for(cells: int, count: int, memory: int | None, cached: int = 1 << 14) -> int:
-    """A CPU wants a block of `cached` array cells; an accelerator as many as fit, with room for temporaries."""
-    if memory is None:
-        return min(256, power_of_two_below(cached / max(cells, 1)))
-    return min(power_of_two_below(memory / 256 / max(cells, 1)), max(64, 2 * power_of_two_below(count - 1)))
+_thread = _Thread()
 
 
-def padded(array: np.ndarray, shape: tuple[int, ...], fill: float, dtype: Any) -> np.ndarray:
-    result = np.full((len(array), *shape), fill, dtype)
-    with np.errstate(over="ignore"):
-        result[tuple(map(slice, array.shape))] = array
-    return result
-
-
-def region_of(batch: Batch, dtype: Any, pad_columns: bool = True) -> Any:
-    """Regions with a leading axis: extra columns are fixed at 0, and extra rows always hold."""
-    count, k, t, n = batch.A.shape
-    rows, width = bucket(k), bucket(n) if pad_columns else n
-    equal = np.zeros((count, 0, t), bool) if batch.equal is None else batch.equal
-    arrays: list[Any] = [
-        padded(batch.lower, (width,), 0, dtype),
-        padded(batch.upper, (width,), 0, dtype),
-        padded(batch.A, (rows, t, width), 0, dtype).reshape(count, rows * t, width),
-        padded(batch.b, (rows, t), np.inf, dtype).reshape(count, rows * t),
-        padded(equal, (rows, t), False, bool).reshape(count, rows * t),
-    ]
-    return Region(*arrays)
-
-
-def seed_words(seed: int, *stream: int) -> Any:
-    """Key data for `jax.random.wrap_key_data`."""
-    return np.random.SeedSequence([seed, *stream]).generate_state(2)
+def compile_seconds() -> float:
+    """How long this thread has spent compiling, or waiting for another that was."""
+    return _thread.compile_seconds
 
 
 @functools.cache
@@ -74,45 +59,153 @@ def _cpu_options() -> dict[str, Any]:
 
 
 @functools.cache
-def _compiled(kernel: Callable[..., Any], static: tuple[tuple[str, Any], ...], kind: str | None) -> Any:
-    block = functools.partial(kernel, **dict(static))
-    if len(devices(kind)) > 1:
-        mesh, lanes = Mesh(np.array(devices(kind)), ("lanes",)), PartitionSpec("lanes")
-        block = jax.shard_map(block, mesh=mesh, in_specs=(lanes, PartitionSpec()), out_specs=lanes, check_vma=False)
-    return jax.jit(block, compiler_options=_cpu_options() if devices(kind)[0].platform == "cpu" else None)
+def _shardings(kind: str | None) -> tuple[Any, Any]:
+    """For arrays whose leading axis is split over the devices, and for those that each device has whole."""
+    if len(found := devices.devices(kind)) == 1:  # JAX's calls take a slower path for a mesh
+        return (SingleDeviceSharding(found[0]),) * 2
+    mesh = Mesh(np.array(found), ("chunk",))
+    return NamedSharding(mesh, PartitionSpec("chunk")), NamedSharding(mesh, PartitionSpec())
+
+
+@functools.cache
+def _jitted(program: Callable[..., Any], static: tuple[tuple[str, Any], ...], kind: str | None) -> Any:
+    def call(chunks: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:
+        return program(*chunks, *shared, **dict(static))
+
+    call.__name__, (split, whole) = program.__name__, _shardings(kind)
+    if isinstance(split, NamedSharding):
+        call = jax.shard_map(
+            call, mesh=split.mesh, in_specs=(split.spec, whole.spec), out_specs=split.spec, check_vma=False
+        )
+    options = _cpu_options() if devices.devices(kind)[0].platform == "cpu" else None
+    return jax.jit(call, in_shardings=(split, whole), out_shardings=split, compiler_options=options)
+
+
+def signature(arrays: Any) -> Hashable:
+    """What a compiled program depends on."""
+    leaves, structure = jax.tree.flatten(arrays)
+    return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+class Launcher:
+    """A `traced.runner.Runner` that compiles each program on its own, and runs the loops between them in Python.
+
+    Only one count a device comes back for each turn of a loop, and the time limit can end a loop there.
+    """
+
+    def __init__(self, settings: Settings, halvings: int = 0) -> None:
+        self.kind, self.budget = settings.device, settings.budget
+        self.sizing = Sizing(devices.accelerator_memory(self.kind), halvings)
+        self.devices = len(devices.devices(self.kind))
+        self.rehearsing = False
+        """Every loop takes its first turn even with nothing to do, which compiles what a later chunk may need."""
+
+    def __call__(self, program: Callable[..., Any], *chunks: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
+        function = _jitted(program, tuple(static.items()), self.kind)
+        if (key := (function, signature((chunks, shared)))) in _compiled:
+            return function(chunks, shared)
+        began = time.perf_counter()
+        with _compiling:
+            result = function(chunks, shared)
+        _thread.compile_seconds += time.perf_counter() - began
+        _compiled.add(key)
+        return result
+
+    def has_work(self, left: Any) -> bool:
+        """Whether a device counts some problems in `left`, and there is time for them."""
+        return (self.rehearsing or bool(self.download(left).any())) and not self.budget.overrun
+
+    def repeat(
+        self, most: int, step: Callable[[Any, State], State], state: State, left: Callable[[State], Any]
+    ) -> State:
+        for turn in range(most):
+            if not self.has_work(left(state)) or (turn and self.rehearsing and not self.download(left(state)).any()):
+                break
+            state = step(turn, state)
+        return state
+
+    def upload(self, arrays: Any, shared: bool = False) -> Any:
+        """A pytree on the devices: split along its leading axis, or whole on each."""
+        return jax.device_put(arrays, _shardings(self.kind)[shared])
+
+    def download(self, array: Any) -> np.ndarray:
+        return np.asarray(array)
+
+    def slots(self, count: int, capacity: int) -> Any:
+        """Where a chunk's first problems lie in its arrays. They are dealt out like cards, so no device idles."""
+        if self.devices == 1:
+            return slice(count)
+        return np.arange(count) % self.devices * (capacity // self.devices) + np.arange(count) // self.devices
+
+    def problems(self, capacity: int) -> np.ndarray:
+        """For each slot, the problem that it holds."""
+        return np.arange(capacity).reshape(-1, self.devices).T.ravel()
+
+    def staged(self, array: np.ndarray, capacity: int, fill: Any = None) -> np.ndarray:
+        """A chunk's array in its slots. Without `fill` the others hold anything, and no time is spent on them."""
+        buffer = _aligned((capacity, *array.shape[1:]), np.float64 if array.dtype.kind == "f" else array.dtype)
+        if fill is not None:
+            buffer[:] = fill
+        buffer[self.slots(len(array), capacity)] = array
+        return buffer
+
+
+@contextlib.contextmanager
+def _turn(run: Launcher) -> Any:
+    if run.sizing.memory is None or _thread.has_turn:
+        yield
+        return
+    with _accelerator_turns:
+        _thread.has_turn = True
+        try:
+            yield
+        finally:
+            _thread.has_turn = False
+
+
+def on_device(
+    settings: Settings, shape: Hashable, width: Callable[[Sizing], int], work: Callable[[Launcher, int], _Result]
+) -> _Result:
+    """`work(launcher, problems at a time)`, again with half as many each time that the device runs out of memory.
+
+    `width` gives that number for one device. The halvings are remembered for problems of this `shape`.
+    """
+    key = settings.device, shape
+    while True:
+        run = Launcher(settings, halvings := _halvings.get(key, 0))
+        try:
+            with _turn(run), devices.placed(settings.device):
+                return work(run, width(run.sizing) * run.devices)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+        if width(run.sizing) == 1:
+            _halvings.pop(key, None)  # the memory may be free again by the next call
+            raise OutOfMemory("the device has no memory for even one such problem; free some, or use device='cpu'")
+        _halvings[key] = halvings + 1
 
 
 def launch(
-    kernel: Callable[..., Any],
-    per_lane: Any,
-    shared: Any,
-    settings: Settings,
-    cells: int,
-    cached: int = 1 << 14,
-    **static: Any,
+    kernel: Callable[..., Any], per_lane: Any, shared: tuple[Any, ...], settings: Settings, cells: int, cached: int
 ) -> Any:
-    """`kernel(block of per_lane, shared, **static)` for all blocks, joined as NumPy arrays.
+    """`kernel(*block of per_lane, *shared)` for one block of lanes after another, joined as NumPy arrays."""
+    count = len(jax.tree.leaves(per_lane)[0])
 
-    With no lanes at all this only compiles, and returns None.
-    """
-    leaves, structure = jax.tree.flatten(per_lane)
-    count = len(leaves[0])
-    size = lanes_for(cells, count, accelerator_memory(settings.device), cached) * len(devices(settings.device))
-    function = _compiled(kernel, tuple(static.items()), settings.device)
-    shapes = (function, size, *((leaf.shape[1:], leaf.dtype) for leaf in leaves))
-    if not count and shapes in _compiled_shapes:
-        return None
-    outputs = []
-    with jax.enable_x64(True), jax.default_device(devices(settings.device)[0]):
-        for start in range(0, max(count, 1), size):
+    def all_blocks(run: Launcher, size: int) -> Any:
+        outputs = []
+        for start in range(0, count, size):
             settings.budget.tick()
-            block = [leaf[start : start + size] for leaf in leaves]
-            if not count:
-                block = [np.zeros((size, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
-            elif len(block[0]) < size:
-                block = [leaf.take(np.arange(size), axis=0, mode="clip") for leaf in block]
-            outputs.append(function(jax.tree.unflatten(structure, block), shared))
-            if len(outputs) > _IN_FLIGHT:  # a short queue keeps the device busy, and limits prompt
-                jax.tree.leaves(outputs[-_IN_FLIGHT])[0].block_until_ready()
-    _compiled_shapes.add(shapes)
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs) if count else None
+            lanes = slice(start, start + size) if start + size <= count else np.arange(start, start + size) % count
+            outputs.append(run(kernel, *jax.tree.map(lambda leaf, at=lanes: leaf[at], per_lane), shared=shared))
+            if len(outputs) > _IN_FLIGHT:
+                outputs[-_IN_FLIGHT] = jax.tree.map(run.download, outputs[-_IN_FLIGHT])
+        return jax.tree.map(lambda *parts: np.concatenate(list(map(run.download, parts)))[:count], *outputs)
+
+    return on_device(settings, (kernel, cells), lambda sizing: sizing.lanes(cells, cached), all_blocks)

@@ -1,44 +1,45 @@
-"""CSA's scores and COA's order, for a batch."""
+"""CSA's scores and COA's order, for the methods that the host leads: HSA, and the search that learns from failures."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from polysa_jax.kernels import selection
 from polysa_jax.kernels.region import Region
 from polysa_jax.methods import PaperMethod
 from polysa_jax.model.batch import Batch
-from polysa_jax.solvers.launch import launch, region_of, seed_words
+from polysa_jax.solvers.launch import launch
 from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.walks import region_of
+from polysa_jax.traced import selections
 
 
-def scores_block(regions: Region, corners: Any) -> Any:
-    return jax.vmap(selection.scores, (0, None, None))(regions, *corners)
+def order_rows(regions: Region, corners: Any, counts: Any) -> Any:
+    """Padding holds everywhere, so it stays last."""
+    return selections.most_restrictive_first(selections.shares(regions, corners, counts))
+
+
+def _on_corners(kernel: Callable[..., Any], batch: Batch, settings: Settings) -> np.ndarray:
+    (_, k, t, n), regions = batch.A.shape, region_of(batch, np.float32)
+    m, width = regions.A.shape[1:]
+    corners = selections.corner_sample(settings.seed, n)
+    return launch(kernel, (regions,), corners, settings, m * width**2, selections.CACHED_CELLS)[:, : k * t]
 
 
 def atom_scores(batch: Batch, settings: Settings) -> Float[np.ndarray, "B k t"]:
-    count, k, t, n = batch.A.shape
-    regions = region_of(batch, np.float32)
-    m, width = regions.A.shape[1:]
-    corners = selection.sample(seed_words(settings.seed), n, width)
-    shares = launch(scores_block, regions, corners, settings, m * width**2, 1 << 19)
-    return np.nan_to_num(shares[:, : k * t]).reshape(count, k, t)
+    """The share of sampled corners that satisfy each atom."""
+    return _on_corners(selections.shares, batch, settings).reshape(batch.b.shape)
 
 
 def cut_order(batch: Batch, settings: Settings) -> Int[np.ndarray, "B k"]:
     """The order of the rows of a batch without disjunctions."""
     assert isinstance(settings.method, PaperMethod)
     if settings.method.coa:
-        return most_restrictive_first(atom_scores(batch, settings)[..., 0])
+        return _on_corners(order_rows, batch, settings)
     return np.broadcast_to(np.arange(batch.b.shape[1]), batch.b.shape[:2])
-
-
-def most_restrictive_first(shares: Float[np.ndarray, "*B k"]) -> Int[np.ndarray, "*B k"]:
-    return np.argsort(shares, kind="stable")
 
 
 def reordered(batch: Batch, order: Int[np.ndarray, "B k"]) -> Batch:

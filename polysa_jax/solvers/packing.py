@@ -11,18 +11,14 @@ import numpy as np
 
 from polysa_jax.exact.evidence import exact_point
 from polysa_jax.model import signs
+from polysa_jax.model.arrays import keeping_float64, namespace, on_device
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.numbers import ZERO, Rational, exact, to_float
+from polysa_jax.model.sizes import bucket, power_of_two_above
 from polysa_jax.model.system import Point, Row, System
 
 _MAX_TABLEAU = 1 << 20
 _MAX_LANE_ATOMS = 2048
-
-
-def bucket(size: int) -> int:
-    """Round up to a multiple of 4 with at most three leading bits, so that similar shapes share their code."""
-    unit = max(4, 1 << max(0, size.bit_length() - 3))
-    return max(4, -(-size // unit) * unit)
 
 
 class Layout(NamedTuple):
@@ -146,10 +142,35 @@ class Packed:
     def __len__(self) -> int:
         return len(self.batch)
 
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """n, k, t and q."""
+        _, k, t, n = self.batch.A.shape
+        return n, k, t, self.batch.D.shape[1]
+
+    @property
+    def is_boxed(self) -> bool:
+        """Whether the searches have finite bounds for every variable."""
+        lower, upper = self.box or (self.batch.lower, self.batch.upper)
+        with keeping_float64(lower, upper):
+            return not any(namespace(bound).isinf(bound).any() for bound in (lower, upper))
+
+    def part(self, span: slice) -> Packed:
+        """A range of the problems. Their arrays stay where they are."""
+        indices = np.arange(len(self))[span]
+        return self if len(indices) == len(self) else self._with(self.batch[span], indices)
+
     def take(self, indices: np.ndarray) -> Packed:
-        """The problems at these indices."""
+        """The problems at these indices, on the host."""
+        if not any(map(on_device, self.batch.arrays)):
+            return self._with(self.batch[indices].on_host(), indices)
+        # JAX compiles a gather for each length, so there are few of those.
+        batch = self.batch[np.resize(indices, power_of_two_above(len(indices)))].on_host()[: len(indices)]
+        return self.of_batch(batch)
+
+    def _with(self, batch: Batch, indices: np.ndarray) -> Packed:
         return Packed(
-            self.batch[indices],
+            batch,
             lambda index: self.system(int(indices[index])),
             lambda index: self.layout(int(indices[index])),
             self.has_rest,

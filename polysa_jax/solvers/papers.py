@@ -1,4 +1,4 @@
-"""The papers' methods on a chunk: find a box, then run POLYSA or HSA on one selection of atoms after another."""
+"""The papers' methods on a chunk: POLYSA and DPOLYSA on the device, and HSA and what learns from it on the host."""
 
 from __future__ import annotations
 
@@ -10,36 +10,94 @@ from dataclasses import replace
 import numpy as np
 
 from polysa_jax.exact.selections import Nogood, Selection, Selector
-from polysa_jax.methods import Hsa, PaperMethod
+from polysa_jax.methods import Hsa, PaperMethod, Polysa
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import OutOfWork
 from polysa_jax.model.system import System
 from polysa_jax.proof.checker import check_refutation
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.proof.steps import Proof
-from polysa_jax.solvers import hsa, polysa
+from polysa_jax.solvers import hsa
+from polysa_jax.solvers.chunks import Chunk
+from polysa_jax.solvers.ledger import Ledger
 from polysa_jax.solvers.ordering import atom_scores
 from polysa_jax.solvers.packing import Packed
-from polysa_jax.solvers.verdicts import Ledger, Verdicts
+from polysa_jax.solvers.search import Leftovers, search
+from polysa_jax.solvers.verdicts import Verdicts
+from polysa_jax.traced.polysa import MAX_SELECTIONS, has_quick_run
 
 _MAX_WAVE = 16
 _WORK_PER_SELECTION = 20_000
 
 
 @np.errstate(all="ignore")
-def _conjunctions(ledger: Ledger) -> None:
+def _refute_by_one_row(ledger: Ledger) -> None:
     """Problems that one row or one domain refutes need no polyhedron; nor does one without variables."""
-    batch, left = ledger.packed.searched, ledger.verdicts.open()
+    batch = ledger.packed.searched
     A, b = batch.A[:, :, 0], batch.b[:, :, 0]
     least = np.matvec(A, batch.lower / 2 + batch.upper / 2) - np.matvec(np.abs(A), batch.upper / 2 - batch.lower / 2)
     misses = least > b
-    suspect = left[(misses.any(1) | ~(batch.lower <= batch.upper).all(1) | (not A.shape[2]))[left]]
+    suspect = np.flatnonzero(misses.any(1) | ~(batch.lower <= batch.upper).all(1) | (not A.shape[2]))
     if len(suspect):
         first = misses[suspect] & (np.cumsum(misses[suspect], axis=1) == 1)
         for index in suspect[~ledger.offer_multipliers(suspect, first)].tolist():
             ledger.redo_exactly(index)
-    if A.shape[2]:
-        (hsa.solve if isinstance(ledger.settings.method, Hsa) else polysa.solve)(ledger)
+
+
+def _has_hsa_behind(method: Polysa, n: int) -> bool:
+    return n < method.complete_below and hsa.first_capacity(n) <= hsa.largest_capacity(n, method.memory_limit)
+
+
+def _first_run_only(method: Polysa, n: int, k: int) -> int:
+    """The number of full runs that leaves POLYSA its first run and no more."""
+    return 0 if has_quick_run(method, n, k) else 1
+
+
+def _missed(restarts: int) -> str:
+    return (
+        f"POLYSA ran out of points in {restarts} run(s), which proves nothing; "
+        "raise restarts, capacity or partners, or use method='auto'"
+    )
+
+
+def _check_candidates(chunk: Chunk, left: Leftovers) -> None:
+    """What the device found and could not prove lies on an equality or a disequation, and is finished exactly."""
+    if not (known := left.likely != Status.UNKNOWN).any():
+        return
+    with chunk.on_host(left.indices[known]) as ledger:
+        found, refuted = (np.flatnonzero(left.likely[known] == kind) for kind in (Status.SAT, Status.UNSAT))
+        ledger.offer_points(found, left.x[known][found])
+        ledger.offer_multipliers(refuted, left.y[known][refuted])
+        for index in ledger.verdicts.open().tolist():
+            ledger.redo_exactly(index)
+
+
+def _sample_then_hsa(chunk: Chunk, left: Leftovers) -> None:
+    method = chunk.settings.method
+    assert isinstance(method, Polysa)
+    _check_candidates(chunk, left)
+    if len(rest := left.indices[chunk.verdicts.is_open()[left.indices]]):
+        with chunk.on_host(rest) as ledger:
+            if len(hsa.cut_all(ledger, None, method.memory_limit)):
+                search(Chunk(ledger.packed, ledger.settings, ledger.verdicts), _give_up_misses)
+
+
+def _give_up_misses(chunk: Chunk, left: Leftovers) -> None:
+    _check_candidates(chunk, left)
+    chunk.verdicts.give_up(left.indices[left.likely == Status.UNKNOWN], _missed(chunk.settings.restarts))
+
+
+def _conjunctions(chunk: Chunk) -> None:
+    (n, k, _, _), method = chunk.source.shape, chunk.settings.method
+    if not isinstance(method, Polysa) or not n:
+        with chunk.on_host(chunk.verdicts.open()) as ledger:
+            _refute_by_one_row(ledger)
+            if n:
+                hsa.solve(ledger)
+    elif _has_hsa_behind(method, n):
+        search(chunk, _sample_then_hsa, _first_run_only(method, n, k))
+    else:
+        search(chunk, _give_up_misses)
 
 
 def _selected(packed: Packed, owners: np.ndarray, chosen: list[Selection]) -> Packed:
@@ -75,7 +133,8 @@ def _nogood(trial: Ledger, lane: int, chosen: Selection, lengths: np.ndarray) ->
     return Nogood(frozenset((row, chosen[row]) for row in used if lengths[row] > 1), functools.cache(proof))
 
 
-def _disjunctions(ledger: Ledger) -> None:
+def _learning_search(ledger: Ledger) -> None:
+    """Try one selection after another, and skip those that the refutation of an earlier one rules out."""
     settings, verdicts, method = ledger.settings, ledger.verdicts, ledger.settings.method
     assert isinstance(method, PaperMethod)
     packed = replace(ledger.packed, system=functools.lru_cache(256)(ledger.packed.system))
@@ -92,7 +151,7 @@ def _disjunctions(ledger: Ledger) -> None:
         for index in verdicts.open().tolist()
     }
     unsure: dict[int, Outcome] = {}
-    verdicts.selections[:] = 0
+    verdicts.selections[verdicts.open()] = 0
     for wave in itertools.count():
         lanes: list[tuple[int, Selection]] = []
         for index, selector in list(selectors.items()):
@@ -113,7 +172,7 @@ def _disjunctions(ledger: Ledger) -> None:
             return
         selected = _selected(packed, np.array([index for index, _ in lanes]), [chosen for _, chosen in lanes])
         trial = Ledger(selected, settings, Verdicts.blank(len(lanes), n, k, k))
-        _conjunctions(trial)
+        _conjunctions(Chunk(selected, settings, trial.verdicts))
         for lane, (index, chosen) in enumerate(lanes):
             if index not in selectors:
                 continue
@@ -136,11 +195,42 @@ def _conclude(ledger: Ledger, index: int, selector: Selector, unsure: Outcome | 
         system = ledger.packed.system(index)
         outcome = Outcome(proof=selector.proof(system, ledger.packed.layout(index).rows))
         ledger.verdicts.record(index, outcome.checked(system, ledger.settings.budget))
-    elif ledger.settings.precision == "float64":
-        tried = f"no solution was found in {ledger.verdicts.selections[index]:,} selection(s) of atoms"
-        limit = "the limit on selections was reached; raise selections, or use method='auto'"
-        ledger.verdicts.give_up(index, f"{tried}: {unsure.reason if unsure else limit}")
+    else:
+        ledger.verdicts.give_up(
+            index, _no_selection(ledger.verdicts.selections[index], unsure.reason if unsure else None)
+        )
 
 
-def solve(ledger: Ledger) -> None:
-    (_conjunctions if ledger.packed.batch.A.shape[2] == 1 else _disjunctions)(ledger)
+def _no_selection(tried: int, reason: str | None) -> str:
+    limit = "the limit on selections was reached; raise selections, or use method='auto'"
+    return f"no solution was found in {tried:,} selection(s) of atoms: {reason or limit}"
+
+
+def _finish_selections(chunk: Chunk, left: Leftovers) -> None:
+    """The learning search takes over where it can do more than the device has: by HSA, exactly, or by going on."""
+    (n, k, t, _), method, verdicts = chunk.source.shape, chunk.settings.method, chunk.verdicts
+    assert isinstance(method, Polysa)
+    goes_on = _has_hsa_behind(method, n) or (method.selections or k * t) > min(k * t, MAX_SELECTIONS)
+    handed = (left.likely != Status.UNKNOWN) | goes_on
+    for tried in np.unique(verdicts.selections[missed := left.indices[~handed]]).tolist():
+        verdicts.give_up(
+            missed[verdicts.selections[missed] == tried], _no_selection(tried, _missed(chunk.settings.restarts))
+        )
+    if handed.any():
+        with chunk.on_host(left.indices[handed]) as ledger:
+            found = np.flatnonzero(left.likely[handed] == Status.SAT)
+            ledger.offer_points(found, left.x[handed][found])
+            if len(ledger.verdicts.open()):
+                _learning_search(ledger)
+
+
+def solve(chunk: Chunk) -> None:
+    """Run one of the papers' methods on the open problems, which must have a box."""
+    (n, k, t, _), method = chunk.source.shape, chunk.settings.method
+    if t == 1:
+        _conjunctions(chunk)
+    elif isinstance(method, Polysa) and n:
+        search(chunk, _finish_selections, _first_run_only(method, n, k) if _has_hsa_behind(method, n) else None)
+    else:
+        with chunk.on_host(chunk.verdicts.open()) as ledger:
+            _learning_search(ledger)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from polysa_jax.model.arrays import pytree
 from polysa_jax.model.errors import InputError, require_extra, shorten
 from polysa_jax.model.expressions import Linear, Nonlinear, Variable
 from polysa_jax.model.formulas import And, Comparison, Formula, Not, Or, subformulas
@@ -166,9 +167,13 @@ class Result:
         return f"Result({self.status}, {self.reason or self.solution})"
 
 
+@pytree("status", "x", "restart", "selections")
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchResult:
-    """Checked answers as arrays. `out[i]` is the full, exact result of problem `i`."""
+    """Checked answers as arrays. `out[i]` is the full, exact result of problem `i`.
+
+    It is a JAX pytree of `status`, `x`, `restart` and `selections`.
+    """
 
     status: Int[np.ndarray, " B"]
     x: Float[np.ndarray, "B n"]

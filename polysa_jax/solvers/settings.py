@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 import math
+import threading
 from dataclasses import dataclass, field, replace
+from typing import Any
 
-from polysa_jax.methods import Auto, Method, method_from
+from polysa_jax.methods import MAX_RESTARTS, Auto, Method, method_from
+from polysa_jax.model.arrays import require_concrete, seed_from
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.errors import InputError, whole_number
 
 PRECISIONS = ("float64", "float32")
+CHECKS = ("device", "host")
+AUDIT_WARNING = (
+    "the host's audit rejected an answer that the device's checker had accepted, so this call checks every answer "
+    "on the host. The device or its compiler may be faulty: pass check='host' from now on, and please report this"
+)
 
 
 @dataclass(frozen=True)
@@ -24,27 +32,43 @@ class Settings:
     device: str | None = None
     effort: float = math.inf
     """Work that one problem may take before it must let the others go first."""
+    check: str = "device"
+    alone: bool = False
+    """There is one problem, and its exact evidence is wanted at once."""
+    chunk_size: int | None = None
+    distrust: threading.Event = field(default_factory=threading.Event)
+    """Set when the audit rejects an answer of the device."""
 
     @classmethod
     def of(
         cls,
         method: str | Method = "auto",
         restarts: int = 16,
-        seed: int = 0,
+        seed: Any = 0,
         time_limit: float | None = None,
         precision: str = "float64",
         device: str | None = None,
+        check: str = "device",
     ) -> Settings:
+        """From a public function's arguments. Raises InputError for one that cannot be used."""
+        require_concrete("restarts or time_limit", (restarts, time_limit))
+        if check not in CHECKS:
+            raise InputError(f"unknown check {check!r}: choose from {', '.join(CHECKS)}")
         if precision not in PRECISIONS:
             raise InputError(f"unknown precision {precision!r}: choose from {', '.join(PRECISIONS)}")
         if device is not None:
             from polysa_jax.solvers.devices import devices
 
             devices(device)  # a small problem would never notice that the device is missing
-        restarts, seed = whole_number("restarts", restarts, 1, 10**9), whole_number("seed", seed, 0, 2**64 - 1)
-        return cls(method_from(method), restarts, seed, Budget(time_limit), precision, device)
+        restarts, seed = whole_number("restarts", restarts, 1, MAX_RESTARTS), seed_from(seed, 2**64 - 1)
+        return cls(method_from(method), restarts, seed, Budget(time_limit), precision, device, check=check)
 
 
 def complete(settings: Settings) -> Settings:
     """The settings for the steps of a query that need a complete method."""
     return replace(settings, method=Auto(), precision="float64", effort=float("inf"))
+
+
+def for_one_problem(settings: Settings) -> Settings:
+    """Its evidence is checked in rationals, so the host takes that from the device, and no audit is needed."""
+    return replace(settings, check="host", alone=True)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import sys
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -11,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from polysa_jax.methods import Auto, Method
+from polysa_jax.model.arrays import on_device, require_concrete
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget, usable_cores
 from polysa_jax.model.errors import InputError, shorten, whole_number
@@ -18,11 +21,12 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.box import OPEN_VARIABLE
+from polysa_jax.solvers.chunks import blank_verdicts
 from polysa_jax.solvers.engine import Job
 from polysa_jax.solvers.packing import Layout, Packed, layout_of, shape_of, suits_device
 from polysa_jax.solvers.progress import progress_bar
 from polysa_jax.solvers.results import BatchResult, CutStatistics, Result
-from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.settings import AUDIT_WARNING, Settings
 from polysa_jax.solvers.verdicts import Verdicts
 
 _TINY_SYSTEM = 40
@@ -33,6 +37,7 @@ _MAX_WORKERS = 8
 def as_problem(problem: Any) -> Problem:
     if isinstance(problem, Problem):
         return problem
+    require_concrete("the problem", problem)
     if isinstance(problem, Batch):
         raise InputError("this takes one Problem, not a Batch: pass batch[i], or use solve_batch")
     raise InputError(f"expected a ps.Problem, or ps.read(path) for a file, not {shorten(repr(problem))}")
@@ -63,28 +68,37 @@ def solve(
     problem: Problem,
     method: str | Method = "auto",
     restarts: int = 16,
-    seed: int = 0,
+    seed: Any = 0,
     time_limit: float | None = None,
     *,
     precision: str = "float64",
     device: str | None = None,
 ) -> Result:
-    """Decide one problem. `restarts` is the most POLYSA runs to make; `time_limit` is in seconds."""
+    """Decide one problem, and check the answer in rationals.
+
+    `restarts` is the most POLYSA runs to make, `seed` is a whole number or a JAX key, and `time_limit` is in seconds.
+    """
     settings = Settings.of(method, restarts, seed, time_limit, precision, device)
     return solve_with(as_problem(problem), settings)
 
 
-def _batch_jobs(batch: Batch, settings: Settings, chunk: int | None, x: np.ndarray) -> list[tuple[Job, Any]]:
+def _chunk_size(shape: tuple[int, int, int, int], settings: Settings) -> int:
+    from polysa_jax.solvers.loading import chunk_size
+
+    return min(chunk_size(shape, settings), settings.chunk_size or sys.maxsize)
+
+
+def _batch_jobs(batch: Batch, settings: Settings, x: np.ndarray) -> list[tuple[Job, Any]]:
     """The jobs write their points straight into `x`."""
-    _, k, t, n = batch.A.shape
-    size, jobs = chunk or engine.chunk_size(n, k, t, batch.D.shape[1], settings), []
+    whole, jobs = Packed.of_batch(batch), []
+    size = _chunk_size(whole.shape, settings)
     for span in (slice(start, start + size) for start in range(0, len(batch), size)):
-        verdicts = replace(engine.blank_verdicts(len(x[span]), n, k, settings), x=x[span])
-        jobs.append((Job(functools.partial(Packed.of_batch, batch[span]), verdicts), span))
+        verdicts = replace(blank_verdicts(len(x[span]), *whole.shape[:2], settings), x=x[span])
+        jobs.append((Job(functools.partial(whole.part, span), verdicts), span))
     return jobs
 
 
-def _list_jobs(problems: Sequence[Problem], settings: Settings, chunk: int | None) -> list[tuple[Job, Any]]:
+def _list_jobs(problems: Sequence[Problem], settings: Settings) -> list[tuple[Job, Any]]:
     groups, exact = defaultdict(list), []
     for index, problem in enumerate(problems):
         system = problem.system
@@ -94,10 +108,19 @@ def _list_jobs(problems: Sequence[Problem], settings: Settings, chunk: int | Non
             groups[shape_of(system)].append(index)
     jobs = []
     for shape, members in groups.items():
-        size = chunk or engine.chunk_size(*shape, settings)
+        size = _chunk_size(shape, settings)
         for part in (members[start : start + size] for start in range(0, len(members), size)):
             jobs.append((engine.job_for([problems[index].system for index in part], settings), part))
     return [*jobs, *exact]
+
+
+def _at_home(batch: Batch, settings: Settings) -> Settings:
+    """Unless a device is named, a batch that was put on one is solved there."""
+    if settings.device is not None or not on_device(batch.A):
+        return settings
+    from polysa_jax.solvers.devices import home_of
+
+    return replace(settings, device=home_of(batch.A))
 
 
 def _lowered(problems: Any) -> list[Problem]:
@@ -115,18 +138,19 @@ def _lowered(problems: Any) -> list[Problem]:
 def solve_batch_with(
     problems: Batch | list[Problem],
     settings: Settings,
-    chunk: int | None = None,
     workers: int = 1,
     done: Callable[[int], None] | None = None,
 ) -> BatchResult:
     count = len(problems)
     if isinstance(problems, Batch):
         x = np.full(problems.lower.shape, np.nan)
-        jobs = _batch_jobs(problems, settings, chunk, x)
+        jobs = _batch_jobs(problems, settings := _at_home(problems, settings), x)
     else:
         x = np.full((count, max((len(one.shown) for one in problems), default=0)), np.nan)
-        jobs = _list_jobs(problems, settings, chunk)
+        jobs = _list_jobs(problems, settings)
     engine.run([job for job, _ in jobs], settings, workers, done)
+    if settings.distrust.is_set():
+        warnings.warn(AUDIT_WARNING, RuntimeWarning, stacklevel=3)
 
     status, reasons = np.zeros(count, np.int8), np.empty(count, object)
     restart, selections, owner, place = (np.zeros(count, np.int32) for _ in range(4))
@@ -147,8 +171,12 @@ def solve_batch_with(
         system, outcome = problem.system, verdicts.evidence[at]
         layout = layout_of(system) if isinstance(problems, list) else Layout(range(problems.A.shape[1]), (), ())
         if not isinstance(outcome, Outcome):
-            arrays = Packed.of_systems([system]).batch if isinstance(problems, list) else problems[index : index + 1]
-            outcome = verdicts.outcome(at, system, layout, arrays.b[0])
+            listed = isinstance(problems, list)
+            alone = Packed.of_systems([system]) if listed else Packed.of_batch(problems[index : index + 1].on_host())  # type: ignore[union-attr]
+            if outcome is None and verdicts.status[at] == Status.UNSAT and alone.shape[2] > 1:
+                outcome = engine.refutation(alone, settings)
+            else:
+                outcome = verdicts.outcome(at, system, layout, alone.batch.b[0])
         # Checked once more, now exactly: the caller may have changed the arrays since.
         return _result(problem, outcome.checked(system, Budget()), verdicts, at, layout, settings.method)
 
@@ -159,7 +187,7 @@ def solve_batch(
     batch: Batch | Iterable[Problem],
     method: str | Method = "auto",
     restarts: int = 16,
-    seed: int = 0,
+    seed: Any = 0,
     time_limit: float | None = None,
     *,
     precision: str = "float64",
@@ -167,14 +195,34 @@ def solve_batch(
     chunk_size: int | None = None,
     workers: int | None = None,
     progress: bool | None = None,
+    check: str = "device",
 ) -> BatchResult:
-    """Decide many problems: a Batch, or Problems of any sizes. `time_limit` is for them all together.
+    """Decide many problems: a Batch, or Problems of any sizes.
 
-    `chunk_size` bounds the working memory and `workers` the host threads; neither changes an answer.
+    Args:
+        batch: the problems. JAX arrays in a Batch stay on their device.
+        method: a name such as `"auto"` or `"polysa"`, or a method with settings such as `ps.Polysa(capacity=64)`.
+        restarts: the most POLYSA runs for a problem.
+        seed: a whole number or a JAX key.
+        time_limit: seconds for all the problems together. Those left are `unknown`.
+        precision: `"float32"` searches in that first. Answers are checked either way.
+        device: `"cpu"`, `"gpu"`, or one device such as `"gpu:1"`. By default, all that JAX sees.
+        chunk_size: the most problems in work at once, which bounds the memory. It changes no answer.
+        workers: host threads. They change no answer.
+        progress: whether to show a bar.
+        check: `"device"` has the device check each answer, and the host audit some. `"host"` has the host check all.
+
+    Returns:
+        The answers as arrays. `out[i]` is the exact result of problem `i`.
+
+    Warns:
+        RuntimeWarning: if the audit rejects an answer. The whole call is then checked on the host.
     """
-    settings = Settings.of(method, restarts, seed, time_limit, precision, device)
-    chunk = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+    require_concrete("the batch, chunk_size or workers", (isinstance(batch, list) or batch, chunk_size, workers))
+    settings = Settings.of(method, restarts, seed, time_limit, precision, device, check)
+    if chunk_size is not None:
+        settings = replace(settings, chunk_size=whole_number("chunk_size", chunk_size, 1))
     threads = min(usable_cores(), _MAX_WORKERS) if workers is None else whole_number("workers", workers, 1)
     problems = batch if isinstance(batch, Batch) else _lowered(batch)
     with progress_bar(len(problems), "solving", progress) as done:
-        return solve_batch_with(problems, settings, chunk, threads, done)
+        return solve_batch_with(problems, settings, threads, done)

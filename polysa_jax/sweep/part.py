@@ -1,7 +1,8 @@
-"""One task of a sweep: generate a range of problems, solve them, and encode their rows as Parquet."""
+"""One task of a sweep: draw a range of problems, solve them, and encode their rows as Parquet."""
 
 from __future__ import annotations
 
+import enum
 import functools
 import importlib.metadata
 import json
@@ -12,12 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polysa_jax.methods import Auto, Hsa, Method
-from polysa_jax.model.families import Family
+from polysa_jax.methods import Auto
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import engine
+from polysa_jax.solvers.chunks import Drawn
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.solvers.solve import solve_batch_with
+from polysa_jax.solvers.verdicts import Verdicts
 from polysa_jax.sweep.plan import GridPoint
 
 VERSION = 1
@@ -31,6 +32,15 @@ class Span(NamedTuple):
     point: int
     start: int
     stop: int
+
+
+class Failure(enum.Enum):
+    """Why a task gives no rows."""
+
+    TIME_LIMIT = enum.auto()
+    """Rows must not depend on the clock."""
+    AUDIT = enum.auto()
+    """The device's checker accepted a wrong answer, so the other tasks' rows are in doubt too."""
 
 
 class Part(NamedTuple):
@@ -50,19 +60,16 @@ def _environment(device: str | None) -> dict[str, Any]:
     return {"versions": {**versions, "python": platform.python_version()}, "devices": kinds}
 
 
-@functools.cache
-def _compile(easy: Family, method: Method, precision: str, device: str | None) -> None:
-    """Solve two easy problems of the same shape, so that compiling does not count as solving."""
-    solve_batch_with(easy.batch(2), Settings.of(method, 1, precision=precision, device=device))
-
-
-def _encoded(point: GridPoint, seed: int, columns: dict[str, np.ndarray], tally: dict[str, Any]) -> bytes:
+def _encoded(
+    point: GridPoint, seed: int, columns: dict[str, np.ndarray], reasons: list[str], tally: dict[str, Any]
+) -> bytes:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     names, count = pa.array([str(kind) for kind in Status]), len(columns["index"])
     arrays = {name: names.take(values) if name in ("status", "truth") else values for name, values in columns.items()}
-    arrays["reason"] = pa.array(columns["reason"], pa.string())
+    unknown = columns["status"] == int(Status.UNKNOWN)
+    arrays["reason"] = pa.array(reasons, pa.string()).take(pa.array(np.cumsum(unknown) - 1, mask=~unknown))
     constants = {"seconds": tally["seconds"] / count, **point.columns, "seed": seed}
     table = pa.table(arrays | {name: pa.repeat(value, count) for name, value in constants.items()})
     sink = pa.BufferOutputStream()
@@ -76,30 +83,52 @@ def _encoded(point: GridPoint, seed: int, columns: dict[str, np.ndarray], tally:
     return sink.getvalue().to_pybytes()
 
 
-def run_part(
-    point: GridPoint, span: Span, seed: int, precision: str, device: str | None, limit: float | None
-) -> Part | None:
-    """None if the time limit cut it short: rows must not depend on the clock."""
-    family = point.family
-    settings = Settings.of(point.method, point.restarts, seed, limit, precision, device)
-    size = engine.chunk_size(family.n, family.k, family.t, family.q, settings)
-    if not isinstance(point.method, Hsa):  # its shapes depend on the cuts, and even its easy problems are slow
-        _compile(replace(family, tightness=-9, d=2, variant="plain"), point.method, precision, device)
-    began, chunks, seconds = time.perf_counter(), [], 0.0
+class Options(NamedTuple):
+    """What all parts of a sweep share."""
+
+    seed: int
+    precision: str
+    device: str | None
+    check: str
+
+
+def _solved(problems: Drawn, settings: Settings, status: np.ndarray | None = None) -> Verdicts:
+    """Verdicts without evidence. A problem that has a `status` already keeps it."""
+    verdicts = Verdicts.blank(len(problems), 0, 0)
+    if status is not None:
+        verdicts.status[:] = status
+    engine.run([engine.Job(lambda: problems, verdicts)], settings)
+    return verdicts
+
+
+def run_part(point: GridPoint, span: Span, options: Options, limit: float | None) -> Part | Failure:
+    """Solve a range of problems. The time spent compiling counts neither as solving nor toward the next part's size."""
+    from polysa_jax.solvers.launch import compile_seconds
+    from polysa_jax.solvers.loading import chunk_size
+
+    def clock() -> float:
+        return time.perf_counter() - compile_seconds()
+
+    seed, precision, device, check = options
+    settings = Settings.of(point.method, point.restarts, seed, limit, precision, device, check)
+    size = chunk_size(point.family.shape[:4], settings, drawn=True)
+    began, chunks, seconds = clock(), [], 0.0
     for start in range(span.start, span.stop, size):
-        batch = family.batch(min(size, span.stop - start), seed, start)
-        before = time.perf_counter()
-        out = solve_batch_with(batch, settings)
-        seconds += time.perf_counter() - before
-        truth, unknown = out.status.copy(), np.flatnonzero(out.status == Status.UNKNOWN)
-        if len(unknown) and not isinstance(point.method, Auto):  # a miss is an unknown that has a solution
-            truth[unknown] = solve_batch_with(batch[unknown], replace(settings, method=Auto())).status
+        problems, before = Drawn(point.family, seed, range(start, min(start + size, span.stop))), clock()
+        truth = found = _solved(problems, settings)
+        seconds += clock() - before
+        if not isinstance(point.method, Auto) and not found.status.all():  # a miss is an unknown that has a solution
+            truth = _solved(problems, replace(settings, method=Auto()), found.status)
+        if settings.distrust.is_set():
+            return Failure.AUDIT
         if settings.budget.expired:
-            return None
-        chunks.append((out.status, truth, out.restart, out.selections, out.reasons))
-    names = ("status", "truth", "restart", "selections", "reason")
-    columns = {"index": np.arange(span.start, span.stop)}
-    columns |= dict(zip(names, map(np.concatenate, zip(*chunks, strict=True)), strict=True))
-    tally: dict[str, Any] = {str(kind): int((columns["status"] == kind).sum()) for kind in Status}
-    tally |= {"missed": int((columns["truth"] == Status.SAT).sum()) - tally["sat"], "seconds": seconds}
-    return Part(_encoded(point, seed, columns, tally), tally, time.perf_counter() - began, _environment(device))
+            return Failure.TIME_LIMIT
+        restart = np.where(found.status == int(Status.SAT), found.restart, np.int32(-1))
+        chunks.append((found.status, truth.status, restart, found.selections, found.evidence))
+    status, true_status, restart, selections, evidence = map(np.concatenate, zip(*chunks, strict=True))
+    reasons = [outcome.reason for outcome in evidence[status == int(Status.UNKNOWN)]]
+    columns = {"index": np.arange(span.start, span.stop), "status": status, "truth": true_status}
+    columns |= {"restart": restart, "selections": selections}
+    tally: dict[str, Any] = {str(kind): int(np.count_nonzero(status == int(kind))) for kind in Status}
+    tally |= {"missed": int(np.count_nonzero(true_status == int(Status.SAT))) - tally["sat"], "seconds": seconds}
+    return Part(_encoded(point, seed, columns, reasons, tally), tally, clock() - began, _environment(device))

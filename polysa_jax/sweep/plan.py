@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from polysa_jax.methods import Method, describe
+from polysa_jax.model.arrays import seed_from
 from polysa_jax.model.errors import InputError, whole_number
 from polysa_jax.model.families import Family, family
 from polysa_jax.solvers.settings import Settings
@@ -47,7 +48,7 @@ class Plan:
 
     @classmethod
     def of(
-        cls, families: Any, changes: dict[str, Any], methods: Any, restarts: Any, count: int, seed: int, precision: str
+        cls, families: Any, changes: dict[str, Any], methods: Any, restarts: Any, count: int, seed: Any, precision: str
     ) -> Plan:
         if isinstance(families, tuple | list) and families and all(isinstance(part, int) for part in families):
             families = ",".join(map(str, families))
@@ -60,7 +61,7 @@ class Plan:
             settings = Settings.of(method, runs, seed, None, precision)
             changed = replace(family(base), **dict(zip(varied, values, strict=True)))
             points.append(GridPoint(changed, settings.method, settings.restarts))
-        count, seed = whole_number("count", count, 0, 10**12 - 1), whole_number("seed", seed, 0, 2**63 - 1)
+        count, seed = whole_number("count", count, 0, 10**12 - 1), seed_from(seed, 2**63 - 1)
         return cls(tuple(dict.fromkeys(points)), count, seed, precision)
 
     @property

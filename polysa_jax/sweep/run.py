@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -14,16 +15,17 @@ from typing import Any
 from polysa_jax.methods import Auto
 from polysa_jax.model.budget import Budget, usable_cores
 from polysa_jax.model.errors import whole_number
+from polysa_jax.model.sizes import power_of_two_below
 from polysa_jax.solvers.progress import progress_bar
-from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.settings import AUDIT_WARNING, Settings
 from polysa_jax.sweep import pools
-from polysa_jax.sweep.part import Span, run_part
+from polysa_jax.sweep.part import Failure, Options, Span, run_part
 from polysa_jax.sweep.plan import GridPoint, Plan
 from polysa_jax.sweep.results import Sweep
 from polysa_jax.sweep.store import Store
 
 _PART_SECONDS = 1.0
-_MAX_PART = 1 << 16
+_MAX_PART = 1 << 18
 _GROWTH = 8
 _PARTS_WORTH_PROCESSES = 16
 
@@ -44,10 +46,11 @@ def _pool(plan: Plan, gaps: list[Span], workers: int | None, device: str | None)
 
 
 def _drive(
-    plan: Plan, store: Store, pool: pools.Pool, device: str | None, budget: Budget, done: Callable[[int], None]
+    plan: Plan, store: Store, pool: pools.Pool, options: Options, budget: Budget, done: Callable[[int], None]
 ) -> None:
     gaps, sizes = deque(store.gaps()), list(map(_first_size, plan.points))
     running: dict[Future[Any], Span] = {}
+    written: list[Span] = []
     while (gaps or running) and not budget.expired:
         while gaps and len(running) < (slots := pool.slots()):
             point, start, stop = gaps.popleft()
@@ -56,14 +59,23 @@ def _drive(
             span = Span(point, start, min(stop, start + sizes[point], start + share))
             gaps.extendleft([Span(point, span.stop, stop)] * (span.stop < stop))
             limit = None if budget.time_limit is None else max(0.0, budget.deadline - time.monotonic())
-            running[pool.submit(run_part, plan.points[point], span, plan.seed, plan.precision, device, limit)] = span
+            running[pool.submit(run_part, plan.points[point], span, options, limit)] = span
         for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
-            span = running.pop(future)
-            if (part := future.result()) is not None:
+            span, part = running.pop(future), future.result()
+            if part is Failure.AUDIT:
+                # The rows go first: a filter may turn the warning into an error.
+                for doubtful in written:
+                    store.remove(doubtful)
+                    done(doubtful.start - doubtful.stop)
+                warnings.warn(AUDIT_WARNING, RuntimeWarning, stacklevel=3)
+                _drive(plan, store, pool, options._replace(check="host"), budget, done)
+                return
+            if part is not Failure.TIME_LIMIT:
                 store.add(span, part)
+                written.append(span)
                 done(size := span.stop - span.start)
                 wanted = size * min(_GROWTH, max(0.5, _PART_SECONDS / part.elapsed))
-                sizes[span.point] = min(_MAX_PART, 1 << max(0, round(wanted).bit_length() - 1))
+                sizes[span.point] = min(_MAX_PART, power_of_two_below(round(wanted)))
 
 
 def sweep(
@@ -80,22 +92,26 @@ def sweep(
     variant: Any = None,
     method: Any = "auto",
     restarts: Any = 16,
-    seed: int = 0,
+    seed: Any = 0,
     precision: str = "float64",
     device: str | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
+    check: str = "device",
 ) -> Sweep:
     """Solve `count` random problems at each point of a grid, and write a row for each under `out`.
 
     `family` is a Family, its name or `"n,k,q,d[,t]"`. It and the arguments from `n` to `restarts` each take
     a value or a list. Calling again with the same settings resumes, also after `time_limit` stopped the run.
+
+    The device draws, solves and checks the problems, and the host audits some answers. With `check="host"` the host
+    checks them all, which it also does, after a RuntimeWarning, once the audit has rejected one.
     """
     changes = {"n": n, "k": k, "q": q, "d": d, "t": t, "tightness": tightness, "variant": variant}
     plan = Plan.of(family, changes, method, restarts, count, seed, precision)
-    budget = Settings.of(time_limit=time_limit, device=None if scheduler else device).budget
+    budget = Settings.of(time_limit=time_limit, device=None if scheduler else device, check=check).budget
     workers = None if workers is None else whole_number("workers", workers, 1, 4096)
     store, began = Store(Path(out)), time.perf_counter()
     with store.writing(plan.settings):
@@ -103,6 +119,6 @@ def sweep(
         if missing:
             pool = pools.cluster(scheduler) if scheduler else _pool(plan, store.gaps(), workers, device)
             with pool as opened, progress_bar(missing, "sweeping", progress) as done:
-                _drive(plan, store, opened, device, budget, done)
+                _drive(plan, store, opened, Options(plan.seed, precision, device, check), budget, done)
         solved = missing - sum(gap.stop - gap.start for gap in store.gaps())
     return Sweep(store, solved / (time.perf_counter() - began) if solved else None)

@@ -115,6 +115,11 @@ class Store:
         self._write(self.path(span), part.data)
         self.tallies[span] = part.tally
 
+    def remove(self, span: Span) -> None:
+        """Drop a part, so that its problems are solved again."""
+        self.path(span).unlink(missing_ok=True)
+        del self.tallies[span]
+
     def gaps(self) -> list[Span]:
         settings = self.manifest["settings"]
         reached, gaps = [0] * len(settings["points"]), []

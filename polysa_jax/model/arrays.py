@@ -1,0 +1,114 @@
+"""Telling JAX's arrays, tracers and keys from other values, without importing JAX.
+
+Where JAX has not been imported, no value can be one of its own.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from polysa_jax.model.errors import InputError, whole_number
+
+Array = Any
+"""An array of NumPy or of JAX."""
+_Class = TypeVar("_Class", bound=type)
+_unregistered: list[tuple[type, tuple[str, ...]]] = []
+
+
+def on_device(value: Any) -> bool:
+    """Whether this is a JAX array, traced or not."""
+    return isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
+
+
+def on_host(array: Array) -> np.ndarray:
+    """As a NumPy array, with floats widened to float64."""
+    array = np.asarray(array)
+    return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of these is a JAX array, and otherwise NumPy."""
+    return sys.modules["jax.numpy"] if any(map(on_device, arrays)) else np
+
+
+def keeping_float64(*arrays: Any) -> contextlib.AbstractContextManager[Any]:
+    """Outside this, JAX rounds the results of operations on float64 arrays to float32."""
+    return sys.modules["jax"].enable_x64(True) if any(map(on_device, arrays)) else contextlib.nullcontext()
+
+
+def require_concrete(name: str, value: Any) -> None:
+    """Raise InputError for a value that JAX is tracing, or a list that holds one."""
+    jax = sys.modules.get("jax")
+    if hasattr(jax, "core") and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):  # type: ignore[union-attr]
+        raise InputError(
+            f"{name} is being traced by JAX, and this function runs on the host: "
+            "inside jit, vmap, scan or grad, use polysa_jax.traced.Problem and polysa_jax.traced.solve"
+        )
+
+
+def seed_from(seed: Any, most: int | None = None) -> int:
+    """A whole number as it is, or one JAX key as the number below 2⁶³ that its words spell."""
+    if on_device(seed):
+        require_concrete("seed", seed)
+        jax = sys.modules["jax"]
+        typed = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+        if typed and seed.ndim:
+            raise InputError(f"seed must be one key, not an array of keys of shape {seed.shape}")
+        if typed or (seed.dtype == np.uint32 and seed.shape == (2,)):
+            words = np.asarray(jax.random.key_data(seed) if typed else seed)
+            seed = int.from_bytes(words.astype(">u4").tobytes()) % 2**63
+    return whole_number("seed", seed, 0, most)
+
+
+def pytree(*leaves: str) -> Callable[[_Class], _Class]:
+    """Make a dataclass a pytree of the named fields, from the first `register_pytrees` that finds JAX loaded."""
+
+    def listed(kind: _Class) -> _Class:
+        _unregistered.append((kind, leaves))
+        register_pytrees()
+        return kind
+
+    return listed
+
+
+class _Same:
+    """Holds what is no leaf. JAX compares and hashes that, and arrays of text allow neither, so identity stands in."""
+
+    def __init__(self, values: dict[str, Any]) -> None:
+        self.values, self.identities = values, tuple(map(id, values.values()))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self.identities == other.identities
+
+    def __hash__(self) -> int:
+        return hash(self.identities)
+
+
+def _register(tree_util: Any, kind: type, leaves: tuple[str, ...]) -> None:
+    rest = [field.name for field in dataclasses.fields(kind) if field.name not in leaves]
+    if not rest:
+        tree_util.register_dataclass(kind, leaves, ())
+        return
+
+    def flatten(value: Any) -> tuple[list[Any], _Same]:
+        children = [(tree_util.GetAttrKey(name), getattr(value, name)) for name in leaves]
+        return children, _Same({name: getattr(value, name) for name in rest})
+
+    def unflatten(same: _Same, children: Any) -> Any:
+        return kind(**dict(zip(leaves, children, strict=True)), **same.values)
+
+    tree_util.register_pytree_with_keys(kind, flatten, unflatten)
+
+
+def register_pytrees() -> None:
+    """Tell JAX of the package's pytrees, if it is loaded. Making a batch calls this, and so does `traced`."""
+    if _unregistered and hasattr(jax := sys.modules.get("jax"), "tree_util"):
+        with contextlib.suppress(IndexError):  # another thread may take the last one
+            while True:
+                _register(jax.tree_util, *_unregistered.pop())  # type: ignore[union-attr]

@@ -1,0 +1,19 @@
+"""The few sizes that arrays are padded to, so that similar problems share their compiled code."""
+
+from __future__ import annotations
+
+
+def bucket(size: int) -> int:
+    """Round up to a multiple of 4 with at most three leading bits."""
+    unit = max(4, 1 << max(0, size.bit_length() - 3))
+    return max(4, -(-size // unit) * unit)
+
+
+def power_of_two_below(value: float) -> int:
+    """The largest one that does not exceed `value`, and at least 1."""
+    return 1 << max(0, int(value).bit_length() - 1)
+
+
+def power_of_two_above(value: int) -> int:
+    """The least one that is not below `value`."""
+    return 1 << max(0, value - 1).bit_length()

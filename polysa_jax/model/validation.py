@@ -1,0 +1,129 @@
+"""Turns the arrays that users pass into those of a Batch, or says what is wrong with them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from polysa_jax.model.arrays import Array, namespace, on_device, require_concrete
+from polysa_jax.model.errors import InputError
+from polysa_jax.model.numbers import exact, unrounded_array
+
+MAX_POWER = 16
+
+
+def validated(
+    lower: Any, upper: Any, A: Any, b: Any, D: Any, e: Any, present: Any, strict: Any, equal: Any, powers: Any
+) -> tuple[Any, ...]:
+    """The fields of a Batch, from the arguments of `Batch.from_arrays`."""
+    low = finite_floats("lower", -math.inf if lower is None else lower, -math.inf)
+    high = finite_floats("upper", math.inf if upper is None else upper, math.inf)
+    rows = _paired("A", A, "b", b, (3, 4), "[B,k,n] or [B,k,t,n]", -math.inf, math.inf)
+    planes = _paired("D", D, "e", e, (3,), "[B,q,n]")
+    if shaped := rows or planes:
+        count, n = shaped[0].shape[0], shaped[0].shape[-1]
+    elif max(low.ndim, high.ndim) == 2:
+        count, n = (low if low.ndim == 2 else high).shape
+    else:
+        raise InputError("give A, D or bounds of shape [B,n], so that the batch has a size")
+    matrix, limits = rows or (np.zeros((count, 0, n)), np.zeros((count, 0)))
+    normals, offsets = planes or (np.zeros((count, 0, n)), np.zeros((count, 0)))
+    if normals.shape[::2] != (count, n):
+        raise InputError(f"D has shape {normals.shape}, but A of shape {matrix.shape} needs ({count}, q, {n})")
+    for name, bound in (("lower", low), ("upper", high)):
+        if bound.shape not in ((), (n,), (1, n), (count, n)):
+            raise InputError(f"{name} has shape {bound.shape}: expected a scalar, ({n},) or ({count}, {n})")
+    masks = [_spread(name, mask, limits.shape, "b") for name, mask in (("strict", strict), ("equal", equal))]
+    if masks[0] is not None and masks[1] is not None and (masks[0] & masks[1]).any():
+        raise InputError(f"atom {_first(masks[0] & masks[1])} is marked both strict and equal")
+    kept = _spread("present", present, limits.shape, "b")
+    if kept is not None and masks[1] is not None:
+        masks[1] = masks[1] & kept
+    if masks[1] is not None and (masks[1] & (limits == math.inf)).any():
+        raise InputError(f"b{_first(masks[1] & (limits == math.inf))} is infinite in an equality")
+    if kept is not None:
+        row_kept = kept if matrix.ndim == 3 else kept.any(2, keepdims=True)
+        xp = namespace(kept, limits)
+        limits = xp.where(kept, limits, xp.where(row_kept, -math.inf, math.inf))
+    powers = _spread("powers", powers, normals.shape, "iu")
+    if powers is not None and ((powers < 1) | (powers > MAX_POWER)).any():
+        raise InputError(f"powers must lie between 1 and {MAX_POWER}")
+    if matrix.ndim == 3:
+        matrix, limits = matrix[:, :, None], limits[..., None]
+        masks = [None if mask is None else mask[..., None] for mask in masks]
+    elif not matrix.shape[2]:
+        raise InputError(f"A has shape {matrix.shape}: a row needs at least one atom")
+    low, high = (namespace(bound).broadcast_to(bound, (count, n)) for bound in (low, high))
+    return low, high, matrix, limits, normals, offsets, masks[0], masks[1], powers
+
+
+def _first(mask: np.ndarray) -> str:
+    return str(np.argwhere(mask)[0].tolist()) if mask.ndim else ""
+
+
+def _rounds_an_integer(value: Any, array: np.ndarray) -> bool:
+    """Whether a list or a frame that mixes integers with floats lost digits on its way into the array."""
+    if not (large := np.isfinite(array) & (np.abs(array) >= 2**53)).any():
+        return False
+    entries = (np.asarray(entry).item() for entry in unrounded_array(value)[large])
+    return any(isinstance(entry, int) and exact(float(entry)) != entry for entry in entries)
+
+
+def finite_floats(name: str, value: Any, *allowed: float) -> Array:
+    """Floats that are finite but for the `allowed` infinities. Those of JAX stay as they are; others become float64."""
+    require_concrete(name, value)
+    try:
+        given = value if on_device(value) else np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} is ragged: its rows must have one length") from None
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries: fill them, or leave atoms out with `present`")
+    if given.dtype.kind not in "fiub" or given.dtype.itemsize > 8:
+        raise InputError(f"{name} must hold floats or integers, not {given.dtype}; a Problem takes any exact number")
+    kept = on_device(given) and given.dtype in (np.float32, np.float64)
+    array, xp = given if kept else given.astype(np.float64, copy=False), namespace(given)
+    if given.dtype.kind in "iu":
+        too_large = array.size and max(array.max(), -array.min()) >= 2**53
+    else:
+        too_large = xp is np and not isinstance(value, np.ndarray) and _rounds_an_integer(value, array)
+    if too_large:
+        raise InputError(f"{name} holds an integer too large for a float64; a Problem takes any exact number")
+    with np.errstate(all="ignore"):
+        # One pass and no temporary: the sum of squares is finite only if every entry is.
+        suspect = not np.isfinite(np.vdot(array, array) if xp is np and array.flags.c_contiguous else array.sum())
+    if suspect and (bad := ~xp.isfinite(array) & ~xp.isin(array, np.array(allowed))).any():
+        culprit = np.asarray(array[bad]).flat[0]
+        raise InputError(f"{name}{_first(bad)} is {'NaN' if np.isnan(culprit) else culprit}")
+    return array
+
+
+def _paired(
+    left_name: str, left: Any, right_name: str, right: Any, ranks: tuple[int, ...], expected: str, *allowed: float
+) -> tuple[Array, Array] | None:
+    if left is None and right is None:
+        return None
+    if left is None or right is None:
+        raise InputError(f"{left_name} and {right_name} must be given together")
+    left, right = finite_floats(left_name, left), finite_floats(right_name, right, *allowed)
+    if left.ndim not in ranks:
+        raise InputError(f"{left_name} has shape {left.shape}: expected {expected}")
+    if right.shape != left.shape[:-1]:
+        raise InputError(
+            f"{right_name} has shape {right.shape}, but {left_name} of shape {left.shape} needs {left.shape[:-1]}"
+        )
+    return left, right
+
+
+def _spread(name: str, value: Any, shape: tuple[int, ...], kinds: str) -> Any:
+    if value is None:
+        return None
+    require_concrete(name, value)
+    array = value if on_device(value) else np.asarray(value)
+    if array.dtype.kind not in kinds:
+        raise InputError(f"{name} must hold {'Booleans' if kinds == 'b' else 'integers'}, not {array.dtype}")
+    try:
+        return namespace(array).broadcast_to(array, shape)
+    except (ValueError, TypeError):
+        raise InputError(f"{name} has shape {array.shape}: expected {shape}") from None

@@ -1,0 +1,114 @@
+"""Brings a chunk to the device at a fixed length, so that a batch of another length compiles nothing."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from polysa_jax.kernels.region import Region
+from polysa_jax.methods import Auto, Method
+from polysa_jax.model.arrays import on_device
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.sizes import bucket, power_of_two_below
+from polysa_jax.solvers.chunks import Drawn, Source
+from polysa_jax.solvers.launch import CHUNKS_AT_ONCE, Launcher
+from polysa_jax.solvers.settings import Settings
+from polysa_jax.traced import auto, draw, polysa
+from polysa_jax.traced.answers import Answers, start, widened
+from polysa_jax.traced.lanes import Sizing
+
+_CPU_ROW_CELLS = 1 << 19
+"""Padded rows are written for the whole length of a chunk, however short the batch, so they should fit the cache."""
+_CPU_CELLS = 1 << 21
+_MAX_CPU_PROBLEMS = 4096
+_DRAWN_FACTOR = 4
+"""Sweeps are long, and the host's work for a chunk is the same at any length."""
+_ACCELERATOR_CELLS = 1 << 24
+"""A short batch uploads a whole chunk too, and more than this would take longer than its search."""
+_BYTES_PER_CELL = 64
+"""A chunk's arrays, their padded copy, the answers and the tasks, each both before and after a program."""
+
+
+def capacity(shape: tuple[int, int, int, int], method: Method, sizing: Sizing, drawn: bool = False) -> int:
+    """The length of a chunk on one device."""
+    n, k, t, q = shape
+    rows = bucket(k) * t * bucket(n)
+    if t > 1 and not isinstance(method, Auto):
+        rows += min(bucket(k) * t, polysa.MAX_SELECTIONS) * bucket(k) // 4
+    cells = rows + (q + 2) * (n + 1)
+    if t == 1 and rows > auto.ONE_CALL_CELLS and isinstance(method, Auto):
+        return sizing.lanes(cells, 1)  # every problem of the chunk takes a lane
+    if sizing.memory is None:
+        fitting = min(_MAX_CPU_PROBLEMS, _CPU_ROW_CELLS / rows, _CPU_CELLS / cells) * (_DRAWN_FACTOR if drawn else 1)
+    else:
+        fitting = min(_ACCELERATOR_CELLS, sizing.memory / CHUNKS_AT_ONCE / _BYTES_PER_CELL) / cells
+    return max(1, power_of_two_below(fitting) >> sizing.halvings)
+
+
+def chunk_size(shape: tuple[int, int, int, int], settings: Settings, drawn: bool = False) -> int:
+    """The length of a chunk on all devices together."""
+    run = Launcher(settings)
+    return capacity(shape, settings.method, run.sizing, drawn) * run.devices
+
+
+class Loaded(NamedTuple):
+    """A chunk on the device."""
+
+    batch: Batch
+    regions: Region
+    answers: Answers
+    misdrawn: Any
+    """The problems that the device may have drawn differently from the host, and leaves alone; or None."""
+
+
+@functools.partial(jax.jit, static_argnames="length")
+def _dealt(array: Any, problems: Any, length: int) -> Any:
+    array = widened(array, jnp.float64) if jnp.issubdtype(array.dtype, jnp.floating) else array
+    return jnp.take(array, problems[:length], axis=0, mode="clip")
+
+
+def _uploaded(run: Launcher, arrays: Any, length: int) -> Any:
+    """Arrays that are on a device already are padded there."""
+
+    def padded(array: Any) -> Any:
+        return _dealt(array, run.problems(length), length) if on_device(array) else run.staged(array, length)
+
+    return run.upload(jax.tree.map(padded, arrays))
+
+
+def start_in_box(batch: Batch, wanted: Any, box: tuple[Any, Any] | None) -> tuple[Region, Answers]:
+    """The searches see the box in place of the bounds; the checks never do."""
+    return start(batch if box is None else replace(batch, lower=box[0], upper=box[1]), wanted)
+
+
+def start_drawn(batch: Batch, wanted: Any, misdrawn: Any) -> tuple[Region, Answers]:
+    return start(batch, wanted & ~misdrawn)
+
+
+_jump_tables: dict[Any, tuple[Any, Any]] = {}
+
+
+def _drawn(run: Launcher, source: Drawn, length: int) -> tuple[Batch, Any]:
+    family, words = source.family, source.family.shape.words
+    if (tables := _jump_tables.get(key := (run.kind, length, words))) is None:
+        for_problems = draw.Wide(*(part[run.problems(length)] for part in draw.jumps(length, words)))
+        _jump_tables.clear()  # a sweep finishes one point of its grid before the next
+        tables = _jump_tables[key] = run.upload(for_problems), run.upload(draw.jumps(words, 1, first=1), shared=True)
+    stream = draw.stream_at(source.seed, source.indices.start * words)
+    raw = run(draw.random_words, tables[0], shared=(tables[1], stream))
+    return run(draw.problems, raw, shared=(np.float64(family.d), np.float64(family.tightness)), shape=family.shape)
+
+
+def load(run: Launcher, source: Source, wanted: np.ndarray, length: int) -> Loaded:
+    """The source's problems, with blank answers for those that are `wanted`."""
+    mask = run.staged(wanted, length, fill=False)
+    if isinstance(source, Drawn):
+        batch, misdrawn = _drawn(run, source, length)
+        return Loaded(batch, *run(start_drawn, batch, mask, misdrawn), misdrawn)  # type: ignore[call-arg]
+    batch, box = _uploaded(run, (source.batch, source.box), length)
+    return Loaded(batch, *run(start_in_box, batch, mask, box), None)  # type: ignore[call-arg]

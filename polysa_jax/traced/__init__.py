@@ -1,0 +1,13 @@
+"""Whole solves as pure JAX, for use inside your own `jit`, `vmap`, `scan`, `shard_map` and `grad`.
+
+    problem = traced.Problem(lower=-1.0, upper=1.0, A=A, b=b)
+    answer = traced.solve(problem)
+
+The search and the check both run on the device, and nothing calls the host. `solve_batch` and `sweep` run the same
+programs, then audit the answers and finish the rest in rationals.
+"""
+
+from polysa_jax.traced.api import Answer, solve
+from polysa_jax.traced.problem import Problem
+
+__all__ = ["Answer", "Problem", "solve"]

@@ -1,0 +1,97 @@
+"""What every method starts from: padded rows to search, and blank answers to fill."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from polysa_jax.kernels.region import Region
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.sizes import bucket
+from polysa_jax.proof.outcome import Status
+from polysa_jax.proof.rounded import is_subnormal
+from polysa_jax.traced.lanes import Block, count
+
+UNKNOWN, SAT, UNSAT = map(np.int8, (Status.UNKNOWN, Status.SAT, Status.UNSAT))
+
+
+class Answers(NamedTuple):
+    """The answers of a chunk so far. `x` and `y` are padded like the rows."""
+
+    wanted: Bool[Array, " B"]
+    """The other problems only fill the chunk, or are settled already."""
+    status: Int[Array, " B"]
+    """What a check has proved."""
+    likely: Int[Array, " B"]
+    """What a search has concluded."""
+    inside: Bool[Array, " B"]
+    """`x` is proved to satisfy the bounds and the rows. The disequations are checked last."""
+    offered: Bool[Array, " B"]
+    """`x` or `y` is new, and waits for the check."""
+    x: Float[Array, "B n"]
+    y: Float[Array, "B k"]
+    """Farkas multipliers; there are none with disjunctions."""
+    searching: Int[Array, " 1"]
+    """How many problems are `undecided`, which is all that the host needs to read between programs."""
+
+    @property
+    def unproved(self) -> Bool[Array, " B"]:
+        return self.wanted & (self.status == UNKNOWN) & ~self.inside
+
+    @property
+    def undecided(self) -> Bool[Array, " B"]:
+        return self.wanted & (self.likely == UNKNOWN)
+
+    def counted(self) -> Answers:
+        return self._replace(searching=count(self.undecided))
+
+    def offer(self, block: Block, likely: Any, x: Array, y: Array | None = None, where: Array | bool = True) -> Answers:
+        """With the candidates of a block, for the next check."""
+        return self._replace(
+            likely=block.write(self.likely, likely, where),
+            offered=block.write(self.offered, True, where),
+            x=block.write(self.x, x, where),
+            y=self.y if y is None else block.write(self.y, y, where),
+        )
+
+
+def widened(array: Array, dtype: Any) -> Array:
+    """In a float type at least as wide. A device may flush a subnormal on the way, so that becomes NaN."""
+    if array.dtype == dtype or not jnp.issubdtype(array.dtype, jnp.floating):
+        return array.astype(dtype)
+    return jnp.where(is_subnormal(array), jnp.nan, array.astype(dtype))
+
+
+def with_precision(regions: Region, dtype: Any) -> Region:
+    """The regions as a search in that precision sees them."""
+    return Region(*(array.astype(dtype) for array in regions[:4]), regions.equal)  # type: ignore[call-arg]
+
+
+def padded(batch: Batch, xp: Any = jnp) -> Region:
+    """Regions with a leading axis: extra columns are fixed at 0, and extra rows always hold."""
+    size, k, t, n = batch.A.shape
+    rows, columns, none = (0, bucket(k) - k), (0, bucket(n) - n), (0, 0)
+    equal = xp.zeros(batch.b.shape, bool) if batch.equal is None else batch.equal
+    return Region(
+        xp.pad(batch.lower, (none, columns)),
+        xp.pad(batch.upper, (none, columns)),
+        xp.pad(batch.A, (none, rows, none, columns)).reshape(size, bucket(k) * t, bucket(n)),
+        xp.pad(batch.b, (none, rows, none), constant_values=np.inf).reshape(size, bucket(k) * t),
+        xp.pad(equal, (none, rows, none)).reshape(size, bucket(k) * t),
+    )
+
+
+def start(batch: Batch, wanted: Bool[Array, " B"]) -> tuple[Region, Answers]:
+    """The padded rows of a batch, and no answers yet."""
+    regions, (size, _, t, _) = padded(batch), batch.A.shape
+    status, y = jnp.full(size, UNKNOWN), jnp.zeros_like(regions.b[:, : None if t == 1 else 0])
+    nobody = jnp.zeros_like(wanted)
+    return regions, Answers(wanted, status, status, nobody, nobody, jnp.zeros_like(regions.lower), y, count(wanted))
+
+
+def reopen(answers: Answers) -> Answers:
+    """Forget what no check has proved, so that a stronger search takes it up."""
+    return answers._replace(likely=jnp.where(answers.unproved, UNKNOWN, answers.likely)).counted()

@@ -1,0 +1,169 @@
+"""`auto` on the device: gradient steps settle most problems, and a walk or a tree search takes those left."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from polysa_jax.kernels import walk
+from polysa_jax.kernels.region import Frame, Region, default_margin
+from polysa_jax.kernels.screen import screen
+from polysa_jax.model.batch import Batch
+from polysa_jax.traced import trees
+from polysa_jax.traced.answers import SAT, UNKNOWN, UNSAT, Answers, reopen, with_precision
+from polysa_jax.traced.check import check
+from polysa_jax.traced.lanes import Block, Sizing, count, for_blocks
+from polysa_jax.traced.namespace import device
+from polysa_jax.traced.runner import FOREVER, Runner
+
+ONE_CALL_CELLS = 1 << 16
+"""A larger problem is not screened, and walks a few steps a call, so that the host notices its limits."""
+_STEPS_PER_CALL = 100
+_SCREEN_STEPS, _CLAUSE_SCREEN_STEPS, _LONG_SCREEN_STEPS = 24, 8, 128
+_LONG_WALKS = 96
+"""From so many rows and variables, a second and longer screen costs less than the walks it saves."""
+_LANES_LAST_CELLS = 1024
+"""Up to this size the screen is faster with the lanes as its last axis; beyond it, with matrix products."""
+
+
+def _screen_block(regions: Region, steps: Int[Array, ""], t: int) -> tuple[Array, Array]:
+    lanes, m, n = regions.A.shape
+    arrays = regions.lower, regions.upper, regions.A.reshape(lanes, -1, t, n), regions.b.reshape(lanes, -1, t)
+    kernel = functools.partial(screen, steps=steps)
+    if m * n > _LANES_LAST_CELLS:
+        return jax.vmap(kernel)(*arrays)
+    x, y = kernel(*(jnp.moveaxis(array, 0, -1) for array in arrays))
+    return x.T, y.T
+
+
+def screen_open(regions: Region, answers: Answers, steps: Int[Array, ""], t: int, sizing: Sizing) -> Answers:
+    """Offer a point and multipliers from gradient steps in float32. They cannot meet an equality."""
+
+    def screen_block(block: Block, answers: Answers) -> Answers:
+        x, y = _screen_block(with_precision(block.read(regions), jnp.float32), steps, t)
+        return answers.offer(block, UNKNOWN, x, y if t == 1 else None)
+
+    size, m, n = regions.A.shape
+    worthwhile = (steps <= _SCREEN_STEPS) | ~regions.equal.any(1)
+    return for_blocks(answers.unproved & worthwhile, min(size, sizing.lanes(m * n, 1 << 15)), screen_block, answers)
+
+
+def cached_walk_cells(cells: int) -> int:
+    """For a CPU. A block walks until its slowest lane ends, so it should be narrow."""
+    return 1 << 15 if cells > _LANES_LAST_CELLS else 1 << 14
+
+
+def start_walks(regions: Region, goals: Float[Array, "B n"], limits: Float[Array, " 3"]) -> tuple[walk.Walk, Frame]:
+    """`limits` holds the margin, the horizon and the lean of `walk.start`."""
+    return jax.vmap(walk.start, (0, 0, None, None, None))(regions, goals, *limits)
+
+
+def advance_walks(walks: walk.Walk, steps: int) -> tuple[walk.Walk, Int[Array, " 1"]]:
+    """The walks after so many steps, and how many go on."""
+    walks = walk.advance(walks, steps)
+    return walks, count(walks.status == walk.RUNNING)
+
+
+def end_walks(regions: Region, walks: walk.Walk, frames: Frame) -> walk.Evidence:
+    """The point, the multipliers and the basis that each walk has reached."""
+    return jax.vmap(walk.evidence)(walks, frames, regions.equal)
+
+
+def whole_walks(regions: Region, goals: Float[Array, "B n"], limits: Float[Array, " 3"]) -> walk.Evidence:
+    """Walk every region to its end."""
+    walks, frames = start_walks(regions, goals, limits)
+    return end_walks(regions, walk.advance(walks, walk.step_limit(*regions.A.shape[1:])), frames)
+
+
+def advance_in_slices(run: Runner, walks: walk.Walk) -> walk.Walk:
+    """Walk to the end, a few steps a call."""
+    calls = -(-walk.step_limit(*walks.tableau.shape[1:]) // _STEPS_PER_CALL)
+
+    def step(_: Any, state: tuple[walk.Walk, Array]) -> tuple[walk.Walk, Array]:
+        return run(advance_walks, state[0], steps=_STEPS_PER_CALL)
+
+    return run.repeat(calls - 1, step, step(0, (walks, None)), lambda state: state[1])[0]  # type: ignore[arg-type]
+
+
+def _feasibility(regions: Region, y: Float[Array, "B m"], dtype: Any) -> tuple[Region, Array, Array]:
+    """The arguments of a walk that seeks any point inside.
+
+    It starts from the corner that does best on the rows as the screen weighed them, which saves steps.
+    """
+    regions, goals = with_precision(regions, dtype), device.vecmat(y, regions.A).astype(dtype)
+    usable = jnp.isfinite(goals * (regions.upper - regions.lower)).all(1) & ~regions.equal.any(1)
+    return regions, jnp.where(usable[:, None], goals, 0), jnp.array([default_margin(goals), jnp.inf, 1], dtype)
+
+
+def _offer_walks(answers: Answers, block: Block, found: walk.Evidence) -> Answers:
+    likely = jnp.where(found.status == walk.FEASIBLE, SAT, jnp.where(found.status == walk.DEAD_END, UNSAT, UNKNOWN))
+    return answers.offer(block, likely, found.x, found.y)
+
+
+def walk_open(regions: Region, answers: Answers, dtype: Any, sizing: Sizing) -> Answers:
+    """Walk each unproved problem to a point or a dead end, and offer that."""
+
+    def walk_block(block: Block, answers: Answers) -> Answers:
+        found = whole_walks(*_feasibility(block.read(regions), block.read(answers.y), dtype))
+        return _offer_walks(answers, block, found)
+
+    size, m, n = regions.A.shape
+    return for_blocks(answers.unproved, min(size, sizing.lanes(m * n, cached_walk_cells(m * n))), walk_block, answers)
+
+
+def start_long_walks(regions: Region, answers: Answers, dtype: Any) -> tuple[walk.Walk, Frame]:
+    """A walk for every problem of the chunk. Those that need none have no rows, and end at once."""
+    regions = regions._replace(b=jnp.where(answers.unproved[:, None], regions.b, jnp.inf))
+    return start_walks(*_feasibility(regions, answers.y, dtype))
+
+
+def end_long_walks(regions: Region, answers: Answers, walks: walk.Walk, frames: Frame) -> Answers:
+    """Offer where the walks ended."""
+    everything = Block(jnp.arange(len(regions.b)), answers.unproved)
+    return _offer_walks(answers, everything, end_walks(regions, walks, frames))
+
+
+def screened(run: Runner, batch: Batch, regions: Region, answers: Answers) -> Answers:
+    """The answers after the gradient steps."""
+    _, k, t, n = batch.A.shape
+    if k * t * n > ONE_CALL_CELLS:
+        return answers
+    lengths = [_SCREEN_STEPS if t == 1 else _CLAUSE_SCREEN_STEPS]
+    for steps in lengths + [_LONG_SCREEN_STEPS] * (t == 1 and min(k, n) >= _LONG_WALKS):
+        answers = run(screen_open, regions, answers, shared=(np.int32(steps),), t=t, sizing=run.sizing)
+        answers = check(run, batch, answers)
+    return answers
+
+
+def searched(
+    run: Runner,
+    batch: Batch,
+    regions: Region,
+    answers: Answers,
+    precisions: Sequence[Any],
+    most_steps: int = FOREVER,
+    watch: Callable[[trees.Log], None] | None = None,
+) -> tuple[Answers, Array | None]:
+    """The answers after a complete search in each precision in turn, for what the last one left unproved.
+
+    A tree search stops after `most_steps`; the second result marks the problems that it stopped on. `watch` is
+    shown every leaf.
+    """
+    (_, m, n), t, stopped = regions.A.shape, batch.A.shape[2], None
+    for turn, dtype in enumerate(precisions):
+        answers = run(reopen, answers) if turn else answers
+        if t > 1:
+            answers, stopped = trees.search(run, regions, answers, t, dtype, most_steps, watch)
+        elif m * n <= ONE_CALL_CELLS:
+            answers = run(walk_open, regions, answers, dtype=dtype, sizing=run.sizing)
+        else:
+            walks, frames = run(start_long_walks, regions, answers, dtype=dtype)
+            answers = run(end_long_walks, regions, answers, advance_in_slices(run, walks), frames)
+        answers = check(run, batch, answers)
+    return answers, stopped

@@ -1,0 +1,88 @@
+"""Blocks of lanes: how wide they are, and how the open problems of a chunk are packed into them.
+
+A block's width follows from the problems' shape and the device, never from how many problems are open. So a
+program is compiled once, and on a CPU each problem meets the same machine code whatever batch it is in.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from polysa_jax.model.sizes import power_of_two_below
+
+State = TypeVar("State")
+
+_MAX_CPU_LANES = 256
+_MAX_ACCELERATOR_LANES = 1 << 14
+_BYTES_PER_CELL = 1024
+"""Of an accelerator's memory: a cell has dozens of temporaries, and a block is not alone on the device."""
+ASSUMED_MEMORY = 4 << 30
+"""For an accelerator whose memory is not known."""
+
+
+class Sizing(NamedTuple):
+    """What the widths of blocks and the lengths of chunks follow."""
+
+    memory: int | None = None
+    """The bytes of an accelerator; None for a CPU."""
+    halvings: int = 0
+    """How often the device has run out of memory."""
+
+    def lanes(self, cells: int, cached: int) -> int:
+        """For lanes of so many array cells. A CPU is fastest with `cached` cells in a block."""
+        if self.memory is None:
+            fitting = min(_MAX_CPU_LANES, cached / max(cells, 1))
+        else:
+            fitting = min(_MAX_ACCELERATOR_LANES, self.memory / _BYTES_PER_CELL / max(cells, 1))
+        return max(1, power_of_two_below(fitting) >> self.halvings)
+
+
+class Block(NamedTuple):
+    """The problem that each lane works on. An idle lane repeats the first, and its results are dropped."""
+
+    problems: Int[Array, " lanes"]
+    busy: Bool[Array, " lanes"]
+
+    def read(self, arrays: Any) -> Any:
+        """Each lane's part of a pytree whose leading axis runs over the chunk."""
+        return jax.tree.map(lambda array: array.at[self.problems].get(mode="promise_in_bounds"), arrays)
+
+    def write(self, array: Array, values: Any, where: Array | bool = True) -> Array:
+        """`array` with the values of the busy lanes that `where` marks; a problem may have only one of those."""
+        targets = jnp.where(self.busy & where, self.problems, len(array))
+        return array.at[targets].set(jnp.asarray(values).astype(array.dtype), mode="drop")
+
+
+def count(mask: Bool[Array, " B"]) -> Int[Array, " 1"]:
+    """With a leading axis, so that each device of a mesh has its own."""
+    return mask.sum(dtype=jnp.int32, keepdims=True)
+
+
+def for_blocks(
+    todo: Bool[Array, " B"],
+    lanes: int,
+    work: Callable[[Block, State], State],
+    state: State,
+    repeats: Int[Array, ""] | int = 1,
+) -> State:
+    """Pack the marked problems into blocks, and work on one block after another.
+
+    Each problem takes `repeats` neighbouring lanes, a number that must divide `lanes`.
+    """
+    size = len(todo)
+    places = jnp.cumsum(todo, dtype=jnp.int32)
+    queue = jnp.zeros(size, jnp.int32).at[jnp.where(todo, places - 1, size)].set(lax.iota(jnp.int32, size), mode="drop")
+    length = places[-1] * repeats
+
+    def next_block(number: Array, state: State) -> State:
+        positions = number * lanes + lax.iota(jnp.int32, lanes)
+        busy = positions < length
+        return work(Block(queue[jnp.where(busy, positions, number * lanes) // repeats], busy), state)
+
+    return lax.fori_loop(jnp.int32(0), (length + lanes - 1) // lanes, next_block, state)

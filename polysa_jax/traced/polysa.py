@@ -1,0 +1,278 @@
+"""POLYSA and DPOLYSA on the device: a quick run with few points, then full runs and restarts for what is open.
+
+An attempt is one run of the polyhedron on one selection of atoms, from one restart's corners. A wave gives each open
+problem up to four attempts, in neighbouring lanes of one `vmap` over the masked vertex tensor. Without disjunctions
+there is a single selection, and DPOLYSA is POLYSA.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from polysa_jax.kernels import polyhedron, selection
+from polysa_jax.kernels.region import Region, scrambled
+from polysa_jax.methods import WAVE, Polysa, run_cells
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.sizes import bucket
+from polysa_jax.traced import selections
+from polysa_jax.traced.answers import SAT, UNKNOWN, UNSAT, Answers, with_precision
+from polysa_jax.traced.check import check
+from polysa_jax.traced.lanes import Block, Sizing, for_blocks
+from polysa_jax.traced.runner import Runner
+
+MAX_SELECTIONS = 1024
+"""The most that the device ranks for a problem. Its table grows with their number times the rows."""
+_QUICK_CAPACITY, _QUICK_PARTNERS = 16, 4
+_BLAME = 0.5
+"""How much more weight the row gains that a failed wave violated most."""
+_MEMORY = 0.9
+"""The share of the rows' weights that carries over to the next wave."""
+_CACHED_RUN_CELLS = 1 << 16
+
+
+class Starts(NamedTuple):
+    """The randomness of a wave's restarts, which all problems share."""
+
+    words: UInt32[Array, "wave 2"]
+    high: Bool[Array, "wave capacity n"] | None
+    """The corners to start from, unless the method is guided."""
+
+    @classmethod
+    def of(cls, seed: int, first: int, method: Polysa, n: int, k: int) -> Starts:
+        """On the host: those of the restarts from `first` on."""
+        words: Any = np.array([selection.seed_words(seed, first + offset) for offset in range(WAVE)])
+        if method.guided:
+            return cls(words, None)
+        high: Any = np.array([selection.face_corners(pair, n, method.capacity_for(n, k)) for pair in words])
+        return cls(words, np.pad(high, ((0, 0), (0, 0), (0, bucket(n) - n))))  # type: ignore[arg-type]
+
+    def salted(self, salt: UInt32[Array, " 2"]) -> Starts:
+        """Other starts for every salt but zero. Mirrored corners stay distinct, and even over the faces."""
+        if self.high is None:
+            return Starts(self.words ^ salt, None)
+        odd = 2 * lax.iota(jnp.uint32, self.high.shape[-1]) + 1
+        return Starts(self.words ^ salt, self.high ^ (scrambled((scrambled(salt[0]) ^ salt[1]) * odd) & 1 == 1))
+
+
+class Wave(NamedTuple):
+    """`size` attempts for each problem: successive selections if `across`, and otherwise successive restarts."""
+
+    selection: Any
+    restart: Any
+    size: Any
+    across: Any
+
+
+class Progress(NamedTuple):
+    """What POLYSA knows of each problem besides its answer."""
+
+    salts: UInt32[Array, "B 2"]
+    scores: Float[Array, "B k t"]
+    costs: Float[Array, "B k t"]
+    ranking: Int[Array, "B selections k"]
+    available: Int[Array, " B"]
+    """How many of the ranked selections may be tried."""
+    weights: Float[Array, "B k"]
+    """In the order of the cuts: how much the starting corners heed each row."""
+    restart: Int[Array, " B"]
+    tried: Int[Array, " B"]
+    cuts: Int[Array, "B k 4"]
+    """For each cut of the last run, or of the winning one: its row, and the points alive, made and removed."""
+
+
+def prepare(
+    regions: Region, answers: Answers, salts: Array | None, corners: Any, t: int, coa: bool, csa: bool, sizing: Sizing
+) -> tuple[Answers, Progress]:
+    """Score the atoms, and choose the first selection. A row that misses the box needs no polyhedron."""
+    size, m, n = regions.A.shape
+    k = m // t
+
+    def score_block(block: Block, scores: Array) -> Array:
+        return block.write(scores, selections.shares(with_precision(block.read(regions), jnp.float32), *corners))
+
+    scores = jnp.ones((size, m), jnp.float32)
+    if coa or (csa and t > 1):
+        scores = for_blocks(
+            answers.unproved, min(size, sizing.lanes(m * n * n, selections.CACHED_CELLS)), score_block, scores
+        )
+    scores, misses = scores.reshape(size, k, t), selections.misses_box(regions)
+    # Of a row that always holds, such as padding, one atom is enough.
+    repeated = (regions.b == jnp.inf).reshape(size, k, t).all(2, keepdims=True) & (jnp.arange(t) > 0)
+    possible = ~misses.reshape(size, k, t) & ~repeated
+    costs = selections.costs(scores, possible, csa)
+    ranking = jnp.zeros((size, 1 if t == 1 else min(m, MAX_SELECTIONS), k), jnp.int16)
+    refuted = answers.unproved & ~(possible.any(2).all(1) & (regions.lower <= regions.upper).all(1))
+    answers = answers._replace(likely=jnp.where(refuted, UNSAT, answers.likely))
+    if t == 1:
+        first_miss = misses & (jnp.arange(m) == misses.argmax(1)[:, None])
+        answers = answers._replace(offered=refuted, y=jnp.where(refuted[:, None], first_miss, answers.y))
+    return answers.counted(), Progress(
+        salts=jnp.zeros((size, 2), jnp.uint32) if salts is None else salts,
+        scores=scores if coa else jnp.ones_like(scores),
+        costs=costs,
+        ranking=ranking.at[:, 0].set(costs.argmin(2).astype(jnp.int16)),
+        available=jnp.ones(size, jnp.int32),
+        weights=jnp.ones((size, k), regions.A.dtype),
+        restart=jnp.full(size, -1, jnp.int32),
+        tried=jnp.zeros(size, jnp.int32),
+        cuts=jnp.full((size, k, 4), -1, jnp.int32),
+    )
+
+
+def rank(regions: Region, answers: Answers, progress: Progress, most: Int[Array, ""], sizing: Sizing) -> Progress:
+    """Rank the further selections of the undecided problems: `most` of them, or k·t if that is 0."""
+    (size, length, k), t = progress.ranking.shape, progress.costs.shape[2]
+
+    def rank_block(block: Block, progress: Progress) -> Progress:
+        ranking, existing = jax.vmap(functools.partial(selections.cheapest, size=length))(block.read(progress.costs))
+        rows = (block.read(regions.b) != jnp.inf).reshape(-1, k, t).any(2).sum(1, dtype=jnp.int32)
+        available = jnp.minimum(existing, jnp.where(most > 0, most, jnp.maximum(1, rows * t)))
+        return progress._replace(
+            ranking=block.write(progress.ranking, ranking), available=block.write(progress.available, available)
+        )
+
+    return for_blocks(answers.undecided, min(size, sizing.lanes(length * k * t, 1 << 14)), rank_block, progress)
+
+
+def attempt(
+    regions: Region,
+    answers: Answers,
+    progress: Progress,
+    wave: Wave,
+    starts: Starts,
+    capacity: int,
+    partners: int,
+    dtype: Any,
+    sizing: Sizing,
+) -> tuple[Answers, Progress]:
+    """Run one wave on the undecided problems, and offer the point of each one's first successful attempt."""
+    (size, k, t), n = progress.scores.shape, regions.A.shape[2]
+    lanes = max(WAVE, min(size * WAVE, sizing.lanes(run_cells(capacity, partners, k, n), _CACHED_RUN_CELLS)))
+    repeats = jnp.where(wave.size > 2, WAVE, wave.size).astype(jnp.int32)
+    lane = lax.iota(jnp.int32, lanes)
+    offset = lane % repeats
+    chosen, start = wave.selection + wave.across * offset, (1 - wave.across) * offset
+    mates = jnp.minimum((lane - offset)[:, None] + lax.iota(jnp.int32, WAVE), lanes - 1)
+
+    def one(region: Region, scores: Array, atoms: Array, weights: Array, salt: Array, start: Array) -> Any:
+        atoms = lax.iota(jnp.int32, k) * t + atoms
+        order = selections.most_restrictive_first(scores.ravel()[atoms])
+        rows = Region(region.lower, region.upper, *(array[atoms[order]] for array in region[2:]))
+        words, high = jax.tree.map(lambda part: jnp.asarray(part)[start], starts).salted(salt)
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        run = polyhedron.run(with_precision(rows, dtype), key, capacity, partners, weights, high)
+        return run.found, run.x, run.blame, jnp.stack([order, *run.statistics], axis=-1)
+
+    def attempt_block(block: Block, state: tuple[Answers, Progress]) -> tuple[Answers, Progress]:
+        answers, progress = state
+        own, scores, salts, available = block.read((regions, progress.scores, progress.salts, progress.available))
+        weights = jnp.where(wave.restart == 0, 1, block.read(progress.weights))
+        atoms = progress.ranking.at[block.problems, chosen].get(mode="clip")
+        found, x, blame, cuts = jax.vmap(one)(own, scores, atoms, weights, salts, start)
+
+        found &= (offset < wave.size) & (chosen < available)
+        in_wave = lax.iota(jnp.int32, WAVE) < wave.size
+        won, winner = (found[mates] & in_wave).any(1), (found[mates] & in_wave).argmax(1)
+        reports = offset == winner
+        blame = jnp.nan_to_num(jnp.where(in_wave[:, None], blame[mates], 0).sum(1) / wave.size, posinf=0)
+        weights = weights * (1 + _BLAME * blame / (blame.max(1, keepdims=True) + 1e-9))
+        weights = _MEMORY * weights / weights.mean(1, keepdims=True) + (1 - _MEMORY)
+        tried = jnp.where(won, chosen + 1, jnp.minimum(wave.selection + 1 + wave.across * (wave.size - 1), available))
+        return answers.offer(block, SAT, x, where=reports & won), progress._replace(
+            weights=block.write(progress.weights, weights, reports),
+            restart=block.write(progress.restart, jnp.where(won, wave.restart + start, -1), reports),
+            tried=block.write(progress.tried, jnp.maximum(tried, block.read(progress.tried)), reports),
+            cuts=block.write(progress.cuts, cuts, reports),
+        )
+
+    todo = answers.undecided & (wave.selection < progress.available)
+    answers, progress = for_blocks(todo, lanes, attempt_block, (answers, progress), repeats)
+    # A problem that has run out of selections must not keep the loop over waves going.
+    more = answers.undecided & (wave.selection + wave.across * wave.size < progress.available)
+    return answers._replace(searching=more.sum(dtype=jnp.int32, keepdims=True)), progress
+
+
+def has_quick_run(method: Polysa, n: int, k: int) -> bool:
+    """Whether a run with few points goes before the full ones."""
+    return method.guided and method.capacity_for(n, k) > _QUICK_CAPACITY
+
+
+def solve(
+    run: Runner,
+    batch: Batch,
+    regions: Region,
+    answers: Answers,
+    method: Polysa,
+    restarts: int,
+    precisions: list[Any],
+    starts_from: Callable[[Any], Starts],
+    corners: Any,
+    salts: Array | None = None,
+) -> tuple[Answers, Progress]:
+    """The quick run on every selection, and then `restarts` full runs on one selection after another.
+
+    `starts_from(restart)` gives a wave's randomness, and `corners` is CSA's sample.
+    """
+    (_, k, t, n), sizing = batch.A.shape, run.sizing
+    limit = min(method.selections or 0, MAX_SELECTIONS)
+    length = 1 if t == 1 else min(limit or MAX_SELECTIONS, max(1, k * t))
+    options = {"t": t, "coa": method.coa, "csa": method.csa, "sizing": sizing}
+    answers, progress = run(prepare, regions, answers, salts, shared=(corners,), **options)
+
+    def waves(state: Any, number: int, wave_at: Callable[[Any], Wave], **size: Any) -> Any:
+        def step(turn: Any, state: Any) -> Any:
+            wave = wave_at(turn)
+            shared = Wave(*(_int32(part) for part in wave)), starts_from(wave.restart)
+            return run(attempt, regions, *state, shared=shared, sizing=sizing, **size)
+
+        return run.repeat(number, step, state, lambda state: state[0].searching)
+
+    def ranked(answers: Answers, progress: Progress) -> tuple[Answers, Progress]:
+        most = np.int32(limit and length)
+        return answers, run(rank, regions, answers, progress, shared=(most,), sizing=sizing) if t > 1 else progress
+
+    if has_quick_run(method, n, k):
+        # It is in float32: whatever it cannot settle has the full runs still to come.
+        quick = {"capacity": _QUICK_CAPACITY, "partners": min(method.partners, _QUICK_PARTNERS), "dtype": np.float32}
+        state = ranked(*waves((answers, progress), 1, lambda _: Wave(0, 0, 1, 0), **quick))
+        answers, progress = waves(
+            state, -(-(length - 1) // WAVE), lambda turn: Wave(1 + turn * WAVE, 0, WAVE, 1), **quick
+        )
+        answers = check(run, batch, answers)
+
+    each = 1 + -(-(restarts - 1) // WAVE)
+
+    def full_wave(turn: Any) -> Wave:
+        later = turn % each > 0
+        first = later * (1 + (turn % each - 1) * WAVE)
+        return Wave(turn // each, first, 1 + later * (_least(WAVE, restarts - first) - 1), 0)
+
+    for dtype in precisions if restarts else ():
+        full = {"capacity": method.capacity_for(n, k), "partners": method.partners, "dtype": dtype}
+        answers, progress = waves(ranked(run(reopen_points, answers), progress), length * each, full_wave, **full)
+        answers = check(run, batch, answers)
+    return answers, progress
+
+
+def reopen_points(answers: Answers) -> Answers:
+    """Forget the points that no check has proved. A row that misses the box would only do so again."""
+    return answers._replace(
+        likely=jnp.where(answers.unproved & (answers.likely == SAT), UNKNOWN, answers.likely)
+    ).counted()
+
+
+def _int32(number: Any) -> Any:
+    return number.astype(jnp.int32) if isinstance(number, jax.Array) else np.int32(number)
+
+
+def _least(bound: int, number: Any) -> Any:
+    """On the host a turn is a Python number, and must not go to the device for this."""
+    return jnp.minimum(bound, number) if isinstance(number, jax.Array) else min(bound, number)

@@ -1,0 +1,176 @@
+"""One problem as a pytree of arrays."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.errors import InputError
+from polysa_jax.model.validation import MAX_POWER
+from polysa_jax.traced.answers import widened
+
+
+@jax.tree_util.register_static
+class _Constant(float):
+    """A bound given as a Python number. It is no leaf, so `vmap` leaves it alone and it sets no dtype."""
+
+
+def _array(name: str, value: Any, kinds: str, description: str) -> Array:
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be an array of {description}: {error}") from None
+    if ("f" if jnp.issubdtype(array.dtype, jnp.floating) else array.dtype.kind) not in kinds:
+        raise InputError(f"{name} must hold {description}, not {array.dtype}")
+    return array
+
+
+def _bound(name: str, value: Any, missing: float) -> Any:
+    if value is None or type(value) in (int, float, _Constant):
+        return _Constant(missing if value is None else value)
+    return _array(name, value, "fiub", "floats or integers")
+
+
+def _pair(left_name: str, left: Any, right_name: str, right: Any) -> tuple[Array | None, Array | None]:
+    if left is None and right is None:
+        return None, None
+    if left is None or right is None:
+        raise InputError(f"{left_name} and {right_name} must be given together")
+    left, right = (_array(*one, "fiub", "floats or integers") for one in ((left_name, left), (right_name, right)))
+    if left.ndim < 2 or right.shape != left.shape[:-1]:
+        raise InputError(
+            f"{left_name} has shape {left.shape} and {right_name} has {right.shape}: "
+            f"{left_name} needs a row of coefficients for each entry of {right_name}"
+        )
+    return left, right
+
+
+def _spread(name: str, value: Any, like_name: str, like: Array | None, kinds: str = "b") -> Array | None:
+    if value is None:
+        return None
+    if like is None:
+        raise InputError(f"{name} needs {like_name}")
+    array = _array(name, value, kinds, "Booleans" if kinds == "b" else "integers")
+    try:
+        return jnp.broadcast_to(array, like.shape)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} has shape {array.shape}: expected {like.shape}") from None
+
+
+class Problem(eqx.Module):
+    """One problem: `lower <= x <= upper`; in each row some atom `A x <= b` holds; `D x != e`.
+
+    The keywords are those of `Batch.from_arrays`, without the leading axis. To solve many problems, build one inside
+    `vmap`, or give every array a leading axis and pass the whole Problem to `jax.vmap(traced.solve)`.
+
+    Args:
+        lower, upper: a number or `[n]`. None or an infinite bound leaves that side open.
+        A, b: `[k,n]` and `[k]`, or `[k,t,n]` and `[k,t]` for rows of t atoms.
+        D, e: `[q,n]` and `[q]`.
+        present, strict, equal: masks shaped like `b`. They leave atoms out, turn `<=` into `<`, and turn it into `=`.
+        powers: whole numbers from 1 to 16, shaped like `D`, which make the disequations `D · x**powers != e`.
+
+    Answers are about the numbers as JAX holds them. In its default 32-bit setting, it rounds float64 input to float32.
+
+    Raises:
+        InputError: for shapes or dtypes that do not fit. Bad values cannot raise in a trace, and give `UNKNOWN`.
+
+    Example:
+        problem = traced.Problem(lower=0.0, upper=1.0, A=jnp.array([[1.0, 1.0]]), b=jnp.array([0.5]))
+    """
+
+    lower: Float[Array, " #n"] | float
+    upper: Float[Array, " #n"] | float
+    A: Float[Array, "*atoms n"] | None
+    b: Float[Array, " *atoms"] | None
+    D: Float[Array, "q n"] | None
+    e: Float[Array, " q"] | None
+    present: Bool[Array, " *atoms"] | None
+    strict: Bool[Array, " *atoms"] | None
+    equal: Bool[Array, " *atoms"] | None
+    powers: Int[Array, "q n"] | None
+
+    def __init__(
+        self,
+        lower: Any = None,
+        upper: Any = None,
+        A: Any = None,
+        b: Any = None,
+        D: Any = None,
+        e: Any = None,
+        *,
+        present: Any = None,
+        strict: Any = None,
+        equal: Any = None,
+        powers: Any = None,
+    ) -> None:
+        self.lower, self.upper = _bound("lower", lower, -math.inf), _bound("upper", upper, math.inf)
+        self.A, self.b = _pair("A", A, "b", b)
+        self.D, self.e = _pair("D", D, "e", e)
+        self.present = _spread("present", present, "A and b", self.b)
+        self.strict = _spread("strict", strict, "A and b", self.b)
+        self.equal = _spread("equal", equal, "A and b", self.b)
+        self.powers = _spread("powers", powers, "D and e", self.D, "iu")
+
+
+def _variables(problem: Problem) -> int:
+    """How many there are. Raises InputError unless the arrays are those of one problem."""
+    ranks = {"A": (2, 3), "D": (2,), "lower": (0, 1), "upper": (0, 1)}
+    shapes = {name: np.shape(getattr(problem, name)) for name in ranks if getattr(problem, name) is not None}
+    for name, shape in shapes.items():
+        if len(shape) not in ranks[name]:
+            raise InputError(f"{name} has shape {shape}, too many axes for one problem: use jax.vmap(traced.solve)")
+    widths = {name: shape[-1] for name, shape in shapes.items() if shape}
+    if not widths:
+        raise InputError("give A, D or bounds of shape [n], so that the problem has a size")
+    if len(set(widths.values())) > 1:
+        raise InputError(f"the arrays disagree on the number of variables: {widths}")
+    if len(shapes.get("A", ())) == 3 and not shapes["A"][1]:
+        raise InputError(f"A has shape {shapes['A']}: a row needs at least one atom")
+    return next(iter(widths.values()))
+
+
+def as_arrays(problem: Problem) -> tuple[Batch, Bool[Array, ""]]:
+    """The fields of a Batch without its leading axis, in one float type, and whether their values make sense."""
+    n, numbers = _variables(problem), (problem.lower, problem.upper, problem.A, problem.b, problem.D, problem.e)
+    floats = [array for array in jax.tree.leaves(numbers) if jnp.issubdtype(array.dtype, jnp.floating)]
+    dtype = jnp.promote_types(jnp.result_type(*floats, float), jnp.float32)
+
+    def converted(value: Any, *empty: int) -> Array:
+        if value is None or isinstance(value, float):
+            with np.errstate(over="ignore"):
+                return jnp.asarray(np.full(empty, value or 0, dtype))
+        return widened(jnp.asarray(value), dtype)
+
+    lower, upper = (jnp.broadcast_to(converted(bound), n) for bound in numbers[:2])
+    A, b, D, e = (
+        converted(problem.A, 0, n),
+        converted(problem.b, 0),
+        converted(problem.D, 0, n),
+        converted(problem.e, 0),
+    )
+    clauses = b.shape if b.ndim == 2 else (len(b), 1)
+    present, strict, equal = (
+        None if mask is None else jnp.reshape(mask, clauses)
+        for mask in (problem.present, problem.strict, problem.equal)
+    )
+    A, b = A.reshape(*clauses, n), b.reshape(clauses)
+    sensible = [jnp.isfinite(A), ~jnp.isnan(b), jnp.isfinite(D), jnp.isfinite(e), lower < jnp.inf, upper > -jnp.inf]
+    if equal is not None:
+        sensible += [] if strict is None else [~(strict & equal)]
+        equal = equal if present is None else equal & present
+        sensible.append(~equal | (b < jnp.inf))
+    if present is not None:
+        b = jnp.where(present, b, jnp.where(present.any(1, keepdims=True), -jnp.inf, jnp.inf))
+    if problem.powers is not None:
+        sensible.append((problem.powers >= 1) & (problem.powers <= MAX_POWER))
+    return Batch(lower, upper, A, b, D, e, strict, equal, problem.powers), jnp.stack(
+        [one.all() for one in sensible]
+    ).all()
