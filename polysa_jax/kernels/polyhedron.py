@@ -104,36 +104,68 @@ def _any_partner(excess: Array, alive: Array, key: PRNGKeyArray) -> Int[Array, "
 
 
 def _violation(rows: Float[Array, "m capacity"], slack: Float[Array, "m 1"]) -> Float[Array, " capacity"]:
-    """A sum of squares. Written out, a short one vectorises over the points."""
-    squares = jnp.maximum(rows, slack) ** 2
+    """A sum of squares. Written out, a short one vectorises over the points; `maximum` would also test for NaN."""
+    squares = jnp.where(rows > slack, rows, slack) ** 2
     return functools.reduce(jnp.add, squares) if len(rows) <= _UNROLLED_ROWS else squares.sum(0)
 
 
-def _best_partner(polyhedron: Polyhedron, excess: Array, partners: int, ahead: Region, equal: Array | bool) -> Array:
+def _best_partner(
+    columns: Float[Array, "n capacity"], alive: Array, excess: Array, partners: int, ahead: Region, equal: Array | bool
+) -> Int[Array, " capacity"]:
     """Each of `partners` groups of slots puts up its most promising point, and every point tries them all."""
     capacity, tiny = len(excess), tolerance(excess)
     size = -(-capacity // partners)
-    rows = _times(ahead.A, polyhedron.points.T) - (jnp.clip(ahead.b, -LIMIT, LIMIT) - _SPARE * ~ahead.equal)[:, None]
-    slack = jnp.where(ahead.equal, -jnp.inf, 0)[:, None]
-    badness = _violation(rows, slack) + 0.3 * jnp.maximum(excess, -3) + 1
+    # Only a choice hangs on the rows ahead, so float32 will do.
+    limits = (jnp.clip(ahead.b, -LIMIT, LIMIT) - _SPARE * ~ahead.equal).astype(jnp.float32)
+    rows = _times(ahead.A.astype(jnp.float32), columns.astype(jnp.float32)) - limits[:, None]
+    slack = jnp.where(ahead.equal, -jnp.inf, 0).astype(jnp.float32)[:, None]
+    # As a product this sum is a step of its own. XLA would merge another into the choice below, and not vectorise it.
+    violation = product((ahead.b < LIMIT).astype(jnp.float32), jnp.maximum(rows, slack) ** 2)
+    badness = violation + 0.3 * jnp.maximum(excess, -3).astype(jnp.float32) + 1
     # An equality needs partners on both sides, so then every other group prefers the upper one.
     wrong_side = (excess > tiny) != (equal & (jnp.arange(capacity) // size % 2 == 1))
-    merit = jnp.where(polyhedron.alive, jnp.where(wrong_side, 1e-20, 1) / badness, 0)
-    pool = argmax(jnp.pad(merit, (0, size * partners - capacity)).reshape(partners, size)) + size * jnp.arange(partners)
-    # Only a choice hangs on the rest, so float32 will do.
-    rows, slack = rows.astype(jnp.float32), slack.astype(jnp.float32)
+    merit = jnp.where(alive, jnp.where(wrong_side, jnp.float32(1e-20), 1) / badness, 0)
+    pool = argmax(jnp.pad(merit, (0, size * partners - capacity)).reshape(partners, size))
+    pool += size * jnp.arange(partners, dtype=jnp.int32)
 
-    def try_partner(best: tuple[Array, Array], partner: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
-        slot, lives, theirs, their_rows = partner
-        share = (excess / (excess - theirs)).astype(jnp.float32)
-        miss = _violation(rows + share * (their_rows[:, None] - rows), slack)
-        better = lives & (theirs * jnp.sign(excess) <= tiny) & (miss < best[0])
-        return (jnp.where(better, miss, best[0]), jnp.where(better, slot, best[1])), None
+    own = excess.astype(jnp.float32)
 
-    candidates = pool, pick(polyhedron.alive, pool), pick(excess, pool), pick(rows.T, pool)
-    return lax.scan(
-        try_partner, (jnp.full(capacity, jnp.inf, jnp.float32), jnp.zeros(capacity, pool.dtype)), candidates
-    )[0][1]
+    def try_partner(best: Array, partner: tuple[Array, ...]) -> tuple[Array, None]:
+        number, slot, lives, theirs = partner
+        miss = _violation(rows + own / (own - theirs) * (pick(rows, slot, 1)[:, None] - rows), slack)
+        miss = jnp.where(lives & (theirs * jnp.sign(own) <= tiny), miss, jnp.inf)
+        # A miss is not negative, so its bits order it as an integer, and the lowest of them can name the partner.
+        return jnp.minimum(best, lax.bitcast_convert_type(miss, jnp.uint32) & ~low_bits | number), None
+
+    low_bits = jnp.uint32((1 << (partners - 1).bit_length()) - 1)
+    candidates = jnp.arange(partners, dtype=jnp.uint32), pool, pick(alive, pool), pick(own, pool)
+    best = lax.scan(try_partner, jnp.full(capacity, jnp.iinfo(jnp.uint32).max, jnp.uint32), candidates)[0]
+    return pick(pool, (best & low_bits).astype(jnp.int32))
+
+
+def _cut_columns(
+    columns: Float[Array, "n capacity"],
+    alive: Bool[Array, " capacity"],
+    a: Float[Array, " n"],
+    b: Scalar | float,
+    key: PRNGKeyArray,
+    partners: int,
+    ahead: Region | None,
+    equal: Bool[Array, ""] | bool,
+) -> tuple[tuple[Array, Array], Statistics]:
+    """`cut` with a point in each column, the layout in which XLA vectorises over the points."""
+    tiny, excess = tolerance(columns), product(a, columns) - b
+    violates = alive & ((excess > tiny) | ((excess < -tiny) & equal))
+    if ahead is None or partners == 1:
+        partner = _any_partner(excess, alive, key)
+    else:
+        partner = _best_partner(columns, alive, excess, min(partners, len(alive)), ahead, equal)
+    theirs = pick(excess, partner)
+    moves = violates & pick(alive, partner) & (theirs * jnp.sign(excess) <= tiny)
+    share = jnp.where(moves, jnp.clip(excess / (excess - theirs), 0, 1), 0)
+    alive = alive & (moves | ~violates)
+    columns = columns + share * (pick(columns, partner, 1) - columns)
+    return (columns, alive), Statistics(count(alive), count(moves), count(violates))
 
 
 def cut(
@@ -151,19 +183,10 @@ def cut(
     one; with more, the one whose crossing least violates the rows `ahead`. Points that find none die, and
     stay where they were.
     """
-    points, alive = polyhedron
-    tiny, excess = tolerance(points), product(points, a) - b
-    violates = alive & ((excess > tiny) | ((excess < -tiny) & equal))
-    if ahead is None or partners == 1:
-        partner = _any_partner(excess, alive, key)
-    else:
-        partner = _best_partner(polyhedron, excess, min(partners, len(points)), ahead, equal)
-    theirs = pick(excess, partner)
-    moves = violates & pick(alive, partner) & (theirs * jnp.sign(excess) <= tiny)
-    share = jnp.where(moves, jnp.clip(excess / (excess - theirs), 0, 1), 0)
-    alive = alive & (moves | ~violates)
-    points = points + share[:, None] * (pick(points, partner) - points)
-    return Polyhedron(points, alive), Statistics(count(alive), count(moves), count(violates))
+    (columns, alive), statistics = _cut_columns(
+        polyhedron.points.T, polyhedron.alive, a, b, key, partners, ahead, equal
+    )
+    return Polyhedron(columns.T, alive), statistics
 
 
 def blend(polyhedron: Polyhedron, key: PRNGKeyArray) -> Float[Array, " n"]:
@@ -185,16 +208,18 @@ def run(
     unit = unit._replace(b=jnp.clip(unit.b, -LIMIT, LIMIT))
     m = len(unit.b)
 
-    def next_cut(polyhedron: Polyhedron, index: Array) -> tuple[Polyhedron, Statistics]:
+    def next_cut(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Statistics]:
         later = jnp.arange(m) > index
         ahead = unit._replace(b=jnp.where(later, unit.b, LIMIT), equal=unit.equal & later)
         row = unit.A[index], unit.b[index]
-        return cut(polyhedron, *row, jax.random.fold_in(key, index), partners, ahead, unit.equal[index])
+        return _cut_columns(*state, *row, jax.random.fold_in(key, index), partners, ahead, unit.equal[index])
 
     box = inset(unit, default_margin(unit.A))
     if high is None:
         high = facing_corners(unit, key, capacity, jnp.asarray(weights, unit.b.dtype))
-    polyhedron, statistics = lax.scan(next_cut, create(box.lower, box.upper, high), jnp.arange(m))
+    corners = create(box.lower, box.upper, high)
+    (columns, alive), statistics = lax.scan(next_cut, (corners.points.T, corners.alive), jnp.arange(m))
+    polyhedron = Polyhedron(columns.T, alive)
     missed = jnp.maximum(product(polyhedron.points, unit.A.T) - unit.b, 0)
     blame = pick(missed, argmax(1 / (1e-9 + missed.sum(1))))
     x = frame.original(blend(polyhedron, key))

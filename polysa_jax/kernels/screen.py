@@ -16,7 +16,15 @@ from jaxtyping import Array, Float, Int
 
 from polysa_jax.kernels.region import jitter, product
 
-_LEAK = 0.9
+# These five leave the fewest problems open, over families from 8 × 8 to 50 × 50.
+_LEAK = 0.85
+"""The share of a row's weight that carries over to the next step."""
+_RATE = 2.5
+"""Over the square of the largest singular value that random unit rows have."""
+_LOOKAHEAD = 0.45
+"""The weights answer to where the point would be after this much of another step."""
+_AIM, _AIM_TIMES_VARIABLES = 0.16, 1.8
+"""How far inside the rows the first step aims: the lesser of these, since regions thin out as n grows."""
 _INSET = 1e-4
 
 
@@ -26,6 +34,13 @@ def _apply(A: Float[Array, "m n *lanes"], vector: Array, axis: int) -> Array:
         return product(A, vector) if axis else product(vector, A)
     terms = [lax.index_in_dim(A, i, axis, keepdims=False) * vector[i] for i in range(A.shape[axis])]
     return sum(terms[1:], terms[0])
+
+
+def _lengths(A: Float[Array, "m n *lanes"], scale: Array) -> Float[Array, " m *lanes"]:
+    """Of the rows, with each column scaled."""
+    if A.ndim == 2:
+        return jnp.sqrt(product(A * A, scale * scale))
+    return jnp.sqrt(sum((A[:, column] * scale[column]) ** 2 for column in range(len(scale))))
 
 
 def screen(
@@ -41,16 +56,17 @@ def screen(
     boxed = jnp.isfinite(upper - lower)
     centre = jnp.where(boxed, lower / 2 + upper / 2, jnp.clip(0, lower, upper))
     scale = jnp.where(boxed, upper / 2 - lower / 2, 1)
-    norm = jnp.sqrt(_apply(A * A, scale * scale, 1))
+    norm = _lengths(A, scale)
     inverse = jnp.where(norm > 0, 1 / norm, 1)
-    rows, limits = A * scale * inverse[:, None], (b - _apply(A, centre, 1)) * inverse
+    # The unit rows are never stored: scaling the vectors instead saves a pass over the matrix.
+    limits = (b - _apply(A, centre, 1)) * inverse
     nudge, start = (jitter(n, A, size).reshape(n, *[1] * len(lanes)) for size in (_INSET, 0.01))
     low = jnp.where(boxed, -1, lower - centre) + nudge
     high = jnp.where(boxed, 1, upper - centre) - nudge
-    rate, aim = 1.5 / (1 + (k / n) ** 0.5) ** 2, min(0.2, 2.3 / n)
+    rate, aim = _RATE / (1 + (k / n) ** 0.5) ** 2, min(_AIM, _AIM_TIMES_VARIABLES / n)
 
     def weights(y: Array, x: Array, margin: Array | float) -> Array:
-        excess = _apply(rows, x, 1) - limits + margin
+        excess = _apply(A, scale * x, 1) * inverse - limits + margin
         y = jnp.maximum(_LEAK * y + rate * excess, 0)
         if t == 1:
             return y
@@ -60,9 +76,9 @@ def screen(
 
     def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         x, y = state
-        moved = jnp.clip(x - _apply(rows, y, 0), low, high)
+        moved = jnp.clip(x - _apply(A, y * inverse, 0) * scale, low, high)
         # Aiming well inside at first, and less so later, finds interior points of thin regions too.
-        return moved, weights(y, 2 * moved - x, aim * (1 - index.astype(A.dtype) / steps))
+        return moved, weights(y, moved + _LOOKAHEAD * (moved - x), aim * jnp.sqrt(1 - index.astype(A.dtype) / steps))
 
     start = jnp.clip(start, low, high)
     x, y = lax.fori_loop(0, steps, step, (start, weights(jnp.zeros_like(limits), start, aim)))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, UInt16, UInt64
+from jaxtyping import Float, Int8, UInt16, UInt64
 
 from polysa_jax.model.arrays import Array, require_concrete, seed_from
 from polysa_jax.model.batch import Batch
@@ -76,7 +76,8 @@ class Family:
         return self._drawn(raw)
 
     def _drawn(self, raw: UInt64[np.ndarray, "B words"]) -> Batch:
-        return problems_from(raw.astype("<u8", copy=False).view("<u2"), self.shape, self.d, self.tightness)[0]
+        batch, _ = problems_from(raw.astype("<u8", copy=False).view("<u2"), self.shape, self.d, self.tightness)
+        return replace(batch, A=batch.A.astype(np.float64), D=batch.D.astype(np.float64))
 
 
 class Shape(NamedTuple):
@@ -104,11 +105,15 @@ class Shape(NamedTuple):
 def problems_from(
     draws: UInt16[Array, "B draws"], shape: Shape, d: Any, tightness: Any, xp: Any = np
 ) -> tuple[Batch, Float[Array, "B k t"]]:
-    """Generator 1, for the host and the device alike. Also gives `b` before it was rounded to whole numbers."""
+    """Generator 1, for the host and the device alike.
+
+    `A` and `D` come as int8, an eighth of their size as floats. The second result is `b` before it was rounded.
+    """
     (n, k, t, q, variant), count, half = shape, len(draws), d / 2
     for_A, for_D, for_b, for_e, extra, _ = xp.split(draws, np.cumsum(shape.draws), axis=1)
     A, D = _coefficients(for_A).reshape(count, k, t, n), _coefficients(for_D).reshape(count, q, n)
-    unrounded = half * xp.sqrt(xp.vecdot(A, A)) * (_uniform(for_b).reshape(count, k, t) - 0.5 - tightness)
+    lengths = xp.sqrt((A * A).sum(-1, dtype=np.int64).astype(np.float64))
+    unrounded = half * lengths * (_uniform(for_b).reshape(count, k, t) - 0.5 - tightness)
     b, e = xp.rint(unrounded), xp.floor(2 * d * _uniform(for_e)) - d
     lower, upper, powers = xp.broadcast_to(-half, (count, n)), xp.broadcast_to(half, (count, n)), None
     if variant == "subdomains":
@@ -122,10 +127,10 @@ def problems_from(
     return Batch(lower, upper, A, b, D, e, powers=powers), unrounded
 
 
-def _coefficients(draws: UInt16[Array, "B w"]) -> Float[Array, "B w"]:
+def _coefficients(draws: UInt16[Array, "B w"]) -> Int8[Array, "B w"]:
     """±1 to ±10, equally likely to within one part in 3,000."""
     values = (draws // np.uint16(math.ceil(2**16 / 20))).astype(np.int8) - np.int8(10)
-    return (values + (values >= 0)).astype(np.float64)
+    return values + (values >= 0)
 
 
 def _uniform(draws: UInt16[Array, "B twice"]) -> Float[Array, "B count"]:

@@ -151,7 +151,7 @@ def least_gap(
     matrix, limits = flat_rows(batch)
     rounding = relative(sum(matrix.shape[1:]), y)
     weights = abs(y) if doubt is None else abs(y) + doubt / rounding
-    slope, error = xp.vecmat(y, matrix), xp.vecmat(weights, abs(matrix))
+    slope, error = xp.vecmat(y, matrix), xp.vecmat(weights, abs(matrix) + tiny(y))
     if objectives is not None:
         slope, error = slope + objectives, error + abs(objectives)
     underflow = (1 + xp.sum(weights, -1)) * tiny(y) ** 2

@@ -16,7 +16,7 @@ from polysa_jax.kernels.selection import seed_words
 from polysa_jax.methods import Hsa
 from polysa_jax.model.budget import usable_memory
 from polysa_jax.model.errors import InputError
-from polysa_jax.solvers.launch import Launcher, on_device
+from polysa_jax.solvers.launch import Launcher, within_memory
 from polysa_jax.solvers.ledger import Ledger
 from polysa_jax.solvers.ordering import cut_order, reordered
 from polysa_jax.solvers.walks import region_of
@@ -133,7 +133,7 @@ def _cut_blocks(ledger: Ledger, indices: np.ndarray, order: np.ndarray, capacity
         blocks = (left[start : start + lanes] for start in range(0, len(left), lanes))
         return np.concatenate([left[:0], *(_cut_block(run, ledger, block, lanes, order, capacity) for block in blocks)])
 
-    return on_device(ledger.settings, (Hsa, cells), lambda sizing: sizing.lanes(cells, _CACHED_CELLS), all_blocks)
+    return within_memory(ledger.settings, (Hsa, cells), lambda sizing: sizing.lanes(cells, _CACHED_CELLS), all_blocks)
 
 
 def cut_all(ledger: Ledger, fixed: int | None, memory_limit: int) -> np.ndarray:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import math
 import threading
 import time
 from collections.abc import Callable, Hashable
@@ -14,8 +13,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
+from polysa_jax.model.arrays import on_device
 from polysa_jax.model.budget import OutOfMemory
 from polysa_jax.solvers import devices
+from polysa_jax.solvers.buffers import aligned
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.traced.lanes import Sizing, State
 
@@ -25,8 +26,6 @@ CHUNKS_AT_ONCE = 2
 """On an accelerator, whatever the number of threads: one chunk is searched while the next is uploaded."""
 _IN_FLIGHT = 4
 """A short queue of blocks keeps the device busy, and limits prompt."""
-_ALIGNMENT = 64
-"""XLA's CPU backend uses a buffer in place if it starts at a multiple of this."""
 
 _compiled: set[Hashable] = set()
 _compiling = threading.Lock()
@@ -69,29 +68,24 @@ def _shardings(kind: str | None) -> tuple[Any, Any]:
 
 @functools.cache
 def _jitted(program: Callable[..., Any], static: tuple[tuple[str, Any], ...], kind: str | None) -> Any:
-    def call(chunks: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:
-        return program(*chunks, *shared, **dict(static))
+    def call(chunks: tuple[Any, ...], spent: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:
+        return program(*chunks, *spent, *shared, **dict(static))
 
     call.__name__, (split, whole) = program.__name__, _shardings(kind)
     if isinstance(split, NamedSharding):
         call = jax.shard_map(
-            call, mesh=split.mesh, in_specs=(split.spec, whole.spec), out_specs=split.spec, check_vma=False
+            call, mesh=split.mesh, in_specs=(split.spec, split.spec, whole.spec), out_specs=split.spec, check_vma=False
         )
     options = _cpu_options() if devices.devices(kind)[0].platform == "cpu" else None
-    return jax.jit(call, in_shardings=(split, whole), out_shardings=split, compiler_options=options)
+    return jax.jit(
+        call, in_shardings=(split, split, whole), donate_argnums=1, out_shardings=split, compiler_options=options
+    )
 
 
 def signature(arrays: Any) -> Hashable:
     """What a compiled program depends on."""
     leaves, structure = jax.tree.flatten(arrays)
     return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
-
-
-def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 class Launcher:
@@ -104,16 +98,28 @@ class Launcher:
         self.kind, self.budget = settings.device, settings.budget
         self.sizing = Sizing(devices.accelerator_memory(self.kind), halvings)
         self.devices = len(devices.devices(self.kind))
+        self.shares_memory = self.sizing.memory is None and self.devices == 1
+        """One CPU device reads the host's arrays in place."""
+        self.shapes: Hashable = None
+        """If set, this stands for the shapes of all arguments, which spares looking at them in every call."""
         self.rehearsing = False
         """Every loop takes its first turn even with nothing to do, which compiles what a later chunk may need."""
 
-    def __call__(self, program: Callable[..., Any], *chunks: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
+    def __call__(
+        self,
+        program: Callable[..., Any],
+        *chunks: Any,
+        spent: tuple[Any, ...] = (),
+        shared: tuple[Any, ...] = (),
+        **static: Any,
+    ) -> Any:
         function = _jitted(program, tuple(static.items()), self.kind)
-        if (key := (function, signature((chunks, shared)))) in _compiled:
-            return function(chunks, shared)
+        key = function, self.shapes or signature((chunks, spent, shared))
+        if key in _compiled:
+            return function(chunks, spent, shared)
         began = time.perf_counter()
         with _compiling:
-            result = function(chunks, shared)
+            result = function(chunks, spent, shared)
         _thread.compile_seconds += time.perf_counter() - began
         _compiled.add(key)
         return result
@@ -133,6 +139,8 @@ class Launcher:
 
     def upload(self, arrays: Any, shared: bool = False) -> Any:
         """A pytree on the devices: split along its leading axis, or whole on each."""
+        if self.shares_memory and not any(map(on_device, jax.tree.leaves(arrays))):
+            return arrays
         return jax.device_put(arrays, _shardings(self.kind)[shared])
 
     def download(self, array: Any) -> np.ndarray:
@@ -150,7 +158,7 @@ class Launcher:
 
     def staged(self, array: np.ndarray, capacity: int, fill: Any = None) -> np.ndarray:
         """A chunk's array in its slots. Without `fill` the others hold anything, and no time is spent on them."""
-        buffer = _aligned((capacity, *array.shape[1:]), np.float64 if array.dtype.kind == "f" else array.dtype)
+        buffer = aligned((capacity, *array.shape[1:]), np.float64 if array.dtype.kind == "f" else array.dtype)
         if fill is not None:
             buffer[:] = fill
         buffer[self.slots(len(array), capacity)] = array
@@ -170,7 +178,7 @@ def _turn(run: Launcher) -> Any:
             _thread.has_turn = False
 
 
-def on_device(
+def within_memory(
     settings: Settings, shape: Hashable, width: Callable[[Sizing], int], work: Callable[[Launcher, int], _Result]
 ) -> _Result:
     """`work(launcher, problems at a time)`, again with half as many each time that the device runs out of memory.
@@ -208,4 +216,4 @@ def launch(
                 outputs[-_IN_FLIGHT] = jax.tree.map(run.download, outputs[-_IN_FLIGHT])
         return jax.tree.map(lambda *parts: np.concatenate(list(map(run.download, parts)))[:count], *outputs)
 
-    return on_device(settings, (kernel, cells), lambda sizing: sizing.lanes(cells, cached), all_blocks)
+    return within_memory(settings, (kernel, cells), lambda sizing: sizing.lanes(cells, cached), all_blocks)

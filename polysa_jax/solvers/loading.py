@@ -15,19 +15,20 @@ from polysa_jax.methods import Auto, Method
 from polysa_jax.model.arrays import on_device
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.sizes import bucket, power_of_two_below
+from polysa_jax.solvers.buffers import window
 from polysa_jax.solvers.chunks import Drawn, Source
 from polysa_jax.solvers.launch import CHUNKS_AT_ONCE, Launcher
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.traced import auto, draw, polysa
-from polysa_jax.traced.answers import Answers, start, widened
+from polysa_jax.traced.answers import Answers, start, widened, without_disequations
 from polysa_jax.traced.lanes import Sizing
 
 _CPU_ROW_CELLS = 1 << 19
 """Padded rows are written for the whole length of a chunk, however short the batch, so they should fit the cache."""
 _CPU_CELLS = 1 << 21
 _MAX_CPU_PROBLEMS = 4096
-_DRAWN_FACTOR = 4
-"""Sweeps are long, and the host's work for a chunk is the same at any length."""
+_DRAWN_CELLS, _MAX_DRAWN_PROBLEMS = 1 << 25, 1 << 15
+"""A drawn coefficient takes one byte, a sweep is long, and the host's work for a chunk is the same at any length."""
 _ACCELERATOR_CELLS = 1 << 24
 """A short batch uploads a whole chunk too, and more than this would take longer than its search."""
 _BYTES_PER_CELL = 64
@@ -43,10 +44,14 @@ def capacity(shape: tuple[int, int, int, int], method: Method, sizing: Sizing, d
     cells = rows + (q + 2) * (n + 1)
     if t == 1 and rows > auto.ONE_CALL_CELLS and isinstance(method, Auto):
         return sizing.lanes(cells, 1)  # every problem of the chunk takes a lane
-    if sizing.memory is None:
-        fitting = min(_MAX_CPU_PROBLEMS, _CPU_ROW_CELLS / rows, _CPU_CELLS / cells) * (_DRAWN_FACTOR if drawn else 1)
+    if sizing.memory is not None:
+        fitting = (
+            min(_DRAWN_CELLS if drawn else _ACCELERATOR_CELLS, sizing.memory / CHUNKS_AT_ONCE / _BYTES_PER_CELL) / cells
+        )
+    elif drawn:
+        fitting = min(_MAX_DRAWN_PROBLEMS if isinstance(method, Auto) else _MAX_CPU_PROBLEMS, _DRAWN_CELLS / cells)
     else:
-        fitting = min(_ACCELERATOR_CELLS, sizing.memory / CHUNKS_AT_ONCE / _BYTES_PER_CELL) / cells
+        fitting = min(_MAX_CPU_PROBLEMS, _CPU_ROW_CELLS / rows, _CPU_CELLS / cells)
     return max(1, power_of_two_below(fitting) >> sizing.halvings)
 
 
@@ -100,8 +105,8 @@ def _drawn(run: Launcher, source: Drawn, length: int) -> tuple[Batch, Any]:
         _jump_tables.clear()  # a sweep finishes one point of its grid before the next
         tables = _jump_tables[key] = run.upload(for_problems), run.upload(draw.jumps(words, 1, first=1), shared=True)
     stream = draw.stream_at(source.seed, source.indices.start * words)
-    raw = run(draw.random_words, tables[0], shared=(tables[1], stream))
-    return run(draw.problems, raw, shared=(np.float64(family.d), np.float64(family.tightness)), shape=family.shape)
+    shared = tables[1], stream, np.array([family.d, family.tightness], np.float64)
+    return run(draw.draw, tables[0], shared=shared, shape=family.shape, sizing=run.sizing)
 
 
 def load(run: Launcher, source: Source, wanted: np.ndarray, length: int) -> Loaded:
@@ -109,6 +114,11 @@ def load(run: Launcher, source: Source, wanted: np.ndarray, length: int) -> Load
     mask = run.staged(wanted, length, fill=False)
     if isinstance(source, Drawn):
         batch, misdrawn = _drawn(run, source, length)
-        return Loaded(batch, *run(start_drawn, batch, mask, misdrawn), misdrawn)  # type: ignore[call-arg]
-    batch, box = _uploaded(run, (source.batch, source.box), length)
-    return Loaded(batch, *run(start_in_box, batch, mask, box), None)  # type: ignore[call-arg]
+        return Loaded(batch, *run(start_drawn, without_disequations(batch), mask, misdrawn), misdrawn)  # type: ignore[call-arg]
+    batch = source.batch
+    if run.shares_memory and not on_device(batch.D):  # the disequations are most of the data, and are read once
+        rows, box = _uploaded(run, (replace(batch, D=None), source.box), length)
+        batch = replace(rows, D=window(batch.D, length))
+    else:
+        batch, box = _uploaded(run, (batch, source.box), length)
+    return Loaded(batch, *run(start_in_box, without_disequations(batch), mask, box), None)  # type: ignore[call-arg]

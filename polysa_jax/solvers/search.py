@@ -15,7 +15,7 @@ from polysa_jax.model.sizes import power_of_two_above
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import audit
 from polysa_jax.solvers.chunks import Chunk, Drawn
-from polysa_jax.solvers.launch import Launcher, on_device, signature
+from polysa_jax.solvers.launch import Launcher, signature, within_memory
 from polysa_jax.solvers.leaves import Watcher
 from polysa_jax.solvers.loading import Loaded, capacity, load
 from polysa_jax.traced import auto, polysa
@@ -55,9 +55,11 @@ class _Search:
         self.run, self.chunk, self.length, self.restarts = run, chunk, length, restarts
         self.settings, self.slots = chunk.settings, run.slots(len(chunk.source), length)
         self.wanted = chunk.verdicts.is_open()
+        run.shapes = None
         self.loaded: Loaded = load(run, chunk.source, self.wanted, length)
+        run.shapes = signature(self.loaded.batch)
         self.precisions = list(map(np.dtype, dict.fromkeys([self.settings.precision, "float64"])))
-        self.program = run.kind, run.sizing, self.settings.method, self.settings.precision, signature(self.loaded.batch)
+        self.program = run.kind, run.sizing, self.settings.method, self.settings.precision, run.shapes
         self.watcher = Watcher(run, length) if self.settings.check == "host" else None
         self.stopped: Any = None
         self.progress: Any = None
@@ -75,7 +77,7 @@ class _Search:
             answers, self.progress = polysa.solve(run, batch, regions, answers, *options)
         elif run.has_work((answers := auto.screened(run, batch, regions, answers)).searching):
             answers, self.stopped = self.searched(answers, self.watcher)
-        self.answers = run(check_disequations, batch, answers)
+        self.answers = run(check_disequations, batch, answers, sizing=run.sizing)
         if run.rehearsing:
             self.candidates(np.zeros(1, int))
             _rehearsed.add((self.program, self.restarts > 0))
@@ -179,7 +181,7 @@ def search(chunk: Chunk, finish: Callable[[Chunk, Leftovers], None], restarts: i
             (attempt := _Search(run, piece, length, runs)).solve()
             unfinished.append((piece, *attempt.finish()))
 
-    on_device(settings, source.shape, width, search_pieces)
+    within_memory(settings, source.shape, width, search_pieces)
     for piece, leftovers, misdrawn in unfinished:
         if len(leftovers.indices):
             finish(piece, leftovers)

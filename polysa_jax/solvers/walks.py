@@ -10,7 +10,7 @@ import numpy as np
 from polysa_jax.kernels import walk
 from polysa_jax.kernels.region import default_margin
 from polysa_jax.model.batch import Batch
-from polysa_jax.solvers.launch import Launcher, launch, on_device
+from polysa_jax.solvers.launch import Launcher, launch, within_memory
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.traced import auto
 from polysa_jax.traced.answers import padded, with_precision
@@ -47,4 +47,4 @@ def walks(batch: Batch, settings: Settings, margins: float, objectives: np.ndarr
             found.append(jax.tree.map(run.download, run(auto.end_walks, block, states, frames)))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(goals)], *found)
 
-    return on_device(settings, (walks, cells), lambda _: 1, long_walks)
+    return within_memory(settings, (walks, cells), lambda _: 1, long_walks)

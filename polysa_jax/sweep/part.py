@@ -24,6 +24,7 @@ from polysa_jax.sweep.plan import GridPoint
 VERSION = 1
 METADATA_KEY = b"polysa"
 COUNTS = ("sat", "unsat", "unknown", "missed")
+_CONSTANT_PIECE = 1 << 13
 
 
 class Span(NamedTuple):
@@ -66,20 +67,38 @@ def _encoded(
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    names, count = pa.array([str(kind) for kind in Status]), len(columns["index"])
-    arrays = {name: names.take(values) if name in ("status", "truth") else values for name, values in columns.items()}
-    unknown = columns["status"] == int(Status.UNKNOWN)
-    arrays["reason"] = pa.array(reasons, pa.string()).take(pa.array(np.cumsum(unknown) - 1, mask=~unknown))
+    def coded(codes: np.ndarray, texts: list[str], missing: np.ndarray | None = None) -> Any:
+        """Text whose dictionary Parquet need not find out."""
+        return pa.DictionaryArray.from_arrays(codes, pa.array(texts, pa.string()), mask=missing, safe=False)
+
+    def constant(value: Any) -> Any:
+        """One short array many times over, which stays in the cache."""
+        if isinstance(value, str):
+            return coded(np.zeros(count, np.int8), [value])
+        piece = pa.repeat(value, min(count, _CONSTANT_PIECE))
+        return pa.chunked_array([piece[: count - start] for start in range(0, count, len(piece))])
+
+    count, unknown = len(columns["index"]), columns["status"] == int(Status.UNKNOWN)
+    arrays = columns | {name: coded(columns[name], list(map(str, Status))) for name in ("status", "truth")}
+    texts, reason = {text: code for code, text in enumerate(dict.fromkeys(reasons))}, np.zeros(count, np.int32)
+    reason[unknown] = [texts[text] for text in reasons]
+    arrays["reason"] = coded(reason, list(texts), ~unknown) if reasons else pa.nulls(count, pa.string())
     constants = {"seconds": tally["seconds"] / count, **point.columns, "seed": seed}
-    table = pa.table(arrays | {name: pa.repeat(value, count) for name, value in constants.items()})
-    sink = pa.BufferOutputStream()
-    pq.write_table(
-        table.replace_schema_metadata({METADATA_KEY: json.dumps({"version": VERSION, **tally})}),
+    table, sink = (
+        pa.table(arrays | {name: constant(value) for name, value in constants.items()}),
+        pa.BufferOutputStream(),
+    )
+    # Without Arrow's schema in the file, the coded columns read back as plain text.
+    with pq.ParquetWriter(
         sink,
+        table.schema,
         use_dictionary=[name for name in table.column_names if name != "index"],
         column_encoding={"index": "DELTA_BINARY_PACKED"},
         write_statistics=["index"],
-    )
+        store_schema=False,
+    ) as writer:
+        writer.write_table(table)
+        writer.add_key_value_metadata({METADATA_KEY: json.dumps({"version": VERSION, **tally})})
     return sink.getvalue().to_pybytes()
 
 

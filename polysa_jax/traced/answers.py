@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -68,6 +69,17 @@ def widened(array: Array, dtype: Any) -> Array:
 def with_precision(regions: Region, dtype: Any) -> Region:
     """The regions as a search in that precision sees them."""
     return Region(*(array.astype(dtype) for array in regions[:4]), regions.equal)  # type: ignore[call-arg]
+
+
+def in_floats(batch: Batch) -> Batch:
+    """A drawn chunk keeps its coefficients as small integers, and only the block in work becomes floats."""
+    dtype = batch.lower.dtype
+    return replace(batch, A=batch.A.astype(dtype), D=None if batch.D is None else batch.D.astype(dtype))
+
+
+def without_disequations(batch: Batch) -> Batch:
+    """For a program that does not read them, and so is compiled once for any number of them."""
+    return replace(batch, D=None, e=None, powers=None)
 
 
 def padded(batch: Batch, xp: Any = jnp) -> Region:

@@ -74,7 +74,7 @@ def _solve_chunk(
             run, batch, regions, boxed, method, restarts, [batch.A.dtype], starts_from, corners, salts
         )
         restart, tried = jnp.where(answers.likely == SAT, progress.restart, -1), progress.tried * (t > 1)
-    answers = check_disequations(batch, answers)
+    answers = check_disequations(batch, answers, run.sizing)
     if t == 1 and size and k and n:
         answers = check_nearby(batch, answers, run.sizing)
     status, likely = (jnp.where(empty, UNSAT, codes) for codes in (answers.status, answers.likely))

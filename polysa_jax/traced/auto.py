@@ -19,44 +19,50 @@ from polysa_jax.traced import trees
 from polysa_jax.traced.answers import SAT, UNKNOWN, UNSAT, Answers, reopen, with_precision
 from polysa_jax.traced.check import check
 from polysa_jax.traced.lanes import Block, Sizing, count, for_blocks
-from polysa_jax.traced.namespace import device
 from polysa_jax.traced.runner import FOREVER, Runner
 
 ONE_CALL_CELLS = 1 << 16
 """A larger problem is not screened, and walks a few steps a call, so that the host notices its limits."""
 _STEPS_PER_CALL = 100
-_SCREEN_STEPS, _CLAUSE_SCREEN_STEPS, _LONG_SCREEN_STEPS = 24, 8, 128
-_LONG_WALKS = 96
-"""From so many rows and variables, a second and longer screen costs less than the walks it saves."""
-_LANES_LAST_CELLS = 1024
-"""Up to this size the screen is faster with the lanes as its last axis; beyond it, with matrix products."""
+_FEWEST_SCREEN_STEPS, _MOST_SCREEN_STEPS = 20, 64
+"""A walk takes about min(k, n) steps, and so many steps of the screen cost less than the walks that they save."""
+_CLAUSE_SCREEN_STEPS = 8
+_LANES_LAST_CELLS, _LANES_LAST_SIDE = 1024, 128
+"""Up to either size the screen is faster with the lanes as its last axis; beyond both, with matrix products."""
+_VECTOR_LANES = 16
+"""So many floats fill a CPU's widest register."""
+_SMALL_WALK_CELLS = 1024
+
+
+def _lanes_go_last(m: int, n: int) -> bool:
+    return m * n <= _LANES_LAST_CELLS or max(m, n) <= _LANES_LAST_SIDE
 
 
 def _screen_block(regions: Region, steps: Int[Array, ""], t: int) -> tuple[Array, Array]:
     lanes, m, n = regions.A.shape
     arrays = regions.lower, regions.upper, regions.A.reshape(lanes, -1, t, n), regions.b.reshape(lanes, -1, t)
     kernel = functools.partial(screen, steps=steps)
-    if m * n > _LANES_LAST_CELLS:
+    if not _lanes_go_last(m, n):
         return jax.vmap(kernel)(*arrays)
     x, y = kernel(*(jnp.moveaxis(array, 0, -1) for array in arrays))
     return x.T, y.T
 
 
 def screen_open(regions: Region, answers: Answers, steps: Int[Array, ""], t: int, sizing: Sizing) -> Answers:
-    """Offer a point and multipliers from gradient steps in float32. They cannot meet an equality."""
+    """Offer a point and multipliers from gradient steps in float32."""
 
     def screen_block(block: Block, answers: Answers) -> Answers:
         x, y = _screen_block(with_precision(block.read(regions), jnp.float32), steps, t)
         return answers.offer(block, UNKNOWN, x, y if t == 1 else None)
 
     size, m, n = regions.A.shape
-    worthwhile = (steps <= _SCREEN_STEPS) | ~regions.equal.any(1)
-    return for_blocks(answers.unproved & worthwhile, min(size, sizing.lanes(m * n, 1 << 15)), screen_block, answers)
+    cached = max(1 << 15, _VECTOR_LANES * m * n * _lanes_go_last(m, n))
+    return for_blocks(answers.unproved, min(size, sizing.lanes(m * n, cached)), screen_block, answers)
 
 
 def cached_walk_cells(cells: int) -> int:
     """For a CPU. A block walks until its slowest lane ends, so it should be narrow."""
-    return 1 << 15 if cells > _LANES_LAST_CELLS else 1 << 14
+    return 1 << 15 if cells > _SMALL_WALK_CELLS else 1 << 14
 
 
 def start_walks(regions: Region, goals: Float[Array, "B n"], limits: Float[Array, " 3"]) -> tuple[walk.Walk, Frame]:
@@ -91,14 +97,10 @@ def advance_in_slices(run: Runner, walks: walk.Walk) -> walk.Walk:
     return run.repeat(calls - 1, step, step(0, (walks, None)), lambda state: state[1])[0]  # type: ignore[arg-type]
 
 
-def _feasibility(regions: Region, y: Float[Array, "B m"], dtype: Any) -> tuple[Region, Array, Array]:
-    """The arguments of a walk that seeks any point inside.
-
-    It starts from the corner that does best on the rows as the screen weighed them, which saves steps.
-    """
-    regions, goals = with_precision(regions, dtype), device.vecmat(y, regions.A).astype(dtype)
-    usable = jnp.isfinite(goals * (regions.upper - regions.lower)).all(1) & ~regions.equal.any(1)
-    return regions, jnp.where(usable[:, None], goals, 0), jnp.array([default_margin(goals), jnp.inf, 1], dtype)
+def _feasibility(regions: Region, dtype: Any) -> tuple[Region, Array, Array]:
+    """The arguments of a walk that seeks any point inside."""
+    regions = with_precision(regions, dtype)
+    return regions, jnp.zeros_like(regions.lower), jnp.array([default_margin(regions.A), jnp.inf, 1], dtype)
 
 
 def _offer_walks(answers: Answers, block: Block, found: walk.Evidence) -> Answers:
@@ -110,7 +112,7 @@ def walk_open(regions: Region, answers: Answers, dtype: Any, sizing: Sizing) -> 
     """Walk each unproved problem to a point or a dead end, and offer that."""
 
     def walk_block(block: Block, answers: Answers) -> Answers:
-        found = whole_walks(*_feasibility(block.read(regions), block.read(answers.y), dtype))
+        found = whole_walks(*_feasibility(block.read(regions), dtype))
         return _offer_walks(answers, block, found)
 
     size, m, n = regions.A.shape
@@ -120,7 +122,7 @@ def walk_open(regions: Region, answers: Answers, dtype: Any, sizing: Sizing) -> 
 def start_long_walks(regions: Region, answers: Answers, dtype: Any) -> tuple[walk.Walk, Frame]:
     """A walk for every problem of the chunk. Those that need none have no rows, and end at once."""
     regions = regions._replace(b=jnp.where(answers.unproved[:, None], regions.b, jnp.inf))
-    return start_walks(*_feasibility(regions, answers.y, dtype))
+    return start_walks(*_feasibility(regions, dtype))
 
 
 def end_long_walks(regions: Region, answers: Answers, walks: walk.Walk, frames: Frame) -> Answers:
@@ -134,11 +136,8 @@ def screened(run: Runner, batch: Batch, regions: Region, answers: Answers) -> An
     _, k, t, n = batch.A.shape
     if k * t * n > ONE_CALL_CELLS:
         return answers
-    lengths = [_SCREEN_STEPS if t == 1 else _CLAUSE_SCREEN_STEPS]
-    for steps in lengths + [_LONG_SCREEN_STEPS] * (t == 1 and min(k, n) >= _LONG_WALKS):
-        answers = run(screen_open, regions, answers, shared=(np.int32(steps),), t=t, sizing=run.sizing)
-        answers = check(run, batch, answers)
-    return answers
+    steps = _CLAUSE_SCREEN_STEPS if t > 1 else np.clip(min(k, n), _FEWEST_SCREEN_STEPS, _MOST_SCREEN_STEPS)
+    return check(run, batch, run(screen_open, regions, answers, shared=(np.int32(steps),), t=t, sizing=run.sizing))
 
 
 def searched(

@@ -6,23 +6,17 @@ the point that it checks is the point that is returned.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from polysa_jax.model.batch import Batch
 from polysa_jax.proof import rounded
-from polysa_jax.traced.answers import SAT, UNKNOWN, UNSAT, Answers
+from polysa_jax.traced.answers import SAT, UNKNOWN, UNSAT, Answers, in_floats, without_disequations
 from polysa_jax.traced.lanes import Block, Sizing, for_blocks
 from polysa_jax.traced.namespace import device
 from polysa_jax.traced.runner import Runner
 
 _CACHED_CELLS = 1 << 15
-_SHORT_SHARE = 8
-"""A batch that fills less than this part of its chunk does not pay for the disequations of the rest."""
 
 
 def check_rows(batch: Batch, answers: Answers, sizing: Sizing) -> Answers:
@@ -31,6 +25,7 @@ def check_rows(batch: Batch, answers: Answers, sizing: Sizing) -> Answers:
 
     def check_block(block: Block, verdicts: Array) -> Array:
         problems, x, y = block.read((batch, answers.x, answers.y))
+        problems = in_floats(problems)
         refuted = rounded.multipliers_refute(problems, y[:, :k], device) if t == 1 else False
         holds = rounded.rows_hold(problems, x[:, :n], xp=device)
         return block.write(verdicts, jnp.where(holds, SAT, jnp.where(refuted, UNSAT, UNKNOWN)))
@@ -47,22 +42,21 @@ def check_rows(batch: Batch, answers: Answers, sizing: Sizing) -> Answers:
     ).counted()
 
 
-def check_disequations(batch: Batch, answers: Answers) -> Answers:
+def check_disequations(batch: Batch, answers: Answers, sizing: Sizing) -> Answers:
     """The last step of every method: a point inside the rows that misses every disequation is a solution.
 
-    Nearly all do, so they are checked once, straight through the chunk, which is faster than block by block.
+    Nearly all do, so the disequations are read just once, and only for the problems that have such a point.
     """
-    size, n = batch.lower.shape
+    size, q, n = batch.D.shape
 
-    def first(length: int) -> Bool[Array, " B"]:
-        problems, x = jax.tree.map(lambda array: array[:length], (batch, answers.x[:, :n]))
-        return jnp.pad(rounded.disequations_hold(problems, x, xp=device), (0, size - length))
+    def check_block(block: Block, status: Array) -> Array:
+        problems, x = block.read((batch, answers.x))
+        return block.write(status, SAT, rounded.disequations_hold(in_floats(problems), x[:, :n], xp=device))
 
-    short = size // _SHORT_SHARE
-    missed = lax.cond(answers.inside[short:].any(), lambda: first(size), lambda: first(short))
-    return answers._replace(status=jnp.where(answers.inside & missed, SAT, answers.status))
+    lanes = min(size, sizing.lanes(q * n, _CACHED_CELLS))
+    return answers._replace(status=for_blocks(answers.inside, lanes, check_block, answers.status))
 
 
 def check(run: Runner, batch: Batch, answers: Answers) -> Answers:
-    """Run `check_rows`, as one program for any number of disequations."""
-    return run(check_rows, replace(batch, D=None, e=None, powers=None), answers, sizing=run.sizing)
+    """Run `check_rows`."""
+    return run(check_rows, without_disequations(batch), answers, sizing=run.sizing)

@@ -7,8 +7,9 @@ give every word at once.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,11 +17,12 @@ from jaxtyping import Array, Bool, Float, UInt64
 
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.families import Shape, problems_from
-from polysa_jax.traced.namespace import device
+from polysa_jax.traced.lanes import Sizing
 
 _MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
 _MODULUS = 1 << 128
 _LOW_HALF = np.uint64(0xFFFFFFFF)
+_CACHED_WORDS = 1 << 14
 _TIE = 2.0**-50
 """A device that rounds a root or a product differently from NumPy moves a value by less than this share of it."""
 
@@ -66,8 +68,7 @@ def stream_at(seed: int, position: int) -> UInt64[np.ndarray, "2 2"]:
     return np.array([divmod(state[name], 1 << 64) for name in ("state", "inc")], np.uint64)
 
 
-def random_words(problems: Wide, words: Wide, stream: UInt64[Array, "2 2"]) -> UInt64[Array, "B words"]:
-    """The stream's next words. `problems` is `jumps(B, words)`, and `words` is `jumps(words, 1, first=1)`."""
+def _random_words(problems: Wide, words: Wide, stream: UInt64[Array, "2 2"]) -> UInt64[Array, "B words"]:
     start, increment = Wide(*stream[0]), Wide(*stream[1])
 
     def first_step(state: Wide) -> Wide:
@@ -80,11 +81,30 @@ def random_words(problems: Wide, words: Wide, stream: UInt64[Array, "2 2"]) -> U
     return mixed >> turn | mixed << (-turn & 63)
 
 
-def problems(
-    words: UInt64[Array, "B words"], d: Float[Array, ""], tightness: Float[Array, ""], shape: Shape
+def draw(
+    problems: Wide,
+    words: Wide,
+    stream: UInt64[Array, "2 2"],
+    parameters: Float[Array, " 2"],
+    shape: Shape,
+    sizing: Sizing,
 ) -> tuple[Batch, Bool[Array, " B"]]:
-    """The problems that these words stand for, and which of them the host must draw because of a near tie."""
-    draws: Any = lax.bitcast_convert_type(words, jnp.uint16).reshape(len(words), -1)
-    batch, unrounded = problems_from(draws, shape, d, tightness, device)
-    near_tie = abs(unrounded - jnp.floor(unrounded) - 0.5) <= _TIE * abs(unrounded)
-    return batch, near_tie.any((1, 2))
+    """The stream's next problems, and which of them the host must draw because of a near tie.
+
+    `problems` is `jumps(B, shape.words)`, `words` is `jumps(shape.words, 1, first=1)`, and `parameters` holds the
+    family's domain length and tightness. B is a power of two.
+    """
+    size = len(problems.low)
+    lanes = min(size, sizing.lanes(shape.words, _CACHED_WORDS))
+    blocks = Wide(*(part.reshape(-1, lanes) for part in problems))
+
+    # Each turn decodes the words that the turn before made. Otherwise XLA would make a word anew for each of its uses.
+    def next_block(raw: Array, following: Wide) -> tuple[Array, tuple[Batch, Array]]:
+        draws = lax.bitcast_convert_type(raw, jnp.uint16).reshape(lanes, -1)
+        batch, unrounded = problems_from(draws, shape, parameters[0], parameters[1], jnp)
+        near_tie = abs(unrounded - jnp.floor(unrounded) - 0.5) <= _TIE * abs(unrounded)
+        return _random_words(following, words, stream), (batch, near_tie.any((1, 2)))
+
+    first = _random_words(Wide(*(part[0] for part in blocks)), words, stream)
+    drawn = lax.scan(next_block, first, Wide(*(jnp.roll(part, -1, 0) for part in blocks)))[1]
+    return jax.tree.map(lambda array: array.reshape(size, *array.shape[2:]), drawn)

@@ -6,13 +6,15 @@ program is compiled once, and on a CPU each problem meets the same machine code 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.model.sizes import power_of_two_below
 
@@ -43,6 +45,21 @@ class Sizing(NamedTuple):
         return max(1, power_of_two_below(fitting) >> self.halvings)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Window:
+    """An array of this `shape` that begins at `start` in a flat buffer, and can be read block by block."""
+
+    buffer: Float[Array, " length"]
+    start: Int[Array, " 1"]
+    shape: tuple[int, ...] = field(metadata={"static": True})
+
+    def take(self, indices: Int[Array, " lanes"]) -> Array:
+        size = math.prod(self.shape[1:])
+        parts = jax.vmap(lambda index: lax.dynamic_slice(self.buffer, [self.start[0] + index * size], [size]))(indices)
+        return parts.reshape(len(indices), *self.shape[1:])
+
+
 class Block(NamedTuple):
     """The problem that each lane works on. An idle lane repeats the first, and its results are dropped."""
 
@@ -51,7 +68,13 @@ class Block(NamedTuple):
 
     def read(self, arrays: Any) -> Any:
         """Each lane's part of a pytree whose leading axis runs over the chunk."""
-        return jax.tree.map(lambda array: array.at[self.problems].get(mode="promise_in_bounds"), arrays)
+
+        def take(array: Any) -> Array:
+            if isinstance(array, Window):
+                return array.take(self.problems)
+            return array.at[self.problems].get(mode="promise_in_bounds")
+
+        return jax.tree.map(take, arrays, is_leaf=lambda node: isinstance(node, Window))
 
     def write(self, array: Array, values: Any, where: Array | bool = True) -> Array:
         """`array` with the values of the busy lanes that `where` marks; a problem may have only one of those."""

@@ -35,7 +35,9 @@ _BLAME = 0.5
 """How much more weight the row gains that a failed wave violated most."""
 _MEMORY = 0.9
 """The share of the rows' weights that carries over to the next wave."""
-_CACHED_RUN_CELLS = 1 << 16
+_CACHED_RUN_CELLS = 1 << 19
+_MAX_CPU_LANES = 64
+"""A wider block of quick runs leaves the cache."""
 
 
 class Starts(NamedTuple):
@@ -120,7 +122,7 @@ def prepare(
         costs=costs,
         ranking=ranking.at[:, 0].set(costs.argmin(2).astype(jnp.int16)),
         available=jnp.ones(size, jnp.int32),
-        weights=jnp.ones((size, k), regions.A.dtype),
+        weights=jnp.ones((size, k), regions.b.dtype),
         restart=jnp.full(size, -1, jnp.int32),
         tried=jnp.zeros(size, jnp.int32),
         cuts=jnp.full((size, k, 4), -1, jnp.int32),
@@ -155,7 +157,8 @@ def attempt(
 ) -> tuple[Answers, Progress]:
     """Run one wave on the undecided problems, and offer the point of each one's first successful attempt."""
     (size, k, t), n = progress.scores.shape, regions.A.shape[2]
-    lanes = max(WAVE, min(size * WAVE, sizing.lanes(run_cells(capacity, partners, k, n), _CACHED_RUN_CELLS)))
+    cells = run_cells(capacity, partners, k, n)
+    lanes = max(WAVE, min(size * WAVE, sizing.lanes(cells, min(_CACHED_RUN_CELLS, _MAX_CPU_LANES * cells))))
     repeats = jnp.where(wave.size > 2, WAVE, wave.size).astype(jnp.int32)
     lane = lax.iota(jnp.int32, lanes)
     offset = lane % repeats

@@ -23,8 +23,18 @@ class Runner(Protocol):
     @property
     def sizing(self) -> Sizing: ...
 
-    def __call__(self, program: Callable[..., Any], *chunks: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
-        """`program(*chunks, *shared, **static)`. The `shared` arrays are the same for every problem."""
+    def __call__(
+        self,
+        program: Callable[..., Any],
+        *chunks: Any,
+        spent: tuple[Any, ...] = (),
+        shared: tuple[Any, ...] = (),
+        **static: Any,
+    ) -> Any:
+        """`program(*chunks, *spent, *shared, **static)`.
+
+        The results may reuse the memory of the `spent` arrays. The `shared` ones are the same for every problem.
+        """
 
     def repeat(
         self, most: int, step: Callable[[Any, State], State], state: State, left: Callable[[State], Any]
@@ -38,8 +48,15 @@ class Inline:
     def __init__(self, sizing: Sizing) -> None:
         self.sizing = sizing
 
-    def __call__(self, program: Callable[..., Any], *chunks: Any, shared: tuple[Any, ...] = (), **static: Any) -> Any:
-        return program(*chunks, *shared, **static)
+    def __call__(
+        self,
+        program: Callable[..., Any],
+        *chunks: Any,
+        spent: tuple[Any, ...] = (),
+        shared: tuple[Any, ...] = (),
+        **static: Any,
+    ) -> Any:
+        return program(*chunks, *spent, *shared, **static)
 
     def repeat(
         self, most: int, step: Callable[[Any, State], State], state: State, left: Callable[[State], Any]

@@ -89,7 +89,7 @@ def plant(regions: Region, answers: Answers, sizing: Sizing) -> Forest:
         jnp.zeros((lanes, steps), bool),
         jnp.zeros((lanes, steps, m), jnp.int16),
         jnp.zeros((lanes, steps, n + 1), jnp.int32),
-        jnp.zeros((lanes, steps, n + 1), regions.A.dtype),
+        jnp.zeros((lanes, steps, n + 1), regions.b.dtype),
     )
     return Forest(
         paths=jnp.zeros((size, slots, m), jnp.int16),
@@ -181,7 +181,7 @@ def _round(
     regions: Region, answers: Answers, forest: Forest, most_steps: Array, t: int, dtype: Any, sizing: Sizing
 ) -> tuple[Answers, Forest]:
     (block, team), (size, slots, m), steps = _fill(forest), forest.paths.shape, forest.log.reached.shape[1]
-    own, rounds = block.read(regions), block.read(forest.rounds)
+    own, rounds = with_precision(block.read(regions), regions.b.dtype), block.read(forest.rounds)
     paths, floors = forest.paths[block.problems, team.slot], forest.floors[block.problems, team.slot]
     found = jax.vmap(lambda *lane: branch.search(*lane, t, steps))(with_precision(own, dtype), paths, floors)  # type: ignore[call-arg]
 
@@ -260,7 +260,7 @@ def search(
     limits = np.int32(_ROUNDS_PER_CALL if watch is None else 1), np.int32(most_steps)
 
     def step(_: Any, state: tuple[Answers, Forest]) -> tuple[Answers, Forest]:
-        state = run(grow, regions, *state, shared=limits, t=t, dtype=dtype, sizing=run.sizing)
+        state = run(grow, regions, state[0], spent=state[1:], shared=limits, t=t, dtype=dtype, sizing=run.sizing)
         if watch is not None:
             watch(state[1].log)
         return state
