@@ -13,7 +13,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from polysa_jax.model.arrays import on_device
 from polysa_jax.model.budget import OutOfMemory
 from polysa_jax.solvers import devices
 from polysa_jax.solvers.buffers import aligned
@@ -139,8 +138,6 @@ class Launcher:
 
     def upload(self, arrays: Any, shared: bool = False) -> Any:
         """A pytree on the devices: split along its leading axis, or whole on each."""
-        if self.shares_memory and not any(map(on_device, jax.tree.leaves(arrays))):
-            return arrays
         return jax.device_put(arrays, _shardings(self.kind)[shared])
 
     def download(self, array: Any) -> np.ndarray:

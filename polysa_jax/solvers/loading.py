@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,15 +17,17 @@ from polysa_jax.model.sizes import bucket, power_of_two_below
 from polysa_jax.solvers.buffers import window
 from polysa_jax.solvers.chunks import Drawn, Source
 from polysa_jax.solvers.launch import CHUNKS_AT_ONCE, Launcher
+from polysa_jax.solvers.packing import Packed
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.traced import auto, draw, polysa
-from polysa_jax.traced.answers import Answers, start, widened, without_disequations
+from polysa_jax.traced.answers import padded, widened, without_disequations
 from polysa_jax.traced.lanes import Sizing
+from polysa_jax.traced.window import Window
 
-_CPU_ROW_CELLS = 1 << 19
-"""Padded rows are written for the whole length of a chunk, however short the batch, so they should fit the cache."""
-_CPU_CELLS = 1 << 21
-_MAX_CPU_PROBLEMS = 4096
+_CPU_CELLS = 1 << 23
+"""A program should end within a second or so, for the sake of time limits and Ctrl-C."""
+_MAX_CPU_PROBLEMS, _MAX_POLYSA_PROBLEMS = 8192, 2048
+"""Even a batch of one fills and scans the answers of a whole chunk, and POLYSA keeps more for each problem."""
 _DRAWN_CELLS, _MAX_DRAWN_PROBLEMS = 1 << 25, 1 << 15
 """A drawn coefficient takes one byte, a sweep is long, and the host's work for a chunk is the same at any length."""
 _ACCELERATOR_CELLS = 1 << 24
@@ -48,10 +49,12 @@ def capacity(shape: tuple[int, int, int, int], method: Method, sizing: Sizing, d
         fitting = (
             min(_DRAWN_CELLS if drawn else _ACCELERATOR_CELLS, sizing.memory / CHUNKS_AT_ONCE / _BYTES_PER_CELL) / cells
         )
-    elif drawn:
-        fitting = min(_MAX_DRAWN_PROBLEMS if isinstance(method, Auto) else _MAX_CPU_PROBLEMS, _DRAWN_CELLS / cells)
+    elif not isinstance(method, Auto):
+        fitting = min(_MAX_POLYSA_PROBLEMS * (1 + drawn), _CPU_CELLS / cells)
     else:
-        fitting = min(_MAX_CPU_PROBLEMS, _CPU_ROW_CELLS / rows, _CPU_CELLS / cells)
+        fitting = (
+            min(_MAX_DRAWN_PROBLEMS, _DRAWN_CELLS / cells) if drawn else min(_MAX_CPU_PROBLEMS, _CPU_CELLS / cells)
+        )
     return max(1, power_of_two_below(fitting) >> sizing.halvings)
 
 
@@ -66,33 +69,51 @@ class Loaded(NamedTuple):
 
     batch: Batch
     regions: Region
-    answers: Answers
     misdrawn: Any
-    """The problems that the device may have drawn differently from the host, and leaves alone; or None."""
+    """The problems that the device may have drawn differently from the host; or None."""
 
 
-@functools.partial(jax.jit, static_argnames="length")
-def _dealt(array: Any, problems: Any, length: int) -> Any:
+@jax.jit
+def _dealt(array: Any, problems: Any) -> Any:
     array = widened(array, jnp.float64) if jnp.issubdtype(array.dtype, jnp.floating) else array
-    return jnp.take(array, problems[:length], axis=0, mode="clip")
+    return jnp.take(array, problems, axis=0, mode="clip")
 
 
 def _uploaded(run: Launcher, arrays: Any, length: int) -> Any:
     """Arrays that are on a device already are padded there."""
 
-    def padded(array: Any) -> Any:
-        return _dealt(array, run.problems(length), length) if on_device(array) else run.staged(array, length)
+    def lengthened(array: Any) -> Any:
+        return _dealt(array, run.problems(length)) if on_device(array) else run.staged(array, length)
 
-    return run.upload(jax.tree.map(padded, arrays))
+    return run.upload(jax.tree.map(lengthened, arrays))
 
 
-def start_in_box(batch: Batch, wanted: Any, box: tuple[Any, Any] | None) -> tuple[Region, Answers]:
+def pad_in_box(batch: Batch, box: tuple[Any, Any] | None) -> Region:
     """The searches see the box in place of the bounds; the checks never do."""
-    return start(batch if box is None else replace(batch, lower=box[0], upper=box[1]), wanted)
+    return padded(batch if box is None else replace(batch, lower=box[0], upper=box[1]))
 
 
-def start_drawn(batch: Batch, wanted: Any, misdrawn: Any) -> tuple[Region, Answers]:
-    return start(batch, wanted & ~misdrawn)
+def _windows(source: Packed, length: int) -> tuple[Batch, Region]:
+    """For a CPU: the arrays as they are for the checks, and padded for the searches, with as few copies as can be."""
+    batch, (n, k, t, _) = source.batch, source.shape
+    m, width, atoms = bucket(k) * t, bucket(n), (len(batch), k * t)
+    equal = np.broadcast_to(False, atoms) if batch.equal is None else batch.equal.reshape(atoms)
+    windows = {
+        "lower": window("lower", batch.lower, (length, width), 0),
+        "upper": window("upper", batch.upper, (length, width), 0),
+        "A": window("A", batch.A, (length, m, width), 0),
+        "b": window("b", batch.b.reshape(atoms), (length, m), np.inf),
+        "equal": window("equal", equal, (length, m), False),
+    }
+
+    def unpadded(name: str, array: np.ndarray) -> Window:
+        shape = (length, *array.shape[1:])
+        return replace(windows[name], shape=shape, fill=None) if name in windows else window(name, array, shape)
+
+    given = Batch(**{name: None if array is None else unpadded(name, array) for name, array in vars(batch).items()})
+    for name, bound in zip(("lower", "upper"), source.box or (), strict=False):
+        windows[name] = window(f"{name} of the box", bound, (length, width), 0)
+    return given, Region(**windows)  # type: ignore[arg-type]
 
 
 _jump_tables: dict[Any, tuple[Any, Any]] = {}
@@ -109,16 +130,12 @@ def _drawn(run: Launcher, source: Drawn, length: int) -> tuple[Batch, Any]:
     return run(draw.draw, tables[0], shared=shared, shape=family.shape, sizing=run.sizing)
 
 
-def load(run: Launcher, source: Source, wanted: np.ndarray, length: int) -> Loaded:
-    """The source's problems, with blank answers for those that are `wanted`."""
-    mask = run.staged(wanted, length, fill=False)
+def load(run: Launcher, source: Source, length: int) -> Loaded:
+    """The source's problems, as the first of a chunk of this length."""
     if isinstance(source, Drawn):
         batch, misdrawn = _drawn(run, source, length)
-        return Loaded(batch, *run(start_drawn, without_disequations(batch), mask, misdrawn), misdrawn)  # type: ignore[call-arg]
-    batch = source.batch
-    if run.shares_memory and not on_device(batch.D):  # the disequations are most of the data, and are read once
-        rows, box = _uploaded(run, (replace(batch, D=None), source.box), length)
-        batch = replace(rows, D=window(batch.D, length))
-    else:
-        batch, box = _uploaded(run, (batch, source.box), length)
-    return Loaded(batch, *run(start_in_box, without_disequations(batch), mask, box), None)  # type: ignore[call-arg]
+        return Loaded(batch, run(pad_in_box, without_disequations(batch), None), misdrawn)
+    if run.shares_memory and not any(map(on_device, source.batch.arrays)):
+        return Loaded(*_windows(source, length), None)
+    batch, box = _uploaded(run, (source.batch, source.box), length)
+    return Loaded(batch, run(pad_in_box, without_disequations(batch), box), None)

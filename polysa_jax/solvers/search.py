@@ -19,7 +19,7 @@ from polysa_jax.solvers.launch import Launcher, signature, within_memory
 from polysa_jax.solvers.leaves import Watcher
 from polysa_jax.solvers.loading import Loaded, capacity, load
 from polysa_jax.traced import auto, polysa
-from polysa_jax.traced.answers import Answers, reopen
+from polysa_jax.traced.answers import Answers, blank
 from polysa_jax.traced.check import check_disequations
 from polysa_jax.traced.lanes import Sizing
 from polysa_jax.traced.runner import FOREVER
@@ -54,10 +54,13 @@ class _Search:
     def __init__(self, run: Launcher, chunk: Chunk, length: int, restarts: int) -> None:
         self.run, self.chunk, self.length, self.restarts = run, chunk, length, restarts
         self.settings, self.slots = chunk.settings, run.slots(len(chunk.source), length)
-        self.wanted = chunk.verdicts.is_open()
         run.shapes = None
-        self.loaded: Loaded = load(run, chunk.source, self.wanted, length)
-        run.shapes = signature(self.loaded.batch)
+        self.loaded: Loaded = load(run, chunk.source, length)
+        self.misdrawn = (
+            np.zeros(len(chunk.source), bool) if self.loaded.misdrawn is None else self.read(self.loaded.misdrawn)
+        )
+        self.wanted = chunk.verdicts.is_open() & ~self.misdrawn
+        run.shapes = signature(self.loaded)
         self.precisions = list(map(np.dtype, dict.fromkeys([self.settings.precision, "float64"])))
         self.program = run.kind, run.sizing, self.settings.method, self.settings.precision, run.shapes
         self.watcher = Watcher(run, length) if self.settings.check == "host" else None
@@ -67,8 +70,12 @@ class _Search:
     def read(self, array: Any) -> np.ndarray:
         return self.run.download(array)[self.slots]
 
+    def blank(self, wanted: Bool[np.ndarray, " B"]) -> Answers:
+        mask = self.run.staged(wanted, self.length, fill=False)
+        return self.run(blank, self.loaded.regions, mask, t=self.chunk.source.shape[2])
+
     def solve(self) -> None:
-        run, (batch, regions, answers, _), settings = self.run, self.loaded, self.settings
+        run, (batch, regions, _), settings, answers = self.run, self.loaded, self.settings, self.blank(self.wanted)
         run.rehearsing = not settings.alone and (self.program, self.restarts > 0) not in _rehearsed
         if isinstance(method := settings.method, Polysa):
             n, k, _, _ = self.chunk.source.shape
@@ -77,7 +84,7 @@ class _Search:
             answers, self.progress = polysa.solve(run, batch, regions, answers, *options)
         elif run.has_work((answers := auto.screened(run, batch, regions, answers)).searching):
             answers, self.stopped = self.searched(answers, self.watcher)
-        self.answers = run(check_disequations, batch, answers, sizing=run.sizing)
+        self.answers = run(check_disequations, batch, spent=(answers,), sizing=run.sizing)
         if run.rehearsing:
             self.candidates(np.zeros(1, int))
             _rehearsed.add((self.program, self.restarts > 0))
@@ -109,9 +116,8 @@ class _Search:
         """The leaves of these problems. Unless the search was watched, it is run again for them."""
         watcher, (_, k, t, _) = self.watcher, self.chunk.source.shape
         if watcher is None and len(indices):
-            watcher, wanted = Watcher(self.run, self.length), np.isin(np.arange(len(self.wanted)), indices)
-            mask = self.run.upload(self.run.staged(wanted, self.length, fill=False))
-            self.searched(self.run(reopen, self.loaded.answers._replace(wanted=mask)), watcher)
+            watcher = Watcher(self.run, self.length)
+            self.searched(self.blank(np.isin(np.arange(len(self.wanted)), indices)), watcher)
             self.settings.budget.tick()
         return [watcher.refutation(index, k * t) for index in indices.tolist()] if watcher else []
 
@@ -150,7 +156,7 @@ class _Search:
             # A point must also pass the clauses that the arrays leave out, which only the host can check.
             self.record(np.where(status == Status.SAT, 0, status).astype(np.int8) if source.has_rest else status)
         settings.budget.tick()
-        misdrawn = self.wanted & (self.loaded.misdrawn is not None and self.read(self.loaded.misdrawn))
+        misdrawn = self.misdrawn & verdicts.is_open()
         paused = self.stopped is not None and self.read(self.stopped)  # these wait for a later pass
         left = np.flatnonzero(verdicts.is_open() & ~misdrawn & ~np.asarray(paused))
         (n, k, t, _), likely = source.shape, likely[left]

@@ -96,12 +96,12 @@ def padded(batch: Batch, xp: Any = jnp) -> Region:
     )
 
 
-def start(batch: Batch, wanted: Bool[Array, " B"]) -> tuple[Region, Answers]:
-    """The padded rows of a batch, and no answers yet."""
-    regions, (size, _, t, _) = padded(batch), batch.A.shape
-    status, y = jnp.full(size, UNKNOWN), jnp.zeros_like(regions.b[:, : None if t == 1 else 0])
-    nobody = jnp.zeros_like(wanted)
-    return regions, Answers(wanted, status, status, nobody, nobody, jnp.zeros_like(regions.lower), y, count(wanted))
+def blank(regions: Region, wanted: Bool[Array, " B"], t: int) -> Answers:
+    """No answers yet."""
+    (size, m, n), dtype = regions.A.shape, regions.b.dtype
+    status, nobody = jnp.full(size, UNKNOWN), jnp.zeros(size, bool)
+    x, y = jnp.zeros((size, n), dtype), jnp.zeros((size, m if t == 1 else 0), dtype)
+    return Answers(wanted, status, status, nobody, nobody, x, y, count(wanted))
 
 
 def reopen(answers: Answers) -> Answers:

@@ -21,7 +21,7 @@ from polysa_jax.model.arrays import register_pytrees
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, shorten, whole_number
 from polysa_jax.traced import auto, polysa
-from polysa_jax.traced.answers import SAT, UNSAT, start
+from polysa_jax.traced.answers import SAT, UNSAT, blank, padded
 from polysa_jax.traced.check import check_disequations
 from polysa_jax.traced.lanes import ASSUMED_MEMORY, Sizing
 from polysa_jax.traced.nearby import check_nearby
@@ -59,7 +59,7 @@ def _solve_chunk(
     size, k, t, n = batch.A.shape
     run = Inline(Sizing(None if jax.default_backend() == "cpu" else ASSUMED_MEMORY))
     empty = sensible & (batch.lower > batch.upper).any(1)
-    regions, answers = start(batch, sensible & ~empty)
+    answers = blank(regions := padded(batch), sensible & ~empty, t)
     restart, tried = jnp.full(size, -1, jnp.int32), jnp.zeros(size, jnp.int32)
     if isinstance(method, Auto) and size:
         answers, _ = auto.searched(run, batch, regions, auto.screened(run, batch, regions, answers), [batch.A.dtype])

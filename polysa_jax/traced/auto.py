@@ -24,10 +24,10 @@ from polysa_jax.traced.runner import FOREVER, Runner
 ONE_CALL_CELLS = 1 << 16
 """A larger problem is not screened, and walks a few steps a call, so that the host notices its limits."""
 _STEPS_PER_CALL = 100
-_FEWEST_SCREEN_STEPS, _MOST_SCREEN_STEPS = 20, 64
+_FEWEST_SCREEN_STEPS, _MOST_SCREEN_STEPS = 20, 128
 """A walk takes about min(k, n) steps, and so many steps of the screen cost less than the walks that they save."""
 _CLAUSE_SCREEN_STEPS = 8
-_LANES_LAST_CELLS, _LANES_LAST_SIDE = 1024, 128
+_LANES_LAST_CELLS, _LANES_LAST_SIDE = 1024, 80
 """Up to either size the screen is faster with the lanes as its last axis; beyond both, with matrix products."""
 _VECTOR_LANES = 16
 """So many floats fill a CPU's widest register."""
@@ -119,16 +119,21 @@ def walk_open(regions: Region, answers: Answers, dtype: Any, sizing: Sizing) -> 
     return for_blocks(answers.unproved, min(size, sizing.lanes(m * n, cached_walk_cells(m * n))), walk_block, answers)
 
 
+def _everything(answers: Answers) -> Block:
+    return Block(jnp.arange(len(answers.status), dtype=jnp.int32), answers.unproved)
+
+
 def start_long_walks(regions: Region, answers: Answers, dtype: Any) -> tuple[walk.Walk, Frame]:
     """A walk for every problem of the chunk. Those that need none have no rows, and end at once."""
+    regions = _everything(answers).read(regions)
     regions = regions._replace(b=jnp.where(answers.unproved[:, None], regions.b, jnp.inf))
     return start_walks(*_feasibility(regions, dtype))
 
 
 def end_long_walks(regions: Region, answers: Answers, walks: walk.Walk, frames: Frame) -> Answers:
     """Offer where the walks ended."""
-    everything = Block(jnp.arange(len(regions.b)), answers.unproved)
-    return _offer_walks(answers, everything, end_walks(regions, walks, frames))
+    block = _everything(answers)
+    return _offer_walks(answers, block, end_walks(block.read(regions), walks, frames))
 
 
 def screened(run: Runner, batch: Batch, regions: Region, answers: Answers) -> Answers:
@@ -137,7 +142,9 @@ def screened(run: Runner, batch: Batch, regions: Region, answers: Answers) -> An
     if k * t * n > ONE_CALL_CELLS:
         return answers
     steps = _CLAUSE_SCREEN_STEPS if t > 1 else np.clip(min(k, n), _FEWEST_SCREEN_STEPS, _MOST_SCREEN_STEPS)
-    return check(run, batch, run(screen_open, regions, answers, shared=(np.int32(steps),), t=t, sizing=run.sizing))
+    return check(
+        run, batch, run(screen_open, regions, spent=(answers,), shared=(np.int32(steps),), t=t, sizing=run.sizing)
+    )
 
 
 def searched(
@@ -156,11 +163,11 @@ def searched(
     """
     (_, m, n), t, stopped = regions.A.shape, batch.A.shape[2], None
     for turn, dtype in enumerate(precisions):
-        answers = run(reopen, answers) if turn else answers
+        answers = run(reopen, spent=(answers,)) if turn else answers
         if t > 1:
             answers, stopped = trees.search(run, regions, answers, t, dtype, most_steps, watch)
         elif m * n <= ONE_CALL_CELLS:
-            answers = run(walk_open, regions, answers, dtype=dtype, sizing=run.sizing)
+            answers = run(walk_open, regions, spent=(answers,), dtype=dtype, sizing=run.sizing)
         else:
             walks, frames = run(start_long_walks, regions, answers, dtype=dtype)
             answers = run(end_long_walks, regions, answers, advance_in_slices(run, walks), frames)

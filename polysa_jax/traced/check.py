@@ -23,18 +23,22 @@ def check_rows(batch: Batch, answers: Answers, sizing: Sizing) -> Answers:
     """Check each new candidate against the bounds and the rows. `batch` need not have its disequations."""
     size, k, t, n = batch.A.shape
 
-    def check_block(block: Block, verdicts: Array) -> Array:
-        problems, x, y = block.read((batch, answers.x, answers.y))
+    def clamp_block(block: Block, x: Array) -> Array:
+        lower, upper, own = block.read((batch.lower, batch.upper, x))
+        return block.write(x, own.at[:, :n].set(jnp.minimum(jnp.maximum(own[:, :n], lower), upper)))
+
+    def check_block(block: Block, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        points, verdicts = clamp_block(block, state[0]), state[1]
+        problems, x, y = block.read((batch, points, answers.y))
         problems = in_floats(problems)
         refuted = rounded.multipliers_refute(problems, y[:, :k], device) if t == 1 else False
         holds = rounded.rows_hold(problems, x[:, :n], xp=device)
-        return block.write(verdicts, jnp.where(holds, SAT, jnp.where(refuted, UNSAT, UNKNOWN)))
+        return points, block.write(verdicts, jnp.where(holds, SAT, jnp.where(refuted, UNSAT, UNKNOWN)))
 
-    clamped = jnp.minimum(jnp.maximum(answers.x[:, :n], batch.lower), batch.upper)
-    answers = answers._replace(x=jnp.pad(clamped, ((0, 0), (0, answers.x.shape[1] - n))))
     lanes = min(size, sizing.lanes(k * t * n, _CACHED_CELLS))
-    verdicts = for_blocks(answers.offered, lanes, check_block, jnp.zeros_like(answers.status))
+    points, verdicts = for_blocks(answers.offered, lanes, check_block, (answers.x, jnp.zeros_like(answers.status)))
     return answers._replace(
+        x=points,
         status=jnp.where(verdicts == UNSAT, UNSAT, answers.status),
         likely=jnp.where(verdicts == UNKNOWN, answers.likely, verdicts),
         inside=answers.inside | (verdicts == SAT),
@@ -59,4 +63,4 @@ def check_disequations(batch: Batch, answers: Answers, sizing: Sizing) -> Answer
 
 def check(run: Runner, batch: Batch, answers: Answers) -> Answers:
     """Run `check_rows`."""
-    return run(check_rows, without_disequations(batch), answers, sizing=run.sizing)
+    return run(check_rows, without_disequations(batch), spent=(answers,), sizing=run.sizing)

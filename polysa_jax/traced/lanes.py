@@ -6,17 +6,16 @@ program is compiled once, and on a CPU each problem meets the same machine code 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from polysa_jax.model.sizes import power_of_two_below
+from polysa_jax.traced.window import Window
 
 State = TypeVar("State")
 
@@ -43,21 +42,6 @@ class Sizing(NamedTuple):
         else:
             fitting = min(_MAX_ACCELERATOR_LANES, self.memory / _BYTES_PER_CELL / max(cells, 1))
         return max(1, power_of_two_below(fitting) >> self.halvings)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Window:
-    """An array of this `shape` that begins at `start` in a flat buffer, and can be read block by block."""
-
-    buffer: Float[Array, " length"]
-    start: Int[Array, " 1"]
-    shape: tuple[int, ...] = field(metadata={"static": True})
-
-    def take(self, indices: Int[Array, " lanes"]) -> Array:
-        size = math.prod(self.shape[1:])
-        parts = jax.vmap(lambda index: lax.dynamic_slice(self.buffer, [self.start[0] + index * size], [size]))(indices)
-        return parts.reshape(len(indices), *self.shape[1:])
 
 
 class Block(NamedTuple):

@@ -91,42 +91,43 @@ class Progress(NamedTuple):
 
 
 def prepare(
-    regions: Region, answers: Answers, salts: Array | None, corners: Any, t: int, coa: bool, csa: bool, sizing: Sizing
+    regions: Region, salts: Array | None, answers: Answers, corners: Any, t: int, coa: bool, csa: bool, sizing: Sizing
 ) -> tuple[Answers, Progress]:
     """Score the atoms, and choose the first selection. A row that misses the box needs no polyhedron."""
     size, m, n = regions.A.shape
     k = m // t
 
-    def score_block(block: Block, scores: Array) -> Array:
-        return block.write(scores, selections.shares(with_precision(block.read(regions), jnp.float32), *corners))
-
-    scores = jnp.ones((size, m), jnp.float32)
-    if coa or (csa and t > 1):
-        scores = for_blocks(
-            answers.unproved, min(size, sizing.lanes(m * n * n, selections.CACHED_CELLS)), score_block, scores
+    def prepare_block(block: Block, state: tuple[Answers, Progress]) -> tuple[Answers, Progress]:
+        (answers, progress), own = state, with_precision(block.read(regions), regions.b.dtype)
+        scores, misses = jnp.ones((len(own.b), k, t), jnp.float32), selections.misses_box(own)
+        if coa or (csa and t > 1):
+            scores = selections.shares(with_precision(own, jnp.float32), *corners).reshape(-1, k, t)
+        # Of a row that always holds, such as padding, one atom is enough.
+        repeated = (own.b == jnp.inf).reshape(-1, k, t).all(2, keepdims=True) & (jnp.arange(t) > 0)
+        possible = ~misses.reshape(-1, k, t) & ~repeated
+        refuted = ~(possible.any(2).all(1) & (own.lower <= own.upper).all(1))
+        first_miss = misses & (jnp.arange(m) == misses.argmax(1)[:, None]) if t == 1 else None
+        costs = selections.costs(scores, possible, csa)
+        return answers.offer(block, UNSAT, own.lower, first_miss, where=refuted), progress._replace(
+            scores=block.write(progress.scores, scores) if coa else progress.scores,
+            costs=block.write(progress.costs, costs),
+            ranking=block.write(progress.ranking, costs.argmin(2)[:, None]),
         )
-    scores, misses = scores.reshape(size, k, t), selections.misses_box(regions)
-    # Of a row that always holds, such as padding, one atom is enough.
-    repeated = (regions.b == jnp.inf).reshape(size, k, t).all(2, keepdims=True) & (jnp.arange(t) > 0)
-    possible = ~misses.reshape(size, k, t) & ~repeated
-    costs = selections.costs(scores, possible, csa)
-    ranking = jnp.zeros((size, 1 if t == 1 else min(m, MAX_SELECTIONS), k), jnp.int16)
-    refuted = answers.unproved & ~(possible.any(2).all(1) & (regions.lower <= regions.upper).all(1))
-    answers = answers._replace(likely=jnp.where(refuted, UNSAT, answers.likely))
-    if t == 1:
-        first_miss = misses & (jnp.arange(m) == misses.argmax(1)[:, None])
-        answers = answers._replace(offered=refuted, y=jnp.where(refuted[:, None], first_miss, answers.y))
-    return answers.counted(), Progress(
+
+    progress = Progress(
         salts=jnp.zeros((size, 2), jnp.uint32) if salts is None else salts,
-        scores=scores if coa else jnp.ones_like(scores),
-        costs=costs,
-        ranking=ranking.at[:, 0].set(costs.argmin(2).astype(jnp.int16)),
+        scores=jnp.ones((size, k, t), jnp.float32),
+        costs=jnp.zeros((size, k, t), jnp.float32),
+        ranking=jnp.zeros((size, 1 if t == 1 else min(m, MAX_SELECTIONS), k), jnp.int16),
         available=jnp.ones(size, jnp.int32),
         weights=jnp.ones((size, k), regions.b.dtype),
         restart=jnp.full(size, -1, jnp.int32),
         tried=jnp.zeros(size, jnp.int32),
         cuts=jnp.full((size, k, 4), -1, jnp.int32),
     )
+    lanes = min(size, sizing.lanes(m * n * n, selections.CACHED_CELLS))
+    answers, progress = for_blocks(answers.unproved, lanes, prepare_block, (answers, progress))
+    return answers.counted(), progress
 
 
 def rank(regions: Region, answers: Answers, progress: Progress, most: Int[Array, ""], sizing: Sizing) -> Progress:
@@ -228,19 +229,21 @@ def solve(
     limit = min(method.selections or 0, MAX_SELECTIONS)
     length = 1 if t == 1 else min(limit or MAX_SELECTIONS, max(1, k * t))
     options = {"t": t, "coa": method.coa, "csa": method.csa, "sizing": sizing}
-    answers, progress = run(prepare, regions, answers, salts, shared=(corners,), **options)
+    answers, progress = run(prepare, regions, salts, spent=(answers,), shared=(corners,), **options)
 
     def waves(state: Any, number: int, wave_at: Callable[[Any], Wave], **size: Any) -> Any:
         def step(turn: Any, state: Any) -> Any:
             wave = wave_at(turn)
             shared = Wave(*(_int32(part) for part in wave)), starts_from(wave.restart)
-            return run(attempt, regions, *state, shared=shared, sizing=sizing, **size)
+            return run(attempt, regions, spent=state, shared=shared, sizing=sizing, **size)
 
         return run.repeat(number, step, state, lambda state: state[0].searching)
 
     def ranked(answers: Answers, progress: Progress) -> tuple[Answers, Progress]:
         most = np.int32(limit and length)
-        return answers, run(rank, regions, answers, progress, shared=(most,), sizing=sizing) if t > 1 else progress
+        return answers, run(
+            rank, regions, answers, spent=(progress,), shared=(most,), sizing=sizing
+        ) if t > 1 else progress
 
     if has_quick_run(method, n, k):
         # It is in float32: whatever it cannot settle has the full runs still to come.
@@ -260,7 +263,9 @@ def solve(
 
     for dtype in precisions if restarts else ():
         full = {"capacity": method.capacity_for(n, k), "partners": method.partners, "dtype": dtype}
-        answers, progress = waves(ranked(run(reopen_points, answers), progress), length * each, full_wave, **full)
+        answers, progress = waves(
+            ranked(run(reopen_points, spent=(answers,)), progress), length * each, full_wave, **full
+        )
         answers = check(run, batch, answers)
     return answers, progress
 

@@ -35,8 +35,7 @@ def shares(regions: Region, corners: Bool[Array, "size n"], counts: Bool[Array, 
 def misses_box(regions: Region) -> Bool[Array, "B m"]:
     """The atoms that seem to hold nowhere in the box."""
     centre, half = regions.lower / 2 + regions.upper / 2, regions.upper / 2 - regions.lower / 2
-    A = regions.A.astype(centre.dtype)
-    return device.matvec(A, centre) - device.matvec(abs(A), half) > regions.b
+    return device.matvec(regions.A, centre) - device.matvec(abs(regions.A), half) > regions.b
 
 
 def costs(scores: Float[Array, "*B k t"], possible: Bool[Array, "*B k t"], csa: bool) -> Float[Array, "*B k t"]:

@@ -260,7 +260,7 @@ def search(
     limits = np.int32(_ROUNDS_PER_CALL if watch is None else 1), np.int32(most_steps)
 
     def step(_: Any, state: tuple[Answers, Forest]) -> tuple[Answers, Forest]:
-        state = run(grow, regions, state[0], spent=state[1:], shared=limits, t=t, dtype=dtype, sizing=run.sizing)
+        state = run(grow, regions, spent=state, shared=limits, t=t, dtype=dtype, sizing=run.sizing)
         if watch is not None:
             watch(state[1].log)
         return state
