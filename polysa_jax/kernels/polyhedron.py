@@ -25,6 +25,7 @@ from polysa_jax.kernels.region import (
 
 _REWEIGHTINGS, _RATE = 8, 0.2
 _UNROLLED_ROWS, _UNROLLED_POINTS = 24, 32
+_BLEND_STEPS = 1 << 12
 _SPARE = 0.02
 """Partners are chosen as if the rows ahead were this much tighter."""
 
@@ -191,8 +192,11 @@ def cut(
 
 def blend(polyhedron: Polyhedron, key: PRNGKeyArray) -> Float[Array, " n"]:
     """A random convex combination of all living points. Two points are not enough to clear every disequation."""
-    weights = polyhedron.alive * (0.1 + uniform(key, 2, polyhedron.alive.shape)).astype(polyhedron.points.dtype)
-    return product(weights, polyhedron.points) / jnp.maximum(weights.sum(), 0.1)
+    # Whole numbers add up without rounding, so their sum is the same in whatever order XLA takes them.
+    weights = (polyhedron.alive * jnp.floor(_BLEND_STEPS * (0.125 + uniform(key, 2, polyhedron.alive.shape)))).astype(
+        polyhedron.points.dtype
+    )
+    return product(weights, polyhedron.points) / jnp.maximum(weights.sum(), 1)
 
 
 def run(

@@ -33,20 +33,23 @@ def relative(length: int, like: Array) -> float:
     return bound if bound < 0.1 else np.inf
 
 
-def _magnitude_bits(values: Array) -> Array:
-    integers = np.iinfo(f"int{8 * values.dtype.itemsize}")
-    return values.view(integers.dtype) & integers.max
+def _has_fraction_bits(values: Array) -> Array:
+    """A device may compare a subnormal as equal to zero, and its compiler may turn a test of the bits into that very
+    comparison. So the bits are put under the exponent of 1, and that ordinary number is compared.
+    """
+    integer = np.dtype(f"int{8 * values.dtype.itemsize}")
+    fraction, one = integer.type((1 << np.finfo(values.dtype).nmant) - 1), np.ones((), values.dtype).view(integer)
+    return (values.view(integer) & fraction | one).view(values.dtype) > 1
 
 
 def is_zero(values: Array) -> Array:
-    """Read from the bits, because a device may compare a subnormal as equal to zero."""
-    return _magnitude_bits(values) == 0
+    """Exactly zero, on any device."""
+    return (abs(values) < np.finfo(values.dtype).tiny) & ~_has_fraction_bits(values)
 
 
 def is_subnormal(values: Array) -> Array:
-    """Read from the bits, like `is_zero`."""
-    bits = _magnitude_bits(values)
-    return (bits > 0) & (bits < 1 << np.finfo(values.dtype).nmant)
+    """Not zero and below the normal range, on any device."""
+    return (abs(values) < np.finfo(values.dtype).tiny) & _has_fraction_bits(values)
 
 
 def flat_rows(batch: Batch) -> tuple[Float[Array, "B m n"], Float[Array, "B m"]]:

@@ -66,14 +66,19 @@ def _cuts(system: System, settings: Settings, solution: Point | None) -> list[tu
 
 
 def trace(
-    problem: Problem, method: str | Method = "hsa", seed: int = 0, time_limit: float | None = None
+    problem: Problem,
+    method: str | Method = "hsa",
+    seed: int = 0,
+    time_limit: float | None = None,
+    *,
+    device: str | None = None,
 ) -> list[CutStep]:
     """The box, then one step for each inequality, in the order written, until no point is left.
 
     A disjunction cuts with the atom that holds in some solution. `auto` stands for POLYSA here. If a limit
     stops the cuts, the last step has a `reason`.
     """
-    settings, system = Settings.of(method, 1, seed, time_limit), as_problem(problem).system
+    settings, system = Settings.of(method, 1, seed, time_limit, device=device), as_problem(problem).system
     if isinstance(settings.method, Auto):
         settings = replace(settings, method=Polysa())
     solution = engine.decide(system, complete(settings)).point if system.branches else None

@@ -20,9 +20,12 @@ from polysa_jax.solvers.settings import Settings
 from polysa_jax.traced.lanes import Sizing, State
 
 _Result = TypeVar("_Result")
+_Arrays = TypeVar("_Arrays")
 
 CHUNKS_AT_ONCE = 2
 """On an accelerator, whatever the number of threads: one chunk is searched while the next is uploaded."""
+_PAGES, _FEW_PAGES = 64, 16
+"""An array is downloaded in pages of one size, unless more than a few are wanted: another size would be compiled."""
 _IN_FLIGHT = 4
 """A short queue of blocks keeps the device busy, and limits prompt."""
 
@@ -87,6 +90,17 @@ def signature(arrays: Any) -> Hashable:
     return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
+@functools.cache
+def _pager(kind: str) -> Callable[..., Any]:
+    """The program that cuts one page from the arrays of this kind of named tuple."""
+
+    def page(arrays: Any, start: Any, size: int) -> Any:
+        return jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, start, size), arrays)
+
+    page.__name__ = f"page_of_{kind.lower()}"
+    return page
+
+
 class Launcher:
     """A `traced.runner.Runner` that compiles each program on its own, and runs the loops between them in Python.
 
@@ -142,6 +156,33 @@ class Launcher:
 
     def download(self, array: Any) -> np.ndarray:
         return np.asarray(array)
+
+    def head(self, arrays: _Arrays, rows: int) -> _Arrays:
+        """The first `rows` of each device's part of a named tuple's arrays, with the devices as a new leading axis."""
+        size = max(1, len(jax.tree.leaves(arrays)[0]) // self.devices // _PAGES)
+
+        def joined(*parts: Any) -> np.ndarray:
+            by_device = [
+                self.download(one).reshape(self.devices, len(one) // self.devices, *one.shape[1:]) for one in parts
+            ]
+            return (np.concatenate(by_device, axis=1) if len(parts) > 1 else by_device[0])[:, :rows]
+
+        if self.shares_memory:
+            return jax.tree.map(lambda array: joined(np.asarray(array)[:rows]), arrays)
+        if rows > _FEW_PAGES * size and not self.rehearsing:
+            return jax.tree.map(joined, arrays)
+        starts = map(np.int32, range(0, max(rows, 1), size))
+        return jax.tree.map(
+            joined, *(self(_pager(type(arrays).__name__), arrays, shared=(at,), size=size) for at in starts)
+        )
+
+    def read(self, arrays: _Arrays, count: int) -> _Arrays:
+        """The entries of a chunk's first problems, in their order. A short batch does not download the rest."""
+
+        def in_order(parts: np.ndarray) -> np.ndarray:
+            return parts.swapaxes(0, 1).reshape(parts.shape[0] * parts.shape[1], *parts.shape[2:])[:count]
+
+        return jax.tree.map(in_order, self.head(arrays, -(-count // self.devices)))
 
     def slots(self, count: int, capacity: int) -> Any:
         """Where a chunk's first problems lie in its arrays. They are dealt out like cards, so no device idles."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import Any
 
-import jax
 import numpy as np
 
 from polysa_jax.exact.evidence import Leaves
@@ -21,11 +20,13 @@ class Watcher:
         self.parts: dict[int, list[tuple[np.ndarray, ...]]] = defaultdict(list)
 
     def __call__(self, log: Log) -> None:
-        seen: Any = jax.tree.map(self.run.download, log)
-        owners = np.take_along_axis(self.problems, seen.block.problems.reshape(self.run.devices, -1), 1).ravel()
+        # The busy lanes come first on each device, and on an accelerator they are few among many.
+        lanes = int(self.run.download(log.block.busy).reshape(self.run.devices, -1).sum(1).max())
+        seen: Any = self.run.head(log, lanes)
+        owners = np.take_along_axis(self.problems, seen.block.problems, 1)
         for index in owners[seen.first & seen.block.busy].tolist():  # a search in a higher precision starts anew
             self.parts[index].clear()
-        for lane in np.flatnonzero(seen.reached.any(1)).tolist():
+        for lane in zip(*np.nonzero(seen.reached.any(2)), strict=True):
             leaves = (part[lane][seen.reached[lane]] for part in (seen.paths, seen.atoms, seen.weights))
             self.parts[int(owners[lane])].append(tuple(leaves))
 

@@ -6,10 +6,12 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from polysa_jax.exact.evidence import Leaves
+from polysa_jax.kernels.region import Region
 from polysa_jax.methods import Polysa
 from polysa_jax.model.sizes import power_of_two_above
 from polysa_jax.proof.outcome import Status
@@ -43,6 +45,26 @@ class Leftovers(NamedTuple):
     """For those that a tree search found likely to have no solution."""
 
 
+class Report(NamedTuple):
+    """What comes back from the device for every problem. A field that the run has no use for is None."""
+
+    status: Any
+    likely: Any
+    paused: Any
+    misdrawn: Any
+    restart: Any = None
+    tried: Any = None
+    x: Any = None
+    y: Any = None
+    cuts: Any = None
+
+
+def start(regions: Region, bits: Any, misdrawn: Any, t: int) -> Answers:
+    """Blank answers. The wanted problems come as packed bits, since a chunk may be far longer than its batch."""
+    wanted = jnp.unpackbits(bits[0], count=regions.A.shape[0]).astype(bool)
+    return blank(regions, wanted if misdrawn is None else wanted & ~misdrawn, t)
+
+
 def pick(x: Any, y: Any, places: Any) -> tuple[Any, Any]:
     """The candidates at these places of each device's part."""
     return x[places], y[places]
@@ -51,119 +73,124 @@ def pick(x: Any, y: Any, places: Any) -> tuple[Any, Any]:
 class _Search:
     """One chunk on the device."""
 
+    answers: Answers
+    report: Report
+
     def __init__(self, run: Launcher, chunk: Chunk, length: int, restarts: int) -> None:
-        self.run, self.chunk, self.length, self.restarts = run, chunk, length, restarts
-        self.settings, self.slots = chunk.settings, run.slots(len(chunk.source), length)
-        run.shapes = None
+        self.run, self.chunk, self.length, self.restarts, self.settings = run, chunk, length, restarts, chunk.settings
+        self.wanted, run.shapes = chunk.verdicts.is_open(), None
         self.loaded: Loaded = load(run, chunk.source, length)
-        self.misdrawn = (
-            np.zeros(len(chunk.source), bool) if self.loaded.misdrawn is None else self.read(self.loaded.misdrawn)
-        )
-        self.wanted = chunk.verdicts.is_open() & ~self.misdrawn
         run.shapes = signature(self.loaded)
         self.precisions = list(map(np.dtype, dict.fromkeys([self.settings.precision, "float64"])))
         self.program = run.kind, run.sizing, self.settings.method, self.settings.precision, run.shapes
-        self.watcher = Watcher(run, length) if self.settings.check == "host" else None
-        self.stopped: Any = None
-        self.progress: Any = None
-
-    def read(self, array: Any) -> np.ndarray:
-        return self.run.download(array)[self.slots]
+        self.has_trees = chunk.source.shape[2] > 1 and not isinstance(self.settings.method, Polysa)
+        self.watcher = Watcher(run, length) if self.has_trees and self.settings.check == "host" else None
 
     def blank(self, wanted: Bool[np.ndarray, " B"]) -> Answers:
-        mask = self.run.staged(wanted, self.length, fill=False)
-        return self.run(blank, self.loaded.regions, mask, t=self.chunk.source.shape[2])
+        bits = np.packbits(self.run.staged(wanted, self.length, fill=False).reshape(self.run.devices, -1), axis=1)
+        return self.run(start, self.loaded.regions, bits, self.loaded.misdrawn, t=self.chunk.source.shape[2])
+
+    def searched(self, answers: Answers, watcher: Watcher | None) -> Answers:
+        most_steps = int(min(self.settings.effort / _WORK_PER_STEP, FOREVER))
+        return auto.searched(self.run, *self.loaded[:2], answers, self.precisions, most_steps, watcher)
 
     def solve(self) -> None:
-        run, (batch, regions, _), settings, answers = self.run, self.loaded, self.settings, self.blank(self.wanted)
-        run.rehearsing = not settings.alone and (self.program, self.restarts > 0) not in _rehearsed
+        """Run the method. The first chunk of its kind also compiles whatever a later one may need."""
+        run, (batch, regions, misdrawn), settings = self.run, self.loaded, self.settings
+        with_evidence = self.chunk.verdicts.keeps_evidence or settings.check == "host"
+        kind = self.program, self.restarts > 0, with_evidence
+        run.rehearsing = not settings.alone and kind not in _rehearsed
+        answers, extras = self.blank(self.wanted), {}
         if isinstance(method := settings.method, Polysa):
             n, k, _, _ = self.chunk.source.shape
             starts = functools.partial(polysa.Starts.of, settings.seed, method=method, n=n, k=k)
             options = method, self.restarts, self.precisions, starts, corner_sample(settings.seed, n)
-            answers, self.progress = polysa.solve(run, batch, regions, answers, *options)
+            answers, progress = polysa.solve(run, batch, regions, answers, *options)
+            extras = {
+                "restart": progress.restart,
+                "tried": progress.tried,
+                "cuts": progress.cuts if with_evidence else None,
+            }
         elif run.has_work((answers := auto.screened(run, batch, regions, answers)).searching):
-            answers, self.stopped = self.searched(answers, self.watcher)
-        self.answers = run(check_disequations, batch, spent=(answers,), sizing=run.sizing)
+            answers = self.searched(answers, self.watcher)
+        self.answers = answers = run(check_disequations, batch, spent=(answers,), sizing=run.sizing)
+        extras |= {"x": answers.x, "y": answers.y} if with_evidence else {}
+        report = Report(answers.status, answers.likely, answers.paused, misdrawn, **extras)
+        self.report = run.read(report, len(self.wanted))
         if run.rehearsing:
             self.candidates(np.zeros(1, int))
-            _rehearsed.add((self.program, self.restarts > 0))
+            if self.has_trees:
+                self.searched(self.blank(np.zeros_like(self.wanted)), Watcher(run, self.length))
+            _rehearsed.add(kind)
         run.rehearsing = False
 
-    def searched(self, answers: Answers, watcher: Watcher | None) -> tuple[Answers, Any]:
-        most_steps = int(min(self.settings.effort / _WORK_PER_STEP, FOREVER))
-        return auto.searched(self.run, *self.loaded[:2], answers, self.precisions, most_steps, watcher)
-
     def candidates(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`x` and `y` of these problems. Only they are downloaded, unless the caller wants them all anyway."""
+        """`x` and `y` of these problems. Only they are downloaded, unless the report has them all."""
         (n, k, _, _), run, both = self.chunk.source.shape, self.run, (self.answers.x, self.answers.y)
-        if not len(indices):
-            x, y = (np.empty((0, part.shape[1])) for part in both)
-        elif self.chunk.verdicts.keeps_evidence or self.settings.check == "host":
-            x, y = (self.read(part)[indices] for part in both)
-        else:
-            parts = []
-            for start in range(0, len(indices), _FETCHED_AT_ONCE):
-                places, owners = np.divmod(indices[start : start + _FETCHED_AT_ONCE], run.devices)
-                picked = run(pick, *both, shared=(np.resize(places, _FETCHED_AT_ONCE).astype(np.int32),))
-                parts.append(
-                    [run.download(part)[owners * _FETCHED_AT_ONCE + np.arange(len(places))] for part in picked]
-                )
-            x, y = map(np.concatenate, zip(*parts, strict=True))
+        if self.report.x is not None:
+            return self.report.x[indices, :n], self.report.y[indices, :k]
+        parts = [[np.empty((0, part.shape[1])) for part in both]]
+        for first in range(0, len(indices), _FETCHED_AT_ONCE):
+            places, owners = np.divmod(indices[first : first + _FETCHED_AT_ONCE], run.devices)
+            picked = run(pick, *both, shared=(np.resize(places, _FETCHED_AT_ONCE).astype(np.int32),))
+            parts.append([run.download(part)[owners * _FETCHED_AT_ONCE + np.arange(len(places))] for part in picked])
+        x, y = map(np.concatenate, zip(*parts, strict=True))
         return x[:, :n], y[:, :k]
 
     def trees(self, indices: np.ndarray) -> list[Leaves | None]:
         """The leaves of these problems. Unless the search was watched, it is run again for them."""
-        watcher, (_, k, t, _) = self.watcher, self.chunk.source.shape
-        if watcher is None and len(indices):
+        if not self.has_trees or not len(indices):
+            return []
+        if (watcher := self.watcher) is None:
             watcher = Watcher(self.run, self.length)
             self.searched(self.blank(np.isin(np.arange(len(self.wanted)), indices)), watcher)
             self.settings.budget.tick()
-        return [watcher.refutation(index, k * t) for index in indices.tolist()] if watcher else []
+        _, k, t, _ = self.chunk.source.shape
+        return [watcher.refutation(index, k * t) for index in indices.tolist()]
+
+    def audit(self, status: Int[np.ndarray, " B"]) -> None:
+        """Have the host check a sample of these answers. Raises LimitReached if one is wrong."""
+        if len(sample := audit.sample(self.program, status, self.has_trees)):
+            trees, (x, y) = self.trees(sample[status[sample] == Status.UNSAT]), self.candidates(sample)
+            audit.confirm(self.program, self.chunk.source.take(sample), self.settings, status[sample], x, y, trees)
 
     def record(self, status: Int[np.ndarray, " B"]) -> None:
-        """Audit these answers of the device, and make them verdicts."""
-        (source, settings, verdicts), (n, k, t, _) = self.chunk, self.chunk.source.shape
-        sample = audit.sample(self.program, status, t > 1)
-        if len(sample):
-            x, y = self.candidates(sample)
-            refuted = status[sample] == Status.UNSAT
-            trees = self.trees(sample[refuted]) if t > 1 else []
-            audit.confirm(self.program, source.take(sample), settings, status[sample], x, y, trees)
+        """Make these answers of the device verdicts, once they have passed the audit."""
+        verdicts, (n, k, t, _) = self.chunk.verdicts, self.chunk.source.shape
+        self.audit(status)
         np.copyto(verdicts.status, status, where=self.wanted)
         if verdicts.keeps_evidence:
-            np.copyto(verdicts.x, self.read(self.answers.x)[:, :n], where=(status == Status.SAT)[:, None])
+            np.copyto(verdicts.x, self.report.x[:, :n], where=(status == int(Status.SAT))[:, None])
             if t == 1:
-                np.copyto(verdicts.y, self.read(self.answers.y)[:, :k], where=(status == Status.UNSAT)[:, None])
+                np.copyto(verdicts.y, self.report.y[:, :k], where=(status == int(Status.UNSAT))[:, None])
 
-    def record_progress(self, likely: Int[np.ndarray, " B"]) -> None:
-        verdicts, (_, k, t, _) = self.chunk.verdicts, self.chunk.source.shape
-        np.copyto(
-            verdicts.restart, np.where(likely == Status.SAT, self.read(self.progress.restart), -1), where=self.wanted
-        )
+    def record_progress(self) -> None:
+        verdicts, (_, k, t, _), report = self.chunk.verdicts, self.chunk.source.shape, self.report
+        np.copyto(verdicts.restart, np.where(report.likely == int(Status.SAT), report.restart, -1), where=self.wanted)
         if t > 1:
-            np.copyto(verdicts.selections, self.read(self.progress.tried), where=self.wanted)
+            np.copyto(verdicts.selections, report.tried, where=self.wanted)
         if verdicts.keeps_evidence:
-            np.copyto(verdicts.cuts, self.read(self.progress.cuts)[:, :k], where=self.wanted[:, None, None])
+            np.copyto(verdicts.cuts, report.cuts[:, :k], where=self.wanted[:, None, None])
 
     def finish(self) -> tuple[Leftovers, Bool[np.ndarray, " B"]]:
         """Record what is proved. Gives the rest, and the problems that the host must draw."""
-        source, settings, verdicts = self.chunk
-        status, likely = self.read(self.answers.status), self.read(self.answers.likely)
-        if self.progress is not None:
-            self.record_progress(likely)
+        (source, settings, verdicts), (status, likely, paused, misdrawn, *_) = self.chunk, self.report
+        if self.report.restart is not None:
+            self.record_progress()
         if settings.check == "device":
             # A point must also pass the clauses that the arrays leave out, which only the host can check.
-            self.record(np.where(status == Status.SAT, 0, status).astype(np.int8) if source.has_rest else status)
+            self.record(status * (status != int(Status.SAT)) if source.has_rest else status)
         settings.budget.tick()
-        misdrawn = self.misdrawn & verdicts.is_open()
-        paused = self.stopped is not None and self.read(self.stopped)  # these wait for a later pass
-        left = np.flatnonzero(verdicts.is_open() & ~misdrawn & ~np.asarray(paused))
+        misdrawn = self.wanted & (misdrawn is not None and misdrawn)
+        left = np.flatnonzero(verdicts.is_open() & ~misdrawn & ~paused)
         (n, k, t, _), likely = source.shape, likely[left]
-        x, y = np.full((len(left), n), np.nan), np.zeros((len(left), k * (t == 1)))
-        x[likely != Status.UNKNOWN], y[likely != Status.UNKNOWN] = self.candidates(left[likely != Status.UNKNOWN])
-        trees = self.trees(left[likely == Status.UNSAT]) if t > 1 and self.progress is None else []
-        return Leftovers(left, likely, x, y, trees), misdrawn
+        x, y, known = (
+            np.full((len(left), n), np.nan),
+            np.zeros((len(left), k * (t == 1))),
+            likely != int(Status.UNKNOWN),
+        )
+        x[known], y[known] = self.candidates(left[known])
+        return Leftovers(left, likely, x, y, self.trees(left[likely == int(Status.UNSAT)])), misdrawn
 
 
 def search(chunk: Chunk, finish: Callable[[Chunk, Leftovers], None], restarts: int | None = None) -> None:

@@ -26,7 +26,8 @@ class Pool(NamedTuple):
 
 def devices_do_the_spreading(device: str | None) -> bool:
     """Whether JAX has accelerators or several devices. JAX is loaded to ask only if that is possible."""
-    configured = "device_count" in os.environ.get("XLA_FLAGS", "") or "JAX_NUM_CPU_DEVICES" in os.environ
+    platforms = os.environ.get("JAX_PLATFORMS") not in (None, "", "cpu")
+    configured = platforms or "device_count" in os.environ.get("XLA_FLAGS", "") or "JAX_NUM_CPU_DEVICES" in os.environ
     plugins = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
     if not (configured or plugins or "jax" in sys.modules):
         return False

@@ -32,6 +32,8 @@ class Answers(NamedTuple):
     """`x` is proved to satisfy the bounds and the rows. The disequations are checked last."""
     offered: Bool[Array, " B"]
     """`x` or `y` is new, and waits for the check."""
+    paused: Bool[Array, " B"]
+    """A tree search used up its steps, and may be run again with more."""
     x: Float[Array, "B n"]
     y: Float[Array, "B k"]
     """Farkas multipliers; there are none with disjunctions."""
@@ -101,7 +103,7 @@ def blank(regions: Region, wanted: Bool[Array, " B"], t: int) -> Answers:
     (size, m, n), dtype = regions.A.shape, regions.b.dtype
     status, nobody = jnp.full(size, UNKNOWN), jnp.zeros(size, bool)
     x, y = jnp.zeros((size, n), dtype), jnp.zeros((size, m if t == 1 else 0), dtype)
-    return Answers(wanted, status, status, nobody, nobody, x, y, count(wanted))
+    return Answers(wanted, status, status, nobody, nobody, nobody, x, y, count(wanted))
 
 
 def reopen(answers: Answers) -> Answers:

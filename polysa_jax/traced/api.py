@@ -40,7 +40,8 @@ class Answer(eqx.Module):
         likely: what the search concluded, proved or not. `x` and `y` follow this one.
         x: a solution where `likely` is `SAT`, and NaN elsewhere. With equalities, an exact one lies very near it.
         y: shaped like `b`. Where `likely` is `UNSAT` these are Farkas multipliers, and elsewhere zeros. They are also
-            zeros for an empty domain, and with disjunctions, where the proof is a tree that is not kept.
+            zeros for an empty domain or a row with `b = -inf`, and with disjunctions, where the proof is a tree that
+            is not kept.
         restart: which POLYSA run found `x`, from 0; otherwise -1.
         selections: how many selections of atoms DPOLYSA tried.
     """
@@ -58,11 +59,11 @@ def _solve_chunk(
 ) -> Answer:
     size, k, t, n = batch.A.shape
     run = Inline(Sizing(None if jax.default_backend() == "cpu" else ASSUMED_MEMORY))
-    empty = sensible & (batch.lower > batch.upper).any(1)
+    empty = sensible & ((batch.lower > batch.upper).any(1) | (batch.b == -jnp.inf).all(2).any(1))
     answers = blank(regions := padded(batch), sensible & ~empty, t)
     restart, tried = jnp.full(size, -1, jnp.int32), jnp.zeros(size, jnp.int32)
     if isinstance(method, Auto) and size:
-        answers, _ = auto.searched(run, batch, regions, auto.screened(run, batch, regions, answers), [batch.A.dtype])
+        answers = auto.searched(run, batch, regions, auto.screened(run, batch, regions, answers), [batch.A.dtype])
     elif isinstance(method, Polysa) and size:
         first, corners = polysa.Starts.of(0, 0, method, n, k), corner_sample(0, n)
 

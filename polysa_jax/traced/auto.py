@@ -155,21 +155,20 @@ def searched(
     precisions: Sequence[Any],
     most_steps: int = FOREVER,
     watch: Callable[[trees.Log], None] | None = None,
-) -> tuple[Answers, Array | None]:
+) -> Answers:
     """The answers after a complete search in each precision in turn, for what the last one left unproved.
 
-    A tree search stops after `most_steps`; the second result marks the problems that it stopped on. `watch` is
-    shown every leaf.
+    A tree search pauses after `most_steps`, and `watch` is shown its leaves.
     """
-    (_, m, n), t, stopped = regions.A.shape, batch.A.shape[2], None
+    (_, m, n), t = regions.A.shape, batch.A.shape[2]
     for turn, dtype in enumerate(precisions):
         answers = run(reopen, spent=(answers,)) if turn else answers
         if t > 1:
-            answers, stopped = trees.search(run, regions, answers, t, dtype, most_steps, watch)
+            answers = trees.search(run, regions, answers, t, dtype, most_steps, watch)
         elif m * n <= ONE_CALL_CELLS:
             answers = run(walk_open, regions, spent=(answers,), dtype=dtype, sizing=run.sizing)
         else:
             walks, frames = run(start_long_walks, regions, answers, dtype=dtype)
             answers = run(end_long_walks, regions, answers, advance_in_slices(run, walks), frames)
         answers = check(run, batch, answers)
-    return answers, stopped
+    return answers

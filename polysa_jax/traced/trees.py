@@ -64,8 +64,6 @@ class Forest(NamedTuple):
     leaves: Int[Array, " B"]
     sound: Bool[Array, " B"]
     """Every leaf so far was refuted, and no case was skipped."""
-    stopped: Bool[Array, " B"]
-    """The search used up its steps."""
     log: Log
     growing: Int[Array, " 1"]
 
@@ -99,7 +97,6 @@ def plant(regions: Region, answers: Answers, sizing: Sizing) -> Forest:
         steps=zeros,
         leaves=zeros,
         sound=jnp.ones(size, bool),
-        stopped=jnp.zeros(size, bool),
         log=log,
         growing=count(answers.unproved),
     )
@@ -207,6 +204,7 @@ def _round(
     answers = answers._replace(
         likely=block.write(answers.likely, UNSAT, leads & refuted),
         status=block.write(answers.status, UNSAT, leads & refuted & sound),
+        paused=block.write(answers.paused, stopped, leads),
     )
     owners = jnp.where(jnp.append(going, splits) & jnp.tile(block.busy, 2), jnp.tile(block.problems, 2), size)
     places = owners, jnp.append(team.rank(going), staying + team.rank(splits))
@@ -221,7 +219,6 @@ def _round(
         steps=block.write(forest.steps, spent, leads),
         leaves=block.write(forest.leaves, leaves, leads),
         sound=block.write(forest.sound, sound, leads),
-        stopped=block.write(forest.stopped, stopped, leads),
         log=log,
         growing=count(tasks > 0),
     )
@@ -255,8 +252,8 @@ def search(
     dtype: Any,
     most_steps: int,
     watch: Callable[[Log], None] | None,
-) -> tuple[Answers, Bool[Array, " B"]]:
-    """Search every unproved problem to its end, and say which used up `most_steps`. Points are only offered."""
+) -> Answers:
+    """Search every unproved problem to its end, or for `most_steps`. Points are only offered."""
     limits = np.int32(_ROUNDS_PER_CALL if watch is None else 1), np.int32(most_steps)
 
     def step(_: Any, state: tuple[Answers, Forest]) -> tuple[Answers, Forest]:
@@ -266,5 +263,4 @@ def search(
         return state
 
     first = answers, run(plant, regions, answers, sizing=run.sizing)
-    answers, forest = run.repeat(FOREVER, step, first, lambda state: state[1].growing)
-    return answers, forest.stopped
+    return run.repeat(FOREVER, step, first, lambda state: state[1].growing)[0]

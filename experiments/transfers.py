@@ -1,0 +1,43 @@
+"""Counts the bytes that cross between the host and the device."""
+
+import collections
+import contextlib
+from unittest import mock
+
+import jax
+import numpy as np
+
+from polysa_jax.solvers import launch, search
+
+
+@contextlib.contextmanager
+def counted_transfers():
+    """Bytes by purpose, `answers` or `audits`. A CPU shares its memory, so this counts what a GPU would move.
+
+    Every NumPy array that a program is given counts as an upload, and every array that the host reads as a download.
+    """
+    moved, purpose = collections.Counter(), ["answers"]
+
+    def counting(function, counts):
+        def counted(self, *arguments, **options):
+            leaves = jax.tree.leaves((arguments, options.get("spent"), options.get("shared")))
+            moved[purpose[-1]] += sum(leaf.nbytes for leaf in leaves if isinstance(leaf, counts))
+            return function(self, *arguments, **options)
+
+        return counted
+
+    def audited(self, *arguments, audit=search._Search.audit):
+        purpose.append("audits")
+        try:
+            return audit(self, *arguments)
+        finally:
+            purpose.pop()
+
+    host, launcher = (np.ndarray, np.generic), launch.Launcher
+    replacements = {
+        "__call__": counting(launcher.__call__, host),
+        "upload": counting(launcher.upload, host),
+        "download": counting(launcher.download, (jax.Array, *host)),
+    }
+    with mock.patch.multiple(launcher, **replacements), mock.patch.object(search._Search, "audit", audited):
+        yield moved

@@ -1,0 +1,248 @@
+"""What the device's checker accepts is true in rationals, and the host's audit notices when it is not."""
+
+import functools
+from fractions import Fraction
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import satisfiable, theirs
+
+import polysa_jax as ps
+from experiments import peers
+from polysa_jax.proof import rounded
+from polysa_jax.proof.trees import leaves_refuted
+from polysa_jax.solvers import audit, launch
+from polysa_jax.traced import trees
+from polysa_jax.traced.answers import blank, padded
+from polysa_jax.traced.check import check_disequations, check_rows
+from polysa_jax.traced.lanes import Sizing
+from polysa_jax.traced.namespace import device
+from polysa_jax.traced.nearby import check_nearby
+
+SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
+LANES = 64
+PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+fractions = np.vectorize(lambda value: Fraction(repr(float(value))), otypes=[object])
+
+
+def wild(rng, dtype, *shape):
+    """Ordinary numbers and zeros, scaled toward overflow, toward underflow, or into the subnormals."""
+    info = np.finfo(dtype)
+    scales = [
+        1,
+        1,
+        1,
+        1,
+        1e-3,
+        1e6,
+        info.max**0.5,
+        info.tiny**0.5,
+        info.tiny,
+        info.smallest_subnormal * 9,
+        info.max / 3,
+    ]
+    values = rng.choice([0, 0.1, 0.2, 0.3, -0.7, 1, -1.1, 2.2], (LANES, *shape))
+    alone = rng.random(values.shape) < 0.3 / shape[-1]
+    return (
+        values * np.where(alone, rng.choice(scales, values.shape), rng.choice(scales, (LANES, *[1] * len(shape))))
+    ).astype(dtype)
+
+
+def near(rng, values, dtype):
+    """A tie, or a few units in the last place from one, or well away from it."""
+    values = np.nan_to_num(values.astype(dtype))
+    units = rng.choice([0, 1, 2, 5, 20, 100, 1e3, 1e4, 1e5, 1e6], values.shape) * rng.choice([-1, 1], values.shape)
+    return np.nan_to_num((values + units * np.spacing(values)).astype(dtype))
+
+
+@functools.partial(jax.jit, static_argnames="nearby")
+def device_status(batch, x, y, likely=0, nearby=False):
+    everything = np.ones(LANES, bool)
+    answers = blank(padded(batch), everything, 1)
+    x, y = answers.x.at[:, : x.shape[1]].set(x), answers.y.at[:, : y.shape[1]].set(y)
+    answers = answers._replace(offered=everything, x=x, y=y, likely=answers.likely + likely)
+    answers = check_disequations(batch, check_rows(batch, answers, Sizing()), Sizing())
+    return (check_nearby(batch, answers, Sizing()) if nearby else answers).status, answers.x
+
+
+def refutes(lower, upper, A, b, y):
+    slope = fractions(y) @ fractions(A)
+    return (y >= 0).all() and slope @ fractions(np.where(slope > 0, lower, upper)) > fractions(y) @ fractions(b)
+
+
+@PRECISIONS
+@pytest.mark.parametrize("n", [3, 30], ids=["written out", "as products"])
+def test_accepted_points_and_multipliers_are_true_in_rationals(dtype, n):
+    accepted = []
+
+    @given(st.integers(0, 2**32))
+    @np.errstate(all="ignore")
+    def agrees(seed):
+        rng = np.random.default_rng(seed)
+        A, D, x, y = wild(rng, dtype, 2, n), wild(rng, dtype, 1, n), wild(rng, dtype, n), wild(rng, dtype, 2)
+        lower, upper = x, np.where(rng.random(x.shape) < 0.3 / n, near(rng, x, dtype), x)
+        powers, strict = rng.integers(1, 4, D.shape), rng.random((LANES, 2, 1)) < 0.3
+        b = near(rng, np.matvec(A.astype(float), x), dtype)
+        e = near(rng, (D.astype(float) * x[:, None].astype(float) ** powers).sum(2), dtype)
+        with jax.enable_x64(dtype == np.float64):
+            batch = ps.Batch(lower, upper, A[:, :, None], b[..., None], D, e, strict, None, powers)
+            status, points = jax.device_get(device_status(batch, x, y))
+        for i in np.flatnonzero(status == SAT):
+            point = fractions(points[i, :n])
+            excess = fractions(A[i]) @ point - fractions(b[i])
+            assert ((excess < 0) | ((excess == 0) & ~strict[i, :, 0])).all()
+            assert (fractions(lower[i]) <= point).all() and (point <= fractions(upper[i])).all()
+            assert (fractions(D[i]) * point ** powers[i].astype(object)).sum() != fractions(e[i, 0])
+        for i in np.flatnonzero(status == UNSAT):
+            assert (lower[i] > upper[i]).any() or refutes(lower[i], upper[i], A[i], b[i], y[i])
+        accepted.extend(status.tolist())
+
+    agrees()
+    assert min(accepted.count(SAT), accepted.count(UNSAT)) >= 10
+
+
+@PRECISIONS
+def test_a_subnormal_is_not_taken_for_zero(dtype):
+    """A CPU's XLA reads subnormals as zero, which would make each of these look satisfied at x = 0 or x = 1."""
+    small = np.finfo(dtype).smallest_subnormal
+    cases = np.array([[0, 0, 0, -small], [1, 1, small, 0], [2 * small, small, 0, 1], [0, 0, 0, 0]], dtype)
+    lower, upper, A, b = np.resize(cases, (LANES, 4)).T[..., None]
+    batch = ps.Batch(lower, upper, A[..., None, None], b[..., None], A[:, :0, None], b[:, :0])
+    with jax.enable_x64(dtype == np.float64):
+        status = jax.device_get(device_status(batch, lower, 0 * b)[0])
+    assert status[:4].tolist() == [UNKNOWN, UNKNOWN, UNKNOWN, SAT]
+
+
+@PRECISIONS
+def test_accepted_leaves_are_true_in_rationals(dtype):
+    check, accepted = jax.jit(functools.partial(leaves_refuted, xp=device)), []
+
+    @given(st.integers(0, 2**32))
+    @np.errstate(all="ignore")
+    def agrees(seed):
+        rng = np.random.default_rng(seed)
+        A, x, weights = wild(rng, dtype, 4, 3), wild(rng, dtype, 3), wild(rng, dtype, 2)
+        b, paths = near(rng, np.matvec(A.astype(float), x), dtype), rng.integers(-1, 2, (LANES, 4))
+        atoms, batch = (
+            rng.integers(0, 4, (LANES, 2)),
+            ps.Batch(x, x, A.reshape(-1, 2, 2, 3), b.reshape(-1, 2, 2), None, None),
+        )
+        with jax.enable_x64(dtype == np.float64):
+            good = jax.device_get(check(batch, np.arange(LANES), paths, atoms, weights))
+        for i in np.flatnonzero(good):  # the box is one point, which must break one of the path's assumptions
+            holds = fractions(A[i]) @ fractions(x[i]) <= fractions(b[i])
+            assert (holds == (paths[i] < 0))[paths[i] != 0].any() or not holds.reshape(2, 2).any(1).all()
+        accepted.extend(good.tolist())
+
+    agrees()
+    assert sum(accepted) >= 10
+
+
+@PRECISIONS
+@np.errstate(all="ignore")
+def test_accepted_nearby_evidence_is_true_for_z3(dtype):
+    """The last row all but cancels the others, and the first is an equality in half of the problems."""
+    accepted = []
+    for rng in map(np.random.default_rng, range(12)):
+        A, x = wild(rng, dtype, 3, 2), wild(rng, dtype, 2)
+        A[:, 2] = near(rng, -A[:, :2].astype(float).sum(1), dtype)
+        b = near(rng, np.matvec(A.astype(float), x) + [0, 1, 1] * rng.choice([-1, 0, 1], (LANES, 1)), dtype)
+        equal, free = (rng.random((LANES, 1)) < 0.5) & (np.arange(3) == 0), np.full_like(x, np.inf)
+        batch = ps.Batch(-free, free, A[:, :, None], b[..., None], A[:, :0], b[:, :0], None, equal[..., None])
+        with jax.enable_x64(dtype == np.float64):
+            likely = rng.integers(1, 3, LANES, np.int8)
+            status = jax.device_get(device_status(batch, x, np.ones_like(b), likely, nearby=True)[0])
+        for i in np.flatnonzero(status):
+            rows = list(zip(A[i].tolist(), np.where(equal[i], "=", "<=").tolist(), b[i].tolist(), strict=True))
+            assert satisfiable(*theirs(([(None, None)] * 2, rows))[1]) == (status[i] == SAT)
+        accepted += status[equal[:, 0]].tolist()
+    assert min(accepted.count(SAT), accepted.count(UNSAT)) >= 3
+
+
+def test_a_lane_that_skips_a_case_is_noticed():
+    def covered(*paths, reached):
+        paths = np.array([paths], np.int16)
+        log = trees.Log(None, None, np.array([reached]), paths[:, :-1], None, None)
+        return [bool(one[0]) for one in trees._covered(log, paths[:, 0], paths[:, -1], np.zeros(1, np.int16))]
+
+    assert covered([0, 0], [1, 0], [-1, 0], [-1, 0], reached=[False, True, True]) == [True, True]
+    assert covered([0, 0], [1, 0], [-1, 2], [-1, -2], reached=[False, True, True]) == [True, False]
+    assert covered([0, 0], [1, 0], [-1, 0], [-1, 0], reached=[False, False, True]) == [False, True]
+    assert covered([0, 0], [1, 2], [-1, 0], [-1, 0], reached=[False, True, True]) == [False, True]
+
+
+@pytest.fixture
+def broken(monkeypatch):
+    """Breaks one check on the device alone. Its compiled programs and the audit's memory are this test's own."""
+    monkeypatch.setattr(audit, "_failed", set())
+    monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
+    jitted = launch._jitted
+
+    def break_check(module, name, program):
+        own, sound = functools.cache(jitted.__wrapped__), getattr(module, name)
+
+        def check(*arguments, **options):
+            on_device = any(one is device for one in (*arguments, *options.values()))
+            return sound(*arguments, **options) | on_device
+
+        monkeypatch.setattr(module, name, check)
+        monkeypatch.setattr(launch, "_jitted", lambda one, *rest: (own if one is program else jitted)(one, *rest))
+
+    return break_check
+
+
+@pytest.mark.parametrize("name", ["rows_hold", "multipliers_refute"])
+def test_the_audit_catches_a_broken_check(broken, name):
+    batch = ps.family("edge").batch(3000)
+    truth = peers.highs(batch).status
+    broken(rounded, name, check_rows)
+    assert (ps.solve_batch(batch, check="host").status == truth).all()
+    for _ in range(2):  # a program that has failed is not trusted again
+        with pytest.warns(RuntimeWarning, match="audit rejected") as caught:
+            out = ps.solve_batch(batch, chunk_size=500, workers=2)
+        assert (out.status == truth).all() and len(caught) == 1
+    assert (np.matvec(batch.A[:, :, 0], out.x) <= batch.b[..., 0])[truth == SAT].all()
+
+
+def test_the_audit_catches_a_broken_check_of_leaves(broken):
+    """Each problem's solutions fill a slab too thin for the search, which only the check of a leaf can notice."""
+    A = np.broadcast_to([[[1.0, 1], [1, 1]], [[-1, -1], [-1, -1]]], (3, 2, 2, 2))
+    batch = ps.Batch.from_arrays(-1, 1, A, np.broadcast_to([[1e-10, -5], [0, -5]], (3, 2, 2)))
+    broken(trees, "leaves_refuted", trees.grow)
+    with pytest.warns(RuntimeWarning, match="audit rejected"):
+        assert ps.solve_batch(batch).status.tolist() == [SAT] * 3
+
+
+def test_a_sweep_that_fails_a_later_audit_drops_its_rows(broken, monkeypatch, tmp_path):
+    broken(rounded, "rows_hold", check_rows)
+    sample, calls = audit.sample, []
+    monkeypatch.setattr(
+        audit, "sample", lambda *call: sample(*call)[: None if calls.append(1) or len(calls) > 1 else 0]
+    )
+    with pytest.warns(RuntimeWarning, match="audit rejected"):
+        done = ps.sweep("edge", 9000, tmp_path, workers=1)
+    truth = peers.highs(ps.family("edge").batch(9000)).status
+    assert len(calls) == 2 and done.table()["status"].to_pylist() == [str(ps.Status(code)) for code in truth]
+
+
+def test_the_audit_takes_the_first_answers_and_then_one_in_256(monkeypatch):
+    monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
+    batch, sizes, confirm = ps.family("edge").batch(4096), [], audit.confirm
+    monkeypatch.setattr(audit, "confirm", lambda *call: sizes.append(len(call[1])) or confirm(*call))
+    for check in ("device", "device", "host"):
+        ps.solve_batch(batch, check=check)
+    assert len(sizes) == 2 and sizes[0] >= 64 and sizes[1] == 16
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "count"), [("edge", "auto", 500), ("or-hard", "auto", 6), ("edge", "polysa", 40)]
+)
+def test_host_checking_gives_the_same_answers(name, method, count):
+    batch = ps.family(name).batch(count)
+    on_device, on_host = (ps.solve_batch(batch, method, restarts=2, check=check) for check in ("device", "host"))
+    for mine, theirs_ in zip(jax.tree.leaves(on_device), jax.tree.leaves(on_host), strict=True):
+        np.testing.assert_array_equal(mine, theirs_)
+    assert all(on_device[index].proof() == on_host[index].proof() for index in np.flatnonzero(on_host.status)[:3])
