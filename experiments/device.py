@@ -1,5 +1,6 @@
 """How much of the work the device does, and what `traced` makes of it."""
 
+import functools
 import statistics
 import tempfile
 import time
@@ -48,7 +49,7 @@ def host_share(options):
 
 
 def in_a_trace(options):
-    """`jax.jit(jax.vmap(traced.solve))` beside `solve_batch`, in turns, from the same NumPy arrays."""
+    """`jax.jit(jax.vmap(traced.solve))` beside `solve_batch`, in turns, on the same problems."""
     rows, solve = [], jax.jit(jax.vmap(traced.solve))
     cases = [("edge", 16384, False), ("edge", 16384, True), ("wide", 1024, False), ("wide", 1024, True)]
     for name, count, double in [("edge", 8, False)] if options.quick else [*cases, ("or-hard", 96, False)]:
@@ -63,9 +64,19 @@ def in_a_trace(options):
 
         (status, first), truth = peers.clocked(in_jax), on_host()
         cross_check("solve_batch", status, truth)
-        rounds = [(warm(in_jax, 1)[1], warm(on_host, 1)[1]) for _ in range(5)]
-        ours, reference = map(statistics.median, zip(*rounds, strict=True))
+        with jax.enable_x64(double):
+            resident = functools.partial(in_jax, jax.device_put(batch))
+        rounds = [[warm(function, 1)[1] for function in (in_jax, resident, on_host)] for _ in range(5)]
+        *ours, reference = map(statistics.median, zip(*rounds, strict=True))
         decided = f"{(status != ps.Status.UNKNOWN).mean():.2%}"
         precision = "float64" if double else "float32"
-        rows.append([name, precision, decided, duration(ours / count), times(reference / ours), duration(first)])
-    return table(["family", "precision", "decided", "time", "speed beside `solve_batch`", "first call"], rows)
+        rows.append(
+            [
+                name,
+                precision,
+                decided,
+                *(f"{duration(one / count)} ({times(reference / one)})" for one in ours),
+                duration(first),
+            ]
+        )
+    return table(["family", "precision", "decided", "from NumPy arrays", "from JAX arrays", "first call"], rows)

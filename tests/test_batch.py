@@ -11,7 +11,8 @@ import polysa_jax as ps
 from experiments import peers
 from polysa_jax.exact import evidence
 from polysa_jax.proof import rounded
-from polysa_jax.solvers import leaves, ledger, verdicts
+from polysa_jax.solvers import launch, ledger, verdicts
+from polysa_jax.traced import trees
 
 SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
 
@@ -66,10 +67,13 @@ def test_answers_do_not_depend_on_the_batch_around_them(name, method, count):
 
 
 def test_a_hard_problem_spreads_over_lanes(monkeypatch):
-    widths, watch = [], leaves.Watcher.__call__
-    monkeypatch.setattr(
-        leaves.Watcher, "__call__", lambda *call: widths.append(np.sum(call[1].block.busy.tolist())) or watch(*call)
-    )
+    widths, call = [], launch.Launcher.__call__
+
+    def watched(self, program, *chunks, **options):
+        widths.extend([sum(chunks[0].block.busy.tolist())] if program is trees.harvest else [])
+        return call(self, program, *chunks, **options)
+
+    monkeypatch.setattr(launch.Launcher, "__call__", watched)
     monkeypatch.setattr(ledger, "solve_exactly", lambda *_, **__: pytest.fail("the lanes' tree was rejected"))
     result = ps.solve_batch(ps.Family(12, 12, t=6, tightness=1.65).batch(1, start=1))[0]
     assert result.status == UNSAT

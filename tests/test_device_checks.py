@@ -165,7 +165,7 @@ def test_accepted_nearby_evidence_is_true_for_z3(dtype):
 def test_a_lane_that_skips_a_case_is_noticed():
     def covered(*paths, reached):
         paths = np.array([paths], np.int16)
-        log = trees.Log(None, None, np.array([reached]), paths[:, :-1], None, None)
+        log = trees.Log(None, np.array([reached]), paths[:, :-1], None, None)
         return [bool(one[0]) for one in trees._covered(log, paths[:, 0], paths[:, -1], np.zeros(1, np.int16))]
 
     assert covered([0, 0], [1, 0], [-1, 0], [-1, 0], reached=[False, True, True]) == [True, True]

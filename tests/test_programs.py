@@ -59,7 +59,7 @@ def test_an_accelerators_sweep_compiles_little_and_moves_little(accelerator, tmp
     with compilations() as names:
         ps.sweep(family, count, tmp_path / "first", method=method, restarts=2, workers=1)
     assert "jit(draw)" in names or method != "auto"
-    assert max(collections.Counter(names).values()) <= 2, names
+    assert max(collections.Counter(names).values()) <= 2, sorted(names)
     with compilations() as names, counted_transfers() as moved:
         done = ps.sweep(family, count + 77, tmp_path / "second", method=method, restarts=2, seed=1, workers=1)
     assert not names and 0 < moved["answers"] < 64 * count
@@ -103,9 +103,8 @@ def test_sizes_follow_the_accelerators_memory_and_not_the_threads(monkeypatch, a
     assert len(most) > 8 and max(most) <= launch.CHUNKS_AT_ONCE
 
 
-def test_every_program_lowers_for_cuda_without_a_callback(accelerator, lowered_for_cuda, monkeypatch, tmp_path):
-    monkeypatch.setattr(search, "_rehearsed", set())
-    ps.sweep([SMALL, CLAUSES], 50, tmp_path, method=["auto", FEW_POINTS], restarts=2, workers=1)
+def test_every_program_lowers_for_cuda_without_a_callback(accelerator, lowered_for_cuda, tmp_path):
+    ps.sweep([SMALL, CLAUSES], 200, tmp_path, method=["auto", FEW_POINTS], restarts=2, workers=1)
     ps.solve_batch(SMALL.batch(20), "hsa")
     ps.domains(SMALL.batch(20))
     ps.sample(SMALL.problem(int(ps.solve_batch(SMALL.batch(20)).status.argmin())), 3)
@@ -220,6 +219,7 @@ def test_jumps_are_sums_of_powers():
 def test_compiling_is_not_recorded_as_solving(monkeypatch, tmp_path):
     """The clock moves only while a program is compiled, and by a tiny step when it is read."""
     now, jitted = [0.0], launch._jitted
+    monkeypatch.setattr(search, "rehearse", lambda *_: None)
 
     def clock():
         now[0] += 1e-6

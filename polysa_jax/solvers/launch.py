@@ -6,17 +6,19 @@ import contextlib
 import functools
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from polysa_jax.model.budget import OutOfMemory
+from polysa_jax.model.budget import OutOfMemory, usable_cores
 from polysa_jax.solvers import devices
 from polysa_jax.solvers.buffers import aligned
 from polysa_jax.solvers.settings import Settings
+from polysa_jax.traced import trees
 from polysa_jax.traced.lanes import Sizing, State
 
 _Result = TypeVar("_Result")
@@ -30,7 +32,7 @@ _IN_FLIGHT = 4
 """A short queue of blocks keeps the device busy, and limits prompt."""
 
 _compiled: set[Hashable] = set()
-_compiling = threading.Lock()
+_compiler = threading.Lock()
 _accelerator_turns = threading.Semaphore(CHUNKS_AT_ONCE)
 _halvings: dict[Hashable, int] = {}
 
@@ -48,14 +50,27 @@ def compile_seconds() -> float:
     return _thread.compile_seconds
 
 
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """One thread at a time, so that no program is compiled twice."""
+    began = time.perf_counter()
+    with _compiler:
+        yield
+    _thread.compile_seconds += time.perf_counter() - began
+
+
 @functools.cache
-def _cpu_options() -> dict[str, Any]:
-    """Full-width vectors, and fewer LLVM passes: they cost compile time and make these loops no faster."""
+def _cpu_options(branching: bool) -> dict[str, Any]:
+    """Full-width vectors, and fewer LLVM passes: they cost compile time and make these loops no faster.
+
+    The tree search is hundreds of tiny loops, which XLA's older emitters compile in half the time and run no slower.
+    """
     options = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+    options |= {"xla_cpu_use_fusion_emitters": False} if branching else {}
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases
-        return {}
+        return _cpu_options(False) if branching else {}
     return options
 
 
@@ -78,7 +93,7 @@ def _jitted(program: Callable[..., Any], static: tuple[tuple[str, Any], ...], ki
         call = jax.shard_map(
             call, mesh=split.mesh, in_specs=(split.spec, split.spec, whole.spec), out_specs=split.spec, check_vma=False
         )
-    options = _cpu_options() if devices.devices(kind)[0].platform == "cpu" else None
+    options = _cpu_options(program is trees.grow) if devices.devices(kind)[0].platform == "cpu" else None
     return jax.jit(
         call, in_shardings=(split, split, whole), donate_argnums=1, out_shardings=split, compiler_options=options
     )
@@ -115,8 +130,6 @@ class Launcher:
         """One CPU device reads the host's arrays in place."""
         self.shapes: Hashable = None
         """If set, this stands for the shapes of all arguments, which spares looking at them in every call."""
-        self.rehearsing = False
-        """Every loop takes its first turn even with nothing to do, which compiles what a later chunk may need."""
 
     def __call__(
         self,
@@ -130,22 +143,20 @@ class Launcher:
         key = function, self.shapes or signature((chunks, spent, shared))
         if key in _compiled:
             return function(chunks, spent, shared)
-        began = time.perf_counter()
-        with _compiling:
+        with _compiling():
             result = function(chunks, spent, shared)
-        _thread.compile_seconds += time.perf_counter() - began
         _compiled.add(key)
         return result
 
     def has_work(self, left: Any) -> bool:
         """Whether a device counts some problems in `left`, and there is time for them."""
-        return (self.rehearsing or bool(self.download(left).any())) and not self.budget.overrun
+        return bool(self.download(left).any()) and not self.budget.overrun
 
     def repeat(
         self, most: int, step: Callable[[Any, State], State], state: State, left: Callable[[State], Any]
     ) -> State:
         for turn in range(most):
-            if not self.has_work(left(state)) or (turn and self.rehearsing and not self.download(left(state)).any()):
+            if not self.has_work(left(state)):
                 break
             state = step(turn, state)
         return state
@@ -157,9 +168,15 @@ class Launcher:
     def download(self, array: Any) -> np.ndarray:
         return np.asarray(array)
 
+    def page_length(self, arrays: Any) -> int:
+        return max(1, len(jax.tree.leaves(arrays)[0]) // self.devices // _PAGES)
+
+    def page(self, arrays: _Arrays, start: int) -> _Arrays:
+        return self(_pager(type(arrays).__name__), arrays, shared=(np.int32(start),), size=self.page_length(arrays))
+
     def head(self, arrays: _Arrays, rows: int) -> _Arrays:
         """The first `rows` of each device's part of a named tuple's arrays, with the devices as a new leading axis."""
-        size = max(1, len(jax.tree.leaves(arrays)[0]) // self.devices // _PAGES)
+        size = self.page_length(arrays)
 
         def joined(*parts: Any) -> np.ndarray:
             by_device = [
@@ -169,12 +186,9 @@ class Launcher:
 
         if self.shares_memory:
             return jax.tree.map(lambda array: joined(np.asarray(array)[:rows]), arrays)
-        if rows > _FEW_PAGES * size and not self.rehearsing:
+        if rows > _FEW_PAGES * size:
             return jax.tree.map(joined, arrays)
-        starts = map(np.int32, range(0, max(rows, 1), size))
-        return jax.tree.map(
-            joined, *(self(_pager(type(arrays).__name__), arrays, shared=(at,), size=size) for at in starts)
-        )
+        return jax.tree.map(joined, *(self.page(arrays, start) for start in range(0, max(rows, 1), size)))
 
     def read(self, arrays: _Arrays, count: int) -> _Arrays:
         """The entries of a chunk's first problems, in their order. A short batch does not download the rest."""
@@ -203,8 +217,62 @@ class Launcher:
         return buffer
 
 
+class _Rehearsal(Launcher):
+    """Goes through a method on shapes alone, with one turn of each loop, and compiles its programs side by side."""
+
+    def __init__(self, run: Launcher, pool: ThreadPoolExecutor) -> None:
+        vars(self).update(vars(run))
+        self.pool = pool
+        self.jobs: dict[Any, tuple[Any, Future[Any]]] = {}
+
+    def __call__(
+        self,
+        program: Callable[..., Any],
+        *chunks: Any,
+        spent: tuple[Any, ...] = (),
+        shared: tuple[Any, ...] = (),
+        **static: Any,
+    ) -> Any:
+        function = _jitted(program, tuple(static.items()), self.kind)
+        if function not in self.jobs:
+            lowered = function.lower(chunks, spent, shared)
+            self.jobs[function] = lowered.out_info, self.pool.submit(self.compile, lowered)
+        return self.jobs[function][0]
+
+    def compile(self, lowered: Any) -> None:
+        """JAX keeps the result, and finds it again when the program is called."""
+        with devices.placed(self.kind):
+            lowered.compile()
+
+    def has_work(self, left: Any) -> bool:
+        return True
+
+    def repeat(
+        self, most: int, step: Callable[[Any, State], State], state: State, left: Callable[[State], Any]
+    ) -> State:
+        return step(0, state) if most else state
+
+    def head(self, arrays: _Arrays, rows: int) -> _Arrays:
+        return arrays if self.shares_memory else self.page(arrays, 0)
+
+
+def rehearse(run: Launcher, kind: Hashable, method: Callable[[Launcher], Any]) -> None:
+    """The first time for this `kind` of chunk, compile every program that `method` can reach.
+
+    Which of them a chunk needs depends on its problems, and no later chunk should have to wait for one.
+    """
+    if kind in _compiled:
+        return
+    with _compiling(), ThreadPoolExecutor(usable_cores()) as pool:
+        if kind not in _compiled:
+            method(rehearsal := _Rehearsal(run, pool))
+            for _, job in rehearsal.jobs.values():
+                job.result()
+            _compiled.add(kind)
+
+
 @contextlib.contextmanager
-def _turn(run: Launcher) -> Any:
+def _turn(run: Launcher) -> Iterator[None]:
     if run.sizing.memory is None or _thread.has_turn:
         yield
         return

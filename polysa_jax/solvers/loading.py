@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -116,15 +117,17 @@ def _windows(source: Packed, length: int) -> tuple[Batch, Region]:
     return given, Region(**windows)  # type: ignore[arg-type]
 
 
-_jump_tables: dict[Any, tuple[Any, Any]] = {}
+@functools.lru_cache(4)
+def _jump_tables(kind: str | None, length: int, words: int) -> tuple[draw.Wide, draw.Wide]:
+    """They stay on the device from chunk to chunk."""
+    run = Launcher(Settings(device=kind))
+    for_problems = draw.Wide(*(part[run.problems(length)] for part in draw.jumps(length, words)))
+    return run.upload(for_problems), run.upload(draw.jumps(words, 1, first=1), shared=True)
 
 
 def _drawn(run: Launcher, source: Drawn, length: int) -> tuple[Batch, Any]:
     family, words = source.family, source.family.shape.words
-    if (tables := _jump_tables.get(key := (run.kind, length, words))) is None:
-        for_problems = draw.Wide(*(part[run.problems(length)] for part in draw.jumps(length, words)))
-        _jump_tables.clear()  # a sweep finishes one point of its grid before the next
-        tables = _jump_tables[key] = run.upload(for_problems), run.upload(draw.jumps(words, 1, first=1), shared=True)
+    tables = _jump_tables(run.kind, length, words)
     stream = draw.stream_at(source.seed, source.indices.start * words)
     shared = tables[1], stream, np.array([family.d, family.tightness], np.float64)
     return run(draw.draw, tables[0], shared=shared, shape=family.shape, sizing=run.sizing)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from polysa_jax.model.sizes import power_of_two_above
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import audit
 from polysa_jax.solvers.chunks import Chunk, Drawn
-from polysa_jax.solvers.launch import Launcher, signature, within_memory
+from polysa_jax.solvers.launch import Launcher, rehearse, signature, within_memory
 from polysa_jax.solvers.leaves import Watcher
 from polysa_jax.solvers.loading import Loaded, capacity, load
 from polysa_jax.traced import auto, polysa
@@ -26,11 +26,11 @@ from polysa_jax.traced.check import check_disequations
 from polysa_jax.traced.lanes import Sizing
 from polysa_jax.traced.runner import FOREVER
 from polysa_jax.traced.selections import corner_sample
+from polysa_jax.traced.trees import Watch
 
 _WORK_PER_STEP = 4
 """What a step of the tree search counts for in a problem's allowance of work."""
 _FETCHED_AT_ONCE = 32
-_rehearsed: set[Hashable] = set()
 
 
 class Leftovers(NamedTuple):
@@ -84,45 +84,44 @@ class _Search:
         self.precisions = list(map(np.dtype, dict.fromkeys([self.settings.precision, "float64"])))
         self.program = run.kind, run.sizing, self.settings.method, self.settings.precision, run.shapes
         self.has_trees = chunk.source.shape[2] > 1 and not isinstance(self.settings.method, Polysa)
+        self.with_evidence = chunk.verdicts.keeps_evidence or self.settings.check == "host"
         self.watcher = Watcher(run, length) if self.has_trees and self.settings.check == "host" else None
 
-    def blank(self, wanted: Bool[np.ndarray, " B"]) -> Answers:
-        bits = np.packbits(self.run.staged(wanted, self.length, fill=False).reshape(self.run.devices, -1), axis=1)
-        return self.run(start, self.loaded.regions, bits, self.loaded.misdrawn, t=self.chunk.source.shape[2])
+    def blank(self, run: Launcher, wanted: Bool[np.ndarray, " B"]) -> Answers:
+        bits = np.packbits(run.staged(wanted, self.length, fill=False).reshape(run.devices, -1), axis=1)
+        return run(start, self.loaded.regions, bits, self.loaded.misdrawn, t=self.chunk.source.shape[2])
 
-    def searched(self, answers: Answers, watcher: Watcher | None) -> Answers:
+    def searched(self, run: Launcher, answers: Answers, watch: Watch | None) -> Answers:
         most_steps = int(min(self.settings.effort / _WORK_PER_STEP, FOREVER))
-        return auto.searched(self.run, *self.loaded[:2], answers, self.precisions, most_steps, watcher)
+        return auto.searched(run, *self.loaded[:2], answers, self.precisions, most_steps, watch)
 
-    def solve(self) -> None:
-        """Run the method. The first chunk of its kind also compiles whatever a later one may need."""
-        run, (batch, regions, misdrawn), settings = self.run, self.loaded, self.settings
-        with_evidence = self.chunk.verdicts.keeps_evidence or settings.check == "host"
-        kind = self.program, self.restarts > 0, with_evidence
-        run.rehearsing = not settings.alone and kind not in _rehearsed
-        answers, extras = self.blank(self.wanted), {}
+    def run_method(self, run: Launcher, watch: Watch | None) -> tuple[Answers, Report]:
+        (batch, regions, misdrawn), settings = self.loaded, self.settings
+        answers, extras = self.blank(run, self.wanted), {}
         if isinstance(method := settings.method, Polysa):
             n, k, _, _ = self.chunk.source.shape
             starts = functools.partial(polysa.Starts.of, settings.seed, method=method, n=n, k=k)
             options = method, self.restarts, self.precisions, starts, corner_sample(settings.seed, n)
             answers, progress = polysa.solve(run, batch, regions, answers, *options)
-            extras = {
-                "restart": progress.restart,
-                "tried": progress.tried,
-                "cuts": progress.cuts if with_evidence else None,
-            }
+            extras = {"restart": progress.restart, "tried": progress.tried}
+            extras |= {"cuts": progress.cuts} if self.with_evidence else {}
         elif run.has_work((answers := auto.screened(run, batch, regions, answers)).searching):
-            answers = self.searched(answers, self.watcher)
-        self.answers = answers = run(check_disequations, batch, spent=(answers,), sizing=run.sizing)
-        extras |= {"x": answers.x, "y": answers.y} if with_evidence else {}
-        report = Report(answers.status, answers.likely, answers.paused, misdrawn, **extras)
-        self.report = run.read(report, len(self.wanted))
-        if run.rehearsing:
-            self.candidates(np.zeros(1, int))
-            if self.has_trees:
-                self.searched(self.blank(np.zeros_like(self.wanted)), Watcher(run, self.length))
-            _rehearsed.add(kind)
-        run.rehearsing = False
+            answers = self.searched(run, answers, watch)
+        answers = run(check_disequations, batch, spent=(answers,), sizing=run.sizing)
+        extras |= {"x": answers.x, "y": answers.y} if self.with_evidence else {}
+        return answers, Report(answers.status, answers.likely, answers.paused, misdrawn, **extras)
+
+    def with_every_download(self, run: Launcher) -> None:
+        answers, report = self.run_method(run, lambda leaves, *_: run.head(leaves, 1))
+        run.head(report, 1)
+        if not self.with_evidence:
+            run(pick, answers.x, answers.y, shared=(np.zeros(_FETCHED_AT_ONCE, np.int32),))
+
+    def solve(self) -> None:
+        if not self.settings.alone:
+            rehearse(self.run, (self.program, self.restarts > 0, self.with_evidence), self.with_every_download)
+        self.answers, report = self.run_method(self.run, self.watcher)
+        self.report = self.run.read(report, len(self.wanted))
 
     def candidates(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`x` and `y` of these problems. Only they are downloaded, unless the report has them all."""
@@ -143,7 +142,7 @@ class _Search:
             return []
         if (watcher := self.watcher) is None:
             watcher = Watcher(self.run, self.length)
-            self.searched(self.blank(np.isin(np.arange(len(self.wanted)), indices)), watcher)
+            self.searched(self.run, self.blank(self.run, np.isin(np.arange(len(self.wanted)), indices)), watcher)
             self.settings.budget.tick()
         _, k, t, _ = self.chunk.source.shape
         return [watcher.refutation(index, k * t) for index in indices.tolist()]

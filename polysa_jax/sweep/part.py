@@ -113,39 +113,38 @@ class Options(NamedTuple):
 
 def _solved(problems: Drawn, settings: Settings, status: np.ndarray | None = None) -> Verdicts:
     """Verdicts without evidence. A problem that has a `status` already keeps it."""
-    verdicts = Verdicts.blank(len(problems), 0, 0)
+    from polysa_jax.solvers.loading import chunk_size
+
+    verdicts, size = Verdicts.blank(len(problems), 0, 0), chunk_size(problems.shape, settings, drawn=True)
     if status is not None:
         verdicts.status[:] = status
-    engine.run([engine.Job(lambda: problems, verdicts)], settings)
+    for span in (slice(start, start + size) for start in range(0, len(problems), size)):
+        engine.run([engine.Job(functools.partial(problems.part, span), part := verdicts.part(span))], settings)
+        part.evidence[part.status != int(Status.UNKNOWN)] = None  # only reasons are stored, and a tree can be large
     return verdicts
 
 
 def run_part(point: GridPoint, span: Span, options: Options, limit: float | None) -> Part | Failure:
     """Solve a range of problems. The time spent compiling counts neither as solving nor toward the next part's size."""
     from polysa_jax.solvers.launch import compile_seconds
-    from polysa_jax.solvers.loading import chunk_size
 
     def clock() -> float:
         return time.perf_counter() - compile_seconds()
 
     seed, precision, device, check = options
     settings = Settings.of(point.method, point.restarts, seed, limit, precision, device, check)
-    size = chunk_size(point.family.shape[:4], settings, drawn=True)
-    began, chunks, seconds = clock(), [], 0.0
-    for start in range(span.start, span.stop, size):
-        problems, before = Drawn(point.family, seed, range(start, min(start + size, span.stop))), clock()
-        truth = found = _solved(problems, settings)
-        seconds += clock() - before
-        if not isinstance(point.method, Auto) and not found.status.all():  # a miss is an unknown that has a solution
-            truth = _solved(problems, replace(settings, method=Auto()), found.status)
-        if settings.distrust.is_set():
-            return Failure.AUDIT
-        if settings.budget.expired:
-            return Failure.TIME_LIMIT
-        restart = np.where(found.status == int(Status.SAT), found.restart, np.int32(-1))
-        chunks.append((found.status, truth.status, restart, found.selections, found.evidence))
-    status, true_status, restart, selections, evidence = map(np.concatenate, zip(*chunks, strict=True))
-    reasons = [outcome.reason for outcome in evidence[status == int(Status.UNKNOWN)]]
+    problems, began = Drawn(point.family, seed, range(span.start, span.stop)), clock()
+    truth = found = _solved(problems, settings)
+    seconds = clock() - began
+    if not isinstance(point.method, Auto) and not found.status.all():  # a miss is an unknown that has a solution
+        truth = _solved(problems, replace(settings, method=Auto()), found.status)
+    if settings.distrust.is_set():
+        return Failure.AUDIT
+    if settings.budget.expired:
+        return Failure.TIME_LIMIT
+    status, true_status, selections = found.status, truth.status, found.selections
+    restart = np.where(status == int(Status.SAT), found.restart, np.int32(-1))
+    reasons = [outcome.reason for outcome in found.evidence[status == int(Status.UNKNOWN)]]
     columns = {"index": np.arange(span.start, span.stop), "status": status, "truth": true_status}
     columns |= {"restart": restart, "selections": selections}
     tally: dict[str, Any] = {str(kind): int(np.count_nonzero(status == int(kind))) for kind in Status}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -154,7 +154,7 @@ def searched(
     answers: Answers,
     precisions: Sequence[Any],
     most_steps: int = FOREVER,
-    watch: Callable[[trees.Log], None] | None = None,
+    watch: trees.Watch | None = None,
 ) -> Answers:
     """The answers after a complete search in each precision in turn, for what the last one left unproved.
 

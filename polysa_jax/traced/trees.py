@@ -28,7 +28,7 @@ from polysa_jax.traced.lanes import Block, Sizing, count, for_blocks
 from polysa_jax.traced.namespace import device
 from polysa_jax.traced.runner import FOREVER, Runner
 
-_SOLO_ROUNDS = 8
+_SOLO_ROUNDS = 16
 """Most problems end within so many rounds, and a second lane would only do work that a solution makes needless."""
 _ROUNDS_PER_DOUBLING = 2
 _MAX_TASKS = 64
@@ -44,12 +44,23 @@ class Log(NamedTuple):
     """The leaves of one round, as the checker saw them."""
 
     block: Block
-    first: Bool[Array, " lanes"]
-    """This was the problem's first round."""
     reached: Bool[Array, "lanes steps"]
     paths: Int[Array, "lanes steps m"]
     atoms: Int[Array, "lanes steps n+1"]
     weights: Float[Array, "lanes steps n+1"]
+
+
+class Harvest(NamedTuple):
+    """The leaves of one round for the host, packed at the front of these arrays."""
+
+    problems: Int[Array, " leaves"]
+    paths: Int[Array, "leaves m"]
+    atoms: Int[Array, "leaves n+1"]
+    weights: Float[Array, "leaves n+1"]
+
+
+Watch = Callable[[Harvest, Int[Array, " 1"], Any], Any]
+"""It is given each round's leaves, their number, and the precision of the search."""
 
 
 class Forest(NamedTuple):
@@ -83,7 +94,6 @@ def plant(regions: Region, answers: Answers, sizing: Sizing) -> Forest:
     slots, zeros, idle = min(lanes, _MAX_TASKS), jnp.zeros(size, jnp.int32), jnp.zeros(lanes, bool)
     log = Log(
         Block(jnp.zeros(lanes, jnp.int32), idle),
-        idle,
         jnp.zeros((lanes, steps), bool),
         jnp.zeros((lanes, steps, m), jnp.int16),
         jnp.zeros((lanes, steps, n + 1), jnp.int32),
@@ -123,7 +133,7 @@ class _Team(NamedTuple):
 
 def _fill(forest: Forest) -> tuple[Block, _Team]:
     """Give the lanes to the first open problems, as far as all of a problem's tasks fit."""
-    (size, slots), lanes = forest.floors.shape, len(forest.log.first)
+    (size, slots), lanes = forest.floors.shape, len(forest.log.reached)
     ends, lane = jnp.cumsum(forest.tasks, dtype=jnp.int32), lax.iota(jnp.int32, lanes)
     owners = jnp.minimum(jnp.searchsorted(ends, lane, side="right"), size - 1).astype(jnp.int32)
     busy = (lane < ends[owners]) & (ends[owners] <= lanes)
@@ -133,14 +143,14 @@ def _fill(forest: Forest) -> tuple[Block, _Team]:
     return Block(owners, busy), _Team(jnp.where(busy, lane - first, 0), mates, places < forest.tasks[owners][:, None])
 
 
-def _logged(block: Block, first: Array, found: branch.Round, regions: Region) -> Log:
+def _logged(block: Block, found: branch.Round, regions: Region) -> Log:
     """The round's leaves, with multipliers for the original atoms. The checker needs none for bounds."""
     reached, paths, numbers, weights = found.leaves
     atoms, lane = jnp.maximum(numbers, 0), lax.iota(jnp.int32, len(reached))[:, None, None]
     signed = jnp.where(jnp.take_along_axis(paths, atoms, 2) < 0, -weights, weights)
     kept = (numbers >= 0) & ((signed > _NOISE) | regions.equal[lane, atoms])
     weights = jnp.where(kept, weights / found.norm[lane, atoms], 0).astype(regions.A.dtype)
-    return Log(block, first, reached & block.busy[:, None], paths, atoms, weights)
+    return Log(block, reached & block.busy[:, None], paths, atoms, weights)
 
 
 def _leaves_hold(log: Log, regions: Region, t: int, sizing: Sizing) -> Bool[Array, " lanes"]:
@@ -182,7 +192,7 @@ def _round(
     paths, floors = forest.paths[block.problems, team.slot], forest.floors[block.problems, team.slot]
     found = jax.vmap(lambda *lane: branch.search(*lane, t, steps))(with_precision(own, dtype), paths, floors)  # type: ignore[call-arg]
 
-    log = _logged(block, rounds == 0, found, own)
+    log = _logged(block, found, own)
     steady, exhausted = _covered(log, paths, found.path, floors)
     solved, going = found.status == branch.FOUND, (found.status != branch.FOUND) & ~exhausted
     depth, other, splits_soundly = _split(found.path, floors)
@@ -244,6 +254,13 @@ def grow(
     return lax.while_loop(lambda state: (state[0] < rounds) & (state[2].growing[0] > 0), next_round, first)[1:]
 
 
+def harvest(log: Log) -> tuple[Harvest, Int[Array, " 1"]]:
+    """The leaves in a log, and their number. Most steps reach none."""
+    lane, step = jnp.nonzero(log.reached, size=log.reached.size)
+    paths, atoms, weights = (part[lane, step] for part in (log.paths, log.atoms, log.weights))
+    return Harvest(log.block.problems[lane], paths, atoms.astype(jnp.int16), weights), count(log.reached.ravel())
+
+
 def search(
     run: Runner,
     regions: Region,
@@ -251,7 +268,7 @@ def search(
     t: int,
     dtype: Any,
     most_steps: int,
-    watch: Callable[[Log], None] | None,
+    watch: Watch | None,
 ) -> Answers:
     """Search every unproved problem to its end, or for `most_steps`. Points are only offered."""
     limits = np.int32(_ROUNDS_PER_CALL if watch is None else 1), np.int32(most_steps)
@@ -259,7 +276,7 @@ def search(
     def step(_: Any, state: tuple[Answers, Forest]) -> tuple[Answers, Forest]:
         state = run(grow, regions, spent=state, shared=limits, t=t, dtype=dtype, sizing=run.sizing)
         if watch is not None:
-            watch(state[1].log)
+            watch(*run(harvest, state[1].log), dtype)  # type: ignore[call-arg]
         return state
 
     first = answers, run(plant, regions, answers, sizing=run.sizing)
