@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 import time
+import types
 
 import numpy as np
 import pytest
@@ -10,8 +11,9 @@ from support import python
 import polysa_jax as ps
 from experiments import peers
 from polysa_jax.exact import evidence
+from polysa_jax.model import budget
 from polysa_jax.proof import rounded
-from polysa_jax.solvers import launch, ledger, verdicts
+from polysa_jax.solvers import audit, launch, ledger, verdicts
 from polysa_jax.traced import trees
 
 SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
@@ -75,10 +77,27 @@ def test_a_hard_problem_spreads_over_lanes(monkeypatch):
 
     monkeypatch.setattr(launch.Launcher, "__call__", watched)
     monkeypatch.setattr(ledger, "solve_exactly", lambda *_, **__: pytest.fail("the lanes' tree was rejected"))
-    result = ps.solve_batch(ps.Family(12, 12, t=6, tightness=1.65).batch(1, start=1))[0]
-    assert result.status == UNSAT
-    assert max(widths) > 1
+    out = ps.solve_batch(ps.family("or-hard").batch(40, seed=1), check="host")
+    assert widths[0] == max(widths), "the lanes are refilled while problems wait"
+    for index in np.flatnonzero(out.status == UNSAT):
+        widths.clear()
+        result = ps.solve_batch(ps.family("or-hard").batch(1, seed=1, start=index), check="host")
+        if max(widths) > 1:
+            break
+    assert max(widths) > 1 and (result := result[0]).proof() == out[index].proof()
     assert {step["step"] for step in result.proof()["steps"]} == {"split", "branch", "farkas"}
+
+
+def test_a_time_limit_keeps_the_trees_that_were_finished(monkeypatch):
+    """The clock stands still until the tree search has made some calls, and then jumps just past the limit."""
+    batch, call, calls = ps.family("or-hard").batch(96, seed=1), launch.Launcher.__call__, []
+    whole = ps.solve_batch(batch)
+    monkeypatch.setattr(launch.Launcher, "__call__", lambda *a, **k: calls.append(a[1]) or call(*a, **k))
+    monkeypatch.setattr(budget, "time", types.SimpleNamespace(monotonic=lambda: 10.5 * (calls.count(trees.grow) >= 2)))
+    monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
+    cut = ps.solve_batch(batch, time_limit=10)
+    assert min(cut.counts.values()) > 0 and ((cut.status == whole.status) | (cut.status == UNKNOWN)).all()
+    assert all("time limit" in reason for reason in cut.reasons[cut.status == UNKNOWN])
 
 
 def test_float32_search_gives_the_same_verdicts():

@@ -45,6 +45,12 @@ class Budget:
         trial.work = work
         return trial
 
+    def extended(self, seconds: float) -> Budget:
+        """The same, with a later deadline."""
+        longer = copy.copy(self)
+        longer.deadline += seconds
+        return longer
+
     @property
     def expired(self) -> bool:
         return time.monotonic() >= self.deadline

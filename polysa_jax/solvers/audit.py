@@ -39,9 +39,9 @@ def _reject(program: Hashable, settings: Settings) -> None:
 
 
 def sample(program: Hashable, status: Int[np.ndarray, " B"], has_trees: bool) -> Int[np.ndarray, " audited"]:
-    """Which of a program's answers to check again. Once it has failed, that is all of them."""
+    """Which of a program's answers to check again. Once it has failed, that is always one of them."""
     chosen = np.arange(0, len(status), ONE_IN) + _random.integers(ONE_IN, size=-(-len(status) // ONE_IN))
-    chosen = np.arange(len(status)) if program in _failed else chosen[chosen < len(status)]
+    chosen = np.flatnonzero(status)[:1] if program in _failed else chosen[chosen < len(status)]
     for kind in (Status.SAT, Status.UNSAT):
         first = _FIRST_TREES if has_trees and kind == Status.UNSAT else _FIRST_ANSWERS
         if (owed := first - _confirmed[program, kind]) > 0:

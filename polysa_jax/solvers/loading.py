@@ -129,7 +129,12 @@ def _drawn(run: Launcher, source: Drawn, length: int) -> tuple[Batch, Any]:
     family, words = source.family, source.family.shape.words
     tables = _jump_tables(run.kind, length, words)
     stream = draw.stream_at(source.seed, source.indices.start * words)
-    shared = tables[1], stream, np.array([family.d, family.tightness], np.float64)
+    shared = (
+        tables[1],
+        stream,
+        np.array([family.d, family.tightness], np.float64),
+        np.int32(-(-len(source) // run.devices)),
+    )
     return run(draw.draw, tables[0], shared=shared, shape=family.shape, sizing=run.sizing)
 
 

@@ -84,6 +84,7 @@ def _sample_then_hsa(chunk: Chunk, left: Leftovers) -> None:
 
 def _give_up_misses(chunk: Chunk, left: Leftovers) -> None:
     _check_candidates(chunk, left)
+    chunk.settings.budget.tick()  # a limit may have cut the runs short
     chunk.verdicts.give_up(left.indices[left.likely == Status.UNKNOWN], _missed(chunk.settings.restarts))
 
 
@@ -211,6 +212,7 @@ def _finish_selections(chunk: Chunk, left: Leftovers) -> None:
     (n, k, t, _), method, verdicts = chunk.source.shape, chunk.settings.method, chunk.verdicts
     assert isinstance(method, Polysa)
     goes_on = _has_hsa_behind(method, n) or (method.selections or k * t) > min(k * t, MAX_SELECTIONS)
+    chunk.settings.budget.tick()  # a limit may have cut the runs short
     handed = (left.likely != Status.UNKNOWN) | goes_on
     for tried in np.unique(verdicts.selections[missed := left.indices[~handed]]).tolist():
         verdicts.give_up(

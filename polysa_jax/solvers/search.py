@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from polysa_jax.exact.evidence import Leaves
 from polysa_jax.kernels.region import Region
 from polysa_jax.methods import Polysa
+from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.sizes import power_of_two_above
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import audit
@@ -28,8 +29,10 @@ from polysa_jax.traced.runner import FOREVER
 from polysa_jax.traced.selections import corner_sample
 from polysa_jax.traced.trees import Watch
 
-_WORK_PER_STEP = 4
-"""What a step of the tree search counts for in a problem's allowance of work."""
+_AUDIT_GRACE = 1.0
+"""Seconds past the time limit for which trees may be searched again for the audit."""
+_WORK_PER_STEP, _WORK_PER_WAVE = 4, 20_000
+"""What a step of the tree search, and a wave of POLYSA's runs, count for in a problem's allowance of work."""
 _FETCHED_AT_ONCE = 32
 
 
@@ -84,6 +87,7 @@ class _Search:
         self.precisions = list(map(np.dtype, dict.fromkeys([self.settings.precision, "float64"])))
         self.program = run.kind, run.sizing, self.settings.method, self.settings.precision, run.shapes
         self.has_trees = chunk.source.shape[2] > 1 and not isinstance(self.settings.method, Polysa)
+        self.most_waves = int(min(self.settings.effort / _WORK_PER_WAVE, FOREVER))
         self.with_evidence = chunk.verdicts.keeps_evidence or self.settings.check == "host"
         self.watcher = Watcher(run, length) if self.has_trees and self.settings.check == "host" else None
 
@@ -102,7 +106,7 @@ class _Search:
             n, k, _, _ = self.chunk.source.shape
             starts = functools.partial(polysa.Starts.of, settings.seed, method=method, n=n, k=k)
             options = method, self.restarts, self.precisions, starts, corner_sample(settings.seed, n)
-            answers, progress = polysa.solve(run, batch, regions, answers, *options)
+            answers, progress = polysa.solve(run, batch, regions, answers, *options, most_waves=self.most_waves)
             extras = {"restart": progress.restart, "tried": progress.tried}
             extras |= {"cuts": progress.cuts} if self.with_evidence else {}
         elif run.has_work((answers := auto.screened(run, batch, regions, answers)).searching):
@@ -143,20 +147,29 @@ class _Search:
         if (watcher := self.watcher) is None:
             watcher = Watcher(self.run, self.length)
             self.searched(self.run, self.blank(self.run, np.isin(np.arange(len(self.wanted)), indices)), watcher)
-            self.settings.budget.tick()
+            self.run.budget.tick()
         _, k, t, _ = self.chunk.source.shape
         return [watcher.refutation(index, k * t) for index in indices.tolist()]
 
-    def audit(self, status: Int[np.ndarray, " B"]) -> None:
-        """Have the host check a sample of these answers. Raises LimitReached if one is wrong."""
-        if len(sample := audit.sample(self.program, status, self.has_trees)):
-            trees, (x, y) = self.trees(sample[status[sample] == Status.UNSAT]), self.candidates(sample)
+    def audit(self, status: Int[np.ndarray, " B"]) -> Int[np.ndarray, " B"]:
+        """The answers that may stand once the host has checked a sample. Raises LimitReached if one is wrong."""
+        sample = audit.sample(self.program, status, self.has_trees)
+        refuted, self.run.budget = status == int(Status.UNSAT), self.settings.budget.extended(_AUDIT_GRACE)
+        try:
+            trees = self.trees(sample[refuted[sample]])
+        except LimitReached:  # there is no time to audit the trees, so none of them counts
+            status, sample, trees = status * ~refuted, sample[~refuted[sample]], []
+        finally:
+            self.run.budget = self.settings.budget
+        if len(sample):
+            x, y = self.candidates(sample)
             audit.confirm(self.program, self.chunk.source.take(sample), self.settings, status[sample], x, y, trees)
+        return status
 
     def record(self, status: Int[np.ndarray, " B"]) -> None:
         """Make these answers of the device verdicts, once they have passed the audit."""
         verdicts, (n, k, t, _) = self.chunk.verdicts, self.chunk.source.shape
-        self.audit(status)
+        status = self.audit(status)
         np.copyto(verdicts.status, status, where=self.wanted)
         if verdicts.keeps_evidence:
             np.copyto(verdicts.x, self.report.x[:, :n], where=(status == int(Status.SAT))[:, None])
@@ -179,7 +192,9 @@ class _Search:
         if settings.check == "device":
             # A point must also pass the clauses that the arrays leave out, which only the host can check.
             self.record(status * (status != int(Status.SAT)) if source.has_rest else status)
-        settings.budget.tick()
+        if isinstance(settings.method, Polysa):
+            needed = polysa.full_waves(settings.method, *source.shape[1:3], self.restarts)
+            paused = (likely == int(Status.UNKNOWN)) & (self.restarts > 0 and needed > self.most_waves)
         misdrawn = self.wanted & (misdrawn is not None and misdrawn)
         left = np.flatnonzero(verdicts.is_open() & ~misdrawn & ~paused)
         (n, k, t, _), likely = source.shape, likely[left]

@@ -7,13 +7,14 @@ give every word at once.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, UInt64
+from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.families import Shape, problems_from
@@ -86,25 +87,33 @@ def draw(
     words: Wide,
     stream: UInt64[Array, "2 2"],
     parameters: Float[Array, " 2"],
+    count: Int[Array, ""],
     shape: Shape,
     sizing: Sizing,
 ) -> tuple[Batch, Bool[Array, " B"]]:
-    """The stream's next problems, and which of them the host must draw because of a near tie.
+    """The stream's next `count` problems in a chunk of B, and which of them the host must draw for a near tie.
 
     `problems` is `jumps(B, shape.words)`, `words` is `jumps(shape.words, 1, first=1)`, and `parameters` holds the
     family's domain length and tightness. B is a power of two.
     """
     size = len(problems.low)
     lanes = min(size, sizing.lanes(shape.words, _CACHED_WORDS))
-    blocks = Wide(*(part.reshape(-1, lanes) for part in problems))
 
-    # Each turn decodes the words that the turn before made. Otherwise XLA would make a word anew for each of its uses.
-    def next_block(raw: Array, following: Wide) -> tuple[Array, tuple[Batch, Array]]:
+    def words_of(number: Array | int) -> Array:
+        return _random_words(
+            Wide(*(lax.dynamic_slice_in_dim(part, number * lanes, lanes) for part in problems)), words, stream
+        )
+
+    def decoded(raw: Array) -> tuple[Batch, Array]:
         draws = lax.bitcast_convert_type(raw, jnp.uint16).reshape(lanes, -1)
         batch, unrounded = problems_from(draws, shape, parameters[0], parameters[1], jnp)
-        near_tie = abs(unrounded - jnp.floor(unrounded) - 0.5) <= _TIE * abs(unrounded)
-        return _random_words(following, words, stream), (batch, near_tie.any((1, 2)))
+        return batch, (abs(unrounded - jnp.floor(unrounded) - 0.5) <= _TIE * abs(unrounded)).any((1, 2))
 
-    first = _random_words(Wide(*(part[0] for part in blocks)), words, stream)
-    drawn = lax.scan(next_block, first, Wide(*(jnp.roll(part, -1, 0) for part in blocks)))[1]
-    return jax.tree.map(lambda array: array.reshape(size, *array.shape[2:]), drawn)
+    # Each turn decodes the words that the turn before made. Otherwise XLA would make a word anew for each of its uses.
+    def next_block(number: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=number * lanes, axis=0)
+        return words_of(number + 1), jax.tree.map(put, state[1], decoded(state[0]))
+
+    first = words_of(0)
+    empty = jax.tree.map(lambda one: jnp.zeros((size, *one.shape[1:]), one.dtype), jax.eval_shape(decoded, first))
+    return lax.fori_loop(0, (count + lanes - 1) // lanes, next_block, (first, empty))[1]

@@ -77,8 +77,9 @@ def for_blocks(
     work: Callable[[Block, State], State],
     state: State,
     repeats: Int[Array, ""] | int = 1,
+    most: int | None = None,
 ) -> State:
-    """Pack the marked problems into blocks, and work on one block after another.
+    """Pack the marked problems into blocks, and work on one block after another, or on the first `most`.
 
     Each problem takes `repeats` neighbouring lanes, a number that must divide `lanes`.
     """
@@ -92,4 +93,5 @@ def for_blocks(
         busy = positions < length
         return work(Block(queue[jnp.where(busy, positions, number * lanes) // repeats], busy), state)
 
-    return lax.fori_loop(jnp.int32(0), (length + lanes - 1) // lanes, next_block, state)
+    blocks = (length + lanes - 1) // lanes
+    return lax.fori_loop(jnp.int32(0), blocks if most is None else jnp.minimum(blocks, most), next_block, state)

@@ -25,8 +25,8 @@ from polysa_jax.model.sizes import bucket
 from polysa_jax.traced import selections
 from polysa_jax.traced.answers import SAT, UNKNOWN, UNSAT, Answers, with_precision
 from polysa_jax.traced.check import check
-from polysa_jax.traced.lanes import Block, Sizing, for_blocks
-from polysa_jax.traced.runner import Runner
+from polysa_jax.traced.lanes import Block, Sizing, count, for_blocks
+from polysa_jax.traced.runner import FOREVER, Runner
 
 MAX_SELECTIONS = 1024
 """The most that the device ranks for a problem. Its table grows with their number times the rows."""
@@ -36,6 +36,8 @@ _BLAME = 0.5
 _MEMORY = 0.9
 """The share of the rows' weights that carries over to the next wave."""
 _CACHED_RUN_CELLS = 1 << 19
+_CELLS_PER_CALL = 1 << 25
+"""A fraction of a second on a CPU, so that the host notices its limits."""
 _MAX_CPU_LANES = 64
 """A wider block of quick runs leaves the cache."""
 
@@ -84,6 +86,8 @@ class Progress(NamedTuple):
     """How many of the ranked selections may be tried."""
     weights: Float[Array, "B k"]
     """In the order of the cuts: how much the starting corners heed each row."""
+    waiting: Bool[Array, " B"]
+    """The current wave has not reached this problem yet."""
     restart: Int[Array, " B"]
     tried: Int[Array, " B"]
     cuts: Int[Array, "B k 4"]
@@ -121,6 +125,7 @@ def prepare(
         ranking=jnp.zeros((size, 1 if t == 1 else min(m, MAX_SELECTIONS), k), jnp.int16),
         available=jnp.ones(size, jnp.int32),
         weights=jnp.ones((size, k), regions.b.dtype),
+        waiting=jnp.zeros(size, bool),
         restart=jnp.full(size, -1, jnp.int32),
         tried=jnp.zeros(size, jnp.int32),
         cuts=jnp.full((size, k, 4), -1, jnp.int32),
@@ -151,12 +156,16 @@ def attempt(
     progress: Progress,
     wave: Wave,
     starts: Starts,
+    begins: Bool[Array, ""],
     capacity: int,
     partners: int,
     dtype: Any,
     sizing: Sizing,
-) -> tuple[Answers, Progress]:
-    """Run one wave on the undecided problems, and offer the point of each one's first successful attempt."""
+) -> tuple[Answers, Progress, Int[Array, " 1"]]:
+    """Run a wave on the undecided problems, and offer the point of each one's first successful attempt.
+
+    A call stops after a fixed amount of work. It says how many problems still wait, and the next call goes on.
+    """
     (size, k, t), n = progress.scores.shape, regions.A.shape[2]
     cells = run_cells(capacity, partners, k, n)
     lanes = max(WAVE, min(size * WAVE, sizing.lanes(cells, min(_CACHED_RUN_CELLS, _MAX_CPU_LANES * cells))))
@@ -192,21 +201,39 @@ def attempt(
         tried = jnp.where(won, chosen + 1, jnp.minimum(wave.selection + 1 + wave.across * (wave.size - 1), available))
         return answers.offer(block, SAT, x, where=reports & won), progress._replace(
             weights=block.write(progress.weights, weights, reports),
+            waiting=block.write(progress.waiting, False, reports),
             restart=block.write(progress.restart, jnp.where(won, wave.restart + start, -1), reports),
             tried=block.write(progress.tried, jnp.maximum(tried, block.read(progress.tried)), reports),
             cuts=block.write(progress.cuts, cuts, reports),
         )
 
-    todo = answers.undecided & (wave.selection < progress.available)
-    answers, progress = for_blocks(todo, lanes, attempt_block, (answers, progress), repeats)
+    todo = jnp.where(begins, answers.undecided & (wave.selection < progress.available), progress.waiting)
+    most = max(1, _CELLS_PER_CALL // (min(lanes, _MAX_CPU_LANES) * cells))
+    answers, progress = for_blocks(
+        todo, lanes, attempt_block, (answers, progress._replace(waiting=todo)), repeats, most
+    )
     # A problem that has run out of selections must not keep the loop over waves going.
     more = answers.undecided & (wave.selection + wave.across * wave.size < progress.available)
-    return answers._replace(searching=more.sum(dtype=jnp.int32, keepdims=True)), progress
+    return answers._replace(searching=count(more)), progress, count(progress.waiting)
 
 
 def has_quick_run(method: Polysa, n: int, k: int) -> bool:
     """Whether a run with few points goes before the full ones."""
     return method.guided and method.capacity_for(n, k) > _QUICK_CAPACITY
+
+
+def _selections(method: Polysa, k: int, t: int) -> int:
+    return 1 if t == 1 else min(method.selections or MAX_SELECTIONS, MAX_SELECTIONS, max(1, k * t))
+
+
+def _waves_each(restarts: int) -> int:
+    """The first run goes alone, since it mostly succeeds."""
+    return 1 + -(-(restarts - 1) // WAVE)
+
+
+def full_waves(method: Polysa, k: int, t: int, restarts: int) -> int:
+    """How many waves of full runs a problem without a solution takes."""
+    return _selections(method, k, t) * _waves_each(restarts)
 
 
 def solve(
@@ -220,14 +247,15 @@ def solve(
     starts_from: Callable[[Any], Starts],
     corners: Any,
     salts: Array | None = None,
+    most_waves: int = FOREVER,
 ) -> tuple[Answers, Progress]:
     """The quick run on every selection, and then `restarts` full runs on one selection after another.
 
-    `starts_from(restart)` gives a wave's randomness, and `corners` is CSA's sample.
+    `starts_from(restart)` gives a wave's randomness, and `corners` is CSA's sample. The full runs stop after
+    `most_waves`.
     """
     (_, k, t, n), sizing = batch.A.shape, run.sizing
-    limit = min(method.selections or 0, MAX_SELECTIONS)
-    length = 1 if t == 1 else min(limit or MAX_SELECTIONS, max(1, k * t))
+    length = _selections(method, k, t)
     options = {"t": t, "coa": method.coa, "csa": method.csa, "sizing": sizing}
     answers, progress = run(prepare, regions, salts, spent=(answers,), shared=(corners,), **options)
 
@@ -235,12 +263,17 @@ def solve(
         def step(turn: Any, state: Any) -> Any:
             wave = wave_at(turn)
             shared = Wave(*(_int32(part) for part in wave)), starts_from(wave.restart)
-            return run(attempt, regions, spent=state, shared=shared, sizing=sizing, **size)
+
+            def next_slice(call: Any, state: Any) -> Any:
+                begins = call == 0 if isinstance(call, jax.Array) else np.bool_(call == 0)
+                return run(attempt, regions, spent=state[:2], shared=(*shared, begins), sizing=sizing, **size)
+
+            return run.repeat(FOREVER, next_slice, (*state, state[0].searching), lambda state: state[2])[:2]
 
         return run.repeat(number, step, state, lambda state: state[0].searching)
 
     def ranked(answers: Answers, progress: Progress) -> tuple[Answers, Progress]:
-        most = np.int32(limit and length)
+        most = np.int32(length if method.selections else 0)
         return answers, run(
             rank, regions, answers, spent=(progress,), shared=(most,), sizing=sizing
         ) if t > 1 else progress
@@ -254,7 +287,7 @@ def solve(
         )
         answers = check(run, batch, answers)
 
-    each = 1 + -(-(restarts - 1) // WAVE)
+    each, number = _waves_each(restarts), min(full_waves(method, k, t, restarts), most_waves)
 
     def full_wave(turn: Any) -> Wave:
         later = turn % each > 0
@@ -263,9 +296,7 @@ def solve(
 
     for dtype in precisions if restarts else ():
         full = {"capacity": method.capacity_for(n, k), "partners": method.partners, "dtype": dtype}
-        answers, progress = waves(
-            ranked(run(reopen_points, spent=(answers,)), progress), length * each, full_wave, **full
-        )
+        answers, progress = waves(ranked(run(reopen_points, spent=(answers,)), progress), number, full_wave, **full)
         answers = check(run, batch, answers)
     return answers, progress
 

@@ -34,7 +34,8 @@ _ROUNDS_PER_DOUBLING = 2
 _MAX_TASKS = 64
 _MAX_PROOF_CELLS = 1 << 26
 """A problem whose leaves pass this size is left to the host's search, which learns clauses."""
-_ROUNDS_PER_CALL = 16
+_ROUNDS_PER_CALL, _CELL_STEPS_PER_CALL = 16, 1 << 26
+"""Enough that the host's part of a call is small, and few enough that it notices its limits."""
 _NOISE = 1e-10
 """A weight below this is rounding noise, and may have a sign that its path does not allow."""
 _CACHED_CELLS = 1 << 14
@@ -91,7 +92,7 @@ def _block_shape(regions: Region, sizing: Sizing) -> tuple[int, int]:
 def plant(regions: Region, answers: Answers, sizing: Sizing) -> Forest:
     """One task, the whole tree, for each unproved problem."""
     (size, m, n), (lanes, steps) = regions.A.shape, _block_shape(regions, sizing)
-    slots, zeros, idle = min(lanes, _MAX_TASKS), jnp.zeros(size, jnp.int32), jnp.zeros(lanes, bool)
+    slots, zeros, idle = min(lanes, _MAX_TASKS, m), jnp.zeros(size, jnp.int32), jnp.zeros(lanes, bool)
     log = Log(
         Block(jnp.zeros(lanes, jnp.int32), idle),
         jnp.zeros((lanes, steps), bool),
@@ -271,7 +272,9 @@ def search(
     watch: Watch | None,
 ) -> Answers:
     """Search every unproved problem to its end, or for `most_steps`. Points are only offered."""
-    limits = np.int32(_ROUNDS_PER_CALL if watch is None else 1), np.int32(most_steps)
+    (_, m, n), (_, steps) = regions.A.shape, _block_shape(regions, run.sizing)
+    rounds = np.clip(_CELL_STEPS_PER_CALL // (steps * max(m * n, _CACHED_CELLS)), 1, _ROUNDS_PER_CALL)
+    limits = np.int32(rounds if watch is None else 1), np.int32(most_steps)
 
     def step(_: Any, state: tuple[Answers, Forest]) -> tuple[Answers, Forest]:
         state = run(grow, regions, spent=state, shared=limits, t=t, dtype=dtype, sizing=run.sizing)
