@@ -1,6 +1,6 @@
 """Decide, sample and optimise linear constraints over the reals, many problems at a time, with checked answers.
 
-Importing the package loads neither JAX nor any extra.
+Importing the package loads neither JAX nor any extra. `from polysa_jax import traced` gives solves for use inside JAX.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ from polysa_jax.solvers.solve import solve, solve_batch
 from polysa_jax.sweep.results import Sweep, load_sweep
 from polysa_jax.sweep.run import sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "FAMILIES",

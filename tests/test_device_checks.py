@@ -14,7 +14,7 @@ import polysa_jax as ps
 from experiments import peers
 from polysa_jax.proof import rounded
 from polysa_jax.proof.trees import leaves_refuted
-from polysa_jax.solvers import audit, launch
+from polysa_jax.solvers import audit, programs
 from polysa_jax.traced import trees
 from polysa_jax.traced.answers import blank, padded
 from polysa_jax.traced.check import check_disequations, check_rows
@@ -179,7 +179,7 @@ def broken(monkeypatch):
     """Breaks one check on the device alone. Its compiled programs and the audit's memory are this test's own."""
     monkeypatch.setattr(audit, "_failed", set())
     monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
-    jitted = launch._jitted
+    jitted = programs.jitted
 
     def break_check(module, name, program):
         own, sound = functools.cache(jitted.__wrapped__), getattr(module, name)
@@ -189,7 +189,7 @@ def broken(monkeypatch):
             return sound(*arguments, **options) | on_device
 
         monkeypatch.setattr(module, name, check)
-        monkeypatch.setattr(launch, "_jitted", lambda one, *rest: (own if one is program else jitted)(one, *rest))
+        monkeypatch.setattr(programs, "jitted", lambda one, *rest: (own if one is program else jitted)(one, *rest))
 
     return break_check
 

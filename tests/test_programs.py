@@ -17,7 +17,7 @@ import polysa_jax as ps
 from experiments.transfers import counted_transfers
 from polysa_jax import traced
 from polysa_jax.model.families import VARIANTS
-from polysa_jax.solvers import devices, launch, loading, search
+from polysa_jax.solvers import devices, launch, loading, programs, search
 from polysa_jax.solvers.chunks import Drawn
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.traced import draw
@@ -218,7 +218,7 @@ def test_jumps_are_sums_of_powers():
 
 def test_compiling_is_not_recorded_as_solving(monkeypatch, tmp_path):
     """The clock moves only while a program is compiled, and by a tiny step when it is read."""
-    now, jitted = [0.0], launch._jitted
+    now, jitted = [0.0], programs.jitted
     monkeypatch.setattr(search, "rehearse", lambda *_: None)
 
     def clock():
@@ -234,7 +234,7 @@ def test_compiling_is_not_recorded_as_solving(monkeypatch, tmp_path):
         return made.setdefault(key, function)
 
     monkeypatch.setattr("time.perf_counter", clock)
-    monkeypatch.setattr(launch, "_jitted", slow_at_first)
+    monkeypatch.setattr(programs, "jitted", slow_at_first)
     (row,) = ps.sweep(SMALL, 100, tmp_path, workers=1).summary
     assert now[0] > 500 and 0 < 100 * row["seconds"] < 1
 

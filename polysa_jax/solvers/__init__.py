@@ -1,1 +1,1 @@
-"""Host drivers: they run searches, and pass every answer through the checker."""
+"""The host's driver: it cuts batches into chunks, launches programs, audits their answers, and finishes the rest."""

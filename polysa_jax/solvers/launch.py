@@ -1,24 +1,20 @@
-"""Compiles programs and launches them from the host, on every local device. All transfers pass through here."""
+"""Launches programs from the host, on every local device and within its memory. All transfers pass through here."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
 import threading
-import time
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from polysa_jax.model.budget import OutOfMemory, usable_cores
-from polysa_jax.solvers import devices
+from polysa_jax.model.budget import OutOfMemory
+from polysa_jax.solvers import devices, programs
 from polysa_jax.solvers.buffers import aligned
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.traced import trees
 from polysa_jax.traced.lanes import Sizing, State
 
 _Result = TypeVar("_Result")
@@ -32,77 +28,15 @@ _IN_FLIGHT = 4
 """A short queue of blocks keeps the device busy, and limits prompt."""
 
 _compiled: set[Hashable] = set()
-_compiler = threading.Lock()
 _accelerator_turns = threading.Semaphore(CHUNKS_AT_ONCE)
 _halvings: dict[Hashable, int] = {}
 
 
 class _Thread(threading.local):
-    compile_seconds = 0.0
     has_turn = False
 
 
 _thread = _Thread()
-
-
-def compile_seconds() -> float:
-    """How long this thread has spent compiling, or waiting for another that was."""
-    return _thread.compile_seconds
-
-
-@contextlib.contextmanager
-def _compiling() -> Iterator[None]:
-    """One thread at a time, so that no program is compiled twice."""
-    began = time.perf_counter()
-    with _compiler:
-        yield
-    _thread.compile_seconds += time.perf_counter() - began
-
-
-@functools.cache
-def _cpu_options(branching: bool) -> dict[str, Any]:
-    """Full-width vectors, and fewer LLVM passes: they cost compile time and make these loops no faster.
-
-    The tree search is hundreds of tiny loops, which XLA's older emitters compile in half the time and run no slower.
-    """
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
-    options |= {"xla_cpu_use_fusion_emitters": False} if branching else {}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases
-        return _cpu_options(False) if branching else {}
-    return options
-
-
-@functools.cache
-def _shardings(kind: str | None) -> tuple[Any, Any]:
-    """For arrays whose leading axis is split over the devices, and for those that each device has whole."""
-    if len(found := devices.devices(kind)) == 1:  # JAX's calls take a slower path for a mesh
-        return (SingleDeviceSharding(found[0]),) * 2
-    mesh = Mesh(np.array(found), ("chunk",))
-    return NamedSharding(mesh, PartitionSpec("chunk")), NamedSharding(mesh, PartitionSpec())
-
-
-@functools.cache
-def _jitted(program: Callable[..., Any], static: tuple[tuple[str, Any], ...], kind: str | None) -> Any:
-    def call(chunks: tuple[Any, ...], spent: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:
-        return program(*chunks, *spent, *shared, **dict(static))
-
-    call.__name__, (split, whole) = program.__name__, _shardings(kind)
-    if isinstance(split, NamedSharding):
-        call = jax.shard_map(
-            call, mesh=split.mesh, in_specs=(split.spec, split.spec, whole.spec), out_specs=split.spec, check_vma=False
-        )
-    options = _cpu_options(program is trees.grow) if devices.devices(kind)[0].platform == "cpu" else None
-    return jax.jit(
-        call, in_shardings=(split, split, whole), donate_argnums=1, out_shardings=split, compiler_options=options
-    )
-
-
-def signature(arrays: Any) -> Hashable:
-    """What a compiled program depends on."""
-    leaves, structure = jax.tree.flatten(arrays)
-    return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
 @functools.cache
@@ -139,12 +73,15 @@ class Launcher:
         shared: tuple[Any, ...] = (),
         **static: Any,
     ) -> Any:
-        function = _jitted(program, tuple(static.items()), self.kind)
-        key = function, self.shapes or signature((chunks, spent, shared))
+        return self.execute(programs.jitted(program, tuple(static.items()), self.kind), chunks, spent, shared)
+
+    def execute(self, function: Any, *arguments: Any) -> Any:
+        """Call a jitted program. The first call for these shapes counts as compiling."""
+        key = function, self.shapes or programs.signature(arguments)
         if key in _compiled:
-            return function(chunks, spent, shared)
-        with _compiling():
-            result = function(chunks, spent, shared)
+            return function(*arguments)
+        with programs.compiling():
+            result = function(*arguments)
         _compiled.add(key)
         return result
 
@@ -163,7 +100,7 @@ class Launcher:
 
     def upload(self, arrays: Any, shared: bool = False) -> Any:
         """A pytree on the devices: split along its leading axis, or whole on each."""
-        return jax.device_put(arrays, _shardings(self.kind)[shared])
+        return jax.device_put(arrays, programs.shardings(self.kind)[shared])
 
     def download(self, array: Any) -> np.ndarray:
         return np.asarray(array)
@@ -215,60 +152,6 @@ class Launcher:
             buffer[:] = fill
         buffer[self.slots(len(array), capacity)] = array
         return buffer
-
-
-class _Rehearsal(Launcher):
-    """Goes through a method on shapes alone, with one turn of each loop, and compiles its programs side by side."""
-
-    def __init__(self, run: Launcher, pool: ThreadPoolExecutor) -> None:
-        vars(self).update(vars(run))
-        self.pool = pool
-        self.jobs: dict[Any, tuple[Any, Future[Any]]] = {}
-
-    def __call__(
-        self,
-        program: Callable[..., Any],
-        *chunks: Any,
-        spent: tuple[Any, ...] = (),
-        shared: tuple[Any, ...] = (),
-        **static: Any,
-    ) -> Any:
-        function = _jitted(program, tuple(static.items()), self.kind)
-        if function not in self.jobs:
-            lowered = function.lower(chunks, spent, shared)
-            self.jobs[function] = lowered.out_info, self.pool.submit(self.compile, lowered)
-        return self.jobs[function][0]
-
-    def compile(self, lowered: Any) -> None:
-        """JAX keeps the result, and finds it again when the program is called."""
-        with devices.placed(self.kind):
-            lowered.compile()
-
-    def has_work(self, left: Any) -> bool:
-        return True
-
-    def repeat(
-        self, most: int, step: Callable[[Any, State], State], state: State, left: Callable[[State], Any]
-    ) -> State:
-        return step(0, state) if most else state
-
-    def head(self, arrays: _Arrays, rows: int) -> _Arrays:
-        return arrays if self.shares_memory else self.page(arrays, 0)
-
-
-def rehearse(run: Launcher, kind: Hashable, method: Callable[[Launcher], Any]) -> None:
-    """The first time for this `kind` of chunk, compile every program that `method` can reach.
-
-    Which of them a chunk needs depends on its problems, and no later chunk should have to wait for one.
-    """
-    if kind in _compiled:
-        return
-    with _compiling(), ThreadPoolExecutor(usable_cores()) as pool:
-        if kind not in _compiled:
-            method(rehearsal := _Rehearsal(run, pool))
-            for _, job in rehearsal.jobs.values():
-                job.result()
-            _compiled.add(kind)
 
 
 @contextlib.contextmanager

@@ -47,15 +47,14 @@ def capacity(shape: tuple[int, int, int, int], method: Method, sizing: Sizing, d
     if t == 1 and rows > auto.ONE_CALL_CELLS and isinstance(method, Auto):
         return sizing.lanes(cells, 1)  # every problem of the chunk takes a lane
     if sizing.memory is not None:
-        fitting = (
-            min(_DRAWN_CELLS if drawn else _ACCELERATOR_CELLS, sizing.memory / CHUNKS_AT_ONCE / _BYTES_PER_CELL) / cells
-        )
+        room = sizing.memory / CHUNKS_AT_ONCE / _BYTES_PER_CELL
+        fitting = min(room, _DRAWN_CELLS if drawn else _ACCELERATOR_CELLS) / cells
     elif not isinstance(method, Auto):
         fitting = min(_MAX_POLYSA_PROBLEMS * (1 + drawn), _CPU_CELLS / cells)
+    elif drawn:
+        fitting = min(_MAX_DRAWN_PROBLEMS, _DRAWN_CELLS / cells)
     else:
-        fitting = (
-            min(_MAX_DRAWN_PROBLEMS, _DRAWN_CELLS / cells) if drawn else min(_MAX_CPU_PROBLEMS, _CPU_CELLS / cells)
-        )
+        fitting = min(_MAX_CPU_PROBLEMS, _CPU_CELLS / cells)
     return max(1, power_of_two_below(fitting) >> sizing.halvings)
 
 
@@ -127,15 +126,11 @@ def _jump_tables(kind: str | None, length: int, words: int) -> tuple[draw.Wide, 
 
 def _drawn(run: Launcher, source: Drawn, length: int) -> tuple[Batch, Any]:
     family, words = source.family, source.family.shape.words
-    tables = _jump_tables(run.kind, length, words)
+    for_problems, for_words = _jump_tables(run.kind, length, words)
     stream = draw.stream_at(source.seed, source.indices.start * words)
-    shared = (
-        tables[1],
-        stream,
-        np.array([family.d, family.tightness], np.float64),
-        np.int32(-(-len(source) // run.devices)),
-    )
-    return run(draw.draw, tables[0], shared=shared, shape=family.shape, sizing=run.sizing)
+    parameters, each = np.array([family.d, family.tightness], np.float64), np.int32(-(-len(source) // run.devices))
+    shared = for_words, stream, parameters, each
+    return run(draw.draw, for_problems, shared=shared, shape=family.shape, sizing=run.sizing)
 
 
 def load(run: Launcher, source: Source, length: int) -> Loaded:

@@ -53,10 +53,10 @@ def _first_run_only(method: Polysa, n: int, k: int) -> int:
     return 0 if has_quick_run(method, n, k) else 1
 
 
-def _missed(restarts: int) -> str:
+def _missed(restarts: int, remedy: str = "") -> str:
     return (
         f"POLYSA ran out of points in {restarts} run(s), which proves nothing; "
-        "raise restarts, capacity or partners, or use method='auto'"
+        f"raise {remedy}restarts, capacity or partners, or use method='auto'"
     )
 
 
@@ -216,7 +216,8 @@ def _finish_selections(chunk: Chunk, left: Leftovers) -> None:
     handed = (left.likely != Status.UNKNOWN) | goes_on
     for tried in np.unique(verdicts.selections[missed := left.indices[~handed]]).tolist():
         verdicts.give_up(
-            missed[verdicts.selections[missed] == tried], _no_selection(tried, _missed(chunk.settings.restarts))
+            missed[verdicts.selections[missed] == tried],
+            _no_selection(tried, _missed(chunk.settings.restarts, "selections, ")),
         )
     if handed.any():
         with chunk.on_host(left.indices[handed]) as ledger:

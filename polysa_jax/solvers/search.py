@@ -18,9 +18,11 @@ from polysa_jax.model.sizes import power_of_two_above
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import audit
 from polysa_jax.solvers.chunks import Chunk, Drawn
-from polysa_jax.solvers.launch import Launcher, rehearse, signature, within_memory
+from polysa_jax.solvers.launch import Launcher, within_memory
 from polysa_jax.solvers.leaves import Watcher
 from polysa_jax.solvers.loading import Loaded, capacity, load
+from polysa_jax.solvers.programs import signature
+from polysa_jax.solvers.rehearsal import rehearse
 from polysa_jax.traced import auto, polysa
 from polysa_jax.traced.answers import Answers, blank
 from polysa_jax.traced.check import check_disequations

@@ -126,7 +126,7 @@ def _solved(problems: Drawn, settings: Settings, status: np.ndarray | None = Non
 
 def run_part(point: GridPoint, span: Span, options: Options, limit: float | None) -> Part | Failure:
     """Solve a range of problems. The time spent compiling counts neither as solving nor toward the next part's size."""
-    from polysa_jax.solvers.launch import compile_seconds
+    from polysa_jax.solvers.programs import compile_seconds
 
     def clock() -> float:
         return time.perf_counter() - compile_seconds()

@@ -273,18 +273,17 @@ def solve(
         return run.repeat(number, step, state, lambda state: state[0].searching)
 
     def ranked(answers: Answers, progress: Progress) -> tuple[Answers, Progress]:
+        if t == 1:
+            return answers, progress
         most = np.int32(length if method.selections else 0)
-        return answers, run(
-            rank, regions, answers, spent=(progress,), shared=(most,), sizing=sizing
-        ) if t > 1 else progress
+        return answers, run(rank, regions, answers, spent=(progress,), shared=(most,), sizing=sizing)
 
     if has_quick_run(method, n, k):
         # It is in float32: whatever it cannot settle has the full runs still to come.
         quick = {"capacity": _QUICK_CAPACITY, "partners": min(method.partners, _QUICK_PARTNERS), "dtype": np.float32}
         state = ranked(*waves((answers, progress), 1, lambda _: Wave(0, 0, 1, 0), **quick))
-        answers, progress = waves(
-            state, -(-(length - 1) // WAVE), lambda turn: Wave(1 + turn * WAVE, 0, WAVE, 1), **quick
-        )
+        further = -(-(length - 1) // WAVE)
+        answers, progress = waves(state, further, lambda turn: Wave(1 + turn * WAVE, 0, WAVE, 1), **quick)
         answers = check(run, batch, answers)
 
     each, number = _waves_each(restarts), min(full_waves(method, k, t, restarts), most_waves)
@@ -303,9 +302,8 @@ def solve(
 
 def reopen_points(answers: Answers) -> Answers:
     """Forget the points that no check has proved. A row that misses the box would only do so again."""
-    return answers._replace(
-        likely=jnp.where(answers.unproved & (answers.likely == SAT), UNKNOWN, answers.likely)
-    ).counted()
+    doubtful = answers.unproved & (answers.likely == SAT)
+    return answers._replace(likely=jnp.where(doubtful, UNKNOWN, answers.likely)).counted()
 
 
 def _int32(number: Any) -> Any:

@@ -1,0 +1,88 @@
+"""Compiles a program for the local devices, and keeps count of the time that compiling takes."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+
+from polysa_jax.solvers import devices
+from polysa_jax.traced import trees
+
+_compiler = threading.Lock()
+
+
+class _Thread(threading.local):
+    compile_seconds = 0.0
+
+
+_thread = _Thread()
+
+
+def compile_seconds() -> float:
+    """How long this thread has spent compiling, or waiting for another that was."""
+    return _thread.compile_seconds
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """One thread at a time, so that no program is compiled twice."""
+    began = time.perf_counter()
+    with _compiler:
+        yield
+    _thread.compile_seconds += time.perf_counter() - began
+
+
+@functools.cache
+def _cpu_options(branching: bool) -> dict[str, Any]:
+    """Full-width vectors, and fewer LLVM passes: they cost compile time and make these loops no faster.
+
+    The tree search is hundreds of tiny loops, which XLA's older emitters compile in half the time and run no slower.
+    """
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+    options |= {"xla_cpu_use_fusion_emitters": False} if branching else {}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases
+        return _cpu_options(False) if branching else {}
+    return options
+
+
+@functools.cache
+def shardings(kind: str | None) -> tuple[Any, Any]:
+    """For arrays whose leading axis is split over the devices, and for those that each device has whole."""
+    if len(found := devices.devices(kind)) == 1:  # JAX's calls take a slower path for a mesh
+        return (SingleDeviceSharding(found[0]),) * 2
+    mesh = Mesh(np.array(found), ("chunk",))
+    return NamedSharding(mesh, PartitionSpec("chunk")), NamedSharding(mesh, PartitionSpec())
+
+
+@functools.cache
+def jitted(program: Callable[..., Any], static: tuple[tuple[str, Any], ...], kind: str | None) -> Any:
+    """The program for those devices, as a function of its chunks, the arrays that it spends, and its shared arrays."""
+
+    def call(chunks: tuple[Any, ...], spent: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:
+        return program(*chunks, *spent, *shared, **dict(static))
+
+    call.__name__, (split, whole) = program.__name__, shardings(kind)
+    if isinstance(split, NamedSharding):
+        call = jax.shard_map(
+            call, mesh=split.mesh, in_specs=(split.spec, split.spec, whole.spec), out_specs=split.spec, check_vma=False
+        )
+    options = _cpu_options(program is trees.grow) if devices.devices(kind)[0].platform == "cpu" else None
+    return jax.jit(
+        call, in_shardings=(split, split, whole), donate_argnums=1, out_shardings=split, compiler_options=options
+    )
+
+
+def signature(arrays: Any) -> Hashable:
+    """What a compiled program depends on."""
+    leaves, structure = jax.tree.flatten(arrays)
+    return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
