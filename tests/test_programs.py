@@ -136,7 +136,8 @@ from test_programs import CLAUSES, FEW_POINTS, SMALL, answers_of
 used, call = {}, launch.Launcher.__call__
 def watched(self, program, *chunks, **options):
     result = call(self, program, *chunks, **options)
-    used[program.__name__] = sorted(device.id for device in jax.tree.leaves(result)[0].devices())
+    if isinstance(first := jax.tree.leaves(result)[0], jax.Array):  # a rehearsal gives only shapes
+        used[program.__name__] = sorted(device.id for device in first.devices())
     return result
 launch.Launcher.__call__ = watched
 report = {"answers": answers_of(), "spread": dict(used)}
