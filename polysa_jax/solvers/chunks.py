@@ -1,4 +1,4 @@
-"""Problems that are solved together, wherever their arrays are, and how many of them that should be."""
+"""Problems that are solved together, wherever their arrays are."""
 
 from __future__ import annotations
 

@@ -16,7 +16,7 @@ import numpy as np
 from polysa_jax.methods import Auto
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import engine
-from polysa_jax.solvers.chunks import Drawn
+from polysa_jax.solvers.chunks import Chunk, Drawn
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.verdicts import Verdicts
 from polysa_jax.sweep.plan import GridPoint
@@ -118,8 +118,8 @@ def _solved(problems: Drawn, settings: Settings, status: np.ndarray | None = Non
     verdicts, size = Verdicts.blank(len(problems), 0, 0), chunk_size(problems.shape, settings, drawn=True)
     if status is not None:
         verdicts.status[:] = status
-    for span in (slice(start, start + size) for start in range(0, len(problems), size)):
-        engine.run([engine.Job(functools.partial(problems.part, span), part := verdicts.part(span))], settings)
+    for source, _, part in Chunk(problems, settings, verdicts).parts(size):
+        engine.run([engine.Job(lambda source=source: source, part)], settings)  # type: ignore[misc]
         part.evidence[part.status != int(Status.UNKNOWN)] = None  # only reasons are stored, and a tree can be large
     return verdicts
 

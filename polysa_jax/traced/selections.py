@@ -75,8 +75,8 @@ def most_restrictive_first(scores: Float[Array, "*B k"]) -> Int[Array, "*B k"]:
     if k > _COMPARED_PAIRWISE:
         return jnp.argsort(scores, stable=True).astype(jnp.int32)
     rows, mine, theirs = lax.iota(jnp.int32, k), scores[..., None], scores[..., None, :]
-    places = device.sum(((theirs < mine) | ((theirs == mine) & (rows < rows[:, None]))).astype(jnp.int32), -1)
-    return device.sum(jnp.where(places[..., None, :] == rows[:, None], rows, 0), -1)
+    places = ((theirs < mine) | ((theirs == mine) & (rows < rows[:, None]))).astype(jnp.int32).sum(-1)
+    return jnp.where(places[..., None, :] == rows[:, None], rows, 0).sum(-1)
 
 
 @functools.lru_cache(8)
