@@ -76,12 +76,27 @@ def highs(batch, limit=None, presolve=None):
     return _timed(map(one, zip(batch.lower, batch.upper, batch.A, batch.b, equal, strict=True)))
 
 
+def highs_minima(batch, costs, strategy):
+    """By the dual (1) or the primal (4) simplex: the values, with NaN or -inf for no optimum, and the seconds."""
+    solver, values, seconds = _new_highs(False), [], 0.0
+    solver.setOptionValue("simplex_strategy", strategy)
+    equal = [None] * len(batch) if batch.equal is None else batch.equal
+    for *arrays, c in zip(batch.lower, batch.upper, batch.A, batch.b, equal, costs, strict=True):
+        load_highs(solver, *arrays)
+        solver.changeColsCost(len(c), np.arange(len(c)), c)
+        seconds += clocked(solver.run)[1]
+        by_status = {"kOptimal": solver.getObjectiveValue(), "kUnbounded": -np.inf}
+        values.append(by_status.get(solver.getModelStatus().name, np.nan))
+    return np.array(values), seconds
+
+
 def highs_domains(batch, strategy):
     """2n warm-started solves a problem, by the dual (1) or the primal (4) simplex: the ends and the seconds."""
     solver, (count, n) = _new_highs(False), batch.lower.shape
     solver.setOptionValue("simplex_strategy", strategy)
     ends, seconds = np.full((count, 2, n), np.nan), 0.0
-    for index, arrays in enumerate(zip(batch.lower, batch.upper, batch.A, batch.b, strict=True)):
+    equal = [None] * len(batch) if batch.equal is None else batch.equal
+    for index, arrays in enumerate(zip(batch.lower, batch.upper, batch.A, batch.b, equal, strict=True)):
         load_highs(solver, *arrays)
         for side, sign in enumerate((1.0, -1.0)):
             for column in range(n):
@@ -89,6 +104,8 @@ def highs_domains(batch, strategy):
                 seconds += clocked(solver.run)[1]
                 if solver.getModelStatus().name == "kOptimal":
                     ends[index, side, column] = sign * solver.getObjectiveValue()
+                elif solver.getModelStatus().name == "kUnbounded":
+                    ends[index, side, column] = -sign * np.inf
                 solver.changeColCost(column, 0.0)
     return ends, seconds
 
@@ -167,19 +184,24 @@ def yices(batch, limit=60):
         library.yices_exit()
 
 
-def _vmapped(feasible, batch, lanes):
-    """A JAX solver on the problems scaled to the unit box, warm, in blocks of `lanes`."""
+def warm_map(function, arrays, lanes):
+    """A JAX function's results for all problems, in blocks of `lanes`, and the seconds of a warm run."""
     import jax
 
+    with jax.enable_x64(True):
+        arrays = jax.device_put(arrays)
+        run = jax.jit(lambda arrays: jax.lax.map(lambda one: function(*one), arrays, batch_size=lanes))
+        run(arrays).block_until_ready()
+        return clocked(lambda: np.asarray(run(arrays)))
+
+
+def _vmapped(feasible, batch, lanes):
+    """A JAX solver on the problems scaled to the unit box."""
     half = (batch.upper - batch.lower) / 2
     A = batch.A[:, :, 0] * half[:, None]
     b = batch.b[:, :, 0] - np.matvec(batch.A[:, :, 0], batch.lower + half)
     norm = np.linalg.norm(A, axis=2)
-    with jax.enable_x64(True):
-        arrays = jax.device_put((A / norm[..., None], b / norm))
-        run = jax.jit(lambda arrays: jax.lax.map(lambda pair: feasible(*pair), arrays, batch_size=lanes))
-        run(arrays).block_until_ready()
-        status, seconds = clocked(lambda: np.asarray(run(arrays)))
+    status, seconds = warm_map(feasible, (A / norm[..., None], b / norm), lanes)
     return Timed(status, np.full(len(batch), seconds / len(batch)))
 
 

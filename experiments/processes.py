@@ -69,6 +69,21 @@ def compilation(options):
     return table(["family", "method", "first batch", "from the cache", "first batch, one core"], rows)
 
 
+def one_program(options):
+    """Whole commands with an empty cache of compiled code, and then again."""
+    rows = []
+    for command, name in [("optimize", "flux_large.lp"), ("domains", "flux_ranges.lp")][: 1 if options.quick else 2]:
+        with tempfile.TemporaryDirectory() as folder:
+            arguments = [*POLYSA, command, ROOT / "experiments" / "models" / name, "--json"]
+            runs = [
+                clocked(_output, arguments, cores, JAX_COMPILATION_CACHE_DIR=f"{folder}/{cores}") for cores in (2, 2, 1)
+            ]
+        found = json.loads(runs[0][0])
+        rows.append([f"`polysa {command} {name}`", found["status"], found.get("suggested_by", "the device")])
+        rows[-1] += [duration(seconds) for _, seconds in runs]
+    return table(["command", "status", "bases from", "first run", "second run", "first run, one core"], rows)
+
+
 def _sweep(count, cores):
     """Seconds for the whole command, and the peak resident memory of all its processes together."""
     import psutil

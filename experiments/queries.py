@@ -5,8 +5,8 @@ import importlib.util
 import numpy as np
 
 import polysa_jax as ps
-from experiments import peers
-from experiments.harness import cross_check, duration, from_arrays, table, times, warm
+from experiments import peers, workloads
+from experiments.harness import cross_check, duration, table, times, warm
 from experiments.peers import clocked
 
 
@@ -38,16 +38,16 @@ def session(options):
 
 
 def domains(options):
-    batch = ps.family("loose").batch(4 if options.quick else 2048, seed=1)
-    out, seconds = warm(lambda: ps.domains(from_arrays(batch)), 3)
-    ends, theirs = min((peers.highs_domains(batch, strategy) for strategy in (1, 4)), key=lambda run: run[1])
-    np.testing.assert_allclose(np.stack([out.lower, out.upper], axis=1), ends, atol=1e-4)
-    cells = [
-        f"{len(batch):,}",
-        duration(seconds / len(batch)),
-        f"{duration(theirs / len(batch))} ({times(theirs / seconds)})",
-    ]
-    return table(["problems", "ours", "HiGHS, 2n warm solves"], [cells])
+    batches, rows = {"loose": ps.family("loose").batch(4 if options.quick else 2048, seed=1)}, []
+    for workload in () if options.quick else (workloads.standard, workloads.transport, workloads.chebyshev):
+        batches[workload.__name__] = ps.Batch.from_arrays(**workload(np.random.default_rng(0), 256)[0])
+    for name, batch in batches.items():
+        out, seconds = warm(lambda batch=batch: ps.domains(batch, progress=False), 3)
+        ends, theirs = min((peers.highs_domains(batch, strategy) for strategy in (1, 4)), key=lambda run: run[1])
+        np.testing.assert_allclose(np.stack([out.lower, out.upper], axis=1), ends, rtol=1e-6, atol=1e-4)
+        against = f"{duration(theirs / len(batch))} ({times(theirs / seconds)})"
+        rows.append([name, f"{len(batch):,}", duration(seconds / len(batch)), against])
+    return table(["problems", "how many", "ours", "HiGHS, 2n warm solves"], rows)
 
 
 def vertices(options):

@@ -20,7 +20,8 @@ from polysa_jax.proof.document import check
 from polysa_jax.proof.outcome import Status
 from polysa_jax.proof.steps import ProofError
 from polysa_jax.queries.api import domains, explain, optimize, pareto, sample, vertices
-from polysa_jax.queries.batched import BatchDomains, BatchOptima
+from polysa_jax.queries.batch_domains import BatchDomains
+from polysa_jax.queries.batch_optima import BatchOptima
 from polysa_jax.queries.domains import Domains, Interval
 from polysa_jax.queries.explain import Explanation
 from polysa_jax.queries.optimize import Optimum
@@ -33,7 +34,7 @@ from polysa_jax.solvers.solve import solve, solve_batch
 from polysa_jax.sweep.results import Sweep, load_sweep
 from polysa_jax.sweep.run import sweep
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "FAMILIES",

@@ -4,6 +4,7 @@ import itertools
 import operator
 from fractions import Fraction
 
+import numpy as np
 import z3
 from hypothesis import strategies as st
 
@@ -132,3 +133,47 @@ def brute_force_vertices(spec):
         planes += [[*(Fraction(j == index) for j in range(n)), rational(end)] for end in pair if end is not None]
     points = {solve_square(rows) for rows in itertools.combinations(planes, n)} - {None}
     return {point for point in points if solves(spec, {f"x{index}": value for index, value in enumerate(point)})}
+
+
+def degenerate_programs(rng, count, strict=True):
+    """A batch of 4 rows over 4 variables, and its costs: ties, repeated and opposite rows, open and far bounds."""
+    rows = rng.choice([0, 0, 0, 1, 1, -1, 2, 0.1, 0.2, -0.3, 1e-4, 0.1 + 0.2], (count, 4, 5))
+    rows[..., 4] *= rng.random((count, 1)) < 0.8
+    echoes = rng.choice([-1, 1, 2], (count, 2, 1)) * rows[:, :2]
+    rows[:, 2:] = np.where(rng.random((count, 2, 1)) < 0.3, echoes, rows[:, 2:])
+    kinds, b = rng.choice(3, (count, 4), p=[0.65, 0.1, 0.25]), rows[..., 4]
+    lower, upper = (
+        rng.choice([-np.inf, -1e9, -1, 0, 0, 0], (count, 4)),
+        rng.choice([np.inf, 1e9, 1, 0.1, 0], (count, 4)),
+    )
+    batch = ps.Batch.from_arrays(lower, upper, rows[..., :4], b, strict=(kinds == 1) & strict, equal=kinds == 2)
+    return batch, rng.choice([0, 0, 1, 1, -1, 0.1, -0.3, 2], (count, 4))
+
+
+def z3_rows(batch, index):
+    """The variables and the facts of one problem without disjunctions, but for its disequations."""
+    relations = np.full(batch.b.shape[1], "<=")
+    for mask, relation in ((batch.strict, "<"), (batch.equal, "=")):
+        if mask is not None:
+            relations[mask[index, :, 0]] = relation
+    ends = zip(batch.lower[index].tolist(), batch.upper[index].tolist(), strict=True)
+    bounds = [tuple(end if np.isfinite(end) else None for end in pair) for pair in ends]
+    rows = zip(batch.A[index, :, 0].tolist(), relations.tolist(), batch.b[index, :, 0].tolist(), strict=True)
+    return theirs((bounds, list(rows)))
+
+
+def assert_minimum(batch, c, index, status, value, x, accuracy="1e-9"):
+    """Z3 finds the same status, and an infimum within the promised distance of `value`."""
+    variables, facts = z3_rows(batch, index)
+    assert satisfiable(*facts) == (status != "infeasible")
+    if status == "infeasible":
+        return
+    solver, costs = z3.Optimize(), c[index].tolist()
+    solver.add(*facts)
+    goal = solver.minimize(sum(z3_number(cost) * variable for cost, variable in zip(costs, variables, strict=True)))
+    assert solver.check() == z3.sat
+    infinite, least, nudge = (Fraction(part.as_string()) for part in goal.lower_values())
+    assert status == ("unbounded" if infinite else "unattained" if nudge else "optimal")
+    if not infinite:
+        size = sum(abs(rational(cost) * rational(entry)) for cost, entry in zip(costs, x.tolist(), strict=True))
+        assert abs(Fraction(float(value)) - least) <= Fraction(accuracy) * max(size, abs(least))

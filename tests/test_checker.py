@@ -13,7 +13,7 @@ from polysa_jax.exact import boolean
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ONE
-from polysa_jax.proof import nearby, rounded, trees
+from polysa_jax.proof import rounded, trees
 from polysa_jax.proof.checker import check_refutation
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.proof.steps import Branch, EmptyDomain, Farkas, Lemma, Lemmas, Split, Vanishes
@@ -157,23 +157,3 @@ def test_a_search_may_only_go_deeper_until_its_path_is_refuted():
 
     assert follows([1, -2, 0, 0]) and follows([1, -2, 4, 3])
     assert not any(map(follows, ([1, -2, -3, 0], [-1, 0, 0, 0], [1, 0, 0, 0], [1, -2, 2, 0], [1, 2, 0, 0])))
-
-
-@given(st.lists(DIGITS, min_size=2, max_size=4), SCALES, st.sampled_from([0, 0, 1e-16, 1e-13, 1e-9, -1e-7]), st.data())
-@np.errstate(all="ignore")
-def test_nearby_multipliers_never_refute_a_satisfiable_problem(rows, scale, tilt, data):
-    """The last row all but cancels the others, so far-away solutions come and go with the tilt."""
-    A = np.nan_to_num(np.array([*rows, tilt - sum(rows)]) * scale)
-    bounds = data.draw(st.lists(st.sampled_from([(None, None), (0, None), (-1, 1)]), min_size=3, max_size=3))
-    lower, upper = (
-        [end if pair[side] is None else pair[side] for pair in bounds] for side, end in enumerate([-np.inf, np.inf])
-    )
-    batch = ps.Batch.from_arrays(lower, upper, [A], np.full((1, len(A)), -scale))
-    if nearby.nearby_multipliers_refute(batch, np.ones((1, len(A))))[0]:
-        assert not satisfiable(*theirs((bounds, [(row, "<=", -scale) for row in A.tolist()]))[1])
-
-
-def test_nearby_multipliers_need_rows_to_spare():
-    A = [[[1, 2], [2, -1], [-3, -1]], [[1, 2], [-1, -2.000000000001], [0, 0]]]
-    batch = ps.Batch.from_arrays(A=A, b=[[0, 0, -1], [0, -1, 0]])
-    assert nearby.nearby_multipliers_refute(batch, np.array([[1.0, 1, 1], [1, 1, 0]])).tolist() == [True, False]

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from oracles import satisfiable, theirs
 
 import polysa_jax as ps
 from experiments import peers
@@ -20,7 +19,6 @@ from polysa_jax.traced.answers import blank, padded
 from polysa_jax.traced.check import check_disequations, check_rows
 from polysa_jax.traced.lanes import Sizing
 from polysa_jax.traced.namespace import device
-from polysa_jax.traced.nearby import check_nearby
 
 SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
 LANES = 64
@@ -58,14 +56,14 @@ def near(rng, values, dtype):
     return np.nan_to_num((values + units * np.spacing(values)).astype(dtype))
 
 
-@functools.partial(jax.jit, static_argnames="nearby")
-def device_status(batch, x, y, likely=0, nearby=False):
+@jax.jit
+def device_status(batch, x, y):
     everything = np.ones(LANES, bool)
     answers = blank(padded(batch), everything, 1)
     x, y = answers.x.at[:, : x.shape[1]].set(x), answers.y.at[:, : y.shape[1]].set(y)
-    answers = answers._replace(offered=everything, x=x, y=y, likely=answers.likely + likely)
+    answers = answers._replace(offered=everything, x=x, y=y)
     answers = check_disequations(batch, check_rows(batch, answers, Sizing()), Sizing())
-    return (check_nearby(batch, answers, Sizing()) if nearby else answers).status, answers.x
+    return answers.status, answers.x
 
 
 def refutes(lower, upper, A, b, y):
@@ -139,27 +137,6 @@ def test_accepted_leaves_are_true_in_rationals(dtype):
 
     agrees()
     assert sum(accepted) >= 10
-
-
-@PRECISIONS
-@np.errstate(all="ignore")
-def test_accepted_nearby_evidence_is_true_for_z3(dtype):
-    """The last row all but cancels the others, and the first is an equality in half of the problems."""
-    accepted = []
-    for rng in map(np.random.default_rng, range(12)):
-        A, x = wild(rng, dtype, 3, 2), wild(rng, dtype, 2)
-        A[:, 2] = near(rng, -A[:, :2].astype(float).sum(1), dtype)
-        b = near(rng, np.matvec(A.astype(float), x) + [0, 1, 1] * rng.choice([-1, 0, 1], (LANES, 1)), dtype)
-        equal, free = (rng.random((LANES, 1)) < 0.5) & (np.arange(3) == 0), np.full_like(x, np.inf)
-        batch = ps.Batch(-free, free, A[:, :, None], b[..., None], A[:, :0], b[:, :0], None, equal[..., None])
-        with jax.enable_x64(dtype == np.float64):
-            likely = rng.integers(1, 3, LANES, np.int8)
-            status = jax.device_get(device_status(batch, x, np.ones_like(b), likely, nearby=True)[0])
-        for i in np.flatnonzero(status):
-            rows = list(zip(A[i].tolist(), np.where(equal[i], "=", "<=").tolist(), b[i].tolist(), strict=True))
-            assert satisfiable(*theirs(([(None, None)] * 2, rows))[1]) == (status[i] == SAT)
-        accepted += status[equal[:, 0]].tolist()
-    assert min(accepted.count(SAT), accepted.count(UNSAT)) >= 3
 
 
 def test_a_lane_that_skips_a_case_is_noticed():

@@ -110,8 +110,16 @@ def test_every_program_lowers_for_cuda_without_a_callback(accelerator, lowered_f
     ps.sample(SMALL.problem(int(ps.solve_batch(SMALL.batch(20)).status.argmin())), 3)
     ps.solve_batch(ps.Family(260, 260, tightness=-1).batch(1))
     names = {name for name, _ in lowered_for_cuda}
-    assert names >= {"draw", "screen_open", "walk_open", "grow", "check_rows", "check_disequations", "prepare", "rank"}
-    assert names >= {"attempt", "cut_block", "faces_block", "whole_walks", "chains_block", "advance_walks"}
+    assert names >= {"draw", "screen_open", "find_bases", "grow", "check_rows", "check_disequations", "prepare", "rank"}
+    assert names >= {
+        "attempt",
+        "cut_block",
+        "faces_block",
+        "prove_tidy",
+        "prove_bases",
+        "chains_block",
+        "advance_walks",
+    }
     for module in lowered_for_cuda.values():
         assert_pure(module)
 
@@ -304,8 +312,8 @@ def test_a_device_that_runs_out_of_memory_gets_half_the_block(accelerator, monke
     expected = ps.solve_batch(batch).status
 
     def limited(self, program, *chunks, **options):
-        if program.__name__ in ("walk_open", "create_block"):
-            widths.append(len(chunks[0].b))
+        if program.__name__ in ("find_bases", "create_block"):
+            widths.append(len(jax.tree.leaves(chunks[0])[0]))
             if widths[-1] > widths[0] // room:
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return call(self, program, *chunks, **options)

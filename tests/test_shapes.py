@@ -1,16 +1,14 @@
 """Batches that rounding bounds alone cannot settle: ties, hidden equalities and far bounds."""
 
-from fractions import Fraction
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from oracles import satisfiable, theirs
+from oracles import satisfiable, z3_rows
 from scipy.optimize import linprog
 
 import polysa_jax as ps
-from polysa_jax.proof import nearby, rounded, ties
+from polysa_jax.proof import rounded
 from polysa_jax.solvers import ledger
 
 COUNT = 30
@@ -26,6 +24,7 @@ SHAPES = {
     "far upper bounds": ps.Batch.from_arrays(0, 1e12, NORMAL, NORMAL[..., 0] ** 2 - 0.3),
     "cones": ps.Batch.from_arrays(None, None, NORMAL, np.zeros((COUNT, 8))),
     "strict cones": ps.Batch.from_arrays(None, None, NORMAL, np.zeros((COUNT, 8)), strict=True),
+    "the centre excluded": ps.Batch.from_arrays(-1, 1, NORMAL, np.full(8, 9), [[1, -1, 0, 0]], [0]),
     "transport": ps.Batch.from_arrays(
         0, 0.5, [ROUTES] * COUNT, np.random.default_rng(2).integers(0, 9, (COUNT, 6)) @ ROUTES.T / 10, equal=True
     ),
@@ -33,14 +32,7 @@ SHAPES = {
 
 
 def z3_decides(batch, index):
-    relations = np.full(batch.b.shape[1], "<=")
-    for mask, relation in ((batch.strict, "<"), (batch.equal, "=")):
-        if mask is not None:
-            relations[mask[index, :, 0]] = relation
-    ends = zip(batch.lower[index].tolist(), batch.upper[index].tolist(), strict=True)
-    bounds = [tuple(end if np.isfinite(end) else None for end in pair) for pair in ends]
-    rows = zip(batch.A[index, :, 0].tolist(), relations.tolist(), batch.b[index, :, 0].tolist(), strict=True)
-    return ps.Status.SAT if satisfiable(*theirs((bounds, list(rows)))[1]) else ps.Status.UNSAT
+    return ps.Status.SAT if satisfiable(*z3_rows(batch, index)[1]) else ps.Status.UNSAT
 
 
 def assert_right(batch, out):
@@ -84,30 +76,6 @@ def test_batches_full_of_ties_agree_with_z3(seed):
     assert_right(batch, ps.solve_batch(batch))
 
 
-SHORT = st.lists(st.sampled_from([0, 0.1, 0.2, -1.1, 3, 0.0005, 1e-200, 123456.789, 1e11]), min_size=2, max_size=2)
-
-
-@given(SHORT, SHORT, st.integers(-1, 1), st.sampled_from(["<=", "<", "=="]))
-def test_short_points_never_accept_what_fractions_reject(row, point, ulps, relation):
-    value = sum(Fraction(repr(a)) * Fraction(repr(b)) for a, b in zip(row, point, strict=True))
-    limit = float(float(value) + ulps * np.spacing(float(value)))
-    excess = value - Fraction(repr(limit))
-    batch = ps.Batch.from_arrays(None, None, [[row]], [[limit]], strict=relation == "<", equal=relation == "==")
-    holds = {"<=": excess <= 0, "<": excess < 0, "==": excess == 0}[relation]
-    assert holds or not ties.short_points_hold(batch, np.array([point], float))[0]
-
-
-def test_only_exact_opposites_that_are_not_strict_are_merged():
-    A, b = [[[1, 2], [0, 1], [-1, -2]]] * 3, [[3, 1, -3], [3, 1, -3.0000000000000004], [3, 1, -3]]
-    merged, twins = ties.merge_opposites(ps.Batch.from_arrays(A=A, b=b, strict=[[False], [False], [True]]))
-    assert twins.tolist() == [[2, 1, 2], [0, 1, 2], [0, 1, 2]]
-    assert np.argwhere(merged.equal[..., 0]).tolist() == [[0, 0]]
-    assert np.argwhere(np.isinf(merged.b[..., 0])).tolist() == [[0, 2]]
-
-
-def test_a_tie_refutes_only_with_a_strict_row():
-    strict = [[True, False], [False, False], [True, False]]
-    batch = ps.Batch.from_arrays(A=[[[1], [-1]]] * 3, b=[[0, 0], [0, 0], [1e-300, 0]], strict=strict)
-    assert nearby.nearby_multipliers_refute(batch, np.ones((3, 2))).tolist() == [True, False, False]
+def test_a_zero_row_holds_unless_it_is_strict_or_negative():
     zero = ps.Batch.from_arrays(A=[[[0]]] * 3, b=[[0], [0], [-5e-324]], strict=[[False], [True], [False]])
     assert rounded.points_hold(zero, np.zeros((3, 1))).tolist() == [True, False, False]

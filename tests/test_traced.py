@@ -67,6 +67,7 @@ def test_senseless_values_give_unknown_and_spoil_no_neighbour():
         "a row that cannot hold": ({"b": [-np.inf, 1]}, UNSAT),
         "0 < 0": ({"A": [[0, 0], [1, 1]], "b": [0, 1], "strict": [True, False]}, None),
         "a point on a disequation": ({"lower": [0, 0], "upper": [0, 0]}, UNKNOWN),
+        "opposite rows": ({"A": [[1, 1], [-1, -1]], "b": [1, -1]}, SAT),
         "NaN in A": ({"A": [[np.nan, 1], [1, 1]], "b": [1, -5]}, UNKNOWN),
         "NaN in b": ({"b": [np.nan, -5]}, UNKNOWN),
         "NaN in D": ({"b": [-5, 1], "D": [[np.nan, 1]]}, UNKNOWN),

@@ -92,7 +92,7 @@ def domains(
     data: dict[str, Any] = {"domains": {name: _interval_data(one) for name, one in found.items()}, "inner": found.inner}
     if found.unions is not None:
         data["unions"] = {name: list(map(_interval_data, pieces)) for name, pieces in found.unions.items()}
-    code = report.emit(Report(str(found.status), found.lines(), data, found.reason), as_json)
+    code = report.emit(Report(str(found.status), found.lines(), data, found.reason, found.suggested_by), as_json)
     return report.UNKNOWN if found.reason and method == "auto" else code
 
 

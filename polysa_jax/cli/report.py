@@ -13,6 +13,7 @@ from polysa_jax.model.problem import Constraint
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.explain import Explanation
 from polysa_jax.queries.optimize import Optimum
+from polysa_jax.solvers.adviser import suggestion_text
 from polysa_jax.solvers.results import Result
 
 DECIDED, REJECTED, BAD_INPUT, UNKNOWN, INTERRUPTED = 0, 1, 2, 3, 130
@@ -24,6 +25,7 @@ class Report(NamedTuple):
     lines: Iterable[str] = ()
     data: Mapping[str, Any] = {}
     reason: str | None = None
+    suggested_by: str | None = None
 
 
 def printable(text: str) -> str:
@@ -33,11 +35,16 @@ def printable(text: str) -> str:
 
 def emit(report: Report, as_json: bool) -> int:
     """Print a report, and return its exit code."""
+    notes = {"reason": report.reason, "suggested_by": report.suggested_by}
     if as_json:
-        reason = {"reason": report.reason} if report.reason else {}
-        print(json.dumps({"status": report.status, **report.data, **reason}))
+        print(
+            json.dumps({"status": report.status, **report.data, **{key: note for key, note in notes.items() if note}})
+        )
     else:
-        print(printable("\n".join([report.status, *([report.reason] if report.reason else []), *report.lines])))
+        credit = [f"# {suggestion_text(report.suggested_by)}"] if report.suggested_by else []
+        print(
+            printable("\n".join([report.status, *([report.reason] if report.reason else []), *report.lines, *credit]))
+        )
     return UNKNOWN if report.status == "unknown" else DECIDED
 
 
@@ -73,7 +80,7 @@ def of_result(result: Result) -> Report:
             {**constraint_data([cut.constraint])[0], "alive": cut.alive, "made": cut.made, "redundant": cut.redundant}
             for cut in result.statistics
         ]
-    return Report(str(result.status), lines, data, result.reason)
+    return Report(str(result.status), lines, data, result.reason, result.suggested_by)
 
 
 def of_optimum(optimum: Optimum) -> Report:
@@ -90,7 +97,11 @@ def of_optimum(optimum: Optimum) -> Report:
         if values is not None:
             data[key] = value_data(values)
             lines += [f"{title}:", *(f"  {line}" for line in value_lines(values))]
-    return Report(str(optimum.status), lines, data, optimum.reason)
+    if optimum.duals:
+        data["duals"] = value_data(optimum.duals)
+        rates = [f"  {label}: {readable(rate)}" for label, rate in optimum.duals.items() if rate]
+        lines += ["dual values, where not 0:", *rates] * bool(rates)
+    return Report(str(optimum.status), lines, data, optimum.reason, optimum.suggested_by)
 
 
 def of_explanation(found: Explanation) -> Report:

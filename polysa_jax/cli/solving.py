@@ -16,6 +16,7 @@ from polysa_jax.cli.pipe import piped_script
 from polysa_jax.cli.report import Report
 from polysa_jax.formats.files import extension_of
 from polysa_jax.formats.text import located, read_text, write_text
+from polysa_jax.solvers.adviser import advised
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
 
@@ -78,7 +79,8 @@ def solve(
         if chunks is not None:
             result, code = _run_script(chunks, settings, as_json, as_json or proof is not None, file != "-")
         else:
-            result = solve_with(ps.parse(text, format), settings)
+            problem = ps.parse(text, format)
+            result = solve_with(problem, advised(settings, problem.system))
             code = report.emit(report.of_result(result), as_json)
     if proof is not None and result is not None and result.status != ps.Status.UNKNOWN:
         write_text(proof, json.dumps(result.proof()) + "\n")

@@ -1,23 +1,69 @@
-"""Puts the exact simplex straight on the vertex where a float search ended."""
+"""The basis where a float search ended, in exact terms, and a way to put the exact simplex straight on it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from gmpy2 import mpq
+from jaxtyping import Float, Int
 
 from polysa_jax.exact.simplex import Simplex
-from polysa_jax.model.numbers import ZERO, Rational
-from polysa_jax.model.system import Terms
+from polysa_jax.model import signs
+from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
+from polysa_jax.model.system import System, Terms
+from polysa_jax.proof.ladder.evidence import AT_LOWER, AT_UPPER, LOOSE, PLACE
 
 
 class Basis(NamedTuple):
-    """A hint: it affects how long the exact search takes, never whether its answer is right."""
+    """A hint: it affects how long the exact search takes, never whether its answer is right.
 
-    tight: Sequence[tuple[Terms, Rational]]
-    """Left-hand sides, each with the value that it has at the vertex."""
+    A variable's number is its column, or for a row the number of columns plus that of its atom.
+    """
+
+    tight: Mapping[int, Rational]
+    """The tight variables' values, each within its bounds."""
+    suspect: int | None = None
+    """A loose variable that the search could not bring within its bounds."""
+
+    def sides(self, system: System) -> list[tuple[Terms, Rational]]:
+        """The tight variables' left-hand sides, each with its value."""
+        n = len(system.variables)
+        return [(((v, ONE),) if v < n else system.row(v - n).terms, value) for v, value in self.tight.items()]
+
+
+def basis_at(
+    system: System,
+    rows: Sequence[int],
+    column_codes: Int[np.ndarray, " n"],
+    row_codes: Int[np.ndarray, " k"],
+    values: tuple[Float[np.ndarray, " n"], Float[np.ndarray, " k"]] | None = None,
+) -> Basis:
+    """From the codes of `ladder.evidence`, for the columns and the clauses in `rows`; padding is left out.
+
+    With `values`, the tight variables have those, as far as their exact bounds allow.
+    """
+    n, tight, suspect = len(system.variables), {}, None
+    for column, (code, (_, lower, upper, *_)) in enumerate(zip(column_codes.tolist(), system.variables, strict=False)):
+        if code & PLACE != LOOSE:
+            end = {AT_LOWER: lower, AT_UPPER: upper}.get(code & PLACE) if values is None else exact(values[0][column])
+            end = ZERO if end is None else end
+            end = end if lower is None else max(end, lower)
+            tight[column] = end if upper is None else min(end, upper)
+        elif code:
+            suspect = column
+    for place, (code, index) in enumerate(zip(row_codes.tolist(), rows, strict=False)):
+        for atom in system.clauses[index][:1] if code else ():
+            _, bound, relation = system.row(atom)
+            if code & PLACE == LOOSE:
+                suspect = n + atom
+            else:
+                tight[n + atom] = (
+                    bound if values is None or relation == signs.EQ else min(exact(values[1][place]), bound)
+                )
+    return Basis(tight, suspect)
 
 
 def _integers(terms: Terms, width: int, place: Sequence[int]) -> tuple[list[int], int]:
@@ -28,13 +74,13 @@ def _integers(terms: Terms, width: int, place: Sequence[int]) -> tuple[list[int]
     return entries, scale
 
 
-def jump(simplex: Simplex, basis: Basis) -> None:
+def jump(simplex: Simplex, sides: Sequence[tuple[Terms, Rational]]) -> None:
     """Make the tight sides non-basic, by one fraction-free elimination rather than many pivots."""
     from flint import fmpz_mat
 
     n, definitions = simplex.n, simplex.definitions
     targets = {}
-    for terms, value in basis.tight:
+    for terms, value in sides:
         variable, lead = simplex.locate(terms)
         targets[variable] = value / lead
     slacks = [variable for variable in targets if variable >= n]

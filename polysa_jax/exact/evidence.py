@@ -1,4 +1,4 @@
-"""The kernels' float evidence, read back as exact points, bases and proof steps."""
+"""The kernels' float evidence, read back as exact points and proof steps."""
 
 from __future__ import annotations
 
@@ -10,10 +10,9 @@ import numpy as np
 from gmpy2 import mpq
 from jaxtyping import Float, Int
 
-from polysa_jax.exact.basis import Basis
 from polysa_jax.model import signs
-from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
-from polysa_jax.model.system import Point, System, Terms
+from polysa_jax.model.numbers import ONE, ZERO, exact
+from polysa_jax.model.system import Point, System
 from polysa_jax.proof.steps import Branch, Farkas, Proof, Split, Step
 
 
@@ -32,20 +31,6 @@ def exact_point(system: System, x: np.ndarray) -> Point:
         value = value if variable.lower is None else max(value, variable.lower)
         point.append(value if variable.upper is None else min(value, variable.upper))
     return point
-
-
-def basis_of(system: System, rows: Sequence[int], tight: np.ndarray) -> Basis:
-    """The exact constraints behind the walk's tight variables; padding is left out."""
-    sides: list[tuple[Terms, Rational]] = []
-    for code in tight.tolist():
-        number = max(code, ~code)
-        if number < len(system.variables):
-            _, lower, upper, *_ = system.variables[number]
-            end = lower if code < 0 else upper
-            sides.append((((number, ONE),), ZERO if end is None else end))
-        elif 0 <= number - len(tight) < len(rows) and (clause := system.clauses[rows[number - len(tight)]]):
-            sides.append(system.row(clause[0])[:2])
-    return Basis(sides)
 
 
 def farkas_step(weights: Iterable[tuple[int, float]]) -> Farkas:

@@ -1,29 +1,35 @@
 """The exact infimum of a linear function over a system.
 
 Find a solution, take the best value of the convex region around it, ask for a strictly better solution, and
-repeat. The proof that none exists is the dual bound.
+repeat. The proof that none exists is the dual bound. For a linear program, a suggested basis gives both at once.
 """
 
 from __future__ import annotations
 
+import contextlib
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 from polysa_jax.exact.basis import Basis
+from polysa_jax.exact.pivots import pivot_from
+from polysa_jax.exact.routes import solve_exactly
 from polysa_jax.exact.tree import TreeSearch, region_around
 from polysa_jax.model import signs
-from polysa_jax.model.budget import Budget, LimitReached
-from polysa_jax.model.numbers import Rational
+from polysa_jax.model.budget import Budget, LimitReached, OutOfWork
+from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.system import Curve, Point, Row, System, Terms, dot
 from polysa_jax.proof.approach import approaches
 from polysa_jax.proof.cells import whole_exponents
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Outcome
-from polysa_jax.proof.steps import Proof
+from polysa_jax.proof.steps import Farkas, Proof
 
 _NOT_ANALYTIC = "a non-linear disequation may exclude the points near the bound, and no solution on it was found"
 _MAX_EXPONENT_STEPS = 100
+_LARGEST_TRIAL = 2000
+"""A system with more coefficients goes straight to its guide."""
 _ENDLESS_EXPONENTS = (
     "a negative base allows only whole exponents, and each one tried led to a better; bound the exponent"
 )
@@ -49,31 +55,50 @@ class Infimum:
     """That no solution is better than `value`, or that there is none."""
     reason: str | None = None
 
+    def prices(self, system: System) -> dict[int, Rational] | None:
+        """By atom, the rate at which the value changes with the row's bound; None unless one sum of rows proves it."""
+        if self.value is None or not system.is_convex or self.proof is None or len(self.proof) != 1:
+            return None
+        if not isinstance(step := self.proof[0], Farkas) or not (weight := step.multipliers.get(len(system.atoms))):
+            return None
+        return {atom: -step.multipliers[atom] / weight for atom in range(len(system.atoms)) if atom in step.multipliers}
+
+
+class Guide(Protocol):
+    """Suggests bases for convex systems. It affects how long the search takes, never whether its answer is right."""
+
+    patience: float
+    """The work for which the exact simplex should try on its own first."""
+
+    def suits(self, system: System) -> bool:
+        """Whether a suggestion may be worth its cost."""
+
+    def bases(self, system: System, objectives: Sequence[Terms], budget: Budget) -> Iterator[Basis | None]:
+        """The best one for each objective, as far as floats can tell."""
+
 
 class Optimizer:
     """Minimises one function after another, keeping its basis in between.
 
-    `solve` decides a system by a complete method. `hint` may suggest the best basis of a region for a function.
+    `first` is the system's outcome, if that is known, and `solve` decides a system by a complete method.
     """
 
     def __init__(
         self,
         system: System,
-        first: Outcome,
+        first: Outcome | None,
         budget: Budget,
         seed: int,
-        solve: Callable[[System], Outcome],
-        hint: Callable[[System, Terms], Basis | None],
+        solve: Callable[[System], Outcome] | None = None,
+        guide: Guide | None = None,
     ) -> None:
-        self.system, self.first, self.budget, self.seed, self.solve, self.hint = (
-            system,
-            first,
-            budget,
-            seed,
-            solve,
-            hint,
+        self.system, self.first, self.budget, self.seed, self.guide = system, first, budget, seed, guide
+        self.solve = solve or (lambda one: solve_exactly(one, budget, seed))
+        self.search, self.trial = (
+            TreeSearch(system.variables, budget, seed),
+            budget.allowing(guide.patience if guide else 0),
         )
-        self.search = TreeSearch(system.variables, budget, seed)
+        self.trial.work *= system.size <= _LARGEST_TRIAL
         self.optima: list[Point] = []
         """With disjunctions, one of these often lies in the best region for the next function."""
 
@@ -81,15 +106,74 @@ class Optimizer:
         system = self.system.with_rows([row])
         return self.solve(system) if system.branches else self.search.solve(system).checked(system, self.budget)
 
-    def over_region(self, rows: list[Row], terms: Terms) -> tuple[Point, bool]:
-        """The best point of the closure of a region that is not empty, or a ray; and whether it is a ray."""
-        self.search.enter(rows, self.hint(System.of_rows(self.system.variables, rows), terms))
+    def descend(
+        self, rows: list[Row], terms: Terms, sides: Sequence[tuple[Terms, Rational]] = ()
+    ) -> tuple[Point, bool]:
+        self.search.enter(rows, sides)
         simplex = self.search.simplex
         ray = simplex.minimize(terms)
         return ([main for main, _ in simplex.value[: simplex.n]], False) if ray is None else (ray, True)
 
-    def minimize(self, terms: Terms) -> Infimum:
-        outcome, system = self.first, self.system
+    def over_region(self, rows: list[Row], terms: Terms) -> tuple[Point, bool]:
+        """The best point of the closure of a region that is not empty, or a ray; and whether it is a ray."""
+        if self.guide is None or not self.guide.suits(region := System.of_rows(self.system.variables, rows)):
+            return self.descend(rows, terms)
+        if self.trial.work > 0:
+            self.search.simplex.budget = self.trial
+            try:
+                return self.descend(rows, terms)
+            except OutOfWork:  # in the middle of a pivot
+                self.search = TreeSearch(region.variables, self.budget, self.seed)
+            finally:
+                self.search.simplex.budget = self.budget
+        basis = next(self.guide.bases(region, [terms], self.budget))
+        return self.descend(rows, terms, basis.sides(region) if basis else ())
+
+    def from_basis(self, terms: Terms, basis: Basis) -> Infimum | None:
+        """The checked answer by exact pivots; None for a singular basis, or if they end on an excluded point."""
+        system = self.system
+        if (ending := pivot_from(system, basis, terms, self.budget)) is None:
+            return None
+        point, multipliers, ray = ending
+        if point is None:
+            proof = Outcome(proof=[Farkas(multipliers)]).checked(system, self.budget).proof
+            return None if proof is None else Infimum(OptimumStatus.INFEASIBLE, proof=proof)
+        if ray is not None:
+            start = point if fault_of(system, point) is None else self.outcome().point
+            endless = start is not None and dot(terms, ray) < 0 and approaches(system, start, ray, ray=True)
+            return Infimum(OptimumStatus.UNBOUNDED, point=start, target=ray) if endless else None
+        better = system.with_rows([Row(terms, value := dot(terms, point), signs.LT)])
+        proof = Outcome(proof=[Farkas({**multipliers, len(system.atoms): ONE})]).checked(better, self.budget).proof
+        if proof is None or fault_of(system, point):
+            return None
+        return Infimum(OptimumStatus.OPTIMAL, value, point, proof=proof)
+
+    def outcome(self) -> Outcome:
+        """Whether the system has a solution at all."""
+        self.first = self.first or self.solve(self.system)
+        return self.first
+
+    def minimize(self, terms: Terms, basis: Basis | None = None) -> Infimum:
+        """`basis` is where a float search for this minimum ended."""
+        return next(self.minimize_each([terms], None if basis is None else iter([basis])))
+
+    def minimize_each(
+        self, objectives: Sequence[Terms], bases: Iterator[Basis | None] | None = None
+    ) -> Iterator[Infimum]:
+        """Once the exact simplex has had its turn, the guide is asked about all that are left at once."""
+        guide = self.guide if self.guide and self.system.is_convex and self.guide.suits(self.system) else None
+        for place, terms in enumerate(objectives):
+            found = None
+            with contextlib.suppress(LimitReached):  # the search by regions then reports the limit, and the best point
+                self.budget.tick()
+                if bases is None and guide and self.trial.work <= 0:
+                    bases = guide.bases(self.system, objectives[place:], self.budget)
+                if bases is not None and (basis := next(bases, None)):
+                    found = self.from_basis(terms, basis)
+            yield found or self.by_regions(terms)
+
+    def by_regions(self, terms: Terms) -> Infimum:
+        outcome, system = self.outcome(), self.system
         if outcome.point is None:
             status = OptimumStatus.UNKNOWN if outcome.proof is None else OptimumStatus.INFEASIBLE
             return Infimum(status, proof=outcome.proof, reason=outcome.reason)

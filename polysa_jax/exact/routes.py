@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from polysa_jax.exact.basis import Basis
+from polysa_jax.exact.pivots import pivot_from
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, OutOfWork
@@ -14,11 +15,20 @@ from polysa_jax.model.numbers import exact
 from polysa_jax.model.system import Atom, Point, Row, System
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Outcome
+from polysa_jax.proof.steps import Farkas
 
 _TREE_WORK = 2_000_000
 _TREE_WORK_WITH_BOOLEANS = 20_000
 _ROOM_WORK = 2_000_000
 """The problem is decided already, so the search for a roomier point must not take much longer."""
+
+
+def outcome_from(system: System, basis: Basis, budget: Budget) -> Outcome | None:
+    """A checked outcome by exact pivots from a basis. None if they end on a strict row or a disequation."""
+    if (ending := pivot_from(system, basis, (), budget)) is None:
+        return None
+    outcome = Outcome(ending.point, None if ending.point is not None else [Farkas(ending.multipliers)])
+    return None if (checked := outcome.checked(system, budget)).reason else checked
 
 
 def solve_exactly(
@@ -33,6 +43,11 @@ def solve_exactly(
 
     The tree search goes first because its proofs trust nothing but the checker.
     """
+    if basis is not None and (found := outcome_from(system, basis, budget)):
+        if not inside or found.point is None:
+            return found
+        inner = TreeSearch(system.variables, budget, seed).off_the_boundary(system, found.point, basis)
+        return found if inner is found.point else Outcome(inner).checked(system, budget)
     if system.branches:
         sparse = system.size <= 3 * len(system.atoms) and len(system.atoms) > 60
         trial = budget.allowing(_TREE_WORK_WITH_BOOLEANS if system.booleans or sparse else _TREE_WORK)

@@ -16,7 +16,7 @@ from polysa_jax.exact.simplex import Conflict, Simplex, multipliers
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ZERO, Rational, exact, to_float
-from polysa_jax.model.system import Atom, Curve, Point, Row, System, dot, truth_row
+from polysa_jax.model.system import Atom, Curve, Point, Row, System, Terms, dot, truth_row
 from polysa_jax.proof.cells import cell_at, guards, whole_exponents
 from polysa_jax.proof.checker import fault_of, holds
 from polysa_jax.proof.outcome import Outcome
@@ -119,19 +119,21 @@ class TreeSearch:
         assert result is not None
         return Outcome(reason=CURVE_REASON) if result.steps is None else Outcome(proof=result.steps)
 
-    def enter(self, rows: Iterable[Row], basis: Basis | None = None) -> bool:
-        """Start afresh with just these rows; whether they have a solution."""
+    def enter(self, rows: Iterable[Row], tight: Sequence[tuple[Terms, Rational]] = ()) -> bool:
+        """Start afresh with just these rows, at the `tight` sides if there are any; whether they have a solution."""
         self.simplex.undo(0)
         if any(self.simplex.assume(self.simplex.prepare(None, row)) for row in rows):
             return False
-        if basis is not None:
-            jump(self.simplex, basis)
+        if tight:
+            jump(self.simplex, tight)
         return self.simplex.check() is None
 
-    def off_the_boundary(self, system: System, point: Point) -> Point:
+    def off_the_boundary(self, system: System, point: Point, basis: Basis | None = None) -> Point:
         """A solution that survives rounding to floats, if the region around `point` has room for one."""
         rows = region_around(system, point)
-        if not any(row.signs == signs.EQ and row.terms for row in rows) and self.enter(rows):
+        if not any(row.signs == signs.EQ and row.terms for row in rows) and self.enter(
+            rows, basis.sides(system) if basis else ()
+        ):
             interior = Interior(self.simplex)
             for _ in range(3):
                 floats = list(map(to_float, interior.wander(self.rng)))
@@ -162,7 +164,7 @@ class TreeSearch:
             if refuted := self.narrow(atom, allowed):
                 return refuted
         if basis is not None:
-            jump(self.simplex, basis)
+            jump(self.simplex, basis.sides(self.system))
             for basic in self.simplex.rows:
                 if conflict := self.simplex.dead_end(basic):
                     return _leaf(conflict)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,20 @@ import numpy as np
 from polysa_jax.explore import markup
 from polysa_jax.explore.markup import block, name, number, status, table, text, typeset
 from polysa_jax.model.batch import Batch
+from polysa_jax.model.errors import shorten
 from polysa_jax.model.expressions import Expression
 from polysa_jax.model.formulas import Formula
 from polysa_jax.model.problem import Constraint, Problem
 from polysa_jax.proof.outcome import Status
+from polysa_jax.queries.batch_domains import BatchDomains
+from polysa_jax.queries.batch_optima import BatchOptima
 from polysa_jax.queries.domains import Domains, Interval
 from polysa_jax.queries.explain import Explanation
 from polysa_jax.queries.optimize import Optimum
 from polysa_jax.queries.sample import Samples
 from polysa_jax.queries.session import Session
 from polysa_jax.queries.vertices import Vertices
+from polysa_jax.solvers.adviser import suggestion_text
 from polysa_jax.solvers.results import BatchResult, Result, Solution
 from polysa_jax.sweep.results import Sweep
 
@@ -30,6 +34,10 @@ def _verdict(word: Any, *details: str | None) -> str:
 
 def _reason(subject: Any) -> str | None:
     return subject.reason and text(subject.reason)
+
+
+def _credit(subject: Result | Optimum | Domains) -> str | None:
+    return subject.suggested_by and f'<div style="opacity:.65">{text(suggestion_text(subject.suggested_by))}</div>'
 
 
 def _constraints(constraints: Sequence[Constraint]) -> str:
@@ -66,15 +74,21 @@ def conflict_html(word: Any, constraints: Sequence[Constraint], bounds: Sequence
 
 def _result(result: Result) -> str:
     if result.status == Status.UNSAT:
-        return conflict_html(result.status, result.conflict, result.conflict_bounds, None)
+        return conflict_html(result.status, result.conflict, result.conflict_bounds, None) + (_credit(result) or "")
     run = None if result.restart is None else f"run {result.restart + 1}"
     tried = f"{result.selections} selection(s)" if result.selections else None
-    return block(_verdict(result.status, result.method, run, tried, _reason(result)), _solution(result.solution))
+    return block(
+        _verdict(result.status, result.method, run, tried, _reason(result)), _solution(result.solution), _credit(result)
+    )
 
 
 def _optimum(optimum: Optimum) -> str:
     values = f"value {', '.join(map(number, optimum.values))}" if optimum.values else None
-    return block(_verdict(optimum.status, values, _reason(optimum)), _solution(optimum.solution))
+    rates = [[text(shorten(label, 40)), number(rate)] for label, rate in (optimum.duals or {}).items() if rate]
+    duals = table(["constraint", "dual value"], rates, len(rates))
+    return block(
+        _verdict(optimum.status, values, _reason(optimum)), _solution(optimum.solution), duals, _credit(optimum)
+    )
 
 
 def _interval(one: Interval) -> str:
@@ -84,7 +98,7 @@ def _interval(one: Interval) -> str:
 
 def _domains(found: Domains) -> str:
     rows = ([name(key), " ∪ ".join(map(_interval, parts))] for key, parts in found.pieces.items())
-    return block(_verdict(found.status, _reason(found)), table((), rows, len(found)))
+    return block(_verdict(found.status, _reason(found)), table((), rows, len(found)), _credit(found))
 
 
 def samples_html(found: Samples) -> str:
@@ -102,15 +116,36 @@ def _batch(batch: Batch) -> str:
     return block(text(batch), problem_html(batch[0], "The first") if len(batch) else None)
 
 
+def _floats(*values: float) -> list[str]:
+    return ["" if np.isnan(value) else number(value).replace("inf", "∞") for value in values[: markup.MAX_COLUMNS + 1]]
+
+
+def _many(out: BatchResult | BatchOptima | BatchDomains, n: int, rows: Iterable[list[str]], *lead: str) -> str:
+    """A table of many problems' answers, whose columns for the variables follow the `lead` ones."""
+    counts = [f"{count:,} {status(word)}" for word, count in out.counts.items()]
+    header = ["problem", "status", *lead, *(name(f"x{column + 1}") for column in range(n))]
+    numbered = ([str(index), *row] for index, row in enumerate(rows))
+    reason = None if isinstance(out, BatchResult) else _reason(out)
+    return block(" · ".join([*counts, *filter(None, [reason])]), table(header, numbered, len(out)))
+
+
 def batch_result_html(out: BatchResult) -> str:
-    rows = (
-        [str(index), status(Status(code)), *("" if np.isnan(value) else number(value) for value in out.x[index])]
-        for index, code in enumerate(out.status)
-    )
-    header = ["problem", "status", *(name(f"x{column + 1}") for column in range(out.x.shape[1]))]
-    return block(
-        " · ".join(f"{count:,} {status(word)}" for word, count in out.counts.items()), table(header, rows, len(out))
-    )
+    rows = ([status(Status(code)), *_floats(*x)] for code, x in zip(out.status, out.x, strict=True))
+    return _many(out, out.x.shape[1], rows)
+
+
+def _batch_optima(out: BatchOptima) -> str:
+    rows = ([status(word), *_floats(value, *x)] for word, value, x in zip(out.status, out.value, out.x, strict=True))
+    return _many(out, out.x.shape[1], rows, "value")
+
+
+def _batch_domains(out: BatchDomains) -> str:
+    def row(index: int) -> list[str]:
+        ends = zip(_floats(*out.lower[index]), _floats(*out.upper[index]), strict=True)
+        word = status(Status(out.status[index])) + " (inner)" * bool(out.inner[index])
+        return [word, *(f"{lower} to {upper}" if lower else "" for lower, upper in ends)]
+
+    return _many(out, out.lower.shape[1], map(row, range(len(out))))
 
 
 def _sweep(done: Sweep) -> str:
@@ -137,6 +172,8 @@ def install() -> None:
         Explanation: lambda found: conflict_html(found.status, found.constraints, found.bounds, found.reason),
         Batch: _batch,
         BatchResult: batch_result_html,
+        BatchOptima: _batch_optima,
+        BatchDomains: _batch_domains,
         Sweep: _sweep,
     }
     for kind, renderer in renderers.items():

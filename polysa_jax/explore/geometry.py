@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.methods import MEMORY_LIMIT
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable
@@ -22,7 +21,7 @@ from polysa_jax.proof.outcome import Outcome
 from polysa_jax.queries.sample import regions
 from polysa_jax.queries.vertices import Shape, vertices_with
 from polysa_jax.solvers import engine
-from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.settings import Settings, complete
 
 _ENUMERATED_VARIABLES = 6
 _MAX_POLYTOPES, _MAX_REGIONS, _MAX_DIRECTIONS = 64, 8, 80
@@ -48,9 +47,7 @@ def shadow(system: System, rows: list[Row], columns: Sequence[int], settings: Se
         (rays if is_ray else points).append(found := tuple(target[column] for column in columns))
         return None if is_ray else found
 
-    if TreeSearch(system.variables, settings.budget).enter(
-        rows, optimizer.hint(System.of_rows(system.variables, rows), ())
-    ):
+    if engine.decide(System.of_rows(system.variables, rows), complete(settings)).point is not None:
         compass = (
             [(1,), (-1,)]
             if len(columns) == 1

@@ -3,7 +3,7 @@
 Kernels only search. Nothing that they return is an answer until the host has checked it.
 """
 
-from polysa_jax.kernels import branch, hit_and_run, hull, polyhedron, screen, selection, walk
+from polysa_jax.kernels import branch, descent, hit_and_run, hull, polyhedron, screen, selection, walk
 from polysa_jax.kernels.polyhedron import Polyhedron, check, cut
 from polysa_jax.kernels.region import Region
 
@@ -13,6 +13,7 @@ __all__ = [
     "branch",
     "check",
     "cut",
+    "descent",
     "hit_and_run",
     "hull",
     "polyhedron",

@@ -6,6 +6,7 @@ vertex; the tableau gives the m loose ones in terms of those.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -27,33 +28,67 @@ from polysa_jax.kernels.region import (
 )
 from polysa_jax.kernels.region import tolerance as noise
 
-RUNNING, FEASIBLE, DEAD_END = 0, 1, 2
+RUNNING, FEASIBLE, DEAD_END, UNBOUNDED, STALLED = range(5)
+"""The last two come from `descent`."""
+_SHALLOW = 4
+"""An uneven inset is up to two margins, and a dead end within twice that may be the inset's own doing."""
+
+
+_NUMBER, _VALUE, _LOW, _HIGH, _WEIGHT, _MARGIN = range(6)
 
 
 class Side(NamedTuple):
-    """The loose variables, or the tight ones. One array holds them, so that an exchange is one operation."""
+    """The loose variables, the tight ones, or just one. A single array holds them, so an exchange is one operation."""
 
-    table: Float[Array, "4 size"]
+    table: Float[Array, "6 ..."]
 
     @classmethod
-    def of(cls, number: Array, value: Array, low: Array, high: Array) -> Side:
-        return cls(jnp.stack([number.astype(value.dtype), value, low, high]))
+    def of(cls, number: Array, value: Array, low: Array, high: Array, weight: Array | None = None) -> Side:
+        """Variables that keep their inset."""
+        weight = jnp.ones_like(value) if weight is None else weight
+        return cls(jnp.stack([number.astype(value.dtype), value, low, high, weight, jnp.zeros_like(value)]))
 
     @property
-    def number(self) -> Int[Array, " size"]:
-        return self.table[0].astype(jnp.int32)
+    def number(self) -> Int[Array, " *size"]:
+        return self.table[_NUMBER].astype(jnp.int32)
 
     @property
-    def value(self) -> Float[Array, " size"]:
-        return self.table[1]
+    def value(self) -> Float[Array, " *size"]:
+        return self.table[_VALUE]
 
     @property
-    def low(self) -> Float[Array, " size"]:
-        return self.table[2]
+    def low(self) -> Float[Array, " *size"]:
+        return self.table[_LOW]
 
     @property
-    def high(self) -> Float[Array, " size"]:
-        return self.table[3]
+    def high(self) -> Float[Array, " *size"]:
+        return self.table[_HIGH]
+
+    @property
+    def weight(self) -> Float[Array, " *size"]:
+        """The squared length of its row or column of the tableau, for steepest-edge pricing."""
+        return self.table[_WEIGHT]
+
+    @property
+    def margin(self) -> Float[Array, " *size"]:
+        """The inset that it may give up where the region proves flat; 0 if it may not."""
+        return self.table[_MARGIN]
+
+    def at(self, place: Int[Array, ""]) -> Side:
+        """One of the variables."""
+        return Side(pick(self.table, place, 1))
+
+    def having(self, **fields: Array | float) -> Side:
+        """With other values for the named fields."""
+        places = {"value": _VALUE, "low": _LOW, "high": _HIGH, "weight": _WEIGHT, "margin": _MARGIN}
+        table, field = self.table, lax.broadcasted_iota(jnp.int32, self.table.shape, 0)
+        for name, values in fields.items():
+            table = jnp.where(field == places[name], values, table)
+        return Side(table)
+
+    def holding(self, place: Int[Array, ""], variable: Side) -> Side:
+        """With this variable in that place."""
+        return Side(jnp.where(jnp.arange(self.table.shape[1]) == place, variable.table[:, None], self.table))
 
 
 class Walk(NamedTuple):
@@ -89,37 +124,90 @@ def init(region: Region, objective: Float[Array, " n"], horizon: Scalar | float 
     reachable = jnp.isfinite(corner)
     x = jnp.where(reachable, corner, jnp.clip(0, low, high))
     numbers = jnp.arange(n + m, dtype=jnp.int32)
-    loose = Side.of(numbers[n:], product(region.A, x), jnp.where(region.equal, region.b, -jnp.inf), region.b)
+    row_low = jnp.where(region.equal, region.b, -jnp.inf)
+    loose = Side.of(numbers[n:], product(region.A, x), row_low, region.b, squared_lengths(region.A))
     cost = jnp.where(reachable, objective, 0)
     return Walk(region.A, loose, Side.of(numbers[:n], x, low, high), cost, jnp.int32(RUNNING), jnp.int32(0))
+
+
+def squared_lengths(rows: Float[Array, "m n"]) -> Float[Array, " m"]:
+    """Of each row."""
+    return product(rows * rows, jnp.ones(rows.shape[1], rows.dtype))
+
+
+def steepest(slopes: Float[Array, " size"], side: Side) -> Int[Array, ""]:
+    """Where a slope is largest for the length of its edge. Float32 is enough to choose, and compares faster."""
+    scores = (slopes * slopes / (jnp.abs(side.weight) + 1e-6)).astype(jnp.float32)
+    return argmax(jnp.where(jnp.abs(slopes) > noise(slopes), scores + 1e-30, 0))
+
+
+def is_shallow(depth: Scalar, margin: Scalar | float, weight: Scalar, terms: int) -> Bool[Array, ""]:
+    """Whether moving so many variables by their margins could account for this depth."""
+    return depth * depth < (_SHALLOW * margin) ** 2 * terms * (1 + jnp.abs(weight))
+
+
+class Pivot(NamedTuple):
+    """An exchange takes the product of these two vectors from the tableau."""
+
+    column: Float[Array, " m"]
+    row: Float[Array, " n"]
+
+    @classmethod
+    def at(cls, tableau: Float[Array, "m n"], place: Int[Array, ""], edge: Int[Array, ""], happens: Array) -> Pivot:
+        """The exchange of a loose variable and a tight one. Unless it `happens`, the product is zero."""
+        (m, n), row = tableau.shape, pick(tableau, place)
+        column = pick(tableau, edge, 1) + ((jnp.arange(m) == place) & happens)
+        return cls(column, (row - (jnp.arange(n) == edge)) * jnp.where(happens, 1 / pick(row, edge), 0))
+
+    def applied(self, tableau: Float[Array, "m n"]) -> Float[Array, "m n"]:
+        return tableau - self.column[:, None] * self.row
+
+
+def reweighted(weight: Array, rows: Float[Array, "size width"], factors: Array, taken: Array) -> Array:
+    """The squared lengths of `rows`, which have just had `factors` times `taken` subtracted."""
+    return weight - factors * (2 * product(rows, taken) + factors * product(taken, taken))
 
 
 def step(walk: Walk) -> Walk:
     """Make the most violated variable tight. A walk that has ended stays as it is."""
     tableau, loose, tight, cost, _, _ = walk
     (m, n), tiny = tableau.shape, noise(tableau)
-    gaps = jnp.clip(loose.value, loose.low, loose.high) - loose.value
-    # Steepest edge halves the steps on large problems; on small ones it costs more than it saves.
-    steepness = lax.rsqrt(jnp.einsum("ij,ij->i", tableau, tableau, precision="highest") + 1e-6) if m * n > 256 else 1
-    worst = argmax(jnp.where(jnp.abs(gaps) > tiny, jnp.abs(gaps) * steepness, 0))
-    gap, row = pick(gaps, worst), pick(tableau, worst)
-    helps = jnp.where(row * gap > 0, tight.value < tight.high, tight.value > tight.low) & (jnp.abs(row) > 10 * tiny)
-    edge = argmax(jnp.where(helps, jnp.abs(row) / (jnp.abs(cost) + tiny / 100), 0))
-    slope = pick(jnp.where(helps, row, 0), edge)
-    status = jnp.where(jnp.abs(gap) > tiny, jnp.where(slope == 0, DEAD_END, RUNNING), FEASIBLE).astype(jnp.int32)
+    worst = steepest(jnp.clip(loose.value, loose.low, loose.high) - loose.value, loose)
+    leaving, row = loose.at(worst), pick(tableau, worst)
+    end = jnp.clip(leaving.value, leaving.low, leaving.high)
+    gap, counts = end - leaving.value, jnp.abs(row) > 10 * tiny
+    helps = jnp.where(row * gap > 0, tight.value < tight.high, tight.value > tight.low)
+    # Where no edge helps, this finds a variable in the way that keeps its inset, if there is one.
+    ratios = jnp.where(helps, jnp.abs(row) / (jnp.abs(cost) + tiny / 100), (tight.margin == 0) * 1e-30)
+    edge = argmax(jnp.where(counts, ratios, 0))
+    entering, slope = tight.at(edge), pick(row, edge)
+    violated, counts = jnp.abs(gap) > tiny, jnp.abs(slope) > 10 * tiny
+    pivots = (
+        violated & counts & jnp.where(slope * gap > 0, entering.value < entering.high, entering.value > entering.low)
+    )
+    gives_way = violated & ~(counts & (entering.margin == 0)) & is_shallow(gap, leaving.margin, leaving.weight, n)
+    status = jnp.where(violated, jnp.where(pivots | gives_way, RUNNING, DEAD_END), FEASIBLE).astype(jnp.int32)
 
-    moving = status == RUNNING
-    leaves, enters = (jnp.arange(m) == worst) & moving, (jnp.arange(n) == edge) & moving
-    inverse, column = jnp.where(moving, 1 / slope, 0), pick(tableau, edge, 1)
-    shift, length = (row - enters) * inverse, jnp.where(moving, gap * inverse, 0)
-    tableau = tableau - (column + leaves)[:, None] * shift  # the whole exchange is one rank-one update
-    cost = cost - pick(cost, edge) * shift
-    is_value = (jnp.arange(4) == 1)[:, None]
-    entering, leaving = pick(tight.table, edge, 1)[:, None], pick(loose.table, worst, 1)[:, None]
-    leaving = jnp.where(is_value, jnp.where(gap > 0, leaving[2], leaving[3]), leaving)
-    moved = jnp.where(is_value, jnp.where(leaves, 1, column) * length, 0)
-    loose, tight = Side(jnp.where(leaves, entering, loose.table) + moved), Side(jnp.where(enters, leaving, tight.table))
-    return Walk(tableau, loose, tight, cost, status, worst)
+    pivot = Pivot.at(tableau, worst, edge, pivots)
+    tableau, length = pivot.applied(tableau), jnp.where(pivots, gap / slope, 0)
+    eased = jnp.where(gives_way, leaving.value, end)
+    staying = leaving.having(low=jnp.minimum(leaving.low, eased), high=jnp.maximum(leaving.high, eased))
+    now_loose = Side(jnp.where(pivots, entering.table, staying.table))
+    now_tight = Side(jnp.where(pivots, leaving.having(value=end).table, entering.table))
+    value = jnp.where(jnp.arange(m) == worst, now_loose.value + length, loose.value + pivot.column * length)
+    weight = reweighted(loose.weight, tableau, pivot.column, pivot.row)
+    loose = loose.holding(worst, now_loose).having(value=value, weight=weight)
+    return Walk(tableau, loose, tight.holding(edge, now_tight), cost - pick(cost, edge) * pivot.row, status, worst)
+
+
+def repeated(one_step: Callable[[Walk], Walk], walk: Walk, steps: Int[Array, ""] | int) -> Walk:
+    """`advance`, for any kind of step."""
+    stepped = jax.vmap(one_step) if walk.status.ndim else one_step
+
+    def unfinished(state: tuple[Array, Walk]) -> Array:
+        return (state[0] < steps) & (state[1].status == RUNNING).any()
+
+    return lax.while_loop(unfinished, lambda state: (state[0] + 1, stepped(state[1])), (jnp.int32(0), walk))[1]
 
 
 def advance(walk: Walk, steps: Int[Array, ""] | int) -> Walk:
@@ -127,12 +215,7 @@ def advance(walk: Walk, steps: Int[Array, ""] | int) -> Walk:
 
     It takes a leading axis of walks too, which is faster than `vmap`: an ended walk needs no masking.
     """
-    stepped = jax.vmap(step) if walk.status.ndim else step
-
-    def unfinished(state: tuple[Array, Walk]) -> Array:
-        return (state[0] < steps) & (state[1].status == RUNNING).any()
-
-    return lax.while_loop(unfinished, lambda state: (state[0] + 1, stepped(state[1])), (jnp.int32(0), walk))[1]
+    return repeated(step, walk, steps)
 
 
 def by_number(walk: Walk, loose: Array, tight: Array) -> Array:
@@ -208,5 +291,6 @@ def resume(walk: Walk, frame: Frame, region: Region, fresh: Bool[Array, " m"]) -
         Side.of(side.number, value, pick(low, side.number), pick(high, side.number))
         for side, value in ((walk.loose, product(tableau, walk.tight.value)), (walk.tight, walk.tight.value))
     )
+    loose = loose.having(weight=squared_lengths(tableau))
     facing = (tight.value <= tight.low).astype(low.dtype) - (tight.value >= tight.high)
     return Walk(tableau, loose, tight, facing * jitter(n, low), jnp.int32(RUNNING), walk.worst), frame

@@ -32,6 +32,23 @@ def on_host(array: Array) -> np.ndarray:
     return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
 
 
+def is_shared(array: Any) -> bool:
+    """Whether all problems along the leading axis have the same memory, as after `np.broadcast_to`."""
+    return isinstance(array, np.ndarray) and array.ndim > 0 and len(array) > 0 and array.strides[0] == 0
+
+
+def for_each(array: Array, count: int) -> Array:
+    """An array with a leading axis of 1 or `count`, for so many problems. One that they share is not copied."""
+    return array if len(array) == count else np.broadcast_to(on_host(array), (count, *array.shape[1:]))
+
+
+def taken(array: Array, index: Any) -> Array:
+    """`array[index]` along the leading axis. What is shared stays so."""
+    if isinstance(index, slice) or not is_shared(array):
+        return array[index]
+    return np.broadcast_to(array[:1], (len(np.broadcast_to(0, len(array))[index]), *array.shape[1:]))
+
+
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of these is a JAX array, and otherwise NumPy."""
     return sys.modules["jax.numpy"] if any(map(on_device, arrays)) else np

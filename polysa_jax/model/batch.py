@@ -13,11 +13,13 @@ from jaxtyping import Bool, Float, Int
 from polysa_jax.model import signs
 from polysa_jax.model.arrays import (
     Array,
+    for_each,
     keeping_float64,
     on_host,
     pytree,
     register_pytrees,
     require_concrete,
+    taken,
 )
 from polysa_jax.model.expressions import Linear, Variable, real, total
 from polysa_jax.model.formulas import Comparison, Formula, Or
@@ -69,6 +71,8 @@ class Batch:
         Bounds are scalars, `[n]` or `[B,n]`; None or infinite means free. The masks are shaped like `b`:
         `present` leaves out atoms, and with them any row that has none left; `strict` turns `<=` into `<`, and
         `equal` into `=`.
+        Problems may share `A`, `b`, `D` or `e`: give it a leading axis of 1, or none, as in `A[k,n]` and `b[k]`.
+        It is then kept once.
         NumPy arrays of float64 are used in place: do not change them while the batch or its results are in use.
         JAX arrays stay on their device.
         """
@@ -101,7 +105,11 @@ class Batch:
             position = range(len(self))[index]
             return self[position : position + 1].on_host()._problem(0)
         with keeping_float64(*self.arrays):
-            return Batch(*(None if array is None else array[index] for array in self.arrays))
+            return Batch(*(None if array is None else taken(array, index) for array in self.arrays))
+
+    def repeated(self, count: int) -> Batch:
+        """A batch of one as so many problems, which share its arrays; or this batch, if it has that many."""
+        return Batch(*(None if array is None else for_each(array, count) for array in self.arrays))
 
     def rows_only(self) -> Batch:
         """Without the disequations."""

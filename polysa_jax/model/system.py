@@ -147,6 +147,13 @@ class System:
         """Other clauses over the same atoms, so that proofs carry over."""
         return replace(self, clauses=clauses, origins=())
 
+    def closure(self) -> System:
+        """For a convex system: without its disequations, and with no row strict. Atoms keep their numbers."""
+        atoms = [
+            self.row(at)._replace(signs=signs.LE) if one.signs == signs.LT else one for at, one in enumerate(self.atoms)
+        ]
+        return System(self.variables, atoms, [clause for clause in self.clauses if not self.is_thin(clause)])
+
     def is_thin(self, clause: tuple[int, ...]) -> bool:
         """A clause with a disequation excludes, as a rule, only a set without volume."""
         return signs.NE in [self.atoms[atom].signs for atom in clause]
@@ -158,6 +165,11 @@ class System:
             len(clause) > 1 and sum(self.atoms[atom].signs != signs.NE for atom in clause) > 1
             for clause in self.clauses
         )
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """It has no Boolean, and each clause is one row or one disequation. So its closure is a linear program."""
+        return not self.booleans and all(len(clause) == 1 for clause in self.clauses)
 
     @cached_property
     def size(self) -> int:

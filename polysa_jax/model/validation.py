@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from polysa_jax.model.arrays import Array, namespace, on_device, require_concrete
+from polysa_jax.model.arrays import Array, for_each, is_shared, namespace, on_device, require_concrete
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.numbers import exact, unrounded_array
 
@@ -20,18 +20,25 @@ def validated(
     """The fields of a Batch, from the arguments of `Batch.from_arrays`."""
     low = finite_floats("lower", -math.inf if lower is None else lower, -math.inf)
     high = finite_floats("upper", math.inf if upper is None else upper, math.inf)
-    rows = _paired("A", A, "b", b, (3, 4), "[B,k,n] or [B,k,t,n]", -math.inf, math.inf)
-    planes = _paired("D", D, "e", e, (3,), "[B,q,n]")
+    rows = _paired("A", A, "b", b, (3, 4), "[B,k,n], [B,k,t,n] or one [k,n] for all", -math.inf, math.inf)
+    planes = _paired("D", D, "e", e, (3,), "[B,q,n] or one [q,n] for all")
     if shaped := rows or planes:
-        count, n = shaped[0].shape[0], shaped[0].shape[-1]
+        n = shaped[0].shape[-1]
     elif max(low.ndim, high.ndim) == 2:
-        count, n = (low if low.ndim == 2 else high).shape
+        n = (low if low.ndim == 2 else high).shape[1]
     else:
         raise InputError("give A, D or bounds of shape [B,n], so that the batch has a size")
-    matrix, limits = rows or (np.zeros((count, 0, n)), np.zeros((count, 0)))
-    normals, offsets = planes or (np.zeros((count, 0, n)), np.zeros((count, 0)))
-    if normals.shape[::2] != (count, n):
-        raise InputError(f"D has shape {normals.shape}, but A of shape {matrix.shape} needs ({count}, q, {n})")
+    matrix, limits = rows or (np.zeros((1, 0, n)), np.zeros((1, 0)))
+    normals, offsets = planes or (np.zeros((1, 0, n)), np.zeros((1, 0)))
+    lengths = [len(array) for array in (matrix, limits, normals, offsets, low, high) if array.ndim > 1]
+    lengths += [len(mask) for mask in (present, strict, equal) if _rank(mask) == limits.ndim]
+    count = next((length for length in lengths if length != 1), 1)
+    if normals.shape[2] != n or {len(normals), len(offsets)} - {1, count}:
+        raise InputError(
+            f"D has shape {normals.shape} and e has {offsets.shape}, but A of shape {matrix.shape} needs "
+            f"({count}, q, {n}) and ({count}, q)"
+        )
+    matrix, limits, normals, offsets = (_for_each(array, count) for array in (matrix, limits, normals, offsets))
     for name, bound in (("lower", low), ("upper", high)):
         if bound.shape not in ((), (n,), (1, n), (count, n)):
             raise InputError(f"{name} has shape {bound.shape}: expected a scalar, ({n},) or ({count}, {n})")
@@ -59,6 +66,15 @@ def validated(
     return low, high, matrix, limits, normals, offsets, masks[0], masks[1], powers
 
 
+def _rank(value: Any) -> int:
+    return value.ndim if on_device(value) else np.ndim(value)
+
+
+def _for_each(array: Array, count: int) -> Array:
+    # `array[None]` looks shared, and a batch of one would then need other compiled code than a longer one.
+    return array.copy() if count == 1 and is_shared(array) else for_each(array, count)
+
+
 def _first(mask: np.ndarray) -> str:
     return str(np.argwhere(mask)[0].tolist()) if mask.ndim else ""
 
@@ -82,6 +98,8 @@ def finite_floats(name: str, value: Any, *allowed: float) -> Array:
         raise InputError(f"{name} has masked entries: fill them, or leave atoms out with `present`")
     if given.dtype.kind not in "fiub" or given.dtype.itemsize > 8:
         raise InputError(f"{name} must hold floats or integers, not {given.dtype}; a Problem takes any exact number")
+    if is_shared(given) and given.ndim > 1 and len(given) > 1:
+        return for_each(finite_floats(name, given[:1], *allowed), len(given))
     kept = on_device(given) and given.dtype in (np.float32, np.float64)
     array, xp = given if kept else given.astype(np.float64, copy=False), namespace(given)
     if given.dtype.kind in "iu":
@@ -107,13 +125,17 @@ def _paired(
     if left is None or right is None:
         raise InputError(f"{left_name} and {right_name} must be given together")
     left, right = finite_floats(left_name, left), finite_floats(right_name, right, *allowed)
-    if left.ndim not in ranks:
+    if left.ndim not in (2, *ranks):
         raise InputError(f"{left_name} has shape {left.shape}: expected {expected}")
-    if right.shape != left.shape[:-1]:
+    matrix = left[None] if left.ndim == 2 else left
+    sides = right[None] if right.ndim == matrix.ndim - 2 else right
+    if sides.shape[1:] != matrix.shape[1:-1] or len({len(matrix), len(sides)} - {1}) > 1:
+        needed = ", ".join(map(str, ("B" if len(matrix) == 1 else len(matrix), *matrix.shape[1:-1])))
         raise InputError(
-            f"{right_name} has shape {right.shape}, but {left_name} of shape {left.shape} needs {left.shape[:-1]}"
+            f"{right_name} has shape {right.shape}, but {left_name} of shape {left.shape} needs ({needed}), "
+            f"or {matrix.shape[1:-1]} for all problems"
         )
-    return left, right
+    return matrix, sides
 
 
 def _spread(name: str, value: Any, shape: tuple[int, ...], kinds: str) -> Any:

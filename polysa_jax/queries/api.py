@@ -2,53 +2,83 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, overload
 
 from polysa_jax.methods import MEMORY_LIMIT, Method
+from polysa_jax.model.arrays import on_device, require_concrete
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import usable_memory
-from polysa_jax.model.errors import InputError, whole_number
+from polysa_jax.model.errors import whole_number
 from polysa_jax.model.problem import Problem
-from polysa_jax.queries.batched import BatchDomains, BatchOptima, batch_domains, batch_optima
+from polysa_jax.queries.batch_domains import BatchDomains, batch_domains
+from polysa_jax.queries.batch_optima import BatchOptima, batch_optima
 from polysa_jax.queries.domains import Domains, domains_with
 from polysa_jax.queries.explain import Explanation, explain_with
 from polysa_jax.queries.optimize import Optimum, optimize_with, with_objectives
 from polysa_jax.queries.sample import Samples, sample_with
 from polysa_jax.queries.vertices import Vertices, pareto_with, vertices_with
+from polysa_jax.solvers.adviser import advised
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.solvers.solve import as_problem
+from polysa_jax.solvers.solve import as_problem, lowered_list
 
 MAX_SAMPLES = 10_000_000
 MAX_POLYTOPES = 10_000
 
 
+def _many(problems: Any) -> Batch | list[Problem] | None:
+    """The problems, unless this is meant to be just one."""
+    if isinstance(problems, Batch):
+        require_concrete("the batch", problems)
+        return problems
+    is_one = isinstance(problems, Problem | str | bytes | Mapping) or not isinstance(problems, Iterable)
+    return None if is_one or on_device(problems) else lowered_list(problems)
+
+
 @overload
 def domains(problem: Problem, *args: Any, **options: Any) -> Domains: ...
 @overload
-def domains(problem: Batch, *args: Any, **options: Any) -> BatchDomains: ...
+def domains(problem: Batch | Iterable[Problem], *args: Any, **options: Any) -> BatchDomains: ...
 def domains(
-    problem: Problem | Batch,
+    problem: Problem | Batch | Iterable[Problem],
     method: str | Method = "auto",
     restarts: int = 16,
     seed: int = 0,
     time_limit: float | None = None,
     *,
     union: bool = False,
+    precision: str = "float64",
+    device: str | None = None,
+    check: str = "device",
+    progress: bool | None = None,
 ) -> Domains | BatchDomains:
-    """Each variable's least interval; with `union`, also the exact intervals that its values form."""
-    settings = Settings.of(method, restarts, seed, time_limit)
-    if isinstance(problem, Batch):
-        return batch_domains(problem.on_host(), settings, union)
-    return domains_with(as_problem(problem), settings, union)
+    """The least interval that holds each variable's value in every solution.
+
+    Args:
+        problem: one Problem, a Batch, or a list of Problems of any sizes.
+        method, restarts, seed, time_limit, precision, device, check, progress: as for `solve_batch`. One problem's
+            ends are always proved in rationals, so `precision`, `check` and `progress` change nothing there.
+        union: also find the exact intervals that each variable's values form.
+
+    Returns:
+        Exact `Domains` for one problem, and `BatchDomains` for many.
+
+    Example:
+        ps.domains(ps.parse("x in [0, 9]; y in [0, 9]; x + 2*y <= 4"))["y"]  # [0, 2]
+    """
+    settings = Settings.of(method, restarts, seed, time_limit, precision, device, check)
+    if (problems := _many(problem)) is not None:
+        return batch_domains(problems, settings, union, progress)
+    one = as_problem(problem)
+    return domains_with(one, advised(settings, one.system, many_objectives=True), union)
 
 
 @overload
 def optimize(problem: Problem, **options: Any) -> Optimum: ...
 @overload
-def optimize(problem: Batch, **options: Any) -> BatchOptima: ...
+def optimize(problem: Batch | Iterable[Problem], **options: Any) -> BatchOptima: ...
 def optimize(  # type: ignore[misc]
-    problem: Problem | Batch,
+    problem: Problem | Batch | Iterable[Problem],
     *,
     minimize: Any = None,
     maximize: Any = None,
@@ -57,17 +87,34 @@ def optimize(  # type: ignore[misc]
     restarts: int = 16,
     seed: int = 0,
     time_limit: float | None = None,
+    precision: str = "float64",
+    device: str | None = None,
+    check: str = "device",
+    progress: bool | None = None,
 ) -> Optimum | BatchOptima:
-    """Optimise the given objectives, or the problem's own. A batch takes one, as an array `[n]` or `[B,n]`.
+    """The best value of an objective, with a solution and dual values; or a proof that there is no best value.
 
-    Several objectives are taken in order, those to minimise first; with `weights` they are summed instead.
+    Args:
+        problem: one Problem, a Batch, or a list of Problems of any sizes.
+        minimize, maximize: linear expressions, which replace the problem's own objectives. Several are taken in order,
+            those to minimise first. A Batch takes one array of costs, `[n]` or `[B,n]`, and so may a list. A batch
+            of one problem goes with any number of rows of costs.
+        weights: sum the objectives with these, instead of taking them in order.
+        method, restarts, seed, time_limit, precision, device, check, progress: as for `solve_batch`. One problem's
+            optimum is always proved in rationals, so `precision`, `check` and `progress` change nothing there.
+
+    Returns:
+        An exact `Optimum` for one problem, and `BatchOptima` for many.
+
+    Example:
+        best = ps.optimize(ps.Batch.from_arrays(lower=0, A=A, b=b, equal=True), minimize=c)
+        best.status, best.value, best.x, best.y
     """
-    settings = Settings.of(method, restarts, seed, time_limit)
-    if not isinstance(problem, Batch):
-        return optimize_with(with_objectives(as_problem(problem), minimize, maximize), settings, weights)
-    if weights is not None:
-        raise InputError("a batch takes one objective and no weights: pass the weighted sum")
-    return batch_optima(problem.on_host(), settings, minimize, maximize)
+    settings = Settings.of(method, restarts, seed, time_limit, precision, device, check)
+    if (problems := _many(problem)) is not None:
+        return batch_optima(problems, settings, minimize, maximize, weights, progress)
+    one = with_objectives(as_problem(problem), minimize, maximize)
+    return optimize_with(one, advised(settings, one.system), weights)
 
 
 def sample(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
@@ -22,6 +22,7 @@ from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.queries.optimize import INNER_ESTIMATE
 from polysa_jax.queries.trace import best_of_cloud, is_heuristic
 from polysa_jax.solvers import engine
+from polysa_jax.solvers.adviser import suggester
 from polysa_jax.solvers.settings import Settings, complete
 from polysa_jax.solvers.solve import solve_with
 
@@ -62,6 +63,8 @@ class Domains(Mapping[str, Interval]):
     inner: bool = False
     """Some ends are only those of the solutions found, and the true hulls may be wider."""
     reason: str | None = None
+    suggested_by: str | None = None
+    """`"HiGHS"` if that suggested the bases, which were then solved and checked in rationals."""
 
     def __getitem__(self, key: str | Linear) -> Interval:
         return self.hulls[key.name if isinstance(key, Linear) else key]
@@ -133,6 +136,11 @@ def _union(optimizer: Optimizer, column: int, start: Point, settings: Settings) 
 
 
 def domains_with(problem: Problem, settings: Settings, union: bool = False, first: Outcome | None = None) -> Domains:
+    """`first` is the problem's outcome, if that is known."""
+    return replace(_domains(problem, settings, union, first), suggested_by=suggester(settings))
+
+
+def _domains(problem: Problem, settings: Settings, union: bool, first: Outcome | None) -> Domains:
     system, first = problem.system, first or solve_with(problem, settings).outcome
     if first.point is None:
         return Domains(first.status, reason=first.reason)
@@ -144,7 +152,8 @@ def domains_with(problem: Problem, settings: Settings, union: bool = False, firs
         hulls = {name: Interval(min(taken), max(taken)) for name, taken in values.items()}
         return Domains(Status.SAT, hulls, inner=True, reason=settings.budget.overrun or INNER_ESTIMATE)
     optimizer = engine.optimizer(system, settings, first)
-    ends = {name: [optimizer.minimize(((column, sign),)) for sign in (ONE, -ONE)] for name, column in columns.items()}
+    minima = optimizer.minimize_each([((column, sign),) for column in columns.values() for sign in (ONE, -ONE)])
+    ends = {name: (next(minima), next(minima)) for name in columns}
     hulls = {name: _interval(*pair) for name, pair in ends.items()}
     if reason := next((end.reason for pair in ends.values() for end in pair if end.reason), None):
         return Domains(Status.SAT, hulls, inner=True, reason=f"some ends are inner estimates: {reason}")

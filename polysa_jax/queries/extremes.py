@@ -1,46 +1,34 @@
-"""Minima over a batch in floats, each enclosed between a checked point and a checked dual bound."""
+"""The least and the greatest value of every variable, for many linear programs that have solutions."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from polysa_jax.exact.optimum import Optimizer, OptimumStatus
 from polysa_jax.kernels.region import Region
 from polysa_jax.kernels.screen import screen
 from polysa_jax.model.batch import Batch
+from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.proof import rounded
+from polysa_jax.proof.ladder.verdict import ACCURACY
+from polysa_jax.solvers import minima
 from polysa_jax.solvers.launch import launch
+from polysa_jax.solvers.packing import Packed
+from polysa_jax.solvers.proving import Questions
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.solvers.walks import region_of, walks
+from polysa_jax.traced.answers import region_of
 
-_MARGINS = 0.01
-_GAP = 1e-8
-"""The widest enclosure that counts, relative to the objective's range over the box."""
 _SCREENED_CELLS, _SCREEN_STEPS = 1024, 16
-
-
-class Enclosures(NamedTuple):
-    bound: Float[np.ndarray, " B"]
-    """No point of the region does better."""
-    x: Float[np.ndarray, "B n"]
-    tight: Bool[np.ndarray, " B"]
-    """`x` is strictly within every row, and all but attains the bound."""
-
-
-@np.errstate(all="ignore")
-def minima(batch: Batch, objectives: Float[np.ndarray, "B n"], settings: Settings) -> Enclosures:
-    _, k, _, n = batch.A.shape
-    found = walks(batch, settings, _MARGINS, objectives)
-    ranges = np.abs(objectives) * (batch.upper - batch.lower)
-    # The walk scales its objective to a largest entry of 1 on the unit box.
-    x, y = np.clip(found.x[:, :n], batch.lower, batch.upper), found.y[:, :k] * ranges.max(1)[:, None] / 2
-    bound, spread = rounded.least_gap(batch, y, objectives), ranges.sum(1)
-    near = (np.vecdot(objectives, x) - bound <= _GAP * spread) & np.isfinite(spread)
-    return Enclosures(bound, x, near & rounded.usable(batch, y) & rounded.points_inside(batch, x[:, None])[:, 0])
+_CELLS_AT_ONCE = 1 << 23
+"""Each end in work has its own copy of a matrix that is not shared."""
 
 
 def faces_block(regions: Region) -> Any:
@@ -68,12 +56,67 @@ def _faces_reached(batch: Batch, settings: Settings) -> Bool[np.ndarray, "B 2n"]
     return rounded.points_inside(batch, x)
 
 
-def hulls(batch: Batch, settings: Settings) -> tuple[Float[np.ndarray, "B 2n"], Bool[np.ndarray, " B"]]:
-    """The lower ends and then the upper ones, and whether all of a problem's are enclosed."""
-    n = batch.A.shape[3]
-    ends, settled = np.hstack([batch.lower, -batch.upper]), _faces_reached(batch, settings)
-    problem, face = left = np.nonzero(~settled)
-    if len(problem):
-        bound, _, settled[left] = minima(batch[problem], np.vstack([np.eye(n), -np.eye(n)])[face], settings)
-        ends[left] = np.maximum(ends[left], bound)
-    return ends * np.repeat([1, -1], n), np.asarray(settled.all(1))
+def _exact_end(questions: Questions, index: int, codes: np.ndarray, settings: Settings) -> float:
+    assert questions.c is not None
+    terms = tuple((column, exact(cost)) for column, cost in enumerate(questions.c[index].tolist()) if cost)
+    optimizer = Optimizer(questions.packed.system(index), None, settings.budget, settings.seed)
+    found = optimizer.minimize(terms, questions.basis(index, codes))
+    if found.status == OptimumStatus.OPTIMAL:
+        return to_float(found.value)
+    return -np.inf if found.status == OptimumStatus.UNBOUNDED else np.nan
+
+
+def _hulls(packed: Packed, literals: np.ndarray, settings: Settings) -> Float[np.ndarray, "2 B n"]:
+    """For closed regions on the host. An end that could not be found is NaN."""
+    batch, n, trusted = packed.batch, packed.shape[0], not settings.distrust.is_set()
+    bounds = np.stack([batch.lower, batch.upper])
+    ends = np.where(batch.lower == batch.upper, bounds, np.nan)
+    if len(roomy := np.flatnonzero(np.ones(len(batch)) if batch.equal is None else ~batch.equal.any((1, 2)))):
+        reached = _faces_reached(batch[roomy], settings).reshape(-1, 2, n).swapaxes(0, 1)
+        ends[:, roomy] = np.where(reached, bounds[:, roomy], ends[:, roomy])
+    # The upper ends go first: with x >= 0, their vertices show most of the lower ends too.
+    for side, sign in ((1, -1), (0, 1)):
+        owners, columns = np.nonzero(np.isnan(ends[side]))
+        if not len(owners):
+            continue
+        allowance = ACCURACY[8] * (batch.upper[owners, columns] - batch.lower[owners, columns])
+        costs = sign * (columns[:, None] == np.arange(n)).astype(float)
+        questions = Questions.of(packed.take(owners), costs, literals[owners], allowance)
+        found = minima.minimize(questions, settings)
+        if trusted and settings.distrust.is_set():
+            raise LimitReached("the audit failed")
+        for index in np.flatnonzero(np.isnan(found.value)).tolist():
+            settings.budget.tick()
+            found.value[index] = _exact_end(questions, index, found.codes[index], settings)
+        ends[side, owners, columns] = sign * found.value
+        task, column = np.nonzero(found.is_exact & (found.x == batch.lower[owners]) & literals[owners, None])
+        ends[0, owners[task], column] = found.x[task, column]
+    return np.clip(ends, *bounds) + 0.0
+
+
+def hulls_of(
+    groups: Sequence[tuple[Int[np.ndarray, " members"], Packed]],
+    wanted: Bool[np.ndarray, " B"],
+    settings: Settings,
+    done: Callable[[int], None],
+) -> list[tuple[Int[np.ndarray, " some"], Float[np.ndarray, "2 some n"]]]:
+    """The wanted members whose ends were all found, with their lower and upper ends.
+
+    A convex region that has one solution has them densely, so strict rows and disequations move no end.
+    """
+
+    def work() -> list[tuple[np.ndarray, np.ndarray]]:
+        found = []
+        with contextlib.suppress(LimitReached), np.errstate(over="ignore"):
+            for members, packed in groups:
+                (n, k, _, _), places, closed = packed.shape, np.flatnonzero(wanted[members]), packed.closure()
+                size = max(1, _CELLS_AT_ONCE // (n * n * (k + 4)))
+                for part in (places[start : start + size] for start in range(0, len(places), size)):
+                    settings.budget.tick()
+                    ends = _hulls(chosen := closed.take(part), chosen.literals(), settings)
+                    whole = ~np.isnan(ends).any((0, 2))
+                    found.append((members[part[whole]], ends[:, whole]))
+                    done(int(whole.sum()))
+        return found
+
+    return minima.audited(work, settings)

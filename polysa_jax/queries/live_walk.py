@@ -8,13 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from polysa_jax.exact.basis import basis_at
+from polysa_jax.exact.routes import outcome_from
 from polysa_jax.kernels import walk
 from polysa_jax.kernels.region import Frame, Region, default_margin
 from polysa_jax.model.sizes import power_of_two_below
-from polysa_jax.solvers.auto import settle
+from polysa_jax.proof.ladder.evidence import AT_LOWER, AT_UPPER, RISES
 from polysa_jax.solvers.devices import placed
 from polysa_jax.solvers.ledger import Ledger
-from polysa_jax.solvers.walks import region_of
+from polysa_jax.traced.answers import region_of
 
 
 @jax.jit
@@ -62,6 +64,16 @@ class LiveWalk:
         status, x, y, tight = map(np.asarray, found)
         self.loose = np.delete(np.arange(len(lower) + size), np.maximum(tight, ~tight))
         y = np.pad(y[slots], (0, len(b) - len(slots)))
-        settle(ledger, np.arange(1), x[None], y[None], status[None] == walk.DEAD_END)
-        if len(ledger.verdicts.open()):
+        dead_end, one = status == walk.DEAD_END, np.arange(1)
+        if (ledger.offer_multipliers(one, y[None]) if dead_end else ledger.offer_points(one, x[None]))[0]:
+            return
+        codes = np.zeros(len(lower) + size, np.int8)
+        codes[np.maximum(tight, ~tight)] = np.where(tight < 0, AT_LOWER, AT_UPPER)
+        if dead_end:
+            codes[np.asarray(self.state.loose.number)[int(self.state.worst)]] = RISES
+        system, rows = ledger.packed.system(0), ledger.packed.layout(0).rows
+        basis = basis_at(system, rows, codes[: len(lower)], codes[len(lower) :][slots])
+        if outcome := outcome_from(system, basis, ledger.settings.budget):
+            ledger.verdicts.record(0, outcome)
+        else:
             self.state = None  # rounding errors may have built up

@@ -10,17 +10,21 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from polysa_jax.exact.basis import Basis
 from polysa_jax.exact.optimum import Infimum, OptimumStatus
+from polysa_jax.methods import Auto
 from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import Linear, total
-from polysa_jax.model.numbers import ONE, exact, number_text, to_fraction
+from polysa_jax.model.numbers import ONE, exact, number_text, to_float, to_fraction
 from polysa_jax.model.problem import Objective, Problem, objectives_from
 from polysa_jax.model.system import Row, Terms, dot
 from polysa_jax.proof.outcome import Outcome
+from polysa_jax.queries.duals import by_constraint, labels
 from polysa_jax.queries.trace import best_of_cloud, is_heuristic
 from polysa_jax.solvers import engine
-from polysa_jax.solvers.packing import dense_row
+from polysa_jax.solvers.adviser import suggester
+from polysa_jax.solvers.packing import dense_costs
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
@@ -46,6 +50,17 @@ class Optimum:
     ray: dict[str, Fraction] | None = None
     limit: Solution | None = None
     reason: str | None = None
+    duals: dict[str, Fraction] | None = None
+    """By constraint, the rate at which `value` changes as its right-hand side rises. A constraint without a name of
+    its own is called `constraint 1`, `constraint 2` and so on. Where several sets of rates prove the optimum, this is
+    one of them. There are none without a finite optimum, and none with disjunctions or Booleans."""
+    suggested_by: str | None = None
+    """`"HiGHS"` if that suggested the basis, which was then solved and checked in rationals."""
+
+    @property
+    def y(self) -> Float[np.ndarray, " k"] | None:
+        """The dual values in the order of the constraints, rounded to floats."""
+        return None if self.duals is None else np.array([to_float(exact(one)) for one in self.duals.values()], float)
 
     @property
     def x(self) -> Float[np.ndarray, " n"] | None:
@@ -85,24 +100,44 @@ def _weighted(objectives: Sequence[Objective], weights: Sequence[Any]) -> Object
     return Objective(combined, sense)
 
 
+def goals_of(problem: Problem, weights: Sequence[Any] | None) -> Sequence[Objective]:
+    """The objectives to take in order: the problem's own, or just their weighted sum."""
+    return problem.objectives if weights is None else (_weighted(problem.objectives, weights),)
+
+
+def _duals(problem: Problem, goal: Objective, found: Infimum) -> dict[str, Fraction] | None:
+    if (prices := found.prices(problem.system)) is None:
+        return None
+    rates = (to_fraction(exact(-rate if goal.maximize else rate)) for rate in by_constraint(problem, prices))
+    return dict(zip(labels(problem), rates, strict=True))
+
+
 def optimize_with(
-    problem: Problem, settings: Settings, weights: Sequence[Any] | None = None, first: Outcome | None = None
+    problem: Problem,
+    settings: Settings,
+    weights: Sequence[Any] | None = None,
+    first: Outcome | None = None,
+    basis: Basis | None = None,
 ) -> Optimum:
-    goals = problem.objectives if weights is None else (_weighted(problem.objectives, weights),)
-    system, values = problem.system, []
-    first = first or solve_with(problem, settings).outcome
+    """`first` is the problem's outcome, and `basis` is where a float search for the first objective ended."""
+    goals, system, duals = goals_of(problem, weights), problem.system, None
+    values: list[Fraction] = []
+    if first is None and not isinstance(settings.method, Auto):
+        first = solve_with(problem, settings).outcome
     leading: Infimum | None = None
     for goal in goals:
         terms = cost_terms(problem, goal)
-        if first.point is not None and is_heuristic(settings.method, system):
-            objective = np.array([dense_row(Row(terms, 0, signs.LE), len(system.variables))[:-1]])
+        if first is not None and first.point is not None and is_heuristic(settings.method, system):
+            objective = np.array([dense_costs(terms, len(system.variables))])
             points = [*best_of_cloud(system, settings, first.point, objective), first.point]
             best = min(points, key=lambda point, terms=terms: dot(terms, point))  # type: ignore[misc]
             found = Infimum(
                 OptimumStatus.UNKNOWN, dot(terms, best), best, reason=settings.budget.overrun or INNER_ESTIMATE
             )
         else:
-            found = engine.optimizer(system, settings, first).minimize(terms)
+            found = engine.optimizer(system, settings, first).minimize(terms, basis)
+        if not values:
+            duals, basis = _duals(problem, goal, found), None
         if found.value is not None:
             values.append(to_fraction((-found.value if goal.maximize else found.value) + goal.expression.constant))
         if found.status != OptimumStatus.OPTIMAL:
@@ -113,6 +148,7 @@ def optimize_with(
             system, first = system.with_rows([Row(terms, found.value, signs.LE)]), Outcome(found.point)
     solution = None if found.point is None else Solution(problem, found.point)
     optimum = Optimum(found.status, values[0] if values else None, solution, tuple(values), reason=found.reason)
+    optimum = replace(optimum, duals=duals, suggested_by=suggester(settings))
     if found.target is not None and found.status == OptimumStatus.UNBOUNDED:
         return replace(optimum, ray={name: to_fraction(found.target[at]) for name, at in problem.shown.items()})
     limit = None if found.target is None else Solution(problem, found.target)

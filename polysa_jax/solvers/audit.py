@@ -7,17 +7,22 @@ Where its rounding bounds cannot tell, rationals decide, so that only a wrong an
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterable
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from polysa_jax.exact.evidence import Leaves
+from polysa_jax.exact.optimum import Optimizer
 from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.proof import rounded
+from polysa_jax.proof.ladder.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, Bases, MinimumStatus, Proved
+from polysa_jax.proof.ladder.verdict import ACCURACY
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers.ledger import Ledger, refuted_leaves
 from polysa_jax.solvers.packing import Packed
+from polysa_jax.solvers.proving import Questions, prove_on_host, rows_of
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.verdicts import Verdicts
 
@@ -38,11 +43,13 @@ def _reject(program: Hashable, settings: Settings) -> None:
     raise LimitReached("the device's checker failed its audit")
 
 
-def sample(program: Hashable, status: Int[np.ndarray, " B"], has_trees: bool) -> Int[np.ndarray, " audited"]:
+def sample(
+    program: Hashable, status: Int[np.ndarray, " B"], has_trees: bool, kinds: Iterable[int] = (Status.SAT, Status.UNSAT)
+) -> Int[np.ndarray, " audited"]:
     """Which of a program's answers to check again. Once it has failed, that is always one of them."""
     chosen = np.arange(0, len(status), ONE_IN) + _random.integers(ONE_IN, size=-(-len(status) // ONE_IN))
     chosen = np.flatnonzero(status)[:1] if program in _failed else chosen[chosen < len(status)]
-    for kind in (Status.SAT, Status.UNSAT):
+    for kind in kinds:
         first = _FIRST_TREES if has_trees and kind == Status.UNSAT else _FIRST_ANSWERS
         if (owed := first - _confirmed[program, kind]) > 0:
             chosen = np.union1d(chosen, np.flatnonzero(status == int(kind))[:owed])
@@ -79,3 +86,57 @@ def confirm(
             if not finite or Ledger(packed, settings, claims).checked_outcome(index).status != status[index]:
                 _reject(program, settings)
     _confirmed.update({(program, Status.SAT): len(status) - len(refuted), (program, Status.UNSAT): len(refuted)})
+
+
+@np.errstate(all="ignore")
+def _is_plausible(questions: Questions, claimed: Proved) -> Bool[np.ndarray, " B"]:
+    """Whether each solution is within its own radius of meeting every bound and row."""
+    batch, n = questions.packed.batch, questions.packed.shape[0]
+    x, radius = claimed.x[:, :n], claimed.radius[:, :n]
+    residuals, margins = rounded.residuals_of(*rounded.flat_rows(batch), x, radius)
+    residuals = residuals if batch.equal is None else np.where(batch.equal[..., 0], abs(residuals), residuals)
+    inside = (residuals <= margins).all(1) & ((batch.lower <= x + radius) & (x - radius <= batch.upper)).all(1)
+    return np.asarray(inside | (claimed.status == INFEASIBLE))
+
+
+def _agrees(questions: Questions, claimed: Proved, index: int, status: str, value: float) -> bool:
+    """Whether a status and a value that were found in another way bear out a claim."""
+    if status != str(MinimumStatus(claimed.status[index])):
+        return False
+    if questions.c is None or claimed.status[index] not in (OPTIMAL, UNATTAINED):
+        return True
+    c, x = abs(questions.c[index]), abs(claimed.x[index, : questions.c.shape[1]])
+    size = c.max() * x.max() + c @ x if questions.traits.allowance[index] else c @ x
+    return bool(abs(value - claimed.value[index]) <= 2 * ACCURACY[8] * max(size, abs(value)))
+
+
+def confirm_proved(
+    program: Hashable,
+    questions: Questions,
+    places: np.ndarray,
+    bases_at: Callable[[np.ndarray], Bases],
+    proved: Proved,
+    settings: Settings,
+) -> None:
+    """Sample and confirm the ladder's answers to the questions at these places, as `confirm` does.
+
+    `bases_at` gives the bases behind some of the answers.
+    """
+    program = program, "ladder"
+    if not len(chosen := sample(program, proved.status, False, range(OPTIMAL, len(MinimumStatus)))):
+        return
+    questions, bases, claimed = questions.take(places[chosen]), bases_at(chosen), rows_of(proved, chosen)
+    if program in _failed or not _is_plausible(questions, claimed).all():
+        _reject(program, settings)
+    again = prove_on_host(questions, bases, lambda: None)
+    for index, status in enumerate(map(MinimumStatus, again.status)):
+        if _agrees(questions, claimed, index, str(status), again.value[index]):
+            continue
+        costs = [] if questions.c is None else questions.c[index].tolist()
+        terms = tuple((column, exact(cost)) for column, cost in enumerate(costs) if cost)
+        optimizer = Optimizer(questions.packed.system(index), None, settings.budget, settings.seed)
+        truth = optimizer.minimize(terms, questions.basis(index, bases.codes[index]))
+        settings.budget.tick()
+        if not _agrees(questions, claimed, index, truth.status, to_float(truth.value or exact(0))):
+            _reject(program, settings)
+    _confirmed.update((program, kind) for kind in claimed.status.tolist())

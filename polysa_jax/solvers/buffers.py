@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from polysa_jax.model.arrays import is_shared
 from polysa_jax.traced.window import Window
 
 _ALIGNMENT = 64
@@ -73,8 +74,10 @@ def window(purpose: str, array: np.ndarray, shape: tuple[int, ...], fill: Any = 
     """
     dtype, slack = np.dtype(np.float64 if array.dtype.kind == "f" else array.dtype), 0 if fill is None else shape[-1]
     size, step = math.prod(shape) + slack + _ALIGNMENT // dtype.itemsize, math.prod(array.shape[1:])
-    if array.strides[0] == 0:  # one problem's values stand for all
+    if is_shared(array):
         array, step = array[:1], 0
+        # A buffer of another size needs other compiled code, which only a matrix is worth.
+        size -= math.prod(shape[1:]) * (shape[0] - 1) * (array.ndim > 2)
     if array.dtype != dtype or (found := _in_place(array, size, slack)) is None:
         found = _spares.get(purpose, size, dtype), 0
         found[0][: array.size].reshape(array.shape)[...] = array

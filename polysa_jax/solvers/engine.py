@@ -6,31 +6,29 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from polysa_jax.exact.basis import Basis
-from polysa_jax.exact.evidence import basis_of
 from polysa_jax.exact.optimum import Optimizer
-from polysa_jax.exact.routes import roomy_point, solve_exactly
+from polysa_jax.exact.routes import outcome_from, roomy_point, solve_exactly
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.methods import Auto
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached, OutOfMemory, OutOfWork
-from polysa_jax.model.system import Row, System, Terms
+from polysa_jax.model.system import System
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.solvers.box import with_boxes
 from polysa_jax.solvers.chunks import Chunk, Source, blank_verdicts
+from polysa_jax.solvers.guides import Lanes
 from polysa_jax.solvers.ledger import Ledger
-from polysa_jax.solvers.packing import Packed, dense_row, shape_of, suits_device
+from polysa_jax.solvers.packing import Packed, shape_of, suits_device
 from polysa_jax.solvers.settings import Settings, complete, for_one_problem
+from polysa_jax.solvers.threads import work_through
 from polysa_jax.solvers.verdicts import Verdicts
 
 _SMALL_SYSTEM = 2000
-_HINTED_SIZE, _HINTED_DENSITY = 400, 4
 _SMALL_WORK = 60_000
 _FIRST_EFFORT, _EFFORT_GROWTH = 200_000, 4
 
@@ -111,17 +109,7 @@ def _passes(jobs: Sequence[Job], settings: Settings, workers: int, done: Callabl
             done(int(before - job.verdicts.is_open().sum()))
 
     while pending := [job for job in jobs if job.verdicts.is_open().any()]:
-        if workers == 1 or len(pending) == 1:
-            for job in pending:
-                work(job)
-        else:
-            with ThreadPoolExecutor(workers) as pool:
-                try:
-                    list(pool.map(work, pending))
-                except BaseException as error:
-                    if not isinstance(error, LimitReached):
-                        settings.budget.cancelled.set()
-                    raise
+        work_through(pending, work, workers, settings.budget)
         settings = replace(settings, effort=settings.effort * _EFFORT_GROWTH)
 
 
@@ -161,21 +149,42 @@ def outcome_of(job: Job, index: int, settings: Settings) -> Outcome:
         return Outcome(reason=str(limit))
 
 
+def _by_short_trial(system: System, settings: Settings) -> Outcome | None:
+    with contextlib.suppress(OutOfWork):
+        if system.size <= _SMALL_SYSTEM:
+            search = TreeSearch(system.variables, settings.budget.allowing(_SMALL_WORK), settings.seed)
+            return search.solve(system).checked(system, settings.budget)
+    return None
+
+
+def _by_advice(system: System, settings: Settings) -> Outcome | None:
+    """A vertex is of no use where strict rows or disequations may exclude it."""
+    if settings.adviser is None or not settings.adviser.suits(system):
+        return None
+    if any(atom.signs in (signs.LT, signs.NE) for atom in system.atoms):
+        return None
+    basis = next(settings.adviser.bases(system, [()], settings.budget))
+    return None if basis is None else outcome_from(system, basis, settings.budget)
+
+
+def _without_device(system: System, settings: Settings) -> Outcome | None:
+    """A small system is tried exactly first, which spares importing JAX."""
+    settings.budget.tick()
+    if settings.adviser is None and not suits_device(system):
+        return solve_exactly(system, settings.budget, settings.seed)
+    if outcome := _by_short_trial(system, settings) or _by_advice(system, settings):
+        return outcome
+    return None if suits_device(system) else solve_exactly(system, settings.budget, settings.seed)
+
+
 def solve_system(system: System, settings: Settings) -> Job:
-    """A finished job of one system. A small one is tried exactly first, which spares importing JAX."""
+    """A finished job of one system."""
     if isinstance(settings.method, Auto):
-        job, budget = exact_job(system), settings.budget
+        job = exact_job(system)
         try:
-            budget.tick()
-            if not suits_device(system):
-                job.verdicts.record(0, solve_exactly(system, budget, settings.seed))
+            if outcome := _without_device(system, settings):
+                job.verdicts.record(0, outcome)
                 return job
-            if system.size <= _SMALL_SYSTEM:
-                outcome = TreeSearch(system.variables, budget.allowing(_SMALL_WORK), settings.seed).solve(system)
-                job.verdicts.record(0, outcome.checked(system, budget))
-                return job
-        except OutOfWork:
-            pass
         except LimitReached as limit:
             job.verdicts.give_up(np.arange(1), str(limit))
             return job
@@ -187,19 +196,8 @@ def decide(system: System, settings: Settings) -> Outcome:
     return outcome_of(solve_system(system, settings), 0, settings)
 
 
-def _basis_hint(region: System, terms: Terms, settings: Settings) -> Basis | None:
-    """The float walk's optimal basis, where exact pivots would be slow."""
-    if region.size < max(_HINTED_SIZE, _HINTED_DENSITY * len(region.clauses)) or not suits_device(region):
-        return None
-    from polysa_jax.solvers.walks import walks
-
-    objective = np.array([dense_row(Row(terms, 0, signs.LE), len(region.variables))[:-1]])
-    found = walks(Packed.of_systems([region]).batch, settings, -0.01, objective)
-    return basis_of(region, range(len(region.clauses)), found.tight[0])
-
-
 def optimizer(system: System, settings: Settings, first: Outcome | None = None) -> Optimizer:
-    """An optimiser that may use the device. `first` is the system's outcome, if that is known."""
+    """An optimiser that may use the device, or the adviser. `first` is the system's outcome, if that is known."""
     settings = complete(settings)
-    solve, hint = functools.partial(decide, settings=settings), functools.partial(_basis_hint, settings=settings)
-    return Optimizer(system, solve(system) if first is None else first, settings.budget, settings.seed, solve, hint)
+    solve, guide = functools.partial(decide, settings=settings), settings.adviser or Lanes(settings)
+    return Optimizer(system, first, settings.budget, settings.seed, solve, guide)

@@ -19,7 +19,7 @@ from polysa_jax.model.errors import InputError
 from polysa_jax.solvers.launch import Launcher, within_memory
 from polysa_jax.solvers.ledger import Ledger
 from polysa_jax.solvers.ordering import cut_order, reordered
-from polysa_jax.solvers.walks import region_of
+from polysa_jax.traced.answers import region_of
 
 _BYTES_PER_COORDINATE = 96
 _GROWTH = 4

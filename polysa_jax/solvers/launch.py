@@ -24,6 +24,7 @@ CHUNKS_AT_ONCE = 2
 """On an accelerator, whatever the number of threads: one chunk is searched while the next is uploaded."""
 _PAGES, _FEW_PAGES = 64, 16
 """An array is downloaded in pages of one size, unless more than a few are wanted: another size would be compiled."""
+_PICKED_AT_ONCE = 32
 _IN_FLIGHT = 4
 """A short queue of blocks keeps the device busy, and limits prompt."""
 
@@ -48,6 +49,17 @@ def _pager(kind: str) -> Callable[..., Any]:
 
     page.__name__ = f"page_of_{kind.lower()}"
     return page
+
+
+@functools.cache
+def _picker(kind: str) -> Callable[..., Any]:
+    """Likewise, the one that takes the entries at some places of each device's part."""
+
+    def pick(arrays: Any, places: Any) -> Any:
+        return jax.tree.map(lambda array: array[places], arrays)
+
+    pick.__name__ = f"pick_from_{kind.lower()}"
+    return pick
 
 
 class Launcher:
@@ -134,6 +146,23 @@ class Launcher:
             return parts.swapaxes(0, 1).reshape(parts.shape[0] * parts.shape[1], *parts.shape[2:])[:count]
 
         return jax.tree.map(in_order, self.head(arrays, -(-count // self.devices)))
+
+    def rows(self, arrays: Any, indices: np.ndarray) -> Any:
+        """The entries of the problems at these rising indices. Where they are few, only they are downloaded."""
+        if self.shares_memory:
+            return jax.tree.map(lambda array: self.download(np.asarray(array)[indices]), arrays)
+        if len(indices) > _FEW_PAGES * _PICKED_AT_ONCE:
+            return jax.tree.map(lambda array: array[indices], self.read(arrays, int(indices[-1]) + 1))
+        parts = [jax.tree.map(lambda array: np.empty((0, *array.shape[1:]), array.dtype), arrays)]
+        for first in range(0, len(indices), _PICKED_AT_ONCE):
+            places, owners = np.divmod(indices[first : first + _PICKED_AT_ONCE], self.devices)
+            slots, picked = owners * _PICKED_AT_ONCE + np.arange(len(places)), self.picked(arrays, places)
+            parts.append(jax.tree.map(lambda array, at=slots: self.download(array)[at], picked))
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+    def picked(self, arrays: _Arrays, places: np.ndarray) -> _Arrays:
+        places = np.resize(places, _PICKED_AT_ONCE).astype(np.int32)
+        return self(_picker(type(arrays).__name__), arrays, shared=(places,))
 
     def slots(self, count: int, capacity: int) -> Any:
         """Where a chunk's first problems lie in its arrays. They are dealt out like cards, so no device idles."""

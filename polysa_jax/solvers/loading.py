@@ -12,7 +12,7 @@ import numpy as np
 
 from polysa_jax.kernels.region import Region
 from polysa_jax.methods import Auto, Method
-from polysa_jax.model.arrays import on_device
+from polysa_jax.model.arrays import is_shared, on_device
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.sizes import bucket, power_of_two_below
 from polysa_jax.solvers.buffers import window
@@ -20,8 +20,9 @@ from polysa_jax.solvers.chunks import Drawn, Source
 from polysa_jax.solvers.launch import CHUNKS_AT_ONCE, Launcher
 from polysa_jax.solvers.packing import Packed
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.traced import auto, draw, polysa
-from polysa_jax.traced.answers import padded, widened, without_disequations
+from polysa_jax.traced import draw, polysa
+from polysa_jax.traced.answers import widened, with_shared_matrices, without_disequations
+from polysa_jax.traced.bases import ONE_CALL_CELLS, Tasks
 from polysa_jax.traced.lanes import Sizing
 from polysa_jax.traced.window import Window
 
@@ -29,6 +30,8 @@ _CPU_CELLS = 1 << 23
 """A program should end within a second or so, for the sake of time limits and Ctrl-C."""
 _MAX_CPU_PROBLEMS, _MAX_POLYSA_PROBLEMS = 8192, 2048
 """Even a batch of one fills and scans the answers of a whole chunk, and POLYSA keeps more for each problem."""
+_CPU_CELLS_FOR_MINIMA, _MAX_CPU_MINIMA = 1 << 20, 4096
+"""The inverses of a longer chunk would fall out of the cache before the ladder reads them."""
 _DRAWN_CELLS, _MAX_DRAWN_PROBLEMS = 1 << 25, 1 << 15
 """A drawn coefficient takes one byte, a sweep is long, and the host's work for a chunk is the same at any length."""
 _ACCELERATOR_CELLS = 1 << 24
@@ -44,7 +47,7 @@ def capacity(shape: tuple[int, int, int, int], method: Method, sizing: Sizing, d
     if t > 1 and not isinstance(method, Auto):
         rows += min(bucket(k) * t, polysa.MAX_SELECTIONS) * bucket(k) // 4
     cells = rows + (q + 2) * (n + 1)
-    if t == 1 and rows > auto.ONE_CALL_CELLS and isinstance(method, Auto):
+    if t == 1 and rows > ONE_CALL_CELLS and isinstance(method, Auto):
         return sizing.lanes(cells, 1)  # every problem of the chunk takes a lane
     if sizing.memory is not None:
         room = sizing.memory / CHUNKS_AT_ONCE / _BYTES_PER_CELL
@@ -58,6 +61,15 @@ def capacity(shape: tuple[int, int, int, int], method: Method, sizing: Sizing, d
     return max(1, power_of_two_below(fitting) >> sizing.halvings)
 
 
+def capacity_for_minima(shape: tuple[int, int, int, int], sizing: Sizing) -> int:
+    """Likewise, for linear programs. Each keeps the inverse of its basis, and takes a search of its own."""
+    n, k, _, _ = shape
+    most = capacity(shape, Auto(), sizing)
+    if sizing.memory is not None:
+        return max(1, most // 2)
+    return min(most, _MAX_CPU_MINIMA, power_of_two_below(_CPU_CELLS_FOR_MINIMA / (bucket(k) * bucket(n))))
+
+
 def chunk_size(shape: tuple[int, int, int, int], settings: Settings, drawn: bool = False) -> int:
     """The length of a chunk on all devices together."""
     run = Launcher(settings)
@@ -68,7 +80,7 @@ class Loaded(NamedTuple):
     """A chunk on the device."""
 
     batch: Batch
-    regions: Region
+    tasks: Tasks
     misdrawn: Any
     """The problems that the device may have drawn differently from the host; or None."""
 
@@ -79,31 +91,39 @@ def _dealt(array: Any, problems: Any) -> Any:
     return jnp.take(array, problems, axis=0, mode="clip")
 
 
-def _uploaded(run: Launcher, arrays: Any, length: int) -> Any:
-    """Arrays that are on a device already are padded there."""
+def _uploaded(run: Launcher, source: Packed, c: np.ndarray | None, length: int) -> tuple[Batch, Any, Any]:
+    """The batch, the box and the costs. Arrays that are on a device already are padded there."""
 
     def lengthened(array: Any) -> Any:
         return _dealt(array, run.problems(length)) if on_device(array) else run.staged(array, length)
 
-    return run.upload(jax.tree.map(lengthened, arrays))
+    batch = source.batch
+    shared = {name: one for name in ("A", "D") if is_shared(one := getattr(batch, name)) and one.size}
+    batch, box, c = jax.tree.map(lengthened, (replace(batch, **dict.fromkeys(shared)), source.box, c))
+    once = {name: np.repeat(matrix[:1], run.devices, 0) for name, matrix in shared.items()}
+    batch, box, c = run.upload((replace(batch, **once), box, c))
+    return run(with_shared_matrices, batch) if shared else batch, box, c
 
 
-def pad_in_box(batch: Batch, box: tuple[Any, Any] | None) -> Region:
+def pad_in_box(batch: Batch, box: tuple[Any, Any] | None, c: Any) -> Tasks:
     """The searches see the box in place of the bounds; the checks never do."""
-    return padded(batch if box is None else replace(batch, lower=box[0], upper=box[1]))
+    return Tasks.of(batch if box is None else replace(batch, lower=box[0], upper=box[1]), c)
 
 
-def _windows(source: Packed, length: int) -> tuple[Batch, Region]:
+def _windows(source: Packed, c: np.ndarray | None, length: int) -> tuple[Batch, Tasks]:
     """For a CPU: the arrays as they are for the checks, and padded for the searches, with as few copies as can be."""
     batch, (n, k, t, _) = source.batch, source.shape
     m, width, atoms = bucket(k) * t, bucket(n), (len(batch), k * t)
-    equal = np.broadcast_to(False, atoms) if batch.equal is None else batch.equal.reshape(atoms)
+    equal, strict = (
+        np.broadcast_to(False, atoms) if mask is None else mask.reshape(atoms) for mask in (batch.equal, batch.strict)
+    )
     windows = {
         "lower": window("lower", batch.lower, (length, width), 0),
         "upper": window("upper", batch.upper, (length, width), 0),
         "A": window("A", batch.A, (length, m, width), 0),
         "b": window("b", batch.b.reshape(atoms), (length, m), np.inf),
         "equal": window("equal", equal, (length, m), False),
+        "strict": window("strict", strict, (length, m), False),
     }
 
     def unpadded(name: str, array: np.ndarray) -> Window:
@@ -113,7 +133,8 @@ def _windows(source: Packed, length: int) -> tuple[Batch, Region]:
     given = Batch(**{name: None if array is None else unpadded(name, array) for name, array in vars(batch).items()})
     for name, bound in zip(("lower", "upper"), source.box or (), strict=False):
         windows[name] = window(f"{name} of the box", bound, (length, width), 0)
-    return given, Region(**windows)  # type: ignore[arg-type]
+    padded_ones: list[Any] = [*windows.values(), None if c is None else window("c", c, (length, width), 0)]
+    return given, Tasks(Region(*padded_ones[:5]), *padded_ones[5:])
 
 
 @functools.lru_cache(4)
@@ -133,12 +154,12 @@ def _drawn(run: Launcher, source: Drawn, length: int) -> tuple[Batch, Any]:
     return run(draw.draw, for_problems, shared=shared, shape=family.shape, sizing=run.sizing)
 
 
-def load(run: Launcher, source: Source, length: int) -> Loaded:
-    """The source's problems, as the first of a chunk of this length."""
+def load(run: Launcher, source: Source, length: int, c: np.ndarray | None = None) -> Loaded:
+    """The source's problems, as the first of a chunk of this length; with `c` as their costs."""
     if isinstance(source, Drawn):
         batch, misdrawn = _drawn(run, source, length)
-        return Loaded(batch, run(pad_in_box, without_disequations(batch), None), misdrawn)
+        return Loaded(batch, run(pad_in_box, without_disequations(batch), None, None), misdrawn)
     if run.shares_memory and not any(map(on_device, source.batch.arrays)):
-        return Loaded(*_windows(source, length), None)
-    batch, box = _uploaded(run, (source.batch, source.box), length)
-    return Loaded(batch, run(pad_in_box, without_disequations(batch), box), None)
+        return Loaded(*_windows(source, c, length), None)
+    batch, box, costs = _uploaded(run, source, c, length)
+    return Loaded(batch, run(pad_in_box, without_disequations(batch), box, costs), None)

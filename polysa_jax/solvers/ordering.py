@@ -13,8 +13,8 @@ from polysa_jax.methods import PaperMethod
 from polysa_jax.model.batch import Batch
 from polysa_jax.solvers.launch import launch
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.solvers.walks import region_of
 from polysa_jax.traced import selections
+from polysa_jax.traced.answers import region_of
 
 
 def order_rows(regions: Region, corners: Any, counts: Any) -> Any:

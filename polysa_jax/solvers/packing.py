@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,16 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polysa_jax.exact.evidence import exact_point
 from polysa_jax.model import signs
 from polysa_jax.model.arrays import keeping_float64, namespace, on_device
 from polysa_jax.model.batch import Batch
-from polysa_jax.model.numbers import ZERO, Rational, exact, to_float
+from polysa_jax.model.numbers import ZERO, Rational, to_float
 from polysa_jax.model.sizes import bucket, power_of_two_above
-from polysa_jax.model.system import Point, Row, System
+from polysa_jax.model.system import Row, System, Terms
 
 _MAX_TABLEAU = 1 << 20
 _MAX_LANE_ATOMS = 2048
+_SHORT_UNITS = 10**7
+"""With seven digits on either side of the point, no two decimals share a float."""
 
 
 class Layout(NamedTuple):
@@ -81,11 +83,20 @@ def dense_row(row: Row, n: int) -> list[float]:
     return entries
 
 
-def exact_rows(system: System, layout: Layout, rows: np.ndarray) -> list[list[Rational]]:
-    """For t = 1: `[*coefficients, bound]` of the marked rows."""
-    zeros = dict.fromkeys(range(len(system.variables)), ZERO)
-    atoms = (system.row(system.clauses[layout.rows[row]][0]) for row in np.flatnonzero(rows).tolist())
-    return [[*(zeros | dict(atom.terms)).values(), atom.bound] for atom in atoms]
+def dense_costs(terms: Terms, n: int) -> list[float]:
+    """An objective's coefficients."""
+    return dense_row(Row(terms, ZERO, signs.LE), n)[:-1]
+
+
+def is_short(value: Rational | None) -> bool:
+    """Whether it is a decimal with so few digits that its float stands for it exactly. A missing bound is."""
+    return value is None or (not _SHORT_UNITS % value.denominator and abs(value) < _SHORT_UNITS)
+
+
+def _is_literal(system: System) -> bool:
+    rows = [atom for atom in system.atoms if isinstance(atom, Row)]
+    ends = [end for variable in system.variables for end in (variable.lower, variable.upper)]
+    return all(map(is_short, (*ends, *(row.bound for row in rows), *(v for row in rows for _, v in row.terms))))
 
 
 def _arrays(system: System) -> tuple[np.ndarray, ...]:
@@ -126,12 +137,12 @@ class Packed:
     box: tuple[np.ndarray, np.ndarray] | None = None
     """Finite bounds that the constraints imply, for searches that need some."""
     literal: bool = False
-    """The floats are the data themselves, so a few exact numbers can be had without building a system."""
+    """The floats are the data themselves, so floats can prove a tie."""
 
     @classmethod
     def of_batch(cls, batch: Batch) -> Packed:
-        layout = Layout(range(batch.A.shape[1]), (), ())
-        return cls(batch, lambda index: batch[index].system, lambda _: layout, literal=True)
+        layout, system = Layout(range(batch.A.shape[1]), (), ()), functools.lru_cache(1)(lambda i: batch[i].system)
+        return cls(batch, system, lambda _: layout, literal=True)
 
     @classmethod
     def of_systems(cls, systems: Sequence[System]) -> Packed:
@@ -168,6 +179,21 @@ class Packed:
         batch = self.batch[np.resize(indices, power_of_two_above(len(indices)))].on_host()[: len(indices)]
         return self.of_batch(batch)
 
+    def repeated(self, count: int) -> Packed:
+        """The first problem so many times. Its arrays are shared even if `count` is 1, so one program serves."""
+        arrays: list[Any] = [
+            None if one is None else np.broadcast_to(one[0], (count, *one.shape[1:])) for one in self.batch.arrays
+        ]
+        return self._with(Batch(*arrays), np.zeros(count, int))
+
+    def closure(self) -> Packed:
+        """For convex problems: without their disequations, and with no row strict."""
+        system = functools.lru_cache(1)(lambda index: self.system(index).closure())
+        batch = replace(
+            self.batch, D=np.zeros((len(self), 0, self.shape[0])), e=np.zeros((len(self), 0)), strict=None, powers=None
+        )
+        return Packed(batch, system, lambda index: layout_of(system(index)), literal=self.literal)
+
     def _with(self, batch: Batch, indices: np.ndarray) -> Packed:
         return Packed(
             batch,
@@ -178,20 +204,11 @@ class Packed:
             self.literal,
         )
 
-    def exact_point(self, index: int, x: np.ndarray) -> Point:
-        """For an `x` within the float bounds."""
-        return list(map(exact, x.tolist())) if self.literal else exact_point(self.system(index), x)
-
-    def equalities(self, index: int) -> list[list[Rational]]:
-        """The `exact_rows` that are marked equal."""
-        batch = self.batch
-        assert batch.equal is not None
-        marked = batch.equal[index]
-        if not self.literal:
-            return exact_rows(self.system(index), self.layout(index), marked)
-        rows = np.column_stack([batch.A[index][marked], batch.b[index][marked]])
-        values, places = np.unique(rows, return_inverse=True)  # sparse and integer rows repeat their numbers
-        return np.array(list(map(exact, values.tolist())), object)[places].tolist()
+    def literals(self) -> np.ndarray:
+        """For each problem, whether it is known to be `literal`."""
+        if self.literal:
+            return np.ones(len(self), bool)
+        return np.array([_is_literal(self.system(index)) for index in range(len(self))], bool)
 
     @property
     def searched(self) -> Batch:

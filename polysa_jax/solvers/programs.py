@@ -14,8 +14,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from polysa_jax.solvers import devices
-from polysa_jax.traced import trees
+from polysa_jax.traced import proofs, trees
 
+_MANY_LOOPS = trees.grow, proofs.prove_tidy, proofs.prove_bases
 _compiler = threading.Lock()
 
 
@@ -41,17 +42,22 @@ def compiling() -> Iterator[None]:
 
 
 @functools.cache
-def _cpu_options(branching: bool) -> dict[str, Any]:
+def _cpu_options(many_loops: bool) -> dict[str, Any]:
     """Full-width vectors, and fewer LLVM passes: they cost compile time and make these loops no faster.
 
-    The tree search is hundreds of tiny loops, which XLA's older emitters compile in half the time and run no slower.
+    The tree search and the ladder are hundreds of tiny loops, which XLA's older emitters compile in far less time and
+    run no slower. Splitting their short sums in two stages would only make more loops.
     """
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
-    options |= {"xla_cpu_use_fusion_emitters": False} if branching else {}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+    options |= (
+        {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
+        if many_loops
+        else {}
+    )
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases
-        return _cpu_options(False) if branching else {}
+        return _cpu_options(False) if many_loops else {}
     return options
 
 
@@ -76,7 +82,7 @@ def jitted(program: Callable[..., Any], static: tuple[tuple[str, Any], ...], kin
         call = jax.shard_map(
             call, mesh=split.mesh, in_specs=(split.spec, split.spec, whole.spec), out_specs=split.spec, check_vma=False
         )
-    options = _cpu_options(program is trees.grow) if devices.devices(kind)[0].platform == "cpu" else None
+    options = _cpu_options(program in _MANY_LOOPS) if devices.devices(kind)[0].platform == "cpu" else None
     return jax.jit(
         call, in_shardings=(split, split, whole), donate_argnums=1, out_shardings=split, compiler_options=options
     )

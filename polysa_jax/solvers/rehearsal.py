@@ -45,6 +45,9 @@ class _Rehearsal(Launcher):
     def head(self, arrays: Any, rows: int) -> Any:
         return arrays if self.shares_memory else self.page(arrays, 0)
 
+    def rows(self, arrays: Any, indices: Any) -> Any:
+        return arrays if self.shares_memory else (self.head(arrays, 1), self.picked(arrays, indices))
+
 
 def rehearse(run: Launcher, kind: Hashable, method: Callable[[Launcher], Any]) -> None:
     """The first time for this `kind` of chunk, compile every program that `method` can reach."""

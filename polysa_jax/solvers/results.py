@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from polysa_jax.model.arrays import pytree
 from polysa_jax.model.errors import InputError, require_extra, shorten
@@ -106,6 +106,8 @@ class Result:
     """How many selections of atoms DPOLYSA or DHSA tried."""
     statistics: Sequence[CutStatistics] = ()
     """The cuts of the last polyhedron, in the order in which they were made."""
+    suggested_by: str | None = None
+    """`"HiGHS"` if that suggested the basis, which was then solved and checked in rationals."""
 
     @property
     def status(self) -> Status:
@@ -167,6 +169,21 @@ class Result:
         return f"Result({self.status}, {self.reason or self.solution})"
 
 
+def status_counts(status: Int[np.ndarray, " B"]) -> dict[str, int]:
+    """By the name of each Status."""
+    return {str(kind): int((status == kind).sum()) for kind in (Status.SAT, Status.UNSAT, Status.UNKNOWN)}
+
+
+def status_names(status: Int[np.ndarray, " B"]) -> Shaped[np.ndarray, " B"]:
+    """Each Status as its name."""
+    return np.array([str(kind) for kind in Status])[status]
+
+
+def numbered_columns(**tables: Float[np.ndarray, "B width"]) -> dict[str, Float[np.ndarray, " B"]]:
+    """For a data frame: the columns of a table `x` as `x1`, `x2` and so on."""
+    return {f"{name}{at}": column for name, table in tables.items() for at, column in enumerate(table.T, 1)}
+
+
 @pytree("status", "x", "restart", "selections")
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchResult:
@@ -195,13 +212,12 @@ class BatchResult:
 
     @property
     def counts(self) -> dict[str, int]:
-        return {str(kind): int((self.status == kind).sum()) for kind in (Status.SAT, Status.UNSAT, Status.UNKNOWN)}
+        return status_counts(self.status)
 
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each problem; `x1` is its first variable."""
-        names = np.array([str(kind) for kind in Status])
-        columns = {"status": names[self.status], "restart": self.restart, "selections": self.selections}
-        points = {f"x{column + 1}": values for column, values in enumerate(self.x.T)}
+        columns = {"status": status_names(self.status), "restart": self.restart, "selections": self.selections}
+        points = numbered_columns(x=self.x)
         return require_extra("pandas", "notebook").DataFrame({**columns, "reason": self.reasons, **points})
 
     def __repr__(self) -> str:

@@ -15,13 +15,16 @@ from polysa_jax.kernels.region import Region
 from polysa_jax.methods import Polysa
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.sizes import power_of_two_above
+from polysa_jax.proof.ladder.evidence import Bases, Proved
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import audit
 from polysa_jax.solvers.chunks import Chunk, Drawn
 from polysa_jax.solvers.launch import Launcher, within_memory
 from polysa_jax.solvers.leaves import Watcher
 from polysa_jax.solvers.loading import Loaded, capacity, load
+from polysa_jax.solvers.packing import Packed
 from polysa_jax.solvers.programs import signature
+from polysa_jax.solvers.proving import Questions, prove_on_device, rows_of
 from polysa_jax.solvers.rehearsal import rehearse
 from polysa_jax.traced import auto, polysa
 from polysa_jax.traced.answers import Answers, blank
@@ -35,7 +38,8 @@ _AUDIT_GRACE = 1.0
 """Seconds past the time limit for which trees may be searched again for the audit."""
 _WORK_PER_STEP, _WORK_PER_WAVE = 4, 20_000
 """What a step of the tree search, and a wave of POLYSA's runs, count for in a problem's allowance of work."""
-_FETCHED_AT_ONCE = 32
+_FEWEST_FOR_THE_DEVICE = 64
+"""The host takes fewer bases up the ladder in a few milliseconds, which spares compiling it for the odd tie."""
 
 
 class Leftovers(NamedTuple):
@@ -48,6 +52,10 @@ class Leftovers(NamedTuple):
     """Both are meaningless where nothing is likely."""
     trees: list[Leaves | None]
     """For those that a tree search found likely to have no solution."""
+    bases: Bases | None = None
+    """Where their walks ended, if there were any."""
+    proved: Proved | None = None
+    """What the device's ladder made of those, if it was asked. This has passed the audit."""
 
 
 class Report(NamedTuple):
@@ -70,15 +78,11 @@ def start(regions: Region, bits: Any, misdrawn: Any, t: int) -> Answers:
     return blank(regions, wanted if misdrawn is None else wanted & ~misdrawn, t)
 
 
-def pick(x: Any, y: Any, places: Any) -> tuple[Any, Any]:
-    """The candidates at these places of each device's part."""
-    return x[places], y[places]
-
-
 class _Search:
     """One chunk on the device."""
 
     answers: Answers
+    bases: Bases | None
     report: Report
 
     def __init__(self, run: Launcher, chunk: Chunk, length: int, restarts: int) -> None:
@@ -95,14 +99,14 @@ class _Search:
 
     def blank(self, run: Launcher, wanted: Bool[np.ndarray, " B"]) -> Answers:
         bits = np.packbits(run.staged(wanted, self.length, fill=False).reshape(run.devices, -1), axis=1)
-        return run(start, self.loaded.regions, bits, self.loaded.misdrawn, t=self.chunk.source.shape[2])
+        return run(start, self.loaded.tasks.regions, bits, self.loaded.misdrawn, t=self.chunk.source.shape[2])
 
-    def searched(self, run: Launcher, answers: Answers, watch: Watch | None) -> Answers:
+    def searched(self, run: Launcher, answers: Answers, watch: Watch | None) -> tuple[Answers, Bases | None]:
         most_steps = int(min(self.settings.effort / _WORK_PER_STEP, FOREVER))
         return auto.searched(run, *self.loaded[:2], answers, self.precisions, most_steps, watch)
 
-    def run_method(self, run: Launcher, watch: Watch | None) -> tuple[Answers, Report]:
-        (batch, regions, misdrawn), settings = self.loaded, self.settings
+    def run_method(self, run: Launcher, watch: Watch | None) -> tuple[Answers, Bases | None, Report]:
+        (batch, (regions, _, _), misdrawn), settings, bases = self.loaded, self.settings, None
         answers, extras = self.blank(run, self.wanted), {}
         if isinstance(method := settings.method, Polysa):
             n, k, _, _ = self.chunk.source.shape
@@ -112,34 +116,31 @@ class _Search:
             extras = {"restart": progress.restart, "tried": progress.tried}
             extras |= {"cuts": progress.cuts} if self.with_evidence else {}
         elif run.has_work((answers := auto.screened(run, batch, regions, answers)).searching):
-            answers = self.searched(run, answers, watch)
+            answers, bases = self.searched(run, answers, watch)
         answers = run(check_disequations, batch, spent=(answers,), sizing=run.sizing)
         extras |= {"x": answers.x, "y": answers.y} if self.with_evidence else {}
-        return answers, Report(answers.status, answers.likely, answers.paused, misdrawn, **extras)
+        return answers, bases, Report(answers.status, answers.likely, answers.paused, misdrawn, **extras)
 
     def with_every_download(self, run: Launcher) -> None:
-        answers, report = self.run_method(run, lambda leaves, *_: run.head(leaves, 1))
+        answers, bases, report = self.run_method(run, lambda leaves, *_: run.head(leaves, 1))
         run.head(report, 1)
         if not self.with_evidence:
-            run(pick, answers.x, answers.y, shared=(np.zeros(_FETCHED_AT_ONCE, np.int32),))
+            run.rows((answers.x, answers.y), np.arange(1))
+        if bases is not None:
+            run.rows(bases, np.arange(1))
 
     def solve(self) -> None:
         if not self.settings.alone:
             rehearse(self.run, (self.program, self.restarts > 0, self.with_evidence), self.with_every_download)
-        self.answers, report = self.run_method(self.run, self.watcher)
+        self.answers, self.bases, report = self.run_method(self.run, self.watcher)
         self.report = self.run.read(report, len(self.wanted))
 
     def candidates(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`x` and `y` of these problems. Only they are downloaded, unless the report has them all."""
-        (n, k, _, _), run, both = self.chunk.source.shape, self.run, (self.answers.x, self.answers.y)
+        n, k, _, _ = self.chunk.source.shape
         if self.report.x is not None:
             return self.report.x[indices, :n], self.report.y[indices, :k]
-        parts = [[np.empty((0, part.shape[1])) for part in both]]
-        for first in range(0, len(indices), _FETCHED_AT_ONCE):
-            places, owners = np.divmod(indices[first : first + _FETCHED_AT_ONCE], run.devices)
-            picked = run(pick, *both, shared=(np.resize(places, _FETCHED_AT_ONCE).astype(np.int32),))
-            parts.append([run.download(part)[owners * _FETCHED_AT_ONCE + np.arange(len(places))] for part in picked])
-        x, y = map(np.concatenate, zip(*parts, strict=True))
+        x, y = self.run.rows((self.answers.x, self.answers.y), indices)
         return x[:, :n], y[:, :k]
 
     def trees(self, indices: np.ndarray) -> list[Leaves | None]:
@@ -186,6 +187,22 @@ class _Search:
         if verdicts.keeps_evidence:
             np.copyto(verdicts.cuts, report.cuts[:, :k], where=self.wanted[:, None, None])
 
+    def climbed(self, left: Int[np.ndarray, " left"]) -> tuple[Bases | None, Proved | None]:
+        """The bases of these problems, and what the device proves from them if they are many."""
+        if self.bases is None or not len(left):
+            return None, None
+        (source, settings, _), run = self.chunk, self.run
+        bases = run.rows(self.bases, left)
+        is_literal = isinstance(source, Packed) and source.literal  # the others need rationals for their points
+        if settings.check == "host" or not is_literal or len(left) < _FEWEST_FOR_THE_DEVICE:
+            return bases, None
+        questions, todo = Questions.of(source), np.zeros(len(source), bool)  # type: ignore[arg-type]
+        todo[left] = True
+        found = prove_on_device(run, self.loaded, questions.traits, self.bases, run.staged(todo, self.length, False))
+        proved = run.rows(found, left)
+        audit.confirm_proved(self.program, questions, left, functools.partial(rows_of, bases), proved, settings)
+        return bases, proved
+
     def finish(self) -> tuple[Leftovers, Bool[np.ndarray, " B"]]:
         """Record what is proved. Gives the rest, and the problems that the host must draw."""
         (source, settings, verdicts), (status, likely, paused, misdrawn, *_) = self.chunk, self.report
@@ -206,7 +223,8 @@ class _Search:
             likely != int(Status.UNKNOWN),
         )
         x[known], y[known] = self.candidates(left[known])
-        return Leftovers(left, likely, x, y, self.trees(left[likely == int(Status.UNSAT)])), misdrawn
+        trees = self.trees(left[likely == int(Status.UNSAT)])
+        return Leftovers(left, likely, x, y, trees, *self.climbed(left)), misdrawn
 
 
 def search(chunk: Chunk, finish: Callable[[Chunk, Leftovers], None], restarts: int | None = None) -> None:

@@ -15,11 +15,12 @@ import numpy as np
 from polysa_jax.methods import Auto, Method
 from polysa_jax.model.arrays import on_device, require_concrete
 from polysa_jax.model.batch import Batch
-from polysa_jax.model.budget import Budget, usable_cores
+from polysa_jax.model.budget import Budget
 from polysa_jax.model.errors import InputError, shorten, whole_number
 from polysa_jax.model.problem import Problem
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.solvers import engine
+from polysa_jax.solvers.adviser import advised, suggester
 from polysa_jax.solvers.box import OPEN_VARIABLE
 from polysa_jax.solvers.chunks import blank_verdicts
 from polysa_jax.solvers.engine import Job
@@ -27,11 +28,11 @@ from polysa_jax.solvers.packing import Layout, Packed, layout_of, shape_of, suit
 from polysa_jax.solvers.progress import progress_bar
 from polysa_jax.solvers.results import BatchResult, CutStatistics, Result
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings
+from polysa_jax.solvers.threads import default_workers
 from polysa_jax.solvers.verdicts import Verdicts
 
-_TINY_SYSTEM = 40
+TINY_SYSTEM = 40
 """Up to this size, solving a listed problem exactly costs less than packing it."""
-_MAX_WORKERS = 8
 
 
 def as_problem(problem: Any) -> Problem:
@@ -61,7 +62,8 @@ def solve_with(problem: Problem, settings: Settings) -> Result:
     outcome = engine.outcome_of(job, 0, settings)
     if outcome.reason is not None and outcome.reason.endswith(OPEN_VARIABLE):
         raise InputError(outcome.reason)
-    return _result(problem, outcome, job.verdicts, 0, layout_of(problem.system), settings.method)
+    result = _result(problem, outcome, job.verdicts, 0, layout_of(problem.system), settings.method)
+    return replace(result, suggested_by=suggester(settings))
 
 
 def solve(
@@ -79,7 +81,7 @@ def solve(
     `restarts` is the most POLYSA runs to make, `seed` is a whole number or a JAX key, and `time_limit` is in seconds.
     """
     settings = Settings.of(method, restarts, seed, time_limit, precision, device)
-    return solve_with(as_problem(problem), settings)
+    return solve_with(problem, advised(settings, as_problem(problem).system))
 
 
 def _chunk_size(shape: tuple[int, int, int, int], settings: Settings) -> int:
@@ -102,7 +104,7 @@ def _list_jobs(problems: Sequence[Problem], settings: Settings) -> list[tuple[Jo
     groups, exact = defaultdict(list), []
     for index, problem in enumerate(problems):
         system = problem.system
-        if isinstance(settings.method, Auto) and (system.size <= _TINY_SYSTEM or not suits_device(system)):
+        if isinstance(settings.method, Auto) and (system.size <= TINY_SYSTEM or not suits_device(system)):
             exact.append((engine.exact_job(system), [index]))
         else:
             groups[shape_of(system)].append(index)
@@ -114,16 +116,17 @@ def _list_jobs(problems: Sequence[Problem], settings: Settings) -> list[tuple[Jo
     return [*jobs, *exact]
 
 
-def _at_home(batch: Batch, settings: Settings) -> Settings:
+def at_home(batch: Batch, settings: Settings) -> Settings:
     """Unless a device is named, a batch that was put on one is solved there."""
-    if settings.device is not None or not on_device(batch.A):
+    placed = next(filter(on_device, (batch.A, *batch.arrays)), None)
+    if settings.device is not None or placed is None:
         return settings
     from polysa_jax.solvers.devices import home_of
 
-    return replace(settings, device=home_of(batch.A))
+    return replace(settings, device=home_of(placed))
 
 
-def _lowered(problems: Any) -> list[Problem]:
+def lowered_list(problems: Any) -> list[Problem]:
     if not isinstance(problems, Iterable) or isinstance(problems, Problem | str):
         raise InputError(f"expected a ps.Batch or a list of problems, not {shorten(repr(problems))}")
     listed = list(problems)
@@ -144,7 +147,7 @@ def solve_batch_with(
     count = len(problems)
     if isinstance(problems, Batch):
         x = np.full(problems.lower.shape, np.nan)
-        jobs = _batch_jobs(problems, settings := _at_home(problems, settings), x)
+        jobs = _batch_jobs(problems, settings := at_home(problems, settings), x)
     else:
         x = np.full((count, max((len(one.shown) for one in problems), default=0)), np.nan)
         jobs = _list_jobs(problems, settings)
@@ -176,7 +179,7 @@ def solve_batch_with(
             if outcome is None and verdicts.status[at] == Status.UNSAT and alone.shape[2] > 1:
                 outcome = engine.refutation(alone, settings)
             else:
-                outcome = verdicts.outcome(at, system, layout, alone.batch.b[0])
+                outcome = verdicts.outcome(at, system, layout, alone.batch.b[0], Budget())
         # Checked once more, now exactly: the caller may have changed the arrays since.
         return _result(problem, outcome.checked(system, Budget()), verdicts, at, layout, settings.method)
 
@@ -222,7 +225,7 @@ def solve_batch(
     settings = Settings.of(method, restarts, seed, time_limit, precision, device, check)
     if chunk_size is not None:
         settings = replace(settings, chunk_size=whole_number("chunk_size", chunk_size, 1))
-    threads = min(usable_cores(), _MAX_WORKERS) if workers is None else whole_number("workers", workers, 1)
-    problems = batch if isinstance(batch, Batch) else _lowered(batch)
+    threads = default_workers() if workers is None else whole_number("workers", workers, 1)
+    problems = batch if isinstance(batch, Batch) else lowered_list(batch)
     with progress_bar(len(problems), "solving", progress) as done:
         return solve_batch_with(problems, settings, threads, done)

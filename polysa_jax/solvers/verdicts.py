@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from polysa_jax.exact import flats
-from polysa_jax.exact.basis import Basis
+from polysa_jax.exact.basis import basis_at
 from polysa_jax.exact.evidence import Leaves, exact_point, farkas_step, tree_steps
 from polysa_jax.exact.routes import solve_exactly
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import to_float
 from polysa_jax.model.system import System
 from polysa_jax.proof.outcome import Outcome, Status
-from polysa_jax.solvers.packing import Layout, exact_rows
+from polysa_jax.solvers.packing import Layout
 
-NEARBY = "nearby"
-"""As evidence: exact multipliers are proved to exist near `y`."""
+
+class Corner(NamedTuple):
+    """A basis that the ladder has proved. Its exact point or multipliers are worked out only if asked for."""
+
+    column_codes: Int[np.ndarray, " n"]
+    row_codes: Int[np.ndarray, " m"]
+    ties: Float[np.ndarray, " m"]
+    """At a solution, the tight rows have these values, and the tight columns those in `x`."""
 
 
 @dataclass
@@ -28,7 +33,7 @@ class Verdicts:
     x: Float[np.ndarray, "B n"]
     y: Float[np.ndarray, "B k"]
     evidence: Shaped[np.ndarray, " B"]
-    """An Outcome, Leaves, Pivots or NEARBY; None where the problem is open, where `x` or `y` is the evidence,
+    """An Outcome, Leaves or a Corner; None where the problem is open, where `x` or `y` is the evidence,
     and where the device checked a tree and kept none of it."""
     abandoned: Bool[np.ndarray, " B"]
     """Unknown for good: the evidence holds the reason."""
@@ -85,22 +90,21 @@ class Verdicts:
         if checked.point is not None:
             self.x[index] = list(map(to_float, checked.point))
 
-    def outcome(self, index: int, system: System, layout: Layout, limits: Float[np.ndarray, "k t"]) -> Outcome:
+    def outcome(
+        self, index: int, system: System, layout: Layout, limits: Float[np.ndarray, "k t"], budget: Budget
+    ) -> Outcome:
         """The exact form of a verdict."""
         evidence = self.evidence[index]
         if isinstance(evidence, Outcome):
             return evidence
-        if self.status[index] == Status.SAT:
-            point = exact_point(system, self.x[index])
-            if isinstance(evidence, flats.Pivots):
-                rows = exact_rows(system, layout, evidence.rows)
-                point = flats.exact_solution(rows, point, evidence.columns) or point
-            return Outcome(point)
+        solved = self.status[index] == Status.SAT
+        if isinstance(evidence, Corner):
+            values = (self.x[index], evidence.ties) if solved else None
+            basis = basis_at(system, layout.rows, evidence.column_codes, evidence.row_codes, values)
+            return solve_exactly(system, budget, basis=basis)
+        if solved:
+            return Outcome(exact_point(system, self.x[index]))
         if isinstance(evidence, Leaves):
             return Outcome(proof=tree_steps(system, layout.rows, limits, evidence))
-        if evidence is NEARBY:
-            used = [system.clauses[row] for row, y in zip(layout.rows, self.y[index], strict=False) if y]
-            tight = Basis([system.row(atom)[:2] for (atom,) in used])
-            return solve_exactly(system.restricted(used), Budget(), basis=tight)
         weights = zip(layout.rows, self.y[index].tolist(), strict=False)
         return Outcome(proof=[farkas_step((system.clauses[row][0], y) for row, y in weights)])

@@ -2,12 +2,15 @@
 
     problem = traced.Problem(lower=-1.0, upper=1.0, A=A, b=b)
     answer = traced.solve(problem)
+    best = traced.minimize(problem, c)
 
-The search and the check both run on the device, and nothing calls the host. `solve_batch` and `sweep` run the same
-programs, then audit the answers and finish the rest in rationals.
+The search and the check both run on the device, and nothing calls the host. `solve_batch`, `optimize` and `sweep` run
+the same programs, then audit the answers and finish the rest in rationals.
 """
 
+from polysa_jax.proof.ladder.evidence import MinimumStatus
 from polysa_jax.traced.api import Answer, solve
+from polysa_jax.traced.minimum import Minimum, minimize
 from polysa_jax.traced.problem import Problem
 
-__all__ = ["Answer", "Problem", "solve"]
+__all__ = ["Answer", "Minimum", "MinimumStatus", "Problem", "minimize", "solve"]

@@ -15,6 +15,7 @@ from polysa_jax.model.sizes import bucket
 from polysa_jax.proof.outcome import Status
 from polysa_jax.proof.rounded import is_subnormal
 from polysa_jax.traced.lanes import Block, count
+from polysa_jax.traced.window import Window
 
 UNKNOWN, SAT, UNSAT = map(np.int8, (Status.UNKNOWN, Status.SAT, Status.UNSAT))
 
@@ -88,14 +89,44 @@ def padded(batch: Batch, xp: Any = jnp) -> Region:
     """Regions with a leading axis: extra columns are fixed at 0, and extra rows always hold."""
     size, k, t, n = batch.A.shape
     rows, columns, none = (0, bucket(k) - k), (0, bucket(n) - n), (0, 0)
-    equal = xp.zeros(batch.b.shape, bool) if batch.equal is None else batch.equal
-    return Region(
-        xp.pad(batch.lower, (none, columns)),
-        xp.pad(batch.upper, (none, columns)),
-        xp.pad(batch.A, (none, rows, none, columns)).reshape(size, bucket(k) * t, bucket(n)),
-        xp.pad(batch.b, (none, rows, none), constant_values=np.inf).reshape(size, bucket(k) * t),
-        xp.pad(equal, (none, rows, none)).reshape(size, bucket(k) * t),
-    )
+    shape, matrix = (size, bucket(k) * t, bucket(n)), batch.A
+    if isinstance(matrix, Window):
+        matrix = replace(matrix, shape=shape, fill=0)
+    else:
+        matrix = xp.pad(matrix, (none, rows, none, columns)).reshape(shape)
+    limits = xp.pad(batch.b, (none, rows, none), constant_values=np.inf).reshape(shape[:2])
+    lower, upper = (xp.pad(bound, (none, columns)) for bound in (batch.lower, batch.upper))
+    return Region(lower, upper, matrix, limits, _padded_mask(batch.equal, batch, xp))
+
+
+def _padded_mask(mask: Bool[Array, "B k t"] | None, batch: Batch, xp: Any) -> Bool[Array, "B m"]:
+    size, k, t = batch.b.shape
+    if mask is None:
+        return xp.zeros((size, bucket(k) * t), bool)
+    return xp.pad(mask, ((0, 0), (0, bucket(k) - k), (0, 0))).reshape(size, bucket(k) * t)
+
+
+def padded_strict(batch: Batch, xp: Any = jnp) -> Bool[Array, "B m"]:
+    """Which rows of `padded` are strict."""
+    return _padded_mask(batch.strict, batch, xp)
+
+
+@np.errstate(over="ignore")
+def region_of(batch: Batch, dtype: Any) -> Any:
+    """The padded rows of a batch that is on the host, as a search in that precision sees them."""
+    return with_precision(padded(batch, np), dtype)
+
+
+def with_shared_matrices(batch: Batch) -> Batch:
+    """A chunk whose `A` or `D` has a leading axis of 1, with that as a Window which shows it to every problem."""
+    size = len(batch.lower)
+    A, D = (one if len(one) == size else Window.shared(one[0], size) for one in (batch.A, batch.D))
+    return replace(batch, A=A, D=D)
+
+
+def is_plainly_empty(batch: Batch) -> Bool[Array, " B"]:
+    """Whether a domain is empty, or a row has no atom that can hold."""
+    return (batch.lower > batch.upper).any(1) | (batch.b == -jnp.inf).all(2).any(1)
 
 
 def blank(regions: Region, wanted: Bool[Array, " B"], t: int) -> Answers:
@@ -109,3 +140,8 @@ def blank(regions: Region, wanted: Bool[Array, " B"], t: int) -> Answers:
 def reopen(answers: Answers) -> Answers:
     """Forget what no check has proved, so that a stronger search takes it up."""
     return answers._replace(likely=jnp.where(answers.unproved, UNKNOWN, answers.likely)).counted()
+
+
+def reopen_excluded(answers: Answers) -> Answers:
+    """Likewise, forget each point that failed the check of the disequations."""
+    return reopen(answers._replace(inside=answers.inside & (answers.status == SAT)))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,8 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
-from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from polysa_jax.kernels.region import scrambled
@@ -20,12 +17,13 @@ from polysa_jax.methods import MAX_RESTARTS, Auto, Method, Polysa, method_from
 from polysa_jax.model.arrays import register_pytrees
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, shorten, whole_number
-from polysa_jax.traced import auto, polysa
-from polysa_jax.traced.answers import SAT, UNSAT, blank, padded
+from polysa_jax.proof.ladder.evidence import Bases
+from polysa_jax.traced import auto, bases, polysa, proofs
+from polysa_jax.traced.answers import SAT, UNKNOWN, UNSAT, Answers, blank, is_plainly_empty
+from polysa_jax.traced.bases import Tasks
+from polysa_jax.traced.batching import for_one_problem
 from polysa_jax.traced.check import check_disequations
-from polysa_jax.traced.lanes import ASSUMED_MEMORY, Sizing
-from polysa_jax.traced.nearby import check_nearby
-from polysa_jax.traced.problem import Problem, as_arrays
+from polysa_jax.traced.problem import Problem, as_arrays, one_problem
 from polysa_jax.traced.runner import Inline
 from polysa_jax.traced.selections import corner_sample
 
@@ -54,16 +52,35 @@ class Answer(eqx.Module):
     selections: Int[Array, ""]
 
 
+def _with_ladder(run: Inline, batch: Batch, tasks: Tasks, answers: Answers, found: Bases | None) -> Answers:
+    """Prove what is likely and has failed the plain checks. POLYSA leaves no basis, so a walk finds one."""
+    todo = answers.wanted & (answers.status == UNKNOWN) & (answers.likely != UNKNOWN)
+    found = found or bases.searched(run, tasks, todo, batch.b.dtype)
+    proved = proofs.of_literal_data(run, batch, tasks, found, todo)
+    is_new, k = proved.status != UNKNOWN, batch.b.shape[1]
+    y = proofs.farkas_multipliers(batch, proved.y[:, :k], proved.status == UNSAT)
+    return answers._replace(
+        status=jnp.where(is_new, proved.status, answers.status),
+        likely=jnp.where(is_new, proved.status, answers.likely),
+        x=jnp.where(is_new[:, None], proved.x, answers.x),
+        y=jnp.where(is_new[:, None], y, answers.y[:, :k]),
+    )
+
+
 def _solve_chunk(
-    batch: Batch, sensible: Bool[Array, " B"], salts: UInt32[Array, "B 2"], method: Auto | Polysa, restarts: int
+    run: Inline,
+    batch: Batch,
+    sensible: Bool[Array, " B"],
+    salts: UInt32[Array, "B 2"],
+    method: Auto | Polysa,
+    restarts: int,
 ) -> Answer:
-    size, k, t, n = batch.A.shape
-    run = Inline(Sizing(None if jax.default_backend() == "cpu" else ASSUMED_MEMORY))
-    empty = sensible & ((batch.lower > batch.upper).any(1) | (batch.b == -jnp.inf).all(2).any(1))
-    answers = blank(regions := padded(batch), sensible & ~empty, t)
+    (size, k, t, n), dtype, found = batch.A.shape, batch.b.dtype, None
+    empty, tasks = sensible & is_plainly_empty(batch), Tasks.of(batch)
+    answers = blank(regions := tasks.regions, sensible & ~empty, t)
     restart, tried = jnp.full(size, -1, jnp.int32), jnp.zeros(size, jnp.int32)
     if isinstance(method, Auto) and size:
-        answers = auto.searched(run, batch, regions, auto.screened(run, batch, regions, answers), [batch.A.dtype])
+        answers, found = auto.searched(run, batch, tasks, auto.screened(run, batch, regions, answers), [dtype])
     elif isinstance(method, Polysa) and size:
         first, corners = polysa.Starts.of(0, 0, method, n, k), corner_sample(0, n)
 
@@ -72,51 +89,16 @@ def _solve_chunk(
 
         boxed = answers._replace(wanted=answers.wanted & jnp.isfinite(batch.upper - batch.lower).all(1))
         answers, progress = polysa.solve(
-            run, batch, regions, boxed, method, restarts, [batch.A.dtype], starts_from, corners, salts
+            run, batch, regions, boxed, method, restarts, [dtype], starts_from, corners, salts
         )
         restart, tried = jnp.where(answers.likely == SAT, progress.restart, -1), progress.tried * (t > 1)
     answers = check_disequations(batch, answers, run.sizing)
-    if t == 1 and size and k and n:
-        answers = check_nearby(batch, answers, run.sizing)
+    if t == 1 and size and k and n and (found is not None or batch.equal is not None):
+        answers = _with_ladder(run, batch, tasks, answers, found)
     status, likely = (jnp.where(empty, UNSAT, codes) for codes in (answers.status, answers.likely))
     x = jnp.where((likely == SAT)[:, None], answers.x[:, :n], jnp.nan)
     y = jnp.where((likely == UNSAT)[:, None], answers.y[:, :k], 0)[..., None] if t == 1 else jnp.zeros_like(batch.b)
     return Answer(status, likely, x, y, restart, tried)
-
-
-def _whatever_the_mesh(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Inside `shard_map`, JAX wants each loop to start from values that vary over the mesh as its results will.
-
-    Our loops start from constants and use no collective, so that check is switched off for them, and the results are
-    marked as varying wherever an argument does.
-    """
-    axes = frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(arguments)))
-    if not axes:
-        return function(*arguments)
-    whole = PartitionSpec()
-    results = jax.shard_map(function, in_specs=whole, out_specs=whole, axis_names=set(), check_vma=False)(*arguments)
-    return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(axes - jax.typeof(leaf).mat.varying), to="varying"), results)
-
-
-@functools.cache
-def _chunk_solver(method: Auto | Polysa, restarts: int) -> Callable[..., Answer]:
-    """`_solve_chunk`, for which `vmap` makes the chunk longer. So open problems are packed across all its axes."""
-    solve_chunk = functools.partial(_solve_chunk, method=method, restarts=restarts)
-    solver = custom_vmap(functools.partial(_whatever_the_mesh, solve_chunk))
-
-    @solver.def_vmap
-    def joined(length: int, mapped: Any, *arguments: Any) -> tuple[Answer, Any]:
-        size = arguments[1].shape[-1]
-
-        def merged(array: Array, is_mapped: bool) -> Array:
-            array = array if is_mapped else jnp.broadcast_to(array, (length, *array.shape))
-            return array.reshape(length * size, *array.shape[2:])
-
-        answers = solver(*jax.tree.map(merged, list(arguments), list(mapped)))
-        answers = jax.tree.map(lambda array: array.reshape(length, size, *array.shape[1:]), answers)
-        return answers, jax.tree.map(lambda _: True, answers)
-
-    return solver
 
 
 def _salt(key: Any) -> UInt32[Array, " 2"]:
@@ -132,8 +114,7 @@ def _salt(key: Any) -> UInt32[Array, " 2"]:
 
 @functools.partial(jax.jit, static_argnames=("method", "restarts"))
 def _solve(problem: Problem, key: PRNGKeyArray | None, method: Auto | Polysa, restarts: int) -> Answer:
-    one = jax.tree.map(lambda array: array[None], (*as_arrays(lax.stop_gradient(problem)), _salt(key)))
-    answer = jax.tree.map(lambda array: array[0], _chunk_solver(method, restarts)(*one))
+    answer = for_one_problem(_solve_chunk, method, restarts)(*as_arrays(lax.stop_gradient(problem)), _salt(key))
     return eqx.tree_at(lambda whole: whole.y, answer, answer.y.reshape(0 if problem.b is None else problem.b.shape))
 
 
@@ -144,7 +125,7 @@ def solve(
 
     It never calls the host, so it works inside `jit`, `vmap`, `scan` and `shard_map`. Under `vmap`, each stage works
     only on the problems that are still open. Under `grad`, the answer is a constant. It computes in the problem's
-    float type. What floats cannot prove, such as a tie, stays `UNKNOWN` here; `ps.solve_batch` finishes it exactly.
+    float type. What floats cannot prove stays `UNKNOWN` here; `ps.solve_batch` finishes it exactly.
 
     Args:
         problem: a `traced.Problem`, or one problem of a `ps.Batch` as `vmap` passes it.
@@ -169,12 +150,7 @@ def solve(
     chosen = method_from(method)
     if not isinstance(chosen, Auto | Polysa):
         raise InputError(f"{chosen.name} grows its arrays as it cuts, so it cannot be traced: use ps.solve_batch")
-    if isinstance(problem, Batch):
-        if problem.A.ndim != 3:
-            raise InputError("this takes one problem, not a whole Batch: use jax.vmap(traced.solve)(batch)")
-        problem = Problem(*problem.arrays[:6], strict=problem.strict, equal=problem.equal, powers=problem.powers)
-    if not isinstance(problem, Problem):
-        raise InputError(f"expected a traced.Problem, not {shorten(repr(problem))}; ps.solve takes a ps.Problem")
+    problem = one_problem(problem, "solve")
     if isinstance(restarts, jax.core.Tracer):
         raise InputError("restarts must be a Python number, not a traced one")
     if key is not None and not isinstance(key, jax.Array | np.ndarray):

@@ -58,7 +58,8 @@ def check_disequations(batch: Batch, answers: Answers, sizing: Sizing) -> Answer
         return block.write(status, SAT, rounded.disequations_hold(in_floats(problems), x[:, :n], xp=device))
 
     lanes = min(size, sizing.lanes(q * n, _CACHED_CELLS))
-    return answers._replace(status=for_blocks(answers.inside, lanes, check_block, answers.status))
+    todo = answers.inside & (answers.status == UNKNOWN)
+    return answers._replace(status=for_blocks(todo, lanes, check_block, answers.status))
 
 
 def check(run: Runner, batch: Batch, answers: Answers) -> Answers:

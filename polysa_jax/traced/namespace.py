@@ -6,11 +6,14 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, Int
 
-from polysa_jax.kernels.region import product
+from polysa_jax.kernels.region import argmax, pick, product
+from polysa_jax.kernels.walk import Pivot
+from polysa_jax.proof.namespace import Arrays, selected
 
 _WRITTEN_OUT = 24
 """On a CPU, a product with up to so many terms in each sum is several times faster written out than as a call."""
@@ -23,24 +26,50 @@ def _written_out(left: Array, right: Array, axis: int) -> Array:
     return functools.reduce(lax.add, map(jnp.multiply, *terms))
 
 
+def _submatrix(matrix: Float[Array, "m n"], rows: Int[Array, " p"], columns: Int[Array, " q"]) -> Float[Array, "p q"]:
+    return pick(pick(matrix, rows), columns, 1)
+
+
+def _inverted(matrix: Float[Array, "p p"], size: Array, rows: Int[Array, " r"], columns: Int[Array, " c"]) -> Array:
+    """By exchanging each row in turn for its largest column. That needs no library, and is faster for small ones."""
+    numbers = lax.iota(jnp.int32, len(matrix))
+
+    def next_row(row: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, row_of, column_of = state
+        column = argmax(jnp.where(row_of >= row, jnp.abs(pick(table, row)), 0))
+        table = Pivot.at(table, row, column, jnp.array(True)).applied(table)
+        return table, jnp.where(numbers == column, row, row_of), jnp.where(numbers == row, column, column_of)
+
+    table, row_of, column_of = lax.fori_loop(jnp.int32(0), size, next_row, (matrix, numbers * 0 + len(matrix), numbers))
+    return _submatrix(table, pick(row_of, rows), pick(column_of, columns))
+
+
 class _Namespace:
+    """See `proof.namespace` for what it adds to NumPy's names."""
+
     matmul = staticmethod(product)
+    select = staticmethod(functools.partial(selected, jnp.where))
+    submatrix = staticmethod(jax.vmap(_submatrix))
+    inverted = staticmethod(jax.vmap(_inverted, (0, None, 0, 0)))
+
+    def __init__(self, written_out: int) -> None:
+        self.written_out = written_out
 
     def __getattr__(self, name: str) -> Any:
         return getattr(jnp, name)
 
     def vecdot(self, left: Array, right: Array) -> Array:
-        if left.ndim > 2 and 0 < left.shape[-1] <= _WRITTEN_OUT:
+        if left.ndim > 2 and 0 < left.shape[-1] <= self.written_out:
             return _written_out(left, right, -1)
         return (left * right).sum(-1)
 
     def matvec(self, matrix: Array, vector: Array) -> Array:
-        if 0 < vector.shape[-1] <= _WRITTEN_OUT:
+        if 0 < vector.shape[-1] <= self.written_out:
             return _written_out(matrix, vector[..., None, :], -1)
         return jnp.einsum("...ij,...j->...i", matrix, vector, precision="highest")
 
     def vecmat(self, vector: Array, matrix: Array) -> Array:
-        if 0 < vector.shape[-1] <= _WRITTEN_OUT:
+        if 0 < vector.shape[-1] <= self.written_out:
             return _written_out(vector[..., None], matrix, -2)
         return jnp.einsum("...i,...ij->...j", vector, matrix, precision="highest")
 
@@ -48,5 +77,13 @@ class _Namespace:
         """`mask & test()`, without the test where the mask is empty."""
         return lax.cond(mask.any(), lambda: mask & test(), lambda: mask)
 
+    def when(self, mask: Bool[Array, " B"], work: Callable[[], Arrays], other: Arrays) -> Arrays:
+        return lax.cond(mask.any(), lambda: self.select(mask, work(), other), lambda: other)
 
-device: Any = _Namespace()
+    def repeat_while(self, going: Callable[[Arrays], Array], step: Callable[[Arrays], Arrays], state: Arrays) -> Arrays:
+        return lax.while_loop(lambda state: going(state).any(), step, state)
+
+
+device: Any = _Namespace(_WRITTEN_OUT)
+device_with_calls: Any = _Namespace(0)
+"""For the ladder, which has so many products that writing them out would take too long to compile."""

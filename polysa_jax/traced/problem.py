@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.model.batch import Batch
-from polysa_jax.model.errors import InputError
+from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.validation import MAX_POWER
 from polysa_jax.traced.answers import widened
 
@@ -120,14 +120,16 @@ class Problem(eqx.Module):
         self.powers = _spread("powers", powers, "D and e", self.D, "iu")
 
 
-def _variables(problem: Problem) -> int:
+def _variables(problem: Problem, c: Array | None) -> int:
     """How many there are. Raises InputError unless the arrays are those of one problem."""
     ranks = {"A": (2, 3), "D": (2,), "lower": (0, 1), "upper": (0, 1)}
     shapes = {name: np.shape(getattr(problem, name)) for name in ranks if getattr(problem, name) is not None}
     for name, shape in shapes.items():
         if len(shape) not in ranks[name]:
-            raise InputError(f"{name} has shape {shape}, too many axes for one problem: use jax.vmap(traced.solve)")
+            raise InputError(f"{name} has shape {shape}, too many axes for one problem: use jax.vmap")
     widths = {name: shape[-1] for name, shape in shapes.items() if shape}
+    if not widths and c is not None and c.ndim:
+        return c.shape[-1]
     if not widths:
         raise InputError("give A, D or bounds of shape [n], so that the problem has a size")
     if len(set(widths.values())) > 1:
@@ -137,10 +139,33 @@ def _variables(problem: Problem) -> int:
     return next(iter(widths.values()))
 
 
-def as_arrays(problem: Problem) -> tuple[Batch, Bool[Array, ""]]:
-    """The fields of a Batch without its leading axis, in one float type, and whether their values make sense."""
-    n, numbers = _variables(problem), (problem.lower, problem.upper, problem.A, problem.b, problem.D, problem.e)
-    floats = [array for array in jax.tree.leaves(numbers) if jnp.issubdtype(array.dtype, jnp.floating)]
+def one_problem(problem: Any, function: str) -> Problem:
+    """The first argument of the named function. Raises InputError unless it is one problem."""
+    if isinstance(problem, Batch):
+        if problem.A.ndim != 3:
+            raise InputError(f"this takes one problem, not a whole Batch: use jax.vmap(traced.{function})")
+        return Problem(*problem.arrays[:6], strict=problem.strict, equal=problem.equal, powers=problem.powers)
+    if not isinstance(problem, Problem):
+        host = "solve" if function == "solve" else "optimize"
+        raise InputError(f"expected a traced.Problem, not {shorten(repr(problem))}; ps.{host} takes a ps.Problem")
+    return problem
+
+
+def as_costs(c: Any, batch: Batch | None = None) -> Float[Array, " n"]:
+    """As an array; with `as_arrays`'s batch, in its float type. Raises InputError for another shape."""
+    c = _array("c", c, "fiub", "floats or integers")
+    if batch is not None and c.shape != batch.lower.shape:
+        raise InputError(f"c has shape {c.shape}: expected {batch.lower.shape}; for many objectives, use jax.vmap")
+    return c if batch is None else widened(c, batch.lower.dtype)
+
+
+def as_arrays(problem: Problem, c: Array | None = None) -> tuple[Batch, Bool[Array, ""]]:
+    """The fields of a Batch without its leading axis, in one float type, and whether their values make sense.
+
+    The costs `c` have a say in that type, and give the size of a problem that has only constant bounds.
+    """
+    n, numbers = _variables(problem, c), (problem.lower, problem.upper, problem.A, problem.b, problem.D, problem.e)
+    floats = [array for array in jax.tree.leaves((numbers, c)) if jnp.issubdtype(array.dtype, jnp.floating)]
     dtype = jnp.promote_types(jnp.result_type(*floats, float), jnp.float32)
 
     def converted(value: Any, *empty: int) -> Array:

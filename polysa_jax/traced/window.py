@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, Shaped
 
+from polysa_jax.model.sizes import bucket
+
 
 def _slices(
     buffer: Shaped[Array, " length"], starts: Int[Array, "*places"], size: int
@@ -34,6 +36,13 @@ class Window:
     shape: tuple[int, ...] = field(metadata={"static": True})
     fill: Any = field(default=None, metadata={"static": True})
     """The padding, or None if a problem has just this shape."""
+
+    @classmethod
+    def shared(cls, array: Shaped[Array, "*rows columns"], size: int) -> Window:
+        """One array for all of so many problems."""
+        rows, columns = math.prod(array.shape[:-1]), array.shape[-1]
+        layout = jnp.array([0, 0, rows, columns], jnp.int32)
+        return cls(jnp.pad(array.ravel(), (0, bucket(columns))), layout, (size, *array.shape))
 
     @property
     def dtype(self) -> Any:

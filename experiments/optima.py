@@ -1,0 +1,69 @@
+"""Optima and domains of linear programs beside other solvers."""
+
+import statistics
+
+import numpy as np
+
+import polysa_jax as ps
+from experiments import batched_peers, peers, workloads
+from experiments.harness import duration, table, times, warm
+
+COUNT = 4096
+_FOR_HIGHS, _FOR_BATCHED_PEERS = 1024, 256
+_LOOSE_TOLERANCE = 1e-3
+"""A peer's value counts as right within this, since MPAX promises no more."""
+
+
+def _drawn(workload, count, options):
+    """The batch, its costs, and a function that optimises it from the arrays."""
+    arrays, costs = workload(np.random.default_rng(0), count)
+    settings = {"device": options.device, "precision": options.precision, "progress": False}
+    return (
+        ps.Batch.from_arrays(**arrays),
+        costs,
+        lambda: ps.optimize(ps.Batch.from_arrays(**arrays), minimize=costs, **settings),
+    )
+
+
+def _against_highs(workload, options):
+    """Our runs and HiGHS's alternate, so that both meet the same load on the machine."""
+    batch, costs, optimize = _drawn(workload, 16 if options.quick else COUNT, options)
+    few, ours, theirs = min(len(batch), _FOR_HIGHS), [], {1: [], 4: []}
+    for _ in range(1 if options.quick else 5):
+        out, seconds = warm(optimize, 1)
+        ours.append(seconds / len(batch))
+        for strategy, runs in theirs.items():
+            values, seconds = peers.highs_minima(batch[:few], costs[:few], strategy)
+            np.testing.assert_allclose(out.value[:few], values, rtol=1e-6, atol=1e-7, err_msg="HiGHS disagrees")
+            runs.append(seconds / few)
+    ours, dual, primal = map(statistics.median, (ours, *theirs.values()))
+    size = "{1} × {3}".format(*batch.A.shape)
+    return [
+        workload.__name__,
+        size,
+        duration(ours),
+        *(f"{duration(one)} ({times(one / ours)})" for one in (dual, primal)),
+    ]
+
+
+def optima(options):
+    chosen = [workloads.transport] if options.quick else [*workloads.LINEAR, *workloads.OTHERS]
+    rows = [_against_highs(workload, options) for workload in chosen]
+    return table(["workload", "rows × variables", "ours", "HiGHS, dual simplex", "HiGHS, primal simplex"], rows)
+
+
+def optima_peers(options):
+    rows, few, widths = [], 16 if options.quick else _FOR_BATCHED_PEERS, [16] if options.quick else [1, 16, 64]
+    for workload in [workloads.transport] if options.quick else workloads.LINEAR:
+        batch, costs, optimize = _drawn(workload, 16 if options.quick else COUNT, options)
+        out, seconds = warm(optimize, 3)
+        ours, problems = seconds / len(batch), (batch[:few], costs[:few])
+        runs = [batched_peers.moreau(*problems)] + [
+            min((solver(*problems, lanes) for lanes in widths), key=lambda run: run[1])
+            for solver in (batched_peers.linrax, batched_peers.mpax)
+        ]
+        rows.append([workload.__name__, duration(ours)])
+        for values, seconds in runs:
+            missed = ~np.isclose(values, out.value[:few], rtol=_LOOSE_TOLERANCE, atol=_LOOSE_TOLERANCE)
+            rows[-1].append(f"{duration(seconds / few)} ({times(seconds / few / ours)}; {missed.sum()} wrong or open)")
+    return table(["workload", "ours", "Moreau", "linrax", "MPAX"], rows)

@@ -1,0 +1,147 @@
+"""Linear programs of any form: the walk finds a vertex, and a primal simplex then descends to the best one.
+
+The walk needs a start that no edge improves. A cost that points to an open or a far bound allows none, so the walk
+gets another cost there, and the descent brings back the true one. No artificial bound is needed.
+
+Ties are broken on both sides. Every bound is moved inward by a small, uneven margin, and going away from a one-sided
+bound earns as small a reward. So the point and the multipliers both end strictly inside their constraints, wherever
+those leave any room.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from polysa_jax.kernels import walk
+from polysa_jax.kernels.region import Frame, Region, argmax, inset, jitter, pick, product, rescaled
+from polysa_jax.kernels.region import tolerance as noise
+from polysa_jax.kernels.walk import FEASIBLE, RUNNING, STALLED, UNBOUNDED, Side, Walk
+
+_FAR = 100
+"""A bound so many times farther out than the typical row sets no scale and is no start. It often stands for none."""
+_STAND_IN_COST = 1e-3
+"""The most that the walk is charged for a variable whose true cost it cannot use, so that the true costs lead."""
+_BOXED_SHARE = 0.1
+"""Of the margin: the walk's tie-breaker for boxed variables, small enough that dropping it seldom costs a step."""
+
+
+class Course(NamedTuple):
+    """What the descent needs beside the walk."""
+
+    frame: Frame
+    bounds: Float[Array, " 2*(n+m)"]
+    """The unit region's lower bounds by the variables' numbers, and then its upper ones, without the inset."""
+    goal: Float[Array, " n+m"]
+    """The unit objective; all zero if any point will do."""
+    costs: Float[Array, " n+m"]
+    """The same with the rewards."""
+    size: Float[Array, ""]
+    """Of the objective: a true cost is so many times a unit one."""
+
+
+def margin_for(like: Array) -> float:
+    """Well above the noise, and so small that the inset seldom changes which basis is best."""
+    return 1e-9 if like.dtype.itemsize == 8 else 2e-5
+
+
+def _balanced(region: Region) -> tuple[Region, Frame, Bool[Array, " n"], Bool[Array, " n"]]:
+    """The region in unit terms, and which lower and upper bounds are near."""
+    lower, upper, A, b, _ = region
+    origin, squares = jnp.clip(0, lower, upper), A * A
+    lengths = product(squares, jnp.ones_like(origin))
+    shares = product(jnp.where((lengths > 0) & jnp.isfinite(b), 1 / lengths, 0), squares)
+    units = jnp.where(shares > 0, shares**-0.5, 1)
+    distance = jnp.abs(b - product(A, origin)) / jnp.sqrt(product(squares, units * units))
+    seen = jnp.isfinite(distance) & (distance > 0)
+    logs = jnp.where(seen, jnp.log(distance), 0).sum() / seen.sum(dtype=A.dtype)
+    # Rows through the origin give no scale, and the nearest bound then does.
+    reaches = jnp.stack([origin - lower, upper - origin]) / units
+    nearest = jnp.where(reaches > 0, reaches, jnp.inf).min()
+    typical = jnp.where(seen.any(), jnp.exp(logs), jnp.where(jnp.isfinite(nearest), nearest, 1))
+    near_lower, near_upper = reaches <= _FAR * typical
+    boxed = near_lower & near_upper
+    centre = jnp.where(boxed, lower / 2 + upper / 2, jnp.where(near_lower, lower, jnp.where(near_upper, upper, origin)))
+    scale = jnp.where(boxed, upper / 2 - lower / 2, typical * units)
+    unit, frame = rescaled(region, centre, scale)
+    low, high = (jnp.where(boxed, ends, (own - centre) / scale) for ends, own in zip(unit[:2], region[:2], strict=True))
+    return unit._replace(lower=low, upper=high), frame, near_lower, near_upper
+
+
+def start(region: Region, objective: Float[Array, " n"], strict: Bool[Array, " m"]) -> tuple[Walk, Course]:
+    """A walk toward the objective's minimum. A `strict` row never gives up its margin."""
+    unit, frame, near_lower, near_upper = _balanced(region)
+    (m, n), margin, goal = unit.A.shape, margin_for(unit.A), objective * frame.scale
+    size, uneven = jnp.abs(goal).max(), jitter(m + n, goal, margin)[::-1]
+    one_sided = jnp.append(near_lower.astype(goal.dtype) - near_upper, -1.0 * (jnp.isfinite(unit.b) & ~unit.equal))
+    goal = jnp.append(goal / jnp.where(size > 0, size, 1), jnp.zeros_like(unit.b))
+    costs = jnp.where(size > 0, goal - one_sided * uneven, 0)
+    # Without an objective, the walk starts from the corner that the rows pull toward.
+    pull = jnp.clip(0.1 - unit.b, 0.02, 10) * jnp.isfinite(unit.b)
+    tie_breaker = jnp.where(size > 0, _BOXED_SHARE * uneven[:n], jitter(n, goal, 1e-3))
+    cost = costs[:n] + product(jnp.where(size > 0, costs[n:], pull), unit.A) + tie_breaker * (near_lower & near_upper)
+    stand_in = one_sided[:n] * (jnp.minimum(jnp.abs(cost), _STAND_IN_COST) + jnp.abs(tie_breaker))
+    cost = jnp.where(jnp.where(cost > 0, near_lower, near_upper) & (cost != 0), cost, stand_in)
+
+    inner = inset(unit, margin)
+    lower, upper = jnp.where(near_lower, inner.lower, -jnp.inf), jnp.where(near_upper, inner.upper, jnp.inf)
+    begun = walk.init(inner._replace(lower=lower, upper=upper), cost)
+    loose = begun.loose.having(margin=jnp.where(strict, 0, margin))
+    tight = begun.tight.having(low=inner.lower, high=inner.upper, margin=margin)
+    bounds = jnp.concatenate([unit.lower, unit.b, unit.upper, unit.b])
+    return begun._replace(loose=loose, tight=tight), Course(frame, bounds, goal, costs, size)
+
+
+def turn(ended: Walk, course: Course) -> Walk:
+    """The start of the descent, from where the walk ended."""
+    descends = (ended.status == FEASIBLE) & (course.size > 0)
+    cost = pick(course.costs, ended.tight.number) + product(pick(course.costs, ended.loose.number), ended.tableau)
+    status = jnp.where(descends, RUNNING, jnp.where(ended.status == RUNNING, STALLED, ended.status))
+    tight = ended.tight.having(weight=walk.squared_lengths(ended.tableau.T))
+    return ended._replace(tight=tight, cost=cost, status=status.astype(jnp.int32))
+
+
+def step(state: Walk) -> Walk:
+    """Follow the steepest edge that lowers the cost. At an endless one, `worst` is that edge."""
+    tableau, loose, tight, cost, status, worst = state
+    (m, n), tiny = tableau.shape, noise(tableau)
+    slopes = jnp.where(jnp.where(cost < 0, tight.value < tight.high, tight.value > tight.low), cost, 0)
+    edge = walk.steepest(slopes, tight)
+    entering, slope = tight.at(edge), pick(slopes, edge)
+    falls, heading = (status == RUNNING) & (jnp.abs(slope) > tiny), -jnp.sign(slope)
+    rates = pick(tableau, edge, 1) * heading
+    room = jnp.maximum(jnp.where(rates > 0, loose.high - loose.value, loose.value - loose.low), 0)
+    place = argmax(jnp.where(jnp.abs(rates) > 10 * tiny, jnp.abs(rates) / (room + tiny / 100), 0))
+    leaving, rate = loose.at(place), pick(rates, place)
+    end, own_end = jnp.where(rate > 0, leaving.high, leaving.low), jnp.where(slope < 0, entering.high, entering.low)
+    distance = jnp.where(jnp.abs(rate) > 10 * tiny, jnp.maximum((end - leaving.value) / rate, 0), jnp.inf)
+    length = jnp.minimum(distance, jnp.abs(own_end - entering.value))
+    # An edge that gains nothing but rewards is not worth a trip to a far bound, and is no proof of unboundedness.
+    futile = falls & (length > _FAR**2) & walk.is_shallow(slope, margin_for(cost), entering.weight, m)
+    moves = falls & ~futile & jnp.isfinite(length)
+    pivots, length = moves & (length == distance), jnp.where(moves, length, 0)
+    ending = jnp.where(moves | futile, RUNNING, jnp.where(falls, UNBOUNDED, FEASIBLE))
+
+    pivot = walk.Pivot.at(tableau, place, edge, pivots)
+    tableau, crossed = pivot.applied(tableau), entering.having(value=jnp.where(moves, own_end, entering.value))
+    now_loose = Side(jnp.where(pivots, entering.table, leaving.table))
+    now_tight = Side(jnp.where(pivots, leaving.having(value=end).table, crossed.table))
+    value = jnp.where(
+        pivots & (jnp.arange(m) == place), entering.value + heading * length, loose.value + rates * length
+    )
+    weight = walk.reweighted(tight.weight, tableau.T, pivot.row, pivot.column)
+    return Walk(
+        tableau,
+        loose.holding(place, now_loose).having(value=value),
+        tight.holding(edge, now_tight).having(weight=weight),
+        jnp.where(futile & (jnp.arange(n) == edge), 0, cost - slope * pivot.row),
+        jnp.where(status == RUNNING, ending, status).astype(jnp.int32),
+        jnp.where(falls, edge, worst),
+    )
+
+
+def advance(state: Walk, steps: Int[Array, ""] | int) -> Walk:
+    """Descend to the end, in at most so many steps. Like `walk.advance`, it takes a leading axis too."""
+    return walk.repeated(step, state, steps)

@@ -1,0 +1,67 @@
+"""NumPy as the checks need it. `traced.namespace` offers the same names for the device."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from polysa_jax.model.arrays import Array
+
+Arrays = TypeVar("Arrays")
+"""An array, or tuples of them at any depth. The leading axis runs over the problems."""
+
+
+def selected(where: Callable[..., Array], mask: Bool[Array, " B"], chosen: Any, other: Any) -> Any:
+    """`chosen` for the marked problems, and `other` for the rest."""
+    if not isinstance(chosen, tuple):
+        return where(mask.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, other)
+    parts = [selected(where, mask, *pair) for pair in zip(chosen, other, strict=True)]
+    return getattr(chosen, "_make", tuple)(parts)
+
+
+def inverses(matrices: Float[np.ndarray, "B p p"]) -> Float[np.ndarray, "B p p"]:
+    """With NaN for a singular matrix: one problem must not fail the others."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(matrices.shape, np.nan, matrices.dtype)
+        return np.concatenate(list(map(inverses, np.array_split(matrices, 2))))
+
+
+class _Namespace:
+    def __getattr__(self, name: str) -> Any:
+        setattr(self, name, found := getattr(np, name))
+        return found
+
+    def select(self, mask: Bool[np.ndarray, " B"], chosen: Arrays, other: Arrays) -> Arrays:
+        """See `selected`."""
+        if (marked := np.count_nonzero(mask)) in (0, len(mask)):
+            return chosen if marked else other
+        return selected(np.where, mask, chosen, other)
+
+    def when(self, mask: Bool[np.ndarray, " B"], work: Callable[[], Arrays], other: Arrays) -> Arrays:
+        """`select(mask, work(), other)`, without the work where the mask is empty."""
+        return self.select(mask, work(), other) if mask.any() else other
+
+    def repeat_while(self, going: Callable[[Arrays], Array], step: Callable[[Arrays], Arrays], state: Arrays) -> Arrays:
+        """Step while any problem is going. A step must leave the others as they are."""
+        while going(state).any():
+            state = step(state)
+        return state
+
+    def submatrix(
+        self, matrix: Float[np.ndarray, "B m n"], rows: Int[np.ndarray, "B p"], columns: Int[np.ndarray, "B q"]
+    ) -> Float[np.ndarray, "B p q"]:
+        """These rows' entries in these columns."""
+        return matrix[np.arange(len(matrix))[:, None, None], rows[:, :, None], columns[:, None]]
+
+    def inverted(self, matrix: Float[np.ndarray, "B p p"], size: Any, rows: Array, columns: Array) -> Array:
+        """A submatrix of the inverse. Past its first `size` rows and columns, the matrix is the identity."""
+        return self.submatrix(inverses(matrix), rows, columns)
+
+
+host: Any = _Namespace()

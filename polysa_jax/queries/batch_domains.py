@@ -1,0 +1,114 @@
+"""`domains` for many problems: floats whose error is proved to be small, and exact results on demand."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from polysa_jax.model.arrays import pytree
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.errors import require_extra
+from polysa_jax.model.numbers import exact, to_float
+from polysa_jax.model.problem import Problem
+from polysa_jax.proof.outcome import Status
+from polysa_jax.queries.batches import afresh, for_floats, linear_groups, while_time_lasts
+from polysa_jax.queries.domains import Domains, domains_with
+from polysa_jax.solvers.progress import progress_bar
+from polysa_jax.solvers.results import numbered_columns, status_counts, status_names
+from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.solve import at_home, solve_batch_with
+from polysa_jax.solvers.threads import default_workers
+
+
+@pytree("status", "lower", "upper", "inner")
+@dataclass(frozen=True, eq=False, repr=False)
+class BatchDomains:
+    """Each variable's least interval, as arrays. `out[i]` gives problem `i`'s exact ends, open or closed.
+
+    It is a JAX pytree of `status`, `lower`, `upper` and `inner`.
+
+    Attributes:
+        status: the values of `Status`.
+        lower, upper: infinite where a variable is unbounded. They are NaN where there is no solution, for a Boolean,
+            and past the last variable of a smaller problem. An end is off by at most 1e-9 times its own size, or that
+            share of both the declared domain's length and the largest entry of the solution there.
+        inner: the ends are only those of the solutions found, and the true intervals may be wider.
+        reason: the limit that left some problems unknown or inner, if one did.
+    """
+
+    status: Int[np.ndarray, " B"]
+    lower: Float[np.ndarray, "B n"]
+    upper: Float[np.ndarray, "B n"]
+    inner: Bool[np.ndarray, " B"]
+    _exact: Callable[[int], Domains]
+    reason: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __getitem__(self, index: int) -> Domains:
+        return self._exact(range(len(self))[index])
+
+    def __iter__(self) -> Iterator[Domains]:
+        return map(self._exact, range(len(self)))
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """How many problems have each status."""
+        return status_counts(self.status)
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each problem: `status`, `inner`, `lower1`, … and `upper1`, …"""
+        columns = {"status": status_names(self.status), "inner": self.inner}
+        ends = numbered_columns(lower=self.lower, upper=self.upper)
+        return require_extra("pandas", "notebook").DataFrame(columns | ends)
+
+    def __repr__(self) -> str:
+        return f"BatchDomains({len(self):,} problems, {(self.status == Status.SAT).sum():,} with solutions)"
+
+
+def _float_ends(found: Domains, problem: Problem) -> Float[np.ndarray, "2 n"]:
+    pairs = (found.get(name, (np.nan, np.nan)) for name in problem.shown)
+    return np.reshape(
+        [end if isinstance(end, float) else to_float(exact(end)) for pair in pairs for end in pair], (-1, 2)
+    ).T
+
+
+def batch_domains(
+    problems: Batch | list[Problem], settings: Settings, union: bool, progress: bool | None
+) -> BatchDomains:
+    """See `domains`."""
+    if isinstance(problems, Batch):
+        settings = at_home(problems, settings)
+    solved = solve_batch_with(problems, settings, default_workers())
+    ends, inner = np.stack([solved.x, solved.x]), solved.status == Status.SAT
+
+    def exactly(index: int, current: Settings, pieces: bool) -> tuple[Domains, Problem]:
+        result = solved[index]
+        return domains_with(result.problem, current, pieces, result.outcome), result.problem
+
+    with progress_bar(len(problems), "finding domains", progress) as done:
+        done(int((~inner).sum()))
+        if groups := list(linear_groups(problems, settings, np.flatnonzero(inner).tolist())):
+            from polysa_jax.queries import extremes  # it loads JAX
+
+            for index_of, hulls in extremes.hulls_of(groups, inner, for_floats(problems, settings), done):
+                if isinstance(problems, Batch):
+                    ends[:, index_of] = hulls
+                else:
+                    for index, hull in zip(index_of.tolist(), hulls.swapaxes(0, 1), strict=True):
+                        shown = list(problems[index].shown.values())
+                        ends[:, index, : len(shown)] = hull[:, shown]
+                inner[index_of] = False
+        for index in while_time_lasts(inner, settings):
+            found, problem = exactly(index, settings, False)
+            ends[:, index, : len(problem.shown)], inner[index] = _float_ends(found, problem), found.inner
+            done(1)
+    reason = settings.budget.overrun if (inner | (solved.status == Status.UNKNOWN)).any() else None
+    return BatchDomains(
+        solved.status, ends[0], ends[1], inner, lambda i: exactly(i, afresh(settings), union)[0], reason
+    )

@@ -1,0 +1,143 @@
+"""Minimises many linear programs in floats: the device finds a basis for each, and the ladder proves what it can."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.sizes import bucket
+from polysa_jax.proof.ladder.climb import is_tidy
+from polysa_jax.proof.ladder.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, UNBOUNDED, UNKNOWN, Bases, Proved
+from polysa_jax.solvers import audit
+from polysa_jax.solvers.launch import Launcher, within_memory
+from polysa_jax.solvers.loading import Loaded, capacity_for_minima, load
+from polysa_jax.solvers.programs import signature
+from polysa_jax.solvers.proving import Questions, prove_on_device, prove_on_host, staged_traits
+from polysa_jax.solvers.rehearsal import rehearse
+from polysa_jax.solvers.settings import AUDIT_WARNING, Settings
+from polysa_jax.solvers.threads import default_workers, work_through
+from polysa_jax.traced import bases, proofs
+
+_Result = TypeVar("_Result")
+
+
+class Minima(NamedTuple):
+    """What is proved of each program. The numbers are NaN where its status gives them no meaning."""
+
+    status: Int[np.ndarray, " B"]
+    value: Float[np.ndarray, " B"]
+    x: Float[np.ndarray, "B n"]
+    is_exact: Bool[np.ndarray, "B n"]
+    """A solution has just this entry of `x`."""
+    y: Float[np.ndarray, "B k"]
+    codes: Int[np.ndarray, "B width"]
+    """The padded basis where the search ended, proved or not; zeros if there was no search."""
+
+    @classmethod
+    def blank(cls, count: int, n: int, k: int) -> Minima:
+        value, x, y = (np.full((count, *shape), np.nan) for shape in ((), (n,), (k,)))
+        codes = np.zeros((count, bucket(n) + bucket(k)), np.int8)
+        return cls(np.zeros(count, np.int8), value, x, np.zeros((count, n), bool), y, codes)
+
+    def record(self, indices: np.ndarray, proved: Proved) -> None:
+        status, n, k = proved.status, self.x.shape[1], self.y.shape[1]
+        bounded, solved = (status == OPTIMAL) | (status == UNATTAINED), (status != UNKNOWN) & (status != INFEASIBLE)
+        self.value[indices] = np.where(bounded, proved.value, np.where(status == UNBOUNDED, -np.inf, np.nan))
+        self.x[indices] = np.where(solved[:, None], proved.points()[:, :n], np.nan)
+        self.is_exact[indices] = solved[:, None] & (proved.radius[:, :n] == 0)
+        self.y[indices], self.status[indices] = np.where(bounded[:, None], proved.y[:, :k], np.nan), status
+
+
+class _Codes(NamedTuple):
+    codes: Any
+
+
+def _compile_side_by_side(
+    run: Launcher, program: Any, questions: Questions, loaded: Loaded, todo: Any, dtype: Any
+) -> None:
+    """The search, and the rungs that the first problem needs: each takes seconds to compile."""
+
+    def both(run: Launcher) -> None:
+        traits, blank = staged_traits(run, questions.traits, len(todo)), run(proofs.no_proofs, loaded.tasks, todo)
+        found = bases.searched(run, loaded.tasks, todo, dtype)
+        if is_tidy(questions.take(np.arange(1)).programs())[0]:
+            proofs.first_rung(run, loaded.tasks, traits, found, todo, blank)
+        else:
+            proofs.whole_ladder(run, loaded.tasks, traits, found, blank)
+
+    rehearse(run, program, both)
+
+
+def _solve_chunk(run: Launcher, length: int, questions: Questions, settings: Settings, minima: Minima) -> None:
+    """A search in each precision in turn takes what the last one left unproved."""
+    run.shapes = None
+    loaded = load(run, questions.packed, length, questions.c)
+    run.shapes = signature(loaded)
+    for dtype in map(np.dtype, dict.fromkeys([settings.precision, "float64"])):
+        if not len(left := np.flatnonzero(minima.status == UNKNOWN)):
+            return
+        todo, program = run.staged(minima.status == UNKNOWN, length, False), (run.kind, run.sizing, dtype, run.shapes)
+        if on_device := settings.check == "device" and not settings.distrust.is_set():
+            _compile_side_by_side(run, program, questions, loaded, todo, dtype)
+        settings.budget.tick()
+        found = bases.searched(run, loaded.tasks, todo, dtype)
+        minima.codes[left] = run.rows(_Codes(found.codes), left).codes
+        if settings.alone:  # the caller proves each basis in rationals
+            return
+
+        def bases_at(chosen: Any, found: Bases = found, left: np.ndarray = left) -> Bases:
+            return run.rows(found, left[chosen])
+
+        if on_device:
+            proved = run.rows(prove_on_device(run, loaded, questions.traits, found, todo), left)
+            audit.confirm_proved(program, questions, left, bases_at, proved, settings)
+        else:
+            proved = prove_on_host(questions.take(left), bases_at(slice(None)), settings.budget.tick)
+        minima.record(left, proved)
+
+
+def chunk_size(shape: tuple[int, int, int, int], settings: Settings) -> int:
+    """How many programs of this shape the devices take at once."""
+    run = Launcher(settings)
+    return capacity_for_minima(shape, run.sizing) * run.devices
+
+
+def minimize(questions: Questions, settings: Settings, done: Callable[[int], None] | None = None) -> Minima:
+    """Programs that a limit cuts off stay unknown. `done` hears how many more are proved.
+
+    The caller must drop the result if this sets `settings.distrust`; see `audited`.
+    """
+    shape, count, trusted = questions.packed.shape, len(questions.packed), not settings.distrust.is_set()
+    minima, size = Minima.blank(count, *shape[:2]), chunk_size(shape, settings)
+
+    def work(start: int) -> None:
+        def solve_pieces(run: Launcher, length: int) -> None:
+            for first in range(start, end := min(start + size, count), length):
+                span = slice(first, min(first + length, end))
+                _solve_chunk(run, length, questions.part(span), settings, Minima._make(one[span] for one in minima))
+
+        settings.budget.tick()
+        if trusted and settings.distrust.is_set():
+            raise LimitReached("another chunk failed its audit")
+        within_memory(settings, (minimize, shape), lambda sizing: capacity_for_minima(shape, sizing), solve_pieces)
+        if done is not None and trusted:
+            done(int(np.count_nonzero(minima.status[start : start + size])))
+
+    with contextlib.suppress(LimitReached):
+        work_through(range(0, count, size), work, default_workers(), settings.budget)
+    return minima
+
+
+def audited(work: Callable[[], _Result], settings: Settings) -> _Result:
+    """The result of calls to `minimize`. If one fails its audit, they are all made again under the host's checks."""
+    trusted, result = not settings.distrust.is_set(), work()
+    if not trusted or not settings.distrust.is_set():
+        return result
+    warnings.warn(AUDIT_WARNING, RuntimeWarning, stacklevel=4)
+    return work()

@@ -1,0 +1,164 @@
+"""`traced.minimize`: a walk and a descent find a basis, the ladder proves it, and the derivatives follow from it."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from polysa_jax.kernels.region import product
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.errors import InputError
+from polysa_jax.proof.ladder.evidence import (
+    AT_LOWER,
+    AT_UPPER,
+    INFEASIBLE,
+    LOOSE,
+    OPTIMAL,
+    PLACE,
+    UNATTAINED,
+    UNBOUNDED,
+    UNKNOWN,
+)
+from polysa_jax.traced import bases, proofs
+from polysa_jax.traced.batching import for_one_problem
+from polysa_jax.traced.problem import Problem, as_arrays, as_costs, one_problem
+from polysa_jax.traced.runner import Inline
+
+
+class Minimum(eqx.Module):
+    """What `minimize` found. Compare `status` and `likely` with the members of `traced.MinimumStatus`.
+
+    Attributes:
+        status: what the device's checker proved, or else `UNKNOWN`.
+        likely: what the search concluded, proved or not. The other fields follow this one.
+        value: the least value of `c · x`. It is `-inf` for an unbounded problem, and NaN without a solution.
+        x: where that is attained. For an unattained or unbounded problem it is some solution, and otherwise NaN.
+        y: shaped like `b`. With a finite value these are the dual values: the rates at which `value` changes with `b`.
+            For an infeasible problem they are Farkas multipliers, as in `Answer`, and otherwise zeros.
+    """
+
+    status: Int[Array, ""]
+    likely: Int[Array, ""]
+    value: Float[Array, ""]
+    x: Float[Array, " n"]
+    y: Float[Array, " k"]
+
+
+class _Data(NamedTuple):
+    """What a minimum can be differentiated by."""
+
+    lower: Float[Array, " n"]
+    upper: Float[Array, " n"]
+    A: Float[Array, "k n"]
+    b: Float[Array, " k"]
+    c: Float[Array, " n"]
+
+
+class _Basis(NamedTuple):
+    places: Int[Array, " n"]
+    inverse: Float[Array, "n k"]
+    """Of the tight rows' loose columns, with zeros elsewhere."""
+
+
+def _minimize_chunk(
+    run: Inline, batch: Batch, sensible: Bool[Array, " B"], c: Float[Array, "B n"]
+) -> tuple[Minimum, _Basis]:
+    size, k, _, n = batch.A.shape
+    if not size:
+        codes = jnp.zeros(0, jnp.int8)
+        return Minimum(codes, codes, c[:, 0], c, batch.b[..., 0]), _Basis(c.astype(jnp.int8), batch.A[:, :, 0].mT)
+    tasks = bases.Tasks.of(batch, c)
+    found = bases.searched(run, tasks, sensible, c.dtype)
+    proved = proofs.of_literal_data(run, batch, tasks, found, sensible)
+    is_proved = proved.status != UNKNOWN
+    likely = jnp.where(is_proved, proved.status, found.likely)
+    bounded = (likely == OPTIMAL) | (likely == UNATTAINED)
+    x = jnp.where(is_proved[:, None], proved.x, found.vertex)[:, :n]
+    y = jnp.where(is_proved[:, None], proved.y, found.prices)[:, :k]
+    value = jnp.where(is_proved, proved.value, (c * x).sum(1))
+    minimum = Minimum(
+        proved.status,
+        likely,
+        jnp.where(bounded, value, jnp.where(likely == UNBOUNDED, -jnp.inf, jnp.nan)),
+        jnp.where((bounded | (likely == UNBOUNDED))[:, None], x, jnp.nan),
+        jnp.where(bounded[:, None], y, proofs.farkas_multipliers(batch, y, likely == INFEASIBLE)),
+    )
+    assert found.inverse is not None
+    places, rows = found.codes[:, :n] & PLACE, found.codes[:, found.vertex.shape[1] :][:, :k] & PLACE
+    used = bounded[:, None, None] & (places == LOOSE)[:, :, None] & (rows != LOOSE)[:, None]
+    return minimum, _Basis(places, jnp.where(used, found.inverse[:, :n, :k], 0))
+
+
+@jax.custom_jvp
+def _attached(data: _Data, numbers: tuple[Array, ...], basis: _Basis, bounded: Bool[Array, ""]) -> tuple[Array, ...]:
+    """The value, the point and the dual values, as functions of the data for as long as the basis stays the best."""
+    return numbers
+
+
+@_attached.defjvp
+def _attached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    (data, _, (places, inverse), bounded), change, numbers = primals, tangents[0], _attached(*primals)
+    x, y, A, c = (jnp.where(bounded, array, 0) for array in (*numbers[1:], data.A, data.c))
+    # A Newton step removes the search's rounding errors, and gives the inverse its own derivative.
+    inverse = 2 * inverse - product(product(inverse, A), inverse)
+    reduced = c - product(y, A)
+    # Where the two bounds are equal, the one that the objective presses on counts.
+    places = jnp.where(
+        (data.lower == data.upper) & (places != LOOSE), jnp.where(reduced > 0, AT_LOWER, AT_UPPER), places
+    )
+    of_bounds = jnp.where(places == AT_LOWER, change.lower, jnp.where(places == AT_UPPER, change.upper, 0))
+    of_rows = change.b - product(change.A, x)
+    changes = (
+        product(change.c, x) + product(y, of_rows) + product(reduced, of_bounds),
+        of_bounds + product(inverse, of_rows - product(A, of_bounds)),
+        product(change.c - product(y, change.A), inverse),
+    )
+    return numbers, tuple(jnp.where(bounded, one, 0) for one in changes)
+
+
+@jax.jit
+def _minimize(problem: Problem, c: Array) -> Minimum:
+    batch, sensible = as_arrays(problem, c)
+    if batch.A.shape[1] > 1:
+        raise InputError("minimize takes rows of one atom; for disjunctions, use ps.optimize")
+    c = as_costs(c, batch)
+    arguments = lax.stop_gradient((batch, sensible & jnp.isfinite(c).all(), c))
+    found, basis = for_one_problem(_minimize_chunk)(*arguments)
+    data, bounded = _Data(batch.lower, batch.upper, batch.A[:, 0], batch.b[:, 0], c), jnp.isfinite(found.value)
+    value, x, y = _attached(data, (found.value, found.x, found.y), basis, bounded)
+    return Minimum(found.status, found.likely, value, x, y.reshape(0 if problem.b is None else problem.b.shape))
+
+
+def minimize(problem: Problem | Batch, c: Float[Array, " n"]) -> Minimum:
+    """Minimise `c · x` on the device, and prove the answer there. To maximise, negate `c` and the value.
+
+    Like `solve`, it never calls the host, and computes in the float type of its arguments. A proved value is within
+    1e-9 times the sum of `|c * x|` of the exact one in float64, and within 1e-3 times that in float32.
+
+    `value`, `x` and `y` have derivatives with respect to `c`, `A`, `b` and the bounds, in forward and reverse mode.
+    They are those of the final basis, and so are exact wherever the optimum is unique and no constraint is tight by
+    chance. At such a tie they are the derivatives on one side of the kink: that of `value` with respect to `c`, `b` or
+    a bound is then one of its subgradients. Without a finite value, they are zero.
+
+    Args:
+        problem: a `traced.Problem` without disjunctions, or one problem of a `ps.Batch` as `vmap` passes it.
+        c: the costs, `[n]`.
+
+    Returns:
+        A `Minimum`. A problem with NaN or another senseless value gets `UNKNOWN`.
+
+    Raises:
+        InputError: at trace time, for shapes that do not fit, or for rows of several atoms.
+
+    Example:
+        def cost(capacities):
+            return traced.minimize(traced.Problem(lower=0.0, A=A, b=capacities), c).value
+
+        shadow_prices = jax.grad(cost)(b)
+    """
+    return _minimize(one_problem(problem, "minimize"), as_costs(c))

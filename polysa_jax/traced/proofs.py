@@ -1,0 +1,155 @@
+"""The device's checker for bases: it runs `proof.ladder` on the padded arrays, whose padding changes no answer."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from polysa_jax.model.batch import Batch
+from polysa_jax.proof import rounded
+from polysa_jax.proof.ladder import climb
+from polysa_jax.proof.ladder.evidence import INFEASIBLE, UNKNOWN, Bases, Programs, Proved
+from polysa_jax.traced.answers import in_floats, is_plainly_empty
+from polysa_jax.traced.bases import Tasks
+from polysa_jax.traced.lanes import Block, Sizing, count, for_blocks
+from polysa_jax.traced.namespace import device, device_with_calls
+from polysa_jax.traced.runner import Runner
+
+_CACHED_CELLS = 1 << 14
+"""The ladder keeps several matrices of each lane in the cache."""
+
+
+class Traits(NamedTuple):
+    """The fields of `Programs` that the search has no use for."""
+
+    literal: Bool[Array, " B"]
+    has_disequations: Bool[Array, " B"]
+    allowance: Float[Array, " B"]
+
+
+class Proofs(NamedTuple):
+    """What is proved of a chunk so far."""
+
+    proved: Proved
+    todo: Bool[Array, " B"]
+    """The wanted problems that are still unknown."""
+    left: Int[Array, " 1"]
+    """How many those are."""
+
+    def with_proved(self, proved: Proved) -> Proofs:
+        todo = self.todo & (proved.status == UNKNOWN)
+        return Proofs(proved, todo, count(todo))
+
+
+def _programs(block: Block, tasks: Tasks, traits: Traits) -> Programs:
+    regions, strict, c = tasks.of_block(block)
+    return Programs(*regions, strict, c, *block.read(traits))
+
+
+def _lanes(tasks: Tasks, sizing: Sizing) -> int:
+    size, m, n = tasks.regions.A.shape
+    return min(size, sizing.lanes(m * n, _CACHED_CELLS))
+
+
+def no_proofs(tasks: Tasks, todo: Bool[Array, " B"]) -> Proofs:
+    """Nothing is proved yet."""
+    (size, m, n), dtype = tasks.regions.A.shape, tasks.regions.b.dtype
+    floats = (jnp.zeros((size, *shape), dtype) for shape in ((), (n,), (n,), (m,), (m,), ()))
+    return Proofs(Proved(jnp.full(size, UNKNOWN), *floats, jnp.zeros(size, bool)), todo, count(todo))  # type: ignore[call-arg]
+
+
+def find_tidy(tasks: Tasks, traits: Traits, todo: Bool[Array, " B"], sizing: Sizing) -> tuple[Bool[Array, " B"], Array]:
+    """The marked problems that are worth a try in whole numbers, and how many they are."""
+
+    def test_block(block: Block, tidy: Array) -> Array:
+        return block.write(tidy, climb.is_tidy(_programs(block, tasks, traits), device_with_calls))
+
+    tidy = for_blocks(todo, _lanes(tasks, sizing), test_block, jnp.zeros_like(todo))
+    return tidy, count(tidy)
+
+
+def _proving(
+    prove: Any, tasks: Tasks, traits: Traits, bases: Bases, chosen: Array, proofs: Proofs, sizing: Sizing
+) -> Proofs:
+    def prove_block(block: Block, proved: Proved) -> Proved:
+        found = prove(_programs(block, tasks, traits), block.read(bases), tasks.c is not None, device_with_calls)
+        return jax.tree.map(block.write, proved, found)
+
+    return proofs.with_proved(for_blocks(chosen, _lanes(tasks, sizing), prove_block, proofs.proved))
+
+
+def prove_tidy(
+    tasks: Tasks, traits: Traits, bases: Bases, tidy: Bool[Array, " B"], proofs: Proofs, sizing: Sizing
+) -> Proofs:
+    """Try the first rung on its own."""
+    return _proving(climb.prove_in_whole_numbers, tasks, traits, bases, tidy, proofs, sizing)
+
+
+def prove_bases(tasks: Tasks, traits: Traits, bases: Bases, proofs: Proofs, sizing: Sizing) -> Proofs:
+    """Take the basis of each problem that is still unknown up the whole ladder."""
+    return _proving(climb.prove, tasks, traits, bases, proofs.todo, proofs, sizing)
+
+
+def miss_disequations(batch: Batch, proved: Proved, sizing: Sizing) -> Proved:
+    """A status that rests on a solution stands only if all points that near miss every disequation."""
+    size, q, n = batch.D.shape
+
+    def check_block(block: Block, status: Array) -> Array:
+        problems, x, radius = block.read((batch, proved.x, proved.radius))
+        return block.write(
+            status, UNKNOWN, ~rounded.disequations_hold(in_floats(problems), x[:, :n], radius[:, :n], device)
+        )
+
+    solved = (proved.status != UNKNOWN) & (proved.status != INFEASIBLE)
+    return proved._replace(
+        status=for_blocks(solved, min(size, sizing.lanes(q * n, _CACHED_CELLS)), check_block, proved.status)
+    )
+
+
+def first_rung(
+    run: Runner, tasks: Tasks, traits: Traits, bases: Bases, tidy: Bool[Array, " B"], proofs: Proofs
+) -> Proofs:
+    """Run `prove_tidy`."""
+    return run(prove_tidy, tasks, traits, bases._replace(inverse=None), tidy, spent=(proofs,), sizing=run.sizing)
+
+
+def whole_ladder(run: Runner, tasks: Tasks, traits: Traits, bases: Bases, proofs: Proofs) -> Proofs:
+    """Run `prove_bases`."""
+    return run(prove_bases, tasks, traits, bases, spent=(proofs,), sizing=run.sizing)
+
+
+def climbed(run: Runner, tasks: Tasks, traits: Traits, bases: Bases, proofs: Proofs) -> Proofs:
+    """The first rung and then the whole ladder. The host compiles each of them only once a problem needs it."""
+    tidy, some = run(find_tidy, tasks, traits, proofs.todo, sizing=run.sizing)
+    proofs = run.repeat(
+        1, lambda _, so_far: first_rung(run, tasks, traits, bases, tidy, so_far), proofs, lambda _: some
+    )
+    return run.repeat(
+        1, lambda _, so_far: whole_ladder(run, tasks, traits, bases, so_far), proofs, lambda one: one.left
+    )
+
+
+def finished(run: Runner, batch: Batch, proofs: Proofs) -> Proved:
+    """The answers, once the disequations have been checked."""
+    return (
+        run(miss_disequations, batch, spent=(proofs.proved,), sizing=run.sizing) if batch.D.shape[1] else proofs.proved
+    )
+
+
+def of_literal_data(run: Runner, batch: Batch, tasks: Tasks, bases: Bases, todo: Bool[Array, " B"]) -> Proved:
+    """For a trace, which compiles all that it may need, and so goes without the first rung's shortcut."""
+    traits = Traits(jnp.ones_like(todo), jnp.full_like(todo, bool(batch.D.shape[1])), jnp.zeros_like(bases.y[:, 0]))
+    return finished(run, batch, whole_ladder(run, tasks, traits, bases, no_proofs(tasks, todo)))
+
+
+def farkas_multipliers(batch: Batch, prices: Float[Array, "B k"], refuted: Bool[Array, " B"]) -> Float[Array, "B k"]:
+    """From the rows' prices at a dead end. They are zeros elsewhere, and where a bound alone refutes the problem."""
+    signed = (
+        jnp.maximum(-prices, 0)
+        if batch.equal is None
+        else jnp.where(batch.equal[..., 0], -prices, jnp.maximum(-prices, 0))
+    )
+    return jnp.where((refuted & ~is_plainly_empty(batch))[:, None], signed, 0)
