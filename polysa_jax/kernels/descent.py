@@ -13,6 +13,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.kernels import walk
@@ -47,20 +48,26 @@ def margin_for(like: Array) -> float:
     return 1e-9 if like.dtype.itemsize == 8 else 2e-5
 
 
+def _geometric_mean(values: Float[Array, " m"], counted: Bool[Array, " m"]) -> Float[Array, ""]:
+    """Roughly. The bits of a positive float, read as an integer, are nearly its logarithm, and cost nothing."""
+    integer = jnp.int64 if values.dtype.itemsize == 8 else jnp.int32
+    logs = jnp.where(counted, values.view(integer), 0).astype(values.dtype)
+    return (logs.sum() / counted.sum(dtype=values.dtype)).astype(integer).view(values.dtype)
+
+
 def _balanced(region: Region) -> tuple[Region, Frame, Bool[Array, " n"], Bool[Array, " n"]]:
     """The region in unit terms, and which lower and upper bounds are near."""
     lower, upper, A, b, _ = region
     origin, squares = jnp.clip(0, lower, upper), A * A
     lengths = product(squares, jnp.ones_like(origin))
     shares = product(jnp.where((lengths > 0) & jnp.isfinite(b), 1 / lengths, 0), squares)
-    units = jnp.where(shares > 0, shares**-0.5, 1)
+    units = jnp.where(shares > 0, lax.rsqrt(shares), 1)
     distance = jnp.abs(b - product(A, origin)) / jnp.sqrt(product(squares, units * units))
     seen = jnp.isfinite(distance) & (distance > 0)
-    logs = jnp.where(seen, jnp.log(distance), 0).sum() / seen.sum(dtype=A.dtype)
     # Rows through the origin give no scale, and the nearest bound then does.
     reaches = jnp.stack([origin - lower, upper - origin]) / units
     nearest = jnp.where(reaches > 0, reaches, jnp.inf).min()
-    typical = jnp.where(seen.any(), jnp.exp(logs), jnp.where(jnp.isfinite(nearest), nearest, 1))
+    typical = jnp.where(seen.any(), _geometric_mean(distance, seen), jnp.where(jnp.isfinite(nearest), nearest, 1))
     near_lower, near_upper = reaches <= _FAR * typical
     boxed = near_lower & near_upper
     centre = jnp.where(boxed, lower / 2 + upper / 2, jnp.where(near_lower, lower, jnp.where(near_upper, upper, origin)))
@@ -145,3 +152,13 @@ def step(state: Walk) -> Walk:
 def advance(state: Walk, steps: Int[Array, ""] | int) -> Walk:
     """Descend to the end, in at most so many steps. Like `walk.advance`, it takes a leading axis too."""
     return walk.repeated(step, state, steps)
+
+
+def rewards_at_dead_end(ended: Walk) -> Float[Array, " n"]:
+    """Added to the tight variables' multipliers, these make the sum of the rows press on every one-sided coordinate.
+
+    Without them a loose one just cancels, which no rounding bound can confirm where it is unbounded.
+    """
+    loose, n = ended.loose, len(ended.cost)
+    side = jnp.isfinite(loose.low).astype(loose.low.dtype) - jnp.isfinite(loose.high)
+    return product(jnp.where(loose.number < n, margin_for(side) * side, 0), ended.tableau)

@@ -197,7 +197,9 @@ def step(walk: Walk) -> Walk:
     value = jnp.where(jnp.arange(m) == worst, now_loose.value + length, loose.value + pivot.column * length)
     weight = reweighted(loose.weight, tableau, pivot.column, pivot.row)
     loose = loose.holding(worst, now_loose).having(value=value, weight=weight)
-    return Walk(tableau, loose, tight.holding(edge, now_tight), cost - pick(cost, edge) * pivot.row, status, worst)
+    # With no other change to fuse it with, a scatter is faster than `holding`.
+    tight = Side(tight.table.at[:, edge].set(now_tight.table, mode="clip"))
+    return Walk(tableau, loose, tight, cost - pick(cost, edge) * pivot.row, status, worst)
 
 
 def repeated(one_step: Callable[[Walk], Walk], walk: Walk, steps: Int[Array, ""] | int) -> Walk:

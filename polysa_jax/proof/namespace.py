@@ -47,6 +47,10 @@ class _Namespace:
         """`select(mask, work(), other)`, without the work where the mask is empty."""
         return self.select(mask, work(), other) if mask.any() else other
 
+    def apart(self, wanted: Bool[np.ndarray, " B"], work: Callable[[], Arrays]) -> Arrays:
+        """`work()`, which a compiler cannot merge with what came before. If no problem is wanted, it may give NaN."""
+        return work()
+
     def repeat_while(self, going: Callable[[Arrays], Array], step: Callable[[Arrays], Arrays], state: Arrays) -> Arrays:
         """Step while any problem is going. A step must leave the others as they are."""
         while going(state).any():

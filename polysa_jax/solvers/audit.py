@@ -7,7 +7,8 @@ Where its rounding bounds cannot tell, rationals decide, so that only a wrong an
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -22,7 +23,7 @@ from polysa_jax.proof.ladder.verdict import ACCURACY
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers.ledger import Ledger, refuted_leaves
 from polysa_jax.solvers.packing import Packed
-from polysa_jax.solvers.proving import Questions, prove_on_host, rows_of
+from polysa_jax.solvers.proving import Questions, joined, prove_on_host
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.verdicts import Verdicts
 
@@ -51,8 +52,8 @@ def sample(
     chosen = np.flatnonzero(status)[:1] if program in _failed else chosen[chosen < len(status)]
     for kind in kinds:
         first = _FIRST_TREES if has_trees and kind == Status.UNSAT else _FIRST_ANSWERS
-        if (owed := first - _confirmed[program, kind]) > 0:
-            chosen = np.union1d(chosen, np.flatnonzero(status == int(kind))[:owed])
+        if (owed := first - _confirmed[program, kind]) > 0 and len(fresh := np.flatnonzero(status == int(kind))):
+            chosen = np.union1d(chosen, fresh[:owed])
     return chosen[status[chosen] != int(Status.UNKNOWN)]
 
 
@@ -110,22 +111,25 @@ def _agrees(questions: Questions, claimed: Proved, index: int, status: str, valu
     return bool(abs(value - claimed.value[index]) <= 2 * ACCURACY[8] * max(size, abs(value)))
 
 
-def confirm_proved(
-    program: Hashable,
-    questions: Questions,
-    places: np.ndarray,
-    bases_at: Callable[[np.ndarray], Bases],
-    proved: Proved,
-    settings: Settings,
-) -> None:
-    """Sample and confirm the ladder's answers to the questions at these places, as `confirm` does.
+class Claims(NamedTuple):
+    """Some answers of the device's ladder, with their problems' places and their bases."""
 
-    `bases_at` gives the bases behind some of the answers.
-    """
-    program = program, "ladder"
-    if not len(chosen := sample(program, proved.status, False, range(OPTIMAL, len(MinimumStatus)))):
+    places: Int[np.ndarray, " audited"]
+    bases: Bases
+    proved: Proved
+
+
+def sample_proved(program: Hashable, status: Int[np.ndarray, " B"]) -> Int[np.ndarray, " audited"]:
+    """`sample`, for the ladder's answers."""
+    return sample((program, Proved), status, False, range(OPTIMAL, len(MinimumStatus)))
+
+
+def confirm_proved(program: Hashable, questions: Questions, samples: Sequence[Claims], settings: Settings) -> None:
+    """`confirm`, for the ladder's answers. The host's ladder has a fixed cost, so it takes many samples at once."""
+    if not len(places := np.concatenate([claims.places for claims in samples])):
         return
-    questions, bases, claimed = questions.take(places[chosen]), bases_at(chosen), rows_of(proved, chosen)
+    bases, claimed = (joined([claims.bases for claims in samples]), joined([claims.proved for claims in samples]))
+    program, questions = (program, Proved), questions.take(places)
     if program in _failed or not _is_plausible(questions, claimed).all():
         _reject(program, settings)
     again = prove_on_host(questions, bases, lambda: None)

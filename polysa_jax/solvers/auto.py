@@ -24,8 +24,8 @@ def _finish_conjunctions(ledger: Ledger, left: Leftovers) -> None:
             ledger.redo_exactly(index, near=left.x[index])
         return
     questions, bases = Questions.of(ledger.subset(rest)), rows_of(left.bases, rest)
-    if not ledger.settings.alone:  # otherwise the exact evidence is wanted at once
-        ledger.record_proved(rest, bases, left.proved or prove_on_host(questions, bases, ledger.settings.budget.tick))
+    if not (left.climbed or ledger.settings.alone):  # for a problem alone, the exact evidence is wanted at once
+        ledger.record_proved(rest, bases.codes, prove_on_host(questions, bases, ledger.settings.budget.tick))
     for place in np.flatnonzero(ledger.verdicts.is_open()[rest]).tolist():
         ledger.settings.budget.tick()
         ledger.redo_exactly(int(rest[place]), questions.basis(place, bases.codes[place]))

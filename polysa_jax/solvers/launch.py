@@ -150,7 +150,8 @@ class Launcher:
     def rows(self, arrays: Any, indices: np.ndarray) -> Any:
         """The entries of the problems at these rising indices. Where they are few, only they are downloaded."""
         if self.shares_memory:
-            return jax.tree.map(lambda array: self.download(np.asarray(array)[indices]), arrays)
+            chosen = slice(len(indices)) if len(indices) and indices[-1] < len(indices) else indices
+            return jax.tree.map(lambda array: self.download(np.asarray(array)[chosen]), arrays)
         if len(indices) > _FEW_PAGES * _PICKED_AT_ONCE:
             return jax.tree.map(lambda array: array[indices], self.read(arrays, int(indices[-1]) + 1))
         parts = [jax.tree.map(lambda array: np.empty((0, *array.shape[1:]), array.dtype), arrays)]

@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from polysa_jax.exact.basis import Basis
 from polysa_jax.exact.evidence import Leaves, assumptions, exact_point, tree_steps
@@ -15,9 +15,10 @@ from polysa_jax.exact.routes import solve_exactly
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget, OutOfWork
+from polysa_jax.model.sizes import bucket
 from polysa_jax.proof import rounded, trees
 from polysa_jax.proof.checker import fault_of
-from polysa_jax.proof.ladder.evidence import INFEASIBLE, LOOSE, OPTIMAL, PLACE, Bases, Proved
+from polysa_jax.proof.ladder.evidence import INFEASIBLE, LOOSE, OPTIMAL, PLACE, Proved
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.solvers.packing import Packed
 from polysa_jax.solvers.settings import Settings
@@ -37,7 +38,7 @@ def refuted_leaves(problem: Batch, leaves: Leaves) -> Bool[np.ndarray, " L"] | N
 
 
 class Ledger:
-    """Packed problems and their verdicts. Their arrays are on the host."""
+    """Packed problems and their verdicts. Their arrays must be on the host, except for `record_proved`."""
 
     def __init__(self, packed: Packed, settings: Settings, verdicts: Verdicts) -> None:
         self.packed, self.settings, self.verdicts = packed, settings, verdicts
@@ -65,21 +66,22 @@ class Ledger:
         self.verdicts.status[indices[good]], self.verdicts.y[indices[good]] = Status.UNSAT, y[good]
         return good
 
-    def record_proved(self, indices: np.ndarray, bases: Bases, proved: Proved) -> None:
+    def record_proved(self, indices: np.ndarray, codes: Int[np.ndarray, "some width"], proved: Proved) -> None:
         """Take the ladder's answers. A solution counts only if its exact point can be rounded to `x` in floats."""
-        packed, (n, k, _, _) = self.subset(indices), self.packed.shape
-        column_codes, row_codes = np.split(bases.codes, [bases.vertex.shape[1]], axis=1)
-        solved = (proved.status == OPTIMAL) & (not packed.has_rest)
+        packed, (n, k, _, _) = self.packed, self.packed.shape
+        column_codes, row_codes, equal = codes[:, : bucket(n)], codes[:, bucket(n) :], packed.batch.equal
         # Only in a flat region must `x` be a rounded solution rather than a solution itself.
-        flat = proved.degenerate | (packed.batch.equal is not None and packed.batch.equal.any((1, 2)))
-        solved &= packed.literals() & (flat | ~proved.radius.any(1))
-        x = proved.points()[:, :n]
-        rough = np.flatnonzero(solved & (proved.denominator == 0) & proved.radius.any(1))
+        flat = proved.degenerate | (equal is not None and np.asarray(equal)[indices].any((1, 2)))
+        x, is_inexact = proved.points()[:, :n], proved.radius.any(1)
+        solved = (proved.status == OPTIMAL) & (flat | ~is_inexact) & (not packed.has_rest)
+        solved &= packed.literal or self.subset(indices).literals()
+        rough = np.flatnonzero(solved & is_inexact & (proved.denominator == 0))
         size = max(1, _CHECKED_AT_ONCE // max(1, k * n))
         for part in (rough[start : start + size] for start in range(0, len(rough), size)):
             self.settings.budget.tick()
             loose, held = column_codes[part, :n] & PLACE == LOOSE, row_codes[part, :k] & PLACE != LOOSE
-            x[part] = rounded_vertices(packed.batch.A[part, :, 0], proved.ties[part, :k], x[part], loose, held)
+            matrix = packed.take(indices[part]).batch.A[:, :, 0]
+            x[part] = rounded_vertices(matrix, proved.ties[part, :k], x[part], loose, held)
         solved &= ~np.isnan(x).any(1)
         known = solved | (proved.status == INFEASIBLE)
         self.verdicts.status[indices[known]], self.verdicts.x[indices[solved]] = proved.status[known], x[solved]

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import warnings
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,12 +15,12 @@ from jaxtyping import Bool, Float, Int
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.sizes import bucket
 from polysa_jax.proof.ladder.climb import is_tidy
-from polysa_jax.proof.ladder.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, UNBOUNDED, UNKNOWN, Bases, Proved
+from polysa_jax.proof.ladder.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, UNBOUNDED, UNKNOWN, Proved
 from polysa_jax.solvers import audit
 from polysa_jax.solvers.launch import Launcher, within_memory
 from polysa_jax.solvers.loading import Loaded, capacity_for_minima, load
 from polysa_jax.solvers.programs import signature
-from polysa_jax.solvers.proving import Questions, prove_on_device, prove_on_host, staged_traits
+from polysa_jax.solvers.proving import Questions, prove_on_device, prove_on_host, rows_of, staged_traits
 from polysa_jax.solvers.rehearsal import rehearse
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings
 from polysa_jax.solvers.threads import default_workers, work_through
@@ -54,17 +56,14 @@ class Minima(NamedTuple):
         self.y[indices], self.status[indices] = np.where(bounded[:, None], proved.y[:, :k], np.nan), status
 
 
-class _Codes(NamedTuple):
-    codes: Any
-
-
 def _compile_side_by_side(
-    run: Launcher, program: Any, questions: Questions, loaded: Loaded, todo: Any, dtype: Any
+    run: Launcher, program: Hashable, questions: Questions, loaded: Loaded, todo: Any, dtype: Any
 ) -> None:
     """The search, and the rungs that the first problem needs: each takes seconds to compile."""
 
     def both(run: Launcher) -> None:
-        traits, blank = staged_traits(run, questions.traits, len(todo)), run(proofs.no_proofs, loaded.tasks, todo)
+        traits = staged_traits(run, questions.traits, len(todo))
+        blank, _, _ = run(proofs.start_proofs, loaded.tasks, traits, todo, sizing=run.sizing)
         found = bases.searched(run, loaded.tasks, todo, dtype)
         if is_tidy(questions.take(np.arange(1)).programs())[0]:
             proofs.first_rung(run, loaded.tasks, traits, found, todo, blank)
@@ -74,32 +73,62 @@ def _compile_side_by_side(
     rehearse(run, program, both)
 
 
-def _solve_chunk(run: Launcher, length: int, questions: Questions, settings: Settings, minima: Minima) -> None:
-    """A search in each precision in turn takes what the last one left unproved."""
-    run.shapes = None
-    loaded = load(run, questions.packed, length, questions.c)
-    run.shapes = signature(loaded)
-    for dtype in map(np.dtype, dict.fromkeys([settings.precision, "float64"])):
-        if not len(left := np.flatnonzero(minima.status == UNKNOWN)):
-            return
-        todo, program = run.staged(minima.status == UNKNOWN, length, False), (run.kind, run.sizing, dtype, run.shapes)
-        if on_device := settings.check == "device" and not settings.distrust.is_set():
-            _compile_side_by_side(run, program, questions, loaded, todo, dtype)
-        settings.budget.tick()
-        found = bases.searched(run, loaded.tasks, todo, dtype)
-        minima.codes[left] = run.rows(_Codes(found.codes), left).codes
-        if settings.alone:  # the caller proves each basis in rationals
-            return
+class _Minimization:
+    """One call of `minimize`. Its threads write to different parts of `minima`."""
 
-        def bases_at(chosen: Any, found: Bases = found, left: np.ndarray = left) -> Bases:
-            return run.rows(found, left[chosen])
+    def __init__(self, questions: Questions, settings: Settings) -> None:
+        self.questions, self.settings = questions, settings
+        self.minima = Minima.blank(len(questions.packed), *questions.packed.shape[:2])
+        self.on_device = settings.check == "device" and not settings.distrust.is_set()
+        self.samples: dict[Hashable, list[audit.Claims]] = defaultdict(list)
 
-        if on_device:
-            proved = run.rows(prove_on_device(run, loaded, questions.traits, found, todo), left)
-            audit.confirm_proved(program, questions, left, bases_at, proved, settings)
-        else:
-            proved = prove_on_host(questions.take(left), bases_at(slice(None)), settings.budget.tick)
-        minima.record(left, proved)
+    def solve_chunk(self, run: Launcher, length: int, span: slice) -> None:
+        """A search in each precision in turn takes what the last one left unproved."""
+        settings, questions, minima, run.shapes = (
+            self.settings,
+            self.questions.part(span),
+            rows_of(self.minima, span),
+            None,
+        )
+        loaded = load(run, questions.packed, length, questions.c)
+        run.shapes = signature(loaded)
+        for dtype in map(np.dtype, dict.fromkeys([settings.precision, "float64"])):
+            if not len(left := np.flatnonzero(minima.status == UNKNOWN)):
+                return
+            todo, program = (
+                run.staged(minima.status == UNKNOWN, length, False),
+                (run.kind, run.sizing, dtype, run.shapes),
+            )
+            if self.on_device:
+                _compile_side_by_side(run, program, questions, loaded, todo, dtype)
+            settings.budget.tick()
+            found = bases.searched(run, loaded.tasks, todo, dtype)
+            if self.on_device:
+                proved = run.rows(prove_on_device(run, loaded, questions.traits, found, todo), left)
+                chosen = audit.sample_proved(program, proved.status)
+                claims = audit.Claims(span.start + left[chosen], run.rows(found, left[chosen]), rows_of(proved, chosen))
+                self.samples[program].append(claims)
+                minima.record(left, proved)
+            elif not settings.alone:  # otherwise the caller proves each basis in rationals
+                minima.record(left, prove_on_host(questions.take(left), run.rows(found, left), settings.budget.tick))
+            minima.codes[left] = run.rows(found.codes, left)
+
+    def solve(self, span: range) -> None:
+        def solve_pieces(run: Launcher, length: int) -> None:
+            for first in span[::length]:
+                self.solve_chunk(run, length, slice(first, min(first + length, span.stop)))
+
+        shape = self.questions.packed.shape
+        self.settings.budget.tick()
+        within_memory(self.settings, (minimize, shape), functools.partial(capacity_for_minima, shape), solve_pieces)
+
+    def audit(self) -> None:
+        """Without a complete audit, no answer counts."""
+        try:
+            for program, samples in self.samples.items():
+                audit.confirm_proved(program, self.questions, samples, self.settings)
+        except LimitReached:
+            self.minima = Minima.blank(len(self.questions.packed), *self.questions.packed.shape[:2])
 
 
 def chunk_size(shape: tuple[int, int, int, int], settings: Settings) -> int:
@@ -111,27 +140,23 @@ def chunk_size(shape: tuple[int, int, int, int], settings: Settings) -> int:
 def minimize(questions: Questions, settings: Settings, done: Callable[[int], None] | None = None) -> Minima:
     """Programs that a limit cuts off stay unknown. `done` hears how many more are proved.
 
-    The caller must drop the result if this sets `settings.distrust`; see `audited`.
+    If the audit fails, this sets `settings.distrust` and proves nothing; see `audited`.
     """
-    shape, count, trusted = questions.packed.shape, len(questions.packed), not settings.distrust.is_set()
-    minima, size = Minima.blank(count, *shape[:2]), chunk_size(shape, settings)
+    work, every, size = (
+        _Minimization(questions, settings),
+        range(len(questions.packed)),
+        chunk_size(questions.packed.shape, settings),
+    )
 
-    def work(start: int) -> None:
-        def solve_pieces(run: Launcher, length: int) -> None:
-            for first in range(start, end := min(start + size, count), length):
-                span = slice(first, min(first + length, end))
-                _solve_chunk(run, length, questions.part(span), settings, Minima._make(one[span] for one in minima))
-
-        settings.budget.tick()
-        if trusted and settings.distrust.is_set():
-            raise LimitReached("another chunk failed its audit")
-        within_memory(settings, (minimize, shape), lambda sizing: capacity_for_minima(shape, sizing), solve_pieces)
-        if done is not None and trusted:
-            done(int(np.count_nonzero(minima.status[start : start + size])))
+    def solve(start: int) -> None:
+        work.solve(every[start : start + size])
+        if done is not None and not settings.distrust.is_set():
+            done(int(np.count_nonzero(work.minima.status[start : start + size])))
 
     with contextlib.suppress(LimitReached):
-        work_through(range(0, count, size), work, default_workers(), settings.budget)
-    return minima
+        work_through(every[::size], solve, default_workers(), settings.budget)
+    work.audit()
+    return work.minima
 
 
 def audited(work: Callable[[], _Result], settings: Settings) -> _Result:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,6 +68,11 @@ def rows_of(arrays: Any, indices: Any) -> Any:
     return arrays._make(None if array is None else array[indices] for array in arrays)
 
 
+def joined(parts: Sequence[Any]) -> Any:
+    """Named tuples of arrays, one after another."""
+    return parts[0]._make(None if arrays[0] is None else np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+
+
 def _proved_part(questions: Questions, bases: Bases) -> Proved:
     programs, optimizes, (n, _, _, q) = questions.programs(), questions.c is not None, questions.packed.shape
     if not (tidy := climb.is_tidy(programs)).any():
@@ -92,7 +97,7 @@ def prove_on_host(questions: Questions, bases: Bases, tick: Callable[[], None]) 
     for indices in np.split(every, every[size::size]):
         tick()
         parts.append(_proved_part(questions.take(indices), rows_of(bases, indices)))
-    return Proved._make(map(np.concatenate, zip(*parts, strict=True)))
+    return joined(parts)
 
 
 def staged_traits(run: Launcher, traits: Traits, length: int) -> Traits:
@@ -103,5 +108,4 @@ def staged_traits(run: Launcher, traits: Traits, length: int) -> Traits:
 def prove_on_device(run: Launcher, loaded: Loaded, traits: Traits, bases: Bases, todo: Bool[Any, " B"]) -> Proved:
     """For the marked slots of a chunk. The answers stay on the device, and are not audited yet."""
     traits = staged_traits(run, traits, len(todo))
-    blank = run(proofs.no_proofs, loaded.tasks, todo)
-    return proofs.finished(run, loaded.batch, proofs.climbed(run, loaded.tasks, traits, bases, blank))
+    return proofs.finished(run, loaded.batch, proofs.climbed(run, loaded.tasks, traits, bases, todo))

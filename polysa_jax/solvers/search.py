@@ -15,12 +15,13 @@ from polysa_jax.kernels.region import Region
 from polysa_jax.methods import Polysa
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.sizes import power_of_two_above
-from polysa_jax.proof.ladder.evidence import Bases, Proved
+from polysa_jax.proof.ladder.evidence import Bases
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import audit
 from polysa_jax.solvers.chunks import Chunk, Drawn
 from polysa_jax.solvers.launch import Launcher, within_memory
 from polysa_jax.solvers.leaves import Watcher
+from polysa_jax.solvers.ledger import Ledger
 from polysa_jax.solvers.loading import Loaded, capacity, load
 from polysa_jax.solvers.packing import Packed
 from polysa_jax.solvers.programs import signature
@@ -54,8 +55,8 @@ class Leftovers(NamedTuple):
     """For those that a tree search found likely to have no solution."""
     bases: Bases | None = None
     """Where their walks ended, if there were any."""
-    proved: Proved | None = None
-    """What the device's ladder made of those, if it was asked. This has passed the audit."""
+    climbed: bool = False
+    """The device's ladder has tried those bases."""
 
 
 class Report(NamedTuple):
@@ -187,21 +188,20 @@ class _Search:
         if verdicts.keeps_evidence:
             np.copyto(verdicts.cuts, report.cuts[:, :k], where=self.wanted[:, None, None])
 
-    def climbed(self, left: Int[np.ndarray, " left"]) -> tuple[Bases | None, Proved | None]:
-        """The bases of these problems, and what the device proves from them if they are many."""
-        if self.bases is None or not len(left):
-            return None, None
-        (source, settings, _), run = self.chunk, self.run
-        bases = run.rows(self.bases, left)
-        is_literal = isinstance(source, Packed) and source.literal  # the others need rationals for their points
-        if settings.check == "host" or not is_literal or len(left) < _FEWEST_FOR_THE_DEVICE:
-            return bases, None
-        questions, todo = Questions.of(source), np.zeros(len(source), bool)  # type: ignore[arg-type]
-        todo[left] = True
-        found = prove_on_device(run, self.loaded, questions.traits, self.bases, run.staged(todo, self.length, False))
-        proved = run.rows(found, left)
-        audit.confirm_proved(self.program, questions, left, functools.partial(rows_of, bases), proved, settings)
-        return bases, proved
+    def climb(self, left: Bool[np.ndarray, " B"]) -> bool:
+        """If many problems are left, record what the device's ladder proves of them, once that is audited."""
+        (source, settings, verdicts), run, indices = self.chunk, self.run, np.flatnonzero(left)
+        if (bases := self.bases) is None or settings.check == "host" or len(indices) < _FEWEST_FOR_THE_DEVICE:
+            return False
+        if not isinstance(source, Packed) or not source.literal:
+            return False  # a family seldom has ties, and the ladder costs little beside packing a list
+        questions = Questions.of(source)
+        found = prove_on_device(run, self.loaded, questions.traits, bases, run.staged(left, self.length, False))
+        chosen = audit.sample_proved(self.program, (proved := run.rows(found, indices)).status)
+        claims = audit.Claims(indices[chosen], run.rows(bases, indices[chosen]), rows_of(proved, chosen))
+        audit.confirm_proved(self.program, questions, [claims], settings)
+        Ledger(source, settings, verdicts).record_proved(indices, run.rows(bases.codes, indices), proved)
+        return True
 
     def finish(self) -> tuple[Leftovers, Bool[np.ndarray, " B"]]:
         """Record what is proved. Gives the rest, and the problems that the host must draw."""
@@ -215,6 +215,7 @@ class _Search:
             needed = polysa.full_waves(settings.method, *source.shape[1:3], self.restarts)
             paused = (likely == int(Status.UNKNOWN)) & (self.restarts > 0 and needed > self.most_waves)
         misdrawn = self.wanted & (misdrawn is not None and misdrawn)
+        climbed = self.climb(verdicts.is_open())
         left = np.flatnonzero(verdicts.is_open() & ~misdrawn & ~paused)
         (n, k, t, _), likely = source.shape, likely[left]
         x, y, known = (
@@ -224,7 +225,8 @@ class _Search:
         )
         x[known], y[known] = self.candidates(left[known])
         trees = self.trees(left[likely == int(Status.UNSAT)])
-        return Leftovers(left, likely, x, y, trees, *self.climbed(left)), misdrawn
+        bases = self.run.rows(self.bases, left) if self.bases and len(left) else None
+        return Leftovers(left, likely, x, y, trees, bases, climbed), misdrawn
 
 
 def search(chunk: Chunk, finish: Callable[[Chunk, Leftovers], None], restarts: int | None = None) -> None:

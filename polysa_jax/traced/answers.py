@@ -85,17 +85,26 @@ def without_disequations(batch: Batch) -> Batch:
     return replace(batch, D=None, e=None, powers=None)
 
 
+def _enlarged(array: Array, shape: tuple[int, ...], fill: Any, xp: Any) -> Array:
+    if xp is not np:
+        return xp.pad(
+            array, [(0, new - old) for old, new in zip(array.shape, shape, strict=True)], constant_values=fill
+        )
+    larger = np.full(shape, fill, array.dtype)  # several times faster than `np.pad` for a few problems
+    larger[tuple(map(slice, array.shape))] = array
+    return larger  # type: ignore[return-value]
+
+
 def padded(batch: Batch, xp: Any = jnp) -> Region:
     """Regions with a leading axis: extra columns are fixed at 0, and extra rows always hold."""
     size, k, t, n = batch.A.shape
-    rows, columns, none = (0, bucket(k) - k), (0, bucket(n) - n), (0, 0)
     shape, matrix = (size, bucket(k) * t, bucket(n)), batch.A
     if isinstance(matrix, Window):
         matrix = replace(matrix, shape=shape, fill=0)
     else:
-        matrix = xp.pad(matrix, (none, rows, none, columns)).reshape(shape)
-    limits = xp.pad(batch.b, (none, rows, none), constant_values=np.inf).reshape(shape[:2])
-    lower, upper = (xp.pad(bound, (none, columns)) for bound in (batch.lower, batch.upper))
+        matrix = _enlarged(matrix, (size, bucket(k), t, bucket(n)), 0, xp).reshape(shape)
+    limits = _enlarged(batch.b, (size, bucket(k), t), np.inf, xp).reshape(shape[:2])
+    lower, upper = (_enlarged(bound, (size, bucket(n)), 0, xp) for bound in (batch.lower, batch.upper))
     return Region(lower, upper, matrix, limits, _padded_mask(batch.equal, batch, xp))
 
 
@@ -103,7 +112,7 @@ def _padded_mask(mask: Bool[Array, "B k t"] | None, batch: Batch, xp: Any) -> Bo
     size, k, t = batch.b.shape
     if mask is None:
         return xp.zeros((size, bucket(k) * t), bool)
-    return xp.pad(mask, ((0, 0), (0, bucket(k) - k), (0, 0))).reshape(size, bucket(k) * t)
+    return _enlarged(mask, (size, bucket(k), t), False, xp).reshape(size, bucket(k) * t)
 
 
 def padded_strict(batch: Batch, xp: Any = jnp) -> Bool[Array, "B m"]:

@@ -17,7 +17,7 @@ from polysa_jax.kernels.screen import screen
 from polysa_jax.model.batch import Batch
 from polysa_jax.proof.ladder.evidence import Bases
 from polysa_jax.traced import bases, trees
-from polysa_jax.traced.answers import UNKNOWN, Answers, reopen, reopen_excluded, with_precision
+from polysa_jax.traced.answers import SAT, UNKNOWN, Answers, reopen, reopen_excluded, with_precision
 from polysa_jax.traced.bases import ONE_CALL_CELLS, Tasks
 from polysa_jax.traced.check import check, check_disequations
 from polysa_jax.traced.lanes import Block, Sizing, for_blocks
@@ -75,7 +75,9 @@ def offer_bases(regions: Region, bases: Bases, answers: Answers, sizing: Sizing)
 
     def offer_block(block: Block, answers: Answers) -> Answers:
         equal, likely, inset, y = block.read((regions.equal, bases.likely, bases.inset, bases.y))
-        return answers.offer(block, likely, inset[:, :n], jnp.where(equal, -y, jnp.maximum(-y, 0)))
+        offered = answers.offer(block, likely, inset[:, :n], jnp.where(equal, -y, jnp.maximum(-y, 0)))
+        # The plain check cannot accept a point on an equality.
+        return offered._replace(offered=block.write(answers.offered, (likely != SAT) | ~equal.any(1)))
 
     return for_blocks(answers.unproved, min(size, sizing.lanes(m + n, _CACHED_ENTRIES)), offer_block, answers)
 

@@ -83,12 +83,13 @@ def _basis(region: Region, ended: walk.Walk, course: descent.Course, descends: b
     vertex = frame.original(pick(jnp.append(product(tableau, ends), ends), slots[:n]))
     # Farkas multipliers are scaled so that the variable which cannot be repaired has a price of 1 or -1.
     unit = pick(units, pick(loose.number, worst))
-    y = prices = jnp.where(dead_end, -unit * of_rows(sign * marked, weights), 0)
+    prices = jnp.where(dead_end, -unit * of_rows(sign * marked, weights), 0)
     if not descends:
+        y = jnp.where(dead_end, -unit * of_rows(sign * marked, weights + descent.rewards_at_dead_end(ended)), 0)
         return Bases(pick(jnp.asarray(_LIKELY), status), codes, inset, y, vertex, prices)
     true_cost = product(pick(course.goal, loose.number), tableau) + pick(course.goal, tight.number)
     none = jnp.zeros_like(loose.value)
-    y = jnp.where(dead_end, y, (of_rows(none, cost) - course.costs[n:] / frame.norm) * course.size)
+    y = jnp.where(dead_end, prices, (of_rows(none, cost) - course.costs[n:] / frame.norm) * course.size)
     prices = jnp.where(dead_end, prices, of_rows(none, true_cost) * course.size)
     inverse = pick(pick(tableau, slots[:n]), slots[n:] - m, 1) * frame.scale[:, None] / frame.norm
     return Bases(pick(jnp.asarray(_LIKELY), status), codes, inset, y, vertex, prices, inverse)

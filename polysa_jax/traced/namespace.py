@@ -80,6 +80,11 @@ class _Namespace:
     def when(self, mask: Bool[Array, " B"], work: Callable[[], Arrays], other: Arrays) -> Arrays:
         return lax.cond(mask.any(), lambda: self.select(mask, work(), other), lambda: other)
 
+    def apart(self, wanted: Bool[Array, " B"], work: Callable[[], Arrays]) -> Arrays:
+        """A branch reads its arguments from memory."""
+        shapes = jax.eval_shape(work)
+        return lax.cond(wanted.any(), work, lambda: jax.tree.map(lambda one: jnp.full_like(one, jnp.nan), shapes))
+
     def repeat_while(self, going: Callable[[Arrays], Array], step: Callable[[Arrays], Arrays], state: Arrays) -> Arrays:
         return lax.while_loop(lambda state: going(state).any(), step, state)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +18,9 @@ from polysa_jax.traced.bases import Tasks
 from polysa_jax.traced.lanes import Block, Sizing, count, for_blocks
 from polysa_jax.traced.namespace import device, device_with_calls
 from polysa_jax.traced.runner import Runner
+from polysa_jax.traced.window import Window
 
-_CACHED_CELLS = 1 << 14
+_CACHED_CELLS = 1 << 15
 """The ladder keeps several matrices of each lane in the cache."""
 
 
@@ -61,14 +63,19 @@ def no_proofs(tasks: Tasks, todo: Bool[Array, " B"]) -> Proofs:
     return Proofs(Proved(jnp.full(size, UNKNOWN), *floats, jnp.zeros(size, bool)), todo, count(todo))  # type: ignore[call-arg]
 
 
-def find_tidy(tasks: Tasks, traits: Traits, todo: Bool[Array, " B"], sizing: Sizing) -> tuple[Bool[Array, " B"], Array]:
-    """The marked problems that are worth a try in whole numbers, and how many they are."""
+def start_proofs(
+    tasks: Tasks, traits: Traits, todo: Bool[Array, " B"], sizing: Sizing
+) -> tuple[Proofs, Bool[Array, " B"], Int[Array, " 1"]]:
+    """No proofs yet; the marked problems that are worth a try in whole numbers; and how many those are."""
+    (size, _, n), matrix = tasks.regions.A.shape, tasks.regions.A
+    first_rows = replace(matrix, shape=(size, 1, n)) if isinstance(matrix, Window) else matrix[:, :1]
+    shortened = tasks._replace(regions=tasks.regions._replace(A=first_rows))
 
     def test_block(block: Block, tidy: Array) -> Array:
-        return block.write(tidy, climb.is_tidy(_programs(block, tasks, traits), device_with_calls))
+        return block.write(tidy, climb.is_tidy(_programs(block, shortened, traits), device_with_calls))
 
-    tidy = for_blocks(todo, _lanes(tasks, sizing), test_block, jnp.zeros_like(todo))
-    return tidy, count(tidy)
+    tidy = for_blocks(todo, min(size, sizing.lanes(n, _CACHED_CELLS)), test_block, jnp.zeros_like(todo))
+    return no_proofs(tasks, todo), tidy, count(tidy)
 
 
 def _proving(
@@ -121,9 +128,9 @@ def whole_ladder(run: Runner, tasks: Tasks, traits: Traits, bases: Bases, proofs
     return run(prove_bases, tasks, traits, bases, spent=(proofs,), sizing=run.sizing)
 
 
-def climbed(run: Runner, tasks: Tasks, traits: Traits, bases: Bases, proofs: Proofs) -> Proofs:
+def climbed(run: Runner, tasks: Tasks, traits: Traits, bases: Bases, todo: Bool[Any, " B"]) -> Proofs:
     """The first rung and then the whole ladder. The host compiles each of them only once a problem needs it."""
-    tidy, some = run(find_tidy, tasks, traits, proofs.todo, sizing=run.sizing)
+    proofs, tidy, some = run(start_proofs, tasks, traits, todo, sizing=run.sizing)
     proofs = run.repeat(
         1, lambda _, so_far: first_rung(run, tasks, traits, bases, tidy, so_far), proofs, lambda _: some
     )

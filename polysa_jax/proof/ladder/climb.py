@@ -32,6 +32,8 @@ from polysa_jax.proof.ladder.verdict import inside, judge, recession, seeks_opti
 from polysa_jax.proof.namespace import host
 
 _VERTEX, _INWARD, _RAY, _DONE = map(np.int8, range(4))
+_SMALL_COEFFICIENT = 3
+"""With larger ones, a vertex seldom has a small denominator."""
 
 
 class _Side(NamedTuple):
@@ -153,22 +155,17 @@ def _square(programs: Programs, bases: Bases, xp: Any) -> Square:
     return Square(programs.A, sizes_of(programs.A, xp), loose[:, :n], ~loose[:, n:], programs.literal)
 
 
-def _in_whole_numbers(side: _Side, xp: Any) -> tuple[Enclosure, Enclosure]:
-    z, denominator = estimates.tidied(side.square, side.guess, side.given, side.wanted, xp)
-    ties, nothing = side.given[:, z.shape[1] :], _nothing(side, xp)
-    found = xp.when(denominator > 0, lambda: enclose(side.square, z, ties, denominator, side.wanted, xp), nothing)
-    return found, found
-
-
 @np.errstate(all="ignore")
 def is_tidy(programs: Programs, xp: Any = host) -> Bool[Array, " B"]:
-    """Whether the data are all short decimals, so that the first rung is worth a try."""
-    vectors = xp.concatenate([programs.lower, programs.upper, programs.b, programs.c], 1)
-    short = (counted(vectors, xp) < limit(vectors)) | (abs(vectors) > limit(vectors) ** 0.5)
-    return xp.when(
-        programs.literal & xp.all(short, -1),
-        lambda: xp.all(counted(programs.A, xp) < limit(vectors), (1, 2)),
-        xp.zeros_like(programs.literal),
+    """Whether the first rung is worth a try on its own: the data are short decimals, and the coefficients small.
+
+    The first row stands for all of `A`.
+    """
+    numbers = xp.concatenate([programs.lower, programs.upper, programs.b, programs.c, programs.A[:, 0]], 1)
+    return (
+        programs.literal
+        & xp.all(abs(programs.A[:, 0]) <= _SMALL_COEFFICIENT, -1)
+        & xp.all((counted(numbers, xp) < limit(numbers)) | (abs(numbers) > limit(numbers) ** 0.5), -1)
     )
 
 
@@ -177,10 +174,17 @@ def prove_in_whole_numbers(programs: Programs, bases: Bases, optimizes: bool, xp
     """What the first rung proves on its own. It needs no inverse, and so costs a fraction of `prove`."""
     square = _square(programs, bases, xp)
     sides = _primal(programs, bases, square, False, xp), _dual(programs, bases, square, xp)
-    primal, dual = (_in_whole_numbers(side, xp) for side in sides)
-    return judge(
-        programs, square, xp.where(bases.likely == UNBOUNDED, UNKNOWN, bases.likely), primal, dual, optimizes, xp
-    )
+    guesses = [estimates.tidied(side.square, side.guess, side.given, side.wanted, xp) for side in sides]
+
+    def enclosures() -> tuple[Enclosure, ...]:
+        return tuple(
+            enclose(side.square, z, side.given[:, z.shape[1] :], denominator, side.wanted, xp)
+            for side, (z, denominator) in zip(sides, guesses, strict=True)
+        )
+
+    primal, dual = xp.apart((guesses[0][1] > 0) | (guesses[1][1] > 0), enclosures)
+    likely = xp.where(bases.likely == UNBOUNDED, UNKNOWN, bases.likely)
+    return judge(programs, square, likely, (primal, primal), (dual, dual), optimizes, xp)
 
 
 @np.errstate(all="ignore")
