@@ -143,20 +143,11 @@ def points_inside(batch: Batch, x: Float[np.ndarray, "B L n"]) -> Bool[np.ndarra
 
 
 @np.errstate(all="ignore")
-def least_gap(
-    batch: Batch,
-    y: Float[Array, "B m"],
-    objectives: Float[Array, "B n"] | None = None,
-    doubt: Float[Array, "B m"] | None = None,
-    xp: Any = np,
-) -> Float[Array, " B"]:
-    """A lower bound on `objective·x + y·(A x - b)` over the box, for all multipliers within `doubt` of `y`."""
+def least_gap(batch: Batch, y: Float[Array, "B m"], xp: Any = np) -> Float[Array, " B"]:
+    """A lower bound on `y·(A x - b)` over the box."""
     matrix, limits = flat_rows(batch)
-    rounding = relative(sum(matrix.shape[1:]), y)
-    weights = abs(y) if doubt is None else abs(y) + doubt / rounding
+    rounding, weights = relative(sum(matrix.shape[1:]), y), abs(y)
     slope, error = xp.vecmat(y, matrix), xp.vecmat(weights, abs(matrix) + tiny(y))
-    if objectives is not None:
-        slope, error = slope + objectives, error + abs(objectives)
     underflow = (1 + xp.sum(weights, -1)) * tiny(y) ** 2
     error = error * (2 * rounding) + underflow[:, None]
     corner = xp.where(slope > 0, batch.lower, batch.upper)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import abc
+import numbers
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -29,6 +31,10 @@ from polysa_jax.solvers.results import BatchResult, numbered_columns
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import at_home, solve_batch_with
 from polysa_jax.solvers.threads import default_workers
+
+if TYPE_CHECKING:  # these load JAX
+    from polysa_jax.solvers.minima import Minima
+    from polysa_jax.solvers.proving import Questions
 
 _NAMES = np.array([str(status) for status in MinimumStatus])
 
@@ -103,17 +109,15 @@ def _with_costs(problem: Problem, costs: Float[np.ndarray, " n"], maximize: bool
     return Problem.assembled(problem.constraints, problem.system, objectives)
 
 
-def _are_numbers(objective: Any) -> bool:
-    while isinstance(objective, list | tuple) and objective:
-        objective = objective[0]
-    return (
-        on_device(objective)
-        or isinstance(objective, int | float | np.number)
-        or (isinstance(objective, np.ndarray) and objective.dtype != object)
-    )
+def _are_costs(objective: Any) -> bool:
+    """Whether this is an array of numbers, as opposed to one or more expressions."""
+    if isinstance(objective, list | tuple):
+        return bool(objective) and (isinstance(objective[0], numbers.Real) or _are_costs(objective[0]))
+    is_array = on_device(objective) or hasattr(objective, "to_numpy") or isinstance(objective, np.ndarray)
+    return is_array and np.ndim(objective) > 0 and np.asarray(objective).dtype != object
 
 
-class _Optimization:
+class _Optimization(abc.ABC):
     """Many problems, and their answers so far. A subclass says how they become arrays, and how they become exact."""
 
     def __init__(self, problems: Batch | list[Problem], settings: Settings) -> None:
@@ -122,21 +126,23 @@ class _Optimization:
         self.value, self.x, self.y = (np.full((count, *shape), np.nan) for shape in ((), (n,), (k,)))
         self.group, self.place = np.full(count, -1), np.zeros(count, int)
         """For a problem that floats have searched: its entry of `searches`, and its place there."""
-        self.searches: list[tuple[Any, np.ndarray]] = []
-        self.solved: BatchResult | None = None
+        self.searches: list[tuple[Questions, np.ndarray]] = []
 
+    @abc.abstractmethod
     def groups(self) -> Iterator[tuple[np.ndarray, Packed, np.ndarray, Any]]:
         """Members, their arrays, their costs to minimise, and whether all those numbers are literal."""
-        raise NotImplementedError
 
-    def record_floats(self, members: np.ndarray, found: Any) -> None:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def record_floats(self, members: np.ndarray, found: Minima) -> None:
+        """Put a group's numbers in the user's terms."""
 
+    @abc.abstractmethod
     def optimum(self, index: int, settings: Settings) -> Optimum:
-        raise NotImplementedError
+        """One problem's exact answer."""
 
+    @abc.abstractmethod
     def is_maximum(self, index: int) -> bool:
-        raise NotImplementedError
+        """Whether its first objective is to be maximised."""
 
     def basis(self, index: int) -> Basis | None:
         if self.group[index] < 0:
@@ -180,12 +186,13 @@ class _OfArrays(_Optimization):
     def __init__(self, batch: Batch, settings: Settings, costs: Float[np.ndarray, "B n"], sense: int) -> None:
         super().__init__(batch, at_home(batch, settings))
         self.batch, self.costs, self.sense = batch, costs, sense
+        self.solved: BatchResult | None = None
 
     def groups(self) -> Iterator[tuple[np.ndarray, Packed, np.ndarray, Any]]:
         for members, packed in linear_groups(self.batch, self.settings):
             yield members, packed, self.costs if self.sense > 0 else -self.costs, True
 
-    def record_floats(self, members: np.ndarray, found: Any) -> None:
+    def record_floats(self, members: np.ndarray, found: Minima) -> None:
         self.value, self.x, self.y = self.sense * found.value + 0.0, found.x, self.sense * found.y + 0.0
 
     def is_maximum(self, index: int) -> bool:
@@ -224,7 +231,7 @@ class _OfList(_Optimization):
             short = [all(is_short(cost) for _, cost in terms) for terms in objectives]
             yield members, packed, costs, packed.literals() & short
 
-    def record_floats(self, members: np.ndarray, found: Any) -> None:
+    def record_floats(self, members: np.ndarray, found: Minima) -> None:
         for index, value, x, y in zip(members.tolist(), found.value, found.x, found.y, strict=True):
             problem, sense = self.listed[index], -1 if self.is_maximum(index) else 1
             self.value[index] = sense * value + to_float(self.goals[index][0].expression.constant)
@@ -247,7 +254,7 @@ class _OfList(_Optimization):
 
 def _listed(problems: list[Problem], minimize: Any, maximize: Any) -> list[Problem]:
     """Each with its objectives: its own, the given expressions, or a row of the given costs."""
-    if _are_numbers(minimize) or _are_numbers(maximize):
+    if _are_costs(minimize) or _are_costs(maximize):
         costs = _costs(minimize, maximize, len(problems), widest(problems)[0])
         problems = problems * len(costs) if len(problems) == 1 else problems
         return [_with_costs(problem, row, minimize is None) for problem, row in zip(problems, costs, strict=True)]
