@@ -59,10 +59,10 @@ def basis_at(
             _, bound, relation = system.row(atom)
             if code & PLACE == LOOSE:
                 suspect = n + atom
+            elif values is None or relation == signs.EQ:
+                tight[n + atom] = bound
             else:
-                tight[n + atom] = (
-                    bound if values is None or relation == signs.EQ else min(exact(values[1][place]), bound)
-                )
+                tight[n + atom] = min(exact(values[1][place]), bound)
     return Basis(tight, suspect)
 
 

@@ -94,11 +94,8 @@ class Optimizer:
     ) -> None:
         self.system, self.first, self.budget, self.seed, self.guide = system, first, budget, seed, guide
         self.solve = solve or (lambda one: solve_exactly(one, budget, seed))
-        self.search, self.trial = (
-            TreeSearch(system.variables, budget, seed),
-            budget.allowing(guide.patience if guide else 0),
-        )
-        self.trial.work *= system.size <= _LARGEST_TRIAL
+        self.search = TreeSearch(system.variables, budget, seed)
+        self.trial = budget.allowing(guide.patience if guide and system.size <= _LARGEST_TRIAL else 0)
         self.optima: list[Point] = []
         """With disjunctions, one of these often lies in the best region for the next function."""
 

@@ -182,9 +182,8 @@ def step(walk: Walk) -> Walk:
     edge = argmax(jnp.where(counts, ratios, 0))
     entering, slope = tight.at(edge), pick(row, edge)
     violated, counts = jnp.abs(gap) > tiny, jnp.abs(slope) > 10 * tiny
-    pivots = (
-        violated & counts & jnp.where(slope * gap > 0, entering.value < entering.high, entering.value > entering.low)
-    )
+    has_room = jnp.where(slope * gap > 0, entering.value < entering.high, entering.value > entering.low)
+    pivots = violated & counts & has_room
     gives_way = violated & ~(counts & (entering.margin == 0)) & is_shallow(gap, leaving.margin, leaving.weight, n)
     status = jnp.where(violated, jnp.where(pivots | gives_way, RUNNING, DEAD_END), FEASIBLE).astype(jnp.int32)
 

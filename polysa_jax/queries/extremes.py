@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from polysa_jax.exact.optimum import Optimizer, OptimumStatus
+from polysa_jax.exact.optimum import Infimum, OptimumStatus
 from polysa_jax.kernels.region import Region
 from polysa_jax.kernels.screen import screen
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import LimitReached
-from polysa_jax.model.numbers import exact, to_float
+from polysa_jax.model.numbers import to_float
 from polysa_jax.proof import rounded
 from polysa_jax.proof.ladder.verdict import ACCURACY
 from polysa_jax.solvers import minima
@@ -56,11 +56,7 @@ def _faces_reached(batch: Batch, settings: Settings) -> Bool[np.ndarray, "B 2n"]
     return rounded.points_inside(batch, x)
 
 
-def _exact_end(questions: Questions, index: int, codes: np.ndarray, settings: Settings) -> float:
-    assert questions.c is not None
-    terms = tuple((column, exact(cost)) for column, cost in enumerate(questions.c[index].tolist()) if cost)
-    optimizer = Optimizer(questions.packed.system(index), None, settings.budget, settings.seed)
-    found = optimizer.minimize(terms, questions.basis(index, codes))
+def _float_value(found: Infimum) -> float:
     if found.status == OptimumStatus.OPTIMAL:
         return to_float(found.value)
     return -np.inf if found.status == OptimumStatus.UNBOUNDED else np.nan
@@ -87,7 +83,7 @@ def _hulls(packed: Packed, literals: np.ndarray, settings: Settings) -> Float[np
             raise LimitReached("the audit failed")
         for index in np.flatnonzero(np.isnan(found.value)).tolist():
             settings.budget.tick()
-            found.value[index] = _exact_end(questions, index, found.codes[index], settings)
+            found.value[index] = _float_value(questions.exactly(index, found.codes[index], settings))
         ends[side, owners, columns] = sign * found.value
         task, column = np.nonzero(found.is_exact & (found.x == batch.lower[owners]) & literals[owners, None])
         ends[0, owners[task], column] = found.x[task, column]

@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from polysa_jax.exact.evidence import Leaves
-from polysa_jax.exact.optimum import Optimizer
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.proof import rounded
@@ -136,10 +135,7 @@ def confirm_proved(program: Hashable, questions: Questions, samples: Sequence[Cl
     for index, status in enumerate(map(MinimumStatus, again.status)):
         if _agrees(questions, claimed, index, str(status), again.value[index]):
             continue
-        costs = [] if questions.c is None else questions.c[index].tolist()
-        terms = tuple((column, exact(cost)) for column, cost in enumerate(costs) if cost)
-        optimizer = Optimizer(questions.packed.system(index), None, settings.budget, settings.seed)
-        truth = optimizer.minimize(terms, questions.basis(index, bases.codes[index]))
+        truth = questions.exactly(index, bases.codes[index], settings)
         settings.budget.tick()
         if not _agrees(questions, claimed, index, truth.status, to_float(truth.value or exact(0))):
             _reject(program, settings)

@@ -84,21 +84,15 @@ class _Minimization:
 
     def solve_chunk(self, run: Launcher, length: int, span: slice) -> None:
         """A search in each precision in turn takes what the last one left unproved."""
-        settings, questions, minima, run.shapes = (
-            self.settings,
-            self.questions.part(span),
-            rows_of(self.minima, span),
-            None,
-        )
+        settings, questions, minima = self.settings, self.questions.part(span), rows_of(self.minima, span)
+        run.shapes = None
         loaded = load(run, questions.packed, length, questions.c)
         run.shapes = signature(loaded)
         for dtype in map(np.dtype, dict.fromkeys([settings.precision, "float64"])):
             if not len(left := np.flatnonzero(minima.status == UNKNOWN)):
                 return
-            todo, program = (
-                run.staged(minima.status == UNKNOWN, length, False),
-                (run.kind, run.sizing, dtype, run.shapes),
-            )
+            todo = run.staged(minima.status == UNKNOWN, length, False)
+            program = run.kind, run.sizing, dtype, run.shapes
             if self.on_device:
                 _compile_side_by_side(run, program, questions, loaded, todo, dtype)
             settings.budget.tick()
@@ -142,11 +136,8 @@ def minimize(questions: Questions, settings: Settings, done: Callable[[int], Non
 
     If the audit fails, this sets `settings.distrust` and proves nothing; see `audited`.
     """
-    work, every, size = (
-        _Minimization(questions, settings),
-        range(len(questions.packed)),
-        chunk_size(questions.packed.shape, settings),
-    )
+    work, every = _Minimization(questions, settings), range(len(questions.packed))
+    size = chunk_size(questions.packed.shape, settings)
 
     def solve(start: int) -> None:
         work.solve(every[start : start + size])

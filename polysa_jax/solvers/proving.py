@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from polysa_jax.exact.basis import Basis, basis_at
+from polysa_jax.exact.optimum import Infimum, Optimizer
+from polysa_jax.model.numbers import exact
 from polysa_jax.model.sizes import bucket
 from polysa_jax.proof import rounded
 from polysa_jax.proof.ladder import climb
@@ -16,6 +18,7 @@ from polysa_jax.proof.ladder.evidence import INFEASIBLE, UNKNOWN, Bases, Program
 from polysa_jax.solvers.launch import Launcher
 from polysa_jax.solvers.loading import Loaded
 from polysa_jax.solvers.packing import Packed
+from polysa_jax.solvers.settings import Settings
 from polysa_jax.traced import proofs
 from polysa_jax.traced.answers import padded, padded_strict
 from polysa_jax.traced.proofs import Traits
@@ -61,6 +64,13 @@ class Questions(NamedTuple):
         system, rows = self.packed.system(index), self.packed.layout(index).rows
         width = bucket(self.packed.shape[0])
         return basis_at(system, rows, codes[:width], codes[width:])
+
+    def exactly(self, index: int, codes: Int[np.ndarray, " width"], settings: Settings) -> Infimum:
+        """One's minimum in rationals, by pivots from that basis."""
+        costs = [] if self.c is None else self.c[index].tolist()
+        terms = tuple((column, exact(cost)) for column, cost in enumerate(costs) if cost)
+        optimizer = Optimizer(self.packed.system(index), None, settings.budget, settings.seed)
+        return optimizer.minimize(terms, self.basis(index, codes))
 
 
 def rows_of(arrays: Any, indices: Any) -> Any:

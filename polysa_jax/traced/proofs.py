@@ -154,9 +154,5 @@ def of_literal_data(run: Runner, batch: Batch, tasks: Tasks, bases: Bases, todo:
 
 def farkas_multipliers(batch: Batch, prices: Float[Array, "B k"], refuted: Bool[Array, " B"]) -> Float[Array, "B k"]:
     """From the rows' prices at a dead end. They are zeros elsewhere, and where a bound alone refutes the problem."""
-    signed = (
-        jnp.maximum(-prices, 0)
-        if batch.equal is None
-        else jnp.where(batch.equal[..., 0], -prices, jnp.maximum(-prices, 0))
-    )
+    signed = jnp.where(batch.equal is not None and batch.equal[..., 0], -prices, jnp.maximum(-prices, 0))
     return jnp.where((refuted & ~is_plainly_empty(batch))[:, None], signed, 0)
