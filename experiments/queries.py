@@ -38,9 +38,10 @@ def session(options):
 
 
 def domains(options):
-    batches, rows = {"loose": ps.family("loose").batch(4 if options.quick else 2048, seed=1)}, []
-    for workload in () if options.quick else (workloads.standard, workloads.transport, workloads.chebyshev):
-        batches[workload.__name__] = ps.Batch.from_arrays(**workload(np.random.default_rng(0), 256)[0])
+    batches, rows = {} if options.quick else {"loose": ps.family("loose").batch(2048, seed=1)}, []
+    for workload in [workloads.transport, workloads.standard, workloads.chebyshev][: 1 if options.quick else None]:
+        arrays, _ = workload(np.random.default_rng(0), 4 if options.quick else 256)
+        batches[workload.__name__] = ps.Batch.from_arrays(**arrays)
     for name, batch in batches.items():
         out, seconds = warm(lambda batch=batch: ps.domains(batch, progress=False), 3)
         ends, theirs = min((peers.highs_domains(batch, strategy) for strategy in (1, 4)), key=lambda run: run[1])

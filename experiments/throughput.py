@@ -150,7 +150,7 @@ def shapes(options):
         "fractional set cover, 30 × 20": ps.Batch.from_arrays(0, 1, *cover),
     }
     rows = []
-    for name, batch in cases.items():
+    for name, batch in list(cases.items())[: 4 if options.quick else None]:
         out, seconds = warm(lambda batch=batch: ps.solve_batch(batch), 3)
         timed = peers.highs(batch)
         cross_check("HiGHS", out.status, timed.status)

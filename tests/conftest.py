@@ -19,5 +19,6 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        os.environ["XDG_CACHE_HOME"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["XDG_CACHE_HOME"] = folder.name
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("POLYSA_TEST_CACHE", folder.name)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"

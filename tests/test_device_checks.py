@@ -158,12 +158,13 @@ def broken(monkeypatch):
     monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
     jitted = programs.jitted
 
-    def break_check(module, name, program):
+    def break_check(module, name, program, one_lane_in=1):
         own, sound = functools.cache(jitted.__wrapped__), getattr(module, name)
 
         def check(*arguments, **options):
             on_device = any(one is device for one in (*arguments, *options.values()))
-            return sound(*arguments, **options) | on_device
+            verdicts = sound(*arguments, **options)
+            return verdicts | (on_device and np.arange(verdicts.shape[-1]) % one_lane_in == 0)
 
         monkeypatch.setattr(module, name, check)
         monkeypatch.setattr(programs, "jitted", lambda one, *rest: (own if one is program else jitted)(one, *rest))
@@ -173,9 +174,9 @@ def broken(monkeypatch):
 
 @pytest.mark.parametrize("name", ["rows_hold", "multipliers_refute"])
 def test_the_audit_catches_a_broken_check(broken, name):
-    batch = ps.family("edge").batch(3000)
+    batch = ps.family("edge").batch(1500)
     truth = peers.highs(batch).status
-    broken(rounded, name, check_rows)
+    broken(rounded, name, check_rows, one_lane_in=8)
     assert (ps.solve_batch(batch, check="host").status == truth).all()
     for _ in range(2):  # a program that has failed is not trusted again
         with pytest.warns(RuntimeWarning, match="audit rejected") as caught:
@@ -194,7 +195,7 @@ def test_the_audit_catches_a_broken_check_of_leaves(broken):
 
 
 def test_a_sweep_that_fails_a_later_audit_drops_its_rows(broken, monkeypatch, tmp_path):
-    broken(rounded, "rows_hold", check_rows)
+    broken(rounded, "rows_hold", check_rows, one_lane_in=8)
     sample, calls = audit.sample, []
     monkeypatch.setattr(
         audit, "sample", lambda *call: sample(*call)[: None if calls.append(1) or len(calls) > 1 else 0]

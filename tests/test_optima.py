@@ -35,7 +35,8 @@ def assert_duals_prove(batch, c, out):
             abs(reduced) < 1e-9 * size.max() + 1e-300, 0, np.where(reduced > 0, batch.lower[i], batch.upper[i])
         )
         terms = np.r_[y * np.where(y != 0, b, 0), reduced * ends]
-        assert abs(terms.sum() - out.value[i]) <= 1e-8 * (abs(terms).sum() + abs(c[i]) @ abs(out.x[i]) + 1)
+        far = np.nan_to_num(np.abs([batch.lower[i], batch.upper[i]]), posinf=0).max()
+        assert abs(terms.sum() - out.value[i]) <= 1e-8 * (abs(terms).sum() + 1) + 1e-14 * far * size.max()
 
 
 @given(SEEDS, st.sampled_from(["device", "device", "host"]))

@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,10 @@ from polysa_jax.model.families import VARIANTS
 from polysa_jax.solvers import devices, launch, loading, programs, search
 from polysa_jax.solvers.chunks import Drawn
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.traced import draw
+from polysa_jax.traced import bases, draw, proofs
+from polysa_jax.traced.answers import with_shared_matrices
 from polysa_jax.traced.lanes import Sizing
+from polysa_jax.traced.runner import Inline
 
 SMALL, CLAUSES = ps.Family(5, 6, 2, tightness=0.3), ps.Family(4, 4, 2, t=3, tightness=0.9)
 FEW_POINTS = ps.Polysa(capacity=24, partners=4, complete_below=0)
@@ -106,22 +109,25 @@ def test_sizes_follow_the_accelerators_memory_and_not_the_threads(monkeypatch, a
 def test_every_program_lowers_for_cuda_without_a_callback(accelerator, lowered_for_cuda, tmp_path):
     ps.sweep([SMALL, CLAUSES], 200, tmp_path, method=["auto", FEW_POINTS], restarts=2, workers=1)
     ps.solve_batch(SMALL.batch(20), "hsa")
-    ps.domains(SMALL.batch(20))
+    ps.domains(SMALL.batch(20), check="host")
     ps.sample(SMALL.problem(int(ps.solve_batch(SMALL.batch(20)).status.argmin())), 3)
     ps.solve_batch(ps.Family(260, 260, tightness=-1).batch(1))
     names = {name for name, _ in lowered_for_cuda}
     assert names >= {"draw", "screen_open", "find_bases", "grow", "check_rows", "check_disequations", "prepare", "rank"}
-    assert names >= {
-        "attempt",
-        "cut_block",
-        "faces_block",
-        "prove_tidy",
-        "prove_bases",
-        "chains_block",
-        "advance_walks",
-    }
+    assert names >= {"attempt", "cut_block", "faces_block", "chains_block", "advance_walks"}
     for module in lowered_for_cuda.values():
         assert_pure(module)
+
+
+def test_the_ladder_lowers_for_cuda_with_a_shared_matrix():
+    def prove(batch, c, todo):
+        run, tasks = Inline(Sizing(1 << 30)), bases.Tasks.of(batch := with_shared_matrices(batch), c)
+        found, traits = bases.searched(run, tasks, todo, c.dtype), proofs.Traits(todo, todo, c[:, 0])
+        return proofs.finished(run, batch, proofs.climbed(run, tasks, traits, found, todo))
+
+    batch = SMALL.batch(8)
+    traced_once = jax.jit(prove).trace(replace(batch, A=batch.A[:1]), batch.lower, np.ones(8, bool))
+    assert_pure(traced_once.lower(lowering_platforms=("cuda",)).as_text())
 
 
 @pytest.mark.parametrize(("family", "method"), [(SMALL, "auto"), (CLAUSES, "auto"), (CLAUSES, "dpolysa")])
@@ -258,7 +264,7 @@ def test_jax_arrays_stay_on_their_device(monkeypatch):
     out = ps.solve_batch(batch)
     assert sum(fetched) <= 128 and (out.status == ps.solve_batch(host).status).all()
     assert [out[index].status for index in range(5)] == out.status[:5].tolist()
-    np.testing.assert_array_equal(ps.domains(batch[:5]).upper, ps.domains(host[:5]).upper)
+    np.testing.assert_array_equal(*(ps.domains(one[:5], check="host").upper for one in (batch, host)))
     with pytest.raises(ps.InputError, match=r"A\[2, 1, 0, 3\] is NaN"):
         ps.Batch.from_arrays(A=arrays[2].at[2, 1, 0, 3].set(jnp.nan), b=arrays[3])
 
@@ -286,7 +292,8 @@ def test_views_and_other_layouts_are_read_as_they_are():
 def test_batches_and_results_are_pytrees():
     batch = SMALL.batch(6)
     assert [leaf.shape for leaf in jax.tree.leaves(jax.tree.map(lambda array: array[:2], batch))][2] == (2, 6, 1, 5)
-    for result in (ps.solve_batch(batch), ps.domains(batch), ps.optimize(batch, minimize=np.ones(5))):
+    optima = ps.optimize(batch, minimize=np.ones(5), check="host")
+    for result in (ps.solve_batch(batch), ps.domains(batch, check="host"), optima):
         moved = jax.jit(lambda same: same)(result)
         assert type(moved) is type(result) and all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(moved))
         assert moved[0].status == result[0].status and repr(moved) == repr(result)
