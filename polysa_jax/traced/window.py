@@ -56,4 +56,6 @@ class Window:
             return _slices(self.buffer, starts, math.prod(shape[1:])).reshape(shape)
         row, column = lax.iota(jnp.int32, math.prod(shape[1:-1])), lax.iota(jnp.int32, shape[-1])
         values = _slices(self.buffer, starts[:, None] + jnp.minimum(row, rows - 1) * columns, shape[-1])
-        return jnp.where((row < rows)[:, None] & (column < columns), values, self.fill).reshape(shape)
+        # As one flat run, the choice vectorises however short the rows are.
+        used = ((row < rows)[:, None] & (column < columns)).ravel()
+        return jnp.where(used, values.reshape(len(problems), -1), self.fill).reshape(shape)
