@@ -17,11 +17,15 @@ from experiments.peers import clocked
 POLYSA = [sys.executable, "-m", "polysa_jax"]
 FILE_LIMIT = 60
 _FIRST_BATCH = """
-import sys, time, jax, polysa_jax as ps
-batch = ps.family(sys.argv[1]).batch(2)
+import sys, time, jax, numpy, polysa_jax as ps
+from experiments import workloads
+name, method = sys.argv[1:]
+if method == "optimize":
+    arrays, costs = getattr(workloads, name)(numpy.random.default_rng(0), 2)
+batch = ps.Batch.from_arrays(**arrays) if method == "optimize" else ps.family(name).batch(2)
 jax.devices()
 began = time.perf_counter()
-ps.solve_batch(batch, sys.argv[2])
+ps.optimize(batch, minimize=costs) if method == "optimize" else ps.solve_batch(batch, method)
 print(time.perf_counter() - began)
 """
 
@@ -58,15 +62,14 @@ def startup(options):
 
 def compilation(options):
     rows = []
-    for name, method in [("edge", "auto"), ("wide", "auto"), ("or-hard", "auto"), ("loose", "polysa")][
-        : 1 if options.quick else None
-    ]:
+    cases = [("edge", "auto"), ("wide", "auto"), ("or-hard", "auto"), ("loose", "polysa")]
+    for name, method in cases[:1] if options.quick else [*cases, ("transport", "optimize"), ("standard", "optimize")]:
         with tempfile.TemporaryDirectory() as folder:
             cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
             command = [sys.executable, "-c", _FIRST_BATCH, name, method]
             runs = [_output(command, 2, **cache) for _ in range(2)] + ([] if options.quick else [_output(command)])
         rows.append([name, method, *(duration(float(run)) for run in runs)])
-    return table(["family", "method", "first batch", "from the cache", "first batch, one core"], rows)
+    return table(["problems", "method", "first batch", "from the cache", "first batch, one core"], rows)
 
 
 def one_program(options):

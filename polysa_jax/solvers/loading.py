@@ -30,8 +30,8 @@ _CPU_CELLS = 1 << 23
 """A program should end within a second or so, for the sake of time limits and Ctrl-C."""
 _MAX_CPU_PROBLEMS, _MAX_POLYSA_PROBLEMS = 8192, 2048
 """Even a batch of one fills and scans the answers of a whole chunk, and POLYSA keeps more for each problem."""
-_CPU_CELLS_FOR_MINIMA, _MAX_CPU_MINIMA = 1 << 20, 4096
-"""The inverses of a longer chunk would fall out of the cache before the ladder reads them."""
+_CPU_CELLS_FOR_MINIMA, _MAX_CPU_MINIMA = 3 << 19, 2048
+"""Even a batch of one fills a whole chunk's inverses, and a few thousand problems should keep two cores busy."""
 _DRAWN_CELLS, _MAX_DRAWN_PROBLEMS = 1 << 25, 1 << 15
 """A drawn coefficient takes one byte, a sweep is long, and the host's work for a chunk is the same at any length."""
 _ACCELERATOR_CELLS = 1 << 24
