@@ -10,6 +10,8 @@ from experiments.harness import duration, table, times, warm
 
 COUNT = 4096
 _FOR_HIGHS, _FOR_BATCHED_PEERS = 1024, 256
+_DUAL, _PRIMAL = 1, 4
+"""HiGHS's numbers for its two simplex methods."""
 _LOOSE_TOLERANCE = 1e-3
 """A peer's value counts as right within this, since MPAX promises no more."""
 
@@ -26,24 +28,27 @@ def _drawn(workload, count, options):
 
 
 def _against_highs(workload, options):
-    """Our runs and HiGHS's alternate, so that both meet the same load on the machine."""
+    """Our runs and HiGHS's alternate, so that both meet the same load on the machine.
+
+    One of its two methods must confirm each value. The primal simplex calls a few programs with far bounds unbounded.
+    """
     batch, costs, optimize = _drawn(workload, 16 if options.quick else COUNT, options)
-    few, ours, theirs = min(len(batch), _FOR_HIGHS), [], {1: [], 4: []}
+    few, ours, theirs, differs = min(len(batch), _FOR_HIGHS), [], {_DUAL: [], _PRIMAL: []}, {}
     for _ in range(1 if options.quick else 5):
         out, seconds = warm(optimize, 1)
         ours.append(seconds / len(batch))
         for strategy, runs in theirs.items():
             values, seconds = peers.highs_minima(batch[:few], costs[:few], strategy)
-            np.testing.assert_allclose(out.value[:few], values, rtol=1e-6, atol=1e-7, err_msg="HiGHS disagrees")
+            differs[strategy] = ~np.isclose(out.value[:few], values, rtol=1e-6, atol=1e-7, equal_nan=True)
             runs.append(seconds / few)
-    ours, dual, primal = map(statistics.median, (ours, *theirs.values()))
-    size = "{1} × {3}".format(*batch.A.shape)
-    return [
-        workload.__name__,
-        size,
-        duration(ours),
-        *(f"{duration(one)} ({times(one / ours)})" for one in (dual, primal)),
-    ]
+    if len(unconfirmed := np.flatnonzero(differs[_DUAL] & differs[_PRIMAL])):
+        raise SystemExit(f"HiGHS disagrees with us on problems {unconfirmed.tolist()} of {workload.__name__}")
+    ours = statistics.median(ours)
+    row = [workload.__name__, "{1} × {3}".format(*batch.A.shape), duration(ours)]
+    for strategy, runs in theirs.items():
+        seconds, wrong = statistics.median(runs), differs[strategy].sum()
+        row.append(f"{duration(seconds)} ({times(seconds / ours)}{f'; {wrong} wrong' if wrong else ''})")
+    return row
 
 
 def optima(options):
