@@ -21,9 +21,9 @@ from polysa_jax.proof.outcome import Status
 from polysa_jax.proof.steps import ProofError
 from polysa_jax.queries.api import domains, explain, optimize, pareto, sample, vertices
 from polysa_jax.queries.batch_domains import BatchDomains
-from polysa_jax.queries.batch_optima import BatchOptima
 from polysa_jax.queries.domains import Domains, Interval
 from polysa_jax.queries.explain import Explanation
+from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimize import Optimum
 from polysa_jax.queries.sample import Samples
 from polysa_jax.queries.session import Session

@@ -135,6 +135,53 @@ def brute_force_vertices(spec):
     return {point for point in points if solves(spec, {f"x{index}": value for index, value in enumerate(point)})}
 
 
+def assert_infimum(spec, costs, status, value, accuracy=0):
+    """By Z3's decisions alone. With an `accuracy`, the value need only be that near."""
+    variables, facts = theirs(spec)
+    goal = sum(z3_number(cost) * variable for cost, variable in zip(costs, variables, strict=True))
+    assert satisfiable(*facts) == (status != "infeasible")
+    assert satisfiable(*facts, goal < -(10**40)) == (status == "unbounded")
+    if status not in ("infeasible", "unbounded"):
+        low, high = (z3.RealVal(str(Fraction(value) + sign * Fraction(accuracy))) for sign in (-1, 1))
+        assert not satisfiable(*facts, goal < low) and satisfiable(*facts, goal < high + z3.Q(1, 10**40))
+        solver = z3.SolverFor("LRA")
+        least = z3.Real("least")
+        solver.add(*facts, least == goal, z3.ForAll(variables, z3.Implies(z3.And(facts), goal >= least)))
+        attained = solver.check() == z3.sat if accuracy else satisfiable(*facts, goal <= high)
+        assert status == ("optimal" if attained else "unattained")
+
+
+def degenerate_choices(rng, count, closed):
+    """A batch of 4 clauses of up to 3 atoms over 3 variables, and its costs: ties, equalities, open and far bounds."""
+    atoms = rng.choice([0, 0, 1, 1, -1, -1, 2, -2, 0.1, -0.3], (count, 4, 3, 4))
+    kinds = rng.choice(3, (count, 4, 3), p=[0.7, 0.15, 0.15])
+    b = np.where(rng.random((count, 4, 3)) < 0.35, -np.inf, atoms[..., 3] - 0.5 * (kinds == 0))
+    b[:, :, 0] = np.where(rng.random((count, 4)) < 0.99, atoms[:, :, 0, 3], -np.inf)
+    lower, upper = (
+        rng.choice([-np.inf, -1e9, -2, -2, -1, 0, 0], (count, 3)),
+        rng.choice([np.inf, 3, 3, 1, 1, 0], (count, 3)),
+    )
+    planes = {} if closed else {"D": rng.integers(-1, 2, (count, 1, 3)), "e": rng.integers(-1, 3, (count, 1))}
+    masks = {"strict": (kinds == 1) & (not closed), "equal": (kinds == 2) & np.isfinite(b)}
+    batch = ps.Batch.from_arrays(lower, upper, atoms[..., :3], b, **planes, **masks)
+    return batch, rng.choice([0, 1, 1, -1, 0.1, -0.3, 2], (count, 3))
+
+
+def spec_of(batch, index):
+    """One problem of a batch with linear disequations, as plain data."""
+    relations = np.full(batch.b.shape[1:], "<=")
+    for mask, relation in ((batch.strict, "<"), (batch.equal, "=")):
+        if mask is not None:
+            relations[mask[index]] = relation
+    ends = zip(batch.lower[index].tolist(), batch.upper[index].tolist(), strict=True)
+    clauses = zip(batch.A[index].tolist(), relations.tolist(), batch.b[index].tolist(), strict=True)
+    formulas = [("or", [atom for atom in zip(*clause, strict=True) if atom[2] > -np.inf]) for clause in clauses]
+    formulas += [
+        (row, "!=", limit) for row, limit in zip(batch.D[index].tolist(), batch.e[index].tolist(), strict=True)
+    ]
+    return [tuple(end if np.isfinite(end) else None for end in pair) for pair in ends], formulas
+
+
 def degenerate_programs(rng, count, strict=True):
     """A batch of 4 rows over 4 variables, and its costs: ties, repeated and opposite rows, open and far bounds."""
     rows = rng.choice([0, 0, 0, 1, 1, -1, 2, 0.1, 0.2, -0.3, 1e-4, 0.1 + 0.2], (count, 4, 5))

@@ -107,7 +107,6 @@ def test_it_lowers_for_cuda_with_one_matrix_for_all():
 @pytest.mark.parametrize(
     ("problem", "c", "message"),
     [
-        (traced.Problem(A=np.ones((1, 2, 2)), b=np.ones((1, 2))), [1, 1], "rows of one atom"),
         (traced.Problem(A=[[1, 1]], b=[1]), [1], r"c has shape \(1,\): expected \(2,\)"),
         (traced.Problem(A=[[1, 1]], b=[1]), ["one", "two"], "c must"),
         (ps.Problem([]), [1], "ps.optimize takes"),

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.model.numbers import exact, number_text, ratio_text, to_float
 from polysa_jax.model.printing import name_text
 from polysa_jax.model.problem import Constraint
@@ -89,6 +90,10 @@ def of_optimum(optimum: Optimum) -> Report:
         "solution": value_data(optimum.solution),
     }
     lines = [] if optimum.value is None else [f"value: {readable(optimum.value)}"]
+    if optimum.status == OptimumStatus.UNKNOWN:
+        for key, figure in (("bound", optimum.bound), ("gap", optimum.gap)):
+            data[key] = None if figure is None else ratio_text(figure)
+            lines += [] if figure is None else [f"{key}: {readable(figure)}"]
     if len(optimum.values) > 1:
         data["values"] = list(map(ratio_text, optimum.values))
         lines.append(f"objectives: {', '.join(map(number_text, optimum.values))}")

@@ -12,23 +12,28 @@ from polysa_jax.exact.simplex import Conflict, Simplex, multipliers
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
-from polysa_jax.model.system import Curve, Point, Row, System
+from polysa_jax.model.system import Curve, Point, Row, System, Terms
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Outcome
-from polysa_jax.proof.skeleton import Skeleton, new_sat_solver, run_sat_solver
+from polysa_jax.proof.skeleton import CONFLICTS_PER_SLICE, Skeleton, new_sat_solver, run_sat_slice
 from polysa_jax.proof.steps import EmptyDomain, Farkas, Lemma, Lemmas
 
 _MAX_UNDECIDED_MODELS = 100
 
 
+def _leading_with_one(terms: Terms) -> Terms:
+    return tuple((column, value / terms[0][1]) for column, value in terms)
+
+
 class _Theory(Propagator):
     """Follows CaDiCaL's trail. Only literals that can help to satisfy a clause reach the arithmetic."""
 
-    def __init__(self, skeleton: Skeleton, budget: Budget) -> None:
+    def __init__(self, skeleton: Skeleton, budget: Budget, objective: Terms) -> None:
         super().__init__()
         self.skeleton, self.budget = skeleton, budget
         self.arithmetic: Any
-        if all(map(is_difference, skeleton.propositions)):
+        forms = [*skeleton.propositions, *([_leading_with_one(objective)] if objective else [])]
+        if all(map(is_difference, forms)):
             bounds = (bound for known in skeleton.propositions.values() for bound, _ in known)
             self.arithmetic = Differences(skeleton.system, bounds)
         else:
@@ -36,6 +41,7 @@ class _Theory(Propagator):
         self.rows = self._useful_rows()
         # The skeleton's own axioms settle a variable that shares no row with another, such as a Boolean.
         linked = {column for terms in skeleton.propositions if len(terms) > 1 for column, _ in terms}
+        linked.update(column for column, _ in objective)
         self.watched = {literal for literal, row in self.rows.items() if row.terms[0][0] in linked}
         self.prepared: dict[int, Any] = {}
         self.trail: list[int] = []
@@ -139,31 +145,81 @@ class _Theory(Propagator):
         self.budget.tick()
 
 
+class Learner:
+    """One CaDiCaL for a system and ever tighter bounds on an objective, so that what it learns is kept.
+
+    Use it as a context manager. Its outcomes are not yet checked, and are those of `system`, which has the bounds.
+    """
+
+    def __init__(self, system: System, budget: Budget, seed: int, objective: Terms = ()) -> None:
+        self.system, self.budget, self.seed, self.skeleton = system, budget, seed, Skeleton(system)
+        self.theory, self.solver = _Theory(self.skeleton, budget, objective), new_sat_solver()
+        self.bounds: list[int] = []
+        """Their literals."""
+        self.undecided: list[Outcome] = []
+        self.solver.connect_propagator(self.theory)
+        for proposition in sorted({abs(literal) for literal in self.theory.watched}):
+            self.solver.observe(proposition)
+        self.solver.append_formula(self.skeleton.axioms + self.skeleton.clauses)
+
+    def __enter__(self) -> Learner:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.solver.delete()
+
+    def require(self, row: Row) -> None:
+        """Bound the objective by its value at a vertex. Only for a system without curves."""
+        lead = row.terms[0][1]
+        relation = row.signs if lead > 0 else signs.mirrored(row.signs)
+        # A new proposition, since CaDiCaL may have eliminated an old one with the same meaning.
+        literal = self.skeleton.new(stated := Row(_leading_with_one(row.terms), row.bound / lead, relation))
+        self.system, self.theory.rows[literal] = self.system.with_rows([row]), stated
+        self.theory.watched.add(literal)
+        self.bounds.append(literal)
+        self.solver.observe(literal)
+        self.solver.add_clause([literal])
+
+    def refutation(self) -> Outcome:
+        """The checker numbers the propositions as a skeleton of the whole system does."""
+        lemmas = self.theory.lemmas
+        if self.bounds:
+            whole = Skeleton(self.system)
+            numbers = {old: whole.literal(meaning) for old, meaning in self.skeleton.meanings.items()}
+            numbers |= {-old: -new for old, new in numbers.items()}
+            lemmas = [Lemma(tuple(map(numbers.__getitem__, one.literals)), one.steps) for one in lemmas]
+        return Outcome(proof=[Lemmas(lemmas)])
+
+    def search(self, conflicts: int) -> Outcome | None:
+        """Go on to the next model, or for so many conflicts. None means that the search is not finished."""
+        skeleton, theory = self.skeleton, self.theory
+        has_model = run_sat_slice(self.solver, conflicts, (), self.budget.cancelled.set)
+        theory.tick()
+        if not has_model:
+            return None if has_model is None else self.undecided[0] if self.undecided else self.refutation()
+        model = set(self.solver.get_model())
+        if fault_of(self.system, point := theory.point(sorted(model))) is None:
+            return Outcome(point)
+        # CaDiCaL takes curves on trust: the tree search settles the atoms that this model picked.
+        picks = ([literal for literal in clause if literal in model] for clause in skeleton.clauses)
+        picked = {min(pick, key=lambda literal: isinstance(skeleton.meaning(literal), Curve)) for pick in picks}
+        chosen = (*picked, *self.bounds[-1:])
+        outcome = TreeSearch(self.system.variables, self.budget, self.seed).solve(skeleton.conjunction(chosen))
+        if outcome.point is not None:
+            return outcome
+        if outcome.proof is None:
+            self.undecided.append(outcome)
+        else:
+            theory.lemmas.append(Lemma(chosen, outcome.proof))
+        self.solver.add_clause([-literal for literal in chosen])
+        return self.undecided[0] if len(self.undecided) >= _MAX_UNDECIDED_MODELS else None
+
+
 def solve(system: System, budget: Budget, seed: int = 0) -> Outcome:
     """The outcome is not yet checked."""
     if (column := system.empty_column()) is not None:
         return Outcome(proof=[EmptyDomain(column)])
-    skeleton = Skeleton(system)
-    theory = _Theory(skeleton, budget)
-    undecided: list[Outcome] = []
-    with new_sat_solver() as solver:
-        solver.connect_propagator(theory)
-        for proposition in sorted({abs(literal) for literal in theory.watched}):
-            solver.observe(proposition)
-        solver.append_formula(skeleton.axioms + skeleton.clauses)
-        while len(undecided) < _MAX_UNDECIDED_MODELS and run_sat_solver(solver, theory.tick, (), budget.cancelled.set):
-            model = set(solver.get_model())
-            if fault_of(system, point := theory.point(sorted(model))) is None:
-                return Outcome(point)
-            # CaDiCaL takes curves on trust: the tree search settles the atoms that this model picked.
-            picks = ([literal for literal in clause if literal in model] for clause in skeleton.clauses)
-            chosen = tuple({min(pick, key=lambda lit: isinstance(skeleton.meaning(lit), Curve)) for pick in picks})
-            outcome = TreeSearch(system.variables, budget, seed).solve(skeleton.conjunction(chosen))
-            if outcome.point is not None:
-                return outcome
-            if outcome.proof is None:
-                undecided.append(outcome)
-            else:
-                theory.lemmas.append(Lemma(chosen, outcome.proof))
-            solver.add_clause([-literal for literal in chosen])
-    return undecided[0] if undecided else Outcome(proof=[Lemmas(theory.lemmas)])
+    with Learner(system, budget, seed) as learner:
+        while (outcome := learner.search(CONFLICTS_PER_SLICE)) is None:
+            pass
+    return outcome

@@ -52,8 +52,10 @@ class Infimum:
     target: Point | None = None
     """The point that solutions approach from `point`, or the ray along which they go on."""
     proof: Proof | None = None
-    """That no solution is better than `value`, or that there is none."""
+    """That no solution is better than `value`, or that there is none. A search over disjunctions keeps none."""
     reason: str | None = None
+    bound: Rational | None = None
+    """For an unknown status: no solution is better than this."""
 
     def prices(self, system: System) -> dict[int, Rational] | None:
         """By atom, the rate at which the value changes with the row's bound; None unless one sum of rows proves it."""
@@ -144,6 +146,19 @@ class Optimizer:
         if proof is None or fault_of(system, point):
             return None
         return Infimum(OptimumStatus.OPTIMAL, value, point, proof=proof)
+
+    def around(self, start: Point, terms: Terms) -> Infimum:
+        """The infimum over the convex region around a solution. It is unknown where a curve may be in the way."""
+        system = self.system
+        target, is_ray = self.over_region(region_around(system, start), terms)
+        value = dot(terms, target)
+        if not is_ray and fault_of(system, target) is None:
+            return Infimum(OptimumStatus.OPTIMAL, value, target)
+        if (is_ray and value >= 0) or not approaches(system, start, target, is_ray):
+            return Infimum(OptimumStatus.UNKNOWN, dot(terms, start), start, reason=_NOT_ANALYTIC)
+        if is_ray:
+            return Infimum(OptimumStatus.UNBOUNDED, point=start, target=target)
+        return Infimum(OptimumStatus.UNATTAINED, value, start, target)
 
     def outcome(self) -> Outcome:
         """Whether the system has a solution at all."""

@@ -16,9 +16,9 @@ from polysa_jax.model.formulas import Formula
 from polysa_jax.model.problem import Constraint, Problem
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.batch_domains import BatchDomains
-from polysa_jax.queries.batch_optima import BatchOptima
 from polysa_jax.queries.domains import Domains, Interval
 from polysa_jax.queries.explain import Explanation
+from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimize import Optimum
 from polysa_jax.queries.sample import Samples
 from polysa_jax.queries.session import Session
@@ -86,9 +86,10 @@ def _optimum(optimum: Optimum) -> str:
     values = f"value {', '.join(map(number, optimum.values))}" if optimum.values else None
     rates = [[text(shorten(label, 40)), number(rate)] for label, rate in (optimum.duals or {}).items() if rate]
     duals = table(["constraint", "dual value"], rates, len(rates))
-    return block(
-        _verdict(optimum.status, values, _reason(optimum)), _solution(optimum.solution), duals, _credit(optimum)
-    )
+    open_figures = {"bound": optimum.bound, "gap": optimum.gap} if optimum.bound != optimum.value else {}
+    figures = [f"{label} {number(figure)}" for label, figure in open_figures.items() if figure is not None]
+    heading = _verdict(optimum.status, values, *figures, _reason(optimum))
+    return block(heading, _solution(optimum.solution), duals, _credit(optimum))
 
 
 def _interval(one: Interval) -> str:

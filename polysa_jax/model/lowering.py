@@ -15,7 +15,7 @@ from polysa_jax.model.formulas import And, Comparison, Formula, Not, subformulas
 from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.model.system import Atom, Curve, Row, System
 
-_MAX_DISTRIBUTED = 32
+MAX_DISTRIBUTED = 32
 """An `or` of `and`s is multiplied out up to this many clauses; a larger one gets hidden Booleans."""
 _MAX_REPEATS = 5_000_000
 """A short text can state a long shared conjunction again and again, and each time gives all its clauses."""
@@ -107,12 +107,12 @@ class _Lowering:
             if not unless:
                 opened = [list(self.flattened(option, True)) for option in options]
                 plain = all(isinstance(part, Comparison) for group in opened for part, _ in group)
-                if plain and math.prod(map(len, opened)) <= _MAX_DISTRIBUTED:
+                if plain and math.prod(map(len, opened)) <= MAX_DISTRIBUTED:
                     groups = opened
             for clause in itertools.product(*groups):
                 self.clauses.append((*unless, *dict.fromkeys(map(self.literal, clause))))
                 self.origins.append(origin)
-            if len(self.clauses) > _MAX_REPEATS + _MAX_DISTRIBUTED * len(self.atoms):
+            if len(self.clauses) > _MAX_REPEATS + MAX_DISTRIBUTED * len(self.atoms):
                 raise InputError(f"shared subformulas repeat past the limit of {_MAX_REPEATS:,} clauses")
 
 

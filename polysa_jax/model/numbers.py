@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import re
-from decimal import Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
 from typing import Any, TypeAlias
 
@@ -54,6 +54,11 @@ def decimal_comma(text: str) -> InputError:
         f"the comma in {shorten(text)!r} could be a decimal comma or a separator: "
         "write a decimal point, and no thousands separators"
     )
+
+
+def rounded_decimal(value: float, digits: int, upward: bool) -> Rational:
+    """The nearest decimal of so many digits on that side of a finite float."""
+    return exact(Context(digits, ROUND_CEILING if upward else ROUND_FLOOR).create_decimal(value))
 
 
 def exact(value: object) -> Rational:

@@ -142,17 +142,28 @@ def points_inside(batch: Batch, x: Float[np.ndarray, "B L n"]) -> Bool[np.ndarra
     return np.asarray(inside if batch.equal is None else inside & ~batch.equal.any((1, 2))[:, None])
 
 
-@np.errstate(all="ignore")
 def least_gap(batch: Batch, y: Float[Array, "B m"], xp: Any = np) -> Float[Array, " B"]:
     """A lower bound on `y·(A x - b)` over the box."""
-    matrix, limits = flat_rows(batch)
-    rounding, weights = relative(sum(matrix.shape[1:]), y), abs(y)
-    slope, error = xp.vecmat(y, matrix), xp.vecmat(weights, abs(matrix) + tiny(y))
+    return least_gap_by(xp.vecmat, (batch.lower, batch.upper), *flat_rows(batch), y, xp)
+
+
+@np.errstate(all="ignore")
+def least_gap_by(
+    combine: Callable[[Array, Array], Array],
+    box: tuple[Float[Array, "*#sums n"], Float[Array, "*#sums n"]],
+    matrix: Float[Array, "B m n"],
+    limits: Float[Array, "*#sums m"],
+    y: Float[Array, "*sums m"],
+    xp: Any,
+) -> Float[Array, " *sums"]:
+    """`least_gap`, where `combine(y, matrix)` sums the rows. With `matmul`, each problem may have many `y`."""
+    (lower, upper), rounding, weights = box, relative(sum(matrix.shape[1:]), y), abs(y)
+    slope, error = combine(y, matrix), combine(weights, abs(matrix) + tiny(y))
     underflow = (1 + xp.sum(weights, -1)) * tiny(y) ** 2
-    error = error * (2 * rounding) + underflow[:, None]
-    corner = xp.where(slope > 0, batch.lower, batch.upper)
+    error = error * (2 * rounding) + underflow[..., None]
+    corner = xp.where(slope > 0, lower, upper)
     # Where the slope's sign is certain, only the bound on its own side matters; the other may be infinite.
-    reach = xp.where(abs(slope) > error, abs(corner), xp.maximum(abs(batch.lower), abs(batch.upper))) + tiny(y)
+    reach = xp.where(abs(slope) > error, abs(corner), xp.maximum(abs(lower), abs(upper))) + tiny(y)
     finite = xp.isfinite(limits)
     limits = xp.where(finite, limits, 0)
     gap = xp.vecdot(slope, corner) - xp.vecdot(y, limits)

@@ -16,7 +16,7 @@ from polysa_jax.model.system import Atom, Row, System, Terms
 from polysa_jax.proof.steps import ProofError
 
 _TRUE = 1
-_CONFLICTS_PER_SLICE = 2000
+CONFLICTS_PER_SLICE = 2000
 
 
 class Skeleton:
@@ -27,10 +27,10 @@ class Skeleton:
         self.meanings: dict[int, Atom] = {_TRUE: Row((), 0, signs.EQ)}
         self.axioms: list[list[int]] = [[_TRUE]]
         self.propositions: dict[Terms, dict[tuple[Rational, int], int]] = {}
-        self.literals = [0 if at in system.pins else self._literal(atom) for at, atom in enumerate(system.atoms)]
-        bounds = [(row.terms[0][0], self._literal(row)) for row in system.bound_rows()]
+        self.literals = [0 if at in system.pins else self.literal(atom) for at, atom in enumerate(system.atoms)]
+        bounds = [(row.terms[0][0], self.literal(row)) for row in system.bound_rows()]
         for at in sorted(system.pins):  # last, so that they move no number in a proof that does without them
-            self.literals[at] = self._literal(system.atoms[at])
+            self.literals[at] = self.literal(system.atoms[at])
         self.clauses = [[self.literals[atom] for atom in clause] for clause in system.clauses]
         self.bound_columns = {index: column for index, (column, _) in enumerate(bounds, len(self.clauses))}
         self.clauses += [[literal] for _, literal in bounds]
@@ -39,13 +39,15 @@ class Skeleton:
             chain = [known[key] for key in sorted(known) if key[1] != signs.EQ]
             self.axioms.extend([-tighter, looser] for tighter, looser in itertools.pairwise(chain))
 
-    def _new(self, meaning: Atom) -> int:
+    def new(self, meaning: Atom) -> int:
+        """A further proposition, which no axiom relates to the others."""
         self.meanings[len(self.meanings) + 1] = meaning
         return len(self.meanings)
 
-    def _literal(self, atom: Atom) -> int:
+    def literal(self, atom: Atom) -> int:
+        """The one that states an atom."""
         if not isinstance(atom, Row):
-            return self._new(atom)
+            return self.new(atom)
         if not atom.terms:
             return _TRUE if atom.sign_at(()) & atom.signs else -_TRUE
         lead = atom.terms[0][1]
@@ -59,7 +61,7 @@ class Skeleton:
         """The number of `terms·x < bound`, `<= bound` or `= bound`; `terms` leads with 1."""
         known = self.propositions.setdefault(terms, {})
         if (bound, relation) not in known:
-            known[bound, relation] = new = self._new(Row(terms, bound, relation))
+            known[bound, relation] = new = self.new(Row(terms, bound, relation))
             if relation == signs.EQ:
                 at_most, below = (self.proposition(terms, bound, side) for side in (signs.LE, signs.LT))
                 self.axioms += [[-new, at_most], [-new, -below], [new, -at_most, below]]
@@ -100,22 +102,27 @@ def new_sat_solver() -> Any:
     return Cadical195()
 
 
-def run_sat_solver(
-    solver: Any, tick: Callable[[], None], assumptions: Sequence[int] = (), hurry: Callable[[], None] = lambda: None
-) -> bool:
-    """Solve in slices, so that `tick` can stop the search. On Ctrl-C, `hurry` may end the slice early.
+def run_sat_slice(
+    solver: Any, conflicts: int, assumptions: Sequence[int] = (), hurry: Callable[[], None] = lambda: None
+) -> bool | None:
+    """Solve, or give None after so many conflicts. On Ctrl-C, `hurry` may end the slice early.
 
-    The slices run in a thread: in the main one, python-sat answers Ctrl-C by jumping out of CaDiCaL, which
-    then aborts the process.
+    It runs in a thread: in the main one, python-sat answers Ctrl-C by jumping out of CaDiCaL, which then aborts the
+    process.
     """
+    solver.conf_budget(conflicts)
     with ThreadPoolExecutor(1) as thread:
-        answer = None
-        while answer is None:
-            solver.conf_budget(_CONFLICTS_PER_SLICE)
-            try:
-                answer = thread.submit(solver.solve_limited, assumptions=assumptions).result()
-            except KeyboardInterrupt:
-                hurry()
-                raise
-            tick()
-    return bool(answer)
+        try:
+            return thread.submit(solver.solve_limited, assumptions=assumptions).result()
+        except KeyboardInterrupt:
+            hurry()
+            raise
+
+
+def run_sat_solver(solver: Any, tick: Callable[[], None], assumptions: Sequence[int] = ()) -> bool:
+    """Solve in slices, so that `tick` can stop the search."""
+    answer = None
+    while answer is None:
+        answer = run_sat_slice(solver, CONFLICTS_PER_SLICE, assumptions)
+        tick()
+    return answer

@@ -12,13 +12,15 @@ from polysa_jax.model.budget import usable_memory
 from polysa_jax.model.errors import whole_number
 from polysa_jax.model.problem import Problem
 from polysa_jax.queries.batch_domains import BatchDomains, batch_domains
-from polysa_jax.queries.batch_optima import BatchOptima, batch_optima
+from polysa_jax.queries.batch_optima import batch_optima
 from polysa_jax.queries.domains import Domains, domains_with
 from polysa_jax.queries.explain import Explanation, explain_with
+from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimize import Optimum, optimize_with, with_objectives
 from polysa_jax.queries.sample import Samples, sample_with
 from polysa_jax.queries.vertices import Vertices, pareto_with, vertices_with
 from polysa_jax.solvers.adviser import advised
+from polysa_jax.solvers.progress import status_line
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import as_problem, lowered_list
 
@@ -57,7 +59,7 @@ def domains(
     Args:
         problem: one Problem, a Batch, or a list of Problems of any sizes.
         method, restarts, seed, time_limit, precision, device, check, progress: as for `solve_batch`. One problem's
-            ends are always proved in rationals, so `precision`, `check` and `progress` change nothing there.
+            ends are always exact and checked on the host, so `precision`, `check` and `progress` change nothing there.
         union: also find the exact intervals that each variable's values form.
 
     Returns:
@@ -101,10 +103,12 @@ def optimize(  # type: ignore[misc]
             of one problem goes with any number of rows of costs.
         weights: sum the objectives with these, instead of taking them in order.
         method, restarts, seed, time_limit, precision, device, check, progress: as for `solve_batch`. One problem's
-            optimum is always proved in rationals, so `precision`, `check` and `progress` change nothing there.
+            optimum is always exact and checked on the host, so `precision` and `check` change nothing there. With
+            disjunctions, `progress` shows its best value, its bound and the gap as they improve.
 
     Returns:
-        An exact `Optimum` for one problem, and `BatchOptima` for many.
+        An exact `Optimum` for one problem, and `BatchOptima` for many. At a time limit, they have the best solution
+        found and, with disjunctions, a proved `bound` and the `gap` to it.
 
     Example:
         best = ps.optimize(ps.Batch.from_arrays(lower=0, A=A, b=b, equal=True), minimize=c)
@@ -114,7 +118,8 @@ def optimize(  # type: ignore[misc]
     if (problems := _many(problem)) is not None:
         return batch_optima(problems, settings, minimize, maximize, weights, progress)
     one = with_objectives(as_problem(problem), minimize, maximize)
-    return optimize_with(one, advised(settings, one.system), weights)
+    with status_line(progress) as show:
+        return optimize_with(one, advised(settings, one.system), weights, show=show)
 
 
 def sample(

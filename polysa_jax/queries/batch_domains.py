@@ -15,7 +15,7 @@ from polysa_jax.model.errors import require_extra
 from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.model.problem import Problem
 from polysa_jax.proof.outcome import Status
-from polysa_jax.queries.batches import afresh, for_floats, linear_groups, while_time_lasts
+from polysa_jax.queries.batches import afresh, float_groups, for_floats, while_time_lasts
 from polysa_jax.queries.domains import Domains, domains_with
 from polysa_jax.solvers.progress import progress_bar
 from polysa_jax.solvers.results import numbered_columns, status_counts, status_names
@@ -93,7 +93,7 @@ def batch_domains(
 
     with progress_bar(len(problems), "finding domains", progress) as done:
         done(int((~inner).sum()))
-        if groups := list(linear_groups(problems, settings, np.flatnonzero(inner).tolist())):
+        if groups := list(float_groups(problems, settings, np.flatnonzero(inner).tolist())):
             from polysa_jax.queries import extremes  # it loads JAX
 
             for index_of, hulls in extremes.hulls_of(groups, inner, for_floats(problems, settings), done):

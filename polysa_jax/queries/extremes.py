@@ -1,4 +1,4 @@
-"""The least and the greatest value of every variable, for many linear programs that have solutions."""
+"""The least and the greatest value of every variable, for many problems that have solutions."""
 
 from __future__ import annotations
 
@@ -18,8 +18,9 @@ from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.numbers import to_float
 from polysa_jax.proof import rounded
+from polysa_jax.proof.ladder.evidence import UNKNOWN
 from polysa_jax.proof.ladder.verdict import ACCURACY
-from polysa_jax.solvers import minima
+from polysa_jax.solvers import choices, minima
 from polysa_jax.solvers.launch import launch
 from polysa_jax.solvers.packing import Packed
 from polysa_jax.solvers.proving import Questions
@@ -62,12 +63,28 @@ def _float_value(found: Infimum) -> float:
     return -np.inf if found.status == OptimumStatus.UNBOUNDED else np.nan
 
 
+def _least(questions: Questions, settings: Settings) -> minima.Minima | choices.Optima:
+    """The infima, with NaN for those that are not proved. Exact pivots finish a linear program."""
+    trusted, is_linear = not settings.distrust.is_set(), questions.packed.shape[2] == 1
+    found = minima.minimize(questions, settings) if is_linear else choices.minimize(questions, settings, None, False)
+    if trusted and settings.distrust.is_set():
+        raise LimitReached("the audit failed")
+    for index in np.flatnonzero(found.status == UNKNOWN).tolist():
+        found.value[index] = np.nan
+        if isinstance(found, minima.Minima):
+            settings.budget.tick()
+            found.value[index] = _float_value(questions.exactly(index, found.codes[index], settings))
+    return found
+
+
 def _hulls(packed: Packed, literals: np.ndarray, settings: Settings) -> Float[np.ndarray, "2 B n"]:
-    """For closed regions on the host. An end that could not be found is NaN."""
-    batch, n, trusted = packed.batch, packed.shape[0], not settings.distrust.is_set()
+    """For problems on the host, which are closed if they are convex. An end that could not be found is NaN."""
+    batch, (n, _, t, _) = packed.batch, packed.shape
     bounds = np.stack([batch.lower, batch.upper])
     ends = np.where(batch.lower == batch.upper, bounds, np.nan)
-    if len(roomy := np.flatnonzero(np.ones(len(batch)) if batch.equal is None else ~batch.equal.any((1, 2)))):
+    if t == 1 and len(
+        roomy := np.flatnonzero(np.ones(len(batch)) if batch.equal is None else ~batch.equal.any((1, 2)))
+    ):
         reached = _faces_reached(batch[roomy], settings).reshape(-1, 2, n).swapaxes(0, 1)
         ends[:, roomy] = np.where(reached, bounds[:, roomy], ends[:, roomy])
     # The upper ends go first: with x >= 0, their vertices show most of the lower ends too.
@@ -77,13 +94,7 @@ def _hulls(packed: Packed, literals: np.ndarray, settings: Settings) -> Float[np
             continue
         allowance = ACCURACY[8] * (batch.upper[owners, columns] - batch.lower[owners, columns])
         costs = sign * (columns[:, None] == np.arange(n)).astype(float)
-        questions = Questions.of(packed.take(owners), costs, literals[owners], allowance)
-        found = minima.minimize(questions, settings)
-        if trusted and settings.distrust.is_set():
-            raise LimitReached("the audit failed")
-        for index in np.flatnonzero(np.isnan(found.value)).tolist():
-            settings.budget.tick()
-            found.value[index] = _float_value(questions.exactly(index, found.codes[index], settings))
+        found = _least(Questions.of(packed.take(owners), costs, literals[owners], allowance), settings)
         ends[side, owners, columns] = sign * found.value
         task, column = np.nonzero(found.is_exact & (found.x == batch.lower[owners]) & literals[owners, None])
         ends[0, owners[task], column] = found.x[task, column]
@@ -105,8 +116,8 @@ def hulls_of(
         found = []
         with contextlib.suppress(LimitReached), np.errstate(over="ignore"):
             for members, packed in groups:
-                (n, k, _, _), places, closed = packed.shape, np.flatnonzero(wanted[members]), packed.closure()
-                size = max(1, _CELLS_AT_ONCE // (n * n * (k + 4)))
+                (n, k, t, _), places = packed.shape, np.flatnonzero(wanted[members])
+                closed, size = packed.closure() if t == 1 else packed, max(1, _CELLS_AT_ONCE // (n * n * (k * t + 4)))
                 for part in (places[start : start + size] for start in range(0, len(places), size)):
                     settings.budget.tick()
                     ends = _hulls(chosen := closed.take(part), chosen.literals(), settings)

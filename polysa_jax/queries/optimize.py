@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
@@ -16,7 +17,7 @@ from polysa_jax.methods import Auto
 from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import Linear, total
-from polysa_jax.model.numbers import ONE, exact, number_text, to_float, to_fraction
+from polysa_jax.model.numbers import ONE, Rational, exact, number_text, to_float, to_fraction
 from polysa_jax.model.problem import Objective, Problem, objectives_from
 from polysa_jax.model.system import Row, Terms, dot
 from polysa_jax.proof.outcome import Outcome
@@ -56,6 +57,14 @@ class Optimum:
     one of them. There are none without a finite optimum, and none with disjunctions or Booleans."""
     suggested_by: str | None = None
     """`"HiGHS"` if that suggested the basis, which was then solved and checked in rationals."""
+    bound: Fraction | None = None
+    """It is proved that no solution is better. This equals `value` once that is proved. If a limit stops a search over
+    disjunctions, the optimum lies between the two."""
+
+    @property
+    def gap(self) -> Fraction | None:
+        """The distance from `value` to `bound`, if there are both."""
+        return None if self.value is None or self.bound is None else abs(self.value - self.bound)
 
     @property
     def y(self) -> Float[np.ndarray, " k"] | None:
@@ -68,7 +77,8 @@ class Optimum:
 
     def __repr__(self) -> str:
         value = None if self.value is None else f"value {number_text(self.value)}"
-        parts = (self.status, value, self.solution and repr(self.solution), self.reason)
+        bound = None if self.bound in (None, self.value) else f"bound {number_text(self.bound)}"
+        parts = (self.status, value, bound, self.solution and repr(self.solution), self.reason)
         return f"Optimum({', '.join(part for part in parts if part)})"
 
 
@@ -112,15 +122,31 @@ def _duals(problem: Problem, goal: Objective, found: Infimum) -> dict[str, Fract
     return dict(zip(labels(problem), rates, strict=True))
 
 
+def _in_its_terms(goal: Objective, minimum: Rational | None) -> Fraction | None:
+    """A value of `cost_terms`, as one of the objective."""
+    return None if minimum is None else to_fraction((-minimum if goal.maximize else minimum) + goal.expression.constant)
+
+
+def _tell(show: Callable[[str], None], goal: Objective, *minima: Rational | None) -> None:
+    value, bound = (None if one is None else to_float(exact(_in_its_terms(goal, one))) for one in minima)
+    gap = None if value is None or bound is None else abs(value - bound)
+    figures = {"best": value, "bound": bound, "gap": gap}
+    show(", ".join(f"{name} {'none yet' if one is None else f'{one:.7g}'}" for name, one in figures.items()))
+
+
 def optimize_with(
     problem: Problem,
     settings: Settings,
     weights: Sequence[Any] | None = None,
     first: Outcome | None = None,
     basis: Basis | None = None,
+    show: Callable[[str], None] | None = None,
 ) -> Optimum:
-    """`first` is the problem's outcome, and `basis` is where a float search for the first objective ended."""
-    goals, system, duals = goals_of(problem, weights), problem.system, None
+    """`first` is the problem's outcome, and `basis` is where a float search for the first objective ended.
+
+    `show` is given the best value, the bound and the gap of a search over disjunctions, as they improve.
+    """
+    goals, system, duals, bound = goals_of(problem, weights), problem.system, None, None
     values: list[Fraction] = []
     if first is None and not isinstance(settings.method, Auto):
         first = solve_with(problem, settings).outcome
@@ -135,11 +161,13 @@ def optimize_with(
                 OptimumStatus.UNKNOWN, dot(terms, best), best, reason=settings.budget.overrun or INNER_ESTIMATE
             )
         else:
-            found = engine.optimizer(system, settings, first).minimize(terms, basis)
+            listener = None if show is None else functools.partial(_tell, show, goal)
+            found = engine.optimizer(system, replace(settings, listener=listener), first).minimize(terms, basis)
         if not values:
             duals, basis = _duals(problem, goal, found), None
-        if found.value is not None:
-            values.append(to_fraction((-found.value if goal.maximize else found.value) + goal.expression.constant))
+            bound = _in_its_terms(goal, found.bound if found.status == OptimumStatus.UNKNOWN else found.value)
+        if (value := _in_its_terms(goal, found.value)) is not None:
+            values.append(value)
         if found.status != OptimumStatus.OPTIMAL:
             break
         if goal.independent:
@@ -148,7 +176,7 @@ def optimize_with(
             system, first = system.with_rows([Row(terms, found.value, signs.LE)]), Outcome(found.point)
     solution = None if found.point is None else Solution(problem, found.point)
     optimum = Optimum(found.status, values[0] if values else None, solution, tuple(values), reason=found.reason)
-    optimum = replace(optimum, duals=duals, suggested_by=suggester(settings))
+    optimum = replace(optimum, duals=duals, suggested_by=suggester(settings), bound=bound)
     if found.target is not None and found.status == OptimumStatus.UNBOUNDED:
         return replace(optimum, ray={name: to_fraction(found.target[at]) for name, at in problem.shown.items()})
     limit = None if found.target is None else Solution(problem, found.target)

@@ -17,6 +17,7 @@ from polysa_jax.exact.evidence import Leaves
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.proof import rounded
+from polysa_jax.proof.bounding.leaves import Tally
 from polysa_jax.proof.ladder.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, Bases, MinimumStatus, Proved
 from polysa_jax.proof.ladder.verdict import ACCURACY
 from polysa_jax.proof.outcome import Status
@@ -30,6 +31,8 @@ ONE_IN = 256
 _FIRST_ANSWERS = 32
 _FIRST_TREES = 2
 """Each needs its search run again."""
+_ROUNDING = 1e-11
+"""Of the objective's range over the box: how far two rigorous bounds from the same multipliers may differ."""
 
 _confirmed: Counter[Hashable] = Counter()
 _failed: set[Hashable] = set()
@@ -140,3 +143,21 @@ def confirm_proved(program: Hashable, questions: Questions, samples: Sequence[Cl
         if not _agrees(questions, claimed, index, truth.status, to_float(truth.value or exact(0))):
             _reject(program, settings)
     _confirmed.update((program, kind) for kind in claimed.status.tolist())
+
+
+def sample_tallies(program: Hashable, searched: Bool[np.ndarray, " B"]) -> Int[np.ndarray, " audited"]:
+    """`sample`, for the bounds of branch and bound."""
+    return sample((program, Tally), searched * int(Status.SAT), True, [Status.SAT])
+
+
+@np.errstate(all="ignore")
+def confirm_tallies(
+    program: Hashable, claimed: Tally, again: Tally, sizes: Float[np.ndarray, " audited"], settings: Settings
+) -> None:
+    """`confirm`, for bounds that the host has tallied `again`. Its own rounding may move them by a share of `sizes`."""
+    agree = again.sound & (again.best_path == claimed.best_path).all(1)
+    for name in ("best_bound", "other_bound", "open_bound"):
+        agree &= getattr(again, name) + _ROUNDING * sizes >= getattr(claimed, name)
+    if (program, Tally) in _failed or (claimed.sound & ~agree).any():
+        _reject((program, Tally), settings)
+    _confirmed[(program, Tally), Status.SAT] += len(sizes)

@@ -41,7 +41,11 @@ def enclosing_box(
                     f"{variable.name} is unbounded {direction}, and {settings.method.name} needs a box: {OPEN_VARIABLE}"
                 )
             if found.status in (OptimumStatus.INFEASIBLE, OptimumStatus.UNKNOWN):
-                return Outcome(proof=found.proof, reason=found.reason)
+                return (
+                    Outcome(proof=found.proof, reason=found.reason)
+                    if found.proof or found.reason
+                    else optimizer.outcome()
+                )
             ends[side, column] = math.nextafter(approximate(sign * found.value), math.inf if side else -math.inf)
     return ends[0], ends[1]
 

@@ -21,6 +21,7 @@ from polysa_jax.model.system import System
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.solvers.box import with_boxes
 from polysa_jax.solvers.chunks import Chunk, Source, blank_verdicts
+from polysa_jax.solvers.disjunctive import DisjunctiveOptimizer
 from polysa_jax.solvers.guides import Lanes
 from polysa_jax.solvers.ledger import Ledger
 from polysa_jax.solvers.packing import Packed, shape_of, suits_device
@@ -200,4 +201,6 @@ def optimizer(system: System, settings: Settings, first: Outcome | None = None) 
     """An optimiser that may use the device, or the adviser. `first` is the system's outcome, if that is known."""
     settings = complete(settings)
     solve, guide = functools.partial(decide, settings=settings), settings.adviser or Lanes(settings)
+    if system.branches:
+        return DisjunctiveOptimizer(system, first, settings, solve, guide)
     return Optimizer(system, first, settings.budget, settings.seed, solve, guide)

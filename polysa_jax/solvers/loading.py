@@ -63,11 +63,11 @@ def capacity(shape: tuple[int, int, int, int], method: Method, sizing: Sizing, d
 
 def capacity_for_minima(shape: tuple[int, int, int, int], sizing: Sizing) -> int:
     """Likewise, for linear programs. Each keeps the inverse of its basis, and takes a search of its own."""
-    n, k, _, _ = shape
+    n, k, t, _ = shape
     most = capacity(shape, Auto(), sizing)
     if sizing.memory is not None:
         return max(1, most // 2)
-    return min(most, _MAX_CPU_MINIMA, power_of_two_below(_CPU_CELLS_FOR_MINIMA / (bucket(k) * bucket(n))))
+    return min(most, _MAX_CPU_MINIMA, power_of_two_below(_CPU_CELLS_FOR_MINIMA / (bucket(k) * t * bucket(n))))
 
 
 def chunk_size(shape: tuple[int, int, int, int], settings: Settings, drawn: bool = False) -> int:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from polysa_jax.exact.basis import Basis
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.sizes import bucket
 from polysa_jax.proof.ladder.climb import is_tidy
@@ -46,6 +47,15 @@ class Minima(NamedTuple):
         value, x, y = (np.full((count, *shape), np.nan) for shape in ((), (n,), (k,)))
         codes = np.zeros((count, bucket(n) + bucket(k)), np.int8)
         return cls(np.zeros(count, np.int8), value, x, np.zeros((count, n), bool), y, codes)
+
+    @property
+    def bound(self) -> Float[np.ndarray, " B"]:
+        """No solution is better."""
+        return np.where(self.status == INFEASIBLE, np.inf, np.where(self.status == UNKNOWN, -np.inf, self.value))
+
+    def start(self, questions: Questions, index: int, settings: Settings) -> tuple[None, Basis | None]:
+        """For an exact search: no solution yet, and a basis."""
+        return None, questions.basis(index, self.codes[index])
 
     def record(self, indices: np.ndarray, proved: Proved) -> None:
         status, n, k = proved.status, self.x.shape[1], self.y.shape[1]

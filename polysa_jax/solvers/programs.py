@@ -14,9 +14,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from polysa_jax.solvers import devices
-from polysa_jax.traced import proofs, trees
+from polysa_jax.traced import choices, proofs, spread, trees
 
-_MANY_LOOPS = trees.grow, proofs.prove_tidy, proofs.prove_bases
+_MANY_LOOPS = trees.grow, choices.grow, spread.explore, proofs.prove_tidy, proofs.prove_bases
 _compiler = threading.Lock()
 
 

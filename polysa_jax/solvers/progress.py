@@ -1,4 +1,4 @@
-"""A progress bar on stderr: on a terminal or in a notebook, and only once a run has taken a while."""
+"""Progress on stderr: on a terminal or in a notebook, and only once a run has taken a while."""
 
 from __future__ import annotations
 
@@ -12,10 +12,14 @@ from typing import Any
 _QUIET_SECONDS = 1.0
 
 
+def _has_audience() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
 @contextlib.contextmanager
 def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[Callable[[int], None]]:
     """Yields a function to call with each further count. `show` overrides both conditions."""
-    wanted = show is None and ("ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty()))
+    wanted = show is None and _has_audience()
     begins = time.monotonic() + _QUIET_SECONDS
     lock, finished = threading.Lock(), 0
     bar: Any = None
@@ -36,3 +40,26 @@ def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[C
     finally:
         if bar is not None:
             bar.close()
+
+
+@contextlib.contextmanager
+def status_line(show: bool | None = None) -> Iterator[Callable[[str], None]]:
+    """Yields a function to call with the latest text. `show` is as for `progress_bar`."""
+    wanted, begins = show is None and _has_audience(), time.monotonic() + _QUIET_SECONDS
+    line: Any = None
+
+    def update(text: str) -> None:
+        nonlocal line
+        if line is not None:
+            line.set_description_str(text, refresh=False)
+            line.update()
+        elif show or (wanted and time.monotonic() >= begins):
+            from tqdm import tqdm
+
+            line = tqdm(desc=text, bar_format="{desc} [{elapsed}]", miniters=1, leave=False)
+
+    try:
+        yield update
+    finally:
+        if line is not None:
+            line.close()

@@ -12,6 +12,7 @@ from polysa_jax.exact.basis import Basis, basis_at
 from polysa_jax.exact.optimum import Infimum, Optimizer
 from polysa_jax.model.numbers import exact
 from polysa_jax.model.sizes import bucket
+from polysa_jax.model.system import Terms
 from polysa_jax.proof import rounded
 from polysa_jax.proof.ladder import climb
 from polysa_jax.proof.ladder.evidence import INFEASIBLE, UNKNOWN, Bases, Programs, Proved
@@ -65,12 +66,15 @@ class Questions(NamedTuple):
         width = bucket(self.packed.shape[0])
         return basis_at(system, rows, codes[:width], codes[width:])
 
+    def terms(self, index: int) -> Terms:
+        """One's costs, as rationals."""
+        costs = [] if self.c is None else self.c[index].tolist()
+        return tuple((column, exact(cost)) for column, cost in enumerate(costs) if cost)
+
     def exactly(self, index: int, codes: Int[np.ndarray, " width"], settings: Settings) -> Infimum:
         """One's minimum in rationals, by pivots from that basis."""
-        costs = [] if self.c is None else self.c[index].tolist()
-        terms = tuple((column, exact(cost)) for column, cost in enumerate(costs) if cost)
         optimizer = Optimizer(self.packed.system(index), None, settings.budget, settings.seed)
-        return optimizer.minimize(terms, self.basis(index, codes))
+        return optimizer.minimize(self.terms(index), self.basis(index, codes))
 
 
 def rows_of(arrays: Any, indices: Any) -> Any:

@@ -7,6 +7,7 @@ import threading
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from polysa_jax.exact.incumbent import Listener
 from polysa_jax.exact.optimum import Guide
 from polysa_jax.methods import MAX_RESTARTS, Auto, Method, method_from
 from polysa_jax.model.arrays import require_concrete, seed_from
@@ -41,6 +42,8 @@ class Settings:
     """Set when the audit rejects an answer of the device."""
     adviser: Guide | None = None
     """Only a public call on one problem may set this; see `adviser.advised`."""
+    listener: Listener | None = None
+    """Hears how one problem's minimum over disjunctions improves."""
 
     @classmethod
     def of(

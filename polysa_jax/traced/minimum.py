@@ -1,7 +1,11 @@
-"""`traced.minimize`: a walk and a descent find a basis, the ladder proves it, and the derivatives follow from it."""
+"""`traced.minimize`: a walk and a descent find a basis, the ladder proves it, and the derivatives follow from it.
+
+With disjunctions, branch and bound first chooses the linear program.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.kernels.region import product
 from polysa_jax.model.batch import Batch
-from polysa_jax.model.errors import InputError
+from polysa_jax.proof.bounding import verdict
+from polysa_jax.proof.bounding.leaves import Choices
 from polysa_jax.proof.ladder.evidence import (
     AT_LOWER,
     AT_UPPER,
@@ -24,8 +29,9 @@ from polysa_jax.proof.ladder.evidence import (
     UNBOUNDED,
     UNKNOWN,
 )
-from polysa_jax.traced import bases, proofs
+from polysa_jax.traced import bases, choices, proofs
 from polysa_jax.traced.batching import for_one_problem
+from polysa_jax.traced.namespace import device
 from polysa_jax.traced.problem import Problem, as_arrays, as_costs, one_problem
 from polysa_jax.traced.runner import Inline
 
@@ -40,13 +46,14 @@ class Minimum(eqx.Module):
         x: where that is attained. For an unattained or unbounded problem it is some solution, and otherwise NaN.
         y: shaped like `b`. With a finite value these are the dual values: the rates at which `value` changes with `b`.
             For an infeasible problem they are Farkas multipliers, as in `Answer`, and otherwise zeros.
+            With disjunctions they are those of the selection of atoms that holds `x`, and zeros without a solution.
     """
 
     status: Int[Array, ""]
     likely: Int[Array, ""]
     value: Float[Array, ""]
     x: Float[Array, " n"]
-    y: Float[Array, " k"]
+    y: Float[Array, "*atoms"]
 
 
 class _Data(NamedTuple):
@@ -61,6 +68,7 @@ class _Data(NamedTuple):
 
 class _Basis(NamedTuple):
     places: Int[Array, " n"]
+    tight_rows: Bool[Array, " k"]
     inverse: Float[Array, "n k"]
     """Of the tight rows' loose columns, with zeros elsewhere."""
 
@@ -71,7 +79,9 @@ def _minimize_chunk(
     size, k, _, n = batch.A.shape
     if not size:
         codes = jnp.zeros(0, jnp.int8)
-        return Minimum(codes, codes, c[:, 0], c, batch.b[..., 0]), _Basis(c.astype(jnp.int8), batch.A[:, :, 0].mT)
+        return Minimum(codes, codes, c[:, 0], c, batch.b[..., 0]), _Basis(
+            c.astype(jnp.int8), batch.b[..., 0] > 0, batch.A[:, :, 0].mT
+        )
     tasks = bases.Tasks.of(batch, c)
     found = bases.searched(run, tasks, sensible, c.dtype)
     proved = proofs.of_literal_data(run, batch, tasks, found, sensible)
@@ -91,7 +101,7 @@ def _minimize_chunk(
     assert found.inverse is not None
     places, rows = found.codes[:, :n] & PLACE, found.codes[:, found.vertex.shape[1] :][:, :k] & PLACE
     used = bounded[:, None, None] & (places == LOOSE)[:, :, None] & (rows != LOOSE)[:, None]
-    return minimum, _Basis(places, jnp.where(used, found.inverse[:, :n, :k], 0))
+    return minimum, _Basis(places, rows != LOOSE, jnp.where(used, found.inverse[:, :n, :k], 0))
 
 
 @jax.custom_jvp
@@ -102,7 +112,7 @@ def _attached(data: _Data, numbers: tuple[Array, ...], basis: _Basis, bounded: B
 
 @_attached.defjvp
 def _attached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    (data, _, (places, inverse), bounded), change, numbers = primals, tangents[0], _attached(*primals)
+    (data, _, (places, _, inverse), bounded), change, numbers = primals, tangents[0], _attached(*primals)
     x, y, A, c = (jnp.where(bounded, array, 0) for array in (*numbers[1:], data.A, data.c))
     # A Newton step removes the search's rounding errors, and gives the inverse its own derivative.
     inverse = 2 * inverse - product(product(inverse, A), inverse)
@@ -121,17 +131,59 @@ def _attached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     return numbers, tuple(jnp.where(bounded, one, 0) for one in changes)
 
 
+def _linear_minimum(batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"]) -> tuple[Minimum, _Basis]:
+    """For one problem with rows of one atom, with derivatives."""
+    found, basis = for_one_problem(_minimize_chunk)(*lax.stop_gradient((batch, sensible, c)))
+    data, bounded = _Data(batch.lower, batch.upper, batch.A[:, 0], batch.b[:, 0], c), jnp.isfinite(found.value)
+    return Minimum(found.status, found.likely, *_attached(data, (found.value, found.x, found.y), basis, bounded)), basis
+
+
+class _Searched(NamedTuple):
+    x: Float[Array, " n"]
+    path: Int[Array, " m"]
+    finished: Bool[Array, ""]
+    bounds: verdict.Bounds
+
+
+def _search_chunk(run: Inline, batch: Batch, sensible: Bool[Array, " B"], c: Float[Array, "B n"]) -> _Searched:
+    size, k, t, n = batch.A.shape
+    if not size:
+        return _Searched(c, jnp.zeros((0, k * t), jnp.int16), sensible, verdict.Bounds(c[:, 0], c[:, 0]))
+    (x, tally, finished), bounds = choices.search_anywhere(run, bases.Tasks.of(batch, c), sensible, t)
+    return _Searched(x[:, :n], tally.best_path[:, : k * t], finished, bounds)
+
+
+def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"]) -> Minimum:
+    """For one problem. The checks take it as a chunk of one."""
+
+    def as_chunk(arrays: Any) -> Any:
+        return jax.tree.map(lambda array: array[None], arrays)
+
+    searched = as_chunk(for_one_problem(_search_chunk)(*lax.stop_gradient((batch, sensible, c))))
+    constants = lax.stop_gradient(as_chunk((batch, c)))
+    given, has_point = Choices.of(constants[0], constants[1], jnp), jnp.isfinite(searched.x).all()
+    selection = verdict.Selection.at(given, searched.path, searched.x, device)
+    program = jax.tree.map(lambda array: array[0], selection.of(as_chunk(batch), jnp))
+    best, basis = _linear_minimum(program, sensible & has_point, c)
+    selected = verdict.Selected(*lax.stop_gradient(as_chunk((best.status, best.value, best.x, basis.tight_rows))))
+    proved = verdict.judge(given, searched.bounds, selection, selected, verdict.is_closed(as_chunk(batch), jnp), xp=jnp)
+    status = jnp.where(sensible, proved[0], UNKNOWN)
+    likely = jnp.where(has_point, jnp.where(best.likely == INFEASIBLE, UNKNOWN, best.likely), INFEASIBLE)
+    likely = jnp.where(status != UNKNOWN, status, jnp.where(searched.finished[0], likely, UNKNOWN))
+    solved = (likely != UNKNOWN) & (likely != INFEASIBLE)
+    y = jnp.where(solved & (selection.atoms[0, :, None] == jnp.arange(given.t)), best.y[:, None], 0)
+    return Minimum(status, likely, jnp.where(solved, best.value, jnp.nan), jnp.where(solved, best.x, jnp.nan), y)
+
+
 @jax.jit
 def _minimize(problem: Problem, c: Array) -> Minimum:
     batch, sensible = as_arrays(problem, c)
-    if batch.A.shape[1] > 1:
-        raise InputError("minimize takes rows of one atom; for disjunctions, use ps.optimize")
-    c = as_costs(c, batch)
-    arguments = lax.stop_gradient((batch, sensible & jnp.isfinite(c).all(), c))
-    found, basis = for_one_problem(_minimize_chunk)(*arguments)
-    data, bounded = _Data(batch.lower, batch.upper, batch.A[:, 0], batch.b[:, 0], c), jnp.isfinite(found.value)
-    value, x, y = _attached(data, (found.value, found.x, found.y), basis, bounded)
-    return Minimum(found.status, found.likely, value, x, y.reshape(0 if problem.b is None else problem.b.shape))
+    (k, t), c = batch.b.shape, as_costs(c, batch)
+    sensible &= jnp.isfinite(c).all()
+    if t > 1 and k:
+        return _minimum_of_choices(batch, sensible, c)
+    found, _ = _linear_minimum(replace(batch, A=batch.A[:, :1], b=batch.b[:, :1]), sensible, c)
+    return replace(found, y=found.y.reshape(0 if problem.b is None else problem.b.shape))
 
 
 def minimize(problem: Problem | Batch, c: Float[Array, " n"]) -> Minimum:
@@ -145,15 +197,18 @@ def minimize(problem: Problem | Batch, c: Float[Array, " n"]) -> Minimum:
     chance. At such a tie they are the derivatives on one side of the kink: that of `value` with respect to `c`, `b` or
     a bound is then one of its subgradients. Without a finite value, they are zero.
 
+    With disjunctions, branch and bound first finds the best selection of atoms and proves that no other is better. The
+    derivatives are those of that selection's linear program.
+
     Args:
-        problem: a `traced.Problem` without disjunctions, or one problem of a `ps.Batch` as `vmap` passes it.
+        problem: a `traced.Problem`, or one problem of a `ps.Batch` as `vmap` passes it.
         c: the costs, `[n]`.
 
     Returns:
         A `Minimum`. A problem with NaN or another senseless value gets `UNKNOWN`.
 
     Raises:
-        InputError: at trace time, for shapes that do not fit, or for rows of several atoms.
+        InputError: at trace time, for shapes that do not fit.
 
     Example:
         def cost(capacities):

@@ -1,0 +1,43 @@
+"""Exact routes to a minimum over disjunctions: ask for a better solution, take the best of its region, and repeat."""
+
+from __future__ import annotations
+
+from polysa_jax.exact.incumbent import Incumbent
+from polysa_jax.exact.optimum import Optimizer, OptimumStatus
+from polysa_jax.model.budget import Budget
+from polysa_jax.model.system import Row, System
+from polysa_jax.proof.outcome import Outcome
+
+_CONFLICTS_PER_BOUND = 200
+"""After so many, CaDiCaL hears of a better solution that another route has found."""
+
+
+def _goes_on(optimizer: Optimizer, incumbent: Incumbent, outcome: Outcome) -> bool:
+    """Take in the checked outcome of a search for a better solution; whether another search is wanted."""
+    if outcome.point is None:
+        incumbent.proved = outcome.proof is not None
+        return False
+    incumbent.offer_point(outcome.point)
+    incumbent.offer(found := optimizer.around(outcome.point, incumbent.terms))
+    return found.status != OptimumStatus.UNKNOWN and not incumbent.proved
+
+
+def by_trees(system: System, incumbent: Incumbent, seed: int, budget: Budget) -> None:
+    """With the exact tree search."""
+    optimizer, outcome = Optimizer(system, None, budget, seed), Outcome(incumbent.point) if incumbent.point else None
+    while outcome is None or _goes_on(optimizer, incumbent, outcome):
+        better = system.with_rows(incumbent.better())
+        outcome = optimizer.search.solve(better).checked(better, budget)
+
+
+def by_learning(system: System, incumbent: Incumbent, seed: int, budget: Budget) -> None:
+    """With CaDiCaL, which keeps its clauses from one bound to the next. The system must have no curves."""
+    from polysa_jax.exact.boolean import Learner
+
+    optimizer, outcome = Optimizer(system, None, budget, seed), None
+    asked: list[Row] = []
+    with Learner(system, budget, seed, incumbent.terms) as learner:
+        while outcome is None or _goes_on(optimizer, incumbent, outcome.checked(learner.system, budget)):
+            if asked != incumbent.better():
+                learner.require(*(asked := incumbent.better()))
+            outcome = learner.search(_CONFLICTS_PER_BOUND)

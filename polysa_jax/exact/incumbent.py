@@ -1,0 +1,74 @@
+"""What is known of one minimum over disjunctions, which several searches share while they take turns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+from polysa_jax.exact.optimum import Infimum, OptimumStatus
+from polysa_jax.model import signs
+from polysa_jax.model.numbers import Rational
+from polysa_jax.model.system import Point, Row, Terms, dot
+
+Listener: TypeAlias = Callable[[Rational, Rational], None]
+"""It is given the value of the best solution, and the bound. Either may be None."""
+
+
+class Incumbent:
+    """The best solution so far, and a proved lower bound."""
+
+    def __init__(self, terms: Terms, listener: Listener | None = None) -> None:
+        self.terms, self.listener, self.proved = terms, listener, False
+        self.best = Infimum(OptimumStatus.INFEASIBLE)
+        """The answer, if nothing beats it. It may be unattained, and then its own point need not be the best one."""
+        self.point: Point | None = None
+        self.bound: Rational | None = None
+
+    @property
+    def value(self) -> Rational | None:
+        """That of the best solution."""
+        return None if self.point is None else dot(self.terms, self.point)
+
+    def better(self) -> list[Row]:
+        """The row that a solution must meet to change the answer, unless any would."""
+        relation = signs.LT if self.best.status == OptimumStatus.OPTIMAL else signs.LE
+        return [] if self.best.value is None else [Row(self.terms, self.best.value, relation)]
+
+    def allows(self, value: Rational) -> bool:
+        """Whether a solution of this value would change the answer."""
+        return not self.proved and all(signs.sign_of(value - row.bound) & row.signs for row in self.better())
+
+    def offer_point(self, point: Point) -> None:
+        """Take note of a checked solution."""
+        if self.allows(value := dot(self.terms, point)):
+            self.best = Infimum(OptimumStatus.OPTIMAL, value, point)
+        if self.point is None or value < self.value:
+            self.point = point
+        self.raise_bound(self.bound if self.terms else value)
+
+    def offer(self, found: Infimum) -> None:
+        """Take note of the checked infimum of some solutions."""
+        if found.point is None or self.proved:
+            return
+        if found.status == OptimumStatus.UNBOUNDED:
+            self.best, self.proved = found, True
+        elif found.status == OptimumStatus.UNATTAINED and self.allows(found.value):
+            self.best = Infimum(found.status, found.value, found.point, found.target)
+        self.offer_point(found.point)
+
+    def raise_bound(self, bound: Rational | None) -> None:
+        """Take note that no solution which would change the answer is better than this."""
+        if bound is not None and not self.proved:
+            self.bound = bound if self.bound is None else max(self.bound, bound)
+            self.proved = not self.allows(self.bound)
+
+    def announce(self) -> bool:
+        """Tell the listener how things stand; whether the answer is proved."""
+        if self.listener is not None and not self.proved:
+            self.listener(self.value, self.bound)
+        return self.proved
+
+    def answer(self, reason: str | None) -> Infimum:
+        """`reason` says why the search ended, in case that was too early."""
+        unfinished = Infimum(OptimumStatus.UNKNOWN, self.value, self.point, reason=reason, bound=self.bound)
+        return self.best if self.proved else unfinished

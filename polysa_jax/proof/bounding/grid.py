@@ -1,0 +1,117 @@
+"""Bounds on variables and on their differences, as clauses over the propositions `x >= v` for each whole `v`.
+
+This is the order encoding. Unit propagation on it moves every bound through the rows in force, and rules out the
+alternatives that those bounds contradict. It loses no optimum: if all the bounds are whole, then rounding down each
+variable's distance from a fixed one keeps every row, and so the least value of a difference is taken at a whole point.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from polysa_jax.model import signs
+from polysa_jax.model.expressions import Variable
+from polysa_jax.model.numbers import ONE, Rational
+from polysa_jax.model.system import Row, Terms
+from polysa_jax.proof.bounding.relaxation import Clause
+
+TRUE, _ORIGIN = 1, -1
+"""A proposition, and the column of a variable that is always 0."""
+
+
+class Difference(NamedTuple):
+    """The function `factor * (x[plus] - x[minus])`, with a positive factor."""
+
+    plus: int
+    minus: int
+    factor: Rational
+
+    @classmethod
+    def of(cls, terms: Terms) -> Difference | None:
+        """None if the terms have another form."""
+        if len(terms) > 2 or (len(terms) == 2 and terms[0][1] != -terms[1][1]):
+            return None
+        columns = {value > 0: column for column, value in terms}
+        return cls(columns.get(True, _ORIGIN), columns.get(False, _ORIGIN), abs(terms[0][1]) if terms else ONE)
+
+
+def _difference(terms: Terms) -> Difference:
+    found = Difference.of(terms)
+    assert found is not None
+    return found
+
+
+def unit_of(variables: Sequence[Variable], rows: Iterable[Row]) -> Rational | None:
+    """The largest step of which every bound is a multiple; None unless every row bounds a difference."""
+    bounds = [end for one in variables for end in (one.lower, one.upper) if end is not None]
+    for row in rows:
+        if (form := Difference.of(row.terms)) is None:
+            return None
+        bounds.append(row.bound / form.factor)
+    common = math.lcm(*(int(bound.denominator) for bound in bounds))
+    return ONE * (math.gcd(*(int(bound * common) for bound in bounds)) or 1) / common
+
+
+class Grid:
+    """The propositions for the multiples of `unit` within the bounds of these columns, which must all have one."""
+
+    def __init__(self, variables: Sequence[Variable], columns: Sequence[int], unit: Rational) -> None:
+        ends = {at: (variables[at].lower / unit, variables[at].upper / unit) for at in columns}
+        self.ranges = {_ORIGIN: (0, 0)} | {at: (-int(-low // 1), int(high // 1)) for at, (low, high) in ends.items()}
+        self.unit, self.count, self.firsts = unit, TRUE, {}
+        for column, (low, high) in self.ranges.items():
+            self.firsts[column], self.count = self.count + 1, self.count + max(high - low, 0)
+
+    def new(self) -> int:
+        """A proposition without a meaning."""
+        self.count += 1
+        return self.count
+
+    def _at_least(self, column: int, values: np.ndarray) -> np.ndarray:
+        low, high = self.ranges[column]
+        return np.where(values <= low, TRUE, np.where(values > high, -TRUE, self.firsts[column] + values - low - 1))
+
+    def width(self, terms: Terms) -> int:
+        """At most how many clauses a bound on these terms takes."""
+        return 1 + min(high - low for low, high in map(self.ranges.__getitem__, _difference(terms)[:2]))
+
+    def implications(self, guard: int, row: Row) -> list[list[int]]:
+        """The clauses that make a closed, upward row hold where the guard does."""
+        plus, minus, factor = _difference(row.terms)
+        limit, clauses = row.bound / factor / self.unit, []
+        for high, low, most in ((plus, minus, limit), (minus, plus, -limit))[: 1 + (row.signs == signs.EQ)]:
+            (least, greatest), (floor, ceiling), most = self.ranges[high], self.ranges[low], int(most // 1)
+            if (first := max(least, floor + most + 1)) > greatest:
+                continue
+            most = max(most, least - ceiling - 1)
+            values = np.arange(first, max(first, min(greatest, ceiling + most + 1)) + 1)
+            literals = np.full_like(values, -guard), -self._at_least(high, values), self._at_least(low, values - most)
+            clauses += np.stack(literals, 1).tolist()
+        return clauses
+
+    def clauses(self, clauses: Iterable[Clause]) -> Iterator[list[list[int]]]:
+        """Some at a time. Their models are the whole points that meet these clauses."""
+        yield [[TRUE]]
+        for column, (low, high) in self.ranges.items():
+            yield [[-one - 1, one] for one in range(self.firsts[column], self.firsts[column] + high - low - 1)]
+            yield [[-TRUE]] * (low > high)
+        for clause in clauses:
+            guards = [self.new() for _ in clause] if len(clause) != 1 else [TRUE]
+            yield [guards]
+            for guard, rows in zip(guards, clause, strict=True):
+                for row in rows:
+                    yield self.implications(guard, row)
+
+    def values(self, model: Sequence[int]) -> dict[int, Rational]:
+        """By column. The model lists a literal for each proposition, in order."""
+        true = np.cumsum([0, *(literal > 0 for literal in model)]).tolist()
+        true += true[-1:] * (self.count + 1 - len(true))
+        return {
+            column: self.unit * (low + true[self.firsts[column] + high - low - 1] - true[self.firsts[column] - 1])
+            for column, (low, high) in self.ranges.items()
+            if column != _ORIGIN
+        }

@@ -1,0 +1,121 @@
+"""Minimises many problems with disjunctions: a tree bounds each one, and the ladder proves its best selection."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from polysa_jax.exact.optimum import Optimizer
+from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.sizes import bucket
+from polysa_jax.proof.bounding import boxes, verdict
+from polysa_jax.proof.bounding.leaves import Choices
+from polysa_jax.proof.ladder.evidence import INFEASIBLE, LOOSE, PLACE, UNATTAINED, UNKNOWN
+from polysa_jax.proof.outcome import Outcome
+from polysa_jax.solvers import minima
+from polysa_jax.solvers.groves import searched_in
+from polysa_jax.solvers.narrowing import narrowed_box
+from polysa_jax.solvers.packing import Packed
+from polysa_jax.solvers.proving import Questions
+from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.threads import default_workers, work_through
+
+_MOST_STEPS = 1 << 17
+"""A problem that needs more is left to the routes for one problem, which use all lanes and learn clauses."""
+_STEPS_UNDER_A_LIMIT = 1 << 9, 1 << 13, _MOST_STEPS
+"""Under a time limit the batch is swept several times, so that hard problems cannot starve the rest."""
+
+
+class Optima(NamedTuple):
+    """What is proved of each problem. For an unknown one, `value` and `x` are the best found, or NaN."""
+
+    status: Int[np.ndarray, " B"]
+    value: Float[np.ndarray, " B"]
+    x: Float[np.ndarray, "B n"]
+    is_exact: Bool[np.ndarray, "B n"]
+    """A solution has just this entry of `x`."""
+    bound: Float[np.ndarray, " B"]
+    """No solution is better."""
+    atoms: Int[np.ndarray, "B k"]
+    """The selection that holds `x`."""
+
+    @classmethod
+    def blank(cls, count: int, n: int, k: int) -> Optima:
+        value, x, atoms = np.full(count, np.nan), np.full((count, n), np.nan), np.zeros((count, k), np.int16)
+        return cls(np.full(count, UNKNOWN), value, x, np.zeros((count, n), bool), np.full(count, -np.inf), atoms)
+
+    def start(self, questions: Questions, index: int, settings: Settings) -> tuple[Outcome | None, None]:
+        """For an exact search: the best solution of one problem's selection, if it has any, and no basis."""
+        if np.isnan(self.x[index]).any():
+            return None, None
+        one = questions.take(np.array([index]))
+        system = one.packed.system(0)
+        clauses, rows = list(system.clauses), one.packed.layout(0).rows
+        for row, atom in zip(rows, self.atoms[index].tolist(), strict=False):
+            clauses[row] = clauses[row][atom : atom + 1]
+        found = Optimizer(system.restricted(clauses), None, settings.budget, settings.seed).minimize(one.terms(0))
+        return None if found.point is None else Outcome(found.point), None
+
+
+def _solve(questions: Questions, settings: Settings, steps: int, seeks_status: bool) -> tuple[Optima, np.ndarray]:
+    """The answers for problems that are not plainly empty, and whether more steps could improve each."""
+    batch, (n, k, t, _), (literal, _, allowance) = questions.packed.batch, questions.packed.shape, questions.traits
+    assert questions.c is not None
+    choices = Choices.of(batch, questions.c)
+    narrowed, cutoff = narrowed_box(choices, literal, settings, steps)
+    box, whole = boxes.finite_part(narrowed)
+    x, tally, finished = searched_in(choices, box, settings, steps)
+    bounds = verdict.Bounds.of(tally, cutoff, whole)
+    selection, found = verdict.Selection.at(choices, tally.best_path[:, : k * t], x), minima.Minima.blank(len(x), n, k)
+    if len(some := np.flatnonzero(np.isfinite(x).all(1))):
+        programs = Questions.of(
+            Packed.of_batch(selection.of(batch)[some]), questions.c[some], literal[some], allowance[some]
+        )
+        for array, part in zip(found, minima.minimize(programs, settings), strict=True):
+            array[some] = part
+    selected = verdict.Selected(found.status, found.value, found.x, found.codes[:, bucket(n) :][:, :k] & PLACE != LOOSE)
+    status = verdict.judge(
+        choices, bounds, selection, selected, verdict.is_closed(batch) | (not seeks_status), allowance
+    )
+    value = np.where((status == UNKNOWN) & (found.status == UNATTAINED), np.vecdot(choices.c, found.x), found.value)
+    bound = np.select([status == UNKNOWN, status == INFEASIBLE], [bounds.least(choices), np.inf], value)
+    return Optima(status, value, found.x, found.is_exact, bound, selection.atoms), ~finished & (status == UNKNOWN)
+
+
+def minimize(
+    questions: Questions, settings: Settings, done: Callable[[int], None] | None = None, seeks_status: bool = True
+) -> Optima:
+    """Like `minima.minimize`. Unless the caller `seeks_status`, an optimal value may be unattained, and the reverse."""
+    (n, k, _, _), count = questions.packed.shape, len(questions.packed)
+    optima, wanted, size = (
+        Optima.blank(count, n, k),
+        np.ones(count, bool),
+        minima.chunk_size(questions.packed.shape, settings),
+    )
+
+    def solve(steps: int, indices: np.ndarray) -> None:
+        settings.budget.tick()
+        part = questions.take(indices)
+        empty = verdict.is_plainly_empty(Choices.of(part.packed.batch, part.c))
+        optima.status[indices[empty]], optima.bound[indices[empty]], wanted[indices[empty]] = INFEASIBLE, np.inf, False
+        if len(rest := np.flatnonzero(~empty)):
+            found, wanted[indices[rest]] = _solve(
+                part.take(rest) if empty.any() else part, settings, steps, seeks_status
+            )
+            settings.budget.tick()
+            for array, new in zip(optima, found, strict=True):
+                array[indices[rest]] = new
+        if done is not None and not settings.distrust.is_set():
+            done(int(np.count_nonzero(optima.status[indices])))
+
+    with contextlib.suppress(LimitReached):
+        for steps in (_MOST_STEPS,) if settings.budget.time_limit is None else _STEPS_UNDER_A_LIMIT:
+            left = np.flatnonzero(wanted)
+            parts = [left[start : start + size] for start in range(0, len(left), size)]
+            work_through(parts, functools.partial(solve, steps), default_workers(), settings.budget)
+    return optima

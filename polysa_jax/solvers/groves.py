@@ -1,0 +1,76 @@
+"""Runs branch and bound on a batch in a finite box, and has the host check or audit the leaves."""
+
+from __future__ import annotations
+
+import jax
+import numpy as np
+
+from polysa_jax.proof.bounding import boxes
+from polysa_jax.proof.bounding.leaves import Choices, Tally, tallied
+from polysa_jax.solvers import audit
+from polysa_jax.solvers.launch import Launcher, within_memory
+from polysa_jax.solvers.loading import capacity_for_minima, load
+from polysa_jax.solvers.packing import Packed
+from polysa_jax.solvers.programs import signature
+from polysa_jax.solvers.proving import joined, rows_of
+from polysa_jax.solvers.settings import Settings
+from polysa_jax.traced import choices as trees
+from polysa_jax.traced.answers import padded
+from polysa_jax.traced.choices import Findings, Log
+
+
+class _Witness:
+    """A `choices.Watch` that tallies every leaf on the host."""
+
+    def __init__(self, run: Launcher, choices: Choices, length: int) -> None:
+        regions = padded(choices.as_batch(), np)
+        c = np.pad(choices.c, ((0, 0), (0, regions.lower.shape[1] - choices.c.shape[1])))
+        self.run, self.choices = run, Choices(*regions, c, choices.t)
+        self.problems = run.problems(length).reshape(run.devices, -1)
+        self.tally = Tally.blank(len(c), regions.b.shape[1], np.float64)
+
+    def __call__(self, log: Log) -> None:
+        (places, busy), steps = jax.tree.map(self.run.download, log)
+        owners = np.take_along_axis(self.problems, places.reshape(self.run.devices, -1), 1).ravel()[busy]
+        found = tallied(rows_of(self.tally, owners), self.choices.take(owners), rows_of(steps, busy))
+        for whole, part in zip(self.tally, found, strict=True):
+            whole[owners] = part
+
+
+def _search_chunk(
+    run: Launcher, length: int, choices: Choices, settings: Settings, steps: int, dives: bool
+) -> Findings:
+    """The findings on the host, checked there or audited. A dive's bounds are not used, and so need neither."""
+
+    def searched(some: Choices, is_watched: bool) -> Findings:
+        run.shapes = None
+        tasks = load(run, Packed.of_batch(some.as_batch()), length, some.c).tasks
+        run.shapes, todo = signature(tasks), run.staged(np.ones(len(some.c), bool), length, False)
+        witness = _Witness(run, some, length) if is_watched else None
+        found = run.read(trees.search(run, tasks, todo, some.t, steps, np.bool_(dives), witness), len(some.c))
+        settings.budget.tick()
+        return found if witness is None else found._replace(tally=witness.tally)
+
+    on_host = settings.check == "host" or settings.distrust.is_set()
+    found = searched(choices, on_host and not dives)
+    program = run.kind, run.sizing, run.shapes
+    if not on_host and not dives and len(chosen := audit.sample_tallies(program, found.tally.sound)):
+        some = choices.take(chosen)
+        sizes = np.vecdot(abs(some.c), abs(some.lower) + abs(some.upper))
+        audit.confirm_tallies(program, rows_of(found.tally, chosen), searched(some, True).tally, sizes, settings)
+    return found
+
+
+def searched_in(choices: Choices, box: boxes.Box, settings: Settings, steps: int, dives: bool = False) -> Findings:
+    """What so many steps find for each problem within this box. A search that `dives` ends at its first point."""
+    boxed, (count, m, n) = choices._replace(lower=box[0], upper=box[1]), choices.A.shape
+    shape = n, m // choices.t, choices.t, 0
+
+    def in_chunks(run: Launcher, length: int) -> Findings:
+        spans = (slice(start, start + length) for start in range(0, count, length))
+        x, tallies, finished = zip(
+            *(_search_chunk(run, length, boxed.take(span), settings, steps, dives) for span in spans), strict=True
+        )
+        return Findings(np.concatenate(x)[:, :n], joined(tallies), np.concatenate(finished))
+
+    return within_memory(settings, (searched_in, shape), lambda sizing: capacity_for_minima(shape, sizing), in_chunks)

@@ -1,0 +1,82 @@
+"""The route for schedules and packings: CaDiCaL alone, on the order encoding of their differences."""
+
+from __future__ import annotations
+
+from polysa_jax.exact.incumbent import Incumbent
+from polysa_jax.exact.optimum import Optimizer
+from polysa_jax.model import signs
+from polysa_jax.model.budget import Budget
+from polysa_jax.model.numbers import Rational
+from polysa_jax.model.system import Row, System
+from polysa_jax.proof.bounding.grid import TRUE, Difference, Grid, unit_of
+from polysa_jax.proof.bounding.relaxation import Relaxation
+from polysa_jax.proof.checker import fault_of
+from polysa_jax.proof.skeleton import new_sat_solver, run_sat_solver
+from polysa_jax.solvers.alternatives import Alternatives
+
+_MAX_WIDTH = 3000
+"""Propagation walks through a variable's values one by one, so a finer grid is slower than the other routes."""
+_MAX_CLAUSES, _MAX_VALUE = 4_000_000, 1 << 40
+"""CaDiCaL keeps about a hundred bytes for each clause, and the encoding counts in 64 bits."""
+_FIRST_SHARE = 4
+"""The grid first reaches one in so many parts of the gap, since its size grows with the values that it covers."""
+_WORK_PER_SLICE = 200_000
+
+
+def _grid(problem: Alternatives, unit: Rational) -> Grid | None:
+    """None if it would be too large."""
+    if not problem.is_boxed:
+        return None
+    grid = Grid(problem.variables, problem.columns, unit)
+    size = grid.count + sum(grid.width(row.terms) for row in problem.rows)
+    fits = all(high - low <= _MAX_WIDTH and max(high, -low) < _MAX_VALUE for low, high in grid.ranges.values())
+    return grid if fits and size <= _MAX_CLAUSES else None
+
+
+def step_of(problem: Alternatives) -> Rational | None:
+    """The least value of the objective is a multiple of this. It is None unless the problem has only differences."""
+    objective, unit = Difference.of(problem.terms), unit_of(problem.variables, problem.rows)
+    return None if objective is None or unit is None else unit * objective.factor
+
+
+def by_grid(
+    system: System, incumbent: Incumbent, seed: int, relaxation: Relaxation, problem: Alternatives, budget: Budget
+) -> None:
+    """For a problem with a `step_of`, and an incumbent with a solution and a bound.
+
+    It gives up where strict rows or disequations exclude a whole point, and where the grid would be too large.
+    """
+    step: Rational = step_of(problem)
+    unit, optimizer = unit_of(problem.variables, problem.rows), Optimizer(system, None, budget, seed)
+
+    def steps_to(value: Rational) -> int:
+        """Rounded up."""
+        return -int(-value // step)
+
+    def open_steps() -> range:
+        """The multiples of the step from the bound up to the best value, without that."""
+        return range(0) if incumbent.proved else range(steps_to(incumbent.bound), steps_to(incumbent.best.value))
+
+    def at_most(steps: int) -> Row:
+        return Row(problem.terms, steps * step, signs.LE)
+
+    while steps := open_steps():
+        ceiling = steps.start + (steps.stop - steps.start) // _FIRST_SHARE
+        if (grid := _grid(problem.propagated([at_most(ceiling)]), unit)) is None:
+            return
+        with new_sat_solver() as solver:
+            for clauses in grid.clauses(problem.clauses):
+                solver.append_formula(clauses)
+                budget.tick(len(clauses))
+            while (steps := open_steps()) and steps.start <= (asked := min(ceiling, steps[-1])):
+                solver.append_formula(grid.implications(TRUE, at_most(asked)))
+                if not run_sat_solver(solver, lambda: budget.tick(_WORK_PER_SLICE)):
+                    incumbent.raise_bound((asked + 1) * step)
+                    break
+                values = grid.values(solver.get_model())
+                point = relaxation.completed([values.get(at, value) for at, value in enumerate(incumbent.point or ())])
+                if fault_of(system, point := system.settled(point)) is not None:
+                    return
+                incumbent.offer_point(point)
+                incumbent.offer(optimizer.around(point, problem.terms))
+    incumbent.raise_bound(steps_to(incumbent.bound) * step)

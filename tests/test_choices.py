@@ -1,0 +1,217 @@
+"""Optima and domains of batches with disjunctions, and the checks that their bounds rest on."""
+
+import jax
+import numpy as np
+import oracles
+import pytest
+from test_programs import assert_pure
+
+import polysa_jax as ps
+from polysa_jax import traced
+from polysa_jax.proof.bounding import boxes, leaves
+from polysa_jax.proof.bounding.leaves import Choices, Steps, Tally
+from polysa_jax.queries import batch_optima
+from polysa_jax.solvers import audit, choices, groves
+
+
+def assert_right(batch, c, status, value, x, accuracy=1e-9):
+    for index in np.flatnonzero(status != "unknown"):
+        allowed = max(accuracy * np.nan_to_num(abs(c[index] * x[index]).sum()), 1e-300)
+        allowed = max(allowed, accuracy * abs(value[index])) if status[index] == "unattained" else allowed
+        oracles.assert_infimum(
+            oracles.spec_of(batch, index), c[index].tolist(), status[index], float(value[index]), allowed
+        )
+
+
+@pytest.fixture
+def exact_calls(monkeypatch):
+    """The problems that floats leave to the exact routes."""
+    calls, record = [], batch_optima._Optimization.record
+    monkeypatch.setattr(batch_optima._Optimization, "record", lambda *given: (calls.append(given[1]), record(*given)))
+    return calls
+
+
+def dense(count, **changes):
+    """Real data in the padded shape of `degenerate_choices`."""
+    rng = np.random.default_rng(3)
+    A = rng.normal(size=(count, 4, 3, 3))
+    arrays = dict(lower=-1, upper=1, A=A, b=np.linalg.norm(A, axis=3) * rng.uniform(-1, 0, (count, 4, 3)))
+    return ps.Batch.from_arrays(**arrays | changes), rng.normal(size=(count, 3))
+
+
+def two_jobs(count, upper):
+    """Two starts and the makespan, in whole numbers."""
+    takes = np.random.default_rng(4).integers(1, 9, (count, 2))
+    A, b = np.zeros((4, 3, 3)), np.full((count, 4, 3), -np.inf)
+    A[0, 0], A[1, 0], A[2, 0], A[2, 1] = (1, 0, -1), (0, 1, -1), (1, -1, 0), (-1, 1, 0)
+    b[:, :2, 0], b[:, 2, :2], b[:, 3, 0] = -takes, -takes, 0
+    return ps.Batch.from_arrays(0, upper, A[None], b), takes.sum(1)
+
+
+@pytest.mark.parametrize(("closed", "check"), [(True, "device"), (False, "device"), (True, "host")])
+def test_degenerate_batches_agree_with_z3(exact_calls, closed, check):
+    batch, c = oracles.degenerate_choices(np.random.default_rng(len(check)), 150, closed)
+    out = ps.optimize(batch, minimize=c, check=check)
+    assert set(out.counts) == {"optimal", "infeasible", "unbounded"} | (set() if closed else {"unattained"})
+    assert_right(batch, c, out.status, out.value, out.x)
+    assert len(exact_calls) < len(batch) * (0.3 if closed else 0.7)
+    solved = out.status != "infeasible"
+    assert (out.gap[solved] == 0).all() and (out.bound[~solved] == np.inf).all()
+    assert [str(out[index].status) for index in range(20)] == out.status[:20].tolist()
+
+
+@pytest.mark.parametrize("upper", [40, 1e9, None])
+def test_ties_and_open_bounds_stay_on_the_device(exact_calls, upper):
+    batch, makespans = two_jobs(50, upper)
+    out = ps.optimize(batch, maximize=[0, 0, -1])
+    assert out.value.tolist() == out.bound.tolist() == (-makespans).tolist() and not exact_calls
+
+
+def test_strict_atoms_and_disequations_stay_on_the_device(exact_calls):
+    batch, c = dense(60, strict=np.arange(60 * 12).reshape(60, 4, 3) % 4 == 0, D=[[1.1, 2.3, 0.7]], e=[0.3])
+    out = ps.optimize(batch, minimize=c)
+    assert_right(batch, c, out.status, out.value, out.x)
+    assert out.counts["unattained"] > 5 and len(exact_calls) <= 1
+
+
+def test_free_variables_that_only_several_rows_bound_stay_on_the_device(exact_calls):
+    A, b = np.zeros((4, 3, 2)), np.full((4, 3), -np.inf)
+    A[:3, 0], b[:3, 0], A[3, :2], b[3, :2] = [(1, 1), (-2, 1), (1, -2)], 3, [(1, 0), (-1, 0)], -0.5
+    batch, c = ps.Batch.from_arrays(A=A[None], b=b[None]), np.random.default_rng(0).normal(size=(20, 2))
+    out = ps.optimize(batch, minimize=c)
+    assert_right(batch.repeated(20), c, out.status, out.value, out.x)
+    assert out.counts == {"optimal": 20} and not exact_calls
+
+
+def test_an_answer_does_not_depend_on_its_batch_or_its_form():
+    batch, c = dense(90)
+    whole, part = ps.optimize(batch, minimize=c), ps.optimize(batch[50:57], minimize=c[50:57])
+    np.testing.assert_array_equal(whole.x[50:57], part.x)
+    listed = ps.optimize(list(batch[:12]), maximize=-c[:12])
+    np.testing.assert_allclose([listed.value, listed.bound], [-whole.value[:12], -whole.bound[:12]], rtol=1e-9)
+
+
+@pytest.mark.parametrize("closed", [True, False])
+def test_domains_agree_with_the_exact_route(closed):
+    batch, _ = oracles.degenerate_choices(np.random.default_rng(7), 40, closed)
+    out = ps.domains(batch)
+    for index in np.flatnonzero(out.status == ps.Status.SAT):
+        ends = np.array([list(map(float, hull)) for hull in ps.domains(batch[index]).values()]).T
+        np.testing.assert_allclose([out.lower[index], out.upper[index]], ends, rtol=1e-9, atol=1e-8)
+    assert (out.status == ps.Status.SAT).sum() > 10 and not out.inner.any()
+
+
+def test_a_stopped_batch_has_solutions_and_bounds(monkeypatch):
+    batch, c = dense(400)
+    whole = ps.optimize(batch, minimize=c)
+    monkeypatch.setattr(choices, "_STEPS_UNDER_A_LIMIT", [1])
+    monkeypatch.setattr(batch_optima, "while_time_lasts", lambda *_: ())
+    cut = ps.optimize(batch, minimize=c, time_limit=999)
+    left = (cut.status == "unknown") & np.isfinite(cut.value)
+    assert left.any() and np.isfinite(cut.gap[left]).all() and (cut.gap[left] > 0).all()
+    assert (cut.bound[left] <= whole.value[left]).all() and (whole.value[left] <= cut.value[left] + 1e-9).all()
+
+
+def one_tree(**changes):
+    """The least x in [0, 9] with x >= 2 or x >= 3, and the tally of a search whose steps have these changes."""
+    rows = np.array([[[-1.0], [-1.0]]]), np.array([[-2.0, -3.0]]), np.zeros((1, 2), bool)
+    problem = Choices(np.zeros((1, 1)), np.full((1, 1), 9.0), *rows, np.ones((1, 1)), 2)
+    fields = {"reached": [True, True], "solved": [True, False], "refuted": [False, False], "stack": [[0.0, 0.0]]}
+    fields |= {"paths": [[1, 0], [-1, 0]], "y": [[1.0, 0.0], [0.0, 1.0]], "end": [-1, 0]} | changes
+    steps = Steps(**{name: np.array([value]) for name, value in fields.items()})
+    tally = leaves.tallied(Tally.blank(1, 2, np.float64), problem, steps)
+    return min(tally.best_bound, tally.other_bound, tally.open_bound)[0] if tally.sound[0] else -np.inf
+
+
+@pytest.mark.parametrize(
+    "tampered",
+    [
+        {"y": [[0.0, 1.0], [0.0, 1.0]]},
+        {"y": [[1.0, 0.0], [1.0, 0.0]]},
+        {"y": [[np.nan, 0.0], [0.0, 1.0]]},
+        {"y": [[5.0, 0.0], [0.0, 1.0]]},
+        {"refuted": [True, False]},
+        {"reached": [False, True]},
+        {"reached": [True, False]},
+        {"paths": [[-1, 0], [-1, 0]], "y": [[0.0, 1.0], [0.0, 1.0]]},
+        {"paths": [[1, 2], [-1, 0]], "y": [[0.0, 1.0], [0.0, 1.0]]},
+    ],
+)
+def test_the_checker_rejects_a_tampered_bound(tampered):
+    assert 2 - 1e-12 < one_tree() <= 2
+    assert one_tree(**tampered) <= 0
+
+
+def test_an_implied_box_holds_every_solution_below_the_cutoff():
+    batch, c = oracles.degenerate_choices(np.random.default_rng(5), 80, closed=True)
+    problems = Choices.of(batch, c)
+    lower, upper = boxes.implied_box(problems, np.ones(80), np.ones(80, bool))
+    assert (np.isinf(batch.lower) & np.isfinite(lower)).any() and (upper < batch.upper).any()
+    for index in range(80):
+        bounds, formulas = oracles.spec_of(batch, index)
+        ends = [
+            (row, side, end)
+            for side, box in (("<", lower), (">", upper))
+            for row, end in zip(np.eye(3).tolist(), box[index].tolist(), strict=True)
+        ]
+        outside = ("or", [end for end in ends if np.isfinite(end[2])])
+        assert not oracles.satisfiable(*oracles.theirs((bounds, [*formulas, (c[index].tolist(), "<=", 1), outside]))[1])
+
+
+def test_a_device_that_inflates_its_bounds_fails_the_audit(monkeypatch):
+    batch, c = dense(40)
+    whole, search = ps.optimize(batch, minimize=c), groves.trees.search
+
+    def inflating(*arguments):
+        found = search(*arguments)
+        return found._replace(tally=found.tally._replace(other_bound=found.tally.other_bound + 1))
+
+    monkeypatch.setattr(groves.trees, "search", inflating)
+    monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
+    monkeypatch.setattr(audit, "_failed", set())
+    with pytest.warns(RuntimeWarning, match="audit"):
+        np.testing.assert_allclose(ps.optimize(batch, minimize=c).value, whole.value, rtol=1e-9)
+
+
+@jax.jit
+def in_a_trace(batch, c):
+    """The minima, and the gradients of their values by `c` and by `b`."""
+
+    def value(c, b, problem):
+        masks = {"strict": problem.strict, "equal": problem.equal}
+        best = traced.minimize(
+            traced.Problem(problem.lower, problem.upper, problem.A, b, problem.D, problem.e, **masks), c
+        )
+        return best.value, best
+
+    return jax.vmap(jax.grad(value, (0, 1), has_aux=True))(c, batch.b, batch)
+
+
+def test_traced_minima_are_true_for_z3_and_have_gradients():
+    batch, c = oracles.degenerate_choices(np.random.default_rng(8), 150, closed=False)
+    real, real_c = dense(150, strict=batch.strict, equal=batch.equal, D=batch.D + 0.37, e=batch.e)
+    with jax.enable_x64(True):
+        (_, best), ((by_c, by_b), smooth) = jax.device_get([in_a_trace(batch, c), in_a_trace(real, real_c)])
+        _, nudged = jax.device_get(
+            in_a_trace(
+                jax.tree.unflatten(
+                    jax.tree.structure(real), [one + 1e-7 if one is real.b else one for one in jax.tree.leaves(real)]
+                ),
+                real_c,
+            )
+        )
+    status = np.array([str(traced.MinimumStatus(code)) for code in best.status])
+    assert_right(batch, c, status, best.value, best.x)
+    assert len(set(status)) == 5 and (smooth.status != traced.MinimumStatus.UNKNOWN).mean() > 0.95
+    optimal = smooth.status == traced.MinimumStatus.OPTIMAL
+    np.testing.assert_allclose(by_c[optimal], smooth.x[optimal], atol=1e-9)
+    np.testing.assert_allclose(by_b[optimal], smooth.y[optimal], atol=1e-9)
+    np.testing.assert_allclose(
+        by_b.sum((1, 2))[optimal], (nudged.value - smooth.value)[optimal] / 1e-7, atol=1e-4, rtol=1e-4
+    )
+
+
+def test_a_trace_lowers_for_cuda_in_float32():
+    module = in_a_trace.trace(*dense(8)).lower(lowering_platforms=("cuda",)).as_text()
+    assert_pure(module)
+    assert "f64" not in module

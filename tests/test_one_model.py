@@ -1,0 +1,188 @@
+"""One problem's optimum over disjunctions: each route on its own against Z3, and models as people write them."""
+
+import contextlib
+import itertools
+import threading
+from fractions import Fraction
+from unittest import mock
+
+import numpy as np
+import oracles
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import ROOT, answer, expected, polysa
+
+import polysa_jax as ps
+from polysa_jax.exact import descents, optimum
+from polysa_jax.exact.turns import Route, take_turns
+from polysa_jax.model.budget import Budget, LimitReached
+from polysa_jax.proof.bounding.hulls import hull_rows
+from polysa_jax.proof.bounding.relaxation import relaxation_of
+from polysa_jax.solvers import alternatives, disjunctive, schedules, spread
+
+MODELS = ROOT / "tests" / "models"
+ROUTES = {
+    "bounding": (disjunctive.DisjunctiveOptimizer, "by_bounding"),
+    "learning": (descents, "by_learning"),
+    "grid": (schedules, "by_grid"),
+}
+COSTS = st.lists(oracles.NUMBERS, min_size=3, max_size=3)
+
+
+@contextlib.contextmanager
+def only(route):
+    """No other route runs, and all small problems share one compiled shape. Yields the calls of the last resort."""
+    plain, resorts = optimum.Optimizer.by_regions, []
+
+    def last_resort(self, terms):
+        resorts.extend([terms] * isinstance(self, disjunctive.DisjunctiveOptimizer))
+        return plain(self, terms)
+
+    patches = [
+        *((*ROUTES[other], lambda *_: None) for other in ROUTES if other != route),
+        (disjunctive.DisjunctiveOptimizer, "ends_by_trees", lambda *_: False),
+        (optimum.Optimizer, "by_regions", last_resort),
+        (alternatives, "bucket", lambda size: -(-size // 48) * 48),
+        (alternatives, "power_of_two_above", lambda size: -(-size // 8) * 8),
+    ]
+    with contextlib.ExitStack() as stack:
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        yield resorts
+
+
+def assert_optimum(spec, costs):
+    variables, problem = oracles.our_variables(spec[0]), oracles.ours(spec)
+    best = ps.optimize(problem, minimize=sum(cost * one for cost, one in zip(costs, variables, strict=True)))
+    oracles.assert_infimum(spec, costs, best.status, best.value)
+    assert best.bound == best.value and (best.solution is None or oracles.solves(spec, best.solution))
+    return best
+
+
+def alternatives_of(n):
+    """Clauses of conjunctions, so that a problem nearly always has a choice."""
+    conjunction = st.tuples(st.just("and"), st.lists(oracles.atoms(n), min_size=1, max_size=3))
+    return st.lists(st.tuples(st.just("or"), st.lists(conjunction, min_size=2, max_size=4)), min_size=1, max_size=3)
+
+
+@pytest.mark.parametrize("route", ["bounding", "learning"])
+@given(spec=oracles.specs(nested=True, n=3, most=2), choices=alternatives_of(3), costs=COSTS)
+def test_a_route_agrees_with_z3(route, spec, choices, costs):
+    with only(route):
+        assert_optimum((spec[0], spec[1] + choices), costs)
+
+
+@given(spec=oracles.specs(3, boxed=True, n=2, relations=("<=", ">=", "="), most=3), costs=COSTS)
+def test_bounding_agrees_with_the_vertices_of_every_selection(spec, costs):
+    selections = itertools.product(*(atoms for _, atoms in spec[1]))
+    vertices = [oracles.brute_force_vertices((spec[0], [("or", [one]) for one in atoms])) for atoms in selections]
+    values = [np.dot(list(map(oracles.rational, costs[:2])), point) for point in set().union(*vertices)]
+    with only("bounding") as resorts:
+        best = assert_optimum(spec, costs[:2])
+    assert best.value == min(values, default=None) and not (values and resorts and any(map(any, resorts)))
+
+
+DIFFERENCES = st.sampled_from([(1, -1, 0), (0, 2, -2), (-1, 0, 1), (1, 0, 0), (0, -1, 0), (0, 0, 3)])
+
+
+@pytest.mark.parametrize("route", ["grid", "learning"])
+@given(data=st.data(), relations=st.sampled_from([("<=", ">=", "="), tuple(oracles.RELATIONS)]), costs=DIFFERENCES)
+def test_differences_agree_with_z3(route, data, relations, costs):
+    atom = st.tuples(DIFFERENCES, st.sampled_from(relations), oracles.NUMBERS)
+    both = st.tuples(st.just("and"), st.lists(atom, min_size=1, max_size=2))
+    clauses = st.lists(st.tuples(st.just("or"), st.lists(both, min_size=1, max_size=3)), min_size=2, max_size=6)
+    with only(route):
+        assert_optimum((data.draw(oracles.specs(n=3, most=0))[0], data.draw(clauses)), costs)
+
+
+@given(spec=oracles.specs(boxed=True, n=2, most=0), choices=alternatives_of(2))
+def test_a_hull_cuts_off_no_solution(spec, choices):
+    system, (variables, facts) = oracles.ours((spec[0], choices)).system, oracles.theirs((spec[0], choices))
+    for clause in relaxation_of(system).clauses:
+        if all(column < 2 for rows in clause for row in rows for column, _ in row.terms):
+            for terms, bound, _ in hull_rows(clause, system.variables):
+                side = sum(oracles.z3_number(value) * variables[column] for column, value in terms)
+                assert not oracles.satisfiable(*facts, side > oracles.z3_number(bound))
+
+
+@pytest.mark.parametrize("pieces", [2, 3, 6])
+def test_a_conjunction_is_one_alternative_and_a_concave_cost_gets_its_chord(pieces):
+    q, cost = ps.real("q", 0, pieces), ps.real("cost", 0, 99)
+    heights = np.cumsum([0, *range(pieces, 0, -1)]).tolist()
+    lines = [(q >= at) & (q <= at + 1) & (cost == heights[at] + (pieces - at) * (q - at)) for at in range(pieces)]
+    system = ps.Problem([ps.any_of(lines)], [q, cost]).system
+    (clause,) = relaxation_of(system).clauses
+    assert list(map(len, clause)) == [3] * pieces
+    sides = [dict(row.terms) for row in hull_rows(clause, system.variables) if row.bound == 0]
+    assert any(side[1] < 0 and -side[0] / side[1] == Fraction(heights[-1], pieces) for side in sides)
+
+
+@pytest.mark.parametrize("row", expected(MODELS), ids=lambda row: row["file"])
+def test_models_as_people_write_them(row):
+    found = answer("optimize", MODELS / row["file"])
+    assert found["status"] == "optimal" and float(Fraction(found["value"])) == pytest.approx(float(row["minimum"]))
+
+
+def knapsack():
+    rng, picks = np.random.default_rng(0), [ps.boolean(f"pick{item}") for item in range(14)]
+    weights = 2 * rng.integers(5, 30, 14)
+    values = 10 * weights + rng.integers(0, 3, 14)
+    subsets = np.array(list(itertools.product((0, 1), repeat=14)))
+    problem = ps.Problem([ps.total(weights * picks) <= 201], maximize=ps.total(values * picks) + 7)
+    return problem, (subsets @ values)[subsets @ weights <= 201].max() + 7
+
+
+def test_a_stopped_search_has_a_solution_a_bound_and_a_gap(monkeypatch, tmp_path, capsys):
+    (problem, most), one_round = knapsack(), spread._Search.round
+
+    def running_out(self):
+        going = one_round(self)
+        if self.incumbent.point is not None and self.incumbent.bound is not None:
+            monkeypatch.setattr(Budget, "expired", True)
+        return going
+
+    with only("bounding"):
+        assert ps.optimize(problem, progress=True).value == most
+        assert "best" in (shown := capsys.readouterr().err) and "gap" in shown
+        monkeypatch.setattr(spread._Search, "round", running_out)
+        best = ps.optimize(problem, time_limit=99)
+        monkeypatch.setattr(Budget, "expired", False)
+        ps.write(problem, tmp_path / "knapsack.csp")
+        printed = polysa("optimize", tmp_path / "knapsack.csp", "--time-limit", 99).stdout
+    assert best.status == "unknown" and "time limit" in best.reason and best.solution is not None
+    assert best.value <= most <= best.bound and best.gap == best.bound - best.value > 0
+    assert "bound" in repr(best) and "\nbound: " in printed and "\ngap: " in printed
+
+
+@pytest.mark.parametrize("fault", ["prunes early", "refutes", "skips"])
+def test_a_lying_search_gives_no_wrong_optimum(monkeypatch, fault):
+    (problem, most), launch = knapsack(), spread._Search.launch
+
+    def lying(self, region, cutoff):
+        report = launch(self, region, min(cutoff, -most) - 50 if fault == "prunes early" and self.waiting else cutoff)
+        steps = report.steps
+        lies = {"refutes": {"refuted": steps.reached}, "skips": {"end": -abs(steps.end)}}.get(fault, {})
+        return report._replace(steps=steps._replace(**lies))
+
+    monkeypatch.setattr(spread._Search, "launch", lying)
+    with only("bounding"):
+        assert ps.optimize(problem).value == most
+
+
+def test_routes_take_turns_by_their_shares_and_leave_no_thread():
+    turns, threads = [], threading.active_count()
+
+    def endless(name):
+        def search(budget):
+            while True:
+                turns.append(name)
+                budget.allowing(10**9).tick(100_000)
+
+        return search
+
+    routes = [Route(endless("a"), 3), Route(endless("b")), Route(endless("c"), 1, 10**9)]
+    take_turns(routes, Budget(), lambda: len(turns) >= 40)
+    assert (turns.count("a"), turns.count("b")) == (30, 10) and threading.active_count() == threads
+    with pytest.raises(LimitReached, match="time limit"):
+        take_turns(routes, Budget(0), lambda: False)
