@@ -1,15 +1,15 @@
 """Benchmarks beside other solvers, with every answer cross-checked: python -m experiments.benchmark"""
 
-from experiments import device, harness, optima, processes, queries, reading, throughput
+from experiments import device, disjunctions, harness, optima, processes, queries, reading, throughput
 
 SECTIONS = {
     section.__name__: section
     for section in (
         *(throughput.families, throughput.jax_peers, throughput.shapes, throughput.scaling, throughput.misses),
-        *(optima.optima, optima.optima_peers, processes.one_program),
+        *(optima.optima, optima.optima_peers, processes.one_program, disjunctions.choices, disjunctions.models),
         *(device.host_share, device.in_a_trace),
         *(throughput.horn, queries.session, queries.domains, queries.vertices),
-        *(processes.startup, processes.compilation, processes.sweeps, processes.smtlib, processes.job_shops),
+        *(processes.startup, processes.compilation, processes.sweeps, processes.smtlib),
         reading.reading,
     )
 }

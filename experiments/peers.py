@@ -31,7 +31,7 @@ def clocked(function, *arguments, **options):
     return function(*arguments, **options), time.perf_counter() - began
 
 
-def _new_highs(presolve):
+def new_highs(presolve):
     import highspy
 
     solver = highspy.Highs()
@@ -62,7 +62,7 @@ def load_highs(solver, lower, upper, A, b, equal=None):
 
 def highs(batch, limit=None, presolve=None):
     """Ignores the disequations. Presolve is off for plain LPs unless asked for."""
-    solver = _new_highs(batch.A.shape[2] > 1 if presolve is None else presolve)
+    solver = new_highs(batch.A.shape[2] > 1 if presolve is None else presolve)
 
     def one(arrays):
         load_highs(solver, *arrays)
@@ -78,7 +78,7 @@ def highs(batch, limit=None, presolve=None):
 
 def highs_minima(batch, costs, strategy):
     """By the dual (1) or the primal (4) simplex: the values, with NaN or -inf for no optimum, and the seconds."""
-    solver, values, seconds = _new_highs(False), [], 0.0
+    solver, values, seconds = new_highs(False), [], 0.0
     solver.setOptionValue("simplex_strategy", strategy)
     equal = [None] * len(batch) if batch.equal is None else batch.equal
     for *arrays, c in zip(batch.lower, batch.upper, batch.A, batch.b, equal, costs, strict=True):
@@ -92,7 +92,7 @@ def highs_minima(batch, costs, strategy):
 
 def highs_domains(batch, strategy):
     """2n warm-started solves a problem, by the dual (1) or the primal (4) simplex: the ends and the seconds."""
-    solver, (count, n) = _new_highs(False), batch.lower.shape
+    solver, (count, n) = new_highs(False), batch.lower.shape
     solver.setOptionValue("simplex_strategy", strategy)
     ends, seconds = np.full((count, 2, n), np.nan), 0.0
     equal = [None] * len(batch) if batch.equal is None else batch.equal

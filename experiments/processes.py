@@ -41,7 +41,8 @@ def _start(command, cores=1, **environment):
     return process
 
 
-def _output(command, cores=1, limit=None, **environment):
+def output(command, cores=1, limit=None, **environment):
+    """What a command prints on so many cores; nothing if it passes the limit."""
     with _start(command, cores, **environment) as process:
         try:
             return process.communicate(timeout=limit)[0]
@@ -52,7 +53,7 @@ def _output(command, cores=1, limit=None, **environment):
 
 def startup(options):
     commands = [[*POLYSA, "solve", ROOT / "examples" / "tour.csp"], [sys.executable, "-c", "import jax"]]
-    rounds = [[clocked(_output, command)[1] for command in commands] for _ in range(1 if options.quick else 11)]
+    rounds = [[clocked(output, command)[1] for command in commands] for _ in range(1 if options.quick else 11)]
     ours, theirs = map(statistics.median, zip(*rounds, strict=True))
     return table(
         ["`polysa solve examples/tour.csp`", "`import jax`"],
@@ -63,11 +64,15 @@ def startup(options):
 def compilation(options):
     rows = []
     cases = [("edge", "auto"), ("wide", "auto"), ("or-hard", "auto"), ("loose", "polysa")]
-    for name, method in cases[:1] if options.quick else [*cases, ("transport", "optimize"), ("standard", "optimize")]:
+    for name, method in (
+        cases[:1]
+        if options.quick
+        else [*cases, ("transport", "optimize"), ("standard", "optimize"), ("job_shop", "optimize")]
+    ):
         with tempfile.TemporaryDirectory() as folder:
             cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
             command = [sys.executable, "-c", _FIRST_BATCH, name, method]
-            runs = [_output(command, 2, **cache) for _ in range(2)] + ([] if options.quick else [_output(command)])
+            runs = [output(command, 2, **cache) for _ in range(2)] + ([] if options.quick else [output(command)])
         rows.append([name, method, *(duration(float(run)) for run in runs)])
     return table(["problems", "method", "first batch", "from the cache", "first batch, one core"], rows)
 
@@ -79,7 +84,7 @@ def one_program(options):
         with tempfile.TemporaryDirectory() as folder:
             arguments = [*POLYSA, command, ROOT / "experiments" / "models" / name, "--json"]
             runs = [
-                clocked(_output, arguments, cores, JAX_COMPILATION_CACHE_DIR=f"{folder}/{cores}") for cores in (2, 2, 1)
+                clocked(output, arguments, cores, JAX_COMPILATION_CACHE_DIR=f"{folder}/{cores}") for cores in (2, 2, 1)
             ]
         found = json.loads(runs[0][0])
         rows.append([f"`polysa {command} {name}`", found["status"], found.get("suggested_by", "the device")])
@@ -136,7 +141,7 @@ def smtlib(options):
     for row in files[: 2 if options.quick else None]:
         for name, command in solvers.items():
             flags = ["--incremental"] * (name == "Yices" and row["kind"] != "smt2")
-            text, seconds = clocked(_output, [*command, *flags, options.corpus / row["file"]], limit=FILE_LIMIT)
+            text, seconds = clocked(output, [*command, *flags, options.corpus / row["file"]], limit=FILE_LIMIT)
             answers = [line for line in text.split() if line in ("sat", "unsat")]
             if any(ours != theirs for ours, theirs in zip(answers, row["expected"].split(","), strict=False)):
                 raise SystemExit(f"{name} is wrong on {row['file']}")
@@ -159,15 +164,3 @@ def smtlib(options):
         if seconds is None or seconds > 5
     ]
     return table(["solver", "decided", "median", "total"], rows) + "\n\n" + table(["file", *solvers], slow)
-
-
-def job_shops(options):
-    if options.corpus is None:
-        return "Skipped: pass --corpus."
-    rows = []
-    for file in sorted((options.corpus / "jobshop").glob("*.txt"))[: 1 if options.quick else None]:
-        text, seconds = clocked(
-            _output, [sys.executable, ROOT / "examples" / "jobshop.py", file, "--time-limit", FILE_LIMIT]
-        )
-        rows.append([file.stem, *text.split()[:2], duration(seconds)])
-    return table(["instance", "status", "makespan", "whole process"], rows)

@@ -1,7 +1,9 @@
-"""Batches of the linear programs that people solve by the thousand.
+"""Batches of the programs that people solve by the thousand: linear ones, and then those with disjunctions.
 
 Each function takes a NumPy generator and a count, and returns the arguments of `Batch.from_arrays` and the costs.
 """
+
+import itertools
 
 import numpy as np
 
@@ -101,3 +103,78 @@ def strict_rows(rng, count):
 
 LINEAR = [boxed, standard, transport, chebyshev, cover]
 OTHERS = [assignment, regression, game, mixed, far_bounds, max_flow, production, strict_rows]
+
+
+def clauses(rng, count, n=8, k=8, t=3):
+    """Dense disjunctions in a box."""
+    A = rng.normal(size=(count, k, t, n))
+    b = np.linalg.norm(A, axis=3) * rng.uniform(-1, 0, (count, k, t))
+    return dict(lower=-1, upper=1, A=A, b=b), rng.normal(size=(count, n))
+
+
+def _stacked(problems):
+    """`A` and `b` for problems that are lists of clauses, which are lists of a row and its limit."""
+    t, n = max(map(len, problems[0])), len(problems[0][0][0][0])
+    padded = [[[*clause, *[(np.zeros(n), -np.inf)] * (t - len(clause))] for clause in one] for one in problems]
+    A, b = ([[[atom[part] for atom in clause] for clause in one] for one in padded] for part in (0, 1))
+    return dict(A=np.array(A), b=np.array(b, float))
+
+
+def _apart(unit, sizes, first, second):
+    """The two atoms that put one of two intervals before the other."""
+    return [(unit[first] - unit[second], -sizes[first]), (unit[second] - unit[first], -sizes[second])]
+
+
+def job_shop(rng, count, jobs=4, machines=4):
+    """The shortest schedule. The last variable is the makespan."""
+    operations, problems = jobs * machines, []
+    unit = np.eye(operations + 1)
+    for _ in range(count):
+        takes = rng.integers(1, 20, operations)
+        machine = np.concatenate([rng.permutation(machines) for _ in range(jobs)])
+        order = [[(unit[op] - unit[op + 1 if (op + 1) % machines else -1], -takes[op])] for op in range(operations)]
+        pairs = (pair for one in range(machines) for pair in itertools.combinations(np.flatnonzero(machine == one), 2))
+        problems.append(order + [_apart(unit, takes, *pair) for pair in pairs])
+    return dict(lower=0, upper=20.0 * operations, **_stacked(problems)), np.tile(unit[-1], (count, 1))
+
+
+def packing(rng, count, items=5, width=10):
+    """The lowest strip that holds some rectangles. The variables are their left edges, their bottoms and the height."""
+    unit, sizes, problems = np.eye(2 * items + 1), rng.integers(2, 8, (count, 2 * items)), []
+    for own in sizes:
+        below = [[(unit[item] - unit[-1], -own[item])] for item in range(items, 2 * items)]
+        pairs = itertools.combinations(range(items), 2)
+        problems.append(below + [_apart(unit, own, i, j) + _apart(unit, own, items + i, items + j) for i, j in pairs])
+    upper = np.hstack([width - sizes[:, :items], np.tile(sizes[:, items:].sum(1, keepdims=True), items + 1)])
+    return dict(lower=0, upper=upper, **_stacked(problems)), np.tile(unit[-1], (count, 1))
+
+
+def tardiness(rng, count, jobs=6):
+    """The least weighted lateness on one machine, with real durations. The variables are starts, and then delays."""
+    unit, takes, due = np.eye(2 * jobs), rng.uniform(1, 10, (count, jobs)), rng.uniform(0, 3 * jobs, (count, jobs))
+    problems = [
+        [[(unit[job] - unit[jobs + job], dates[job] - own[job])] for job in range(jobs)]
+        + [_apart(unit, own, *pair) for pair in itertools.combinations(range(jobs), 2)]
+        for own, dates in zip(takes, due, strict=True)
+    ]
+    costs = np.hstack([np.zeros((count, jobs)), rng.uniform(1, 5, (count, jobs))])
+    return dict(lower=0, upper=10.0 * jobs, **_stacked(problems)), costs
+
+
+def dispatch(rng, count, plants=12):
+    """Meet a demand exactly, from plants that are either off or above their least output."""
+    unit, least = np.eye(plants), rng.integers(5, 10, (count, plants))
+    problems = [
+        [
+            [(np.ones(plants), rng.integers(20, 60))],
+            *([(row, 0), (-row, -low)] for row, low in zip(unit, own, strict=True)),
+        ]
+        for own in least
+    ]
+    equal = np.broadcast_to(np.arange(2 * plants + 2).reshape(-1, 2) == 0, (count, plants + 1, 2))
+    return dict(lower=0, upper=least + 1, equal=equal, **_stacked(problems)), rng.integers(
+        10, 20, (count, plants)
+    ) * 1.0
+
+
+DISJUNCTIVE = [clauses, job_shop, packing, tardiness, dispatch]

@@ -173,8 +173,9 @@ def broken(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["rows_hold", "multipliers_refute"])
-def test_the_audit_catches_a_broken_check(broken, name):
+def test_the_audit_catches_a_broken_check(broken, monkeypatch, name):
     batch = ps.family("edge").batch(1500)
+    monkeypatch.setattr(audit, "_FIRST_ANSWERS", 500)  # few answers are wrong, and any chunk may come first
     truth = peers.highs(batch).status
     broken(rounded, name, check_rows, one_lane_in=8)
     assert (ps.solve_batch(batch, check="host").status == truth).all()

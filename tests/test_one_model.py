@@ -14,14 +14,17 @@ from hypothesis import strategies as st
 from support import ROOT, answer, expected, polysa
 
 import polysa_jax as ps
+from experiments import model_kinds
 from polysa_jax.exact import descents, optimum
 from polysa_jax.exact.turns import Route, take_turns
 from polysa_jax.model.budget import Budget, LimitReached
+from polysa_jax.model.numbers import ONE
+from polysa_jax.proof.bounding.capacity import capacity_bound
 from polysa_jax.proof.bounding.hulls import hull_rows
 from polysa_jax.proof.bounding.relaxation import relaxation_of
 from polysa_jax.solvers import alternatives, disjunctive, schedules, spread
 
-MODELS = ROOT / "tests" / "models"
+MODELS = ROOT / "experiments" / "models"
 ROUTES = {
     "bounding": (disjunctive.DisjunctiveOptimizer, "by_bounding"),
     "learning": (descents, "by_learning"),
@@ -106,6 +109,37 @@ def test_a_hull_cuts_off_no_solution(spec, choices):
                 assert not oracles.satisfiable(*facts, side > oracles.z3_number(bound))
 
 
+@given(data=st.data(), axes=st.sampled_from([1, 2]), count=st.integers(2, 4))
+def test_no_packing_is_lower_than_its_capacity_bound(data, axes, count):
+    """Variable 0 is the height. Some pairs may overlap, and each shape has its own margins."""
+    n, lengths = 1 + axes * count, st.sampled_from([0, 1, 1, 2, 3, 0.5])
+    unit, sizes = np.eye(n, dtype=int), data.draw(st.lists(lengths, min_size=n, max_size=n))
+
+    def before(first, second, margin=0):
+        return (unit[first] - unit[second]).tolist(), "<=", -sizes[first] - margin
+
+    bounds = [(0, None), *((data.draw(lengths), None if at < count else 3) for at in range(n - 1))]
+    formulas = [before(at, 0, data.draw(lengths)) for at in range(1, count + 1)]
+    for i, j in itertools.combinations(range(1, count + 1), 2):
+        pairs = [(i + shift, j + shift) for shift in range(0, n - 1, count)]
+        formulas += [("or", [before(*pair[::way]) for pair in pairs for way in (1, -1)])] * (data.draw(lengths) > 0)
+    system, (variables, facts) = oracles.ours((bounds, formulas)).system, oracles.theirs((bounds, formulas))
+    problem = alternatives.Alternatives(system.variables, relaxation_of(system).clauses, ((0, ONE),))
+    bound = capacity_bound(problem.always(), problem.open_clauses, problem.terms)
+    assert bound is None or not oracles.satisfiable(*facts, variables[0] < oracles.z3_number(bound))
+
+
+def test_a_full_machine_and_a_full_strip_need_no_search_through_every_order():
+    shop = model_kinds.job_shop([[(1 + job, 1), (0, 3 + job), (20 + job, 2)] for job in range(16)])
+    assert ps.optimize(shop, time_limit=600).value == 1 + sum(range(3, 19)) + 2
+    x, y, height = ps.reals("x", 18, 0, 4), ps.reals("y", 18, 0), ps.real("height")
+    apart = [
+        (x[i] + 2 <= x[j]) | (x[j] + 2 <= x[i]) | (y[i] + 1 <= y[j]) | (y[j] + 1 <= y[i])
+        for i, j in itertools.combinations(range(18), 2)
+    ]
+    assert ps.optimize(ps.Problem([y + 1 <= height, *apart]), minimize=height, time_limit=600).value == 6
+
+
 @pytest.mark.parametrize("pieces", [2, 3, 6])
 def test_a_conjunction_is_one_alternative_and_a_concave_cost_gets_its_chord(pieces):
     q, cost = ps.real("q", 0, pieces), ps.real("cost", 0, 99)
@@ -160,7 +194,7 @@ def test_a_lying_search_gives_no_wrong_optimum(monkeypatch, fault):
     (problem, most), launch = knapsack(), spread._Search.launch
 
     def lying(self, region, cutoff):
-        report = launch(self, region, min(cutoff, -most) - 50 if fault == "prunes early" and self.waiting else cutoff)
+        report = launch(self, region, min(cutoff, -most) - 5 if fault == "prunes early" and self.waiting else cutoff)
         steps = report.steps
         lies = {"refutes": {"refuted": steps.reached}, "skips": {"end": -abs(steps.end)}}.get(fault, {})
         return report._replace(steps=steps._replace(**lies))

@@ -15,7 +15,7 @@ _CONFLICTS_PER_BOUND = 200
 def _goes_on(optimizer: Optimizer, incumbent: Incumbent, outcome: Outcome) -> bool:
     """Take in the checked outcome of a search for a better solution; whether another search is wanted."""
     if outcome.point is None:
-        incumbent.proved = outcome.proof is not None
+        incumbent.proved |= outcome.proof is not None
         return False
     incumbent.offer_point(outcome.point)
     incumbent.offer(found := optimizer.around(outcome.point, incumbent.terms))
@@ -34,7 +34,7 @@ def by_learning(system: System, incumbent: Incumbent, seed: int, budget: Budget)
     """With CaDiCaL, which keeps its clauses from one bound to the next. The system must have no curves."""
     from polysa_jax.exact.boolean import Learner
 
-    optimizer, outcome = Optimizer(system, None, budget, seed), None
+    optimizer, outcome = Optimizer(system, None, budget, seed), Outcome(incumbent.point) if incumbent.point else None
     asked: list[Row] = []
     with Learner(system, budget, seed, incumbent.terms) as learner:
         while outcome is None or _goes_on(optimizer, incumbent, outcome.checked(learner.system, budget)):

@@ -25,7 +25,7 @@ from polysa_jax.solvers.proving import Questions
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.threads import default_workers, work_through
 
-_MOST_STEPS = 1 << 17
+_MOST_STEPS = 1 << 16
 """A problem that needs more is left to the routes for one problem, which use all lanes and learn clauses."""
 _STEPS_UNDER_A_LIMIT = 1 << 9, 1 << 13, _MOST_STEPS
 """Under a time limit the batch is swept several times, so that hard problems cannot starve the rest."""

@@ -13,6 +13,7 @@ from polysa_jax.exact.optimum import Guide, Infimum, Optimizer, OptimumStatus
 from polysa_jax.exact.turns import Route, take_turns
 from polysa_jax.model.budget import Budget, LimitReached, OutOfWork
 from polysa_jax.model.system import Curve, System, Terms
+from polysa_jax.proof.bounding.capacity import capacity_bound
 from polysa_jax.proof.bounding.relaxation import Relaxation, relaxation_of
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.solvers import schedules
@@ -42,6 +43,7 @@ class DisjunctiveOptimizer(Optimizer):
         super().__init__(system, first, settings.budget, settings.seed, solve, guide)
         self.settings, self.is_hard = settings, False
         """Once the exact tree search has failed its trial on one objective, it gets none for the next."""
+        self.is_linear = not any(isinstance(atom, Curve) for atom in system.atoms)
 
     @functools.cached_property
     def relaxation(self) -> Relaxation:
@@ -57,6 +59,7 @@ class DisjunctiveOptimizer(Optimizer):
     def has_solution(self, incumbent: Incumbent) -> bool:
         """Make sure that the incumbent has one, if the system does."""
         if incumbent.point is None and (point := self.outcome().point) is not None:
+            incumbent.offer_point(point)
             incumbent.offer(self.around(point, incumbent.terms))
         return incumbent.point is not None
 
@@ -75,7 +78,7 @@ class DisjunctiveOptimizer(Optimizer):
         if problem.fits_device:
             share = 1 if schedules.step_of(problem) else _LEADING_SHARE
             routes.append(Route(functools.partial(self.by_bounding, problem, incumbent), share, delay))
-        if not any(isinstance(atom, Curve) for atom in self.system.atoms):
+        if self.is_linear:
             routes.append(Route(functools.partial(descents.by_learning, *plain), 1, delay))
         return routes
 
@@ -85,7 +88,10 @@ class DisjunctiveOptimizer(Optimizer):
         problem = Alternatives(self.system.variables, self.relaxation.clauses, incumbent.terms)
         relaxed = Optimizer(problem.always(), None, self.budget, self.seed, guide=self.guide).minimize(problem.terms)
         incumbent.raise_bound(relaxed.value if relaxed.status == OptimumStatus.OPTIMAL else None)
-        has_grid = problem.fits_device and incumbent.bound is not None and schedules.step_of(problem) is not None
+        incumbent.raise_bound(capacity_bound(problem.always(), problem.open_clauses, problem.terms))
+        has_grid = (
+            self.is_linear and problem.fits_device and incumbent.bound is not None and bool(schedules.step_of(problem))
+        )
         if incumbent.proved or (not has_grid and not self.is_hard and self.ends_by_trees(incumbent, _TRIAL)):
             return
         self.is_hard = True

@@ -6,6 +6,10 @@
 4. `leaves` checks a search tree: its leaves must cover every case, and each has multipliers that bound its case.
 5. `verdict` joins that bound with what the ladder proved about the best selection of atoms.
 
+Schedules and packings have two more: `capacity` bounds them by the room that they need, and `grid` states them for
+CaDiCaL.
+
 All of these are trusted. Those that compute in floats follow the rules of `rounded`, and take an array namespace, so
-the device and the host run the same code. A batch needs neither the first nor the third: each atom is an alternative.
+the device and the host run the same code. A batch needs only `boxes`, `leaves` and `verdict`: each atom is an
+alternative.
 """

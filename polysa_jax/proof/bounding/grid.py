@@ -19,7 +19,7 @@ from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.system import Row, Terms
 from polysa_jax.proof.bounding.relaxation import Clause
 
-TRUE, _ORIGIN = 1, -1
+TRUE, ORIGIN = 1, -1
 """A proposition, and the column of a variable that is always 0."""
 
 
@@ -36,7 +36,7 @@ class Difference(NamedTuple):
         if len(terms) > 2 or (len(terms) == 2 and terms[0][1] != -terms[1][1]):
             return None
         columns = {value > 0: column for column, value in terms}
-        return cls(columns.get(True, _ORIGIN), columns.get(False, _ORIGIN), abs(terms[0][1]) if terms else ONE)
+        return cls(columns.get(True, ORIGIN), columns.get(False, ORIGIN), abs(terms[0][1]) if terms else ONE)
 
 
 def _difference(terms: Terms) -> Difference:
@@ -61,7 +61,7 @@ class Grid:
 
     def __init__(self, variables: Sequence[Variable], columns: Sequence[int], unit: Rational) -> None:
         ends = {at: (variables[at].lower / unit, variables[at].upper / unit) for at in columns}
-        self.ranges = {_ORIGIN: (0, 0)} | {at: (-int(-low // 1), int(high // 1)) for at, (low, high) in ends.items()}
+        self.ranges = {ORIGIN: (0, 0)} | {at: (-int(-low // 1), int(high // 1)) for at, (low, high) in ends.items()}
         self.unit, self.count, self.firsts = unit, TRUE, {}
         for column, (low, high) in self.ranges.items():
             self.firsts[column], self.count = self.count + 1, self.count + max(high - low, 0)
@@ -113,5 +113,5 @@ class Grid:
         return {
             column: self.unit * (low + true[self.firsts[column] + high - low - 1] - true[self.firsts[column] - 1])
             for column, (low, high) in self.ranges.items()
-            if column != _ORIGIN
+            if column != ORIGIN
         }

@@ -1,0 +1,100 @@
+"""A bound on a makespan or a height, from the room that jobs on one machine or rectangles in a strip need together.
+
+Clauses say only that each two of them are apart. A search would have to try nearly every order to see this bound.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+from polysa_jax.model import signs
+from polysa_jax.model.numbers import ONE, ZERO, Rational
+from polysa_jax.model.system import Row, System, Terms
+from polysa_jax.proof.bounding.grid import ORIGIN, Difference
+from polysa_jax.proof.bounding.relaxation import Clause
+
+
+class _Lead(NamedTuple):
+    """`x[first] + length <= x[second]`."""
+
+    first: int
+    second: int
+    length: Rational
+
+
+_Shape: TypeAlias = tuple[tuple[int, Rational], ...]
+"""An interval or a rectangle: the column of its start and its size, along the objective and then across it."""
+
+
+def _leads(row: Row) -> list[_Lead]:
+    if (form := Difference.of(row.terms)) is None:
+        return []
+    lead = _Lead(form.plus, form.minus, -row.bound / form.factor)
+    return [lead, _Lead(lead.second, lead.first, -lead.length)][: 1 + (row.signs == signs.EQ)]
+
+
+def _longest(leads: Sequence[_Lead], source: int) -> dict[int, Rational]:
+    """By how much each variable must exceed the source, where it must at all. Every pass gives valid lengths."""
+    lengths = {source: ZERO}
+    for _ in leads:
+        before = dict(lengths)
+        for first, second, length in leads:
+            if first in lengths:
+                lengths[second] = max(lengths.get(second, lengths[first] + length), lengths[first] + length)
+        if lengths == before:
+            break
+    return lengths
+
+
+def _kept_apart(clause: Clause) -> Iterator[tuple[_Shape, _Shape]]:
+    """The pairs of shapes of which the clause says that they do not overlap."""
+    leads = [lead for rows in clause for lead in _leads(rows[0])[:1] if lead.length > 0]
+    sizes = {(lead.first, lead.second): lead.length for lead in leads}
+    if len(clause) not in (2, 4) or len(sizes) != len(clause) or any(a == b or (b, a) not in sizes for a, b in sizes):
+        return
+    for pairs in itertools.permutations(sizes, len(clause) // 2):
+        if len(set(map(frozenset, pairs))) == len(pairs):
+            yield tuple((a, sizes[a, b]) for a, b in pairs), tuple((b, sizes[b, a]) for a, b in pairs)
+
+
+def _cliques(pairs: Iterable[tuple[_Shape, _Shape]]) -> Iterator[list[_Shape]]:
+    """Some large sets of shapes that are all apart, found greedily."""
+    neighbours: dict[_Shape, set[_Shape]] = defaultdict(set)
+    for one, other in pairs:
+        neighbours[one].add(other)
+    ranks = {shape: rank for rank, shape in enumerate(sorted(neighbours, key=lambda one: -len(neighbours[one])))}
+    covered: set[_Shape] = set()
+    for shape in (one for one in ranks if one not in covered):
+        clique, candidates = [shape], neighbours[shape]
+        while candidates:
+            clique.append(min(candidates, key=ranks.__getitem__))
+            candidates = candidates & neighbours[clique[-1]]
+        covered.update(clique)
+        yield clique
+
+
+def capacity_bound(always: System, clauses: Iterable[Clause], terms: Terms) -> Rational | None:
+    """For an objective that is a variable or a difference. `always` has the closed rows that leave no choice."""
+    if (goal := Difference.of(terms)) is None:
+        return None
+    rows = [*(row.upward() for row in always.bound_rows()), *map(always.row, range(len(always.atoms)))]
+    forward = [lead for row in rows for lead in _leads(row)]
+    backward = [_Lead(second, first, length) for first, second, length in forward]
+    heads, tails = _longest(forward, goal.minus), _longest(backward, goal.plus)
+    lows, drops = _longest(forward, ORIGIN), _longest(backward, ORIGIN)
+    bounds = []
+    for clique in _cliques(pair for clause in clauses for pair in _kept_apart(clause)):
+        shapes = [one for one in clique if one[0][0] in heads and one[0][0] in tails]
+        shapes = [one for one in shapes if all(column in lows and column in drops for column, _ in one[1:])]
+        across = [(lows[column], size - drops[column]) for one in shapes for column, size in one[1:]]
+        width = max((end for _, end in across), default=ONE) - min((start for start, _ in across), default=ZERO)
+        loads = [(heads[at], tails[at] - size, size * (rest[0][1] if rest else 1)) for (at, size), *rest in shapes]
+        # The shapes that start no earlier than `head`, and leave at least `tail` free, must fit in between.
+        for head in {head for head, _, _ in loads} if width > 0 else ():
+            total = ZERO
+            for tail, load in sorted(((tail, load) for start, tail, load in loads if start >= head), reverse=True):
+                bounds.append(head + tail + (total := total + load) / width)
+    return goal.factor * max(bounds) if bounds else None
