@@ -76,6 +76,16 @@ def test_a_route_agrees_with_z3(route, spec, choices, costs):
         assert_optimum((spec[0], spec[1] + choices), costs)
 
 
+@given(data=st.data(), costs=COSTS)
+def test_flags_that_imply_rows_agree_with_z3(data, costs):
+    """The last two variables only ever meet 0, and the objective may count with the first of those."""
+    flag = st.tuples(st.sampled_from([(0, 0, 1, 0), (0, 0, 0, 2)]), st.sampled_from(["<=", ">"]), st.just(0))
+    row = oracles.atoms(2).map(lambda atom: ((*atom[0], 0, 0), *atom[1:]))
+    clauses = data.draw(st.lists(st.tuples(st.just("or"), st.lists(flag | row, min_size=2, max_size=2)), max_size=6))
+    with only("bounding"):
+        assert_optimum(([(-2, 2), (0, 3), (0, 1), (0, 1)], clauses), [*costs, 0])
+
+
 @given(spec=oracles.specs(3, boxed=True, n=2, relations=("<=", ">=", "="), most=3), costs=COSTS)
 def test_bounding_agrees_with_the_vertices_of_every_selection(spec, costs):
     selections = itertools.product(*(atoms for _, atoms in spec[1]))
@@ -140,12 +150,14 @@ def test_a_full_machine_and_a_full_strip_need_no_search_through_every_order():
     assert ps.optimize(ps.Problem([y + 1 <= height, *apart]), minimize=height, time_limit=600).value == 6
 
 
+@pytest.mark.parametrize("saved", [False, True])
 @pytest.mark.parametrize("pieces", [2, 3, 6])
-def test_a_conjunction_is_one_alternative_and_a_concave_cost_gets_its_chord(pieces):
+def test_a_conjunction_is_one_alternative_and_a_concave_cost_gets_its_chord(pieces, saved, tmp_path):
     q, cost = ps.real("q", 0, pieces), ps.real("cost", 0, 99)
     heights = np.cumsum([0, *range(pieces, 0, -1)]).tolist()
     lines = [(q >= at) & (q <= at + 1) & (cost == heights[at] + (pieces - at) * (q - at)) for at in range(pieces)]
-    system = ps.Problem([ps.any_of(lines)], [q, cost]).system
+    ps.write(problem := ps.Problem([ps.any_of(lines)], [q, cost]), tmp_path / "cost.csp")
+    system = (ps.read(tmp_path / "cost.csp") if saved else problem).system
     (clause,) = relaxation_of(system).clauses
     assert list(map(len, clause)) == [3] * pieces
     sides = [dict(row.terms) for row in hull_rows(clause, system.variables) if row.bound == 0]
@@ -158,17 +170,17 @@ def test_models_as_people_write_them(row):
     assert found["status"] == "optimal" and float(Fraction(found["value"])) == pytest.approx(float(row["minimum"]))
 
 
-def knapsack():
-    rng, picks = np.random.default_rng(0), [ps.boolean(f"pick{item}") for item in range(14)]
-    weights = 2 * rng.integers(5, 30, 14)
-    values = 10 * weights + rng.integers(0, 3, 14)
-    subsets = np.array(list(itertools.product((0, 1), repeat=14)))
+def knapsack(items):
+    rng, picks = np.random.default_rng(0), [ps.boolean(f"pick{item}") for item in range(items)]
+    weights = 2 * rng.integers(5, 30, items)
+    values = 10 * weights + rng.integers(0, 3, items)
+    subsets = np.array(list(itertools.product((0, 1), repeat=items)))
     problem = ps.Problem([ps.total(weights * picks) <= 201], maximize=ps.total(values * picks) + 7)
     return problem, (subsets @ values)[subsets @ weights <= 201].max() + 7
 
 
 def test_a_stopped_search_has_a_solution_a_bound_and_a_gap(monkeypatch, tmp_path, capsys):
-    (problem, most), one_round = knapsack(), spread._Search.round
+    (problem, most), one_round = knapsack(14), spread._Search.round
 
     def running_out(self):
         going = one_round(self)
@@ -191,10 +203,10 @@ def test_a_stopped_search_has_a_solution_a_bound_and_a_gap(monkeypatch, tmp_path
 
 @pytest.mark.parametrize("fault", ["prunes early", "refutes", "skips"])
 def test_a_lying_search_gives_no_wrong_optimum(monkeypatch, fault):
-    (problem, most), launch = knapsack(), spread._Search.launch
+    (problem, most), launch = knapsack(8), spread._Search.launch
 
     def lying(self, region, cutoff):
-        report = launch(self, region, min(cutoff, -most) - 5 if fault == "prunes early" and self.waiting else cutoff)
+        report = launch(self, region, min(cutoff, 1 - most) - 3 if fault == "prunes early" else cutoff)
         steps = report.steps
         lies = {"refutes": {"refuted": steps.reached}, "skips": {"end": -abs(steps.end)}}.get(fault, {})
         return report._replace(steps=steps._replace(**lies))

@@ -146,8 +146,8 @@ def confirm_proved(program: Hashable, questions: Questions, samples: Sequence[Cl
 
 
 def sample_tallies(program: Hashable, searched: Bool[np.ndarray, " B"]) -> Int[np.ndarray, " audited"]:
-    """`sample`, for the bounds of branch and bound."""
-    return sample((program, Tally), searched * int(Status.SAT), True, [Status.SAT])
+    """`sample`, for the bounds of branch and bound. Each is a tree that refutes every better value."""
+    return sample((program, Tally), searched * int(Status.UNSAT), True, [Status.UNSAT])
 
 
 @np.errstate(all="ignore")
@@ -160,4 +160,4 @@ def confirm_tallies(
         agree &= getattr(again, name) + _ROUNDING * sizes >= getattr(claimed, name)
     if (program, Tally) in _failed or (claimed.sound & ~agree).any():
         _reject((program, Tally), settings)
-    _confirmed[(program, Tally), Status.SAT] += len(sizes)
+    _confirmed[(program, Tally), Status.UNSAT] += len(sizes)

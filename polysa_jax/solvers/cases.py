@@ -86,7 +86,7 @@ class Finisher(NamedTuple):
         if (found := self._program(rows, leaf.tight)).status == OptimumStatus.INFEASIBLE:
             return []
         if found.status == OptimumStatus.OPTIMAL and found.point is not None:
-            point = system.settled(self.relaxation.completed(found.point))
+            point = system.settled(self.relaxation.completed(found.point, incumbent.terms))
             if incumbent.allows(found.value) and fault_of(system, point) is None:
                 incumbent.offer_point(point)
             if not incumbent.allows(found.value):

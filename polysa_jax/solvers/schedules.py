@@ -74,8 +74,8 @@ def by_grid(
                     incumbent.raise_bound((asked + 1) * step)
                     break
                 values = grid.values(solver.get_model())
-                point = relaxation.completed([values.get(at, value) for at, value in enumerate(incumbent.point or ())])
-                if fault_of(system, point := system.settled(point)) is not None:
+                whole = [values.get(column, value) for column, value in enumerate(incumbent.point or ())]
+                if fault_of(system, point := system.settled(relaxation.completed(whole, problem.terms))) is not None:
                     return
                 incumbent.offer_point(point)
                 incumbent.offer(optimizer.around(point, problem.terms))

@@ -27,7 +27,8 @@ from polysa_jax.traced.lanes import Block, Sizing, count, for_blocks
 from polysa_jax.traced.namespace import device_with_calls as device
 from polysa_jax.traced.runner import FOREVER, Runner
 
-_STEPS_PER_ROUND = 16
+_SHORTEST_ROUND, _LONGEST_ROUND = 16, 64
+"""In steps. A round reads and scales its problems anew, and a lane that finishes waits for its end."""
 _SLOTS = 24
 """Deeper choices go back to an older vertex, which costs pivots and no memory."""
 _CACHED_CELLS, _MAX_CPU_LANES = 1 << 15, 16
@@ -78,6 +79,11 @@ def _choices(regions: Region, c: Float[Array, "lanes n"], t: int) -> Choices:
     return Choices(regions.lower, regions.upper, regions.A, regions.b, regions.equal, c, t)
 
 
+def _round_length(tasks: Tasks) -> int:
+    """A tree takes several steps for each variable."""
+    return min(_LONGEST_ROUND, max(_SHORTEST_ROUND, 2 * tasks.regions.A.shape[2]))
+
+
 def _lanes(tasks: Tasks, sizing: Sizing) -> int:
     size, m, n = tasks.regions.A.shape
     if sizing.memory is None:
@@ -90,7 +96,8 @@ def plant(tasks: Tasks, todo: Bool[Array, " B"], sizing: Sizing) -> Grove:
     (size, m, n), lanes, dtype = tasks.regions.A.shape, _lanes(tasks, sizing), tasks.regions.b.dtype
     block = Block(jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes, bool))
     trees = jax.vmap(lambda *own: bounding.blank(Model.of(*own), _SLOTS))(*block.read((tasks.regions, tasks.c)))
-    flags, rows = jnp.zeros((lanes, _STEPS_PER_ROUND), bool), jnp.zeros((lanes, _STEPS_PER_ROUND, m), dtype)
+    flags = jnp.zeros((lanes, _round_length(tasks)), bool)
+    rows = jnp.zeros((*flags.shape, m), dtype)
     steps = Steps(flags, flags, flags, rows.astype(jnp.int16), rows, trees.path, rows[:, :1])
     findings = Findings(jnp.full((size, n), jnp.nan, dtype), Tally.blank(size, m, dtype, jnp), jnp.zeros_like(todo))
     return Grove(todo, findings, trees, block.problems, Log(block, steps), count(todo))
@@ -105,13 +112,13 @@ def _round(tasks: Tasks, grove: Grove, most_steps: Array, dives: Array, t: int) 
     models = jax.vmap(Model.of)(regions, c)
     trees = jax.vmap(functools.partial(bounding.restarted, t=t))(grove.trees, fresh, models)
     stepped = jax.vmap(functools.partial(bounding.step, t=t))
-    trees, leaves = lax.scan(lambda trees, _: stepped(models, trees), trees, length=_STEPS_PER_ROUND)
+    trees, leaves = lax.scan(lambda trees, _: stepped(models, trees), trees, length=_round_length(tasks))
 
     shallowest = trees._replace(stack=Vertex(*(part[:, :1] for part in trees.stack)))
     steps = jax.vmap(reported, (0, 0, 1))(models, shallowest, leaves)
     tally = tallied(block.read(grove.findings.tally), _choices(regions, c, t), steps, device)
     findings = Findings(models.frame.original(trees.x), tally, ~trees.going)
-    ages = jnp.where(fresh, 0, grove.ages) + _STEPS_PER_ROUND
+    ages = jnp.where(fresh, 0, grove.ages) + _round_length(tasks)
     going = trees.going & (ages < most_steps) & ~(dives & jnp.isfinite(trees.cutoff))
     waiting = block.write(grove.waiting, False)
     findings = jax.tree.map(block.write, grove.findings, findings)
@@ -133,7 +140,7 @@ def search(
 ) -> Findings:
     """Search each marked problem in its finite box, for at most so many steps. One that `dives` ends at a point."""
     _, m, n = tasks.regions.A.shape
-    rounds = max(1, _CELL_STEPS_PER_CALL // (_STEPS_PER_ROUND * max(m * n, _CACHED_CELLS))) if watch is None else 1
+    rounds = max(1, _CELL_STEPS_PER_CALL // (_round_length(tasks) * max(m * n, _CACHED_CELLS))) if watch is None else 1
     limits = np.int32(rounds), np.int32(most_steps), dives
 
     def step(_: Any, grove: Grove) -> Grove:
