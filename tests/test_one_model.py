@@ -109,11 +109,12 @@ def test_differences_agree_with_z3(route, data, relations, costs):
         assert_optimum((data.draw(oracles.specs(n=3, most=0))[0], data.draw(clauses)), costs)
 
 
-@given(spec=oracles.specs(boxed=True, n=2, most=0), choices=alternatives_of(2))
-def test_a_hull_cuts_off_no_solution(spec, choices):
+@given(data=st.data(), n=st.sampled_from([2, 3]))
+def test_a_hull_cuts_off_no_solution(data, n):
+    spec, choices = data.draw(oracles.specs(boxed=True, n=n, most=0)), data.draw(alternatives_of(n))
     system, (variables, facts) = oracles.ours((spec[0], choices)).system, oracles.theirs((spec[0], choices))
     for clause in relaxation_of(system).clauses:
-        if all(column < 2 for rows in clause for row in rows for column, _ in row.terms):
+        if all(column < n for rows in clause for row in rows for column, _ in row.terms):
             for terms, bound, _ in hull_rows(clause, system.variables):
                 side = sum(oracles.z3_number(value) * variables[column] for column, value in terms)
                 assert not oracles.satisfiable(*facts, side > oracles.z3_number(bound))
@@ -168,6 +169,29 @@ def test_a_conjunction_is_one_alternative_and_a_concave_cost_gets_its_chord(piec
 def test_models_as_people_write_them(row):
     found = answer("optimize", MODELS / row["file"])
     assert found["status"] == "optimal" and float(Fraction(found["value"])) == pytest.approx(float(row["minimum"]))
+
+
+@pytest.mark.parametrize("route", ["bounding", "learning"])
+@given(
+    sets=st.lists(st.sets(st.integers(0, 5), min_size=2), max_size=6),
+    costs=st.lists(oracles.NUMBERS, min_size=6, max_size=6),
+)
+def test_a_cover_by_booleans_agrees_with_enumeration(route, sets, costs):
+    picks = [ps.boolean(f"pick{item}") for item in range(6)]
+    problem = ps.Problem([ps.any_of(picks[item] for item in one) for one in sets], picks)
+    covers = [
+        bits for bits in itertools.product((0, 1), repeat=6) if all(any(bits[item] for item in one) for one in sets)
+    ]
+    with only(route):
+        best = ps.optimize(problem, minimize=ps.total(cost * pick for cost, pick in zip(costs, picks, strict=True)))
+    assert best.value == min(np.dot(list(map(oracles.rational, costs)), bits) for bits in covers)
+
+
+def test_a_path_that_may_not_touch_its_obstacles_has_the_same_infimum():
+    lines = (MODELS / "path_20.csp").read_text("utf-8").splitlines()
+    strict = "\n".join(line.replace("<=", "<") if " or " in line else line for line in lines)
+    best = ps.optimize(ps.parse(strict, "csp"), time_limit=600)
+    assert (best.status, best.value) == ("unattained", Fraction(901, 350))
 
 
 def knapsack(items):

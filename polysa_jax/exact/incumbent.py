@@ -7,8 +7,11 @@ from typing import TypeAlias
 
 from polysa_jax.exact.optimum import Infimum, OptimumStatus
 from polysa_jax.model import signs
-from polysa_jax.model.numbers import Rational
+from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.model.system import Point, Row, Terms, dot
+
+_STRIDE = ONE * 99 / 100
+"""A better solution must gain this share of a step. A whole step would make a tie of every better one."""
 
 Listener: TypeAlias = Callable[[Rational, Rational], None]
 """It is given the value of the best solution, and the bound. Either may be None."""
@@ -17,8 +20,10 @@ Listener: TypeAlias = Callable[[Rational, Rational], None]
 class Incumbent:
     """The best solution so far, and a proved lower bound."""
 
-    def __init__(self, terms: Terms, listener: Listener | None = None) -> None:
+    def __init__(self, terms: Terms, listener: Listener | None = None, step: Rational = ZERO) -> None:
+        """A `step` other than 0 says that the value of every solution is a multiple of it."""
         self.terms, self.listener, self.proved = terms, listener, False
+        self.stride = step * _STRIDE
         self.best = Infimum(OptimumStatus.INFEASIBLE)
         """The answer, if nothing beats it. It may be unattained, and then its own point need not be the best one."""
         self.point: Point | None = None
@@ -32,7 +37,7 @@ class Incumbent:
     def better(self) -> list[Row]:
         """The row that a solution must meet to change the answer, unless any would."""
         relation = signs.LT if self.best.status == OptimumStatus.OPTIMAL else signs.LE
-        return [] if self.best.value is None else [Row(self.terms, self.best.value, relation)]
+        return [] if self.best.value is None else [Row(self.terms, self.best.value - self.stride, relation)]
 
     def allows(self, value: Rational) -> bool:
         """Whether a solution of this value would change the answer."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import re
+from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
 from typing import Any, TypeAlias
@@ -54,6 +55,12 @@ def decimal_comma(text: str) -> InputError:
         f"the comma in {shorten(text)!r} could be a decimal comma or a separator: "
         "write a decimal point, and no thousands separators"
     )
+
+
+def common_divisor(values: Sequence[Rational]) -> Rational:
+    """The largest rational of which all are multiples; 0 if they are all 0."""
+    common = math.lcm(*(int(value.denominator) for value in values))
+    return mpq(math.gcd(*(int(value * common) for value in values)), common)
 
 
 def rounded_decimal(value: float, digits: int, upward: bool) -> Rational:

@@ -135,7 +135,7 @@ class Alternatives:
 
     def always(self) -> System:
         """The linear program of the rows that leave no choice."""
-        return System.of_rows(self.variables, self.fixed_rows)
+        return System.of_rows(self.variables, self.fixed_rows).closure()
 
     def boxed(self, better: Sequence[Row], budget: Budget) -> Alternatives:
         """`propagated`, and then with a linear program for each bound that is still missing, until one is unbounded."""
@@ -159,15 +159,16 @@ class Alternatives:
         return replace(self, clauses=[*self.clauses, *([(row,)] for row in dict.fromkeys(sides))])
 
     def violated(self, path: Int[np.ndarray, " alternatives"], point: Point) -> int | None:
-        """An undecided alternative of a clause that the point violates."""
+        """An alternative of a clause that the point violates, and in which the path still leaves a choice."""
         for index, clause in enumerate(self.open_clauses):
-            if not any(all(row.sign_at(point) & row.signs for row in rows) for rows in clause):
-                first = index * self.t
-                return next((one for one in range(first, first + len(clause)) if not path[one]), None)
+            own = path[index * self.t :][: len(clause)]
+            is_open = own.max() <= 0 and (own == 0).sum() > 1
+            if is_open and not any(all(row.sign_at(point) & row.signs for row in rows) for rows in clause):
+                return index * self.t + int(own.argmax())
         return None
 
     def rows_on(self, path: Int[np.ndarray, " alternatives"]) -> dict[int, Row]:
-        """The closed rows that are in force on a path, by their places in the arrays. A reversed one says `>=`."""
+        """The rows that are in force on a path, by their places in the arrays. A reversed one says `>=`."""
         true, false = (np.flatnonzero(mask[0, 0, : len(self.rows)]) for mask in self.choices.in_force(path[None, None]))
         reversed_rows = {place: self.rows[place]._replace(signs=signs.GE) for place in false.tolist()}
         return {place: self.rows[place] for place in true.tolist()} | reversed_rows

@@ -12,6 +12,7 @@ from polysa_jax.exact.incumbent import Incumbent
 from polysa_jax.exact.optimum import Guide, Infimum, Optimizer, OptimumStatus
 from polysa_jax.exact.turns import Route, take_turns
 from polysa_jax.model.budget import Budget, LimitReached, OutOfWork
+from polysa_jax.model.numbers import ZERO, Rational, common_divisor
 from polysa_jax.model.system import Curve, System, Terms
 from polysa_jax.proof.bounding.capacity import capacity_bound
 from polysa_jax.proof.bounding.relaxation import Relaxation, relaxation_of
@@ -48,6 +49,12 @@ class DisjunctiveOptimizer(Optimizer):
     @functools.cached_property
     def relaxation(self) -> Relaxation:
         return relaxation_of(self.system)
+
+    def step_of(self, terms: Terms) -> Rational:
+        """The largest number of which every value is a multiple, for a sum of several Booleans; otherwise 0."""
+        counted = self.system.booleans - self.system.uncounted
+        is_whole = len(terms) > 2 and all(column in counted for column, _ in terms)
+        return common_divisor([cost for _, cost in terms]) if is_whole else ZERO
 
     def ends_by_trees(self, incumbent: Incumbent, work: int) -> bool:
         """Whether the exact tree search ends within this work, with an answer or without."""
@@ -102,7 +109,7 @@ class DisjunctiveOptimizer(Optimizer):
     def by_regions(self, terms: Terms) -> Infimum:
         if self.first is not None and self.first.point is None:
             return super().by_regions(terms)
-        incumbent = Incumbent(terms, self.settings.listener)
+        incumbent = Incumbent(terms, self.settings.listener, self.step_of(terms))
         for point in self.optima if self.first is None else (self.first.point, *self.optima):
             incumbent.offer_point(point)  # type: ignore[arg-type]
         with contextlib.suppress(LimitReached):

@@ -102,7 +102,10 @@ class _Search:
         best, point = self.incumbent.best, self.incumbent.best.target or self.incumbent.best.point
         if point is None or best.value is None:
             return math.inf, math.inf, sys.float_info.max
-        value, size = to_float(best.value), to_float(sum(abs(cost * point[at]) for at, cost in self.incumbent.terms))
+        value, size = (
+            to_float(self.incumbent.better()[0].bound),
+            to_float(sum(abs(cost * point[at]) for at, cost in self.incumbent.terms)),
+        )
         size += 1e-3 * float(np.vecdot(abs(self.choices.c), self.choices.upper - self.choices.lower)[0])
         return value - _TIE / 10 * size, value - _TIE * size, math.nextafter(value, math.inf)
 

@@ -7,7 +7,6 @@ variable's distance from a fixed one keeps every row, and so the least value of 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ import numpy as np
 
 from polysa_jax.model import signs
 from polysa_jax.model.expressions import Variable
-from polysa_jax.model.numbers import ONE, Rational
+from polysa_jax.model.numbers import ONE, Rational, common_divisor
 from polysa_jax.model.system import Row, Terms
 from polysa_jax.proof.bounding.relaxation import Clause
 
@@ -52,8 +51,7 @@ def unit_of(variables: Sequence[Variable], rows: Iterable[Row]) -> Rational | No
         if (form := Difference.of(row.terms)) is None:
             return None
         bounds.append(row.bound / form.factor)
-    common = math.lcm(*(int(bound.denominator) for bound in bounds))
-    return ONE * (math.gcd(*(int(bound * common) for bound in bounds)) or 1) / common
+    return common_divisor(bounds) or ONE
 
 
 class Grid:
@@ -80,7 +78,7 @@ class Grid:
         return 1 + min(high - low for low, high in map(self.ranges.__getitem__, _difference(terms)[:2]))
 
     def implications(self, guard: int, row: Row) -> list[list[int]]:
-        """The clauses that make a closed, upward row hold where the guard does."""
+        """The clauses that make the closure of an upward row hold where the guard does."""
         plus, minus, factor = _difference(row.terms)
         limit, clauses = row.bound / factor / self.unit, []
         for high, low, most in ((plus, minus, limit), (minus, plus, -limit))[: 1 + (row.signs == signs.EQ)]:

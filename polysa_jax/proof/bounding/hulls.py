@@ -1,11 +1,13 @@
-"""Rows that hold whichever alternative of a clause does: the sides of the alternatives' convex hull.
+"""Rows that hold whichever alternative of a clause does. Without them, it adds nothing to the bound until it is split.
 
-They are found where all rows of a clause are combinations of two linear forms, as for a piecewise linear cost, a ReLU,
-a fixed charge or an obstacle in the plane. Without them, a clause adds nothing to the bound until it is branched on.
+Where all rows of a clause are combinations of two linear forms, they are the sides of the alternatives' convex hull.
+That covers a piecewise linear cost, a ReLU, a fixed charge and an obstacle in the plane. Any other clause gets one
+weaker row.
 """
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeAlias
 
@@ -77,11 +79,26 @@ def _outward_normals(points: Iterable[Pair]) -> Iterator[Pair]:
         yield from normals
 
 
+def _summed(rows: Sequence[Row], variables: Sequence[Variable]) -> list[Row]:
+    """One of the rows holds. Each is scaled to be 0 at its worst and 1 where it just holds, so they sum to 1 or more.
+
+    For Booleans that is the usual `p + q + r >= 1`.
+    """
+    worst = [_range(row.terms, variables)[1] for row in rows]
+    if any(most <= row.bound for most, row in zip(worst, rows, strict=True)):
+        return []
+    weights = [1 / (most - row.bound) for most, row in zip(worst, rows, strict=True)]
+    terms, bound = _combined([row.terms for row in rows], weights), sum(map(operator.mul, weights, worst)) - ONE
+    return [Row(terms, bound, signs.LE)] if _range(terms, variables)[1] > bound else []
+
+
 def hull_rows(clause: Clause, variables: Sequence[Variable]) -> list[Row]:
     """The sides that the variables' bounds do not imply already. The clause's variables must have finite bounds."""
     forms = sorted({row.terms for rows in clause for row in rows}, key=lambda terms: (len(terms), terms))
-    if len(clause) < 2 or not forms[0] or (plane := _plane(forms)) is None:
+    if len(clause) < 2 or not forms[0]:
         return []
+    if (plane := _plane(forms)) is None:
+        return _summed([rows[0] for rows in clause], variables)
     axes, weights = plane
     (left, right), (bottom, top) = (_range(axis, variables) for axis in axes)
     whole = [(left, bottom), (right, bottom), (right, top), (left, top)]

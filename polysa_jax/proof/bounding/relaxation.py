@@ -1,4 +1,4 @@
-"""A system as people write it: clauses whose alternatives are conjunctions of closed rows.
+"""A system as people write it: clauses whose alternatives are conjunctions of rows.
 
 Lowering multiplies a small `or` of `and`s out, and gives each `and` of a large one a Boolean. Both are undone here, so
 that such an alternative is one branch. Each solution whose Booleans are 0 or 1 meets the relaxation.
@@ -79,7 +79,7 @@ def _implication(clause: Clause, flags: set[int]) -> tuple[int, Alternative] | N
 
 
 def relaxation_of(system: System) -> Relaxation:
-    """Strict rows become closed, and a clause with a disequation is left out."""
+    """A clause with a disequation is left out."""
     solid = [tuple(map(system.row, clause)) for clause in system.clauses if not system.is_thin(clause)]
     clauses, flags = list(_factored(solid)), _flags(system)
     implications = [_implication(clause, flags) for clause in clauses]
@@ -90,16 +90,16 @@ def relaxation_of(system: System) -> Relaxation:
         if column in switches:
             switches[column] += rows
 
-    def closed(row: Row) -> list[Row]:
+    def opened(row: Row) -> list[Row]:
         if (column := _flag_of(row, switches)) is not None:
-            return [one for implied in switches[column] for one in closed(implied)]
+            return [one for implied in switches[column] for one in opened(implied)]
         if system.is_literal(row):
             return [truth_row(row.terms[0][0], row.signs == signs.LT)]
-        return [row._replace(signs=row.signs | signs.EQ)]
+        return [row]
 
     relaxed: list[Clause] = []
     for clause, implied in zip(clauses, implications, strict=True):
         if implied is None or implied[0] in kept:
-            alternatives = [tuple(one for row in rows for one in closed(row)) for rows in clause]
+            alternatives = [tuple(one for row in rows for one in opened(row)) for rows in clause]
             relaxed += [alternatives] if all(alternatives) else []
     return Relaxation(relaxed, switches)
