@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import COMMAND, compilations, polysa, python
+from support import COMMAND, ROOT, compilations, polysa, python
 
 import polysa_jax as ps
 from experiments.transfers import counted_transfers
@@ -117,6 +117,11 @@ def test_every_program_lowers_for_cuda_without_a_callback(accelerator, lowered_f
     assert names >= {"attempt", "cut_block", "faces_block", "chains_block", "advance_walks"}
     for module in lowered_for_cuda.values():
         assert_pure(module)
+
+
+def test_one_models_lanes_lower_for_cuda(lowered_for_cuda):
+    assert ps.optimize(ps.read(ROOT / "experiments" / "models" / "piecewise_10.csp")).value == 1087
+    assert_pure(lowered_for_cuda["explore", None])
 
 
 def test_the_ladder_lowers_for_cuda_with_a_shared_matrix():

@@ -92,11 +92,8 @@ def minimize(
 ) -> Optima:
     """Like `minima.minimize`. Unless the caller `seeks_status`, an optimal value may be unattained, and the reverse."""
     (n, k, _, _), count = questions.packed.shape, len(questions.packed)
-    optima, wanted, size = (
-        Optima.blank(count, n, k),
-        np.ones(count, bool),
-        minima.chunk_size(questions.packed.shape, settings),
-    )
+    optima, wanted = Optima.blank(count, n, k), np.ones(count, bool)
+    size = minima.chunk_size(questions.packed.shape, settings)
 
     def solve(steps: int, indices: np.ndarray) -> None:
         settings.budget.tick()

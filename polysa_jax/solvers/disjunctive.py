@@ -50,7 +50,7 @@ class DisjunctiveOptimizer(Optimizer):
     def relaxation(self) -> Relaxation:
         return relaxation_of(self.system)
 
-    def step_of(self, terms: Terms) -> Rational:
+    def whole_step(self, terms: Terms) -> Rational:
         """The largest number of which every value is a multiple, for a sum of several Booleans; otherwise 0."""
         counted = self.system.booleans - self.system.uncounted
         is_whole = len(terms) > 2 and all(column in counted for column, _ in terms)
@@ -109,7 +109,7 @@ class DisjunctiveOptimizer(Optimizer):
     def by_regions(self, terms: Terms) -> Infimum:
         if self.first is not None and self.first.point is None:
             return super().by_regions(terms)
-        incumbent = Incumbent(terms, self.settings.listener, self.step_of(terms))
+        incumbent = Incumbent(terms, self.settings.listener, self.whole_step(terms))
         for point in self.optima if self.first is None else (self.first.point, *self.optima):
             incumbent.offer_point(point)  # type: ignore[arg-type]
         with contextlib.suppress(LimitReached):

@@ -55,9 +55,8 @@ def narrowed_box(
             return choices, cutoff
         some = choices.take(wide)
         if dives:
-            cutoff[wide] = boxes.cutoff_above(
-                some.c, searched_in(some, (near[0][wide], near[1][wide]), settings, steps, dives).x
-            )
+            found = searched_in(some, (near[0][wide], near[1][wide]), settings, steps, dives)
+            cutoff[wide] = boxes.cutoff_above(some.c, found.x)
         choices.lower[wide], choices.upper[wide] = boxes.implied_box(some, cutoff[wide], is_wide[wide])
     if len(wide := np.flatnonzero(boxes.near_part(choices)[1])):
         choices.lower[wide], choices.upper[wide] = _by_programs(

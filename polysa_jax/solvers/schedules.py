@@ -17,10 +17,11 @@ from polysa_jax.solvers.alternatives import Alternatives
 _MAX_WIDTH = 3000
 """Propagation walks through a variable's values one by one, so a finer grid is slower than the other routes."""
 _MAX_CLAUSES, _MAX_VALUE = 4_000_000, 1 << 40
-"""CaDiCaL keeps about a hundred bytes for each clause, and the encoding counts in 64 bits."""
+"""More clauses take many seconds to load, and the encoding counts in 64 bits."""
 _FIRST_SHARE = 4
 """The grid first reaches one in so many parts of the gap, since its size grows with the values that it covers."""
 _WORK_PER_SLICE = 200_000
+"""What a slice of CaDiCaL's conflicts costs, in the units of the exact searches."""
 
 
 def _grid(problem: Alternatives, unit: Rational) -> Grid | None:

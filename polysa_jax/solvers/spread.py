@@ -24,10 +24,12 @@ from polysa_jax.solvers.cases import Finisher, Leaf
 from polysa_jax.solvers.launch import Launcher
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.traced import spread
+from polysa_jax.traced.choices import SLOTS
 from polysa_jax.traced.spread import STEPS_PER_ROUND, Report
 
-_CACHED_CELLS, _MAX_LANES = 1 << 18, 16
-_SLOTS = 24
+_CACHED_CELLS = 1 << 18
+_MAX_CPU_LANES, _MAX_ACCELERATOR_LANES = 16, 256
+"""More lanes search more cases that a better solution would have dismissed, and the host checks all their leaves."""
 _STEPS_PER_VARIABLE = 8
 """A lane keeps a case for so many steps. A fresh case costs up to one a variable, but the least bound rises sooner."""
 _MAX_WAITING_CELLS = 1 << 27
@@ -38,7 +40,8 @@ _BOUND_DIGITS = 10
 """The bound that users see is rounded down to so many."""
 _WORK_PER_STEP, _CELLS_PER_WORK = 10, 600
 """What a lane's step costs, in the units of the exact searches."""
-
+_LEAST_SIZE = 1e-3
+"""Of the objective's range over the box: what `|c|·|x|` counts as where it is nearly 0."""
 
 _bound_of = operator.attrgetter("bound")
 
@@ -52,12 +55,15 @@ class _Case(NamedTuple):
 
 
 class _Search:
+    """Every case is waiting, on a busy lane, among the ties, or finished."""
+
     def __init__(self, finisher: Finisher, settings: Settings) -> None:
         self.finisher, self.incumbent, self.run = finisher, finisher.incumbent, Launcher(settings)
         self.choices = choices = finisher.problem.choices
         assert choices.groups is not None
         self.m, self.n = choices.A.shape[1:]
-        lanes = min(_MAX_LANES, self.run.sizing.lanes(self.n * self.n, _CACHED_CELLS)) * self.run.devices
+        most = _MAX_CPU_LANES if self.run.sizing.memory is None else _MAX_ACCELERATOR_LANES
+        lanes = min(most, self.run.sizing.lanes(self.n * self.n, _CACHED_CELLS)) * self.run.devices
         self.paths = np.zeros((lanes, len(choices.groups.members)), np.int16)
         self.busy, self.fresh = np.zeros((2, lanes), bool)
         self.floors, self.rounds, self.bounds = np.zeros(lanes, int), np.zeros(lanes, int), np.zeros(lanes)
@@ -69,7 +75,8 @@ class _Search:
         self.trees: Any = None
 
     def launch(self, region: Region, cutoff: float) -> Report:
-        lanes, shared = (self.paths, self.fresh, self.busy), (region, *self.objective, self.root, np.float64(cutoff))
+        lanes = self.paths, self.fresh, self.busy
+        shared = region, *self.rest_of_model, self.root, np.float64(cutoff)
         with devices.placed(self.run.kind):
             self.trees, report = self.run(spread.explore, *lanes, spent=(self.trees,), shared=shared, t=self.choices.t)
             return jax.tree.map(self.run.download, report)
@@ -82,11 +89,10 @@ class _Search:
         """Every case starts from the optimum of the rows that leave no choice."""
         choices, first = self.choices, np.arange(len(self.paths)) == 0
         region, always = Region(*(part[0] for part in choices[:5])), choices.in_force(self.paths[None, :1])[0][0, 0]
+        grouping = bounding.Grouping._make(choices.groups or ())
         with devices.placed(self.run.kind):
-            self.region, *self.objective = self.run.upload(
-                (region, choices.c[0], bounding.Grouping._make(choices.groups or ())), True
-            )
-            self.trees = self.run(spread.blank, self.paths, shared=(self.region, *self.objective), slots=_SLOTS)
+            self.region, *self.rest_of_model = self.run.upload((region, choices.c[0], grouping), True)
+            self.trees = self.run(spread.blank, self.paths, shared=(self.region, *self.rest_of_model), slots=SLOTS)
             limits: Any = np.where(always | np.isinf(region.b), region.b, np.inf)
             relaxed = self.run.upload(region._replace(b=limits), True)
             self.root, self.fresh, self.busy = self.first_vertex(), first, first
@@ -102,11 +108,9 @@ class _Search:
         best, point = self.incumbent.best, self.incumbent.best.target or self.incumbent.best.point
         if point is None or best.value is None:
             return math.inf, math.inf, sys.float_info.max
-        value, size = (
-            to_float(self.incumbent.better()[0].bound),
-            to_float(sum(abs(cost * point[at]) for at, cost in self.incumbent.terms)),
-        )
-        size += 1e-3 * float(np.vecdot(abs(self.choices.c), self.choices.upper - self.choices.lower)[0])
+        value = to_float(self.incumbent.better()[0].bound)
+        size = to_float(sum(abs(cost * point[at]) for at, cost in self.incumbent.terms))
+        size += _LEAST_SIZE * float(np.vecdot(abs(self.choices.c), self.choices.upper - self.choices.lower)[0])
         return value - _TIE / 10 * size, value - _TIE * size, math.nextafter(value, math.inf)
 
     def wait(self, bound: float, path: Int[np.ndarray, " alternatives"]) -> None:
@@ -156,7 +160,7 @@ class _Search:
     def take_back(self, report: Report, lane: int) -> None:
         """Put the open cases of a lane's search among the waiting ones."""
         paths = np.array(list(open_cases(self.paths[lane], self.floors[lane])))
-        slots = np.append(np.minimum(np.arange(len(paths) - 1), _SLOTS - 1), report.slot[lane])
+        slots = np.append(np.minimum(np.arange(len(paths) - 1), SLOTS - 1), report.slot[lane])
         bounds = self.checked(paths, report.steps.stack[lane, slots], np.zeros(len(paths), bool))
         for bound, path in zip(np.maximum(bounds, self.bounds[lane]).tolist(), paths, strict=True):
             self.wait(bound, path)

@@ -29,7 +29,7 @@ from polysa_jax.traced.runner import FOREVER, Runner
 
 _SHORTEST_ROUND, _LONGEST_ROUND = 16, 64
 """In steps. A round reads and scales its problems anew, and a lane that finishes waits for its end."""
-_SLOTS = 24
+SLOTS = 24
 """Deeper choices go back to an older vertex, which costs pivots and no memory."""
 _CACHED_CELLS, _MAX_CPU_LANES = 1 << 15, 16
 """The hardest problem keeps its whole block running at the end, so a block is narrow."""
@@ -95,7 +95,7 @@ def plant(tasks: Tasks, todo: Bool[Array, " B"], sizing: Sizing) -> Grove:
     """The marked problems wait, and all lanes are idle."""
     (size, m, n), lanes, dtype = tasks.regions.A.shape, _lanes(tasks, sizing), tasks.regions.b.dtype
     block = Block(jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes, bool))
-    trees = jax.vmap(lambda *own: bounding.blank(Model.of(*own), _SLOTS))(*block.read((tasks.regions, tasks.c)))
+    trees = jax.vmap(lambda *own: bounding.blank(Model.of(*own), SLOTS))(*block.read((tasks.regions, tasks.c)))
     flags = jnp.zeros((lanes, _round_length(tasks)), bool)
     rows = jnp.zeros((*flags.shape, m), dtype)
     steps = Steps(flags, flags, flags, rows.astype(jnp.int16), rows, trees.path, rows[:, :1])
