@@ -1,5 +1,7 @@
 """Optima and domains of linear programs beside other solvers."""
 
+import contextlib
+import multiprocessing
 import statistics
 
 import numpy as np
@@ -12,6 +14,7 @@ COUNT = 4096
 _FOR_HIGHS, _FOR_BATCHED_PEERS = 1024, 256
 _DUAL, _PRIMAL = 1, 4
 """HiGHS's numbers for its two simplex methods."""
+_PEERS_LIMIT = 90
 _LOOSE_TOLERANCE = 1e-3
 """A peer's value counts as right within this, since MPAX promises no more."""
 
@@ -57,18 +60,31 @@ def optima(options):
     return table(["workload", "rows × variables", "ours", "HiGHS, dual simplex", "HiGHS, primal simplex"], rows)
 
 
+def _fastest(solver, problems, widths):
+    return min((solver(*problems, lanes) for lanes in widths), key=lambda run: run[1])
+
+
+def _within_limit(*arguments):
+    """`_fastest`, or None. It has a process of its own, since nothing else can stop a compiled loop that cycles."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool, contextlib.suppress(multiprocessing.TimeoutError):
+        return pool.apply_async(_fastest, arguments).get(_PEERS_LIMIT)
+    return None
+
+
+def _peer_cell(run, values, ours):
+    if run is None:
+        return f"does not end within {_PEERS_LIMIT} s"
+    missed = ~np.isclose(run[0], values, rtol=_LOOSE_TOLERANCE, atol=_LOOSE_TOLERANCE)
+    return f"{duration(run[1] / len(values))} ({times(run[1] / len(values) / ours)}; {missed.sum()} wrong or open)"
+
+
 def optima_peers(options):
     rows, few, widths = [], 16 if options.quick else _FOR_BATCHED_PEERS, [16] if options.quick else [1, 16, 64]
     for workload in [workloads.transport] if options.quick else workloads.LINEAR:
         batch, costs, optimize = _drawn(workload, 16 if options.quick else COUNT, options)
         out, seconds = warm(optimize, 3)
         ours, problems = seconds / len(batch), (batch[:few], costs[:few])
-        runs = [batched_peers.moreau(*problems)] + [
-            min((solver(*problems, lanes) for lanes in widths), key=lambda run: run[1])
-            for solver in (batched_peers.linrax, batched_peers.mpax)
-        ]
-        rows.append([workload.__name__, duration(ours)])
-        for values, seconds in runs:
-            missed = ~np.isclose(values, out.value[:few], rtol=_LOOSE_TOLERANCE, atol=_LOOSE_TOLERANCE)
-            rows[-1].append(f"{duration(seconds / few)} ({times(seconds / few / ours)}; {missed.sum()} wrong or open)")
+        runs = [batched_peers.moreau(*problems)]
+        runs += [_within_limit(solver, problems, widths) for solver in (batched_peers.linrax, batched_peers.mpax)]
+        rows.append([workload.__name__, duration(ours), *(_peer_cell(run, out.value[:few], ours) for run in runs)])
     return table(["workload", "ours", "Moreau", "linrax", "MPAX"], rows)
