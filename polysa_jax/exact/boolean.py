@@ -12,17 +12,14 @@ from polysa_jax.exact.simplex import Conflict, Simplex, multipliers
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
+from polysa_jax.model.numbers import ZERO
 from polysa_jax.model.system import Curve, Point, Row, System, Terms
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Outcome
-from polysa_jax.proof.skeleton import CONFLICTS_PER_SLICE, Skeleton, new_sat_solver, run_sat_slice
+from polysa_jax.proof.skeleton import CONFLICTS_PER_SLICE, Skeleton, leading_with_one, new_sat_solver, run_sat_slice
 from polysa_jax.proof.steps import EmptyDomain, Farkas, Lemma, Lemmas
 
 _MAX_UNDECIDED_MODELS = 100
-
-
-def _leading_with_one(terms: Terms) -> Terms:
-    return tuple((column, value / terms[0][1]) for column, value in terms)
 
 
 class _Theory(Propagator):
@@ -32,7 +29,10 @@ class _Theory(Propagator):
         super().__init__()
         self.skeleton, self.budget = skeleton, budget
         self.arithmetic: Any
-        forms = [*skeleton.propositions, *([_leading_with_one(objective)] if objective else [])]
+        forms = [
+            *skeleton.propositions,
+            *([leading_with_one(Row(objective, ZERO, signs.LE)).terms] if objective else []),
+        ]
         if all(map(is_difference, forms)):
             bounds = (bound for known in skeleton.propositions.values() for bound, _ in known)
             self.arithmetic = Differences(skeleton.system, bounds)
@@ -170,10 +170,8 @@ class Learner:
 
     def require(self, row: Row) -> None:
         """Bound the objective by its value at a vertex. Only for a system without curves."""
-        lead = row.terms[0][1]
-        relation = row.signs if lead > 0 else signs.mirrored(row.signs)
         # A new proposition, since CaDiCaL may have eliminated an old one with the same meaning.
-        literal = self.skeleton.new(stated := Row(_leading_with_one(row.terms), row.bound / lead, relation))
+        literal = self.skeleton.new(stated := leading_with_one(row))
         self.system, self.theory.rows[literal] = self.system.with_rows([row]), stated
         self.theory.watched.add(literal)
         self.bounds.append(literal)

@@ -19,6 +19,13 @@ _TRUE = 1
 CONFLICTS_PER_SLICE = 2000
 
 
+def leading_with_one(row: Row) -> Row:
+    """The same set, in the form that propositions have. The row must have terms."""
+    lead = row.terms[0][1]
+    terms = tuple((column, value / lead) for column, value in row.terms)
+    return Row(terms, row.bound / lead, row.signs if lead > 0 else signs.mirrored(row.signs))
+
+
 class Skeleton:
     """Every solution of the system gives a model of `clauses` and `axioms`."""
 
@@ -50,12 +57,10 @@ class Skeleton:
             return self.new(atom)
         if not atom.terms:
             return _TRUE if atom.sign_at(()) & atom.signs else -_TRUE
-        lead = atom.terms[0][1]
-        terms = tuple((column, value / lead) for column, value in atom.terms)
-        relation = atom.signs if lead > 0 else signs.mirrored(atom.signs)
+        terms, bound, relation = leading_with_one(atom)
         if relation & signs.GT:
-            return -self.proposition(terms, atom.bound / lead, signs.ANY ^ relation)
-        return self.proposition(terms, atom.bound / lead, relation)
+            return -self.proposition(terms, bound, signs.ANY ^ relation)
+        return self.proposition(terms, bound, relation)
 
     def proposition(self, terms: Terms, bound: Rational, relation: int) -> int:
         """The number of `terms·x < bound`, `<= bound` or `= bound`; `terms` leads with 1."""

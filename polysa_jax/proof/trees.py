@@ -32,6 +32,19 @@ def paths_follow(
     return follows.all(-1) & (turn[..., 0] > 0) & (turned.sum(-1, dtype=turn.dtype) == refuted)
 
 
+def steps_follow(
+    paths: Int[Array, "B steps m"],
+    reached: Bool[Array, "B steps"],
+    end: Int[Array, "B m"],
+    floors: Int[Array, " B"],
+    xp: Any = np,
+) -> tuple[Bool[Array, " B"], Bool[Array, " B"]]:
+    """Whether each search went from its first path to `end` without skipping a case, and finished its last one."""
+    last = reached & (paths.max(2) <= floors[:, None])
+    following = xp.concatenate([paths[:, 1:], end[:, None]], 1)
+    return (last | paths_follow(paths, following, reached, xp)).all(1), last.any(1)
+
+
 def paths_cover(paths: Int[np.ndarray, "L m"]) -> bool:
     """Whether these are all the leaves of a binary tree, in depth-first order.
 

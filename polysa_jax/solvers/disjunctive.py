@@ -93,9 +93,10 @@ class DisjunctiveOptimizer(Optimizer):
         if self.ends_by_trees(incumbent, _GLANCE):
             return
         problem = Alternatives(self.system.variables, self.relaxation.clauses, incumbent.terms)
-        relaxed = Optimizer(problem.always(), None, self.budget, self.seed, guide=self.guide).minimize(problem.terms)
+        always = problem.always()
+        relaxed = Optimizer(always, None, self.budget, self.seed, guide=self.guide).minimize(problem.terms)
         incumbent.raise_bound(relaxed.value if relaxed.status == OptimumStatus.OPTIMAL else None)
-        incumbent.raise_bound(capacity_bound(problem.always(), problem.open_clauses, problem.terms))
+        incumbent.raise_bound(capacity_bound(always, problem.open_clauses, problem.terms))
         has_grid = (
             self.is_linear and problem.fits_device and incumbent.bound is not None and bool(schedules.step_of(problem))
         )

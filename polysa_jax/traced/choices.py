@@ -131,6 +131,7 @@ def grow(tasks: Tasks, grove: Grove, rounds: Array, most_steps: Array, dives: Ar
     def next_round(state: tuple[Array, Grove]) -> tuple[Array, Grove]:
         return state[0] + 1, _round(tasks, state[1], most_steps, dives, t)
 
+    # A device that has finished runs no round, and must not show its last one again.
     first = jnp.int32(0), grove._replace(log=grove.log._replace(block=grove.log.block._replace(busy=grove.trees.going)))
     return lax.while_loop(lambda state: (state[0] < rounds) & (state[1].growing[0] > 0), next_round, first)[1]
 

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float, Int
 from polysa_jax.kernels import branch
 from polysa_jax.kernels.region import Region
 from polysa_jax.model.batch import Batch
-from polysa_jax.proof.trees import leaves_refuted, paths_follow
+from polysa_jax.proof.trees import leaves_refuted, paths_follow, steps_follow
 from polysa_jax.traced.answers import SAT, UNSAT, Answers, with_precision
 from polysa_jax.traced.lanes import Block, Sizing, count, for_blocks
 from polysa_jax.traced.namespace import device
@@ -171,10 +171,8 @@ def _leaves_hold(log: Log, regions: Region, t: int, sizing: Sizing) -> Bool[Arra
 
 def _covered(log: Log, start: Array, end: Array, floors: Array) -> tuple[Bool[Array, " lanes"], Bool[Array, " lanes"]]:
     """Whether each lane went from `start` to `end` without skipping a case, and whether it refuted its last one."""
-    last = log.reached & (log.paths.max(2) <= floors[:, None])
-    following = jnp.concatenate([log.paths[:, 1:], end[:, None]], axis=1)
-    steady = (last | paths_follow(log.paths, following, log.reached, device)).all(1)
-    return steady & (log.paths[:, 0] == start).all(1), last.any(1)
+    steady, finished = steps_follow(log.paths, log.reached, end, floors, device)
+    return steady & (log.paths[:, 0] == start).all(1), finished
 
 
 def _split(paths: Int[Array, "lanes m"], floors: Int[Array, " lanes"]) -> tuple[Array, Array, Array]:

@@ -12,7 +12,7 @@ from polysa_jax.model.arrays import Array
 from polysa_jax.model.batch import Batch
 from polysa_jax.proof.namespace import host
 from polysa_jax.proof.rounded import flat_rows, least_gap_by
-from polysa_jax.proof.trees import paths_follow
+from polysa_jax.proof.trees import paths_follow, steps_follow
 
 
 class Groups(NamedTuple):
@@ -99,10 +99,8 @@ def followed(
     xp: Any = host,
 ) -> tuple[Bool[Array, " B"], Bool[Array, " B"]]:
     """Whether each search went from `start` to `end` without skipping a case, and whether it finished all of them."""
-    last = reached & (paths.max(2) <= floors[:, None])
-    following = xp.concatenate([paths[:, 1:], end[:, None]], 1)
-    steady = (last | paths_follow(paths, following, reached, xp)).all(1)
-    return steady & paths_follow(start, paths[:, 0], False, xp), last.any(1)
+    steady, finished = steps_follow(paths, reached, end, floors, xp)
+    return steady & paths_follow(start, paths[:, 0], False, xp), finished
 
 
 def open_cases(path: Int[np.ndarray, " alternatives"], floor: int) -> Iterator[Int[np.ndarray, " alternatives"]]:
