@@ -13,6 +13,10 @@ MEMORY_LIMIT = 4 << 30
 """Bytes for one polyhedron by default, which leaves room on a laptop and on most GPUs."""
 DEFAULT_RESTARTS = 16
 """Restarts that learn need about so many to build up their multipliers."""
+ROUNDING_REACH = 1e-4
+"""Of the box's width. A solution this near to a run's point counts as that point, which may be from float32."""
+SIMPLEX = "simplex"
+"""What a result names as its method where the exact simplex found the solution in place of one of the papers'."""
 MAX_RESTARTS = 10**9
 """The device counts restarts in an int32."""
 WAVE = 4

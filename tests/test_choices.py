@@ -1,5 +1,7 @@
 """Optima and domains of batches with disjunctions, and the checks that their bounds rest on."""
 
+from fractions import Fraction
+
 import jax
 import numpy as np
 import oracles
@@ -64,7 +66,8 @@ def test_degenerate_batches_agree_with_z3(exact_calls, closed, check):
 def test_ties_and_open_bounds_stay_on_the_device(exact_calls, upper):
     batch, makespans = two_jobs(50, upper)
     out = ps.optimize(batch, maximize=[0, 0, -1])
-    assert out.value.tolist() == out.bound.tolist() == (-makespans).tolist() and not exact_calls
+    assert out.value.tolist() == (-makespans).tolist() and not out.gap.any() and not exact_calls
+    assert (out.value <= out.bound).all() and np.allclose(out.bound, out.value, 1e-9, 0)
 
 
 def test_strict_atoms_and_disequations_stay_on_the_device(exact_calls):
@@ -215,3 +218,48 @@ def test_a_trace_lowers_for_cuda_in_float32():
     module = in_a_trace.trace(*dense(8)).lower(lowering_platforms=("cuda",)).as_text()
     assert_pure(module)
     assert "f64" not in module
+
+
+def near_tie_with_a_strict_atom(count):
+    """min x + 1.0000000001 y with x + y >= 1, and x <= 0.3 or x + 10 z < 0.6. The infimum is at x = 0.6."""
+    A, b = np.zeros((count, 4, 3, 3)), np.full((count, 4, 3), -np.inf)
+    A[:, 0, 0], A[:, 1, 0], A[:, 1, 1] = (-1, -1, 0), (1, 0, 0), (1, 0, 10)
+    b[:, 0, 0], b[:, 1, :2], b[:, 2:, 0] = -1, (0.3, 0.6), 0
+    return ps.Batch.from_arrays(0, 1, A, b, strict=b == 0.6), np.array([1, 1.0000000001, 0])
+
+
+def test_a_near_tie_does_not_make_an_unattained_infimum_optimal():
+    batch, c = near_tie_with_a_strict_atom(2)
+    out = ps.optimize(batch, minimize=c)
+    assert out.counts == {"unattained": 2} and oracles.rational(out.bound[0]) <= out[0].value == Fraction(
+        "1.00000000004"
+    )
+    with jax.enable_x64(True):
+        status = jax.vmap(traced.minimize, (0, None))(batch, c).status
+    assert traced.MinimumStatus.OPTIMAL not in status.tolist()
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+@pytest.mark.parametrize("atoms", [1, 3])
+def test_no_solution_beats_a_bound(atoms, sense):
+    batch, c = dense(12)
+    batch = ps.Batch.from_arrays(-1, 1, batch.A[:, :, :atoms], batch.b[:, :, :atoms] + 1 / atoms)
+    goal = "minimize" if sense > 0 else "maximize"
+    spare = ps.reals("spare", 8, 0, 1)
+    listed = [
+        ps.Problem([one.constraints, np.tri(8) @ spare <= 9], **{goal: one["x1"] / 3 + one["x2"] + Fraction(1, 7)})
+        for one in batch
+    ]
+    for out in (ps.optimize(batch, **{goal: c}), ps.optimize(listed)):
+        assert out.sat.any() and np.allclose(out.bound[out.sat], out.value[out.sat], 1e-9, 1e-9)
+        for bound, index in zip(out.bound[out.sat].tolist(), np.flatnonzero(out.sat), strict=True):
+            assert all(sense * read <= sense * out[index].value for read in (Fraction(bound), Fraction(repr(bound))))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("cost", [0, 1e-30])
+def test_the_audit_of_trees_allows_for_rounding_whatever_the_costs(cost, monkeypatch):
+    monkeypatch.setattr(audit, "ONE_IN", 1)
+    rng = np.random.default_rng(0)
+    batch = ps.Batch.from_arrays(-5, 7, rng.integers(-3, 4, (1000, 4, 3, 3)), rng.integers(-9, 0, (1000, 4, 3)))
+    assert not ps.optimize(batch, minimize=[cost] * 3).unknown.any()

@@ -214,3 +214,27 @@ def test_a_boolean_axis_and_a_curved_domain_are_drawn():
     axes = ps.plot(ps.Problem([p | (u >= 0)]), variables=[u, p]).axes[0]
     assert axes.get_ylabel() == "p" and axes.get_title() == "Feasible region"
     assert ps.plot(ps.Problem([ps.log(u * w) != 1])).axes[0].get_title() == "Feasible region"
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [x + y <= 5, x >= 6, y >= 0, z <= 1],
+        [x + y + z <= 5, x + y + z >= 6],
+        [x + y + z >= 31],
+        [x + y == 1, x + y == 2, z <= 1],
+        [x + y < 0, x + y > 0, z <= 1],
+        [(x >= 11) | (y >= 11), z <= 1],
+        [x + y <= 5, ps.real("none", 1, 0) <= 3],
+        [x + y <= 5, x + y >= 6],
+        [x >= 11],
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("interactive", [False, True])
+def test_an_empty_region_and_its_cuts_are_drawn(rows, interactive):
+    for figure in (
+        ps.plot(ps.Problem(rows), interactive=interactive),
+        ps.plot_cuts(ps.Problem(rows), interactive=interactive),
+    ):
+        assert figure.data if interactive else figure.axes

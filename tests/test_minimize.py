@@ -115,3 +115,10 @@ def test_it_lowers_for_cuda_with_one_matrix_for_all():
 def test_mistakes_are_named(problem, c, message):
     with pytest.raises(ps.InputError, match=message):
         traced.minimize(problem, c)
+
+
+def test_zero_costs_have_zero_dual_values_and_derivatives():
+    A, b = np.random.default_rng(0).uniform(1, 2, (COUNT, 4, 4)), np.ones((COUNT, 4))
+    best, _, gradient = run((0 * b, b + np.inf, A, b, 0 * b), False, False)
+    assert (best.status == Status.OPTIMAL).all() and not best.value.any() and not best.y.any()
+    assert not any(part.any() for part in gradient[:4]) and np.array_equal(gradient[4], best.x)

@@ -256,3 +256,19 @@ def test_routes_take_turns_by_their_shares_and_leave_no_thread():
     assert (turns.count("a"), turns.count("b")) == (30, 10) and threading.active_count() == threads
     with pytest.raises(LimitReached, match="time limit"):
         take_turns(routes, Budget(0), lambda: False)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_narrowing_keeps_a_declared_bound_that_no_float_holds(side):
+    weights = np.random.default_rng(0).integers(100, 1000, 26)
+    profits, room, end = weights + 100, int(weights.sum() // 2), side * (1 + Fraction(1, 10**20))
+    most = np.zeros(room + 1, int)
+    for weight, profit in zip(weights, profits, strict=True):
+        most[weight:] = np.maximum(most[weight:], most[:-weight] + profit)
+    take, z = ps.reals("take", 26, 0, 1), ps.real("z", *sorted([0, end]))
+    problem = ps.Problem([((take <= 0) | (take >= 1)).all(), weights @ take <= room, z == end], maximize=profits @ take)
+    system = problem.system
+    narrowed = alternatives.Alternatives(system.variables, relaxation_of(system).clauses, ()).propagated([])
+    assert end in narrowed.variables[problem.columns["z"]][1:3]
+    best = ps.optimize(problem, time_limit=20)
+    assert best.value <= most[-1] <= best.bound

@@ -197,3 +197,23 @@ def test_a_function_that_cannot_be_swept_leaves_no_folder(function, arguments, m
 def test_the_command_says_what_it_cannot_find(arguments, message, tmp_path):
     done = polysa("sweep", *arguments, "--count", "1", "--out", tmp_path)
     assert done.exit_code == 2 and message in done.stderr
+
+
+@pytest.mark.parametrize("changed", [16, 1500, 2099])
+def test_a_function_that_changed_anywhere_in_the_range_is_refused(changed, tmp_path):
+    def maker(edited):
+        def draw(rng, count):
+            b, number = rng.normal(size=(count, 10)), rng.bit_generator.seed_seq.entropy[1]
+            b[number * count + np.arange(count) == edited] += 1e-9
+            return ps.Batch.from_arrays(-1, 1, rng.normal(size=(count, 10, 15)), b)
+
+        return draw
+
+    done = ps.sweep(maker(None), 2100, tmp_path, workers=1)
+    assert ps.sweep(maker(2100), 2100, tmp_path, workers=1).table().equals(done.table())
+    for line in (
+        lambda: ps.sweep(maker(changed), 2100, tmp_path),
+        lambda: ps.load_sweep(tmp_path, maker(changed)).problem(0),
+    ):
+        with pytest.raises(ps.InputError, match=f"problems {changed // 1024 * 1024:,} to .* are not all the same"):
+            line()

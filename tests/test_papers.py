@@ -7,6 +7,7 @@ import polysa_jax as ps
 from polysa_jax.exact.selections import Selector
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model.budget import Budget
+from polysa_jax.solvers import ledger
 from polysa_jax.solvers.ordering import atom_scores
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.traced import selections as traced_selections
@@ -142,3 +143,38 @@ def test_horn_problems_need_no_search(last, monkeypatch):
     monkeypatch.setattr(TreeSearch, "node", lambda self: visits.append(self) or node(self))
     assert ps.solve(horn_chain(60, satisfiable=last)).status == (SAT if last else UNSAT)
     assert 60 <= len(visits) <= 3 * 60
+
+
+@pytest.mark.parametrize("method", ["hsa", ps.Polysa(complete_below=0)], ids=str)
+@pytest.mark.parametrize("choice", [False, True])
+def test_a_point_on_an_equality_is_the_methods_own(method, choice):
+    """The exact simplex would end on a bound."""
+    problem = ps.Problem([(3 * x + 7 * y == 5) | (x + y <= -1) if choice else 3 * x + 7 * y == 5])
+    result, out = ps.solve(problem, method), ps.solve_batch([problem], method)
+    assert result.method != "simplex" and not out.by_simplex.any() and out[0].solution == result.solution
+    assert 0.01 < result.solution["x"] < 0.99
+
+
+def on_an_equality(rng, count):
+    A = np.broadcast_to([[1.0, 1.0]], (count, 1, 2))
+    return ps.Batch.from_arrays(0, 1, A, rng.uniform(0.5, 1.5, (count, 1)), equal=True)
+
+
+@pytest.fixture
+def no_own_point(monkeypatch):
+    """As if every run had ended farther from a solution than rounding explains."""
+    monkeypatch.setattr(ledger, "solve_near", lambda *_: None)
+
+
+@pytest.mark.parametrize("method", ["hsa", ps.Polysa(complete_below=0)], ids=str)
+def test_a_point_of_the_exact_simplex_is_named_and_counts_as_a_miss(method, no_own_point, tmp_path):
+    batch = on_an_equality(np.random.default_rng(0), 4)
+    out, alone = ps.solve_batch(batch, method), ps.solve(batch[0], method)
+    assert out.sat.all() and out.by_simplex.all() and (out.restart == -1).all()
+    assert (alone.method, alone.restart) == (out[1].method, out[1].restart) == ("simplex", None)
+    assert "exact simplex" in repr(alone) and not ps.solve_batch(batch).by_simplex.any()
+    (summary,) = ps.sweep(on_an_equality, 4, tmp_path, method=method, workers=1).summary
+    assert (summary["sat"], summary["missed"], summary["miss_rate"]) == (0, 4, 1)
+    if method != "hsa":
+        runs = ps.ensemble(batch, method, restarts=2)
+        assert runs.satisfiable.all() and runs.miss_rate[2] == runs.learning_miss_rate[2] == 1

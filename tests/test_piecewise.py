@@ -237,7 +237,6 @@ def test_numpy_interpolates_level_where_piecewise_goes_on():
         (lambda: ps.where(x * y != 1, x, y), "condition of where"),
         (lambda: ps.where(x, 1, 2), "expected a constraint"),
         (lambda: abs(x) * y <= 1, "only disequations"),
-        (lambda: ps.piecewise(x, [0, 0, 1], [0, 1, 2]), "jump with ps.where"),
         (lambda: ps.piecewise(x, [1, 0], [0, 1]), "sort"),
         (lambda: ps.piecewise(x, [0, 1], [0]), "one length"),
         (lambda: ps.piecewise(x, 3, 4), "lists of numbers"),

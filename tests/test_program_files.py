@@ -1,5 +1,6 @@
 """LP and MPS files that we write, and relaxations that we read, mean to HiGHS what they mean to us."""
 
+import re
 from fractions import Fraction
 
 import highspy
@@ -172,3 +173,23 @@ def test_solve_takes_several_files_and_mentions_an_objective(tmp_path):
     assert many.stdout.splitlines() == [f"{bakery}: sat", f"{missing}: error", f"{none}: unsat"]
     assert many.exit_code == 2 and "cannot be read" in many.stderr and polysa("solve", none, bakery).exit_code == 0
     assert polysa("solve", none, bakery, "--json").stdout.count('"file"') == 2
+
+
+@pytest.mark.parametrize("kind", ["lp", "mps"])
+def test_rows_with_long_fractions_keep_a_scale_that_highs_takes(kind, tmp_path):
+    xs = np.linspace(0, 5, 8)
+    curve = ps.piecewise(x, xs, xs**2)
+    for problem in (ps.Problem([curve <= 10], maximize=x), ps.Problem([x >= 2], minimize=curve + abs(x - 1))):
+        ps.write(problem, path := tmp_path / f"curve.{kind}")
+        assert_same_optimum(problem, path)
+
+
+def test_lp_names_are_ascii_and_never_look_like_an_exponent(tmp_path):
+    wanted = ["e", "eels", "E8", "été", "größe", "α", "中", "ε" * 300, "ete", "\u0301", "plain"]
+    variables = [ps.real(name, 0, at) for at, name in enumerate(wanted)]
+    problem = ps.Problem(dict(zip(wanted, (one >= 0 for one in variables), strict=True)), maximize=ps.total(variables))
+    ps.write(problem, path := tmp_path / "names.lp")
+    written = ps.read(path)
+    for names in (written.names, [one.name for one in written.constraints]):
+        assert all(re.fullmatch(r"[A-DF-Za-df-z_][A-Za-z0-9_]{0,254}", name) for name in names) and names[-1] == "plain"
+    assert_same_optimum(problem, path)

@@ -1,4 +1,4 @@
-"""What release 0.1.0 offered and stored still works."""
+"""What releases 0.1.0 and 0.6.0 offered and stored still works."""
 
 import dataclasses
 import enum
@@ -6,41 +6,56 @@ import hashlib
 import inspect
 import json
 import pkgutil
+import runpy
 import shutil
+import warnings
 
 import numpy as np
+import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 import typer
 from support import ROOT, polysa
 
 import polysa_jax as ps
+from polysa_jax import traced
 from polysa_jax.cli.main import app
 
 RELEASED = ROOT / "tests" / "released"
-INTERFACE = json.loads((RELEASED / "interface.json").read_text())
+FIRST, SECOND = RELEASED / "0.1.0", RELEASED / "0.6.0"
+INTERFACES = {folder.name: json.loads((folder / "interface.json").read_text()) for folder in (FIRST, SECOND)}
+LATER_SWEEPS = runpy.run_path(str(SECOND / "sweeps.py"))
 SWEEPS = {
     "sweep-auto": {"family": ["edge", "or-loose"], "count": 300, "seed": 3},
     "sweep-polysa": {"family": "edge", "count": 40, "seed": 3, "method": "polysa", "restarts": [1, 4]},
 }
 
 
+def entries(kind):
+    return [
+        pytest.param(name, value, id=f"{release} {name}")
+        for release, interface in INTERFACES.items()
+        for name, value in interface[kind].items()
+    ]
+
+
 def resolved(name):
     """None for a field of a dataclass, which only its instances have."""
     if name.startswith("kernels."):
         return pkgutil.resolve_name(f"polysa_jax.{name}")
-    owner, _, member = name.partition(".")
-    assert owner in ps.__all__
-    found = getattr(ps, owner)
+    module = traced if name.startswith("traced.") else ps
+    owner, _, member = name.removeprefix("traced.").partition(".")
+    assert owner in module.__all__
+    found = getattr(module, owner)
     if dataclasses.is_dataclass(found) and member in [field.name for field in dataclasses.fields(found)]:
         return None
     return getattr(found, member) if member else found
 
 
-@pytest.mark.parametrize("name", INTERFACE["names"])
-def test_every_released_call_still_binds(name):
+@pytest.mark.parametrize(("name", "released"), entries("names"))
+def test_every_released_call_still_binds(name, released):
     """`x=` has a default, and `*x` is passed by keyword only."""
-    found, released = resolved(name), INTERFACE["names"][name]
+    found = resolved(name)
     if not released:
         return
     # From Python 3.12 on, `inspect` shows an enum with a shorter signature than the one that takes its calls.
@@ -53,22 +68,24 @@ def test_every_released_call_still_binds(name):
     signature.bind(**{entry.strip("*"): None for entry in released if not entry.endswith("=")})
 
 
-@pytest.mark.parametrize("command", INTERFACE["flags"])
-def test_every_released_flag_is_still_there(command):
+@pytest.mark.parametrize(("command", "flags"), entries("flags"))
+def test_every_released_flag_is_still_there(command, flags):
     parameters = typer.main.get_command(app).commands[command].params
-    assert set(INTERFACE["flags"][command]) <= {flag for one in parameters for flag in one.opts + one.secondary_opts}
+    assert set(flags) <= {flag for one in parameters for flag in one.opts + one.secondary_opts}
 
 
-@pytest.mark.parametrize("label", INTERFACE["seeds"])
-def test_seeded_families_give_the_same_arrays(label):
+@pytest.mark.parametrize(("label", "expected"), entries("seeds"))
+def test_seeded_families_give_the_same_arrays(label, expected):
     name, variant = label.split()
     batch = ps.family(name, variant=variant).batch(50, seed=11, start=1000)
     arrays = (batch.lower, batch.upper, batch.A, batch.b, batch.D, batch.e)
     digest = hashlib.sha256(b"".join(np.ascontiguousarray(array).tobytes() for array in arrays))
-    assert digest.hexdigest()[:16] == INTERFACE["seeds"][label]
+    assert digest.hexdigest()[:16] == expected
 
 
-@pytest.mark.parametrize("proof", sorted((RELEASED / "proofs").glob("*.json")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "proof", sorted(RELEASED.glob("*/proofs/*.json")), ids=lambda path: f"{path.parts[-3]} {path.stem}"
+)
 def test_stored_proofs_check(proof):
     (problem,) = set(proof.parent.glob(f"{proof.stem}.*")) - {proof}
     assert ps.check(ps.read(problem), proof.read_text()) == json.loads(proof.read_text())["status"]
@@ -82,7 +99,7 @@ def answers(folder):
 
 
 def interrupted(name, tmp_path):
-    folder = shutil.copytree(RELEASED / name, tmp_path / name)
+    folder = shutil.copytree(FIRST / name, tmp_path / name)
     stored = ps.load_sweep(folder)
     assert stored.complete and len(stored.to_frame()) == 2 * SWEEPS[name]["count"]
     max(folder.glob("*.parquet")).unlink()
@@ -94,7 +111,7 @@ def interrupted(name, tmp_path):
 def test_a_stored_sweep_resumes_with_the_same_answers(tmp_path):
     folder = interrupted("sweep-auto", tmp_path)
     assert ps.sweep(out=folder, workers=1, **SWEEPS["sweep-auto"]).complete
-    assert answers(folder) == answers(RELEASED / "sweep-auto")
+    assert answers(folder) == answers(FIRST / "sweep-auto")
 
 
 def test_a_stored_sweep_of_a_heuristic_resumes_with_a_warning(tmp_path):
@@ -103,9 +120,51 @@ def test_a_stored_sweep_of_a_heuristic_resumes_with_a_warning(tmp_path):
     with pytest.warns(RuntimeWarning, match=r"release 0\.1\.0 .* mix two releases"):
         done = ps.sweep(out=folder, workers=1, **SWEEPS["sweep-polysa"])
     assert done.complete and all(path.read_bytes() == data for path, data in kept.items())
-    rows, stored = done.to_frame(), ps.load_sweep(RELEASED / "sweep-polysa").to_frame()
+    rows, stored = done.to_frame(), ps.load_sweep(FIRST / "sweep-polysa").to_frame()
     assert rows.truth.tolist() == stored.truth.tolist()
     assert ((rows.status == rows.truth) | (rows.status == "unknown")).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", LATER_SWEEPS["SWEEPS"])
+def test_a_stored_sweep_of_a_function_or_of_optima_resumes_with_the_same_rows(name, tmp_path):
+    folder, stored = shutil.copytree(SECOND / name, tmp_path / name), ps.load_sweep(SECOND / name)
+    assert stored.complete and LATER_SWEEPS["SWEEPS"][name](folder).table().equals(stored.table())
+    max(folder.glob("*.parquet")).unlink()
+    rows, expected = (
+        done.to_frame().drop(columns="seconds") for done in (LATER_SWEEPS["SWEEPS"][name](folder), stored)
+    )
+    pd.testing.assert_frame_equal(rows, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("folder", sorted(RELEASED.glob("*/sweep-*")), ids=lambda path: path.name)
+def test_damage_to_a_stored_part_that_changes_its_rows_is_found(folder, tmp_path):
+    """These parts have no checksum. Nothing tells which run found a solution, or the last digits of a value."""
+
+    def rows(done):
+        return done.to_frame().drop(columns=["restart", "selections", "value"], errors="ignore").astype(str)
+
+    copy, whole = shutil.copytree(folder, tmp_path / "copy"), rows(ps.load_sweep(folder))
+    data, found = (part := min(copy.glob("*.parquet"))).read_bytes(), 0
+    for at in range(0, len(data), 24):
+        part.write_bytes(data[:at] + bytes(8) + data[at + 8 :])
+        with warnings.catch_warnings(record=True, action="always") as seen:
+            done = ps.load_sweep(copy)
+        assert rows(done).equals(whole) if done.complete else part.name in str(seen[0].message)
+        found += not done.complete
+    assert found > len(data) // 24 // 2
+
+
+def test_a_function_that_changed_after_its_first_problems_cannot_resume_a_stored_sweep(tmp_path):
+    def by_block(rng, count):
+        batch, costs = LATER_SWEEPS["by_block"](rng, count)
+        costs[50:] *= 2
+        return batch, costs
+
+    by_block.__module__, by_block.__qualname__ = "<run_path>", "by_block"
+    folder = shutil.copytree(SECOND / "sweep-function-optima", tmp_path / "copy")
+    with pytest.raises(ps.InputError, match=r"problem 5\d has another answer than its row"):
+        ps.sweep(by_block, 100, folder, seed=5, workers=1)
 
 
 def test_right_answers_to_problems_that_are_now_read_differently_still_check():

@@ -1,6 +1,7 @@
 """Samples fill a region at any scale, and cover every value of the Booleans."""
 
 import itertools
+import tracemalloc
 from fractions import Fraction
 
 import pytest
@@ -56,3 +57,13 @@ def test_booleans_vary_beside_reals_and_past_any_list():
 def test_isolated_points_are_not_capped_at_the_number_of_regions():
     x = ps.real("x")
     assert len(ps.sample(ps.Problem([ps.any_of(x == value for value in range(50))]), 60)) == 50
+
+
+def test_a_large_region_is_sampled_in_memory_that_fits_it():
+    w = ps.reals("w", 1000, 0, 1)
+    problem = ps.Problem([w.sum() <= 900])
+    tracemalloc.start()
+    found = ps.sample(problem, 3)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert len(found) == 3 and is_uniform(found.points.ravel()) and peak < 8 * 1000**2

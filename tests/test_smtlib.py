@@ -177,3 +177,21 @@ def test_a_label_between_bars_may_look_like_a_number():
     assert replies(X + "(assert (! p :named |7|))(check-sat)(get-assignment)") == ["sat", "((|7| true))"]
     with pytest.raises(ps.InputError, match="needs bars"):
         ps.parse(X + "(assert (! p :named 7))")
+
+
+@pytest.mark.parametrize(
+    ("facts", "goals", "values"),
+    [
+        ("(<= 0 y 12)", "(maximize x)(maximize y)", ["oo", "12.0"]),
+        ("(<= 0 y 12)", "(minimize x)(minimize (+ y 1))(maximize y)", ["(- oo)", "1.0", "0.0"]),
+        ("(< y 12)", "(maximize x)(maximize y)", ["oo", "(- 12.0 epsilon)"]),
+        ("true", "(maximize x)(minimize y)", ["oo", "(- oo)"]),
+        ("(<= (+ x y) 12)", "(maximize x)(maximize y)", ["oo", "(- oo)"]),
+        ("(and (< x 1) (<= y 2))", "(maximize x)(maximize y)", ["(- 1.0 epsilon)", "2.0"]),
+        ("(and (< x 1) (<= y x))", "(maximize x)(maximize y)", ["(- 1.0 epsilon)", "(- 1.0 epsilon)"]),
+        ("(ite p (<= y 1) (and (<= x 5) (<= y 7)))", "(maximize x)(maximize y)", ["oo", "1.0"]),
+    ],
+)
+def test_objectives_after_one_without_an_optimum_have_their_limits(facts, goals, values):
+    lines = replies(f"{X}(declare-const y Real)(assert {facts}){goals}(check-sat)(get-objectives)")
+    assert len(lines) == len(values) + 3 and all(map(str.endswith, lines[2:], (f" {value})" for value in values)))

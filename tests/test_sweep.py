@@ -120,8 +120,24 @@ def test_a_full_disk_and_a_damaged_part_lose_nothing(tmp_path, monkeypatch):
     whole = rows(ps.sweep(**settings).folder)
     first = min(tmp_path.glob("*.parquet"))
     first.write_bytes(first.read_bytes()[:100])
+    with pytest.warns(UserWarning, match=f"left out.*{first.name}"):
+        assert not ps.load_sweep(tmp_path).complete
+    with pytest.warns(UserWarning, match=f"redone: {first.name}"):
+        assert rows(ps.sweep(**settings).folder).equals(whole) and len(whole) == 9000
+
+
+@pytest.mark.filterwarnings("ignore:1 damaged part")
+def test_a_part_with_any_changed_byte_or_under_another_name_is_damaged(tmp_path):
+    done = ps.sweep("edge", 50, tmp_path, tightness=[0.4, 0.5], workers=1)
+    first, second = sorted(tmp_path.glob("*.parquet"))
+    data = first.read_bytes()
+    for at in range(0, len(data), 3):
+        first.write_bytes(data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :])
+        assert not ps.load_sweep(tmp_path).complete
+    first.write_bytes(second.read_bytes())
     assert not ps.load_sweep(tmp_path).complete
-    assert rows(ps.sweep(**settings).folder).equals(whole) and len(whole) == 9000
+    with pytest.raises(ps.InputError, match=f"{first.name} is damaged"):
+        done.table()
 
 
 def test_other_settings_and_other_versions_are_refused(tmp_path):

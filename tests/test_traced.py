@@ -174,3 +174,65 @@ def test_mistakes_are_named(call, message):
 def test_a_tracer_in_a_host_function_is_sent_to_traced(host_function):
     with pytest.raises(ps.InputError, match=r"use polysa_jax\.traced"):
         jax.jit(host_function)(jnp.ones(2))
+
+
+@pytest.mark.parametrize(
+    "b",
+    [
+        jnp.array([2**24, -(2**24) - 1]),
+        jnp.array([2**31 - 2, -(2**31) + 1]),
+        np.array([2**40, -(2**40) - 1]),
+        [2.0**24, -(2**24) - 1],
+        np.array([1e39, -1e40]),
+        np.array([1e-60, -1e-50]),
+    ],
+    ids=["int32", "largest int32", "int64", "mixed list", "overflow", "underflow"],
+)
+def test_a_conversion_is_exact_or_the_status_is_unknown(b):
+    assert traced.solve(traced.Problem(A=jnp.array([[1], [-1]]), b=b)).status == UNKNOWN
+    assert traced.solve(traced.Problem(A=jnp.array([[1], [-1]]), b=np.array([2**30, -(2**29)]))).status == SAT
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "allowed"),
+    [
+        (1 + 1e-9, 2.0, {UNKNOWN, UNSAT}),
+        (0.5 + 1e-9, 0.5, {UNKNOWN, UNSAT}),
+        (1e-60, 0.0, {UNKNOWN, UNSAT}),
+        (2**24 + 1, 2**24, {UNKNOWN, UNSAT}),
+        (10**400, 10**399, {UNKNOWN, UNSAT}),
+        (0.1, 0.7, {SAT}),
+        (0.1, 0.1, {SAT}),
+        (1.1, 2.0, {UNSAT}),
+    ],
+    ids=str,
+)
+def test_a_python_bound_means_itself_and_not_its_float32(lower, upper, allowed):
+    problem = traced.Problem(lower, upper, jnp.ones((1, 1)), jnp.ones(1))
+    assert int(traced.solve(problem).status) in allowed
+
+
+def test_a_bound_beyond_float32_does_not_make_a_problem_unbounded():
+    one = jnp.ones(1)
+    assert traced.minimize(traced.Problem(0.0, 1e40, -one[None], one), -one).status == UNKNOWN
+
+
+def test_bfloat16_is_widened_and_masked_entries_are_refused():
+    A, b = jnp.array([[1], [-1]], jnp.bfloat16), jnp.array([[2, -1], [1, -2], [0, -1e-39]], jnp.bfloat16)
+    assert jax.vmap(lambda b: traced.solve(traced.Problem(A=A, b=b)).status)(b).tolist() == [SAT, UNSAT, UNKNOWN]
+    with pytest.raises(ps.InputError, match="masked"):
+        traced.Problem(A=[np.ma.array([1.0, 2.0], mask=[False, True])], b=[1.0])
+
+
+def test_polysa_proves_its_own_points_on_equalities_and_borrows_none():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(64, 6, 5))
+    batch = ps.Batch.from_arrays(-1, 1, A, np.matvec(A, rng.uniform(-1, 1, (64, 5))), equal=np.arange(6) < 2)
+    with jax.enable_x64(True):
+        answers = jax.vmap(functools.partial(traced.solve, method=ps.Polysa(capacity=8), restarts=1))(batch)
+    found = np.asarray(answers.status == SAT)
+    assert 8 < found.sum() < 64 and (answers.restart[found] == 0).all() and (found == (answers.likely == SAT)).all()
+    # A blend of many points is on no bound and on no inequality, whereas a vertex is on three of them.
+    x = np.asarray(answers.x)[found]
+    slacks = np.hstack([1 - abs(x), (batch.b[found, :, 0] - np.matvec(A[found], x))[:, 2:]])
+    assert (slacks > 1e-6).all(1).mean() > 0.9

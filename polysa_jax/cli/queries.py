@@ -133,10 +133,8 @@ def vertices(
         lines += [f"selection {' '.join(map(str, part['selection']))}"] if "selection" in part else []
         for key, word in (("vertices", "vertex"), ("rays", "ray"), ("lines", "line")):
             lines += [f"{word} {' '.join(vector)}" for vector in part[key]]
-    code = report.emit(Report(str(found.status), lines, data, found.reason), as_json)
-    if out is not None and found.reason is None:
-        write_generators(out, found)
-    return code
+    with report.after_writing(lambda: None if out is None or found.reason else write_generators(out, found)):
+        return report.emit(Report(str(found.status), lines, data, found.reason), as_json)
 
 
 def explain(file: options.File, search: options.Search, reader: options.Reader, as_json: options.Json = False) -> int:

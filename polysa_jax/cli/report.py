@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 from polysa_jax.exact.optimum import OptimumStatus
+from polysa_jax.methods import SIMPLEX
+from polysa_jax.model.errors import InputError
 from polysa_jax.model.numbers import exact, number_text, ratio_text, to_float
 from polysa_jax.model.printing import name_text
 from polysa_jax.model.problem import Constraint
@@ -39,6 +42,18 @@ def complain(message: str) -> None:
     """Print a line on standard error, after what has been printed so far."""
     sys.stdout.flush()
     print(f"polysa: {printable(message)}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def after_writing(write: Callable[[], object]) -> Iterator[None]:
+    """Files go before printing, since a pipe's reader may leave. If one cannot be written, the answer still shows."""
+    try:
+        write()
+    except InputError:
+        with contextlib.suppress(BrokenPipeError):
+            yield
+        raise
+    yield
 
 
 def emit(report: Report, as_json: bool) -> int:
@@ -83,7 +98,10 @@ def of_result(result: Result) -> Report:
     if result.status == Status.SAT and any(len(clause) > 1 for clause in result.problem.system.clauses):
         data["atoms"] = result.atoms
     if result.method != "auto":
-        data.update(restart=result.restart, selections=result.selections)
+        lines += ["# the exact simplex found this solution, where the method's own points held none"] * (
+            result.method == SIMPLEX
+        )
+        data.update(method=result.method, restart=result.restart, selections=result.selections)
         data["statistics"] = [
             {**constraint_data([cut.constraint])[0], "alive": cut.alive, "made": cut.made, "redundant": cut.redundant}
             for cut in result.statistics
@@ -113,6 +131,14 @@ def of_optimum(optimum: Optimum) -> Report:
         data["duals"] = value_data(optimum.duals)
         rates = [f"  {label}: {readable(rate)}" for label, rate in optimum.duals.items() if rate]
         lines += ["dual values, where not 0:", *rates] * bool(rates)
+    if optimum.reduced_costs is not None:
+        data["reduced_costs"] = value_data(optimum.reduced_costs)
+        costs = [f"  {name_text(name)}: {readable(cost)}" for name, cost in optimum.reduced_costs.items() if cost]
+        lines += ["reduced costs, where not 0:", *costs] * bool(costs)
+    elif optimum.duals_reason is not None:
+        data["duals_reason"] = optimum.duals_reason
+        is_finite = optimum.status in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED)
+        lines += [f"# no dual values: {optimum.duals_reason}"] * is_finite
     return Report(str(optimum.status), lines, data, optimum.reason, optimum.suggested_by)
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 from polysa_jax import __version__
@@ -19,6 +20,7 @@ from polysa_jax.model.numbers import ZERO, exact
 from polysa_jax.model.problem import Constraint, Objective, Problem
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.queries.optimize import Optimum, optimize_with
+from polysa_jax.queries.ranked import approached
 from polysa_jax.solvers.results import Result, Solution
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
@@ -45,16 +47,26 @@ def error_response(message: object) -> str:
     return f"(error {_string(str(message))})"
 
 
-def _optimum_texts(optimum: Optimum, objectives: Sequence[Objective]) -> list[str]:
-    """The value of each ranked objective, as far as the first that has no optimum."""
-    texts = list(map(numeral, optimum.values))
-    if optimum.status == OptimumStatus.UNBOUNDED:
-        texts.append("oo" if objectives[len(texts)].maximize else "(- oo)")
-    elif optimum.status == OptimumStatus.UNATTAINED:
-        texts[-1] = f"({'-' if objectives[len(texts) - 1].maximize else '+'} {texts[-1]} epsilon)"
-    elif optimum.status == OptimumStatus.UNKNOWN:
-        texts[-1] = "unknown"
-    return texts
+def _value_text(objective: Objective, status: OptimumStatus, value: Any) -> str:
+    """For an unbounded objective, `value` need only have the sign of its infinity."""
+    if status == OptimumStatus.UNKNOWN:
+        return "unknown"
+    if status == OptimumStatus.UNBOUNDED:
+        return "oo" if value > 0 else "(- oo)"
+    text = numeral(value)
+    return text if status == OptimumStatus.OPTIMAL else f"({'-' if objective.maximize else '+'} {text} epsilon)"
+
+
+def _optimum_texts(problem: Problem, optimum: Optimum, settings: Settings) -> list[str]:
+    """The value of each ranked objective."""
+    objectives, status, values = problem.objectives, optimum.status, list(optimum.values)
+    if status == OptimumStatus.UNBOUNDED:
+        values.append(Fraction(1 if objectives[len(values)].maximize else -1))
+    if status == OptimumStatus.UNKNOWN:
+        return [*map(numeral, values[:-1]), *["unknown"] * (len(objectives) - len(values[:-1]))]
+    if len(values) < len(objectives):
+        return [_value_text(one, *found) for one, found in zip(objectives, approached(problem, settings), strict=True)]
+    return [*map(numeral, values[:-1]), _value_text(objectives[-1], status, values[-1])]
 
 
 class Interpreter:
@@ -100,12 +112,10 @@ class Interpreter:
         """Under box priority each objective is optimised alone, and the model is that of the first."""
         goals, points = problem.objectives, []
         for ranked in [(goal,) for goal in goals] if goals[0].independent else [goals]:
-            optimum = optimize_with(
-                Problem.assembled(problem.constraints, problem.system, ranked), settings, first=first
-            )
-            assert optimum.solution is not None
-            self.optima += _optimum_texts(optimum, ranked)
-            points.append(optimum.solution.point)
+            asked = Problem.assembled(problem.constraints, problem.system, ranked)
+            optimum = optimize_with(asked, settings, first=first)
+            self.optima += _optimum_texts(asked, optimum, settings)
+            points.append(first.point if optimum.solution is None else optimum.solution.point)
         return Outcome(points[0])
 
     def respond(self, command: Node) -> str | None:

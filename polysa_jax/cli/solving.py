@@ -22,16 +22,25 @@ from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
 
 
-def _run_script(
-    chunks: Iterable[str], settings: Settings, as_json: bool, needs_result: bool, is_file: bool
-) -> tuple[ps.Result | None, int]:
+def _write_proof(path: str | None, result: ps.Result | None) -> None:
+    if path is not None and result is not None and result.status != ps.Status.UNKNOWN:
+        write_text(path, json.dumps(result.proof()) + "\n")
+
+
+def _run_script(chunks: Iterable[str], settings: Settings, as_json: bool, proof: str | None, is_file: bool) -> int:
     """A script without `check-sat` gets one at its end if a result is needed, or if it is a file that asks nothing."""
     from polysa_jax.cli.smtlib import Interpreter, error_response
 
     def say(text: str) -> None:
-        if not as_json:
-            print(report.printable(text), flush=True)
+        """Answers cannot wait for the proof, which is that of the last one. So it outlives a reader that has left."""
+        try:
+            if not as_json:
+                print(report.printable(text), flush=True)
+        except BrokenPipeError:
+            if proof is None:
+                raise
 
+    needs_result = as_json or proof is not None
     session = Interpreter(settings, say, chunks[0] if isinstance(chunks, list) else "")
     try:
         session.run(chunks)
@@ -40,14 +49,15 @@ def _run_script(
     except ps.InputError as error:
         say(error_response(error))
         raise
-    if as_json and session.last is not None:
-        last = report.of_result(session.last)
-        report.emit(last._replace(data={**last.data, "checks": list(map(str, session.statuses))}), True)
-    elif session.reason and session.options[":diagnostic-output-channel"] == '"stdout"':
-        say(f"; {session.reason}")
-    elif session.reason:
-        report.complain(session.reason)
-    return session.last, report.UNKNOWN if session.reason else report.DECIDED
+    with report.after_writing(lambda: _write_proof(proof, session.last)):
+        if as_json and session.last is not None:
+            last = report.of_result(session.last)
+            report.emit(last._replace(data={**last.data, "checks": list(map(str, session.statuses))}), True)
+        elif session.reason and session.options[":diagnostic-output-channel"] == '"stdout"':
+            say(f"; {session.reason}")
+        elif session.reason:
+            report.complain(session.reason)
+    return report.UNKNOWN if session.reason else report.DECIDED
 
 
 def _require_other_file(output: str, file: str) -> None:
@@ -108,14 +118,12 @@ def solve(
             text, format = options.source(file, reader.format, start)
             chunks = [text] if format == "smt2" else None
         if chunks is not None:
-            result, code = _run_script(chunks, settings, as_json, as_json or proof is not None, file != "-")
-        else:
-            problem = ps.parse(text, format, relax=reader.relax)
-            result = solve_with(problem, advised(settings, problem.system))
+            return _run_script(chunks, settings, as_json, proof, file != "-")
+        problem = ps.parse(text, format, relax=reader.relax)
+        result = solve_with(problem, advised(settings, problem.system))
+        with report.after_writing(lambda: _write_proof(proof, result)):
             code = report.emit(report.of_result(result), as_json)
             _mention_objective(problem, file)
-    if proof is not None and result is not None and result.status != ps.Status.UNKNOWN:
-        write_text(proof, json.dumps(result.proof()) + "\n")
     return code
 
 

@@ -7,6 +7,7 @@ This runs in NumPy: its arrays change size at each cut and it lives on sorting, 
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from collections.abc import Iterator, Sequence
@@ -114,6 +115,7 @@ class Cone:
             inner, outer = (np.concatenate(ends) for ends in zip(*pairs, strict=True))
             rays, errors = np.zeros((2, len(inner), self.dimension))
             for one, other in ((inner, outer), (outer, inner)):
+                self.budget.tick()
                 weight, doubt, part = np.abs(values[other])[:, None], slop[other][:, None], self.rays.take(one, 0)
                 rays += weight * part
                 errors += (weight + doubt) * self.errors.take(one, 0) + (doubt + 4 * _ROUNDING * weight) * np.abs(part)
@@ -134,9 +136,31 @@ class Cone:
         good &= self.errors[:, -1] < _WEAK_BOUND * self.rays[:, -1]
         step = max(1, _RESIDUALS_AT_ONCE // len(self.rows))
         for some in (slice(start, start + step) for start in range(0, len(good), step)):
+            self.budget.tick()
             values, allowed = self.rays[some] @ rows, _RESIDUAL * (np.abs(self.rays[some]) @ np.abs(rows))
             good[some] &= ((values >= -allowed) & ((values <= allowed) | ~self._tight(self.bits[some]))).all(1)
         return np.flatnonzero(~good)
+
+    @np.errstate(all="ignore")
+    def keep_final(self, waiting: Sequence[int], most: int, budget: Budget) -> None:
+        """Give up the cuts, and keep up to `most` rays that lie clearly inside the rows which are still waiting.
+
+        Those are extreme rays of the finished cone too. Rays at height 0 are left out.
+        """
+        final, rows = [np.arange(0)], functools.cache(lambda number: np.array(_unit_floats(self.rows[number])))
+        for start in range(0, len(self.rays), most):
+            some = np.arange(start, min(start + most, len(self.rays)))
+            for number in (0, *waiting):
+                values, slop = self._values(rows(number), some)
+                if not len(some := some[(values > slop) & (not budget.expired)]):
+                    break
+            final.append(some)
+            if budget.expired or sum(map(len, final)) >= most:
+                break
+        kept = np.concatenate(final)[:most]
+        self.rays, self.errors, self.bits, self.integers = (
+            array[kept] for array in (self.rays, self.errors, self.bits, self.integers)
+        )
 
     def require_room(self, count: int) -> None:
         if count > self.most:
@@ -181,6 +205,7 @@ class Cone:
             shift = np.uint64(len(sides).bit_length())
             keys = np.einsum("ij->i", codes)[:, None] - codes
             keys = (keys >> shift << shift) | members.astype(np.uint64)[:, None]
+            self.budget.tick()
             # Most edges do not cross. Only keys whose leading bits occur on both sides are worth sorting.
             bits = keys.size.bit_length() + 2
             leading, dies = (keys >> np.uint64(64 - bits)).view(np.int64), sides[members] < 0
@@ -188,6 +213,7 @@ class Cone:
             seen[leading[dies]] = 1
             seen[leading[~dies]] |= 2
             keys = np.sort(keys[seen.take(leading) == 3])
+            self.budget.tick()
             hashes, rays = keys >> shift, (keys & np.uint64((1 << int(shift)) - 1)).view(np.int64)
             goes, distance = (sides < 0).take(rays), 1
             while (same := hashes[distance:] == hashes[:-distance]).any():  # more than once only on a collision

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import random
 
-from polysa_jax.exact.simplex import Simplex, power_of_ten_below
+from polysa_jax.exact.simplex import EmptyRegion, Simplex, power_of_ten_below
 from polysa_jax.model import signs
 from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.model.system import Row
@@ -26,7 +26,7 @@ class Interior:
     """
 
     def __init__(self, simplex: Simplex) -> None:
-        self.n = simplex.n
+        self.n, self.budget = simplex.n, simplex.budget
         self.lower = [bound and bound[0] for bound in simplex.lower]
         self.upper = [bound and bound[0] for bound in simplex.upper]
         mark = simplex.mark()
@@ -59,6 +59,8 @@ class Interior:
             if upper is not None:
                 simplex.set_bound(variable, True, (upper, -ONE), None)
         while conflict := simplex.check():
+            if pinned.issuperset(variable for variable, _, _ in conflict):
+                raise EmptyRegion
             for variable, weight, _ in conflict:
                 if variable not in pinned:
                     pinned.add(variable)
@@ -74,6 +76,7 @@ class Interior:
         """Take a random step along each direction, going at most `reach` where nothing bounds it."""
         values = self.values
         for direction in self.directions:
+            self.budget.tick()
             ahead: list[Rational] = []
             behind: list[Rational] = []
             for variable, rate in direction.items():

@@ -125,7 +125,7 @@ class Optimizer:
     def descend(
         self, rows: list[Row], terms: Terms, sides: Sequence[tuple[Terms, Rational]] = ()
     ) -> tuple[Point, bool]:
-        self.search.enter(rows, sides)
+        self.search.start_in(rows, sides)
         simplex = self.search.simplex
         ray = simplex.minimize(terms)
         return ([main for main, _ in simplex.value[: simplex.n]], False) if ray is None else (ray, True)

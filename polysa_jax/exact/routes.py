@@ -11,7 +11,8 @@ from polysa_jax.exact.pivots import pivot_from
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, OutOfWork
-from polysa_jax.model.numbers import exact, to_float
+from polysa_jax.model.expressions import Variable
+from polysa_jax.model.numbers import Rational, exact, to_float
 from polysa_jax.model.system import Atom, Point, Row, System
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Outcome
@@ -70,22 +71,32 @@ def solve_exactly(
     return outcome.checked(system, budget)
 
 
-def solve_near(system: System, near: Point, budget: Budget, seed: int) -> Outcome:
-    """A checked outcome of a conjunction. Only as many variables leave `near` as its equalities and ties call for."""
-    n, search = len(near), TreeSearch(system.variables, budget, seed)
+def solve_near(system: System, near: Point, reach: Point, budget: Budget, seed: int) -> Outcome | None:
+    """A checked solution of a conjunction with each real within its `reach` of `near`; None if none is found there.
+
+    Only as many variables leave `near` as the equalities and ties call for.
+    """
 
     def room(column: int) -> float:
         ends = system.variables[column].lower, system.variables[column].upper
         return min((abs(to_float(near[column] - end)) for end in ends if end is not None), default=math.inf)
 
+    def narrowed(variable: Variable, centre: Rational, most: Rational) -> Variable:
+        lower = centre - most if variable.lower is None else max(variable.lower, centre - most)
+        upper = centre + most if variable.upper is None else min(variable.upper, centre + most)
+        return variable if variable.boolean else variable._replace(lower=lower, upper=upper)
+
+    nearby = replace(system, variables=list(map(narrowed, system.variables, near, reach)))
+    n, search = len(near), TreeSearch(nearby.variables, budget, seed)
     rows = {atom: system.row(atom) for clause in system.clauses if not system.is_thin(clause) for atom in clause}
     equalities = {n + atom: row.bound for atom, row in rows.items() if row.signs == signs.EQ and row.terms}
     # The columns that come first are solved for, and so should be far from their bounds.
     columns = {column: near[column] for column in sorted(range(n), key=room, reverse=True)}
-    outcome = search.solve(system, Basis(columns | equalities), near)
-    if outcome.point is not None and fault_of(system, [exact(to_float(value)) for value in outcome.point]):
-        outcome = Outcome(search.off_the_boundary(system, outcome.point))
-    return outcome.checked(system, budget)
+    if (point := search.solve(nearby, Basis(columns | equalities), near).point) is None:
+        return None
+    if fault_of(system, [exact(to_float(value)) for value in point]):
+        point = search.off_the_boundary(nearby, point)
+    return Outcome(point).checked(system, budget)
 
 
 def roomy_point(system: System, rounded: Sequence[float], budget: Budget, seed: int) -> Outcome | None:

@@ -27,11 +27,18 @@ _STALL = 40
 """After so many pivots beyond one a row, Bland's rule takes over. It is slower, but cannot cycle."""
 
 
+class EmptyRegion(ValueError):
+    """A step that needs a region with a point was given one without."""
+
+
 def multipliers(conflict: Conflict) -> dict[Any, Rational]:
     return {reason[0]: weight / reason[1] for _, weight, reason in conflict if reason is not None}
 
 
 def power_of_ten_below(value: Rational) -> Rational:
+    """For a length within a region, which must be positive."""
+    if value <= 0:
+        raise EmptyRegion
     power = (ONE * 10) ** int(value.numerator.num_digits() - value.denominator.num_digits() + 1)
     while power > value:
         power /= 10

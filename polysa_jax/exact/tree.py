@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from polysa_jax.exact.basis import Basis, jump
 from polysa_jax.exact.interior import Interior
-from polysa_jax.exact.simplex import Conflict, Simplex, multipliers
+from polysa_jax.exact.simplex import Conflict, EmptyRegion, Simplex, multipliers
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ZERO, Rational, exact, to_float
@@ -126,11 +126,19 @@ class TreeSearch:
     def enter(self, rows: Iterable[Row], tight: Sequence[tuple[Terms, Rational]] = ()) -> bool:
         """Start afresh with just these rows, at the `tight` sides if there are any; whether they have a solution."""
         self.simplex.undo(0)
+        ends = zip(self.simplex.lower, self.simplex.upper, strict=True)
+        if any(low is not None and high is not None and low > high for low, high in ends):
+            return False
         if any(self.simplex.assume(self.simplex.prepare(None, row)) for row in rows):
             return False
         if tight:
             jump(self.simplex, tight)
         return self.simplex.check() is None
+
+    def start_in(self, rows: Iterable[Row], tight: Sequence[tuple[Terms, Rational]] = ()) -> None:
+        """`enter`, for a caller that cannot go on without a solution. Raises EmptyRegion."""
+        if not self.enter(rows, tight):
+            raise EmptyRegion
 
     def off_the_boundary(self, system: System, point: Point, basis: Basis | None = None) -> Point:
         """A solution that survives rounding to floats, if the region around `point` has room for one."""

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from polysa_jax.exact.simplex import EmptyRegion
 from polysa_jax.explore import canvas, geometry
 from polysa_jax.explore.geometry import Points
 from polysa_jax.explore.pieces import shadow
 from polysa_jax.methods import MEMORY_LIMIT
+from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Row, System
@@ -59,9 +61,13 @@ def _true_polytope(system: System, rows: list[Row], columns: Sequence[int], sett
 
     if len(columns) < 3:
         return shadow(system, rows, columns, settings)[0].points
-    return Generators(System.of_rows(system.variables, rows).closure(), settings.budget, MEMORY_LIMIT).points[
-        :, columns
-    ]
+    try:
+        found = Generators(System.of_rows(system.variables, rows).closure(), settings.budget, MEMORY_LIMIT)
+    except EmptyRegion:
+        return np.empty((0, len(columns)))
+    if found.reason is not None:
+        raise LimitReached(found.reason)
+    return found.points[:, columns]
 
 
 def film_of(

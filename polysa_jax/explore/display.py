@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.explore import markup
 from polysa_jax.explore.markup import block, name, number, status, table, text, typeset
 from polysa_jax.model.batch import Batch
@@ -39,8 +40,12 @@ def _reason(subject: Any) -> str | None:
     return subject.reason and text(subject.reason)
 
 
+def _aside(note: str) -> str:
+    return f'<div style="opacity:.65">{text(note)}</div>'
+
+
 def _credit(subject: Result | Optimum | Domains) -> str | None:
-    return subject.suggested_by and f'<div style="opacity:.65">{text(suggestion_text(subject.suggested_by))}</div>'
+    return subject.suggested_by and _aside(suggestion_text(subject.suggested_by))
 
 
 def _constraints(constraints: Sequence[Constraint]) -> str:
@@ -95,6 +100,8 @@ def optimum_html(optimum: Optimum, note: str | None = None) -> str:
     values = f"value {', '.join(map(number, optimum.values))}" if optimum.values else None
     rates = [[text(shorten(label, 40)), number(rate)] for label, rate in (optimum.duals or {}).items() if rate]
     duals = table(["constraint", "dual value"], rates, len(rates))
+    if optimum.duals_reason and optimum.status in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED):
+        duals = _aside(f"There are no dual values: {optimum.duals_reason}.")
     open_figures = {"bound": optimum.bound, "gap": optimum.gap} if optimum.bound != optimum.value else {}
     figures = [f"{label} {number(figure)}" for label, figure in open_figures.items() if figure is not None]
     heading = _verdict(optimum.status, values, *figures, _reason(optimum), note and text(note))

@@ -14,12 +14,12 @@ from polysa_jax.explore import canvas, geometry
 from polysa_jax.explore.geometry import Piece, Plane, Points
 from polysa_jax.explore.pieces import pieces_of, within
 from polysa_jax.model import signs
-from polysa_jax.model.cases import Values
 from polysa_jax.model.errors import shorten
 from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import Curve, Row
 from polysa_jax.model.terms import with_inner_variables
+from polysa_jax.model.values import Values
 from polysa_jax.queries.api import sample
 from polysa_jax.queries.explain import explain_with
 from polysa_jax.queries.optimize import Optimum

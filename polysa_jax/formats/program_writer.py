@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import re
 import textwrap
+import unicodedata
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import gmpy2
 
@@ -21,7 +22,9 @@ from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import Row, negated
 
 _LONGEST_NAME = 240
-"""Solvers take 255 characters, and a repeated name gains a number."""
+"""Solvers take 255 bytes, and a repeated name gains a number."""
+_LARGEST_FACTOR = 1000
+"""Solvers refuse huge coefficients. A row that needs a larger factor is scaled back by a power of ten."""
 _LINE_WIDTH = 120
 """Well within the line length that readers of LP files accept."""
 _LP_WORDS = re.compile(
@@ -60,27 +63,30 @@ def _decimal(value: Rational) -> str:
 
 
 def _in_decimals(row: Row) -> Row:
-    """The least multiple of the row that decimals can spell: `x/3 <= 1` becomes `x <= 3`."""
-    factor = math.lcm(*map(_not_decimal, (row.bound, *(value for _, value in row.terms))))
+    """A multiple of the row that decimals can spell: `x/3 <= 1` becomes `x <= 3`."""
+    factor = ONE * math.lcm(*map(_not_decimal, (row.bound, *(value for _, value in row.terms))))
+    if factor > _LARGEST_FACTOR:
+        factor /= 10 ** (len(str(factor)) - 1)
     return Row(tuple((column, value * factor) for column, value in row.terms), row.bound * factor, row.signs)
 
 
 def _stated_rows(problem: Problem, kind: str) -> Iterator[tuple[str | None, Row]]:
     """Each with its constraint's name, and the way round that it was written."""
     system, orientation = problem.system, orientations(problem)
-    for clause, origin in zip(system.clauses, system.origins, strict=True):
-        row = system.atoms[clause[0]] if clause else Row((), -ONE, signs.LE)
+    rows = [system.atoms[clause[0]] if clause else Row((), -ONE, signs.LE) for clause in system.clauses]
+    for clause, origin, row in zip(system.clauses, system.origins, rows, strict=True):
         if len(clause) > 1 or not isinstance(row, Row) or row.signs not in (signs.LE, signs.EQ):
             culprit = shorten(repr(problem.constraints[origin]), 80) if origin >= 0 else "a piecewise term"
             flaw = "needs a disjunction" if len(clause) > 1 else "is strict, or a disequation"
             raise InputError(f"{kind} holds only <=, = and >=, and {culprit} {flaw}; write .csp or .smt2")
-        if origin >= 0 and clause and orientation(origin).direction(row) < 0:
+    for clause, origin, row in zip(system.clauses, system.origins, cast(list[Row], rows), strict=True):
+        if origin >= 0 and clause and orientation(origin).source(row).direction < 0:
             row = Row(negated(row.terms), -row.bound, signs.mirrored(row.signs))
         yield problem.constraints[origin].name if origin >= 0 else None, row
 
 
 def _table(problem: Problem, kind: str, legal: Callable[[str], str]) -> _Table:
-    variables, stated = problem.system.variables, list(_stated_rows(problem, kind))
+    variables, stated = problem.system.with_free_helpers().variables, list(_stated_rows(problem, kind))
     if problem.system.booleans or len(problem.objectives) > 1 or not variables:
         what = "several objectives" if len(problem.objectives) > 1 else "Booleans" if variables else "no variables"
         raise InputError(f"{kind} is not written for a problem with {what}; write .csp or .smt2")
@@ -98,18 +104,28 @@ def _table(problem: Problem, kind: str, legal: Callable[[str], str]) -> _Table:
     for limit in (*(row.bound for row in rows), *(end for ends in bounds for end in ends)):
         if limit is not None and abs(limit) >= USUALLY_INFINITE:
             raise InputError(f"in {kind}, the limit {shorten(number_text(limit))} would count as infinite: rescale it")
+
+    def short(name: str) -> str:
+        return legal(name).encode()[:_LONGEST_NAME].decode(errors="ignore")
+
     # The users' own names come first, so that only the made-up ones change where they clash.
     wanted = {at: str(name) for at, (name, _) in enumerate(stated, 1) if name}
     wanted |= {at: f"c{at}" if at else "objective" for at in range(len(stated) + 1) if at not in wanted}
-    labels = dict(zip(wanted, unique_names([legal(name[:_LONGEST_NAME]) for name in wanted.values()]), strict=True))
-    columns = unique_names([legal(name[:_LONGEST_NAME]) for name in variable_names(variables)])
+    labels = dict(zip(wanted, unique_names(list(map(short, wanted.values()))), strict=True))
+    columns = unique_names(list(map(short, variable_names(variables))))
     return _Table(columns, bounds, [labels[at] for at in sorted(labels)], [costs, *rows], goal.maximize)
 
 
+def _in_ascii(name: str) -> str:
+    """Letters lose their accents, and others are written as their code points: `é` as `e`, and `α` as `u03b1`."""
+    plain = (one for one in unicodedata.normalize("NFKD", name) if not unicodedata.combining(one))
+    return "".join(one if one.isascii() or not one.isalnum() else f"u{ord(one):04x}" for one in plain)
+
+
 def _lp_name(name: str) -> str:
-    """A name that begins like a number, such as `2nd`, `e1` or `inflow`, would be misread by some solver."""
-    name = re.sub(r"[^\w(),.]", "_", name.replace("[", "(").replace("]", ")"))
-    if re.match(r"[\W\d]|e\d|inf|nan", name, re.IGNORECASE):
+    """A name that begins like a number or an exponent, as `2nd`, `inflow` or `eels` does, is misread by some solver."""
+    name = re.sub(r"[^A-Za-z0-9_(),.]", "_", _in_ascii(name).replace("[", "(").replace("]", ")"))
+    if not name or re.match(r"[\W\de]|inf|nan", name, re.IGNORECASE):
         return f"_{name}"
     return f"{name}_" if _LP_WORDS.fullmatch(name) else name
 

@@ -17,6 +17,7 @@ from polysa_jax.model.errors import InputError, whole_number
 
 Array = Any
 """An array of NumPy or of JAX."""
+MASKED = "the array has masked entries: fill them first"
 _Class = TypeVar("_Class", bound=type)
 _unregistered: list[tuple[type, tuple[str, ...]]] = []
 
@@ -24,6 +25,19 @@ _unregistered: list[tuple[type, tuple[str, ...]]] = []
 def on_device(value: Any) -> bool:
     """Whether this is a JAX array, traced or not."""
     return isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether this is one of SciPy's sparse matrices."""
+    return hasattr(value, "tocsr")
+
+
+def has_masked_entries(value: Any) -> bool:
+    """In a masked array, or in one inside lists. NumPy's conversions would drop the mask, and keep what it hides."""
+    if not isinstance(value, list | tuple):
+        return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
+    may_nest = any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in set(map(type, value)))
+    return may_nest and any(map(has_masked_entries, value))
 
 
 def on_host(array: Array) -> np.ndarray:

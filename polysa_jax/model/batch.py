@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, overload
@@ -14,18 +15,25 @@ from polysa_jax.model import signs
 from polysa_jax.model.arrays import (
     Array,
     for_each,
+    is_shared,
     keeping_float64,
+    on_device,
     on_host,
     pytree,
     register_pytrees,
     require_concrete,
     taken,
 )
+from polysa_jax.model.costs import in_order_of
 from polysa_jax.model.expressions import Linear, Variable, real, total
 from polysa_jax.model.formulas import Comparison, Formula, Or
+from polysa_jax.model.labels import broadcast_labels, labels_of
 from polysa_jax.model.numbers import ONE, exact
 from polysa_jax.model.problem import Constraint, Problem
-from polysa_jax.model.validation import validated
+from polysa_jax.model.validation import validated, variable_labels
+
+_variable_labels: weakref.WeakKeyDictionary[Batch, Any] = weakref.WeakKeyDictionary()
+"""For batches that were made from pandas' frames or series. A batch itself holds only the arrays that JAX sees."""
 
 
 @pytree("lower", "upper", "A", "b", "D", "e", "strict", "equal", "powers")
@@ -84,7 +92,7 @@ class Batch:
         equal: Any = None,
         powers: Any = None,
     ) -> Batch:
-        """Build a batch from NumPy arrays, JAX arrays or nested lists.
+        """Build a batch from NumPy arrays, JAX arrays, nested lists or SciPy's sparse matrices, which become dense.
 
         Problems may share `A`, `b`, `D` or `e`. Give that array a leading axis of 1, or leave the axis out, and it is
         kept only once. NumPy arrays of float64 are used in place, so do not change them while the batch or its results
@@ -92,7 +100,7 @@ class Batch:
 
         Args:
             lower: The lower bounds, as a number or with the shape `[n]` or `[B,n]`. None or `-inf` leaves the side
-                open.
+                open, also as an entry of a list.
             upper: The upper bounds, in the same forms.
             A: The coefficients of the rows `A x <= b`, with the shape `[B,k,n]`. With the shape `[B,k,t,n]`, each row
                 is a clause of t atoms, one of which must hold.
@@ -109,6 +117,7 @@ class Batch:
 
         Raises:
             InputError: If the shapes do not fit together, or if a value is NaN or cannot be held by a float64.
+                Also if pandas' labels put the rows or the variables in different orders.
 
         Examples:
             >>> rng = np.random.default_rng(0)
@@ -116,7 +125,22 @@ class Batch:
             Batch of 1,000 problems: n=15, k=10, t=1, q=0
         """
         with keeping_float64(lower, upper, A, b, D, e, present, strict, equal, powers):
-            return cls(*validated(lower, upper, A, b, D, e, present, strict, equal, powers))
+            batch = cls(*validated(lower, upper, A, b, D, e, present, strict, equal, powers))
+        if (labels := variable_labels(lower, upper, A, b, D, e, present, strict, equal, powers)) is not None:
+            _variable_labels[batch] = labels
+        return batch
+
+    def costs_in_order(self, costs: Any) -> Any:
+        """Costs for this batch. Raises InputError if pandas labels them in another order than the batch's arrays."""
+        if self not in _variable_labels:
+            return in_order_of([f"x{column + 1}" for column in range(self.lower.shape[1])], costs)
+        broadcast_labels((_variable_labels[self],), labels_of(costs)[-1:])
+        return costs
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A shared array is stored once. JAX's go as NumPy's, since JAX would round float64 when it loads them."""
+        kept = [np.asarray(one) if on_device(one) else one for one in self.arrays]
+        return _expanded, ([one[:1] if is_shared(one) else one for one in kept], list(map(_length_if_shared, kept)))
 
     def on_host(self) -> Batch:
         """The same problems in NumPy arrays of float64. Arrays that are so already are not copied."""
@@ -178,6 +202,15 @@ class Batch:
     def __repr__(self) -> str:
         count, k, t, n = self.A.shape
         return f"Batch of {count:,} problems: n={n}, k={k}, t={t}, q={self.D.shape[1]}"
+
+
+def _length_if_shared(array: Any) -> int | None:
+    return len(array) if is_shared(array) else None
+
+
+def _expanded(arrays: list[Any], lengths: list[int | None]) -> Batch:
+    pairs = zip(arrays, lengths, strict=True)
+    return Batch(*(one if length is None else np.broadcast_to(one, (length, *one.shape[1:])) for one, length in pairs))
 
 
 def _comparison(variables: list[Variable], coefficients: list[float], limit: float, relation: int) -> Formula:

@@ -8,6 +8,7 @@ import numbers
 import os
 import threading
 import time
+from typing import Any
 
 from polysa_jax.model.errors import InputError
 
@@ -38,6 +39,15 @@ class Budget:
         self.work = math.inf
         self.cancelled = threading.Event()
         """Set on Ctrl-C, which reaches the main thread only."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A result keeps its budget only for the time limit. The clock and the interrupt belong to this process."""
+        return Budget, (self.time_limit,)
+
+    def __copy__(self) -> Budget:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def allowing(self, work: float) -> Budget:
         """The same deadline, with an allowance of its own."""

@@ -1,4 +1,4 @@
-"""What piecewise terms mean: their values at a point, and comparisons of them as formulas over their cases."""
+"""Comparisons of piecewise terms, as formulas over the terms' cases."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from typing import cast
 
 from polysa_jax.model import signs
 from polysa_jax.model.errors import shorten
-from polysa_jax.model.expressions import Expression, Linear, Variable, linear_form, total
-from polysa_jax.model.formulas import And, Comparison, Formula, Not, Or, holds_by, subformulas
+from polysa_jax.model.expressions import Linear, Variable, total
+from polysa_jax.model.formulas import And, Comparison, Formula, Not, Or, subformulas
 from polysa_jax.model.numbers import Rational
-from polysa_jax.model.terms import CHOSEN, Term, with_inner_variables
+from polysa_jax.model.terms import CHOSEN, Form, Term, as_written
 
 _SHORT_REST, _MOST_COPIED_TERMS = 3, 256
 """Each case repeats the rest of its comparison. If that is longer than the first number and the copies pass the second,
@@ -47,10 +47,19 @@ def _helpers(comparison: Comparison) -> list[Variable]:
     return [variable for variable, rate in terms.items() if variable.term is not None and rate]
 
 
-def _split(comparison: Comparison, helper: Variable) -> Formula:
+def _split(comparison: Comparison, helper: Variable, form: Form = as_written) -> Formula:
     terms = dict(comparison.difference.terms)
     rate = terms.pop(helper)
-    return by_cases(Linear(terms, comparison.difference.constant), rate, helper.term, comparison.signs)
+    return by_cases(Linear(terms, comparison.difference.constant), rate, form(helper.term), comparison.signs)
+
+
+def differences_by_cases(comparison: Comparison) -> list[Linear]:
+    """What a comparison with one term may compare with 0 once that is split, in any of the term's forms."""
+    if len(helpers := _helpers(comparison)) != 1:
+        return []
+    terms = dict(comparison.difference.terms)
+    rate, rest = terms.pop(helpers[0]), Linear(terms, comparison.difference.constant)
+    return [cast(Linear, total([rest, value.scaled(rate)])) for value in helpers[0].term.values]
 
 
 def rewritten(formulas: Sequence[Formula], rewrite: Callable[[Comparison], Formula]) -> list[Formula]:
@@ -67,7 +76,7 @@ def rewritten(formulas: Sequence[Formula], rewrite: Callable[[Comparison], Formu
     return [new[id(formula)] for formula in formulas]
 
 
-def with_lone_terms_split(formulas: Sequence[Formula]) -> list[Formula]:
+def with_lone_terms_split(formulas: Sequence[Formula], form: Form) -> list[Formula]:
     """Equivalent formulas, in which a comparison with one term needs no helper for it: `abs(x) <= 1` is two rows."""
 
     def rewrite(comparison: Comparison) -> Formula:
@@ -75,7 +84,7 @@ def with_lone_terms_split(formulas: Sequence[Formula]) -> list[Formula]:
             return comparison
         rest = len(comparison.difference.terms) - 1
         is_small = rest <= _SHORT_REST or rest * len(helpers[0].term.values) <= _MOST_COPIED_TERMS
-        return _split(comparison, helpers[0]) if is_small else comparison
+        return _split(comparison, helpers[0], form) if is_small else comparison
 
     return rewritten(formulas, rewrite)
 
@@ -97,34 +106,3 @@ def with_all_terms_split(formula: Formula) -> Formula:
         return rewritten([_split(comparison, helper)], lambda one: rewrite(one, depth + 1))[0]
 
     return rewritten([formula], rewrite)[0]
-
-
-class Values:
-    """Evaluates expressions at a point. A helper gets its term's true value, whatever a search gave it."""
-
-    def __init__(self, value_of: Callable[[Variable], Rational]) -> None:
-        self.value_of = value_of
-        self.known: dict[Variable, Rational] = {}
-
-    def of_variables(self, expression: Expression) -> dict[Variable, Rational]:
-        """The values of at least those variables that the expression has."""
-        for variable in with_inner_variables(one for one in expression.variables() if one not in self.known):
-            self.known[variable] = self.value_of(variable) if variable.term is None else self._of_term(variable.term)
-        return self.known
-
-    def of(self, expression: Linear) -> Rational:
-        """The value of a piecewise linear expression."""
-        self.of_variables(expression)
-        return self._of_known(expression)
-
-    def _of_known(self, expression: Linear) -> Rational:
-        return sum((rate * self.known[variable] for variable, rate in expression.terms.items()), expression.constant)
-
-    def _holds(self, comparison: Comparison) -> bool:
-        return bool(signs.sign_of(self.of(cast(Linear, linear_form(comparison.difference)))) & comparison.signs)
-
-    def _of_term(self, term: Term) -> Rational:
-        if term.kind != CHOSEN:
-            return term.kind * max(term.kind * self._of_known(value) for value in term.values)
-        cases = zip(term.conditions, term.values, strict=True)
-        return next(self._of_known(value) for condition, value in cases if holds_by(condition, self._holds))

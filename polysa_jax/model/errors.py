@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import importlib
+import os
+import sys
+import warnings
 from types import ModuleType
 
 
@@ -33,6 +36,14 @@ class InputError(ValueError):
     def __str__(self) -> str:
         place = [part for part in (self.file, self.line and f"line {self.line}") if part]
         return f"{', '.join(place)}: {self.cause}" if place else self.cause
+
+
+def warn(message: str) -> None:
+    """Warn of input that may not mean what its author thinks, at the caller's own line."""
+    package, level, frame = os.path.dirname(os.path.dirname(__file__)) + os.sep, 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith((package, "<string>")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
 
 
 def shorten(text: str, width: int = 60) -> str:

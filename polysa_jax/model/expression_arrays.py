@@ -9,11 +9,14 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from polysa_jax.model import deferring
+from polysa_jax.model.arrays import is_sparse
 from polysa_jax.model.errors import InputError, whole_number
 from polysa_jax.model.expressions import Expression, Linear, as_expression, real, total
 from polysa_jax.model.formulas import Formula, Rows
+from polysa_jax.model.labels import Labels, for_all_axes, labels_of, picked_labels, product_labels, require_same_labels
 from polysa_jax.model.numbers import ZERO, unrounded_array
 from polysa_jax.model.object_arrays import along, broadcast_together, mapped
 from polysa_jax.model.piecewise import extremum
@@ -22,10 +25,12 @@ from polysa_jax.model.terms import LARGEST, SMALLEST
 
 MAX_ENTRIES = 1 << 25
 """An entry takes several hundred bytes, so this many fill the memory of most machines."""
-
-
-def _is_sparse(value: Any) -> bool:
-    return hasattr(value, "tocsr")
+_REDUCTIONS: dict[str, Callable[[list[Any]], Expression]] = {
+    "sum": total,
+    "mean": lambda line: total(line) / len(line),
+    "max": functools.partial(extremum, LARGEST),
+    "min": functools.partial(extremum, SMALLEST),
+}
 
 
 def _plain(entry: Any) -> Any:
@@ -38,12 +43,12 @@ def objects(value: Any) -> np.ndarray:
     """A number, an expression or any kind of array of them, as an array of Python objects."""
     if isinstance(value, ExpressionArray):
         return value.array
-    array = unrounded_array(value.toarray() if _is_sparse(value) else value)
+    array = unrounded_array(value.toarray() if is_sparse(value) else value)
     return mapped(_plain, array.shape, array.flat) if array.dtype == object else array.astype(object)
 
 
-def _wrapped(array: np.ndarray) -> Any:
-    return ExpressionArray(array) if array.ndim else array.item()
+def _wrapped(array: np.ndarray, labels: Labels = ()) -> Any:
+    return ExpressionArray(array, labels) if array.ndim else array.item()
 
 
 def _entry_by_entry(function: Callable[..., Any], operands: Iterable[Any]) -> np.ndarray:
@@ -54,12 +59,13 @@ def _entry_by_entry(function: Callable[..., Any], operands: Iterable[Any]) -> np
 
 def elementwise(function: Callable[..., Expression], *operands: Any) -> Any:
     """The function's values on the broadcast operands: an array of expressions, or one where all are scalars."""
-    return _wrapped(_entry_by_entry(function, operands))
+    return _wrapped(_entry_by_entry(function, operands), require_same_labels(*operands))
 
 
 def compared(relation: Callable[[Any, Any], Any], left: Any, right: Any) -> Formula:
     """The constraint that the relation holds in every entry."""
     entries = _entry_by_entry(relation, (left, right))
+    require_same_labels(left, right)
     return Rows(entries) if entries.ndim else entries.item()
 
 
@@ -90,22 +96,22 @@ def _sparse_product(matrix: Any, right: np.ndarray) -> np.ndarray:
 
 def matmul(left: Any, right: Any) -> Any:
     """`left @ right`, where one of them is an array of expressions."""
-    first, second = (one if _is_sparse(one) else objects(one) for one in (left, right))
+    first, second = (one if is_sparse(one) else objects(one) for one in (left, right))
     if not first.ndim or not second.ndim or first.shape[-1] != second.shape[max(-2, -second.ndim)]:
         raise InputError(f"an array of shape {first.shape} cannot multiply one of shape {second.shape}")
-    if _is_sparse(first) and second.ndim <= 2 and second.size:
-        return _wrapped(_sparse_product(first, second))
-    if _is_sparse(second) and first.ndim <= 2 and first.size:
-        return _wrapped(_sparse_product(second.T, first.T).T)
+    labels = product_labels(for_all_axes(labels_of(left), first.ndim), for_all_axes(labels_of(right), second.ndim))
+    if is_sparse(first) and second.ndim <= 2 and second.size:
+        return _wrapped(_sparse_product(first, second), labels)
+    if is_sparse(second) and first.ndim <= 2 and first.size:
+        return _wrapped(_sparse_product(second.T, first.T).T, labels)
     first, second = objects(first), objects(second)
     if second.ndim > 1:
         second = second.swapaxes(-1, -2)
         first, second = (first[..., None, :], second[..., None, :, :]) if first.ndim > 1 else (first, second)
     first, second = broadcast_together([first, second])
     _require_room(shape := first.shape[:-1])
-    return _wrapped(
-        mapped(_inner_product, shape, *(map(one.__getitem__, np.ndindex(shape)) for one in (first, second)))
-    )
+    factors = (map(one.__getitem__, np.ndindex(shape)) for one in (first, second))
+    return _wrapped(mapped(_inner_product, shape, *factors), labels)
 
 
 def _operation(function: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[[Any, Any], Any]:
@@ -135,8 +141,8 @@ class ExpressionArray:
         v[0] + 2*v[1] + 3*v[2]
     """
 
-    def __init__(self, array: np.ndarray) -> None:
-        self.array = array
+    def __init__(self, array: np.ndarray, axis_labels: Labels = ()) -> None:
+        self.array, self.axis_labels = array, for_all_axes(axis_labels, array.ndim)
         deferring.install(ExpressionArray)
 
     @classmethod
@@ -153,21 +159,31 @@ class ExpressionArray:
     ndim = property(operator.attrgetter("array.ndim"))
     size = property(operator.attrgetter("array.size"))
     flat = property(operator.attrgetter("array.flat"))
-    T = property(_rearranging("transpose"))
-    reshape, ravel, flatten, copy = map(_rearranging, ("reshape", "ravel", "flatten", "copy"))
-    transpose, squeeze, diagonal = map(_rearranging, ("transpose", "squeeze", "diagonal"))
+    reshape, ravel, flatten = map(_rearranging, ("reshape", "ravel", "flatten"))
+    squeeze, diagonal = map(_rearranging, ("squeeze", "diagonal"))
+
+    def transpose(self, *axes: Any) -> ExpressionArray:
+        """With the axes in this order, or else reversed."""
+        order = np.empty(range(self.ndim)).transpose(*axes).shape  # each axis is as long as its number
+        return ExpressionArray(self.array.transpose(order), tuple(self.axis_labels[axis] for axis in order))
+
+    T = property(transpose)
+
+    def copy(self, order: Any = "C") -> ExpressionArray:
+        """An array of the same expressions, whose entries can be replaced on their own."""
+        return ExpressionArray(self.array.copy(order), self.axis_labels)
 
     def __len__(self) -> int:
         return len(self.array)
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self.array) if self.ndim == 1 else map(ExpressionArray, self.array)
+        return iter(self.array) if self.ndim == 1 else map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, Formula):
             raise InputError("a constraint cannot pick entries, since it may or may not hold: use ps.where")
         picked = self.array[index]
-        return _wrapped(picked) if isinstance(picked, np.ndarray) else picked
+        return _wrapped(picked, picked_labels(self.axis_labels, index)) if isinstance(picked, np.ndarray) else picked
 
     def __setitem__(self, index: Any, value: Any) -> None:
         self.array[index] = objects(self.of(value))[()]
@@ -181,25 +197,37 @@ class ExpressionArray:
         """The expressions in nested lists."""
         return self.array.tolist()
 
-    def sum(self, axis: Any = None, *, keepdims: bool = False) -> Any:
+    def _reduced(self, name: str, axis: Any, keepdims: bool, initial: Any = None, where: Any = True) -> Any:
+        """What NumPy's `sum`, `mean`, `max` or `min` gives with these arguments."""
+        labels, start = require_same_labels(self, where), [] if initial is None else [initial]
+        kept = self.array if where is True else np.where(objects(where).astype(bool), self.array, np.array(None))
+
+        def reduce(line: list[Any]) -> Expression:
+            return _REDUCTIONS[name]([*start, *(entry for entry in line if entry is not None)])
+
+        gone = range(self.ndim) if axis is None else normalize_axis_tuple(axis, self.ndim)
+        left = [None if at in gone else one for at, one in enumerate(labels) if keepdims or at not in gone]
+        return _wrapped(along(reduce, kept, axis, keepdims), tuple(left))
+
+    def sum(self, axis: Any = None, *, keepdims: bool = False, initial: Any = None, where: Any = True) -> Any:
         """The sum over these axes, or over all."""
-        return _wrapped(along(total, self.array, axis, keepdims))
+        return self._reduced("sum", axis, keepdims, initial, where)
 
-    def mean(self, axis: Any = None, *, keepdims: bool = False) -> Any:
+    def mean(self, axis: Any = None, *, keepdims: bool = False, where: Any = True) -> Any:
         """The mean over these axes, or over all."""
-        return _wrapped(along(lambda line: total(line) / len(line), self.array, axis, keepdims))
+        return self._reduced("mean", axis, keepdims, None, where)
 
-    def max(self, axis: Any = None, *, keepdims: bool = False) -> Any:
+    def max(self, axis: Any = None, *, keepdims: bool = False, initial: Any = None, where: Any = True) -> Any:
         """The largest entry along these axes, or of all."""
-        return _wrapped(along(functools.partial(extremum, LARGEST), self.array, axis, keepdims))
+        return self._reduced("max", axis, keepdims, initial, where)
 
-    def min(self, axis: Any = None, *, keepdims: bool = False) -> Any:
+    def min(self, axis: Any = None, *, keepdims: bool = False, initial: Any = None, where: Any = True) -> Any:
         """The smallest entry along these axes, or of all."""
-        return _wrapped(along(functools.partial(extremum, SMALLEST), self.array, axis, keepdims))
+        return self._reduced("min", axis, keepdims, initial, where)
 
     def cumsum(self, axis: int | None = None) -> ExpressionArray:
         """The running sums along an axis, or over all the entries."""
-        return ExpressionArray(self.array.cumsum(axis))
+        return ExpressionArray(self.array.cumsum(axis), () if axis is None and self.ndim > 1 else self.axis_labels)
 
     def __matmul__(self, other: Any) -> Any:
         return matmul(self, other)
@@ -257,4 +285,5 @@ def reals(name: str, size: Any, lower: Any = None, upper: Any = None) -> Express
         except ValueError:
             raise InputError(f"bounds of shape {bound.shape} do not fit variables of shape {shape}") from None
     names = (indexed(name, place) if place else name for place in np.ndindex(shape))
-    return _wrapped(np.fromiter(map(real, names, *bounds), object, math.prod(shape)).reshape(shape))
+    variables = np.fromiter(map(real, names, *bounds), object, math.prod(shape)).reshape(shape)
+    return _wrapped(variables, require_same_labels(lower, upper))

@@ -22,6 +22,7 @@ from polysa_jax.model.numbers import (
     Rational,
     bit_size,
     exact,
+    infinite_sign,
     number_text,
     within_limit,
 )
@@ -161,6 +162,8 @@ class Expression:
     def compare(self, relation: int, other: Any) -> Comparison:
         if _is_array(other):
             return _broadcast(COMPARING_UFUNCS[relation], self, other)
+        if (side := infinite_sign(other)) and (linear := linear_form(self)) is not None:
+            return _compared_with_infinity(linear, relation, side)
         # Anything else must raise: for `==` and `!=`, Python would fall back on a plain True or False.
         difference = self - as_expression(other)
         if relation == signs.NE and not isinstance(difference, Linear):
@@ -314,6 +317,14 @@ def _binds_tightly(argument: Expression, text: str, operator: str, first: bool) 
     return single and (leads_product or 1 in argument.terms.values())
 
 
+def _compared_with_infinity(expression: Linear, relation: int, side: int) -> Comparison:
+    """A row that always holds or never does, as in a batch. It keeps the variables in the problem."""
+    if relation == signs.EQ:
+        raise InputError(f"{shorten(repr(expression))} cannot equal {side * math.inf}")
+    holds = relation & (signs.LT if side > 0 else signs.GT)
+    return Comparison(Linear(dict.fromkeys(expression.terms, ZERO), -ONE if holds else ONE), signs.LE)
+
+
 def _is_scalar(value: object) -> bool:
     if isinstance(value, Expression | numbers.Real | Decimal | str):
         return True
@@ -457,6 +468,9 @@ def boolean(name: str, hidden: bool = False) -> Comparison:
         {p: 0, q: 1}
     """
     _require_name(name)
-    if isinstance(hidden, Formula | Expression):
-        raise InputError(f"hidden must be True or False, not {shorten(repr(hidden))}")
-    return Comparison(Linear({Variable(name, ZERO, ONE, boolean=True, hidden=hidden): ONE}), signs.GT)
+    if hidden is not None and not (isinstance(hidden, numbers.Integral | np.bool_) and hidden in (0, 1)):
+        raise InputError(
+            f"hidden must be True or False, not {shorten(repr(hidden))}. ps.boolean makes one variable; "
+            f"for several, write [ps.boolean(f{name + '[{i}]'!r}) for i in range(count)]"
+        )
+    return Comparison(Linear({Variable(name, ZERO, ONE, boolean=True, hidden=bool(hidden)): ONE}), signs.GT)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.numbers import number_text
-from polysa_jax.model.object_arrays import along, broadcast_together
+from polysa_jax.model.object_arrays import along, broadcast_together, mapped
 from polysa_jax.model.printing import Namer, name_text
 
 Expression = Any
@@ -36,6 +37,10 @@ class Formula:
     __array_ufunc__ = None
     parts: tuple[Formula, ...]
     connective = ""
+    entry_shape: tuple[int, ...] | None = ()
+    """That of `entrywise`, or None if its arrays do not broadcast together."""
+    is_ambiguous = False
+    """Some part of it is about whole arrays, but looks as if it were about each of their entries."""
 
     @property
     def indicator(self) -> Expression | None:
@@ -72,7 +77,7 @@ class Formula:
         if not isinstance(other, _TRUTHS) and (number := self.indicator) is not None:
             return number == other
         other = as_formula(other)
-        return And((Or((~self, other)), Or((self, ~other))))
+        return _with_entries(And((Or((~self, other)), Or((self, ~other)))), operator.eq, self, other)
 
     def __ne__(self, other: Any) -> Formula:  # type: ignore[override]
         if isinstance(other, _OPERANDS) and not isinstance(other, _TRUTHS) and (number := self.indicator) is not None:
@@ -88,13 +93,13 @@ class Formula:
         """For comparisons of arrays that are joined by `&`, `|` and `~`, the array of each entry's own formula."""
         return np.array(self, object)
 
-    def all(self, axis: int | None = None) -> Formula:
+    def all(self, axis: int | None = None, *, keepdims: bool = False) -> Formula:
         """The constraint that this holds in every entry, as in `((v <= 1) | (v >= 2)).all()`."""
-        return _reduced(all_of, self.entrywise(), axis)
+        return _reduced(all_of, self.entrywise(), axis, keepdims)
 
-    def any(self, axis: int | None = None) -> Formula:
+    def any(self, axis: int | None = None, *, keepdims: bool = False) -> Formula:
         """The constraint that this holds in some entry, as in `(v >= 1).any()`."""
-        return _reduced(any_of, self.entrywise(), axis)
+        return _reduced(any_of, self.entrywise(), axis, keepdims)
 
     def __bool__(self) -> bool:
         raise TypeError(
@@ -151,10 +156,10 @@ def _comparison_text(comparison: Comparison, name: Namer) -> str:
 
 
 class _Compound(Formula):
-    __slots__ = ("parts", "written")
+    __slots__ = ("entry_shape", "is_ambiguous", "parts", "written")
 
-    def __init__(self, parts: tuple[Formula, ...]) -> None:
-        self.parts = parts
+    def __init__(self, parts: tuple[Formula, ...], is_ambiguous: bool = False) -> None:
+        self.parts, self.is_ambiguous, self.entry_shape = parts, is_ambiguous, ()
         self.written: tuple[Any, ...] = ()
         """The operator and its operands, if some of those compare arrays."""
 
@@ -162,7 +167,7 @@ class _Compound(Formula):
         if not self.written:
             return super().entrywise()
         function, *operands = self.written
-        arrays = [as_formula(operand).entrywise() for operand in operands]
+        arrays = [operand.entrywise() for operand in operands]
         return np.asarray(np.frompyfunc(function, len(arrays), 1)(*broadcast_together(arrays)))
 
 
@@ -178,7 +183,7 @@ class Rows(And):
 
     def __init__(self, entries: np.ndarray) -> None:
         super().__init__(tuple(entries.flat))
-        self.shape = entries.shape
+        self.shape = self.entry_shape = entries.shape
 
     def entrywise(self) -> np.ndarray:
         return np.fromiter(self.parts, object, len(self.parts)).reshape(self.shape)
@@ -205,17 +210,53 @@ _OPERANDS = (*_TRUTHS, numbers.Number, str, list, tuple, np.ndarray)
 """What `==` answers or refuses. Expressions and vectors answer for themselves."""
 
 
+def _common_shape(shapes: list[tuple[int, ...] | None]) -> tuple[int, ...] | None:
+    try:
+        return None if None in shapes else np.broadcast_shapes(*filter(None, shapes))
+    except ValueError:
+        return None
+
+
 def _with_entries(whole: Formula, function: Any, *operands: Any) -> Formula:
     """`a | b` says that all of a holds or all of b, but `where`, `any` and `all` read it entry by entry."""
-    has_arrays = any(isinstance(one, Rows) or getattr(one, "written", ()) for one in operands)
-    if has_arrays and type(whole) in (And, Or, Not):
-        whole = type(whole)(whole.parts)  # type: ignore[call-arg]
-        whole.written = function, *operands  # type: ignore[attr-defined]
-    return whole
+    formulas = list(map(as_formula, operands))
+    shapes, is_ambiguous = [one.entry_shape for one in formulas], any(one.is_ambiguous for one in formulas)
+    if not isinstance(whole, _Compound) or not (is_ambiguous or any(shape != () for shape in shapes)):
+        return whole
+    joined = type(whole)(whole.parts, is_ambiguous)
+    if (shape := _common_shape(shapes)) != ():
+        joined.written, joined.entry_shape = (function, *formulas), shape
+    # The two readings agree for `&`, and for `|` between one array and single constraints.
+    arrays = sum(math.prod(one or ()) > 1 for one in shapes)
+    joined.is_ambiguous |= shape is not None and function is not operator.and_ and arrays > (function is operator.or_)
+    return joined
 
 
-def _reduced(join: Callable[[Any], Formula], entries: np.ndarray, axis: int | None) -> Formula:
-    joined = along(join, entries, axis)
+def _is_written_with_and(formula: Formula) -> bool:
+    return isinstance(formula, And) and formula.written[:1] == (operator.and_,)
+
+
+def conjunct_shape(formula: Formula) -> tuple[int, ...]:
+    """That of `conjuncts_by_entry`."""
+    return conjuncts_by_entry(formula).shape if _is_written_with_and(formula) else ()
+
+
+def conjuncts_by_entry(formula: Formula) -> np.ndarray:
+    """For comparisons of arrays that `&` joins, as in a range: each entry's conjunction. Any other stays whole."""
+    if not _is_written_with_and(formula) or formula.entry_shape is None:
+        return np.array(formula, object)
+    conjuncts, stack = [], [formula]
+    while stack:
+        if _is_written_with_and(one := stack.pop()):
+            stack += reversed(one.written[1:])  # type: ignore[attr-defined]
+        else:
+            conjuncts.append(one.entrywise() if isinstance(one, Rows) else np.array(one, object))
+    arrays = broadcast_together(conjuncts)
+    return mapped(lambda *parts: And(parts), arrays[0].shape, *(array.flat for array in arrays))
+
+
+def _reduced(join: Callable[[Any], Formula], entries: np.ndarray, axis: int | None, keepdims: bool) -> Formula:
+    joined = along(join, entries, axis, keepdims)
     return Rows(joined) if joined.ndim else joined.item()
 
 
@@ -231,13 +272,18 @@ def _joined(kind: type[_Compound], arguments: tuple[Any, ...]) -> Formula:
     if len(arguments) == 1 and isinstance(arguments[0], Iterable):
         arguments = tuple(arguments[0])
     parts: list[Formula] = []
+    is_ambiguous = False
     for part in map(as_formula, arguments):
         parts.extend(part.parts if isinstance(part, kind) else (part,))
-    return parts[0] if len(parts) == 1 else kind(tuple(parts))
+        is_ambiguous |= part.is_ambiguous
+    return parts[0] if len(parts) == 1 else kind(tuple(parts), is_ambiguous)
 
 
 def any_of(*constraints: Any) -> Formula:
     """Require at least one of some constraints, as `|` does for two.
+
+    A comparison of arrays counts as one constraint, so `ps.any_of(v <= 0, v >= 1)` says that all entries are low or
+    that all are high. To say it of each entry, write `((v <= 0) | (v >= 1)).all()`.
 
     Args:
         *constraints: The constraints, one by one or as one iterable.
@@ -285,7 +331,7 @@ def implies(condition: Any, consequence: Any) -> Formula:
         >>> ps.optimize(ps.Problem([ps.implies(x > 0, y >= 4), x >= 1]), minimize=y).value
         Fraction(4, 1)
     """
-    return any_of(~as_formula(condition), consequence)
+    return ~as_formula(condition) | consequence
 
 
 def subformulas(roots: Iterable[Formula]) -> Iterator[Formula]:
@@ -303,13 +349,20 @@ def subformulas(roots: Iterable[Formula]) -> Iterator[Formula]:
                 stack.extend((part, False) for part in reversed(formula.parts))
 
 
-def holds_by(formula: Formula, holds: Callable[[Comparison], bool]) -> bool:
-    """Whether the formula holds, given whether each of its comparisons does."""
-    truth: dict[int, bool] = {}
-    for node in subformulas([formula]):
+def truth_values(formulas: Sequence[Formula], truth_of: Callable[[Comparison], float]) -> list[float]:
+    """Those of the formulas, given those of their comparisons. True is 1, false is 0, and 1/2 stands for either."""
+    truth: dict[int, float] = {}
+    for node in subformulas(formula for formula in formulas if not isinstance(formula, Comparison)):
         parts = [truth[id(part)] for part in node.parts]
         if isinstance(node, Comparison):
-            truth[id(node)] = holds(node)
+            truth[id(node)] = truth_of(node)
+        elif isinstance(node, Not):
+            truth[id(node)] = 1 - parts[0]
         else:
-            truth[id(node)] = not parts[0] if isinstance(node, Not) else (all if isinstance(node, And) else any)(parts)
-    return truth[id(formula)]
+            truth[id(node)] = min(parts, default=1) if isinstance(node, And) else max(parts, default=0)
+    return [truth_of(one) if isinstance(one, Comparison) else truth[id(one)] for one in formulas]
+
+
+def holds_by(formula: Formula, holds: Callable[[Comparison], bool]) -> bool:
+    """Whether the formula holds, given whether each of its comparisons does."""
+    return bool(truth_values([formula], holds)[0])

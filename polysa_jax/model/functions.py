@@ -12,6 +12,8 @@ from polysa_jax.model import piecewise as terms
 from polysa_jax.model.expression_arrays import ExpressionArray, elementwise
 from polysa_jax.model.expressions import apply
 from polysa_jax.model.formulas import Formula
+from polysa_jax.model.labels import require_same_labels
+from polysa_jax.model.tables import Table
 from polysa_jax.model.terms import LARGEST, SMALLEST
 
 
@@ -87,14 +89,15 @@ def where(condition: Any, then: Any, otherwise: Any) -> Any:
 
 
 def piecewise(x: Any, xs: Any, ys: Any) -> Any:
-    """The continuous function of `x` that joins the points `(xs[i], ys[i])` by straight lines.
+    """The function of `x` that joins the points `(xs[i], ys[i])` by straight lines.
 
     The first and the last line go on beyond the ends, where `np.interp` stays level. A convex function is the `maximum`
     of its lines and a concave one is their `minimum`, so the same uses of it need no disjunction.
 
     Args:
         x: A linear or piecewise linear expression, or an array of them.
-        xs: At least two numbers, which rise strictly.
+        xs: At least two numbers, in rising order. One that is repeated makes a jump. At the jump itself the function
+            has the later value, as `np.interp` does.
         ys: The function's value at each of those.
 
     Returns:
@@ -106,8 +109,8 @@ def piecewise(x: Any, xs: Any, ys: Any) -> Any:
         >>> ps.optimize(ps.Problem([cost <= 150]), maximize=amount).value
         Fraction(25, 1)
     """
-    xs, ys = terms.breakpoints(xs, ys)
-    return elementwise(lambda entry: terms.interpolation(entry, xs, ys), x)
+    require_same_labels(xs, ys)
+    return elementwise(Table.extended(xs, ys).at, x)
 
 
 def applied(function: str, argument: Any) -> Any:

@@ -2,7 +2,7 @@
 
 Negations are pushed down to the comparisons. A small `or` of `and`s is multiplied out. A larger one gets a hidden
 Boolean for each part, with clauses that say what it implies. Piecewise terms get helper variables in the same way.
-Every answer trusts this translation, and stored proofs depend on how it numbers the atoms and the clauses.
+A refutation trusts this translation, and stored proofs depend on how it numbers the atoms and the clauses.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable
 from polysa_jax.model.formulas import And, Comparison, Formula, Not, subformulas
 from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.model.system import Atom, Curve, Row, System
+from polysa_jax.model.terms import Form
 
 MAX_DISTRIBUTED = 32
 """An `or` of `and`s is multiplied out up to this many clauses; a larger one gets hidden Booleans."""
@@ -29,7 +30,14 @@ _MAX_REPEATS = 5_000_000
 _SHARED_NUMBERS = 1 << 17
 """Repeated numbers share one object. The limit keeps their table small where few repeat."""
 
+_SWITCH = "or|"
+
 Signed: TypeAlias = tuple[Formula, bool]
+
+
+def is_auxiliary(variable: Variable) -> bool:
+    """Whether lowering made it, so that no formula needs its value."""
+    return variable.hidden and (variable.term is not None or variable.name.startswith(_SWITCH))
 
 
 def _unwrapped(formula: Formula, positive: bool) -> Signed:
@@ -39,8 +47,8 @@ def _unwrapped(formula: Formula, positive: bool) -> Signed:
 
 
 class _Lowering:
-    def __init__(self, variables: Sequence[Variable], formulas: Sequence[Formula], has_terms: bool) -> None:
-        self.variables = list(variables)
+    def __init__(self, variables: Sequence[Variable], formulas: Sequence[Formula], has_terms: bool, form: Form) -> None:
+        self.variables, self.form = list(variables), form
         self.columns = {variable.name: column for column, variable in enumerate(variables)}
         self.atoms: list[Atom] = []
         self.clauses: list[tuple[int, ...]] = []
@@ -54,8 +62,13 @@ class _Lowering:
         self.has_terms = has_terms
         self.relations: dict[Variable, int] = {}
         """For each helper, how it must compare to its term."""
+        self.tied: dict[Variable, int] = {}
+        """The same, as far as clauses say so already."""
         self.helpers: list[tuple[int, int, Variable]] = []
-        """A heap of those still to be defined. Outer ones go first, so that all uses of one are known by its turn."""
+        """A heap of those that lack some clauses. Outer ones go first, so that most are defined in one go."""
+        self.arrivals = itertools.count()
+        self.defined: Variable | None = None
+        """The helper whose own clauses are being added. Those are no uses of it."""
         self.definitions: list[Formula] = []
         """They are kept alive, since `literals` goes by their ids."""
 
@@ -72,15 +85,18 @@ class _Lowering:
         is_linear = isinstance(expression, Linear)
         is_one_sided = is_linear and relation not in (signs.EQ, signs.NE)
         for variable, rate in (term for part in expression.linear_parts() for term in part.terms.items()):
-            if variable.term is None or (is_linear and not rate):
+            if variable.term is None or (is_linear and not rate) or variable is self.defined:
                 continue
             if variable.name not in self.columns:
                 self.columns[variable.name] = len(self.variables)
                 self.variables.append(variable)
-            if variable not in self.relations:
-                heapq.heappush(self.helpers, (-variable.term.depth, len(self.relations), variable))
             side = signs.GE if (rate > 0) == bool(relation & signs.LT) else signs.LE
-            self.relations[variable] = self.relations.get(variable, signs.ANY) & (side if is_one_sided else signs.EQ)
+            before = self.relations.get(variable, signs.ANY)
+            self.relations[variable] = before & (side if is_one_sided else signs.EQ)
+            if self.relations[variable] != before == self.tied.get(variable, signs.ANY):
+                # A second side waits for all first ones, which so keep the numbers that stored proofs give them.
+                turn = 0 if variable in self.tied else -variable.term.depth
+                heapq.heappush(self.helpers, (turn, next(self.arrivals), variable))
 
     def define_all(self) -> None:
         """State what each switch implies, and how each helper compares to its term."""
@@ -89,8 +105,10 @@ class _Lowering:
                 switched_off, signed = self.undefined.pop()
                 self.require(signed, -1, (switched_off,))
             else:
-                helper = heapq.heappop(self.helpers)[2]
-                self.definitions.append(by_cases(Linear({helper: ONE}), -ONE, helper.term, self.relations[helper]))
+                helper = self.defined = heapq.heappop(self.helpers)[2]
+                missing = signs.mirrored(self.tied[helper]) if helper in self.tied else self.relations[helper]
+                self.tied[helper] = self.relations[helper]
+                self.definitions.append(by_cases(Linear({helper: ONE}), -ONE, self.form(helper.term), missing))
                 self.count_uses(self.definitions[-1:])
                 self.require((self.definitions[-1], True), -1)
 
@@ -119,7 +137,7 @@ class _Lowering:
                 self.atoms.append(self.atom(formula, positive))
             else:
                 switch = Row(((len(self.variables), ONE),), ZERO, signs.GT)
-                self.variables.append(Variable(f"or|{len(self.variables)}", ZERO, ONE, boolean=True, hidden=True))
+                self.variables.append(Variable(f"{_SWITCH}{len(self.variables)}", ZERO, ONE, boolean=True, hidden=True))
                 self.atoms += [switch.upward(), switch.negation()]
                 self.undefined.append((len(self.atoms) - 1, signed))
         return self.literals[id(formula), positive]
@@ -167,14 +185,14 @@ class _Lowering:
 
 
 def lower(
-    variables: Sequence[Variable], formulas: Sequence[Formula], has_terms: bool, costs: Sequence[Linear] = ()
+    variables: Sequence[Variable], formulas: Sequence[Formula], has_terms: bool, costs: Sequence[Linear], form: Form
 ) -> System:
     """The system has a solution exactly where the formulas do; hidden Booleans and helpers follow the given variables.
 
     `has_terms` says whether any helper occurs. Each of the `costs` has the same least value in the system as in truth.
     """
-    formulas = with_lone_terms_split(formulas) if has_terms else formulas
-    lowering = _Lowering(variables, formulas, has_terms)
+    formulas = with_lone_terms_split(formulas, form) if has_terms else formulas
+    lowering = _Lowering(variables, formulas, has_terms, form)
     for cost in costs:
         lowering.add_helpers(cost, signs.LE)
     for origin, formula in enumerate(formulas):

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from gmpy2 import mpq, mpz
 
-from polysa_jax.model.arrays import require_concrete
+from polysa_jax.model.arrays import MASKED, has_masked_entries, require_concrete
 from polysa_jax.model.errors import InputError, shorten
 
 Rational: TypeAlias = Any
@@ -92,10 +92,17 @@ def exact(value: object) -> Rational:
     raise InputError(f"expected a number, not {shorten(repr(value))}")
 
 
+def infinite_sign(value: object) -> int:
+    """1 or -1 for an infinite number, and 0 for anything else."""
+    if isinstance(value, Decimal):
+        return 0 if not value.is_infinite() else -1 if value.is_signed() else 1
+    return int(np.sign(value)) if isinstance(value, float | np.floating) and np.isinf(value) else 0
+
+
 def unrounded_array(value: Any) -> np.ndarray:
     """An array of the user's numbers as they are. NumPy alone would round long integers that stand beside floats."""
-    if np.ma.is_masked(value):
-        raise InputError("the array has masked entries: fill them first")
+    if has_masked_entries(value):
+        raise InputError(MASKED)
     if isinstance(value, np.ndarray):
         return np.asarray(value)
     if hasattr(value, "columns") and hasattr(value, "iloc"):  # a pandas frame has a type for each column

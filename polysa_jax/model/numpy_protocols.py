@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import numbers
 import operator
 from typing import Any
@@ -10,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from polysa_jax.model import functions
+from polysa_jax.model.arrays import MASKED, has_masked_entries
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expression_arrays import ExpressionArray, compared, elementwise, matmul, objects
 from polysa_jax.model.expressions import Expression
 from polysa_jax.model.formulas import Formula
-from polysa_jax.model.piecewise import breakpoints
+from polysa_jax.model.labels import labels_of, require_same_labels
 from polysa_jax.model.printing import FUNCTIONS
+from polysa_jax.model.tables import Table
 
 _OURS = (Expression, ExpressionArray)
 _PRIORITY = 10_000
@@ -66,6 +69,8 @@ def _array_ufunc(_: Any, ufunc: Any, method: str, *inputs: Any, **keywords: Any)
 
 
 def _unwrapped(value: Any) -> Any:
+    if has_masked_entries(value):
+        raise InputError(MASKED)
     if type(value) in (list, tuple):
         return type(value)(map(_unwrapped, value))
     return objects(value) if isinstance(value, (*_OURS, Formula)) else value
@@ -82,48 +87,73 @@ def _rewrapped(value: Any) -> Any:
 
 def _on_objects(function: Any, arguments: Any, keywords: dict[str, Any]) -> Any:
     """NumPy's own code, on arrays of objects. That serves whatever only moves, adds or multiplies entries."""
+    _require_no_array(dtype=keywords.pop("dtype", None))
     return _rewrapped(function(*_unwrapped(arguments), **{key: _unwrapped(one) for key, one in keywords.items()}))
 
 
+def _require_no_array(out: Any = None, dtype: Any = None) -> None:
+    """For NumPy's keywords that say where a result goes, and in which type. Ours are exact, like a wide float."""
+    if out is not None:
+        raise InputError("NumPy's `out` cannot take expressions: use the value that is returned")
+    if dtype is not None and np.dtype(dtype).kind not in "fO":
+        raise InputError(f"expressions are real numbers, and cannot be given the dtype {np.dtype(dtype)}")
+
+
 def _reduction(name: str) -> Any:
-    def reduce(array: Any, axis: Any = None, **keywords: Any) -> Any:
-        if keywords.keys() - {"keepdims"}:
-            return _on_objects(getattr(np, name), (array, axis), keywords)
-        return getattr(ExpressionArray(objects(array)), name)(axis, **keywords)
+    signature = inspect.signature(getattr(np, name))
+
+    def reduce(*arguments: Any, **keywords: Any) -> Any:
+        given = signature.bind(*arguments, **keywords).arguments
+        _require_no_array(given.pop("out", None), given.pop("dtype", None))
+        array = given.pop("a")
+        return getattr(ExpressionArray(objects(array), labels_of(array)), name)(**given)
 
     return reduce
 
 
-def _dot(left: Any, right: Any) -> Any:
-    is_product = all(np.ndim(one) in (1, 2) for one in (left, right))
-    return matmul(left, right) if is_product else _on_objects(np.dot, (left, right), {})
+def _quantifier(method: Any) -> Any:
+    def quantify(a: Formula, axis: Any = None, out: Any = None, keepdims: bool = False, *, where: Any = True) -> Any:
+        _require_no_array(out)
+        if not isinstance(a, Formula) or where is not True:
+            raise InputError("np.all and np.any take a comparison, and no `where`: index the array before comparing it")
+        return method(a, axis, keepdims=keepdims)
+
+    return quantify
 
 
-def _clip(value: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+def _dot(a: Any, b: Any, out: Any = None) -> Any:
+    _require_no_array(out)
+    return matmul(a, b) if all(np.ndim(one) in (1, 2) for one in (a, b)) else _on_objects(np.dot, (a, b), {})
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    _require_no_array(out)
     for limit in (a_min, min):
-        value = value if limit is None else functions.maximum(value, limit)
+        a = a if limit is None else functions.maximum(a, limit)
     for limit in (a_max, max):
-        value = value if limit is None else functions.minimum(value, limit)
-    return value
+        a = a if limit is None else functions.minimum(a, limit)
+    return a
 
 
-def _interp(x: Any, xp: Any, fp: Any) -> Any:
-    xs, ys = breakpoints(xp, fp)
-    return functions.piecewise(x, [xs[0] - 1, *xs, xs[-1] + 1], [ys[0], *ys, ys[-1]])
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
+    if period is not None:
+        raise InputError("np.interp with a period has no end of pieces: repeat the table over the variable's range")
+    require_same_labels(xp, fp)
+    return elementwise(Table.level(xp, fp, left, right).at, x)
 
 
-def _norm(x: Any, ord: Any = None, axis: int | None = None) -> Any:
-    if ord not in (1, np.inf) or (axis is None and np.ndim(x) != 1):
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    if ord not in (1, np.inf) or (np.ndim(x) if axis is None else np.size(axis)) != 1:
         raise InputError("only the norms of vectors with ord=1 or ord=np.inf are piecewise linear")
-    return abs(x).sum(axis) if ord == 1 else abs(x).max(axis)
+    return (abs(x).sum if ord == 1 else abs(x).max)(axis, keepdims=keepdims)
 
 
 _FUNCTIONS: dict[Any, Any] = {
     **{getattr(np, name): _reduction(name) for name in ("sum", "mean", "max", "min")},
     np.amax: _reduction("max"),
     np.amin: _reduction("min"),
-    np.all: Formula.all,
-    np.any: Formula.any,
+    np.all: _quantifier(Formula.all),
+    np.any: _quantifier(Formula.any),
     np.dot: _dot,
     np.where: functions.where,
     np.clip: _clip,

@@ -1,40 +1,74 @@
-"""Which way round the user wrote a row. A system stores them all with `<=`."""
+"""Where in its constraint a row comes from, and which way round the user wrote it. A system stores all with `<=`."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
 from polysa_jax.model import signs
-from polysa_jax.model.cases import with_lone_terms_split
+from polysa_jax.model.cases import differences_by_cases
 from polysa_jax.model.expressions import Linear
-from polysa_jax.model.formulas import Comparison, Formula, subformulas
+from polysa_jax.model.formulas import Comparison, Formula, Not, conjuncts_by_entry
+from polysa_jax.model.numbers import Rational
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Row, Terms, negated
+
+
+class Source(NamedTuple):
+    entry: int
+    """Its place in the flattened `conjuncts_by_entry` of the constraint."""
+    direction: int
+    """1 if the row's bound rises with the right-hand side, and -1 if it falls."""
+
+
+def _comparisons(formula: Formula) -> Iterator[tuple[Comparison, int]]:
+    """From the last to the first, each with the signs that it allows once the negations around it are applied."""
+    stack, seen = [(formula, True)], set()
+    while stack:
+        node, positive = stack.pop()
+        if isinstance(node, Comparison):
+            if isinstance(node.difference, Linear):
+                yield node, node.signs if positive else signs.ANY ^ node.signs
+        elif (id(node), positive) not in seen:
+            seen.add((id(node), positive))
+            stack += [(part, positive != isinstance(node, Not)) for part in node.parts]
 
 
 class Orientation:
     """For the rows that one constraint was lowered to."""
 
     def __init__(self, formula: Formula, columns: Mapping[str, int]) -> None:
-        self.formula, self.directions = formula, dict[Terms, int]()
-        for node in (node for part in reversed(with_lone_terms_split(formula.parts)) for node in subformulas([part])):
-            if isinstance(node, Comparison) and isinstance(node.difference, Linear):
-                terms = Row.of(node.difference, node.signs, columns).terms
-                self.directions.setdefault(terms, 1)
-                self.directions.setdefault(negated(terms), -1)
+        self.formula, self.columns = formula, columns
 
-    def direction(self, row: Row) -> int:
-        """1 if the row's bound rises with the formula's right-hand side, and -1 if it falls.
+    @functools.cached_property
+    def _sources(self) -> dict[tuple[Terms, Rational], Source]:
+        """By a row's terms and bound. In `low <= e <= high` the last comparison says that `e` is the left-hand side."""
+        sources: dict[tuple[Terms, Rational], Source] = {}
+        for entry, conjunction in enumerate(conjuncts_by_entry(self.formula).flat):
+            senses: dict[Terms, int] = {}
+            for comparison, allowed in _comparisons(conjunction):
+                written = Row.of(comparison.difference, allowed, self.columns).terms
+                sense = senses.setdefault(written, 1)
+                senses.setdefault(negated(written), -1)
+                for difference in (comparison.difference, *differences_by_cases(comparison)):
+                    terms, bound, _ = Row.of(difference, allowed, self.columns)
+                    if allowed not in (signs.GE, signs.GT):
+                        sources.setdefault((terms, bound), Source(entry, sense))
+                    if allowed not in (signs.LE, signs.LT):
+                        sources.setdefault((negated(terms), -bound), Source(entry, -sense))
+        return sources
 
-        In `low <= e <= high` the last comparison decides, so both ends count as right-hand sides.
-        """
-        if isinstance(self.formula, Comparison):
-            return -1 if self.formula.signs in (signs.GE, signs.GT) else 1
-        return self.directions[row.terms]
+    def source(self, row: Row) -> Source:
+        if isinstance(self.formula, Comparison) and (self.formula.signs != signs.EQ or row.signs == signs.EQ):
+            return Source(0, -1 if self.formula.signs in (signs.GE, signs.GT) else 1)
+        return self._sources[row.terms, row.bound]
 
 
 def orientations(problem: Problem) -> Callable[[int], Orientation]:
-    """By the number of the constraint. Each is worked out when it is first asked for."""
-    columns = {variable.name: column for column, variable in enumerate(problem.system.variables)}
+    """By the number of the constraint, for a convex problem. Each is worked out when it is first asked for."""
+    # A helper has no column if its term was split into rows.
+    columns: dict[str, int] = defaultdict(lambda: len(columns))
+    columns.update({variable.name: column for column, variable in enumerate(problem.system.variables)})
     return functools.cache(lambda origin: Orientation(problem.constraints[origin].formula, columns))

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import itertools
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from polysa_jax.model.cases import TooManyCases, with_all_terms_split
-from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.costs import are_costs, cost_function
+from polysa_jax.model.errors import InputError, shorten, warn
 from polysa_jax.model.expressions import Expression, Linear, Variable, as_expression, linear_form
 from polysa_jax.model.formulas import Comparison, Formula, Rows, as_formula, subformulas
-from polysa_jax.model.lowering import lower
+from polysa_jax.model.lowering import is_auxiliary, lower
 from polysa_jax.model.numbers import ONE
 from polysa_jax.model.printing import indexed
 from polysa_jax.model.system import System
-from polysa_jax.model.terms import with_inner_variables
+from polysa_jax.model.terms import Form, as_written, with_inner_variables, within_bounds
 
 _SHOWN_LINES = 12
 _Initializer = TypeVar("_Initializer", bound=Callable[..., None])
@@ -67,6 +70,12 @@ class Constraint:
         for value, role in ((self.name, "a name"), (self.line, "a line number"), (self.hidden, "`hidden`")):
             if value is not None and not isinstance(value, str | int):
                 _refuse_constraints(value, role)
+        if self.formula.is_ambiguous:
+            warn(
+                f"{shorten(repr(self))} is about whole arrays: `a | b` says that all of a holds, or all of b, and `~a` "
+                "that some entry fails. If you mean each entry on its own, write (a | b).all() or (~a).all(). "
+                "If you do mean whole arrays, write a.all() | b.all() or ~a.all()"
+            )
 
     def __repr__(self) -> str:
         line = f"line {self.line}: " if self.line else ""
@@ -113,21 +122,43 @@ def name_from(key: Any) -> str:
     return str(key)
 
 
-def constraints_from(items: Any, name: str | None = None) -> Iterator[Constraint]:
-    """Constraints from a formula, a mapping of names to formulas, or nested iterables of these."""
+def constraints_from(items: Any, name: str | None = None, keys: list[str] | None = None) -> Iterator[Constraint]:
+    """Constraints from a formula, a mapping of names to formulas, or nested iterables of these.
+
+    The keys of the mappings that name constraints are added to `keys`.
+    """
     if isinstance(items, Constraint):
         yield items if name is None else replace(items, name=name)
     elif isinstance(items, Mapping):
         for key, item in items.items():
-            yield from constraints_from(item, name_from(key))
+            if keys is not None and not isinstance(item, Mapping):
+                keys.append(name_from(key))
+            yield from constraints_from(item, name_from(key), keys)
     elif isinstance(items, Rows):
         for place, part in zip(np.ndindex(items.shape), items.parts, strict=True):
             yield Constraint(part, name and indexed(name, place))
     elif isinstance(items, Iterable) and not isinstance(items, str | bytes):
         for index, item in enumerate(items):
-            yield from constraints_from(item, name and f"{name}[{index}]")
+            yield from constraints_from(item, name and f"{name}[{index}]", keys)
     else:
         yield Constraint(as_formula(items), name)
+
+
+def warn_of_repeated_names(old: Iterable[Constraint], new: Iterable[Constraint]) -> None:
+    """A name in use looks like a way to replace a constraint. The name of an array is in use with its entries'."""
+    if not (added := {str(one.name) for one in new if one.name}):
+        return
+    taken = {str(one.name) for one in old if one.name}
+    arrays = [{name.partition("[")[0] for name in names} for names in (taken, added)]
+    _warn_of_names((added & (taken | arrays[0])) | (taken & arrays[1]))
+
+
+def _warn_of_names(repeated: Collection[str]) -> None:
+    if repeated:
+        warn(
+            f"a constraint is already named {shorten(min(repeated))!r}. Both must hold, and their dual values go by "
+            "number: choose another name, or leave the old constraint out"
+        )
 
 
 def _declared(items: Any) -> Iterator[Variable]:
@@ -149,11 +180,17 @@ def _declared(items: Any) -> Iterator[Variable]:
         raise InputError(f"expected a variable from ps.real or ps.reals, not {shorten(repr(items))}")
 
 
+def _differences(constraints: Iterable[Constraint]) -> list[Expression]:
+    """What the constraints' comparisons compare with 0."""
+    nodes = subformulas(constraint.formula for constraint in constraints)
+    return [node.difference for node in nodes if isinstance(node, Comparison)]
+
+
 def _distinct(variables: Iterable[Variable]) -> tuple[Variable, ...]:
     by_name: dict[str, Variable] = {}
     for variable in variables:
         known = by_name.setdefault(variable.name, variable)
-        if known is not variable and known != variable:
+        if known is not variable and known != variable and variable.term is None:  # see `Term` on two spellings
             raise InputError(f"two variables share a name: {known.domain_text()} and {variable.domain_text()}")
     return tuple(by_name.values())
 
@@ -180,11 +217,15 @@ class Problem:
         variables: Variables that come first, in this order, even if no constraint mentions them. The others follow in
             the order in which they appear.
         minimize: An objective to minimise, or a list of them, which `ps.optimize` uses unless you give it others.
+            An array of numbers gives a cost to each variable, in their order.
         maximize: The same for objectives to maximise.
         objectives: The `objectives` of another problem, to carry them over.
 
     Raises:
         InputError: If two different variables share a name, or if a constraint is given outside the list.
+
+    Warns:
+        UserWarning: If a name is used twice, or if `|` or `~` joins whole arrays where you may mean their entries.
 
     Examples:
         >>> x, y = ps.real("x", 0, 9), ps.real("y", 0, 9)
@@ -207,12 +248,14 @@ class Problem:
         maximize: Any = None,
         objectives: Iterable[Objective] = (),
     ) -> None:
-        self.constraints = tuple(constraints_from(constraints))
+        keys: list[str] = []
+        self.constraints = tuple(constraints_from(constraints, keys=keys))
+        _warn_of_names([key for key, uses in Counter(keys).items() if uses > 1])
         _refuse_constraints(objectives, "`objectives`")
-        self.objectives = (*objectives, *objectives_from(minimize, False), *objectives_from(maximize, True))
-        nodes = subformulas(constraint.formula for constraint in self.constraints)
-        expressions = [node.difference for node in nodes if isinstance(node, Comparison)]
-        expressions += [objective.expression for objective in self.objectives]
+        self.objectives, goals = tuple(objectives), ((minimize, False), (maximize, True))
+        given = [None if are_costs(goal) else objectives_from(goal, sense) for goal, sense in goals]
+        expressions = _differences(self.constraints)
+        expressions += [one.expression for one in itertools.chain(self.objectives, *filter(None, given))]
         declared = list(_declared(variables))
         self.variables = _distinct(_declared([declared, expressions]))
         self._has_terms: bool | None = any(variable.term is not None for variable in self.variables)
@@ -220,6 +263,10 @@ class Problem:
             used = (one for one in with_inner_variables(self.variables) if one.term is None)
             self.variables = _distinct([*declared, *used])
         self.columns = {variable.name: column for column, variable in enumerate(self.variables)}
+        for listed, (costs, sense) in zip(given, goals, strict=True):  # costs need to know the variables
+            if listed is None:
+                listed = [Objective(cost_function([self.variables[at] for at in self.shown.values()], costs), sense)]
+            self.objectives += tuple(listed)
 
     @classmethod
     def assembled(cls, constraints: Iterable[Constraint], system: System, objectives: Iterable[Objective]) -> Problem:
@@ -244,20 +291,29 @@ class Problem:
     @functools.cached_property
     def system(self) -> System:
         """The constraints as clauses. The helpers of the objectives are not tied to their terms here; see `lifted`."""
-        return self._lowered(())
+        return self._lowered(self.variables, (), as_written)
 
-    def _lowered(self, goals: Sequence[Objective]) -> System:
+    def _lowered(self, variables: Sequence[Variable], goals: Sequence[Objective], form: Form) -> System:
         formulas = [constraint.formula for constraint in self.constraints]
-        system = lower(self.variables, formulas, self.has_terms, [goal.cost for goal in goals])
+        system = lower(variables, formulas, self.has_terms, [goal.cost for goal in goals], form)
         hidden = {index for index, constraint in enumerate(self.constraints) if constraint.hidden}
         system = replace(system, origins=[-1 if origin in hidden else origin for origin in system.origins])
         return system.two_valued(objective.expression for objective in self.objectives)
 
-    def lifted(self, goals: Sequence[Objective] | None = None) -> Problem:
+    def has_other_form(self, form: Form, than: Form = as_written) -> bool:
+        """Whether these two ways of lowering differ on some term."""
+        if not self.has_terms:
+            return False
+        expressions = [*_differences(self.constraints), *(objective.expression for objective in self.objectives)]
+        terms = (one.term for one in with_inner_variables(_declared(expressions)) if one.term is not None)
+        return any(form(term) is not than(term) for term in terms)
+
+    def lifted(self, goals: Sequence[Objective] | None = None, form: Form = within_bounds) -> Problem:
         """The same problem, with columns and rows for the helpers of these goals; by default, of its objectives."""
-        if not any(goal.has_terms for goal in self.objectives):
+        if not any(goal.has_terms for goal in self.objectives) and not self.has_other_form(form):
             return self
-        system = self._lowered(self.objectives if goals is None else goals)
+        variables = [variable for variable in self.variables if not is_auxiliary(variable)]
+        system = self._lowered(variables, self.objectives if goals is None else goals, form)
         return Problem.assembled(self.constraints, system, self.objectives)
 
     def without_helpers(self) -> Problem:
@@ -301,8 +357,13 @@ class Problem:
 
         Returns:
             A new problem, with the same objectives.
+
+        Warns:
+            UserWarning: If a name is in use already. The new constraint does not replace the old one.
         """
-        return Problem([self.constraints, constraints], self.variables, objectives=self.objectives)
+        extended = Problem([self.constraints, constraints], self.variables, objectives=self.objectives)
+        warn_of_repeated_names(self.constraints, extended.constraints[len(self.constraints) :])
+        return extended
 
     def __repr__(self) -> str:
         def some(items: tuple[Any, ...], text: Any) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -36,6 +37,9 @@ class Row(NamedTuple):
     @classmethod
     def of(cls, difference: Linear, relation: int, columns: Mapping[str, int]) -> Row:
         terms = sorted([(columns[variable.name], value) for variable, value in difference.terms.items() if value])
+        if len(dict(terms)) < len(terms):  # two spellings of one term share their column
+            groups = itertools.groupby(terms, operator.itemgetter(0))
+            terms = [(column, rate) for column, group in groups if (rate := sum(value for _, value in group))]
         return cls(tuple(terms), -difference.constant, relation)
 
     def sign_at(self, point: Point) -> int:
@@ -80,6 +84,10 @@ class System:
     pins: frozenset[int] = frozenset()
     """The atoms of the clauses that `two_valued` added."""
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The cache goes by the identities of rows, which a copy does not keep."""
+        return vars(self) | {"cache": {}}
 
     @classmethod
     def of_rows(cls, variables: Sequence[Variable], rows: Iterable[Row]) -> System:
@@ -153,6 +161,13 @@ class System:
             self.row(at)._replace(signs=signs.LE) if one.signs == signs.LT else one for at, one in enumerate(self.atoms)
         ]
         return System(self.variables, atoms, [clause for clause in self.clauses if not self.is_thin(clause)])
+
+    def with_free_helpers(self) -> System:
+        """Without the helpers' bounds. Those follow from the other variables' bounds, so no solution is added."""
+        if all(variable.term is None for variable in self.variables):
+            return self
+        freed = [one if one.term is None else one._replace(lower=None, upper=None) for one in self.variables]
+        return replace(self, variables=freed)
 
     def is_thin(self, clause: tuple[int, ...]) -> bool:
         """A clause with a disequation excludes, as a rule, only a set without volume."""

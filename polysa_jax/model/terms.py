@@ -7,7 +7,7 @@ multiples need no code of their own. `cases` says what a term means, and `loweri
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from polysa_jax.model.formulas import Comparison, Formula, subformulas
@@ -55,8 +55,15 @@ class Term:
     """The largest or the smallest of `values`, or the one whose condition holds.
 
     Some condition always holds, and where several do, their values agree. `name` is a digest of the meaning, so a term
-    that is written twice has one helper. The term prints as `function(*arguments)`.
+    that is written twice has one column. Two spellings of it, such as `abs(x)` and `max(x, -x)`, may still give its
+    helper different bounds, which are both true. The term prints as `function(*arguments)`.
     """
+
+    convex_form: Term | None = None
+    """For a term with conditions: the largest or the smallest of some of its values, if that is the same function
+    within the variables' bounds."""
+    rounded_form: Term | None = None
+    """Likewise, if that is the same function but for the rounding of the floats that it was given in."""
 
     def __init__(
         self,
@@ -100,8 +107,27 @@ class Term:
         return f"{self.function}({', '.join(texts)})"
 
 
-def with_inner_variables(variables: Iterable[Variable]) -> Iterator[Variable]:
-    """Each of these once, and before each helper the variables of its term, at any depth."""
+Form = Callable[[Term], Term]
+"""Chooses what a term is lowered as."""
+
+
+def as_written(term: Term) -> Term:
+    """Stored proofs count on this form."""
+    return term
+
+
+def within_bounds(term: Term) -> Term:
+    return term.convex_form or term
+
+
+def up_to_rounding(term: Term) -> Term:
+    return term.convex_form or term.rounded_form or term
+
+
+def with_inner_variables(
+    variables: Iterable[Variable], is_done: Callable[[Variable], bool] = lambda _: False
+) -> Iterator[Variable]:
+    """Each of these once, and before each helper the variables of its term, at any depth; but none that `is_done`."""
     seen: set[Variable] = set()
     stack: list[tuple[Variable, Iterator[Variable]]] = [(None, iter(variables))]
     while stack:
@@ -109,7 +135,7 @@ def with_inner_variables(variables: Iterable[Variable]) -> Iterator[Variable]:
         if (variable := next(inner, None)) is None:
             stack.pop()
             yield from () if helper is None else (helper,)
-        elif variable not in seen:
+        elif not is_done(variable) and variable not in seen:
             seen.add(variable)
             if variable.term is None:
                 yield variable

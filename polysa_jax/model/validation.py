@@ -7,20 +7,32 @@ from typing import Any
 
 import numpy as np
 
-from polysa_jax.model.arrays import Array, for_each, is_shared, namespace, on_device, require_concrete
+from polysa_jax.model.arrays import (
+    Array,
+    for_each,
+    has_masked_entries,
+    is_shared,
+    is_sparse,
+    namespace,
+    on_device,
+    require_concrete,
+)
 from polysa_jax.model.errors import InputError
+from polysa_jax.model.labels import broadcast_labels, labels_of, require_same_labels
 from polysa_jax.model.numbers import exact, unrounded_array
 
 MAX_POWER = 16
 """The rounding bound of a disequation grows with its powers, and is worked out for this one."""
+_MAX_DENSE_CELLS = 1 << 27
+"""A gibibyte of float64. A sparse matrix can be tiny, and still fill the memory once it is dense."""
 
 
 def validated(
     lower: Any, upper: Any, A: Any, b: Any, D: Any, e: Any, present: Any, strict: Any, equal: Any, powers: Any
 ) -> tuple[Any, ...]:
     """The fields of a Batch, from the arguments of `Batch.from_arrays`."""
-    low = finite_floats("lower", -math.inf if lower is None else lower, -math.inf)
-    high = finite_floats("upper", math.inf if upper is None else upper, math.inf)
+    low = finite_floats("lower", _with_open_sides(lower, -math.inf), -math.inf)
+    high = finite_floats("upper", _with_open_sides(upper, math.inf), math.inf)
     rows = _paired("A", A, "b", b, (3, 4), "[B,k,n], [B,k,t,n] or one [k,n] for all", -math.inf, math.inf)
     planes = _paired("D", D, "e", e, (3,), "[B,q,n] or one [q,n] for all")
     if shaped := rows or planes:
@@ -67,6 +79,57 @@ def validated(
     return low, high, matrix, limits, normals, offsets, masks[0], masks[1], powers
 
 
+def variable_labels(
+    lower: Any, upper: Any, A: Any, b: Any, D: Any, e: Any, present: Any, strict: Any, equal: Any, powers: Any
+) -> Any:
+    """Those that pandas gives the variables, if any. Raises InputError unless all labels that meet agree."""
+    for matrix, sides in ((A, (b, present, strict, equal)), (D, (e,))):
+        broadcast_labels(labels_of(matrix)[:-1], *map(labels_of, sides))
+    require_same_labels(lower, upper)
+    require_same_labels(D, powers)
+    broadcast_labels(*(labels_of(by_problem)[:-1] for by_problem in (lower, upper, b, e)))
+    return (None, *broadcast_labels(*(labels_of(one)[-1:] for one in (A, D, lower, upper))))[-1]
+
+
+def _with_open_sides(bound: Any, infinity: float) -> Any:
+    """With this in place of None, as SciPy's `linprog` writes a missing bound."""
+    if isinstance(bound, np.ndarray) and bound.dtype == object and not has_masked_entries(bound):
+        bound = bound.tolist()
+    if isinstance(bound, list | tuple):
+        return [_with_open_sides(entry, infinity) for entry in bound]
+    return infinity if bound is None else bound
+
+
+def _dense(name: str, value: Any) -> Any:
+    """A sparse matrix, or a list of them, as one dense array. Anything else stays as it is."""
+    is_list = isinstance(value, list | tuple) and any(map(is_sparse, value))
+    if not is_list and not is_sparse(value):
+        return value
+    sparse = list(filter(is_sparse, value)) if is_list else [value]
+    if (cells := sum(math.prod(one.shape) for one in sparse)) > _MAX_DENSE_CELLS:
+        raise InputError(
+            f"{name} is sparse, and would have {cells:,} entries in a batch, past the limit of {_MAX_DENSE_CELLS:,}: "
+            "write each problem as a ps.Problem, which keeps only the non-zero ones"
+        )
+    return [one.toarray() if is_sparse(one) else one for one in value] if is_list else value.toarray()
+
+
+def _as_array(name: str, value: Any, advice: str) -> Array:
+    """JAX's arrays stay as they are. Raises InputError for masked entries, with this advice."""
+    require_concrete(name, value)
+    if has_masked_entries(value):
+        raise InputError(f"{name} has masked entries: {advice}")
+    try:
+        array = value if on_device(value) else np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} is ragged: its rows must have one length") from None
+    if array.dtype == object and hasattr(value, "iloc"):  # pandas' own types, which allow missing values
+        return np.asarray(array.tolist())
+    if array.dtype.kind == "V" and np.can_cast(array.dtype, np.float64):  # bfloat16 and its kin, which NumPy lacks
+        return np.asarray(array).astype(np.float64)
+    return array
+
+
 def _rank(value: Any) -> int:
     return value.ndim if on_device(value) else np.ndim(value)
 
@@ -90,13 +153,7 @@ def _rounds_an_integer(value: Any, array: np.ndarray) -> bool:
 
 def finite_floats(name: str, value: Any, *allowed: float) -> Array:
     """Floats that are finite but for the `allowed` infinities. Those of JAX stay as they are; others become float64."""
-    require_concrete(name, value)
-    try:
-        given = value if on_device(value) else np.asarray(value)
-    except ValueError:
-        raise InputError(f"{name} is ragged: its rows must have one length") from None
-    if np.ma.is_masked(value):
-        raise InputError(f"{name} has masked entries: fill them, or leave atoms out with `present`")
+    given = _as_array(name, value := _dense(name, value), "fill them, or leave atoms out with `present`")
     if given.dtype.kind not in "fiub" or given.dtype.itemsize > 8:
         raise InputError(f"{name} must hold floats or integers, not {given.dtype}; a Problem takes any exact number")
     if is_shared(given) and given.ndim > 1 and len(given) > 1:
@@ -142,8 +199,7 @@ def _paired(
 def _spread(name: str, value: Any, shape: tuple[int, ...], kinds: str) -> Any:
     if value is None:
         return None
-    require_concrete(name, value)
-    array = value if on_device(value) else np.asarray(value)
+    array = _as_array(name, value, "fill them first")
     if array.dtype.kind not in kinds:
         raise InputError(f"{name} must hold {'Booleans' if kinds == 'b' else 'integers'}, not {array.dtype}")
     try:

@@ -14,7 +14,8 @@ from polysa_jax.model.numbers import Rational, parse_number
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point, Row
 from polysa_jax.proof import steps
-from polysa_jax.proof.checker import check_point, check_refutation
+from polysa_jax.proof.checker import check_refutation
+from polysa_jax.proof.solutions import Evaluation
 from polysa_jax.proof.steps import Key, Proof, ProofError, Step
 
 FORMAT, VERSION = "polysa-proof", 1
@@ -69,12 +70,10 @@ def check(problem: Problem, document: dict[str, Any] | str) -> str:
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
         raise InputError(f"the proof is malformed: {shorten(cause, 100)}") from None
-    if sat:
-        check_point(
-            problem.system, problem.system.booleans_rounded(evidence)
-        )  # 0.1.0 wrote any positive number for true
-    else:
+    if not sat:
         check_refutation(problem.system, evidence)
+    elif fault := Evaluation(problem, evidence).fault():
+        raise ProofError(fault)
     return str(data["status"])
 
 
@@ -90,11 +89,13 @@ def _index(value: Any) -> int:
 
 
 def _point(problem: Problem, data: dict[str, Any]) -> list[Any]:
-    solution, hidden = data["solution"], data.get("hidden", [])
-    if set(solution) != set(problem.shown) or len(solution) + len(hidden) != len(problem.system.variables):
+    """The values of the problem's own variables. Those that follow in `hidden` belong to its lowering."""
+    solution, hidden = data["solution"], list(map(_number, data.get("hidden", [])))
+    if set(solution) != set(problem.shown) or len(solution) + len(hidden) < len(problem.variables):
         raise ProofError("the solution's variables are not the problem's")
     rest = iter(hidden)
-    return [_number(next(rest) if var.hidden else solution[var.name]) for var in problem.system.variables]
+    point = [next(rest) if one.hidden else _number(solution[one.name]) for one in problem.variables]
+    return list(problem.system.booleans_rounded(point))  # 0.1.0 wrote any positive number for true
 
 
 def _encoded_key(key: Key) -> Any:

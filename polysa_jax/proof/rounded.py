@@ -52,6 +52,11 @@ def is_subnormal(values: Array) -> Array:
     return (abs(values) < np.finfo(values.dtype).tiny) & _has_fraction_bits(values)
 
 
+def safely_below(rounded: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """On the host: floats below every real that rounds to these, whether they are read in binary or as decimals."""
+    return np.nextafter(rounded, -np.inf)
+
+
 def flat_rows(batch: Batch) -> tuple[Float[Array, "B m n"], Float[Array, "B m"]]:
     """All atoms, one row after another."""
     count, k, t, n = batch.A.shape
@@ -155,8 +160,12 @@ def least_gap_by(
     limits: Float[Array, "*#sums m"],
     y: Float[Array, "*sums m"],
     xp: Any,
+    upward: bool = False,
 ) -> Float[Array, " *sums"]:
-    """`least_gap`, where `combine(y, matrix)` sums the rows. With `matmul`, each problem may have many `y`."""
+    """`least_gap`, where `combine(y, matrix)` sums the rows. With `matmul`, each problem may have many `y`.
+
+    Rounded `upward` it proves nothing, but no lower bound that was rightly worked out from `y` exceeds it.
+    """
     (lower, upper), rounding, weights = box, relative(sum(matrix.shape[1:]), y), abs(y)
     slope, error = combine(y, matrix), combine(weights, abs(matrix) + tiny(y))
     underflow = (1 + xp.sum(weights, -1)) * tiny(y) ** 2
@@ -167,7 +176,8 @@ def least_gap_by(
     finite = xp.isfinite(limits)
     limits = xp.where(finite, limits, 0)
     gap = xp.vecdot(slope, corner) - xp.vecdot(y, limits)
-    gap = gap - (xp.vecdot(error, reach) + 2 * rounding * xp.vecdot(weights, abs(limits)) + underflow)
+    margin = xp.vecdot(error, reach) + 2 * rounding * xp.vecdot(weights, abs(limits)) + underflow
+    gap = gap + margin if upward else gap - margin
     return xp.where(xp.isfinite(gap) & xp.all(finite | is_zero(weights), -1), gap, -np.inf)
 
 

@@ -119,8 +119,9 @@ def optimize(  # type: ignore[misc]
     Args:
         problem: One `Problem`, a `Batch`, or a list of problems of any sizes.
         minimize: A linear or piecewise linear expression, which replaces the problem's own objectives. Several are
-            ranked in order. For a `Batch`, give an array of costs of shape `[n]` or `[B,n]`; a list of problems takes
-            either form. A batch of one problem goes with any number of rows of costs.
+            ranked in order. An array of numbers of shape `[n]` gives a cost to each variable, in their order. Many
+            problems also take the shape `[B,n]`, and a `Batch` takes only costs. A batch or a list of one problem goes
+            with any number of rows of costs.
         maximize: The same for objectives to maximise. They rank after those to minimise.
         weights: A weight for each objective. With these, the objectives are summed instead of ranked.
         method: A name such as `"auto"` or `"polysa"`, or a method with settings such as `ps.Polysa(capacity=64)`.
@@ -184,7 +185,7 @@ def sample(
         ((100, 2), True)
     """
     settings = Settings.of(method, restarts, seed, time_limit)
-    return sample_with(as_problem(problem).direct(), whole_number("count", count, 0, MAX_SAMPLES), settings)
+    return sample_with(as_problem(problem), whole_number("count", count, 0, MAX_SAMPLES), settings)
 
 
 def vertices(
@@ -200,7 +201,7 @@ def vertices(
 
     Args:
         problem: The problem. With disjunctions, it has one polytope for each consistent selection of atoms.
-        time_limit: The seconds after which the status is `unknown`.
+        time_limit: The seconds after which the status is `unknown`, and the vertices found so far are returned.
         memory_limit: The bytes that the enumeration may take. Past that, the status is `unknown`.
         max_polytopes: The most polytopes to list. Past that, the status is `unknown`.
 
@@ -245,10 +246,11 @@ def pareto(
     """
     settings = Settings.of(time_limit=time_limit)
     try:
-        problem = with_objectives(as_problem(problem).without_helpers(), minimize, maximize)
+        by_cases = with_objectives(as_problem(problem).without_helpers(), minimize, maximize)
     except TooManyCases as limit:
         return [Optimum(OptimumStatus.UNKNOWN, reason=str(limit))]
-    return pareto_with(problem, vertices_with(problem, settings, usable_memory(MEMORY_LIMIT), MAX_POLYTOPES), settings)
+    enumerated = vertices_with(by_cases, settings, usable_memory(MEMORY_LIMIT), MAX_POLYTOPES)
+    return pareto_with(by_cases, enumerated, settings, problem.constraints)
 
 
 def explain(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,7 @@ from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.batches import afresh, float_groups, for_floats, while_time_lasts
 from polysa_jax.queries.domains import Domains, domains_with
 from polysa_jax.solvers.progress import progress_bar
-from polysa_jax.solvers.results import numbered_columns
+from polysa_jax.solvers.results import BatchResult, numbered_columns
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import at_home, solve_batch_with
 from polysa_jax.solvers.statuses import WithStatuses, status_names
@@ -81,6 +82,12 @@ def _float_ends(found: Domains, problem: Problem) -> Float[np.ndarray, "2 n"]:
     ).T
 
 
+def _exact_domains(solved: BatchResult, settings: Settings, union: bool, index: int) -> Domains:
+    """For `out[i]`, with the whole time limit again."""
+    result = solved[index]
+    return domains_with(result.problem, afresh(settings), union, result.outcome)
+
+
 def batch_domains(
     problems: Batch | list[Problem], settings: Settings, union: bool, progress: bool | None
 ) -> BatchDomains:
@@ -89,10 +96,6 @@ def batch_domains(
         settings = at_home(problems, settings)
     solved = solve_batch_with(problems, settings, default_workers())
     ends, inner = np.stack([solved.x, solved.x]), solved.status == Status.SAT
-
-    def exactly(index: int, current: Settings, pieces: bool) -> tuple[Domains, Problem]:
-        result = solved[index]
-        return domains_with(result.problem, current, pieces, result.outcome), result.problem
 
     with progress_bar(len(problems), "finding domains", progress) as done:
         done(int((~inner).sum()))
@@ -108,10 +111,10 @@ def batch_domains(
                         ends[:, index, : len(shown)] = hull[:, shown]
                 inner[index_of] = False
         for index in while_time_lasts(inner, settings):
-            found, problem = exactly(index, settings, False)
+            problem = (result := solved[index]).problem
+            found = domains_with(problem, settings, False, result.outcome)
             ends[:, index, : len(problem.shown)], inner[index] = _float_ends(found, problem), found.inner
             done(1)
     reason = settings.budget.overrun if (inner | (solved.status == Status.UNKNOWN)).any() else None
-    return BatchDomains(
-        solved.status, ends[0], ends[1], inner, lambda i: exactly(i, afresh(settings), union)[0], reason
-    )
+    exactly = functools.partial(_exact_domains, solved, settings, union)
+    return BatchDomains(solved.status, ends[0], ends[1], inner, exactly, reason)

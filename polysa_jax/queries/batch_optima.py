@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 import abc
-import numbers
+import copy
+import math
 from collections.abc import Callable, Iterator, Sequence
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
 from polysa_jax.exact.basis import Basis
+from polysa_jax.exact.evidence import exact_point
 from polysa_jax.exact.optimum import OptimumStatus
-from polysa_jax.model.arrays import keeping_float64, on_device, on_host
+from polysa_jax.model.arrays import is_shared, keeping_float64, on_host
 from polysa_jax.model.batch import Batch
+from polysa_jax.model.costs import are_costs, in_order_of
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import Linear
-from polysa_jax.model.numbers import exact, to_float
+from polysa_jax.model.labels import labels_of
+from polysa_jax.model.numbers import Rational, exact, to_float, to_fraction
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.validation import finite_floats
 from polysa_jax.proof.ladder.evidence import MinimumStatus
 from polysa_jax.proof.outcome import Outcome, Status
+from polysa_jax.proof.solutions import Evaluation, radius_of
 from polysa_jax.queries import duals
 from polysa_jax.queries.batches import afresh, float_groups, for_floats, while_time_lasts, widest
 from polysa_jax.queries.optima import BatchOptima
@@ -41,14 +47,15 @@ _NAMES = np.array([str(status) for status in MinimumStatus])
 
 
 def _costs(minimize: Any, maximize: Any, count: int, n: int) -> Float[np.ndarray, "B n"]:
-    """A batch of one problem goes with any number of objectives."""
+    """A copy, since exact results are worked out later. A batch of one problem goes with any number of objectives."""
     if (minimize is None) == (maximize is None):
         raise InputError("a batch takes one objective: an array of shape [n] or [B,n] to minimize or to maximize")
     with keeping_float64(minimize, maximize):
         given = on_host(finite_floats("the objective", minimize if maximize is None else maximize))
     if given.shape[-1:] != (n,) or given.ndim > 2 or (given.ndim == 2 and len({len(given), count} - {1}) > 1):
         raise InputError(f"the objective has shape {given.shape}: expected ({n},) or ({count}, {n})")
-    return np.broadcast_to(given, (len(given) if count == 1 and given.ndim == 2 else count, n))
+    own = (given[:1] if given.ndim == 2 and is_shared(given) else given).copy()
+    return np.broadcast_to(own, (len(given) if count == 1 and given.ndim == 2 else count, n))
 
 
 def with_costs(problem: Problem, costs: Float[np.ndarray, " n"], maximize: bool) -> Problem:
@@ -58,27 +65,29 @@ def with_costs(problem: Problem, costs: Float[np.ndarray, " n"], maximize: bool)
     }
     objectives = [Objective(Linear(terms), maximize)]
     if problem.system.booleans:  # those that the objective counts with need clauses of their own
-        return Problem(problem.constraints, problem.variables, objectives=objectives)
-    return Problem.assembled(problem.constraints, problem.system, objectives)
+        return Problem(problem.constraints, problem.variables, objectives=objectives).lifted()
+    return Problem.assembled(problem.constraints, problem.system, objectives).lifted()
 
 
-def _are_costs(objective: Any) -> bool:
-    """Whether this is an array of numbers, as opposed to one or more expressions."""
-    if isinstance(objective, list | tuple):
-        return bool(objective) and (isinstance(objective[0], numbers.Real) or _are_costs(objective[0]))
-    is_array = on_device(objective) or hasattr(objective, "to_numpy") or isinstance(objective, np.ndarray)
-    return is_array and np.ndim(objective) > 0 and np.asarray(objective).dtype != object
+def _float_below(value: Rational) -> float:
+    """The nearest float, or the next one down if that exceeds the value when it is read in binary or as a decimal."""
+    nearest = to_float(value)
+    is_safe = math.isfinite(nearest) and max(Fraction(nearest), to_fraction(exact(nearest))) <= to_fraction(value)
+    return nearest if is_safe else math.nextafter(nearest, -math.inf)
 
 
 class _Optimization(abc.ABC):
     """Many problems, and their answers so far. A subclass says how they become arrays, and how they become exact."""
 
-    def __init__(self, problems: Batch | list[Problem], settings: Settings, senses: Any, constants: Any = 0.0) -> None:
-        """Each problem's first objective is its sense, 1 or -1, times the function to minimise, plus its constant."""
+    def __init__(self, problems: Batch | list[Problem], settings: Settings, senses: Any) -> None:
+        """Each problem's sense is 1 if its first objective is minimised, and otherwise -1."""
         self.problems, self.settings, count, (n, k) = problems, settings, len(problems), widest(problems)
-        self.senses, self.constants = np.broadcast_to(senses, count), np.broadcast_to(constants, count)
+        self.senses = np.broadcast_to(senses, count)
         self.status, self.bound = _NAMES[np.zeros(count, int)], -np.inf * self.senses
         self.value, self.x, self.y = (np.full((count, *shape), np.nan) for shape in ((), (n,), (k,)))
+        self.reduced_costs = np.full((count, n), np.nan)
+        self.reasons: dict[int, tuple[str | None, str | None]] = {}
+        """For a problem that was finished exactly: why it is unknown, and why it has no dual values."""
         self.group, self.place = np.full(count, -1), np.zeros(count, int)
         """For a problem that floats have searched: its entry of `searches`, and its place there."""
         self.searches: list[tuple[Questions, Minima | Optima]] = []
@@ -88,8 +97,8 @@ class _Optimization(abc.ABC):
         """Members, their arrays, their costs to minimise, and whether all those numbers are literal."""
 
     @abc.abstractmethod
-    def record_vectors(self, members: np.ndarray, x: np.ndarray, y: np.ndarray | None) -> None:
-        """Put a group's solutions and prices in the user's terms."""
+    def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Minima | None) -> None:
+        """Put a group's solutions in the user's terms, and its prices if its programs are `linear`."""
 
     @abc.abstractmethod
     def optimum(self, index: int, settings: Settings) -> Optimum:
@@ -116,45 +125,48 @@ class _Optimization(abc.ABC):
         for (members, *_), questions, found in zip(groups, asked, answers, strict=True):
             self.group[members], self.place[members] = len(self.searches), np.arange(len(members))
             self.searches.append((questions, found))
-            self.status[members], senses, constants = (
-                _NAMES[found.status],
-                self.senses[members],
-                self.constants[members],
-            )
-            self.value[members], self.bound[members] = (senses * one + constants for one in (found.value, found.bound))
-            self.record_vectors(members, found.x, found.y if isinstance(found, minima.Minima) else None)
+            self.status[members], senses = _NAMES[found.status], self.senses[members]
+            self.value[members], self.bound[members] = senses * found.value + 0.0, senses * found.bound + 0.0
+            self.record_vectors(members, found.x, found if isinstance(found, minima.Minima) else None)
 
     def record(self, index: int, found: Optimum) -> None:
-        self.status[index], sense = found.status, self.senses[index]
+        self.status[index], sense = found.status, int(self.senses[index])
+        self.reasons[index] = found.reason, found.duals_reason
         if found.status == OptimumStatus.UNBOUNDED:
             self.value[index] = self.bound[index] = -sense * np.inf
         elif found.status == OptimumStatus.INFEASIBLE:
             self.bound[index] = sense * np.inf
         elif found.value is not None:
             self.value[index] = to_float(exact(found.value))
-        if found.gap == 0:
-            self.bound[index] = self.value[index]
-        elif found.bound is not None:
-            bound = np.nextafter(sense * to_float(exact(found.bound)), -np.inf)
-            self.bound[index] = sense * max(bound, sense * self.bound[index])
-        for row, values in ((self.x[index], found.x), (self.y[index], found.y)):
+        if found.bound is not None:
+            self.bound[index] = sense * max(_float_below(sense * exact(found.bound)), sense * self.bound[index]) + 0.0
+        reduced = found.reduced_costs and [to_float(exact(cost)) for cost in found.reduced_costs.values()]
+        for row, values in ((self.x[index], found.x), (self.y[index], found.y), (self.reduced_costs[index], reduced)):
             if values is not None:
-                row[: len(values)] = values[: len(row)]
+                row[: len(values)] = list(values)[: len(row)]
+
+    def duals_reason(self) -> str | None:
+        """That of the first problem without dual values."""
+        lacking = np.flatnonzero(np.isnan(self.reduced_costs[:, :1]).any(1))
+        for index in lacking[:1].tolist():
+            by_status = {"unknown": duals.NOT_PROVED, "infeasible": duals.NO_OPTIMUM, "unbounded": duals.NO_OPTIMUM}
+            reason = self.reasons.get(index, (None, by_status.get(self.status[index], duals.DISJUNCTIONS)))[1]
+            return reason and f"problem {index}: {reason}"
+        return None
+
+    def exact_optimum(self, index: int) -> Optimum:
+        """For `out[i]`, with the whole time limit again."""
+        return self.optimum(index, afresh(self.settings))
 
     def finish_exactly(self, done: Callable[[int], None], skipped: Any = False) -> BatchOptima:
         for index in while_time_lasts((self.status == OptimumStatus.UNKNOWN) & ~np.asarray(skipped), self.settings):
             self.record(index, self.optimum(index, self.settings))
             done(1)
-        reason = self.settings.budget.overrun if (self.status == OptimumStatus.UNKNOWN).any() else None
-        return BatchOptima(
-            self.status,
-            self.value,
-            self.x,
-            lambda i: self.optimum(i, afresh(self.settings)),
-            reason,
-            self.y,
-            self.bound,
-        )
+        reason = None
+        if (self.status == OptimumStatus.UNKNOWN).any():
+            reason = self.settings.budget.overrun or next((why for why, _ in self.reasons.values() if why), None)
+        arrays = self.y, self.bound, self.reduced_costs
+        return BatchOptima(self.status, self.value, self.x, self.exact_optimum, reason, *arrays, self.duals_reason())
 
 
 class _OfArrays(_Optimization):
@@ -167,8 +179,10 @@ class _OfArrays(_Optimization):
         for members, packed in float_groups(self.batch, self.settings):
             yield members, packed, self.costs if self.sense > 0 else -self.costs, True
 
-    def record_vectors(self, members: np.ndarray, x: np.ndarray, y: np.ndarray | None) -> None:
-        self.x, self.y = x, self.y if y is None else self.sense * y + 0.0
+    def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Minima | None) -> None:
+        self.x = x
+        if linear is not None:
+            self.y, self.reduced_costs = self.sense * linear.y + 0.0, self.sense * linear.reduced_costs + 0.0
 
     def optimum(self, index: int, settings: Settings) -> Optimum:
         result = None if self.solved is None else self.solved[index]
@@ -194,7 +208,7 @@ class _OfList(_Optimization):
     def __init__(self, problems: list[Problem], settings: Settings, weights: Sequence[Any] | None) -> None:
         self.listed, self.weights, self.goals = problems, weights, [goals_of(one, weights) for one in problems]
         senses = [-1 if goals[0].maximize else 1 for goals in self.goals]
-        super().__init__(problems, settings, senses, [to_float(goals[0].expression.constant) for goals in self.goals])
+        super().__init__(problems, settings, senses)
 
     def groups(self) -> Iterator[tuple[np.ndarray, Packed, np.ndarray, Any]]:
         single = (index for index, goals in enumerate(self.goals) if len(goals) == 1)
@@ -204,15 +218,40 @@ class _OfList(_Optimization):
             short = [all(is_short(cost) for _, cost in terms) for terms in objectives]
             yield members, packed, costs, packed.literals() & short
 
-    def record_vectors(self, members: np.ndarray, x: np.ndarray, y: np.ndarray | None) -> None:
+    def is_confirmed(self, index: int, x: Float[np.ndarray, " n"]) -> bool:
+        """Whether a solution in floats, and its value, hold for the formulas as written but for their rounding.
+
+        With piecewise terms, a near point may take another case, so only the exact solution can tell.
+        """
+        problem, expression = self.listed[index], self.goals[index][0].expression
+        if problem.has_terms:
+            return False
+        at = Evaluation(problem, point := exact_point(problem.system, x))
+        is_optimal, radius = self.status[index] == OptimumStatus.OPTIMAL, radius_of(point)
+        if at.fault(radius=radius) is not None:
+            return False
+        return not is_optimal or at.is_near(expression, exact(self.value[index]) + expression.constant, radius)
+
+    def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Minima | None) -> None:
         for place, index in enumerate(members.tolist()):
-            problem = self.listed[index]
-            self.x[index, : len(problem.shown)] = x[place, list(problem.shown.values())]
-            if y is not None and np.isfinite(self.value[index]):
-                atoms = (problem.system.clauses[row][0] for row in layout_of(problem.system).rows)
-                rates = (self.senses[index] * y[place]).tolist()
-                prices = duals.by_constraint(problem, dict(zip(atoms, rates, strict=False)))
-                self.y[index, : len(prices)] = prices
+            problem, sense, goal = self.listed[index], int(self.senses[index]), self.goals[index][0]
+            if np.isfinite(self.bound[index]) and goal.expression.constant:
+                self.bound[index] = sense * _float_below(sense * (exact(self.bound[index]) + goal.expression.constant))
+            if not np.isfinite(x[place]).all():
+                continue
+            if not self.is_confirmed(index, x[place]):  # the exact search goes on from here
+                self.status[index], self.value[index] = OptimumStatus.UNKNOWN, np.nan
+                continue
+            shown = list(problem.shown.values())
+            self.x[index, : len(shown)] = x[place, shown]
+            if np.isfinite(self.value[index]):
+                self.value[index] = to_float(exact(self.value[index]) + goal.expression.constant)
+                if linear is not None:
+                    atoms = (problem.system.clauses[row][0] for row in layout_of(problem.system).rows)
+                    prices = dict(zip(atoms, (sense * linear.y[place]).tolist(), strict=False))
+                    rates = duals.by_constraint(problem, prices)
+                    self.y[index, : len(rates)] = rates
+                    self.reduced_costs[index, : len(shown)] = sense * linear.reduced_costs[place, shown] + 0.0
 
     def optimum(self, index: int, settings: Settings) -> Optimum:
         return optimize_with(self.listed[index], settings, self.weights, *self.start(index, settings))
@@ -222,9 +261,20 @@ class _OfList(_Optimization):
         return self.finish_exactly(done)
 
 
+def _by_name(problems: list[Problem], costs: Any) -> Any:
+    """Costs whose labels name the variables, in the order that all these problems have them in."""
+    orders = {problem.names for problem in problems}
+    ordered = [in_order_of(names, costs) for names in orders]
+    if len(orders) > 1 and any(one is not costs for one in ordered):
+        raise InputError("the problems list their variables in different orders: give the objective as an expression")
+    return ordered[0] if ordered else costs
+
+
 def _listed(problems: list[Problem], minimize: Any, maximize: Any, weights: Sequence[Any] | None) -> list[Problem]:
     """Each with its objectives: its own, the given expressions, or a row of the given costs."""
-    if _are_costs(minimize) or _are_costs(maximize):
+    if are_costs(minimize) or are_costs(maximize):
+        if any(map(labels_of, (minimize, maximize))):
+            minimize, maximize = (_by_name(problems, costs) for costs in (minimize, maximize))
         costs = _costs(minimize, maximize, len(problems), widest(problems)[0])
         problems = problems * len(costs) if len(problems) == 1 else problems
         return [with_costs(problem, row, minimize is None) for problem, row in zip(problems, costs, strict=True)]
@@ -248,10 +298,11 @@ def batch_optima(
     """See `optimize`."""
     work: _OfArrays | _OfList
     if not isinstance(problems, Batch):
-        work = _OfList(_listed(problems, minimize, maximize, weights), settings, weights)
+        work = _OfList(_listed(problems, minimize, maximize, weights), settings, copy.copy(weights))
     elif weights is not None:
         raise InputError("a batch takes one objective and no weights: pass the weighted sum")
     else:
+        minimize, maximize = (problems.costs_in_order(costs) for costs in (minimize, maximize))
         costs = _costs(minimize, maximize, *problems.lower.shape)
         work = _OfArrays(problems.repeated(len(costs)), settings, costs, 1 if maximize is None else -1)
     with progress_bar(len(work.problems), "optimising", progress) as done:

@@ -15,6 +15,7 @@ from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import System
+from polysa_jax.queries import duals
 from polysa_jax.solvers.packing import Packed, fits_lanes, layout_of, shape_of, suits_device
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import TINY_SYSTEM
@@ -61,11 +62,10 @@ def for_floats(problems: Batch | list[Problem], settings: Settings) -> Settings:
 
 
 def widest(problems: Batch | list[Problem]) -> tuple[int, int]:
-    """The most variables and the most constraints that one of them shows. A batch's disequations do not count."""
+    """The most variables and the most dual values that one of them has. A batch's disequations do not count."""
     if isinstance(problems, Batch):
         return problems.A.shape[3], problems.A.shape[1]
-    constraints = (sum(not constraint.hidden for constraint in one.constraints) for one in problems)
-    return max((len(one.shown) for one in problems), default=0), max(constraints, default=0)
+    return max((len(one.shown) for one in problems), default=0), max(map(duals.count, problems), default=0)
 
 
 def while_time_lasts(left: Bool[np.ndarray, " B"], settings: Settings) -> Iterator[int]:

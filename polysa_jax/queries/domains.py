@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
@@ -19,6 +19,7 @@ from polysa_jax.model.numbers import ONE, exact, number_text, to_fraction
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Curve, Point, Row
 from polysa_jax.proof.outcome import Outcome, Status
+from polysa_jax.proof.solutions import confirmed
 from polysa_jax.queries.optimize import INNER_ESTIMATE
 from polysa_jax.queries.trace import best_of_cloud, is_heuristic
 from polysa_jax.solvers import engine
@@ -162,6 +163,12 @@ def _union(optimizer: Optimizer, column: int, start: Point, settings: Settings) 
     return tuple(pieces)
 
 
+def _rejected(problem: Problem, points: Iterable[Point | None]) -> str | None:
+    """The reason, if one of the solutions that the ends rest on does not hold for the problem as written."""
+    distinct = {tuple(point) for point in points if point is not None}
+    return next(filter(None, (confirmed(problem, Outcome(point)).reason for point in distinct)), None)
+
+
 def domains_with(problem: Problem, settings: Settings, union: bool = False, first: Outcome | None = None) -> Domains:
     """`first` is the problem's outcome, if that is known."""
     return replace(_domains(problem, settings, union, first), suggested_by=suggester(settings))
@@ -175,12 +182,16 @@ def _domains(problem: Problem, settings: Settings, union: bool, first: Outcome |
     if is_heuristic(settings.method, system):
         axes = np.eye(len(system.variables))
         points = [first.point, *best_of_cloud(system, settings, first.point, np.concatenate([axes, -axes]))]
+        if reason := _rejected(problem, points):
+            return Domains(Status.UNKNOWN, reason=reason)
         values = {name: [to_fraction(point[column]) for point in points] for name, column in columns.items()}
         hulls = {name: Interval(min(taken), max(taken)) for name, taken in values.items()}
         return Domains(Status.SAT, hulls, inner=True, reason=settings.budget.overrun or INNER_ESTIMATE)
     optimizer = engine.optimizer(system, settings, first)
     minima = optimizer.minimize_each([((column, sign),) for column in columns.values() for sign in (ONE, -ONE)])
     ends = {name: (next(minima), next(minima)) for name in columns}
+    if reason := _rejected(problem, (end.point for pair in ends.values() for end in pair)):
+        return Domains(Status.UNKNOWN, reason=reason)
     hulls = {name: _interval(*pair) for name, pair in ends.items()}
     if reason := next((end.reason for pair in ends.values() for end in pair if end.reason), None):
         return Domains(Status.SAT, hulls, inner=True, reason=f"some ends are inner estimates: {reason}")

@@ -83,10 +83,11 @@ def _groups(problems: Batch | list[Problem], among: Int[np.ndarray, " some"], se
     by_shape = defaultdict(list)
     for index in among.tolist():
         by_shape[shape_of(problems[index].system)].append(index)
-    return [
+    groups = (
         _boxed(np.array(members), Packed.of_systems([problems[index].system for index in members]), settings)
         for members in by_shape.values()
-    ]
+    )
+    return [group for group in groups if len(group.members)]
 
 
 def _salts(seed: int, restarts: int) -> UInt32[np.ndarray, "restarts 2"]:
@@ -135,7 +136,8 @@ class _Study:
             began, at = working_seconds(), np.divmod(np.arange(start, min(start + size, total)), len(salts))
             verdicts = _job(packed, at[0], salts[at[1]], settings).verdicts
             if not settings.budget.overrun:  # else a run that was cut short would count as a miss
-                tally.restart[at] = np.where(verdicts.status == Status.SAT, np.maximum(verdicts.restart, 0), -1)
+                is_own = (verdicts.status == Status.SAT) & ~verdicts.by_simplex
+                tally.restart[at] = np.where(is_own, np.maximum(verdicts.restart, 0), -1)
                 tally.made[at] = True
                 tally.seconds.append(working_seconds() - began)
             done(len(verdicts.status))

@@ -15,12 +15,13 @@ from polysa_jax.queries.optimize import Optimum
 from polysa_jax.solvers.results import numbered_columns
 
 
-@pytree("value", "x", "y", "bound")
+@pytree("value", "x", "y", "bound", "reduced_costs")
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchOptima:
     """The proved optima of many problems, as arrays. `out[i]` is the exact `Optimum` of problem `i`.
 
-    It is a JAX pytree of `value`, `x`, `y` and `bound`. In a list of several sizes, `x` and `y` are padded with NaN.
+    It is a JAX pytree of `value`, `x`, `y`, `bound` and `reduced_costs`. In a list of several sizes, the rows of the
+    smaller problems are padded with NaN.
 
     Attributes:
         status: The name of each problem's `OptimumStatus`.
@@ -28,10 +29,13 @@ class BatchOptima:
             for an infeasible one.
         x: An optimal solution, up to rounding. Where the optimum is not attained, it is some other solution.
         y: The dual value of each row, which is the rate at which `value` changes with its entry of `b`. For a list, it
-            has the dual value of each constraint. It is NaN without a finite optimum, and with disjunctions.
+            has those of `Optimum.duals`. It is NaN without a finite optimum, and with disjunctions.
         reason: The limit that left some problems unknown, if one did. Their `x` and `value` are the best found.
-        bound: A value that no solution beats. It equals `value` once that is proved, and is infinite where nothing is
-            known or where there is no solution.
+        bound: A value that no solution beats, not even by a rounding error. Once `value` is proved, the two are as near
+            as `value` is accurate. It is infinite where nothing is known or where there is no solution.
+        reduced_costs: For each variable, the rate at which `value` changes as the bound that it lies on rises. That is
+            0 for a variable between its bounds. It is NaN where `y` is.
+        duals_reason: Why the first problem without dual values has none; `out[i].duals_reason` says it for any other.
 
     Examples:
         >>> plans = ps.Batch.from_arrays(lower=0, A=[[2, 1], [1, 3]], b=[[10, 15], [20, 15]])
@@ -47,6 +51,8 @@ class BatchOptima:
     reason: str | None = None
     y: Float[np.ndarray, "B k"] = None  # type: ignore[assignment]
     bound: Float[np.ndarray, " B"] = None  # type: ignore[assignment]
+    reduced_costs: Float[np.ndarray, "B n"] = None  # type: ignore[assignment]
+    duals_reason: str | None = None
 
     def __len__(self) -> int:
         return len(self.status)
@@ -81,8 +87,9 @@ class BatchOptima:
 
     @property
     def gap(self) -> Float[np.ndarray, " B"]:
-        """The distance from `value` to `bound`. It is NaN without a solution."""
-        return np.abs(np.subtract(self.value, self.bound, where=self.value != self.bound, out=np.zeros(len(self))))
+        """The distance from `value` to `bound`. It is 0 once the optimum is proved, and NaN without a solution."""
+        is_open = ~self.sat & (self.value != self.bound)
+        return np.abs(np.subtract(self.value, self.bound, where=is_open, out=np.zeros(len(self))))
 
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each problem: `status`, `value`, then `x1`, `x2`, … and `y1`, `y2`, …"""

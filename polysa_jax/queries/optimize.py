@@ -15,13 +15,15 @@ from polysa_jax.exact.basis import Basis
 from polysa_jax.exact.optimum import Infimum, OptimumStatus
 from polysa_jax.methods import Auto
 from polysa_jax.model import signs
-from polysa_jax.model.errors import InputError
+from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear, total
 from polysa_jax.model.numbers import Rational, exact, number_text, to_float, to_fraction
-from polysa_jax.model.problem import Objective, Problem, objectives_from
-from polysa_jax.model.system import Row, Terms, dot
+from polysa_jax.model.problem import Objective, Problem
+from polysa_jax.model.system import Row, System, Terms, dot
+from polysa_jax.model.terms import up_to_rounding, within_bounds
 from polysa_jax.proof.outcome import Outcome
-from polysa_jax.queries.duals import by_constraint, labels
+from polysa_jax.proof.solutions import Evaluation, rejection
+from polysa_jax.queries.duals import NOT_PROVED, Sensitivity, sensitivity
 from polysa_jax.queries.trace import best_of_cloud, is_heuristic
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.adviser import suggester
@@ -47,13 +49,17 @@ class Optimum:
         limit: For an unattained optimum, the point that solutions approach. It has the value, but is no solution.
         reason: Why the status is `unknown`, and what you can do about it.
         duals: For each constraint, the rate at which `value` changes as its right-hand side rises. A constraint without
-            a name is called `constraint 1`, `constraint 2` and so on. Where several sets of rates prove the optimum,
-            this is one of them. There are none without a finite optimum, and none with disjunctions or Booleans.
+            a name is called `constraint 1`, `constraint 2` and so on. A range on an array has one for each entry. Where
+            several sets of rates prove the optimum, this is one of them. There are none without a finite optimum, and
+            none with disjunctions or Booleans.
         suggested_by: `"HiGHS"` if that solver suggested the basis, which we then solved and checked exactly.
         bound: A value that no solution beats. It equals `value` once that is proved. If a limit stops a search over
             disjunctions, the optimum lies between the two.
         problem: The problem that was optimised.
         objective: The objective that `value` belongs to.
+        reduced_costs: For each variable, the rate at which `value` changes as the bound that it lies on rises. That is
+            0 for a variable between its bounds. They belong with `duals`, and are None where those are.
+        duals_reason: Why there are no `duals`, if there are none.
 
     Examples:
         >>> x, y = ps.real("x", 0, 9), ps.real("y", 0, 9)
@@ -74,6 +80,8 @@ class Optimum:
     bound: Fraction | None = None
     problem: Problem | None = None
     objective: Objective | None = None
+    reduced_costs: dict[str, Fraction] | None = None
+    duals_reason: str | None = None
 
     @property
     def gap(self) -> Fraction | None:
@@ -82,7 +90,7 @@ class Optimum:
 
     @property
     def y(self) -> Float[np.ndarray, " k"] | None:
-        """The dual values in the order of the constraints, rounded to floats."""
+        """The dual values in the order of `duals`, rounded to floats."""
         return None if self.duals is None else np.array([to_float(exact(one)) for one in self.duals.values()], float)
 
     @property
@@ -102,9 +110,9 @@ class Optimum:
 
 def with_objectives(problem: Problem, minimize: Any, maximize: Any, weights: Sequence[Any] | None = None) -> Problem:
     """The problem with the given objectives in place of its own, if any are given, and ready to be optimised."""
-    objectives = [*objectives_from(minimize, False), *objectives_from(maximize, True)]
-    if objectives:
-        problem = Problem(problem.constraints, problem.variables, objectives=objectives)
+    if minimize is not None or maximize is not None:
+        asked = Problem(problem.constraints, problem.variables, minimize=minimize, maximize=maximize)
+        problem = asked if asked.objectives else problem
     if not problem.objectives:
         raise InputError("the problem has no objective: give one to minimize or to maximize")
     return problem.lifted(goals_of(problem, weights))
@@ -133,11 +141,34 @@ def goals_of(problem: Problem, weights: Sequence[Any] | None) -> Sequence[Object
     return problem.objectives if weights is None else (_weighted(problem.objectives, weights),)
 
 
-def _duals(problem: Problem, goal: Objective, found: Infimum) -> dict[str, Fraction] | None:
-    if (prices := found.prices(problem.system)) is None:
+def _searched(problem: Problem) -> System:
+    """A linear program needs no box. Without the helpers' bounds, every price is on a row or a bound of the user's."""
+    return problem.system.with_free_helpers() if problem.system.is_convex else problem.system
+
+
+def _sensitivity(problem: Problem, goals: Sequence[Objective], found: Infimum, settings: Settings) -> Sensitivity:
+    """A table that is convex but for its rounding needs disjunctions. The rates are then those of its convex form."""
+    is_finite = found.status in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED)
+    if is_finite and not problem.system.is_convex and problem.has_other_form(up_to_rounding, within_bounds):
+        eased = problem.lifted(goals, up_to_rounding)
+        if eased.system.is_convex:
+            costs = cost_terms(eased, goals[0])
+            rates = sensitivity(eased, goals[0], costs, engine.optimizer(_searched(eased), settings).minimize(costs))
+            if rates.duals is not None:
+                return rates
+    return sensitivity(problem, goals[0], cost_terms(problem, goals[0]), found)
+
+
+def _fault_as_written(problem: Problem, goal: Objective, found: Infimum) -> str | None:
+    """Why a search's solution, or its value, does not hold for the formulas that the user wrote."""
+    if found.point is None:
         return None
-    rates = (to_fraction(exact(-rate if goal.maximize else rate)) for rate in by_constraint(problem, prices))
-    return dict(zip(labels(problem), rates, strict=True))
+    at = Evaluation(problem, problem.system.booleans_rounded(found.point))
+    if (fault := at.fault()) or found.status not in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED):
+        return fault
+    excess = at.of(goal.cost) - goal.cost.constant - found.value
+    agrees = excess == 0 if found.status == OptimumStatus.OPTIMAL else excess > 0
+    return None if agrees else f"the value of {shorten(repr(goal.expression))} is another at its solution"
 
 
 def _in_its_terms(goal: Objective, minimum: Rational | None) -> Fraction | None:
@@ -164,7 +195,7 @@ def optimize_with(
 
     `show` is given the best value, the bound and the gap of a search over disjunctions, as they improve.
     """
-    goals, system, duals, bound = goals_of(problem, weights), problem.system, None, None
+    goals, system, rates, bound = goals_of(problem, weights), _searched(problem), Sensitivity(), None
     values: list[Fraction] = []
     if first is None and not isinstance(settings.method, Auto):
         first = solve_with(problem, settings).outcome
@@ -173,7 +204,7 @@ def optimize_with(
         terms = cost_terms(problem, goal)
         if first is not None and first.point is not None and is_heuristic(settings.method, system):
             objective = np.array([dense_costs(terms, len(system.variables))])
-            points = [*best_of_cloud(system, settings, first.point, objective), first.point]
+            points = [*best_of_cloud(problem.system, settings, first.point, objective), first.point]
             best = min(points, key=lambda point, terms=terms: dot(terms, point))  # type: ignore[misc]
             found = Infimum(
                 OptimumStatus.UNKNOWN, dot(terms, best), best, reason=settings.budget.overrun or INNER_ESTIMATE
@@ -181,8 +212,11 @@ def optimize_with(
         else:
             listener = None if show is None else functools.partial(_tell, show, goal)
             found = engine.optimizer(system, replace(settings, listener=listener), first).minimize(terms, basis)
+        if fault := _fault_as_written(problem, goal, found):
+            unknown = Optimum(OptimumStatus.UNKNOWN, reason=rejection(fault), duals_reason=NOT_PROVED)
+            return replace(unknown, problem=problem, objective=goals[0])
         if not values:
-            duals, basis = _duals(problem, goal, found), None
+            rates, basis = _sensitivity(problem, goals, found, settings), None
             bound = _in_its_terms(goal, found.bound if found.status == OptimumStatus.UNKNOWN else found.value)
         if (value := _in_its_terms(goal, found.value)) is not None:
             values.append(value)
@@ -196,9 +230,8 @@ def optimize_with(
     if solution is not None and found.status == OptimumStatus.UNKNOWN and value is not None:
         values[-1] = solution[goal.expression]  # short of the optimum, a helper may be worse than its term
     optimum = Optimum(found.status, values[0] if values else None, solution, tuple(values), reason=found.reason)
-    optimum = replace(
-        optimum, duals=duals, suggested_by=suggester(settings), bound=bound, problem=problem, objective=goals[0]
-    )
+    optimum = replace(optimum, suggested_by=suggester(settings), bound=bound, problem=problem, objective=goals[0])
+    optimum = replace(optimum, **rates._asdict())
     if found.target is not None and found.status == OptimumStatus.UNBOUNDED:
         return replace(optimum, ray={name: to_fraction(found.target[at]) for name, at in problem.shown.items()})
     limit = None if found.target is None else Solution(problem, found.target)

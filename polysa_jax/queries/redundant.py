@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from polysa_jax.model.cases import rewritten
 from polysa_jax.model.expressions import linear_form
-from polysa_jax.model.formulas import FALSE, Formula
+from polysa_jax.model.formulas import FALSE, Formula, Not
 from polysa_jax.model.problem import Constraint, Problem
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import engine
@@ -65,7 +65,7 @@ class Redundancy:
 
 def _failure(formula: Formula) -> Formula:
     """It holds wherever the formula fails. A curve cannot be negated, so it counts as failing everywhere."""
-    return ~rewritten([formula], lambda one: FALSE if linear_form(one.difference) is None else one)[0]
+    return Not((rewritten([formula], lambda one: FALSE if linear_form(one.difference) is None else one)[0],))
 
 
 def redundant_with(problem: Problem, settings: Settings) -> Redundancy:

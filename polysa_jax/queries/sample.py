@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Container, Iterator, Sequence
+import random
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +13,16 @@ import numpy as np
 from jaxtyping import Float
 
 from polysa_jax.exact.interior import Interior
+from polysa_jax.exact.routes import solve_exactly
 from polysa_jax.exact.tree import region_around
+from polysa_jax.methods import Auto
 from polysa_jax.model import signs
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.numbers import ONE, exact, to_float
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point, Row, System, truth_row
-from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Outcome, Status
+from polysa_jax.proof.solutions import Evaluation, confirmed
 from polysa_jax.queries.isotropy import Frame
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.results import Solution
@@ -34,6 +37,12 @@ _LISTED_BOOLEANS = 16
 """With more open Booleans than this, repeats are too rare to be worth a list of all their values."""
 _FRUITLESS_ROUNDS = 8
 """After so many rounds without a new solution, the search for more ends."""
+_FIRST_SHARE, _LARGEST_SHARE = 64, 4096
+"""A region's samples in one round double from the first to the second, so a time limit leaves the shares even."""
+_MOST_ROUNDED_DIMENSIONS = 200
+"""Making a region round takes dense matrices of rationals, and cubic time. A larger one is walked along its axes."""
+_FIRST_SWEEPS, _SWEEPS = 5, 2
+"""That walk takes a step along each axis so many times before its first sample, and between two samples."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,29 +150,35 @@ class _Sampler:
     """Draws from one region. Its reals move by hit-and-run, and the Booleans that it leaves open are tossed."""
 
     def __init__(self, system: System, rows: list[Row], start: Point, settings: Settings, number: int) -> None:
-        self.system, self.settings, self.start, self.number = system, settings, start, number
+        self.settings, self.start, self.number = settings, start, number
         search = engine.optimizer(system, settings, Outcome(start)).search
-        search.enter([*rows, *window(system, rows, start, settings)])
+        search.start_in([*rows, *window(system, rows, start, settings)])
         interior = Interior(search.simplex)
-        directions = [direction for direction in interior.directions if system.booleans.isdisjoint(direction)]
-        self.frame = Frame(interior, directions, settings.budget) if directions else None
+        interior.directions = [one for one in interior.directions if system.booleans.isdisjoint(one)]
+        self.can_move, self.sweeps = bool(interior.directions), self._swept(interior)
+        is_small = 0 < len(interior.directions) <= _MOST_ROUNDED_DIMENSIONS
+        self.frame = Frame(interior, interior.directions, settings.budget) if is_small else None
         self.flat = any(column not in system.booleans for row in interior.equalities for column, _ in row.terms)
         named = {column for row in rows for column, _ in row.terms}
         self.tossed = [column for column in sorted(system.booleans - named) if not system.variables[column].hidden]
         tosses = _assignments(len(self.tossed), np.random.default_rng([settings.seed, number]))
-        self.tosses = tosses if self.frame is None else itertools.cycle(tosses)
+        self.tosses = itertools.cycle(tosses) if self.can_move else tosses
         self.exhausted = False
+
+    def _swept(self, interior: Interior) -> Iterator[Point]:
+        """Coordinate hit-and-run, which needs no more memory than the region's own rows."""
+        rng = random.Random(f"{self.settings.seed} {self.number}")
+        points = (interior.wander(rng) for _ in itertools.count())
+        return itertools.islice(points, _FIRST_SWEEPS - 1, None, _SWEEPS)
 
     def _points(self, count: int, turn: int) -> Iterator[Point]:
         if self.frame is None:
-            yield from itertools.repeat(self.start, count)
-            return
-        from polysa_jax.queries.hit_and_run import run_chains
+            return itertools.islice(self.sweeps, count) if self.can_move else itertools.repeat(self.start, count)
+        from polysa_jax.queries.hit_and_run import chain_ends
 
-        ends = run_chains(self.frame.A, self.frame.b, count, (turn, self.number), self.settings)
-        yield from map(self.frame.point, ends[np.isfinite(ends).all(1)])
+        return map(self.frame.point, chain_ends(self.frame.A, self.frame.b, count, (turn, self.number), self.settings))
 
-    def draw(self, count: int, turn: int) -> Iterator[Point]:
+    def draw(self, count: int, turn: int, checked: Callable[[Point], Solution | None]) -> Iterator[Solution]:
         for reals in self._points(count, turn):
             self.settings.budget.tick()
             if (toss := next(self.tosses, None)) is None:
@@ -174,21 +189,38 @@ class _Sampler:
                 point[column] = ONE * value
             floats = list(map(to_float, point))
             # Where floats can hold a solution, `Samples.points` holds solutions too.
-            tidy = [] if self.flat or not all(map(math.isfinite, floats)) else [list(map(exact, floats))]
-            yield from itertools.islice((one for one in (*tidy, point) if fault_of(self.system, one) is None), 1)
+            tidy = None if self.flat or not all(map(math.isfinite, floats)) else checked(list(map(exact, floats)))
+            if (solution := checked(point) if tidy is None else tidy) is not None:
+                yield solution
 
 
-def sample_with(problem: Problem, count: int, settings: Settings) -> Samples:
-    first, system = solve_with(problem, settings), problem.system
-    if first.outcome.point is None:
+def _first_outcome(problem: Problem, settings: Settings) -> Outcome:
+    """Sampling needs the exact simplex in any case, so for one convex region the device would only add its start-up."""
+    if not isinstance(settings.method, Auto) or problem.system.branches:
+        return solve_with(problem, settings).outcome
+    try:
+        return solve_exactly(problem.system, settings.budget, settings.seed)
+    except LimitReached as limit:
+        return Outcome(reason=str(limit))
+
+
+def sample_with(written: Problem, count: int, settings: Settings) -> Samples:
+    problem = written.direct()
+    first, system = confirmed(problem, _first_outcome(problem, settings), written.constraints), problem.system
+    if first.point is None:
         return Samples(first.status, problem.names, reason=first.reason)
-    settings = complete(settings)
+
+    def checked(point: Point) -> Solution | None:
+        solution = Solution(problem, point)
+        return solution if Evaluation(problem, solution.point).fault(written.constraints) is None else None
+
+    settings, shown = complete(settings), list(problem.shown.values())
     found: dict[tuple[Any, ...], Solution] = {}
     reason = "only so many distinct solutions were found"
-    unseen = enumerate(regions(system, first.outcome.point, settings, system.booleans & {*problem.shown.values()}))
+    unseen = enumerate(regions(system, first.point, settings, system.booleans.intersection(shown)))
     samplers: list[_Sampler] = []
     try:
-        turn = fruitless = 0
+        turn, fruitless, most = 0, 0, _FIRST_SHARE
         while len(found) < count and fruitless < _FRUITLESS_ROUNDS:
             if not samplers:  # at the start, and whenever each region so far held only a few points
                 some = itertools.islice(unseen, MAX_REGIONS)
@@ -197,19 +229,18 @@ def sample_with(problem: Problem, count: int, settings: Settings) -> Samples:
                     break
             before = len(found)
             for index, sampler in enumerate(samplers):
-                share = -(-(count - len(found)) // (len(samplers) - index))
+                share = min(most, -(-(count - len(found)) // (len(samplers) - index)))
                 goal = len(found) + share
-                for point in sampler.draw(share * 2**fruitless, turn) if share else ():
-                    solution = Solution(problem, point)
-                    found.setdefault(tuple(solution.values()), solution)
+                for solution in sampler.draw(share * 2**fruitless, turn, checked) if share else ():
+                    found.setdefault(tuple([solution.point[column] for column in shown]), solution)
                     if len(found) == goal:
                         break
             samplers = [sampler for sampler in samplers if not sampler.exhausted]
-            is_stuck = len(found) == before and any(sampler.frame for sampler in samplers)
-            turn, fruitless = turn + 1, fruitless + is_stuck
+            is_stuck = len(found) == before and any(sampler.can_move for sampler in samplers)
+            turn, fruitless, most = turn + 1, fruitless + is_stuck, min(2 * most, _LARGEST_SHARE)
     except LimitReached as limit:
         reason = str(limit)
-    solutions = list(found.values()) or [Solution(problem, first.outcome.point)][:count]
+    solutions = list(found.values()) or [Solution(problem, first.point)][:count]
     order = np.random.default_rng(settings.seed).permutation(len(solutions))
     return Samples(
         Status.SAT, problem.names, tuple(solutions[i] for i in order), reason if len(order) < count else None

@@ -15,10 +15,11 @@ from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Variable
 from polysa_jax.model.formulas import Formula
 from polysa_jax.model.numbers import ZERO
-from polysa_jax.model.problem import Constraint, Problem, name_from
+from polysa_jax.model.problem import Constraint, Problem, name_from, warn_of_repeated_names
 from polysa_jax.model.system import Atom, Point, Row, System
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Outcome
+from polysa_jax.proof.solutions import confirmed
 from polysa_jax.queries.incremental import IncrementalSearch
 from polysa_jax.solvers.packing import dense_row
 from polysa_jax.solvers.results import Result
@@ -88,6 +89,7 @@ class Session:
         self._problem: Problem | None = None
         self._last: Result | None = None
         self._point: Point | None = None
+        self._found_by = self._settings.method.name
         self._satisfied: set[Handle] = set()
         for handle in handles:
             self._insert(handle)
@@ -115,8 +117,12 @@ class Session:
 
         Returns:
             A handle, which `remove` takes.
+
+        Warns:
+            UserWarning: If a name is in use already. The new constraint does not replace the old one.
         """
         handle = Handle(Problem(constraint if name is None else {name_from(name): constraint}).constraints)
+        warn_of_repeated_names((one for held in self._entries for one in held.constraints), handle.constraints)
         self._insert(handle)
         return handle
 
@@ -195,8 +201,12 @@ class Session:
             return None
         added = self._variables[len(self._point) :]
         point = [*self._point, *(next(end for end in (v.lower, v.upper, ZERO) if end is not None) for v in added)]
-        unchecked = (entry.system for handle, entry in self._entries.items() if handle not in self._satisfied)
-        return None if any(fault_of(system, point[: len(system.variables)]) for system in unchecked) else point
+        unchecked = [handle for handle in self._entries if handle not in self._satisfied]
+        systems = (self._entries[handle].system for handle in unchecked)
+        if any(fault_of(system, point[: len(system.variables)]) for system in systems):
+            return None
+        constraints = [constraint for handle in unchecked for constraint in handle.constraints]
+        return confirmed(self.problem, Outcome(point), constraints).point
 
     def solve(self, time_limit: float | None = None) -> Result:
         """Decide the constraints as they stand.
@@ -209,21 +219,21 @@ class Session:
         """
         limit = self._settings.budget.time_limit if time_limit is None else time_limit
         settings, problem = replace(self._settings, budget=Budget(limit)), self.problem
-        outcome = None
+        outcome, method = None, settings.method.name
         if self._last is not None and self._last.outcome.proof is not None:
             # Additions leave every number in the proof as it was.
             with contextlib.suppress(LimitReached):
                 outcome = self._last.outcome.checked(problem.system, settings.budget)
         elif (point := self._still_solves()) is not None:
-            outcome = Outcome(point)
+            outcome, method = Outcome(point), self._found_by
         if outcome is None or outcome.reason is not None:
             search, self._search = self._search or IncrementalSearch(), None  # an interrupt may leave it half updated
             outcome = search.attempt(problem.system, settings, self._point, self._dense_rows)
-            self._search = search
-        result = solve_with(problem, settings) if outcome is None else Result(problem, outcome, settings.method.name)
+            outcome, self._search = outcome and confirmed(problem, outcome), search
+        result = solve_with(problem, settings) if outcome is None else Result(problem, outcome, method)
         self._last = result
         if result.outcome.point is not None:
-            self._point, self._satisfied = result.outcome.point, set(self._entries)
+            self._point, self._found_by, self._satisfied = result.outcome.point, result.method, set(self._entries)
         return result
 
     def __repr__(self) -> str:

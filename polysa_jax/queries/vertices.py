@@ -18,9 +18,10 @@ from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model import signs
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.numbers import ONE, ZERO, exact, to_float, to_fraction
-from polysa_jax.model.problem import Problem
+from polysa_jax.model.problem import Constraint, Problem
 from polysa_jax.model.system import Point, Row, System, dot
 from polysa_jax.proof.outcome import Status
+from polysa_jax.proof.solutions import confirmed
 from polysa_jax.queries.defined import Undescribed, defined_parts
 from polysa_jax.queries.optimize import Optimum, cost_terms
 from polysa_jax.solvers import engine
@@ -28,6 +29,7 @@ from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings
 
 Exact = tuple[tuple[Fraction, ...], ...]
+_PARETO = "a Pareto-optimal vertex belongs to no single objective; use ps.optimize with weights"
 
 
 class Shape(enum.StrEnum):
@@ -109,7 +111,7 @@ class Vertices(_Generated):
         status: `"polytope"` for a bounded region, or `"unbounded"`, `"infeasible"` or `"unknown"`.
         names: The names of the variables, in the order of the coordinates.
         polytopes: The convex pieces, one for each consistent selection of atoms.
-        reason: The limit that stopped the enumeration, if one did.
+        reason: The limit that stopped the enumeration, if one did. The vertices are then some of the region's.
 
     Examples:
         >>> found = ps.vertices(ps.Problem([3 * ps.real("x") >= 1]))
@@ -143,9 +145,11 @@ class Vertices(_Generated):
         return self.polytopes[0].points if len(self.polytopes) == 1 else _floats(self.exact_points, len(self.names))
 
     def __repr__(self) -> str:
+        if self.reason:
+            return f"Vertices({self.status}, {self.reason})"
         counts = f"{len(self.points):,} vertices, {len(self.rays)} rays, {len(self.lines)} lines"
         several = f" in {len(self.polytopes):,} polytopes" * (len(self.polytopes) > 1)
-        return f"Vertices({self.status}, {self.reason or counts + several})"
+        return f"Vertices({self.status}, {counts}{several})"
 
 
 def _selections(system: System, settings: Settings) -> Iterator[tuple[tuple[int, ...], System]]:
@@ -204,16 +208,23 @@ def vertices_with(
                 raise LimitReached(f"there are more than {max_polytopes:,} consistent selections; raise max_polytopes")
             generators = Generators(System.of_rows(variables, rows), settings.budget, memory_limit)
             found[frozenset(rows)] = Polytope(generators, columns, selection)
+            if generators.reason is not None:
+                raise LimitReached(generators.reason)
             memory_limit -= 2 * generators.cone.rays.nbytes
     except LimitReached as limit:
-        return Vertices(Shape.UNKNOWN, tuple(columns), reason=str(limit))
+        return Vertices(Shape.UNKNOWN, tuple(columns), tuple(found.values()), str(limit))
     unbounded = any(polytope.exact_rays or polytope.exact_lines for polytope in found.values())
     status = Shape.UNBOUNDED if unbounded else Shape.POLYTOPE if found else Shape.INFEASIBLE
     return Vertices(status, tuple(columns), tuple(found.values()))
 
 
-def pareto_with(problem: Problem, enumerated: Vertices, settings: Settings) -> list[Optimum]:
-    """The vertices that are solutions, and that no solution beats in one objective without losing in another."""
+def pareto_with(
+    problem: Problem, enumerated: Vertices, settings: Settings, written: Sequence[Constraint]
+) -> list[Optimum]:
+    """The vertices that are solutions, and that no solution beats in one objective without losing in another.
+
+    `written` has the constraints from before their terms were written out by cases.
+    """
     if enumerated.status == Shape.UNKNOWN:
         return [Optimum(OptimumStatus.UNKNOWN, reason=enumerated.reason)]
     system, costs = problem.system, [cost_terms(problem, objective) for objective in problem.objectives]
@@ -230,7 +241,7 @@ def pareto_with(problem: Problem, enumerated: Vertices, settings: Settings) -> l
         if any(other != values and all(map(operator.le, other, values)) for other in seen):
             continue
         pinned = system.with_rows(Row(((column, ONE),), point[column], signs.EQ) for column in numeric)
-        here = engine.decide(pinned, settings)
+        here = confirmed(problem, engine.decide(pinned, settings), written)
         if here.status == Status.UNSAT:
             continue
         no_worse = system.with_rows(Row(terms, value, signs.LE) for terms, value in zip(costs, values, strict=True))
@@ -242,5 +253,7 @@ def pareto_with(problem: Problem, enumerated: Vertices, settings: Settings) -> l
         if rival.point is None:
             solution = Solution(problem, here.point)
             taken = tuple(solution[objective.expression] for objective in problem.objectives)
-            front.append(Optimum(OptimumStatus.OPTIMAL, taken[0], solution, taken, problem=problem))
+            front.append(
+                Optimum(OptimumStatus.OPTIMAL, taken[0], solution, taken, problem=problem, duals_reason=_PARETO)
+            )
     return front

@@ -30,7 +30,8 @@ _BOUND_DIGITS = 4
 
 
 def _rounded(end: float, declared: Rational | None, upward: bool) -> Rational | None:
-    if not math.isfinite(end):
+    """An end that is just the declared bound's float may lie inside that bound. Any other has leeway of its own."""
+    if not math.isfinite(end) or (declared is not None and end == approximate(declared)):
         return declared
     short = rounded_decimal(end, _BOUND_DIGITS, upward)
     return short if declared is None else (min if upward else max)(short, declared)

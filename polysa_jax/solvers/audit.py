@@ -33,8 +33,6 @@ _FIRST_ANSWERS = 32
 """A program that was compiled wrongly is likely to fail at once, so its first answers are all checked."""
 _FIRST_TREES = 2
 """Each needs its search run again."""
-_ROUNDING = 1e-11
-"""Of the objective's range over the box: how far two rigorous bounds from the same multipliers may differ."""
 
 _confirmed: Counter[Hashable] = Counter()
 _failed: set[Hashable] = set()
@@ -152,14 +150,11 @@ def sample_tallies(program: Hashable, searched: Bool[np.ndarray, " B"]) -> Int[n
     return sample((program, Tally), searched * int(Status.UNSAT), True, [Status.UNSAT])
 
 
-@np.errstate(all="ignore")
-def confirm_tallies(
-    program: Hashable, claimed: Tally, again: Tally, sizes: Float[np.ndarray, " audited"], settings: Settings
-) -> None:
-    """`confirm`, for bounds that the host has tallied `again`. Its own rounding may move them by a share of `sizes`."""
+def confirm_tallies(program: Hashable, claimed: Tally, again: Tally, settings: Settings) -> None:
+    """`confirm`, for bounds that the host has tallied `again` and rounded upward, so only a wrong one is higher."""
     agree = again.sound & (again.best_path == claimed.best_path).all(1)
     for name in ("best_bound", "other_bound", "open_bound"):
-        agree &= getattr(again, name) + _ROUNDING * sizes >= getattr(claimed, name)
+        agree &= getattr(again, name) >= getattr(claimed, name)
     if (program, Tally) in _failed or (claimed.sound & ~agree).any():
         _reject((program, Tally), settings)
-    _confirmed[(program, Tally), Status.UNSAT] += len(sizes)
+    _confirmed[(program, Tally), Status.UNSAT] += len(again.sound)

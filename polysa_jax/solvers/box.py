@@ -63,7 +63,7 @@ def with_boxes(ledger: Ledger, optimizer_for: Callable[[System], Optimizer]) -> 
             ledger.verdicts.give_up(index, error.cause)
             continue
         if isinstance(box, Outcome):
-            ledger.verdicts.record(index, box)
+            ledger.record_exact(index, box)
         else:
             lower[index], upper[index] = box
     return Ledger(replace(ledger.packed, box=(lower, upper)), ledger.settings, ledger.verdicts)

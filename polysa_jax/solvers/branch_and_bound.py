@@ -23,19 +23,21 @@ from polysa_jax.traced.choices import Findings, Log
 
 
 class _Witness:
-    """A `choices.Watch` that tallies every leaf on the host."""
+    """A `choices.Watch` that tallies every leaf on the host, with its bounds rounded `upward` for an audit."""
 
-    def __init__(self, run: Launcher, choices: Choices, length: int) -> None:
+    def __init__(self, run: Launcher, choices: Choices, length: int, upward: bool) -> None:
         regions = padded(choices.as_batch(), np)
         c = np.pad(choices.c, ((0, 0), (0, regions.lower.shape[1] - choices.c.shape[1])))
-        self.run, self.choices = run, Choices(*regions, c, choices.t)
+        self.run, self.choices, self.upward = run, Choices(*regions, c, choices.t), upward
         self.problems = run.problems(length).reshape(run.devices, -1)
         self.tally = Tally.blank(len(c), regions.b.shape[1], np.float64)
 
     def __call__(self, log: Log) -> None:
         (places, busy), steps = jax.tree.map(self.run.download, log)
         owners = np.take_along_axis(self.problems, places.reshape(self.run.devices, -1), 1).ravel()[busy]
-        found = tallied(rows_of(self.tally, owners), self.choices.take(owners), rows_of(steps, busy))
+        found = tallied(
+            rows_of(self.tally, owners), self.choices.take(owners), rows_of(steps, busy), upward=self.upward
+        )
         for whole, part in zip(self.tally, found, strict=True):
             whole[owners] = part
 
@@ -49,7 +51,7 @@ def _search_chunk(
         run.shapes = None
         tasks = load(run, Packed.of_batch(some.as_batch()), length, some.c).tasks
         run.shapes, todo = signature(tasks), run.staged(np.ones(len(some.c), bool), length, False)
-        witness = _Witness(run, some, length) if is_watched else None
+        witness = _Witness(run, some, length, upward=not on_host) if is_watched else None
         found = run.read(trees.search(run, tasks, todo, some.t, steps, np.bool_(dives), witness), len(some.c))
         settings.budget.tick()
         return found if witness is None else found._replace(tally=witness.tally)
@@ -58,9 +60,8 @@ def _search_chunk(
     found = searched(choices, on_host and not dives)
     program = run.kind, run.sizing, run.shapes
     if not on_host and not dives and len(chosen := audit.sample_tallies(program, found.tally.sound)):
-        some = choices.take(chosen)
-        sizes = np.vecdot(abs(some.c), abs(some.lower) + abs(some.upper))
-        audit.confirm_tallies(program, rows_of(found.tally, chosen), searched(some, True).tally, sizes, settings)
+        again = searched(choices.take(chosen), True).tally
+        audit.confirm_tallies(program, rows_of(found.tally, chosen), again, settings)
     return found
 
 

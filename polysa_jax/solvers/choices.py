@@ -72,18 +72,16 @@ def _solve(questions: Questions, settings: Settings, steps: int, seeks_status: b
     x, tally, finished = searched_in(choices, box, settings, steps)
     bounds = verdict.Bounds.of(tally, cutoff, whole)
     selection, found = verdict.Selection.at(choices, tally.best_path[:, : k * t], x), minima.Minima.blank(len(x), n, k)
+    is_closed = verdict.is_closed(batch) | (not seeks_status)
     if len(some := np.flatnonzero(np.isfinite(x).all(1))):
-        programs = Questions.of(
-            Packed.of_batch(selection.of(batch)[some]), questions.c[some], literal[some], allowance[some]
-        )
+        packed = Packed.of_batch(selection.of(batch)[some])
+        programs = Questions.of(packed, questions.c[some], literal[some], allowance[some], ~is_closed[some])
         for array, part in zip(found, minima.minimize(programs, settings), strict=True):
             array[some] = part
     selected = verdict.Selected(found.status, found.value, found.x, found.codes[:, bucket(n) :][:, :k] & PLACE != LOOSE)
-    status = verdict.judge(
-        choices, bounds, selection, selected, verdict.is_closed(batch) | (not seeks_status), allowance
-    )
+    status = verdict.judge(choices, bounds, selection, selected, is_closed, allowance)
     value = np.where((status == UNKNOWN) & (found.status == UNATTAINED), np.vecdot(choices.c, found.x), found.value)
-    bound = np.select([status == UNKNOWN, status == INFEASIBLE], [bounds.least(choices), np.inf], value)
+    bound = np.where(status == INFEASIBLE, np.inf, np.fmin(bounds.least(choices), value))
     return Optima(status, value, found.x, found.is_exact, bound, selection.atoms), ~finished & (status == UNKNOWN)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from polysa_jax.model.errors import InputError
+from polysa_jax.solvers.forks import require_threads
 from polysa_jax.traced.lanes import ASSUMED_MEMORY
 
 
@@ -29,9 +30,14 @@ def _started_devices() -> list[Any]:
         ) from None
 
 
-@functools.cache
 def devices(kind: str | None) -> tuple[Any, ...]:
-    """All local devices of a platform such as `gpu`, or one of them, such as `gpu:1`."""
+    """All local devices of a platform such as `gpu`, or one of them, such as `gpu:1`. All work on them asks here."""
+    require_threads()
+    return _devices(kind)
+
+
+@functools.cache
+def _devices(kind: str | None) -> tuple[Any, ...]:
     default = _started_devices()
     if kind is None:
         return tuple(default)

@@ -84,12 +84,15 @@ def _advance(job: Job, settings: Settings) -> None:
         _search(Chunk(source := job.pack(), settings, verdicts))
     except OutOfMemory as limit:
         verdicts.give_up(verdicts.open(), str(limit))
-    if isinstance(source, Packed) and (source.shape[2] > 1 or source.has_rest):
+    if isinstance(settings.method, Auto) and isinstance(source, Packed) and (source.shape[2] > 1 or source.has_rest):
         _make_room(verdicts, opened, source.system, settings)
 
 
 def _make_room(verdicts: Verdicts, opened: np.ndarray, system_of: Callable[[int], Any], settings: Settings) -> None:
-    """A point on one disjunct's equality does not survive rounding to floats; another disjunct may have room."""
+    """A point on one disjunct's equality does not survive rounding to floats; another disjunct may have room.
+
+    This is for `auto` alone, since the papers' methods must answer with their own points.
+    """
     # Without other evidence, the floats themselves were checked.
     is_rounded = verdicts.outcomes.astype(bool) | verdicts.bases.astype(bool)
     for index in np.flatnonzero(opened & (verdicts.status == int(Status.SAT)) & is_rounded).tolist():

@@ -122,12 +122,13 @@ def _cut_block(run: Launcher, ledger: Ledger, indices: np.ndarray, lanes: int, o
             break
     x = run.download(run(blend_block, hulls.polyhedron, frames, shared=(seed_words(settings.seed),)))[:count]
     empty = ~going & ~overflowed
-    unsure = [
-        *indices[going][~ledger.offer_points(indices[going], x[going])],
-        *indices[empty][~ledger.offer_multipliers(indices[empty], y[empty])],
-    ]
-    for index in unsure if settings.precision == "float64" else ():  # a float32 run leaves those to float64
-        ledger.redo_exactly(int(index))
+    unproved = np.flatnonzero(going)[~ledger.offer_points(indices[going], x[going])]
+    unrefuted = indices[empty][~ledger.offer_multipliers(indices[empty], y[empty])]
+    if settings.precision == "float64":  # a float32 run leaves those to float64
+        for lane in unproved.tolist():
+            ledger.finish_blend(int(indices[lane]), x[lane])
+        for index in unrefuted.tolist():
+            ledger.redo_exactly(index)
     return indices[overflowed]
 
 

@@ -13,8 +13,10 @@ from polysa_jax.exact.evidence import Leaves, assumptions, exact_point, tree_ste
 from polysa_jax.exact.rounding import rounded_vertices
 from polysa_jax.exact.routes import solve_exactly, solve_near
 from polysa_jax.exact.tree import TreeSearch
+from polysa_jax.methods import ROUNDING_REACH, Auto
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget, OutOfWork
+from polysa_jax.model.numbers import exact
 from polysa_jax.model.sizes import bucket
 from polysa_jax.proof import rounded, trees
 from polysa_jax.proof.checker import fault_of
@@ -127,14 +129,28 @@ class Ledger:
         usable = near is not None and np.isfinite(near).all()
         guide = exact_point(system, near[: len(system.variables)]) if usable and near is not None else None
         with self.turn() as budget:
-            self.verdicts.record(index, solve_exactly(system, budget, self.settings.seed, basis, guide, inside=True))
+            self.record_exact(index, solve_exactly(system, budget, self.settings.seed, basis, guide, inside=True))
+
+    def record_exact(self, index: int, checked: Outcome) -> None:
+        """Take the answer of an exact search, which is no part of the papers' methods."""
+        self.verdicts.record(index, checked, by_simplex=not isinstance(self.settings.method, Auto))
+
+    def corrected(self, index: int, x: np.ndarray, budget: Budget) -> Outcome | None:
+        """A checked solution that differs from a run's point only by its rounding errors, if there is one."""
+        system, box = self.packed.system(index), self.packed.searched
+        reach = ROUNDING_REACH * box.upper[index] - ROUNDING_REACH * box.lower[index]
+        if not np.isfinite(x := x[: len(reach)]).all() or not np.isfinite(reach).all():
+            return None
+        return solve_near(system, exact_point(system, x), list(map(exact, reach.tolist())), budget, self.settings.seed)
 
     def finish_blend(self, index: int, x: np.ndarray) -> None:
-        """Make a solution of a conjunction from a run's point, which floats can put only near an equality or a tie."""
+        """Decide a conjunction from a run's point, which floats can put only near an equality or a tie."""
         self.settings.budget.tick()
-        system = self.packed.system(index)
         with self.turn() as budget:
-            self.verdicts.record(index, solve_near(system, exact_point(system, x), budget, self.settings.seed))
+            if (own := self.corrected(index, x, budget)) is None:
+                self.redo_exactly(index)
+            else:
+                self.verdicts.record(index, own)
 
     def outcome(self, index: int) -> Outcome:
         packed, budget = self.packed, self.settings.budget

@@ -17,6 +17,7 @@ from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.sizes import bucket
 from polysa_jax.proof.ladder.climb import has_short_decimals
 from polysa_jax.proof.ladder.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, UNBOUNDED, UNKNOWN, Proved
+from polysa_jax.proof.rounded import safely_below
 from polysa_jax.solvers import audit
 from polysa_jax.solvers.launch import Launcher, within_memory
 from polysa_jax.solvers.loading import Loaded, capacity_for_minima, load
@@ -35,32 +36,34 @@ class Minima(NamedTuple):
 
     status: Int[np.ndarray, " B"]
     value: Float[np.ndarray, " B"]
+    bound: Float[np.ndarray, " B"]
+    """No solution is better."""
     x: Float[np.ndarray, "B n"]
     is_exact: Bool[np.ndarray, "B n"]
     """A solution has just this entry of `x`."""
     y: Float[np.ndarray, "B k"]
+    reduced_costs: Float[np.ndarray, "B n"]
     codes: Int[np.ndarray, "B width"]
     """The padded basis where the search ended, proved or not; zeros if there was no search."""
 
     @classmethod
     def blank(cls, count: int, n: int, k: int) -> Minima:
-        value, x, y = (np.full((count, *shape), np.nan) for shape in ((), (n,), (k,)))
-        codes = np.zeros((count, bucket(n) + bucket(k)), np.int8)
-        return cls(np.zeros(count, np.int8), value, x, np.zeros((count, n), bool), y, codes)
-
-    @property
-    def bound(self) -> Float[np.ndarray, " B"]:
-        """No solution is better."""
-        return np.where(self.status == INFEASIBLE, np.inf, np.where(self.status == UNKNOWN, -np.inf, self.value))
+        value, x, y, reduced = (np.full((count, *shape), np.nan) for shape in ((), (n,), (k,), (n,)))
+        status, bound, is_exact = np.zeros(count, np.int8), np.full(count, -np.inf), np.zeros((count, n), bool)
+        return cls(status, value, bound, x, is_exact, y, reduced, np.zeros((count, bucket(n) + bucket(k)), np.int8))
 
     def start(self, questions: Questions, index: int, settings: Settings) -> tuple[None, Basis | None]:
         """For an exact search: no solution yet, and a basis."""
         return None, questions.basis(index, self.codes[index])
 
+    @np.errstate(all="ignore")
     def record(self, indices: np.ndarray, proved: Proved) -> None:
         status, n, k = proved.status, self.x.shape[1], self.y.shape[1]
         bounded, solved = (status == OPTIMAL) | (status == UNATTAINED), (status != UNKNOWN) & (status != INFEASIBLE)
         self.value[indices] = np.where(bounded, proved.value, np.where(status == UNBOUNDED, -np.inf, np.nan))
+        least = np.where(proved.error == 0, proved.value, safely_below(proved.value - proved.error))
+        self.bound[indices] = np.where(bounded, least, np.where(status == INFEASIBLE, np.inf, -np.inf))
+        self.reduced_costs[indices] = np.where(bounded[:, None], proved.reduced_costs[:, :n], np.nan)
         self.x[indices] = np.where(solved[:, None], proved.points()[:, :n], np.nan)
         self.is_exact[indices] = solved[:, None] & (proved.radius[:, :n] == 0)
         self.y[indices], self.status[indices] = np.where(bounded[:, None], proved.y[:, :k], np.nan), status

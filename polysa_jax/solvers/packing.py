@@ -159,6 +159,11 @@ class Packed:
         has_rest = any(layout_of(system).rest for system in systems)
         return cls(batch, systems.__getitem__, lambda index: layout_of(systems[index]), has_rest)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its functions cannot be pickled, so they are made again from the arrays or from the systems."""
+        source = self.batch if self.literal else list(map(self.system, range(len(self))))
+        return _repacked, (source, self.box, self.salts)
+
     def __len__(self) -> int:
         return len(self.batch)
 
@@ -223,3 +228,8 @@ class Packed:
     @property
     def searched(self) -> Batch:
         return self.batch if self.box is None else replace(self.batch, lower=self.box[0], upper=self.box[1])
+
+
+def _repacked(source: Batch | list[System], box: Any, salts: Any) -> Packed:
+    packed = Packed.of_batch(source) if isinstance(source, Batch) else Packed.of_systems(source)
+    return replace(packed, box=box, salts=salts)

@@ -223,9 +223,10 @@ def _finish_candidates(ledger: Ledger, indices: np.ndarray, x: np.ndarray) -> No
     selected = _selected(ledger.packed, indices, list(map(tuple, distances.argmin(2).tolist())))
     trial = Ledger(selected, ledger.settings, Verdicts.blank(len(indices), n, k))
     for lane, index in enumerate(indices.tolist()):
-        trial.finish_blend(lane, x[unproved][lane])
-        if trial.verdicts.status[lane] == Status.SAT:  # a solution of the selection is one of the problem
-            ledger.verdicts.record(index, trial.outcome(lane))
+        with trial.turn() as budget:
+            own = trial.corrected(lane, x[unproved][lane], budget)
+            if own is not None and own.point is not None:  # a solution of the selection is one of the problem
+                ledger.verdicts.record(index, own)
 
 
 def _finish_selections(chunk: Chunk, left: Leftovers, goes_on: bool = False) -> None:

@@ -37,9 +37,11 @@ class Questions(NamedTuple):
     traits: Traits
 
     @classmethod
-    def of(cls, packed: Packed, c: Any = None, literal: Any = None, allowance: Any = 0.0) -> Questions:
-        """For `literal` and `allowance`, see `Programs`. With costs, the caller must say which are literal."""
-        traits = packed.literals() if literal is None else literal, bool(packed.shape[3]), allowance
+    def of(
+        cls, packed: Packed, c: Any = None, literal: Any = None, allowance: Any = 0.0, is_open: Any = False
+    ) -> Questions:
+        """For the last three, see `Programs`. With costs, the caller must say which are literal."""
+        traits = packed.literals() if literal is None else literal, is_open | bool(packed.shape[3]), allowance
         return cls(packed, c, Traits._make(np.broadcast_to(trait, len(packed)) for trait in traits))
 
     def take(self, indices: np.ndarray) -> Questions:

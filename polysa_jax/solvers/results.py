@@ -10,22 +10,22 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from polysa_jax.model import signs
+from polysa_jax.methods import SIMPLEX
 from polysa_jax.model.arrays import pytree
-from polysa_jax.model.cases import Values
 from polysa_jax.model.errors import InputError, require_extra, shorten
 from polysa_jax.model.expression_arrays import ExpressionArray
-from polysa_jax.model.expressions import Expression, Linear, Variable, linear_form
-from polysa_jax.model.formulas import Comparison, Formula, Or, holds_by
+from polysa_jax.model.expressions import Expression, Variable, linear_form
+from polysa_jax.model.formulas import Formula, Or, holds_by
 from polysa_jax.model.numbers import number_text, to_float, to_fraction
 from polysa_jax.model.problem import Constraint, Problem
-from polysa_jax.model.system import Curve, Point
+from polysa_jax.model.system import Point
 from polysa_jax.model.terms import with_inner_variables
-from polysa_jax.proof.checker import Core, check_refutation, holds
+from polysa_jax.proof.checker import Core, check_refutation
 from polysa_jax.proof.document import sat_document, unsat_document
 from polysa_jax.proof.outcome import Outcome, Status
+from polysa_jax.proof.solutions import Evaluation
 from polysa_jax.solvers.statuses import WithStatuses, status_names
 
 
@@ -46,9 +46,6 @@ class Solution(Mapping[str, Fraction]):
     def __init__(self, problem: Problem, point: Point) -> None:
         self.problem, self.point = problem, problem.system.booleans_rounded(point)
 
-    def _values(self) -> Values:
-        return Values(lambda variable: self.point[self.problem.columns[variable.name]])
-
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str):
             return to_fraction(self.point[self.problem.shown[key]])
@@ -57,7 +54,7 @@ class Solution(Mapping[str, Fraction]):
         number = key.indicator if isinstance(key, Formula) else key
         if not isinstance(number, Expression) or (linear := linear_form(number)) is None:
             raise KeyError(key)
-        return to_fraction(self._values().of(linear))
+        return to_fraction(Evaluation(self.problem, self.point).of(linear))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.problem.shown)
@@ -67,15 +64,7 @@ class Solution(Mapping[str, Fraction]):
 
     def satisfies(self, formula: Formula) -> bool:
         """Whether a constraint holds here, exactly. It need not be one of the problem's."""
-        values = self._values()
-
-        def comparison_holds(comparison: Comparison) -> bool:
-            if isinstance(difference := comparison.difference, Linear):
-                return bool(signs.sign_of(values.of(difference)) & comparison.signs)
-            known = values.of_variables(difference)
-            return holds(Curve(difference, {one.name: at for at, one in enumerate(known)}), list(known.values()))
-
-        return holds_by(formula, comparison_holds)
+        return holds_by(formula, Evaluation(self.problem, self.point).holds)
 
     def floats(self) -> Float[np.ndarray, " n"]:
         """The values rounded to floats, in the order of the problem's variables."""
@@ -133,7 +122,8 @@ class Result:
 
     Attributes:
         problem: The problem that was solved.
-        method: The name of the method that solved it.
+        method: The name of the method that solved it. It is `"simplex"` where one of the papers' methods ended without
+            a solution among its own points, and the exact simplex then found one.
         restart: The POLYSA run that found the solution, counted from 0, or None if no such run did.
         selections: The number of selections of atoms that DPOLYSA or DHSA tried.
         statistics: For the papers' methods, what each cut did to the last polyhedron, in the order of the cuts.
@@ -217,7 +207,8 @@ class Result:
         if self.status == Status.UNSAT:
             causes = [*map(repr, self.conflict[:6]), *(f"bounds of {name}" for name in self.conflict_bounds[:6])]
             return f"Result(unsat, conflict: {shorten('; '.join(causes), 300)})"
-        return f"Result({self.status}, {self.reason or self.solution})"
+        credit = ", found by the exact simplex" * (self.method == SIMPLEX)
+        return f"Result({self.status}, {self.reason or self.solution}{credit})"
 
 
 def numbered_columns(**tables: Float[np.ndarray, "B width"]) -> dict[str, Float[np.ndarray, " B"]]:
@@ -239,6 +230,8 @@ class BatchResult(WithStatuses):
         restart: The POLYSA run that found each solution, counted from 0, or -1 if no such run did.
         selections: The number of selections of atoms that DPOLYSA or DHSA tried on each problem.
         reasons: Why each problem is `unknown`, or None if it is decided.
+        by_simplex: For the papers' methods, marks the solutions that the exact simplex found because none of the
+            method's own points was one. For a miss rate, count those as misses.
 
     Examples:
         >>> out = ps.solve_batch(ps.family("edge").batch(100))
@@ -254,6 +247,7 @@ class BatchResult(WithStatuses):
     selections: Int[np.ndarray, " B"]
     reasons: Sequence[str | None] = field(repr=False)
     _result: Callable[[int], Result]
+    by_simplex: Bool[np.ndarray, " B"] = None  # type: ignore[assignment]
 
     def __len__(self) -> int:
         return len(self.status)

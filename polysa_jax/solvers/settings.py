@@ -45,6 +45,12 @@ class Settings:
     listener: Listener | None = None
     """Hears how one problem's minimum over disjunctions improves."""
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For a result that works out exact answers later. What belongs to the finished run is left behind."""
+        check = "host" if self.distrust.is_set() else self.check
+        kept = self.method, self.restarts, self.seed, self.budget, self.precision, self.device, self.effort, check
+        return Settings, kept
+
     @classmethod
     def of(
         cls,

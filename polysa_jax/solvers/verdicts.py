@@ -45,6 +45,8 @@ class Verdicts:
     """Each a `ProvedBasis`."""
     abandoned: Bool[np.ndarray, " B"]
     """Unknown for good: its outcome holds the reason."""
+    by_simplex: Bool[np.ndarray, " B"]
+    """One of the papers' methods was asked, but the solution is the exact simplex's and not one of its points."""
     restart: Int[np.ndarray, " B"]
     selections: Int[np.ndarray, " B"]
     cuts: Int[np.ndarray, "B cuts 4"]
@@ -59,6 +61,7 @@ class Verdicts:
             np.empty(count, object),
             np.empty(count, object),
             np.empty(count, object),
+            np.zeros(count, bool),
             np.zeros(count, bool),
             np.full(count, -1, np.int32),
             np.zeros(count, np.int32),
@@ -84,6 +87,10 @@ class Verdicts:
         """Problems with neither an answer nor a reason for having none."""
         return (self.status == int(Status.UNKNOWN)) & ~self.abandoned
 
+    def winning_restarts(self) -> Int[np.ndarray, " B"]:
+        """The POLYSA run that found each solution, or -1."""
+        return np.where((self.status == int(Status.SAT)) & ~self.by_simplex, self.restart, np.int32(-1))
+
     def open(self) -> Int[np.ndarray, " open"]:
         return np.flatnonzero(self.is_open())
 
@@ -103,8 +110,9 @@ class Verdicts:
         self.set_evidence(indices, outcomes=Outcome(reason=reason))
         self.abandoned[indices] = True
 
-    def record(self, index: int, checked: Outcome) -> None:
+    def record(self, index: int, checked: Outcome, by_simplex: bool = False) -> None:
         self.set_evidence(index, outcomes=checked)
+        self.by_simplex[index] = by_simplex and checked.point is not None
         self.status[index], self.abandoned[index] = checked.status, checked.reason is not None
         if checked.point is not None:
             self.x[index] = list(map(to_float, checked.point))

@@ -26,18 +26,18 @@ _BLOCK_CELLS = 1 << 22
 _MAX_DEVICE_BLOCK, _MAX_HOST_BLOCK = 8192, 1024
 """A block is drawn whole, even for one row, and a host function may loop in Python."""
 _HASHED = 16
-"""So many problems tell two functions apart, and are quick to make again on resuming."""
+"""So many problems tell most functions apart, and are quick for every worker to make again."""
 
 
-def _digest(block: Block) -> str:
+def _digest(block: Block, count: int = _HASHED) -> str:
     """SHA-256 of the block's first problems."""
-    digest, costs = hashlib.sha256(), None if block.costs is None else block.costs[:_HASHED]
-    for array in (*block.batch[:_HASHED].on_host().arrays, costs):
+    digest, costs = hashlib.sha256(), None if block.costs is None else block.costs[:count]
+    for array in (*block.batch[:count].on_host().arrays, costs):
         digest.update(b"none" if array is None else repr(array.shape).encode() + array.astype("<f8").tobytes())
     return digest.hexdigest()
 
 
-def _hashed_block(call: Call, seed: int, length: int) -> Block:
+def _hashed_block(call: Call, seed: int, length: int, number: int = 0) -> Block:
     """On a CPU if JAX has one, since a GPU may round the same draws differently."""
     try:
         if call.function.on_device:
@@ -45,8 +45,8 @@ def _hashed_block(call: Call, seed: int, length: int) -> Block:
 
             devices("cpu")
     except InputError:
-        return blocks.drawn(call, seed, 0, length, None)
-    return blocks.drawn(call, seed, 0, length, "cpu")
+        return blocks.drawn(call, seed, number, length, None)
+    return blocks.drawn(call, seed, number, length, "cpu")
 
 
 _latest_block = functools.lru_cache(1)(blocks.drawn)
@@ -110,6 +110,29 @@ class Generated:
         """For the manifest."""
         return {"sha256": self.digest, "block": self.block, "x64": self.call.x64}
 
+    def block_hashes(self, count: int, most: int) -> dict[str, str]:
+        """Those of up to `most` blocks, among the first `count` problems.
+
+        Half are evenly spaced. The others lie ever closer toward the start, which is all that a stopped sweep has.
+        """
+        total = -(-count // self.block)
+        spaced = (*np.linspace(1, total, most // 2 + 1), *np.geomspace(1, max(total, 1), most - most // 2 + 1)[1:-1])
+        numbers = range(total) if total <= most else sorted({round(place) - 1 for place in spaced})
+        return {str(number): _block_hash(self, number, count) for number in numbers}
+
+    def require_same_blocks(self, hashes: dict[str, str], count: int) -> None:
+        """Raises InputError unless `block_hashes` would give these again."""
+        for number, digest in hashes.items():
+            if _block_hash(self, int(number), count) != digest:
+                first = int(number) * self.block
+                raise self.changed(f"problems {first:,} to {min(first + self.block, count) - 1:,} are not all the same")
+
+    def changed(self, evidence: str) -> InputError:
+        return InputError(
+            f"{self.call.function.name} does not make the problems that this sweep began with ({evidence}): "
+            "the function, the data that it reads or a library's version differs, or it has randomness of its own"
+        )
+
     def pieces(self, start: int, stop: int, device: str | None) -> Iterator[Block]:
         """Problems `start` to `stop - 1`, a block at a time."""
         _require_same_problems(self)
@@ -125,7 +148,11 @@ class Generated:
 def _require_same_problems(generated: Generated) -> None:
     """Each process checks this before its first rows. A worker may have other data, or other versions of a library."""
     if _digest(_hashed_block(generated.call, generated.seed, generated.block)) != generated.digest:
-        raise InputError(
-            f"{generated.call.function.name} does not make the problems that this sweep began with: "
-            "the function, the data that it reads or a library's version differs, or it has randomness of its own"
-        )
+        raise generated.changed("its first ones differ")
+
+
+@functools.lru_cache(256)
+def _block_hash(generated: Generated, number: int, count: int) -> str:
+    """Of those problems in a block that are among the first `count`. Points that differ in their method share it."""
+    block = _hashed_block(generated.call, generated.seed, generated.block, number)
+    return _digest(block, count - number * generated.block)

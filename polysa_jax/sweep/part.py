@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 import functools
 import importlib.metadata
+import json
 import platform
 from collections.abc import Iterator
 from dataclasses import replace
@@ -26,12 +27,13 @@ from polysa_jax.solvers.packing import Packed
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.verdicts import Verdicts
 from polysa_jax.sweep.goal import Goal
+from polysa_jax.sweep.integrity import BLANK_CHECKSUM, PART_VERSION, Contents, sealed
 from polysa_jax.sweep.plan import GridPoint
-from polysa_jax.sweep.rows import Rows, encoded
+from polysa_jax.sweep.rows import CHECKSUM_KEY, METADATA_KEY, Rows, encoded
 
-PART_VERSION = 1
 _CELLS_FOR_OPTIMA = 1 << 22
 """The host draws a family's problems for a sweep of optima, so many coefficients at a time."""
+_NOT_ITS_OWN = "none of the method's points was a solution, and the exact simplex found one"
 
 
 class Span(NamedTuple):
@@ -104,13 +106,14 @@ def _verdicts(point: GridPoint, span: Span, settings: Settings) -> tuple[Rows, f
 
     pieces, reasons, aside = [], [], 0.0
     for problems in _sources(point, span, settings):
-        truth = found = _solved(problems, settings)
-        began = working_seconds()
-        if not isinstance(point.method, Auto) and not found.status.all():  # a miss is an unknown that has a solution
-            truth = _solved(problems, replace(settings, method=Auto()), found.status)
+        found = _solved(problems, settings)
+        truth, began = found.status.copy(), working_seconds()
+        if not isinstance(point.method, Auto) and not truth.all():  # a miss is an unknown that has a solution
+            truth = _solved(problems, replace(settings, method=Auto()), truth).status
         aside += working_seconds() - began
-        restart = np.where(found.status == int(Status.SAT), found.restart, np.int32(-1))
-        pieces.append((found.status, truth.status, restart, found.selections))
+        found.give_up(borrowed := np.flatnonzero(found.by_simplex), _NOT_ITS_OWN)
+        found.status[borrowed] = Status.UNKNOWN
+        pieces.append((found.status, truth, found.winning_restarts(), found.selections))
         reasons += [found.reason(index) for index in np.flatnonzero(found.status == int(Status.UNKNOWN)).tolist()]
         settings.budget.tick()
     columns = map(np.concatenate, zip(*pieces, strict=True))
@@ -166,6 +169,8 @@ def run_part(point: GridPoint, span: Span, options: Options, limit: float | None
     if settings.budget.expired:
         return Failure.TIME_LIMIT
     indices, tally = range(span.start, span.stop), rows.tally | {"seconds": working_seconds() - began - aside}
-    constants = {"seconds": tally["seconds"] / len(indices), **point.columns, "seed": seed}
-    data = encoded(rows, indices, constants, {"version": PART_VERSION, **tally})
+    contents = Contents(indices, {**point.columns, "seed": seed})
+    footer = {METADATA_KEY: json.dumps({"version": PART_VERSION, **tally}).encode(), CHECKSUM_KEY: BLANK_CHECKSUM}
+    constants = {"seconds": tally["seconds"] / len(indices), **contents.constants}
+    data = sealed(encoded(rows, indices, constants, footer), contents)
     return Part(data, tally, working_seconds() - began, _environment(device))

@@ -22,7 +22,7 @@ from polysa_jax.sweep.generated import MAX_COUNT, Generated
 from polysa_jax.sweep.goal import Goal
 from polysa_jax.sweep.plan import GENERATOR
 from polysa_jax.sweep.rows import COUNTS, OPTIMA_COUNTS, RESERVED, VALUE_SUMS
-from polysa_jax.sweep.store import Store
+from polysa_jax.sweep.store import Store, warn_of_damage
 
 
 def _miss_rate(row: dict[str, Any]) -> dict[str, Any]:
@@ -123,11 +123,8 @@ class Sweep:
     def table(self) -> Any:
         """All rows as a pyarrow table, in order of point and index."""
         import pyarrow as pa
-        import pyarrow.parquet as pq
 
-        parts = [
-            pq.read_table(self._store.path(span)).replace_schema_metadata() for span in sorted(self._store.tallies)
-        ]
+        parts = list(map(self._store.rows, sorted(self._store.tallies)))
         return (
             pa.concat_tables(parts)
             if parts
@@ -151,9 +148,10 @@ class Sweep:
             raise InputError(f"the folder holds no code: to rebuild this row, pass {shorten(name)} to load_sweep")
         values, stored = {axis: points[place][axis] for axis in values}, self._settings["problems"][place]
         index = whole_number("index", record["index"], 0, MAX_COUNT - 1)
-        return next(
-            Generated.stored(functions[0], values, self._settings["seed"], stored).pieces(index, index + 1, None)
-        )
+        problems = Generated.stored(functions[0], values, self._settings["seed"], stored)
+        if (hashes := self._store.block_hashes) is not None:
+            problems.require_same_blocks(hashes[place], self._settings["count"])
+        return next(problems.pieces(index, index + 1, None))
 
     def problem(self, row: Mapping[str, Any] | int, point: int = 0) -> Problem:
         """Rebuild one of the sweep's problems, with the sweep's objective if it has one.
@@ -215,6 +213,9 @@ def load_sweep(folder: str | os.PathLike[str], function: Any = None) -> Sweep:
     Returns:
         The sweep's rows and their summary.
 
+    Warns:
+        UserWarning: If a part is damaged. Its rows are left out.
+
     Examples:
         >>> _ = ps.sweep("edge", 100, "results")
         >>> ps.load_sweep("results").complete
@@ -224,5 +225,5 @@ def load_sweep(folder: str | os.PathLike[str], function: Any = None) -> Sweep:
     if not all(map(names_a_function, specs)):
         raise InputError(f"function must be a function or 'module:function', not {shorten(repr(function))}")
     store = Store(Path(folder))
-    store.load()
+    warn_of_damage(store.load(), "left out, until you run the sweep again")
     return Sweep(store, None, tuple(map(UserFunction, specs)))

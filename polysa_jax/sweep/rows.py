@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from jaxtyping import Float, Int, Shaped
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.proof.outcome import Status
 
-METADATA_KEY = b"polysa"
+METADATA_KEY, CHECKSUM_KEY = b"polysa", b"polysa.checksum"
 COUNTS = ("sat", "unsat", "unknown", "missed")
 OPTIMA_COUNTS = tuple(map(str, OptimumStatus))
 VALUE_SUMS = ("value_sum", "value_squares")
@@ -55,8 +54,8 @@ class Rows(NamedTuple):
         return cls({"status": marks.argmax(0).astype(np.int8), "value": value}, OPTIMA_COUNTS, reasons, tally)
 
 
-def encoded(rows: Rows, indices: range, constants: dict[str, Any], footer: dict[str, Any]) -> bytes:
-    """A Parquet file. The `constants` are further columns."""
+def encoded(rows: Rows, indices: range, constants: dict[str, Any], footer: dict[bytes, bytes]) -> bytes:
+    """A Parquet file. The `constants` are further columns, and the `footer` is its metadata."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -90,5 +89,5 @@ def encoded(rows: Rows, indices: range, constants: dict[str, Any], footer: dict[
         store_schema=False,
     ) as writer:
         writer.write_table(table)
-        writer.add_key_value_metadata({METADATA_KEY: json.dumps(footer)})
+        writer.add_key_value_metadata(footer)
     return sink.getvalue().to_pybytes()

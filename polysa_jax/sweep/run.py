@@ -23,6 +23,7 @@ from polysa_jax.sweep.part import Failure, Options, Span, run_part
 from polysa_jax.sweep.part_sizes import PartSizes, first_size
 from polysa_jax.sweep.plan import Plan
 from polysa_jax.sweep.results import Sweep
+from polysa_jax.sweep.resuming import require_same_problems
 from polysa_jax.sweep.store import Store
 
 _PARTS_WORTH_PROCESSES = 16
@@ -155,6 +156,7 @@ def sweep(
     Warns:
         RuntimeWarning: If the host rejects an answer that the device accepted, after which it checks them all. Also if
             the folder has a heuristic's rows from another release.
+        UserWarning: If a stored part is damaged. It is set aside, and its problems are solved again.
 
     Examples:
         >>> done = ps.sweep("edge", 100, "transition", tightness=[0.3, 0.7])
@@ -169,13 +171,14 @@ def sweep(
     functions = tuple(dict.fromkeys(problems.call.function for problems in plan.generated))
     if scheduler or (workers or 1) > 1:
         _ = [function.pickled for function in functions]  # a pool would hide why one cannot be sent
-    store, began = Store(Path(out)), time.perf_counter()
+    store, options, began = Store(Path(out)), Options(plan.seed, precision, device, check), time.perf_counter()
     with store.writing(plan.settings):
+        require_same_problems(plan, store, options._replace(device=None if scheduler else device))
         missing = sum(gap.stop - gap.start for gap in store.gaps())
         if missing:
             _warn_of_other_releases(plan, store)
             pool = pools.cluster(scheduler) if scheduler else _pool(plan, store.gaps(), workers, device)
             with pool as opened, progress_bar(missing, "sweeping", progress) as done:
-                _drive(plan, store, opened, Options(plan.seed, precision, device, check), budget, done)
+                _drive(plan, store, opened, options, budget, done)
         solved = missing - sum(gap.stop - gap.start for gap in store.gaps())
     return Sweep(store, solved / (time.perf_counter() - began) if solved else None, functions)

@@ -5,24 +5,32 @@ from __future__ import annotations
 import contextlib
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from polysa_jax.formats.text import write_bytes
-from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.errors import InputError, shorten, warn
+from polysa_jax.sweep.integrity import Contents, tally_if_whole
 from polysa_jax.sweep.part import Part, Span
-from polysa_jax.sweep.rows import COUNTS, METADATA_KEY
 
 FORMAT = "polysa-sweep"
 MANIFEST = "_manifest.json"
 """Parquet readers skip names that start with `_` or `.`, so the folder opens as one table."""
 _PART = re.compile(r"part-(\d{5})-(\d{12})-(\d{12})\.parquet")
+_MOST_NAMED = 10
+"""A warning lists no more damaged parts than this."""
 
 
 def _version(settings: dict[str, Any]) -> int:
     """Version 2 adds functions and objectives. A sweep that has neither stays readable for every release."""
     return 2 if "problems" in settings or "objective" in settings else 1
+
+
+def warn_of_damage(parts: Sequence[Path], consequence: str) -> None:
+    if parts:
+        names = ", ".join(path.name for path in parts[:_MOST_NAMED]) + ", …" * (len(parts) > _MOST_NAMED)
+        warn(f"{len(parts):,} damaged part(s) in {parts[0].parent} will be {consequence}: {names}")
 
 
 class Store:
@@ -42,11 +50,29 @@ class Store:
         """Those of this package that have written rows."""
         return {one["versions"]["polysa_jax"] for one in self.manifest["environments"]}
 
-    def load(self) -> list[Path]:
-        """Read the manifest and the parts' footers; returns the parts that are damaged."""
+    def _checked(self, span: Span) -> tuple[bytes, dict[str, Any] | None]:
+        """A part's file, and its counts unless it is damaged."""
+        settings = self.manifest["settings"]
+        if span.point >= len(settings["points"]) or not span.start < span.stop <= settings["count"]:
+            raise self.error(f"{self.path(span).name} belongs to another sweep")
+        contents = Contents(range(span.start, span.stop), {**settings["points"][span.point], "seed": settings["seed"]})
+        try:
+            return (data := self.path(span).read_bytes()), tally_if_whole(data, contents)
+        except OSError:
+            return b"", None
+
+    def rows(self, span: Span) -> Any:
+        """Those of one part, as a pyarrow table. The part is checked again, since it may have changed on the disk."""
         import pyarrow as pa
         import pyarrow.parquet as pq
 
+        data, tally = self._checked(span)
+        if tally is None:
+            raise self.error(f"{self.path(span).name} is damaged or missing: run the sweep again to redo it")
+        return pq.read_table(pa.BufferReader(data)).replace_schema_metadata()
+
+    def load(self) -> list[Path]:
+        """Read the manifest and check the parts; returns those that are damaged."""
         try:
             self.manifest = json.loads((self.folder / MANIFEST).read_bytes())
             if (self.manifest["format"], self.manifest["version"]) != (
@@ -54,7 +80,7 @@ class Store:
                 _version(self.manifest.get("settings", {})),
             ):
                 raise self.error(f"sweep version {self.manifest['version']!r} is not known to this release")
-            _ = self.manifest["settings"]["points"], self.manifest["settings"]["count"], self.releases
+            _ = [self.manifest["settings"][key] for key in ("points", "count", "seed")], self.releases
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
@@ -63,12 +89,7 @@ class Store:
         for path in sorted(self.folder.glob("part-*.parquet")):
             if match := _PART.fullmatch(path.name):
                 span = Span(*map(int, match.groups()))
-                try:
-                    tally = json.loads(pq.read_metadata(path).metadata[METADATA_KEY])
-                    whole = sum(tally[name] for name in COUNTS[:3]) == span.stop - span.start
-                except (pa.ArrowException, OSError, ValueError, KeyError, TypeError):
-                    whole = False
-                if whole:
+                if (tally := self._checked(span)[1]) is not None:
                     self.tallies[span] = tally
                 else:
                     damaged.append(path)
@@ -90,6 +111,7 @@ class Store:
             if (self.folder / MANIFEST).exists():
                 damaged = self.load()
                 self._require_same(settings)
+                warn_of_damage(damaged, "set aside and redone")
                 for path in damaged:
                     path.replace(path.with_name(f".{path.name}.damaged"))
             elif any(self.folder.glob("*.parquet")):
@@ -133,6 +155,15 @@ class Store:
     def _write_manifest(self) -> None:
         self._write(self.folder / MANIFEST, json.dumps(self.manifest, indent=1).encode())
 
+    @property
+    def block_hashes(self) -> list[dict[str, str]] | None:
+        """For each point of a function's sweep, the hashes of some blocks by their numbers. Release 0.6.0 kept none."""
+        return self.manifest.get("block_hashes")
+
+    def keep_block_hashes(self, hashes: list[dict[str, str]]) -> None:
+        self.manifest["block_hashes"] = hashes
+        self._write_manifest()
+
     def add(self, span: Span, part: Part) -> None:
         if part.environment not in self.manifest["environments"]:
             self.manifest["environments"].append(part.environment)
@@ -150,7 +181,7 @@ class Store:
         reached, gaps = [0] * len(settings["points"]), []
         ends = (Span(point, settings["count"], settings["count"]) for point in range(len(reached)))
         for point, start, stop in sorted([*self.tallies, *ends]):
-            if point >= len(reached) or start < reached[point]:
+            if start < reached[point]:
                 raise self.error(f"{self.path(Span(point, start, stop)).name} overlaps or belongs to another sweep")
             gaps += [Span(point, reached[point], start)] * (start > reached[point])
             reached[point] = stop

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from polysa_jax.kernels.region import scrambled
-from polysa_jax.methods import DEFAULT_RESTARTS, MAX_RESTARTS, Auto, Method, Polysa, method_from
+from polysa_jax.methods import DEFAULT_RESTARTS, MAX_RESTARTS, ROUNDING_REACH, Auto, Method, Polysa, method_from
 from polysa_jax.model.arrays import register_pytrees
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, shorten, whole_number
@@ -24,7 +25,7 @@ from polysa_jax.traced.attempts import Starts
 from polysa_jax.traced.bases import Tasks
 from polysa_jax.traced.batching import for_one_problem
 from polysa_jax.traced.check import check_disequations
-from polysa_jax.traced.problem import Problem, as_arrays, one_problem
+from polysa_jax.traced.problem import Problem, as_arrays, is_literal, one_problem
 from polysa_jax.traced.runner import Inline
 from polysa_jax.traced.selections import corner_sample
 
@@ -59,12 +60,25 @@ class Answer(eqx.Module):
     selections: Int[Array, ""]
 
 
-def _with_ladder(run: Inline, batch: Batch, tasks: Tasks, answers: Answers, found: Bases | None) -> Answers:
-    """Prove what is likely and has failed the plain checks. POLYSA leaves no basis, so a walk finds one."""
+def _around(batch: Batch, x: Float[Array, "B n"], wanted: Bool[Array, " B"]) -> Batch:
+    """The wanted problems, with their boxes narrowed to the points that differ from `x` only by its rounding errors."""
+    reach, wanted = ROUNDING_REACH * batch.upper - ROUNDING_REACH * batch.lower, wanted[:, None]
+    lower, upper = (jnp.clip(end, batch.lower, batch.upper) for end in (x - reach, x + reach))
+    return replace(batch, lower=jnp.where(wanted, lower, batch.lower), upper=jnp.where(wanted, upper, batch.upper))
+
+
+def _with_ladder(run: Inline, batch: Batch, answers: Answers, found: Bases | None, literal: bool) -> Answers:
+    """Prove what is likely and has failed the plain checks.
+
+    POLYSA leaves no basis, so a walk finds one. That may only correct the rounding of POLYSA's own point, or confirm
+    that there is none: any other solution would be the walk's, and would hide a miss.
+    """
     todo = answers.wanted & (answers.status == UNKNOWN) & (answers.likely != UNKNOWN)
+    (_, k, _, n), is_polysa = batch.A.shape, found is None
+    tasks = Tasks.of(_around(batch, answers.x[:, :n], answers.likely == SAT) if is_polysa else batch)
     found = found or bases.searched(run, tasks, todo, batch.b.dtype)
-    proved = proofs.of_literal_data(run, batch, tasks, found, todo)
-    is_new, k = proved.status != UNKNOWN, batch.b.shape[1]
+    proved = proofs.in_trace(run, batch, tasks, found, todo, literal)
+    is_new = todo & (proved.status == answers.likely) if is_polysa else proved.status != UNKNOWN
     y = proofs.farkas_multipliers(batch, proved.y[:, :k], proved.status == UNSAT)
     return answers._replace(
         status=jnp.where(is_new, proved.status, answers.status),
@@ -81,6 +95,7 @@ def _solve_chunk(
     salts: UInt32[Array, "B 2"],
     method: Auto | Polysa,
     restarts: int,
+    literal: bool,
 ) -> Answer:
     (size, k, t, n), dtype, found = batch.A.shape, batch.b.dtype, None
     empty, tasks = sensible & is_plainly_empty(batch), Tasks.of(batch)
@@ -101,7 +116,7 @@ def _solve_chunk(
         restart, tried = jnp.where(answers.likely == SAT, progress.restart, -1), progress.tried * (t > 1)
     answers = check_disequations(batch, answers, run.sizing)
     if t == 1 and size and k and n and (found is not None or batch.equal is not None):
-        answers = _with_ladder(run, batch, tasks, answers, found)
+        answers = _with_ladder(run, batch, answers, found, literal)
     status, likely = (jnp.where(empty, UNSAT, codes) for codes in (answers.status, answers.likely))
     x = jnp.where((likely == SAT)[:, None], answers.x[:, :n], jnp.nan)
     y = jnp.where((likely == UNSAT)[:, None], answers.y[:, :k], 0)[..., None] if t == 1 else jnp.zeros_like(batch.b)
@@ -121,7 +136,8 @@ def _salt(key: Any) -> UInt32[Array, " 2"]:
 
 @functools.partial(jax.jit, static_argnames=("method", "restarts"))
 def _solve(problem: Problem, key: PRNGKeyArray | None, method: Auto | Polysa, restarts: int) -> Answer:
-    answer = for_one_problem(_solve_chunk, method, restarts)(*as_arrays(lax.stop_gradient(problem)), _salt(key))
+    solve_one = for_one_problem(_solve_chunk, method, restarts, is_literal(problem))
+    answer = solve_one(*as_arrays(lax.stop_gradient(problem)), _salt(key))
     return eqx.tree_at(lambda whole: whole.y, answer, answer.y.reshape(0 if problem.b is None else problem.b.shape))
 
 

@@ -32,7 +32,7 @@ from polysa_jax.proof.ladder.evidence import (
 from polysa_jax.traced import bases, choices, proofs
 from polysa_jax.traced.batching import for_one_problem
 from polysa_jax.traced.namespace import device
-from polysa_jax.traced.problem import Problem, as_arrays, as_costs, one_problem
+from polysa_jax.traced.problem import Problem, as_arrays, as_costs, is_literal, one_problem
 from polysa_jax.traced.runner import Inline
 
 
@@ -80,7 +80,12 @@ class _Basis(NamedTuple):
 
 
 def _minimize_chunk(
-    run: Inline, batch: Batch, sensible: Bool[Array, " B"], c: Float[Array, "B n"]
+    run: Inline,
+    batch: Batch,
+    sensible: Bool[Array, " B"],
+    c: Float[Array, "B n"],
+    is_open: Bool[Array, " B"],
+    literal: bool,
 ) -> tuple[Minimum, _Basis]:
     size, k, _, n = batch.A.shape
     if not size:
@@ -90,7 +95,7 @@ def _minimize_chunk(
         )
     tasks = bases.Tasks.of(batch, c)
     found = bases.searched(run, tasks, sensible, c.dtype)
-    proved = proofs.of_literal_data(run, batch, tasks, found, sensible)
+    proved = proofs.in_trace(run, batch, tasks, found, sensible, literal, is_open)
     is_proved = proved.status != UNKNOWN
     likely = jnp.where(is_proved, proved.status, found.likely)
     bounded = (likely == OPTIMAL) | (likely == UNATTAINED)
@@ -137,9 +142,11 @@ def _attached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     return numbers, tuple(jnp.where(bounded, one, 0) for one in changes)
 
 
-def _linear_minimum(batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"]) -> tuple[Minimum, _Basis]:
-    """For one problem with rows of one atom, with derivatives."""
-    found, basis = for_one_problem(_minimize_chunk)(*lax.stop_gradient((batch, sensible, c)))
+def _linear_minimum(
+    batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], is_open: Bool[Array, ""], literal: bool
+) -> tuple[Minimum, _Basis]:
+    """For one problem with rows of one atom, with derivatives. For the last two arguments, see `Programs`."""
+    found, basis = for_one_problem(_minimize_chunk, literal)(*lax.stop_gradient((batch, sensible, c, is_open)))
     data, bounded = _Data(batch.lower, batch.upper, batch.A[:, 0], batch.b[:, 0], c), jnp.isfinite(found.value)
     return Minimum(found.status, found.likely, *_attached(data, (found.value, found.x, found.y), basis, bounded)), basis
 
@@ -159,7 +166,7 @@ def _search_chunk(run: Inline, batch: Batch, sensible: Bool[Array, " B"], c: Flo
     return _Searched(x[:, :n], tally.best_path[:, : k * t], finished, bounds)
 
 
-def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"]) -> Minimum:
+def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], literal: bool) -> Minimum:
     """For one problem. The checks take it as a chunk of one."""
 
     def as_chunk(arrays: Any) -> Any:
@@ -170,9 +177,10 @@ def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array,
     given, has_point = Choices.of(constants[0], constants[1], jnp), jnp.isfinite(searched.x).all()
     selection = verdict.Selection.at(given, searched.path, searched.x, device)
     program = jax.tree.map(lambda array: array[0], selection.of(as_chunk(batch), jnp))
-    best, basis = _linear_minimum(program, sensible & has_point, c)
+    is_closed = verdict.is_closed(constants[0], jnp)
+    best, basis = _linear_minimum(program, sensible & has_point, c, ~is_closed[0], literal)
     selected = verdict.Selected(*lax.stop_gradient(as_chunk((best.status, best.value, best.x, basis.tight_rows))))
-    proved = verdict.judge(given, searched.bounds, selection, selected, verdict.is_closed(as_chunk(batch), jnp), xp=jnp)
+    proved = verdict.judge(given, searched.bounds, selection, selected, is_closed, xp=jnp)
     status = jnp.where(sensible, proved[0], UNKNOWN)
     likely = jnp.where(has_point, jnp.where(best.likely == INFEASIBLE, UNKNOWN, best.likely), INFEASIBLE)
     likely = jnp.where(status != UNKNOWN, status, jnp.where(searched.finished[0], likely, UNKNOWN))
@@ -183,12 +191,13 @@ def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array,
 
 @jax.jit
 def _minimize(problem: Problem, c: Array) -> Minimum:
-    batch, sensible = as_arrays(problem, c)
+    (batch, sensible), literal = as_arrays(problem, c), is_literal(problem, c)
     (k, t), c = batch.b.shape, as_costs(c, batch)
     sensible &= jnp.isfinite(c).all()
     if t > 1 and k:
-        return _minimum_of_choices(batch, sensible, c)
-    found, _ = _linear_minimum(replace(batch, A=batch.A[:, :1], b=batch.b[:, :1]), sensible, c)
+        return _minimum_of_choices(batch, sensible, c, literal)
+    program = replace(batch, A=batch.A[:, :1], b=batch.b[:, :1])
+    found, _ = _linear_minimum(program, sensible, c, jnp.zeros((), bool), literal)
     return replace(found, y=found.y.reshape(0 if problem.b is None else problem.b.shape))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from typing import Any
 
 import equinox as eqx
@@ -11,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from polysa_jax.model.arrays import MASKED, has_masked_entries
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.numbers import exact, to_float, unrounded_array
 from polysa_jax.model.validation import MAX_POWER
 from polysa_jax.traced.answers import widened
 
@@ -22,9 +25,34 @@ class _Constant(float):
     """A bound given as a Python number. It is no leaf, so `vmap` leaves it alone and it sets no dtype."""
 
 
+def _as_jax_holds(name: str, value: Any) -> Array:
+    """Floats are rounded as JAX rounds an argument of `jit`. A number that would change in another way becomes NaN."""
+    if has_masked_entries(value):
+        raise InputError(f"{name}: {MASKED}")
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value)
+    given = np.asarray(value)
+    if given.dtype.kind not in "fiu":
+        return jnp.asarray(given)
+    with np.errstate(over="ignore"):
+        held = given.astype(jax.dtypes.canonicalize_dtype(given.dtype))
+        if given.dtype.kind != "f" and (held != given).any():
+            held = given.astype(jax.dtypes.canonicalize_dtype(float))
+    if held.dtype.kind != "f":
+        return jnp.asarray(held)
+    lost = (np.isinf(held) & np.isfinite(given)) | ((held == 0) & (given != 0))
+    if (large := abs(held) >= 2 ** np.finfo(held.dtype).nmant).any():
+        pairs = zip(unrounded_array(value)[large].tolist(), held[large].tolist(), strict=True)
+        lost = np.array(lost)
+        lost[large] |= np.array([isinstance(own, numbers.Integral) and int(own) != ours for own, ours in pairs])
+    return jnp.asarray(np.where(lost, np.nan, held) if lost.any() else held)
+
+
 def _array(name: str, value: Any, kinds: str, description: str) -> Array:
     try:
-        array = jnp.asarray(value)
+        array = _as_jax_holds(name, value)
+    except InputError:
+        raise
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be an array of {description}: {error}") from None
     if ("f" if jnp.issubdtype(array.dtype, jnp.floating) else array.dtype.kind) not in kinds:
@@ -33,7 +61,10 @@ def _array(name: str, value: Any, kinds: str, description: str) -> Array:
 
 
 def _bound(name: str, value: Any, missing: float) -> Any:
-    if value is None or type(value) in (int, float, _Constant):
+    if type(value) is int:
+        nearest = to_float(exact(value))
+        return _Constant(nearest if math.isfinite(nearest) and exact(nearest) == value else math.nan)
+    if value is None or type(value) in (float, _Constant):
         return _Constant(missing if value is None else value)
     return _array(name, value, "fiub", "floats or integers")
 
@@ -69,7 +100,8 @@ class Problem(eqx.Module):
 
     To solve many problems, build one inside `vmap`. Or give every array a leading axis, and pass the whole problem to
     `jax.vmap(traced.solve)`. Answers are about the numbers as JAX holds them, and in its default 32-bit setting JAX
-    rounds float64 input to float32.
+    rounds float64 input to float32. A number that the float type would change in any other way gives `UNKNOWN`. That
+    is so for an integer with too many digits, and for a number that would become 0 or infinite.
 
     Args:
         lower: The lower bounds, as a number or with the shape `[n]`. None or `-inf` leaves the side open.
@@ -166,22 +198,38 @@ def as_costs(c: Any, batch: Batch | None = None) -> Float[Array, " n"]:
     return c if batch is None else widened(c, batch.lower.dtype)
 
 
+def _float_type(problem: Problem, c: Array | None) -> Any:
+    leaves = jax.tree.leaves((problem.lower, problem.upper, problem.A, problem.b, problem.D, problem.e, c))
+    floats = [array for array in leaves if jnp.issubdtype(array.dtype, jnp.floating)]
+    return jnp.promote_types(jnp.result_type(*floats, float), jnp.float32)
+
+
+@np.errstate(over="ignore")
+def _nearest(bound: float, dtype: Any) -> float:
+    """A Python bound in that type; NaN if it would become 0 or infinite."""
+    nearest = float(np.array(bound, dtype))
+    return nearest if nearest == bound or (nearest and math.isfinite(nearest)) else math.nan
+
+
+def is_literal(problem: Problem, c: Array | None = None) -> bool:
+    """Whether `as_arrays` holds the Python bounds exactly. Otherwise the checks must allow for their rounding."""
+    dtype = _float_type(problem, c)
+    return all(_nearest(one, dtype) == one for one in (problem.lower, problem.upper) if isinstance(one, float))
+
+
 def as_arrays(problem: Problem, c: Array | None = None) -> tuple[Batch, Bool[Array, ""]]:
     """The fields of a Batch without its leading axis, in one float type, and whether their values make sense.
 
     The costs `c` have a say in that type, and give the size of a problem that has only constant bounds.
     """
-    n, numbers = _variables(problem, c), (problem.lower, problem.upper, problem.A, problem.b, problem.D, problem.e)
-    floats = [array for array in jax.tree.leaves((numbers, c)) if jnp.issubdtype(array.dtype, jnp.floating)]
-    dtype = jnp.promote_types(jnp.result_type(*floats, float), jnp.float32)
+    n, dtype, bounds = _variables(problem, c), _float_type(problem, c), (problem.lower, problem.upper)
 
     def converted(value: Any, *empty: int) -> Array:
         if value is None or isinstance(value, float):
-            with np.errstate(over="ignore"):
-                return jnp.asarray(np.full(empty, value or 0, dtype))
+            return jnp.asarray(np.full(empty, _nearest(value or 0.0, dtype), dtype))
         return widened(jnp.asarray(value), dtype)
 
-    lower, upper = (jnp.broadcast_to(converted(bound), n) for bound in numbers[:2])
+    lower, upper = (jnp.broadcast_to(converted(bound), n) for bound in bounds)
     A, b, D, e = (
         converted(problem.A, 0, n),
         converted(problem.b, 0),
@@ -195,6 +243,9 @@ def as_arrays(problem: Problem, c: Array | None = None) -> tuple[Batch, Bool[Arr
     )
     A, b = A.reshape(*clauses, n), b.reshape(clauses)
     sensible = [jnp.isfinite(A), ~jnp.isnan(b), jnp.isfinite(D), jnp.isfinite(e), lower < jnp.inf, upper > -jnp.inf]
+    are_in_order = all(isinstance(bound, float) for bound in bounds) and problem.lower <= problem.upper
+    if not are_in_order and not is_literal(problem, c):
+        sensible.append(lower != upper)  # rounding may have closed the gap of an empty domain
     if equal is not None:
         sensible += [] if strict is None else [~(strict & equal)]
         equal = equal if present is None else equal & present

@@ -28,7 +28,7 @@ class Traits(NamedTuple):
     """The fields of `Programs` that the search has no use for."""
 
     literal: Bool[Array, " B"]
-    has_disequations: Bool[Array, " B"]
+    is_open: Bool[Array, " B"]
     allowance: Float[Array, " B"]
 
 
@@ -59,7 +59,7 @@ def _lanes(tasks: Tasks, sizing: Sizing) -> int:
 def no_proofs(tasks: Tasks, todo: Bool[Array, " B"]) -> Proofs:
     """Nothing is proved yet."""
     (size, m, n), dtype = tasks.regions.A.shape, tasks.regions.b.dtype
-    floats = (jnp.zeros((size, *shape), dtype) for shape in ((), (n,), (n,), (m,), (m,), ()))
+    floats = (jnp.zeros((size, *shape), dtype) for shape in ((), (), (n,), (n,), (m,), (n,), (m,), ()))
     return Proofs(Proved(jnp.full(size, UNKNOWN), *floats, jnp.zeros(size, bool)), todo, count(todo))  # type: ignore[call-arg]
 
 
@@ -148,9 +148,12 @@ def finished(run: Runner, batch: Batch, proofs: Proofs) -> Proved:
     )
 
 
-def of_literal_data(run: Runner, batch: Batch, tasks: Tasks, bases: Bases, todo: Bool[Array, " B"]) -> Proved:
-    """For a trace, which compiles all that it may need, and so goes without the first rung's shortcut."""
-    traits = Traits(jnp.ones_like(todo), jnp.full_like(todo, bool(batch.D.shape[1])), jnp.zeros_like(bases.y[:, 0]))
+def in_trace(
+    run: Runner, batch: Batch, tasks: Tasks, bases: Bases, todo: Bool[Array, " B"], literal: bool, is_open: Any = False
+) -> Proved:
+    """A trace compiles all that it may need, and so goes without the first rung's shortcut. See `Programs`."""
+    is_open = jnp.broadcast_to(is_open | bool(batch.D.shape[1]), todo.shape)
+    traits = Traits(jnp.full_like(todo, literal), is_open, jnp.zeros_like(bases.y[:, 0]))
     return finished(run, batch, whole_ladder(run, tasks, traits, bases, no_proofs(tasks, todo)))
 
 

@@ -75,18 +75,20 @@ def leaf_bounds(
     y: Float[Array, "B L m"],
     refuted: Bool[Array, "B L"],
     xp: Any = host,
+    upward: bool = False,
 ) -> Float[Array, "B L"]:
     """A lower bound on the value of every point of the box that agrees with each path.
 
     Where a leaf claims to be `refuted`, the bound is infinite, with a sign that says whether the claim holds.
-    Multipliers with a sign that their path does not allow are left out.
+    Multipliers with a sign that their path does not allow are left out. For `upward`, see `least_gap_by`.
     """
     (true, false), b = choices.in_force(paths), choices.b[:, None]
     allowed = ((true & ((y > 0) | choices.equal[:, None])) | (false & (y < 0))) & xp.isfinite(b)
     weights = xp.concatenate([xp.where(allowed, y, 0), (~refuted[..., None]).astype(y.dtype)], -1)
     matrix = xp.concatenate([choices.A, choices.c[:, None]], 1)
     limits = xp.concatenate([b, xp.zeros((len(b), 1, 1), b.dtype)], -1)
-    gaps = least_gap_by(xp.matmul, (choices.lower[:, None], choices.upper[:, None]), matrix, limits, weights, xp)
+    box = choices.lower[:, None], choices.upper[:, None]
+    gaps = least_gap_by(xp.matmul, box, matrix, limits, weights, xp, upward)
     return xp.where(refuted, xp.where(gaps > 0, np.inf, -np.inf), gaps).astype(y.dtype)
 
 
@@ -147,14 +149,14 @@ class Steps(NamedTuple):
     """Multipliers that bound the open cases, from the shallowest."""
 
 
-def tallied(tally: Tally, choices: Choices, steps: Steps, xp: Any = host) -> Tally:
-    """With one more round of each search."""
+def tallied(tally: Tally, choices: Choices, steps: Steps, xp: Any = host, upward: bool = False) -> Tally:
+    """With one more round of each search. An audit rounds its bounds `upward`."""
     reached, solved, refuted, paths, y, end, stack = steps
     first_choice = xp.where(end > 0, end, np.iinfo(np.int16).max).min(1, keepdims=True)
     trunk = xp.where(abs(end) < first_choice, end, 0)[:, None]
-    open_bound = leaf_bounds(choices, trunk, stack[:, :1], xp.zeros((len(end), 1), bool), xp)[:, 0]
+    open_bound = leaf_bounds(choices, trunk, stack[:, :1], xp.zeros((len(end), 1), bool), xp, upward)[:, 0]
     steady, covered = followed(tally.path, paths, reached, end, xp.zeros(len(end), end.dtype), xp)
-    bounds = xp.where(reached, leaf_bounds(choices, paths, y, refuted, xp), np.inf)
+    bounds = xp.where(reached, leaf_bounds(choices, paths, y, refuted, xp, upward), np.inf)
     numbers = xp.arange(reached.shape[1])
     best = xp.where(reached & solved, numbers, -1).max(1)
     improved, every = best >= 0, xp.arange(len(best))

@@ -88,7 +88,8 @@ def judge(
 
     In a closed problem an infimum is attained, so a bound near the selection's value is enough. With strict rows or
     disequations, a slightly better case could have another status. So the selection must then hold the exact infimum:
-    all other leaves are worse, and its basis rests on rows that hold throughout its own leaf.
+    the ladder has taken it as open, all other leaves are worse, and its basis rests on rows that hold throughout its
+    own leaf.
     """
     (status, value, x, tight), c, least = selected, choices.c, bounds.least(choices, xp)
     allowed = allowed_error(c, x, allowance, xp)

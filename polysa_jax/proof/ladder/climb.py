@@ -107,7 +107,7 @@ def _primal(programs: Programs, bases: Bases, square: Square, optimizes: bool, x
     endless = bases.likely == UNBOUNDED
     # A vertex is more likely than an inner point to lie on a disequation.
     any_point = endless | ~seeks_optimum(programs, xp)
-    shuns_vertex, whole_way = programs.has_disequations & any_point, strict.any(1) | any_point
+    shuns_vertex, whole_way = programs.is_open & any_point, strict.any(1) | any_point
     ray = xp.where(endless[:, None], _signs(bases.codes, given), 0) if optimizes else None
     wanted = endless | (bases.likely == OPTIMAL)
     return _Side(

@@ -58,8 +58,9 @@ class Programs(NamedTuple):
     c: Float[Array, "B n"]
     literal: Bool[Array, " B"]
     """The floats are the data themselves, and not just the nearest ones to them."""
-    has_disequations: Bool[Array, " B"]
-    """The caller tests those, at the point that the ladder returns."""
+    is_open: Bool[Array, " B"]
+    """The caller's problem has disequations, or strict atoms that the program leaves out. Its infimum may then be
+    unattained, so an optimum must be exact. The caller tests the disequations at the point that the ladder returns."""
     allowance: Float[Array, " B"]
     """If positive: an error in the value that is acceptable too, as long as it is small beside the largest of x."""
 
@@ -151,11 +152,14 @@ class Proved(NamedTuple):
 
     status: Int[Array, " B"]
     value: Float[Array, " B"]
+    error: Float[Array, " B"]
+    """The exact optimum lies this near `value`."""
     x: Float[Array, "B n"]
     radius: Float[Array, "B n"]
     """A solution lies this near `x`."""
     y: Float[Array, "B m"]
     """The rows' prices. Without a solution, their negatives are Farkas multipliers."""
+    reduced_costs: Float[Array, "B n"]
     ties: Float[Array, "B m"]
     denominator: Float[Array, " B"]
     """These two are those of the Enclosure of `x`."""

@@ -24,7 +24,7 @@ from polysa_jax.proof.rounded import is_subnormal, is_zero, relative, tiny
 
 ACCURACY = {8: 1e-9, 4: 1e-3}
 """By the size of a float: how far a value may be from the optimum, as a share of the sum of |c| times |x|."""
-_NEARNESS = {8: 1e-6, 4: 1e-1}
+NEARNESS = {8: 1e-6, 4: 1e-1}
 """How far an optimal x may be from a solution, as a share of its largest entry."""
 
 
@@ -100,10 +100,10 @@ def allowed_error(c: Float[Array, "B n"], x: Float[Array, "B n"], allowance: Any
     return xp.maximum(near_zero, accuracy * abs(c * x).sum(1))
 
 
-def _is_accurate(
+def _accuracy(
     programs: Programs, square: Square, x: Float[Array, "B n"], point: Enclosure, prices: Intervals, xp: Any
-) -> Array:
-    """Whether `x` is near the point, and its rounded value near the optimum."""
+) -> tuple[Float[Array, " B"], Bool[Array, " B"]]:
+    """How far the rounded value at `x` may be from the optimum; and whether that is near, and `x` near the point."""
     n, costs, doubts = x.shape[1], sizes_of(programs.c, xp), doubts_of(x, 0, xp)
     distance = _distance(point, xp.concatenate([x, xp.matvec(programs.A, x)], 1), xp)
     # An ill-conditioned basis blurs the coordinates, but not the tight rows, which are what the prices are on.
@@ -112,7 +112,8 @@ def _is_accurate(
     error = xp.minimum(xp.vecdot(costs, distance[:, :n]), by_prices) + xp.vecdot(costs, doubts)
     error = (error + _gap(point, prices, programs.bounds(xp), xp)) * (1 + 2 * relative(distance.shape[1], x))
     allowed, largest = allowed_error(programs.c, x, programs.allowance, xp), abs(x).max(1)
-    return xp.isfinite(allowed) & (error <= allowed) & (distance[:, :n].max(1) <= _NEARNESS[x.dtype.itemsize] * largest)
+    is_near = distance[:, :n].max(1) <= NEARNESS[x.dtype.itemsize] * largest
+    return error, xp.isfinite(allowed) & (error <= allowed) & is_near
 
 
 def seeks_optimum(programs: Programs, xp: Any) -> Bool[Array, " B"]:
@@ -149,18 +150,21 @@ def judge(
     def refuted() -> Array:
         return _usable(dual[1], xp) & _refutes(_prices(dual[1], xp.zeros_like(c), xp), bounds, strict, xp)
 
-    def proved(status: Array, value: Array, x: Array, solution: Enclosure) -> Proved:
+    def proved(status: Array, value: Array, error: Array, x: Array, solution: Enclosure) -> Proved:
         loose = xp.concatenate([square.solved, ~square.held], 1)
         degenerate = xp.any(loose & ((solution.high == bounds[0]) | (solution.low == bounds[1])), -1)
-        radius = _distance(solution, x, xp)
-        return Proved(status, value, x, radius, dual[0].z, solution.ties, solution.denominator, degenerate)
+        y = xp.where((seeks | (status != OPTIMAL))[:, None], dual[0].z, 0)  # without costs, no dual side is climbed
+        reduced = xp.where(square.solved, 0, c - xp.vecmat(y, programs.A)) if optimizes else c
+        evidence = _distance(solution, x, xp), y, reduced, solution.ties, solution.denominator, degenerate
+        return Proved(status, value, error, x, *evidence)
 
     empty = xp.any(programs.lower > programs.upper, -1) | xp.any(programs.b == -np.inf, -1)
     infeasible = empty | xp.when(sound & (likely == INFEASIBLE), refuted, never)
     feasible = sound & _usable(point, xp) & inside(point, bounds, strict, xp)
     status = xp.where(infeasible, INFEASIBLE, xp.where(feasible & ~seeks, OPTIMAL, UNKNOWN))
     if not optimizes:
-        return proved(status, xp.zeros_like(point.denominator), point.z, point)
+        nothing = xp.zeros_like(point.denominator)
+        return proved(status, nothing, nothing, point.z, point)
 
     def exactly() -> tuple[Array, Array, Enclosure, Intervals]:
         """With strict rows or disequations, a nearly optimal solution does not tell whether any attains the bound."""
@@ -174,15 +178,12 @@ def judge(
             prices,
         )
 
-    feasible, is_open = feasible & seeks & _usable(vertex, xp), xp.any(strict, -1) | programs.has_disequations
+    feasible, is_open = feasible & seeks & _usable(vertex, xp), xp.any(strict, -1) | programs.is_open
     unbounded = xp.when(feasible & (likely == UNBOUNDED), lambda: _goes_on(programs, vertex, xp), never)
     attained, unattained, best, prices = xp.when(is_open, exactly, (~never, never, point, _prices(dual[1], c, xp)))
-    accurate = (
-        feasible
-        & (likely == OPTIMAL)
-        & _usable(dual[1], xp)
-        & _is_accurate(programs, square, vertex.z, best, prices, xp)
-    )
+    error, is_accurate = _accuracy(programs, square, vertex.z, best, prices, xp)
+    accurate = feasible & (likely == OPTIMAL) & _usable(dual[1], xp) & is_accurate
     status = xp.where(accurate & unattained, UNATTAINED, xp.where(unbounded, UNBOUNDED, status))
     x, solution = xp.select(accurate & attained, (vertex.z, best), (point.z, point))
-    return proved(xp.where(accurate & attained, OPTIMAL, status), xp.vecdot(c, vertex.z), x, solution)
+    value, error = xp.where(seeks, xp.vecdot(c, vertex.z), 0), xp.where(seeks, error, 0)
+    return proved(xp.where(accurate & attained, OPTIMAL, status), value, error, x, solution)

@@ -1,0 +1,55 @@
+"""Objectives that are given as arrays of numbers, with one cost for each variable."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from polysa_jax.model.arrays import is_sparse, on_device
+from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.expression_arrays import objects
+from polysa_jax.model.expressions import Linear, Variable
+from polysa_jax.model.labels import labels_of
+from polysa_jax.model.numbers import exact
+
+
+def _holds_only_numbers(value: Any) -> bool:
+    if isinstance(value, list | tuple | range):
+        return all(map(_holds_only_numbers, value))
+    if on_device(value) or is_sparse(value) or isinstance(value, numbers.Real | Decimal | np.generic):
+        return True
+    if not isinstance(value, np.ndarray) and not hasattr(value, "iloc"):
+        return False
+    return (array := np.asarray(value)).dtype != object or _holds_only_numbers(array.ravel().tolist())
+
+
+def are_costs(objective: Any) -> bool:
+    """Whether this is an array of numbers, as opposed to one number, or to one or more expressions."""
+    has_entries = bool(objective) if isinstance(objective, list | tuple | range) else getattr(objective, "ndim", 0) > 0
+    return has_entries and _holds_only_numbers(objective)
+
+
+def in_order_of(names: Sequence[str], costs: Any) -> Any:
+    """A series or a frame whose labels name the variables, in the order of these names. Other costs stay as given."""
+    labels = (None, *labels_of(costs))[-1]
+    if labels is None or set(names).isdisjoint(labels):
+        return costs
+    if sorted(map(str, labels)) != sorted(names):
+        raise InputError(
+            f"the costs have the labels {shorten(repr(list(labels)))}, and the variables are "
+            f"{shorten(repr(list(names)))}: give one cost for each variable"
+        )
+    return costs[list(names)]
+
+
+def cost_function(variables: Sequence[Variable], costs: Any) -> Linear:
+    """The sum of these variables, each times its cost. Raises InputError unless there is one cost for each."""
+    array = objects(in_order_of([variable.name for variable in variables], costs))
+    if array.shape != (len(variables),):
+        advice = "; for several rows of costs, put the problem in a list" * (array.ndim == 2)
+        raise InputError(f"the objective has shape {array.shape}: expected ({len(variables)},){advice}")
+    return Linear(dict(zip(variables, map(exact, array), strict=True)))

@@ -1,0 +1,71 @@
+"""The labels of pandas' series and frames. Arrays are paired by position, so labels that meet must agree."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import numbers
+from typing import Any, TypeAlias
+
+from polysa_jax.model.errors import InputError, shorten, warn
+
+Labels: TypeAlias = tuple[Any, ...]
+"""For each of an array's last axes, a pandas index or None."""
+_REMEDY = "use .reindex() to put them in one order, or .to_numpy() to pair them by position"
+
+
+def labels_of(value: Any) -> Labels:
+    """Those of a series, a frame, or an array of expressions that was made from one."""
+    return tuple(value.axes) if hasattr(value, "iloc") else getattr(value, "axis_labels", ())
+
+
+def _only_counts(index: Any) -> bool:
+    """pandas labels an axis with 0, 1, 2 and so on where it was given no labels."""
+    return (getattr(index, "start", None), getattr(index, "step", None)) == (0, 1)
+
+
+def agreed(first: Any, second: Any) -> Any:
+    """The labels of two axes that are paired. Raises InputError if they put one label in two places."""
+    if first is None or second is None:
+        return second if first is None else first
+    if len(first) != len(second) or first.equals(second):  # an axis of length 1 is broadcast
+        return max(first, second, key=len)
+    if _only_counts(first) != _only_counts(second) and set(first) != set(second):
+        return second if _only_counts(first) else first
+    both, text = set(first) & set(second), f"{shorten(repr(list(first)))} and {shorten(repr(list(second)))}"
+    if any(one != other and (one in both or other in both) for one, other in zip(first, second, strict=True)):
+        raise InputError(f"the labels {text} do not line up: {_REMEDY}")
+    warn(f"the labels {text} differ, and their entries are paired by position; .to_numpy() says that you mean that")
+    return first
+
+
+def broadcast_labels(*labels: Labels) -> Labels:
+    """Those of arrays that are broadcast together."""
+    axes = itertools.zip_longest(*map(reversed, labels))
+    return tuple(functools.reduce(agreed, axis) for axis in axes)[::-1]
+
+
+def require_same_labels(*arrays: Any) -> Labels:
+    """The labels of these arrays, once they are broadcast together."""
+    return broadcast_labels(*map(labels_of, arrays))
+
+
+def for_all_axes(labels: Labels, ndim: int) -> Labels:
+    """With None for the leading axes that have no labels."""
+    return (None,) * (ndim - len(labels)) + labels
+
+
+def product_labels(left: Labels, right: Labels) -> Labels:
+    """Those of a matrix product, given those of all the axes of its factors."""
+    agreed(left[-1], right[-2:][0])
+    columns = right[-1:] if len(right) > 1 else ()
+    return *broadcast_labels(left[:-2], right[:-2]), *left[-2:-1], *columns
+
+
+def picked_labels(labels: Labels, index: Any) -> Labels:
+    """Those that are left after indexing by numbers and slices, given those of all axes. Other indices leave none."""
+    keys = index if isinstance(index, tuple) else (index,)
+    if not all(isinstance(key, slice | numbers.Integral) and not isinstance(key, bool) for key in keys):
+        return ()
+    pairs = zip(labels, (*keys, *[slice(None)] * (len(labels) - len(keys))), strict=True)
+    return tuple(None if axis is None else axis[key] for axis, key in pairs if isinstance(key, slice))

@@ -1,0 +1,87 @@
+"""Checks a solution against the formulas as the user wrote them, so that it need not trust their lowering."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from polysa_jax.model import signs
+from polysa_jax.model.expressions import Linear, Nonlinear, linear_form
+from polysa_jax.model.formulas import Comparison, Formula, truth_values
+from polysa_jax.model.lowering import is_auxiliary
+from polysa_jax.model.numbers import ZERO, Rational, exact
+from polysa_jax.model.problem import Constraint, Problem
+from polysa_jax.model.system import Curve, Point
+from polysa_jax.model.values import Values
+from polysa_jax.proof.checker import holds
+from polysa_jax.proof.ladder.verdict import NEARNESS
+from polysa_jax.proof.outcome import Outcome
+
+_EITHER = 0.5
+
+
+class Evaluation(Values):
+    """The problem's expressions and formulas at a point. What the point has for auxiliary variables is not read."""
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        super().__init__(lambda variable: point[problem.columns[variable.name]])
+        self.problem, self.point = problem, point
+
+    def holds(self, comparison: Comparison) -> bool:
+        if (linear := linear_form(comparison.difference)) is not None:
+            return bool(signs.sign_of(self.of(linear)) & comparison.signs)
+        assert isinstance(comparison.difference, Nonlinear)
+        known = self.of_variables(comparison.difference)
+        names = list({variable.name for variable in comparison.difference.variables()})
+        curve = Curve(comparison.difference, {name: column for column, name in enumerate(names)})
+        return holds(curve, [known[name] for name in names])
+
+    def is_near(self, expression: Linear, value: Rational, radius: Rational) -> bool:
+        """Whether moving each variable by up to `radius` could give a linear expression this value."""
+        return abs(self.of(expression) - value) <= radius * sum(map(abs, expression.terms.values()))
+
+    def first_violated(self, formulas: Sequence[Formula], radius: Rational = ZERO) -> int | None:
+        """The place of a formula that is false here, and for all that linear comparisons tell, within `radius`."""
+
+        def truth_nearby(comparison: Comparison) -> float:
+            is_close = isinstance(comparison.difference, Linear) and self.is_near(comparison.difference, ZERO, radius)
+            return _EITHER if is_close else self.holds(comparison)
+
+        false = [place for place, truth in enumerate(truth_values(formulas, self.holds)) if not truth]
+        if radius and false:
+            nearby = truth_values([formulas[place] for place in false], truth_nearby)
+            false = [place for place, truth in zip(false, nearby, strict=True) if not truth]
+        return false[0] if false else None
+
+    def fault(self, constraints: Sequence[Constraint] | None = None, radius: Rational = ZERO) -> str | None:
+        """Why the point is no solution; None if it is one. `constraints` stand in for the problem's own."""
+        for variable, value in zip(self.problem.variables, self.point, strict=False):
+            name, lower, upper, boolean, *_ = variable
+            if is_auxiliary(variable):
+                continue
+            if (lower is not None and value < lower) or (upper is not None and value > upper):
+                return f"{name} is outside its bounds"
+            if boolean and value not in (0, 1):
+                return f"{name} is neither true nor false"
+            self.known[name] = value
+        constraints = self.problem.constraints if constraints is None else constraints
+        if (place := self.first_violated([one.formula for one in constraints], radius)) is None:
+            return None
+        return f"the point violates {'a subformula' if constraints[place].hidden else f'constraint {place + 1}'}"
+
+
+def radius_of(point: Point) -> Rational:
+    """How far a vertex that was worked out in float64 may be from the exact one, in each variable."""
+    return exact(NEARNESS[8]) * max(map(abs, point), default=ZERO)
+
+
+def rejection(fault: str) -> str:
+    """The reason for an `unknown` in place of an answer that holds only for the lowered problem."""
+    return f"the search's answer does not hold for the problem as written ({fault}); please report this problem"
+
+
+def confirmed(problem: Problem, outcome: Outcome, constraints: Sequence[Constraint] | None = None) -> Outcome:
+    """The outcome, unless it has a point that is no solution of the problem as written."""
+    if outcome.point is None:
+        return outcome
+    fault = Evaluation(problem, problem.system.booleans_rounded(outcome.point)).fault(constraints)
+    return outcome if fault is None else Outcome(reason=rejection(fault))

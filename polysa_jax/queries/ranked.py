@@ -1,0 +1,94 @@
+"""The values of ranked objectives, where an earlier one is unbounded or unattained.
+
+No solution is then the best for the earlier objective, so a later one is optimised along sequences of solutions that
+approach the best. Within one convex region such a sequence is described by three vectors: a solution, the limit that it
+moves toward, and a ray that it follows. One system holds all three, under the same choice of atoms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from polysa_jax.exact.optimum import OptimumStatus
+from polysa_jax.model import signs
+from polysa_jax.model.expressions import Linear, Variable
+from polysa_jax.model.formulas import Comparison, Formula, all_of, any_of
+from polysa_jax.model.numbers import ZERO, Rational, exact
+from polysa_jax.model.problem import Problem
+from polysa_jax.model.system import Row, System, Terms
+from polysa_jax.proof.outcome import Status
+from polysa_jax.queries.optimize import cost_terms, optimize_with
+from polysa_jax.solvers import engine
+from polysa_jax.solvers.settings import Settings
+
+_SOLUTION, _LIMIT, _RAY = range(3)
+
+
+class Approached(NamedTuple):
+    """A value in the limit. If that is `UNBOUNDED`, this has only its sign, which may be the worse one."""
+
+    status: OptimumStatus
+    value: Rational = ZERO
+
+
+class _Sequences:
+    """For a linear system."""
+
+    def __init__(self, system: System, settings: Settings) -> None:
+        self.settings, self.system = settings, system
+        self.vectors = [
+            [_copy(one, kind, column) for column, one in enumerate(system.variables)]
+            for kind in (_SOLUTION, _LIMIT, _RAY)
+        ]
+        rows = [self.along(system.row(atom)) for atom in range(len(system.atoms))]
+        self.formulas = [any_of(rows[atom] for atom in clause) for clause in system.clauses]
+
+    def of(self, terms: Terms, kind: int, constant: Rational = ZERO) -> Linear:
+        return Linear({self.vectors[kind][column]: rate for column, rate in terms}, constant)
+
+    def along(self, row: Row) -> Formula:
+        """That the row holds on the whole way. A disequation that holds at the start does so almost everywhere."""
+        here = Comparison(self.of(row.terms, _SOLUTION, -row.bound), row.signs)
+        if row.signs == signs.NE or self.system.is_literal(row):
+            return here
+        limit, ray = self.of(row.terms, _LIMIT, -row.bound), self.of(row.terms, _RAY)
+        return all_of(here, Comparison(limit, row.signs | signs.EQ), Comparison(ray, row.signs | signs.EQ))
+
+    def require(self, formula: Formula) -> Status:
+        """Keep to the sequences with this property, if there are any."""
+        status = engine.decide(Problem([*self.formulas, formula]).system, self.settings).status
+        self.formulas += [formula] * (status == Status.SAT)
+        return status
+
+    def minimize(self, terms: Terms) -> Approached:
+        """Later functions are minimised over the sequences that approach this value."""
+        if (falls := self.require(self.of(terms, _RAY) < 0)) == Status.SAT:
+            return Approached(OptimumStatus.UNBOUNDED, -1)
+        if falls == Status.UNKNOWN or (stays := self.require(self.of(terms, _RAY) == 0)) == Status.UNKNOWN:
+            return Approached(OptimumStatus.UNKNOWN)
+        if stays == Status.UNSAT:
+            return Approached(OptimumStatus.UNBOUNDED, 1)
+        best = optimize_with(Problem(self.formulas, minimize=self.of(terms, _LIMIT)), self.settings)
+        if best.status != OptimumStatus.OPTIMAL:
+            return Approached(OptimumStatus.UNKNOWN)
+        self.formulas.append(self.of(terms, _LIMIT) == best.value)
+        attained = self.require(self.of(terms, _SOLUTION) == best.value)
+        statuses = {Status.SAT: OptimumStatus.OPTIMAL, Status.UNSAT: OptimumStatus.UNATTAINED}
+        return Approached(statuses.get(attained, OptimumStatus.UNKNOWN), exact(best.value))
+
+
+def _copy(variable: Variable, kind: int, column: int) -> Variable:
+    """A ray may leave a variable only on a side that has no bound."""
+    lower, upper = (end if end is None or kind != _RAY else ZERO for end in (variable.lower, variable.upper))
+    return Variable(f"{kind} {column}", lower, upper, boolean=variable.boolean and kind == _SOLUTION)
+
+
+def approached(problem: Problem, settings: Settings) -> Iterator[Approached]:
+    """For each objective of a linear problem that has a solution. Once one is unknown, so are all the later ones."""
+    sequences, status = _Sequences(problem.system, settings), OptimumStatus.OPTIMAL
+    for objective in problem.objectives:
+        if status != OptimumStatus.UNKNOWN:
+            status, least = sequences.minimize(cost_terms(problem, objective))
+        constant = ZERO if status == OptimumStatus.UNBOUNDED else objective.expression.constant
+        yield Approached(status, least * (-1 if objective.maximize else 1) + constant)

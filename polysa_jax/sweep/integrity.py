@@ -1,0 +1,91 @@
+"""Whether a stored part still holds the rows that were written.
+
+From version 2 on, a part's footer has a checksum of the whole file, and of the range and the settings that it is for.
+An older part has none, so its rows are compared with its name, its footer and each other.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polysa_jax.exact.optimum import OptimumStatus
+from polysa_jax.proof.outcome import Status
+from polysa_jax.sweep.rows import METADATA_KEY, OPTIMA_COUNTS, Rows
+
+PART_VERSION = 2
+_MARK, _DIGITS = b"sha256 of this part: ", 64
+BLANK_CHECKSUM = _MARK + b"0" * _DIGITS
+"""What the footer holds while the checksum is worked out."""
+_ROUNDING = 1e-9
+"""Sums of floats in a footer may have been added in another order."""
+
+
+class Contents(NamedTuple):
+    """What a part is for: a range of problems, and the values of the columns that are the same in all its rows."""
+
+    indices: range
+    constants: dict[str, Any]
+
+
+def sealed(data: bytes, contents: Contents) -> bytes:
+    """The file with the right checksum, whatever digits stood in its place."""
+    start = data.rindex(_MARK) + len(_MARK)
+    purpose = json.dumps([contents.indices.start, contents.indices.stop, contents.constants], sort_keys=True)
+    before, after = data[:start], data[start + _DIGITS :]
+    return before + hashlib.sha256(purpose.encode() + before + after).hexdigest().encode() + after
+
+
+def _codes(column: Any, words: tuple[str, ...]) -> np.ndarray:
+    """The place of each entry in `words`. Raises ValueError for any other entry."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    codes = pc.index_in(column.cast(pa.string()), pa.array(words))
+    if codes.null_count:
+        raise ValueError("a status is unknown to us")
+    return codes.to_numpy()
+
+
+def _rows_agree(table: Any, contents: Contents, tally: dict[str, Any]) -> bool:
+    table.validate(full=True)
+    constants = contents.constants | {"seconds": tally["seconds"] / len(contents.indices)}
+    if any(table[name].unique().to_pylist() != [value] for name, value in constants.items()):
+        return False
+    if "value" in table.column_names:
+        names, value = np.array(OPTIMA_COUNTS)[_codes(table["status"], OPTIMA_COUNTS)], table["value"].to_numpy()
+        unknown, counted = names == OptimumStatus.UNKNOWN, Rows.of_optima(names, value, []).tally
+        is_consistent = (np.isnan(value) == (unknown | (names == OptimumStatus.INFEASIBLE))).all()
+    else:
+        status, truth = (_codes(table[name], tuple(map(str, Status))) for name in ("status", "truth"))
+        unknown, counted = status == Status.UNKNOWN, Rows.of_verdicts({"status": status, "truth": truth}, []).tally
+        restart, selections = table["restart"].to_numpy(), table["selections"].to_numpy()
+        last_restart = np.where(status == Status.SAT, constants["restarts"] - 1, -1)
+        is_consistent = ((unknown | (status == truth)) & (restart >= -1) & (restart <= last_restart)).all()
+        is_consistent &= (selections >= 0).all()
+    return bool(
+        is_consistent
+        and np.array_equal(table["index"].to_numpy(), np.arange(contents.indices.start, contents.indices.stop))
+        and np.array_equal(table["reason"].is_valid().to_numpy(), unknown)
+        and all(np.isclose(tally[name], total, _ROUNDING, 0, equal_nan=True) for name, total in counted.items())
+    )
+
+
+def tally_if_whole(data: bytes, contents: Contents) -> dict[str, Any] | None:
+    """The counts in the file's footer; None if the file is damaged, or is not the part with these contents."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    has_checksum = _MARK in data
+    if has_checksum and sealed(data, contents) != data:
+        return None
+    try:
+        file = pq.ParquetFile(pa.BufferReader(data))
+        tally = json.loads(file.metadata.metadata[METADATA_KEY])
+        is_whole = has_checksum or (tally["version"] < PART_VERSION and _rows_agree(file.read(), contents, tally))
+    except (pa.ArrowException, OSError, ValueError, KeyError, TypeError):
+        return None
+    return tally if is_whole else None
