@@ -192,7 +192,7 @@ def test_a_faulty_lowering_gives_no_value(monkeypatch):
     monkeypatch.setattr(lowering._Lowering, "define_all", lambda _: None)
     for cost in (abs(x - 1) + abs(x + 1), ps.where(y > 2, 0, 1) + y):
         problem = ps.Problem([PADDING], [x, y], minimize=cost)
-        assert "is another at its solution" in ps.optimize(problem).reason
+        assert "is another at its solution" in ps.optimize(problem).reason, cost
         assert ps.optimize([problem]).status.tolist() == ["unknown"]
 
 

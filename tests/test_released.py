@@ -9,13 +9,14 @@ import pkgutil
 import runpy
 import shutil
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 import typer
-from support import ROOT, polysa
+from support import ROOT, polysa, python
 
 import polysa_jax as ps
 from polysa_jax import traced
@@ -125,16 +126,21 @@ def test_a_stored_sweep_of_a_heuristic_resumes_with_a_warning(tmp_path):
     assert ((rows.status == rows.truth) | (rows.status == "unknown")).all()
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", LATER_SWEEPS["SWEEPS"])
-def test_a_stored_sweep_of_a_function_or_of_optima_resumes_with_the_same_rows(name, tmp_path):
-    folder, stored = shutil.copytree(SECOND / name, tmp_path / name), ps.load_sweep(SECOND / name)
-    assert stored.complete and LATER_SWEEPS["SWEEPS"][name](folder).table().equals(stored.table())
-    max(folder.glob("*.parquet")).unlink()
-    rows, expected = (
-        done.to_frame().drop(columns="seconds") for done in (LATER_SWEEPS["SWEEPS"][name](folder), stored)
-    )
-    pd.testing.assert_frame_equal(rows, expected, rtol=1e-9)
+def resume_later_sweeps(scratch):
+    warnings.simplefilter("error", UserWarning)
+    for name, sweep in LATER_SWEEPS["SWEEPS"].items():
+        folder, stored = shutil.copytree(SECOND / name, Path(scratch, name)), ps.load_sweep(SECOND / name)
+        assert stored.complete and sweep(folder).to_frame().equals(stored.to_frame())
+        max(folder.glob("*.parquet")).unlink()
+        rows, expected = (done.to_frame().drop(columns="seconds") for done in (sweep(folder), stored))
+        pd.testing.assert_frame_equal(rows, expected, rtol=1e-9)
+        print(name)
+
+
+def test_stored_sweeps_of_functions_and_of_optima_resume_with_the_same_rows(tmp_path):
+    """With the usual compiler, since another rounds a JAX function's problems otherwise."""
+    code = f"import test_released; test_released.resume_later_sweeps({str(tmp_path)!r})"
+    assert python(code, XLA_FLAGS="", PYTHONPATH=str(ROOT / "tests")).split() == list(LATER_SWEEPS["SWEEPS"])
 
 
 @pytest.mark.parametrize("folder", sorted(RELEASED.glob("*/sweep-*")), ids=lambda path: path.name)

@@ -226,8 +226,8 @@ def test_bfloat16_is_widened_and_masked_entries_are_refused():
 
 def test_polysa_proves_its_own_points_on_equalities_and_borrows_none():
     rng = np.random.default_rng(0)
-    A = rng.normal(size=(64, 6, 5))
-    batch = ps.Batch.from_arrays(-1, 1, A, np.matvec(A, rng.uniform(-1, 1, (64, 5))), equal=np.arange(6) < 2)
+    A, equal = rng.normal(size=(64, 6, 5)), np.arange(6) < 2
+    batch = ps.Batch.from_arrays(-1, 1, A, np.matvec(A, rng.uniform(-1, 1, (64, 5))) + 0.3 * ~equal, equal=equal)
     with jax.enable_x64(True):
         answers = jax.vmap(functools.partial(traced.solve, method=ps.Polysa(capacity=8), restarts=1))(batch)
     found = np.asarray(answers.status == SAT)

@@ -7,7 +7,9 @@ This runs in NumPy: its arrays change size at each cut and it lives on sorting, 
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Iterator, Sequence
@@ -141,23 +143,29 @@ class Cone:
             good[some] &= ((values >= -allowed) & ((values <= allowed) | ~self._tight(self.bits[some]))).all(1)
         return np.flatnonzero(~good)
 
+    def _final(self, waiting: Sequence[int], step: int) -> Iterator[int]:
+        """The rays with a positive height that satisfy these rows too, which are tested `step` rays at a time."""
+        in_floats = functools.cache(lambda number: np.array(_unit_floats(self.rows[number])))
+        for start in range(0, len(self.rays), step):
+            some = np.arange(start, min(start + step, len(self.rays)))
+            some = some[np.greater(*self._values(in_floats(0), some))]
+            is_clear = np.ones(len(some), bool)
+            for number in waiting if len(some) else ():
+                self.budget.tick()
+                values, slop = self._values(in_floats(number), some)
+                some, is_clear = some[may_hold := values >= -slop], (is_clear & (values > slop))[may_hold]
+            yield from some[is_clear].tolist()
+            for index in some[~is_clear].tolist():
+                if all(sum(map(operator.mul, self.exact(index), self.rows[number])) >= 0 for number in waiting):
+                    yield index
+
     @np.errstate(all="ignore")
     def keep_final(self, waiting: Sequence[int], most: int, budget: Budget) -> None:
-        """Give up the cuts, and keep up to `most` rays that lie clearly inside the rows which are still waiting.
-
-        Those are extreme rays of the finished cone too. Rays at height 0 are left out.
-        """
-        final, rows = [np.arange(0)], functools.cache(lambda number: np.array(_unit_floats(self.rows[number])))
-        for start in range(0, len(self.rays), most):
-            some = np.arange(start, min(start + most, len(self.rays)))
-            for number in (0, *waiting):
-                values, slop = self._values(rows(number), some)
-                if not len(some := some[(values > slop) & (not budget.expired)]):
-                    break
-            final.append(some)
-            if budget.expired or sum(map(len, final)) >= most:
-                break
-        kept = np.concatenate(final)[:most]
+        """Give up the `waiting` cuts, and keep up to `most` rays that would outlast them. Row 0 is the height."""
+        self.budget, kept = budget, []
+        with contextlib.suppress(LimitReached):
+            for index in itertools.islice(self._final(waiting, most), most):
+                kept.append(index)
         self.rays, self.errors, self.bits, self.integers = (
             array[kept] for array in (self.rays, self.errors, self.bits, self.integers)
         )

@@ -33,6 +33,8 @@ from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
 
 INNER_ESTIMATE = "this is an inner estimate from POLYSA's points, and the truth may lie beyond; use method='auto'"
+_FAR = exact("2718281828459.045235360287")
+"""Its digits are arbitrary, so that a point so far along a ray lies on no disequation by chance."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -160,14 +162,23 @@ def _sensitivity(problem: Problem, goals: Sequence[Objective], found: Infimum, s
 
 
 def _fault_as_written(problem: Problem, goal: Objective, found: Infimum) -> str | None:
-    """Why a search's solution, or its value, does not hold for the formulas that the user wrote."""
-    if found.point is None:
+    """Why a search's solution, or its value, does not hold for the formulas that the user wrote.
+
+    Where there is no best solution, the value is tested far along the ray or near the limit.
+    """
+    if (point := found.point) is None:
         return None
-    at = Evaluation(problem, problem.system.booleans_rounded(found.point))
-    if (fault := at.fault()) or found.status not in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED):
+    at = Evaluation(problem, problem.system.booleans_rounded(point))
+    if (fault := at.fault()) or found.status == OptimumStatus.UNKNOWN:
         return fault
-    excess = at.of(goal.cost) - goal.cost.constant - found.value
-    agrees = excess == 0 if found.status == OptimumStatus.OPTIMAL else excess > 0
+    if found.target is not None:
+        is_ray, pairs = found.status == OptimumStatus.UNBOUNDED, zip(point, found.target, strict=True)
+        point = [start + _FAR * end if is_ray else end + (start - end) / _FAR for start, end in pairs]
+        at = Evaluation(problem, problem.system.booleans_rounded(point))
+    # A helper may be worse than its term, but no solution is better than the infimum.
+    true_cost = at.of(goal.cost) - goal.cost.constant
+    agrees = true_cost <= dot(cost_terms(problem, goal), point) and (found.value is None or true_cost >= found.value)
+    agrees &= (true_cost == found.value) == (found.status == OptimumStatus.OPTIMAL)
     return None if agrees else f"the value of {shorten(repr(goal.expression))} is another at its solution"
 
 

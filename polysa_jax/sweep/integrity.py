@@ -69,6 +69,7 @@ def _rows_agree(table: Any, contents: Contents, tally: dict[str, Any]) -> bool:
     return bool(
         is_consistent
         and np.array_equal(table["index"].to_numpy(), np.arange(contents.indices.start, contents.indices.stop))
+        and all(map(str.isprintable, table["reason"].drop_null().unique().to_pylist()))
         and np.array_equal(table["reason"].is_valid().to_numpy(), unknown)
         and all(np.isclose(tally[name], total, _ROUNDING, 0, equal_nan=True) for name, total in counted.items())
     )
