@@ -132,14 +132,14 @@ def test_a_limit_may_be_any_real_number():
 
 @pytest.fixture
 def counting_clock(monkeypatch):
-    """It moves by one at each reading."""
+    """It moves by a microsecond at each reading."""
     readings = itertools.count()
-    monkeypatch.setattr(budget, "time", types.SimpleNamespace(monotonic=lambda: next(readings)))
+    monkeypatch.setattr(budget, "time", types.SimpleNamespace(monotonic=lambda: next(readings) / 1e6))
 
 
 def test_asking_for_more_samples_gives_no_fewer(counting_clock):
     problem = ps.Problem([ps.reals("w", 3, 0, 1).sum() <= 1, (x <= 1) | (x >= 3)])
-    few, many = (ps.sample(problem, count, time_limit=3000) for count in (10**3, 10**6))
+    few, many = (ps.sample(problem, count, time_limit=3000 / 1e6) for count in (10**3, 10**6))
     assert len(few) == 1000 < len(many) and 0.25 < np.mean([one["x"] <= 1 for one in many]) < 0.75
 
 
@@ -147,7 +147,7 @@ def test_a_stopped_enumeration_keeps_the_vertices_that_it_has_proved(counting_cl
     w = ps.reals("w", 15, 0, 1)
     problem = ps.Problem([w[:3].sum() <= 2.5, w[3:].sum() <= 1.5])
     whole = set(ps.vertices(problem).exact_points)
-    stopped = [ps.vertices(problem, time_limit=limit) for limit in range(0, 400, 10)]
+    stopped = [ps.vertices(problem, time_limit=readings / 1e6) for readings in range(0, 400, 10)]
     assert all(set(found.exact_points) <= whole for found in stopped) and stopped[-1].status == "polytope"
     assert any(found.status == "unknown" and found.exact_points for found in stopped)
     pieces = ps.vertices(ps.Problem([(x <= 1) | (x >= 3)]), max_polytopes=1)
