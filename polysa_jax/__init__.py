@@ -10,13 +10,14 @@ from polysa_jax.explore import plot, plot_cuts, workbench
 from polysa_jax.formats.files import parse, read, write
 from polysa_jax.methods import Auto, Dhsa, Dpolysa, Hsa, Polysa
 from polysa_jax.model.batch import Batch
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expression_arrays import ExpressionArray, reals
 from polysa_jax.model.expressions import boolean, real, total
 from polysa_jax.model.families import FAMILIES, Family, family
 from polysa_jax.model.formulas import all_of, any_of, implies
 from polysa_jax.model.functions import cbrt, cos, exp, log, maximum, minimum, piecewise, sin, sqrt, where
-from polysa_jax.model.problem import Constraint, Problem
+from polysa_jax.model.problem import Problem
 from polysa_jax.proof.document import check
 from polysa_jax.proof.outcome import Status
 from polysa_jax.proof.steps import ProofError

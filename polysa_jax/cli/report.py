@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.methods import SIMPLEX
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.numbers import exact, number_text, ratio_text, to_float
 from polysa_jax.model.printing import name_text
-from polysa_jax.model.problem import Constraint
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.explain import Explanation
 from polysa_jax.queries.optimize import Optimum

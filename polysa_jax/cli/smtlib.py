@@ -15,9 +15,10 @@ from polysa_jax.formats.smtlib.sexpr import Node, text_of
 from polysa_jax.formats.smtlib.terms import malformed
 from polysa_jax.formats.smtlib.writer import numeral, symbol
 from polysa_jax.formats.text import located
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.formulas import Formula
 from polysa_jax.model.numbers import ZERO, exact
-from polysa_jax.model.problem import Constraint, Objective, Problem
+from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.queries.optimize import Optimum, optimize_with
 from polysa_jax.queries.ranked import approached

@@ -9,8 +9,8 @@ from itertools import chain
 
 from polysa_jax.explore import canvas, display, markup, region_plot
 from polysa_jax.explore.scene import Scene
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError
-from polysa_jax.model.problem import Constraint
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.api import sample
 from polysa_jax.queries.optimize import Optimum

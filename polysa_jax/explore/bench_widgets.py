@@ -18,9 +18,10 @@ from polysa_jax.formats.files import parse
 from polysa_jax.methods import METHODS
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten, whole_number
 from polysa_jax.model.families import Family
-from polysa_jax.model.problem import Constraint, Problem
+from polysa_jax.model.problem import Problem
 from polysa_jax.queries.api import optimize
 from polysa_jax.queries.optimize import Optimum
 from polysa_jax.queries.session import Session

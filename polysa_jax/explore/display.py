@@ -11,11 +11,12 @@ from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.explore import markup
 from polysa_jax.explore.markup import block, name, number, status, table, text, typeset
 from polysa_jax.model.batch import Batch
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import shorten
 from polysa_jax.model.expression_arrays import ExpressionArray
 from polysa_jax.model.expressions import Expression
 from polysa_jax.model.formulas import Formula
-from polysa_jax.model.problem import Constraint, Problem
+from polysa_jax.model.problem import Problem
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.batch_domains import BatchDomains
 from polysa_jax.queries.domains import Domains, Interval

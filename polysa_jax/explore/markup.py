@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from typing import Any
 
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import shorten
 from polysa_jax.model.numbers import exact, number_text, to_float
 from polysa_jax.model.printing import Namer
-from polysa_jax.model.problem import Constraint
 
 MAX_ROWS, MAX_COLUMNS = 20, 10
 _MAX_FORMULA = 90

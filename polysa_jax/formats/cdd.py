@@ -11,11 +11,12 @@ from polysa_jax.formats.footprint import Footprint
 from polysa_jax.formats.text import located, numbered_lines
 from polysa_jax.model import signs
 from polysa_jax.model.cases import TooManyCases
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear, Variable
 from polysa_jax.model.formulas import Comparison
 from polysa_jax.model.numbers import ONE, ZERO, Rational, ratio_text
-from polysa_jax.model.problem import Constraint, Objective, Problem
+from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import Row, negated
 
 MAX_COLUMNS = 100_000

@@ -16,13 +16,14 @@ import lark
 from polysa_jax.formats.footprint import Footprint
 from polysa_jax.formats.text import MINUS_SIGNS, located, numbered_lines, unique_names, variable_names
 from polysa_jax.model import signs
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable, apply, real, total
 from polysa_jax.model.formulas import FALSE, TRUE, Formula, all_of, any_of
 from polysa_jax.model.numbers import ONE, decimal_comma, number_text
 from polysa_jax.model.piecewise import choice, extremum
 from polysa_jax.model.printing import FUNCTIONS, NAME_PATTERN, name_text
-from polysa_jax.model.problem import Constraint, Problem, objectives_from
+from polysa_jax.model.problem import Problem, objectives_from
 from polysa_jax.model.system import Atom, Row
 from polysa_jax.model.terms import LARGEST, SMALLEST
 

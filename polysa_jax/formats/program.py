@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 from polysa_jax.formats.footprint import Footprint
 from polysa_jax.formats.text import MINUS_SIGNS, located
 from polysa_jax.model import signs
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear, Variable, total
 from polysa_jax.model.formulas import FALSE, Comparison, Formula, all_of
 from polysa_jax.model.numbers import ONE, ZERO, Rational, number_text
-from polysa_jax.model.problem import Constraint, Objective, Problem
+from polysa_jax.model.problem import Objective, Problem
 
 INFINITE_WORDS = ("inf", "infinity")
 USUALLY_INFINITE = 10**20

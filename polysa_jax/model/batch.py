@@ -24,12 +24,13 @@ from polysa_jax.model.arrays import (
     require_concrete,
     taken,
 )
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.costs import in_order_of
 from polysa_jax.model.expressions import Linear, Variable, real, total
 from polysa_jax.model.formulas import Comparison, Formula, Or
 from polysa_jax.model.labels import broadcast_labels, labels_of
 from polysa_jax.model.numbers import ONE, exact
-from polysa_jax.model.problem import Constraint, Problem
+from polysa_jax.model.problem import Problem
 from polysa_jax.model.validation import validated, variable_labels
 
 _variable_labels: weakref.WeakKeyDictionary[Batch, Any] = weakref.WeakKeyDictionary()

@@ -5,81 +5,30 @@ from __future__ import annotations
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
 from polysa_jax.model.cases import TooManyCases, with_all_terms_split
+from polysa_jax.model.constraints import (
+    Constraint,
+    constraints_from,
+    misplaced,
+    refuse_constraints,
+    warn_of_names,
+    warn_of_repeated_names,
+)
 from polysa_jax.model.costs import are_costs, cost_function
-from polysa_jax.model.errors import InputError, shorten, warn
+from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Expression, Linear, Variable, as_expression, linear_form
-from polysa_jax.model.formulas import Comparison, Formula, Rows, as_formula, subformulas
+from polysa_jax.model.formulas import Comparison, Formula, subformulas
 from polysa_jax.model.lowering import is_auxiliary, lower
 from polysa_jax.model.numbers import ONE
-from polysa_jax.model.printing import indexed
 from polysa_jax.model.system import System
 from polysa_jax.model.terms import Form, as_written, with_inner_variables, within_bounds
 
 _SHOWN_LINES = 12
 _Initializer = TypeVar("_Initializer", bound=Callable[..., None])
-
-
-def _misplaced(constraint: Any, role: str) -> InputError:
-    return InputError(
-        f"{shorten(repr(constraint))} is a constraint, but stands in the place of {role}: "
-        "put all the constraints in one list, as in [x <= 1, x >= 2]"
-    )
-
-
-def _refuse_constraints(value: Any, role: str) -> None:
-    """An argument that takes anything would swallow a constraint that was meant to be one of several."""
-    if isinstance(value, Formula | Constraint):
-        raise _misplaced(value, role)
-    if isinstance(value, list | tuple | set | frozenset | dict):
-        for item in value.values() if isinstance(value, dict) else value:
-            _refuse_constraints(item, role)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Constraint:
-    """One constraint of a problem, with the name and the line by which its author knows it.
-
-    `Problem` makes these for you. You meet them in `problem.constraints`, in conflicts and in explanations.
-
-    Attributes:
-        formula: A comparison, or a logical combination of comparisons.
-        name: Its name, if it has one.
-        line: Its line, if it was read from text.
-        hidden: Whether it only defines a helper variable. Such a constraint is never blamed for a conflict.
-
-    Examples:
-        >>> ps.Constraint(ps.real("x") <= 5, "limit")
-        limit: x <= 5
-    """
-
-    formula: Formula
-    name: str | None = None
-    line: int | None = None
-    hidden: bool = False
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.formula, Formula):
-            object.__setattr__(self, "formula", as_formula(self.formula))
-        for value, role in ((self.name, "a name"), (self.line, "a line number"), (self.hidden, "`hidden`")):
-            if value is not None and not isinstance(value, str | int):
-                _refuse_constraints(value, role)
-        if self.formula.is_ambiguous:
-            warn(
-                f"{shorten(repr(self))} is about whole arrays: `a | b` says that all of a holds, or all of b, and `~a` "
-                "that some entry fails. If you mean each entry on its own, write (a | b).all() or (~a).all(). "
-                "If you do mean whole arrays, write a.all() | b.all() or ~a.all()"
-            )
-
-    def __repr__(self) -> str:
-        line = f"line {self.line}: " if self.line else ""
-        return f"{line}{self.name}: {self.formula}" if self.name else f"{line}{self.formula}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,50 +66,6 @@ def objectives_from(goals: Any, maximize: bool) -> list[Objective]:
     return objectives
 
 
-def name_from(key: Any) -> str:
-    _refuse_constraints(key, "a name")
-    return str(key)
-
-
-def constraints_from(items: Any, name: str | None = None, keys: list[str] | None = None) -> Iterator[Constraint]:
-    """Constraints from a formula, a mapping of names to formulas, or nested iterables of these.
-
-    The keys of the mappings that name constraints are added to `keys`.
-    """
-    if isinstance(items, Constraint):
-        yield items if name is None else replace(items, name=name)
-    elif isinstance(items, Mapping):
-        for key, item in items.items():
-            if keys is not None and not isinstance(item, Mapping):
-                keys.append(name_from(key))
-            yield from constraints_from(item, name_from(key), keys)
-    elif isinstance(items, Rows):
-        for place, part in zip(np.ndindex(items.shape), items.parts, strict=True):
-            yield Constraint(part, name and indexed(name, place))
-    elif isinstance(items, Iterable) and not isinstance(items, str | bytes):
-        for index, item in enumerate(items):
-            yield from constraints_from(item, name and f"{name}[{index}]", keys)
-    else:
-        yield Constraint(as_formula(items), name)
-
-
-def warn_of_repeated_names(old: Iterable[Constraint], new: Iterable[Constraint]) -> None:
-    """A name in use looks like a way to replace a constraint. The name of an array is in use with its entries'."""
-    if not (added := {str(one.name) for one in new if one.name}):
-        return
-    taken = {str(one.name) for one in old if one.name}
-    arrays = [{name.partition("[")[0] for name in names} for names in (taken, added)]
-    _warn_of_names((added & (taken | arrays[0])) | (taken & arrays[1]))
-
-
-def _warn_of_names(repeated: Collection[str]) -> None:
-    if repeated:
-        warn(
-            f"a constraint is already named {shorten(min(repeated))!r}. Both must hold, and their dual values go by "
-            "number: choose another name, or leave the old constraint out"
-        )
-
-
 def _declared(items: Any) -> Iterator[Variable]:
     if isinstance(items, Variable):
         yield items
@@ -169,9 +74,9 @@ def _declared(items: Any) -> Iterator[Variable]:
     elif isinstance(items, Comparison) and items.indicator is not None:
         yield from items.difference.variables()
     elif isinstance(items, Formula | Constraint):
-        raise _misplaced(items, "`variables`")
+        raise misplaced(items, "`variables`")
     elif isinstance(items, Mapping):
-        _refuse_constraints(dict(items), "`variables`")
+        refuse_constraints(dict(items), "`variables`")
         yield from _declared(list(items))
     elif isinstance(items, Iterable) and not isinstance(items, str):
         for item in items:
@@ -201,7 +106,7 @@ def _refusing_two_formulas(initializer: _Initializer) -> _Initializer:
     @functools.wraps(initializer)
     def checked(self: Problem, *arguments: Any, **keywords: Any) -> None:
         if len(arguments) > 1 and isinstance(arguments[0], Formula | Constraint) and isinstance(arguments[1], Formula):
-            raise _misplaced(arguments[1], "`variables`")
+            raise misplaced(arguments[1], "`variables`")
         initializer(self, *arguments, **keywords)
 
     return cast(_Initializer, checked)
@@ -250,8 +155,8 @@ class Problem:
     ) -> None:
         keys: list[str] = []
         self.constraints = tuple(constraints_from(constraints, keys=keys))
-        _warn_of_names([key for key, uses in Counter(keys).items() if uses > 1])
-        _refuse_constraints(objectives, "`objectives`")
+        warn_of_names([key for key, uses in Counter(keys).items() if uses > 1])
+        refuse_constraints(objectives, "`objectives`")
         self.objectives, goals = tuple(objectives), ((minimize, False), (maximize, True))
         given = [None if are_costs(goal) else objectives_from(goal, sense) for goal, sense in goals]
         expressions = _differences(self.constraints)

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from polysa_jax.model import signs
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.expressions import Linear, Nonlinear, linear_form
 from polysa_jax.model.formulas import Comparison, Formula, truth_values
 from polysa_jax.model.lowering import is_auxiliary
 from polysa_jax.model.numbers import ZERO, Rational, exact
-from polysa_jax.model.problem import Constraint, Problem
+from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Curve, Point
 from polysa_jax.model.values import Values
 from polysa_jax.proof.checker import holds

@@ -21,7 +21,7 @@ from polysa_jax.model.costs import are_costs, in_order_of
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import Linear
 from polysa_jax.model.labels import labels_of
-from polysa_jax.model.numbers import Rational, exact, to_float, to_fraction
+from polysa_jax.model.numbers import ZERO, Rational, exact, to_float, to_fraction
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.validation import finite_floats
 from polysa_jax.proof.ladder.evidence import MinimumStatus
@@ -218,40 +218,40 @@ class _OfList(_Optimization):
             short = [all(is_short(cost) for _, cost in terms) for terms in objectives]
             yield members, packed, costs, packed.literals() & short
 
-    def is_confirmed(self, index: int, x: Float[np.ndarray, " n"]) -> bool:
-        """Whether a solution in floats, and its value, hold for the formulas as written but for their rounding.
+    def confirm(self, index: int, x: Float[np.ndarray, " n"]) -> bool:
+        """Evaluate a solution in floats against the formulas as written; whether it is one, up to its rounding.
 
-        With piecewise terms, a near point may take another case, so only the exact solution can tell.
+        The status becomes unknown unless the value is borne out too. With piecewise terms it always does, since a near
+        point may take another case. The exact search then goes on from here.
         """
         problem, expression = self.listed[index], self.goals[index][0].expression
-        if problem.has_terms:
-            return False
         at = Evaluation(problem, point := exact_point(problem.system, x))
-        is_optimal, radius = self.status[index] == OptimumStatus.OPTIMAL, radius_of(point)
-        if at.fault(radius=radius) is not None:
-            return False
-        return not is_optimal or at.is_near(expression, exact(self.value[index]) + expression.constant, radius)
+        radius = ZERO if problem.has_terms else radius_of(point)
+        is_solution, claimed = at.fault(radius=radius) is None, self.value[index]
+        value = exact(claimed) + expression.constant if np.isfinite(claimed) else None
+        agrees = self.status[index] != OptimumStatus.OPTIMAL or at.is_near(expression, value, radius)
+        if problem.has_terms or not is_solution or not agrees:
+            self.status[index] = OptimumStatus.UNKNOWN
+            self.value[index] = to_float(at.of(expression)) if is_solution else np.nan
+        elif value is not None:
+            self.value[index] = to_float(value)
+        return is_solution
 
     def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Minima | None) -> None:
         for place, index in enumerate(members.tolist()):
             problem, sense, goal = self.listed[index], int(self.senses[index]), self.goals[index][0]
             if np.isfinite(self.bound[index]) and goal.expression.constant:
                 self.bound[index] = sense * _float_below(sense * (exact(self.bound[index]) + goal.expression.constant))
-            if not np.isfinite(x[place]).all():
-                continue
-            if not self.is_confirmed(index, x[place]):  # the exact search goes on from here
-                self.status[index], self.value[index] = OptimumStatus.UNKNOWN, np.nan
+            if not np.isfinite(x[place]).all() or not self.confirm(index, x[place]):
                 continue
             shown = list(problem.shown.values())
             self.x[index, : len(shown)] = x[place, shown]
-            if np.isfinite(self.value[index]):
-                self.value[index] = to_float(exact(self.value[index]) + goal.expression.constant)
-                if linear is not None:
-                    atoms = (problem.system.clauses[row][0] for row in layout_of(problem.system).rows)
-                    prices = dict(zip(atoms, (sense * linear.y[place]).tolist(), strict=False))
-                    rates = duals.by_constraint(problem, prices)
-                    self.y[index, : len(rates)] = rates
-                    self.reduced_costs[index, : len(shown)] = sense * linear.reduced_costs[place, shown] + 0.0
+            if linear is not None and self.status[index] in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED):
+                atoms = (problem.system.clauses[row][0] for row in layout_of(problem.system).rows)
+                prices = dict(zip(atoms, (sense * linear.y[place]).tolist(), strict=False))
+                rates = duals.by_constraint(problem, prices)
+                self.y[index, : len(rates)] = rates
+                self.reduced_costs[index, : len(shown)] = sense * linear.reduced_costs[place, shown] + 0.0
 
     def optimum(self, index: int, settings: Settings) -> Optimum:
         return optimize_with(self.listed[index], settings, self.weights, *self.start(index, settings))

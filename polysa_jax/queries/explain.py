@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from polysa_jax.model.budget import LimitReached
-from polysa_jax.model.problem import Constraint, Problem
+from polysa_jax.model.constraints import Constraint
+from polysa_jax.model.problem import Problem
 from polysa_jax.proof.checker import Core, check_refutation
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import engine

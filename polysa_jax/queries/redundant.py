@@ -10,9 +10,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from polysa_jax.model.cases import rewritten
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.expressions import linear_form
 from polysa_jax.model.formulas import FALSE, Formula, Not
-from polysa_jax.model.problem import Constraint, Problem
+from polysa_jax.model.problem import Problem
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.results import Solution

@@ -11,11 +11,12 @@ import numpy as np
 
 from polysa_jax.methods import DEFAULT_RESTARTS, Method
 from polysa_jax.model.budget import Budget, LimitReached
+from polysa_jax.model.constraints import Constraint, name_from, warn_of_repeated_names
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Variable
 from polysa_jax.model.formulas import Formula
 from polysa_jax.model.numbers import ZERO
-from polysa_jax.model.problem import Constraint, Problem, name_from, warn_of_repeated_names
+from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Atom, Point, Row, System
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Outcome

@@ -11,8 +11,9 @@ from jaxtyping import Float
 from polysa_jax.exact.evidence import exact_point
 from polysa_jax.methods import Auto, Hsa, Method, Polysa
 from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError
-from polysa_jax.model.problem import Constraint, Problem
+from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point, Row, System
 from polysa_jax.proof.checker import fault_of, holds
 from polysa_jax.proof.outcome import Outcome

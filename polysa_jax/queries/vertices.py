@@ -17,8 +17,9 @@ from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model import signs
 from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.numbers import ONE, ZERO, exact, to_float, to_fraction
-from polysa_jax.model.problem import Constraint, Problem
+from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point, Row, System, dot
 from polysa_jax.proof.outcome import Status
 from polysa_jax.proof.solutions import confirmed

@@ -14,12 +14,13 @@ from jaxtyping import Bool, Float, Int
 
 from polysa_jax.methods import SIMPLEX
 from polysa_jax.model.arrays import pytree
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, require_extra, shorten
 from polysa_jax.model.expression_arrays import ExpressionArray
 from polysa_jax.model.expressions import Expression, Variable, linear_form
 from polysa_jax.model.formulas import Formula, Or, holds_by
 from polysa_jax.model.numbers import number_text, to_float, to_fraction
-from polysa_jax.model.problem import Constraint, Problem
+from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point
 from polysa_jax.model.terms import with_inner_variables
 from polysa_jax.proof.checker import Core, check_refutation

@@ -8,32 +8,27 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
 
-from polysa_jax.exact.evidence import exact_point
-from polysa_jax.methods import DEFAULT_RESTARTS, SIMPLEX, Auto, Method
+from polysa_jax.methods import DEFAULT_RESTARTS, Auto, Method
 from polysa_jax.model.arrays import on_device, require_concrete
 from polysa_jax.model.batch import Batch
-from polysa_jax.model.budget import Budget
 from polysa_jax.model.errors import InputError, shorten, whole_number
-from polysa_jax.model.numbers import ZERO
 from polysa_jax.model.problem import Problem
-from polysa_jax.proof.outcome import Outcome, Status
-from polysa_jax.proof.solutions import Evaluation, confirmed, radius_of
+from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.adviser import advised, suggester
 from polysa_jax.solvers.box import OPEN_VARIABLE
 from polysa_jax.solvers.chunks import blank_verdicts
 from polysa_jax.solvers.engine import Job
-from polysa_jax.solvers.packing import Layout, Packed, layout_of, shape_of, suits_device
+from polysa_jax.solvers.exact_results import Evidence, result_of
+from polysa_jax.solvers.packing import Packed, layout_of, shape_of, suits_device
 from polysa_jax.solvers.progress import progress_bar
-from polysa_jax.solvers.results import BatchResult, CutStatistics, Result, Solution
+from polysa_jax.solvers.results import BatchResult, Result
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings
 from polysa_jax.solvers.threads import default_workers
-from polysa_jax.solvers.verdicts import Verdicts
 
 TINY_SYSTEM = 40
 """Up to this size, solving a listed problem exactly costs less than packing it."""
@@ -46,21 +41,6 @@ def as_problem(problem: Any) -> Problem:
     if isinstance(problem, Batch):
         raise InputError("this takes one Problem, not a Batch: pass batch[i], or use solve_batch")
     raise InputError(f"expected a ps.Problem, or ps.read(path) for a file, not {shorten(repr(problem))}")
-
-
-def result_of(
-    problem: Problem, outcome: Outcome, verdicts: Verdicts, index: int, layout: Layout, method: Method
-) -> Result:
-    origins = [problem.system.origins[clause] for clause in layout.rows]
-    statistics = tuple(
-        CutStatistics(problem.constraints[origins[row]], *counts)
-        for row, *counts in verdicts.cuts[index].tolist()
-        if 0 <= row < len(origins) and origins[row] >= 0
-    )
-    outcome, by_simplex = confirmed(problem, outcome), verdicts.by_simplex[index]
-    is_from_run = outcome.status == Status.SAT and not by_simplex and verdicts.restart[index] >= 0
-    name, restart = SIMPLEX if by_simplex else method.name, int(verdicts.restart[index]) if is_from_run else None
-    return Result(problem, outcome, name, restart, int(verdicts.selections[index]), statistics)
 
 
 def solve_with(problem: Problem, settings: Settings) -> Result:
@@ -163,43 +143,6 @@ def lowered_list(problems: Any) -> list[Problem]:
     return listed
 
 
-class _Evidence(NamedTuple):
-    """What a batch's exact results are worked out from. Problem i has entry `place[i]` of `verdicts[owner[i]]`."""
-
-    problems: Batch | list[Problem]
-    settings: Settings
-    verdicts: list[Verdicts]
-    owner: Int[np.ndarray, " B"]
-    place: Int[np.ndarray, " B"]
-
-    def result(self, index: int) -> Result:
-        problems, verdicts, at = self.problems, self.verdicts[self.owner[index]], int(self.place[index])
-        system, outcome = (problem := problems[index]).system, verdicts.outcomes[at]
-        layout = layout_of(system) if isinstance(problems, list) else Layout(range(problems.A.shape[1]), (), ())
-        if outcome is None:
-            listed = isinstance(problems, list)
-            alone = Packed.of_systems([system]) if listed else Packed.of_batch(problems[index : index + 1].on_host())  # type: ignore[union-attr]
-            is_unkept = verdicts.trees[at] is None and verdicts.bases[at] is None
-            if is_unkept and verdicts.status[at] == Status.UNSAT and alone.shape[2] > 1:
-                outcome = engine.refutation(alone, self.settings)
-            else:
-                outcome = verdicts.outcome(at, system, layout, alone.batch.b[0], Budget())
-        # Checked once more, now exactly: the caller may have changed the arrays since.
-        return result_of(problem, outcome.checked(system, Budget()), verdicts, at, layout, self.settings.method)
-
-    def confirmed_floats(self, index: int) -> tuple[Float[np.ndarray, " n"] | None, str | None]:
-        """A listed problem's solution, if it holds for the formulas as written; or else the reason why not."""
-        problem, verdicts, at = self.problems[index], self.verdicts[self.owner[index]], self.place[index]
-        if verdicts.outcomes[at] is None:
-            point = problem.system.booleans_rounded(exact_point(problem.system, verdicts.x[at]))
-            # A basis stands for an exact point that is only near `x`. With terms, a near point may take another case.
-            radius = ZERO if verdicts.bases[at] is None or problem.has_terms else radius_of(point)
-            if Evaluation(problem, point).fault(radius=radius) is None:
-                return Solution(problem, point).floats(), None
-        outcome = confirmed(problem, verdicts.outcomes[at]) if verdicts.outcomes[at] else self.result(index).outcome
-        return None if outcome.point is None else Solution(problem, outcome.point).floats(), outcome.reason
-
-
 def solve_batch_with(
     problems: Batch | list[Problem],
     settings: Settings,
@@ -217,7 +160,7 @@ def solve_batch_with(
     if settings.distrust.is_set():
         warnings.warn(AUDIT_WARNING, RuntimeWarning, stacklevel=3)
 
-    evidence = _Evidence(problems, settings, [job.verdicts for job, _ in jobs], *np.zeros((2, count), np.int32))
+    evidence = Evidence(problems, settings, [job.verdicts for job, _ in jobs], *np.zeros((2, count), np.int32))
     status, reasons, by_simplex = np.zeros(count, np.int8), np.empty(count, object), np.zeros(count, bool)
     restart, selections = np.zeros((2, count), np.int32)
     for number, ((_, verdicts, _), members) in enumerate(jobs):

@@ -13,10 +13,11 @@ from polysa_jax.formats.smtlib.sexpr import Node, commands, text_of
 from polysa_jax.formats.smtlib.sorts import CORE_SYMBOLS, Term, sort_of
 from polysa_jax.formats.smtlib.terms import Macro, Terms, malformed, require_symbol
 from polysa_jax.formats.text import located
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear, Variable, boolean, real
 from polysa_jax.model.formulas import Formula
-from polysa_jax.model.problem import Constraint, Objective, Problem
+from polysa_jax.model.problem import Objective, Problem
 
 CHECKS = ("check-sat", "check-sat-assuming", "check-sat-using")
 _QUERIES = ("echo", "exit", "set-option", "set-info", "set-logic", "eval")

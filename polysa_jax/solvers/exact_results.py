@@ -1,0 +1,74 @@
+"""Turns verdicts into exact results, which are checked against the problems as written."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from polysa_jax.exact.evidence import exact_point
+from polysa_jax.methods import SIMPLEX, Method
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.budget import Budget
+from polysa_jax.model.numbers import ZERO
+from polysa_jax.model.problem import Problem
+from polysa_jax.proof.outcome import Outcome, Status
+from polysa_jax.proof.solutions import Evaluation, confirmed, radius_of
+from polysa_jax.solvers import engine
+from polysa_jax.solvers.packing import Layout, Packed, layout_of
+from polysa_jax.solvers.results import CutStatistics, Result, Solution
+from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.verdicts import Verdicts
+
+
+def result_of(
+    problem: Problem, outcome: Outcome, verdicts: Verdicts, index: int, layout: Layout, method: Method
+) -> Result:
+    origins = [problem.system.origins[clause] for clause in layout.rows]
+    statistics = tuple(
+        CutStatistics(problem.constraints[origins[row]], *counts)
+        for row, *counts in verdicts.cuts[index].tolist()
+        if 0 <= row < len(origins) and origins[row] >= 0
+    )
+    outcome, by_simplex = confirmed(problem, outcome), verdicts.by_simplex[index]
+    is_from_run = outcome.status == Status.SAT and not by_simplex and verdicts.restart[index] >= 0
+    name, restart = SIMPLEX if by_simplex else method.name, int(verdicts.restart[index]) if is_from_run else None
+    return Result(problem, outcome, name, restart, int(verdicts.selections[index]), statistics)
+
+
+class Evidence(NamedTuple):
+    """What a batch's exact results are worked out from. Problem i has entry `place[i]` of `verdicts[owner[i]]`."""
+
+    problems: Batch | list[Problem]
+    settings: Settings
+    verdicts: list[Verdicts]
+    owner: Int[np.ndarray, " B"]
+    place: Int[np.ndarray, " B"]
+
+    def result(self, index: int) -> Result:
+        problems, verdicts, at = self.problems, self.verdicts[self.owner[index]], int(self.place[index])
+        system, outcome = (problem := problems[index]).system, verdicts.outcomes[at]
+        layout = layout_of(system) if isinstance(problems, list) else Layout(range(problems.A.shape[1]), (), ())
+        if outcome is None:
+            listed = isinstance(problems, list)
+            alone = Packed.of_systems([system]) if listed else Packed.of_batch(problems[index : index + 1].on_host())  # type: ignore[union-attr]
+            is_unkept = verdicts.trees[at] is None and verdicts.bases[at] is None
+            if is_unkept and verdicts.status[at] == Status.UNSAT and alone.shape[2] > 1:
+                outcome = engine.refutation(alone, self.settings)
+            else:
+                outcome = verdicts.outcome(at, system, layout, alone.batch.b[0], Budget())
+        # Checked once more, now exactly: the caller may have changed the arrays since.
+        return result_of(problem, outcome.checked(system, Budget()), verdicts, at, layout, self.settings.method)
+
+    def confirmed_floats(self, index: int) -> tuple[Float[np.ndarray, " n"] | None, str | None]:
+        """A listed problem's solution, if it holds for the formulas as written; or else the reason why not."""
+        problem, verdicts, at = self.problems[index], self.verdicts[self.owner[index]], self.place[index]
+        if verdicts.outcomes[at] is None:
+            point = problem.system.booleans_rounded(exact_point(problem.system, verdicts.x[at]))
+            # A basis stands for an exact point that is only near `x`. With terms, a near point may take another case.
+            radius = ZERO if verdicts.bases[at] is None or problem.has_terms else radius_of(point)
+            if Evaluation(problem, point).fault(radius=radius) is None:
+                return Solution(problem, point).floats(), None
+        outcome = confirmed(problem, verdicts.outcomes[at]) if verdicts.outcomes[at] else self.result(index).outcome
+        return None if outcome.point is None else Solution(problem, outcome.point).floats(), outcome.reason
