@@ -70,6 +70,11 @@ def test_costs_and_weights_that_change_after_the_call_change_no_answer():
         lambda: FRAME @ ps.reals("w", 2, 0, PRICE[::-1]),
         lambda: ps.reals("w", 2, PRICE - 9, PRICE[::-1]),
         lambda: np.maximum(FRAME @ made, STOCK[::-1]),
+        lambda: np.average(FRAME @ made, weights=STOCK[::-1]),
+        lambda: np.cumsum(FRAME @ made) <= STOCK[::-1],
+        lambda: FRAME @ made <= pd.Series({"labour": 1, "steel": 2}),
+        lambda: ps.Batch.from_arrays(A=[FRAME, FRAME.iloc[:, ::-1]], b=[1, 1]),
+        lambda: ps.optimize(ps.Batch.from_arrays(lower=0, A=FRAME, b=STOCK)[:1], maximize=PRICE[::-1]),
         lambda: pd.DataFrame(USES) @ made <= pd.Series([10, 15]).sort_values(ascending=False),
         lambda: ps.Batch.from_arrays(lower=0, A=FRAME, b=STOCK[::-1]),
         lambda: ps.Batch.from_arrays(lower=0, A=FRAME, b=pd.DataFrame([STOCK[::-1]] * 3)),
@@ -199,7 +204,8 @@ def test_an_infinite_limit_is_no_limit():
         lambda a: np.diff(a, axis=0, prepend=1),
         lambda a: np.average(a, axis=0, weights=[1, 3]),
         lambda a: np.cumsum(a, axis=1, dtype=float),
-        lambda a: a.transpose(1, 0).copy(),
+        lambda a: np.transpose(a.transpose(1, 0).copy()),
+        lambda a: np.maximum(a, 1, dtype=float).sum(0, float),
     ],
 )
 def test_numpys_keywords_mean_what_they_do_for_numbers(function):
@@ -225,6 +231,7 @@ def test_numpys_keywords_that_cannot_work_are_named():
         {"A": USES.astype(jnp.float8_e4m3fn)},
         {"upper": [None, None]},
         {"upper": np.array([None, np.inf])},
+        {"upper": pd.Series([None, np.inf], dtype=object)},
         {"A": FRAME.astype("Int64")},
     ],
 )
@@ -237,3 +244,34 @@ def test_a_batch_takes_the_arrays_that_linprog_and_jax_users_have(arrays):
 def test_a_sparse_matrix_that_would_fill_the_memory_is_refused():
     with pytest.raises(ps.InputError, match=r"sparse.*past the limit"):
         ps.Batch.from_arrays(A=sparse.eye_array(10**5), b=np.ones(10**5))
+
+
+def test_steps_in_time_are_paired_by_position():
+    demand = pd.Series([5.0, 6, 9], pd.date_range("2020", periods=3))
+    power = ps.reals("power", 3, 0, demand)
+    assert ps.optimize(ps.Problem([power[1:] - power[:-1] <= 1]), maximize=power.sum()).value == 18
+    with pytest.warns(UserWarning, match="paired by position"):
+        _ = power[1:] - demand[1:] <= demand[:-1]
+
+
+def test_costs_may_come_from_any_iterable():
+    for costs in (
+        lambda: {"a": 3, "b": 4}.values(),
+        lambda: iter([3, 4]),
+        lambda: range(3, 5),
+        lambda: pd.Index([3, 4]),
+    ):
+        assert ps.optimize(PLAN, maximize=costs()).value == ps.optimize([PLAN] * 2, maximize=costs()).value[1] == 25
+    assert ps.optimize(PLAN, maximize=["3/2", "2"]).value == 12.5
+
+
+@pytest.mark.parametrize("many", [False, True])
+def test_costs_for_an_array_whose_entries_appear_out_of_order_get_a_warning(many):
+    problem = ps.Problem([np.diff(v) <= 0])
+    with pytest.warns(UserWarning, match=r"\['v\[1\]', 'v\[0\]', 'v\[2\]'\]"):
+        ps.optimize([problem] if many else problem, maximize=[1, -2, 0])
+    assert ps.optimize(ps.Problem([np.diff(v) <= 0], v), maximize=[1, -2, 0]).value == 1
+
+
+def test_an_array_like_one_of_expressions_holds_numbers():
+    assert [np.ones_like(v, dtype=kind).dtype for kind in (bool, int, float)] == [bool, int, float]

@@ -119,3 +119,11 @@ def test_a_file_is_written_although_the_pipe_has_closed(arguments, tmp_path):
 def test_the_answer_shows_although_its_file_cannot_be_written(tmp_path):
     done = polysa("solve", ROOT / "examples" / "tour.csp", "--proof", tmp_path / "no" / "proof.json")
     assert done.exit_code == 2 and done.stdout.startswith("sat") and "cannot be written" in done.stderr
+
+
+def test_a_long_chain_of_terms_pickles():
+    stock = x
+    for _ in range(1000):
+        stock = ps.maximum(stock - 1 + y, 0)
+    problem = copied(ps.Problem([stock <= 5], minimize=stock))
+    assert len(problem.system.clauses) == 2000 and problem.names == ("x", "y")

@@ -161,6 +161,16 @@ def test_damage_to_a_stored_part_that_changes_its_rows_is_found(folder, tmp_path
     assert found > len(data) // 24 // 2
 
 
+@pytest.mark.parametrize(("name", "at", "bit"), [("sweep-function", 903, 7), ("sweep-function-optima", 1212, 4)])
+def test_a_stored_part_whose_column_changed_its_type_is_damaged(name, at, bit, tmp_path):
+    folder = shutil.copytree(SECOND / name, tmp_path / name)
+    data = bytearray((part := min(folder.glob("*.parquet"))).read_bytes())
+    data[at] ^= 1 << bit
+    part.write_bytes(data)
+    with pytest.warns(UserWarning, match=part.name):
+        assert not ps.load_sweep(folder).complete
+
+
 def test_a_function_that_changed_after_its_first_problems_cannot_resume_a_stored_sweep(tmp_path):
     def by_block(rng, count):
         batch, costs = LATER_SWEEPS["by_block"](rng, count)

@@ -101,6 +101,7 @@ class Cone:
         self.budget.tick()
         row = np.array(_unit_floats(self.rows[number]))
         values, slop = self._values(row)
+        self.budget.tick()
         sides = np.sign(values)
         if len(unsure := np.flatnonzero(~(np.abs(values) > slop))):
             products = (sum(map(operator.mul, self.exact(index), self.rows[number])) for index in unsure.tolist())
@@ -121,6 +122,7 @@ class Cone:
                 weight, doubt, part = np.abs(values[other])[:, None], slop[other][:, None], self.rays.take(one, 0)
                 rays += weight * part
                 errors += (weight + doubt) * self.errors.take(one, 0) + (doubt + 4 * _ROUNDING * weight) * np.abs(part)
+            self.budget.tick()
             scale = 1 / (np.abs(rays) @ np.ones(self.dimension))[:, None]
             self.rays = np.concatenate([self.rays.take(keep, 0), rays * scale])
             self.errors = np.concatenate([self.errors.take(keep, 0), (errors + _TINY) * (scale * (1 + 1e-9)) + _TINY])
@@ -209,9 +211,11 @@ class Cone:
         inner, outer = [members[:0]], [members[:0]]
         if len(members) and self.dimension > 1:
             tight = np.flatnonzero(self._tight(self.bits[members])) % len(self.rows)
+            self.budget.tick()
             codes = self.codes.take(tight).reshape(len(members), -1)
             shift = np.uint64(len(sides).bit_length())
             keys = np.einsum("ij->i", codes)[:, None] - codes
+            self.budget.tick()
             keys = (keys >> shift << shift) | members.astype(np.uint64)[:, None]
             self.budget.tick()
             # Most edges do not cross. Only keys whose leading bits occur on both sides are worth sorting.
@@ -219,7 +223,9 @@ class Cone:
             leading, dies = (keys >> np.uint64(64 - bits)).view(np.int64), sides[members] < 0
             seen = np.zeros(1 << bits, np.uint8)
             seen[leading[dies]] = 1
+            self.budget.tick()
             seen[leading[~dies]] |= 2
+            self.budget.tick()
             keys = np.sort(keys[seen.take(leading) == 3])
             self.budget.tick()
             hashes, rays = keys >> shift, (keys & np.uint64((1 << int(shift)) - 1)).view(np.int64)

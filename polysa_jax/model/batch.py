@@ -169,7 +169,10 @@ class Batch:
             position = range(len(self))[index]
             return self[position : position + 1].on_host()._problem(0)
         with keeping_float64(*self.arrays):
-            return Batch(*(None if array is None else taken(array, index) for array in self.arrays))
+            some = Batch(*(None if array is None else taken(array, index) for array in self.arrays))
+        if self in _variable_labels:
+            _variable_labels[some] = _variable_labels[self]
+        return some
 
     def repeated(self, count: int) -> Batch:
         """A batch of one as so many problems, which share its arrays; or this batch, if it has that many."""

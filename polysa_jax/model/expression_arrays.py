@@ -69,6 +69,12 @@ def compared(relation: Callable[[Any, Any], Any], left: Any, right: Any) -> Form
     return Rows(entries) if entries.ndim else entries.item()
 
 
+def require_real(dtype: Any) -> None:
+    """For NumPy's keyword. Expressions are exact, and so serve wherever floats are asked for."""
+    if dtype is not None and np.dtype(dtype).kind not in "fO":
+        raise InputError(f"expressions are real numbers, and cannot be given the dtype {np.dtype(dtype)}")
+
+
 def _require_room(shape: tuple[int, ...]) -> None:
     if math.prod(shape) > MAX_ENTRIES:
         raise InputError(f"an array of expressions of shape {shape} is past the limit of {MAX_ENTRIES:,} entries")
@@ -209,12 +215,16 @@ class ExpressionArray:
         left = [None if at in gone else one for at, one in enumerate(labels) if keepdims or at not in gone]
         return _wrapped(along(reduce, kept, axis, keepdims), tuple(left))
 
-    def sum(self, axis: Any = None, *, keepdims: bool = False, initial: Any = None, where: Any = True) -> Any:
+    def sum(
+        self, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, initial: Any = None, where: Any = True
+    ) -> Any:
         """The sum over these axes, or over all."""
+        require_real(dtype)
         return self._reduced("sum", axis, keepdims, initial, where)
 
-    def mean(self, axis: Any = None, *, keepdims: bool = False, where: Any = True) -> Any:
+    def mean(self, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, where: Any = True) -> Any:
         """The mean over these axes, or over all."""
+        require_real(dtype)
         return self._reduced("mean", axis, keepdims, None, where)
 
     def max(self, axis: Any = None, *, keepdims: bool = False, initial: Any = None, where: Any = True) -> Any:
@@ -225,8 +235,9 @@ class ExpressionArray:
         """The smallest entry along these axes, or of all."""
         return self._reduced("min", axis, keepdims, initial, where)
 
-    def cumsum(self, axis: int | None = None) -> ExpressionArray:
+    def cumsum(self, axis: int | None = None, dtype: Any = None) -> ExpressionArray:
         """The running sums along an axis, or over all the entries."""
+        require_real(dtype)
         return ExpressionArray(self.array.cumsum(axis), () if axis is None and self.ndim > 1 else self.axis_labels)
 
     def __matmul__(self, other: Any) -> Any:

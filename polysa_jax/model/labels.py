@@ -15,13 +15,20 @@ _REMEDY = "use .reindex() to put them in one order, or .to_numpy() to pair them 
 
 
 def labels_of(value: Any) -> Labels:
-    """Those of a series, a frame, or an array of expressions that was made from one."""
+    """Those of a series, a frame, a list of such, or an array of expressions that was made from one."""
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "iloc"):
+        return None, *require_same_labels(*value)
     return tuple(value.axes) if hasattr(value, "iloc") else getattr(value, "axis_labels", ())
 
 
 def _only_counts(index: Any) -> bool:
     """pandas labels an axis with 0, 1, 2 and so on where it was given no labels."""
     return (getattr(index, "start", None), getattr(index, "step", None)) == (0, 1)
+
+
+def _is_timeline(index: Any) -> bool:
+    """Rising dates or numbers. Two stretches of those are often paired on purpose, one step apart."""
+    return index.dtype.kind in "iufmM" and index.is_monotonic_increasing
 
 
 def agreed(first: Any, second: Any) -> Any:
@@ -33,7 +40,8 @@ def agreed(first: Any, second: Any) -> Any:
     if _only_counts(first) != _only_counts(second) and set(first) != set(second):
         return second if _only_counts(first) else first
     both, text = set(first) & set(second), f"{shorten(repr(list(first)))} and {shorten(repr(list(second)))}"
-    if any(one != other and (one in both or other in both) for one, other in zip(first, second, strict=True)):
+    is_moved = any(one != other and (one in both or other in both) for one, other in zip(first, second, strict=True))
+    if is_moved and not (_is_timeline(first) and _is_timeline(second)):
         raise InputError(f"the labels {text} do not line up: {_REMEDY}")
     warn(f"the labels {text} differ, and their entries are paired by position; .to_numpy() says that you mean that")
     return first
@@ -62,10 +70,18 @@ def product_labels(left: Labels, right: Labels) -> Labels:
     return *broadcast_labels(left[:-2], right[:-2]), *left[-2:-1], *columns
 
 
+def require_no_reordering(*arrays: Any) -> None:
+    """For a function whose pairing of axes we do not know: no two axes may have the same labels in different orders."""
+    axes = ([axis for axis in labels_of(array) if axis is not None] for array in arrays)
+    for first, second in (pair for two in itertools.combinations(axes, 2) for pair in itertools.product(*two)):
+        if set(first) == set(second):
+            agreed(first, second)
+
+
 def picked_labels(labels: Labels, index: Any) -> Labels:
-    """Those that are left after indexing by numbers and slices, given those of all axes. Other indices leave none."""
+    """Those of the axes that an index keeps whole, given all. A part, as in `v[1:] - v[:-1]`, goes by position."""
     keys = index if isinstance(index, tuple) else (index,)
     if not all(isinstance(key, slice | numbers.Integral) and not isinstance(key, bool) for key in keys):
         return ()
     pairs = zip(labels, (*keys, *[slice(None)] * (len(labels) - len(keys))), strict=True)
-    return tuple(None if axis is None else axis[key] for axis, key in pairs if isinstance(key, slice))
+    return tuple(axis if key == slice(None) else None for axis, key in pairs if isinstance(key, slice))

@@ -13,10 +13,10 @@ import numpy as np
 from polysa_jax.model import functions
 from polysa_jax.model.arrays import MASKED, has_masked_entries
 from polysa_jax.model.errors import InputError
-from polysa_jax.model.expression_arrays import ExpressionArray, compared, elementwise, matmul, objects
+from polysa_jax.model.expression_arrays import ExpressionArray, compared, elementwise, matmul, objects, require_real
 from polysa_jax.model.expressions import Expression
 from polysa_jax.model.formulas import Formula
-from polysa_jax.model.labels import labels_of, require_same_labels
+from polysa_jax.model.labels import labels_of, require_no_reordering, require_same_labels
 from polysa_jax.model.printing import FUNCTIONS
 from polysa_jax.model.tables import Table
 
@@ -50,7 +50,8 @@ _OTHER_UFUNCS: dict[Any, Any] = {
 
 
 def _array_ufunc(_: Any, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
-    if method == "__call__" and not keywords:
+    if method == "__call__" and keywords.keys() <= {"dtype"}:
+        require_real(keywords.get("dtype"))
         is_swapped = not isinstance(inputs[0], _OURS)
         ours_first = inputs[::-1] if is_swapped else inputs
         if ufunc in _COMMUTING:
@@ -87,16 +88,13 @@ def _rewrapped(value: Any) -> Any:
 
 def _on_objects(function: Any, arguments: Any, keywords: dict[str, Any]) -> Any:
     """NumPy's own code, on arrays of objects. That serves whatever only moves, adds or multiplies entries."""
-    _require_no_array(dtype=keywords.pop("dtype", None))
+    require_no_reordering(*arguments, *keywords.values())
     return _rewrapped(function(*_unwrapped(arguments), **{key: _unwrapped(one) for key, one in keywords.items()}))
 
 
-def _require_no_array(out: Any = None, dtype: Any = None) -> None:
-    """For NumPy's keywords that say where a result goes, and in which type. Ours are exact, like a wide float."""
+def _require_no_out(out: Any) -> None:
     if out is not None:
         raise InputError("NumPy's `out` cannot take expressions: use the value that is returned")
-    if dtype is not None and np.dtype(dtype).kind not in "fO":
-        raise InputError(f"expressions are real numbers, and cannot be given the dtype {np.dtype(dtype)}")
 
 
 def _reduction(name: str) -> Any:
@@ -104,7 +102,7 @@ def _reduction(name: str) -> Any:
 
     def reduce(*arguments: Any, **keywords: Any) -> Any:
         given = signature.bind(*arguments, **keywords).arguments
-        _require_no_array(given.pop("out", None), given.pop("dtype", None))
+        _require_no_out(given.pop("out", None))
         array = given.pop("a")
         return getattr(ExpressionArray(objects(array), labels_of(array)), name)(**given)
 
@@ -113,7 +111,7 @@ def _reduction(name: str) -> Any:
 
 def _quantifier(method: Any) -> Any:
     def quantify(a: Formula, axis: Any = None, out: Any = None, keepdims: bool = False, *, where: Any = True) -> Any:
-        _require_no_array(out)
+        _require_no_out(out)
         if not isinstance(a, Formula) or where is not True:
             raise InputError("np.all and np.any take a comparison, and no `where`: index the array before comparing it")
         return method(a, axis, keepdims=keepdims)
@@ -122,12 +120,12 @@ def _quantifier(method: Any) -> Any:
 
 
 def _dot(a: Any, b: Any, out: Any = None) -> Any:
-    _require_no_array(out)
+    _require_no_out(out)
     return matmul(a, b) if all(np.ndim(one) in (1, 2) for one in (a, b)) else _on_objects(np.dot, (a, b), {})
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    _require_no_array(out)
+    _require_no_out(out)
     for limit in (a_min, min):
         a = a if limit is None else functions.maximum(a, limit)
     for limit in (a_max, max):
@@ -149,11 +147,12 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
 
 
 _FUNCTIONS: dict[Any, Any] = {
-    **{getattr(np, name): _reduction(name) for name in ("sum", "mean", "max", "min")},
+    **{getattr(np, name): _reduction(name) for name in ("sum", "mean", "max", "min", "cumsum")},
     np.amax: _reduction("max"),
     np.amin: _reduction("min"),
     np.all: _quantifier(Formula.all),
     np.any: _quantifier(Formula.any),
+    np.transpose: lambda a, axes=None: ExpressionArray(objects(a), labels_of(a)).transpose(axes) if np.ndim(a) else a,
     np.dot: _dot,
     np.where: functions.where,
     np.clip: _clip,

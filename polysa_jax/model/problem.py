@@ -18,7 +18,7 @@ from polysa_jax.model.constraints import (
     warn_of_names,
     warn_of_repeated_names,
 )
-from polysa_jax.model.costs import are_costs, cost_function
+from polysa_jax.model.costs import are_costs, cost_function, reusable
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Expression, Linear, Variable, as_expression, linear_form
 from polysa_jax.model.formulas import Comparison, Formula, subformulas
@@ -157,7 +157,7 @@ class Problem:
         self.constraints = tuple(constraints_from(constraints, keys=keys))
         warn_of_names([key for key, uses in Counter(keys).items() if uses > 1])
         refuse_constraints(objectives, "`objectives`")
-        self.objectives, goals = tuple(objectives), ((minimize, False), (maximize, True))
+        self.objectives, goals = tuple(objectives), ((reusable(minimize), False), (reusable(maximize), True))
         given = [None if are_costs(goal) else objectives_from(goal, sense) for goal, sense in goals]
         expressions = _differences(self.constraints)
         expressions += [one.expression for one in itertools.chain(self.objectives, *filter(None, given))]
@@ -172,6 +172,20 @@ class Problem:
             if listed is None:
                 listed = [Objective(cost_function([self.variables[at] for at in self.shown.values()], costs), sense)]
             self.objectives += tuple(listed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Parts go before their wholes, so that pickling a long chain of terms or formulas needs no deep recursion."""
+        formulas = list(subformulas(constraint.formula for constraint in self.constraints))
+        return {"parts": [self._helpers(), formulas], **vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        del vars(self)["parts"]
+
+    def _helpers(self) -> list[Variable]:
+        """Those of all its terms, each after those inside it."""
+        expressions = [*_differences(self.constraints), *(objective.expression for objective in self.objectives)]
+        return [one for one in with_inner_variables(_declared(expressions)) if one.term is not None]
 
     @classmethod
     def assembled(cls, constraints: Iterable[Constraint], system: System, objectives: Iterable[Objective]) -> Problem:
@@ -207,11 +221,7 @@ class Problem:
 
     def has_other_form(self, form: Form, than: Form = as_written) -> bool:
         """Whether these two ways of lowering differ on some term."""
-        if not self.has_terms:
-            return False
-        expressions = [*_differences(self.constraints), *(objective.expression for objective in self.objectives)]
-        terms = (one.term for one in with_inner_variables(_declared(expressions)) if one.term is not None)
-        return any(form(term) is not than(term) for term in terms)
+        return self.has_terms and any(form(one.term) is not than(one.term) for one in self._helpers())
 
     def lifted(self, goals: Sequence[Objective] | None = None, form: Form = within_bounds) -> Problem:
         """The same problem, with columns and rows for the helpers of these goals; by default, of its objectives."""

@@ -93,7 +93,7 @@ def variable_labels(
 
 def _with_open_sides(bound: Any, infinity: float) -> Any:
     """With this in place of None, as SciPy's `linprog` writes a missing bound."""
-    if isinstance(bound, np.ndarray) and bound.dtype == object and not has_masked_entries(bound):
+    if getattr(bound, "dtype", None) == np.dtype(object) and not has_masked_entries(bound):
         bound = bound.tolist()
     if isinstance(bound, list | tuple):
         return [_with_open_sides(entry, infinity) for entry in bound]
@@ -131,7 +131,7 @@ def _as_array(name: str, value: Any, advice: str) -> Array:
 
 
 def _rank(value: Any) -> int:
-    return value.ndim if on_device(value) else np.ndim(value)
+    return value.ndim if hasattr(value, "ndim") else np.ndim(value)
 
 
 def _for_each(array: Array, count: int) -> Array:
@@ -199,7 +199,7 @@ def _paired(
 def _spread(name: str, value: Any, shape: tuple[int, ...], kinds: str) -> Any:
     if value is None:
         return None
-    array = _as_array(name, value, "fill them first")
+    array = _as_array(name, _dense(name, value), "fill them first")
     if array.dtype.kind not in kinds:
         raise InputError(f"{name} must hold {'Booleans' if kinds == 'b' else 'integers'}, not {array.dtype}")
     try:

@@ -17,10 +17,9 @@ from polysa_jax.exact.evidence import exact_point
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.model.arrays import is_shared, keeping_float64, on_host
 from polysa_jax.model.batch import Batch
-from polysa_jax.model.costs import are_costs, in_order_of
+from polysa_jax.model.costs import are_costs, in_order_of, reusable
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import Linear
-from polysa_jax.model.labels import labels_of
 from polysa_jax.model.numbers import ZERO, Rational, exact, to_float, to_fraction
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.validation import finite_floats
@@ -273,8 +272,7 @@ def _by_name(problems: list[Problem], costs: Any) -> Any:
 def _listed(problems: list[Problem], minimize: Any, maximize: Any, weights: Sequence[Any] | None) -> list[Problem]:
     """Each with its objectives: its own, the given expressions, or a row of the given costs."""
     if are_costs(minimize) or are_costs(maximize):
-        if any(map(labels_of, (minimize, maximize))):
-            minimize, maximize = (_by_name(problems, costs) for costs in (minimize, maximize))
+        minimize, maximize = (None if costs is None else _by_name(problems, costs) for costs in (minimize, maximize))
         costs = _costs(minimize, maximize, len(problems), widest(problems)[0])
         problems = problems * len(costs) if len(problems) == 1 else problems
         return [with_costs(problem, row, minimize is None) for problem, row in zip(problems, costs, strict=True)]
@@ -297,6 +295,7 @@ def batch_optima(
 ) -> BatchOptima:
     """See `optimize`."""
     work: _OfArrays | _OfList
+    minimize, maximize = reusable(minimize), reusable(maximize)
     if not isinstance(problems, Batch):
         work = _OfList(_listed(problems, minimize, maximize, weights), settings, copy.copy(weights))
     elif weights is not None:

@@ -74,8 +74,10 @@ class Frame:
         ]
         self.origin: np.ndarray = np.array(interior.point(), object)
         self.rooms = np.array([room for *_, room in sides], object)
-        rates: list[list[Rational]] = [[one.get(at, ZERO) for one in directions] for at, _, _ in sides]
-        self.rates = np.array(rates, object) * np.array([[side] for _, side, _ in sides], object)
+        self.rates = np.full((len(sides), len(directions)), ZERO, object)
+        for row, (at, side, _) in zip(self.rates, sides, strict=True):
+            budget.tick()
+            row[:] = [side * one[at] if at in one else ZERO for one in directions]
         self.moves = np.array([[one.get(column, ZERO) for column in range(interior.n)] for one in directions], object)
         for _ in range(_MAX_ROUNDS):
             self._centre_on_chords(budget)

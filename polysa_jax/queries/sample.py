@@ -39,7 +39,7 @@ _FRUITLESS_ROUNDS = 8
 """After so many rounds without a new solution, the search for more ends."""
 _FIRST_SHARE, _LARGEST_SHARE = 64, 4096
 """A region's samples in one round double from the first to the second, so a time limit leaves the shares even."""
-_MOST_ROUNDED_DIMENSIONS = 200
+_MOST_ROUNDED_DIMENSIONS = 500
 """Making a region round takes dense matrices of rationals, and cubic time. A larger one is walked along its axes."""
 _FIRST_SWEEPS, _SWEEPS = 5, 2
 """That walk takes a step along each axis so many times before its first sample, and between two samples."""

@@ -44,15 +44,22 @@ def _codes(column: Any, words: tuple[str, ...]) -> np.ndarray:
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    codes = pc.index_in(column.cast(pa.string()), pa.array(words))
+    codes = pc.index_in(column, pa.array(words))
     if codes.null_count:
         raise ValueError("a status is unknown to us")
     return codes.to_numpy()
 
 
 def _rows_agree(table: Any, contents: Contents, tally: dict[str, Any]) -> bool:
+    import pyarrow as pa
+
     table.validate(full=True)
     constants = contents.constants | {"seconds": tally["seconds"] / len(contents.indices)}
+    own = {"value": "double"} if "optimal" in tally else {"truth": "string", "restart": "int32", "selections": "int32"}
+    types = {"index": "int64", "status": "string", "reason": "string", **own}
+    types |= {name: str(pa.scalar(value).type) for name, value in constants.items()}
+    if {field.name: str(field.type) for field in table.schema if field.nullable} != types:
+        return False
     if any(table[name].unique().to_pylist() != [value] for name, value in constants.items()):
         return False
     if "value" in table.column_names:
