@@ -1,5 +1,6 @@
 """Dual values and reduced costs, against HiGHS and against the optima of problems that are moved a little."""
 
+import operator
 from fractions import Fraction
 
 import numpy as np
@@ -64,6 +65,28 @@ def test_points_in_line_but_for_rounding_have_dual_values_and_keep_the_exact_opt
     best = ps.optimize(ps.Problem({"demand": output >= 11}), **{"minimize" if sign > 0 else "maximize": cost})
     assert best.value == best.solution[cost] == pytest.approx(sign * 34.1)
     assert best.duals["demand"] == pytest.approx(sign * 3.1, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("xs", "ys", "rate"),
+    [
+        ([0, 0.3, 0.1 + 0.2, 2], [1, 0, 1e-16, 1], pytest.approx(1 / 1.7)),
+        ([0, 0.3, 0.1 + 0.2, 2], [0, 0.3, 5, 20], None),
+        ([0, 1, 1.2, 2, 3, 3 + 1e-12], [0, 3, 3.1, 3.9, 4, 1000], None),
+        ([0, 1, 1.2, 1.9, 2], [0, 3, 3.1, 3.9, 1e18], None),
+    ],
+)
+def test_a_tiny_or_steep_piece_does_not_make_real_bends_count_as_rounding(xs, ys, rate):
+    amount = ps.real("amount", 0, 2)
+    duals = ps.optimize(ps.Problem({"need": amount >= 1.5}), minimize=ps.piecewise(amount, xs, ys)).duals
+    assert (duals and duals["need"]) == rate
+
+
+def test_a_limit_on_a_table_that_is_straight_but_for_rounding_has_a_dual_value():
+    amount, xs = ps.real("amount", 0), np.linspace(0, 40, 7)
+    for relation in (operator.le, operator.eq):
+        problem = ps.Problem({"cost": relation(ps.piecewise(amount, xs, 3.1 * xs), 50) & (amount <= 99)})
+        assert ps.optimize(problem, maximize=amount).duals["cost"] == pytest.approx(1 / 3.1)
 
 
 @pytest.mark.parametrize(

@@ -189,6 +189,8 @@ def test_a_label_between_bars_may_look_like_a_number():
         ("(<= (+ x y) 12)", "(maximize x)(maximize y)", ["oo", "(- oo)"]),
         ("(and (< x 1) (<= y 2))", "(maximize x)(maximize y)", ["(- 1.0 epsilon)", "2.0"]),
         ("(and (< x 1) (<= y x))", "(maximize x)(maximize y)", ["(- 1.0 epsilon)", "(- 1.0 epsilon)"]),
+        ("(and (> x 0) (= y (- 1 x)))", "(minimize x)(minimize y)", ["(+ 0.0 epsilon)", "(- 1.0 epsilon)"]),
+        ("(and (< x 1) (<= (+ x y) 2))", "(maximize x)(maximize y)", ["(- 1.0 epsilon)", "(+ 1.0 epsilon)"]),
         ("(ite p (<= y 1) (and (<= x 5) (<= y 7)))", "(maximize x)(maximize y)", ["oo", "1.0"]),
     ],
 )

@@ -185,8 +185,11 @@ def test_a_tracer_in_a_host_function_is_sent_to_traced(host_function):
         [2.0**24, -(2**24) - 1],
         np.array([1e39, -1e40]),
         np.array([1e-60, -1e-50]),
+        [jnp.array(2.0**24), -(2**24) - 1],
+        [jnp.array(2.0**24), jnp.array(-(2**24) - 1)],
+        [jnp.array(0.0), -1e-60],
     ],
-    ids=["int32", "largest int32", "int64", "mixed list", "overflow", "underflow"],
+    ids=str,
 )
 def test_a_conversion_is_exact_or_the_status_is_unknown(b):
     assert traced.solve(traced.Problem(A=jnp.array([[1], [-1]]), b=b)).status == UNKNOWN
@@ -220,6 +223,7 @@ def test_a_bound_beyond_float32_does_not_make_a_problem_unbounded():
 def test_bfloat16_is_widened_and_masked_entries_are_refused():
     A, b = jnp.array([[1], [-1]], jnp.bfloat16), jnp.array([[2, -1], [1, -2], [0, -1e-39]], jnp.bfloat16)
     assert jax.vmap(lambda b: traced.solve(traced.Problem(A=A, b=b)).status)(b).tolist() == [SAT, UNSAT, UNKNOWN]
+    assert traced.solve(traced.Problem(A=A, b=[jnp.array(256, jnp.bfloat16), -257])).status == UNSAT
     with pytest.raises(ps.InputError, match="masked"):
         traced.Problem(A=[np.ma.array([1.0, 2.0], mask=[False, True])], b=[1.0])
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from fractions import Fraction
 from typing import Any
 
 from polysa_jax import __version__
@@ -18,10 +17,10 @@ from polysa_jax.formats.text import located
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.formulas import Formula
 from polysa_jax.model.numbers import ZERO, exact
-from polysa_jax.model.problem import Objective, Problem
+from polysa_jax.model.problem import Problem
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.queries.optimize import Optimum, optimize_with
-from polysa_jax.queries.ranked import approached
+from polysa_jax.queries.ranked import Approached, approached
 from polysa_jax.solvers.results import Result, Solution
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
@@ -48,26 +47,26 @@ def error_response(message: object) -> str:
     return f"(error {_string(str(message))})"
 
 
-def _value_text(objective: Objective, status: OptimumStatus, value: Any) -> str:
-    """For an unbounded objective, `value` need only have the sign of its infinity."""
-    if status == OptimumStatus.UNKNOWN:
+def _value_text(found: Approached) -> str:
+    if found.status == OptimumStatus.UNKNOWN:
         return "unknown"
-    if status == OptimumStatus.UNBOUNDED:
-        return "oo" if value > 0 else "(- oo)"
-    text = numeral(value)
-    return text if status == OptimumStatus.OPTIMAL else f"({'-' if objective.maximize else '+'} {text} epsilon)"
+    if found.status == OptimumStatus.UNBOUNDED:
+        return "oo" if found.value > 0 else "(- oo)"
+    return f"({'+' if found.side > 0 else '-'} {numeral(found.value)} epsilon)" if found.side else numeral(found.value)
 
 
 def _optimum_texts(problem: Problem, optimum: Optimum, settings: Settings) -> list[str]:
     """The value of each ranked objective."""
-    objectives, status, values = problem.objectives, optimum.status, list(optimum.values)
-    if status == OptimumStatus.UNBOUNDED:
-        values.append(Fraction(1 if objectives[len(values)].maximize else -1))
-    if status == OptimumStatus.UNKNOWN:
-        return [*map(numeral, values[:-1]), *["unknown"] * (len(objectives) - len(values[:-1]))]
-    if len(values) < len(objectives):
-        return [_value_text(one, *found) for one, found in zip(objectives, approached(problem, settings), strict=True)]
-    return [*map(numeral, values[:-1]), _value_text(objectives[-1], status, values[-1])]
+    objectives, status = problem.objectives, optimum.status
+    proved = optimum.values if status in (OptimumStatus.OPTIMAL, OptimumStatus.UNBOUNDED) else optimum.values[:-1]
+    texts, left = list(map(numeral, proved)), len(objectives) - len(proved)
+    if status in (OptimumStatus.OPTIMAL, OptimumStatus.UNKNOWN):
+        return texts + ["unknown"] * left
+    if left > 1:
+        return list(map(_value_text, approached(problem, settings)))
+    better = 1 if objectives[-1].maximize else -1
+    last = (better,) if status == OptimumStatus.UNBOUNDED else (optimum.values[-1], -better)
+    return [*texts, _value_text(Approached(status, *last))]
 
 
 class Interpreter:

@@ -10,7 +10,7 @@ from polysa_jax.model.errors import shorten
 from polysa_jax.model.expressions import Linear, Variable, total
 from polysa_jax.model.formulas import And, Comparison, Formula, Not, Or, subformulas
 from polysa_jax.model.numbers import Rational
-from polysa_jax.model.terms import CHOSEN, Form, Term, as_written
+from polysa_jax.model.terms import CHOSEN, Form, Term, as_written, up_to_rounding
 
 _SHORT_REST, _MOST_COPIED_TERMS = 3, 256
 """Each case repeats the rest of its comparison. If that is longer than the first number and the copies pass the second,
@@ -58,8 +58,8 @@ def differences_by_cases(comparison: Comparison) -> list[Linear]:
     if len(helpers := _helpers(comparison)) != 1:
         return []
     terms = dict(comparison.difference.terms)
-    rate, rest = terms.pop(helpers[0]), Linear(terms, comparison.difference.constant)
-    return [cast(Linear, total([rest, value.scaled(rate)])) for value in helpers[0].term.values]
+    term, rate, rest = helpers[0].term, terms.pop(helpers[0]), Linear(terms, comparison.difference.constant)
+    return [cast(Linear, total([rest, value.scaled(rate)])) for value in (*term.values, *up_to_rounding(term).values)]
 
 
 def rewritten(formulas: Sequence[Formula], rewrite: Callable[[Comparison], Formula]) -> list[Formula]:

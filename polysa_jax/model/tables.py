@@ -14,7 +14,7 @@ from polysa_jax.model.piecewise import linear_argument
 from polysa_jax.model.terms import CHOSEN, LARGEST, SMALLEST, Range, Term, joint_range, range_of
 
 _ROUNDING = ONE / 10**14
-"""Of a table's largest numbers: how far a few operations in float64 can move a point off the line of its neighbours."""
+"""Of the numbers on a line: how far a few operations in float64 can move a point off it."""
 
 Line = tuple[Rational, Rational]
 """A slope and an offset."""
@@ -75,16 +75,17 @@ def _breakpoints(xs: Any, ys: Any, fewest: int) -> tuple[list[Rational], list[Ra
     return xs, ys
 
 
-def _line(xs: Sequence[Rational], ys: Sequence[Rational], at: int) -> Line:
-    """The line through two neighbouring points, which must not make a jump."""
-    slope = (ys[at + 1] - ys[at]) / (xs[at + 1] - xs[at])
-    return slope, ys[at] - slope * xs[at]
+def _line(xs: Sequence[Rational], ys: Sequence[Rational], start: int, end: int) -> Line:
+    """The line through the points at these two places, which must not make a jump."""
+    slope = (ys[end] - ys[start]) / (xs[end] - xs[start])
+    return slope, ys[start] - slope * xs[start]
 
 
 def _pieces(xs: list[Rational], ys: list[Rational], before: Line, after: Line) -> list[Piece]:
     """With these lines beyond the ends. At a repeated breakpoint the last of its values holds, as in `np.interp`."""
     values = dict(zip(xs, ys, strict=True))
-    inner = [Piece(*_line(xs, ys, at), xs[at], xs[at + 1]) for at in range(len(xs) - 1) if xs[at] < xs[at + 1]]
+    spans = (span for span in itertools.pairwise(range(len(xs))) if xs[span[0]] < xs[span[1]])
+    inner = [Piece(*_line(xs, ys, start, end), xs[start], xs[end]) for start, end in spans]
     pieces = [Piece(*before, None, xs[0])]
     for piece in (*inner, Piece(*after, xs[-1], None)):
         last, joint = pieces.pop(), piece.start
@@ -99,21 +100,47 @@ def _pieces(xs: list[Rational], ys: list[Rational], before: Line, after: Line) -
     return pieces
 
 
-def _as_extremum(pieces: list[Piece], noise: Rational = ZERO) -> tuple[int, list[Piece]] | None:
-    """A convex function is the `LARGEST` of its lines, and a concave one the `SMALLEST`. Any other gives None.
+def _is_continuous(pieces: Sequence[Piece]) -> bool:
+    return all(left.has_end and right.has_start for left, right in itertools.pairwise(pieces))
 
-    A bend does not count if it moves the end of the shorter piece by no more than `noise`.
-    """
-    bends = set()
-    for left, right in itertools.pairwise(pieces):
-        if not (left.has_end and right.has_start):
-            return None
-        lengths = [one.end - one.start for one in (left, right) if one.start is not None and one.end is not None]
-        if not lengths or abs(right.slope - left.slope) * min(lengths) > noise:
-            bends.add(LARGEST if left.slope < right.slope else SMALLEST)
-    if not bends:  # one line serves both convex and concave uses
-        return LARGEST, pieces[:1]
-    return (bends.pop(), pieces) if len(bends) == 1 else None
+
+def _as_extremum(pieces: list[Piece]) -> tuple[int, list[Piece]] | None:
+    """A convex function is the `LARGEST` of its lines, and a concave one the `SMALLEST`. Any other gives None."""
+    bends = {LARGEST if left.slope < right.slope else SMALLEST for left, right in itertools.pairwise(pieces)}
+    return (max(bends, default=LARGEST), pieces) if len(bends) < 2 and _is_continuous(pieces) else None
+
+
+def _hull(xs: list[Rational], ys: list[Rational], kind: int) -> list[int]:
+    """The places of the corners of the lower convex hull for `LARGEST`, and of the upper one for `SMALLEST`."""
+    corners: list[int] = []
+    for at in range(len(xs)):
+        while len(corners) > 1 and kind * (_line(xs, ys, *corners[-2:])[0] - _line(xs, ys, corners[-1], at)[0]) >= 0:
+            corners.pop()
+        corners.append(at)
+    return corners
+
+
+def _as_extremum_but_for_rounding(pieces: list[Piece]) -> tuple[int, list[Piece]] | None:
+    """`_as_extremum` for a straight line or a hull, if every corner of these pieces lies on that up to rounding."""
+    if not _is_continuous(pieces):
+        return None
+    joints: list[Rational] = [piece.end for piece in pieces[:-1]]
+    first, last = pieces[0], pieces[-1]
+    width = joints[-1] - joints[0]  # an endless piece is compared over so much
+    xs = [joints[0] - width if first.start is None else first.start, *joints]
+    xs.append(joints[-1] + width if last.end is None else last.end)
+    ys = [piece.at(x) for piece, x in zip([first, *pieces], xs, strict=True)]
+
+    def is_near(start: int, end: int) -> bool:
+        slope, offset = _line(xs, ys, start, end)
+        size = max(abs(ys[at]) + abs(slope * xs[at]) for at in (start, end))
+        return all(abs(slope * xs[at] + offset - ys[at]) <= _ROUNDING * size for at in range(start + 1, end))
+
+    # One line goes first, since it serves both convex and concave uses.
+    for kind, corners in ((LARGEST, [0, len(xs) - 1]), *((one, _hull(xs, ys, one)) for one in (LARGEST, SMALLEST))):
+        if all(itertools.starmap(is_near, sides := list(itertools.pairwise(corners)))):
+            return kind, [Piece(*_line(xs, ys, start, end), xs[start], xs[end]) for start, end in sides]
+    return None
 
 
 def _without_touching_ends(pieces: list[Piece]) -> list[Piece]:
@@ -129,23 +156,14 @@ class Table(NamedTuple):
     name: str
     shown: tuple[list[Rational], ...]
     pieces: list[Piece]
-    noise: Rational
-    """How far rounding may have moved its values."""
-
-    @classmethod
-    def _of(cls, name: str, shown: tuple[list[Rational], ...], before: Line, after: Line) -> Table:
-        xs, ys = shown[:2]
-        pieces = _pieces(xs, ys, before, after)
-        size = max(map(abs, ys)) + max(abs(piece.slope) for piece in pieces) * max(map(abs, xs))
-        return cls(name, shown, pieces, _ROUNDING * size)
 
     @classmethod
     def extended(cls, xs: Any, ys: Any) -> Table:
         """Its first and last lines go on without end. Beyond a jump at either end, it stays level."""
         xs, ys = _breakpoints(xs, ys, 2)
-        before = _line(xs, ys, 0) if xs[0] < xs[1] else (ZERO, ys[0])
-        after = _line(xs, ys, len(xs) - 2) if xs[-2] < xs[-1] else (ZERO, ys[-1])
-        return cls._of("piecewise", (xs, ys), before, after)
+        before = _line(xs, ys, 0, 1) if xs[0] < xs[1] else (ZERO, ys[0])
+        after = _line(xs, ys, -2, -1) if xs[-2] < xs[-1] else (ZERO, ys[-1])
+        return cls("piecewise", (xs, ys), _pieces(xs, ys, before, after))
 
     @classmethod
     def level(cls, xs: Any, ys: Any, left: Any, right: Any) -> Table:
@@ -153,7 +171,7 @@ class Table(NamedTuple):
         xs, ys = _breakpoints(xs, ys, 1)
         beyond = [ys[0] if left is None else exact(left), ys[-1] if right is None else exact(right)]
         shown = (xs, ys) if left is None and right is None else (xs, ys, beyond)
-        return cls._of("interp", shown, (ZERO, beyond[0]), (ZERO, beyond[1]))
+        return cls("interp", shown, _pieces(xs, ys, (ZERO, beyond[0]), (ZERO, beyond[1])))
 
     def _term(self, x: Linear, kind: int, pieces: Sequence[Piece]) -> Term:
         conditions = [piece.condition(x) for piece in pieces] if kind == CHOSEN else ()
@@ -170,6 +188,6 @@ class Table(NamedTuple):
         if term.kind == CHOSEN and (needed := _without_touching_ends(reached)):
             if found := _as_extremum(needed):
                 term.convex_form = self._term(x, *found)
-            elif found := _as_extremum(needed, self.noise):
+            elif found := _as_extremum_but_for_rounding(needed):
                 term.rounded_form = self._term(x, *found)
         return term_of(term, joint_range(CHOSEN, [piece.range for piece in reached]))

@@ -63,7 +63,7 @@ class Term:
     """For a term with conditions: the largest or the smallest of some of its values, if that is the same function
     within the variables' bounds."""
     rounded_form: Term | None = None
-    """Likewise, if that is the same function but for the rounding of the floats that it was given in."""
+    """The largest or the smallest of some lines, if that is so but for the rounding of the floats in its table."""
 
     def __init__(
         self,

@@ -22,7 +22,7 @@ from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import Row, System, Terms, dot
 from polysa_jax.model.terms import up_to_rounding, within_bounds
 from polysa_jax.proof.outcome import Outcome
-from polysa_jax.proof.solutions import Evaluation, rejection
+from polysa_jax.proof.solutions import Evaluation, radius_of, rejection
 from polysa_jax.queries.duals import NOT_PROVED, Sensitivity, sensitivity
 from polysa_jax.queries.trace import best_of_cloud, is_heuristic
 from polysa_jax.solvers import engine
@@ -150,15 +150,15 @@ def _searched(problem: Problem) -> System:
 
 def _sensitivity(problem: Problem, goals: Sequence[Objective], found: Infimum, settings: Settings) -> Sensitivity:
     """A table that is convex but for its rounding needs disjunctions. The rates are then those of its convex form."""
-    is_finite = found.status in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED)
-    if is_finite and not problem.system.is_convex and problem.has_other_form(up_to_rounding, within_bounds):
-        eased = problem.lifted(goals, up_to_rounding)
-        if eased.system.is_convex:
-            costs = cost_terms(eased, goals[0])
-            rates = sensitivity(eased, goals[0], costs, engine.optimizer(_searched(eased), settings).minimize(costs))
-            if rates.duals is not None:
-                return rates
-    return sensitivity(problem, goals[0], cost_terms(problem, goals[0]), found)
+    costs, is_finite = cost_terms(problem, goals[0]), found.status in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED)
+    may_ease = is_finite and not problem.system.is_convex and problem.has_other_form(up_to_rounding, within_bounds)
+    if may_ease and (eased := problem.lifted(goals, up_to_rounding)).system.is_convex:
+        eased_costs = cost_terms(eased, goals[0])
+        near = engine.optimizer(_searched(eased), settings).minimize(eased_costs)
+        allowed = radius_of(found.point or ()) * sum(abs(cost) for _, cost in costs)
+        if near.status == found.status and abs(exact(near.value) - found.value) <= allowed:
+            return sensitivity(eased, goals[0], eased_costs, near)
+    return sensitivity(problem, goals[0], costs, found)
 
 
 def _fault_as_written(problem: Problem, goal: Objective, found: Infimum) -> str | None:

@@ -7,6 +7,7 @@ moves toward, and a ray that it follows. One system holds all three, under the s
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -30,6 +31,8 @@ class Approached(NamedTuple):
 
     status: OptimumStatus
     value: Rational = ZERO
+    side: int = 0
+    """If that is `UNATTAINED`: 1 if it is approached from above, and -1 if from below."""
 
 
 class _Sequences:
@@ -72,10 +75,15 @@ class _Sequences:
         best = optimize_with(Problem(self.formulas, minimize=self.of(terms, _LIMIT)), self.settings)
         if best.status != OptimumStatus.OPTIMAL:
             return Approached(OptimumStatus.UNKNOWN)
-        self.formulas.append(self.of(terms, _LIMIT) == best.value)
-        attained = self.require(self.of(terms, _SOLUTION) == best.value)
-        statuses = {Status.SAT: OptimumStatus.OPTIMAL, Status.UNSAT: OptimumStatus.UNATTAINED}
-        return Approached(statuses.get(attained, OptimumStatus.UNKNOWN), exact(best.value))
+        least = exact(best.value)
+        self.formulas.append(self.of(terms, _LIMIT) == least)
+        # An earlier objective may keep the solutions on the better side of the limit.
+        for side, relation in ((-1, operator.lt), (0, operator.eq), (1, operator.gt)):
+            if (status := self.require(relation(self.of(terms, _SOLUTION), least))) == Status.SAT:
+                return Approached(OptimumStatus.UNATTAINED if side else OptimumStatus.OPTIMAL, least, side)
+            if status == Status.UNKNOWN:
+                break
+        return Approached(OptimumStatus.UNKNOWN)
 
 
 def _copy(variable: Variable, kind: int, column: int) -> Variable:
@@ -86,9 +94,10 @@ def _copy(variable: Variable, kind: int, column: int) -> Variable:
 
 def approached(problem: Problem, settings: Settings) -> Iterator[Approached]:
     """For each objective of a linear problem that has a solution. Once one is unknown, so are all the later ones."""
-    sequences, status = _Sequences(problem.system, settings), OptimumStatus.OPTIMAL
+    sequences, found = _Sequences(problem.system, settings), Approached(OptimumStatus.OPTIMAL)
     for objective in problem.objectives:
-        if status != OptimumStatus.UNKNOWN:
-            status, least = sequences.minimize(cost_terms(problem, objective))
-        constant = ZERO if status == OptimumStatus.UNBOUNDED else objective.expression.constant
-        yield Approached(status, least * (-1 if objective.maximize else 1) + constant)
+        if found.status != OptimumStatus.UNKNOWN:
+            found = sequences.minimize(cost_terms(problem, objective))
+        sense = -1 if objective.maximize else 1
+        constant = ZERO if found.status == OptimumStatus.UNBOUNDED else objective.expression.constant
+        yield Approached(found.status, sense * found.value + constant, sense * found.side)

@@ -21,8 +21,9 @@ from polysa_jax.solvers.launch import CHUNKS_AT_ONCE, Launcher
 from polysa_jax.solvers.packing import Packed
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.traced import draw, polysa
-from polysa_jax.traced.answers import widened, with_shared_matrices, without_disequations
+from polysa_jax.traced.answers import with_shared_matrices, without_disequations
 from polysa_jax.traced.bases import ONE_CALL_CELLS, Tasks
+from polysa_jax.traced.conversion import widened
 from polysa_jax.traced.lanes import Sizing
 from polysa_jax.traced.window import Window
 

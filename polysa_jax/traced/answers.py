@@ -13,7 +13,6 @@ from polysa_jax.kernels.region import Region
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.sizes import bucket
 from polysa_jax.proof.outcome import Status
-from polysa_jax.proof.rounded import is_subnormal
 from polysa_jax.traced.lanes import Block, count
 from polysa_jax.traced.window import Window
 
@@ -60,23 +59,6 @@ class Answers(NamedTuple):
             x=block.write(self.x, x, where),
             y=self.y if y is None else block.write(self.y, y, where),
         )
-
-
-def widened(array: Array, dtype: Any) -> Array:
-    """In a float type that is at least as wide as any of its own. An entry that would change becomes NaN.
-
-    That is an integer with too many digits, or a subnormal, which a device may flush on the way.
-    """
-    converted = array.astype(dtype)
-    if jnp.issubdtype(array.dtype, jnp.integer):
-        # The way back saturates, and so would hide that the largest integers were rounded up.
-        fits = converted < float(jnp.iinfo(array.dtype).max + 1)
-        return jnp.where(fits & (converted.astype(array.dtype) == array), converted, jnp.nan)
-    if array.dtype == dtype or not jnp.issubdtype(array.dtype, jnp.floating):
-        return converted
-    # NumPy does not know the limits of JAX's own small types. Only bfloat16 reaches as low as float32's subnormals.
-    known = array if array.dtype in (np.float16, np.float32) else array.astype(np.float32)
-    return jnp.where(is_subnormal(known), jnp.nan, converted)
 
 
 def with_precision(regions: Region, dtype: Any) -> Region:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from typing import Any
 
 import equinox as eqx
@@ -15,9 +14,9 @@ from jaxtyping import Array, Bool, Float, Int
 from polysa_jax.model.arrays import MASKED, has_masked_entries
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.numbers import exact, to_float, unrounded_array
+from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.model.validation import MAX_POWER
-from polysa_jax.traced.answers import widened
+from polysa_jax.traced.conversion import as_jax_array, host_floats, widened
 
 
 @jax.tree_util.register_static
@@ -25,34 +24,11 @@ class _Constant(float):
     """A bound given as a Python number. It is no leaf, so `vmap` leaves it alone and it sets no dtype."""
 
 
-def _as_jax_holds(name: str, value: Any) -> Array:
-    """Floats are rounded as JAX rounds an argument of `jit`. A number that would change in another way becomes NaN."""
+def _array(name: str, value: Any, kinds: str, description: str) -> Array:
     if has_masked_entries(value):
         raise InputError(f"{name}: {MASKED}")
-    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
-        return jnp.asarray(value)
-    given = np.asarray(value)
-    if given.dtype.kind not in "fiu":
-        return jnp.asarray(given)
-    with np.errstate(over="ignore"):
-        held = given.astype(jax.dtypes.canonicalize_dtype(given.dtype))
-        if given.dtype.kind != "f" and (held != given).any():
-            held = given.astype(jax.dtypes.canonicalize_dtype(float))
-    if held.dtype.kind != "f":
-        return jnp.asarray(held)
-    lost = (np.isinf(held) & np.isfinite(given)) | ((held == 0) & (given != 0))
-    if (large := abs(held) >= 2 ** np.finfo(held.dtype).nmant).any():
-        pairs = zip(unrounded_array(value)[large].tolist(), held[large].tolist(), strict=True)
-        lost = np.array(lost)
-        lost[large] |= np.array([isinstance(own, numbers.Integral) and int(own) != ours for own, ours in pairs])
-    return jnp.asarray(np.where(lost, np.nan, held) if lost.any() else held)
-
-
-def _array(name: str, value: Any, kinds: str, description: str) -> Array:
     try:
-        array = _as_jax_holds(name, value)
-    except InputError:
-        raise
+        array = as_jax_array(value)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be an array of {description}: {error}") from None
     if ("f" if jnp.issubdtype(array.dtype, jnp.floating) else array.dtype.kind) not in kinds:
@@ -204,17 +180,12 @@ def _float_type(problem: Problem, c: Array | None) -> Any:
     return jnp.promote_types(jnp.result_type(*floats, float), jnp.float32)
 
 
-@np.errstate(over="ignore")
-def _nearest(bound: float, dtype: Any) -> float:
-    """A Python bound in that type; NaN if it would become 0 or infinite."""
-    nearest = float(np.array(bound, dtype))
-    return nearest if nearest == bound or (nearest and math.isfinite(nearest)) else math.nan
-
-
 def is_literal(problem: Problem, c: Array | None = None) -> bool:
     """Whether `as_arrays` holds the Python bounds exactly. Otherwise the checks must allow for their rounding."""
     dtype = _float_type(problem, c)
-    return all(_nearest(one, dtype) == one for one in (problem.lower, problem.upper) if isinstance(one, float))
+    return all(
+        host_floats(one, dtype).item() == one for one in (problem.lower, problem.upper) if isinstance(one, float)
+    )
 
 
 def as_arrays(problem: Problem, c: Array | None = None) -> tuple[Batch, Bool[Array, ""]]:
@@ -226,7 +197,7 @@ def as_arrays(problem: Problem, c: Array | None = None) -> tuple[Batch, Bool[Arr
 
     def converted(value: Any, *empty: int) -> Array:
         if value is None or isinstance(value, float):
-            return jnp.asarray(np.full(empty, _nearest(value or 0.0, dtype), dtype))
+            return jnp.asarray(np.full(empty, host_floats(value or 0.0, dtype), dtype))
         return widened(jnp.asarray(value), dtype)
 
     lower, upper = (jnp.broadcast_to(converted(bound), n) for bound in bounds)
