@@ -29,7 +29,7 @@ _WEAK_BOUND, _RESIDUAL = 1e-4, 1e-12
 """Relative errors: a ray whose bound or residual is worse than these is worked out again exactly."""
 _PAIRS_AT_ONCE = 1 << 21
 """Bounds the temporary arrays of the adjacency test to some tens of megabytes."""
-_RESIDUALS_AT_ONCE = 1 << 16
+_RESIDUALS_AT_ONCE = _COORDINATES_AT_ONCE = 1 << 16
 """Few enough to stay in the cache."""
 _BYTES_PER_COORDINATE, _BYTES_PER_WORD = 96, 32
 """Of a ray and of its bitset, with the copies that a cut makes."""
@@ -116,21 +116,33 @@ class Cone:
                 pairs.append(found)
                 self.require_room(total := total + len(found[0]))
             inner, outer = (np.concatenate(ends) for ends in zip(*pairs, strict=True))
-            rays, errors = np.zeros((2, len(inner), self.dimension))
-            for one, other in ((inner, outer), (outer, inner)):
+            rays, errors = (np.empty((total, self.dimension)) for _ in range(2))
+            step = max(1, _COORDINATES_AT_ONCE // self.dimension)
+            for start in range(0, len(keep), step):
                 self.budget.tick()
-                weight, doubt, part = np.abs(values[other])[:, None], slop[other][:, None], self.rays.take(one, 0)
-                rays += weight * part
-                errors += (weight + doubt) * self.errors.take(one, 0) + (doubt + 4 * _ROUNDING * weight) * np.abs(part)
-            self.budget.tick()
-            scale = 1 / (np.abs(rays) @ np.ones(self.dimension))[:, None]
-            self.rays = np.concatenate([self.rays.take(keep, 0), rays * scale])
-            self.errors = np.concatenate([self.errors.take(keep, 0), (errors + _TINY) * (scale * (1 + 1e-9)) + _TINY])
+                some, span = keep[start : start + step], slice(start, min(start + step, len(keep)))
+                rays[span], errors[span] = self.rays.take(some, 0), self.errors.take(some, 0)
+            for start in range(0, len(inner), step):
+                self.budget.tick()
+                span = slice(start, start + step)
+                made = self._crossings((inner[span], outer[span]), values, slop)
+                rays[len(keep) :][span], errors[len(keep) :][span] = made
+            self.rays, self.errors = rays, errors
             self.bits = np.concatenate([self.bits[keep], self.bits[inner] & self.bits[outer]])
             self.integers = np.concatenate([self.integers[keep], np.empty(len(inner), object)])
             # A redundant row marks nothing: leaving it out keeps more rays simple.
             self.bits[np.concatenate([sides[keep] == 0, np.ones(len(inner), bool)])] |= bit
         self.done += 1
+
+    def _crossings(self, edges: Pairs, values: np.ndarray, slop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rays where these edges cross a row, and their errors. The row has `values` within `slop` at the rays."""
+        rays, errors = np.zeros((2, len(edges[0]), self.dimension))
+        for one, other in (edges, edges[::-1]):
+            weight, doubt, part = np.abs(values[other])[:, None], slop[other][:, None], self.rays.take(one, 0)
+            rays += weight * part
+            errors += (weight + doubt) * self.errors.take(one, 0) + (doubt + 4 * _ROUNDING * weight) * np.abs(part)
+        scale = 1 / (np.abs(rays) @ np.ones(self.dimension))[:, None]
+        return rays * scale, (errors + _TINY) * (scale * (1 + 1e-9)) + _TINY
 
     @np.errstate(all="ignore")
     def doubtful(self) -> Int[np.ndarray, " some"]:

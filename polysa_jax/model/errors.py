@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import os
 import sys
@@ -41,7 +42,7 @@ class InputError(ValueError):
 def warn(message: str) -> None:
     """Warn of input that may not mean what its author thinks, at the caller's own line."""
     package, level, frame = os.path.dirname(os.path.dirname(__file__)) + os.sep, 1, sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith((package, "<string>")):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith((package, "<string>", contextlib.__file__)):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, stacklevel=level)
 

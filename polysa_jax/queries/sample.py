@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import random
@@ -156,8 +157,13 @@ class _Sampler:
         interior = Interior(search.simplex)
         interior.directions = [one for one in interior.directions if system.booleans.isdisjoint(one)]
         self.can_move, self.sweeps = bool(interior.directions), self._swept(interior)
-        is_small = 0 < len(interior.directions) <= _MOST_ROUNDED_DIMENSIONS
-        self.frame = Frame(interior, interior.directions, settings.budget) if is_small else None
+        self.frame = None
+        if 0 < len(interior.directions) <= _MOST_ROUNDED_DIMENSIONS:
+            # This loads JAX, which no time limit can interrupt, and so goes before the work that one can.
+            from polysa_jax.queries.hit_and_run import chain_ends
+
+            self.frame = Frame(interior, interior.directions, settings.budget)
+            self.chain_ends = functools.partial(chain_ends, self.frame.A, self.frame.b)
         self.flat = any(column not in system.booleans for row in interior.equalities for column, _ in row.terms)
         named = {column for row in rows for column, _ in row.terms}
         self.tossed = [column for column in sorted(system.booleans - named) if not system.variables[column].hidden]
@@ -174,9 +180,7 @@ class _Sampler:
     def _points(self, count: int, turn: int) -> Iterator[Point]:
         if self.frame is None:
             return itertools.islice(self.sweeps, count) if self.can_move else itertools.repeat(self.start, count)
-        from polysa_jax.queries.hit_and_run import chain_ends
-
-        return map(self.frame.point, chain_ends(self.frame.A, self.frame.b, count, (turn, self.number), self.settings))
+        return map(self.frame.point, self.chain_ends(count, (turn, self.number), self.settings))
 
     def draw(self, count: int, turn: int, checked: Callable[[Point], Solution | None]) -> Iterator[Solution]:
         for reals in self._points(count, turn):
