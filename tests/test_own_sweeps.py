@@ -217,3 +217,7 @@ def test_a_function_that_changed_anywhere_in_the_range_is_refused(changed, tmp_p
     ):
         with pytest.raises(ps.InputError, match=f"problems {changed // 1024 * 1024:,} to .* are not all the same"):
             line()
+    manifest = json.loads((path := tmp_path / store.MANIFEST).read_text())
+    path.write_text(json.dumps(manifest | {"block_hashes": []}))
+    with pytest.raises(ps.InputError, match="missing or damaged"):
+        ps.load_sweep(tmp_path)

@@ -81,6 +81,9 @@ class Store:
             ):
                 raise self.error(f"sweep version {self.manifest['version']!r} is not known to this release")
             _ = [self.manifest["settings"][key] for key in ("points", "count", "seed")], self.releases
+            if self.block_hashes is not None:
+                pairs = zip(self.manifest["settings"]["problems"], self.block_hashes, strict=True)
+                _ = [int(number) for _, hashes in pairs for number in hashes]
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
