@@ -46,3 +46,4 @@ def room_for_compiled_code():
     """The tests' own `jit`s add up, and the package must not drop its programs while a test counts compilations."""
     if (programs := sys.modules.get("polysa_jax.solvers.programs")) and programs.share_of_mappings() > 0.25:
         sys.modules["jax"].clear_caches()
+        programs.precompiled.clear()
