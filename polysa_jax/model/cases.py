@@ -23,9 +23,14 @@ class TooManyCases(Exception):
     """Writing out all the cases would pass a limit."""
 
 
+def _sums(rest: Linear, rate: Rational, term: Term) -> list[Linear]:
+    """What `rest + rate * term` is in each of the term's cases."""
+    return [cast(Linear, total([rest, value.scaled(rate)])) for value in term.values]
+
+
 def by_cases(rest: Linear, rate: Rational, term: Term, relation: int) -> Formula:
     """That `rest + rate * term` has one of these signs, in terms of the term's values and conditions."""
-    sums = [total([rest, value.scaled(rate)]) for value in term.values]
+    sums = _sums(rest, rate, term)
     if term.kind == CHOSEN:
         cases = zip(term.conditions, sums, strict=True)
         return Or(tuple(And((condition, Comparison(one, relation))) for condition, one in cases))
@@ -47,19 +52,23 @@ def _helpers(comparison: Comparison) -> list[Variable]:
     return [variable for variable, rate in terms.items() if variable.term is not None and rate]
 
 
-def _split(comparison: Comparison, helper: Variable, form: Form = as_written) -> Formula:
+def _rest_and_rate(comparison: Comparison, helper: Variable) -> tuple[Linear, Rational]:
+    """The comparison's difference, as `rest + rate * helper`."""
     terms = dict(comparison.difference.terms)
     rate = terms.pop(helper)
-    return by_cases(Linear(terms, comparison.difference.constant), rate, form(helper.term), comparison.signs)
+    return Linear(terms, comparison.difference.constant), rate
+
+
+def _split(comparison: Comparison, helper: Variable, form: Form = as_written) -> Formula:
+    return by_cases(*_rest_and_rate(comparison, helper), form(helper.term), comparison.signs)
 
 
 def differences_by_cases(comparison: Comparison) -> list[Linear]:
     """What a comparison with one term may compare with 0 once that is split, in any of the term's forms."""
     if len(helpers := _helpers(comparison)) != 1:
         return []
-    terms = dict(comparison.difference.terms)
-    term, rate, rest = helpers[0].term, terms.pop(helpers[0]), Linear(terms, comparison.difference.constant)
-    return [cast(Linear, total([rest, value.scaled(rate)])) for value in (*term.values, *up_to_rounding(term).values)]
+    term, (rest, rate) = helpers[0].term, _rest_and_rate(comparison, helpers[0])
+    return [*_sums(rest, rate, term), *_sums(rest, rate, up_to_rounding(term))]
 
 
 def rewritten(formulas: Sequence[Formula], rewrite: Callable[[Comparison], Formula]) -> list[Formula]:

@@ -236,22 +236,31 @@ def _is_written_with_and(formula: Formula) -> bool:
     return isinstance(formula, And) and formula.written[:1] == (operator.and_,)
 
 
-def conjunct_shape(formula: Formula) -> tuple[int, ...]:
-    """That of `conjuncts_by_entry`."""
-    return conjuncts_by_entry(formula).shape if _is_written_with_and(formula) else ()
-
-
-def conjuncts_by_entry(formula: Formula) -> np.ndarray:
-    """For comparisons of arrays that `&` joins, as in a range: each entry's conjunction. Any other stays whole."""
+def _conjuncts(formula: Formula) -> list[Formula]:
+    """The operands that `&` joins, if they compare arrays that broadcast together. Otherwise there are none."""
     if not _is_written_with_and(formula) or formula.entry_shape is None:
-        return np.array(formula, object)
+        return []
     conjuncts, stack = [], [formula]
     while stack:
         if _is_written_with_and(one := stack.pop()):
             stack += reversed(one.written[1:])  # type: ignore[attr-defined]
         else:
-            conjuncts.append(one.entrywise() if isinstance(one, Rows) else np.array(one, object))
-    arrays = broadcast_together(conjuncts)
+            conjuncts.append(one)
+    return conjuncts
+
+
+def conjunct_shape(formula: Formula) -> tuple[int, ...]:
+    """That of `conjuncts_by_entry`."""
+    shapes = [one.shape for one in _conjuncts(formula) if isinstance(one, Rows)]
+    return np.broadcast_shapes(*shapes) if shapes else ()
+
+
+def conjuncts_by_entry(formula: Formula) -> np.ndarray:
+    """For comparisons of arrays that `&` joins, as in a range: each entry's conjunction. Any other stays whole."""
+    if not (conjuncts := _conjuncts(formula)):
+        return np.array(formula, object)
+    entries = [one.entrywise() if isinstance(one, Rows) else np.array(one, object) for one in conjuncts]
+    arrays = broadcast_together(entries)
     return mapped(lambda *parts: And(parts), arrays[0].shape, *(array.flat for array in arrays))
 
 

@@ -38,11 +38,12 @@ class Values:
         known = self.known
         return sum([rate * known[variable.name] for variable, rate in expression.terms.items()], expression.constant)
 
-    def _holds(self, comparison: Comparison) -> bool:
+    def holds(self, comparison: Comparison) -> bool:
+        """Whether a piecewise linear comparison is true."""
         return bool(signs.sign_of(self.of(cast(Linear, linear_form(comparison.difference)))) & comparison.signs)
 
     def _of_term(self, term: Term) -> Rational:
         if term.kind != CHOSEN:
             return term.kind * max(term.kind * self._of_known(value) for value in term.values)
         cases = zip(term.conditions, term.values, strict=True)
-        return next(self._of_known(value) for condition, value in cases if holds_by(condition, self._holds))
+        return next(self._of_known(value) for condition, value in cases if holds_by(condition, self.holds))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from polysa_jax.model import signs
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.expressions import Linear, Nonlinear, linear_form
 from polysa_jax.model.formulas import Comparison, Formula, truth_values
@@ -28,8 +27,8 @@ class Evaluation(Values):
         self.problem, self.point = problem, point
 
     def holds(self, comparison: Comparison) -> bool:
-        if (linear := linear_form(comparison.difference)) is not None:
-            return bool(signs.sign_of(self.of(linear)) & comparison.signs)
+        if linear_form(comparison.difference) is not None:
+            return super().holds(comparison)
         assert isinstance(comparison.difference, Nonlinear)
         known = self.of_variables(comparison.difference)
         names = list({variable.name for variable in comparison.difference.variables()})

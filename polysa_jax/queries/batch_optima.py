@@ -147,11 +147,12 @@ class _Optimization(abc.ABC):
     def duals_reason(self) -> str | None:
         """That of the first problem without dual values."""
         lacking = np.flatnonzero(np.isnan(self.reduced_costs[:, :1]).any(1))
-        for index in lacking[:1].tolist():
-            by_status = {"unknown": duals.NOT_PROVED, "infeasible": duals.NO_OPTIMUM, "unbounded": duals.NO_OPTIMUM}
-            reason = self.reasons.get(index, (None, by_status.get(self.status[index], duals.DISJUNCTIONS)))[1]
-            return reason and f"problem {index}: {reason}"
-        return None
+        if not len(lacking):
+            return None
+        index = int(lacking[0])
+        by_status = duals.REASON_BY_STATUS.get(self.status[index], duals.DISJUNCTIONS)
+        _, reason = self.reasons.get(index, (None, by_status))
+        return reason and f"problem {index}: {reason}"
 
     def exact_optimum(self, index: int) -> Optimum:
         """For `out[i]`, with the whole time limit again."""

@@ -19,8 +19,13 @@ from polysa_jax.model.printing import indexed
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import System, Terms
 
-NO_OPTIMUM = "there is no finite optimum"
+_NO_OPTIMUM = "there is no finite optimum"
 NOT_PROVED = "the optimum was not proved"
+REASON_BY_STATUS = {
+    OptimumStatus.UNKNOWN: NOT_PROVED,
+    OptimumStatus.INFEASIBLE: _NO_OPTIMUM,
+    OptimumStatus.UNBOUNDED: _NO_OPTIMUM,
+}
 DISJUNCTIONS = "the problem has disjunctions, so no one set of rates proves its optimum"
 _BOOLEANS = "the problem has Booleans, so no one set of rates proves its optimum"
 _NOT_CONVEX = (
@@ -100,8 +105,8 @@ def _reduced_costs(system: System, costs: Terms, prices: Mapping[int, Rational])
 
 
 def _why_none(problem: Problem, found: Infimum) -> str:
-    if found.status not in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED):
-        return NOT_PROVED if found.status == OptimumStatus.UNKNOWN else NO_OPTIMUM
+    if found.status in REASON_BY_STATUS:
+        return REASON_BY_STATUS[found.status]
     if problem.system.is_convex:
         return _CURVES
     if any(variable.boolean and not variable.hidden for variable in problem.variables):

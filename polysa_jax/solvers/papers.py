@@ -213,18 +213,19 @@ def _no_selection(tried: int, reason: str | None) -> str:
 def _finish_candidates(ledger: Ledger, indices: np.ndarray, x: np.ndarray) -> None:
     """A point that floats cannot prove is finished exactly, on the atoms that are nearest to it."""
     unproved = ~ledger.offer_points(indices, x)
-    if not len(indices := indices[unproved]):
+    indices, x = indices[unproved], x[unproved]
+    if not len(indices):
         return
     batch, (n, k, _, _) = ledger.packed.take(indices).batch, ledger.packed.shape
     with np.errstate(all="ignore"):
-        excess = np.matvec(batch.A, x[unproved, None]) - batch.b
+        excess = np.matvec(batch.A, x[:, None]) - batch.b
         excess = excess if batch.equal is None else np.where(batch.equal, abs(excess), excess)
         distances = np.nan_to_num(excess / np.linalg.norm(batch.A, axis=-1), nan=0.0, posinf=np.inf)
     selected = _selected(ledger.packed, indices, list(map(tuple, distances.argmin(2).tolist())))
     trial = Ledger(selected, ledger.settings, Verdicts.blank(len(indices), n, k))
     for lane, index in enumerate(indices.tolist()):
         with trial.turn() as budget:
-            own = trial.corrected(lane, x[unproved][lane], budget)
+            own = trial.corrected(lane, x[lane], budget)
             if own is not None and own.point is not None:  # a solution of the selection is one of the problem
                 ledger.verdicts.record(index, own)
 
