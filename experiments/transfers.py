@@ -7,7 +7,8 @@ from unittest import mock
 import jax
 import numpy as np
 
-from polysa_jax.solvers import launch, search
+from polysa_jax.solvers import search
+from polysa_jax.xla import launch
 
 
 @contextlib.contextmanager

@@ -44,6 +44,24 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True, scope="module")
 def room_for_compiled_code():
     """The tests' own `jit`s add up, and the package must not drop its programs while a test counts compilations."""
-    if (programs := sys.modules.get("polysa_jax.solvers.programs")) and programs.share_of_mappings() > 0.25:
+    if (programs := sys.modules.get("polysa_jax.xla.programs")) and programs.share_of_mappings() > 0.25:
         sys.modules["jax"].clear_caches()
         programs.precompiled.clear()
+
+
+@pytest.fixture
+def without_kernel(monkeypatch):
+    """The array programs take every problem, as they do where the native kernel cannot be loaded."""
+    from polysa_jax.traced import native_call
+
+    for module in ("solvers.backends", "solvers.linear"):
+        monkeypatch.setattr(f"polysa_jax.{module}.kernel", lambda: None)
+    monkeypatch.setattr(native_call, "_is_registered", lambda: False)
+
+
+@pytest.fixture(params=["native", "xla"])
+def each_backend(request):
+    """Runs a test with either back end as the default."""
+    if request.param == "xla":
+        request.getfixturevalue("without_kernel")
+    return request.param

@@ -14,7 +14,7 @@ from oracles import RELATIONS, rational, satisfiable, z3_number
 
 import polysa_jax as ps
 from polysa_jax.model import lowering
-from polysa_jax.solvers.packing import shape_of
+from polysa_jax.model.packing import shape_of
 
 x, y = ps.real("x", -2, 2), ps.real("y", 0, 1)
 X, Y = z3.Reals("x y")

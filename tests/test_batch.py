@@ -13,8 +13,8 @@ from experiments import peers
 from polysa_jax.exact import evidence
 from polysa_jax.model import budget
 from polysa_jax.proof import rounded
-from polysa_jax.solvers import audit, launch, ledger, verdicts
-from polysa_jax.traced import trees
+from polysa_jax.solvers import audit, verdicts, verifier
+from polysa_jax.xla import launch, trees
 
 SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
 
@@ -34,7 +34,7 @@ def assert_points_hold(batch, out):
 
 @pytest.mark.parametrize(("name", "count"), [("edge", 1000), ("wide", 30), ("or-loose", 30), ("or-hard", 6)])
 def test_families_agree_with_highs_and_need_no_rationals(name, count, monkeypatch):
-    monkeypatch.setattr(ledger, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
+    monkeypatch.setattr(verifier, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
     batch = ps.family(name).batch(count, seed=1)
     out = ps.solve_batch(batch)
     assert out.status.dtype == np.int8 and (out.status == peers.highs(batch).status).all()
@@ -76,7 +76,7 @@ def test_a_hard_problem_spreads_over_lanes(monkeypatch):
         return call(self, program, *chunks, **options)
 
     monkeypatch.setattr(launch.Launcher, "__call__", watched)
-    monkeypatch.setattr(ledger, "solve_exactly", lambda *_, **__: pytest.fail("the lanes' tree was rejected"))
+    monkeypatch.setattr(verifier, "solve_exactly", lambda *_, **__: pytest.fail("the lanes' tree was rejected"))
     out = ps.solve_batch(ps.family("or-hard").batch(40, seed=1), check="host")
     assert widths[0] == max(widths), "the lanes are refilled while problems wait"
     for index in np.flatnonzero(out.status == UNSAT):
@@ -208,7 +208,7 @@ def test_equalities_and_free_variables_need_no_exact_search(monkeypatch):
     family = ps.Family(6, 12, 3).batch(100)
     batch = ps.Batch.from_arrays(None, None, family.A, family.b, family.D, family.e, equal=np.arange(12)[:, None] < 2)
     with monkeypatch.context() as patch:
-        patch.setattr(ledger, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
+        patch.setattr(verifier, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
         out = ps.solve_batch(batch)
     assert (out.status == peers.highs(batch).status).all() and min(out.counts["sat"], out.counts["unsat"]) > 0
     for index, result in enumerate(out):
@@ -220,8 +220,8 @@ def test_leaves_that_tie_are_repaired_one_by_one(monkeypatch):
     problem = ps.Family(6, 6, t=3, tightness=0.6).problem(2)
     goal = sum(problem[name] for name in problem.names)
     better = problem.with_constraints(goal > ps.optimize(problem, maximize=goal).value)
-    repairs, repaired = [], ledger.Ledger._repaired
-    monkeypatch.setattr(ledger.Ledger, "_repaired", lambda *call: repairs.append(call) or repaired(*call))
+    repairs, repaired = [], verifier.Verifier._repaired
+    monkeypatch.setattr(verifier.Verifier, "_repaired", lambda *call: repairs.append(call) or repaired(*call))
     assert ps.check(better, ps.solve_batch([better])[0].proof()) == "unsat"
     ((_, _, leaves, doubtful, _),) = repairs
     assert 0 < len(doubtful) < len(leaves.paths)

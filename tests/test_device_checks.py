@@ -14,12 +14,14 @@ import polysa_jax as ps
 from experiments import peers
 from polysa_jax.proof import rounded
 from polysa_jax.proof.trees import leaves_refuted
-from polysa_jax.solvers import audit, programs
-from polysa_jax.traced import trees
-from polysa_jax.traced.answers import blank, padded
-from polysa_jax.traced.check import check_disequations, check_rows
-from polysa_jax.traced.lanes import Sizing
-from polysa_jax.traced.namespace import device
+from polysa_jax.solvers import audit
+from polysa_jax.xla import programs, trees
+from polysa_jax.xla.answers import blank, padded
+from polysa_jax.xla.check import check_disequations, check_rows
+from polysa_jax.xla.lanes import Sizing
+from polysa_jax.xla.namespace import device
+
+pytestmark = pytest.mark.usefixtures("without_kernel")
 
 SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
 LANES = 64

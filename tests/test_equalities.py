@@ -9,8 +9,10 @@ from hypothesis import strategies as st
 
 import polysa_jax as ps
 from experiments import peers
-from polysa_jax.exact.decimals import decimal_excess
-from polysa_jax.solvers import ledger
+from polysa_jax.proof.basis.decimals import decimal_excess
+from polysa_jax.solvers import verifier
+
+pytestmark = pytest.mark.usefixtures("each_backend")
 
 
 def decimal(value):
@@ -42,9 +44,9 @@ def test_standard_form_seldom_needs_rationals_and_x_is_the_rounded_solution(digi
     rng = np.random.default_rng(digits)
     A, b = (10 * rng.normal(size=(200, 6, 12))).round(digits), (10 * rng.normal(size=(200, 6))).round(digits)
     batch = ps.Batch.from_arrays(0, None, A, b, equal=np.arange(6) < rng.integers(4, 7, (200, 1)))
-    calls, exactly = [], ledger.solve_exactly
+    calls, exactly = [], verifier.solve_exactly
     monkeypatch.setattr(
-        ledger, "solve_exactly", lambda *call, **options: calls.append(call) or exactly(*call, **options)
+        verifier, "solve_exactly", lambda *call, **options: calls.append(call) or exactly(*call, **options)
     )
     out = ps.solve_batch(batch)
     assert len(calls) <= 1

@@ -9,6 +9,8 @@ from oracles import assert_minimum, degenerate_programs
 import polysa_jax as ps
 from polysa_jax import traced
 
+pytestmark = pytest.mark.usefixtures("each_backend")
+
 COUNT = 256
 Status = traced.MinimumStatus
 

@@ -11,7 +11,7 @@ from oracles import NUMBERS, ours, rational, specs
 from support import ROOT, answer, polysa, python
 
 import polysa_jax as ps
-from polysa_jax.solvers import adviser
+from polysa_jax.solvers import highs_start
 
 MODELS = ROOT / "experiments" / "models"
 PLAN = """
@@ -62,7 +62,7 @@ def test_exact_duals_prove_the_exact_value(spec, weights, maximize):
 
 
 def test_the_domains_of_a_flux_model_use_lanes(monkeypatch):
-    monkeypatch.setattr(adviser.Adviser, "bases", lambda *_: pytest.fail("this size suits the lanes"))
+    monkeypatch.setattr(highs_start.HighsStart, "bases", lambda *_: pytest.fail("this size suits the lanes"))
     found = ps.domains(ps.read(MODELS / "flux_ranges.lp"))
     with open(MODELS / "flux_ranges.highs.tsv", encoding="utf-8") as table:
         _, *rows = csv.reader(table, delimiter="\t")
@@ -96,20 +96,22 @@ def test_every_ending_is_proved_from_a_suggestion():
 
 
 def test_a_wrong_suggestion_costs_only_time(monkeypatch):
-    (problem, v), basis = chain(140), adviser.Adviser._basis
-    monkeypatch.setattr(adviser.Adviser, "_basis", lambda self, system, _, budget: basis(self, system, (), budget))
+    (problem, v), basis = chain(140), highs_start.HighsStart._basis
+    monkeypatch.setattr(
+        highs_start.HighsStart, "_basis", lambda self, system, _, budget: basis(self, system, (), budget)
+    )
     best = ps.optimize(problem, maximize=v[0])
     assert (best.value, best.suggested_by) == (1000 - Fraction(139, 3), "HiGHS")
 
 
 def test_highs_is_never_asked_about_batches_disjunctions_or_the_papers_methods(monkeypatch):
-    monkeypatch.setattr(adviser.Adviser, "bases", lambda *_: pytest.fail("HiGHS was asked"))
+    monkeypatch.setattr(highs_start.HighsStart, "bases", lambda *_: pytest.fail("HiGHS was asked"))
     problem, v = chain(140)
     either = ps.Problem([*problem.constraints, (v[0] >= 1) | (v[1] >= 5)])
     assert ps.optimize(either, minimize=v[0]).value == 0
     batch = ps.Batch.from_arrays(0, 1, np.tile(np.eye(4), (1, 60, 1)), np.ones(240))
     assert ps.optimize(batch, maximize=np.ones(4), check="host")[0].value == 4
-    assert adviser.advised(adviser.Settings.of("polysa"), problem.system).adviser is None
+    assert highs_start.advised(highs_start.Settings.of("polysa"), problem.system).highs_start is None
 
 
 def test_a_small_program_loads_neither_highs_nor_jax():

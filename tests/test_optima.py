@@ -14,8 +14,12 @@ from scipy.optimize import linprog
 
 import polysa_jax as ps
 from experiments import peers, workloads
+from polysa_jax.native import binding
 from polysa_jax.queries import batch_optima
-from polysa_jax.solvers import audit, minima
+from polysa_jax.solvers import audit
+from polysa_jax.xla import linear as array_programs
+
+pytestmark = pytest.mark.usefixtures("each_backend")
 
 SEEDS = st.integers(0, 2**32)
 
@@ -208,20 +212,24 @@ def test_a_time_limit_leaves_a_reason():
 
 @pytest.mark.parametrize("query", ["optimize", "domains"])
 @pytest.mark.parametrize("fault", ["value", "status", "x"])
-def test_the_audit_catches_a_wrong_answer_of_the_ladder(query, fault, monkeypatch):
+def test_the_audit_catches_a_wrong_optimum(query, fault, monkeypatch, each_backend):
     arrays, c = workloads.standard(np.random.default_rng(1), 30, m=2, n=4)
-    batch, prove = ps.Batch.from_arrays(upper=9, **arrays), minima.prove_on_device
+    batch = ps.Batch.from_arrays(upper=9, **arrays)
+    owner, name = (binding, "solve") if each_backend == "native" else (array_programs._Piece, "verify")
+    sound = getattr(owner, name)
 
     def answers():
         return ps.optimize(batch, minimize=c).value if query == "optimize" else ps.domains(batch).upper
 
     def spoiled(*arguments):
-        proved = prove(*arguments)
-        return proved._replace(**{fault: np.asarray(getattr(proved, fault)) + (1 if fault == "status" else 1e-5)})
+        sound(*arguments)
+        written = arguments[1] if each_backend == "native" else arguments[0].into
+        if written.value is not None and written.likely is None:  # the answers, and not the hints for the host
+            getattr(written, fault)[:] += 1 if fault == "status" else 1e-5
 
     truth = answers()
     monkeypatch.setattr(audit, "_failed", set())
     monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
-    monkeypatch.setattr(minima, "prove_on_device", spoiled)
+    monkeypatch.setattr(owner, name, spoiled)
     with pytest.warns(RuntimeWarning, match="audit rejected"):
         assert answers() == pytest.approx(truth, rel=1e-9)

@@ -7,10 +7,10 @@ import polysa_jax as ps
 from polysa_jax.exact.selections import Selector
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model.budget import Budget
-from polysa_jax.solvers import ledger
+from polysa_jax.solvers import verifier
 from polysa_jax.solvers.ordering import atom_scores
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.traced import selections as traced_selections
+from polysa_jax.xla import selections as traced_selections
 
 x, y = ps.real("x", 0, 1), ps.real("y", 0, 1)
 SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
@@ -163,7 +163,7 @@ def on_an_equality(rng, count):
 @pytest.fixture
 def no_own_point(monkeypatch):
     """As if every run had ended farther from a solution than rounding explains."""
-    monkeypatch.setattr(ledger, "solve_near", lambda *_: None)
+    monkeypatch.setattr(verifier, "solve_near", lambda *_: None)
 
 
 @pytest.mark.parametrize("method", ["hsa", ps.Polysa(complete_below=0)], ids=str)

@@ -18,13 +18,15 @@ import polysa_jax as ps
 from experiments.transfers import counted_transfers
 from polysa_jax import traced
 from polysa_jax.model.families import VARIANTS
-from polysa_jax.solvers import devices, launch, loading, programs, search
-from polysa_jax.solvers.chunks import Drawn
+from polysa_jax.model.packing import Drawn
+from polysa_jax.solvers import search
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.traced import bases, draw, proofs
-from polysa_jax.traced.answers import with_shared_matrices
-from polysa_jax.traced.lanes import Sizing
-from polysa_jax.traced.runner import Inline
+from polysa_jax.xla import bases, devices, draw, launch, loading, programs, proofs
+from polysa_jax.xla.answers import with_shared_matrices
+from polysa_jax.xla.lanes import Sizing
+from polysa_jax.xla.runner import Inline
+
+pytestmark = pytest.mark.usefixtures("without_kernel")
 
 SMALL, CLAUSES = ps.Family(5, 6, 2, tightness=0.3), ps.Family(4, 4, 2, t=3, tightness=0.9)
 FEW_POINTS = ps.Polysa(capacity=24, partners=4, complete_below=0)
@@ -149,7 +151,7 @@ ON_FOUR_DEVICES = """
 import json, jax, numpy as np, polysa_jax as ps
 from jax.sharding import Mesh, PartitionSpec
 from polysa_jax import traced
-from polysa_jax.solvers import launch
+from polysa_jax.xla import launch
 from test_programs import CLAUSES, FEW_POINTS, SMALL, answers_of
 
 used, call = {}, launch.Launcher.__call__
@@ -362,7 +364,7 @@ def test_the_command_takes_check(tmp_path):
 
 FULL_PROCESS = """
 import pathlib, polysa_jax as ps
-from polysa_jax.solvers import programs
+from polysa_jax.xla import programs
 mappings = lambda: pathlib.Path("/proc/self/maps").read_text().count("\\n")
 batch = ps.family("edge").batch(100)
 counts, before = ps.solve_batch(batch).counts, mappings()

@@ -9,7 +9,9 @@ from scipy.optimize import linprog
 
 import polysa_jax as ps
 from polysa_jax.proof import rounded
-from polysa_jax.solvers import ledger
+from polysa_jax.solvers import verifier
+
+pytestmark = pytest.mark.usefixtures("each_backend")
 
 COUNT = 30
 EDGE, NORMAL = ps.Family(5, 5, tightness=0.3).batch(COUNT), np.random.default_rng(0).normal(size=(COUNT, 8, 4)).round(4)
@@ -45,7 +47,7 @@ def assert_right(batch, out):
 @pytest.mark.parametrize("name", SHAPES)
 def test_ordinary_shapes_need_no_exact_search(name, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(ledger, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
+        patch.setattr(verifier, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
         out = ps.solve_batch(SHAPES[name])
     assert_right(SHAPES[name], out)
     np.testing.assert_array_equal(ps.solve_batch(SHAPES[name], chunk_size=1).x, out.x)
@@ -55,7 +57,7 @@ def test_ordinary_shapes_need_no_exact_search(name, monkeypatch):
 def test_larger_problems_agree_with_highs_without_an_exact_search(n, lower, upper, monkeypatch):
     drawn = ps.Family(n, n, tightness=0.22 if lower else 0.1).batch(64)
     batch = ps.Batch.from_arrays(lower, upper, drawn.A, drawn.b)
-    monkeypatch.setattr(ledger, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
+    monkeypatch.setattr(verifier, "solve_exactly", lambda *_, **__: pytest.fail("floats should have sufficed"))
     found = [
         linprog(np.zeros(n), A[:, 0], b[:, 0], bounds=(lower, upper)) for A, b in zip(drawn.A, drawn.b, strict=True)
     ]

@@ -12,6 +12,8 @@ import polysa_jax as ps
 from experiments import peers
 from polysa_jax import traced
 
+pytestmark = pytest.mark.usefixtures("each_backend")
+
 SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
 solve_all = jax.jit(jax.vmap(traced.solve))
 

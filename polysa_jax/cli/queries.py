@@ -39,6 +39,7 @@ def optimize(
     weights: Annotated[str | None, typer.Option(metavar="W1,W2", help="Sum the objectives, not rank them.")] = None,
     pareto: Annotated[bool, typer.Option("--pareto", help="List the Pareto-optimal vertices.")] = False,
     as_json: options.Json = False,
+    backend: options.Backend = None,
 ) -> int:
     """Minimise or maximise; several objectives are ranked in order."""
     problem = reader.load(file)
@@ -54,7 +55,7 @@ def optimize(
                 Report("unknown" if reason else "optimal" if front else "none", lines, data, reason), as_json
             )
         listed = None if weights is None else weights.split(",")
-        optimum = ps.optimize(problem, minimize=low, maximize=high, weights=listed, **search._asdict())
+        optimum = ps.optimize(problem, minimize=low, maximize=high, weights=listed, backend=backend, **search._asdict())
     return report.emit(report.of_optimum(optimum), as_json)
 
 
@@ -74,9 +75,10 @@ def domains(
     reader: options.Reader,
     union: Annotated[bool, typer.Option("--union", help="The exact intervals, not just their hull.")] = False,
     as_json: options.Json = False,
+    backend: options.Backend = None,
 ) -> int:
     """The values that each variable takes in some solution."""
-    found = ps.domains(reader.load(file), *search, union=union)
+    found = ps.domains(reader.load(file), *search, union=union, backend=backend)
     data: dict[str, Any] = {"domains": {name: _interval_data(one) for name, one in found.items()}, "inner": found.inner}
     if found.unions is not None:
         data["unions"] = {name: list(map(_interval_data, pieces)) for name, pieces in found.unions.items()}

@@ -18,7 +18,7 @@ from polysa_jax.model.printing import name_text
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.explain import Explanation
 from polysa_jax.queries.optimize import Optimum
-from polysa_jax.solvers.adviser import suggestion_text
+from polysa_jax.solvers.highs_start import suggestion_text
 from polysa_jax.solvers.results import Result
 
 DECIDED, REJECTED, BAD_INPUT, UNKNOWN, INTERRUPTED = 0, 1, 2, 3, 130

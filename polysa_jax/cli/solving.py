@@ -17,7 +17,7 @@ from polysa_jax.cli.report import Report
 from polysa_jax.formats.files import extension_of
 from polysa_jax.formats.text import located, read_text, write_text
 from polysa_jax.queries.batches import afresh
-from polysa_jax.solvers.adviser import advised
+from polysa_jax.solvers.highs_start import advised
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
 
@@ -101,10 +101,11 @@ def solve(
     proof: Annotated[str | None, typer.Option(metavar="OUT", help="Write the evidence, for `polysa check`.")] = None,
     as_json: options.Json = False,
     device: options.Device = None,
+    backend: options.Backend = None,
     precision: options.Precision = "float64",
 ) -> int:
     """Decide whether the constraints have a solution. Several files get a line each."""
-    settings, file = Settings.of(*search, precision, device), files[0]
+    settings, file = Settings.of(*search, precision, device, backend=backend), files[0]
     if len(files) > 1:
         if proof is not None:
             raise ps.InputError("--proof takes one file at a time")

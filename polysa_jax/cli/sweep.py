@@ -83,6 +83,7 @@ def sweep(
     workers: Annotated[int | None, typer.Option(help="Local workers; by default one for each core.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
     device: options.Device = None,
+    backend: options.Backend = None,
     precision: options.Precision = "float64",
     check: Annotated[
         str, typer.Option(help="device, which the host audits, or host to check every answer there.")
@@ -109,6 +110,7 @@ def sweep(
         workers=workers,
         scheduler=scheduler,
         device=device,
+        backend=backend,
         precision=precision,
         check=check,
         **sizes,

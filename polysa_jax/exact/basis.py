@@ -14,7 +14,7 @@ from polysa_jax.exact.simplex import Simplex
 from polysa_jax.model import signs
 from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
 from polysa_jax.model.system import System, Terms
-from polysa_jax.proof.ladder.evidence import AT_LOWER, AT_UPPER, LOOSE, PLACE
+from polysa_jax.proof.basis.evidence import AT_LOWER, AT_UPPER, BASIC, PLACE
 
 
 class Basis(NamedTuple):
@@ -47,7 +47,7 @@ def basis_at(
     """
     n, tight, suspect = len(system.variables), {}, None
     for column, (code, (_, lower, upper, *_)) in enumerate(zip(column_codes.tolist(), system.variables, strict=False)):
-        if code & PLACE != LOOSE:
+        if code & PLACE != BASIC:
             end = {AT_LOWER: lower, AT_UPPER: upper}.get(code & PLACE) if values is None else exact(values[0][column])
             end = ZERO if end is None else end
             end = end if lower is None else max(end, lower)
@@ -57,7 +57,7 @@ def basis_at(
     for place, (code, index) in enumerate(zip(row_codes.tolist(), rows, strict=False)):
         for atom in system.clauses[index][:1] if code else ():
             _, bound, relation = system.row(atom)
-            if code & PLACE == LOOSE:
+            if code & PLACE == BASIC:
                 suspect = n + atom
             elif values is None or relation == signs.EQ:
                 tight[n + atom] = bound

@@ -3,26 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from gmpy2 import mpq
-from jaxtyping import Float, Int
 
 from polysa_jax.model import signs
 from polysa_jax.model.numbers import ONE, ZERO, exact
 from polysa_jax.model.system import Point, System
 from polysa_jax.proof.steps import Branch, Farkas, Proof, Split, Step
-
-
-@dataclass(frozen=True)
-class Leaves:
-    """A refutation from the branch kernel: each leaf's path, and its multipliers on `atoms`."""
-
-    paths: Int[np.ndarray, "L m"]
-    atoms: Int[np.ndarray, "L w"]
-    weights: Float[np.ndarray, "L w"]
+from polysa_jax.proof.trees import Leaves
 
 
 def exact_point(system: System, x: np.ndarray) -> Point:

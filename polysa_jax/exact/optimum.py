@@ -17,7 +17,7 @@ from polysa_jax.exact.pivots import pivot_from
 from polysa_jax.exact.routes import solve_exactly
 from polysa_jax.exact.tree import TreeSearch, region_around
 from polysa_jax.model import signs
-from polysa_jax.model.budget import Budget, LimitReached, OutOfWork
+from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.system import Curve, Point, Row, System, Terms, dot
 from polysa_jax.proof.approach import approaches
@@ -29,8 +29,6 @@ from polysa_jax.proof.steps import Farkas, Proof
 _NOT_ANALYTIC = "a non-linear disequation may exclude the points near the bound, and no solution on it was found"
 _MAX_EXPONENT_STEPS = 100
 """A negative base needs a whole exponent, and a search could go from one whole number to the next for ever."""
-_LARGEST_TRIAL = 2000
-"""A system with more coefficients goes straight to its guide."""
 _ENDLESS_EXPONENTS = (
     "a negative base allows only whole exponents, and each one tried led to a better; bound the exponent"
 )
@@ -83,11 +81,8 @@ class Infimum:
         return {atom: -step.multipliers[atom] / weight for atom in range(len(system.atoms)) if atom in step.multipliers}
 
 
-class Guide(Protocol):
+class WarmStart(Protocol):
     """Suggests bases for convex systems. It affects how long the search takes, never whether its answer is right."""
-
-    patience: float
-    """The work for which the exact simplex should try on its own first."""
 
     def suits(self, system: System) -> bool:
         """Whether a suggestion may be worth its cost."""
@@ -109,12 +104,11 @@ class Optimizer:
         budget: Budget,
         seed: int,
         solve: Callable[[System], Outcome] | None = None,
-        guide: Guide | None = None,
+        warm_start: WarmStart | None = None,
     ) -> None:
-        self.system, self.first, self.budget, self.seed, self.guide = system, first, budget, seed, guide
+        self.system, self.first, self.budget, self.seed, self.warm_start = system, first, budget, seed, warm_start
         self.solve = solve or (lambda one: solve_exactly(one, budget, seed))
         self.search = TreeSearch(system.variables, budget, seed)
-        self.trial = budget.allowing(guide.patience if guide and system.size <= _LARGEST_TRIAL else 0)
         self.optima: list[Point] = []
         """With disjunctions, one of these often lies in the best region for the next function."""
 
@@ -132,17 +126,9 @@ class Optimizer:
 
     def over_region(self, rows: list[Row], terms: Terms) -> tuple[Point, bool]:
         """The best point of the closure of a region that is not empty, or a ray; and whether it is a ray."""
-        if self.guide is None or not self.guide.suits(region := System.of_rows(self.system.variables, rows)):
+        if self.warm_start is None or not self.warm_start.suits(region := System.of_rows(self.system.variables, rows)):
             return self.descend(rows, terms)
-        if self.trial.work > 0:
-            self.search.simplex.budget = self.trial
-            try:
-                return self.descend(rows, terms)
-            except OutOfWork:  # in the middle of a pivot
-                self.search = TreeSearch(region.variables, self.budget, self.seed)
-            finally:
-                self.search.simplex.budget = self.budget
-        basis = next(self.guide.bases(region, [terms], self.budget))
+        basis = next(self.warm_start.bases(region, [terms], self.budget))
         return self.descend(rows, terms, basis.sides(region) if basis else ())
 
     def from_basis(self, terms: Terms, basis: Basis) -> Infimum | None:
@@ -189,14 +175,18 @@ class Optimizer:
     def minimize_each(
         self, objectives: Sequence[Terms], bases: Iterator[Basis | None] | None = None
     ) -> Iterator[Infimum]:
-        """Once the exact simplex has had its turn, the guide is asked about all that are left at once."""
-        guide = self.guide if self.guide and self.system.is_convex and self.guide.suits(self.system) else None
+        """The warm start is asked about all the objectives at once."""
+        warm_start = (
+            self.warm_start
+            if self.warm_start and self.system.is_convex and self.warm_start.suits(self.system)
+            else None
+        )
         for place, terms in enumerate(objectives):
             found = None
             with contextlib.suppress(LimitReached):  # the search by regions then reports the limit, and the best point
                 self.budget.tick()
-                if bases is None and guide and self.trial.work <= 0:
-                    bases = guide.bases(self.system, objectives[place:], self.budget)
+                if bases is None and warm_start:
+                    bases = warm_start.bases(self.system, objectives[place:], self.budget)
                 if bases is not None and (basis := next(bases, None)):
                     found = self.from_basis(terms, basis)
             yield found or self.by_regions(terms)

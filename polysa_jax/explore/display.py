@@ -28,7 +28,7 @@ from polysa_jax.queries.redundant import Redundancy
 from polysa_jax.queries.sample import Samples
 from polysa_jax.queries.session import Session
 from polysa_jax.queries.vertices import Vertices
-from polysa_jax.solvers.adviser import suggestion_text
+from polysa_jax.solvers.highs_start import suggestion_text
 from polysa_jax.solvers.results import BatchResult, Result, Solution
 from polysa_jax.sweep.results import Sweep
 

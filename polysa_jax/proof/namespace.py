@@ -1,4 +1,4 @@
-"""NumPy as the checks need it. `traced.namespace` offers the same names for the device."""
+"""NumPy as the checks need it. `xla.namespace` offers the same names for the device."""
 
 from __future__ import annotations
 

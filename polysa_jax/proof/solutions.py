@@ -12,8 +12,8 @@ from polysa_jax.model.numbers import ZERO, Rational, exact
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Curve, Point
 from polysa_jax.model.values import Values
+from polysa_jax.proof.basis.verdict import NEARNESS
 from polysa_jax.proof.checker import holds
-from polysa_jax.proof.ladder.verdict import NEARNESS
 from polysa_jax.proof.outcome import Outcome
 
 _EITHER = 0.5

@@ -7,6 +7,7 @@ multipliers of each leaf refute what its path assumes.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,15 @@ from jaxtyping import Bool, Float, Int
 from polysa_jax.model.arrays import Array
 from polysa_jax.model.batch import Batch
 from polysa_jax.proof.rounded import flat_rows, is_zero, least_gap
+
+
+@dataclass(frozen=True)
+class Leaves:
+    """A refutation from the branch kernel: each leaf's path, and its multipliers on `atoms`."""
+
+    paths: Int[np.ndarray, "L m"]
+    atoms: Int[np.ndarray, "L w"]
+    weights: Float[np.ndarray, "L w"]
 
 
 def paths_follow(

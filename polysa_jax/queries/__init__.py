@@ -1,1 +1,1 @@
-"""Questions beyond satisfiability."""
+"""LinearPrograms beyond satisfiability."""

@@ -22,7 +22,7 @@ from polysa_jax.queries.optimize import Optimum, optimize_with, with_objectives
 from polysa_jax.queries.redundant import Redundancy, redundant_with
 from polysa_jax.queries.sample import Samples, sample_with
 from polysa_jax.queries.vertices import Shape, Vertices, pareto_with, vertices_with
-from polysa_jax.solvers.adviser import advised
+from polysa_jax.solvers.highs_start import advised
 from polysa_jax.solvers.progress import status_line
 from polysa_jax.solvers.settings import Settings, complete
 from polysa_jax.solvers.solve import as_problem, lowered_list
@@ -58,6 +58,7 @@ def domains(
     device: str | None = None,
     check: str = "device",
     progress: bool | None = None,
+    backend: str | None = None,
 ) -> Domains | BatchDomains:
     """Find, for each variable, the smallest interval that holds its value in every solution.
 
@@ -73,9 +74,11 @@ def domains(
         union: Whether to find the gaps too, so that the result lists exactly the values that each variable takes.
         precision: `"float64"`, or `"float32"` to search in that type first. Answers are checked either way.
         device: `"cpu"`, `"gpu"`, or one device such as `"gpu:1"`. By default, all devices that JAX sees are used.
-        check: With `"device"`, the device checks each answer and the host checks a sample of them again. With `"host"`,
-            the host checks them all.
+        check: With `"device"`, the back end checks each answer and the host checks a sample of them again in NumPy.
+            With `"host"`, the host checks them all.
         progress: Whether to show progress. By default, a long run shows it on a terminal and in a notebook.
+        backend: `"native"` or `"xla"`, for the linear problems of `auto`. By default, a CPU uses the native kernel, and
+            an accelerator uses the JAX programs.
 
     Returns:
         Exact `Domains` for one problem, and `BatchDomains` for many.
@@ -85,7 +88,7 @@ def domains(
         >>> ps.domains(ps.Problem([x + 2 * y < 4]))["y"]
         [0, 2)
     """
-    settings = Settings.of(method, restarts, seed, time_limit, precision, device, check)
+    settings = Settings.of(method, restarts, seed, time_limit, precision, device, check, backend)
     if (problems := _many(problem)) is not None:
         return batch_domains(problems, settings, union, progress)
     one = as_problem(problem)
@@ -110,6 +113,7 @@ def optimize(  # type: ignore[misc]
     device: str | None = None,
     check: str = "device",
     progress: bool | None = None,
+    backend: str | None = None,
 ) -> Optimum | BatchOptima:
     """Find the best value of an objective, with a solution and dual values, or prove that there is no best value.
 
@@ -131,9 +135,11 @@ def optimize(  # type: ignore[misc]
             disjunctions, it also returns a proved `bound` and the `gap` to it.
         precision: `"float64"`, or `"float32"` to search in that type first. Answers are checked either way.
         device: `"cpu"`, `"gpu"`, or one device such as `"gpu:1"`. By default, all devices that JAX sees are used.
-        check: With `"device"`, the device checks each answer and the host checks a sample of them again. With `"host"`,
-            the host checks them all.
+        check: With `"device"`, the back end checks each answer and the host checks a sample of them again in NumPy.
+            With `"host"`, the host checks them all.
         progress: Whether to show progress. By default, a long run shows it on a terminal and in a notebook.
+        backend: `"native"` or `"xla"`, for the linear problems of `auto`. By default, a CPU uses the native kernel, and
+            an accelerator uses the JAX programs.
 
     Returns:
         An exact `Optimum` for one problem, and `BatchOptima` for many.
@@ -146,7 +152,7 @@ def optimize(  # type: ignore[misc]
         >>> ps.optimize(plans, maximize=[3, 4]).value.round(6)
         array([25., 35.])
     """
-    settings = Settings.of(method, restarts, seed, time_limit, precision, device, check)
+    settings = Settings.of(method, restarts, seed, time_limit, precision, device, check, backend)
     if (problems := _many(problem)) is not None:
         return batch_optima(problems, settings, minimize, maximize, weights, progress)
     one = with_objectives(as_problem(problem), minimize, maximize, weights)

@@ -18,6 +18,8 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.batches import afresh, float_groups, for_floats, while_time_lasts
 from polysa_jax.queries.domains import Domains, domains_with
+from polysa_jax.queries.extremes import hulls_of
+from polysa_jax.solvers.audit import audited
 from polysa_jax.solvers.progress import progress_bar
 from polysa_jax.solvers.results import BatchResult, numbered_columns
 from polysa_jax.solvers.settings import Settings
@@ -99,17 +101,16 @@ def batch_domains(
 
     with progress_bar(len(problems), "finding domains", progress) as done:
         done(int((~inner).sum()))
-        if groups := list(float_groups(problems, settings, np.flatnonzero(inner).tolist())):
-            from polysa_jax.queries import extremes  # it loads JAX
-
-            for index_of, hulls in extremes.hulls_of(groups, inner, for_floats(problems, settings), done):
-                if isinstance(problems, Batch):
-                    ends[:, index_of] = hulls
-                else:
-                    for index, hull in zip(index_of.tolist(), hulls.swapaxes(0, 1), strict=True):
-                        shown = list(problems[index].shown.values())
-                        ends[:, index, : len(shown)] = hull[:, shown]
-                inner[index_of] = False
+        groups = float_groups(problems, settings, np.flatnonzero(inner).tolist())
+        asked = [(members, packed, for_floats(problems, packed, settings)) for members, packed in groups]
+        for index_of, hulls in audited(functools.partial(hulls_of, asked, inner, done), settings):
+            if isinstance(problems, Batch):
+                ends[:, index_of] = hulls
+            else:
+                for index, hull in zip(index_of.tolist(), hulls.swapaxes(0, 1), strict=True):
+                    shown = list(problems[index].shown.values())
+                    ends[:, index, : len(shown)] = hull[:, shown]
+            inner[index_of] = False
         for index in while_time_lasts(inner, settings):
             problem = (result := solved[index]).problem
             found = domains_with(problem, settings, False, result.outcome)

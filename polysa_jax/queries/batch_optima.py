@@ -20,27 +20,30 @@ from polysa_jax.model.batch import Batch
 from polysa_jax.model.costs import are_costs, in_order_of, reusable
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import Linear
+from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.model.numbers import ZERO, Rational, exact, to_float, to_fraction
+from polysa_jax.model.packing import Packed, dense_costs, is_short, layout_of
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.validation import finite_floats
-from polysa_jax.proof.ladder.evidence import MinimumStatus
+from polysa_jax.proof.basis.evidence import MinimumStatus
+from polysa_jax.proof.certificates import Certificates
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.proof.solutions import Evaluation, radius_of
 from polysa_jax.queries import duals
 from polysa_jax.queries.batches import afresh, float_groups, for_floats, while_time_lasts, widest
 from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimize import Optimum, cost_terms, goals_of, optimize_with, with_objectives
-from polysa_jax.solvers.packing import Packed, dense_costs, is_short, layout_of
+from polysa_jax.solvers.audit import audited
+from polysa_jax.solvers.exact_programs import basis_of
 from polysa_jax.solvers.progress import progress_bar
 from polysa_jax.solvers.results import BatchResult
+from polysa_jax.solvers.routes import minimize_in_floats
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import at_home, solve_batch_with
 from polysa_jax.solvers.threads import default_workers
 
-if TYPE_CHECKING:  # these load JAX
+if TYPE_CHECKING:  # it loads JAX
     from polysa_jax.solvers.choices import Optima
-    from polysa_jax.solvers.minima import Minima
-    from polysa_jax.solvers.proving import Questions
 
 _NAMES = np.array([str(status) for status in MinimumStatus])
 
@@ -89,14 +92,14 @@ class _Optimization(abc.ABC):
         """For a problem that was finished exactly: why it is unknown, and why it has no dual values."""
         self.group, self.place = np.full(count, -1), np.zeros(count, int)
         """For a problem that floats have searched: its entry of `searches`, and its place there."""
-        self.searches: list[tuple[Questions, Minima | Optima]] = []
+        self.searches: list[tuple[LinearPrograms, Certificates | Optima]] = []
 
     @abc.abstractmethod
     def groups(self) -> Iterator[tuple[np.ndarray, Packed, np.ndarray, Any]]:
-        """Members, their arrays, their costs to minimise, and whether all those numbers are literal."""
+        """Members, their arrays, their costs to minimise, and whether all those numbers are representable."""
 
     @abc.abstractmethod
-    def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Minima | None) -> None:
+    def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Certificates | None) -> None:
         """Put a group's solutions in the user's terms, and its prices if its programs are `linear`."""
 
     @abc.abstractmethod
@@ -107,26 +110,26 @@ class _Optimization(abc.ABC):
         """What the search in floats has to offer the exact one: a solution over disjunctions, or else a basis."""
         if self.group[index] < 0:
             return None, None
-        (questions, found), place = self.searches[self.group[index]], int(self.place[index])
-        return found.start(questions, place, settings)
+        (programs, found), place = self.searches[self.group[index]], int(self.place[index])
+        if isinstance(found, Certificates):
+            return None, basis_of(programs.packed, place, found.codes[place])
+        return found.start(programs, place, settings), None
 
     def search_in_floats(self, done: Callable[[int], None]) -> None:
         if not (groups := list(self.groups())):
             return
-        from polysa_jax.solvers import choices, minima  # they load JAX
-        from polysa_jax.solvers.proving import Questions
+        asked = [LinearPrograms.of(*group[1:]) for group in groups]
 
-        def minimize(questions: Questions) -> Minima | Optima:
-            return (minima if questions.packed.shape[2] == 1 else choices).minimize(questions, settings, done)
+        def minimize(programs: LinearPrograms) -> Any:
+            return minimize_in_floats(programs, for_floats(self.problems, programs.packed, self.settings), done)
 
-        settings, asked = for_floats(self.problems, self.settings), [Questions.of(*group[1:]) for group in groups]
-        answers = minima.audited(lambda: list(map(minimize, asked)), settings)
-        for (members, *_), questions, found in zip(groups, asked, answers, strict=True):
+        answers = audited(lambda: list(map(minimize, asked)), self.settings)
+        for (members, *_), programs, found in zip(groups, asked, answers, strict=True):
             self.group[members], self.place[members] = len(self.searches), np.arange(len(members))
-            self.searches.append((questions, found))
+            self.searches.append((programs, found))
             self.status[members], senses = _NAMES[found.status], self.senses[members]
             self.value[members], self.bound[members] = senses * found.value + 0.0, senses * found.bound + 0.0
-            self.record_vectors(members, found.x, found if isinstance(found, minima.Minima) else None)
+            self.record_vectors(members, found.x, found if isinstance(found, Certificates) else None)
 
     def record(self, index: int, found: Optimum) -> None:
         self.status[index], sense = found.status, int(self.senses[index])
@@ -179,7 +182,7 @@ class _OfArrays(_Optimization):
         for members, packed in float_groups(self.batch, self.settings):
             yield members, packed, self.costs if self.sense > 0 else -self.costs, True
 
-    def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Minima | None) -> None:
+    def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Certificates | None) -> None:
         self.x = x
         if linear is not None:
             self.y, self.reduced_costs = self.sense * linear.y + 0.0, self.sense * linear.reduced_costs + 0.0
@@ -216,7 +219,7 @@ class _OfList(_Optimization):
             objectives = [cost_terms(self.listed[index], self.goals[index][0]) for index in members]
             costs = np.array([dense_costs(terms, packed.shape[0]) for terms in objectives])
             short = [all(is_short(cost) for _, cost in terms) for terms in objectives]
-            yield members, packed, costs, packed.literals() & short
+            yield members, packed, costs, packed.are_representable() & short
 
     def confirm(self, index: int, x: Float[np.ndarray, " n"]) -> bool:
         """Evaluate a solution in floats against the formulas as written; whether it is one, up to its rounding.
@@ -237,7 +240,7 @@ class _OfList(_Optimization):
             self.value[index] = to_float(value)
         return is_solution
 
-    def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Minima | None) -> None:
+    def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Certificates | None) -> None:
         for place, index in enumerate(members.tolist()):
             problem, sense, goal = self.listed[index], int(self.senses[index]), self.goals[index][0]
             if np.isfinite(self.bound[index]) and goal.expression.constant:

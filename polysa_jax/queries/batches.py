@@ -13,19 +13,13 @@ from jaxtyping import Bool, Int
 from polysa_jax.methods import Auto
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget
+from polysa_jax.model.packing import Packed, layout_of, shape_of, suits_floats
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import System
 from polysa_jax.queries import duals
-from polysa_jax.solvers.packing import Packed, fits_lanes, layout_of, shape_of, suits_device
+from polysa_jax.solvers.engine import TINY_SYSTEM
+from polysa_jax.solvers.routes import needs_jax, route_of
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.solvers.solve import TINY_SYSTEM
-
-_MAX_TREE_VARIABLES = 512
-"""Branch and bound keeps dozens of square matrices of this size for each lane."""
-
-
-def _fits(n: int, k: int, t: int) -> bool:
-    return fits_lanes(n, k, t) and (t == 1 or (k > 0 and n <= _MAX_TREE_VARIABLES))
 
 
 def _is_plain(system: System) -> bool:
@@ -33,32 +27,35 @@ def _is_plain(system: System) -> bool:
     if system.booleans or layout_of(system).rest:
         return False
     atoms = [atom for clause in system.clauses for atom in clause]
-    return suits_device(system) if system.is_convex else all(system.clauses) and len(atoms) == len(set(atoms))
+    return suits_floats(system) if system.is_convex else all(system.clauses) and len(atoms) == len(set(atoms))
 
 
 def float_groups(
     problems: Batch | list[Problem], settings: Settings, among: Iterable[int] | None = None
 ) -> Iterator[tuple[Int[np.ndarray, " members"], Packed]]:
-    """The problems that the device can optimise, by shape. For a list, `among` narrows the choice."""
+    """The problems that floats can optimise, by shape. For a list, `among` narrows the choice."""
     if not isinstance(settings.method, Auto) or not len(problems):
         return
     if isinstance(problems, Batch):
-        n, k, t, _ = (packed := Packed.of_batch(problems)).shape
-        if _fits(n, k, t):
+        if route_of(settings, (packed := Packed.of_batch(problems)).shape).minimize:
             yield np.arange(len(problems)), packed
         return
     groups = defaultdict(list)
     for index in range(len(problems)) if among is None else among:
         system = problems[index].system
-        if system.size > TINY_SYSTEM and _is_plain(system) and _fits(*shape_of(system)[:3]):
+        if system.size > TINY_SYSTEM and _is_plain(system) and route_of(settings, shape_of(system)).minimize:
             groups[shape_of(system)].append(index)
     for members in groups.values():
         yield np.array(members), Packed.of_systems([problems[index].system for index in members])
 
 
-def for_floats(problems: Batch | list[Problem], settings: Settings) -> Settings:
-    """The host proves the bases of a list. That costs less than packing them, and spares compiling for each shape."""
-    return settings if isinstance(problems, Batch) else replace(settings, check="host")
+def for_floats(problems: Batch | list[Problem], packed: Packed, settings: Settings) -> Settings:
+    """The host checks a list in place of JAX. That costs less than packing it, and spares compiling for each shape."""
+    return (
+        settings
+        if isinstance(problems, Batch) or not needs_jax(settings, packed.shape)
+        else replace(settings, check="host")
+    )
 
 
 def widest(problems: Batch | list[Problem]) -> tuple[int, int]:

@@ -15,12 +15,12 @@ from polysa_jax.methods import Hsa, Polysa
 from polysa_jax.model import signs
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.errors import InputError
+from polysa_jax.model.packing import dense_row
 from polysa_jax.model.sizes import power_of_two_above
 from polysa_jax.model.system import Row
 from polysa_jax.solvers import hsa
-from polysa_jax.solvers.devices import placed
-from polysa_jax.solvers.packing import dense_row
 from polysa_jax.solvers.settings import Settings
+from polysa_jax.xla.devices import placed
 
 _MARGIN = 1e-9
 """Each row moves by a random multiple of this, so that it passes through no vertex."""

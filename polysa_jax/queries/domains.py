@@ -23,7 +23,7 @@ from polysa_jax.proof.solutions import confirmed
 from polysa_jax.queries.optimize import INNER_ESTIMATE
 from polysa_jax.queries.trace import best_of_cloud, is_heuristic
 from polysa_jax.solvers import engine
-from polysa_jax.solvers.adviser import suggester
+from polysa_jax.solvers.highs_start import suggester
 from polysa_jax.solvers.settings import Settings, complete
 from polysa_jax.solvers.solve import solve_with
 

@@ -21,6 +21,7 @@ from polysa_jax.model.arrays import require_concrete
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.errors import InputError, whole_number
+from polysa_jax.model.packing import Packed, shape_of
 from polysa_jax.model.problem import Problem
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.ensemble_results import Comparison, Ensemble
@@ -28,13 +29,13 @@ from polysa_jax.solvers import engine
 from polysa_jax.solvers.box import OPEN_VARIABLE, with_boxes
 from polysa_jax.solvers.chunks import blank_verdicts
 from polysa_jax.solvers.exact_results import result_of
-from polysa_jax.solvers.ledger import Ledger
-from polysa_jax.solvers.packing import Packed, shape_of
 from polysa_jax.solvers.progress import progress_bar
 from polysa_jax.solvers.results import Result
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings, complete, for_one_problem
 from polysa_jax.solvers.solve import at_home, job_size, lowered_list, solve_batch_with, solve_with
 from polysa_jax.solvers.threads import default_workers, work_through
+from polysa_jax.solvers.verifier import Verifier
+from polysa_jax.xla.timing import working_seconds
 
 MAX_RUNS = 1 << 20
 """On one problem. Each number of runs has an entry in the curves."""
@@ -70,12 +71,12 @@ def _boxed(members: Int[np.ndarray, " some"], packed: Packed, settings: Settings
     """Missing bounds are derived once, and not for each run."""
     if packed.is_boxed:
         return _Group(members, packed)
-    ledger = Ledger(packed, settings, blank_verdicts(len(packed), *packed.shape[:2], settings))
-    ledger = with_boxes(ledger, functools.partial(engine.optimizer, settings=settings))
-    for place in np.flatnonzero(ledger.verdicts.abandoned).tolist():
-        if (reason := ledger.verdicts.reason(place)).endswith(OPEN_VARIABLE):
+    verifier = Verifier(packed, settings, blank_verdicts(len(packed), *packed.shape[:2], settings))
+    verifier = with_boxes(verifier, functools.partial(engine.optimizer, settings=settings))
+    for place in np.flatnonzero(verifier.verdicts.abandoned).tolist():
+        if (reason := verifier.verdicts.reason(place)).endswith(OPEN_VARIABLE):
             raise InputError(f"problem {members[place]}: {reason.replace(OPEN_VARIABLE, 'give it bounds')}")
-    return _Group(members[boxed := ledger.verdicts.open()], ledger.packed.take(boxed))
+    return _Group(members[boxed := verifier.verdicts.open()], verifier.packed.take(boxed))
 
 
 def _groups(problems: Batch | list[Problem], among: Int[np.ndarray, " some"], settings: Settings) -> list[_Group]:
@@ -126,8 +127,6 @@ class _Study:
 
     def tally(self, packed: Packed, salts: np.ndarray, settings: Settings, done: Callable[[int], None]) -> _Tally:
         """Solve a copy of each problem for each salt. Only a chunk of the copies exists at a time."""
-        from polysa_jax.solvers.programs import working_seconds
-
         shape, size = (len(packed), len(salts)), job_size(packed.shape, settings)
         tally, total = _Tally(np.full(shape, -1, np.int32), np.zeros(shape, bool), []), len(packed) * len(salts)
 

@@ -12,8 +12,8 @@ from jaxtyping import Float
 from polysa_jax.kernels.hit_and_run import chain
 from polysa_jax.kernels.region import product
 from polysa_jax.model.sizes import bucket, power_of_two_above
-from polysa_jax.solvers.launch import Launcher, launch
 from polysa_jax.solvers.settings import Settings
+from polysa_jax.xla.launch import Launcher, launch
 
 _MAX_STEPS = 5000
 """The chain's length grows with n², and this caps it from about 50 dimensions on."""

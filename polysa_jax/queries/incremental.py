@@ -10,21 +10,21 @@ import numpy as np
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.methods import Auto
 from polysa_jax.model.budget import LimitReached, OutOfWork
+from polysa_jax.model.packing import Packed, layout_of, shape_of, suits_floats
 from polysa_jax.model.system import Point, Row, System
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.solvers.chunks import blank_verdicts
-from polysa_jax.solvers.ledger import Ledger
-from polysa_jax.solvers.packing import Packed, layout_of, shape_of, suits_device
 from polysa_jax.solvers.settings import Settings, for_one_problem
+from polysa_jax.solvers.verifier import Verifier
 
 _SMALL_SYSTEM = 300
-"""Up to this size, exact pivots from the last vertex cost less than a call to the device."""
+"""Up to this size, exact pivots from the last vertex cost less than a solve in floats."""
 _TRIAL_WORK = 300_000
 """If the kept search needs more than this, the problem is solved in full instead."""
 _SPARE_ROWS = 50
 """The kept simplex never drops a row. It starts afresh once the removed ones outnumber the others by this many."""
 _ONE_CALL_CELLS = 1 << 16
-"""The kept walk runs in one call, which no time limit can end, so it takes only small matrices."""
+"""A cut of the kept polyhedron runs in one call, which no time limit can end, so it takes only small matrices."""
 
 
 class IncrementalSearch:
@@ -32,8 +32,6 @@ class IncrementalSearch:
 
     def __init__(self) -> None:
         self.tree: TreeSearch | None = None
-        self.walk: Any = None
-        self.walked: list[Row] = []
         self.cutter: Any = None
         self.cut: dict[int, Row] = {}
 
@@ -45,17 +43,16 @@ class IncrementalSearch:
         auto = isinstance(settings.method, Auto)
         try:
             settings.budget.tick()
-            if auto and (t > 1 or system.size <= _SMALL_SYSTEM or not suits_device(system)):
+            if auto and (t > 1 or system.size <= _SMALL_SYSTEM or not suits_floats(system)):
                 return self.exactly(system, settings, near if near is not None and len(near) == n else None)
-            if not n or n * k > _ONE_CALL_CELLS or (not auto and near is None):
-                return None
             system.cache["dense rows"] = dense_rows()
-            ledger = Ledger(Packed.of_systems([system]), for_one_problem(settings), blank_verdicts(1, n, k, settings))
-            if auto:
-                self.by_walk(ledger, system)
-            elif near is not None and len(near) == n:
-                self.by_cuts(ledger, system, near)
-            return None if ledger.verdicts.status[0] == Status.UNKNOWN else ledger.checked_outcome(0)
+            if auto or near is None or len(near) != n or not 0 < n * max(k, 1) <= _ONE_CALL_CELLS:
+                return None
+            verifier = Verifier(
+                Packed.of_systems([system]), for_one_problem(settings), blank_verdicts(1, n, k, settings)
+            )
+            self.by_cuts(verifier, system, near)
+            return None if verifier.verdicts.status[0] == Status.UNKNOWN else verifier.checked_outcome(0)
         except (OutOfWork, LimitReached):
             self.tree = self.cutter = None
             return None
@@ -66,22 +63,11 @@ class IncrementalSearch:
         self.tree.budget = self.tree.simplex.budget = settings.budget.allowing(_TRIAL_WORK)
         return self.tree.solve(system, guide=near).checked(system, settings.budget)
 
-    def by_walk(self, ledger: Ledger, system: System) -> None:
-        from polysa_jax.queries.incremental_walk import IncrementalWalk
-
-        clauses = [system.clauses[index] for index in layout_of(system).rows]
-        if all(clauses):
-            self.walk = self.walk or IncrementalWalk()
-            rows = [system.row(clause[0]) for clause in clauses]
-            if len(set(map(id, rows))) == len(rows):
-                self.walk.offer(ledger, list(map(id, rows)))
-                self.walked = rows  # holding them keeps their ids from being reused
-
-    def by_cuts(self, ledger: Ledger, system: System, near: Point) -> None:
+    def by_cuts(self, verifier: Verifier, system: System, near: Point) -> None:
         """Cut the kept polyhedron with the new rows. After a removal it is smaller than need be, but still inside."""
         from polysa_jax.queries.cutter import Cutter
 
-        lower, upper = ledger.packed.batch.lower[0], ledger.packed.batch.upper[0]
+        lower, upper = verifier.packed.batch.lower[0], verifier.packed.batch.upper[0]
         if not np.isfinite(upper - lower).all():
             return
         rows = []
@@ -90,11 +76,11 @@ class IncrementalSearch:
             if options and not (self.cutter and any(id(row) in self.cut for row in options)):
                 rows.append(next((row for row in options if row.sign_at(near) & row.signs), options[0]))
         if self.cutter is None:
-            self.cutter, self.cut = Cutter(lower, upper, rows, ledger.settings), {}
+            self.cutter, self.cut = Cutter(lower, upper, rows, verifier.settings), {}
         for index, row in enumerate(rows):
             self.cutter.cut(row, rows[index + 1 :])
             self.cut[id(row)] = row
         if (x := self.cutter.blend()) is None:
             self.cutter = None
         else:
-            ledger.offer_points(np.arange(1), x[None])
+            verifier.offer_points(np.arange(1), x[None])

@@ -18,6 +18,7 @@ from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear, total
 from polysa_jax.model.numbers import Rational, exact, number_text, to_float, to_fraction
+from polysa_jax.model.packing import dense_costs
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import Row, System, Terms, dot
 from polysa_jax.model.terms import up_to_rounding, within_bounds
@@ -26,8 +27,7 @@ from polysa_jax.proof.solutions import Evaluation, radius_of, rejection
 from polysa_jax.queries.duals import NOT_PROVED, Sensitivity, sensitivity
 from polysa_jax.queries.trace import best_of_cloud, is_heuristic
 from polysa_jax.solvers import engine
-from polysa_jax.solvers.adviser import suggester
-from polysa_jax.solvers.packing import dense_costs
+from polysa_jax.solvers.highs_start import suggester
 from polysa_jax.solvers.results import Solution, warn_of_truth
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with

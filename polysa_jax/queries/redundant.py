@@ -79,7 +79,7 @@ def redundant_with(problem: Problem, settings: Settings) -> Redundancy:
         if suspect.hidden:
             continue
         if (doubt := settings.budget.overrun) is None:
-            # Copies take the place of the dropped constraints, so that the device meets no new shape.
+            # Copies take the place of the dropped constraints, so that JAX meets no new shape.
             failure = [_failure(suspect.formula)] * (1 + len(implied))
             trial = Problem([[one for at, one in kept.items() if at != place], failure], problem.variables)
             outcome = engine.decide(trial.system, settings)

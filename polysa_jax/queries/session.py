@@ -16,13 +16,13 @@ from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Variable
 from polysa_jax.model.formulas import Formula
 from polysa_jax.model.numbers import ZERO
+from polysa_jax.model.packing import dense_row
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Atom, Point, Row, System
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.proof.solutions import confirmed
 from polysa_jax.queries.incremental import IncrementalSearch
-from polysa_jax.solvers.packing import dense_row
 from polysa_jax.solvers.results import Result
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import as_problem, solve_with
@@ -54,7 +54,7 @@ class Session:
         restarts: The most runs that POLYSA or DPOLYSA makes on a problem. The other methods ignore it.
         seed: A whole number or a JAX key, which fixes every random choice.
         time_limit: The seconds that each solve may take.
-        device: Where the search is kept between solves: `"cpu"`, `"gpu"`, or one device such as `"gpu:1"`.
+        device: Where JAX's programs run: `"cpu"`, `"gpu"`, or one device such as `"gpu:1"`.
 
     Examples:
         >>> x = ps.real("x", 0, 9)

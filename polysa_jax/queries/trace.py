@@ -13,13 +13,13 @@ from polysa_jax.methods import Auto, Hsa, Method, Polysa
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError
+from polysa_jax.model.packing import layout_of
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point, Row, System
 from polysa_jax.proof.checker import fault_of, holds
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.box import enclosing_box
-from polysa_jax.solvers.packing import layout_of
 from polysa_jax.solvers.settings import Settings, complete
 from polysa_jax.solvers.solve import as_problem
 

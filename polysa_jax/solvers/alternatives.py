@@ -15,13 +15,13 @@ from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.expressions import Variable
 from polysa_jax.model.numbers import ONE, Rational, rounded_decimal
+from polysa_jax.model.packing import approximate
 from polysa_jax.model.sizes import bucket, power_of_two_above
 from polysa_jax.model.system import Point, Row, System, Terms
 from polysa_jax.proof.bounding.boxes import implied_box, widened
 from polysa_jax.proof.bounding.hulls import hull_rows
 from polysa_jax.proof.bounding.leaves import Choices, Groups
 from polysa_jax.proof.bounding.relaxation import Clause
-from polysa_jax.solvers.packing import approximate
 
 _MAX_CELLS, _MAX_ALTERNATIVES = 1 << 22, 1 << 14
 """Dense arrays past the first size are too slow, and a path counts its depth in 16 bits."""

@@ -1,31 +1,39 @@
-"""The host's audit of the device's checker.
+"""The host's audit of the back ends' checkers.
 
-NumPy checks again the first answers of each kind that a compiled program gives, and a random one in 256 after that.
-Where its rounding bounds cannot tell, rationals decide, so that only a wrong answer counts as a disagreement.
+NumPy checks again the first answers of each kind that the kernel or a compiled program gives, and a random one in 256
+after that. Where its rounding bounds cannot tell, rationals decide, so that only a wrong answer counts as a
+disagreement.
 """
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from polysa_jax.exact.evidence import Leaves
 from polysa_jax.model.budget import LimitReached
-from polysa_jax.model.numbers import exact, to_float
+from polysa_jax.model.linear_programs import LinearPrograms
+from polysa_jax.model.numbers import ZERO, to_float
+from polysa_jax.model.packing import Packed
 from polysa_jax.proof import rounded
+from polysa_jax.proof.basis import host
+from polysa_jax.proof.basis.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, MinimumStatus
+from polysa_jax.proof.basis.verdict import ACCURACY, NEARNESS
 from polysa_jax.proof.bounding.leaves import Tally
-from polysa_jax.proof.ladder.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, Bases, MinimumStatus, Proved
-from polysa_jax.proof.ladder.verdict import ACCURACY
+from polysa_jax.proof.certificates import Certificates, Details
 from polysa_jax.proof.outcome import Status
-from polysa_jax.solvers.ledger import Ledger, refuted_leaves
-from polysa_jax.solvers.packing import Packed
-from polysa_jax.solvers.proving import Questions, joined, prove_on_host
-from polysa_jax.solvers.settings import Settings
+from polysa_jax.proof.trees import Leaves
+from polysa_jax.solvers.exact_programs import exact_minimum
+from polysa_jax.solvers.settings import AUDIT_WARNING, Settings
 from polysa_jax.solvers.verdicts import Verdicts
+from polysa_jax.solvers.verifier import Verifier, refuted_leaves
+
+_Result = TypeVar("_Result")
 
 ONE_IN = 256
 """The host's check costs several times the device's solve, so a denser sample would bound the speed."""
@@ -33,6 +41,9 @@ _FIRST_ANSWERS = 32
 """A program that was compiled wrongly is likely to fail at once, so its first answers are all checked."""
 _FIRST_TREES = 2
 """Each needs its search run again."""
+
+_LINEAR_GRACE = 0.1
+"""Seconds past the time limit for the audit of linear programs, so that those solved by then still count."""
 
 _confirmed: Counter[Hashable] = Counter()
 _failed: set[Hashable] = set()
@@ -43,7 +54,7 @@ _random = np.random.default_rng()
 def _reject(program: Hashable, settings: Settings) -> None:
     _failed.add(program)
     settings.distrust.set()
-    raise LimitReached("the device's checker failed its audit")
+    raise LimitReached("the back end's checker failed its audit")
 
 
 def sample(
@@ -86,63 +97,82 @@ def confirm(
         claims.trees[refuted[: len(trees)]] = trees
         for index in np.flatnonzero(~good).tolist():
             finite = np.isfinite(x[index] if solved[index] else y[index]).all()
-            if not finite or Ledger(packed, settings, claims).checked_outcome(index).status != status[index]:
+            if not finite or Verifier(packed, settings, claims).checked_outcome(index).status != status[index]:
                 _reject(program, settings)
     _confirmed.update({(program, Status.SAT): len(status) - len(refuted), (program, Status.UNSAT): len(refuted)})
 
 
 @np.errstate(all="ignore")
-def _is_plausible(questions: Questions, claimed: Proved) -> Bool[np.ndarray, " B"]:
-    """Whether each solution is within its own radius of meeting every bound and row."""
-    batch, n = questions.packed.batch, questions.packed.shape[0]
-    x, radius = claimed.x[:, :n], claimed.radius[:, :n]
+def _is_plausible(programs: LinearPrograms, claimed: Certificates) -> Bool[np.ndarray, " B"]:
+    """Whether each solution is as near to meeting every bound and row as is promised."""
+    batch, x = programs.packed.batch, claimed.x
+    radius = NEARNESS[8] * abs(x).max(1, keepdims=True)
     residuals, margins = rounded.residuals_of(*rounded.flat_rows(batch), x, radius)
     residuals = residuals if batch.equal is None else np.where(batch.equal[..., 0], abs(residuals), residuals)
-    inside = (residuals <= margins).all(1) & ((batch.lower <= x + radius) & (x - radius <= batch.upper)).all(1)
+    inside = ~(residuals > margins).any(1) & ((batch.lower <= x + radius) & (x - radius <= batch.upper)).all(1)
     return np.asarray(inside | (claimed.status == INFEASIBLE))
 
 
-def _agrees(questions: Questions, claimed: Proved, index: int, status: str, value: float) -> bool:
-    """Whether a status and a value that were found in another way bear out a claim."""
-    if status != str(MinimumStatus(claimed.status[index])):
-        return False
-    if questions.c is None or claimed.status[index] not in (OPTIMAL, UNATTAINED):
-        return True
-    c, x = abs(questions.c[index]), abs(claimed.x[index, : questions.c.shape[1]])
-    size = c.max() * x.max() + c @ x if questions.traits.allowance[index] else c @ x
-    return bool(abs(value - claimed.value[index]) <= 2 * ACCURACY[8] * max(size, abs(value)))
+@np.errstate(all="ignore")
+def _agree(programs: LinearPrograms, claimed: Certificates, status: Any, value: Any) -> Bool[np.ndarray, " B"]:
+    """Whether statuses and values that were found in another way bear out the claims."""
+    if programs.c is None:
+        return np.asarray(status == claimed.status)
+    c, x = abs(programs.c), abs(claimed.x)
+    size = np.vecdot(c, x) + np.where(programs.traits.allowance > 0, c.max(1) * x.max(1), 0)
+    allowed = 2 * ACCURACY[8] * np.maximum(size, abs(value))
+    is_near = (abs(value - claimed.value) <= allowed) & (claimed.bound <= value + allowed)
+    return np.asarray((status == claimed.status) & (is_near | ((status != OPTIMAL) & (status != UNATTAINED))))
 
 
-class Claims(NamedTuple):
-    """Some answers of the device's ladder, with their problems' places and their bases."""
-
-    places: Int[np.ndarray, " audited"]
-    bases: Bases
-    proved: Proved
-
-
-def sample_proved(program: Hashable, status: Int[np.ndarray, " B"]) -> Int[np.ndarray, " audited"]:
-    """`sample`, for the ladder's answers."""
-    return sample((program, Proved), status, False, range(OPTIMAL, len(MinimumStatus)))
-
-
-def confirm_proved(program: Hashable, questions: Questions, samples: Sequence[Claims], settings: Settings) -> None:
-    """`confirm`, for the ladder's answers. The host's ladder has a fixed cost, so it takes many samples at once."""
-    if not len(places := np.concatenate([claims.places for claims in samples])):
-        return
-    bases, claimed = (joined([claims.bases for claims in samples]), joined([claims.proved for claims in samples]))
-    program, questions = (program, Proved), questions.take(places)
-    if program in _failed or not _is_plausible(questions, claimed).all():
+def _confirm_bases(program: Hashable, programs: LinearPrograms, claimed: Certificates, settings: Settings) -> None:
+    """`confirm`, for answers that rest on a basis. `claimed` has the hints for the host's own verification too."""
+    if not _is_plausible(programs, claimed).all():
         _reject(program, settings)
-    again = prove_on_host(questions, bases, lambda: None)
-    for index, status in enumerate(map(MinimumStatus, again.status)):
-        if _agrees(questions, claimed, index, str(status), again.value[index]):
-            continue
-        truth = questions.exactly(index, bases.codes[index], settings)
+    again = host.prove_from_bases(programs, claimed, settings.budget.tick)
+    for index in np.flatnonzero(~_agree(programs, claimed, again.status, again.value)).tolist():
+        truth = exact_minimum(programs, index, claimed.codes[index], settings.budget, settings.seed)
         settings.budget.tick()
-        if not _agrees(questions, claimed, index, truth.status, to_float(truth.value or exact(0))):
+        one, status = slice(index, index + 1), MinimumStatus[truth.status.upper()]
+        if not _agree(programs.part(one), claimed.rows(one), status, to_float(truth.value or ZERO)).all():
             _reject(program, settings)
     _confirmed.update((program, kind) for kind in claimed.status.tolist())
+
+
+def confirm_programs(
+    program: Hashable,
+    programs: LinearPrograms,
+    answers: Certificates,
+    wanted: Bool[np.ndarray, " B"],
+    details: Details,
+    settings: Settings,
+) -> None:
+    """`confirm` a sample of a back end's answers to the wanted linear programs."""
+    status, of_bases = answers.status * wanted, (program, Certificates)
+    kinds: dict[Hashable, np.ndarray] = {of_bases: status}
+    if programs.c is None:
+        kinds = {program: status * ~answers.needs_basis, of_bases: status * answers.needs_basis}
+    for kind, own in kinds.items():
+        if not len(chosen := sample(kind, own, False, range(OPTIMAL, len(MinimumStatus)))):
+            continue
+        if kind in _failed:
+            _reject(kind, settings)
+        lenient = replace(settings, budget=settings.budget.extended(_LINEAR_GRACE))
+        claimed = details(chosen, some := programs.take(chosen), lenient.budget)
+        claimed.put(slice(None), answers._replace(perturbed_values=None, codes=None).rows(chosen))  # type: ignore[arg-type]
+        if kind is of_bases:
+            _confirm_bases(kind, some, claimed, lenient)
+        else:
+            confirm(kind, some.packed, lenient, claimed.status, claimed.x, claimed.y, [])
+
+
+def audited(work: Callable[[], _Result], settings: Settings) -> _Result:
+    """The result of some optimising. If an audit fails meanwhile, it is all done again under the host's checks."""
+    trusted, result = not settings.distrust.is_set(), work()
+    if not trusted or not settings.distrust.is_set():
+        return result
+    warnings.warn(AUDIT_WARNING, RuntimeWarning, stacklevel=4)
+    return work()
 
 
 def sample_tallies(program: Hashable, searched: Bool[np.ndarray, " B"]) -> Int[np.ndarray, " audited"]:

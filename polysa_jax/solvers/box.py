@@ -11,11 +11,11 @@ import numpy as np
 from polysa_jax.exact.optimum import Optimizer, OptimumStatus
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.numbers import ONE
+from polysa_jax.model.packing import approximate
 from polysa_jax.model.system import System
 from polysa_jax.proof.outcome import Outcome
-from polysa_jax.solvers.ledger import Ledger
-from polysa_jax.solvers.packing import approximate
 from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.verifier import Verifier
 
 OPEN_VARIABLE = "give it bounds, or use method='auto', which needs none"
 
@@ -50,20 +50,20 @@ def enclosing_box(
     return ends[0], ends[1]
 
 
-def with_boxes(ledger: Ledger, optimizer_for: Callable[[System], Optimizer]) -> Ledger:
+def with_boxes(verifier: Verifier, optimizer_for: Callable[[System], Optimizer]) -> Verifier:
     """Bounds that the constraints imply stand in for missing ones."""
-    batch = ledger.packed.batch
+    batch = verifier.packed.batch
     unbounded = np.flatnonzero((np.isinf(batch.lower) | np.isinf(batch.upper)).any(1))
     lower, upper = batch.lower.copy(), batch.upper.copy()
     for index in unbounded.tolist():
-        ledger.settings.budget.tick()
+        verifier.settings.budget.tick()
         try:
-            box = enclosing_box(ledger.packed.system(index), ledger.settings, optimizer_for)
+            box = enclosing_box(verifier.packed.system(index), verifier.settings, optimizer_for)
         except InputError as error:
-            ledger.verdicts.give_up(index, error.cause)
+            verifier.verdicts.give_up(index, error.cause)
             continue
         if isinstance(box, Outcome):
-            ledger.record_exact(index, box)
+            verifier.record_exact(index, box)
         else:
             lower[index], upper[index] = box
-    return Ledger(replace(ledger.packed, box=(lower, upper)), ledger.settings, ledger.verdicts)
+    return Verifier(replace(verifier.packed, box=(lower, upper)), verifier.settings, verifier.verdicts)

@@ -1,6 +1,6 @@
 """Runs branch and bound on a batch in a finite box, with one tree for each problem.
 
-The trees grow on the device, in `traced.choices`. The host checks all their leaves, or audits a sample of the trees.
+The trees grow on the device, in `xla.choices`. The host checks all their leaves, or audits a sample of the trees.
 """
 
 from __future__ import annotations
@@ -8,18 +8,18 @@ from __future__ import annotations
 import jax
 import numpy as np
 
+from polysa_jax.model.packing import Packed
+from polysa_jax.proof.basis.host import joined, rows_of
 from polysa_jax.proof.bounding import boxes
 from polysa_jax.proof.bounding.leaves import Choices, Tally, tallied
 from polysa_jax.solvers import audit
-from polysa_jax.solvers.launch import Launcher, within_memory
-from polysa_jax.solvers.loading import capacity_for_minima, load
-from polysa_jax.solvers.packing import Packed
-from polysa_jax.solvers.programs import signature
-from polysa_jax.solvers.proving import joined, rows_of
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.traced import choices as trees
-from polysa_jax.traced.answers import padded
-from polysa_jax.traced.choices import Findings, Log
+from polysa_jax.xla import choices as trees
+from polysa_jax.xla.answers import padded
+from polysa_jax.xla.choices import Findings, Log
+from polysa_jax.xla.launch import Launcher, within_memory
+from polysa_jax.xla.loading import capacity_for_minima, load
+from polysa_jax.xla.programs import signature
 
 
 class _Witness:

@@ -1,4 +1,4 @@
-"""Minimises many problems with disjunctions: a tree bounds each one, and the ladder proves its best selection."""
+"""Minimises many problems with disjunctions: a tree bounds each one, and its best selection is a linear program."""
 
 from __future__ import annotations
 
@@ -12,18 +12,19 @@ from jaxtyping import Bool, Float, Int
 
 from polysa_jax.exact.optimum import Optimizer
 from polysa_jax.model.budget import LimitReached
-from polysa_jax.model.sizes import bucket
+from polysa_jax.model.linear_programs import LinearPrograms
+from polysa_jax.model.packing import Packed
+from polysa_jax.proof.basis.evidence import BASIC, INFEASIBLE, PLACE, UNATTAINED, UNKNOWN
 from polysa_jax.proof.bounding import boxes, verdict
 from polysa_jax.proof.bounding.leaves import Choices
-from polysa_jax.proof.ladder.evidence import INFEASIBLE, LOOSE, PLACE, UNATTAINED, UNKNOWN
+from polysa_jax.proof.certificates import Certificates
 from polysa_jax.proof.outcome import Outcome
-from polysa_jax.solvers import minima
+from polysa_jax.solvers import linear
 from polysa_jax.solvers.branch_and_bound import searched_in
 from polysa_jax.solvers.narrowing import narrowed_box
-from polysa_jax.solvers.packing import Packed
-from polysa_jax.solvers.proving import Questions
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.threads import default_workers, work_through
+from polysa_jax.xla.linear import chunk_size
 
 _MOST_STEPS = 1 << 16
 """A problem that needs more is left to the routes for one problem, which use all lanes and learn clauses."""
@@ -49,36 +50,37 @@ class Optima(NamedTuple):
         value, x, atoms = np.full(count, np.nan), np.full((count, n), np.nan), np.zeros((count, k), np.int16)
         return cls(np.full(count, UNKNOWN), value, x, np.zeros((count, n), bool), np.full(count, -np.inf), atoms)
 
-    def start(self, questions: Questions, index: int, settings: Settings) -> tuple[Outcome | None, None]:
-        """For an exact search: the best solution of one problem's selection, if it has any, and no basis."""
+    def start(self, programs: LinearPrograms, index: int, settings: Settings) -> Outcome | None:
+        """For an exact search: the best solution of one problem's selection, if it has any."""
         if np.isnan(self.x[index]).any():
-            return None, None
-        one = questions.take(np.array([index]))
+            return None
+        one = programs.take(np.array([index]))
         system = one.packed.system(0)
         clauses, rows = list(system.clauses), one.packed.layout(0).rows
         for row, atom in zip(rows, self.atoms[index].tolist(), strict=False):
             clauses[row] = clauses[row][atom : atom + 1]
         found = Optimizer(system.restricted(clauses), None, settings.budget, settings.seed).minimize(one.terms(0))
-        return None if found.point is None else Outcome(found.point), None
+        return None if found.point is None else Outcome(found.point)
 
 
-def _solve(questions: Questions, settings: Settings, steps: int, seeks_status: bool) -> tuple[Optima, np.ndarray]:
+def _solve(programs: LinearPrograms, settings: Settings, steps: int, seeks_status: bool) -> tuple[Optima, np.ndarray]:
     """The answers for problems that are not plainly empty, and whether more steps could improve each."""
-    batch, (n, k, t, _), (literal, _, allowance) = questions.packed.batch, questions.packed.shape, questions.traits
-    assert questions.c is not None
-    choices = Choices.of(batch, questions.c)
-    narrowed, cutoff = narrowed_box(choices, literal, settings, steps)
+    batch, (n, k, t, _) = programs.packed.batch, programs.packed.shape
+    representable, _, allowance = (np.broadcast_to(trait, len(batch)) for trait in programs.traits)
+    assert programs.c is not None
+    choices = Choices.of(batch, programs.c)
+    narrowed, cutoff = narrowed_box(choices, representable, settings, steps)
     box, whole = boxes.finite_part(narrowed)
     x, tally, finished = searched_in(choices, box, settings, steps)
     bounds = verdict.Bounds.of(tally, cutoff, whole)
-    selection, found = verdict.Selection.at(choices, tally.best_path[:, : k * t], x), minima.Minima.blank(len(x), n, k)
+    selection, found = verdict.Selection.at(choices, tally.best_path[:, : k * t], x), Certificates.blank(len(x), n, k)
+    found.x[:] = found.value[:] = np.nan
     is_closed = verdict.is_closed(batch) | (not seeks_status)
     if len(some := np.flatnonzero(np.isfinite(x).all(1))):
         packed = Packed.of_batch(selection.of(batch)[some])
-        programs = Questions.of(packed, questions.c[some], literal[some], allowance[some], ~is_closed[some])
-        for array, part in zip(found, minima.minimize(programs, settings), strict=True):
-            array[some] = part
-    selected = verdict.Selected(found.status, found.value, found.x, found.codes[:, bucket(n) :][:, :k] & PLACE != LOOSE)
+        chosen = LinearPrograms.of(packed, programs.c[some], representable[some], allowance[some], ~is_closed[some])
+        found.put(some, linear.minimize(chosen, settings))
+    selected = verdict.Selected(found.status, found.value, found.x, found.codes[:, n:] & PLACE != BASIC)
     status = verdict.judge(choices, bounds, selection, selected, is_closed, allowance)
     value = np.where((status == UNKNOWN) & (found.status == UNATTAINED), np.vecdot(choices.c, found.x), found.value)
     bound = np.where(status == INFEASIBLE, np.inf, np.fmin(bounds.least(choices), value))
@@ -86,16 +88,16 @@ def _solve(questions: Questions, settings: Settings, steps: int, seeks_status: b
 
 
 def minimize(
-    questions: Questions, settings: Settings, done: Callable[[int], None] | None = None, seeks_status: bool = True
+    programs: LinearPrograms, settings: Settings, done: Callable[[int], None] | None = None, seeks_status: bool = True
 ) -> Optima:
-    """Like `minima.minimize`. Unless the caller `seeks_status`, an optimal value may be unattained, and the reverse."""
-    (n, k, _, _), count = questions.packed.shape, len(questions.packed)
+    """Like `linear.minimize`. Unless the caller `seeks_status`, an optimal value may be unattained, and the reverse."""
+    (n, k, _, _), count = programs.packed.shape, len(programs.packed)
     optima, wanted = Optima.blank(count, n, k), np.ones(count, bool)
-    size = minima.chunk_size(questions.packed.shape, settings)
+    size = chunk_size(programs.packed.shape, True, False, settings)
 
     def solve(steps: int, indices: np.ndarray) -> None:
         settings.budget.tick()
-        part = questions.take(indices)
+        part = programs.take(indices)
         empty = verdict.is_plainly_empty(Choices.of(part.packed.batch, part.c))
         optima.status[indices[empty]], optima.bound[indices[empty]], wanted[indices[empty]] = INFEASIBLE, np.inf, False
         if len(rest := np.flatnonzero(~empty)):

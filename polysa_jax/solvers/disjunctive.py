@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from polysa_jax.exact import descents
 from polysa_jax.exact.incumbent import Incumbent
-from polysa_jax.exact.optimum import Guide, Infimum, Optimizer, OptimumStatus
+from polysa_jax.exact.optimum import Infimum, Optimizer, OptimumStatus, WarmStart
 from polysa_jax.exact.turns import Route, take_turns
 from polysa_jax.model.budget import Budget, LimitReached, OutOfWork
 from polysa_jax.model.numbers import ZERO, Rational, common_divisor
@@ -39,9 +39,9 @@ class DisjunctiveOptimizer(Optimizer):
         first: Outcome | None,
         settings: Settings,
         solve: Callable[[System], Outcome],
-        guide: Guide,
+        warm_start: WarmStart,
     ) -> None:
-        super().__init__(system, first, settings.budget, settings.seed, solve, guide)
+        super().__init__(system, first, settings.budget, settings.seed, solve, warm_start)
         self.settings, self.is_hard = settings, False
         """Once the exact tree search has failed its trial on one objective, it gets none for the next."""
         self.is_linear = not any(isinstance(atom, Curve) for atom in system.atoms)
@@ -94,7 +94,7 @@ class DisjunctiveOptimizer(Optimizer):
             return
         problem = Alternatives(self.system.variables, self.relaxation.clauses, incumbent.terms)
         always = problem.always()
-        relaxed = Optimizer(always, None, self.budget, self.seed, guide=self.guide).minimize(problem.terms)
+        relaxed = Optimizer(always, None, self.budget, self.seed, warm_start=self.warm_start).minimize(problem.terms)
         incumbent.raise_bound(relaxed.value if relaxed.status == OptimumStatus.OPTIMAL else None)
         incumbent.raise_bound(capacity_bound(always, problem.open_clauses, problem.terms))
         has_grid = (

@@ -17,22 +17,28 @@ from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.methods import Auto
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached, OutOfMemory, OutOfWork
+from polysa_jax.model.packing import Packed, Source, shape_of, suits_floats
 from polysa_jax.model.system import System
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.solvers.box import with_boxes
-from polysa_jax.solvers.chunks import Chunk, Source, blank_verdicts
+from polysa_jax.solvers.chunks import Chunk, blank_verdicts
 from polysa_jax.solvers.disjunctive import DisjunctiveOptimizer
-from polysa_jax.solvers.ledger import Ledger
-from polysa_jax.solvers.packing import Packed, shape_of, suits_device
+from polysa_jax.solvers.float_start import FloatStart
+from polysa_jax.solvers.routes import route_of
 from polysa_jax.solvers.settings import Settings, complete, for_one_problem
-from polysa_jax.solvers.starting_bases import Lanes
 from polysa_jax.solvers.threads import work_through
 from polysa_jax.solvers.verdicts import Verdicts
+from polysa_jax.solvers.verifier import Verifier
 
-_SMALL_SYSTEM = 2000
-"""Up to this size, an exact search gets the first try, since it needs no JAX."""
+TINY_SYSTEM = 40
+"""Up to this size, solving a problem exactly costs less than packing it."""
+
+_SMALL_DISJUNCTIVE_SYSTEM = 2000
+"""Up to this size, an exact search gets the first try at disjunctions, since it needs no JAX."""
+
 _SMALL_WORK = 60_000
 """That try ends well before JAX could have been loaded and its programs compiled."""
+
 _FIRST_EFFORT, _EFFORT_GROWTH = 200_000, 4
 """Under a time limit, each pass allows a problem more work, so a hard one cannot starve the others."""
 
@@ -56,18 +62,15 @@ def exact_job(system: System) -> Job:
 
 
 def _search(chunk: Chunk) -> None:
-    from polysa_jax.solvers import auto, papers
-
     source, settings, verdicts = chunk
-    if isinstance(settings.method, Auto):
-        auto.solve(chunk)
-    elif source.is_boxed:
-        papers.solve(chunk)
-    else:
-        with chunk.on_host(verdicts.open()) as ledger:
-            boxed = with_boxes(ledger, functools.partial(optimizer, settings=settings))
-            if len(boxed.verdicts.open()):
-                papers.solve(Chunk(boxed.packed, settings, boxed.verdicts))
+    route = route_of(settings, source.shape)
+    if isinstance(settings.method, Auto) or source.is_boxed:
+        route.decide(chunk)
+        return
+    with chunk.on_host(verdicts.open()) as verifier:
+        boxed = with_boxes(verifier, functools.partial(optimizer, settings=settings))
+        if len(boxed.verdicts.open()):
+            route.decide(Chunk(boxed.packed, settings, boxed.verdicts))
 
 
 def _advance(job: Job, settings: Settings) -> None:
@@ -94,7 +97,7 @@ def _make_room(verdicts: Verdicts, opened: np.ndarray, system_of: Callable[[int]
     This is for `auto` alone, since the papers' methods must answer with their own points.
     """
     # Without other evidence, the floats themselves were checked.
-    is_rounded = verdicts.outcomes.astype(bool) | verdicts.bases.astype(bool)
+    is_rounded = verdicts.outcomes.astype(bool) | verdicts.has_basis
     for index in np.flatnonzero(opened & (verdicts.status == int(Status.SAT)) & is_rounded).tolist():
         found = roomy_point(system_of(index), verdicts.x[index].tolist(), settings.budget, settings.seed)
         if found is not None:
@@ -141,7 +144,7 @@ def refutation(packed: Packed, settings: Settings) -> Outcome:
     """The proof for one problem whose tree the device checked and did not keep: the search is run again."""
     settings = for_one_problem(replace(settings, budget=Budget()))
     run([job := Job(lambda: packed, blank_verdicts(1, *packed.shape[:2], settings))], settings)
-    return Ledger(packed, settings, job.verdicts).outcome(0)
+    return Verifier(packed, settings, job.verdicts).outcome(0)
 
 
 def outcome_of(job: Job, index: int, settings: Settings) -> Outcome:
@@ -150,14 +153,14 @@ def outcome_of(job: Job, index: int, settings: Settings) -> Outcome:
     if job.pack is None or (outcome is not None and outcome.point is None):
         return outcome  # an exact search had it checked before it was recorded
     try:
-        return Ledger(cast(Packed, job.pack()), settings, job.verdicts).checked_outcome(index)
+        return Verifier(cast(Packed, job.pack()), settings, job.verdicts).checked_outcome(index)
     except LimitReached as limit:
         return Outcome(reason=str(limit))
 
 
 def _by_short_trial(system: System, settings: Settings) -> Outcome | None:
     with contextlib.suppress(OutOfWork):
-        if system.size <= _SMALL_SYSTEM:
+        if system.size <= (_SMALL_DISJUNCTIVE_SYSTEM if system.branches else TINY_SYSTEM):
             search = TreeSearch(system.variables, settings.budget.allowing(_SMALL_WORK), settings.seed)
             return search.solve(system).checked(system, settings.budget)
     return None
@@ -165,22 +168,22 @@ def _by_short_trial(system: System, settings: Settings) -> Outcome | None:
 
 def _by_advice(system: System, settings: Settings) -> Outcome | None:
     """A vertex is of no use where strict rows or disequations may exclude it."""
-    if settings.adviser is None or not settings.adviser.suits(system):
+    if settings.warm_start is None or not settings.warm_start.suits(system):
         return None
     if any(atom.signs in (signs.LT, signs.NE) for atom in system.atoms):
         return None
-    basis = next(settings.adviser.bases(system, [()], settings.budget))
+    basis = next(settings.warm_start.bases(system, [()], settings.budget))
     return None if basis is None else outcome_from(system, basis, settings.budget)
 
 
-def _without_device(system: System, settings: Settings) -> Outcome | None:
-    """A small system is tried exactly first, which spares importing JAX."""
+def _without_floats(system: System, settings: Settings) -> Outcome | None:
+    """A system may be too small for floats to pay, or too large and sparse for them."""
     settings.budget.tick()
-    if settings.adviser is None and not suits_device(system):
+    if settings.warm_start is None and not suits_floats(system):
         return solve_exactly(system, settings.budget, settings.seed)
     if outcome := _by_short_trial(system, settings) or _by_advice(system, settings):
         return outcome
-    return None if suits_device(system) else solve_exactly(system, settings.budget, settings.seed)
+    return None if suits_floats(system) else solve_exactly(system, settings.budget, settings.seed)
 
 
 def solve_system(system: System, settings: Settings) -> Job:
@@ -188,7 +191,7 @@ def solve_system(system: System, settings: Settings) -> Job:
     if isinstance(settings.method, Auto):
         job = exact_job(system)
         try:
-            if outcome := _without_device(system, settings):
+            if outcome := _without_floats(system, settings):
                 job.verdicts.record(0, outcome)
                 return job
         except LimitReached as limit:
@@ -203,9 +206,9 @@ def decide(system: System, settings: Settings) -> Outcome:
 
 
 def optimizer(system: System, settings: Settings, first: Outcome | None = None) -> Optimizer:
-    """An optimiser that may use the device, or the adviser. `first` is the system's outcome, if that is known."""
+    """An optimiser with warm starts from a back end or HiGHS. `first` is the system's outcome, if that is known."""
     settings = complete(settings)
-    solve, guide = functools.partial(decide, settings=settings), settings.adviser or Lanes(settings)
+    solve, warm_start = functools.partial(decide, settings=settings), settings.warm_start or FloatStart(settings)
     if system.branches:
-        return DisjunctiveOptimizer(system, first, settings, solve, guide)
-    return Optimizer(system, first, settings.budget, settings.seed, solve, guide)
+        return DisjunctiveOptimizer(system, first, settings, solve, warm_start)
+    return Optimizer(system, first, settings.budget, settings.seed, solve, warm_start)

@@ -12,11 +12,11 @@ from polysa_jax.methods import SIMPLEX, Method
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ZERO
+from polysa_jax.model.packing import Layout, Packed, layout_of
 from polysa_jax.model.problem import Problem
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.proof.solutions import Evaluation, confirmed, radius_of
 from polysa_jax.solvers import engine
-from polysa_jax.solvers.packing import Layout, Packed, layout_of
 from polysa_jax.solvers.results import CutStatistics, Result, Solution
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.verdicts import Verdicts
@@ -53,7 +53,7 @@ class Evidence(NamedTuple):
         if outcome is None:
             listed = isinstance(problems, list)
             alone = Packed.of_systems([system]) if listed else Packed.of_batch(problems[index : index + 1].on_host())  # type: ignore[union-attr]
-            is_unkept = verdicts.trees[at] is None and verdicts.bases[at] is None
+            is_unkept = verdicts.trees[at] is None and not verdicts.has_basis[at]
             if is_unkept and verdicts.status[at] == Status.UNSAT and alone.shape[2] > 1:
                 outcome = engine.refutation(alone, self.settings)
             else:
@@ -67,7 +67,7 @@ class Evidence(NamedTuple):
         if verdicts.outcomes[at] is None:
             point = problem.system.booleans_rounded(exact_point(problem.system, verdicts.x[at]))
             # A basis stands for an exact point that is only near `x`. With terms, a near point may take another case.
-            radius = ZERO if verdicts.bases[at] is None or problem.has_terms else radius_of(point)
+            radius = radius_of(point) if verdicts.has_basis[at] and not problem.has_terms else ZERO
             if Evaluation(problem, point).fault(radius=radius) is None:
                 return Solution(problem, point).floats(), None
         outcome = confirmed(problem, verdicts.outcomes[at]) if verdicts.outcomes[at] else self.result(index).outcome

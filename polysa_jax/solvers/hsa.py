@@ -16,10 +16,10 @@ from polysa_jax.kernels.selection import seed_words
 from polysa_jax.methods import Hsa
 from polysa_jax.model.budget import usable_memory
 from polysa_jax.model.errors import InputError
-from polysa_jax.solvers.launch import Launcher, within_memory
-from polysa_jax.solvers.ledger import Ledger
 from polysa_jax.solvers.ordering import cut_order, reordered
-from polysa_jax.traced.answers import region_of
+from polysa_jax.solvers.verifier import Verifier
+from polysa_jax.xla.answers import region_of
+from polysa_jax.xla.launch import Launcher, within_memory
 
 _BYTES_PER_COORDINATE = 96
 """Of a vertex, with its tight constraints and the hash table of its edges."""
@@ -94,11 +94,13 @@ def _farkas(A: np.ndarray, tight: np.ndarray, row: int) -> np.ndarray:
     return y[0::2] - y[1::2]
 
 
-def _cut_block(run: Launcher, ledger: Ledger, indices: np.ndarray, lanes: int, order: np.ndarray, capacity: int) -> Any:
+def _cut_block(
+    run: Launcher, verifier: Verifier, indices: np.ndarray, lanes: int, order: np.ndarray, capacity: int
+) -> Any:
     """Decide up to `lanes` problems; returns those that overflowed."""
-    settings, verdicts, count, k = ledger.settings, ledger.verdicts, len(indices), order.shape[1]
-    filled, n = indices.take(np.arange(lanes), mode="clip"), ledger.packed.shape[0]
-    regions = region_of(reordered(ledger.packed.searched.rows_only()[filled], order[filled]), settings.precision)
+    settings, verdicts, count, k = verifier.settings, verifier.verdicts, len(indices), order.shape[1]
+    filled, n = indices.take(np.arange(lanes), mode="clip"), verifier.packed.shape[0]
+    regions = region_of(reordered(verifier.packed.searched.rows_only()[filled], order[filled]), settings.precision)
     # A padding column would double the corners.
     regions = regions._replace(lower=regions.lower[:, :n], upper=regions.upper[:, :n], A=regions.A[..., :n])
     units, frames = run(widen_block, regions)
@@ -122,46 +124,48 @@ def _cut_block(run: Launcher, ledger: Ledger, indices: np.ndarray, lanes: int, o
             break
     x = run.download(run(blend_block, hulls.polyhedron, frames, shared=(seed_words(settings.seed),)))[:count]
     empty = ~going & ~overflowed
-    unproved = np.flatnonzero(going)[~ledger.offer_points(indices[going], x[going])]
-    unrefuted = indices[empty][~ledger.offer_multipliers(indices[empty], y[empty])]
+    unproved = np.flatnonzero(going)[~verifier.offer_points(indices[going], x[going])]
+    unrefuted = indices[empty][~verifier.offer_multipliers(indices[empty], y[empty])]
     if settings.precision == "float64":  # a float32 run leaves those to float64
         for lane in unproved.tolist():
-            ledger.finish_blend(int(indices[lane]), x[lane])
+            verifier.finish_blend(int(indices[lane]), x[lane])
         for index in unrefuted.tolist():
-            ledger.redo_exactly(index)
+            verifier.redo_exactly(index)
     return indices[overflowed]
 
 
-def _cut_blocks(ledger: Ledger, indices: np.ndarray, order: np.ndarray, capacity: int) -> np.ndarray:
+def _cut_blocks(verifier: Verifier, indices: np.ndarray, order: np.ndarray, capacity: int) -> np.ndarray:
     """Decide these problems at one capacity; returns those that overflowed it."""
-    cells = capacity * ledger.packed.shape[0]
+    cells = capacity * verifier.packed.shape[0]
 
     def all_blocks(run: Launcher, lanes: int) -> np.ndarray:
-        left = np.intersect1d(indices, ledger.verdicts.open())
+        left = np.intersect1d(indices, verifier.verdicts.open())
         blocks = (left[start : start + lanes] for start in range(0, len(left), lanes))
-        return np.concatenate([left[:0], *(_cut_block(run, ledger, block, lanes, order, capacity) for block in blocks)])
+        return np.concatenate(
+            [left[:0], *(_cut_block(run, verifier, block, lanes, order, capacity) for block in blocks)]
+        )
 
-    return within_memory(ledger.settings, (Hsa, cells), lambda sizing: sizing.lanes(cells, _CACHED_CELLS), all_blocks)
+    return within_memory(verifier.settings, (Hsa, cells), lambda sizing: sizing.lanes(cells, _CACHED_CELLS), all_blocks)
 
 
-def cut_all(ledger: Ledger, fixed: int | None, memory_limit: int) -> np.ndarray:
+def cut_all(verifier: Verifier, fixed: int | None, memory_limit: int) -> np.ndarray:
     """Decide the open problems; returns those whose vertices outgrew a `fixed` capacity or the memory limit."""
-    n, order = ledger.packed.shape[0], cut_order(ledger.packed.searched, ledger.settings)
+    n, order = verifier.packed.shape[0], cut_order(verifier.packed.searched, verifier.settings)
     largest = fixed or largest_capacity(n, memory_limit)
-    for precision in dict.fromkeys([ledger.settings.precision, "float64"]):
-        current = Ledger(ledger.packed, replace(ledger.settings, precision=precision), ledger.verdicts)
-        indices, capacity = ledger.verdicts.open(), fixed or min(first_capacity(n), largest)
+    for precision in dict.fromkeys([verifier.settings.precision, "float64"]):
+        current = Verifier(verifier.packed, replace(verifier.settings, precision=precision), verifier.verdicts)
+        indices, capacity = verifier.verdicts.open(), fixed or min(first_capacity(n), largest)
         while len(indices := _cut_blocks(current, indices, order, capacity)) and capacity < largest:
             capacity = min(capacity * _GROWTH, largest)
     return indices
 
 
-def solve(ledger: Ledger) -> None:
-    method, batch = ledger.settings.method, ledger.packed.searched
+def solve(verifier: Verifier) -> None:
+    method, batch = verifier.settings.method, verifier.packed.searched
     assert isinstance(method, Hsa)
-    left = ledger.verdicts.open()
+    left = verifier.verdicts.open()
     if (reason := refusal(method, batch.A.shape[3])) is None:
-        left = cut_all(ledger, method.capacity, method.memory_limit)
+        left = cut_all(verifier, method.capacity, method.memory_limit)
         setting = "capacity" if method.capacity else "memory_limit"
         reason = f"the polytope has more vertices than HSA's {setting} allows; raise it, or use method='auto'"
-    ledger.verdicts.give_up(left, reason)
+    verifier.verdicts.give_up(left, reason)

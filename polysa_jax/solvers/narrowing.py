@@ -8,18 +8,18 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from polysa_jax.model.arrays import Array
+from polysa_jax.model.linear_programs import LinearPrograms
+from polysa_jax.model.packing import Packed
+from polysa_jax.proof.basis.evidence import OPTIMAL
 from polysa_jax.proof.bounding import boxes, verdict
 from polysa_jax.proof.bounding.leaves import Choices
-from polysa_jax.proof.ladder.evidence import OPTIMAL
-from polysa_jax.solvers import minima
+from polysa_jax.solvers import linear
 from polysa_jax.solvers.branch_and_bound import searched_in
-from polysa_jax.solvers.packing import Packed
-from polysa_jax.solvers.proving import Questions
 from polysa_jax.solvers.settings import Settings
 
 
 def _by_programs(
-    choices: Choices, cutoff: Float[np.ndarray, " B"], literal: Bool[Array, " B"], settings: Settings
+    choices: Choices, cutoff: Float[np.ndarray, " B"], representable: Bool[Array, " B"], settings: Settings
 ) -> boxes.Box:
     """The box, with each infinite end from a linear program: the rows that leave no choice, and the cutoff."""
     (count, m, _), t, ends = choices.A.shape, choices.t, np.stack([choices.lower, choices.upper])
@@ -37,14 +37,16 @@ def _by_programs(
         if len(owners := np.flatnonzero(hopeful & np.isinf(ends[side, :, column]))):
             sign, c = -1 if side else 1, np.zeros((len(owners), ends.shape[2]))
             c[:, column] = sign
-            found = minima.minimize(Questions.of(Packed.of_batch(relaxed[owners]), c, literal[owners]), settings)
+            found = linear.minimize(
+                LinearPrograms.of(Packed.of_batch(relaxed[owners]), c, representable[owners]), settings
+            )
             hopeful[owners] = solved = found.status == OPTIMAL
             ends[side, owners[solved], column] = sign * found.value[solved]
     return boxes.widened((ends[0], ends[1]), (choices.lower, choices.upper))
 
 
 def narrowed_box(
-    choices: Choices, literal: Bool[Array, " B"], settings: Settings, steps: int
+    choices: Choices, representable: Bool[Array, " B"], settings: Settings, steps: int
 ) -> tuple[Choices, Float[np.ndarray, " B"]]:
     """With nearer bounds in place of open and far ones, and the cutoffs on the value that those rest on."""
     choices = choices._replace(lower=choices.lower.copy(), upper=choices.upper.copy())
@@ -60,6 +62,6 @@ def narrowed_box(
         choices.lower[wide], choices.upper[wide] = boxes.implied_box(some, cutoff[wide], is_wide[wide])
     if len(wide := np.flatnonzero(boxes.near_part(choices)[1])):
         choices.lower[wide], choices.upper[wide] = _by_programs(
-            choices.take(wide), cutoff[wide], literal[wide], settings
+            choices.take(wide), cutoff[wide], representable[wide], settings
         )
     return choices, cutoff

@@ -11,10 +11,10 @@ from jaxtyping import Float, Int
 from polysa_jax.kernels.region import Region
 from polysa_jax.methods import PaperMethod
 from polysa_jax.model.batch import Batch
-from polysa_jax.solvers.launch import launch
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.traced import selections
-from polysa_jax.traced.answers import region_of
+from polysa_jax.xla import selections
+from polysa_jax.xla.answers import region_of
+from polysa_jax.xla.launch import launch
 
 
 def order_rows(regions: Region, corners: Any, counts: Any) -> Any:

@@ -13,18 +13,18 @@ from polysa_jax.exact.selections import Nogood, Selection, Selector
 from polysa_jax.methods import Hsa, PaperMethod, Polysa
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import OutOfWork
+from polysa_jax.model.packing import Packed
 from polysa_jax.model.system import System
 from polysa_jax.proof.checker import check_refutation
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.proof.steps import Proof
 from polysa_jax.solvers import hsa
 from polysa_jax.solvers.chunks import Chunk
-from polysa_jax.solvers.ledger import Ledger
 from polysa_jax.solvers.ordering import atom_scores
-from polysa_jax.solvers.packing import Packed
 from polysa_jax.solvers.search import Leftovers, search
 from polysa_jax.solvers.verdicts import Verdicts
-from polysa_jax.traced.polysa import MAX_SELECTIONS, has_quick_run
+from polysa_jax.solvers.verifier import Verifier
+from polysa_jax.xla.polysa import MAX_SELECTIONS, has_quick_run
 
 _MAX_WAVE = 16
 """Selections tried side by side. A wider wave would hold many that an earlier failure rules out."""
@@ -33,17 +33,17 @@ _WORK_PER_SELECTION = 20_000
 
 
 @np.errstate(all="ignore")
-def _refute_by_one_row(ledger: Ledger) -> None:
+def _refute_by_one_row(verifier: Verifier) -> None:
     """Problems that one row or one domain refutes need no polyhedron; nor does one without variables."""
-    batch = ledger.packed.searched
+    batch = verifier.packed.searched
     A, b = batch.A[:, :, 0], batch.b[:, :, 0]
     least = np.matvec(A, batch.lower / 2 + batch.upper / 2) - np.matvec(np.abs(A), batch.upper / 2 - batch.lower / 2)
     misses = least > b
     suspect = np.flatnonzero(misses.any(1) | ~(batch.lower <= batch.upper).all(1) | (not A.shape[2]))
     if len(suspect):
         first = misses[suspect] & (np.cumsum(misses[suspect], axis=1) == 1)
-        for index in suspect[~ledger.offer_multipliers(suspect, first)].tolist():
-            ledger.redo_exactly(index)
+        for index in suspect[~verifier.offer_multipliers(suspect, first)].tolist():
+            verifier.redo_exactly(index)
 
 
 def _has_hsa_behind(method: Polysa, n: int) -> bool:
@@ -66,13 +66,13 @@ def _check_candidates(chunk: Chunk, left: Leftovers) -> None:
     """What the device found and could not prove lies on an equality or a disequation, and is finished exactly."""
     if not (known := left.likely != Status.UNKNOWN).any():
         return
-    with chunk.on_host(left.indices[known]) as ledger:
+    with chunk.on_host(left.indices[known]) as verifier:
         found, refuted = (np.flatnonzero(left.likely[known] == kind) for kind in (Status.SAT, Status.UNSAT))
-        for index in found[~ledger.offer_points(found, (x := left.x[known])[found])].tolist():
-            ledger.finish_blend(index, x[index])
-        ledger.offer_multipliers(refuted, left.y[known][refuted])
-        for index in np.intersect1d(refuted, ledger.verdicts.open()).tolist():
-            ledger.redo_exactly(index)
+        for index in found[~verifier.offer_points(found, (x := left.x[known])[found])].tolist():
+            verifier.finish_blend(index, x[index])
+        verifier.offer_multipliers(refuted, left.y[known][refuted])
+        for index in np.intersect1d(refuted, verifier.verdicts.open()).tolist():
+            verifier.redo_exactly(index)
 
 
 def _sample_then_hsa(chunk: Chunk, left: Leftovers) -> None:
@@ -80,9 +80,9 @@ def _sample_then_hsa(chunk: Chunk, left: Leftovers) -> None:
     assert isinstance(method, Polysa)
     _check_candidates(chunk, left)
     if len(rest := left.indices[chunk.verdicts.is_open()[left.indices]]):
-        with chunk.on_host(rest) as ledger:
-            if len(hsa.cut_all(ledger, None, method.memory_limit)):
-                search(Chunk(ledger.packed, ledger.settings, ledger.verdicts), _give_up_misses)
+        with chunk.on_host(rest) as verifier:
+            if len(hsa.cut_all(verifier, None, method.memory_limit)):
+                search(Chunk(verifier.packed, verifier.settings, verifier.verdicts), _give_up_misses)
 
 
 def _give_up_misses(chunk: Chunk, left: Leftovers) -> None:
@@ -94,10 +94,10 @@ def _give_up_misses(chunk: Chunk, left: Leftovers) -> None:
 def _conjunctions(chunk: Chunk) -> None:
     (n, k, _, _), method = chunk.source.shape, chunk.settings.method
     if not isinstance(method, Polysa) or not n:
-        with chunk.on_host(chunk.verdicts.open()) as ledger:
-            _refute_by_one_row(ledger)
+        with chunk.on_host(chunk.verdicts.open()) as verifier:
+            _refute_by_one_row(verifier)
             if n:
-                hsa.solve(ledger)
+                hsa.solve(verifier)
     elif _has_hsa_behind(method, n):
         search(chunk, _sample_then_hsa, _first_run_only(method, n, k))
     else:
@@ -124,7 +124,7 @@ def _selected(packed: Packed, owners: np.ndarray, chosen: list[Selection]) -> Pa
     return replace(whole, batch=narrowed, system=system)
 
 
-def _nogood(trial: Ledger, lane: int, chosen: Selection, lengths: np.ndarray) -> Nogood:
+def _nogood(trial: Verifier, lane: int, chosen: Selection, lengths: np.ndarray) -> Nogood:
     if (outcome := trial.verdicts.outcomes[lane]) is None:
         used = np.flatnonzero(trial.verdicts.y[lane]).tolist()
     else:
@@ -137,11 +137,11 @@ def _nogood(trial: Ledger, lane: int, chosen: Selection, lengths: np.ndarray) ->
     return Nogood(frozenset((row, chosen[row]) for row in used if lengths[row] > 1), functools.cache(proof))
 
 
-def _learning_search(ledger: Ledger) -> None:
+def _learning_search(verifier: Verifier) -> None:
     """Try one selection after another, and skip those that the refutation of an earlier one rules out."""
-    settings, verdicts, method = ledger.settings, ledger.verdicts, ledger.settings.method
+    settings, verdicts, method = verifier.settings, verifier.verdicts, verifier.settings.method
     assert isinstance(method, PaperMethod)
-    packed = replace(ledger.packed, system=functools.lru_cache(256)(ledger.packed.system))
+    packed = replace(verifier.packed, system=functools.lru_cache(256)(verifier.packed.system))
     count, k, t, n = packed.batch.A.shape
     present = packed.batch.b != -math.inf
     lengths = np.where(present, np.arange(1, t + 1), 1).max(2)
@@ -171,11 +171,11 @@ def _learning_search(ledger: Ledger) -> None:
                 continue
             lanes += fresh
             if not fresh:
-                _conclude(ledger, index, selectors.pop(index), None if width == 0 else unsure.get(index))
+                _conclude(verifier, index, selectors.pop(index), None if width == 0 else unsure.get(index))
         if not lanes:
             return
         selected = _selected(packed, np.array([index for index, _ in lanes]), [chosen for _, chosen in lanes])
-        trial = Ledger(selected, settings, Verdicts.blank(len(lanes), n, k, k))
+        trial = Verifier(selected, settings, Verdicts.blank(len(lanes), n, k, k))
         _conjunctions(Chunk(selected, settings, trial.verdicts))
         for lane, (index, chosen) in enumerate(lanes):
             if index not in selectors:
@@ -193,15 +193,15 @@ def _learning_search(ledger: Ledger) -> None:
             verdicts.selections[index] = tried
 
 
-def _conclude(ledger: Ledger, index: int, selector: Selector, unsure: Outcome | None) -> None:
+def _conclude(verifier: Verifier, index: int, selector: Selector, unsure: Outcome | None) -> None:
     """No selection is left, or none may be tried."""
     if selector.refutation is not None:
-        system = ledger.packed.system(index)
-        outcome = Outcome(proof=selector.proof(system, ledger.packed.layout(index).rows))
-        ledger.verdicts.record(index, outcome.checked(system, ledger.settings.budget))
+        system = verifier.packed.system(index)
+        outcome = Outcome(proof=selector.proof(system, verifier.packed.layout(index).rows))
+        verifier.verdicts.record(index, outcome.checked(system, verifier.settings.budget))
     else:
-        ledger.verdicts.give_up(
-            index, _no_selection(ledger.verdicts.selections[index], unsure.reason if unsure else None)
+        verifier.verdicts.give_up(
+            index, _no_selection(verifier.verdicts.selections[index], unsure.reason if unsure else None)
         )
 
 
@@ -210,24 +210,24 @@ def _no_selection(tried: int, reason: str | None) -> str:
     return f"no solution was found in {tried:,} selection(s) of atoms: {reason or limit}"
 
 
-def _finish_candidates(ledger: Ledger, indices: np.ndarray, x: np.ndarray) -> None:
+def _finish_candidates(verifier: Verifier, indices: np.ndarray, x: np.ndarray) -> None:
     """A point that floats cannot prove is finished exactly, on the atoms that are nearest to it."""
-    unproved = ~ledger.offer_points(indices, x)
+    unproved = ~verifier.offer_points(indices, x)
     indices, x = indices[unproved], x[unproved]
     if not len(indices):
         return
-    batch, (n, k, _, _) = ledger.packed.take(indices).batch, ledger.packed.shape
+    batch, (n, k, _, _) = verifier.packed.take(indices).batch, verifier.packed.shape
     with np.errstate(all="ignore"):
         excess = np.matvec(batch.A, x[:, None]) - batch.b
         excess = excess if batch.equal is None else np.where(batch.equal, abs(excess), excess)
         distances = np.nan_to_num(excess / np.linalg.norm(batch.A, axis=-1), nan=0.0, posinf=np.inf)
-    selected = _selected(ledger.packed, indices, list(map(tuple, distances.argmin(2).tolist())))
-    trial = Ledger(selected, ledger.settings, Verdicts.blank(len(indices), n, k))
+    selected = _selected(verifier.packed, indices, list(map(tuple, distances.argmin(2).tolist())))
+    trial = Verifier(selected, verifier.settings, Verdicts.blank(len(indices), n, k))
     for lane, index in enumerate(indices.tolist()):
         with trial.turn() as budget:
             own = trial.corrected(lane, x[lane], budget)
             if own is not None and own.point is not None:  # a solution of the selection is one of the problem
-                ledger.verdicts.record(index, own)
+                verifier.verdicts.record(index, own)
 
 
 def _finish_selections(chunk: Chunk, left: Leftovers, goes_on: bool = False) -> None:
@@ -243,13 +243,13 @@ def _finish_selections(chunk: Chunk, left: Leftovers, goes_on: bool = False) -> 
     if handed.any():
         # What this finds belongs to the restart that handed the problem over, however many more are allowed.
         once = chunk._replace(settings=replace(chunk.settings, restarts=1))
-        with once.on_host(left.indices[handed]) as ledger:
-            restart = np.maximum(ledger.verdicts.restart, 0)
+        with once.on_host(left.indices[handed]) as verifier:
+            restart = np.maximum(verifier.verdicts.restart, 0)
             found = np.flatnonzero(left.likely[handed] == Status.SAT)
-            _finish_candidates(ledger, found, left.x[handed][found])
-            if len(ledger.verdicts.open()):
-                _learning_search(ledger)
-            ledger.verdicts.restart[:] = restart
+            _finish_candidates(verifier, found, left.x[handed][found])
+            if len(verifier.verdicts.open()):
+                _learning_search(verifier)
+            verifier.verdicts.restart[:] = restart
 
 
 def _go_on_between_restarts(chunk: Chunk, left: Leftovers) -> None:
@@ -257,9 +257,9 @@ def _go_on_between_restarts(chunk: Chunk, left: Leftovers) -> None:
     _finish_selections(chunk, left, goes_on=True)
     missed = left.indices[(left.likely == Status.UNKNOWN) & chunk.verdicts.abandoned[left.indices]]
     if chunk.settings.restarts > 1 and len(missed):
-        with chunk.on_host(missed) as ledger:
-            ledger.verdicts.clear()
-            search(Chunk(ledger.packed, ledger.settings, ledger.verdicts), _finish_selections)
+        with chunk.on_host(missed) as verifier:
+            verifier.verdicts.clear()
+            search(Chunk(verifier.packed, verifier.settings, verifier.verdicts), _finish_selections)
 
 
 def _host_can_do_more(method: Polysa, n: int, k: int, t: int) -> bool:
@@ -277,5 +277,5 @@ def solve(chunk: Chunk) -> None:
     elif isinstance(method, Polysa) and n:
         search(chunk, _finish_selections)
     else:
-        with chunk.on_host(chunk.verdicts.open()) as ledger:
-            _learning_search(ledger)
+        with chunk.on_host(chunk.verdicts.open()) as verifier:
+            _learning_search(verifier)

@@ -24,13 +24,12 @@ from polysa_jax.kernels.region import Region
 from polysa_jax.kernels.walk import step_limit
 from polysa_jax.model.numbers import rounded_decimal, to_float
 from polysa_jax.proof.bounding.leaves import followed, leaf_bounds, open_cases
-from polysa_jax.solvers import devices
 from polysa_jax.solvers.cases import Finisher, Leaf
-from polysa_jax.solvers.launch import Launcher
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.traced import parallel_tree
-from polysa_jax.traced.choices import SLOTS
-from polysa_jax.traced.parallel_tree import STEPS_PER_ROUND, Report
+from polysa_jax.xla import devices, parallel_tree
+from polysa_jax.xla.choices import SLOTS
+from polysa_jax.xla.launch import Launcher
+from polysa_jax.xla.parallel_tree import STEPS_PER_ROUND, Report
 
 _CACHED_CELLS = 1 << 18
 """Of the lanes' vertices together, so that a round stays in a CPU's cache."""

@@ -1,4 +1,4 @@
-"""Runs the programs of `traced` on a chunk, records what they prove once it is audited, and hands over the rest."""
+"""Runs the tree search or POLYSA on a chunk, records what it proves once that is audited, and hands over the rest."""
 
 from __future__ import annotations
 
@@ -6,42 +6,33 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from polysa_jax.exact.evidence import Leaves
-from polysa_jax.kernels.region import Region
 from polysa_jax.methods import Polysa
 from polysa_jax.model.budget import LimitReached
-from polysa_jax.model.sizes import power_of_two_above
-from polysa_jax.proof.ladder.evidence import Bases
+from polysa_jax.model.packing import Drawn
 from polysa_jax.proof.outcome import Status
+from polysa_jax.proof.trees import Leaves
 from polysa_jax.solvers import audit
-from polysa_jax.solvers.chunks import Chunk, Drawn
-from polysa_jax.solvers.launch import Launcher, within_memory
-from polysa_jax.solvers.leaves import Watcher
-from polysa_jax.solvers.ledger import Ledger
-from polysa_jax.solvers.loading import Loaded, capacity, load
-from polysa_jax.solvers.packing import Packed
-from polysa_jax.solvers.precompile import precompile
-from polysa_jax.solvers.programs import signature
-from polysa_jax.solvers.proving import Questions, prove_on_device, rows_of
-from polysa_jax.traced import auto, polysa
-from polysa_jax.traced.answers import Answers, blank
-from polysa_jax.traced.attempts import Starts
-from polysa_jax.traced.check import check_disequations
-from polysa_jax.traced.lanes import Sizing
-from polysa_jax.traced.runner import FOREVER
-from polysa_jax.traced.selections import corner_sample
-from polysa_jax.traced.trees import Watch
+from polysa_jax.solvers.chunks import Chunk
+from polysa_jax.xla import auto, polysa
+from polysa_jax.xla.answers import Answers
+from polysa_jax.xla.attempts import Starts
+from polysa_jax.xla.check import check_disequations
+from polysa_jax.xla.launch import Launcher, within_memory
+from polysa_jax.xla.leaves import Watcher
+from polysa_jax.xla.loading import Loaded, blank_answers, load, width
+from polysa_jax.xla.precompile import precompile
+from polysa_jax.xla.programs import signature
+from polysa_jax.xla.runner import FOREVER
+from polysa_jax.xla.selections import corner_sample
+from polysa_jax.xla.trees import Watch
 
 _AUDIT_GRACE = 1.0
 """Seconds past the time limit for which trees may be searched again for the audit."""
 _WORK_PER_STEP, _WORK_PER_TURN = 4, 20_000
 """What a step of the tree search, and a turn of POLYSA's runs, count for in a problem's allowance of work."""
-_FEWEST_FOR_THE_DEVICE = 64
-"""The host takes fewer bases up the ladder in a few milliseconds, which spares compiling it for the odd tie."""
 
 
 class Leftovers(NamedTuple):
@@ -54,10 +45,6 @@ class Leftovers(NamedTuple):
     """Both are meaningless where nothing is likely."""
     trees: list[Leaves | None]
     """For those that a tree search found likely to have no solution."""
-    bases: Bases | None = None
-    """Where their walks ended, if there were any."""
-    climbed: bool = False
-    """The device's ladder has tried those bases."""
 
 
 class Report(NamedTuple):
@@ -74,17 +61,10 @@ class Report(NamedTuple):
     cuts: Any = None
 
 
-def start(regions: Region, bits: Any, misdrawn: Any, t: int) -> Answers:
-    """Blank answers. The wanted problems come as packed bits, since a chunk may be far longer than its batch."""
-    wanted = jnp.unpackbits(bits[0], count=regions.A.shape[0]).astype(bool)
-    return blank(regions, wanted if misdrawn is None else wanted & ~misdrawn, t)
-
-
 class _Search:
     """One chunk on the device."""
 
     answers: Answers
-    bases: Bases | None
     report: Report
 
     def __init__(self, run: Launcher, chunk: Chunk, length: int, restarts: int) -> None:
@@ -100,15 +80,14 @@ class _Search:
         self.watcher = Watcher(run, length) if self.has_trees and self.settings.check == "host" else None
 
     def blank(self, run: Launcher, wanted: Bool[np.ndarray, " B"]) -> Answers:
-        bits = np.packbits(run.staged(wanted, self.length, fill=False).reshape(run.devices, -1), axis=1)
-        return run(start, self.loaded.tasks.regions, bits, self.loaded.misdrawn, t=self.chunk.source.shape[2])
+        return blank_answers(run, self.loaded, wanted, self.length)
 
-    def searched(self, run: Launcher, answers: Answers, watch: Watch | None) -> tuple[Answers, Bases | None]:
+    def searched(self, run: Launcher, answers: Answers, watch: Watch | None) -> Answers:
         most_steps = int(min(self.settings.effort / _WORK_PER_STEP, FOREVER))
-        return auto.searched(run, *self.loaded[:2], answers, self.precisions, most_steps, watch)
+        return auto.searched(run, *self.loaded[:2], answers, self.precisions, most_steps, watch)[0]
 
-    def run_method(self, run: Launcher, watch: Watch | None) -> tuple[Answers, Bases | None, Report]:
-        (batch, (regions, _, _), misdrawn), settings, bases = self.loaded, self.settings, None
+    def run_method(self, run: Launcher, watch: Watch | None) -> tuple[Answers, Report]:
+        (batch, (regions, _, _), misdrawn), settings = self.loaded, self.settings
         answers, extras = self.blank(run, self.wanted), {}
         if isinstance(method := settings.method, Polysa):
             n, k, _, _ = self.chunk.source.shape
@@ -119,24 +98,22 @@ class _Search:
             extras = {"restart": progress.restart, "tried": progress.tried}
             extras |= {"cuts": progress.cuts} if self.with_evidence else {}
         elif run.has_work((answers := auto.screened(run, batch, regions, answers)).searching):
-            answers, bases = self.searched(run, answers, watch)
+            answers = self.searched(run, answers, watch)
         answers = run(check_disequations, batch, spent=(answers,), sizing=run.sizing)
         extras |= {"x": answers.x, "y": answers.y} if self.with_evidence else {}
-        return answers, bases, Report(answers.status, answers.likely, answers.paused, misdrawn, **extras)
+        return answers, Report(answers.status, answers.likely, answers.paused, misdrawn, **extras)
 
     def with_every_download(self, run: Launcher) -> None:
-        answers, bases, report = self.run_method(run, lambda leaves, *_: run.head(leaves, 1))
+        answers, report = self.run_method(run, lambda leaves, *_: run.head(leaves, 1))
         run.head(report, 1)
         if not self.with_evidence:
             run.rows((answers.x, answers.y), np.arange(1))
-        if bases is not None:
-            run.rows(bases, np.arange(1))
 
     def solve(self) -> None:
         if not self.settings.alone:
             kind = self.program, min(self.restarts, 2), self.with_evidence, self.chunk.source.salts is None
             precompile(self.run, kind, self.with_every_download)
-        self.answers, self.bases, report = self.run_method(self.run, self.watcher)
+        self.answers, report = self.run_method(self.run, self.watcher)
         self.report = self.run.read(report, len(self.wanted))
 
     def candidates(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -191,21 +168,6 @@ class _Search:
         if verdicts.keeps_evidence:
             np.copyto(verdicts.cuts, report.cuts[:, :k], where=self.wanted[:, None, None])
 
-    def climb(self, left: Bool[np.ndarray, " B"]) -> bool:
-        """If many problems are left, record what the device's ladder proves of them, once that is audited."""
-        (source, settings, verdicts), run, indices = self.chunk, self.run, np.flatnonzero(left)
-        if (bases := self.bases) is None or settings.check == "host" or len(indices) < _FEWEST_FOR_THE_DEVICE:
-            return False
-        if not isinstance(source, Packed) or not source.literal:
-            return False  # a family seldom has ties, and the ladder costs little beside packing a list
-        questions = Questions.of(source)
-        found = prove_on_device(run, self.loaded, questions.traits, bases, run.staged(left, self.length, False))
-        chosen = audit.sample_proved(self.program, (proved := run.rows(found, indices)).status)
-        claims = audit.Claims(indices[chosen], run.rows(bases, indices[chosen]), rows_of(proved, chosen))
-        audit.confirm_proved(self.program, questions, [claims], settings)
-        Ledger(source, settings, verdicts).record_proved(indices, run.rows(bases.codes, indices), proved)
-        return True
-
     def finish(self) -> tuple[Leftovers, Bool[np.ndarray, " B"]]:
         """Record what is proved. Gives the rest, and the problems that the host must draw."""
         (source, settings, verdicts), (status, likely, paused, misdrawn, *_) = self.chunk, self.report
@@ -218,7 +180,6 @@ class _Search:
             needed = polysa.later_turns(settings.method, *source.shape[1:3], self.restarts)
             paused = (likely == int(Status.UNKNOWN)) & (needed > self.most_turns)
         misdrawn = self.wanted & (misdrawn is not None and misdrawn)
-        climbed = self.climb(verdicts.is_open())
         left = np.flatnonzero(verdicts.is_open() & ~misdrawn & ~paused)
         (n, k, t, _), likely = source.shape, likely[left]
         x, y, known = (
@@ -228,8 +189,7 @@ class _Search:
         )
         x[known], y[known] = self.candidates(left[known])
         trees = self.trees(left[likely == int(Status.UNSAT)])
-        bases = self.run.rows(self.bases, left) if self.bases and len(left) else None
-        return Leftovers(left, likely, x, y, trees, bases, climbed), misdrawn
+        return Leftovers(left, likely, x, y, trees), misdrawn
 
 
 def search(chunk: Chunk, finish: Callable[[Chunk, Leftovers], None], restarts: int | None = None) -> None:
@@ -241,11 +201,6 @@ def search(chunk: Chunk, finish: Callable[[Chunk, Leftovers], None], restarts: i
     drawn = isinstance(source, Drawn)
     unfinished: list[tuple[Chunk, Leftovers, np.ndarray]] = []
 
-    def width(sizing: Sizing) -> int:
-        length = capacity(source.shape, settings.method, sizing, drawn)
-        # On a CPU a short chunk costs no more memory than it fills, and another length would be compiled anew.
-        return length if sizing.memory is None else min(length, power_of_two_above(settings.chunk_size or length))
-
     def search_pieces(run: Launcher, length: int) -> None:
         unfinished.clear()
         for piece in chunk.parts(length):
@@ -253,10 +208,23 @@ def search(chunk: Chunk, finish: Callable[[Chunk, Leftovers], None], restarts: i
             (attempt := _Search(run, piece, length, runs)).solve()
             unfinished.append((piece, *attempt.finish()))
 
-    within_memory(settings, source.shape, width, search_pieces)
+    within_memory(settings, source.shape, lambda sizing: width(source.shape, settings, sizing, drawn), search_pieces)
     for piece, leftovers, misdrawn in unfinished:
         if len(leftovers.indices):
             finish(piece, leftovers)
         if misdrawn.any():
-            with piece.on_host(np.flatnonzero(misdrawn)) as ledger:
-                search(Chunk(ledger.packed, settings, ledger.verdicts), finish, restarts)
+            with piece.on_host(np.flatnonzero(misdrawn)) as verifier:
+                search(Chunk(verifier.packed, settings, verifier.verdicts), finish, restarts)
+
+
+def finish_trees(chunk: Chunk, left: Leftovers) -> None:
+    """For `auto`: the host checks what the tree search could not prove, and finishes the rest exactly."""
+    found, refuted = (np.flatnonzero(left.likely == kind) for kind in (Status.SAT, Status.UNSAT))
+    done = np.zeros(len(left.indices), bool)
+    with chunk.on_host(left.indices) as verifier:
+        done[found] = verifier.offer_points(found, left.x[found])
+        for index, leaves in zip(refuted.tolist(), left.trees, strict=True):
+            chunk.settings.budget.tick()
+            done[index] = leaves is not None and verifier.offer_leaves(index, leaves)
+        for index in np.flatnonzero(~done).tolist():
+            verifier.redo_exactly(index, near=left.x[index])

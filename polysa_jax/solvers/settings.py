@@ -8,16 +8,17 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from polysa_jax.exact.incumbent import Listener
-from polysa_jax.exact.optimum import Guide
+from polysa_jax.exact.optimum import WarmStart
 from polysa_jax.methods import DEFAULT_RESTARTS, MAX_RESTARTS, Auto, Method, method_from
 from polysa_jax.model.arrays import require_concrete, seed_from
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.errors import InputError, whole_number
+from polysa_jax.native.library import BACKENDS
 
 PRECISIONS = ("float64", "float32")
 CHECKS = ("device", "host")
 AUDIT_WARNING = (
-    "the host's audit rejected an answer that the device's checker had accepted, so this call checks every answer "
+    "the host's audit rejected an answer that the back end's checker had accepted, so this call checks every answer "
     "on the host. The device or its compiler may be faulty: pass check='host' from now on, and please report this"
 )
 
@@ -35,21 +36,30 @@ class Settings:
     effort: float = math.inf
     """Work that one problem may take before it must let the others go first."""
     check: str = "device"
+    backend: str | None = None
+    """For linear programs. With None, it follows the device."""
+    workers: int | None = None
+    """The native kernel's threads. With None, it has one for each core."""
     alone: bool = False
     """There is one problem, and its exact evidence is wanted at once."""
     chunk_size: int | None = None
     distrust: threading.Event = field(default_factory=threading.Event)
-    """Set when the audit rejects an answer of the device."""
-    adviser: Guide | None = None
-    """Only a public call on one problem may set this; see `adviser.advised`."""
+    """Set when the audit rejects an answer of a back end."""
+    warm_start: WarmStart | None = None
+    """Only a public call on one problem may set this; see `highs_start.advised`."""
     listener: Listener | None = None
     """Hears how one problem's minimum over disjunctions improves."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For a result that works out exact answers later. What belongs to the finished run is left behind."""
-        check = "host" if self.distrust.is_set() else self.check
+        check = "host" if self.checks_on_host else self.check
         kept = self.method, self.restarts, self.seed, self.budget, self.precision, self.device, self.effort, check
-        return Settings, kept
+        return Settings, (*kept, self.backend)
+
+    @property
+    def checks_on_host(self) -> bool:
+        """Whether the host checks every answer, because it was asked to or because an audit has failed."""
+        return self.check == "host" or self.distrust.is_set()
 
     @classmethod
     def of(
@@ -61,6 +71,7 @@ class Settings:
         precision: str = "float64",
         device: str | None = None,
         check: str = "device",
+        backend: str | None = None,
     ) -> Settings:
         """From a public function's arguments. Raises InputError for one that cannot be used."""
         require_concrete("restarts or time_limit", (restarts, time_limit))
@@ -68,12 +79,18 @@ class Settings:
             raise InputError(f"unknown check {check!r}: choose from {', '.join(CHECKS)}")
         if precision not in PRECISIONS:
             raise InputError(f"unknown precision {precision!r}: choose from {', '.join(PRECISIONS)}")
-        if device is not None:
-            from polysa_jax.solvers.devices import devices
+        if backend is not None and backend not in BACKENDS:
+            raise InputError(f"unknown backend {backend!r}: choose from {', '.join(BACKENDS)}")
+        if backend == "native" and str(device or "cpu").partition(":")[0] != "cpu":
+            raise InputError(f"the native back end runs on the CPU, and not on {device!r}: use backend='xla' there")
+        if device not in (None, "cpu"):
+            from polysa_jax.xla.devices import devices
 
             devices(device)  # a small problem would never notice that the device is missing
         restarts, seed = whole_number("restarts", restarts, 1, MAX_RESTARTS), seed_from(seed, 2**64 - 1)
-        return cls(method_from(method), restarts, seed, Budget(time_limit), precision, device, check=check)
+        return cls(
+            method_from(method), restarts, seed, Budget(time_limit), precision, device, check=check, backend=backend
+        )
 
 
 def complete(settings: Settings) -> Settings:

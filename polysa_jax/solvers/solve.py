@@ -16,22 +16,23 @@ from polysa_jax.methods import DEFAULT_RESTARTS, Auto, Method
 from polysa_jax.model.arrays import on_device, require_concrete
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, shorten, whole_number
+from polysa_jax.model.packing import Packed, layout_of, shape_of, suits_floats
 from polysa_jax.model.problem import Problem
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import engine
-from polysa_jax.solvers.adviser import advised, suggester
 from polysa_jax.solvers.box import OPEN_VARIABLE
 from polysa_jax.solvers.chunks import blank_verdicts
-from polysa_jax.solvers.engine import Job
+from polysa_jax.solvers.engine import TINY_SYSTEM, Job
 from polysa_jax.solvers.exact_results import Evidence, result_of
-from polysa_jax.solvers.packing import Packed, layout_of, shape_of, suits_device
+from polysa_jax.solvers.highs_start import advised, suggester
 from polysa_jax.solvers.progress import progress_bar
 from polysa_jax.solvers.results import BatchResult, Result
+from polysa_jax.solvers.routes import route_of
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings
 from polysa_jax.solvers.threads import default_workers
 
-TINY_SYSTEM = 40
-"""Up to this size, solving a listed problem exactly costs less than packing it."""
+_MOST_WORKERS = 4096
+"""More threads could not run at once on any machine."""
 
 
 def as_problem(problem: Any) -> Problem:
@@ -61,6 +62,7 @@ def solve(
     *,
     precision: str = "float64",
     device: str | None = None,
+    backend: str | None = None,
 ) -> Result:
     """Decide whether one problem has a solution, and check the answer in exact arithmetic.
 
@@ -72,6 +74,8 @@ def solve(
         time_limit: The seconds after which the answer is `unknown`. By default there is no limit.
         precision: `"float64"`, or `"float32"` to search in that type first. Answers are checked either way.
         device: `"cpu"`, `"gpu"`, or one device such as `"gpu:1"`. By default, all devices that JAX sees are used.
+        backend: `"native"` or `"xla"`, for the linear problems of `auto`. By default, a CPU uses the native kernel, and
+            an accelerator uses the JAX programs.
 
     Returns:
         A result that is `sat` with a solution, `unsat` with a conflict, or `unknown` with a reason.
@@ -85,14 +89,12 @@ def solve(
         >>> print(result.status, result.solution["x"])
         sat 11/2
     """
-    settings = Settings.of(method, restarts, seed, time_limit, precision, device)
+    settings = Settings.of(method, restarts, seed, time_limit, precision, device, backend=backend)
     return solve_with(problem, advised(settings, as_problem(problem).system))
 
 
 def job_size(shape: tuple[int, int, int, int], settings: Settings) -> int:
-    from polysa_jax.solvers.loading import chunk_size
-
-    return min(chunk_size(shape, settings), settings.chunk_size or sys.maxsize)
+    return min(route_of(settings, shape).chunk_size(shape, settings, False), settings.chunk_size or sys.maxsize)
 
 
 def _batch_jobs(batch: Batch, settings: Settings, x: np.ndarray) -> list[tuple[Job, Any]]:
@@ -100,7 +102,7 @@ def _batch_jobs(batch: Batch, settings: Settings, x: np.ndarray) -> list[tuple[J
     whole, jobs = Packed.of_batch(batch), []
     size = job_size(whole.shape, settings)
     for span in (slice(start, start + size) for start in range(0, len(batch), size)):
-        verdicts = replace(blank_verdicts(len(x[span]), *whole.shape[:2], settings), x=x[span])
+        verdicts = blank_verdicts(len(x[span]), *whole.shape[:2], settings, x[span])
         jobs.append((Job(functools.partial(whole.part, span), verdicts), span))
     return jobs
 
@@ -109,7 +111,7 @@ def _list_jobs(problems: Sequence[Problem], settings: Settings) -> list[tuple[Jo
     groups, exact = defaultdict(list), []
     for index, problem in enumerate(problems):
         system = problem.system
-        if isinstance(settings.method, Auto) and (system.size <= TINY_SYSTEM or not suits_device(system)):
+        if isinstance(settings.method, Auto) and (system.size <= TINY_SYSTEM or not suits_floats(system)):
             exact.append((engine.exact_job(system), [index]))
         else:
             groups[shape_of(system)].append(index)
@@ -126,7 +128,7 @@ def at_home(batch: Batch, settings: Settings) -> Settings:
     placed = next(filter(on_device, (batch.A, *batch.arrays)), None)
     if settings.device is not None or placed is None:
         return settings
-    from polysa_jax.solvers.devices import home_of
+    from polysa_jax.xla.devices import home_of
 
     return replace(settings, device=home_of(placed))
 
@@ -192,10 +194,12 @@ def solve_batch(
     workers: int | None = None,
     progress: bool | None = None,
     check: str = "device",
+    backend: str | None = None,
 ) -> BatchResult:
     """Decide many problems side by side, and check every answer.
 
-    The first batch of a shape takes a few seconds to compile. Later batches of that shape may have any length.
+    On a CPU, linear problems need no compiling. With disjunctions, with the papers' methods and on an accelerator, the
+    first batch of a shape takes a few seconds to compile. Later batches of that shape may have any length.
 
     Args:
         batch: A `Batch`, or a list of problems of any sizes. JAX arrays in a `Batch` stay on their device.
@@ -206,16 +210,18 @@ def solve_batch(
         precision: `"float64"`, or `"float32"` to search in that type first. Answers are checked either way.
         device: `"cpu"`, `"gpu"`, or one device such as `"gpu:1"`. By default, all devices that JAX sees are used.
         chunk_size: The most problems that are worked on at once, which bounds the memory. It changes no answer.
-        workers: The number of threads on the host. It changes no answer.
+        workers: The number of threads on the CPU. It changes no answer.
         progress: Whether to show progress. By default, a long run shows it on a terminal and in a notebook.
-        check: With `"device"`, the device checks each answer and the host checks a sample of them again. With `"host"`,
-            the host checks them all.
+        check: With `"device"`, the back end checks each answer and the host checks a sample of them again in NumPy.
+            With `"host"`, the host checks them all.
+        backend: `"native"` or `"xla"`, for the linear problems of `auto`. By default, a CPU uses the native kernel, and
+            an accelerator uses the JAX programs.
 
     Returns:
         The answers as arrays. `out[i]` is the exact result of problem `i`.
 
     Warns:
-        RuntimeWarning: If the host rejects an answer that the device accepted. It then checks the whole call.
+        RuntimeWarning: If the host rejects an answer that the back end accepted. It then checks the whole call.
 
     Examples:
         >>> out = ps.solve_batch(ps.family("edge").batch(100))
@@ -225,10 +231,11 @@ def solve_batch(
         (100, 15)
     """
     require_concrete("the batch, chunk_size or workers", (isinstance(batch, list) or batch, chunk_size, workers))
-    settings = Settings.of(method, restarts, seed, time_limit, precision, device, check)
+    settings = Settings.of(method, restarts, seed, time_limit, precision, device, check, backend)
     if chunk_size is not None:
         settings = replace(settings, chunk_size=whole_number("chunk_size", chunk_size, 1))
-    threads = default_workers() if workers is None else whole_number("workers", workers, 1)
+    if workers is not None:
+        settings = replace(settings, workers=min(whole_number("workers", workers, 1), _MOST_WORKERS))
     problems = batch if isinstance(batch, Batch) else lowered_list(batch)
     with progress_bar(len(problems), "solving", progress) as done:
-        return solve_batch_with(problems, settings, threads, done)
+        return solve_batch_with(problems, settings, settings.workers or default_workers(), done)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -13,23 +13,14 @@ from polysa_jax.exact.evidence import exact_point, farkas_step, tree_steps
 from polysa_jax.exact.routes import solve_exactly
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import to_float
+from polysa_jax.model.packing import Layout
 from polysa_jax.model.system import System
 from polysa_jax.proof.outcome import Outcome, Status
-from polysa_jax.solvers.packing import Layout
-
-
-class ProvedBasis(NamedTuple):
-    """A basis that the ladder has proved. Its exact point or multipliers are worked out only if asked for."""
-
-    column_codes: Int[np.ndarray, " n"]
-    row_codes: Int[np.ndarray, " m"]
-    ties: Float[np.ndarray, " m"]
-    """At a solution, the tight rows have these values, and the tight columns those in `x`."""
 
 
 @dataclass
 class Verdicts:
-    """A problem has at most one of an outcome, a tree and a basis; the other two entries are None.
+    """A problem has at most one of an outcome, a tree and a basis.
 
     It has none while it is open, where `x` or `y` is the evidence, and where the device checked a tree and kept none.
     """
@@ -41,8 +32,11 @@ class Verdicts:
     """Each an `Outcome`, which is an exact point, an exact proof or a reason."""
     trees: Shaped[np.ndarray, " B"]
     """Each the `Leaves` of a refutation in floats."""
-    bases: Shaped[np.ndarray, " B"]
-    """Each a `ProvedBasis`."""
+    has_basis: Bool[np.ndarray, " B"]
+    """The evidence is a proved basis, whose exact point or multipliers are worked out only if asked for."""
+    codes: Int[np.ndarray, "B n+k"]
+    values: Float[np.ndarray, "B n+k"]
+    """At such a solution, the nonbasic rows have these values, and the nonbasic columns those in `x`."""
     abandoned: Bool[np.ndarray, " B"]
     """Unknown for good: its outcome holds the reason."""
     by_simplex: Bool[np.ndarray, " B"]
@@ -53,14 +47,17 @@ class Verdicts:
     """For each cut in order: its row (-1 pads), and the points alive, made and removed."""
 
     @classmethod
-    def blank(cls, count: int, n: int, k: int, cuts: int = 0) -> Verdicts:
+    def blank(cls, count: int, n: int, k: int, cuts: int = 0, x: np.ndarray | None = None) -> Verdicts:
+        """They write their points into `x`, if that is given."""
         return cls(
             np.zeros(count, np.int8),
-            np.full((count, n), np.nan),
+            np.full((count, n), np.nan) if x is None else x,
             np.zeros((count, k)),
             np.empty(count, object),
             np.empty(count, object),
-            np.empty(count, object),
+            np.zeros(count, bool),
+            np.zeros((count, n + k), np.int8),
+            np.zeros((count, n + k)),
             np.zeros(count, bool),
             np.zeros(count, bool),
             np.full(count, -1, np.int32),
@@ -98,9 +95,9 @@ class Verdicts:
         """Open every problem again."""
         self.put(slice(None), self.blank(1, self.x.shape[1], self.y.shape[1], self.cuts.shape[1]))
 
-    def set_evidence(self, indices: Any, outcomes: Any = None, trees: Any = None, bases: Any = None) -> None:
+    def set_evidence(self, indices: Any, outcomes: Any = None, trees: Any = None) -> None:
         """Replace whatever these problems have with one kind of evidence, or with none."""
-        self.outcomes[indices], self.trees[indices], self.bases[indices] = outcomes, trees, bases
+        self.outcomes[indices], self.trees[indices], self.has_basis[indices] = outcomes, trees, False
 
     def reason(self, index: int) -> str:
         """Why an abandoned problem is unknown."""
@@ -124,9 +121,10 @@ class Verdicts:
         if self.outcomes[index] is not None:
             return self.outcomes[index]
         solved = self.status[index] == Status.SAT
-        if (proved := self.bases[index]) is not None:
-            values = (self.x[index], proved.ties) if solved else None
-            basis = basis_at(system, layout.rows, proved.column_codes, proved.row_codes, values)
+        if self.has_basis[index]:
+            codes, n = self.codes[index], self.x.shape[1]
+            values = (self.x[index], self.values[index, n:]) if solved else None
+            basis = basis_at(system, layout.rows, codes[:n], codes[n:], values)
             return solve_exactly(system, budget, basis=basis)
         if solved:
             return Outcome(exact_point(system, self.x[index]))

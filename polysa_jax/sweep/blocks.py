@@ -82,7 +82,7 @@ def _program(call: Call, length: int, device: Any) -> Callable[..., Block]:
     """Problem i has the key `fold_in(key(seed), i)`."""
     import jax
 
-    from polysa_jax.solvers.programs import compiling
+    from polysa_jax.xla.timing import compiling
 
     def block(words: Any, first: Any) -> Block:
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
@@ -96,7 +96,7 @@ def _program(call: Call, length: int, device: Any) -> Callable[..., Block]:
 def _on_device(call: Call, seed: int, number: int, length: int, kind: str | None) -> Block:
     import jax
 
-    from polysa_jax.solvers.devices import devices
+    from polysa_jax.xla.devices import devices
 
     device, words = devices(kind)[0], np.array(divmod(seed, 1 << 32), np.uint32)
     with jax.enable_x64(call.x64):

@@ -41,7 +41,7 @@ def _hashed_block(call: Call, seed: int, length: int, number: int = 0) -> Block:
     """On a CPU if JAX has one, since a GPU may round the same draws differently."""
     try:
         if call.function.on_device:
-            from polysa_jax.solvers.devices import devices
+            from polysa_jax.xla.devices import devices
 
             devices("cpu")
     except InputError:

@@ -18,18 +18,20 @@ from polysa_jax.methods import Auto
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.families import Family
+from polysa_jax.model.packing import Drawn, Packed, Source
 from polysa_jax.model.sizes import power_of_two_below
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.batch_optima import batch_optima
 from polysa_jax.solvers import engine
-from polysa_jax.solvers.chunks import Chunk, Drawn, Source, blank_verdicts
-from polysa_jax.solvers.packing import Packed
+from polysa_jax.solvers.chunks import Chunk, blank_verdicts
+from polysa_jax.solvers.routes import needs_jax, route_of
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.verdicts import Verdicts
 from polysa_jax.sweep.goal import Goal
 from polysa_jax.sweep.integrity import BLANK_CHECKSUM, PART_VERSION, Contents, sealed
 from polysa_jax.sweep.plan import GridPoint
 from polysa_jax.sweep.rows import CHECKSUM_KEY, METADATA_KEY, Rows, encoded
+from polysa_jax.xla.timing import working_seconds
 
 _CELLS_FOR_OPTIMA = 1 << 22
 """The host draws a family's problems for a sweep of optima, so many coefficients at a time."""
@@ -62,11 +64,13 @@ class Part(NamedTuple):
 
 
 @functools.cache
-def _environment(device: str | None) -> dict[str, Any]:
-    from polysa_jax.solvers.devices import devices
-
+def _environment(device: str | None, uses_jax: bool) -> dict[str, Any]:
     versions = {name: importlib.metadata.version(name) for name in ("polysa_jax", "jax", "numpy")}
-    kinds = [f"{one.platform}: {one.device_kind}" for one in devices(device)]
+    kinds = ["cpu: native kernel"]
+    if uses_jax:
+        from polysa_jax.xla.devices import devices
+
+        kinds = [f"{one.platform}: {one.device_kind}" for one in devices(device)]
     return {"versions": {**versions, "python": platform.python_version()}, "devices": kinds}
 
 
@@ -77,17 +81,17 @@ class Options(NamedTuple):
     precision: str
     device: str | None
     check: str
+    backend: str | None
 
 
 def _solved(problems: Source, settings: Settings, status: np.ndarray | None = None) -> Verdicts:
     """A problem that has a `status` already keeps it. A family's verdicts come without evidence."""
-    from polysa_jax.solvers.loading import chunk_size
-
     count, is_drawn = len(problems), isinstance(problems, Drawn)
     verdicts = Verdicts.blank(count, 0, 0) if is_drawn else blank_verdicts(count, *problems.shape[:2], settings)
     if status is not None:
         verdicts.status[:] = status
-    for source, _, part in Chunk(problems, settings, verdicts).parts(chunk_size(problems.shape, settings, is_drawn)):
+    size = route_of(settings, problems.shape).chunk_size(problems.shape, settings, is_drawn)
+    for source, _, part in Chunk(problems, settings, verdicts).parts(size):
         engine.run([engine.Job(lambda source=source: source, part)], settings)  # type: ignore[misc]
         part.set_evidence(part.status != int(Status.UNKNOWN))  # only reasons are stored, and a tree can be large
     return verdicts
@@ -102,8 +106,6 @@ def _sources(point: GridPoint, span: Span, settings: Settings) -> Iterator[Sourc
 
 def _verdicts(point: GridPoint, span: Span, settings: Settings) -> tuple[Rows, float]:
     """The rows, and the seconds that went to finding out the truth."""
-    from polysa_jax.solvers.programs import working_seconds
-
     pieces, reasons, aside = [], [], 0.0
     for problems in _sources(point, span, settings):
         found = _solved(problems, settings)
@@ -148,16 +150,14 @@ def _optima(point: GridPoint, goal: Goal, span: Span, settings: Settings) -> Row
 
 def run_part(point: GridPoint, span: Span, options: Options, limit: float | None) -> Part | Failure:
     """Solve a range of problems. The time spent compiling counts neither as solving nor toward the next part's size."""
-    from polysa_jax.solvers import auto, choices, papers  # noqa: F401  # nor may loading the searches count
-    from polysa_jax.solvers.devices import devices
-    from polysa_jax.solvers.programs import working_seconds
+    seed, precision, device, check, backend = options
+    settings = Settings.of(point.method, point.restarts, seed, limit, precision, device, check, backend)
+    if uses_jax := needs_jax(settings, point.problems.shape[:4]):
+        from polysa_jax.solvers import choices, papers  # noqa: F401  # nor may loading the searches count
+        from polysa_jax.xla.devices import devices
 
-    devices(options.device)  # nor starting the backend
-    seed, precision, device, check = options
-    settings, began = (
-        Settings.of(point.method, point.restarts, seed, limit, precision, device, check),
-        working_seconds(),
-    )
+        devices(device)  # nor starting JAX
+    began = working_seconds()
     try:
         goal = point.goal
         rows, aside = _verdicts(point, span, settings) if goal is None else (_optima(point, goal, span, settings), 0.0)
@@ -173,4 +173,4 @@ def run_part(point: GridPoint, span: Span, options: Options, limit: float | None
     footer = {METADATA_KEY: json.dumps({"version": PART_VERSION, **tally}).encode(), CHECKSUM_KEY: BLANK_CHECKSUM}
     constants = {"seconds": tally["seconds"] / len(indices), **contents.constants}
     data = sealed(encoded(rows, indices, constants, footer), contents)
-    return Part(data, tally, working_seconds() - began, _environment(device))
+    return Part(data, tally, working_seconds() - began, _environment(device, uses_jax))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import importlib.util
 import os
 import sys
 import threading
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple
 
 from polysa_jax.model.budget import usable_cores
 from polysa_jax.model.errors import InputError, require_extra
+from polysa_jax.solvers.backends import is_on_cpu
 
 _CONNECT_SECONDS = 15
 """A wrong address should fail while the user is still watching."""
@@ -27,14 +27,15 @@ class Pool(NamedTuple):
 
 def devices_do_the_spreading(device: str | None) -> bool:
     """Whether JAX has accelerators or several devices. JAX is loaded to ask only if that is possible."""
-    platforms = os.environ.get("JAX_PLATFORMS") not in (None, "", "cpu")
-    configured = platforms or "device_count" in os.environ.get("XLA_FLAGS", "") or "JAX_NUM_CPU_DEVICES" in os.environ
-    plugins = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
-    if not (configured or plugins or "jax" in sys.modules):
+    if not is_on_cpu(device):
+        return True
+    if not (
+        "device_count" in os.environ.get("XLA_FLAGS", "") or "JAX_NUM_CPU_DEVICES" in os.environ or "jax" in sys.modules
+    ):
         return False
-    from polysa_jax.solvers.devices import devices
+    from polysa_jax.xla.devices import devices
 
-    return len(devices(device)) > 1 or devices(device)[0].platform != "cpu"
+    return len(devices(device)) > 1
 
 
 @contextlib.contextmanager

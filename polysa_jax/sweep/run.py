@@ -16,12 +16,14 @@ from typing import Any
 from polysa_jax.methods import DEFAULT_RESTARTS, Polysa
 from polysa_jax.model.budget import Budget, usable_cores
 from polysa_jax.model.errors import InputError, whole_number
+from polysa_jax.model.families import Family
 from polysa_jax.solvers.progress import progress_bar
+from polysa_jax.solvers.routes import needs_jax
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings
 from polysa_jax.sweep import pools
 from polysa_jax.sweep.part import Failure, Options, Span, run_part
 from polysa_jax.sweep.part_sizes import PartSizes, first_size
-from polysa_jax.sweep.plan import Plan
+from polysa_jax.sweep.plan import GridPoint, Plan
 from polysa_jax.sweep.results import Sweep
 from polysa_jax.sweep.resuming import require_same_problems
 from polysa_jax.sweep.store import Store
@@ -49,8 +51,14 @@ def _warn_of_other_releases(plan: Plan, store: Store) -> None:
         )
 
 
-def _pool(plan: Plan, gaps: list[Span], workers: int | None, device: str | None) -> AbstractContextManager[pools.Pool]:
-    if pools.devices_do_the_spreading(device):
+def _pool(plan: Plan, gaps: list[Span], workers: int | None, options: Options) -> AbstractContextManager[pools.Pool]:
+    def is_native(point: GridPoint) -> bool:
+        settings = Settings(point.method, device=options.device, backend=options.backend)
+        return isinstance(point.problems, Family) and not needs_jax(settings, point.problems.shape[:4])
+
+    if workers is None and all(map(is_native, plan.points)):
+        return pools.in_process(min(2, usable_cores()))  # the kernel has threads of its own
+    if pools.devices_do_the_spreading(options.device):
         return pools.in_process(workers or 2)
     parts = sum((gap.stop - gap.start) / first_size(plan.points[gap.point]) for gap in gaps)
     count = workers or (usable_cores() if parts >= _PARTS_WORTH_PROCESSES and _can_travel(plan) else 1)
@@ -114,6 +122,7 @@ def sweep(
     time_limit: float | None = None,
     progress: bool | None = None,
     check: str = "device",
+    backend: str | None = None,
 ) -> Sweep:
     """Solve many random problems at each point of a grid of settings, and write a row for each problem to a folder.
 
@@ -143,12 +152,14 @@ def sweep(
         seed: A whole number or a JAX key, which fixes every random choice.
         precision: `"float64"`, or `"float32"` to search in that type first. Answers are checked either way.
         device: `"cpu"`, `"gpu"`, or one device such as `"gpu:1"`. By default, all devices that JAX sees are used.
-        workers: The number of local processes. By default, a long sweep on a CPU has one for each core.
+        workers: The number of local processes. By default, a sweep on a CPU uses every core.
         scheduler: The address of a Dask cluster to run on.
         time_limit: The seconds after which no more problems are begun.
         progress: Whether to show progress. By default, a long run shows it on a terminal and in a notebook.
-        check: With `"device"`, the device checks each answer and the host checks a sample of them again. With `"host"`,
-            the host checks them all.
+        check: With `"device"`, the back end checks each answer and the host checks a sample of them again in NumPy.
+            With `"host"`, the host checks them all.
+        backend: `"native"` or `"xla"`, for the linear problems of `auto`. By default, a CPU uses the native kernel, and
+            an accelerator uses the JAX programs.
 
     Returns:
         The rows and their summary.
@@ -164,20 +175,22 @@ def sweep(
         [(0.3, 93), (0.7, 18)]
     """
     named = {"n": n, "k": k, "q": q, "d": d, "t": t, "tightness": tightness, "variant": variant}
-    budget = Settings.of(time_limit=time_limit, device=None if scheduler else device, check=check).budget
+    budget = Settings.of(
+        time_limit=time_limit, device=None if scheduler else device, check=check, backend=backend
+    ).budget
     workers = None if workers is None else whole_number("workers", workers, 1, 4096)
     search = {"methods": method, "restarts": restarts, "seed": seed, "precision": precision}
     plan = Plan.of(family, count, named=named, grid=grid, objectives=(minimize, maximize), **search)
     functions = tuple(dict.fromkeys(problems.call.function for problems in plan.generated))
     if scheduler or (workers or 1) > 1:
         _ = [function.pickled for function in functions]  # a pool would hide why one cannot be sent
-    store, options, began = Store(Path(out)), Options(plan.seed, precision, device, check), time.perf_counter()
+    store, options, began = Store(Path(out)), Options(plan.seed, precision, device, check, backend), time.perf_counter()
     with store.writing(plan.settings):
         require_same_problems(plan, store, options._replace(device=None if scheduler else device))
         missing = sum(gap.stop - gap.start for gap in store.gaps())
         if missing:
             _warn_of_other_releases(plan, store)
-            pool = pools.cluster(scheduler) if scheduler else _pool(plan, store.gaps(), workers, device)
+            pool = pools.cluster(scheduler) if scheduler else _pool(plan, store.gaps(), workers, options)
             with pool as opened, progress_bar(missing, "sweeping", progress) as done:
                 _drive(plan, store, opened, options, budget, done)
         solved = missing - sum(gap.stop - gap.start for gap in store.gaps())

@@ -4,11 +4,12 @@
     answer = traced.solve(problem)
     best = traced.minimize(problem, c)
 
-The search and the check both run on the device, and nothing calls the host. `solve_batch`, `optimize` and `sweep` run
-the same programs, then audit the answers and finish the rest in rationals.
+The search and the check both run inside the compiled program: in the native kernel for a linear problem on a CPU, and
+as array programs otherwise. `solve_batch`, `optimize` and `sweep` run the same code, then audit the answers and finish
+the rest in rationals.
 """
 
-from polysa_jax.proof.ladder.evidence import MinimumStatus
+from polysa_jax.proof.basis.evidence import MinimumStatus
 from polysa_jax.traced.api import Answer, solve
 from polysa_jax.traced.minimum import Minimum, minimize
 from polysa_jax.traced.problem import Problem

@@ -18,16 +18,17 @@ from polysa_jax.methods import DEFAULT_RESTARTS, MAX_RESTARTS, ROUNDING_REACH, A
 from polysa_jax.model.arrays import register_pytrees
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, shorten, whole_number
-from polysa_jax.proof.ladder.evidence import Bases
-from polysa_jax.traced import auto, bases, polysa, proofs
-from polysa_jax.traced.answers import SAT, UNKNOWN, UNSAT, Answers, blank, is_plainly_empty
-from polysa_jax.traced.attempts import Starts
-from polysa_jax.traced.bases import Tasks
+from polysa_jax.proof.basis.evidence import Bases
 from polysa_jax.traced.batching import for_one_problem
-from polysa_jax.traced.check import check_disequations
-from polysa_jax.traced.problem import Problem, as_arrays, is_literal, one_problem
-from polysa_jax.traced.runner import Inline
-from polysa_jax.traced.selections import corner_sample
+from polysa_jax.traced.native_call import kernel_answers, may_use_kernel
+from polysa_jax.traced.problem import Problem, as_arrays, is_representable, one_problem
+from polysa_jax.xla import auto, bases, polysa, proofs
+from polysa_jax.xla.answers import SAT, UNKNOWN, UNSAT, Answers, blank, is_plainly_empty
+from polysa_jax.xla.attempts import Starts
+from polysa_jax.xla.bases import Tasks
+from polysa_jax.xla.check import check_disequations
+from polysa_jax.xla.runner import Inline
+from polysa_jax.xla.selections import corner_sample
 
 register_pytrees()
 
@@ -67,7 +68,7 @@ def _around(batch: Batch, x: Float[Array, "B n"], wanted: Bool[Array, " B"]) -> 
     return replace(batch, lower=jnp.where(wanted, lower, batch.lower), upper=jnp.where(wanted, upper, batch.upper))
 
 
-def _with_ladder(run: Inline, batch: Batch, answers: Answers, found: Bases | None, literal: bool) -> Answers:
+def _with_bases(run: Inline, batch: Batch, answers: Answers, found: Bases | None, representable: bool) -> Answers:
     """Prove what is likely and has failed the plain checks.
 
     POLYSA leaves no basis, so a walk finds one. That may only correct the rounding of POLYSA's own point, or confirm
@@ -77,7 +78,7 @@ def _with_ladder(run: Inline, batch: Batch, answers: Answers, found: Bases | Non
     (_, k, _, n), is_polysa = batch.A.shape, found is None
     tasks = Tasks.of(_around(batch, answers.x[:, :n], answers.likely == SAT) if is_polysa else batch)
     found = found or bases.searched(run, tasks, todo, batch.b.dtype)
-    proved = proofs.in_trace(run, batch, tasks, found, todo, literal)
+    proved = proofs.in_trace(run, batch, tasks, found, todo, representable)
     is_new = todo & (proved.status == answers.likely) if is_polysa else proved.status != UNKNOWN
     y = proofs.farkas_multipliers(batch, proved.y[:, :k], proved.status == UNSAT)
     return answers._replace(
@@ -95,7 +96,7 @@ def _solve_chunk(
     salts: UInt32[Array, "B 2"],
     method: Auto | Polysa,
     restarts: int,
-    literal: bool,
+    representable: bool,
 ) -> Answer:
     (size, k, t, n), dtype, found = batch.A.shape, batch.b.dtype, None
     empty, tasks = sensible & is_plainly_empty(batch), Tasks.of(batch)
@@ -116,11 +117,18 @@ def _solve_chunk(
         restart, tried = jnp.where(answers.likely == SAT, progress.restart, -1), progress.tried * (t > 1)
     answers = check_disequations(batch, answers, run.sizing)
     if t == 1 and size and k and n and (found is not None or batch.equal is not None):
-        answers = _with_ladder(run, batch, answers, found, literal)
+        answers = _with_bases(run, batch, answers, found, representable)
     status, likely = (jnp.where(empty, UNSAT, codes) for codes in (answers.status, answers.likely))
     x = jnp.where((likely == SAT)[:, None], answers.x[:, :n], jnp.nan)
     y = jnp.where((likely == UNSAT)[:, None], answers.y[:, :k], 0)[..., None] if t == 1 else jnp.zeros_like(batch.b)
     return Answer(status, likely, x, y, restart, tried)
+
+
+def _solve_natively(
+    batch: Batch, sensible: Bool[Array, " B"], salts: Any, method: Auto, restarts: int, representable: bool
+) -> Answer:
+    found, none = kernel_answers(batch, sensible, representable), jnp.zeros(len(sensible), jnp.int32)
+    return Answer(found.status, found.likely, found.x, found.y[..., None], none - 1, none)
 
 
 def _salt(key: Any) -> UInt32[Array, " 2"]:
@@ -134,10 +142,15 @@ def _salt(key: Any) -> UInt32[Array, " 2"]:
     return scrambled(jnp.stack([words[0], words[-1]]))
 
 
-@functools.partial(jax.jit, static_argnames=("method", "restarts"))
-def _solve(problem: Problem, key: PRNGKeyArray | None, method: Auto | Polysa, restarts: int) -> Answer:
-    solve_one = for_one_problem(_solve_chunk, method, restarts, is_literal(problem))
-    answer = solve_one(*as_arrays(lax.stop_gradient(problem)), _salt(key))
+@functools.partial(jax.jit, static_argnames=("method", "restarts", "may_be_native"))
+def _solve(
+    problem: Problem, key: PRNGKeyArray | None, method: Auto | Polysa, restarts: int, may_be_native: bool
+) -> Answer:
+    batch, sensible = as_arrays(lax.stop_gradient(problem))
+    native = _solve_natively if may_be_native and batch.b.shape[1] == 1 else None
+    answer = for_one_problem(_solve_chunk, native, method, restarts, is_representable(problem))(
+        batch, sensible, _salt(key)
+    )
     return eqx.tree_at(lambda whole: whole.y, answer, answer.y.reshape(0 if problem.b is None else problem.b.shape))
 
 
@@ -147,12 +160,13 @@ def solve(
     *,
     key: PRNGKeyArray | None = None,
     restarts: int = DEFAULT_RESTARTS,
+    backend: str | None = None,
 ) -> Answer:
     """Decide one problem on the device, and check the answer there.
 
-    It never calls the host, so it works inside `jit`, `vmap`, `scan` and `shard_map`. Under `vmap`, each stage works
-    only on the problems that are still open. Under `grad`, the answer is a constant. It computes in the problem's float
-    type. What floats cannot prove stays `UNKNOWN` here, whereas `ps.solve_batch` finishes it exactly.
+    It never calls back into Python, so it works inside `jit`, `vmap`, `scan` and `shard_map`. Under `grad`, the answer
+    is a constant. The answer has the problem's float type. What floats cannot prove stays `UNKNOWN` here, whereas
+    `ps.solve_batch` finishes it exactly.
 
     Args:
         problem: A `traced.Problem`, or one problem of a `ps.Batch` as `vmap` passes it.
@@ -161,6 +175,8 @@ def solve(
         key: A JAX key for POLYSA's random choices. Without one, they are the same in every call.
         restarts: The most restarts to make. A restart of POLYSA is one run, and a restart of DPOLYSA goes through its
             selections.
+        backend: With `"native"` or None, a linear problem goes to the native kernel when the program runs on a CPU.
+            With `"xla"`, on other devices and under `jax.export`, array programs solve it.
 
     Returns:
         The answer and its status. A problem with NaN or another senseless value gets `UNKNOWN`.
@@ -181,4 +197,5 @@ def solve(
         raise InputError("restarts must be a Python number, not a traced one")
     if key is not None and not isinstance(key, jax.Array | np.ndarray):
         raise InputError(f"key must be a JAX key, such as jax.random.key(0), not {shorten(repr(key))}")
-    return _solve(problem, key, chosen, whole_number("restarts", restarts, 1, MAX_RESTARTS))
+    may_be_native = may_use_kernel(backend) and isinstance(chosen, Auto)
+    return _solve(problem, key, chosen, whole_number("restarts", restarts, 1, MAX_RESTARTS), may_be_native)

@@ -16,9 +16,10 @@ from jax.interpreters import mlir
 from jaxtyping import Array
 
 from polysa_jax.model.batch import Batch
-from polysa_jax.traced.answers import with_shared_matrices
-from polysa_jax.traced.lanes import ASSUMED_MEMORY, Sizing
-from polysa_jax.traced.runner import Inline
+from polysa_jax.traced.native_call import by_platform
+from polysa_jax.xla.answers import with_shared_matrices
+from polysa_jax.xla.lanes import ASSUMED_MEMORY, Sizing
+from polysa_jax.xla.runner import Inline
 
 _forget_varying = Primitive("forget_varying")
 """The identity, whose result is typed as if all devices of a mesh had the same value. `lax.pcast` has no such cast."""
@@ -39,18 +40,23 @@ def _whatever_the_mesh(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(axes), to="varying"), results)
 
 
+def _in_array_programs(function: Callable[..., Any], static: tuple[Any, ...], batch: Batch, *arrays: Array) -> Any:
+    run = Inline(Sizing(None if jax.default_backend() == "cpu" else ASSUMED_MEMORY))
+    return function(run, with_shared_matrices(batch), *arrays, *static)
+
+
 @functools.cache
-def for_one_problem(function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+def for_one_problem(
+    function: Callable[..., Any], native: Callable[..., Any] | None, *static: Any
+) -> Callable[..., Any]:
     """`function(run, batch, *arrays, *static)`, for arrays without the chunk's axis.
 
-    Each `vmap` makes the chunk longer, so open problems are packed across all its axes. An `A` or a `D` that no `vmap`
-    runs over is kept once.
+    On a CPU, `native(batch, *arrays, *static)` takes its place, if that is given. Each `vmap` makes the chunk longer,
+    so open problems are packed across all its axes. An `A` or a `D` that no `vmap` runs over is kept once.
     """
-
-    def on_chunk(batch: Batch, *arrays: Array) -> Any:
-        run = Inline(Sizing(None if jax.default_backend() == "cpu" else ASSUMED_MEMORY))
-        return function(run, with_shared_matrices(batch), *arrays, *static)
-
+    on_chunk = functools.partial(_in_array_programs, function, static)
+    if native is not None:
+        on_chunk = functools.partial(by_platform, lambda *arguments: native(*arguments, *static), on_chunk)
     chunked = custom_vmap(functools.partial(_whatever_the_mesh, on_chunk))
 
     @chunked.def_vmap

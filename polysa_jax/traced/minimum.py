@@ -1,39 +1,42 @@
-"""`traced.minimize`: a walk and a descent find a basis, the ladder proves it, and the derivatives follow from it.
+"""`traced.minimize`: the simplex method finds a basis, a checker verifies it, and the derivatives follow from it.
 
 With disjunctions, branch and bound first chooses the linear program.
 """
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.kernels.region import product
 from polysa_jax.model.batch import Batch
-from polysa_jax.proof.bounding import verdict
-from polysa_jax.proof.bounding.leaves import Choices
-from polysa_jax.proof.ladder.evidence import (
+from polysa_jax.proof.basis.evidence import (
     AT_LOWER,
     AT_UPPER,
+    BASIC,
     INFEASIBLE,
-    LOOSE,
     OPTIMAL,
     PLACE,
     UNATTAINED,
     UNBOUNDED,
     UNKNOWN,
 )
-from polysa_jax.traced import bases, choices, proofs
+from polysa_jax.proof.bounding import verdict
+from polysa_jax.proof.bounding.leaves import Choices
 from polysa_jax.traced.batching import for_one_problem
-from polysa_jax.traced.namespace import device
-from polysa_jax.traced.problem import Problem, as_arrays, as_costs, is_literal, one_problem
-from polysa_jax.traced.runner import Inline
+from polysa_jax.traced.native_call import kernel_answers, may_use_kernel
+from polysa_jax.traced.problem import Problem, as_arrays, as_costs, is_representable, one_problem
+from polysa_jax.xla import bases, choices, proofs
+from polysa_jax.xla.namespace import device
+from polysa_jax.xla.runner import Inline
 
 
 class Minimum(eqx.Module):
@@ -75,8 +78,8 @@ class _Data(NamedTuple):
 class _Basis(NamedTuple):
     places: Int[Array, " n"]
     tight_rows: Bool[Array, " k"]
-    inverse: Float[Array, "n k"]
-    """Of the tight rows' loose columns, with zeros elsewhere."""
+    inverse: Float[Array, "n k"] | None
+    """Of the nonbasic rows' basic columns, with zeros elsewhere. Only derivatives need it."""
 
 
 def _minimize_chunk(
@@ -85,17 +88,18 @@ def _minimize_chunk(
     sensible: Bool[Array, " B"],
     c: Float[Array, "B n"],
     is_open: Bool[Array, " B"],
-    literal: bool,
+    representable: bool,
+    with_inverse: bool,
 ) -> tuple[Minimum, _Basis]:
     size, k, _, n = batch.A.shape
     if not size:
         codes = jnp.zeros(0, jnp.int8)
         return Minimum(codes, codes, c[:, 0], c, batch.b[..., 0]), _Basis(
-            c.astype(jnp.int8), batch.b[..., 0] > 0, batch.A[:, :, 0].mT
+            c.astype(jnp.int8), batch.b[..., 0] > 0, batch.A[:, :, 0].mT if with_inverse else None
         )
     tasks = bases.Tasks.of(batch, c)
     found = bases.searched(run, tasks, sensible, c.dtype)
-    proved = proofs.in_trace(run, batch, tasks, found, sensible, literal, is_open)
+    proved = proofs.in_trace(run, batch, tasks, found, sensible, representable, is_open)
     is_proved = proved.status != UNKNOWN
     likely = jnp.where(is_proved, proved.status, found.likely)
     bounded = (likely == OPTIMAL) | (likely == UNATTAINED)
@@ -111,8 +115,26 @@ def _minimize_chunk(
     )
     assert found.inverse is not None
     places, rows = found.codes[:, :n] & PLACE, found.codes[:, found.vertex.shape[1] :][:, :k] & PLACE
-    used = bounded[:, None, None] & (places == LOOSE)[:, :, None] & (rows != LOOSE)[:, None]
-    return minimum, _Basis(places, rows != LOOSE, jnp.where(used, found.inverse[:, :n, :k], 0))
+    used = bounded[:, None, None] & (places == BASIC)[:, :, None] & (rows != BASIC)[:, None]
+    return minimum, _Basis(
+        places, rows != BASIC, jnp.where(used, found.inverse[:, :n, :k], 0) if with_inverse else None
+    )
+
+
+def _minimize_natively(
+    batch: Batch,
+    sensible: Bool[Array, " B"],
+    c: Float[Array, "B n"],
+    is_open: Bool[Array, " B"],
+    representable: bool,
+    with_inverse: bool,
+) -> tuple[Minimum, _Basis]:
+    found, n = kernel_answers(batch, sensible, representable, c, is_open, with_inverse), c.shape[1]
+    places = found.codes & PLACE
+    inverse = jnp.where(jnp.isfinite(found.value)[:, None, None], found.inverse, 0) if with_inverse else None
+    return Minimum(found.status, found.likely, found.value, found.x, found.y), _Basis(
+        places[:, :n], places[:, n:] != BASIC, inverse
+    )
 
 
 @jax.custom_jvp
@@ -130,7 +152,7 @@ def _attached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     reduced = c - product(y, A)
     # Where the two bounds are equal, the one that the objective presses on counts.
     places = jnp.where(
-        (data.lower == data.upper) & (places != LOOSE), jnp.where(reduced > 0, AT_LOWER, AT_UPPER), places
+        (data.lower == data.upper) & (places != BASIC), jnp.where(reduced > 0, AT_LOWER, AT_UPPER), places
     )
     of_bounds = jnp.where(places == AT_LOWER, change.lower, jnp.where(places == AT_UPPER, change.upper, 0))
     of_rows = change.b - product(change.A, x)
@@ -142,13 +164,43 @@ def _attached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     return numbers, tuple(jnp.where(bounded, one, 0) for one in changes)
 
 
+class _Route(NamedTuple):
+    """What is known of a problem while it is traced."""
+
+    representable: bool
+    may_be_native: bool
+
+
+def _solved(route: _Route, with_inverse: bool, *arguments: Any) -> tuple[Minimum, _Basis]:
+    native = _minimize_natively if route.may_be_native else None
+    return for_one_problem(_minimize_chunk, native, route.representable, with_inverse)(*lax.stop_gradient(arguments))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _linear_minimum(
-    batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], is_open: Bool[Array, ""], literal: bool
-) -> tuple[Minimum, _Basis]:
-    """For one problem with rows of one atom, with derivatives. For the last two arguments, see `Programs`."""
-    found, basis = for_one_problem(_minimize_chunk, literal)(*lax.stop_gradient((batch, sensible, c, is_open)))
-    data, bounded = _Data(batch.lower, batch.upper, batch.A[:, 0], batch.b[:, 0], c), jnp.isfinite(found.value)
-    return Minimum(found.status, found.likely, *_attached(data, (found.value, found.x, found.y), basis, bounded)), basis
+    route: _Route, batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], is_open: Bool[Array, ""]
+) -> tuple[Minimum, Bool[Array, " k"]]:
+    """For one problem with rows of one atom: the minimum, and the nonbasic rows. For `is_open`, see `Traits`."""
+    found, basis = _solved(route, False, batch, sensible, c, is_open)
+    return found, basis.tight_rows
+
+
+@_linear_minimum.defjvp
+def _linear_minimum_jvp(route: _Route, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    found, basis = _solved(route, True, *primals)
+
+    def numbers(data: _Data) -> tuple[Array, ...]:
+        return _attached(data, (found.value, found.x, found.y), basis, jnp.isfinite(found.value))
+
+    data, change = (
+        _Data(batch.lower, batch.upper, batch.A[:, 0], batch.b[:, 0], c) for batch, _, c, _ in (primals, tangents)
+    )
+    values, changes = jax.jvp(numbers, (data,), (change,))
+    no_change: Any = np.zeros((), jax.dtypes.float0)
+    return (
+        (Minimum(found.status, found.likely, *values), basis.tight_rows),
+        (Minimum(no_change, no_change, *changes), np.zeros(basis.tight_rows.shape, jax.dtypes.float0)),
+    )
 
 
 class _Searched(NamedTuple):
@@ -166,20 +218,20 @@ def _search_chunk(run: Inline, batch: Batch, sensible: Bool[Array, " B"], c: Flo
     return _Searched(x[:, :n], tally.best_path[:, : k * t], finished, bounds)
 
 
-def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], literal: bool) -> Minimum:
+def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], route: _Route) -> Minimum:
     """For one problem. The checks take it as a chunk of one."""
 
     def as_chunk(arrays: Any) -> Any:
         return jax.tree.map(lambda array: array[None], arrays)
 
-    searched = as_chunk(for_one_problem(_search_chunk)(*lax.stop_gradient((batch, sensible, c))))
+    searched = as_chunk(for_one_problem(_search_chunk, None)(*lax.stop_gradient((batch, sensible, c))))
     constants = lax.stop_gradient(as_chunk((batch, c)))
     given, has_point = Choices.of(constants[0], constants[1], jnp), jnp.isfinite(searched.x).all()
     selection = verdict.Selection.at(given, searched.path, searched.x, device)
     program = jax.tree.map(lambda array: array[0], selection.of(as_chunk(batch), jnp))
     is_closed = verdict.is_closed(constants[0], jnp)
-    best, basis = _linear_minimum(program, sensible & has_point, c, ~is_closed[0], literal)
-    selected = verdict.Selected(*lax.stop_gradient(as_chunk((best.status, best.value, best.x, basis.tight_rows))))
+    best, tight_rows = _linear_minimum(route, program, sensible & has_point, c, ~is_closed[0])
+    selected = verdict.Selected(*lax.stop_gradient(as_chunk((best.status, best.value, best.x, tight_rows))))
     proved = verdict.judge(given, searched.bounds, selection, selected, is_closed, xp=jnp)
     status = jnp.where(sensible, proved[0], UNKNOWN)
     likely = jnp.where(has_point, jnp.where(best.likely == INFEASIBLE, UNKNOWN, best.likely), INFEASIBLE)
@@ -189,23 +241,23 @@ def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array,
     return Minimum(status, likely, jnp.where(solved, best.value, jnp.nan), jnp.where(solved, best.x, jnp.nan), y)
 
 
-@jax.jit
-def _minimize(problem: Problem, c: Array) -> Minimum:
-    (batch, sensible), literal = as_arrays(problem, c), is_literal(problem, c)
+@functools.partial(jax.jit, static_argnames="may_be_native")
+def _minimize(problem: Problem, c: Array, may_be_native: bool) -> Minimum:
+    (batch, sensible), route = as_arrays(problem, c), _Route(is_representable(problem, c), may_be_native)
     (k, t), c = batch.b.shape, as_costs(c, batch)
     sensible &= jnp.isfinite(c).all()
     if t > 1 and k:
-        return _minimum_of_choices(batch, sensible, c, literal)
+        return _minimum_of_choices(batch, sensible, c, route)
     program = replace(batch, A=batch.A[:, :1], b=batch.b[:, :1])
-    found, _ = _linear_minimum(program, sensible, c, jnp.zeros((), bool), literal)
+    found, _ = _linear_minimum(route, program, sensible, c, jnp.zeros((), bool))
     return replace(found, y=found.y.reshape(0 if problem.b is None else problem.b.shape))
 
 
-def minimize(problem: Problem | Batch, c: Float[Array, " n"]) -> Minimum:
+def minimize(problem: Problem | Batch, c: Float[Array, " n"], *, backend: str | None = None) -> Minimum:
     """Minimise `c · x` on the device, and prove the answer there. To maximise, negate `c` and the value.
 
-    Like `solve`, it never calls the host, and computes in the float type of its arguments. A proved value is within
-    1e-9 times the sum of `|c * x|` of the exact one in float64, and within 1e-3 times that in float32.
+    Like `solve`, it never calls back into Python, and answers in the float type of its arguments. A proved value is
+    within 1e-9 times the sum of `|c * x|` of the exact one in float64, and within 1e-3 times that in float32.
 
     `value`, `x` and `y` have derivatives with respect to `c`, `A`, `b` and the bounds, in forward and reverse mode.
     They are those of the final basis, so they are exact wherever the optimum is unique and no constraint is tight by
@@ -218,6 +270,8 @@ def minimize(problem: Problem | Batch, c: Float[Array, " n"]) -> Minimum:
     Args:
         problem: A `traced.Problem`, or one problem of a `ps.Batch` as `vmap` passes it.
         c: The costs, with the shape `[n]`.
+        backend: With `"native"` or None, a linear problem goes to the native kernel when the program runs on a CPU.
+            With `"xla"`, on other devices and under `jax.export`, array programs solve it.
 
     Returns:
         The minimum and its status. A problem with NaN or another senseless value gets `UNKNOWN`.
@@ -232,4 +286,4 @@ def minimize(problem: Problem | Batch, c: Float[Array, " n"]) -> Minimum:
         >>> print(jax.grad(cost)(jnp.array([0.5])).round(3))
         [-2.]
     """
-    return _minimize(one_problem(problem, "minimize"), as_costs(c))
+    return _minimize(one_problem(problem, "minimize"), as_costs(c), may_use_kernel(backend))

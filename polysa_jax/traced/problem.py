@@ -16,7 +16,7 @@ from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.model.validation import MAX_POWER
-from polysa_jax.traced.conversion import as_jax_array, host_floats, widened
+from polysa_jax.xla.conversion import as_jax_array, host_floats, widened
 
 
 @jax.tree_util.register_static
@@ -180,7 +180,7 @@ def _float_type(problem: Problem, c: Array | None) -> Any:
     return jnp.promote_types(jnp.result_type(*floats, float), jnp.float32)
 
 
-def is_literal(problem: Problem, c: Array | None = None) -> bool:
+def is_representable(problem: Problem, c: Array | None = None) -> bool:
     """Whether `as_arrays` holds the Python bounds exactly. Otherwise the checks must allow for their rounding."""
     dtype = _float_type(problem, c)
     return all(
@@ -215,7 +215,7 @@ def as_arrays(problem: Problem, c: Array | None = None) -> tuple[Batch, Bool[Arr
     A, b = A.reshape(*clauses, n), b.reshape(clauses)
     sensible = [jnp.isfinite(A), ~jnp.isnan(b), jnp.isfinite(D), jnp.isfinite(e), lower < jnp.inf, upper > -jnp.inf]
     are_in_order = all(isinstance(bound, float) for bound in bounds) and problem.lower <= problem.upper
-    if not are_in_order and not is_literal(problem, c):
+    if not are_in_order and not is_representable(problem, c):
         sensible.append(lower != upper)  # rounding may have closed the gap of an empty domain
     if equal is not None:
         sensible += [] if strict is None else [~(strict & equal)]

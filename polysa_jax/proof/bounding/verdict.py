@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import Array
 from polysa_jax.model.batch import Batch
+from polysa_jax.proof.basis.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, UNBOUNDED, UNKNOWN
+from polysa_jax.proof.basis.verdict import allowed_error
 from polysa_jax.proof.bounding.leaves import Choices, Tally
-from polysa_jax.proof.ladder.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, UNBOUNDED, UNKNOWN
-from polysa_jax.proof.ladder.verdict import allowed_error
 from polysa_jax.proof.namespace import host
 from polysa_jax.proof.rounded import is_zero
 

@@ -1,0 +1,144 @@
+"""Calls the kernel on arrays where they lie. Every type and shape is checked here, since the kernel trusts them."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
+
+from polysa_jax.model.budget import Budget
+from polysa_jax.model.errors import InputError
+from polysa_jax.model.families import VARIANTS
+from polysa_jax.model.linear_programs import LinearPrograms
+from polysa_jax.model.packing import Drawn
+from polysa_jax.native.library import REQUEST, kernel
+from polysa_jax.proof.certificates import Certificates, forms_of
+
+_PENDING = -1
+_OUT_OF_MEMORY = 1
+_ABSENT = 0, 0, 0, 0
+_NO_FAMILY = (0,) * 8
+
+_SECONDS_BETWEEN_POLLS = 0.05
+"""Python handles Ctrl-C only between calls, so no call may keep the calling thread for longer."""
+
+
+class _Inputs:
+    """The address and the strides of each array. It holds the converted ones for as long as the kernel reads them."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.fields: list[int] = []
+        self.kept: list[np.ndarray] = []
+
+    def add(self, name: str, given: Any, dtype: type, *shape: int) -> None:
+        if given is None:
+            self.fields += _ABSENT
+            return
+        array: np.ndarray = np.asarray(given, dtype)
+        self.kept.append(array)
+        if array.shape[1:] != shape or array.shape[:1] not in ((1,), (self.count,)):
+            raise InputError(f"{name} has shape {array.shape}: expected {(self.count, *shape)}")
+        first, *rest = array.strides
+        self.fields += array.ctypes.data, first * (len(array) > 1), *rest, *_ABSENT[2 + len(rest) :]
+
+    def add_constraints(self, programs: LinearPrograms) -> None:
+        n, m, _, q = programs.source.shape
+        if isinstance(programs.source, Drawn):
+            self.fields += _ABSENT * 9
+            return
+        batch = programs.source.batch
+
+        def of_rows(array: Any) -> Any:
+            return None if array is None else np.asarray(array).squeeze(2)
+
+        for name, array, *shape in (
+            ("lower", batch.lower, n),
+            ("upper", batch.upper, n),
+            ("A", of_rows(batch.A), m, n),
+            ("b", of_rows(batch.b), m),
+            ("D", batch.D, q, n),
+            ("e", batch.e, q),
+        ):
+            if array is None:
+                raise InputError(f"the batch has no {name}")
+            self.add(name, array, np.float64, *shape)
+        self.add("strict", of_rows(batch.strict), bool, m)
+        self.add("equal", of_rows(batch.equal), bool, m)
+        self.add("powers", batch.powers, np.int8, q, n)
+
+
+def _family(source: Any) -> tuple[Any, ...]:
+    if not isinstance(source, Drawn):
+        return _NO_FAMILY
+    family, words = source.family, source.family.shape.words
+    stream: Any = np.random.PCG64(source.seed).advance(source.indices.start * words).state["state"]
+    halves = (*divmod(stream["state"], 1 << 64), *divmod(stream["inc"], 1 << 64))
+    return words, VARIANTS.index(family.variant), *halves, family.d, family.tightness
+
+
+def _addresses(into: Certificates, count: int, n: int, m: int) -> list[int]:
+    addresses = []
+    for array, (name, (shape, dtype)) in zip(into, forms_of(n, m).items(), strict=True):
+        if array is not None and not (array.shape == (count, *shape) and array.dtype == dtype and array.flags.carray):
+            raise ValueError(f"the array for {name} does not fit the programs")
+        addresses.append(0 if array is None else array.ctypes.data)
+    return [*addresses, 0]  # only `traced` wants the inverse
+
+
+def _apart(call: Callable[[], None], budget: Budget, stop: ctypes.c_int64) -> None:
+    """Make a long call in another thread, while this one watches for the time limit and for Ctrl-C."""
+    from concurrent.futures import ThreadPoolExecutor, wait
+
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            running = pool.submit(call)
+            while not wait([running], _SECONDS_BETWEEN_POLLS).done and not budget.overrun:
+                pass
+        finally:
+            stop.value = 1
+    running.result()
+
+
+def solve(
+    programs: LinearPrograms,
+    into: Certificates,
+    budget: Budget,
+    threads: int,
+    wanted: Bool[np.ndarray, " B"] | None = None,
+) -> None:
+    """Write the answers of the wanted programs. Those that the budget leaves no time for get the status UNKNOWN.
+
+    Without costs, a solution counts only if `x` is one, or in a flat region the rounding of one.
+    Raises MemoryError if the kernel cannot allocate its tableau.
+    """
+    library, count, (n, m, _, q) = kernel(), len(programs.source), programs.source.shape
+    assert library is not None
+    inputs, stop = _Inputs(count), ctypes.c_int64(0)
+    inputs.add_constraints(programs)
+    inputs.add("the objective", programs.c, np.float64, n)
+    for name, trait, dtype in zip(programs.traits._fields, programs.traits, (bool, bool, np.float64), strict=True):
+        inputs.add(name, trait, dtype)
+    sizes = count, n, m, q, False, programs.c is None, threads
+    arrays = ctypes.addressof(stop), *inputs.fields, *_family(programs.source), *_addresses(into, count, n, m)
+
+    def call(seconds: float = math.inf) -> None:
+        error = library.polysa_solve(REQUEST.pack(*sizes, min(seconds, budget.deadline - time.monotonic()), *arrays))
+        if error == _OUT_OF_MEMORY:
+            raise MemoryError(f"there is no memory to solve a problem of {m:,} rows and {n:,} variables")
+        if error:
+            raise InputError(f"a problem of {m + q:,} rows and {n:,} variables is too large for the native kernel")
+
+    status = into.status
+    status[slice(None) if wanted is None else wanted] = _PENDING
+    try:
+        call(_SECONDS_BETWEEN_POLLS)
+        if status.min(initial=0) == _PENDING and not budget.overrun:
+            _apart(call, budget, stop)
+    finally:
+        np.maximum(status, 0, out=status)

@@ -1,0 +1,51 @@
+"""Loads the build of the kernel for the widest vectors that this processor has."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import os
+import struct
+
+from polysa_jax.model.errors import warn
+
+BACKENDS = ("native", "xla")
+
+INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+"""Each needs those before it."""
+
+REQUEST = struct.Struct("=7qdQ" + "Q3q" * 13 + "2q4Q2d" + "13Q")
+"""The fields of `Request` in `src/kernel.h`."""
+
+
+def _opened(instruction_set: str) -> ctypes.CDLL:
+    folder = os.environ.get("POLYSA_KERNEL_FOLDER") or os.path.join(os.path.dirname(__file__), "lib")
+    library = ctypes.CDLL(os.path.join(folder, f"kernel_{instruction_set}{'.dll' if os.name == 'nt' else '.so'}"))
+    if library.polysa_request_size() != REQUEST.size:
+        raise OSError("it was built from other sources than this package")
+    library.polysa_solve.argtypes = [ctypes.c_char_p]
+    return library
+
+
+def usable_instruction_sets() -> tuple[str, ...]:
+    """Raises OSError if the kernel cannot be loaded."""
+    return INSTRUCTION_SETS[: 1 + _opened("baseline").polysa_instruction_sets()]
+
+
+def announce_fallback(cause: object) -> None:
+    """Say that the array programs take the kernel's place."""
+    warn(
+        f"the native kernel cannot be used ({cause}), so the JAX programs solve instead, and compile first. "
+        "To build the kernel, install polysa_jax again"
+    )
+
+
+@functools.cache
+def kernel() -> ctypes.CDLL | None:
+    """The library, or None after one warning. `POLYSA_INSTRUCTION_SET` may name a narrower build."""
+    try:
+        usable, wanted = usable_instruction_sets(), os.environ.get("POLYSA_INSTRUCTION_SET")
+        return _opened(wanted if wanted in usable else usable[-1])
+    except (OSError, AttributeError) as error:
+        announce_fallback(error)
+        return None

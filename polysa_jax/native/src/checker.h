@@ -1,0 +1,271 @@
+// Proves statuses and values from a basis and the search's estimates. It reads only those and the program.
+//
+// The objective equals the sum of the variables times their dual values, at every point. A feasible point then bounds
+// the optimum from above, and the duals bound it from below. Rounding keeps order, so an interval is compared with a
+// bound in floats. True is a proof, and false decides nothing.
+#pragma once
+
+#include "disequations.h"
+#include "ties.h"
+
+namespace polysa {
+
+// A value is within so much of the optimum, as a share of the sum of |c x|. Half of what `traced` promises for float32
+// is kept for rounding the results to that type.
+constexpr double ACCURACY = 1e-9, SINGLE_ACCURACY = 5e-4;
+// An optimal x is within so much of a solution, as a share of its largest entry.
+constexpr double NEARNESS = 1e-6, SINGLE_NEARNESS = 1e-3;
+
+class Checker {
+  public:
+    Checker(const Program& program, const Basis& basis, Clock& clock)
+        : encloser(program, basis),
+          point(program),
+          multipliers(program),
+          unsettled(program.size),
+          lp(program),
+          ties(program, clock),
+          least_duals(program.size),
+          most_duals(program.size),
+          scratch(program.size) {}
+
+    // Whether the basic solution with these nonbasic values lies within the bounds, with strict rows taken as closed.
+    // It stays in `point`. Where it is not proved to, `unsettled` has the radii of the variables in doubt.
+    bool is_feasible(const Floats& values) { return is_within(values, [](Vec bound) { return bound; }); }
+
+    // Whether `point` also satisfies the strict rows and the disequations.
+    bool satisfies_open_constraints() {
+        Mask holds = ~Mask{};
+        for (int k = lp.rows.width; k < lp.vecs && lp.has_strict_rows; ++k) {
+            holds &= (lp.strict.vec(k) == 0) | (point.centre.vec(k) + point.radius.vec(k) < lp.upper.vec(k));
+        }
+        return all(holds) && misses_disequations(lp, rounding(), point, scratch);
+    }
+
+    // Whether a solution stays one along the basic direction with these nonbasic rates, while the objective falls.
+    bool is_improving_ray(const Floats& rates) {
+        if (!is_within(rates, [](Vec bound) { return where(abs(bound) == INF, bound); })) return false;
+        Vec slope{}, margin{};
+        for (int k = 0; k < lp.rows.width; ++k) {
+            slope += lp.c.vec(k) * point.centre.vec(k);
+            margin += rounding().product_above(abs(lp.c.vec(k)), rounding().doubt(point.centre.vec(k)) + 2 * point.radius.vec(k));
+        }
+        return sum(slope) < -sum(margin) && sum(slope) > -INF;
+    }
+
+    // Whether these duals for an objective of 0 show that there is no solution. If the rows only touch, that takes a
+    // strict one, and the basic solution with these values to show that they do.
+    bool refutes(const Floats& duals, const Floats* values) {
+        if (!enclose_duals(duals, false)) return false;
+        if (is_positive_over_bounds()) return true;
+        const auto is_in_doubt = [&](int k) { return (least_duals.vec(k) < 0) & (most_duals.vec(k) > 0); };
+        if (settle_duals(false, is_in_doubt) && is_positive_over_bounds()) return true;
+        if (values == nullptr || !binds_a_strict_row() || !encloser.enclose(encloser.primal(), *values, point)) {
+            return false;
+        }
+        ties.suspects.clear();
+        for (int k = 0; k < lp.vecs; ++k) {
+            const Vec bound = most_duals.vec(k) > 0 ? lp.lower.vec(k) : lp.upper.vec(k);
+            suspect(point, k, (most_duals.vec(k) != 0) | (least_duals.vec(k) != 0), bound);
+        }
+        settle(encloser.primal(), point);
+        return gap() == 0;
+    }
+
+    // Encloses the basic dual solution in which the basic variables have these dual values. False if that fails.
+    bool enclose_duals(const Floats& duals, bool with_costs) {
+        for (int k = 0; k < lp.vecs; ++k) {
+            scratch.vec(k) = k < lp.rows.width ? cost(k, with_costs) - duals.vec(k) : duals.vec(k);
+        }
+        if (!encloser.enclose(encloser.dual(), scratch, multipliers)) return false;
+        read_duals(with_costs);
+        return true;
+    }
+
+    // With `point` feasible and the duals enclosed: whether `value` at `x` is accurate. `estimate` is what `point` was
+    // enclosed from. If the optimum `must_be_exact`, `point` is proved to attain it in the closure of the region.
+    bool is_accurate(const Floats& estimate, const Floats& x, bool must_be_exact) {
+        const auto suffices = [&] { return measure_error(estimate, x) && (!must_be_exact || gap() == 0); };
+        if (suffices()) return true;
+        settle_duals(true, [&](int k) { return loss(k) > 0; });
+        if (suffices()) return true;
+        // An optimum of 0 allows no error at all.
+        ties.suspects.clear();
+        for (int k = 0; k < lp.rows.width; ++k) suspect(point, k, lp.c.vec(k) != 0, Vec{});
+        settle(encloser.primal(), point);
+        if (suffices()) return true;
+        for (int k = 0; k < lp.vecs; ++k) {
+            const Mask is_near_tie = (loss(k) > 0) & (least_duals.vec(k) < 0) & (most_duals.vec(k) > 0);
+            unsettled.vec(k) = where(is_near_tie, most_duals.vec(k) - least_duals.vec(k));
+        }
+        return false;
+    }
+
+    // Whether the duals force a strict row to its bound in every optimum.
+    bool binds_a_strict_row() const {
+        Mask found{};
+        for (int k = lp.rows.width; k < lp.vecs; ++k) found |= (lp.strict.vec(k) != 0) & (most_duals.vec(k) < 0);
+        return any(found);
+    }
+
+    // Makes each solved entry of `point` exact that can be proved to be 0.
+    void settle_zeros() {
+        ties.suspects.clear();
+        for (int k = 0; k < lp.rows.width; ++k) suspect(point, k, ~Mask{}, Vec{});
+        settle(encloser.primal(), point);
+    }
+
+    Encloser encloser;
+    Enclosure point, multipliers;
+    Floats unsettled;
+    int64_t tie_work = 0;  // the most steps of elimination for one set of ties
+    double value = 0, error = 0;
+    bool has_ties = false;  // the last feasible point has a basic variable exactly on a bound
+
+  private:
+    const Rounding& rounding() const { return encloser.rounding; }
+    Vec cost(int k, bool with_costs) const { return with_costs ? lp.c.vec(k) : Vec{}; }
+
+    // Lists the marked variables that may have just these values.
+    void suspect(const Enclosure& found, int k, Mask marked, Vec values) {
+        const Vec radius = found.radius.vec(k);
+        const Mask is_near = marked & (radius > 0) & (abs(found.centre.vec(k) - values) <= 2 * radius);
+        for_each_place(k, is_near, [&](int v) { ties.suspects.push_back({v, values[v % LANES]}); });
+    }
+
+    // Whether any of the suspects was proved.
+    bool settle(const Side& side, Enclosure& found) {
+        const size_t count = ties.suspects.size();
+        if (count > 0) ties.prove(side, encloser.determinant_bound(), tie_work, found);
+        return ties.suspects.size() < count;
+    }
+
+    template <class Bound>
+    bool is_within(const Floats& values, Bound bound_of) {
+        has_ties = false;
+        if (!encloser.enclose(encloser.primal(), values, point)) {
+            unsettled.fill(0);
+            return false;
+        }
+        const auto is_in_doubt = [&](int k) {
+            const Vec centre = point.centre.vec(k), radius = point.radius.vec(k);
+            const Vec lower = bound_of(lp.lower.vec(k)), upper = bound_of(lp.upper.vec(k));
+            const Mask has_room = (centre - radius > lower) & (centre + radius < upper);
+            return ~(has_room | ((radius == 0) & (centre >= lower) & (centre <= upper)));
+        };
+        const auto holds = [&] {
+            Mask doubts{};
+            for (int k = 0; k < lp.vecs; ++k) {
+                doubts |= is_in_doubt(k);
+                unsettled.vec(k) = where(is_in_doubt(k), point.radius.vec(k));
+            }
+            return !any(doubts);
+        };
+        if (holds()) return true;
+        ties.suspects.clear();
+        for (int k = 0; k < lp.vecs; ++k) {
+            const Vec centre = point.centre.vec(k), lower = bound_of(lp.lower.vec(k)), upper = bound_of(lp.upper.vec(k));
+            suspect(point, k, is_in_doubt(k), centre - lower < upper - centre ? lower : upper);
+        }
+        has_ties = settle(encloser.primal(), point);
+        return has_ties && holds();
+    }
+
+    // A row's dual value is its multiplier, and a column's is what the rows leave of its cost.
+    void read_duals(bool with_costs) {
+        for (int k = 0; k < lp.vecs; ++k) {
+            const Vec centre = multipliers.centre.vec(k), radius = multipliers.radius.vec(k);
+            least_duals.vec(k) = centre - radius;
+            most_duals.vec(k) = centre + radius;
+            if (k >= lp.rows.width) continue;
+            const Vec c = cost(k, with_costs), margin = radius + rounding().doubt(abs(c) + abs(centre));
+            const Vec least = c - centre - margin, most = c - centre + margin;
+            least_duals.vec(k) = (radius == 0) & (c >= centre) ? max(least, Vec{}) : least;
+            most_duals.vec(k) = (radius == 0) & (c <= centre) ? min(most, Vec{}) : most;
+        }
+    }
+
+    // Tries to prove that the marked dual values are 0.
+    template <class Marks>
+    bool settle_duals(bool with_costs, Marks marks) {
+        ties.suspects.clear();
+        for (int k = 0; k < lp.vecs; ++k) suspect(multipliers, k, marks(k), k < lp.rows.width ? cost(k, with_costs) : Vec{});
+        if (!settle(encloser.dual(), multipliers)) return false;
+        read_duals(with_costs);
+        return true;
+    }
+
+    // Whether the sum of the duals times the variables exceeds 0 wherever those are within their bounds.
+    bool is_positive_over_bounds() const {
+        Vec total{}, margin{};
+        for (int k = 0; k < lp.vecs; ++k) {
+            const Vec least = least_duals.vec(k), most = most_duals.vec(k);
+            const Vec lower = lp.lower.vec(k), upper = lp.upper.vec(k);
+            const Vec at_lower = most > 0 ? lower * (lower < 0 ? most : max(least, Vec{})) : splat(INF);
+            const Vec at_upper = least < 0 ? upper * (upper > 0 ? least : min(most, Vec{})) : splat(INF);
+            const Vec term = where((most > 0) | (least < 0), min(at_lower, at_upper));
+            const Vec reach = max(where(most > 0, abs(lower)), where(least < 0, abs(upper)));
+            total += term;
+            margin += rounding().relative * abs(term) + rounding().tiny * (reach + max(most, -least) + rounding().tiny);
+        }
+        return sum(total) > sum(margin) && sum(total) < INF;
+    }
+
+    // Above what these variables could gain by moving from `point` to a bound.
+    Vec loss(int k) const {
+        const Vec centre = point.centre.vec(k), radius = point.radius.vec(k);
+        const auto distance = [&](Vec bound) {
+            const Mask is_on_it = (radius == 0) & (centre == bound) & ((bound == 0) | (Mask{} - +lp.is_representable));
+            return where(~is_on_it, abs(centre - bound) + radius + rounding().doubt(abs(centre) + abs(bound)));
+        };
+        return rounding().product_above(most_duals.vec(k), distance(lp.lower.vec(k))) +
+               rounding().product_above(-least_duals.vec(k), distance(lp.upper.vec(k)));
+    }
+
+    // Above the amount by which any solution beats `point`. It is 0 only if none does.
+    double gap() const {
+        Vec total{};
+        for (int k = 0; k < lp.vecs; ++k) total += loss(k);
+        return sum(total);
+    }
+
+    // Sets `value` and `error`. The objective at `point` is bounded through the costs, and through the duals, which is
+    // better where an ill-conditioned basis blurs the columns but not the nonbasic rows.
+    bool measure_error(const Floats& estimate, const Floats& x) {
+        const Rounding& own = rounding();
+        Vec at_x{}, at_estimate{}, sizes{}, by_costs{}, by_duals{}, of_x{}, farthest{}, largest_x{}, largest_cost{};
+        for (int k = 0; k < lp.rows.width; ++k) {
+            const Vec c = lp.c.vec(k), distance = abs(x.vec(k) - point.centre.vec(k)) + point.radius.vec(k);
+            at_x += c * x.vec(k);
+            at_estimate += c * estimate.vec(k);
+            sizes += abs(c * x.vec(k));
+            by_costs += own.product_above(abs(c), distance + where(distance > 0, own.doubt(point.centre.vec(k))));
+            of_x += own.product_above(abs(c), own.doubt(x.vec(k)));
+            by_duals += own.product_above(abs(c), own.doubt(estimate.vec(k)));
+            farthest = max(distance, farthest);
+            largest_x = max(abs(x.vec(k)), largest_x);
+            largest_cost = max(abs(c), largest_cost);
+        }
+        for (int k = 0; k < lp.vecs; ++k) {
+            by_duals += own.product_above(max(most_duals.vec(k), -least_duals.vec(k)), point.distance.vec(k));
+        }
+        value = sum(at_x);
+        const double of_point = std::min(sum(by_costs) + sum(of_x), sum(by_duals) + std::abs(value - sum(at_estimate)));
+        error = (of_point + gap()) * (1 + 4 * own.relative);
+        const double accuracy = lp.is_single ? SINGLE_ACCURACY : ACCURACY, size = largest(largest_x);
+        const double allowed = allowed_error(accuracy * sum(sizes), accuracy * size * largest(largest_cost));
+        return allowed < INF && error <= allowed && largest(farthest) <= (lp.is_single ? SINGLE_NEARNESS : NEARNESS) * size;
+    }
+
+    // The caller's allowance counts as far as it is small beside the largest entries of x and c.
+    double allowed_error(double by_terms, double by_largest) const {
+        return std::max(by_terms, std::min(lp.allowance, by_largest));
+    }
+
+    const Program& lp;
+    Ties ties;
+    Floats least_duals, most_duals;
+    Floats scratch;
+};
+
+}  // namespace polysa

@@ -1,0 +1,229 @@
+// Intervals that are proved to hold the exact solution of one side of a basis.
+//
+// Each float in the data may stand for any real that rounds to it. With u the unit roundoff, a sum of k products is then
+// off by less than (k + 3) u times the sum of their sizes, in any order and with or without fused multiply-adds. The
+// bounds here are more than twice that, which covers their own rounding. `tiny` covers underflow and subnormal data.
+#pragma once
+
+#include "basis.h"
+
+namespace polysa {
+
+struct Rounding {
+    double relative = 0;
+    double tiny = 0;  // its square is far above all that underflow can lose in a sum
+
+    static Rounding of(const Program& lp) {
+        const double of_sums = (lp.n + lp.m + 8) * EPSILON;
+        if (!lp.is_single || lp.is_representable) return {of_sums, 1e-140};
+        return {of_sums + 4.0 * std::numeric_limits<float>::epsilon(), 1e-14};
+    }
+
+    // Above the error that a factor of this value causes in a sum, for each unit of its coefficient.
+    Vec doubt(Vec value) const { return where(value != 0, relative * abs(value) + tiny); }
+
+    // Of two numbers that are not negative. It is 0 only if one of them is, and then even if the other is infinite.
+    Vec product_above(Vec a, Vec b) const { return where((a > 0) & (b > 0), (a + tiny) * (b + tiny)); }
+};
+
+// Let R be the approximate inverse of M, E = I - R M, and w the basis's weights. If the sum of all |E[k,l]| w[l] / w[k]
+// is below 1/2, then M is regular, and the residuals of an estimate bound its distance from the exact solution.
+class Encloser {
+  public:
+    Encloser(const Program& program, const Basis& certificate)
+        : lp(program),
+          basis(certificate),
+          square(basis.capacity, basis.capacity),
+          reciprocal_weights(basis.capacity),
+          residuals(basis.capacity),
+          radii(basis.capacity),
+          doubts(program.size) {}
+
+    // From here on nothing is solved for: the estimate itself is the solution that is checked.
+    void use_no_basis() {
+        rounding = Rounding::of(lp);
+        size = 0;
+        drift = 0;
+    }
+
+    // False unless the basis is proved to be regular.
+    bool use_basis() {
+        rounding = Rounding::of(lp);
+        size = basis.size;
+        const int vecs = vecs_for(size);
+        for (int k = 0; k < vecs; ++k) {
+            const Gather columns(basis.columns.data(), k, size);
+            for (int l = 0; l < size; ++l) square.line(l)[k] = columns.from(&lp.rows.at(basis.rows[l] - lp.first_row, 0));
+            reciprocal_weights.vec(k) = where(places(k) < size, 1 / basis.weights.vec(k));
+        }
+        Vec misses{};
+        in_register_blocks(vecs, [&](int first, auto count) { misses += weighted_misses<count>(first); });
+        drift = (sum(misses) + rounding.relative * weighted_terms()) * (1 + 2 * rounding.relative) + EPSILON;
+        return drift < 0.5;
+    }
+
+    Side primal() const { return Side::primal(lp, basis, size); }
+    Side dual() const { return Side::dual(lp, basis, size); }
+
+    // `given` has the side's unknowns, with estimates for the solved ones, and the values of its fixed sums.
+    // False if a number is not finite.
+    bool enclose(const Side& side, const Floats& given, Enclosure& found) {
+        const int first = side.first / LANES, first_sum = side.first_sum / LANES;
+        Vec all_doubts{};
+        for (int k = first; k < first + vecs_for(side.count); ++k) {
+            found.centre.vec(k) = given.vec(k);
+            found.radius.vec(k) = Vec{};
+            all_doubts += doubts.vec(k) = rounding.doubt(given.vec(k));
+        }
+        // Every coefficient counts as larger by `tiny`, so a sum is exact only if all the unknowns are 0.
+        const double underflow = rounding.tiny * sum(all_doubts);
+        in_register_blocks(side.lines.width, [&](int block, auto count) {
+            Vec sums[count] = {}, errors[count] = {};
+            for (int j = 0; j < side.count; ++j) {
+                for (int k = 0; k < count; ++k) {
+                    const Vec entries = side.lines.line(j)[block + k];
+                    sums[k] += given[side.first + j] * entries;
+                    errors[k] += doubts[side.first + j] * abs(entries);
+                }
+            }
+            for (int k = 0; k < count; ++k) {
+                found.centre.vec(first_sum + block + k) = sums[k];
+                found.radius.vec(first_sum + block + k) = errors[k] + underflow * lp.present.vec(first_sum + block + k);
+            }
+        });
+        if (size > 0) widen_by_residuals(side, given, found);
+        Vec zeros{};
+        for (int k = 0; k < lp.vecs; ++k) {
+            zeros += 0 * found.centre.vec(k) + 0 * found.radius.vec(k);
+            found.distance.vec(k) = found.radius.vec(k);
+        }
+        for (int l = 0; l < size; ++l) {
+            found.distance[side.fixed[l]] = residuals[l];
+            zeros += 0 * residuals[l];
+            found.centre[side.fixed[l]] = given[side.fixed[l]];
+            found.radius[side.fixed[l]] = 0;
+        }
+        return all(zeros == 0);
+    }
+
+    // Hadamard's bound. It is infinite where it overflows.
+    double determinant_bound() const {
+        const int vecs = vecs_for(size);
+        // No factor is counted as less than 1, so none can be lost to underflow.
+        Vec products = splat(1);
+        for (int k = 0; k < vecs; ++k) {
+            Vec squares{};
+            for (int l = 0; l < size; ++l) squares += square.line(l)[k] * square.line(l)[k];
+            products *= max(squares, splat(1));
+        }
+        const double product = detail::reduced(products, [](Vec a, Vec b) { return a * b; });
+        return std::sqrt(product) * (1 + 2 * size * rounding.relative);
+    }
+
+    // Above the size of E v for the solved unknown in place k, where `norm` is the sum of all |v[l]| / w[l].
+    double drift_of(int k, double norm) const { return drift * basis.weights[k] * norm; }
+
+    Rounding rounding;
+    double drift = 0;  // the sum of all |E[k,l]| w[l] / w[k] is less than this
+
+  private:
+    template <int COUNT>
+    Vec weighted_misses(int first) const {
+        // Several rows of E at a time give the processor independent sums.
+        constexpr int ROWS = 2;
+        Vec misses{};
+        for (int k = 0; k < size; k += ROWS) {
+            Vec sums[ROWS][COUNT] = {};
+            for (int l = 0; l < size; ++l) {
+                for (int row = 0; row < ROWS; ++row) {
+                    for (int at = 0; at < COUNT; ++at) {
+                        sums[row][at] += basis.inverse.at(l, k + row) * square.line(l)[first + at];
+                    }
+                }
+            }
+            for (int row = 0; row < ROWS; ++row) {
+                for (int at = 0; at < COUNT; ++at) {
+                    const Vec miss = abs(sums[row][at] - where(places(first + at) == k + row, splat(1)));
+                    misses += miss * basis.weights.vec(first + at) * reciprocal_weights[k + row];
+                }
+            }
+        }
+        return misses;
+    }
+
+    // The same weighted sum for |R| |M|, which bounds the rounding errors of R M.
+    double weighted_terms() const {
+        double total = 0;
+        for (int l = 0; l < size; ++l) {
+            Vec of_square{}, of_inverse{};
+            for (int k = 0; k < vecs_for(size); ++k) {
+                of_square += (abs(square.line(l)[k]) + rounding.tiny) * basis.weights.vec(k);
+                of_inverse += abs(basis.inverse.line(l)[k]) * reciprocal_weights.vec(k);
+            }
+            total += sum(of_square) * sum(of_inverse);
+        }
+        return total;
+    }
+
+    // For residuals r, the error e is R r + E e.
+    void primal_radii() {
+        Vec norm{};
+        for (int k = 0; k < vecs_for(size); ++k) {
+            Vec own = splat(rounding.tiny);
+            for (int l = 0; l < size; ++l) own += abs(basis.inverse.line(l)[k]) * residuals[l];
+            radii.vec(k) = own;
+            norm = max(own * reciprocal_weights.vec(k), norm);
+        }
+        const double excess = 2 * drift * largest(norm);
+        for (int k = 0; k < vecs_for(size); ++k) radii.vec(k) += excess * basis.weights.vec(k);
+    }
+
+    // For residuals s, the error is g R, where g = s + g E.
+    void dual_radii() {
+        Vec norm = splat(rounding.tiny * rounding.tiny);
+        for (int k = 0; k < vecs_for(size); ++k) norm += residuals.vec(k) * basis.weights.vec(k);
+        const double excess = 2 * drift * sum(norm);
+        for (int l = 0; l < size; ++l) {
+            Vec own{};
+            for (int k = 0; k < vecs_for(size); ++k) {
+                own += abs(basis.inverse.line(l)[k]) * (residuals.vec(k) + excess * reciprocal_weights.vec(k));
+            }
+            radii[l] = sum(own) + rounding.tiny;
+        }
+    }
+
+    void widen_by_residuals(const Side& side, const Floats& given, Enclosure& found) {
+        const double slack = 1 + 4 * rounding.relative;
+        for (int k = 0; k < vecs_for(size); ++k) {
+            const Gather fixed(side.fixed, k, size);
+            const Vec miss = abs(fixed.from(&found.centre[0]) - fixed.from(&given[0])) + fixed.from(&found.radius[0]);
+            residuals.vec(k) = where(places(k) < size, miss * slack + rounding.tiny * rounding.tiny);
+        }
+        side.is_dual ? dual_radii() : primal_radii();
+        double all_radii = 0;
+        for (int k = 0; k < size; ++k) {
+            all_radii += radii[k] *= slack;
+            found.radius[side.solved[k]] = radii[k] + doubts[side.solved[k]];
+        }
+        in_register_blocks(side.lines.width, [&](int block, auto count) {
+            Vec errors[count] = {};
+            for (int l = 0; l < size; ++l) {
+                const Vec* const line = side.lines.line(side.solved[l] - side.first) + block;
+                for (int k = 0; k < count; ++k) errors[k] += radii[l] * abs(line[k]);
+            }
+            for (int k = 0; k < count; ++k) {
+                const int at = side.first_sum / LANES + block + k;
+                found.radius.vec(at) += (errors[k] + rounding.tiny * all_radii * lp.present.vec(at)) * slack;
+            }
+        });
+    }
+
+    const Program& lp;
+    const Basis& basis;
+    Matrix square;  // M, with a line for each row
+    Floats reciprocal_weights, residuals, radii;
+    Floats doubts;  // by variable
+    int size = 0;
+};
+
+}  // namespace polysa

@@ -1,0 +1,148 @@
+// The entry points: they share a batch out among threads, each with a solver of its own.
+#include <atomic>
+#include <cfenv>
+#include <memory>
+#include <optional>
+#include <system_error>
+#include <thread>
+
+#include "family.h"
+#include "solver.h"
+
+#if defined(__x86_64__)
+#include <cpuid.h>
+#include <xmmintrin.h>
+#endif
+
+namespace polysa {
+namespace {
+
+constexpr int64_t MOST_CELLS = int64_t{1} << 28;   // in any matrix of one problem, so that an int can index it
+constexpr int64_t CELLS_PER_THREAD = 1 << 15;      // less work than this is done before a new thread has started
+constexpr int64_t CELLS_PER_SHARE = 1 << 13;       // threads take so much at a time, and so seldom meet
+constexpr int64_t LARGEST_KEPT_SOLVER = 1 << 12;   // beyond so many cells, allocating costs little beside solving
+
+// The rounding bounds need IEEE's defaults, but XLA's threads flush subnormals to zero, and so may other libraries.
+class DefaultArithmetic {
+  public:
+#if defined(__x86_64__)
+    DefaultArithmetic() : saved(_mm_getcsr()) { _mm_setcsr(_MM_MASK_MASK); }
+    ~DefaultArithmetic() { _mm_setcsr(saved); }
+#else
+    DefaultArithmetic() {
+        std::fegetenv(&saved);
+        std::fesetenv(FE_DFL_ENV);
+    }
+    ~DefaultArithmetic() { std::fesetenv(&saved); }
+#endif
+    DefaultArithmetic(const DefaultArithmetic&) = delete;
+    DefaultArithmetic& operator=(const DefaultArithmetic&) = delete;
+
+  private:
+#if defined(__x86_64__)
+    unsigned saved;
+#else
+    std::fenv_t saved{};
+#endif
+};
+
+bool has_valid_sizes(const Request& request) {
+    for (const int64_t size : {request.n, request.m, request.q}) {
+        if (size < 0 || size > MOST_CELLS) return false;
+    }
+    if (request.count < 0 || (request.n + LANES) * (std::max(request.m, request.q) + LANES) > MOST_CELLS) return false;
+    const FamilySource& family = request.family;
+    if (family.words == 0) return true;
+    const bool has_variant = family.variant >= FamilySource::PLAIN && family.variant <= FamilySource::NONLINEAR;
+    return has_variant && request.is_single == 0 && family.words == FamilyDrawer::words_for(request);
+}
+
+class BatchRun {
+  public:
+    explicit BatchRun(const Request& given)
+        : request(given),
+          cells((request.n + 4) * (request.m + 4) + request.n * request.q / 4),
+          share(std::max<int64_t>(1, CELLS_PER_SHARE / cells)),
+          deadline(request.seconds < INF ? Clock::now() + request.seconds : INF) {}
+
+    Error run() {
+        const int64_t worthwhile = request.count / std::max<int64_t>(1, CELLS_PER_THREAD / cells);
+        std::vector<std::thread> helpers;
+        try {
+            while (static_cast<int64_t>(helpers.size()) + 1 < std::min(request.threads, worthwhile)) {
+                helpers.emplace_back([this] {
+                    std::unique_ptr<Solver> solver;
+                    work(solver);
+                });
+            }
+        } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch): the threads that did start do all the work
+        }
+        // A control loop solves one small problem a call.
+        thread_local std::unique_ptr<Solver> kept;
+        work(kept);
+        if (cells > LARGEST_KEPT_SOLVER) kept.reset();
+        for (std::thread& helper : helpers) helper.join();
+        return is_out_of_memory ? OUT_OF_MEMORY : NO_FAILURE;
+    }
+
+  private:
+    void work(std::unique_ptr<Solver>& solver) noexcept {
+        const DefaultArithmetic arithmetic;
+        try {
+            const auto n = static_cast<int>(request.n), m = static_cast<int>(request.m);
+            if (!solver || solver->lp.n != n || solver->lp.m != m) solver = std::make_unique<Solver>(n, m);
+            solver->lp.begin_call(request);
+            solver->clock.set(deadline, request.stop);
+            std::optional<FamilyDrawer> drawer;
+            if (request.family.words != 0) drawer.emplace(request);
+            for (int64_t first = next.fetch_add(share); first < request.count; first = next.fetch_add(share)) {
+                for (int64_t i = first; i < std::min(first + share, request.count); ++i) {
+                    if (request.outputs.status[i] != PENDING) continue;
+                    solver->solve(drawer ? drawer->draw(i) : constraints(i), request, i);
+                }
+            }
+        } catch (const Stopped&) {
+            next = request.count;
+        } catch (const std::exception&) {
+            next = request.count;
+            is_out_of_memory = true;
+        }
+    }
+
+    Constraints constraints(int64_t i) const {
+        const Request& r = request;
+        return {{r.lower, i}, {r.upper, i},  {r.A, i},     {r.b, i},     {r.D, i},
+                {r.e, i},     {r.strict, i}, {r.equal, i}, {r.powers, i}};
+    }
+
+    const Request& request;
+    const int64_t cells, share;
+    const double deadline;
+    std::atomic<int64_t> next{0};
+    std::atomic<bool> is_out_of_memory{false};
+};
+
+}  // namespace
+}  // namespace polysa
+
+int polysa_solve(const polysa::Request* request) {
+    return polysa::has_valid_sizes(*request) ? polysa::BatchRun(*request).run() : polysa::BAD_SIZES;
+}
+
+int polysa_request_size() { return sizeof(polysa::Request); }
+
+int polysa_instruction_sets() {
+#if defined(__x86_64__)
+    unsigned a = 0, b = 0, c = 0, d = 0;
+    const auto has = [](unsigned word, unsigned flags) { return (word & flags) == flags; };
+    if (__get_cpuid(1, &a, &b, &c, &d) == 0 || !has(c, bit_OSXSAVE | bit_AVX | bit_FMA | bit_POPCNT)) return 0;
+    // The operating system must save the wide registers too.
+    constexpr unsigned AVX_STATE = 0x06, AVX512_STATE = 0xE6;
+    unsigned state = 0;
+    __asm__("xgetbv" : "=a"(state), "=d"(d) : "c"(0));
+    if (__get_cpuid_count(7, 0, &a, &b, &c, &d) == 0 || !has(state, AVX_STATE) || !has(b, bit_AVX2 | bit_BMI)) return 0;
+    return has(state, AVX512_STATE) && has(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512VL) ? 2 : 1;
+#else
+    return 0;
+#endif
+}

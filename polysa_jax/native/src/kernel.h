@@ -1,0 +1,80 @@
+// The C interface. `binding.py` mirrors these structs field by field; every field has eight bytes.
+#pragma once
+
+#include <cstdint>
+
+#if defined(_WIN32)
+#define POLYSA_EXPORT extern "C" __declspec(dllexport)
+#else
+#define POLYSA_EXPORT extern "C" __attribute__((visibility("default")))
+#endif
+
+namespace polysa {
+
+// The codes of `MinimumStatus`. Without an objective, OPTIMAL means that there is a solution.
+enum Status : int8_t { PENDING = -1, UNKNOWN, OPTIMAL, INFEASIBLE, UNBOUNDED, UNATTAINED };
+
+// A variable's place in a basis, and the way it moves along a ray or would have to move in an infeasible problem.
+enum Code : int8_t { BASIC, AT_LOWER, AT_UPPER, SUPERBASIC, RISES = 4, FALLS = 8 };
+
+// An input whose leading axis runs over the problems. Strides are in bytes, so a shared array has a stride of 0.
+struct Input {
+    const char* data;  // null if it is absent
+    int64_t strides[3];
+};
+
+// Generator 1 of `model/families.py`, with one atom in a row.
+struct FamilySource {
+    enum Variant : uint8_t { PLAIN, SUBDOMAINS, IMPOSSIBLE, NONLINEAR };
+    int64_t words;  // for each problem; 0 if the problems are given as arrays
+    int64_t variant;
+    uint64_t state[2], increment[2];  // of PCG64 before problem 0, with the high half first
+    double length, tightness;
+};
+
+// Each is contiguous, or null if it is not wanted. The numbers follow `likely`. For a problem without an objective
+// that is decided and needs no basis, nothing is written to `codes` and the perturbed arrays.
+struct Outputs {
+    int8_t* status;       // only the problems that are PENDING here are solved
+    int8_t* likely;       // what the search concluded
+    int8_t* needs_basis;  // `x` or `y` is not itself the evidence, but only near the exact one that the basis fixes
+    int8_t* codes;        // [n + m]
+    int8_t* is_exact;     // [n]: a solution has just this entry of `x`
+    void* value;
+    void* bound;             // no solution is better
+    void* x;                 // [n]
+    void* y;                 // [m]: dual values, or Farkas multipliers if there is no solution
+    void* reduced_costs;     // [n]
+    void* perturbed_values;  // [n + m]: the point that was checked, and the values of its nonbasic rows
+    void* perturbed_duals;   // [m]: the dual values that were checked
+    void* inverse;           // [n, m]: of the nonbasic rows' basic columns, with zeros elsewhere
+};
+
+// Minimise c x with lower <= x <= upper, A x <= b and D x^powers != e, for `count` problems of one shape.
+struct Request {
+    int64_t count, n, m, q;
+    int64_t is_single;  // floats are float32 and stand for their binary values; otherwise for their shortest decimals
+    int64_t rounds_to_nearest;  // a solution counts only if `x` is one, or is the rounding of one in a flat region
+    int64_t threads;
+    double seconds;                // after this, the remaining problems stay PENDING
+    const volatile int64_t* stop;  // likewise once this is not 0; it may be null
+    Input lower, upper, A, b, D, e, strict, equal, powers;
+    Input c;
+    Input is_representable;  // the floats are the data themselves, and not just the nearest ones
+    Input is_open;           // the caller has further strict rows or disequations, so only an exact optimum counts
+    Input allowance;         // a double; see `allowed_error`
+    FamilySource family;
+    Outputs outputs;
+};
+
+enum Error : uint8_t { NO_FAILURE, OUT_OF_MEMORY, BAD_SIZES };
+
+}  // namespace polysa
+
+POLYSA_EXPORT int polysa_solve(const polysa::Request* request);
+
+// The size of a Request, which shows whether the library was built from other sources than its binding.
+POLYSA_EXPORT int polysa_request_size();
+
+// 0 for the baseline, 1 if this processor can also run the build for AVX2, and 2 if that for AVX-512 too.
+POLYSA_EXPORT int polysa_instruction_sets();

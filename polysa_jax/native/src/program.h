@@ -1,0 +1,179 @@
+// One linear program as the caller gave it, copied into padded doubles. The search and the checker only read it.
+#pragma once
+
+#include <cmath>
+
+#include "kernel.h"
+#include "simd.h"
+
+namespace polysa {
+
+// One problem's part of an Input.
+struct Slice {
+    const char* data = nullptr;
+    int64_t stride = 0, inner_stride = 0;
+
+    Slice() = default;
+    Slice(const char* start, int64_t outer, int64_t inner) : data(start), stride(outer), inner_stride(inner) {}
+    Slice(const Input& input, int64_t problem)
+        : Slice(input.data == nullptr ? nullptr : input.data + problem * input.strides[0], input.strides[1],
+                input.strides[2]) {}
+
+    Slice row(int i) const { return {data + i * stride, inner_stride, 0}; }
+    int byte(int i) const { return data == nullptr ? 0 : data[i * stride]; }
+
+    template <class Number>
+    double number(int i) const {
+        Number value;
+        std::memcpy(&value, data + i * stride, sizeof value);
+        return value;
+    }
+
+    // The k-th vector of `count` floats, padded with zeros.
+    Vec vec(int k, int count, bool is_single) const {
+        const int first = k * LANES;
+        if (!is_single && stride == sizeof(double)) return load_first(data + first * stride, count - first);
+        Vec values{};
+        for (int i = first; i < std::min(count, first + LANES); ++i) {
+            values[i - first] = is_single ? number<float>(i) : number<double>(i);
+        }
+        return values;
+    }
+};
+
+struct Constraints {
+    Slice lower, upper, A, b, D, e, strict, equal, powers;
+    bool is_lasting = true;  // the same address holds the same matrix throughout the call
+};
+
+// The variables are the n columns and, from `first_row` on, the values of the m rows. Padding is fixed at 0.
+class Program {
+  public:
+    Program(int column_count, int row_count)
+        : n(column_count),
+          m(row_count),
+          first_row(padded(n)),
+          size(first_row + padded(m)),
+          vecs(size / LANES),
+          rows(m, n),
+          columns(n, m),
+          lower(size),
+          upper(size),
+          strict(size),
+          present(size),
+          c(n) {
+        for (int j = 0; j < n; ++j) present[j] = 1;
+        for (int i = 0; i < m; ++i) present[first_row + i] = 1;
+    }
+
+    void begin_call(const Request& request) {
+        q = static_cast<int>(request.q);
+        is_single = request.is_single != 0;
+        matrix_address = nullptr;
+    }
+
+    // False if a number makes no sense, such as NaN.
+    bool load(const Constraints& given, const Request& request, int64_t index) {
+        constraints = given;
+        if (!given.is_lasting || given.A.data != matrix_address || matrix_address == nullptr) load_matrix();
+        const Slice costs(request.c, index), tolerated(request.allowance, index);
+        const bool has_finite_costs = load_costs(costs), has_sensible_bounds = load_bounds();
+        optimizes = costs.data != nullptr;
+        is_representable = Slice(request.is_representable, index).byte(0) != 0;
+        is_open = q > 0 || has_strict_rows || Slice(request.is_open, index).byte(0) != 0;
+        allowance = tolerated.data == nullptr ? 0 : tolerated.number<double>(0);
+        return has_finite_matrix && has_finite_costs && has_sensible_bounds;
+    }
+
+    const int n, m, first_row, size, vecs;
+    Matrix rows, columns;
+    Floats lower, upper;
+    Floats strict;   // 1 for a variable that must stay below its upper bound
+    Floats present;  // 0 for padding
+    Floats c;
+    Constraints constraints;  // the disequations are read in place, since only a solution needs them
+    int q = 0;
+    int64_t matrix_number = 0;  // rises with each new matrix, so that what follows from a shared one can be kept
+    double allowance = 0;
+    bool is_single = false, is_representable = false, is_open = false, optimizes = false;
+    bool has_costs = false, has_equalities = false, has_strict_rows = false;
+    bool is_plainly_infeasible = false;  // a lower bound exceeds its upper bound, or b is -inf
+
+  private:
+    void load_matrix() {
+        const bool single = is_single;
+        const int width = rows.width, count = n;
+        Vec total{};
+        for (int first = 0; first < m; first += LANES) {
+            for (int k = 0; k < width; ++k) {
+                Vec block[LANES] = {};
+#pragma GCC unroll 8
+                for (int i = 0; i < LANES; ++i) {
+                    if (first + i < m) block[i] = constraints.A.row(first + i).vec(k, count, single);
+                    rows.line(first + i)[k] = block[i];
+                }
+                transpose(block);
+                Vec zeros{};  // NaN if an entry is not finite
+#pragma GCC unroll 8
+                for (int j = 0; j < LANES; ++j) {
+                    columns.line(k * LANES + j)[first / LANES] = block[j];
+                    zeros += 0 * block[j];
+                }
+                total += zeros;
+            }
+        }
+        has_finite_matrix = all(total == 0);
+        matrix_address = constraints.A.data;
+        ++matrix_number;
+    }
+
+    bool load_costs(const Slice& costs) {
+        Mask finite = ~Mask{}, nonzero{};
+        for (int k = 0; k < rows.width; ++k) {
+            c.vec(k) = costs.data == nullptr ? Vec{} : costs.vec(k, n, is_single);
+            finite &= abs(c.vec(k)) < INF;
+            nonzero |= c.vec(k) != 0;
+        }
+        has_costs = any(nonzero);
+        return all(finite);
+    }
+
+    Mask marks(const Slice& mask, int k) const {
+        Mask marked{};
+        if (mask.data == nullptr) return marked;
+        int64_t lanes = 0;
+        for (int i = std::min(m, (k + 1) * LANES) - 1; i >= k * LANES; --i) lanes = 2 * lanes + (mask.byte(i) != 0);
+        return ((marked + lanes) >> places(0) & 1) != 0;
+    }
+
+    bool load_bounds() {
+        Mask sensible = ~Mask{}, empty{}, equalities{}, stricts{};
+        for (int k = 0; k < rows.width; ++k) {
+            lower.vec(k) = constraints.lower.vec(k, n, is_single);
+            upper.vec(k) = constraints.upper.vec(k, n, is_single);
+            sensible &= (lower.vec(k) < INF) & (upper.vec(k) > -INF);
+            empty |= lower.vec(k) > upper.vec(k);
+        }
+        for (int k = 0; k < columns.width; ++k) {
+            const int at = rows.width + k;
+            const Vec b = constraints.b.vec(k, m, is_single);
+            const Mask is_equal = marks(constraints.equal, k), is_strict = marks(constraints.strict, k) & (b < INF);
+            lower.vec(at) = is_equal | (present.vec(at) == 0) ? b : splat(-INF);
+            upper.vec(at) = b;
+            strict.vec(at) = where(is_strict, splat(1));
+            sensible &= (b <= INF) & ~(is_equal & (is_strict | (b == INF)));
+            empty |= b == -INF;
+            equalities |= is_equal;
+            stricts |= is_strict;
+        }
+        is_plainly_infeasible = any(empty);
+        has_equalities = any(equalities);
+        has_strict_rows = any(stricts);
+        return all(sensible);
+    }
+
+    const char* matrix_address = nullptr;
+    bool has_finite_matrix = false;
+};
+
+}  // namespace polysa

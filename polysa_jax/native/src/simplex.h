@@ -1,0 +1,571 @@
+// The bounded dual and primal simplex methods. They only search: nothing here is trusted.
+//
+// The dual simplex goes first, with costs that are shifted to make the start dual feasible and to break ties. The primal
+// simplex then takes up the true costs, which as a rule leaves it nothing to do unless a variable has an open side.
+#pragma once
+
+#include "tableau.h"
+
+namespace polysa {
+
+class Simplex {
+  public:
+    Simplex(const Program& program, Clock& clock)
+        : lp(program),
+          tableau(program, clock),
+          basic(tableau.basic),
+          nonbasic(tableau.nonbasic),
+          unit(tableau.scaling.unit),
+          reciprocal(tableau.scaling.reciprocal),
+          lower(program.size),
+          upper(program.size),
+          costs(program.size),
+          bound_shifts(program.size),
+          cost_shifts(program.size),
+          uneven(program.size),
+          scratch(program.size),
+          products(program.size),
+          reduced_costs(program.n),
+          shifted_costs(program.n),
+          keys(program.n),
+          was_nonbasic(static_cast<size_t>(program.size)) {
+        for (int v = 0; v < lp.size; ++v) {
+            // Fractions of square roots satisfy no linear relation by chance. Padding does not change which are used.
+            const double root = std::sqrt(2.5 + 7 * (v < lp.first_row ? v : v - lp.first_row + lp.n)) * 16;
+            uneven[v] = 1 + root - std::floor(root);
+        }
+    }
+
+    // Starts with the rows basic. With `wants_interior`, the bounds are perturbed far enough for floats to hold a point.
+    void start(bool wants_interior) {
+        tableau.reset();
+        scale_vectors();
+        uses_costs = lp.has_costs;
+        is_perturbed = false;
+        pivot_tolerance = PIVOT_TOLERANCE;
+        largest_primal_tolerance = largest_dual_tolerance = INF;
+        pivots = 0;
+        const double typical = typical_size();
+        if (wants_interior) set_bound_shifts(INTERIOR_SHIFT * typical);
+        for (int k = 0; k < lp.vecs; ++k) {
+            Slots& slots = k < nonbasic.vecs ? nonbasic : basic;
+            const int own = k < nonbasic.vecs ? k : k - nonbasic.vecs;
+            slots.lower.vec(own) = lower.vec(k) + bound_shifts.vec(k);
+            slots.upper.vec(own) = upper.vec(k) - bound_shifts.vec(k);
+        }
+        for (int k = 0; k < nonbasic.vecs; ++k) {
+            nonbasic.value.vec(k) = max(nonbasic.lower.vec(k), min(bound_shifts.vec(k), nonbasic.upper.vec(k)));
+            reduced_costs.vec(k) = costs.vec(k);
+        }
+        if (uses_costs || aim_at_violated_rows()) go_to_cheap_bounds(FAR * typical);
+        if (uses_costs) tableau.compute_values();
+        measure();
+        shift_costs();
+    }
+
+    // OPTIMAL, INFEASIBLE or UNBOUNDED as far as floats can tell, or UNKNOWN if the pivots do not end.
+    Status solve() {
+        pivot_limit = pivots + FEWEST_PIVOTS_ALLOWED + PIVOTS_PER_VARIABLE * (lp.n + lp.m);
+        for (int round = 0; round < MOST_ROUNDS; ++round) {
+            has_inexact_values = false;
+            Status status = dual_simplex();
+            if (status == OPTIMAL && uses_costs) status = primal_simplex();
+            const double former_size = size;
+            measure();
+            // Values that were carried along from a much larger point have lost their digits.
+            if (status == UNKNOWN || (!has_inexact_values && former_size <= SHRINKAGE * size)) return status;
+            refine();
+        }
+        return UNKNOWN;
+    }
+
+    // From here on any solution will do, and it should lie inside.
+    void seek_interior() {
+        uses_costs = false;
+        perturb(INTERIOR_SHIFT * std::max(size, typical_size()), 0);
+    }
+
+    // Moves the bounds inward and the costs away from the bounds by about so much in scaled units, or puts them back.
+    // An optimum of that problem leaves the basic variables and the reduced costs so much room.
+    void perturb(double bound_shift, double cost_shift) {
+        is_perturbed = false;
+        set_bound_shifts(bound_shift);
+        apply_bound_shifts();
+        set_cost_shifts(cost_shift);
+        largest_primal_tolerance = bound_shift > 0 ? bound_shift / ROOM_PER_TOLERANCE : INF;
+        largest_dual_tolerance = cost_shift > 0 ? cost_shift / ROOM_PER_TOLERANCE : INF;
+        refine();
+    }
+
+    // For a second try: computes the tableau afresh if it has drifted, and accepts smaller pivots.
+    void take_care(bool has_drifted) {
+        pivot_tolerance = SMALLEST_PIVOT;
+        if (has_drifted) refactorize();
+    }
+
+    // The results are in the program's own units, with an entry for each variable.
+
+    void get_basis(Basis& basis) { tableau.describe(basis); }
+
+    void get_values(Floats& values) const {
+        scatter(nonbasic, nonbasic.value, values);
+        scatter(basic, basic.value, values);
+        for (int k = 0; k < lp.vecs; ++k) values.vec(k) *= unit.vec(k);
+    }
+
+    // The rates along the ray of an UNBOUNDED problem.
+    void get_ray(Floats& rates) const {
+        rates.fill(0);
+        const double scale = direction * reciprocal[nonbasic.variable[chosen]];
+        for (int i = 0; i < basic.count; ++i) {
+            const double rate = tableau.cells.at(chosen, i);
+            rates[basic.variable[i]] = std::abs(rate) > NOISE ? rate * scale * unit[basic.variable[i]] : 0;
+        }
+        rates[nonbasic.variable[chosen]] = direction;
+    }
+
+    // The objective is the sum of these times the variables.
+    void get_duals(Floats& duals) const {
+        duals.fill(0);
+        scatter(nonbasic, reduced_costs, duals);
+        for (int k = 0; k < lp.vecs; ++k) {
+            duals.vec(k) = (duals.vec(k) + cost_shifts.vec(k)) * reciprocal.vec(k) * cost_unit;
+        }
+    }
+
+    // For an INFEASIBLE problem: the sum of these times the variables is 0, and the bounds make it positive.
+    void get_farkas_duals(Floats& duals) const {
+        duals.fill(0);
+        const double scale = -direction * unit[basic.variable[chosen]];
+        for (int j = 0; j < nonbasic.count; ++j) {
+            const double rate = tableau.row[j];
+            duals[nonbasic.variable[j]] = std::abs(rate) > NOISE ? rate * scale * reciprocal[nonbasic.variable[j]] : 0;
+        }
+        duals[basic.variable[chosen]] = direction;
+    }
+
+    // The n columns and then the m rows, without padding.
+    void get_codes(Status status, int8_t* codes) const {
+        const auto place = [first_row = lp.first_row, n = lp.n](int v) { return v < first_row ? v : v - first_row + n; };
+        std::fill_n(codes, lp.n + lp.m, BASIC);
+        for (int k = 0; k < nonbasic.vecs; ++k) {
+            const Vec value = nonbasic.value.vec(k);
+            const Mask other = value <= nonbasic.lower.vec(k) ? Mask{} + +AT_LOWER : Mask{} + +SUPERBASIC;
+            const Mask own = value >= nonbasic.upper.vec(k) ? Mask{} + +AT_UPPER : other;
+            for (int j = k * LANES; j < std::min(nonbasic.count, (k + 1) * LANES); ++j) {
+                codes[place(nonbasic.variable[j])] = static_cast<int8_t>(own[j % LANES]);
+            }
+        }
+        if (status != INFEASIBLE && status != UNBOUNDED) return;
+        int8_t& code = codes[place((status == INFEASIBLE ? basic : nonbasic).variable[chosen])];
+        code = static_cast<int8_t>(code | (direction > 0 ? RISES : FALLS));
+    }
+
+    const Floats& units() const { return unit; }
+    const Floats& reciprocal_units() const { return reciprocal; }
+    double value_scale() const { return size; }
+    double cost_scale() const { return cost_unit; }
+
+    bool is_perturbed = false;
+    int64_t pivots = 0;
+
+  private:
+    // In scaled units, in which the largest entry of each line of the matrix and the largest cost are about 1.
+    static constexpr double TOLERANCE = 1e-12;        // above the rounding errors of a few hundred pivots
+    static constexpr double NOISE = 1e-15;            // a smaller entry of the tableau is taken for a zero
+    static constexpr double PIVOT_TOLERANCE = 1e-9;   // a smaller pivot would cost most of the digits
+    static constexpr double SMALLEST_PIVOT = 1e-13;   // for a problem that has shown that it needs small ones
+    static constexpr double TIE_BREAKER = 1e-7;       // far above the tolerances, and too small to change many optima
+    static constexpr double HARRIS_TOLERANCE = 1e-9;  // lets the dual ratio test prefer a large pivot among near ties
+    static constexpr double INTERIOR_SHIFT = 1e-4;    // survives rounding to float32, and seldom empties a region
+    static constexpr double FAR = 1e4;                // times the size of b: such a bound is no place to start from
+    static constexpr double STANDS_FOR_INFINITY = 1e15;  // people write such numbers for a row that has no limit
+    static constexpr double SHRINKAGE = 64;              // values may lose so much accuracy and stay within TOLERANCE
+    static constexpr double ROOM_PER_TOLERANCE = 8;      // a tolerance must leave most of a perturbation's room
+    static constexpr double SMALLEST_SIZE = 1e-250;      // the ratio tests divide by a tolerance times the size
+    static constexpr int STALLED_PIVOTS = 16;            // so many without progress suggest cycling
+    // A run needs about one pivot for each variable, so these limits only end one that floats have misled.
+    static constexpr int FEWEST_PIVOTS_ALLOWED = 200, PIVOTS_PER_VARIABLE = 30, MOST_ROUNDS = 24;
+
+    static void scatter(const Slots& slots, const Floats& by_slot, Floats& by_variable) {
+        for (int slot = 0; slot < slots.count; ++slot) by_variable[slots.variable[slot]] = by_slot[slot];
+    }
+
+    double primal_tolerance() const { return std::min(TOLERANCE * size, largest_primal_tolerance); }
+    double dual_tolerance() const { return std::min(TOLERANCE, largest_dual_tolerance); }
+
+    void scale_vectors() {
+        Vec most{};
+        for (int k = 0; k < nonbasic.vecs; ++k) most = max(abs(lp.c.vec(k)) * unit.vec(k), most);
+        cost_unit = lp.has_costs ? power_of_two_below(splat(largest(most)))[0] : 1;
+        const double per_cost_unit = 1 / cost_unit;
+        for (int k = 0; k < lp.vecs; ++k) {
+            lower.vec(k) = lp.lower.vec(k) * reciprocal.vec(k);
+            upper.vec(k) = lp.upper.vec(k) * reciprocal.vec(k);
+            costs.vec(k) = k < nonbasic.vecs ? lp.c.vec(k) * unit.vec(k) * per_cost_unit : Vec{};
+            bound_shifts.vec(k) = cost_shifts.vec(k) = Vec{};
+        }
+    }
+
+    // The magnitude of the right-hand sides, or else of the bounds.
+    double typical_size() const {
+        Vec most{};
+        for (int k = lp.vecs - 1; k >= 0 && (k != nonbasic.vecs - 1 || !any(most > 0)); --k) {
+            for (const Vec bound : {abs(lower.vec(k)), abs(upper.vec(k))}) {
+                most = max(where(bound < STANDS_FOR_INFINITY, bound), most);
+            }
+        }
+        return any(most > 0) ? largest(most) : 1;
+    }
+
+    // Sets `size` to the magnitude of the present point, which the basic values' rounding errors scale with.
+    void measure() {
+        Vec most = splat(SMALLEST_SIZE);
+        for (int k = 0; k < nonbasic.vecs; ++k) most = max(abs(nonbasic.value.vec(k)), most);
+        for (int k = 0; k < basic.vecs; ++k) {
+            const Vec value = basic.value.vec(k);
+            most = max(abs(max(basic.lower.vec(k), min(value, basic.upper.vec(k)))), most);
+        }
+        size = largest(most);
+    }
+
+    // Without an objective, the sum of the violations at the start serves as one. False if nothing is violated.
+    bool aim_at_violated_rows() {
+        tableau.compute_values();
+        Vec most{};
+        for (int k = 0; k < basic.vecs; ++k) {
+            const Vec value = basic.value.vec(k);
+            const Vec excess = value - max(basic.lower.vec(k), min(value, basic.upper.vec(k)));
+            scratch.vec(k) = excess * reciprocal.vec(nonbasic.vecs + k);
+            most = max(abs(excess), most);
+        }
+        if (!any(most > 0)) return false;
+        combine(lp.rows, &scratch[0], lp.m, reduced_costs.data());
+        const double scale = 1 / largest(most);
+        for (int k = 0; k < nonbasic.vecs; ++k) reduced_costs.vec(k) *= unit.vec(k) * scale;
+        return true;
+    }
+
+    void go_to_cheap_bounds(double reach) {
+        for (int k = 0; k < nonbasic.vecs; ++k) {
+            const Vec cost = reduced_costs.vec(k), value = nonbasic.value.vec(k);
+            const Vec cheap = cost > 0 ? nonbasic.lower.vec(k) : nonbasic.upper.vec(k);
+            nonbasic.value.vec(k) = (cost != 0) & (abs(cheap - value) <= reach) ? cheap : value;
+        }
+        if (!uses_costs) tableau.compute_values();
+    }
+
+    // The costs for the dual simplex: as near the true ones as is dual feasible, and without ties.
+    void shift_costs() {
+        for (int k = 0; k < nonbasic.vecs; ++k) {
+            const Vec value = nonbasic.value.vec(k), cost = reduced_costs.vec(k), extra = TIE_BREAKER * uneven.vec(k);
+            const Vec at_upper = where(value >= nonbasic.upper.vec(k), min(cost, Vec{}) - extra);
+            shifted_costs.vec(k) = value <= nonbasic.lower.vec(k) ? max(cost, Vec{}) + extra : at_upper;
+        }
+    }
+
+    int choose_leaving_by_violation() const {
+        const double tolerance = primal_tolerance(), scale = 1 / size;
+        Argmax best(basic.vecs * LANES);
+        for (int k = 0; k < basic.vecs; ++k) {
+            const Vec violation = max(basic.lower.vec(k) - basic.value.vec(k), basic.value.vec(k) - basic.upper.vec(k));
+            const Vec scaled = violation * scale;
+            best.offer(k, where(violation > tolerance, scaled * scaled / tableau.norms.vec(k)));
+        }
+        const int slot = best.place();
+        return slot < basic.count ? slot : -1;
+    }
+
+    // The bound-flipping ratio test. A variable whose whole range cannot repair the violation goes to its other bound.
+    int choose_entering_by_ratio(double violation) {
+        for (int k = 0; k < nonbasic.vecs; ++k) {
+            const Vec rate = direction * tableau.row.vec(k), value = nonbasic.value.vec(k);
+            const Vec room = rate > 0 ? nonbasic.upper.vec(k) - value : value - nonbasic.lower.vec(k);
+            const Vec cost = max(rate > 0 ? shifted_costs.vec(k) : -shifted_costs.vec(k), Vec{});
+            keys.vec(k) = where((room > 0) & (abs(rate) > pivot_tolerance), abs(rate) / (cost + HARRIS_TOLERANCE));
+        }
+        for (;;) {
+            Argmax best(nonbasic.vecs * LANES);
+            for (int k = 0; k < nonbasic.vecs; ++k) best.offer(k, keys.vec(k));
+            const int slot = best.place();
+            if (slot < 0) return -1;
+            const double rate = direction * tableau.row[slot];
+            const double bound = (rate > 0 ? nonbasic.upper : nonbasic.lower)[slot];
+            violation -= rate * (bound - nonbasic.value[slot]);
+            if (!(violation > primal_tolerance())) return slot;
+            move(slot, bound);
+            assign(keys, slot, 0);
+        }
+    }
+
+    void move(int slot, double value) {
+        tableau.move(slot, value);
+        size = std::max(size, std::abs(value));
+    }
+
+    void pivot(int leaving, int entering, double value) {
+        tableau.pivot(leaving, entering, value);
+        if (uses_costs) tableau.update(reduced_costs, entering);
+        size = std::max(size, std::abs(value));
+    }
+
+    Status dual_simplex() {
+        for (; pivots < pivot_limit; ++pivots) {
+            chosen = choose_leaving_by_violation();
+            if (chosen < 0) return OPTIMAL;
+            tableau.read_row(chosen);
+            const double value = basic.value[chosen];
+            const double bound = std::max(basic.lower[chosen], std::min(value, basic.upper[chosen]));
+            direction = std::copysign(1.0, bound - value);
+            const int entering = choose_entering_by_ratio(std::abs(bound - value));
+            if (entering < 0) {
+                if (!relax_blocking_bounds(std::abs(bound - basic.value[chosen]))) return INFEASIBLE;
+                continue;
+            }
+            // Within Harris's tolerance a cost may have the wrong sign, and the step must not go backward.
+            if (direction * tableau.row[entering] * shifted_costs[entering] < 0) assign(shifted_costs, entering, 0);
+            pivot(chosen, entering, bound);
+            tableau.update(shifted_costs, entering);
+        }
+        return UNKNOWN;
+    }
+
+    // Steepest edge, with the norms of the few attractive columns worked out afresh.
+    int choose_entering_by_cost() const {
+        int slot = -1;
+        double best = 0;
+        for (int k = 0; k < nonbasic.vecs; ++k) {
+            const Vec cost = reduced_costs.vec(k), value = nonbasic.value.vec(k);
+            const Vec room = cost < 0 ? nonbasic.upper.vec(k) - value : value - nonbasic.lower.vec(k);
+            for_each_place(k, (room > 0) & (abs(cost) > dual_tolerance()), [&](int j) {
+                Vec squares{};
+                for (int i = 0; i < basic.vecs; ++i) squares += tableau.cells.line(j)[i] * tableau.cells.line(j)[i];
+                const double key = reduced_costs[j] * reduced_costs[j] / (1 + sum(squares));
+                slot = key > best ? j : slot;
+                best = std::max(best, key);
+            });
+        }
+        return slot;
+    }
+
+    int choose_leaving_by_ratio() const {
+        const double tolerance = primal_tolerance();
+        Argmax best(basic.vecs * LANES);
+        for (int k = 0; k < basic.vecs; ++k) {
+            const Vec rate = direction * tableau.cells.line(chosen)[k], value = basic.value.vec(k);
+            const Vec room = max(rate > 0 ? basic.upper.vec(k) - value : value - basic.lower.vec(k), Vec{});
+            best.offer(k, where(abs(rate) > pivot_tolerance, abs(rate) / (room + tolerance)));
+        }
+        const int slot = best.place();
+        return slot < basic.count ? slot : -1;
+    }
+
+    Status primal_simplex() {
+        for (int stalled = 0; pivots < pivot_limit; ++pivots) {
+            chosen = choose_entering_by_cost();
+            if (chosen < 0) return OPTIMAL;
+            direction = std::copysign(1.0, -reduced_costs[chosen]);
+            const double own_bound = (direction > 0 ? nonbasic.upper : nonbasic.lower)[chosen];
+            const int leaving = choose_leaving_by_ratio();
+            const double rate = leaving < 0 ? 0 : direction * tableau.cells.at(chosen, leaving);
+            const double bound = leaving < 0 ? 0 : (rate > 0 ? basic.upper : basic.lower)[leaving];
+            const double step = leaving < 0 ? INF : (bound - basic.value[leaving]) / rate;
+            if (std::abs(own_bound - nonbasic.value[chosen]) < step) {
+                move(chosen, own_bound);
+            } else if (leaving < 0) {
+                if (!drop_cost_shifts_on_ray()) return UNBOUNDED;
+            } else {
+                tableau.read_row(leaving);
+                pivot(leaving, chosen, bound);
+                stalled = step > primal_tolerance() ? 0 : stalled + 1;
+                if (stalled % STALLED_PIVOTS == STALLED_PIVOTS - 1) break_primal_ties();
+            }
+        }
+        return UNKNOWN;
+    }
+
+    // Pretends that the basic variables lie a little inside their bounds, which `refine` later undoes.
+    void break_primal_ties() {
+        for (int k = 0; k < basic.vecs; ++k) {
+            const Vec low = basic.lower.vec(k), high = basic.upper.vec(k);
+            const Vec room = min(TIE_BREAKER * size * uneven.vec(nonbasic.vecs + k), (high - low) / 4);
+            basic.value.vec(k) = max(low + room, min(basic.value.vec(k), high - room));
+        }
+        has_inexact_values = true;
+    }
+
+    void set_bound_shifts(double shift) {
+        for (int k = 0; k < lp.vecs; ++k) {
+            bound_shifts.vec(k) = uneven.vec(k) * min((upper.vec(k) - lower.vec(k)) / 8, splat(shift));
+        }
+        is_perturbed |= shift > 0;
+    }
+
+    // A nonbasic variable moves with the bound that it lies on. The caller recomputes the basic values.
+    void apply_bound_shifts() {
+        for (int i = 0; i < basic.count; ++i) set_bounds(basic, i);
+        for (int j = 0; j < nonbasic.count; ++j) {
+            double& value = nonbasic.value[j];
+            const bool at_lower = value <= nonbasic.lower[j], at_upper = value >= nonbasic.upper[j];
+            set_bounds(nonbasic, j);
+            value = at_upper ? nonbasic.upper[j] : at_lower ? nonbasic.lower[j] : resting_value(j);
+        }
+    }
+
+    void set_bounds(Slots& slots, int slot) const {
+        const int v = slots.variable[slot];
+        slots.lower[slot] = lower[v] + bound_shifts[v];
+        slots.upper[slot] = upper[v] - bound_shifts[v];
+    }
+
+    // For a nonbasic variable that is on no bound: the value nearest to 0, but for the perturbation.
+    double resting_value(int slot) const {
+        return std::max(nonbasic.lower[slot], std::min(bound_shifts[nonbasic.variable[slot]], nonbasic.upper[slot]));
+    }
+
+    // If only the perturbation makes the chosen row infeasible, shrinks it for that row's variables and returns true.
+    // Where they have no room at all, the region is flat, and they lose their perturbation.
+    bool relax_blocking_bounds(double violation) {
+        if (!is_perturbed) return false;
+        const auto for_each_blocking = [&](auto visit) {
+            visit(basic.variable[chosen], 1.0);
+            for (int j = 0; j < nonbasic.count; ++j) {
+                if (std::abs(tableau.row[j]) > pivot_tolerance) visit(nonbasic.variable[j], std::abs(tableau.row[j]));
+            }
+        };
+        double shifted = 0;
+        for_each_blocking([&](int v, double rate) { shifted += rate * bound_shifts[v]; });
+        const double room = shifted - violation, tolerance = primal_tolerance();
+        if (!(shifted > 0 && room >= -tolerance)) return false;
+        const double share = room > tolerance ? room / shifted / 4 : 0;
+        bool has_strict_row = false;
+        for_each_blocking([&](int v, double /*rate*/) {
+            bound_shifts[v] *= share;
+            has_strict_row |= lp.strict[v] != 0;
+        });
+        apply_bound_shifts();
+        tableau.compute_values();
+        shift_costs();
+        return share > 0 || !has_strict_row || uses_costs;
+    }
+
+    // Each variable is rewarded for leaving its nearer bound, unless that is so far that the reward would cost accuracy.
+    void set_cost_shifts(double shift) {
+        cost_shifts.fill(0);
+        if (shift == 0) return;
+        scatter(nonbasic, nonbasic.value, scratch);
+        scatter(basic, basic.value, scratch);
+        for (int k = 0; k < lp.vecs; ++k) {
+            const Vec below = scratch.vec(k) - lower.vec(k), above = upper.vec(k) - scratch.vec(k);
+            const Mask has_near_bound = (min(below, above) <= SHRINKAGE * size) & (lower.vec(k) < upper.vec(k));
+            cost_shifts.vec(k) = where(has_near_bound, shift * (below < above ? uneven.vec(k) : -uneven.vec(k)));
+        }
+        is_perturbed = true;
+    }
+
+    // A ray may owe its gain to the perturbation alone. False if none of its variables has any.
+    bool drop_cost_shifts_on_ray() {
+        bool had_any = std::exchange(cost_shifts[nonbasic.variable[chosen]], 0) != 0;
+        for (int i = 0; i < basic.count; ++i) {
+            if (std::abs(tableau.cells.at(chosen, i)) <= pivot_tolerance) continue;
+            had_any |= std::exchange(cost_shifts[basic.variable[i]], 0) != 0;
+        }
+        if (had_any) refine_costs();
+        return had_any;
+    }
+
+    // Computes the values and the reduced costs afresh, each with a step of iterative refinement against the matrix.
+    void refine() {
+        refine_values();
+        if (uses_costs) refine_costs();
+        if (!uses_costs) reduced_costs.fill(0);
+        measure();
+        shift_costs();
+    }
+
+    void refine_values() {
+        tableau.compute_values();
+        get_values(products);
+        combine(lp.columns, &products[0], lp.n, products.data() + nonbasic.vecs);
+        const auto at_point = [&](int v) { return products[v] * reciprocal[v]; };
+        for (int j = 0; j < nonbasic.count; ++j) keys[j] = nonbasic.value[j] - at_point(nonbasic.variable[j]);
+        combine(tableau.cells, &keys[0], lp.n, basic.value.data());
+        for (int i = 0; i < basic.count; ++i) basic.value[i] += at_point(basic.variable[i]);
+    }
+
+    void refine_costs() {
+        for (int k = 0; k < lp.vecs; ++k) products.vec(k) = costs.vec(k) - cost_shifts.vec(k);
+        express_in_nonbasics(products);
+        // Subtracting y (A x - r), which is 0, leaves the basic variables only the errors of the multipliers y.
+        scratch.fill(0);
+        for (int j = 0; j < nonbasic.count; ++j) scratch[nonbasic.variable[j]] = reduced_costs[j];
+        for (int k = nonbasic.vecs; k < lp.vecs; ++k) {
+            products.vec(k) = scratch.vec(k);
+            scratch.vec(k) = (scratch.vec(k) + cost_shifts.vec(k)) * reciprocal.vec(k);
+        }
+        combine(lp.rows, &scratch[lp.first_row], lp.m, scratch.data());
+        for (int k = 0; k < nonbasic.vecs; ++k) products.vec(k) -= scratch.vec(k) * unit.vec(k);
+        express_in_nonbasics(products);
+    }
+
+    // Sets the reduced costs to those of this linear function of all the variables.
+    void express_in_nonbasics(const Floats& rates) {
+        scratch.fill(0);
+        for (int i = 0; i < basic.count; ++i) scratch[i] = rates[basic.variable[i]];
+        for (int j = 0; j < nonbasic.count; ++j) {
+            Vec terms{};
+            for (int k = 0; k < basic.vecs; ++k) terms += scratch.vec(k) * tableau.cells.line(j)[k];
+            reduced_costs[j] = rates[nonbasic.variable[j]] + sum(terms);
+        }
+    }
+
+    // Gauss-Jordan elimination with partial pivoting. A column that makes the basis singular stays nonbasic.
+    void refactorize() {
+        std::fill(was_nonbasic.begin(), was_nonbasic.end(), false);
+        for (const int v : nonbasic.variable) was_nonbasic[v] = true;
+        scatter(nonbasic, nonbasic.value, scratch);
+        tableau.reset();
+        for (int j = 0; j < nonbasic.count; ++j) {
+            int leaving = -1;
+            double best = SMALLEST_PIVOT;
+            for (int i = 0; i < basic.count && !was_nonbasic[j]; ++i) {
+                if (!was_nonbasic[basic.variable[i]] || !(std::abs(tableau.cells.at(j, i)) > best)) continue;
+                best = std::abs(tableau.cells.at(j, i));
+                leaving = i;
+            }
+            if (leaving < 0) continue;
+            tableau.read_row(leaving);
+            tableau.pivot(leaving, j, 0);
+        }
+        for (int i = 0; i < basic.count; ++i) set_bounds(basic, i);
+        for (int j = 0; j < nonbasic.count; ++j) {
+            set_bounds(nonbasic, j);
+            nonbasic.value[j] = was_nonbasic[nonbasic.variable[j]] ? scratch[nonbasic.variable[j]] : resting_value(j);
+        }
+    }
+
+    const Program& lp;
+    Tableau tableau;
+    Slots &basic, &nonbasic;
+    const Floats &unit, &reciprocal;
+
+    // By variable, and scaled.
+    Floats lower, upper, costs;
+    Floats bound_shifts;  // each bound is moved inward by so much
+    Floats cost_shifts;   // each cost is lowered by so much
+    Floats uneven;        // fixed numbers between 1 and 2
+    Floats scratch, products;
+
+    // By nonbasic slot.
+    Floats reduced_costs, shifted_costs, keys;
+
+    std::vector<bool> was_nonbasic;
+    double size = 1, cost_unit = 1;
+    double pivot_tolerance = PIVOT_TOLERANCE, largest_primal_tolerance = INF, largest_dual_tolerance = INF;
+    int64_t pivot_limit = 0;
+    int chosen = -1;       // the slot of the variable that the last step began with
+    double direction = 1;  // in which it has to move
+    bool uses_costs = false, has_inexact_values = false;
+};
+
+}  // namespace polysa

@@ -1,0 +1,328 @@
+// Solves one problem after another: the simplex searches, and the checker says what that proves.
+//
+// Most bases are proved as they are, with their exact ties. Where a variable is too near a bound to tell, the problem
+// is perturbed by a little more than the checker's doubt, which leaves room wherever the region has any.
+#pragma once
+
+#include "checker.h"
+#include "nearest.h"
+#include "simplex.h"
+
+namespace polysa {
+
+class Solver {
+  public:
+    Solver(int n, int m)
+        : lp(n, m),
+          simplex(lp, clock),
+          basis(lp),
+          checker(lp, basis, clock),
+          nearest(lp, basis),
+          values(lp.size),
+          duals(lp.size),
+          x(lp.size),
+          y(lp.size) {}
+
+    // Writes the outputs of one problem. Throws Stopped, and then leaves it PENDING.
+    void solve(const Constraints& constraints, const Request& request, int64_t problem) {
+        outputs = &request.outputs;
+        index = problem;
+        must_round = request.rounds_to_nearest != 0;
+        clock.tick(int64_t{lp.size} * lp.size + request.q * lp.n);
+        likely = UNKNOWN;
+        needs_basis = false;
+        value = error = 0;
+        Status status = UNKNOWN;
+        const bool is_sensible = lp.load(constraints, request, index);
+        if (is_sensible && !lp.is_plainly_infeasible) {
+            status = lp.has_costs ? minimize() : decide();
+        } else {
+            status = likely = is_sensible ? INFEASIBLE : UNKNOWN;
+            needs_basis = true;
+            write_no_basis();
+        }
+#ifdef STAT
+        {static long p=0,c=0; p+=simplex.pivots; if(++c%4096==0){if(c%(4096*200)==0)printf("pivots %.1f\n",p/4096.);p=0;}}
+#endif
+        write_answer(survives_narrowing(status) ? status : UNKNOWN);
+    }
+
+    Program lp;
+    Clock clock;
+
+  private:
+    // The first try is unperturbed, and so is the last, which may spend the most on exact ties.
+    static constexpr int ATTEMPTS = 4;
+    // Steps of elimination, for each prime. The first costs about as much as a perturbed try on a small problem.
+    static constexpr int64_t CHEAP_TIES = 1 << 13, COSTLY_TIES = int64_t{1} << 32;
+    static constexpr double ROOM_PER_DOUBT = 4;  // the perturbed basis is enclosed anew, and its radii may be larger
+    static constexpr double DRIFTED = 1e-7;      // a fresh tableau is this far from the inverse only if it is very large
+
+    Status decide() {
+        // With an equality no float is a solution anyway, and a vertex has the shorter digits.
+        simplex.start(lp.is_open || !(lp.optimizes || lp.has_equalities));
+        const Status status = find_point();
+        if (likely != INFEASIBLE) y.fill(0);
+        if (lp.optimizes || needs_basis || status == UNKNOWN) write_basis();
+        return status;
+    }
+
+    // Proves a solution and leaves it in `x`, or proves that there is none.
+    Status find_point() {
+        double bound_shift = 0;
+        for (int attempt = 0; attempt < ATTEMPTS; ++attempt) {
+            checker.tie_work = attempt == 0 ? CHEAP_TIES : COSTLY_TIES;
+            likely = simplex.solve();
+            if (likely == INFEASIBLE && is_refuted()) return INFEASIBLE;
+            if (likely == OPTIMAL && has_solution()) return OPTIMAL;
+            simplex.take_care(!(checker.encloser.drift < DRIFTED));
+            if (likely == OPTIMAL) bound_shift = std::max(2 * bound_shift, ROOM_PER_DOUBT * primal_doubt());
+            if (attempt + 1 < ATTEMPTS && (lp.is_open && attempt == 0)) {
+                simplex.seek_interior();
+            } else if (attempt + 1 < ATTEMPTS) {
+                simplex.perturb(attempt + 2 < ATTEMPTS ? bound_shift : 0, 0);
+            }
+        }
+        return UNKNOWN;
+    }
+
+    bool has_solution() {
+        read_values();
+        if (!lp.has_equalities) {
+            for (int k = 0; k < lp.rows.width; ++k) {
+                x.vec(k) = max(lp.lower.vec(k), min(narrowed(values.vec(k)), lp.upper.vec(k)));
+            }
+            checker.encloser.use_no_basis();
+            needs_basis = false;
+            if (checker.is_feasible(x) && checker.satisfies_open_constraints()) return true;
+        }
+        needs_basis = true;
+        copy_columns(values);
+        if (!use_basis() || !checker.is_feasible(values) || !checker.satisfies_open_constraints()) return false;
+        copy_columns(checker.point.centre);
+        if (!must_round) return true;
+        // Only in a flat region may `x` be a rounded solution rather than a solution itself.
+        if (!lp.is_representable || !(lp.has_equalities || checker.has_ties)) return false;
+        checker.settle_zeros();
+        return nearest.round(checker.encloser, checker.point, x);
+    }
+
+    bool is_refuted() {
+        simplex.get_farkas_duals(duals);
+        for (int k = lp.rows.width; k < lp.vecs; ++k) {
+            const Vec dual = narrowed(duals.vec(k));
+            y.vec(k) = lp.lower.vec(k) == -INF ? min(dual, Vec{}) : dual;
+        }
+        checker.encloser.use_no_basis();
+        needs_basis = !checker.refutes(y, nullptr);
+        if (!needs_basis) return true;
+        simplex.get_values(values);
+        return use_basis() && checker.refutes(duals, &values);
+    }
+
+    Status minimize() {
+        simplex.start(false);
+        double bound_shift = 0, cost_shift = 0;
+        Status status = UNKNOWN;
+        for (int attempt = 0; attempt < ATTEMPTS && status == UNKNOWN; ++attempt) {
+            if (attempt > 0) {
+                const bool perturbs = attempt + 1 < ATTEMPTS && !lp.is_open;
+                simplex.take_care(!(checker.encloser.drift < DRIFTED));
+                simplex.perturb(perturbs ? bound_shift : 0, perturbs ? cost_shift : 0);
+            }
+            checker.tie_work = attempt == 0 ? CHEAP_TIES : COSTLY_TIES;
+            likely = simplex.solve();
+            if (likely == INFEASIBLE && is_refuted()) status = INFEASIBLE;
+            if (likely == UNBOUNDED && has_ray()) status = UNBOUNDED;
+            if (likely == OPTIMAL) status = prove_optimum(bound_shift, cost_shift);
+        }
+        write_basis();
+        return status == UNBOUNDED || status == UNATTAINED ? with_some_solution(status) : status;
+    }
+
+    bool has_ray() {
+        read_values();
+        copy_columns(values);
+        simplex.get_ray(duals);
+        return use_basis() && checker.is_improving_ray(duals);
+    }
+
+    // UNATTAINED is still to be shown to have a solution. Where nothing is proved, the shifts are raised.
+    Status prove_optimum(double& bound_shift, double& cost_shift) {
+        const bool is_regular = use_basis(), is_perturbed = simplex.is_perturbed;
+        read_values();
+        read_duals(duals);
+        const bool is_feasible = is_regular && checker.is_feasible(values);
+        if (is_regular && !is_feasible) bound_shift = std::max(2 * bound_shift, ROOM_PER_DOUBT * primal_doubt());
+        if (is_perturbed) {
+            simplex.perturb(0, 0);
+            simplex.get_values(x);
+            read_duals(y);
+        } else {
+            copy_columns(is_feasible ? checker.point.centre : values);
+            for (int k = 0; k < lp.vecs; ++k) y.vec(k) = duals.vec(k);
+        }
+        Vec terms{};
+        for (int k = 0; k < lp.rows.width; ++k) {
+            x.vec(k) = max(lp.lower.vec(k), min(x.vec(k), lp.upper.vec(k)));
+            terms += lp.c.vec(k) * x.vec(k);
+        }
+        value = sum(terms);
+        if (!is_feasible || !checker.enclose_duals(duals, true)) return UNKNOWN;
+        if (!checker.is_accurate(values, x, lp.is_open)) {
+            cost_shift = std::max(2 * cost_shift, ROOM_PER_DOUBT * dual_doubt());
+            return UNKNOWN;
+        }
+        value = checker.value;
+        error = checker.error;
+        if (!lp.is_open || checker.satisfies_open_constraints()) return OPTIMAL;
+        return checker.binds_a_strict_row() ? UNATTAINED : UNKNOWN;
+    }
+
+    // For a status that holds if there is a solution at all.
+    Status with_some_solution(Status status) {
+        const Status before = likely;
+        simplex.seek_interior();
+        const Status found = find_point();
+        if (likely == INFEASIBLE) write_basis();
+        if (found == OPTIMAL) write_values();
+        if (likely != INFEASIBLE) likely = found == OPTIMAL ? status : before;
+        return found == OPTIMAL ? status : found;
+    }
+
+    bool use_basis() {
+        simplex.get_basis(basis);
+        clock.tick(int64_t{basis.size} * basis.size * basis.size);
+        return checker.encloser.use_basis();
+    }
+
+    // Many solutions are whole numbers or simple fractions, which should come out as the floats nearest to them.
+    static Vec tidied(Vec estimate, Vec scale) {
+        constexpr double DENOMINATOR = 5040000, BLUR = 32 * EPSILON;  // four decimals, thirds, sevenths and ninths
+        const Vec fraction = rounded(estimate * DENOMINATOR) / DENOMINATOR;
+        return abs(fraction - estimate) <= BLUR * scale ? fraction : estimate;
+    }
+
+    void read_values() {
+        simplex.get_values(values);
+        for (int k = 0; k < lp.rows.width && !simplex.is_perturbed; ++k) {
+            const Vec own = values.vec(k), tidy = tidied(own, simplex.value_scale() * simplex.units().vec(k));
+            values.vec(k) = (own == lp.lower.vec(k)) | (own == lp.upper.vec(k)) ? own : tidy;
+        }
+    }
+
+    void read_duals(Floats& into) const {
+        simplex.get_duals(into);
+        for (int k = 0; k < lp.vecs && !simplex.is_perturbed; ++k) {
+            into.vec(k) = tidied(into.vec(k), simplex.cost_scale() * simplex.reciprocal_units().vec(k));
+        }
+    }
+
+    void copy_columns(const Floats& from) {
+        for (int k = 0; k < lp.rows.width; ++k) x.vec(k) = from.vec(k);
+    }
+
+    // The widest of the intervals that the checker could not settle, in the simplex's units.
+    double widest_unsettled(const Floats& scales) const {
+        Vec most{};
+        for (int k = 0; k < lp.vecs; ++k) most = max(checker.unsettled.vec(k) * scales.vec(k), most);
+        return largest(most);
+    }
+    double primal_doubt() const { return widest_unsettled(simplex.reciprocal_units()); }
+    double dual_doubt() const { return widest_unsettled(simplex.units()) / simplex.cost_scale(); }
+
+    // As the caller will get them.
+    Vec narrowed(Vec numbers) const {
+        for (int lane = 0; lane < LANES && lp.is_single; ++lane) numbers[lane] = static_cast<float>(numbers[lane]);
+        return numbers;
+    }
+
+    // Whether float32 results keep the accuracy that was proved, which they do unless they overflow or underflow.
+    bool survives_narrowing(Status status) const {
+        if (!lp.is_single || status == UNKNOWN || status == INFEASIBLE) return true;
+        const auto is_held = [&](Vec numbers) { return all(abs(narrowed(numbers) - numbers) <= 1e-6 * abs(numbers)); };
+        Vec most{};
+        for (int k = 0; k < lp.rows.width; ++k) most = max(abs(x.vec(k)), most);
+        return is_held(splat(largest(most))) && (status == UNBOUNDED || is_held(splat(value)));
+    }
+
+    // Writes this problem's row of an output that has `width` numbers for each, from `offset` on.
+    void write(void* output, int64_t width, const double* numbers, int count, int64_t offset = 0) const {
+        if (output == nullptr) return;
+        const int64_t first = index * width + offset;
+        if (lp.is_single) {
+            for (int i = 0; i < count; ++i) static_cast<float*>(output)[first + i] = static_cast<float>(numbers[i] + 0.0);
+        } else {
+            for (int i = 0; i < count; ++i) static_cast<double*>(output)[first + i] = numbers[i] + 0.0;
+        }
+    }
+
+    void write_no_basis() {
+        for (Floats* numbers : {&values, &duals, &y}) numbers->fill(0);
+        if (outputs->codes != nullptr) std::fill_n(outputs->codes + index * (lp.n + lp.m), lp.n + lp.m, 0);
+        basis.size = 0;
+        write_certificate();
+    }
+
+    void write_basis() {
+        if (outputs->codes != nullptr) simplex.get_codes(likely, outputs->codes + index * (lp.n + lp.m));
+        if (outputs->inverse != nullptr) simplex.get_basis(basis);
+        write_certificate();
+    }
+
+    void write_values() const {
+        write(outputs->perturbed_values, lp.n + lp.m, &values[0], lp.n);
+        write(outputs->perturbed_values, lp.n + lp.m, &values[lp.first_row], lp.m, lp.n);
+    }
+
+    void write_certificate() {
+        write_values();
+        write(outputs->perturbed_duals, lp.m, &duals[lp.first_row], lp.m);
+        if (outputs->inverse == nullptr) return;
+        const int64_t cells = int64_t{lp.n} * lp.m, width = lp.is_single ? sizeof(float) : sizeof(double);
+        std::memset(static_cast<char*>(outputs->inverse) + index * cells * width, 0, static_cast<size_t>(cells * width));
+        for (int l = 0; l < basis.size; ++l) {
+            for (int k = 0; k < basis.size; ++k) {
+                const int64_t place = int64_t{basis.columns[k]} * lp.m + basis.rows[l] - lp.first_row;
+                write(outputs->inverse, cells, &basis.inverse.at(l, k), 1, place);
+            }
+        }
+    }
+
+    void write_answer(Status status) {
+        const bool is_bounded = likely == OPTIMAL || likely == UNATTAINED;
+        if (!is_bounded) value = likely == UNBOUNDED ? -INF : NOT_A_NUMBER;
+        if (!is_bounded && likely != UNBOUNDED) x.fill(NOT_A_NUMBER);
+        if (!is_bounded && likely != INFEASIBLE) y.fill(0);
+        for (int k = lp.rows.width; k < lp.vecs && likely == INFEASIBLE; ++k) y.vec(k) = -y.vec(k);
+        double bound = status == INFEASIBLE ? INF : -INF;
+        if (is_bounded && status != UNKNOWN) bound = error == 0 ? value : std::nextafter(value - error, -INF);
+        write(outputs->value, 1, &value, 1);
+        write(outputs->bound, 1, &bound, 1);
+        write(outputs->x, lp.n, &x[0], lp.n);
+        write(outputs->y, lp.m, &y[lp.first_row], lp.m);
+        write(outputs->reduced_costs, lp.n, &y[0], lp.n);
+        const bool is_solved = status != UNKNOWN && status != INFEASIBLE;
+        for (int j = 0; j < lp.n && outputs->is_exact != nullptr; ++j) {
+            const bool is_exact = is_solved && checker.point.radius[j] == 0 && checker.point.centre[j] == x[j];
+            outputs->is_exact[index * lp.n + j] = is_exact ? 1 : 0;
+        }
+        if (outputs->needs_basis != nullptr) outputs->needs_basis[index] = needs_basis ? 1 : 0;
+        if (outputs->likely != nullptr) outputs->likely[index] = likely;
+        outputs->status[index] = status;
+    }
+
+    Simplex simplex;
+    Basis basis;
+    Checker checker;
+    Nearest nearest;
+    Floats values, duals;  // what the checker is given
+    Floats x, y;           // the answer: its columns, and the dual values of all variables
+    const Outputs* outputs = nullptr;
+    int64_t index = 0;
+    double value = 0, error = 0;
+    Status likely = UNKNOWN;
+    bool must_round = false, needs_basis = false;
+};
+
+}  // namespace polysa

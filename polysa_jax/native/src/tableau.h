@@ -1,0 +1,186 @@
+// A condensed simplex tableau in scaled units: each basic variable as a linear function of the n nonbasic ones.
+#pragma once
+
+#include "basis.h"
+#include "clock.h"
+#include "scaling.h"
+
+namespace polysa {
+
+// The basic or the nonbasic variables, in the tableau's order. Padding is fixed at 0 and is never chosen.
+struct Slots {
+    explicit Slots(int size)
+        : count(size), vecs(vecs_for(size)), variable(static_cast<size_t>(size)), value(size), lower(size), upper(size) {}
+
+    int count, vecs;
+    std::vector<int> variable;
+    Floats value, lower, upper;
+};
+
+// It is stored by columns, so a pivot updates the basic values and the rows' norms with whole vectors.
+class Tableau {
+  public:
+    Tableau(const Program& program, Clock& timer)
+        : scaling(program),
+          cells(program.n, program.m),
+          basic(program.m),
+          nonbasic(program.n),
+          row(program.n),
+          norms(program.m),
+          lp(program),
+          clock(timer),
+          factors(program.n),
+          touched(static_cast<size_t>(program.first_row) + LANES),
+          basic_slots(static_cast<size_t>(program.m) + 1),
+          nonbasic_slots(static_cast<size_t>(program.n) + 1) {}
+
+    // Makes the rows basic. The caller sets the values and the bounds.
+    void reset() {
+        if (matrix_number != lp.matrix_number) scaling.update();
+        matrix_number = lp.matrix_number;
+        const int n = lp.n, m = lp.m;
+        in_register_blocks(basic.vecs, [&](int first, auto size) {
+            Vec scales[size], squares[size] = {};
+            for (int k = 0; k < size; ++k) scales[k] = scaling.reciprocal.vec(nonbasic.vecs + first + k);
+            for (int j = 0; j < n; ++j) {
+                for (int k = 0; k < size; ++k) {
+                    const Vec entry = lp.columns.line(j)[first + k] * scales[k] * scaling.unit[j];
+                    cells.line(j)[first + k] = entry;
+                    squares[k] += entry * entry;
+                }
+            }
+            for (int k = 0; k < size; ++k) norms.vec(first + k) = 1 + squares[k];
+        });
+        for (int j = 0; j < n; ++j) nonbasic.variable[j] = j;
+        for (int i = 0, first = lp.first_row; i < m; ++i) basic.variable[i] = first + i;
+    }
+
+    void compute_values() { combine(cells, &nonbasic.value[0], lp.n, basic.value.data()); }
+
+    void read_row(int slot) {
+        const double* entry = &cells.at(0, slot);
+        const ptrdiff_t stride = ptrdiff_t{cells.width} * LANES;
+        for (int k = 0; k < nonbasic.vecs; ++k) {
+            Vec entries;
+#pragma GCC unroll 8
+            for (int lane = 0; lane < LANES; ++lane) entries[lane] = entry[(k * LANES + lane) * stride];
+            row.vec(k) = entries;
+        }
+    }
+
+    // Gives a nonbasic variable another value, which the basic ones follow.
+    void move(int slot, double value) {
+        const double step = value - nonbasic.value[slot];
+        for (int k = 0; k < basic.vecs; ++k) basic.value.vec(k) += step * cells.line(slot)[k];
+        assign(nonbasic.value, slot, value);
+    }
+
+    // Exchanges two variables, and puts the leaving one at `value`. `row` must be the leaving variable's.
+    void pivot(int leaving, int entering, double value) {
+        clock.tick(int64_t{lp.m} * lp.n);
+        const double reciprocal = 1 / row[entering], step = (value - basic.value[leaving]) * reciprocal;
+        const double entered_value = nonbasic.value[entering] + step;
+        Vec squares{};
+        for (int k = 0; k < nonbasic.vecs; ++k) {
+            squares += row.vec(k) * row.vec(k);
+            factors.vec(k) = row.vec(k) * reciprocal;
+        }
+        const double entered_norm = (1 + sum(squares)) * reciprocal * reciprocal;
+        const int count = list_touched(entering);
+        in_register_blocks(basic.vecs, [&](int first, auto size) {
+            Vec column[size], products[size] = {};
+            Mask is_leaving[size];
+            Vec* const start = cells.line(0) + first;
+            const ptrdiff_t width = cells.width;
+            for (int k = 0; k < size; ++k) {
+                is_leaving[k] = places(first + k) == leaving;
+                column[k] = is_leaving[k] ? splat(1) : start[entering * width + k];
+            }
+            for (int at = 0; at < count; ++at) {
+                Vec* const line = start + touched[at] * width;
+                const double factor = factors[touched[at]];
+                for (int k = 0; k < size; ++k) {
+                    const Vec old = where(~is_leaving[k], line[k]);
+                    products[k] += factor * old;
+                    line[k] = old - factor * column[k];
+                }
+            }
+            for (int k = 0; k < size; ++k) {
+                const Vec own = column[k], scaled = own * reciprocal;
+                const Vec norm = norms.vec(first + k) + own * (own * (entered_norm - 2) - 2 * products[k]);
+                start[entering * width + k] = scaled;
+                norms.vec(first + k) = is_leaving[k] ? splat(entered_norm) : max(norm, 1 + scaled * scaled);
+                Vec& values = basic.value.vec(first + k);
+                values = is_leaving[k] ? splat(entered_value) : values + step * own;
+            }
+        });
+        exchange(basic.lower, leaving, nonbasic.lower, entering);
+        exchange(basic.upper, leaving, nonbasic.upper, entering);
+        assign(nonbasic.value, entering, value);
+        std::swap(basic.variable[leaving], nonbasic.variable[entering]);
+    }
+
+    // Rewrites a linear function of the nonbasic variables for the last pivot.
+    void update(Floats& rates, int entering) const {
+        const double rate = rates[entering], entered = rate / row[entering];
+        for (int k = 0; k < nonbasic.vecs; ++k) {
+            rates.vec(k) = places(k) == entering ? splat(entered) : rates.vec(k) - rate * factors.vec(k);
+        }
+    }
+
+    // In the program's own units.
+    void describe(Basis& basis) {
+        const int first_row = lp.first_row;
+        int size = 0;
+        for (int i = 0; i < basic.count; ++i) {
+            basic_slots[size] = i;
+            basis.columns[size] = basic.variable[i];
+            size += basic.variable[i] < first_row;
+        }
+        for (int j = 0, l = 0; j < nonbasic.count; ++j) {
+            nonbasic_slots[l] = j;
+            basis.rows[l] = nonbasic.variable[j];
+            l += nonbasic.variable[j] >= first_row;
+        }
+        basis.size = size;
+        for (int k = 0; k < vecs_for(size); ++k) {
+            const Gather slots(basic_slots.data(), k, size);
+            const Vec weights = Gather(basis.columns.data(), k, size).from(&scaling.unit[0]);
+            basis.weights.vec(k) = weights;
+            for (int l = 0; l < size; ++l) {
+                const Vec entries = slots.from(&cells.at(nonbasic_slots[l], 0));
+                basis.inverse.line(l)[k] = entries * weights * scaling.reciprocal[basis.rows[l]];
+            }
+        }
+    }
+
+    Scaling scaling;
+    Matrix cells;  // a line for each nonbasic variable
+    Slots basic, nonbasic;
+    Floats row;    // of the last `read_row`
+    Floats norms;  // for steepest-edge pricing: one more than each row's sum of squares
+
+  private:
+    static void exchange(Floats& one, int first, Floats& other, int second) {
+        const double kept = one[first];
+        assign(one, first, other[second]);
+        assign(other, second, kept);
+    }
+
+    // The other columns that a pivot changes, which are few in a sparse problem.
+    int list_touched(int entering) {
+        int count = 0;
+        for (int k = 0; k < nonbasic.vecs; ++k) {
+            count += list_places(k, (row.vec(k) != 0) & (places(k) != entering), &touched[count]);
+        }
+        return count;
+    }
+
+    const Program& lp;
+    Clock& clock;
+    Floats factors;  // the last pivot's row over its pivot element
+    std::vector<int> touched, basic_slots, nonbasic_slots;
+    int64_t matrix_number = 0;
+};
+
+}  // namespace polysa

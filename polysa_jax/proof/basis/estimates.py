@@ -1,0 +1,163 @@
+"""Guesses for the ladder to check: an inverse, a solution, its denominator, and a way inward. None is trusted."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from polysa_jax.model.arrays import Array
+from polysa_jax.proof.basis.enclosure import doubts_of
+from polysa_jax.proof.basis.evidence import Enclosure, Square
+from polysa_jax.proof.basis.ties import counted, limit
+
+_BLUR = 8
+"""So many roundings of its terms, as a rule, cover the error of a refined solution."""
+_SEARCH_BLUR = 256
+"""The same for a solution that a search has carried through all its steps."""
+_STEPS_PER_TURN = 4
+"""Of a continued fraction: they are so small that a loop's turn costs more."""
+_CLEARANCE = 4
+"""A tied variable is moved inward by so many times its blur, since the moved point is enclosed anew."""
+_PINNING_ROUNDS = 3
+"""Each round costs the whole block a solve, so a problem that needs more goes to rationals."""
+
+
+def noise(like: Array) -> float:
+    """A result this small beside its terms is taken for a zero that rounding has blurred."""
+    return float(np.finfo(like.dtype).eps) ** 0.75
+
+
+def first_places(
+    mask: Bool[Array, "B size"], count: int, xp: Any
+) -> tuple[Int[Array, "B count"], Int[Array, "B size"]]:
+    """Where the first marks are, and for each marked place how many come before it."""
+    ranks = xp.cumsum(mask, -1, dtype=np.int32)
+    places = xp.sum(ranks[:, None] <= xp.arange(count, dtype=np.int32)[:, None], -1, dtype=np.int32)
+    return xp.minimum(places, mask.shape[1] - 1), xp.clip(ranks - 1, 0, count - 1)
+
+
+def inverse_of(
+    matrix: Float[Array, "B m n"], solved: Bool[Array, "B n"], held: Bool[Array, "B m"], xp: Any
+) -> Float[Array, "B n m"]:
+    """See `Square.inverse`."""
+    size, count = min(matrix.shape[1:]), xp.sum(held, -1, dtype=np.int32)
+    (rows, row_ranks), (columns, column_ranks) = first_places(held, size, xp), first_places(solved, size, xp)
+    used = xp.arange(size) < count[:, None]
+    packed = xp.where(
+        used[:, :, None] & used[:, None], xp.submatrix(matrix, rows, columns), xp.eye(size, dtype=matrix.dtype)
+    )
+    return xp.where(solved[:, :, None] & held[:, None], xp.inverted(packed, count.max(), column_ranks, row_ranks), 0)
+
+
+def _moved_onto(square: Square, z: Float[Array, "B n"], ties: Float[Array, "B m"], xp: Any) -> Float[Array, "B n"]:
+    return z + square.times(square.inverse, xp.where(square.held, ties - square.times(square.matrix, z, xp), 0), xp)
+
+
+def _terms(square: Square, z: Float[Array, "B n"], xp: Any) -> Float[Array, "B n"]:
+    """The size of what was summed to solve for each entry."""
+    return xp.maximum(square.times(square.inverse_sizes, square.times(square.sizes, abs(z), xp), xp), abs(z))
+
+
+def _denominator(z: Float[Array, "B n"], error: Float[Array, " B"], wanted: Bool[Array, " B"], xp: Any) -> Array:
+    """The least number that makes z whole, to within the error; 0 if it is too large to be told from chance."""
+
+    def next_convergents(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        before, rest, earlier, factor, doubt = state
+        for _ in range(_STEPS_PER_TURN):
+            goes_on, quotient = abs(rest) > abs(factor) * doubt, xp.rint(before / rest)
+            following = rest, before - quotient * rest, factor, earlier - quotient * factor
+            before, rest, earlier, factor = xp.select(goes_on, following, (before, rest, earlier, factor))
+        return before, rest, earlier, factor, doubt
+
+    def with_one_more_entry(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        scale, _ = state
+        fraction, doubt = abs(z * scale[:, None] - xp.rint(z * scale[:, None])).max(1), scale * error
+        start = xp.ones_like(scale), xp.where(scale > 0, fraction, 0), xp.zeros_like(scale), xp.ones_like(scale), doubt
+        factor = abs(xp.repeat_while(lambda one: abs(one[1]) > abs(one[3]) * doubt, next_convergents, start)[3])
+        # Any number is within 1 / q² of some p / q, so only a much better fit means anything.
+        believable = (_BLUR * factor * factor * doubt < 1) & xp.isfinite(fraction)
+        return xp.where(believable, scale * factor, 0), believable & (factor > 1)
+
+    return xp.repeat_while(lambda state: state[1], with_one_more_entry, (wanted.astype(z.dtype), wanted))[0]
+
+
+def is_short(square: Square, given: Float[Array, "B n+m"], xp: Any) -> Bool[Array, " B"]:
+    """Whether the tight variables' values are short decimals."""
+    loose = xp.concatenate([square.solved, ~square.held], 1)
+    return square.representable & xp.all(loose | (counted(given, xp) < limit(given)), -1)
+
+
+def tidied(
+    square: Square, z: Float[Array, "B n"], given: Float[Array, "B n+m"], wanted: Bool[Array, " B"], xp: Any
+) -> tuple[Float[Array, "B n"], Float[Array, " B"]]:
+    """A search's own solution as fractions, and their denominator; 0 if that does not seem small."""
+    error = _SEARCH_BLUR * float(np.finfo(z.dtype).eps) * xp.maximum(abs(z).max(1), 1)
+    scale = _denominator(z, error, wanted, xp)[:, None]
+    return xp.where(square.solved, xp.rint(z * scale) / scale, given[:, : z.shape[1]]), scale[:, 0]
+
+
+def solution_of(
+    square: Square, given: Float[Array, "B n+m"], bounds: tuple[Array, Array], wanted: Bool[Array, " B"], xp: Any
+) -> tuple[Float[Array, "B n"], Float[Array, " B"]]:
+    """The point where the tight variables have the `given` values, and a small denominator or 0."""
+    n = square.solved.shape[1]
+    z, ties = xp.where(square.solved, 0, given[:, :n]), given[:, n:]
+    z = _moved_onto(square, _moved_onto(square, z, ties, xp), ties, xp)
+    blur = _BLUR * float(np.finfo(z.dtype).eps) * _terms(square, z, xp)
+    scale = _denominator(z, blur.max(1), wanted & is_short(square, given, xp), xp)[:, None]
+    snapped = xp.where(scale > 0, xp.rint(z * scale) / scale, z)
+    for tie in (bounds[0][:, :n], bounds[1][:, :n], 0):
+        snapped = xp.where(abs(z - tie) <= blur, tie, snapped)
+    return xp.where(square.solved, snapped, given[:, :n]), scale[:, 0]
+
+
+def _movement(square: Square, nudges: Float[Array, "B n+m"], xp: Any) -> Float[Array, "B n+m"]:
+    """Of every variable, when the tight ones move by these nudges."""
+    n = square.solved.shape[1]
+    terms = _terms(square, z := _moved_onto(square, nudges[:, :n], nudges[:, n:], xp), xp)
+    movement = xp.concatenate([z, square.times(square.matrix, z, xp)], 1)
+    terms = xp.concatenate([terms, square.times(square.sizes, terms, xp)], 1)
+    return xp.where(abs(movement) > noise(z) * terms, movement, 0)
+
+
+def _without_causes(square: Square, nudges: Float[Array, "B n+m"], shares: Float[Array, "B n+m"], xp: Any) -> Array:
+    """The nudges, but for those that move this weighted sum of the variables."""
+    n, other = square.solved.shape[1], square.other_side()
+    direction = shares[:, :n] + other.times(square.matrix, shares[:, n:], xp)
+    on_rows = other.times(square.inverse, direction, xp)
+    effects = abs(xp.concatenate([direction - other.times(square.matrix, on_rows, xp), on_rows], 1) * nudges)
+    return xp.where(effects > noise(effects) ** 0.5 * effects.max(1, keepdims=True), 0, nudges)
+
+
+def step_inward(
+    square: Square,
+    vertex: Enclosure,
+    nudges: Float[Array, "B n+m"],
+    bounds: tuple[Array, Array],
+    whole_way: Bool[Array, " B"],
+    xp: Any,
+) -> Float[Array, "B n+m"]:
+    """A share of the tight variables' nudges that takes the loose ones clear of the bounds that they are tied with.
+
+    Where a nudge would push one outward instead, the region is flat, and the variables that cause it stay put.
+    """
+    loose, centre = xp.concatenate([square.solved, ~square.held], 1), vertex.low / 2 + vertex.high / 2
+    blur = vertex.radius + doubts_of(vertex.z, 0, xp)
+    blur = _CLEARANCE * xp.concatenate([blur, square.times(square.sizes, doubts_of(vertex.z, blur, xp), xp)], 1)
+    needs_up, needs_down = blur - (centre - bounds[0]), blur - (bounds[1] - centre)
+    uneven = xp.sqrt(xp.arange(2, centre.shape[1] + 2, dtype=centre.dtype))
+
+    def pinned_further(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rounds, nudges, _, _ = state
+        movement = _movement(square, nudges, xp)
+        outward = loose & xp.where(movement < 0, needs_up >= 0, (movement > 0) & (needs_down >= 0))
+        again = outward.any(1) & (rounds < _PINNING_ROUNDS)
+        shares = xp.where(outward, uneven / movement, 0)
+        return rounds + 1, xp.when(again, lambda: _without_causes(square, nudges, shares, xp), nudges), movement, again
+
+    start = xp.zeros(len(centre), np.int32), nudges, nudges, xp.ones(len(centre), bool)
+    _, nudges, movement, _ = xp.repeat_while(lambda state: state[3], pinned_further, start)
+    needed = xp.where(loose & (movement != 0), xp.where(movement > 0, needs_up, needs_down) / abs(movement), 0)
+    return nudges * xp.where(whole_way, 1, xp.clip(needed.max(1), 0, 1))[:, None]

@@ -1,0 +1,71 @@
+"""What a back end returns for linear programs. Both back ends give the same arrays, and the host checks them alike."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from polysa_jax.model.budget import Budget
+from polysa_jax.model.linear_programs import LinearPrograms
+
+
+class Certificates(NamedTuple):
+    """The answers to B programs with n columns and m rows, and their evidence.
+
+    A caller allocates the arrays that it wants, and leaves the others None. The numbers follow `likely`.
+    """
+
+    status: Int[np.ndarray, " B"]
+    """A MinimumStatus that is proved. Without an objective, OPTIMAL means that there is a solution."""
+    likely: Int[np.ndarray, " B"] = None  # type: ignore[assignment]
+    """What the search concluded."""
+    needs_basis: Bool[np.ndarray, " B"] = None  # type: ignore[assignment]
+    """Without an objective: `x` or `y` is not itself the evidence, but only near the exact one that the basis fixes."""
+    codes: Int[np.ndarray, "B n+m"] = None  # type: ignore[assignment]
+    """The basis where the search ended, proved or not; zeros if there is none."""
+    is_exact: Bool[np.ndarray, "B n"] = None  # type: ignore[assignment]
+    """A solution has just this entry of `x`."""
+    value: Float[np.ndarray, " B"] = None  # type: ignore[assignment]
+    bound: Float[np.ndarray, " B"] = None  # type: ignore[assignment]
+    """No solution is better."""
+    x: Float[np.ndarray, "B n"] = None  # type: ignore[assignment]
+    y: Float[np.ndarray, "B m"] = None  # type: ignore[assignment]
+    """The dual values, or Farkas multipliers where there is no solution."""
+    reduced_costs: Float[np.ndarray, "B n"] = None  # type: ignore[assignment]
+    perturbed_values: Float[np.ndarray, "B n+m"] = None  # type: ignore[assignment]
+    """The values of the columns and the rows under the search's perturbation. The nonbasic ones fix a solution."""
+    perturbed_duals: Float[np.ndarray, "B m"] = None  # type: ignore[assignment]
+    """Likewise, the rows' dual values."""
+
+    @classmethod
+    def blank(cls, count: int, n: int, m: int, without: tuple[str, ...] = ()) -> Certificates:
+        """Zeros, which take no memory until they are written."""
+        forms = forms_of(n, m).items()
+        return cls(**{name: np.zeros((count, *shape), dtype) for name, (shape, dtype) in forms if name not in without})
+
+    def rows(self, indices: slice | np.ndarray) -> Certificates:
+        """Those of some programs."""
+        return Certificates._make(None if array is None else array[indices] for array in self)
+
+    def put(self, indices: slice | np.ndarray, other: Certificates) -> None:
+        """Copy the arrays that both have."""
+        for mine, theirs in zip(self, other, strict=True):
+            if mine is not None and theirs is not None:
+                mine[indices] = theirs
+
+
+def forms_of(n: int, m: int) -> dict[str, tuple[tuple[int, ...], type]]:
+    """For each array of `Certificates`, the shape and the type of one program's part."""
+    shapes = (), (), (), (n + m,), (n,), (), (), (n,), (m,), (n,), (n + m,), (m,)
+    types = np.int8, np.int8, np.bool_, np.int8, np.bool_, *[np.float64] * 7
+    return dict(zip(Certificates._fields, zip(shapes, types, strict=True), strict=True))
+
+
+Details = Callable[[np.ndarray, LinearPrograms, Budget], Certificates]
+"""Gives whole certificates for the programs at some rising indices. It is also given those programs on the host."""
+
+Settle = Callable[[slice, Hashable, Details], None]
+"""Hears of each range of programs that a back end has solved, with something that identifies the code that it ran."""

@@ -1,0 +1,97 @@
+"""The table of routes, which says who takes problems of each method and shape. Only a route that needs JAX loads it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from polysa_jax.methods import Auto
+from polysa_jax.model.linear_programs import LinearPrograms
+from polysa_jax.model.packing import fits_floats
+from polysa_jax.solvers import linear
+from polysa_jax.solvers.backends import uses_kernel
+from polysa_jax.solvers.chunks import Chunk
+from polysa_jax.solvers.settings import Settings
+
+Shape = tuple[int, int, int, int]
+"""n, k, t and q."""
+
+_MAX_TREE_VARIABLES = 512
+"""Branch and bound keeps dozens of square matrices of this size for each lane."""
+
+_EXACT_CHUNK = 16
+"""Such problems are large, and are solved one at a time."""
+
+
+class Route(NamedTuple):
+    """The first route that applies to a method and a shape is the one to take."""
+
+    applies: Callable[[Settings, Shape], bool]
+    decide: Callable[[Chunk], None]
+    minimize: Callable[..., Any] | None
+    """It takes `LinearPrograms`, the settings and `done`. Without it, the exact search starts from a solution."""
+    chunk_size: Callable[[Shape, Settings, bool], int]
+    """For deciding. The last argument says whether the problems are a family's."""
+
+
+def _by_papers(chunk: Chunk) -> None:
+    from polysa_jax.solvers import papers
+
+    papers.solve(chunk)
+
+
+def _exactly(chunk: Chunk) -> None:
+    with chunk.on_host(left := chunk.verdicts.open()) as verifier:
+        for index in range(len(left)):
+            verifier.redo_exactly(index)
+
+
+def _by_trees(chunk: Chunk) -> None:
+    from polysa_jax.solvers import search
+
+    search.search(chunk, search.finish_trees)
+
+
+def _by_branch_and_bound(programs: LinearPrograms, *arguments: Any, **options: Any) -> Any:
+    from polysa_jax.solvers import choices
+
+    return choices.minimize(programs, *arguments, **options)
+
+
+def _xla_chunk(shape: Shape, settings: Settings, is_drawn: bool) -> int:
+    from polysa_jax.xla.loading import chunk_size
+
+    return chunk_size(shape, settings, is_drawn)
+
+
+PAPERS = Route(lambda settings, _: not isinstance(settings.method, Auto), _by_papers, None, _xla_chunk)
+EXACT = Route(lambda _, shape: not fits_floats(*shape[:3]), _exactly, None, lambda *_: _EXACT_CHUNK)
+LINEAR = Route(
+    lambda _, shape: shape[2] == 1,
+    linear.decide,
+    linear.minimize,
+    lambda shape, settings, is_drawn: linear.chunk_size(shape, settings, False, is_drawn),
+)
+TREES = Route(
+    lambda _, shape: shape[1] > 0 and shape[0] <= _MAX_TREE_VARIABLES, _by_trees, _by_branch_and_bound, _xla_chunk
+)
+WIDE_TREES = Route(lambda *_: True, _by_trees, None, _xla_chunk)
+
+ROUTES = PAPERS, EXACT, LINEAR, TREES, WIDE_TREES
+
+
+def route_of(settings: Settings, shape: Shape) -> Route:
+    return next(route for route in ROUTES if route.applies(settings, shape))
+
+
+def needs_jax(settings: Settings, shape: Shape) -> bool:
+    """Whether problems of this shape go to the array programs."""
+    route = route_of(settings, shape)
+    return route is not EXACT and (route is not LINEAR or not uses_kernel(settings))
+
+
+def minimize_in_floats(programs: LinearPrograms, settings: Settings, *arguments: Any, **options: Any) -> Any:
+    """`Certificates`, or `choices.Optima` with disjunctions. The programs' route must be able to."""
+    minimize = route_of(settings, programs.source.shape).minimize
+    assert minimize is not None
+    return minimize(programs, settings, *arguments, **options)

@@ -1,0 +1,136 @@
+"""The host's checks on a chunk. Searches hand in candidates, and only those that check out become verdicts."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool
+
+from polysa_jax.exact.basis import Basis
+from polysa_jax.exact.evidence import assumptions, exact_point, tree_steps
+from polysa_jax.exact.routes import solve_exactly, solve_near
+from polysa_jax.exact.tree import TreeSearch
+from polysa_jax.methods import ROUNDING_REACH, Auto
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.budget import Budget, OutOfWork
+from polysa_jax.model.numbers import exact
+from polysa_jax.model.packing import Packed
+from polysa_jax.proof import rounded, trees
+from polysa_jax.proof.checker import fault_of
+from polysa_jax.proof.outcome import Outcome, Status
+from polysa_jax.proof.trees import Leaves
+from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.verdicts import Verdicts
+
+_CHECKED_AT_ONCE = 1 << 16
+"""Cells of leaves in one check, which bounds its temporary arrays."""
+
+
+def refuted_leaves(problem: Batch, leaves: Leaves) -> Bool[np.ndarray, " L"] | None:
+    """For a batch of one problem: the leaves that floats can confirm, or None if they do not cover the tree."""
+    if not trees.paths_cover(leaves.paths):
+        return None
+    step, owners = max(1, _CHECKED_AT_ONCE // leaves.atoms.shape[1] ** 2), np.zeros(len(leaves.paths), int)
+    parts = (owners, leaves.paths, leaves.atoms, leaves.weights)
+    spans = (slice(start, start + step) for start in range(0, len(owners), step))
+    return np.concatenate([trees.leaves_refuted(problem, *(part[span] for part in parts)) for span in spans])
+
+
+class Verifier:
+    """Packed problems and their verdicts. Their arrays must be on the host."""
+
+    def __init__(self, packed: Packed, settings: Settings, verdicts: Verdicts) -> None:
+        self.packed, self.settings, self.verdicts = packed, settings, verdicts
+
+    def subset(self, indices: np.ndarray) -> Packed:
+        return self.packed if len(indices) == len(self.packed) else self.packed.take(indices)
+
+    def offer_points(self, indices: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Which were accepted. Here and below, `indices` rise strictly, and candidates may be padded."""
+        batch = self.subset(indices).batch
+        x = np.minimum(np.maximum(x[:, : batch.lower.shape[1]], batch.lower), batch.upper)
+        good = rounded.points_hold(batch, x)
+        for position in np.flatnonzero(good) if self.packed.has_rest else ():
+            self.settings.budget.tick()
+            system, rest = self.packed.system(indices[position]), self.packed.layout(indices[position]).rest
+            others = system.restricted([system.clauses[index] for index in rest])
+            good[position] = not rest or fault_of(others, exact_point(system, x[position])) is None
+        self.verdicts.status[indices[good]], self.verdicts.x[indices[good]] = Status.SAT, x[good]
+        return good
+
+    def offer_multipliers(self, indices: np.ndarray, y: np.ndarray) -> np.ndarray:
+        batch = self.packed.batch.rows_only()[indices]
+        y = y[:, : batch.A.shape[1]].astype(np.float64)
+        good = rounded.multipliers_refute(batch, y)
+        self.verdicts.status[indices[good]], self.verdicts.y[indices[good]] = Status.UNSAT, y[good]
+        return good
+
+    def offer_leaves(self, index: int, leaves: Leaves) -> bool:
+        """Whether the tree is of use. Leaves that floats cannot confirm, such as ties, are redone in rationals."""
+        good = refuted_leaves(self.packed.batch[index : index + 1], leaves)
+        if good is not None and good.all():
+            self.verdicts.set_evidence(index, trees=leaves)
+            self.verdicts.status[index] = Status.UNSAT
+        elif good is None or len(good) == 1:  # nothing was learnt, and the full exact search can learn clauses
+            return False
+        else:
+            with self.turn() as budget:
+                self.verdicts.record(index, self._repaired(index, leaves, np.flatnonzero(~good).tolist(), budget))
+        return True
+
+    def _repaired(self, index: int, leaves: Leaves, doubtful: list[int], budget: Budget) -> Outcome:
+        system, rows, limits = self.packed.system(index), self.packed.layout(index).rows, self.packed.batch.b[index]
+        search, proofs = TreeSearch(system.variables, budget, self.settings.seed), {}
+        for leaf in doubtful:
+            case = search.solve(system, assumed=assumptions(system, rows, limits.shape[1], leaves.paths[leaf].tolist()))
+            if case.point is not None:
+                return Outcome(search.off_the_boundary(system, case.point)).checked(system, budget)
+            if case.proof is None:
+                return solve_exactly(system, budget, self.settings.seed, inside=True)
+            proofs[leaf] = case.proof
+        return Outcome(proof=tree_steps(system, rows, limits, leaves, proofs)).checked(system, budget)
+
+    @contextlib.contextmanager
+    def turn(self) -> Iterator[Budget]:
+        """One problem's share of work. If it runs out the problem stays open, for a later pass."""
+        with contextlib.suppress(OutOfWork):
+            yield self.settings.budget.allowing(self.settings.effort)
+
+    def redo_exactly(self, index: int, basis: Basis | None = None, near: np.ndarray | None = None) -> None:
+        """Finish in rationals, from a basis or near a point."""
+        self.settings.budget.tick()
+        system = self.packed.system(index)
+        usable = near is not None and np.isfinite(near).all()
+        guide = exact_point(system, near[: len(system.variables)]) if usable and near is not None else None
+        with self.turn() as budget:
+            self.record_exact(index, solve_exactly(system, budget, self.settings.seed, basis, guide, inside=True))
+
+    def record_exact(self, index: int, checked: Outcome) -> None:
+        """Take the answer of an exact search, which is no part of the papers' methods."""
+        self.verdicts.record(index, checked, by_simplex=not isinstance(self.settings.method, Auto))
+
+    def corrected(self, index: int, x: np.ndarray, budget: Budget) -> Outcome | None:
+        """A checked solution that differs from a run's point only by its rounding errors, if there is one."""
+        system, box = self.packed.system(index), self.packed.searched
+        reach = ROUNDING_REACH * box.upper[index] - ROUNDING_REACH * box.lower[index]
+        if not np.isfinite(x := x[: len(reach)]).all() or not np.isfinite(reach).all():
+            return None
+        return solve_near(system, exact_point(system, x), list(map(exact, reach.tolist())), budget, self.settings.seed)
+
+    def finish_blend(self, index: int, x: np.ndarray) -> None:
+        """Decide a conjunction from a run's point, which floats can put only near an equality or a tie."""
+        self.settings.budget.tick()
+        with self.turn() as budget:
+            if (own := self.corrected(index, x, budget)) is None:
+                self.redo_exactly(index)
+            else:
+                self.verdicts.record(index, own)
+
+    def outcome(self, index: int) -> Outcome:
+        packed, budget = self.packed, self.settings.budget
+        return self.verdicts.outcome(index, packed.system(index), packed.layout(index), packed.batch.b[index], budget)
+
+    def checked_outcome(self, index: int) -> Outcome:
+        return self.outcome(index).checked(self.packed.system(index), self.settings.budget)

@@ -1,0 +1,134 @@
+"""The native kernel inside a trace: a custom call on a CPU, with the array programs in its place everywhere else."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jaxtyping import Array, Bool, Float, Int
+
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.budget import usable_cores
+from polysa_jax.model.errors import InputError
+from polysa_jax.native.library import BACKENDS, announce_fallback, kernel
+from polysa_jax.proof.basis.evidence import UNKNOWN
+
+_TARGET = "polysa_jax_solve_1"
+"""Compiled programs may be cached, so the number must rise whenever the call's arguments change."""
+
+
+class KernelAnswers(NamedTuple):
+    """As in `proof.certificates`, for a chunk. Those that were not asked for have no entries."""
+
+    status: Int[Array, " B"]
+    likely: Int[Array, " B"]
+    codes: Int[Array, "B n+k"]
+    value: Float[Array, " B"]
+    x: Float[Array, "B n"]
+    y: Float[Array, "B k"]
+    inverse: Float[Array, "B n k"]
+
+
+@functools.cache
+def _is_registered() -> bool:
+    if (library := kernel()) is None:
+        return False
+    try:
+        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.polysa_xla_solve), platform="cpu")
+    except RuntimeError as error:
+        announce_fallback(error)
+        return False
+    return True
+
+
+def may_use_kernel(backend: str | None) -> bool:
+    """Raises InputError for an unknown back end."""
+    if backend is not None and backend not in BACKENDS:
+        raise InputError(f"unknown backend {backend!r}: choose from {', '.join(BACKENDS)}")
+    return backend != "xla" and _is_registered()
+
+
+def kernel_answers(
+    batch: Batch,
+    sensible: Bool[Array, " B"],
+    representable: bool,
+    c: Float[Array, "B n"] | None = None,
+    is_open: Bool[Array, " B"] | None = None,
+    with_inverse: bool = False,
+) -> KernelAnswers:
+    """For rows of one atom. `A` and `D` may have a leading axis of 1, and then all the problems share them."""
+    count, (_, k, _, n), q, dtype = len(sensible), batch.A.shape, batch.D.shape[1], batch.b.dtype
+
+    def given(array: Any, kind: Any, *shape: int) -> Any:
+        return np.zeros((0, *shape), kind) if array is None else array.reshape(len(array), *shape).astype(kind)
+
+    optimized = count * (c is not None)
+    shapes = (count,), (count,), (optimized, n + k), (optimized,), (count, n), (count, k), (count * with_inverse, n, k)
+    results = [jax.ShapeDtypeStruct(shape, np.int8 if place < 3 else dtype) for place, shape in enumerate(shapes)]
+    # The order is that of `native/src/ffi.cpp`. A NaN bound tells the kernel to leave a problem alone.
+    found = jax.ffi.ffi_call(_TARGET, results)(
+        np.array([usable_cores(), representable], np.int32),
+        jnp.where(sensible[:, None], batch.lower, np.nan),
+        batch.upper,
+        given(batch.A, dtype, k, n),
+        given(batch.b, dtype, k),
+        batch.D,
+        batch.e,
+        given(batch.strict, bool, k),
+        given(batch.equal, bool, k),
+        given(batch.powers, np.int8, q, n),
+        given(c, dtype, n),
+        given(is_open, bool),
+    )
+    answers = KernelAnswers(*found)
+    if n:
+        return answers
+    return answers._replace(
+        **{name: jnp.where(sensible, getattr(answers, name), UNKNOWN) for name in ("status", "likely")}
+    )
+
+
+_by_platform = Primitive("polysa_by_platform")
+"""`lax.platform_dependent` would trace both of its branches, and tracing the array programs takes seconds."""
+_by_platform.multiple_results = True
+_by_platform.def_abstract_eval(lambda *_, results, **__: results)
+
+
+def _flat(function: Callable[..., Any], structure: Any, x64: bool) -> Callable[..., list[Any]]:
+    def on_leaves(*leaves: Any) -> list[Any]:
+        with jax.enable_x64(x64):
+            return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+
+    return on_leaves
+
+
+@_by_platform.def_impl
+def _eagerly(*leaves: Any, on_cpu: Any, elsewhere: Any, structure: Any, x64: bool, **_: Any) -> list[Any]:
+    return _flat(on_cpu if jax.default_backend() == "cpu" else elsewhere, structure, x64)(*leaves)
+
+
+def _lowered(
+    is_cpu: bool, context: Any, *leaves: Any, on_cpu: Any, elsewhere: Any, structure: Any, x64: bool, **_: Any
+) -> Any:
+    """An exported program must run without this package, so it holds no custom call."""
+    is_native = is_cpu and not context.module_context.lowering_parameters.for_export
+    return mlir.lower_fun(_flat(on_cpu if is_native else elsewhere, structure, x64))(context, *leaves)
+
+
+mlir.register_lowering(_by_platform, functools.partial(_lowered, False))
+mlir.register_lowering(_by_platform, functools.partial(_lowered, True), platform="cpu")
+
+
+def by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *arguments: Any) -> Any:
+    """One of two functions whose results have the same types. The choice is made when the program is lowered."""
+    (leaves, structure), x64 = jax.tree.flatten(arguments), bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    program, shapes = jax.make_jaxpr(on_cpu, return_shape=True)(*arguments)
+    choices = {"on_cpu": on_cpu, "elsewhere": elsewhere, "structure": structure, "x64": x64}
+    found = _by_platform.bind(*leaves, results=tuple(program.out_avals), **choices)
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)

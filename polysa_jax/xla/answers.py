@@ -1,0 +1,147 @@
+"""What every method starts from: padded rows to search, and blank answers to fill."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from polysa_jax.kernels.region import Region
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.sizes import bucket
+from polysa_jax.proof.outcome import Status
+from polysa_jax.xla.lanes import Block, Shared, count
+
+UNKNOWN, SAT, UNSAT = map(np.int8, (Status.UNKNOWN, Status.SAT, Status.UNSAT))
+
+
+class Answers(NamedTuple):
+    """The answers of a chunk so far. `x` and `y` are padded like the rows."""
+
+    wanted: Bool[Array, " B"]
+    """The other problems only fill the chunk, or are settled already."""
+    status: Int[Array, " B"]
+    """What a check has proved."""
+    likely: Int[Array, " B"]
+    """What a search has concluded."""
+    inside: Bool[Array, " B"]
+    """`x` is proved to satisfy the bounds and the rows. The disequations are checked last."""
+    offered: Bool[Array, " B"]
+    """`x` or `y` is new, and waits for the check."""
+    paused: Bool[Array, " B"]
+    """A tree search used up its steps, and may be run again with more."""
+    x: Float[Array, "B n"]
+    y: Float[Array, "B k"]
+    """Farkas multipliers; there are none with disjunctions."""
+    searching: Int[Array, " 1"]
+    """How many problems are `undecided`, which is all that the host needs to read between programs."""
+
+    @property
+    def unproved(self) -> Bool[Array, " B"]:
+        return self.wanted & (self.status == UNKNOWN) & ~self.inside
+
+    @property
+    def undecided(self) -> Bool[Array, " B"]:
+        return self.wanted & (self.likely == UNKNOWN)
+
+    def counted(self) -> Answers:
+        return self._replace(searching=count(self.undecided))
+
+    def offer(self, block: Block, likely: Any, x: Array, y: Array | None = None, where: Array | bool = True) -> Answers:
+        """With the candidates of a block, for the next check."""
+        return self._replace(
+            likely=block.write(self.likely, likely, where),
+            offered=block.write(self.offered, True, where),
+            x=block.write(self.x, x, where),
+            y=self.y if y is None else block.write(self.y, y, where),
+        )
+
+
+def with_precision(regions: Region, dtype: Any) -> Region:
+    """The regions as a search in that precision sees them."""
+    return Region(*(array.astype(dtype) for array in regions[:4]), regions.equal)  # type: ignore[call-arg]
+
+
+def in_floats(batch: Batch) -> Batch:
+    """A drawn chunk keeps its coefficients as small integers, and only the block in work becomes floats."""
+    dtype = batch.lower.dtype
+    return replace(batch, A=batch.A.astype(dtype), D=None if batch.D is None else batch.D.astype(dtype))
+
+
+def without_disequations(batch: Batch) -> Batch:
+    """For a program that does not read them, and so is compiled once for any number of them."""
+    return replace(batch, D=None, e=None, powers=None)
+
+
+def _enlarged(array: Array, shape: tuple[int, ...], fill: Any, xp: Any) -> Array:
+    if xp is not np:
+        return xp.pad(
+            array, [(0, new - old) for old, new in zip(array.shape, shape, strict=True)], constant_values=fill
+        )
+    larger = np.full(shape, fill, array.dtype)  # several times faster than `np.pad` for a few problems
+    larger[tuple(map(slice, array.shape))] = array
+    return larger  # type: ignore[return-value]
+
+
+def padded(batch: Batch, xp: Any = jnp) -> Region:
+    """Regions with a leading axis: extra columns are fixed at 0, and extra rows always hold."""
+    size, k, t, n = batch.A.shape
+    shape, matrix = (size, bucket(k) * t, bucket(n)), batch.A
+    if isinstance(matrix, Shared):
+        matrix = Shared(_enlarged(matrix.array, (bucket(k), t, bucket(n)), 0, xp).reshape(shape[1:]), size)
+    else:
+        matrix = _enlarged(matrix, (size, bucket(k), t, bucket(n)), 0, xp).reshape(shape)
+    limits = _enlarged(batch.b, (size, bucket(k), t), np.inf, xp).reshape(shape[:2])
+    lower, upper = (_enlarged(bound, (size, bucket(n)), 0, xp) for bound in (batch.lower, batch.upper))
+    return Region(lower, upper, matrix, limits, _padded_mask(batch.equal, batch, xp))
+
+
+def _padded_mask(mask: Bool[Array, "B k t"] | None, batch: Batch, xp: Any) -> Bool[Array, "B m"]:
+    size, k, t = batch.b.shape
+    if mask is None:
+        return xp.zeros((size, bucket(k) * t), bool)
+    return _enlarged(mask, (size, bucket(k), t), False, xp).reshape(size, bucket(k) * t)
+
+
+def padded_strict(batch: Batch, xp: Any = jnp) -> Bool[Array, "B m"]:
+    """Which rows of `padded` are strict."""
+    return _padded_mask(batch.strict, batch, xp)
+
+
+@np.errstate(over="ignore")
+def region_of(batch: Batch, dtype: Any) -> Any:
+    """The padded rows of a batch that is on the host, as a search in that precision sees them."""
+    return with_precision(padded(batch, np), dtype)
+
+
+def with_shared_matrices(batch: Batch) -> Batch:
+    """A chunk whose `A` or `D` has a leading axis of 1, with that one matrix as `Shared` by every problem."""
+    size = len(batch.lower)
+    A, D = (one if len(one) == size else Shared(one[0], size) for one in (batch.A, batch.D))
+    return replace(batch, A=A, D=D)
+
+
+def is_plainly_empty(batch: Batch) -> Bool[Array, " B"]:
+    """Whether a domain is empty, or a row has no atom that can hold."""
+    return (batch.lower > batch.upper).any(1) | (batch.b == -jnp.inf).all(2).any(1)
+
+
+def blank(regions: Region, wanted: Bool[Array, " B"], t: int) -> Answers:
+    """No answers yet."""
+    (size, m, n), dtype = regions.A.shape, regions.b.dtype
+    status, nobody = jnp.full(size, UNKNOWN), jnp.zeros(size, bool)
+    x, y = jnp.zeros((size, n), dtype), jnp.zeros((size, m if t == 1 else 0), dtype)
+    return Answers(wanted, status, status, nobody, nobody, nobody, x, y, count(wanted))
+
+
+def reopen(answers: Answers) -> Answers:
+    """Forget what no check has proved, so that a stronger search takes it up."""
+    return answers._replace(likely=jnp.where(answers.unproved, UNKNOWN, answers.likely)).counted()
+
+
+def reopen_excluded(answers: Answers) -> Answers:
+    """Likewise, forget each point that failed the check of the disequations."""
+    return reopen(answers._replace(inside=answers.inside & (answers.status == SAT)))

@@ -1,0 +1,160 @@
+"""The device's checker for bases: it runs `proof.basis` on the padded arrays, whose padding changes no answer."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.linear_programs import Traits
+from polysa_jax.proof import rounded
+from polysa_jax.proof.basis import verify
+from polysa_jax.proof.basis.evidence import INFEASIBLE, UNKNOWN, Bases, Programs, Proved
+from polysa_jax.xla.answers import in_floats, is_plainly_empty
+from polysa_jax.xla.bases import Tasks
+from polysa_jax.xla.lanes import Block, Shared, Sizing, count, for_blocks
+from polysa_jax.xla.namespace import device, device_with_calls
+from polysa_jax.xla.runner import Runner
+
+_CACHED_CELLS = 1 << 15
+"""The ladder keeps several matrices of each lane in the cache."""
+
+
+class Proofs(NamedTuple):
+    """What is proved of a chunk so far."""
+
+    proved: Proved
+    todo: Bool[Array, " B"]
+    """The wanted problems that are still unknown."""
+    left: Int[Array, " 1"]
+    """How many those are."""
+
+    def with_proved(self, proved: Proved) -> Proofs:
+        todo = self.todo & (proved.status == UNKNOWN)
+        return Proofs(proved, todo, count(todo))
+
+
+def _programs(block: Block, tasks: Tasks, traits: Traits) -> Programs:
+    regions, strict, c = tasks.of_block(block)
+    return Programs(*regions, strict, c, *block.read(traits))
+
+
+def _lanes(tasks: Tasks, sizing: Sizing) -> int:
+    size, m, n = tasks.regions.A.shape
+    return min(size, sizing.lanes(m * n, _CACHED_CELLS))
+
+
+def no_proofs(tasks: Tasks, todo: Bool[Array, " B"]) -> Proofs:
+    """Nothing is proved yet."""
+    (size, m, n), dtype = tasks.regions.A.shape, tasks.regions.b.dtype
+    floats = (jnp.zeros((size, *shape), dtype) for shape in ((), (), (n,), (n,), (m,), (n,), (m,), ()))
+    return Proofs(Proved(jnp.full(size, UNKNOWN), *floats, jnp.zeros(size, bool)), todo, count(todo))  # type: ignore[call-arg]
+
+
+def start_proofs(
+    tasks: Tasks, traits: Traits, todo: Bool[Array, " B"], sizing: Sizing
+) -> tuple[Proofs, Bool[Array, " B"], Int[Array, " 1"]]:
+    """No proofs yet; the marked problems that are worth a try in whole numbers; and how many those are."""
+    (size, _, n), matrix = tasks.regions.A.shape, tasks.regions.A
+    first_rows = Shared(matrix.array[:1], size) if isinstance(matrix, Shared) else matrix[:, :1]
+    shortened = tasks._replace(regions=tasks.regions._replace(A=first_rows))
+
+    def test_block(block: Block, short: Array) -> Array:
+        return block.write(short, verify.has_short_decimals(_programs(block, shortened, traits), device_with_calls))
+
+    short = for_blocks(todo, min(size, sizing.lanes(n, _CACHED_CELLS)), test_block, jnp.zeros_like(todo))
+    return no_proofs(tasks, todo), short, count(short)
+
+
+def _proving(
+    prove: Any, tasks: Tasks, traits: Traits, bases: Bases, chosen: Array, proofs: Proofs, sizing: Sizing
+) -> Proofs:
+    def prove_block(block: Block, proved: Proved) -> Proved:
+        found = prove(_programs(block, tasks, traits), block.read(bases), tasks.c is not None, device_with_calls)
+        return jax.tree.map(block.write, proved, found)
+
+    return proofs.with_proved(for_blocks(chosen, _lanes(tasks, sizing), prove_block, proofs.proved))
+
+
+def prove_short_decimals(
+    tasks: Tasks, traits: Traits, bases: Bases, short: Bool[Array, " B"], proofs: Proofs, sizing: Sizing
+) -> Proofs:
+    """Try the first rung on its own."""
+    return _proving(verify.prove_in_whole_numbers, tasks, traits, bases, short, proofs, sizing)
+
+
+def prove_bases(tasks: Tasks, traits: Traits, bases: Bases, proofs: Proofs, sizing: Sizing) -> Proofs:
+    """Take the basis of each problem that is still unknown up the whole ladder."""
+    return _proving(verify.prove, tasks, traits, bases, proofs.todo, proofs, sizing)
+
+
+def miss_disequations(batch: Batch, proved: Proved, sizing: Sizing) -> Proved:
+    """A status that rests on a solution stands only if all points that near miss every disequation."""
+    size, q, n = batch.D.shape
+
+    def check_block(block: Block, status: Array) -> Array:
+        problems, x, radius = block.read((batch, proved.x, proved.radius))
+        return block.write(
+            status, UNKNOWN, ~rounded.disequations_hold(in_floats(problems), x[:, :n], radius[:, :n], device)
+        )
+
+    solved = (proved.status != UNKNOWN) & (proved.status != INFEASIBLE)
+    return proved._replace(
+        status=for_blocks(solved, min(size, sizing.lanes(q * n, _CACHED_CELLS)), check_block, proved.status)
+    )
+
+
+def first_rung(
+    run: Runner, tasks: Tasks, traits: Traits, bases: Bases, short: Bool[Array, " B"], proofs: Proofs
+) -> Proofs:
+    """Run `prove_short_decimals`."""
+    return run(
+        prove_short_decimals, tasks, traits, bases._replace(inverse=None), short, spent=(proofs,), sizing=run.sizing
+    )
+
+
+def whole_ladder(run: Runner, tasks: Tasks, traits: Traits, bases: Bases, proofs: Proofs) -> Proofs:
+    """Run `prove_bases`."""
+    return run(prove_bases, tasks, traits, bases, spent=(proofs,), sizing=run.sizing)
+
+
+def verified(run: Runner, tasks: Tasks, traits: Traits, bases: Bases, todo: Bool[Any, " B"]) -> Proofs:
+    """The first rung and then the whole ladder. The host compiles each of them only once a problem needs it."""
+    proofs, short, some = run(start_proofs, tasks, traits, todo, sizing=run.sizing)
+    proofs = run.repeat(
+        1, lambda _, so_far: first_rung(run, tasks, traits, bases, short, so_far), proofs, lambda _: some
+    )
+    return run.repeat(
+        1, lambda _, so_far: whole_ladder(run, tasks, traits, bases, so_far), proofs, lambda one: one.left
+    )
+
+
+def finished(run: Runner, batch: Batch, proofs: Proofs) -> Proved:
+    """The answers, once the disequations have been checked."""
+    return (
+        run(miss_disequations, batch, spent=(proofs.proved,), sizing=run.sizing) if batch.D.shape[1] else proofs.proved
+    )
+
+
+def in_trace(
+    run: Runner,
+    batch: Batch,
+    tasks: Tasks,
+    bases: Bases,
+    todo: Bool[Array, " B"],
+    representable: bool,
+    is_open: Any = False,
+) -> Proved:
+    """A trace compiles all that it may need, and so goes without the first rung's shortcut. See `Programs`."""
+    is_open = jnp.broadcast_to(is_open | bool(batch.D.shape[1]), todo.shape)
+    traits = Traits(jnp.full_like(todo, representable), is_open, jnp.zeros_like(bases.y[:, 0]))
+    return finished(run, batch, whole_ladder(run, tasks, traits, bases, no_proofs(tasks, todo)))
+
+
+def farkas_multipliers(batch: Batch, prices: Float[Array, "B k"], refuted: Bool[Array, " B"]) -> Float[Array, "B k"]:
+    """From the rows' prices at a dead end. They are zeros elsewhere, and where a bound alone refutes the problem."""
+    signed = jnp.where(batch.equal is not None and batch.equal[..., 0], -prices, jnp.maximum(-prices, 0))
+    return jnp.where((refuted & ~is_plainly_empty(batch))[:, None], signed, 0)

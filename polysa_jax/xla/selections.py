@@ -1,0 +1,85 @@
+"""CSA and COA: which atoms to select first, and in which order to cut with them.
+
+CSA rates each atom by the share of sampled corners that satisfy it, and tries selections in the order of the product
+of those shares (DPOLYSA, section 3.1). COA then cuts with the most restrictive atom first.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from polysa_jax.kernels import selection
+from polysa_jax.kernels.region import Region
+from polysa_jax.model.sizes import bucket
+from polysa_jax.xla.namespace import device
+
+CACHED_CELLS = 1 << 19
+"""For scoring on a CPU, where a cell is one atom, one variable and one corner."""
+_SHARE_FLOOR = 1e-3
+"""An atom that no sampled corner satisfies may still hold somewhere."""
+_COMPARED_PAIRWISE = 64
+"""Up to so many rows, comparing all pairs is faster than XLA's sort."""
+
+
+def shares(regions: Region, corners: Bool[Array, "size n"], counts: Bool[Array, " size"]) -> Float[Array, "B m"]:
+    """For each atom, the share of the corners that satisfy it."""
+    return jnp.nan_to_num(jax.vmap(selection.scores, (0, None, None))(regions, corners, counts))
+
+
+def misses_box(regions: Region) -> Bool[Array, "B m"]:
+    """The atoms that seem to hold nowhere in the box."""
+    centre, half = regions.lower / 2 + regions.upper / 2, regions.upper / 2 - regions.lower / 2
+    return device.matvec(regions.A, centre) - device.matvec(abs(regions.A), half) > regions.b
+
+
+def costs(scores: Float[Array, "*B k t"], possible: Bool[Array, "*B k t"], csa: bool) -> Float[Array, "*B k t"]:
+    """Selections go in the order of the sum of these. The first atom to try in a row costs nothing."""
+    k, t = scores.shape[-2:]
+    if csa:
+        values = -jnp.log(scores + _SHARE_FLOOR)
+    else:  # the order written, with the last row changing fastest; far from it, the weights only need to be large
+        weights = jnp.minimum(jnp.float32(t) ** jnp.arange(k - 1, -1, -1), 2.0**23)
+        values = jnp.arange(t, dtype=jnp.float32) * weights[:, None]
+    values = jnp.where(possible, values, jnp.inf)
+    return jnp.where(possible, values - values.min(-1, keepdims=True), jnp.inf)
+
+
+def cheapest(costs: Float[Array, "k t"], size: int) -> tuple[Int[Array, "size k"], Int[Array, ""]]:
+    """The `size` cheapest selections in order, and how many of them exist.
+
+    Each of those begins with one of the `size` cheapest selections for the rows before, so one pass finds them.
+    """
+    t = costs.shape[1]
+
+    def extend(totals: Array, row: Array) -> tuple[Array, Array]:
+        best, origins = lax.top_k(-(totals[:, None] + row).ravel(), size)
+        return -best, origins
+
+    def trace_back(places: Array, origins: Array) -> tuple[Array, Array]:
+        return origins[places] // t, (origins[places] % t).astype(jnp.int16)
+
+    totals, origins = lax.scan(extend, jnp.full(size, jnp.inf, costs.dtype).at[0].set(0), costs)
+    atoms = lax.scan(trace_back, lax.iota(jnp.int32, size), origins, reverse=True)[1]
+    return atoms.T, jnp.isfinite(totals).sum(dtype=jnp.int32)
+
+
+def most_restrictive_first(scores: Float[Array, "*B k"]) -> Int[Array, "*B k"]:
+    """The rows by rising score; ties keep the order written."""
+    k = scores.shape[-1]
+    if k > _COMPARED_PAIRWISE:
+        return jnp.argsort(scores, stable=True).astype(jnp.int32)
+    rows, mine, theirs = lax.iota(jnp.int32, k), scores[..., None], scores[..., None, :]
+    places = ((theirs < mine) | ((theirs == mine) & (rows < rows[:, None]))).astype(jnp.int32).sum(-1)
+    return jnp.where(places[..., None, :] == rows[:, None], rows, 0).sum(-1)
+
+
+@functools.lru_cache(8)
+def corner_sample(seed: int, n: int) -> tuple[Bool[np.ndarray, "size width"], Bool[np.ndarray, " size"]]:
+    """On the host: the corners on which CSA scores atoms, padded like the rows, and which of them count."""
+    return selection.sample(selection.seed_words(seed), n, bucket(n)) if n else selection.sample(0, 1, bucket(n))
