@@ -59,7 +59,7 @@ def start_proofs(
 ) -> tuple[Proofs, Bool[Array, " B"], Int[Array, " 1"]]:
     """No proofs yet; the marked problems that are worth a try in whole numbers; and how many those are."""
     (size, _, n), matrix = tasks.regions.A.shape, tasks.regions.A
-    first_rows = Shared(matrix.array[:1], size) if isinstance(matrix, Shared) else matrix[:, :1]
+    first_rows: Any = Shared(matrix.array[:1], size) if isinstance(matrix, Shared) else matrix[:, :1]
     shortened = tasks._replace(regions=tasks.regions._replace(A=first_rows))
 
     def test_block(block: Block, short: Array) -> Array:

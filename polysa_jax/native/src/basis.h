@@ -9,8 +9,8 @@ namespace polysa {
 struct Basis {
     explicit Basis(const Program& lp)
         : capacity(std::min(lp.n, lp.m)),
-          columns(static_cast<size_t>(lp.m) + 1),
-          rows(static_cast<size_t>(lp.n) + 1),
+          columns(static_cast<size_t>(lp.m) + LANES),
+          rows(static_cast<size_t>(lp.n) + LANES),
           inverse(capacity, capacity),
           weights(capacity) {}
 

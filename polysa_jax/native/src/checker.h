@@ -53,14 +53,17 @@ class Checker {
         return sum(slope) < -sum(margin) && sum(slope) > -INF;
     }
 
-    // Whether these duals for an objective of 0 show that there is no solution. If the rows only touch, that takes a
-    // strict one, and the basic solution with these values to show that they do.
-    bool refutes(const Floats& duals, const Floats* values) {
+    // Whether these duals for an objective of 0 show that there is no solution, with room to spare.
+    bool clearly_refutes(const Floats& duals) { return enclose_duals(duals, false) && is_positive_over_bounds(); }
+
+    // Whether they do at all. If the rows only touch, that takes a strict one, and the basic solution with these values
+    // to show that they do.
+    bool refutes(const Floats& duals, const Floats& values) {
         if (!enclose_duals(duals, false)) return false;
         if (is_positive_over_bounds()) return true;
         const auto is_in_doubt = [&](int k) { return (least_duals.vec(k) < 0) & (most_duals.vec(k) > 0); };
         if (settle_duals(false, is_in_doubt) && is_positive_over_bounds()) return true;
-        if (values == nullptr || !binds_a_strict_row() || !encloser.enclose(encloser.primal(), *values, point)) {
+        if (!binds_a_strict_row() || !encloser.enclose(encloser.primal(), values, point)) {
             return false;
         }
         ties.suspects.clear();
@@ -84,6 +87,7 @@ class Checker {
 
     // With `point` feasible and the duals enclosed: whether `value` at `x` is accurate. `estimate` is what `point` was
     // enclosed from. If the optimum `must_be_exact`, `point` is proved to attain it in the closure of the region.
+    // Otherwise `unsettled` has the sizes of the dual values that leave a gap.
     bool is_accurate(const Floats& estimate, const Floats& x, bool must_be_exact) {
         const auto suffices = [&] { return measure_error(estimate, x) && (!must_be_exact || gap() == 0); };
         if (suffices()) return true;
@@ -95,8 +99,7 @@ class Checker {
         settle(encloser.primal(), point);
         if (suffices()) return true;
         for (int k = 0; k < lp.vecs; ++k) {
-            const Mask is_near_tie = (loss(k) > 0) & (least_duals.vec(k) < 0) & (most_duals.vec(k) > 0);
-            unsettled.vec(k) = where(is_near_tie, most_duals.vec(k) - least_duals.vec(k));
+            unsettled.vec(k) = where(loss(k) > 0, max(most_duals.vec(k), -least_duals.vec(k)));
         }
         return false;
     }
@@ -180,8 +183,8 @@ class Checker {
             if (k >= lp.rows.width) continue;
             const Vec c = cost(k, with_costs), margin = radius + rounding().doubt(abs(c) + abs(centre));
             const Vec least = c - centre - margin, most = c - centre + margin;
-            least_duals.vec(k) = (radius == 0) & (c >= centre) ? max(least, Vec{}) : least;
-            most_duals.vec(k) = (radius == 0) & (c <= centre) ? min(most, Vec{}) : most;
+            least_duals.vec(k) = ((radius == 0) & (c >= centre)) ? max(least, Vec{}) : least;
+            most_duals.vec(k) = ((radius == 0) & (c <= centre)) ? min(most, Vec{}) : most;
         }
     }
 

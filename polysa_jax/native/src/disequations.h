@@ -9,9 +9,9 @@ constexpr int MAX_POWER = 16;  // as in `model/validation.py`
 
 namespace detail {
 
-inline bool is_apart(double sum, double excluded, double margin) {
-    const double residual = std::abs(sum - excluded);
-    return residual > margin && residual < INF;
+inline Mask are_apart(Vec sums, Vec excluded, Vec margins) {
+    const Vec residuals = abs(sums - excluded);
+    return (residuals > margins) & (residuals < INF);
 }
 
 inline bool misses_hyperplanes(const Program& lp, const Rounding& rounding, const Enclosure& point, Floats& doubts) {
@@ -23,17 +23,21 @@ inline bool misses_hyperplanes(const Program& lp, const Rounding& rounding, cons
     const double underflow = rounding.tiny * sum(all_doubts);
     const Slice D = lp.constraints.D, e = lp.constraints.e;
     const bool is_single = lp.is_single;
-    bool misses = true;
-    for (int i = 0; i < lp.q; ++i) {
-        Vec terms{}, errors{};
+    Mask misses = ~Mask{};
+    for (int group = 0; group < vecs_for(lp.q); ++group) {
+        Vec terms[LANES] = {}, errors[LANES] = {};
         for (int k = 0; k < vecs; ++k) {
-            const Vec entries = D.row(i).vec(k, lp.n, is_single);
-            terms += entries * point.centre.vec(k);
-            errors += abs(entries) * doubts.vec(k);
+            Vec block[LANES];
+            D.read_block(group * LANES, lp.q, k, lp.n, is_single, block);
+#pragma GCC unroll 8
+            for (int i = 0; i < LANES; ++i) {
+                terms[i] += block[i] * point.centre.vec(k);
+                errors[i] += abs(block[i]) * doubts.vec(k);
+            }
         }
-        misses &= is_apart(sum(terms), is_single ? e.number<float>(i) : e.number<double>(i), sum(errors) + underflow);
+        misses &= are_apart(sums_of(terms), e.vec(group, lp.q, is_single), sums_of(errors) + underflow) | (places(group) >= lp.q);
     }
-    return misses;
+    return all(misses);
 }
 
 // By multiplying, since the error of a library's `pow` has no bound that holds everywhere.
@@ -60,7 +64,8 @@ inline bool misses_curves(const Program& lp, const Rounding& rounding, const Enc
             terms += entries * value;
             errors += (abs(entries) + tiny) * (relative * abs(value) + 2 * slope * radius + tiny);
         }
-        if (!is_apart(sum(terms), lp.is_single ? e.number<float>(i) : e.number<double>(i), sum(errors))) return false;
+        const double excluded = lp.is_single ? e.number<float>(i) : e.number<double>(i);
+        if (!all(are_apart(splat(sum(terms)), splat(excluded), splat(sum(errors))))) return false;
     }
     return true;
 }

@@ -2,7 +2,8 @@
 //
 // Each float in the data may stand for any real that rounds to it. With u the unit roundoff, a sum of k products is then
 // off by less than (k + 3) u times the sum of their sizes, in any order and with or without fused multiply-adds. The
-// bounds here are more than twice that, which covers their own rounding. `tiny` covers underflow and subnormal data.
+// bounds here take (k + 8) u or more, which also covers their own rounding, that of a comparison, and that of the number
+// that they are compared with. `tiny` covers underflow and subnormal data.
 #pragma once
 
 #include "basis.h"
@@ -13,8 +14,9 @@ struct Rounding {
     double relative = 0;
     double tiny = 0;  // its square is far above all that underflow can lose in a sum
 
-    static Rounding of(const Program& lp) {
-        const double of_sums = (lp.n + lp.m + 8) * EPSILON;
+    // For sums of up to so many terms.
+    static Rounding of(const Program& lp, int terms) {
+        const double of_sums = (terms + 8) * (EPSILON / 2);
         if (!lp.is_single || lp.is_representable) return {of_sums, 1e-140};
         return {of_sums + 4.0 * std::numeric_limits<float>::epsilon(), 1e-14};
     }
@@ -41,14 +43,14 @@ class Encloser {
 
     // From here on nothing is solved for: the estimate itself is the solution that is checked.
     void use_no_basis() {
-        rounding = Rounding::of(lp);
+        rounding = Rounding::of(lp, lp.n + lp.m);
         size = 0;
         drift = 0;
     }
 
     // False unless the basis is proved to be regular.
     bool use_basis() {
-        rounding = Rounding::of(lp);
+        rounding = Rounding::of(lp, lp.n + lp.m);
         size = basis.size;
         const int vecs = vecs_for(size);
         for (int k = 0; k < vecs; ++k) {
@@ -69,11 +71,12 @@ class Encloser {
     // False if a number is not finite.
     bool enclose(const Side& side, const Floats& given, Enclosure& found) {
         const int first = side.first / LANES, first_sum = side.first_sum / LANES;
+        const Rounding of_side = Rounding::of(lp, side.count);
         Vec all_doubts{};
         for (int k = first; k < first + vecs_for(side.count); ++k) {
             found.centre.vec(k) = given.vec(k);
             found.radius.vec(k) = Vec{};
-            all_doubts += doubts.vec(k) = rounding.doubt(given.vec(k));
+            all_doubts += doubts.vec(k) = of_side.doubt(given.vec(k));
         }
         // Every coefficient counts as larger by `tiny`, so a sum is exact only if all the unknowns are 0.
         const double underflow = rounding.tiny * sum(all_doubts);
@@ -116,8 +119,7 @@ class Encloser {
             for (int l = 0; l < size; ++l) squares += square.line(l)[k] * square.line(l)[k];
             products *= max(squares, splat(1));
         }
-        const double product = detail::reduced(products, [](Vec a, Vec b) { return a * b; });
-        return std::sqrt(product) * (1 + 2 * size * rounding.relative);
+        return std::sqrt(product(products)) * (1 + 2 * size * rounding.relative);
     }
 
     // Above the size of E v for the solved unknown in place k, where `norm` is the sum of all |v[l]| / w[l].

@@ -98,6 +98,7 @@ class BatchRun {
             for (int64_t first = next.fetch_add(share); first < request.count; first = next.fetch_add(share)) {
                 for (int64_t i = first; i < std::min(first + share, request.count); ++i) {
                     if (request.outputs.status[i] != PENDING) continue;
+                    plan_prefetches(solver->prefetcher, i);
                     solver->solve(drawer ? drawer->draw(i) : constraints(i), request, i);
                 }
             }
@@ -107,6 +108,14 @@ class BatchRun {
             next = request.count;
             is_out_of_memory = true;
         }
+    }
+
+    // The problem's own disequations are read after its pivots, and then the next problem's matrix.
+    void plan_prefetches(Prefetcher& prefetcher, int64_t problem) const {
+        prefetcher.clear();
+        if (request.family.words != 0 || problem + 1 == request.count) return;
+        prefetcher.add(Slice(request.A, problem + 1).data, request.A.strides[0]);
+        if (request.q > 0) prefetcher.add(Slice(request.D, problem).data, request.D.strides[0]);
     }
 
     Constraints constraints(int64_t i) const {

@@ -33,7 +33,7 @@ struct FamilySource {
 };
 
 // Each is contiguous, or null if it is not wanted. The numbers follow `likely`. For a problem without an objective
-// that is decided and needs no basis, nothing is written to `codes` and the perturbed arrays.
+// whose `x` or `y` is evidence with room to spare, nothing is written to `codes` and the perturbed arrays.
 struct Outputs {
     int8_t* status;       // only the problems that are PENDING here are solved
     int8_t* likely;       // what the search concluded

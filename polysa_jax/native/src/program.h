@@ -33,11 +33,24 @@ struct Slice {
     Vec vec(int k, int count, bool is_single) const {
         const int first = k * LANES;
         if (!is_single && stride == sizeof(double)) return load_first(data + first * stride, count - first);
-        Vec values{};
-        for (int i = first; i < std::min(count, first + LANES); ++i) {
-            values[i - first] = is_single ? number<float>(i) : number<double>(i);
+        const auto entry = [&](int lane) {
+            const int i = std::min(first + lane, count - 1);
+            return is_single ? number<float>(i) : number<double>(i);
+        };
+        return where(places(k) < count, stride == 0 ? splat(entry(0)) : collect(entry));
+    }
+
+    // As a matrix: the k-th vectors of the rows from `first` on. Zeros stand for the rows from `rows` on.
+    [[gnu::always_inline]] void read_block(int first, int rows, int k, int columns, bool is_single, Vec (&block)[LANES]) const {
+        if (!is_single && inner_stride == sizeof(double)) {
+            const char* const start = data + first * stride + k * int64_t{sizeof(Vec)};
+#pragma GCC unroll 8
+            for (int i = 0; i < LANES; ++i) {
+                block[i] = first + i < rows ? load_first(start + i * stride, columns - k * LANES) : Vec{};
+            }
+        } else {
+            for (int i = 0; i < LANES; ++i) block[i] = first + i < rows ? row(first + i).vec(k, columns, is_single) : Vec{};
         }
-        return values;
     }
 };
 
@@ -101,17 +114,16 @@ class Program {
 
   private:
     void load_matrix() {
+        const Slice matrix = constraints.A;
         const bool single = is_single;
         const int width = rows.width, count = n;
         Vec total{};
         for (int first = 0; first < m; first += LANES) {
             for (int k = 0; k < width; ++k) {
-                Vec block[LANES] = {};
+                Vec block[LANES];
+                matrix.read_block(first, m, k, count, single, block);
 #pragma GCC unroll 8
-                for (int i = 0; i < LANES; ++i) {
-                    if (first + i < m) block[i] = constraints.A.row(first + i).vec(k, count, single);
-                    rows.line(first + i)[k] = block[i];
-                }
+                for (int i = 0; i < LANES; ++i) rows.line(first + i)[k] = block[i];
                 transpose(block);
                 Vec zeros{};  // NaN if an entry is not finite
 #pragma GCC unroll 8
@@ -158,7 +170,7 @@ class Program {
             const int at = rows.width + k;
             const Vec b = constraints.b.vec(k, m, is_single);
             const Mask is_equal = marks(constraints.equal, k), is_strict = marks(constraints.strict, k) & (b < INF);
-            lower.vec(at) = is_equal | (present.vec(at) == 0) ? b : splat(-INF);
+            lower.vec(at) = (is_equal | (present.vec(at) == 0)) ? b : splat(-INF);
             upper.vec(at) = b;
             strict.vec(at) = where(is_strict, splat(1));
             sensible &= (b <= INF) & ~(is_equal & (is_strict | (b == INF)));

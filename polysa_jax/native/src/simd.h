@@ -59,6 +59,11 @@ inline Vec rounded(Vec values) {
 
 inline Vec power_of_two_below(Vec positive) { return from_bits(bits(positive) & bits(splat(INF))); }
 
+// A positive number over the root of one that is at least 1, to within a tenth. A float's bits are nearly its logarithm.
+inline Vec roughly_over_root(Vec dividend, Vec square) {
+    return from_bits(bits(dividend) - ((bits(square) - bits(splat(1))) >> 1));
+}
+
 namespace detail {
 using Lanes = std::make_integer_sequence<int, LANES>;
 
@@ -78,9 +83,17 @@ template <int FIRST, int... LANE>
 Vec interleaved(Vec a, Vec b, std::integer_sequence<int, LANE...> /*lanes*/) {
     return shuffled<(FIRST + LANE / 2 + LANE % 2 * LANES)...>(a, b);
 }
+template <int FIRST, int... LANE>
+Vec alternate(Vec a, Vec b, std::integer_sequence<int, LANE...> /*lanes*/) {
+    return shuffled<(FIRST + 2 * LANE)...>(a, b);
+}
 template <int... LANE>
 Mask numbered(std::integer_sequence<int, LANE...> /*lanes*/) {
     return Mask{LANE...};
+}
+template <class Entry, int... LANE>
+Vec collected(Entry entry, std::integer_sequence<int, LANE...> /*lanes*/) {
+    return Vec{entry(LANE)...};
 }
 template <int DISTANCE = LANES / 2, class Operation>
 double reduced(Vec values, Operation operation) {
@@ -92,6 +105,15 @@ double reduced(Vec values, Operation operation) {
 }
 }  // namespace detail
 
+// The vector whose lane i is `entry(i)`.
+template <class Entry>
+Vec collect(Entry entry) {
+    return detail::collected(entry, detail::Lanes{});
+}
+
+inline double product(Vec values) {
+    return detail::reduced(values, [](Vec a, Vec b) { return a * b; });
+}
 inline double sum(Vec values) {
     return detail::reduced(values, [](Vec a, Vec b) { return a + b; });
 }
@@ -153,6 +175,27 @@ inline Vec load_first(const char* address, int count) {
 #endif
 }
 
+// Writes the first `count` lanes, or all of them.
+inline void store_first(double* address, int count, Vec values) {
+#if defined(__AVX512F__)
+    _mm512_mask_storeu_pd(address, static_cast<__mmask8>((1U << std::min(count, LANES)) - 1), values);
+#else
+    if (count >= LANES) std::memcpy(address, &values, sizeof values);
+    for (int lane = 0; lane < count && count < LANES; ++lane) address[lane] = values[lane];
+#endif
+}
+
+// The vector of the sums of these vectors.
+template <int COUNT = LANES>
+Vec sums_of(const Vec* vectors) {
+    if constexpr (COUNT == 1) {
+        return vectors[0];
+    } else {
+        const Vec a = sums_of<COUNT / 2>(vectors), b = sums_of<COUNT / 2>(vectors + COUNT / 2);
+        return detail::alternate<0>(a, b, detail::Lanes{}) + detail::alternate<1>(a, b, detail::Lanes{});
+    }
+}
+
 inline void transpose(Vec (&block)[LANES]) {
 #pragma GCC unroll 3
     for (int width = 1; width < LANES; width *= 2) {
@@ -188,21 +231,20 @@ class Floats {
 
 // Sets one entry by writing its whole vector, since a processor stalls on reading a vector that was just written in part.
 inline void assign(Floats& array, int place, double value) {
-    Vec& vector = array.vec(place / LANES);
-    vector = places(0) == place % LANES ? splat(value) : vector;
+    const auto at = static_cast<unsigned>(place);
+    Vec& vector = array.data()[at / LANES];
+    vector = places(0) == at % LANES ? splat(value) : vector;
 }
 
 // Reads the k-th vector of a list of `count` places from arrays, with zeros past the end of the list.
+// The list must be padded with places that exist.
 class Gather {
   public:
     Gather(const int* list, int k, int count) : is_listed(places(k) < count) {
-        for (int lane = 0; lane < LANES; ++lane) offsets[lane] = list[std::min(k * LANES + lane, count - 1)];
+        for (int lane = 0; lane < LANES; ++lane) offsets[lane] = list[k * LANES + lane];
     }
     Vec from(const double* array) const {
-        Vec values;
-#pragma GCC unroll 8
-        for (int lane = 0; lane < LANES; ++lane) values[lane] = array[offsets[lane]];
-        return where(is_listed, values);
+        return where(is_listed, collect([&](int lane) { return array[offsets[lane]]; }));
     }
 
   private:
@@ -228,7 +270,7 @@ class Matrix {
 // Calls `work(first, size)` for runs of vectors that cover `count` of them. `size` is a constant of at most 4, so that
 // a loop over many lines can keep that many sums in registers.
 template <class Work>
-void in_register_blocks(int count, Work work) {
+[[gnu::always_inline, gnu::flatten]] inline void in_register_blocks(int count, Work work) {
     int first = 0;
     for (; first + 4 <= count; first += 4) work(first, std::integral_constant<int, 4>{});
     if (count - first == 3) work(first, std::integral_constant<int, 3>{});
@@ -239,11 +281,15 @@ void in_register_blocks(int count, Work work) {
 // The sum of the first `count` lines, each times its weight.
 inline void combine(const Matrix& matrix, const double* weights, int count, Vec* result) {
     in_register_blocks(matrix.width, [&](int first, auto size) {
-        Vec sums[size] = {};
-        for (int j = 0; j < count; ++j) {
-            for (int k = 0; k < size; ++k) sums[k] += weights[j] * matrix.line(j)[first + k];
+        // Two sums for each vector hide the latency of an addition. A line of padding is zeros, and its weight is 0.
+        Vec even[size] = {}, odd[size] = {};
+        for (int j = 0; j < count; j += 2) {
+            for (int k = 0; k < size; ++k) {
+                even[k] += weights[j] * matrix.line(j)[first + k];
+                odd[k] += weights[j + 1] * matrix.line(j + 1)[first + k];
+            }
         }
-        for (int k = 0; k < size; ++k) result[first + k] = sums[k];
+        for (int k = 0; k < size; ++k) result[first + k] = even[k] + odd[k];
     });
 }
 

@@ -4,14 +4,16 @@
 // simplex then takes up the true costs, which as a rule leaves it nothing to do unless a variable has an open side.
 #pragma once
 
+#include "prefetcher.h"
 #include "tableau.h"
 
 namespace polysa {
 
 class Simplex {
   public:
-    Simplex(const Program& program, Clock& clock)
+    Simplex(const Program& program, Clock& clock, Prefetcher& inputs)
         : lp(program),
+          prefetcher(inputs),
           tableau(program, clock),
           basic(tableau.basic),
           nonbasic(tableau.nonbasic),
@@ -38,6 +40,7 @@ class Simplex {
 
     // Starts with the rows basic. With `wants_interior`, the bounds are perturbed far enough for floats to hold a point.
     void start(bool wants_interior) {
+        prefetcher.advance();
         tableau.reset();
         scale_vectors();
         uses_costs = lp.has_costs;
@@ -108,6 +111,7 @@ class Simplex {
     void get_basis(Basis& basis) { tableau.describe(basis); }
 
     void get_values(Floats& values) const {
+        for (int k = 0; k < lp.vecs; ++k) values.vec(k) = Vec{};
         scatter(nonbasic, nonbasic.value, values);
         scatter(basic, basic.value, values);
         for (int k = 0; k < lp.vecs; ++k) values.vec(k) *= unit.vec(k);
@@ -148,12 +152,13 @@ class Simplex {
     void get_codes(Status status, int8_t* codes) const {
         const auto place = [first_row = lp.first_row, n = lp.n](int v) { return v < first_row ? v : v - first_row + n; };
         std::fill_n(codes, lp.n + lp.m, BASIC);
-        for (int k = 0; k < nonbasic.vecs; ++k) {
-            const Vec value = nonbasic.value.vec(k);
-            const Mask other = value <= nonbasic.lower.vec(k) ? Mask{} + +AT_LOWER : Mask{} + +SUPERBASIC;
-            const Mask own = value >= nonbasic.upper.vec(k) ? Mask{} + +AT_UPPER : other;
-            for (int j = k * LANES; j < std::min(nonbasic.count, (k + 1) * LANES); ++j) {
-                codes[place(nonbasic.variable[j])] = static_cast<int8_t>(own[j % LANES]);
+        const int* const variables = nonbasic.variable.data();
+        for (int k = 0, count = nonbasic.count; k * LANES < count; ++k) {
+            const unsigned at_upper = lanes_of(nonbasic.value.vec(k) >= nonbasic.upper.vec(k));
+            const unsigned at_lower = lanes_of(nonbasic.value.vec(k) <= nonbasic.lower.vec(k)) & ~at_upper;
+            for (int lane = 0; lane < std::min(LANES, count - k * LANES); ++lane) {
+                const unsigned below = (at_upper >> lane & 1U) + 2 * (at_lower >> lane & 1U);
+                codes[place(variables[k * LANES + lane])] = static_cast<int8_t>(SUPERBASIC - below);
             }
         }
         if (status != INFEASIBLE && status != UNBOUNDED) return;
@@ -250,7 +255,7 @@ class Simplex {
         for (int k = 0; k < nonbasic.vecs; ++k) {
             const Vec cost = reduced_costs.vec(k), value = nonbasic.value.vec(k);
             const Vec cheap = cost > 0 ? nonbasic.lower.vec(k) : nonbasic.upper.vec(k);
-            nonbasic.value.vec(k) = (cost != 0) & (abs(cheap - value) <= reach) ? cheap : value;
+            nonbasic.value.vec(k) = ((cost != 0) & (abs(cheap - value) <= reach)) ? cheap : value;
         }
         if (!uses_costs) tableau.compute_values();
     }
@@ -265,12 +270,11 @@ class Simplex {
     }
 
     int choose_leaving_by_violation() const {
-        const double tolerance = primal_tolerance(), scale = 1 / size;
+        const double tolerance = primal_tolerance();
         Argmax best(basic.vecs * LANES);
         for (int k = 0; k < basic.vecs; ++k) {
             const Vec violation = max(basic.lower.vec(k) - basic.value.vec(k), basic.value.vec(k) - basic.upper.vec(k));
-            const Vec scaled = violation * scale;
-            best.offer(k, where(violation > tolerance, scaled * scaled / tableau.norms.vec(k)));
+            best.offer(k, where(violation > tolerance, roughly_over_root(violation, tableau.norms.vec(k))));
         }
         const int slot = best.place();
         return slot < basic.count ? slot : -1;
@@ -278,15 +282,17 @@ class Simplex {
 
     // The bound-flipping ratio test. A variable whose whole range cannot repair the violation goes to its other bound.
     int choose_entering_by_ratio(double violation) {
+        Argmax best(nonbasic.vecs * LANES);
         for (int k = 0; k < nonbasic.vecs; ++k) {
-            const Vec rate = direction * tableau.row.vec(k), value = nonbasic.value.vec(k);
-            const Vec room = rate > 0 ? nonbasic.upper.vec(k) - value : value - nonbasic.lower.vec(k);
-            const Vec cost = max(rate > 0 ? shifted_costs.vec(k) : -shifted_costs.vec(k), Vec{});
-            keys.vec(k) = where((room > 0) & (abs(rate) > pivot_tolerance), abs(rate) / (cost + HARRIS_TOLERANCE));
+            // The division does not wait for the row.
+            const Vec value = nonbasic.value.vec(k), cost = shifted_costs.vec(k);
+            const Mask may_rise = value < nonbasic.upper.vec(k), may_fall = value > nonbasic.lower.vec(k);
+            const Vec weight = 1 / (max(may_rise ? cost : -cost, Vec{}) + HARRIS_TOLERANCE);
+            const Vec rate = direction * tableau.row.vec(k);
+            const Vec gain = max(rate * where(may_rise, weight), rate * where(may_fall, -weight));
+            best.offer(k, keys.vec(k) = where(abs(rate) > pivot_tolerance, gain));
         }
         for (;;) {
-            Argmax best(nonbasic.vecs * LANES);
-            for (int k = 0; k < nonbasic.vecs; ++k) best.offer(k, keys.vec(k));
             const int slot = best.place();
             if (slot < 0) return -1;
             const double rate = direction * tableau.row[slot];
@@ -294,7 +300,8 @@ class Simplex {
             violation -= rate * (bound - nonbasic.value[slot]);
             if (!(violation > primal_tolerance())) return slot;
             move(slot, bound);
-            assign(keys, slot, 0);
+            best = Argmax(nonbasic.vecs * LANES);
+            for (int k = 0; k < nonbasic.vecs; ++k) best.offer(k, keys.vec(k) = where(places(k) != slot, keys.vec(k)));
         }
     }
 
@@ -304,12 +311,13 @@ class Simplex {
     }
 
     void pivot(int leaving, int entering, double value) {
+        prefetcher.advance();
         tableau.pivot(leaving, entering, value);
         if (uses_costs) tableau.update(reduced_costs, entering);
         size = std::max(size, std::abs(value));
     }
 
-    Status dual_simplex() {
+    [[gnu::flatten]] Status dual_simplex() {
         for (; pivots < pivot_limit; ++pivots) {
             chosen = choose_leaving_by_violation();
             if (chosen < 0) return OPTIMAL;
@@ -323,7 +331,7 @@ class Simplex {
                 continue;
             }
             // Within Harris's tolerance a cost may have the wrong sign, and the step must not go backward.
-            if (direction * tableau.row[entering] * shifted_costs[entering] < 0) assign(shifted_costs, entering, 0);
+            if (direction * tableau.row[entering] * shifted_costs[entering] < 0) shifted_costs[entering] = 0;
             pivot(chosen, entering, bound);
             tableau.update(shifted_costs, entering);
         }
@@ -360,7 +368,7 @@ class Simplex {
         return slot < basic.count ? slot : -1;
     }
 
-    Status primal_simplex() {
+    [[gnu::flatten]] Status primal_simplex() {
         for (int stalled = 0; pivots < pivot_limit; ++pivots) {
             chosen = choose_entering_by_cost();
             if (chosen < 0) return OPTIMAL;
@@ -425,7 +433,7 @@ class Simplex {
 
     // If only the perturbation makes the chosen row infeasible, shrinks it for that row's variables and returns true.
     // Where they have no room at all, the region is flat, and they lose their perturbation.
-    bool relax_blocking_bounds(double violation) {
+    [[gnu::noinline]] bool relax_blocking_bounds(double violation) {
         if (!is_perturbed) return false;
         const auto for_each_blocking = [&](auto visit) {
             visit(basic.variable[chosen], 1.0);
@@ -464,7 +472,7 @@ class Simplex {
     }
 
     // A ray may owe its gain to the perturbation alone. False if none of its variables has any.
-    bool drop_cost_shifts_on_ray() {
+    [[gnu::noinline]] bool drop_cost_shifts_on_ray() {
         bool had_any = std::exchange(cost_shifts[nonbasic.variable[chosen]], 0) != 0;
         for (int i = 0; i < basic.count; ++i) {
             if (std::abs(tableau.cells.at(chosen, i)) <= pivot_tolerance) continue;
@@ -545,6 +553,7 @@ class Simplex {
     }
 
     const Program& lp;
+    Prefetcher& prefetcher;
     Tableau tableau;
     Slots &basic, &nonbasic;
     const Floats &unit, &reciprocal;

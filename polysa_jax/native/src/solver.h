@@ -14,7 +14,7 @@ class Solver {
   public:
     Solver(int n, int m)
         : lp(n, m),
-          simplex(lp, clock),
+          simplex(lp, clock, prefetcher),
           basis(lp),
           checker(lp, basis, clock),
           nearest(lp, basis),
@@ -49,6 +49,7 @@ class Solver {
 
     Program lp;
     Clock clock;
+    Prefetcher prefetcher;
 
   private:
     // The first try is unperturbed, and so is the last, which may spend the most on exact ties.
@@ -56,6 +57,7 @@ class Solver {
     // Steps of elimination, for each prime. The first costs about as much as a perturbed try on a small problem.
     static constexpr int64_t CHEAP_TIES = 1 << 13, COSTLY_TIES = int64_t{1} << 32;
     static constexpr double ROOM_PER_DOUBT = 4;  // the perturbed basis is enclosed anew, and its radii may be larger
+    static constexpr double NEAR_TIE = 1e-10;    // a larger dual value, beside the costs, is no blurred zero
     static constexpr double DRIFTED = 1e-7;      // a fresh tableau is this far from the inverse only if it is very large
 
     Status decide() {
@@ -63,7 +65,7 @@ class Solver {
         simplex.start(lp.is_open || !(lp.optimizes || lp.has_equalities));
         const Status status = find_point();
         if (likely != INFEASIBLE) y.fill(0);
-        if (lp.optimizes || needs_basis || status == UNKNOWN) write_basis();
+        if (lp.optimizes || needs_basis || status == UNKNOWN || (status == OPTIMAL && checker.has_ties)) write_basis();
         return status;
     }
 
@@ -77,7 +79,7 @@ class Solver {
             if (likely == OPTIMAL && has_solution()) return OPTIMAL;
             simplex.take_care(!(checker.encloser.drift < DRIFTED));
             if (likely == OPTIMAL) bound_shift = std::max(2 * bound_shift, ROOM_PER_DOUBT * primal_doubt());
-            if (attempt + 1 < ATTEMPTS && (lp.is_open && attempt == 0)) {
+            if (attempt == 0) {
                 simplex.seek_interior();
             } else if (attempt + 1 < ATTEMPTS) {
                 simplex.perturb(attempt + 2 < ATTEMPTS ? bound_shift : 0, 0);
@@ -114,10 +116,10 @@ class Solver {
             y.vec(k) = lp.lower.vec(k) == -INF ? min(dual, Vec{}) : dual;
         }
         checker.encloser.use_no_basis();
-        needs_basis = !checker.refutes(y, nullptr);
+        needs_basis = !checker.clearly_refutes(y);
         if (!needs_basis) return true;
         simplex.get_values(values);
-        return use_basis() && checker.refutes(duals, &values);
+        return use_basis() && checker.refutes(duals, values);
     }
 
     Status minimize() {
@@ -207,7 +209,7 @@ class Solver {
         simplex.get_values(values);
         for (int k = 0; k < lp.rows.width && !simplex.is_perturbed; ++k) {
             const Vec own = values.vec(k), tidy = tidied(own, simplex.value_scale() * simplex.units().vec(k));
-            values.vec(k) = (own == lp.lower.vec(k)) | (own == lp.upper.vec(k)) ? own : tidy;
+            values.vec(k) = ((own == lp.lower.vec(k)) | (own == lp.upper.vec(k))) ? own : tidy;
         }
     }
 
@@ -222,14 +224,19 @@ class Solver {
         for (int k = 0; k < lp.rows.width; ++k) x.vec(k) = from.vec(k);
     }
 
-    // The widest of the intervals that the checker could not settle, in the simplex's units.
-    double widest_unsettled(const Floats& scales) const {
+    // The largest of what the checker could not settle in these units, among what is below the limit.
+    double largest_unsettled(const Floats& scales, double limit) const {
         Vec most{};
-        for (int k = 0; k < lp.vecs; ++k) most = max(checker.unsettled.vec(k) * scales.vec(k), most);
+        for (int k = 0; k < lp.vecs; ++k) {
+            const Vec scaled = checker.unsettled.vec(k) * scales.vec(k);
+            most = max(where(scaled < limit, scaled), most);
+        }
         return largest(most);
     }
-    double primal_doubt() const { return widest_unsettled(simplex.reciprocal_units()); }
-    double dual_doubt() const { return widest_unsettled(simplex.units()) / simplex.cost_scale(); }
+    double primal_doubt() const { return largest_unsettled(simplex.reciprocal_units(), INF); }
+    double dual_doubt() const {
+        return largest_unsettled(simplex.units(), NEAR_TIE * simplex.cost_scale()) / simplex.cost_scale();
+    }
 
     // As the caller will get them.
     Vec narrowed(Vec numbers) const {
@@ -247,13 +254,17 @@ class Solver {
     }
 
     // Writes this problem's row of an output that has `width` numbers for each, from `offset` on.
+    // Adding 0 turns a negative zero into 0.
     void write(void* output, int64_t width, const double* numbers, int count, int64_t offset = 0) const {
         if (output == nullptr) return;
         const int64_t first = index * width + offset;
         if (lp.is_single) {
             for (int i = 0; i < count; ++i) static_cast<float*>(output)[first + i] = static_cast<float>(numbers[i] + 0.0);
         } else {
-            for (int i = 0; i < count; ++i) static_cast<double*>(output)[first + i] = numbers[i] + 0.0;
+            for (int i = 0; i < count; i += LANES) {
+                const Vec own = load_first(reinterpret_cast<const char*>(numbers + i), count - i);
+                store_first(static_cast<double*>(output) + first + i, count - i, own + 0.0);
+            }
         }
     }
 
@@ -296,7 +307,7 @@ class Solver {
         if (!is_bounded && likely != INFEASIBLE) y.fill(0);
         for (int k = lp.rows.width; k < lp.vecs && likely == INFEASIBLE; ++k) y.vec(k) = -y.vec(k);
         double bound = status == INFEASIBLE ? INF : -INF;
-        if (is_bounded && status != UNKNOWN) bound = error == 0 ? value : std::nextafter(value - error, -INF);
+        if (is_bounded && status != UNKNOWN) bound = error == 0 ? value : value - (error + 2 * EPSILON * (std::abs(value) + error));
         write(outputs->value, 1, &value, 1);
         write(outputs->bound, 1, &bound, 1);
         write(outputs->x, lp.n, &x[0], lp.n);

@@ -29,9 +29,9 @@ class Tableau {
           norms(program.m),
           lp(program),
           clock(timer),
-          factors(program.n),
+          is_small(program.n * basic.vecs <= SMALL_TABLEAU),
           touched(static_cast<size_t>(program.first_row) + LANES),
-          basic_slots(static_cast<size_t>(program.m) + 1),
+          basic_slots(static_cast<size_t>(program.m) + LANES),
           nonbasic_slots(static_cast<size_t>(program.n) + 1) {}
 
     // Makes the rows basic. The caller sets the values and the bounds.
@@ -60,11 +60,8 @@ class Tableau {
     void read_row(int slot) {
         const double* entry = &cells.at(0, slot);
         const ptrdiff_t stride = ptrdiff_t{cells.width} * LANES;
-        for (int k = 0; k < nonbasic.vecs; ++k) {
-            Vec entries;
-#pragma GCC unroll 8
-            for (int lane = 0; lane < LANES; ++lane) entries[lane] = entry[(k * LANES + lane) * stride];
-            row.vec(k) = entries;
+        for (int k = 0, vecs = nonbasic.vecs; k < vecs; ++k, entry += LANES * stride) {
+            row.vec(k) = collect([&](int lane) { return entry[lane * stride]; });
         }
     }
 
@@ -78,38 +75,48 @@ class Tableau {
     // Exchanges two variables, and puts the leaving one at `value`. `row` must be the leaving variable's.
     void pivot(int leaving, int entering, double value) {
         clock.tick(int64_t{lp.m} * lp.n);
-        const double reciprocal = 1 / row[entering], step = (value - basic.value[leaving]) * reciprocal;
-        const double entered_value = nonbasic.value[entering] + step;
+        const double reciprocal = pivot_reciprocal = 1 / row[entering];
+        const double step = (value - basic.value[leaving]) * reciprocal, entered_value = nonbasic.value[entering] + step;
         Vec squares{};
-        for (int k = 0; k < nonbasic.vecs; ++k) {
-            squares += row.vec(k) * row.vec(k);
-            factors.vec(k) = row.vec(k) * reciprocal;
-        }
+        for (int k = 0; k < nonbasic.vecs; ++k) squares += row.vec(k) * row.vec(k);
         const double entered_norm = (1 + sum(squares)) * reciprocal * reciprocal;
-        const int count = list_touched(entering);
+        const int count = is_small ? nonbasic.count : list_touched();
         in_register_blocks(basic.vecs, [&](int first, auto size) {
-            Vec column[size], products[size] = {};
+            Vec column[size], scaled[size], even[size] = {}, odd[size] = {};
             Mask is_leaving[size];
             Vec* const start = cells.line(0) + first;
             const ptrdiff_t width = cells.width;
+            const double* const factors = &row[0];
             for (int k = 0; k < size; ++k) {
                 is_leaving[k] = places(first + k) == leaving;
                 column[k] = is_leaving[k] ? splat(1) : start[entering * width + k];
+                scaled[k] = column[k] * reciprocal;
             }
-            for (int at = 0; at < count; ++at) {
-                Vec* const line = start + touched[at] * width;
-                const double factor = factors[touched[at]];
+            const auto eliminate = [&](int j, Vec* products) {
+                const double factor = factors[j];
                 for (int k = 0; k < size; ++k) {
-                    const Vec old = where(~is_leaving[k], line[k]);
+                    const Vec old = where(~is_leaving[k], start[j * width + k]);
                     products[k] += factor * old;
-                    line[k] = old - factor * column[k];
+                    start[j * width + k] = old - factor * scaled[k];
                 }
+            };
+            const auto eliminate_all = [&](auto place) {
+                for (int at = 0; at + 1 < count; at += 2) {
+                    eliminate(place(at), even);
+                    eliminate(place(at + 1), odd);
+                }
+                if (count % 2 != 0) eliminate(place(count - 1), even);
+            };
+            if (is_small) {
+                eliminate_all([](int at) { return at; });
+            } else {
+                eliminate_all([list = touched.data()](int at) { return list[at]; });
             }
             for (int k = 0; k < size; ++k) {
-                const Vec own = column[k], scaled = own * reciprocal;
-                const Vec norm = norms.vec(first + k) + own * (own * (entered_norm - 2) - 2 * products[k]);
-                start[entering * width + k] = scaled;
-                norms.vec(first + k) = is_leaving[k] ? splat(entered_norm) : max(norm, 1 + scaled * scaled);
+                const Vec own = column[k], norm = norms.vec(first + k) + own * own * entered_norm;
+                const Vec updated = max(norm - 2 * scaled[k] * (even[k] + odd[k]), 1 + scaled[k] * scaled[k]);
+                start[entering * width + k] = scaled[k];
+                norms.vec(first + k) = is_leaving[k] ? splat(entered_norm) : updated;
                 Vec& values = basic.value.vec(first + k);
                 values = is_leaving[k] ? splat(entered_value) : values + step * own;
             }
@@ -122,9 +129,9 @@ class Tableau {
 
     // Rewrites a linear function of the nonbasic variables for the last pivot.
     void update(Floats& rates, int entering) const {
-        const double rate = rates[entering], entered = rate / row[entering];
+        const double entered = rates[entering] * pivot_reciprocal;
         for (int k = 0; k < nonbasic.vecs; ++k) {
-            rates.vec(k) = places(k) == entering ? splat(entered) : rates.vec(k) - rate * factors.vec(k);
+            rates.vec(k) = places(k) == entering ? splat(entered) : rates.vec(k) - entered * row.vec(k);
         }
     }
 
@@ -143,6 +150,7 @@ class Tableau {
             l += nonbasic.variable[j] >= first_row;
         }
         basis.size = size;
+        std::fill_n(basis.columns.begin() + size, LANES, 0);
         for (int k = 0; k < vecs_for(size); ++k) {
             const Gather slots(basic_slots.data(), k, size);
             const Vec weights = Gather(basis.columns.data(), k, size).from(&scaling.unit[0]);
@@ -161,24 +169,28 @@ class Tableau {
     Floats norms;  // for steepest-edge pricing: one more than each row's sum of squares
 
   private:
+    // Up to so many vectors, updating them all costs less than a loop whose length cannot be predicted.
+    static constexpr int SMALL_TABLEAU = 96;
+
     static void exchange(Floats& one, int first, Floats& other, int second) {
         const double kept = one[first];
         assign(one, first, other[second]);
         assign(other, second, kept);
     }
 
-    // The other columns that a pivot changes, which are few in a sparse problem.
-    int list_touched(int entering) {
+    // The columns that a pivot changes, which are few in a sparse problem.
+    int list_touched() {
         int count = 0;
         for (int k = 0; k < nonbasic.vecs; ++k) {
-            count += list_places(k, (row.vec(k) != 0) & (places(k) != entering), &touched[count]);
+            count += list_places(k, row.vec(k) != 0, &touched[count]);
         }
         return count;
     }
 
     const Program& lp;
     Clock& clock;
-    Floats factors;  // the last pivot's row over its pivot element
+    const bool is_small;
+    double pivot_reciprocal = 0;
     std::vector<int> touched, basic_slots, nonbasic_slots;
     int64_t matrix_number = 0;
 };
