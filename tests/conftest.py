@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -45,23 +46,36 @@ def pytest_configure(config):
 def room_for_compiled_code():
     """The tests' own `jit`s add up, and the package must not drop its programs while a test counts compilations."""
     if (programs := sys.modules.get("polysa_jax.xla.programs")) and programs.share_of_mappings() > 0.25:
+        forget_traces()
+
+
+def forget_traces():
+    """A test's own `jit` would go on using the back end that it was first traced with."""
+    if "jax" in sys.modules:
         sys.modules["jax"].clear_caches()
+    if programs := sys.modules.get("polysa_jax.xla.programs"):
         programs.precompiled.clear()
 
 
-@pytest.fixture
-def without_kernel(monkeypatch):
+@contextlib.contextmanager
+def kernel_hidden():
     """The array programs take every problem, as they do where the native kernel cannot be loaded."""
-    from polysa_jax.traced import native_call
+    with pytest.MonkeyPatch.context() as patch:
+        for module in ("solvers.backends", "solvers.linear"):
+            patch.setattr(f"polysa_jax.{module}.kernel", lambda: None)
+        patch.setattr("polysa_jax.traced.native_call._is_registered", lambda: False)
+        yield
 
-    for module in ("solvers.backends", "solvers.linear"):
-        monkeypatch.setattr(f"polysa_jax.{module}.kernel", lambda: None)
-    monkeypatch.setattr(native_call, "_is_registered", lambda: False)
+
+@pytest.fixture(scope="module")
+def without_kernel():
+    with kernel_hidden():
+        yield
 
 
-@pytest.fixture(params=["native", "xla"])
+@pytest.fixture(scope="module", params=["native", "xla"])
 def each_backend(request):
-    """Runs a test with either back end as the default."""
-    if request.param == "xla":
-        request.getfixturevalue("without_kernel")
-    return request.param
+    """Runs a module's tests with either back end as the default."""
+    forget_traces()
+    with kernel_hidden() if request.param == "xla" else contextlib.nullcontext():
+        yield request.param

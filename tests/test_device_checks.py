@@ -203,10 +203,8 @@ def test_the_audit_catches_a_broken_check_of_leaves(broken):
 
 def test_a_sweep_that_fails_a_later_audit_drops_its_rows(broken, monkeypatch, tmp_path):
     broken(rounded, "rows_hold", check_rows, one_lane_in=8)
-    sample, calls = audit.sample, []
-    monkeypatch.setattr(
-        audit, "sample", lambda *call: sample(*call)[: None if calls.append(1) or len(calls) > 1 else 0]
-    )
+    confirm, calls = audit.confirm_programs, []
+    monkeypatch.setattr(audit, "confirm_programs", lambda *call: calls.append(1) or (len(calls) > 1 and confirm(*call)))
     with pytest.warns(RuntimeWarning, match="audit rejected"):
         done = ps.sweep("edge", 9000, tmp_path, workers=1)
     truth = peers.highs(ps.family("edge").batch(9000)).status

@@ -111,7 +111,7 @@ def test_highs_is_never_asked_about_batches_disjunctions_or_the_papers_methods(m
     assert ps.optimize(either, minimize=v[0]).value == 0
     batch = ps.Batch.from_arrays(0, 1, np.tile(np.eye(4), (1, 60, 1)), np.ones(240))
     assert ps.optimize(batch, maximize=np.ones(4), check="host")[0].value == 4
-    assert highs_start.advised(highs_start.Settings.of("polysa"), problem.system).highs_start is None
+    assert highs_start.advised(highs_start.Settings.of("polysa"), problem.system).warm_start is None
 
 
 def test_a_small_program_loads_neither_highs_nor_jax():

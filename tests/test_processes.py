@@ -75,6 +75,7 @@ def test_a_pickled_batch_keeps_its_shared_matrix_once_and_its_digits():
 def test_a_forked_worker_works_or_says_what_to_do():
     code = """
 import multiprocessing, warnings
+import functools
 import polysa_jax as ps
 
 def in_worker(ask, problem):
@@ -86,13 +87,15 @@ def in_worker(ask, problem):
 
 warnings.simplefilter("ignore")
 batch = ps.family("edge").batch(6)
-in_worker(ps.solve_batch, batch)
-print(ps.solve_batch(batch))
+in_jax = functools.partial(ps.solve_batch, backend="xla")
+in_worker(in_jax, batch)
+print(in_jax(batch))
+in_worker(in_jax, batch)
 in_worker(ps.solve_batch, batch)
 in_worker(ps.solve, ps.Problem([ps.real("x") == 3]))
 """
-    before, own, after, exact = python(code).splitlines()
-    assert before == own and "get_context('spawn')" in after and exact == "Result(sat, {x: 3})"
+    before, own, after, native, exact = python(code).splitlines()
+    assert before == own == native and "get_context('spawn')" in after and exact == "Result(sat, {x: 3})"
 
 
 @pytest.mark.parametrize(

@@ -19,9 +19,8 @@ from experiments.transfers import counted_transfers
 from polysa_jax import traced
 from polysa_jax.model.families import VARIANTS
 from polysa_jax.model.packing import Drawn
-from polysa_jax.solvers import search
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.xla import bases, devices, draw, launch, loading, programs, proofs
+from polysa_jax.xla import bases, devices, draw, launch, linear, loading, programs, proofs
 from polysa_jax.xla.answers import with_shared_matrices
 from polysa_jax.xla.lanes import Sizing
 from polysa_jax.xla.runner import Inline
@@ -85,25 +84,25 @@ def test_a_batch_of_another_length_compiles_nothing(request, on_accelerator, fam
 
 
 @pytest.mark.parametrize("method", ["auto", "polysa"])
-def test_a_similar_shape_compiles_only_its_checks(method):
+def test_a_similar_shape_compiles_only_its_padding_and_checks(method):
     ps.solve_batch(ps.Family(15, 10, 40, tightness=-1).batch(2), method)
     with compilations() as names:
         out = ps.solve_batch(ps.Family(14, 11, 7, d=50, tightness=0.5).batch(77), method, restarts=6, seed=9)
-    assert out.counts["sat"] > 0 and set(names) <= {"jit(check_rows)", "jit(check_disequations)"}
+    assert out.counts["sat"] > 0 and set(names) <= {"jit(pad_in_box)", "jit(check_rows)", "jit(check_disequations)"}
 
 
 def test_sizes_follow_the_accelerators_memory_and_not_the_threads(monkeypatch, accelerator):
     lengths = [loading.capacity((15, 10, 1, 40), ps.Auto(), Sizing(memory)) for memory in (1 << 28, 1 << 30)]
     assert lengths[1] == 4 * lengths[0] and Sizing(1 << 30).lanes(192, 0) == 4 * Sizing(1 << 28).lanes(192, 0)
-    held, most, solve = set(), [], search._Search.solve
+    held, most, solve = set(), [], linear._Piece.decide
 
-    def counting(self):
+    def counting(self, wanted):
         held.add(self)
         most.append(len(held))
-        solve(self)
+        solve(self, wanted)
         held.remove(self)
 
-    monkeypatch.setattr(search._Search, "solve", counting)
+    monkeypatch.setattr(linear._Piece, "decide", counting)
     ps.solve_batch(SMALL.batch(200_000), workers=8)
     assert len(most) > 8 and max(most) <= launch.CHUNKS_AT_ONCE
 
@@ -116,7 +115,7 @@ def test_every_program_lowers_for_cuda_without_a_callback(accelerator, lowered_f
     ps.solve_batch(ps.Family(260, 260, tightness=-1).batch(1))
     names = {name for name, _ in lowered_for_cuda}
     assert names >= {"draw", "screen_open", "find_bases", "grow", "check_rows", "check_disequations", "prepare", "rank"}
-    assert names >= {"attempt", "cut_block", "faces_block", "chains_block", "advance_walks"}
+    assert names >= {"attempt", "cut_block", "chains_block", "advance_walks"}
     for module in lowered_for_cuda.values():
         assert_pure(module)
 
@@ -126,11 +125,11 @@ def test_one_models_lanes_lower_for_cuda(lowered_for_cuda):
     assert_pure(lowered_for_cuda["explore", None])
 
 
-def test_the_ladder_lowers_for_cuda_with_a_shared_matrix():
+def test_basis_verification_lowers_for_cuda_with_a_shared_matrix():
     def prove(batch, c, todo):
         run, tasks = Inline(Sizing(1 << 30)), bases.Tasks.of(batch := with_shared_matrices(batch), c)
         found, traits = bases.searched(run, tasks, todo, c.dtype), proofs.Traits(todo, todo, c[:, 0])
-        return proofs.finished(run, batch, proofs.climbed(run, tasks, traits, found, todo))
+        return proofs.finished(run, batch, proofs.verified(run, tasks, traits, found, todo))
 
     batch = SMALL.batch(8)
     traced_once = jax.jit(prove).trace(replace(batch, A=batch.A[:1]), batch.lower, np.ones(8, bool))
@@ -164,14 +163,12 @@ launch.Launcher.__call__ = watched
 report = {"answers": answers_of(), "spread": dict(used)}
 
 used.clear()
-ps.solve_batch(ps.Family(260, 260, tightness=-1).batch(1), device="cpu:2")
-ps.solve_batch(jax.device_put(SMALL.batch(9), jax.devices()[2]))
-session = ps.Session(ps.Family(20, 20, tightness=-0.2).problem(), device="cpu:2")
-session.solve()
+ps.solve_batch(ps.Family(260, 260, tightness=-1).batch(1), device="cpu:2", backend="xla")
+ps.solve_batch(jax.device_put(SMALL.batch(9), jax.devices()[2]), backend="xla")
 cuts = ps.Session(ps.family("loose").problem(), FEW_POINTS, device="cpu:2")
 cuts.add(cuts.problem["x1"] <= cuts.solve().solution["x1"] - 1)
 cuts.solve()
-kept = session._search.walk.state.tableau, cuts._search.cutter.state.points
+kept = [cuts._search.cutter.state.points]
 report["named"] = [*used.values(), *([device.id for device in array.devices()] for array in kept)]
 
 mesh, split = Mesh(np.array(jax.devices()), ("i",)), PartitionSpec("i")
@@ -186,7 +183,7 @@ print(json.dumps(report))
 
 def answers_of():
     cases = [(SMALL, "auto"), (CLAUSES, "auto"), (SMALL, FEW_POINTS), (SMALL, "hsa")]
-    outs = [ps.solve_batch(family.batch(70), method, restarts=2) for family, method in cases]
+    outs = [ps.solve_batch(family.batch(70), method, restarts=2, backend="xla") for family, method in cases]
     return [
         [out.status.tolist(), np.nan_to_num(out.x).tolist(), [str(out[i].status) for i in range(9)]] for out in outs
     ]
@@ -241,7 +238,7 @@ def test_jumps_are_sums_of_powers():
 def test_compiling_is_not_recorded_as_solving(monkeypatch, tmp_path):
     """The clock moves only while a program is compiled, and by a tiny step when it is read."""
     now, jitted = [0.0], programs.jitted
-    monkeypatch.setattr(search, "precompile", lambda *_: None)
+    monkeypatch.setattr(linear, "precompile", lambda *_: None)
 
     def clock():
         now[0] += 1e-6
@@ -342,7 +339,7 @@ def test_a_shape_that_never_fits_spoils_no_other(monkeypatch):
     def exhausted(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
 
-    monkeypatch.setattr(search, "load", exhausted)
+    monkeypatch.setattr(loading, "load", exhausted)
     out = ps.solve_batch([ps.family("edge").problem(), ps.Problem([ps.real("z") > 0])])
     assert out.status.tolist() == [ps.Status.UNKNOWN, ps.Status.SAT] and "no memory" in out.reasons[0]
 
@@ -367,10 +364,10 @@ import pathlib, polysa_jax as ps
 from polysa_jax.xla import programs
 mappings = lambda: pathlib.Path("/proc/self/maps").read_text().count("\\n")
 batch = ps.family("edge").batch(100)
-counts, before = ps.solve_batch(batch).counts, mappings()
+counts, before = ps.solve_batch(batch, backend="xla").counts, mappings()
 programs._MOST_MAPPINGS, programs._COMPILATIONS_PER_COUNT = 0, 1
 programs.make_room()
-print(mappings() < before - 10, not programs.precompiled, ps.solve_batch(batch).counts == counts)
+print(mappings() < before - 10, not programs.precompiled, ps.solve_batch(batch, backend="xla").counts == counts)
 """
 
 

@@ -59,12 +59,11 @@ TestAuto, TestDhsa = AnswersAsAFreshSolve.TestCase, WithDhsa.TestCase
 TestAuto.settings = TestDhsa.settings = settings(max_examples=settings().max_examples // 3, stateful_step_count=25)
 
 
-def test_a_live_walk_follows_adds_and_removes_without_compiling(monkeypatch):
+def test_a_dense_session_follows_adds_and_removes_without_compiling():
     rng, v = np.random.default_rng(0), ps.reals("v", 15, -1000, 1000)
     rows = [rng.integers(-10, 11, 15) @ v <= int(rng.integers(-3000, 3000)) for _ in range(150)]
     session = ps.Session(ps.Problem(rows[:26]))
     session.solve()
-    monkeypatch.setattr("polysa_jax.queries.session.solve_with", lambda *_: pytest.fail("solved from the start"))
     answers = []
     with jax.no_tracing(True):
         for row in rows[26:]:

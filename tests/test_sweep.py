@@ -80,9 +80,9 @@ def test_a_killed_sweep_resumes_to_the_same_rows(plain, tmp_path):
 def test_four_devices_give_the_same_rows(plain, tmp_path):
     solving = """
 import polysa_jax as ps
-print(hash(tuple(ps.solve_batch(ps.family("edge").batch(600)).x.view("i8").ravel().tolist())))
+print(hash(tuple(ps.solve_batch(ps.family("edge").batch(600), backend="xla").x.view("i8").ravel().tolist())))
 """
-    sweeping = f"ps.sweep(out={str(tmp_path)!r}, **{SETTINGS!r})"
+    sweeping = f"ps.sweep(out={str(tmp_path)!r}, backend='xla', **{SETTINGS!r})"
     points = python(solving + sweeping, JAX_NUM_CPU_DEVICES="4", **USUAL_COMPILER)
     assert len(json.loads((tmp_path / "_manifest.json").read_text())["environments"][0]["devices"]) == 4
     assert rows(tmp_path).equals(plain)

@@ -134,7 +134,8 @@ class Batch:
     def costs_in_order(self, costs: Any) -> Any:
         """Costs for this batch. Raises InputError if pandas labels them in another order than the batch's arrays."""
         if self not in _variable_labels:
-            return in_order_of([f"x{column + 1}" for column in range(self.lower.shape[1])], costs)
+            names = [f"x{column + 1}" for column in range(self.lower.shape[1])] if labels_of(costs) else []
+            return in_order_of(names, costs)
         broadcast_labels((_variable_labels[self],), labels_of(costs)[-1:])
         return costs
 

@@ -23,6 +23,8 @@ from polysa_jax.model.numbers import exact, unrounded_array
 
 MAX_POWER = 16
 """The rounding bound of a disequation grows with its powers, and is worked out for this one."""
+_UNLABELLED = {np.ndarray, int, float, bool, type(None)}
+
 _MAX_DENSE_CELLS = 1 << 27
 """A gibibyte of float64. A sparse matrix can be tiny, and still fill the memory once it is dense."""
 
@@ -83,6 +85,8 @@ def variable_labels(
     lower: Any, upper: Any, A: Any, b: Any, D: Any, e: Any, present: Any, strict: Any, equal: Any, powers: Any
 ) -> Any:
     """Those that pandas gives the variables, if any. Raises InputError unless all labels that meet agree."""
+    if all(type(one) in _UNLABELLED for one in (lower, upper, A, b, D, e, present, strict, equal, powers)):
+        return None
     for matrix, sides in ((A, (b, present, strict, equal)), (D, (e,))):
         broadcast_labels(labels_of(matrix)[:-1], *map(labels_of, sides))
     require_same_labels(lower, upper)

@@ -7,6 +7,7 @@ disagreement.
 
 from __future__ import annotations
 
+import random
 import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
@@ -45,9 +46,11 @@ _FIRST_TREES = 2
 _LINEAR_GRACE = 0.1
 """Seconds past the time limit for the audit of linear programs, so that those solved by then still count."""
 
+_PROVED = range(OPTIMAL, len(MinimumStatus))
+
 _confirmed: Counter[Hashable] = Counter()
 _failed: set[Hashable] = set()
-_random = np.random.default_rng()
+_random = random.Random()
 """Unseeded, so that repeated calls audit different problems. The answers do not depend on it."""
 
 
@@ -61,13 +64,16 @@ def sample(
     program: Hashable, status: Int[np.ndarray, " B"], has_trees: bool, kinds: Iterable[int] = (Status.SAT, Status.UNSAT)
 ) -> Int[np.ndarray, " audited"]:
     """Which of a program's answers to check again. Once it has failed, that is always one of them."""
-    chosen = np.arange(0, len(status), ONE_IN) + _random.integers(ONE_IN, size=-(-len(status) // ONE_IN))
-    chosen = np.flatnonzero(status)[:1] if program in _failed else chosen[chosen < len(status)]
+    if program in _failed:
+        return np.flatnonzero(status)[:1]
+    drawn = (start + _random.randrange(ONE_IN) for start in range(0, len(status), ONE_IN))
+    chosen = {index for index in drawn if index < len(status) and status[index]}
+    present = status.astype(np.int8, copy=False).tobytes()  # far quicker to search than a short array
     for kind in kinds:
         first = _FIRST_TREES if has_trees and kind == Status.UNSAT else _FIRST_ANSWERS
-        if (owed := first - _confirmed[program, kind]) > 0 and len(fresh := np.flatnonzero(status == int(kind))):
-            chosen = np.union1d(chosen, fresh[:owed])
-    return chosen[status[chosen] != int(Status.UNKNOWN)]
+        if kind in present and (owed := first - _confirmed[program, kind]) > 0:
+            chosen.update(np.flatnonzero(status == int(kind))[:owed].tolist())
+    return np.array(sorted(chosen), np.intp)
 
 
 def confirm(
@@ -151,9 +157,9 @@ def confirm_programs(
     status, of_bases = answers.status * wanted, (program, Certificates)
     kinds: dict[Hashable, np.ndarray] = {of_bases: status}
     if programs.c is None:
-        kinds = {program: status * ~answers.needs_basis, of_bases: status * answers.needs_basis}
+        kinds = {program: status - (from_bases := status * answers.needs_basis), of_bases: from_bases}
     for kind, own in kinds.items():
-        if not len(chosen := sample(kind, own, False, range(OPTIMAL, len(MinimumStatus)))):
+        if not len(chosen := sample(kind, own, False, _PROVED)):
             continue
         if kind in _failed:
             _reject(kind, settings)

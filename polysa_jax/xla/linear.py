@@ -50,6 +50,8 @@ class _Piece:
         self.precisions = list(map(np.dtype, dict.fromkeys([options.precision, "float64"])))
         self.identity = run.kind, run.sizing, options.precision, run.shapes
         self.answers: Answers | None = None
+        self.is_plain = np.zeros(len(programs.source), bool)
+        """The device has accepted `x` or `y` itself."""
         self.searches: list[tuple[Bool[np.ndarray, " B"], Bases]] = []
         """Each with the programs that it was made for. A later one replaces an earlier one."""
 
@@ -75,9 +77,7 @@ class _Piece:
         found = self.hints(indices)
         if self.answers is not None:
             likely, x, y = self.run.rows((self.answers.likely, self.answers.x, self.answers.y), indices)
-            is_plain = (self.into.status[indices] != UNKNOWN) | ~found.codes.any(1)
-            if self.into.needs_basis is not None:
-                is_plain &= ~self.into.needs_basis[indices]
+            is_plain = self.is_plain[indices] | ~found.codes.any(1)
             found.likely[is_plain], found.needs_basis[:] = likely[is_plain], ~is_plain
             found.x[is_plain], found.y[is_plain] = x[is_plain, : self.n], y[is_plain, : self.m]
         return found
@@ -114,6 +114,7 @@ class _Piece:
         self.answers, found, report = self.searched_for_points(run, wanted)
         status, _, x, y = run.read(report, len(wanted))
         np.copyto(into.status, status, where=wanted)
+        self.is_plain = status != UNKNOWN
         if into.x is not None:
             np.copyto(into.x, x[:, : self.n], where=(wanted & (status == OPTIMAL))[:, None])
             np.copyto(into.y, y[:, : self.m], where=(wanted & (status == INFEASIBLE))[:, None])

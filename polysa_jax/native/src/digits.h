@@ -1,4 +1,5 @@
-// The exact number that a float stands for: its shortest decimal, or for float32 data its binary value.
+// The exact number that a float stands for, which is the shortest decimal that prints it as a double. People also take
+// a float32 for its binary value, so a tie among those must hold in both readings.
 #pragma once
 
 #include <charconv>
@@ -41,23 +42,24 @@ inline Digits digits_of(double value, bool is_binary) {
     return digits;
 }
 
-// A power of the base that makes all these finite numbers whole. It may be larger than need be.
-inline int places_of(const Vec* values, int vecs, bool is_binary) {
+// A power of ten that makes all these finite numbers whole. It may be larger than need be.
+// For float32 data, a power of two that is no larger does so for their binary values.
+inline int places_of(const Vec* values, int vecs, bool is_single) {
     // A decimal of up to 15 digits is the shortest one that prints its float.
     double scale = 1;
-    for (int places = 0; places <= 8; places += 2, scale *= is_binary ? 4 : 100) {
+    for (int places = 0; places <= 8; places += 2, scale *= 100) {
         Mask is_short = ~Mask{};
         for (int k = 0; k < vecs; ++k) {
             const Vec whole = rounded(values[k] * scale);
             is_short &= (abs(whole) < LARGEST_PLAIN_WHOLE) & ((places == 0 ? whole : whole / scale) == values[k]);
+            if (is_single) is_short &= rounded(values[k] * (1 << places)) == values[k] * (1 << places);
         }
         if (all(is_short)) return places;
     }
     Vec smallest = splat(INF);
     for (int k = 0; k < vecs; ++k) smallest = min(values[k] != 0 ? abs(values[k]) : splat(INF), smallest);
     // A double has at most 53 binary or 17 decimal digits, and the first is worth more than a tenth of the number.
-    const int magnitude = std::ilogb(least(smallest));
-    return std::max(0, is_binary ? 52 - magnitude : 17 - static_cast<int>(std::floor(magnitude * std::log10(2.0))));
+    return std::max(0, 17 - static_cast<int>(std::floor(std::ilogb(least(smallest)) * std::log10(2.0))));
 }
 
 }  // namespace polysa

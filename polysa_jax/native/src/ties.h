@@ -125,7 +125,7 @@ class Ties {
 
     void prove_by_size(const Side& side, double determinant, Enclosure& found) {
         const int places = places_of_system(side, found);
-        scale_bits = places * (lp.is_single ? 1 : std::log2(10.0));
+        scale_bits = places * std::log2(10.0);
         determinant_bound = determinant;
         const double limit = 2 * determinant * (places == 0 ? 1 : std::exp2(scale_bits));  // twice, for the roundings
         settle(found, [&](const Suspect& suspect, int /*place*/) { return miss(suspect, found) * limit < 1; });
@@ -162,10 +162,13 @@ class Ties {
         const double steps = prime_count * static_cast<double>(cells * (side.size + 1));
         if (!std::isfinite(bits) || cells > MOST_CELLS || steps > static_cast<double>(work)) return;
         if (prime_count + LANES > static_cast<double>(Residues::primes().size())) return;
-        list_terms(side, found);
         is_refuted.assign(suspects.size(), false);
-        for (int group = 0; group * LANES < prime_count; ++group) {
-            if (!eliminate(side.size, Residues(group))) return;
+        for (int reading = 0; reading < (lp.is_single ? 2 : 1); ++reading) {
+            is_binary = reading == 1;
+            list_terms(side, found);
+            for (int group = 0; group * LANES < prime_count; ++group) {
+                if (!eliminate(side.size, Residues(group))) return;
+            }
         }
         settle(found, [&](const Suspect& /*suspect*/, int place) { return !is_refuted[place]; });
     }
@@ -179,7 +182,7 @@ class Ties {
     void list_terms(const Side& side, const Enclosure& found) {
         terms.clear();
         const Digits one{1, 0}, minus_one{-1, 0};
-        const auto digits = [&](double value) { return digits_of(value, lp.is_single); };
+        const auto digits = [&](double value) { return digits_of(value, is_binary); };
         const int count = side.size + static_cast<int>(suspects.size());
         const auto subject = [&](int equation) {
             if (equation >= side.size) return suspects[equation - side.size];
@@ -214,7 +217,7 @@ class Ties {
         }
         powers.assign(1, splat(1));
         for (int power = lowest; power < highest; ++power) {
-            powers.push_back(field.reduced(powers.back() * (lp.is_single ? 2.0 : 10.0)));
+            powers.push_back(field.reduced(powers.back() * (is_binary ? 2.0 : 10.0)));
         }
         equations.assign((columns - 1 + suspects.size()) * columns, Vec{});
         for (const Term& term : terms) {
@@ -257,7 +260,7 @@ class Ties {
     std::vector<bool> is_refuted;
     int64_t matrix_number = 0;
     double scale_bits = 0, determinant_bound = INF;
-    bool has_whole_matrix = false;
+    bool has_whole_matrix = false, is_binary = false;
 };
 
 }  // namespace polysa

@@ -151,4 +151,5 @@ def verified(programs: LinearPrograms, found: Certificates, tick: Callable[[], N
     if uses_bases and len(rest := np.flatnonzero(found.status == UNKNOWN)):
         some, hints = programs.take(rest), found.rows(rest)
         found.put(rest, certified(some, hints, prove_from_bases(some, hints, tick)))
+    found.x[(found.status == UNKNOWN) | (found.status == INFEASIBLE)] = np.nan
     return found
