@@ -1,6 +1,18 @@
 """Benchmarks beside other solvers, with every answer cross-checked: python -m experiments.benchmark"""
 
-from experiments import device, disjunctions, harness, optima, processes, queries, reading, restarts, sizes, throughput
+from experiments import (
+    device,
+    disjunctions,
+    harness,
+    kernel,
+    optima,
+    processes,
+    queries,
+    reading,
+    restarts,
+    sizes,
+    throughput,
+)
 
 SECTIONS = {
     section.__name__: section
@@ -8,6 +20,7 @@ SECTIONS = {
         *(throughput.families, throughput.jax_peers, throughput.shapes, throughput.scaling, sizes.tenfold),
         *(restarts.misses, restarts.easy_misses, restarts.restart_cost),
         *(optima.optima, optima.optima_peers, processes.one_program, disjunctions.choices, disjunctions.models),
+        *(kernel.first_calls, kernel.single_calls, kernel.cores, kernel.limits),
         *(device.host_share, device.in_a_trace),
         *(throughput.horn, queries.session, queries.domains, queries.vertices),
         *(processes.startup, processes.compilation, processes.sweeps, processes.smtlib),

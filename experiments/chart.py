@@ -8,7 +8,7 @@ from experiments.harness import ROOT, times
 from polysa_jax.explore.canvas import COLOURS, EXCLUDED
 
 _SECONDS = {"µs": 1e-6, "ms": 1e-3, "s": 1}
-_PEERS = ("HiGHS", "Z3", "Yices", "Moreau", "linrax", "MPAX")
+_PEERS = ("HiGHS", "DAQP", "Z3", "Yices", "Moreau", "linrax", "MPAX")
 
 
 def _rows(text, section):

@@ -29,7 +29,7 @@ SWEEPS = [
 
 def _sweep(family, method, count):
     with tempfile.TemporaryDirectory() as folder:
-        ps.sweep(family, count, folder, method=method, workers=1)
+        ps.sweep(family, count, folder, method=method, workers=1, backend="xla")
 
 
 def host_share(options):

@@ -14,6 +14,8 @@ COUNT = 4096
 _FOR_HIGHS, _FOR_BATCHED_PEERS = 1024, 256
 _DUAL, _PRIMAL = 1, 4
 """HiGHS's numbers for its two simplex methods."""
+_PROXIMAL_WEIGHTS = -1e-6, 1e-2, 100
+"""DAQP gets the fastest. The first lets it choose."""
 _PEERS_LIMIT = 90
 _LOOSE_TOLERANCE = 1e-3
 """A peer's value counts as right within this, since MPAX promises no more."""
@@ -51,13 +53,24 @@ def _against_highs(workload, options):
     for strategy, runs in theirs.items():
         seconds, wrong = statistics.median(runs), differs[strategy].sum()
         row.append(f"{duration(seconds)} ({times(seconds / ours)}{f'; {wrong} wrong' if wrong else ''})")
-    return row
+    return [*row, _daqp_cell(batch[:few], costs[:few], out.value[:few], ours)]
+
+
+def _daqp_cell(batch, costs, values, ours):
+    """It knows no unbounded or unattained optimum, so only finite values are compared."""
+    found, seconds = min(
+        (peers.daqp_minima(batch, costs, weight) for weight in _PROXIMAL_WEIGHTS), key=lambda run: run[1]
+    )
+    wrong = (np.isfinite(values) & ~np.isclose(found, values, rtol=_LOOSE_TOLERANCE, atol=_LOOSE_TOLERANCE)).sum()
+    return (
+        f"{duration(seconds / len(batch))} ({times(seconds / len(batch) / ours)}{f'; {wrong} wrong' if wrong else ''})"
+    )
 
 
 def optima(options):
     chosen = [workloads.transport] if options.quick else [*workloads.LINEAR, *workloads.OTHERS]
     rows = [_against_highs(workload, options) for workload in chosen]
-    return table(["workload", "rows × variables", "ours", "HiGHS, dual simplex", "HiGHS, primal simplex"], rows)
+    return table(["workload", "rows × variables", "ours", "HiGHS, dual simplex", "HiGHS, primal simplex", "DAQP"], rows)
 
 
 def _fastest(solver, problems, widths):

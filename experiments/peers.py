@@ -12,6 +12,7 @@ import numpy as np
 from polysa_jax import Status
 
 YICES_SAT, YICES_UNSAT = 3, 4
+DAQP_EQUALITY, DAQP_INFINITY = 5, 1e30
 
 
 class Timed(NamedTuple):
@@ -87,6 +88,21 @@ def highs_minima(batch, costs, strategy):
         seconds += clocked(solver.run)[1]
         by_status = {"kOptimal": solver.getObjectiveValue(), "kUnbounded": -np.inf}
         values.append(by_status.get(solver.getModelStatus().name, np.nan))
+    return np.array(values), seconds
+
+
+def daqp_minima(batch, costs, proximal):
+    """The values, with NaN for no optimum, and the seconds of DAQP's own clock, which leaves out its set-up."""
+    import daqp
+
+    values, seconds, equal = [], 0.0, np.zeros(batch.b.shape, bool) if batch.equal is None else batch.equal
+    for lower, upper, A, b, marks, c in zip(batch.lower, batch.upper, batch.A, batch.b, equal, costs, strict=True):
+        high, low = np.r_[upper, b[:, 0]], np.r_[lower, np.where(marks, b, -np.inf)[:, 0]]
+        sense = np.r_[np.zeros(len(c)), DAQP_EQUALITY * marks[:, 0]].astype(np.intc)
+        limits = (np.clip(one, -DAQP_INFINITY, DAQP_INFINITY) for one in (high, low))
+        x, _, flag, report = daqp.solve(None, c.copy(), A[:, 0].copy(), *limits, sense, eps_prox=proximal)
+        values.append(c @ x if flag > 0 else np.nan)
+        seconds += report["solve_time"]
     return np.array(values), seconds
 
 

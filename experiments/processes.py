@@ -25,12 +25,15 @@ if method == "optimize":
 batch = ps.Batch.from_arrays(**arrays) if method == "optimize" else ps.family(name).batch(2)
 jax.devices()
 began = time.perf_counter()
-ps.optimize(batch, minimize=costs) if method == "optimize" else ps.solve_batch(batch, method)
+if method == "optimize":
+    ps.optimize(batch, minimize=costs, backend="xla")
+else:
+    ps.solve_batch(batch, method, backend="xla")
 print(time.perf_counter() - began)
 """
 
 
-def _start(command, cores=1, **environment):
+def start(command, cores=1, **environment):
     """A child inherits the cores of the thread that starts it."""
     if ALL_CORES:
         os.sched_setaffinity(0, ALL_CORES[:cores])
@@ -43,7 +46,7 @@ def _start(command, cores=1, **environment):
 
 def output(command, cores=1, limit=None, **environment):
     """What a command prints on so many cores; nothing if it passes the limit."""
-    with _start(command, cores, **environment) as process:
+    with start(command, cores, **environment) as process:
         try:
             return process.communicate(timeout=limit)[0]
         except subprocess.TimeoutExpired:
@@ -87,7 +90,7 @@ def one_program(options):
                 clocked(output, arguments, cores, JAX_COMPILATION_CACHE_DIR=f"{folder}/{cores}") for cores in (2, 2, 1)
             ]
         found = json.loads(runs[0][0])
-        rows.append([f"`polysa {command} {name}`", found["status"], found.get("suggested_by", "the device")])
+        rows.append([f"`polysa {command} {name}`", found["status"], found.get("suggested_by", "the kernel")])
         rows[-1] += [duration(seconds) for _, seconds in runs]
     return table(["command", "status", "bases from", "first run", "second run", "first run, one core"], rows)
 
@@ -99,7 +102,7 @@ def _sweep(count, cores):
     with tempfile.TemporaryDirectory() as folder:
         command = [*POLYSA, "sweep", "--family", "edge", "--count", count, "--out", folder, "--json"]
         began, peak = time.perf_counter(), 0
-        with _start(command, cores) as process:
+        with start(command, cores) as process:
             while process.poll() is None:
                 try:
                     family = [root := psutil.Process(process.pid), *root.children(recursive=True)]
@@ -116,8 +119,6 @@ def _sweep(count, cores):
 def sweeps(options):
     batch = ps.family("edge").batch(64 if options.quick else 65536)
     reference = len(batch) / warm(lambda: ps.solve_batch(from_arrays(batch)))[1]
-    if not options.quick:
-        _sweep(10**5, 2)  # fills the command's cache of compiled code
     rows = []
     for count, cores in [(100, 1)] if options.quick else [(10**6, 1), (10**6, 2), (10**7, 1), (10**7, 2)]:
         seconds, peak = _sweep(count, cores)

@@ -7,6 +7,8 @@ import itertools
 
 import numpy as np
 
+import polysa_jax as ps
+
 
 def boxed(rng, count, m=20, n=15):
     """Dense rows in a box."""
@@ -99,6 +101,15 @@ def strict_rows(rng, count):
     """`boxed` with two strict rows and a disequation, so some optima are not attained."""
     arrays, costs = boxed(rng, count)
     return arrays | dict(strict=np.arange(20) < 2, D=rng.normal(size=(1, 15)), e=[0.5]), costs
+
+
+def mixed_sizes(rng, count):
+    """Unlike the others, a list of problems: `A x <= b` within [0, 10], with 3 to 30 variables and 3 to 40 rows."""
+    problems = []
+    for n, m in zip(rng.integers(3, 31, count), rng.integers(3, 41, count), strict=True):
+        x, c, A, b = ps.reals("x", n, 0, 10), rng.normal(size=n), rng.normal(size=(m, n)), rng.uniform(0.5, 5, m)
+        problems.append(ps.Problem(A @ x <= b, minimize=c @ x))
+    return problems
 
 
 LINEAR = [boxed, standard, transport, chebyshev, cover]

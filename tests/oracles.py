@@ -209,7 +209,7 @@ def z3_rows(batch, index):
     return theirs((bounds, list(rows)))
 
 
-def assert_minimum(batch, c, index, status, value, x, accuracy="1e-9"):
+def assert_minimum(batch, c, index, status, value, x, accuracy="1e-9", value_is_exact=False):
     """Z3 finds the same status, and an infimum within the promised distance of `value`."""
     variables, facts = z3_rows(batch, index)
     assert satisfiable(*facts) == (status != "infeasible")
@@ -221,6 +221,8 @@ def assert_minimum(batch, c, index, status, value, x, accuracy="1e-9"):
     assert solver.check() == z3.sat
     infinite, least, nudge = (Fraction(part.as_string()) for part in goal.lower_values())
     assert status == ("unbounded" if infinite else "unattained" if nudge else "optimal")
-    if not infinite:
+    if not infinite and value_is_exact:
+        assert value == least
+    elif not infinite:
         size = sum(abs(rational(cost) * rational(entry)) for cost, entry in zip(costs, x.tolist(), strict=True))
         assert abs(Fraction(float(value)) - least) <= Fraction(accuracy) * max(size, abs(least))

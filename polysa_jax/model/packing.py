@@ -183,8 +183,8 @@ class Packed:
 
     def part(self, span: slice) -> Packed:
         """A range of the problems. Their arrays stay where they are."""
-        indices = np.arange(len(self))[span]
-        return self if len(indices) == len(self) else self._with(self.batch[span], indices)
+        first, stop, _ = span.indices(len(self))
+        return self if stop - first == len(self) else self._with(self.batch[span], np.arange(first, stop))
 
     def take(self, indices: np.ndarray) -> Packed:
         """The problems at these indices, on the host."""

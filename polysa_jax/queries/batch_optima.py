@@ -25,7 +25,7 @@ from polysa_jax.model.numbers import ZERO, Rational, exact, to_float, to_fractio
 from polysa_jax.model.packing import Packed, dense_costs, is_short, layout_of
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.validation import finite_floats
-from polysa_jax.proof.basis.evidence import MinimumStatus
+from polysa_jax.proof.basis.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, UNKNOWN, MinimumStatus
 from polysa_jax.proof.certificates import Certificates
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.proof.solutions import Evaluation, radius_of
@@ -81,18 +81,27 @@ def _float_below(value: Rational) -> float:
 class _Optimization(abc.ABC):
     """Many problems, and their answers so far. A subclass says how they become arrays, and how they become exact."""
 
+    x: Float[np.ndarray, "B n"]
+    y: Float[np.ndarray, "B k"]
+    reduced_costs: Float[np.ndarray, "B n"]
+
     def __init__(self, problems: Batch | list[Problem], settings: Settings, senses: Any) -> None:
         """Each problem's sense is 1 if its first objective is minimised, and otherwise -1."""
-        self.problems, self.settings, count, (n, k) = problems, settings, len(problems), widest(problems)
-        self.senses = np.broadcast_to(senses, count)
-        self.status, self.bound = _NAMES[np.zeros(count, int)], -np.inf * self.senses
-        self.value, self.x, self.y = (np.full((count, *shape), np.nan) for shape in ((), (n,), (k,)))
-        self.reduced_costs = np.full((count, n), np.nan)
+        self.problems, self.settings, count = problems, settings, len(problems)
+        self.senses = np.full(count, senses, np.int8)
+        self.status, self.bound = np.zeros(count, np.int8), -np.inf * self.senses
+        self.value = np.full(count, np.nan)
         self.reasons: dict[int, tuple[str | None, str | None]] = {}
         """For a problem that was finished exactly: why it is unknown, and why it has no dual values."""
         self.group, self.place = np.full(count, -1), np.zeros(count, int)
         """For a problem that floats have searched: its entry of `searches`, and its place there."""
         self.searches: list[tuple[LinearPrograms, Certificates | Optima]] = []
+
+    def blank_vectors(self, *which: str) -> None:
+        """Make these of `x`, `y` and `reduced_costs` NaN."""
+        n, k = widest(self.problems)
+        for name in which:
+            setattr(self, name, np.full((len(self.problems), k if name == "y" else n), np.nan))
 
     @abc.abstractmethod
     def groups(self) -> Iterator[tuple[np.ndarray, Packed, np.ndarray, Any]]:
@@ -100,7 +109,7 @@ class _Optimization(abc.ABC):
 
     @abc.abstractmethod
     def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Certificates | None) -> None:
-        """Put a group's solutions in the user's terms, and its prices if its programs are `linear`."""
+        """Put a group's solutions in the user's terms, and its dual values if its programs are `linear`."""
 
     @abc.abstractmethod
     def optimum(self, index: int, settings: Settings) -> Optimum:
@@ -125,14 +134,15 @@ class _Optimization(abc.ABC):
 
         answers = audited(lambda: list(map(minimize, asked)), self.settings)
         for (members, *_), programs, found in zip(groups, asked, answers, strict=True):
-            self.group[members], self.place[members] = len(self.searches), np.arange(len(members))
+            at = slice(None) if len(members) == len(self.problems) else members
+            self.group[at], self.place[at] = len(self.searches), np.arange(len(members))
             self.searches.append((programs, found))
-            self.status[members], senses = _NAMES[found.status], self.senses[members]
-            self.value[members], self.bound[members] = senses * found.value + 0.0, senses * found.bound + 0.0
+            self.status[at], senses = found.status, self.senses[at]
+            self.value[at], self.bound[at] = senses * found.value + 0.0, senses * found.bound + 0.0
             self.record_vectors(members, found.x, found if isinstance(found, Certificates) else None)
 
     def record(self, index: int, found: Optimum) -> None:
-        self.status[index], sense = found.status, int(self.senses[index])
+        self.status[index], sense = MinimumStatus[found.status.upper()], int(self.senses[index])
         self.reasons[index] = found.reason, found.duals_reason
         if found.status == OptimumStatus.UNBOUNDED:
             self.value[index] = self.bound[index] = -sense * np.inf
@@ -149,11 +159,11 @@ class _Optimization(abc.ABC):
 
     def duals_reason(self) -> str | None:
         """That of the first problem without dual values."""
-        lacking = np.flatnonzero(np.isnan(self.reduced_costs[:, :1]).any(1))
+        lacking = np.flatnonzero(np.isnan(self.reduced_costs[:, :1]))
         if not len(lacking):
             return None
         index = int(lacking[0])
-        by_status = duals.REASON_BY_STATUS.get(self.status[index], duals.DISJUNCTIONS)
+        by_status = duals.REASON_BY_STATUS.get(_NAMES[self.status[index]], duals.DISJUNCTIONS)
         _, reason = self.reasons.get(index, (None, by_status))
         return reason and f"problem {index}: {reason}"
 
@@ -162,14 +172,16 @@ class _Optimization(abc.ABC):
         return self.optimum(index, afresh(self.settings))
 
     def finish_exactly(self, done: Callable[[int], None], skipped: Any = False) -> BatchOptima:
-        for index in while_time_lasts((self.status == OptimumStatus.UNKNOWN) & ~np.asarray(skipped), self.settings):
+        for index in while_time_lasts((self.status == UNKNOWN) & ~np.asarray(skipped), self.settings):
             self.record(index, self.optimum(index, self.settings))
             done(1)
         reason = None
-        if (self.status == OptimumStatus.UNKNOWN).any():
+        if not self.status.all():
             reason = self.settings.budget.overrun or next((why for why, _ in self.reasons.values() if why), None)
         arrays = self.y, self.bound, self.reduced_costs
-        return BatchOptima(self.status, self.value, self.x, self.exact_optimum, reason, *arrays, self.duals_reason())
+        return BatchOptima(
+            _NAMES.take(self.status), self.value, self.x, self.exact_optimum, reason, *arrays, self.duals_reason()
+        )
 
 
 class _OfArrays(_Optimization):
@@ -184,8 +196,12 @@ class _OfArrays(_Optimization):
 
     def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Certificates | None) -> None:
         self.x = x
-        if linear is not None:
-            self.y, self.reduced_costs = self.sense * linear.y + 0.0, self.sense * linear.reduced_costs + 0.0
+        if linear is None:
+            self.blank_vectors("y", "reduced_costs")
+            return
+        self.y, self.reduced_costs = linear.y, linear.reduced_costs
+        for rates in (self.y, self.reduced_costs) if self.sense < 0 else ():
+            np.subtract(0.0, rates, out=rates)  # which makes no negative zero
 
     def optimum(self, index: int, settings: Settings) -> Optimum:
         result = None if self.solved is None else self.solved[index]
@@ -200,7 +216,8 @@ class _OfArrays(_Optimization):
         # The papers' methods, and problems that are too large for the lanes, start from a solution.
         self.solved = solved = solve_batch_with(self.batch, self.settings, default_workers())
         empty, self.x = solved.status == Status.UNSAT, solved.x.copy()
-        self.status[empty], self.bound[empty] = OptimumStatus.INFEASIBLE, self.sense * np.inf
+        self.blank_vectors("y", "reduced_costs")
+        self.status[empty], self.bound[empty] = INFEASIBLE, self.sense * np.inf
         with np.errstate(all="ignore"):
             self.value = np.where(solved.status == Status.SAT, np.vecdot(self.costs, self.x), np.nan)
         done(int((solved.status != Status.SAT).sum()))
@@ -212,6 +229,7 @@ class _OfList(_Optimization):
         self.listed, self.weights, self.goals = problems, weights, [goals_of(one, weights) for one in problems]
         senses = [-1 if goals[0].maximize else 1 for goals in self.goals]
         super().__init__(problems, settings, senses)
+        self.blank_vectors("x", "y", "reduced_costs")
 
     def groups(self) -> Iterator[tuple[np.ndarray, Packed, np.ndarray, Any]]:
         single = (index for index, goals in enumerate(self.goals) if len(goals) == 1)
@@ -232,9 +250,9 @@ class _OfList(_Optimization):
         radius = ZERO if problem.has_terms else radius_of(point)
         is_solution, claimed = at.fault(radius=radius) is None, self.value[index]
         value = exact(claimed) + expression.constant if np.isfinite(claimed) else None
-        agrees = self.status[index] != OptimumStatus.OPTIMAL or at.is_near(expression, value, radius)
+        agrees = self.status[index] != OPTIMAL or at.is_near(expression, value, radius)
         if problem.has_terms or not is_solution or not agrees:
-            self.status[index] = OptimumStatus.UNKNOWN
+            self.status[index] = UNKNOWN
             self.value[index] = to_float(at.of(expression)) if is_solution else np.nan
         elif value is not None:
             self.value[index] = to_float(value)
@@ -249,7 +267,7 @@ class _OfList(_Optimization):
                 continue
             shown = list(problem.shown.values())
             self.x[index, : len(shown)] = x[place, shown]
-            if linear is not None and self.status[index] in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED):
+            if linear is not None and self.status[index] in (OPTIMAL, UNATTAINED):
                 atoms = (problem.system.clauses[row][0] for row in layout_of(problem.system).rows)
                 prices = dict(zip(atoms, (sense * linear.y[place]).tolist(), strict=False))
                 rates = duals.by_constraint(problem, prices)

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.kernels.region import product
@@ -196,10 +196,10 @@ def _linear_minimum_jvp(route: _Route, primals: tuple[Any, ...], tangents: tuple
         _Data(batch.lower, batch.upper, batch.A[:, 0], batch.b[:, 0], c) for batch, _, c, _ in (primals, tangents)
     )
     values, changes = jax.jvp(numbers, (data,), (change,))
-    no_change: Any = np.zeros((), jax.dtypes.float0)
+    no_change = map(zero_from_primal, (found.status, found.likely))
     return (
         (Minimum(found.status, found.likely, *values), basis.tight_rows),
-        (Minimum(no_change, no_change, *changes), np.zeros(basis.tight_rows.shape, jax.dtypes.float0)),
+        (Minimum(*no_change, *changes), zero_from_primal(basis.tight_rows)),  # type: ignore[call-arg]
     )
 
 

@@ -29,9 +29,17 @@ class Checker {
           most_duals(program.size),
           scratch(program.size) {}
 
+    void reset() {
+        for (int k = 0; k < lp.vecs; ++k) unsettled.vec(k) = Vec{};
+        encloser.drift = 0;
+        has_ties = false;
+    }
+
     // Whether the basic solution with these nonbasic values lies within the bounds, with strict rows taken as closed.
     // It stays in `point`. Where it is not proved to, `unsettled` has the radii of the variables in doubt.
-    bool is_feasible(const Floats& values) { return is_within(values, [](Vec bound) { return bound; }); }
+    bool is_feasible(const Floats& values) {
+        return is_within(values, [](Vec bound) { return bound; });
+    }
 
     // Whether `point` also satisfies the strict rows and the disequations.
     bool satisfies_open_constraints() {
@@ -48,7 +56,8 @@ class Checker {
         Vec slope{}, margin{};
         for (int k = 0; k < lp.rows.width; ++k) {
             slope += lp.c.vec(k) * point.centre.vec(k);
-            margin += rounding().product_above(abs(lp.c.vec(k)), rounding().doubt(point.centre.vec(k)) + 2 * point.radius.vec(k));
+            margin += rounding().product_above(abs(lp.c.vec(k)),
+                                               rounding().doubt(point.centre.vec(k)) + 2 * point.radius.vec(k));
         }
         return sum(slope) < -sum(margin) && sum(slope) > -INF;
     }
@@ -167,7 +176,8 @@ class Checker {
         if (holds()) return true;
         ties.suspects.clear();
         for (int k = 0; k < lp.vecs; ++k) {
-            const Vec centre = point.centre.vec(k), lower = bound_of(lp.lower.vec(k)), upper = bound_of(lp.upper.vec(k));
+            const Vec centre = point.centre.vec(k), lower = bound_of(lp.lower.vec(k)),
+                      upper = bound_of(lp.upper.vec(k));
             suspect(point, k, is_in_doubt(k), centre - lower < upper - centre ? lower : upper);
         }
         has_ties = settle(encloser.primal(), point);
@@ -192,7 +202,8 @@ class Checker {
     template <class Marks>
     bool settle_duals(bool with_costs, Marks marks) {
         ties.suspects.clear();
-        for (int k = 0; k < lp.vecs; ++k) suspect(multipliers, k, marks(k), k < lp.rows.width ? cost(k, with_costs) : Vec{});
+        for (int k = 0; k < lp.vecs; ++k)
+            suspect(multipliers, k, marks(k), k < lp.rows.width ? cost(k, with_costs) : Vec{});
         if (!settle(encloser.dual(), multipliers)) return false;
         read_duals(with_costs);
         return true;
@@ -257,7 +268,8 @@ class Checker {
         error = (of_point + gap()) * (1 + 4 * own.relative);
         const double accuracy = lp.is_single ? SINGLE_ACCURACY : ACCURACY, size = largest(largest_x);
         const double allowed = allowed_error(accuracy * sum(sizes), accuracy * size * largest(largest_cost));
-        return allowed < INF && error <= allowed && largest(farthest) <= (lp.is_single ? SINGLE_NEARNESS : NEARNESS) * size;
+        return allowed < INF && error <= allowed &&
+               largest(farthest) <= (lp.is_single ? SINGLE_NEARNESS : NEARNESS) * size;
     }
 
     // The caller's allowance counts as far as it is small beside the largest entries of x and c.

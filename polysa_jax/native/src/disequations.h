@@ -35,7 +35,8 @@ inline bool misses_hyperplanes(const Program& lp, const Rounding& rounding, cons
                 errors[i] += abs(block[i]) * doubts.vec(k);
             }
         }
-        misses &= are_apart(sums_of(terms), e.vec(group, lp.q, is_single), sums_of(errors) + underflow) | (places(group) >= lp.q);
+        misses &= are_apart(sums_of(terms), e.vec(group, lp.q, is_single), sums_of(errors) + underflow) |
+                  (places(group) >= lp.q);
     }
     return all(misses);
 }

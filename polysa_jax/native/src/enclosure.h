@@ -1,9 +1,9 @@
 // Intervals that are proved to hold the exact solution of one side of a basis.
 //
-// Each float in the data may stand for any real that rounds to it. With u the unit roundoff, a sum of k products is then
-// off by less than (k + 3) u times the sum of their sizes, in any order and with or without fused multiply-adds. The
-// bounds here take (k + 8) u or more, which also covers their own rounding, that of a comparison, and that of the number
-// that they are compared with. `tiny` covers underflow and subnormal data.
+// Each float in the data may stand for any real that rounds to it. With u the unit roundoff, a sum of k products is
+// then off by less than (k + 3) u times the sum of their sizes, in any order and with or without fused multiply-adds.
+// The bounds here take (k + 8) u or more, which also covers their own rounding, that of a comparison, and that of the
+// number that they are compared with. `tiny` covers underflow and subnormal data.
 #pragma once
 
 #include "basis.h"
@@ -55,7 +55,8 @@ class Encloser {
         const int vecs = vecs_for(size);
         for (int k = 0; k < vecs; ++k) {
             const Gather columns(basis.columns.data(), k, size);
-            for (int l = 0; l < size; ++l) square.line(l)[k] = columns.from(&lp.rows.at(basis.rows[l] - lp.first_row, 0));
+            for (int l = 0; l < size; ++l)
+                square.line(l)[k] = columns.from(&lp.rows.at(basis.rows[l] - lp.first_row, 0));
             reciprocal_weights.vec(k) = where(places(k) < size, 1 / basis.weights.vec(k));
         }
         Vec misses{};

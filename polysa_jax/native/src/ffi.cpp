@@ -54,7 +54,8 @@ class Call {
         request.outputs.x = output(X, real, {n});
         request.outputs.y = output(Y, real, {m});
         request.outputs.inverse = output(INVERSE, real, {n, m});
-        for (const Argument needed : {LOWER, UPPER, A, B, D, E}) fits = fits && (count == 0 || argument(needed).dims[0] > 0);
+        for (const Argument needed : {LOWER, UPPER, A, B, D, E})
+            fits = fits && (count == 0 || argument(needed).dims[0] > 0);
         return fits && (real == XLA_FFI_DataType_F32 || real == XLA_FFI_DataType_F64);
     }
 
@@ -108,7 +109,8 @@ POLYSA_EXPORT XLA_FFI_Error* polysa_xla_solve(XLA_FFI_CallFrame* frame) {
     using namespace polysa;
     // XLA first asks a handler for the version of the interface that it was built for.
     if (frame->extension_start != nullptr && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
-        XLA_FFI_Metadata* const metadata = reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start)->metadata;
+        XLA_FFI_Metadata* const metadata =
+            reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start)->metadata;
         metadata->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
         metadata->traits = 0;
         metadata->state_type_id = {};
@@ -121,7 +123,8 @@ POLYSA_EXPORT XLA_FFI_Error* polysa_xla_solve(XLA_FFI_CallFrame* frame) {
         for (int64_t i = 0; i < request.count; ++i) request.outputs.status[i] = PENDING;
         error = polysa_solve(&request);
     }
-    if (error == OUT_OF_MEMORY) return failure(*frame->api, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "no memory to solve in");
+    if (error == OUT_OF_MEMORY)
+        return failure(*frame->api, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "no memory to solve in");
     if (error == BAD_SIZES) return failure(*frame->api, XLA_FFI_Error_Code_INVALID_ARGUMENT, "the arrays do not fit");
     return nullptr;
 }

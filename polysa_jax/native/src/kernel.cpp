@@ -17,10 +17,10 @@
 namespace polysa {
 namespace {
 
-constexpr int64_t MOST_CELLS = int64_t{1} << 28;   // in any matrix of one problem, so that an int can index it
-constexpr int64_t CELLS_PER_THREAD = 1 << 15;      // less work than this is done before a new thread has started
-constexpr int64_t CELLS_PER_SHARE = 1 << 13;       // threads take so much at a time, and so seldom meet
-constexpr int64_t LARGEST_KEPT_SOLVER = 1 << 12;   // beyond so many cells, allocating costs little beside solving
+constexpr int64_t MOST_CELLS = int64_t{1} << 28;  // in any matrix of one problem, so that an int can index it
+constexpr int64_t CELLS_PER_THREAD = 1 << 15;     // less work than this is done before a new thread has started
+constexpr int64_t CELLS_PER_SHARE = 1 << 13;      // threads take so much at a time, and so seldom meet
+constexpr int64_t LARGEST_KEPT_SOLVER = 1 << 12;  // beyond so many cells, allocating costs little beside solving
 
 // The rounding bounds need IEEE's defaults, but XLA's threads flush subnormals to zero, and so may other libraries.
 class DefaultArithmetic {

@@ -53,7 +53,7 @@ struct Outputs {
 // Minimise c x with lower <= x <= upper, A x <= b and D x^powers != e, for `count` problems of one shape.
 struct Request {
     int64_t count, n, m, q;
-    int64_t is_single;  // the floats of the inputs and the outputs are float32
+    int64_t is_single;          // the floats of the inputs and the outputs are float32
     int64_t rounds_to_nearest;  // a solution counts only if `x` is one, or is the rounding of one in a flat region
     int64_t threads;
     double seconds;                // after this, the remaining problems stay PENDING

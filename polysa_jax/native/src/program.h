@@ -41,7 +41,8 @@ struct Slice {
     }
 
     // As a matrix: the k-th vectors of the rows from `first` on. Zeros stand for the rows from `rows` on.
-    [[gnu::always_inline]] void read_block(int first, int rows, int k, int columns, bool is_single, Vec (&block)[LANES]) const {
+    [[gnu::always_inline]] void read_block(int first, int rows, int k, int columns, bool is_single,
+                                           Vec (&block)[LANES]) const {
         if (!is_single && inner_stride == sizeof(double)) {
             const char* const start = data + first * stride + k * int64_t{sizeof(Vec)};
 #pragma GCC unroll 8
@@ -49,7 +50,8 @@ struct Slice {
                 block[i] = first + i < rows ? load_first(start + i * stride, columns - k * LANES) : Vec{};
             }
         } else {
-            for (int i = 0; i < LANES; ++i) block[i] = first + i < rows ? row(first + i).vec(k, columns, is_single) : Vec{};
+            for (int i = 0; i < LANES; ++i)
+                block[i] = first + i < rows ? row(first + i).vec(k, columns, is_single) : Vec{};
         }
     }
 };

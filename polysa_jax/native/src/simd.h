@@ -59,7 +59,8 @@ inline Vec rounded(Vec values) {
 
 inline Vec power_of_two_below(Vec positive) { return from_bits(bits(positive) & bits(splat(INF))); }
 
-// A positive number over the root of one that is at least 1, to within a tenth. A float's bits are nearly its logarithm.
+// A positive number over the root of one that is at least 1, to within a tenth. A float's bits are nearly its
+// logarithm.
 inline Vec roughly_over_root(Vec dividend, Vec square) {
     return from_bits(bits(dividend) - ((bits(square) - bits(splat(1))) >> 1));
 }
@@ -149,7 +150,8 @@ inline int list_places(int k, Mask mask, int* list) {
     const unsigned lanes = lanes_of(mask);
 #if defined(__AVX512F__)
     const __m256i own = _mm512_maskz_cvtepi64_epi32(0xFF, reinterpret_cast<__m512i>(places(k)));
-    _mm256_storeu_si256(reinterpret_cast<__m256i*>(list), _mm256_maskz_compress_epi32(static_cast<__mmask8>(lanes), own));
+    _mm256_storeu_si256(reinterpret_cast<__m256i*>(list),
+                        _mm256_maskz_compress_epi32(static_cast<__mmask8>(lanes), own));
     return __builtin_popcount(lanes);
 #else
     int count = 0;
@@ -229,7 +231,8 @@ class Floats {
     std::vector<Vec> vectors;
 };
 
-// Sets one entry by writing its whole vector, since a processor stalls on reading a vector that was just written in part.
+// Sets one entry by writing its whole vector, since a processor stalls on reading a vector that was just written in
+// part.
 inline void assign(Floats& array, int place, double value) {
     const auto at = static_cast<unsigned>(place);
     Vec& vector = array.data()[at / LANES];

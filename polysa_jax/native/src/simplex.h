@@ -1,7 +1,8 @@
 // The bounded dual and primal simplex methods. They only search: nothing here is trusted.
 //
-// The dual simplex goes first, with costs that are shifted to make the start dual feasible and to break ties. The primal
-// simplex then takes up the true costs, which as a rule leaves it nothing to do unless a variable has an open side.
+// The dual simplex goes first, with costs that are shifted to make the start dual feasible and to break ties. The
+// primal simplex then takes up the true costs, which as a rule leaves it nothing to do unless a variable has an open
+// side.
 #pragma once
 
 #include "prefetcher.h"
@@ -38,7 +39,8 @@ class Simplex {
         }
     }
 
-    // Starts with the rows basic. With `wants_interior`, the bounds are perturbed far enough for floats to hold a point.
+    // Starts with the rows basic. With `wants_interior`, the bounds are perturbed far enough for floats to hold a
+    // point.
     void start(bool wants_interior) {
         prefetcher.advance();
         tableau.reset();
@@ -150,7 +152,9 @@ class Simplex {
 
     // The n columns and then the m rows, without padding.
     void get_codes(Status status, int8_t* codes) const {
-        const auto place = [first_row = lp.first_row, n = lp.n](int v) { return v < first_row ? v : v - first_row + n; };
+        const auto place = [first_row = lp.first_row, n = lp.n](int v) {
+            return v < first_row ? v : v - first_row + n;
+        };
         std::fill_n(codes, lp.n + lp.m, BASIC);
         const int* const variables = nonbasic.variable.data();
         for (int k = 0, count = nonbasic.count; k * LANES < count; ++k) {
@@ -286,7 +290,7 @@ class Simplex {
         for (int k = 0; k < nonbasic.vecs; ++k) {
             // The division does not wait for the row.
             const Vec value = nonbasic.value.vec(k), cost = shifted_costs.vec(k);
-            const Mask may_rise = value < nonbasic.upper.vec(k), may_fall = value > nonbasic.lower.vec(k);
+            const Mask may_rise = value<nonbasic.upper.vec(k), may_fall = value> nonbasic.lower.vec(k);
             const Vec weight = 1 / (max(may_rise ? cost : -cost, Vec{}) + HARRIS_TOLERANCE);
             const Vec rate = direction * tableau.row.vec(k);
             const Vec gain = max(rate * where(may_rise, weight), rate * where(may_fall, -weight));
@@ -457,7 +461,8 @@ class Simplex {
         return share > 0 || !has_strict_row || uses_costs;
     }
 
-    // Each variable is rewarded for leaving its nearer bound, unless that is so far that the reward would cost accuracy.
+    // Each variable is rewarded for leaving its nearer bound, unless that is so far that the reward would cost
+    // accuracy.
     void set_cost_shifts(double shift) {
         cost_shifts.fill(0);
         if (shift == 0) return;

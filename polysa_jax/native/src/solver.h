@@ -32,6 +32,9 @@ class Solver {
         likely = UNKNOWN;
         needs_basis = false;
         value = error = 0;
+        // Nothing of the last problem may show in this one's answer.
+        for (int k = 0; k < lp.vecs; ++k) values.vec(k) = duals.vec(k) = x.vec(k) = y.vec(k) = Vec{};
+        checker.reset();
         Status status = UNKNOWN;
         const bool is_sensible = lp.load(constraints, request, index);
         if (is_sensible && !lp.is_plainly_infeasible) {
@@ -42,7 +45,14 @@ class Solver {
             write_no_basis();
         }
 #ifdef STAT
-        {static long p=0,c=0; p+=simplex.pivots; if(++c%4096==0){if(c%(4096*200)==0)printf("pivots %.1f\n",p/4096.);p=0;}}
+        {
+            static long p = 0, c = 0;
+            p += simplex.pivots;
+            if (++c % 4096 == 0) {
+                if (c % (4096 * 200) == 0) printf("pivots %.1f\n", p / 4096.);
+                p = 0;
+            }
+        }
 #endif
         write_answer(survives_narrowing(status) ? status : UNKNOWN);
     }
@@ -58,7 +68,7 @@ class Solver {
     static constexpr int64_t CHEAP_TIES = 1 << 13, COSTLY_TIES = int64_t{1} << 32;
     static constexpr double ROOM_PER_DOUBT = 4;  // the perturbed basis is enclosed anew, and its radii may be larger
     static constexpr double NEAR_TIE = 1e-10;    // a larger dual value, beside the costs, is no blurred zero
-    static constexpr double DRIFTED = 1e-7;      // a fresh tableau is this far from the inverse only if it is very large
+    static constexpr double DRIFTED = 1e-7;  // a fresh tableau is this far from the inverse only if it is very large
 
     Status decide() {
         // With an equality no float is a solution anyway, and a vertex has the shorter digits.
@@ -259,7 +269,8 @@ class Solver {
         if (output == nullptr) return;
         const int64_t first = index * width + offset;
         if (lp.is_single) {
-            for (int i = 0; i < count; ++i) static_cast<float*>(output)[first + i] = static_cast<float>(numbers[i] + 0.0);
+            for (int i = 0; i < count; ++i)
+                static_cast<float*>(output)[first + i] = static_cast<float>(numbers[i] + 0.0);
         } else {
             for (int i = 0; i < count; i += LANES) {
                 const Vec own = load_first(reinterpret_cast<const char*>(numbers + i), count - i);
@@ -269,7 +280,6 @@ class Solver {
     }
 
     void write_no_basis() {
-        for (Floats* numbers : {&values, &duals, &y}) numbers->fill(0);
         if (outputs->codes != nullptr) std::fill_n(outputs->codes + index * (lp.n + lp.m), lp.n + lp.m, 0);
         basis.size = 0;
         write_certificate();
@@ -291,7 +301,8 @@ class Solver {
         write(outputs->perturbed_duals, lp.m, &duals[lp.first_row], lp.m);
         if (outputs->inverse == nullptr) return;
         const int64_t cells = int64_t{lp.n} * lp.m, width = lp.is_single ? sizeof(float) : sizeof(double);
-        std::memset(static_cast<char*>(outputs->inverse) + index * cells * width, 0, static_cast<size_t>(cells * width));
+        std::memset(static_cast<char*>(outputs->inverse) + index * cells * width, 0,
+                    static_cast<size_t>(cells * width));
         for (int l = 0; l < basis.size; ++l) {
             for (int k = 0; k < basis.size; ++k) {
                 const int64_t place = int64_t{basis.columns[k]} * lp.m + basis.rows[l] - lp.first_row;
@@ -307,7 +318,8 @@ class Solver {
         if (!is_bounded && likely != INFEASIBLE) y.fill(0);
         for (int k = lp.rows.width; k < lp.vecs && likely == INFEASIBLE; ++k) y.vec(k) = -y.vec(k);
         double bound = status == INFEASIBLE ? INF : -INF;
-        if (is_bounded && status != UNKNOWN) bound = error == 0 ? value : value - (error + 2 * EPSILON * (std::abs(value) + error));
+        if (is_bounded && status != UNKNOWN)
+            bound = error == 0 ? value : value - (error + 2 * EPSILON * (std::abs(value) + error));
         write(outputs->value, 1, &value, 1);
         write(outputs->bound, 1, &bound, 1);
         write(outputs->x, lp.n, &x[0], lp.n);

@@ -10,7 +10,12 @@ namespace polysa {
 // The basic or the nonbasic variables, in the tableau's order. Padding is fixed at 0 and is never chosen.
 struct Slots {
     explicit Slots(int size)
-        : count(size), vecs(vecs_for(size)), variable(static_cast<size_t>(size)), value(size), lower(size), upper(size) {}
+        : count(size),
+          vecs(vecs_for(size)),
+          variable(static_cast<size_t>(size)),
+          value(size),
+          lower(size),
+          upper(size) {}
 
     int count, vecs;
     std::vector<int> variable;
@@ -76,7 +81,8 @@ class Tableau {
     void pivot(int leaving, int entering, double value) {
         clock.tick(int64_t{lp.m} * lp.n);
         const double reciprocal = pivot_reciprocal = 1 / row[entering];
-        const double step = (value - basic.value[leaving]) * reciprocal, entered_value = nonbasic.value[entering] + step;
+        const double step = (value - basic.value[leaving]) * reciprocal,
+                     entered_value = nonbasic.value[entering] + step;
         Vec squares{};
         for (int k = 0; k < nonbasic.vecs; ++k) squares += row.vec(k) * row.vec(k);
         const double entered_norm = (1 + sum(squares)) * reciprocal * reciprocal;

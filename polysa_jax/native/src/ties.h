@@ -1,8 +1,9 @@
 // Proves exact ties, which no rounding bound can settle: that a variable of a basic solution has just a given value.
 //
-// By Cramer's rule, the variable's distance from that value is N / (det(M) S), where S is a power of the base that makes
-// the data whole, and N is a whole number. The enclosure and Hadamard's bound on det(M) limit the size of N. For small
-// whole data that limit is below 1, so N is 0. Otherwise N is 0 if it vanishes modulo primes whose product is larger.
+// By Cramer's rule, the variable's distance from that value is N / (det(M) S), where S is a power of the base that
+// makes the data whole, and N is a whole number. The enclosure and Hadamard's bound on det(M) limit the size of N. For
+// small whole data that limit is below 1, so N is 0. Otherwise N is 0 if it vanishes modulo primes whose product is
+// larger.
 #pragma once
 
 #include "basis.h"
@@ -131,8 +132,8 @@ class Ties {
         settle(found, [&](const Suspect& suspect, int /*place*/) { return miss(suspect, found) * limit < 1; });
     }
 
-    // The fixed sums of a regular basis are independent. So if as many of them are 0 and have only unknowns that seem to
-    // be 0 as there are such unknowns, then those are exactly 0. This holds for any numbers that round to the data.
+    // The fixed sums of a regular basis are independent. So if as many of them are 0 and have only unknowns that seem
+    // to be 0 as there are such unknowns, then those are exactly 0. This holds for any numbers that round to the data.
     void prove_structural_zeros(const Side& side, Enclosure& found) {
         const auto may_be_zero = [&](int v) { return std::abs(found.centre[v]) <= found.radius[v]; };
         Vec* const sums = sizes.data() + side.first_sum / LANES;
