@@ -33,7 +33,7 @@ X86_INSTRUCTION_SETS = {"baseline": [], "avx2": _AVX2, "avx512": [*_AVX2, "-mavx
 # The checker's rounding bounds allow fused multiply-adds, and nothing else that fast-math would permit.
 FLAGS = ["-std=c++17", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-fast-math", "-ffp-contract=fast", "-pthread"]
 WARNINGS = ["-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Werror"]
-SANITIZERS = ["-O1", "-g", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+SANITIZERS = ["-O1", "-g1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
 
 _PROBE = """
 #include <charconv>

@@ -199,3 +199,48 @@ def test_a_list_of_mixed_sizes_compiles_nothing():
         out = ps.optimize(problems)
     assert not names and out.counts == {"optimal": 40}
     np.testing.assert_allclose(out.value[:8], [float(ps.optimize(one).value) for one in problems[:8]], rtol=1e-9)
+
+
+INF = np.inf
+ILL_CONDITIONED = [
+    (
+        [-1e30, -2.5],
+        [INF, 0.5],
+        [[0.50000000000005, 5e-14], [-0.5000000000002, 0]],
+        [1.500000000000175, -1.5000000000006],
+        [-2.0, -2],
+    ),
+    ([-INF, 0], [INF, 1], [[1e12, 1.000000001], [-1e12, -1e-9]], [0.0, 0], [1e9, 1e9]),
+    ([-2, -INF], [2, INF], [[1e-17, -1], [2, 0]], [-0.500000001, 999999998], [3e-5, 1e-9]),
+    ([-1e9, -INF], [1, INF], [[-1e12, -1], [1e18, -1e-9]], [1, 1e-9], [0, 1e9]),
+    (-INF, INF, [[0.3, 0.3 - 0.1 - 0.2], [0, -0.3], [0, 0.2]], [0, 0.85, 1.2], [0, 0.4]),
+    (
+        [1, -INF],
+        INF,
+        [[5e-16, -0.500000000000001], [2e-15, -0.4999999999999995], [-1e-15, 1.000000000000002]],
+        [5e-16, 2e-15, -1e-15],
+        [0.5, 1],
+    ),
+]
+
+
+@pytest.mark.parametrize("check", ["device", "host"])
+@pytest.mark.parametrize("case", ILL_CONDITIONED)
+def test_duals_are_those_that_were_proved(case, check):
+    out = ps.optimize(ps.Batch.from_arrays(*case[:4]), minimize=case[4], check=check)
+    np.testing.assert_allclose(out.y[0], out[0].y, rtol=1e-6, atol=1e-9 * abs(out[0].y).max())
+
+
+def test_the_search_for_a_solution_leaves_the_duals_of_an_unattained_optimum_alone():
+    A, b = (
+        [[4.9999999995, -2.9999999998], [4.9999999999, -3.0000000005], [-5, 3.00000000005]],
+        [INF, -9.0000000015, 9.00000000015],
+    )
+    out = ps.optimize(ps.Batch.from_arrays(A=A, b=b, strict=[True, False, True]), minimize=[5, -3.00000000005])
+    assert out.status[0] == "unattained" and out.y[0].tolist() == [0, 0, -1]
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_far_bound_does_not_blur_the_end_of_a_domain(backend):
+    batch = ps.Batch.from_arrays([-1e30, -INF], INF, [[1e-17, 1], [1, 0]], [3, 3], equal=[True, False])
+    assert ps.domains(batch, backend=backend).lower[0, 1] == pytest.approx(3, rel=1e-9)

@@ -149,3 +149,17 @@ def test_a_limit_or_an_interrupt_stops_the_kernel():
     threading.Timer(0.2, (budget := Budget()).cancelled.set).start()
     status = solved(endless, threads=2, budget=budget).status
     assert not status.all() and set(status) <= set(MinimumStatus)
+
+
+def test_a_solution_counts_only_if_x_is_near_one():
+    """The two rows leave only (-1, 0.12), which floats take for (-1, 0.125)."""
+    row = np.array([-3.000000000000001, -5.000000000000001e-15, 3.0000000000000004])
+    batch = ps.Batch.from_arrays([-1, -np.inf], [-1, 3.1], [row[:2], -row[:2]], [row[2], -row[2]])
+    found = solved(batch, np.zeros((1, 2)))
+    assert found.status[0] == UNKNOWN or found.x[0] == pytest.approx([-1, 0.12])
+
+
+def test_an_optimum_at_the_origin_and_an_empty_open_region_are_proved():
+    origin = ps.Batch.from_arrays([-1, -np.inf], [1, np.inf], [[-1, 3], [2, -1]], [0, 0], equal=True)
+    empty = ps.Batch.from_arrays(0, 1, [[0, 0], [1, 1]], [0, 1], strict=[True, False])
+    assert [solved(batch, np.array([[0, -1.0]])).status[0] for batch in (origin, empty)] == [OPTIMAL, INFEASIBLE]

@@ -33,9 +33,9 @@ from polysa_jax.solvers.threads import default_workers
 class BatchDomains(WithStatuses):
     """The domains of the variables of many problems, as arrays. `out[i]` gives the exact `Domains` of problem `i`.
 
-    An end is off by at most 1e-9 times its own size. For an end near 0, the limit is that share of the declared
-    domain's length or of the largest entry of the solution there, whichever is less. This is a JAX pytree of `status`,
-    `lower`, `upper` and `inner`.
+    An end is off by at most 1e-9 times its own size. For an end near 0, the limit is that share of 1, of the
+    declared domain's length or of the largest entry of the solution there, whichever is least. This is a JAX pytree of
+    `status`, `lower`, `upper` and `inner`.
 
     Attributes:
         status: Each problem's `Status` as a number.

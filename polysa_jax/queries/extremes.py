@@ -62,7 +62,8 @@ def _hulls(packed: Packed, representable: np.ndarray, settings: Settings) -> Flo
         owners, columns = np.nonzero(np.isnan(ends[side]) & chosen & ~tried[side])
         if not len(owners):
             continue
-        sign, allowance = 1 - 2 * side, ACCURACY[8] * (batch.upper[owners, columns] - batch.lower[owners, columns])
+        # A far bound says nothing of the size of an end, and a vertex may lie on one, so the allowance has a limit.
+        sign, allowance = 1 - 2 * side, ACCURACY[8] * np.minimum((batch.upper - batch.lower)[owners, columns], 1)
         costs = sign * (columns[:, None] == np.arange(n)).astype(float)
         found = _least(LinearPrograms.of(packed.take(owners), costs, representable[owners], allowance), settings)
         ends[side, owners, columns], tried[side, owners, columns] = sign * found.value, True

@@ -199,7 +199,7 @@ def _linear_minimum_jvp(route: _Route, primals: tuple[Any, ...], tangents: tuple
     no_change = map(zero_from_primal, (found.status, found.likely))
     return (
         (Minimum(found.status, found.likely, *values), basis.tight_rows),
-        (Minimum(*no_change, *changes), zero_from_primal(basis.tight_rows)),  # type: ignore[call-arg]
+        (Minimum(*no_change, *changes), zero_from_primal(basis.tight_rows)),
     )
 
 

@@ -102,15 +102,34 @@ class Checker {
         if (suffices()) return true;
         settle_duals(true, [&](int k) { return loss(k) > 0; });
         if (suffices()) return true;
-        // An optimum of 0 allows no error at all.
-        ties.suspects.clear();
-        for (int k = 0; k < lp.rows.width; ++k) suspect(point, k, lp.c.vec(k) != 0, Vec{});
-        settle(encloser.primal(), point);
+        settle_zeros();  // an optimum of 0 allows no error at all
         if (suffices()) return true;
         for (int k = 0; k < lp.vecs; ++k) {
             unsettled.vec(k) = where(loss(k) > 0, max(most_duals.vec(k), -least_duals.vec(k)));
         }
         return false;
+    }
+
+    // Drops from `duals` what the proved ones contradict. False unless the rest account for the costs, to within
+    // NEARNESS of each cost's own terms and of `slack` times the largest cost.
+    bool reconcile_duals(Floats& duals, double slack) {
+        for (int k = 0; k < lp.vecs; ++k) {
+            const Vec own = duals.vec(k);
+            const Mask agrees =
+                ((own > 0) & (own <= 2 * most_duals.vec(k))) | ((own < 0) & (own >= 2 * least_duals.vec(k)));
+            duals.vec(k) = where(agrees, own);
+        }
+        return account_for_costs(duals, slack);
+    }
+
+    // Whether `x` is as near to `point` as is promised.
+    bool is_near(const Floats& x) const {
+        Vec farthest{}, size{};
+        for (int k = 0; k < lp.rows.width; ++k) {
+            farthest = max(abs(x.vec(k) - point.centre.vec(k)) + point.radius.vec(k), farthest);
+            size = max(abs(x.vec(k)), size);
+        }
+        return largest(farthest) <= (lp.is_single ? SINGLE_NEARNESS : NEARNESS) * largest(size);
     }
 
     // Whether the duals force a strict row to its bound in every optimum.
@@ -137,6 +156,28 @@ class Checker {
   private:
     const Rounding& rounding() const { return encloser.rounding; }
     Vec cost(int k, bool with_costs) const { return with_costs ? lp.c.vec(k) : Vec{}; }
+
+    bool account_for_costs(const Floats& duals, double slack) const {
+        Vec costs{};
+        for (int k = 0; k < lp.rows.width && slack > 0; ++k) costs = max(abs(lp.c.vec(k)), costs);
+        const double floor = slack * largest(costs);
+        Mask holds = ~Mask{};
+        in_register_blocks(lp.rows.width, [&](int first, auto count) {
+            Vec sums[count] = {}, sizes[count] = {};
+            for (int i = 0; i < lp.m; ++i) {
+                for (int k = 0; k < count; ++k) {
+                    const Vec term = duals[lp.first_row + i] * lp.rows.line(i)[first + k];
+                    sums[k] += term;
+                    sizes[k] += abs(term);
+                }
+            }
+            for (int k = 0; k < count; ++k) {
+                const Vec c = lp.c.vec(first + k), miss = abs(c - sums[k] - duals.vec(first + k));
+                holds &= miss <= NEARNESS * (abs(c) + sizes[k] + floor);
+            }
+        });
+        return all(holds);
+    }
 
     // Lists the marked variables that may have just these values.
     void suspect(const Enclosure& found, int k, Mask marked, Vec values) {
@@ -247,7 +288,7 @@ class Checker {
     // better where an ill-conditioned basis blurs the columns but not the nonbasic rows.
     bool measure_error(const Floats& estimate, const Floats& x) {
         const Rounding& own = rounding();
-        Vec at_x{}, at_estimate{}, sizes{}, by_costs{}, by_duals{}, of_x{}, farthest{}, largest_x{}, largest_cost{};
+        Vec at_x{}, at_estimate{}, sizes{}, by_costs{}, by_duals{}, of_x{}, largest_x{}, largest_cost{};
         for (int k = 0; k < lp.rows.width; ++k) {
             const Vec c = lp.c.vec(k), distance = abs(x.vec(k) - point.centre.vec(k)) + point.radius.vec(k);
             at_x += c * x.vec(k);
@@ -256,7 +297,6 @@ class Checker {
             by_costs += own.product_above(abs(c), distance + where(distance > 0, own.doubt(point.centre.vec(k))));
             of_x += own.product_above(abs(c), own.doubt(x.vec(k)));
             by_duals += own.product_above(abs(c), own.doubt(estimate.vec(k)));
-            farthest = max(distance, farthest);
             largest_x = max(abs(x.vec(k)), largest_x);
             largest_cost = max(abs(c), largest_cost);
         }
@@ -268,8 +308,7 @@ class Checker {
         error = (of_point + gap()) * (1 + 4 * own.relative);
         const double accuracy = lp.is_single ? SINGLE_ACCURACY : ACCURACY, size = largest(largest_x);
         const double allowed = allowed_error(accuracy * sum(sizes), accuracy * size * largest(largest_cost));
-        return allowed < INF && error <= allowed &&
-               largest(farthest) <= (lp.is_single ? SINGLE_NEARNESS : NEARNESS) * size;
+        return allowed < INF && error <= allowed && is_near(x);
     }
 
     // The caller's allowance counts as far as it is small beside the largest entries of x and c.

@@ -3,10 +3,11 @@
 
 #include <chrono>
 #include <cstdint>
+#include <exception>
 
 namespace polysa {
 
-struct Stopped {};
+struct Stopped : std::exception {};
 
 class Clock {
   public:

@@ -62,7 +62,9 @@ inline Vec power_of_two_below(Vec positive) { return from_bits(bits(positive) & 
 // A positive number over the root of one that is at least 1, to within a tenth. A float's bits are nearly its
 // logarithm.
 inline Vec roughly_over_root(Vec dividend, Vec square) {
-    return from_bits(bits(dividend) - ((bits(square) - bits(splat(1))) >> 1));
+    using Words = uint64_t __attribute__((vector_size(8 * LANES)));  // which may wrap, for other numbers
+    const auto words = [](Vec values) { return reinterpret_cast<Words>(values); };
+    return reinterpret_cast<Vec>(words(dividend) - ((words(square) - words(splat(1))) >> 1));
 }
 
 namespace detail {

@@ -21,7 +21,9 @@ class Solver {
           values(lp.size),
           duals(lp.size),
           x(lp.size),
-          y(lp.size) {}
+          y(lp.size),
+          kept_x(lp.size),
+          kept_y(lp.size) {}
 
     // Writes the outputs of one problem. Throws Stopped, and then leaves it PENDING.
     void solve(const Constraints& constraints, const Request& request, int64_t problem) {
@@ -70,6 +72,11 @@ class Solver {
     static constexpr double NEAR_TIE = 1e-10;    // a larger dual value, beside the costs, is no blurred zero
     static constexpr double DRIFTED = 1e-7;  // a fresh tableau is this far from the inverse only if it is very large
 
+    void begin(int attempt) {
+        is_first_try = attempt == 0;
+        checker.tie_work = is_first_try ? CHEAP_TIES : COSTLY_TIES;
+    }
+
     Status decide() {
         // With an equality no float is a solution anyway, and a vertex has the shorter digits.
         simplex.start(lp.is_open || !(lp.optimizes || lp.has_equalities));
@@ -83,7 +90,7 @@ class Solver {
     Status find_point() {
         double bound_shift = 0;
         for (int attempt = 0; attempt < ATTEMPTS; ++attempt) {
-            checker.tie_work = attempt == 0 ? CHEAP_TIES : COSTLY_TIES;
+            begin(attempt);
             likely = simplex.solve();
             if (likely == INFEASIBLE && is_refuted()) return INFEASIBLE;
             if (likely == OPTIMAL && has_solution()) return OPTIMAL;
@@ -111,11 +118,11 @@ class Solver {
         needs_basis = true;
         copy_columns(values);
         if (!use_basis() || !checker.is_feasible(values) || !checker.satisfies_open_constraints()) return false;
+        if (must_round || !checker.is_near(checker.point.centre)) checker.settle_zeros();
         copy_columns(checker.point.centre);
-        if (!must_round) return true;
+        if (!must_round) return checker.is_near(x);
         // Only in a flat region may `x` be a rounded solution rather than a solution itself.
         if (!lp.is_representable || !(lp.has_equalities || checker.has_ties)) return false;
-        checker.settle_zeros();
         return nearest.round(checker.encloser, checker.point, x);
     }
 
@@ -142,14 +149,16 @@ class Solver {
                 simplex.take_care(!(checker.encloser.drift < DRIFTED));
                 simplex.perturb(perturbs ? bound_shift : 0, perturbs ? cost_shift : 0);
             }
-            checker.tie_work = attempt == 0 ? CHEAP_TIES : COSTLY_TIES;
+            begin(attempt);
             likely = simplex.solve();
             if (likely == INFEASIBLE && is_refuted()) status = INFEASIBLE;
             if (likely == UNBOUNDED && has_ray()) status = UNBOUNDED;
             if (likely == OPTIMAL) status = prove_optimum(bound_shift, cost_shift);
         }
         write_basis();
-        return status == UNBOUNDED || status == UNATTAINED ? with_some_solution(status) : status;
+        // The optimum is over the region's closure, which does not show whether an open region is empty.
+        const bool is_in_doubt = status == UNKNOWN && lp.is_open;
+        return status == UNBOUNDED || status == UNATTAINED || is_in_doubt ? with_some_solution(status) : status;
     }
 
     bool has_ray() {
@@ -185,6 +194,7 @@ class Solver {
             cost_shift = std::max(2 * cost_shift, ROOM_PER_DOUBT * dual_doubt());
             return UNKNOWN;
         }
+        if (!checker.reconcile_duals(y, is_first_try ? 0 : NEARNESS)) return UNKNOWN;
         value = checker.value;
         error = checker.error;
         if (!lp.is_open || checker.satisfies_open_constraints()) return OPTIMAL;
@@ -194,12 +204,24 @@ class Solver {
     // For a status that holds if there is a solution at all.
     Status with_some_solution(Status status) {
         const Status before = likely;
+        std::swap(x, kept_x);
+        std::swap(y, kept_y);
+        x.fill(0);
+        y.fill(0);
         simplex.seek_interior();
         const Status found = find_point();
-        if (likely == INFEASIBLE) write_basis();
-        if (found == OPTIMAL) write_values();
-        if (likely != INFEASIBLE) likely = found == OPTIMAL ? status : before;
-        return found == OPTIMAL ? status : found;
+        if (found == INFEASIBLE) {
+            write_basis();
+            return INFEASIBLE;
+        }
+        std::swap(y, kept_y);
+        if (found == UNKNOWN || status == UNKNOWN) {
+            std::swap(x, kept_x);
+            likely = before;
+            return UNKNOWN;
+        }
+        write_values();
+        return likely = status;
     }
 
     bool use_basis() {
@@ -210,14 +232,16 @@ class Solver {
 
     // Many solutions are whole numbers or simple fractions, which should come out as the floats nearest to them.
     static Vec tidied(Vec estimate, Vec scale) {
-        constexpr double DENOMINATOR = 5040000, BLUR = 32 * EPSILON;  // four decimals, thirds, sevenths and ninths
-        const Vec fraction = rounded(estimate * DENOMINATOR) / DENOMINATOR;
-        return abs(fraction - estimate) <= BLUR * scale ? fraction : estimate;
+        constexpr double DENOMINATOR = 5040000;                     // four decimals, thirds, sevenths and ninths
+        constexpr double BLUR = 32 * EPSILON, MOST_CHANGE = 1e-11;  // beside the largest entry, and beside its own size
+        const Vec fraction = rounded(estimate * DENOMINATOR) / DENOMINATOR, change = abs(fraction - estimate);
+        const Mask is_slight = (change <= BLUR * scale) & ((fraction == 0) | (change <= MOST_CHANGE * abs(estimate)));
+        return is_slight ? fraction : estimate;
     }
 
     void read_values() {
         simplex.get_values(values);
-        for (int k = 0; k < lp.rows.width && !simplex.is_perturbed; ++k) {
+        for (int k = 0; k < lp.rows.width && is_first_try && !simplex.is_perturbed; ++k) {
             const Vec own = values.vec(k), tidy = tidied(own, simplex.value_scale() * simplex.units().vec(k));
             values.vec(k) = ((own == lp.lower.vec(k)) | (own == lp.upper.vec(k))) ? own : tidy;
         }
@@ -225,7 +249,7 @@ class Solver {
 
     void read_duals(Floats& into) const {
         simplex.get_duals(into);
-        for (int k = 0; k < lp.vecs && !simplex.is_perturbed; ++k) {
+        for (int k = 0; k < lp.vecs && is_first_try && !simplex.is_perturbed; ++k) {
             into.vec(k) = tidied(into.vec(k), simplex.cost_scale() * simplex.reciprocal_units().vec(k));
         }
     }
@@ -339,13 +363,14 @@ class Solver {
     Basis basis;
     Checker checker;
     Nearest nearest;
-    Floats values, duals;  // what the checker is given
-    Floats x, y;           // the answer: its columns, and the dual values of all variables
+    Floats values, duals;   // what the checker is given
+    Floats x, y;            // the answer: its columns, and the dual values of all variables
+    Floats kept_x, kept_y;  // the same, while any solution is sought
     const Outputs* outputs = nullptr;
     int64_t index = 0;
     double value = 0, error = 0;
     Status likely = UNKNOWN;
-    bool must_round = false, needs_basis = false;
+    bool is_first_try = true, must_round = false, needs_basis = false;
 };
 
 }  // namespace polysa

@@ -153,8 +153,11 @@ def judge(
     def proved(status: Array, value: Array, error: Array, x: Array, solution: Enclosure) -> Proved:
         loose = xp.concatenate([square.solved, ~square.held], 1)
         degenerate = xp.any(loose & ((solution.high == bounds[0]) | (solution.low == bounds[1])), -1)
-        y = xp.where((seeks | (status != OPTIMAL))[:, None], dual[0].z, 0)  # without costs, no dual side is climbed
-        reduced = xp.where(square.solved, 0, c - xp.vecmat(y, programs.A)) if optimizes else c
+        # The basis's own duals have exact zeros, but they count only if they are near the ones that were proved.
+        own, moved = dual[0].z, dual[1].z
+        is_far = (abs(own - moved).max(1) > NEARNESS[own.dtype.itemsize] * abs(moved).max(1))[:, None]
+        y = xp.where((seeks | (status != OPTIMAL))[:, None], xp.where(is_far, moved, own), 0)  # none without costs
+        reduced = xp.where(square.solved & ~is_far, 0, c - xp.vecmat(y, programs.A)) if optimizes else c
         evidence = _distance(solution, x, xp), y, reduced, solution.ties, solution.denominator, degenerate
         return Proved(status, value, error, x, *evidence)
 
