@@ -24,7 +24,7 @@ _unregistered: list[tuple[type, tuple[str, ...]]] = []
 
 def on_device(value: Any) -> bool:
     """Whether this is a JAX array, traced or not."""
-    return isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
+    return type(value) is not np.ndarray and isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
 
 
 def is_sparse(value: Any) -> bool:
@@ -34,6 +34,8 @@ def is_sparse(value: Any) -> bool:
 
 def has_masked_entries(value: Any) -> bool:
     """In a masked array, or in one inside lists. NumPy's conversions would drop the mask, and keep what it hides."""
+    if "numpy.ma" not in sys.modules:  # loading it takes longer than solving a thousand problems
+        return False
     if not isinstance(value, list | tuple):
         return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
     may_nest = any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in set(map(type, value)))

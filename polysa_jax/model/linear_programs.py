@@ -57,6 +57,8 @@ class LinearPrograms(NamedTuple):
 
     def part(self, span: slice) -> LinearPrograms:
         """A range of them. Their arrays stay where they are."""
+        if span.start == 0 and span.stop >= len(self.source):
+            return self
         return LinearPrograms(self.source.part(span), None if self.c is None else self.c[span], self.traits.rows(span))
 
     def terms(self, index: int) -> Terms:

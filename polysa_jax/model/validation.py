@@ -23,6 +23,9 @@ from polysa_jax.model.numbers import exact, unrounded_array
 
 MAX_POWER = 16
 """The rounding bound of a disequation grows with its powers, and is worked out for this one."""
+_FEW_ENTRIES = 1 << 12
+"""Testing so many one by one takes less time than setting up a sum that may overflow."""
+
 _UNLABELLED = {np.ndarray, int, float, bool, type(None)}
 
 _MAX_DENSE_CELLS = 1 << 27
@@ -77,7 +80,9 @@ def validated(
         masks = [None if mask is None else mask[..., None] for mask in masks]
     elif not matrix.shape[2]:
         raise InputError(f"A has shape {matrix.shape}: a row needs at least one atom")
-    low, high = (namespace(bound).broadcast_to(bound, (count, n)) for bound in (low, high))
+    low, high = (
+        one if one.shape == (count, n) else namespace(one).broadcast_to(one, (count, n)) for one in (low, high)
+    )
     return low, high, matrix, limits, normals, offsets, masks[0], masks[1], powers
 
 
@@ -135,7 +140,7 @@ def _as_array(name: str, value: Any, advice: str) -> Array:
 
 
 def _rank(value: Any) -> int:
-    return value.ndim if hasattr(value, "ndim") else np.ndim(value)
+    return 0 if value is None else value.ndim if hasattr(value, "ndim") else np.ndim(value)
 
 
 def _for_each(array: Array, count: int) -> Array:
@@ -155,8 +160,23 @@ def _rounds_an_integer(value: Any, array: np.ndarray) -> bool:
     return any(isinstance(entry, int) and exact(float(entry)) != entry for entry in entries)
 
 
+def _is_surely_finite(array: Array) -> bool:
+    """One pass and no temporary: a sum is finite only if every entry is. What the problems share is read once."""
+    if on_device(array):
+        return math.isfinite(array.sum())
+    if array.size <= _FEW_ENTRIES:
+        return bool(np.isfinite(array).all())
+    own = array[:1] if is_shared(array) else array
+    with np.errstate(all="ignore"):
+        return math.isfinite(np.vdot(own, own) if own.flags.c_contiguous else own.sum())
+
+
 def finite_floats(name: str, value: Any, *allowed: float) -> Array:
     """Floats that are finite but for the `allowed` infinities. Those of JAX stay as they are; others become float64."""
+    if type(value) is float and math.isfinite(value):
+        return np.array(value)
+    if type(value) is np.ndarray and value.dtype == np.float64 and _is_surely_finite(value):
+        return value
     given = _as_array(name, value := _dense(name, value), "fill them, or leave atoms out with `present`")
     if given.dtype.kind not in "fiub" or given.dtype.itemsize > 8:
         raise InputError(f"{name} must hold floats or integers, not {given.dtype}; a Problem takes any exact number")
@@ -170,10 +190,7 @@ def finite_floats(name: str, value: Any, *allowed: float) -> Array:
         too_large = xp is np and not isinstance(value, np.ndarray) and _rounds_an_integer(value, array)
     if too_large:
         raise InputError(f"{name} holds an integer too large for a float64; a Problem takes any exact number")
-    with np.errstate(all="ignore"):
-        # One pass and no temporary: the sum of squares is finite only if every entry is.
-        suspect = not np.isfinite(np.vdot(array, array) if xp is np and array.flags.c_contiguous else array.sum())
-    if suspect and (bad := ~xp.isfinite(array) & ~xp.isin(array, np.array(allowed))).any():
+    if not _is_surely_finite(array) and (bad := ~xp.isfinite(array) & ~xp.isin(array, np.array(allowed))).any():
         culprit = np.asarray(array[bad]).flat[0]
         raise InputError(f"{name}{_first(bad)} is {'NaN' if np.isnan(culprit) else culprit}")
     return array

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
@@ -47,7 +48,9 @@ class Certificates(NamedTuple):
         return cls(**{name: np.zeros((count, *shape), dtype) for name, (shape, dtype) in forms if name not in without})
 
     def rows(self, indices: slice | np.ndarray) -> Certificates:
-        """Those of some programs."""
+        """Those of some programs. A slice gives views."""
+        if isinstance(indices, slice) and indices.indices(len(self.status)) == (0, len(self.status), 1):
+            return self
         return Certificates._make(None if array is None else array[indices] for array in self)
 
     def put(self, indices: slice | np.ndarray, other: Certificates) -> None:
@@ -57,6 +60,7 @@ class Certificates(NamedTuple):
                 mine[indices] = theirs
 
 
+@functools.lru_cache(256)
 def forms_of(n: int, m: int) -> dict[str, tuple[tuple[int, ...], type]]:
     """For each array of `Certificates`, the shape and the type of one program's part."""
     shapes = (), (), (), (n + m,), (n,), (), (), (n,), (m,), (n,), (n + m,), (m,)

@@ -44,6 +44,8 @@ def _has_fraction_bits(values: Array) -> Array:
 
 def is_zero(values: Array) -> Array:
     """Exactly zero, on any device."""
+    if type(values) is np.ndarray:  # no compiler rewrites this test of the bits
+        return values.view(f"u{values.itemsize}") << 1 == 0
     return (abs(values) < np.finfo(values.dtype).tiny) & ~_has_fraction_bits(values)
 
 

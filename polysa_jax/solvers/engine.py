@@ -106,7 +106,8 @@ def _make_room(verdicts: Verdicts, opened: np.ndarray, system_of: Callable[[int]
 
 def _passes(jobs: Sequence[Job], settings: Settings, workers: int, done: Callable[[int], None] | None) -> None:
     shares = settings.budget.time_limit is not None and sum(len(job.verdicts.status) for job in jobs) > 1
-    settings = replace(settings, effort=_FIRST_EFFORT if shares else math.inf)
+    if (effort := _FIRST_EFFORT if shares else math.inf) != settings.effort:
+        settings = replace(settings, effort=effort)
 
     def work(job: Job) -> None:
         settings.budget.tick()
@@ -119,7 +120,7 @@ def _passes(jobs: Sequence[Job], settings: Settings, workers: int, done: Callabl
 
     while pending := [job for job in jobs if job.verdicts.is_open().any()]:
         work_through(pending, work, workers, settings.budget)
-        settings = replace(settings, effort=settings.effort * _EFFORT_GROWTH)
+        settings = replace(settings, effort=settings.effort * _EFFORT_GROWTH) if shares else settings
 
 
 def run(jobs: Sequence[Job], settings: Settings, workers: int = 1, done: Callable[[int], None] | None = None) -> None:
