@@ -40,7 +40,7 @@ from polysa_jax.solvers.solve import solve, solve_batch
 from polysa_jax.sweep.results import Sweep, load_sweep
 from polysa_jax.sweep.run import sweep
 
-__version__ = "0.7.0"
+__version__ = "0.8.0"
 
 __all__ = [
     "FAMILIES",

@@ -86,7 +86,7 @@ def sweep(
     backend: options.Backend = None,
     precision: options.Precision = "float64",
     check: Annotated[
-        str, typer.Option(help="device, which the host audits, or host to check every answer there.")
+        str, typer.Option(help="device: the back end checks, and the host audits; or host: it checks every answer.")
     ] = "device",
     as_json: options.Json = False,
 ) -> int:

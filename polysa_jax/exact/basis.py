@@ -41,7 +41,7 @@ def basis_at(
     row_codes: Int[np.ndarray, " k"],
     values: tuple[Float[np.ndarray, " n"], Float[np.ndarray, " k"]] | None = None,
 ) -> Basis:
-    """From the codes of `ladder.evidence`, for the columns and the clauses in `rows`; padding is left out.
+    """From the codes of `proof.basis.evidence`, for the columns and the clauses in `rows`; padding is left out.
 
     With `values`, the tight variables have those, as far as their exact bounds allow.
     """

@@ -1,4 +1,4 @@
-"""The ladder's last rung: solve a suggested basis in rationals, and pivot on from there if it is wrong.
+"""Solves a suggested basis in rationals, and pivots on from there if it is wrong.
 
 No tableau is kept, so a right basis costs two sparse solves at any size. The dual simplex first repairs the bounds,
 with costs that make the start optimal, and the primal simplex then takes up the true costs. Both use Bland's rule

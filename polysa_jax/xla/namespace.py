@@ -91,4 +91,4 @@ class _Namespace:
 
 device: Any = _Namespace(_WRITTEN_OUT)
 device_with_calls: Any = _Namespace(0)
-"""For the ladder, which has so many products that writing them out would take too long to compile."""
+"""For basis verification, which has so many products that writing them out would take too long to compile."""

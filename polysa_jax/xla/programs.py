@@ -54,8 +54,8 @@ def make_room(compilations: int = 1) -> None:
 def _cpu_options(many_loops: bool) -> dict[str, Any]:
     """Full-width vectors, and fewer LLVM passes: they cost compile time and make these loops no faster.
 
-    The tree search and the ladder are hundreds of tiny loops, which XLA's older emitters compile in far less time and
-    run no slower. Splitting their short sums in two stages would only make more loops.
+    The tree search and basis verification are hundreds of tiny loops, which XLA's older emitters compile in far less
+    time and run no slower. Splitting their short sums in two stages would only make more loops.
 
     An option that the user has set in `XLA_FLAGS` keeps that value.
     """

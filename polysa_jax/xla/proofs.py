@@ -20,7 +20,7 @@ from polysa_jax.xla.namespace import device, device_with_calls
 from polysa_jax.xla.runner import Runner
 
 _CACHED_CELLS = 1 << 15
-"""The ladder keeps several matrices of each lane in the cache."""
+"""Verification keeps several matrices of each lane in the cache."""
 
 
 class Proofs(NamedTuple):
@@ -82,12 +82,12 @@ def _proving(
 def prove_short_decimals(
     tasks: Tasks, traits: Traits, bases: Bases, short: Bool[Array, " B"], proofs: Proofs, sizing: Sizing
 ) -> Proofs:
-    """Try the first rung on its own."""
+    """Try whole numbers on their own."""
     return _proving(verify.prove_in_whole_numbers, tasks, traits, bases, short, proofs, sizing)
 
 
 def prove_bases(tasks: Tasks, traits: Traits, bases: Bases, proofs: Proofs, sizing: Sizing) -> Proofs:
-    """Take the basis of each problem that is still unknown up the whole ladder."""
+    """Try every means on the basis of each problem that is still unknown."""
     return _proving(verify.prove, tasks, traits, bases, proofs.todo, proofs, sizing)
 
 
@@ -107,7 +107,7 @@ def miss_disequations(batch: Batch, proved: Proved, sizing: Sizing) -> Proved:
     )
 
 
-def first_rung(
+def by_whole_numbers(
     run: Runner, tasks: Tasks, traits: Traits, bases: Bases, short: Bool[Array, " B"], proofs: Proofs
 ) -> Proofs:
     """Run `prove_short_decimals`."""
@@ -116,19 +116,19 @@ def first_rung(
     )
 
 
-def whole_ladder(run: Runner, tasks: Tasks, traits: Traits, bases: Bases, proofs: Proofs) -> Proofs:
+def by_every_means(run: Runner, tasks: Tasks, traits: Traits, bases: Bases, proofs: Proofs) -> Proofs:
     """Run `prove_bases`."""
     return run(prove_bases, tasks, traits, bases, spent=(proofs,), sizing=run.sizing)
 
 
 def verified(run: Runner, tasks: Tasks, traits: Traits, bases: Bases, todo: Bool[Any, " B"]) -> Proofs:
-    """The first rung and then the whole ladder. The host compiles each of them only once a problem needs it."""
+    """Whole numbers first, and then every means. The host compiles each of them only once a problem needs it."""
     proofs, short, some = run(start_proofs, tasks, traits, todo, sizing=run.sizing)
     proofs = run.repeat(
-        1, lambda _, so_far: first_rung(run, tasks, traits, bases, short, so_far), proofs, lambda _: some
+        1, lambda _, so_far: by_whole_numbers(run, tasks, traits, bases, short, so_far), proofs, lambda _: some
     )
     return run.repeat(
-        1, lambda _, so_far: whole_ladder(run, tasks, traits, bases, so_far), proofs, lambda one: one.left
+        1, lambda _, so_far: by_every_means(run, tasks, traits, bases, so_far), proofs, lambda one: one.left
     )
 
 
@@ -148,10 +148,10 @@ def in_trace(
     representable: bool,
     is_open: Any = False,
 ) -> Proved:
-    """A trace compiles all that it may need, and so goes without the first rung's shortcut. See `Programs`."""
+    """A trace compiles all that it may need, and so goes without the shortcut of whole numbers. See `Programs`."""
     is_open = jnp.broadcast_to(is_open | bool(batch.D.shape[1]), todo.shape)
     traits = Traits(jnp.full_like(todo, representable), is_open, jnp.zeros_like(bases.y[:, 0]))
-    return finished(run, batch, whole_ladder(run, tasks, traits, bases, no_proofs(tasks, todo)))
+    return finished(run, batch, by_every_means(run, tasks, traits, bases, no_proofs(tasks, todo)))
 
 
 def farkas_multipliers(batch: Batch, prices: Float[Array, "B k"], refuted: Bool[Array, " B"]) -> Float[Array, "B k"]:

@@ -5,39 +5,15 @@
 // side.
 #pragma once
 
+#include "basic_solution.h"
 #include "prefetcher.h"
-#include "tableau.h"
 
 namespace polysa {
 
-class Simplex {
+class Simplex : public BasicSolution {
   public:
     Simplex(const Program& program, Clock& clock, Prefetcher& inputs)
-        : lp(program),
-          prefetcher(inputs),
-          tableau(program, clock),
-          basic(tableau.basic),
-          nonbasic(tableau.nonbasic),
-          unit(tableau.scaling.unit),
-          reciprocal(tableau.scaling.reciprocal),
-          lower(program.size),
-          upper(program.size),
-          costs(program.size),
-          bound_shifts(program.size),
-          cost_shifts(program.size),
-          uneven(program.size),
-          scratch(program.size),
-          products(program.size),
-          reduced_costs(program.n),
-          shifted_costs(program.n),
-          keys(program.n),
-          was_nonbasic(static_cast<size_t>(program.size)) {
-        for (int v = 0; v < lp.size; ++v) {
-            // Fractions of square roots satisfy no linear relation by chance. Padding does not change which are used.
-            const double root = std::sqrt(2.5 + 7 * (v < lp.first_row ? v : v - lp.first_row + lp.n)) * 16;
-            uneven[v] = 1 + root - std::floor(root);
-        }
-    }
+        : BasicSolution(program, clock), prefetcher(inputs) {}
 
     // Starts with the rows basic. With `wants_interior`, the bounds are perturbed far enough for floats to hold a
     // point.
@@ -84,39 +60,10 @@ class Simplex {
         return UNKNOWN;
     }
 
-    // From here on any solution will do, and it should lie inside.
-    void seek_interior() {
-        uses_costs = false;
-        perturb(INTERIOR_SHIFT * std::max(size, typical_size()), 0);
-    }
-
-    // Moves the bounds inward and the costs away from the bounds by about so much in scaled units, or puts them back.
-    // An optimum of that problem leaves the basic variables and the reduced costs so much room.
-    void perturb(double bound_shift, double cost_shift) {
-        is_perturbed = false;
-        set_bound_shifts(bound_shift);
-        apply_bound_shifts();
-        set_cost_shifts(cost_shift);
-        largest_primal_tolerance = bound_shift > 0 ? bound_shift / ROOM_PER_TOLERANCE : INF;
-        largest_dual_tolerance = cost_shift > 0 ? cost_shift / ROOM_PER_TOLERANCE : INF;
-        refine();
-    }
-
     // For a second try: computes the tableau afresh if it has drifted, and accepts smaller pivots.
     void take_care(bool has_drifted) {
         pivot_tolerance = SMALLEST_PIVOT;
         if (has_drifted) refactorize();
-    }
-
-    // The results are in the program's own units, with an entry for each variable.
-
-    void get_basis(Basis& basis) { tableau.describe(basis); }
-
-    void get_values(Floats& values) const {
-        for (int k = 0; k < lp.vecs; ++k) values.vec(k) = Vec{};
-        scatter(nonbasic, nonbasic.value, values);
-        scatter(basic, basic.value, values);
-        for (int k = 0; k < lp.vecs; ++k) values.vec(k) *= unit.vec(k);
     }
 
     // The rates along the ray of an UNBOUNDED problem.
@@ -128,15 +75,6 @@ class Simplex {
             rates[basic.variable[i]] = std::abs(rate) > NOISE ? rate * scale * unit[basic.variable[i]] : 0;
         }
         rates[nonbasic.variable[chosen]] = direction;
-    }
-
-    // The objective is the sum of these times the variables.
-    void get_duals(Floats& duals) const {
-        duals.fill(0);
-        scatter(nonbasic, reduced_costs, duals);
-        for (int k = 0; k < lp.vecs; ++k) {
-            duals.vec(k) = (duals.vec(k) + cost_shifts.vec(k)) * reciprocal.vec(k) * cost_unit;
-        }
     }
 
     // For an INFEASIBLE problem: the sum of these times the variables is 0, and the bounds make it positive.
@@ -170,73 +108,14 @@ class Simplex {
         code = static_cast<int8_t>(code | (direction > 0 ? RISES : FALLS));
     }
 
-    const Floats& units() const { return unit; }
-    const Floats& reciprocal_units() const { return reciprocal; }
-    double value_scale() const { return size; }
-    double cost_scale() const { return cost_unit; }
-
-    bool is_perturbed = false;
-    int64_t pivots = 0;
-
   private:
-    // In scaled units, in which the largest entry of each line of the matrix and the largest cost are about 1.
-    static constexpr double TOLERANCE = 1e-12;        // above the rounding errors of a few hundred pivots
     static constexpr double NOISE = 1e-15;            // a smaller entry of the tableau is taken for a zero
     static constexpr double PIVOT_TOLERANCE = 1e-9;   // a smaller pivot would cost most of the digits
-    static constexpr double SMALLEST_PIVOT = 1e-13;   // for a problem that has shown that it needs small ones
-    static constexpr double TIE_BREAKER = 1e-7;       // far above the tolerances, and too small to change many optima
     static constexpr double HARRIS_TOLERANCE = 1e-9;  // lets the dual ratio test prefer a large pivot among near ties
-    static constexpr double INTERIOR_SHIFT = 1e-4;    // survives rounding to float32, and seldom empties a region
     static constexpr double FAR = 1e4;                // times the size of b: such a bound is no place to start from
-    static constexpr double STANDS_FOR_INFINITY = 1e15;  // people write such numbers for a row that has no limit
-    static constexpr double SHRINKAGE = 64;              // values may lose so much accuracy and stay within TOLERANCE
-    static constexpr double ROOM_PER_TOLERANCE = 8;      // a tolerance must leave most of a perturbation's room
-    static constexpr double SMALLEST_SIZE = 1e-250;      // the ratio tests divide by a tolerance times the size
-    static constexpr int STALLED_PIVOTS = 16;            // so many without progress suggest cycling
+    static constexpr int STALLED_PIVOTS = 16;         // so many without progress suggest cycling
     // A run needs about one pivot for each variable, so these limits only end one that floats have misled.
     static constexpr int FEWEST_PIVOTS_ALLOWED = 200, PIVOTS_PER_VARIABLE = 30, MOST_ROUNDS = 24;
-
-    static void scatter(const Slots& slots, const Floats& by_slot, Floats& by_variable) {
-        for (int slot = 0; slot < slots.count; ++slot) by_variable[slots.variable[slot]] = by_slot[slot];
-    }
-
-    double primal_tolerance() const { return std::min(TOLERANCE * size, largest_primal_tolerance); }
-    double dual_tolerance() const { return std::min(TOLERANCE, largest_dual_tolerance); }
-
-    void scale_vectors() {
-        Vec most{};
-        for (int k = 0; k < nonbasic.vecs; ++k) most = max(abs(lp.c.vec(k)) * unit.vec(k), most);
-        cost_unit = lp.has_costs ? power_of_two_below(splat(largest(most)))[0] : 1;
-        const double per_cost_unit = 1 / cost_unit;
-        for (int k = 0; k < lp.vecs; ++k) {
-            lower.vec(k) = lp.lower.vec(k) * reciprocal.vec(k);
-            upper.vec(k) = lp.upper.vec(k) * reciprocal.vec(k);
-            costs.vec(k) = k < nonbasic.vecs ? lp.c.vec(k) * unit.vec(k) * per_cost_unit : Vec{};
-            bound_shifts.vec(k) = cost_shifts.vec(k) = Vec{};
-        }
-    }
-
-    // The magnitude of the right-hand sides, or else of the bounds.
-    double typical_size() const {
-        Vec most{};
-        for (int k = lp.vecs - 1; k >= 0 && (k != nonbasic.vecs - 1 || !any(most > 0)); --k) {
-            for (const Vec bound : {abs(lower.vec(k)), abs(upper.vec(k))}) {
-                most = max(where(bound < STANDS_FOR_INFINITY, bound), most);
-            }
-        }
-        return any(most > 0) ? largest(most) : 1;
-    }
-
-    // Sets `size` to the magnitude of the present point, which the basic values' rounding errors scale with.
-    void measure() {
-        Vec most = splat(SMALLEST_SIZE);
-        for (int k = 0; k < nonbasic.vecs; ++k) most = max(abs(nonbasic.value.vec(k)), most);
-        for (int k = 0; k < basic.vecs; ++k) {
-            const Vec value = basic.value.vec(k);
-            most = max(abs(max(basic.lower.vec(k), min(value, basic.upper.vec(k)))), most);
-        }
-        size = largest(most);
-    }
 
     // Without an objective, the sum of the violations at the start serves as one. False if nothing is violated.
     bool aim_at_violated_rows() {
@@ -262,15 +141,6 @@ class Simplex {
             nonbasic.value.vec(k) = ((cost != 0) & (abs(cheap - value) <= reach)) ? cheap : value;
         }
         if (!uses_costs) tableau.compute_values();
-    }
-
-    // The costs for the dual simplex: as near the true ones as is dual feasible, and without ties.
-    void shift_costs() {
-        for (int k = 0; k < nonbasic.vecs; ++k) {
-            const Vec value = nonbasic.value.vec(k), cost = reduced_costs.vec(k), extra = TIE_BREAKER * uneven.vec(k);
-            const Vec at_upper = where(value >= nonbasic.upper.vec(k), min(cost, Vec{}) - extra);
-            shifted_costs.vec(k) = value <= nonbasic.lower.vec(k) ? max(cost, Vec{}) + extra : at_upper;
-        }
     }
 
     int choose_leaving_by_violation() const {
@@ -406,35 +276,6 @@ class Simplex {
         has_inexact_values = true;
     }
 
-    void set_bound_shifts(double shift) {
-        for (int k = 0; k < lp.vecs; ++k) {
-            bound_shifts.vec(k) = uneven.vec(k) * min((upper.vec(k) - lower.vec(k)) / 8, splat(shift));
-        }
-        is_perturbed |= shift > 0;
-    }
-
-    // A nonbasic variable moves with the bound that it lies on. The caller recomputes the basic values.
-    void apply_bound_shifts() {
-        for (int i = 0; i < basic.count; ++i) set_bounds(basic, i);
-        for (int j = 0; j < nonbasic.count; ++j) {
-            double& value = nonbasic.value[j];
-            const bool at_lower = value <= nonbasic.lower[j], at_upper = value >= nonbasic.upper[j];
-            set_bounds(nonbasic, j);
-            value = at_upper ? nonbasic.upper[j] : at_lower ? nonbasic.lower[j] : resting_value(j);
-        }
-    }
-
-    void set_bounds(Slots& slots, int slot) const {
-        const int v = slots.variable[slot];
-        slots.lower[slot] = lower[v] + bound_shifts[v];
-        slots.upper[slot] = upper[v] - bound_shifts[v];
-    }
-
-    // For a nonbasic variable that is on no bound: the value nearest to 0, but for the perturbation.
-    double resting_value(int slot) const {
-        return std::max(nonbasic.lower[slot], std::min(bound_shifts[nonbasic.variable[slot]], nonbasic.upper[slot]));
-    }
-
     // If only the perturbation makes the chosen row infeasible, shrinks it for that row's variables and returns true.
     // Where they have no room at all, the region is flat, and they lose their perturbation.
     [[gnu::noinline]] bool relax_blocking_bounds(double violation) {
@@ -461,21 +302,6 @@ class Simplex {
         return share > 0 || !has_strict_row || uses_costs;
     }
 
-    // Each variable is rewarded for leaving its nearer bound, unless that is so far that the reward would cost
-    // accuracy.
-    void set_cost_shifts(double shift) {
-        cost_shifts.fill(0);
-        if (shift == 0) return;
-        scatter(nonbasic, nonbasic.value, scratch);
-        scatter(basic, basic.value, scratch);
-        for (int k = 0; k < lp.vecs; ++k) {
-            const Vec below = scratch.vec(k) - lower.vec(k), above = upper.vec(k) - scratch.vec(k);
-            const Mask has_near_bound = (min(below, above) <= SHRINKAGE * size) & (lower.vec(k) < upper.vec(k));
-            cost_shifts.vec(k) = where(has_near_bound, shift * (below < above ? uneven.vec(k) : -uneven.vec(k)));
-        }
-        is_perturbed = true;
-    }
-
     // A ray may owe its gain to the perturbation alone. False if none of its variables has any.
     [[gnu::noinline]] bool drop_cost_shifts_on_ray() {
         bool had_any = std::exchange(cost_shifts[nonbasic.variable[chosen]], 0) != 0;
@@ -487,99 +313,12 @@ class Simplex {
         return had_any;
     }
 
-    // Computes the values and the reduced costs afresh, each with a step of iterative refinement against the matrix.
-    void refine() {
-        refine_values();
-        if (uses_costs) refine_costs();
-        if (!uses_costs) reduced_costs.fill(0);
-        measure();
-        shift_costs();
-    }
-
-    void refine_values() {
-        tableau.compute_values();
-        get_values(products);
-        combine(lp.columns, &products[0], lp.n, products.data() + nonbasic.vecs);
-        const auto at_point = [&](int v) { return products[v] * reciprocal[v]; };
-        for (int j = 0; j < nonbasic.count; ++j) keys[j] = nonbasic.value[j] - at_point(nonbasic.variable[j]);
-        combine(tableau.cells, &keys[0], lp.n, basic.value.data());
-        for (int i = 0; i < basic.count; ++i) basic.value[i] += at_point(basic.variable[i]);
-    }
-
-    void refine_costs() {
-        for (int k = 0; k < lp.vecs; ++k) products.vec(k) = costs.vec(k) - cost_shifts.vec(k);
-        express_in_nonbasics(products);
-        // Subtracting y (A x - r), which is 0, leaves the basic variables only the errors of the multipliers y.
-        scratch.fill(0);
-        for (int j = 0; j < nonbasic.count; ++j) scratch[nonbasic.variable[j]] = reduced_costs[j];
-        for (int k = nonbasic.vecs; k < lp.vecs; ++k) {
-            products.vec(k) = scratch.vec(k);
-            scratch.vec(k) = (scratch.vec(k) + cost_shifts.vec(k)) * reciprocal.vec(k);
-        }
-        combine(lp.rows, &scratch[lp.first_row], lp.m, scratch.data());
-        for (int k = 0; k < nonbasic.vecs; ++k) products.vec(k) -= scratch.vec(k) * unit.vec(k);
-        express_in_nonbasics(products);
-    }
-
-    // Sets the reduced costs to those of this linear function of all the variables.
-    void express_in_nonbasics(const Floats& rates) {
-        scratch.fill(0);
-        for (int i = 0; i < basic.count; ++i) scratch[i] = rates[basic.variable[i]];
-        for (int j = 0; j < nonbasic.count; ++j) {
-            Vec terms{};
-            for (int k = 0; k < basic.vecs; ++k) terms += scratch.vec(k) * tableau.cells.line(j)[k];
-            reduced_costs[j] = rates[nonbasic.variable[j]] + sum(terms);
-        }
-    }
-
-    // Gauss-Jordan elimination with partial pivoting. A column that makes the basis singular stays nonbasic.
-    void refactorize() {
-        std::fill(was_nonbasic.begin(), was_nonbasic.end(), false);
-        for (const int v : nonbasic.variable) was_nonbasic[v] = true;
-        scatter(nonbasic, nonbasic.value, scratch);
-        tableau.reset();
-        for (int j = 0; j < nonbasic.count; ++j) {
-            int leaving = -1;
-            double best = SMALLEST_PIVOT;
-            for (int i = 0; i < basic.count && !was_nonbasic[j]; ++i) {
-                if (!was_nonbasic[basic.variable[i]] || !(std::abs(tableau.cells.at(j, i)) > best)) continue;
-                best = std::abs(tableau.cells.at(j, i));
-                leaving = i;
-            }
-            if (leaving < 0) continue;
-            tableau.read_row(leaving);
-            tableau.pivot(leaving, j, 0);
-        }
-        for (int i = 0; i < basic.count; ++i) set_bounds(basic, i);
-        for (int j = 0; j < nonbasic.count; ++j) {
-            set_bounds(nonbasic, j);
-            nonbasic.value[j] = was_nonbasic[nonbasic.variable[j]] ? scratch[nonbasic.variable[j]] : resting_value(j);
-        }
-    }
-
-    const Program& lp;
     Prefetcher& prefetcher;
-    Tableau tableau;
-    Slots &basic, &nonbasic;
-    const Floats &unit, &reciprocal;
-
-    // By variable, and scaled.
-    Floats lower, upper, costs;
-    Floats bound_shifts;  // each bound is moved inward by so much
-    Floats cost_shifts;   // each cost is lowered by so much
-    Floats uneven;        // fixed numbers between 1 and 2
-    Floats scratch, products;
-
-    // By nonbasic slot.
-    Floats reduced_costs, shifted_costs, keys;
-
-    std::vector<bool> was_nonbasic;
-    double size = 1, cost_unit = 1;
-    double pivot_tolerance = PIVOT_TOLERANCE, largest_primal_tolerance = INF, largest_dual_tolerance = INF;
-    int64_t pivot_limit = 0;
+    double pivot_tolerance = PIVOT_TOLERANCE;
+    int64_t pivots = 0, pivot_limit = 0;
     int chosen = -1;       // the slot of the variable that the last step began with
     double direction = 1;  // in which it has to move
-    bool uses_costs = false, has_inexact_values = false;
+    bool has_inexact_values = false;
 };
 
 }  // namespace polysa

@@ -6,6 +6,7 @@
 
 #include "checker.h"
 #include "nearest.h"
+#include "outputs.h"
 #include "simplex.h"
 
 namespace polysa {
@@ -23,12 +24,12 @@ class Solver {
           x(lp.size),
           y(lp.size),
           kept_x(lp.size),
-          kept_y(lp.size) {}
+          kept_y(lp.size),
+          writer(lp) {}
 
     // Writes the outputs of one problem. Throws Stopped, and then leaves it PENDING.
     void solve(const Constraints& constraints, const Request& request, int64_t problem) {
-        outputs = &request.outputs;
-        index = problem;
+        writer.begin(request.outputs, problem);
         must_round = request.rounds_to_nearest != 0;
         clock.tick(int64_t{lp.size} * lp.size + request.q * lp.n);
         likely = UNKNOWN;
@@ -38,24 +39,16 @@ class Solver {
         for (int k = 0; k < lp.vecs; ++k) values.vec(k) = duals.vec(k) = x.vec(k) = y.vec(k) = Vec{};
         checker.reset();
         Status status = UNKNOWN;
-        const bool is_sensible = lp.load(constraints, request, index);
+        const bool is_sensible = lp.load(constraints, request, problem);
         if (is_sensible && !lp.is_plainly_infeasible) {
             status = lp.has_costs ? minimize() : decide();
         } else {
             status = likely = is_sensible ? INFEASIBLE : UNKNOWN;
             needs_basis = true;
-            write_no_basis();
+            if (int8_t* const codes = writer.codes()) std::fill_n(codes, lp.n + lp.m, 0);
+            basis.size = 0;
+            writer.certificate(values, duals, basis);
         }
-#ifdef STAT
-        {
-            static long p = 0, c = 0;
-            p += simplex.pivots;
-            if (++c % 4096 == 0) {
-                if (c % (4096 * 200) == 0) printf("pivots %.1f\n", p / 4096.);
-                p = 0;
-            }
-        }
-#endif
         write_answer(survives_narrowing(status) ? status : UNKNOWN);
     }
 
@@ -220,7 +213,7 @@ class Solver {
             likely = before;
             return UNKNOWN;
         }
-        write_values();
+        writer.perturbed_values(values);
         return likely = status;
     }
 
@@ -287,52 +280,10 @@ class Solver {
         return is_held(splat(largest(most))) && (status == UNBOUNDED || is_held(splat(value)));
     }
 
-    // Writes this problem's row of an output that has `width` numbers for each, from `offset` on.
-    // Adding 0 turns a negative zero into 0.
-    void write(void* output, int64_t width, const double* numbers, int count, int64_t offset = 0) const {
-        if (output == nullptr) return;
-        const int64_t first = index * width + offset;
-        if (lp.is_single) {
-            for (int i = 0; i < count; ++i)
-                static_cast<float*>(output)[first + i] = static_cast<float>(numbers[i] + 0.0);
-        } else {
-            for (int i = 0; i < count; i += LANES) {
-                const Vec own = load_first(reinterpret_cast<const char*>(numbers + i), count - i);
-                store_first(static_cast<double*>(output) + first + i, count - i, own + 0.0);
-            }
-        }
-    }
-
-    void write_no_basis() {
-        if (outputs->codes != nullptr) std::fill_n(outputs->codes + index * (lp.n + lp.m), lp.n + lp.m, 0);
-        basis.size = 0;
-        write_certificate();
-    }
-
     void write_basis() {
-        if (outputs->codes != nullptr) simplex.get_codes(likely, outputs->codes + index * (lp.n + lp.m));
-        if (outputs->inverse != nullptr) simplex.get_basis(basis);
-        write_certificate();
-    }
-
-    void write_values() const {
-        write(outputs->perturbed_values, lp.n + lp.m, &values[0], lp.n);
-        write(outputs->perturbed_values, lp.n + lp.m, &values[lp.first_row], lp.m, lp.n);
-    }
-
-    void write_certificate() {
-        write_values();
-        write(outputs->perturbed_duals, lp.m, &duals[lp.first_row], lp.m);
-        if (outputs->inverse == nullptr) return;
-        const int64_t cells = int64_t{lp.n} * lp.m, width = lp.is_single ? sizeof(float) : sizeof(double);
-        std::memset(static_cast<char*>(outputs->inverse) + index * cells * width, 0,
-                    static_cast<size_t>(cells * width));
-        for (int l = 0; l < basis.size; ++l) {
-            for (int k = 0; k < basis.size; ++k) {
-                const int64_t place = int64_t{basis.columns[k]} * lp.m + basis.rows[l] - lp.first_row;
-                write(outputs->inverse, cells, &basis.inverse.at(l, k), 1, place);
-            }
-        }
+        if (int8_t* const codes = writer.codes()) simplex.get_codes(likely, codes);
+        if (writer.wants_inverse()) simplex.get_basis(basis);
+        writer.certificate(values, duals, basis);
     }
 
     void write_answer(Status status) {
@@ -344,19 +295,11 @@ class Solver {
         double bound = status == INFEASIBLE ? INF : -INF;
         if (is_bounded && status != UNKNOWN)
             bound = error == 0 ? value : value - (error + 2 * EPSILON * (std::abs(value) + error));
-        write(outputs->value, 1, &value, 1);
-        write(outputs->bound, 1, &bound, 1);
-        write(outputs->x, lp.n, &x[0], lp.n);
-        write(outputs->y, lp.m, &y[lp.first_row], lp.m);
-        write(outputs->reduced_costs, lp.n, &y[0], lp.n);
+        writer.numbers(value, bound, x, y);
         const bool is_solved = status != UNKNOWN && status != INFEASIBLE;
-        for (int j = 0; j < lp.n && outputs->is_exact != nullptr; ++j) {
-            const bool is_exact = is_solved && checker.point.radius[j] == 0 && checker.point.centre[j] == x[j];
-            outputs->is_exact[index * lp.n + j] = is_exact ? 1 : 0;
-        }
-        if (outputs->needs_basis != nullptr) outputs->needs_basis[index] = needs_basis ? 1 : 0;
-        if (outputs->likely != nullptr) outputs->likely[index] = likely;
-        outputs->status[index] = status;
+        writer.exact_entries(
+            [&](int j) { return is_solved && checker.point.radius[j] == 0 && checker.point.centre[j] == x[j]; });
+        writer.statuses(status, likely, needs_basis);
     }
 
     Simplex simplex;
@@ -366,8 +309,7 @@ class Solver {
     Floats values, duals;   // what the checker is given
     Floats x, y;            // the answer: its columns, and the dual values of all variables
     Floats kept_x, kept_y;  // the same, while any solution is sought
-    const Outputs* outputs = nullptr;
-    int64_t index = 0;
+    Writer writer;
     double value = 0, error = 0;
     Status likely = UNKNOWN;
     bool is_first_try = true, must_round = false, needs_basis = false;

@@ -1,8 +1,9 @@
 """Proves, from a basis, that a linear program is optimal, infeasible or unbounded.
 
-Call the n coordinates and the m rows' values the *variables*. A basis makes n of them *tight*, and their values fix
-the *loose* ones. It also gives each variable a *price*, such that the objective is the sum of prices times values,
-and a loose variable's price is 0. The prices solve the transposed system, so one piece of code serves both sides.
+Call the n coordinates and the m rows' values the *variables*. A basis makes n of them nonbasic, or *tight*, and
+their values fix the basic, or *loose*, ones. It also gives each variable a dual value, or *price*, such that the
+objective is the sum of prices times values, and a basic variable's price is 0. The prices solve the transposed system,
+so one piece of code serves both sides.
 
 Each side's exact solution is enclosed in intervals, by the first of these means that works:
 
@@ -11,7 +12,8 @@ Each side's exact solution is enclosed in intervals, by the first of these means
 3. the same for a point moved slightly inward, where a loose variable is tied with its bound for no such reason.
 
 `verdict` then reads the answer from the intervals. Those three files are trusted, and follow the rules of `rounded`.
-`estimates` and `climb` only choose what to try. What is left goes to `exact.pivots`, the ladder's last rung.
+`estimates` and `verify` only choose what to try. What is left goes to `exact.pivots`.
 
-Like `rounded`, all of this takes an array namespace, so the device and the host run the same code.
+Like `rounded`, all of this takes an array namespace, so the array programs and the host run the same code. `host`
+runs it on either back end's certificates. The native kernel has a checker of its own, which shares no code with this.
 """

@@ -1,4 +1,4 @@
-"""Guesses for the ladder to check: an inverse, a solution, its denominator, and a way inward. None is trusted."""
+"""Guesses to verify: an inverse, a solution, its denominator, and a way inward. None is trusted."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What the ladder is given, what it works on, and what it gives back."""
+"""What basis verification is given, what it works on, and what it gives back."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ class Programs(NamedTuple):
     """The floats are the data themselves, and not just the nearest ones to them."""
     is_open: Bool[Array, " B"]
     """The caller's problem has disequations, or strict atoms that the program leaves out. Its infimum may then be
-    unattained, so an optimum must be exact. The caller tests the disequations at the point that the ladder returns."""
+    unattained, so an optimum must be exact. The caller tests the disequations at the point that is returned."""
     allowance: Float[Array, " B"]
     """If positive: an error in the value that is acceptable too, as long as it is small beside the largest of x."""
 
@@ -105,7 +105,7 @@ class Square(NamedTuple):
     held: Bool[Array, "B m"]
     representable: Bool[Array, " B"]
     inverse: Float[Array, "B n m"] = None
-    """Roughly that of the held rows' solved columns, and 0 elsewhere. The first rung needs none."""
+    """Roughly that of the held rows' solved columns, and 0 elsewhere. Whole numbers need none."""
     inverse_sizes: Float[Array, "B n m"] = None
     miss: Float[Array, " B"] = None
     """Bounds how rough the inverse is; see `enclosure.with_inverse`."""
@@ -148,7 +148,7 @@ class Enclosure(NamedTuple):
 
 
 class Proved(NamedTuple):
-    """The ladder's answers. Unless the status is known, the arrays are only what the basis suggests."""
+    """What a basis proves. Unless the status is known, the arrays are only what the basis suggests."""
 
     status: Int[Array, " B"]
     value: Float[Array, " B"]

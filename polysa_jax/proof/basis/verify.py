@@ -1,4 +1,4 @@
-"""Takes each side of a basis up the ladder, as far as it needs."""
+"""Tries the means of verification on each side of a basis, as far as it needs."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ class _Side(NamedTuple):
     """The tight variables' rates along a ray, or zeros."""
 
 
-class _Climb(NamedTuple):
+class _Attempt(NamedTuple):
     stage: Int[Array, " B"]
     own: Enclosure
     best: Enclosure
@@ -66,12 +66,12 @@ def _nothing(side: _Side, xp: Any) -> Enclosure:
     return Enclosure(unknown[:, :n], unknown[:, n:], unknown, unknown, unknown[:, :n], xp.zeros_like(unknown[:, 0]))
 
 
-def _climbed(side: _Side, xp: Any) -> tuple[Enclosure, Enclosure]:
+def _enclosed(side: _Side, xp: Any) -> tuple[Enclosure, Enclosure]:
     """The basis's own solution or its ray, and the best attempt at a solution within the bounds."""
     square, n = side.square, side.square.solved.shape[1]
     after = _DONE if side.ray is None else xp.where((side.ray != 0).any(1), _RAY, _DONE)
 
-    def next_stage(state: _Climb) -> _Climb:
+    def next_stage(state: _Attempt) -> _Attempt:
         stage, own, best = state
 
         def moved() -> Array:
@@ -87,10 +87,10 @@ def _climbed(side: _Side, xp: Any) -> tuple[Enclosure, Enclosure]:
         own = xp.select(stage == _INWARD, own, found)
         best = xp.select((stage == _VERTEX) | ((stage == _INWARD) & holds), found, best)
         inward = (stage == _VERTEX) & (~holds | side.shuns_vertex) & (side.nudges != 0).any(1)
-        return _Climb(xp.where(inward, _INWARD, xp.where(stage < _RAY, after, _DONE)), own, best)
+        return _Attempt(xp.where(inward, _INWARD, xp.where(stage < _RAY, after, _DONE)), own, best)
 
     nothing = _nothing(side, xp)
-    start = _Climb(xp.where(side.wanted, _VERTEX, _DONE), nothing, nothing)
+    start = _Attempt(xp.where(side.wanted, _VERTEX, _DONE), nothing, nothing)
     return xp.repeat_while(lambda state: state.stage != _DONE, next_stage, start)[1:]
 
 
@@ -157,7 +157,7 @@ def _square(programs: Programs, bases: Bases, xp: Any) -> Square:
 
 @np.errstate(all="ignore")
 def has_short_decimals(programs: Programs, xp: Any = host) -> Bool[Array, " B"]:
-    """Whether the first rung is worth a try on its own: the data are short decimals, and the coefficients small.
+    """Whether whole numbers are worth a try on their own: the data are short decimals, and the coefficients small.
 
     The first row stands for all of `A`.
     """
@@ -171,7 +171,7 @@ def has_short_decimals(programs: Programs, xp: Any = host) -> Bool[Array, " B"]:
 
 @np.errstate(all="ignore")
 def prove_in_whole_numbers(programs: Programs, bases: Bases, optimizes: bool, xp: Any = host) -> Proved:
-    """What the first rung proves on its own. It needs no inverse, and so costs a fraction of `prove`."""
+    """What whole numbers prove on their own. That needs no inverse, and so costs a fraction of `prove`."""
     square = _square(programs, bases, xp)
     sides = _primal(programs, bases, square, False, xp), _dual(programs, bases, square, xp)
     guesses = [estimates.tidied(side.square, side.guess, side.given, side.wanted, xp) for side in sides]
@@ -198,5 +198,5 @@ def prove(programs: Programs, bases: Bases, optimizes: bool, xp: Any = host) -> 
         inverse = estimates.inverse_of(programs.A, square.solved, square.held, xp)
     square = with_inverse(square, inverse, xp)
     sides = _primal(programs, bases, square, optimizes, xp), _dual(programs, bases, square, xp)
-    primal, dual = (_climbed(side, xp) for side in sides)
+    primal, dual = (_enclosed(side, xp) for side in sides)
     return judge(programs, square, bases.likely, primal, dual, optimizes, xp)

@@ -4,7 +4,7 @@
 2. `boxes` finds finite bounds that every solution meets, if its value is below some *cutoff*.
 3. `hulls` adds the rows that hold whichever alternative of a clause does.
 4. `leaves` checks a search tree: its leaves must cover every case, and each has multipliers that bound its case.
-5. `verdict` joins that bound with what the ladder proved about the best selection of atoms.
+5. `verdict` joins that bound with what `proof.basis` proved about the best selection of atoms.
 
 Schedules and packings have two more: `capacity` bounds them by the room that they need, and `grid` states them for
 CaDiCaL.

@@ -65,7 +65,7 @@ class Bounds(NamedTuple):
 
 
 class Selected(NamedTuple):
-    """What the ladder proved about the selections."""
+    """What their bases proved about the selections."""
 
     status: Int[Array, " B"]
     value: Float[Array, " B"]
@@ -84,11 +84,11 @@ def judge(
     allowance: Float[Array, " B"] | float = 0.0,
     xp: Any = host,
 ) -> Int[Array, " B"]:
-    """A MinimumStatus. `choices` has the declared bounds, and `allowance` is as in the ladder's `Programs`.
+    """A MinimumStatus. `choices` has the declared bounds, and `allowance` is as in `Traits`.
 
     In a closed problem an infimum is attained, so a bound near the selection's value is enough. With strict rows or
     disequations, a slightly better case could have another status. So the selection must then hold the exact infimum:
-    the ladder has taken it as open, all other leaves are worse, and its basis rests on rows that hold throughout its
+    its basis was verified as open, all other leaves are worse, and its basis rests on rows that hold throughout its
     own leaf.
     """
     (status, value, x, tight), c, least = selected, choices.c, bounds.least(choices, xp)
