@@ -49,7 +49,8 @@ print(json.dumps([seconds[0], np.median(seconds[1:]), float(total)]))
 """
 
 _ENDLESS = """
-import numpy as np, polysa_jax as ps, sys, time
+import numpy as np, polysa_jax as ps, signal, sys, time
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs start with Ctrl-C ignored.
 one = ps.Family(*[int(sys.argv[1])] * 2, tightness=0.1).batch(1)
 try:
     print("solving", flush=True)

@@ -146,7 +146,8 @@ def test_a_failed_allocation_is_a_python_error():
 
 
 ENDLESS = """
-import numpy as np, polysa_jax as ps
+import signal, numpy as np, polysa_jax as ps
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs start with Ctrl-C ignored.
 one = ps.Family(400, 400, tightness=0.1).batch(1)
 batch = ps.Batch.from_arrays(-1000, 1000, one.A[0, :, 0], np.broadcast_to(one.b[0, :, 0], (10**5, 400)))
 print("solving", flush=True)
@@ -158,11 +159,14 @@ def test_ctrl_c_ends_a_long_batch():
     with subprocess.Popen(
         [sys.executable, "-c", ENDLESS], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as child:
-        child.stdout.readline()
-        with pytest.raises(subprocess.TimeoutExpired):
-            child.wait(1)
-        child.send_signal(signal.SIGINT)
-        assert "KeyboardInterrupt" in child.communicate(timeout=60)[1]
+        try:
+            child.stdout.readline()
+            with pytest.raises(subprocess.TimeoutExpired):
+                child.wait(1)
+            child.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in child.communicate(timeout=60)[1]
+        finally:
+            child.kill()
 
 
 def test_a_time_limit_keeps_what_was_solved():
