@@ -98,6 +98,19 @@ def test_a_float32_tie_counts_only_if_it_holds_for_the_decimals_too():
     assert on_host.unsat.any() and (np.asarray(status) == np.where(on_host.sat, ps.Status.SAT, ps.Status.UNKNOWN)).all()
 
 
+@pytest.mark.parametrize(
+    ("a", "b", "c"), [(1e-20, 1e20, 1e-20), (1.0, 1e20, 1e20), (1e-20, 1e-20, 1e20)], ids=["x", "value", "y"]
+)
+def test_an_optimum_that_float32_cannot_hold_is_unknown(a, b, c):
+    def status(dtype):
+        problem = traced.Problem(A=jnp.array([[a]], dtype), b=jnp.array([b], dtype))
+        return traced.minimize(problem, jnp.array([-c], dtype)).status
+
+    assert status(jnp.float32) == traced.MinimumStatus.UNKNOWN
+    with jax.enable_x64(True):
+        assert status(jnp.float64) == traced.MinimumStatus.OPTIMAL
+
+
 def test_subnormals_are_not_flushed_on_xlas_threads():
     with jax.enable_x64(True):
         problem = traced.Problem(jnp.array([1e-310]), jnp.array([0.0]))

@@ -74,7 +74,7 @@ def _boxed(members: Int[np.ndarray, " some"], packed: Packed, settings: Settings
     verifier = Verifier(packed, settings, blank_verdicts(len(packed), *packed.shape[:2], settings))
     verifier = with_boxes(verifier, functools.partial(engine.optimizer, settings=settings))
     for place in np.flatnonzero(verifier.verdicts.abandoned).tolist():
-        if (reason := verifier.verdicts.reason(place)).endswith(OPEN_VARIABLE):
+        if (reason := verifier.verdicts.outcomes[place].reason).endswith(OPEN_VARIABLE):
             raise InputError(f"problem {members[place]}: {reason.replace(OPEN_VARIABLE, 'give it bounds')}")
     return _Group(members[boxed := verifier.verdicts.open()], verifier.packed.take(boxed))
 

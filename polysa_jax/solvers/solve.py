@@ -169,8 +169,8 @@ def solve_batch_with(
         status[members], selections[members] = verdicts.status, verdicts.selections
         restart[members], by_simplex[members] = verdicts.winning_restarts(), verdicts.by_simplex
         evidence.owner[members], evidence.place[members] = number, np.arange(len(verdicts.status))
-    for index in np.flatnonzero(status == Status.UNKNOWN).tolist():
-        reasons[index] = evidence.verdicts[evidence.owner[index]].reason(evidence.place[index])
+        if not verdicts.status.all():
+            reasons[members] = verdicts.reasons()
     if isinstance(problems, list):  # unlike arrays, these were lowered
         for index in np.flatnonzero(status == Status.SAT).tolist():
             point, reasons[index] = evidence.confirmed_floats(index)

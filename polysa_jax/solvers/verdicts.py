@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from polysa_jax.model.numbers import to_float
 from polysa_jax.model.packing import Layout
 from polysa_jax.model.system import System
 from polysa_jax.proof.outcome import Outcome, Status
+
+_reason_of = np.frompyfunc(attrgetter("reason"), 1, 1)
 
 
 @dataclass
@@ -99,9 +102,9 @@ class Verdicts:
         """Replace whatever these problems have with one kind of evidence, or with none."""
         self.outcomes[indices], self.trees[indices], self.has_basis[indices] = outcomes, trees, False
 
-    def reason(self, index: int) -> str:
-        """Why an abandoned problem is unknown."""
-        return self.outcomes[index].reason
+    def reasons(self) -> Shaped[np.ndarray, " B"]:
+        """Why each abandoned problem is unknown, and None for the others. A time limit may leave millions."""
+        return _reason_of(self.outcomes, out=np.empty(len(self.status), object), where=self.abandoned)
 
     def give_up(self, indices: np.ndarray | int, reason: str) -> None:
         self.set_evidence(indices, outcomes=Outcome(reason=reason))

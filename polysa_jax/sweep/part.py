@@ -116,7 +116,7 @@ def _verdicts(point: GridPoint, span: Span, settings: Settings) -> tuple[Rows, f
         found.give_up(borrowed := np.flatnonzero(found.by_simplex), _NOT_ITS_OWN)
         found.status[borrowed] = Status.UNKNOWN
         pieces.append((found.status, truth, found.winning_restarts(), found.selections))
-        reasons += [found.reason(index) for index in np.flatnonzero(found.status == int(Status.UNKNOWN)).tolist()]
+        reasons += found.reasons()[found.status == int(Status.UNKNOWN)].tolist()
         settings.budget.tick()
     columns = map(np.concatenate, zip(*pieces, strict=True))
     return Rows.of_verdicts(

@@ -273,11 +273,15 @@ class Solver {
 
     // Whether float32 results keep the accuracy that was proved, which they do unless they overflow or underflow.
     bool survives_narrowing(Status status) const {
-        if (!lp.is_single || status == UNKNOWN || status == INFEASIBLE) return true;
-        const auto is_held = [&](Vec numbers) { return all(abs(narrowed(numbers) - numbers) <= 1e-6 * abs(numbers)); };
-        Vec most{};
-        for (int k = 0; k < lp.rows.width; ++k) most = max(abs(x.vec(k)), most);
-        return is_held(splat(largest(most))) && (status == UNBOUNDED || is_held(splat(value)));
+        if (!lp.is_single || status == UNKNOWN) return true;
+        const auto is_held = [this](double number) {
+            return all(abs(narrowed(splat(number)) - number) <= 1e-6 * std::abs(number));
+        };
+        Vec most_x{}, most_y{};
+        for (int k = 0; k < lp.rows.width; ++k) most_x = max(abs(x.vec(k)), most_x);
+        for (int k = lp.rows.width; k < lp.vecs; ++k) most_y = max(abs(y.vec(k)), most_y);
+        if (status == INFEASIBLE) return is_held(largest(most_y));
+        return is_held(largest(most_x)) && (status == UNBOUNDED || (is_held(value) && is_held(largest(most_y))));
     }
 
     void write_basis() {
