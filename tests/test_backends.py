@@ -170,9 +170,9 @@ def test_ctrl_c_ends_a_long_batch():
 
 
 def test_a_time_limit_keeps_what_was_solved():
-    batch = ps.Family(30, 30, tightness=0.25).batch(1)
-    out = ps.solve_batch(batch.repeated(2_000_000), time_limit=1)
-    assert out.status[0] == ps.solve_batch(batch).status[0] and "time limit" in out.reasons[-1]
+    batch = ps.Family(300, 300, tightness=0.25).batch(1)
+    truth, out = ps.solve_batch(batch).status[0], ps.solve_batch(batch.repeated(30_000), time_limit=3)
+    assert set(out.status) == {truth, ps.Status.UNKNOWN} and "time limit" in out.reasons[-1]
 
 
 @pytest.mark.parametrize("equal", [False, True])
