@@ -154,7 +154,7 @@ def single_calls(options):
 
 
 def cores(options):
-    rows, count = [], 64 if options.quick else 100_000
+    rows, count = [], 64 if options.quick else 20_000
     for workload in workloads.LINEAR[: 1 if options.quick else None]:
         runs = [
             [float(_script(_WARM_CALLS, workload.__name__, count, cores=used)) for used in (1, 2)] for _ in range(3)

@@ -98,7 +98,8 @@ class Tableau {
                 column[k] = is_leaving[k] ? splat(1) : start[entering * width + k];
                 scaled[k] = column[k] * reciprocal;
             }
-            const auto eliminate = [&](int j, Vec* products) {
+            // Clang flattens only one level of calls, and a call here would keep the sums in memory.
+            const auto eliminate = [&](int j, Vec* products) __attribute__((always_inline)) {
                 const double factor = factors[j];
                 for (int k = 0; k < size; ++k) {
                     const Vec old = where(~is_leaving[k], start[j * width + k]);
@@ -106,7 +107,7 @@ class Tableau {
                     start[j * width + k] = old - factor * scaled[k];
                 }
             };
-            const auto eliminate_all = [&](auto place) {
+            const auto eliminate_all = [&](auto place) __attribute__((always_inline)) {
                 for (int at = 0; at + 1 < count; at += 2) {
                     eliminate(place(at), even);
                     eliminate(place(at + 1), odd);
