@@ -288,3 +288,11 @@ def test_a_single_answer_from_the_device_is_checked_in_rationals(method, monkeyp
     monkeypatch.setattr(verdicts, "exact_point", lambda system, x: evidence.exact_point(system, 0 * x + 1000))
     for result in (ps.solve(problem, method), ps.Session(problem, method).solve()):
         assert result.status == ps.Status.UNKNOWN and "rejected" in result.reason
+
+
+@pytest.mark.parametrize("place", [0, 10_000, -1])
+def test_a_nan_is_found_anywhere_in_a_long_batch(place):
+    A = np.ones((1001, 5, 4))
+    A.flat[place] = np.nan
+    with pytest.raises(ps.InputError, match="NaN"):
+        ps.Batch.from_arrays(0, 1, A, np.ones(5))

@@ -25,6 +25,8 @@ MAX_POWER = 16
 """The rounding bound of a disequation grows with its powers, and is worked out for this one."""
 _FEW_ENTRIES = 1 << 12
 """Testing so many one by one takes less time than setting up a sum that may overflow."""
+_SERIAL_DOT = 1 << 13
+"""OpenBLAS gives a longer dot product to its threads, which then spin on the cores that the solve needs."""
 
 _UNLABELLED = {np.ndarray, int, float, bool, type(None)}
 
@@ -168,7 +170,11 @@ def _is_surely_finite(array: Array) -> bool:
         return bool(np.isfinite(array).all())
     own = array[:1] if is_shared(array) else array
     with np.errstate(all="ignore"):
-        return math.isfinite(np.vdot(own, own) if own.flags.c_contiguous else own.sum())
+        if not own.flags.c_contiguous:
+            return math.isfinite(own.sum())
+        flat, odd = own.reshape(-1), own.size % _SERIAL_DOT
+        pieces = flat[odd:].reshape(-1, _SERIAL_DOT)
+        return math.isfinite(np.vdot(flat[:odd], flat[:odd]) + np.vecdot(pieces, pieces).sum())
 
 
 def finite_floats(name: str, value: Any, *allowed: float) -> Array:
