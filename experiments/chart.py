@@ -53,9 +53,7 @@ def ratios(text):
         peers = [row for row in _rows(text, "optima_peers") if row["workload"] == name]
         return _against_fastest(_row(text, "optima", name), *peers)
 
-    def scaled(*leading):
-        return _stated_ratio(_row(text, "scaling", *leading)["against HiGHS"]), "HiGHS"
-
+    alone = _row(text, "single_calls", "a batch of one `edge`")["ours"]
     medians = {row["solver"]: row["median"] for row in _rows(text, "smtlib")}
     return {
         "decide a batch: disjunctions (or-hard)": family("or-hard"),
@@ -65,7 +63,7 @@ def ratios(text):
         "optimise a batch: packings": _against_fastest(_row(text, "choices", "packing")),
         "optimise a batch: dense linear programs": optima("boxed"),
         "optimise a batch: transport problems": optima("transport"),
-        "a batch of one small problem": scaled("batch", "1"),
+        "a batch of one small problem": (_stated_ratio(alone), "HiGHS"),
         "one strip packing, with start-up": _against_fastest(_row(text, "models", "strip, size 14")),
         "one job shop (la01), with start-up": _against_fastest(_row(text, "models", "la01")),
         "one ReLU model, with start-up": _against_fastest(_row(text, "models", "relu_10.csp")),
