@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polysa_jax.exact.selections import Selector
 from polysa_jax.kernels.selection import sample
 from polysa_jax.model.budget import Budget, LimitReached
+from polysa_jax.papers.selector import Selector
 
 
 class Search(NamedTuple):

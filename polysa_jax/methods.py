@@ -19,6 +19,8 @@ SIMPLEX = "simplex"
 """What a result names as its method where the exact simplex found the solution in place of one of the papers'."""
 MAX_RESTARTS = 10**9
 """The device counts restarts in an int32."""
+MAX_SELECTIONS = 1024
+"""The most that the device ranks for a problem. Its table grows with their number times the rows."""
 WAVE = 4
 """POLYSA's attempts on one problem that run side by side."""
 _GUIDED_CAPACITY = 192

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import polysa_jax as ps
-from polysa_jax.exact.selections import Selector
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model.budget import Budget
+from polysa_jax.papers import selections as traced_selections
+from polysa_jax.papers.ordering import atom_scores
+from polysa_jax.papers.selector import Selector
 from polysa_jax.solvers import verifier
-from polysa_jax.solvers.ordering import atom_scores
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.xla import selections as traced_selections
 
 x, y = ps.real("x", 0, 1), ps.real("y", 0, 1)
 SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN

@@ -30,6 +30,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.kernels import walk
+from polysa_jax.kernels.pivot import Pivot
 from polysa_jax.kernels.region import Frame, Region, argmax, inset, jitter, least_pivot, pick, product, rescaled
 from polysa_jax.kernels.region import tolerance as noise
 from polysa_jax.kernels.walk import FEASIBLE, RUNNING, STALLED, UNBOUNDED, Side, Walk
@@ -168,7 +169,7 @@ def step(state: Walk) -> Walk:
     pivots, length = moves & (length == distance), jnp.where(moves, length, 0)
     ending = jnp.where(moves | futile, RUNNING, jnp.where(falls, UNBOUNDED, FEASIBLE))
 
-    pivot = walk.Pivot.at(tableau, place, edge, pivots)
+    pivot = Pivot.at(tableau, place, edge, pivots)
     tableau, crossed = pivot.applied(tableau), entering.having(value=jnp.where(moves, own_end, entering.value))
     now_loose = Side(jnp.where(pivots, entering.table, leaving.table))
     now_tight = Side(jnp.where(pivots, leaving.having(value=end).table, crossed.table))

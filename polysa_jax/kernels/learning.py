@@ -28,12 +28,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from polysa_jax.kernels import polyhedron
-from polysa_jax.kernels.polyhedron import Polyhedron, Statistics
-from polysa_jax.kernels.region import LIMIT, Region, argmax, default_margin, pick, product, uniform
+from polysa_jax.kernels import chords
+from polysa_jax.kernels.chords import Rows, Statistics, squared_violation_between, violations
+from polysa_jax.kernels.polyhedron import blend_weights, least, times
+from polysa_jax.kernels.region import LIMIT, Region, default_margin, matvec, pick, product, total, uniform
 
 _NEAREST_START, _FARTHEST_START = 0.8, 16.0
 """In radii. Rows that meet at a narrow angle put the region many times farther away than the violation says."""
@@ -82,7 +84,10 @@ class Memory(NamedTuple):
 
 
 class Run(NamedTuple):
-    """`x` is a candidate solution if `found`, and the memory's multipliers are a candidate proof if `refuted`."""
+    """`x` is the new best point, and a candidate solution if `found`.
+
+    The memory's multipliers are a candidate proof if `refuted`.
+    """
 
     found: Bool[Array, ""]
     refuted: Bool[Array, ""]
@@ -91,27 +96,12 @@ class Run(NamedTuple):
     statistics: Statistics
 
 
-def _violations(excess: Float[Array, "k ..."], equal: Bool[Array, "k ..."]) -> Float[Array, "k ..."]:
-    """With their signs, where a row is an equality."""
-    return jnp.where(equal | (excess > 0), excess, 0)
-
-
 def _length(vectors: Float[Array, "size ..."]) -> Float[Array, "..."]:
-    return jnp.sqrt(product(jnp.ones(len(vectors), vectors.dtype), vectors * vectors))
+    return jnp.sqrt(total(lax.square, vectors) if vectors.ndim > 1 else (vectors * vectors).sum())
 
 
 def _direction(vectors: Float[Array, "size ..."]) -> Float[Array, "size ..."]:
     return vectors / (_length(vectors) + _TINY)
-
-
-def _least(values: Float[Array, " count"]) -> Int[Array, ""]:
-    return argmax(1 / (values + _TINY))
-
-
-def least_violating(unit: Region, points: Float[Array, "count n"]) -> Float[Array, " n"]:
-    """The one of these points whose violations have the least sum of squares."""
-    excess = product(unit.A, points.T) - jnp.clip(unit.b, -LIMIT, LIMIT)[:, None]
-    return pick(points, _least(_length(_violations(excess, unit.equal[:, None]))))
 
 
 def _starts(
@@ -121,21 +111,20 @@ def _starts(
 
     The first is 0 itself, so that a best point which satisfies the rows is not lost.
     """
-    k, slots = len(near.b), jnp.arange(capacity)
+    k, slots = len(near.b), np.arange(capacity)
     draws = uniform(key, _START_STREAM, (k + 3, capacity))
     noise, (onward, aim, spread) = 2 * draws[:k] - 1, draws[k:]
-    equal = near.equal[:, None]
     # An equality has no inside. It needs points on both of its sides.
-    inward = 2 * _AIM / k**0.5 * aim * jnp.where(equal, jnp.flip(noise, 1), 1)
-    mixes = _violations((pull - near.b)[:, None] + inward, equal) * (1 + spread * noise)
-    lower, upper, away = near.lower[:, None], near.upper[:, None], -product(near.A.T, mixes)
+    inward = 2 * _AIM / k**0.5 * aim * jnp.where(near.equal[:, None], jnp.flip(noise, 1), 1)
+    mixes = violations((pull - near.b)[:, None] + inward, near.equal) * (1 + spread * noise)
+    lower, upper, away = near.lower[:, None], near.upper[:, None], -times(near.A.T, mixes)
     away = jnp.where(jnp.where(away > 0, upper > 0, lower < 0), away, 0)
-    distance = _NEAREST_START * (_FARTHEST_START / _NEAREST_START) ** (slots / capacity).astype(draws.dtype)
+    distance = np.geomspace(_NEAREST_START, _FARTHEST_START, capacity, endpoint=False, dtype=np.float32)
     points = onward * jnp.where(slots % 2 == 0, moves[0, :, None], moves[1, :, None]) + distance * _direction(away)
     return jnp.where(slots > 0, jnp.clip(points, lower, upper), 0)
 
 
-def _plane(near: Region) -> tuple[Float[Array, "k n"], Float[Array, " k"]]:
+def _plane(near: Region, count: Array | int) -> tuple[Float[Array, "k n"], Float[Array, " k"]]:
     """The equalities as orthonormal rows and their limits, by Gram and Schmidt's method. The other rows are zero."""
     places = jnp.argsort(~near.equal, stable=True)
 
@@ -144,19 +133,22 @@ def _plane(near: Region) -> tuple[Float[Array, "k n"], Float[Array, " k"]]:
         for _ in range(2):  # the second pass removes the first one's rounding errors
             row = row - product(product(plane[:, :-1], row[:-1]), plane)
         length = _length(row[:-1])
-        return plane.at[number].set(jnp.where(length > _INDEPENDENT, row / length, 0))
+        return plane.at[number].set(
+            jnp.where((length > _INDEPENDENT) & pick(near.equal, places[number]), row / length, 0)
+        )
 
     blank = jnp.zeros((len(near.b), len(near.lower) + 1), near.A.dtype)
-    plane = lax.fori_loop(0, near.equal.sum(dtype=jnp.int32), add, blank)
+    plane = lax.fori_loop(0, count, add, blank)
     return plane[:, :-1], plane[:, -1]
 
 
-def _onto_equalities(near: Region, starts: Float[Array, "n capacity"]) -> Float[Array, "n capacity"]:
+def _onto_equalities(near: Region, starts: Float[Array, "n capacity"], most: int | None) -> Float[Array, "n capacity"]:
     """Move most points toward where the equalities meet the box. Cuts by many equalities would leave none of them.
 
     The points that stay off the equalities let the multipliers say why there is no solution.
     """
-    (rows, limits), slots = _plane(near), jnp.arange(starts.shape[1])
+    count = near.equal.sum(dtype=np.int32) if most is None else most
+    (rows, limits), slots = _plane(near, count), np.arange(starts.shape[1])
     lower, upper = near.lower[:, None], near.upper[:, None]
 
     def projected(points: Array) -> Array:
@@ -168,34 +160,43 @@ def _onto_equalities(near: Region, starts: Float[Array, "n capacity"]) -> Float[
         # Going past the bound ends the zigzag between the two in finitely many steps, where there is room.
         return jnp.clip(inside + jnp.where(slots % 4 == 1, 0, _REBOUND) * (inside - outside), lower, upper)
 
-    moved = lax.fori_loop(0, _PROJECTIONS * near.equal.any().astype(jnp.int32), alternate, starts)
-    return jnp.where(slots % 4 > 0, moved, starts)
+    moved = lax.fori_loop(0, _PROJECTIONS * (count > 0), alternate, starts)
+    return jnp.where((slots % 4 > 0) & near.equal.any(), moved, starts)
 
 
-def _best_blend(rows: Region, columns: Float[Array, "n count"]) -> Float[Array, " n"]:
-    """A convex combination that violates the rows little: it moves along the best chord to a point, again and again."""
-    excess, equal = product(rows.A, columns) - rows.b[:, None], rows.equal[:, None]
+def _best_blend(rows: Rows) -> Float[Array, " count"]:
+    """The weights of a blend that violates the rows little. It moves along the best chord, again and again."""
+    excess, equal = rows
 
-    def along_best_chord(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        point, own = state
-        changes, violated = excess - own[:, None], _violations(own, rows.equal)
-        curvature = product((violated != 0).astype(own.dtype), changes * changes)
-        shares = jnp.clip(-product(violated, changes) / (curvature + _TINY), 0, 1)
-        chord = _least(_length(_violations(own[:, None] + shares * changes, equal)))
+    def along_best_chord(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        weights, own = state
+        changes, violated = excess - own[:, None], violations(own, equal)[:, None]
+        shares = -total(lax.mul, violated, changes) / (total(lax.square, jnp.where(violated != 0, changes, 0)) + _TINY)
+        # The first step goes all the way, and so starts the blend at the best single point.
+        shares = jnp.clip(shares, (step == 0).astype(own.dtype), 1)
+        chord = least(squared_violation_between(own[:, None], excess, shares, equal))
         share = pick(shares, chord)
-        return point + share * (pick(columns, chord, 1) - point), own + share * pick(changes, chord, 1)
+        return weights + share * ((np.arange(len(weights)) == chord) - weights), own + share * pick(changes, chord, 1)
 
-    first = _least(_length(_violations(excess, equal)))
-    return lax.fori_loop(0, _BLENDING_STEPS, along_best_chord, (pick(columns, first, 1), pick(excess, first, 1)))[0]
-
-
-def _refute(unit: Region, multipliers: Float[Array, " k"]) -> Bool[Array, ""]:
-    """Whether this sum of the rows misses the box, by enough for a check to agree."""
-    least = -product(abs(product(multipliers, unit.A)), unit.upper)
-    return least - product(multipliers, unit.b) > default_margin(unit.A)
+    blank = jnp.zeros_like(excess[0]), jnp.zeros_like(excess[:, 0])
+    return lax.fori_loop(0, 1 + _BLENDING_STEPS, along_best_chord, blank)[0]
 
 
-def run(unit: Region, memory: Memory, order: Int[Array, " k"], key: PRNGKeyArray, capacity: int, partners: int) -> Run:
+def _refute(unit: Region, multipliers: Float[Array, "sums k"]) -> Bool[Array, " sums"]:
+    """Whether each sum of the rows misses the box, by enough for a check to agree."""
+    reach = (abs(matvec(unit.A.T, multipliers[:, None])) * unit.upper).sum(-1)
+    return -reach - (multipliers * unit.b).sum(-1) > default_margin(unit.A)
+
+
+def run(
+    unit: Region,
+    memory: Memory,
+    order: Int[Array, " k"],
+    key: PRNGKeyArray,
+    capacity: int,
+    partners: int,
+    most_equalities: int | None = None,
+) -> Run:
     """Make one run from around the best point so far.
 
     The points are float32, and measured from the best point in radii. So they are as precise as the region's own type.
@@ -207,43 +208,46 @@ def run(unit: Region, memory: Memory, order: Int[Array, " k"], key: PRNGKeyArray
         key: A JAX key for all random choices.
         capacity: The number of points.
         partners: How many partners each point tries.
+        most_equalities: A bound on the number of equalities, which gives every loop a fixed length. With 0, less code
+            is compiled. By default, they are counted as the run goes.
 
     Returns:
         A candidate solution or a candidate proof, if there is one, and the memory for the next run.
     """
     unit = unit._replace(b=jnp.clip(unit.b, -LIMIT, LIMIT))
     centre, k = jnp.clip(memory.best, unit.lower, unit.upper), len(unit.b)
-    room = unit.b - product(unit.A, centre)
-    radius = jnp.maximum(_length(_violations(-room, unit.equal)), _FASTEST_SHRINKING * memory.radius)
+    room = unit.b - matvec(unit.A, centre)
+    radius = jnp.maximum(_length(violations(-room, unit.equal)), _FASTEST_SHRINKING * memory.radius)
     radius += default_margin(unit.A)
 
     def in_radii(lengths: Array) -> Array:
         return jnp.clip(lengths / radius, -LIMIT, LIMIT).astype(jnp.float32)
 
-    def placed(offset: Array) -> Array:
-        return jnp.clip(centre + radius * offset.astype(centre.dtype), unit.lower, unit.upper)
-
-    matrix, multipliers = unit.A.astype(jnp.float32), _violations(memory.multipliers, unit.equal)
+    matrix, multipliers = unit.A.astype(jnp.float32), violations(memory.multipliers, unit.equal)
     near = Region(in_radii(unit.lower - centre), in_radii(unit.upper - centre), matrix, in_radii(room), unit.equal)
     pull = _PULL * multipliers.astype(jnp.float32)
     starts = _starts(near, pull, in_radii(jnp.stack([2 * memory.move, centre - memory.anchor])), key, capacity)
-    starts = _onto_equalities(near, starts)
-    ordered = Region(near.lower, near.upper, *(array[order] for array in near[2:]))
-    left, statistics = polyhedron.cut_all(Polyhedron(starts.T, jnp.ones(capacity, bool)), ordered, key, partners)
+    starts = starts if most_equalities == 0 else _onto_equalities(near, starts, most_equalities)
+    rows = Rows(pick(product(matrix, starts) - near.b[:, None], order), pick(near.equal, order))
+    cuts = chords.cut_all(rows, jnp.ones(capacity, bool), key, partners)
+    found, blend = cuts.alive.any(), blend_weights(cuts.alive, key, starts.dtype)
 
     # The cuts favour the first rows, so the points from before them have a say in where the next run starts.
-    tightened = near._replace(b=near.b - pull - jnp.where(near.equal, 0, jnp.float32(_AIM / k**0.5)))
-    offset = _best_blend(tightened, jnp.concatenate([left.points.T, starts], axis=1))
-    violations = _direction(_violations(product(matrix, offset) - tightened.b, near.equal)).astype(centre.dtype)
-    multipliers = _direction(_MULTIPLIER_MEMORY * multipliers + (1 - _MULTIPLIER_MEMORY) * violations)
-    multipliers = jnp.where(_refute(unit, violations), violations, multipliers)
-    best, anchor = placed(offset), memory.anchor + _ANCHOR_RATE * (centre - memory.anchor)
-    memory = Memory(best, best - centre, anchor, radius, multipliers)
-    return Run(left.alive.any(), _refute(unit, multipliers), placed(polyhedron.blend(left, key)), memory, statistics)
+    tightening = pull + jnp.where(near.equal, 0, np.float32(_AIM / k**0.5))
+    candidates = jnp.concatenate([cuts.excess, rows.excess], axis=1) + pick(tightening, order)[:, None]
+    after, before = jnp.split(_best_blend(Rows(candidates, rows.equal)), 2)
+    offset = matvec(starts, chords.origins(jnp.where(found, blend, after), cuts.chords) + jnp.where(found, 0, before))
+    latest = _direction(violations(matvec(matrix, offset) - near.b + tightening, near.equal)).astype(centre.dtype)
+    multipliers = _direction(_MULTIPLIER_MEMORY * multipliers + (1 - _MULTIPLIER_MEMORY) * latest)
+    refuted = _refute(unit, jnp.stack([latest, multipliers]))
+    best = jnp.clip(centre + radius * offset.astype(centre.dtype), unit.lower, unit.upper)
+    anchor = memory.anchor + _ANCHOR_RATE * (centre - memory.anchor)
+    memory = Memory(best, best - centre, anchor, radius, jnp.where(refuted[0], latest, multipliers))
+    return Run(found, refuted[0] | refuted[1], best, memory, cuts.statistics)
 
 
 def _distances(unit: Region, point: Float[Array, " n"], penalties: Float[Array, "k t"]) -> Float[Array, "k t"]:
-    excess = product(unit.A, point) - jnp.clip(unit.b, -LIMIT, LIMIT)
+    excess = matvec(unit.A, point) - jnp.clip(unit.b, -LIMIT, LIMIT)
     return jnp.where(unit.equal, abs(excess), excess).reshape(penalties.shape) + penalties
 
 

@@ -17,45 +17,47 @@ Examples:
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
+from polysa_jax.kernels import chords
+from polysa_jax.kernels.chords import Rows, Statistics
 from polysa_jax.kernels.region import (
     LIMIT,
     Region,
     argmax,
+    box_to_unit,
     default_margin,
     inset,
+    matvec,
     pick,
     product,
-    to_unit,
-    tolerance,
+    total,
     uniform,
 )
 
 _REWEIGHTINGS, _RATE = 8, 0.2
 """How often, and how strongly, the rows that the corners violate gain weight before the first cut."""
-_UNROLLED_ROWS, _UNROLLED_POINTS = 24, 32
-"""Up to these sizes, a sum that is written out is faster than a call to a library."""
+_REWEIGHTING_CORNERS = 32
+"""So many corners tell well enough which rows are violated."""
+_WRITTEN_OUT_TERMS, _WRITTEN_OUT_POINTS = 32, 32
+"""Up to these sizes, a matrix product that is written out is faster than a call to a library."""
 _BLEND_STEPS = 1 << 12
 """The weights of a blend are whole numbers up to about this, so that their sum is exact in float32."""
-_SPARE = 0.02
-"""Partners are chosen as if the rows ahead were this much tighter."""
 _INDIFFERENCE = 0.02
 """A coordinate on which the mixed rows pull less than this takes a random side, so that the corners differ."""
 _ROOMY, _LEAST_WEIGHT, _MOST_WEIGHT = 0.6, 0.02, 3
 """A row starts with more weight the deeper it cuts. One that passes this far from the centre hardly counts."""
-_DEPTH_WEIGHT, _DEEPEST = 0.3, 3
-"""A partner deep inside the cutting row is better. The limit keeps a partner's badness positive."""
-_WRONG_SIDE_MERIT = 1e-20
-"""A living point on the wrong side is chosen only where its group has no other."""
 _LEAST_BLEND_SHARE = 0.125
 """Every living point has some weight in the blend, which keeps that away from the boundary."""
+_CORNER_STREAM, _BLEND_STREAM = 0, 2
+"""Of random numbers."""
+_TINY = 1e-30
+"""Keeps a division finite, in float32 too."""
 
 
 class Polyhedron(NamedTuple):
@@ -77,16 +79,8 @@ class Polyhedron(NamedTuple):
     alive: Bool[Array, " capacity"]
 
 
-class Statistics(NamedTuple):
-    """What a cut did. A row is redundant for the points at hand if it removed none."""
-
-    alive: Int[Array, "*cuts"]
-    made: Int[Array, "*cuts"]
-    removed: Int[Array, "*cuts"]
-
-
 class Run(NamedTuple):
-    """The outcome of a run. `x` is a candidate solution if `found`."""
+    """The outcome of a run. `x` is a candidate solution if `found`, and otherwise the least violating point."""
 
     found: Bool[Array, ""]
     x: Float[Array, " n"]
@@ -100,11 +94,16 @@ def count(mask: Bool[Array, " size"]) -> Int[Array, ""]:
     return mask.sum(dtype=jnp.int32)
 
 
-def _times(left: Float[Array, "rows inner"], right: Float[Array, "inner capacity"]) -> Float[Array, "rows capacity"]:
-    """A matrix product. A tiny one is written out, since a library call would cost more than its arithmetic."""
-    if len(right) > _UNROLLED_ROWS or right.shape[1] > _UNROLLED_POINTS:
+def times(left: Float[Array, "rows inner"], right: Float[Array, "inner capacity"]) -> Float[Array, "rows capacity"]:
+    """A matrix product with a point in each column."""
+    if len(right) > _WRITTEN_OUT_TERMS or right.shape[1] > _WRITTEN_OUT_POINTS:
         return product(left, right)
-    return functools.reduce(jnp.add, (left[:, inner, None] * right[inner] for inner in range(len(right))))
+    return total(lax.mul, left.T[:, :, None], right[:, None])
+
+
+def least(values: Float[Array, " count"]) -> Int[Array, ""]:
+    """The place of the smallest of some values that are not negative."""
+    return argmax(1 / (values + _TINY))
 
 
 def create(lower: Float[Array, " n"], upper: Float[Array, " n"], high: Bool[Array, "capacity n"]) -> Polyhedron:
@@ -126,17 +125,19 @@ def facing_corners(
 ) -> Bool[Array, "capacity n"]:
     """Corners that each do best on a random mix of the rows. Rows that the corners violate gain weight."""
     m, n = unit.A.shape
-    draws = uniform(key, 0, (m + n, capacity)).astype(unit.A.dtype)
+    A, b, draws = unit.A.astype(np.float32), unit.b.astype(np.float32), uniform(key, _CORNER_STREAM, (m + n, capacity))
+    few = draws[:, :_REWEIGHTING_CORNERS]
 
-    def corners(weights: Array) -> Array:
-        return _times(unit.A.T * weights, draws[:m]) < _INDIFFERENCE * (weights.mean() + 1e-6) * (draws[m:] - 0.5)
+    def corners(weights: Array, draws: Array) -> Array:
+        return times(A.T * weights, draws[:m]) < _INDIFFERENCE * (weights.mean() + 1e-6) * (draws[m:] - 0.5)
 
     def reweighted(_: Array, weights: Array) -> Array:
-        middle = product(jnp.where(corners(weights), 1, -1).astype(draws.dtype), jnp.full_like(draws[0], 1 / capacity))
-        return weights * jnp.exp(jnp.clip(_RATE * (product(unit.A, middle) - unit.b), -1, 1) * ~unit.equal)
+        sides = jnp.where(corners(weights, few), np.float32(1), -1)
+        middle = product(sides, np.full(few.shape[1], 1 / few.shape[1], np.float32))
+        return weights * jnp.exp(jnp.clip(_RATE * (product(A, middle) - b), -1, 1) * ~unit.equal)
 
-    start = weights * jnp.where(unit.b < LIMIT, jnp.clip(_ROOMY - unit.b, _LEAST_WEIGHT, _MOST_WEIGHT), 0)
-    return corners(lax.fori_loop(0, _REWEIGHTINGS, reweighted, start)).T
+    start = weights.astype(np.float32) * jnp.where(b < LIMIT, jnp.clip(_ROOMY - b, _LEAST_WEIGHT, _MOST_WEIGHT), 0)
+    return corners(lax.fori_loop(0, _REWEIGHTINGS, reweighted, start), draws).T
 
 
 def check(polyhedron: Polyhedron, a: Float[Array, " n"], b: Scalar | float) -> Bool[Array, " capacity"]:
@@ -160,80 +161,8 @@ def check(polyhedron: Polyhedron, a: Float[Array, " n"], b: Scalar | float) -> B
     return polyhedron.alive & (product(polyhedron.points, a) <= b)
 
 
-def _any_partner(excess: Array, alive: Array, key: PRNGKeyArray) -> Int[Array, " capacity"]:
-    """For each point, a random living one from the other side, if there is any."""
-    above = excess > tolerance(excess)
-    draws = uniform(key, 1, excess.shape)
-
-    def among(mask: Array) -> Array:
-        return jnp.searchsorted(jnp.cumsum(mask), (draws * count(mask)).astype(jnp.int32), side="right")
-
-    return jnp.where(above, among(alive & ~above), among(alive & above))
-
-
-def _violation(rows: Float[Array, "m capacity"], slack: Float[Array, "m 1"]) -> Float[Array, " capacity"]:
-    """A sum of squares. Written out, a short one vectorises over the points; `maximum` would also test for NaN."""
-    squares = jnp.where(rows > slack, rows, slack) ** 2
-    return functools.reduce(jnp.add, squares) if len(rows) <= _UNROLLED_ROWS else squares.sum(0)
-
-
-def _best_partner(
-    columns: Float[Array, "n capacity"], alive: Array, excess: Array, partners: int, ahead: Region, equal: Array | bool
-) -> Int[Array, " capacity"]:
-    """Each of `partners` groups of slots puts up its most promising point, and every point tries them all."""
-    capacity, tiny = len(excess), tolerance(excess)
-    size = -(-capacity // partners)
-    # Only a choice hangs on the rows ahead, so float32 will do.
-    limits = (jnp.clip(ahead.b, -LIMIT, LIMIT) - _SPARE * ~ahead.equal).astype(jnp.float32)
-    rows = _times(ahead.A.astype(jnp.float32), columns.astype(jnp.float32)) - limits[:, None]
-    slack = jnp.where(ahead.equal, -jnp.inf, 0).astype(jnp.float32)[:, None]
-    # As a product this sum is a step of its own. XLA would merge another into the choice below, and not vectorise it.
-    violation = product((ahead.b < LIMIT).astype(jnp.float32), jnp.maximum(rows, slack) ** 2)
-    badness = violation + _DEPTH_WEIGHT * jnp.maximum(excess, -_DEEPEST).astype(jnp.float32) + 1
-    # An equality needs partners on both sides, so then every other group prefers the upper one.
-    wrong_side = (excess > tiny) != (equal & (jnp.arange(capacity) // size % 2 == 1))
-    merit = jnp.where(alive, jnp.where(wrong_side, jnp.float32(_WRONG_SIDE_MERIT), 1) / badness, 0)
-    pool = argmax(jnp.pad(merit, (0, size * partners - capacity)).reshape(partners, size))
-    pool += size * jnp.arange(partners, dtype=jnp.int32)
-
-    own = excess.astype(jnp.float32)
-
-    def try_partner(best: Array, partner: tuple[Array, ...]) -> tuple[Array, None]:
-        number, slot, lives, theirs = partner
-        miss = _violation(rows + own / (own - theirs) * (pick(rows, slot, 1)[:, None] - rows), slack)
-        miss = jnp.where(lives & (theirs * jnp.sign(own) <= tiny), miss, jnp.inf)
-        # A miss is not negative, so its bits order it as an integer, and the lowest of them can name the partner.
-        return jnp.minimum(best, lax.bitcast_convert_type(miss, jnp.uint32) & ~low_bits | number), None
-
-    low_bits = jnp.uint32((1 << (partners - 1).bit_length()) - 1)
-    candidates = jnp.arange(partners, dtype=jnp.uint32), pool, pick(alive, pool), pick(own, pool)
-    best = lax.scan(try_partner, jnp.full(capacity, jnp.iinfo(jnp.uint32).max, jnp.uint32), candidates)[0]
-    return pick(pool, (best & low_bits).astype(jnp.int32))
-
-
-def _cut_columns(
-    columns: Float[Array, "n capacity"],
-    alive: Bool[Array, " capacity"],
-    a: Float[Array, " n"],
-    b: Scalar | float,
-    key: PRNGKeyArray,
-    partners: int,
-    ahead: Region | None,
-    equal: Bool[Array, ""] | bool,
-) -> tuple[tuple[Array, Array], Statistics]:
-    """`cut` with a point in each column, the layout in which XLA vectorises over the points."""
-    tiny, excess = tolerance(columns), product(a, columns) - b
-    violates = alive & ((excess > tiny) | ((excess < -tiny) & equal))
-    if ahead is None or partners == 1:
-        partner = _any_partner(excess, alive, key)
-    else:
-        partner = _best_partner(columns, alive, excess, min(partners, len(alive)), ahead, equal)
-    theirs = pick(excess, partner)
-    moves = violates & pick(alive, partner) & (theirs * jnp.sign(excess) <= tiny)
-    share = jnp.where(moves, jnp.clip(excess / (excess - theirs), 0, 1), 0)
-    alive = alive & (moves | ~violates)
-    columns = columns + share * (pick(columns, partner, 1) - columns)
-    return (columns, alive), Statistics(count(alive), count(moves), count(violates))
+def _rows_at(region: Region, columns: Float[Array, "n capacity"]) -> Rows:
+    return Rows(product(region.A, columns) - jnp.clip(region.b, -LIMIT, LIMIT)[:, None], region.equal)
 
 
 def cut(
@@ -270,10 +199,12 @@ def cut(
         >>> print(counts.removed, counts.alive, jnp.isclose(after.points[3].sum(), 1.5))
         1 4 True
     """
-    (columns, alive), statistics = _cut_columns(
-        polyhedron.points.T, polyhedron.alive, a, b, key, partners, ahead, equal
-    )
-    return Polyhedron(columns.T, alive), statistics
+    columns, row = polyhedron.points.T, Rows(product(polyhedron.points, a) - b, jnp.asarray(equal))
+    rest = None if ahead is None else _rows_at(ahead, columns)
+    moves, alive = chords.cut(row, polyhedron.alive, rest, key, 0, partners)
+    made = count(moves.share > 0)
+    statistics = Statistics(count(alive), made, made + count(polyhedron.alive & ~alive))
+    return Polyhedron(chords.slid(columns, moves).T, alive), statistics
 
 
 def cut_all(polyhedron: Polyhedron, rows: Region, key: PRNGKeyArray, partners: int) -> tuple[Polyhedron, Statistics]:
@@ -288,16 +219,16 @@ def cut_all(polyhedron: Polyhedron, rows: Region, key: PRNGKeyArray, partners: i
     Returns:
         The last polyhedron, and the statistics of every cut.
     """
-    m = len(rows.b)
+    cuts = chords.cut_all(_rows_at(rows, columns := polyhedron.points.T), polyhedron.alive, key, partners)
+    return Polyhedron(chords.moved(columns, cuts.chords).T, cuts.alive), cuts.statistics
 
-    def next_cut(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Statistics]:
-        later = jnp.arange(m) > index
-        ahead = rows._replace(b=jnp.where(later, rows.b, LIMIT), equal=rows.equal & later)
-        row = rows.A[index], rows.b[index]
-        return _cut_columns(*state, *row, jax.random.fold_in(key, index), partners, ahead, rows.equal[index])
 
-    (columns, alive), statistics = lax.scan(next_cut, (polyhedron.points.T, polyhedron.alive), jnp.arange(m))
-    return Polyhedron(columns.T, alive), statistics
+def blend_weights(alive: Bool[Array, " capacity"], key: PRNGKeyArray, dtype: np.dtype) -> Float[Array, " capacity"]:
+    """Random weights of the living points. They add up to 1, or to 0 if none is alive."""
+    # Whole numbers add up without rounding, so their sum is the same in whatever order XLA takes them.
+    shares = _LEAST_BLEND_SHARE + uniform(key, _BLEND_STREAM, alive.shape)
+    weights = (alive * jnp.floor(_BLEND_STEPS * shares)).astype(dtype)
+    return weights / jnp.maximum(weights.sum(), 1)
 
 
 def blend(polyhedron: Polyhedron, key: PRNGKeyArray) -> Float[Array, " n"]:
@@ -310,10 +241,7 @@ def blend(polyhedron: Polyhedron, key: PRNGKeyArray) -> Float[Array, " n"]:
     Returns:
         One point, or zeros if none is alive.
     """
-    # Whole numbers add up without rounding, so their sum is the same in whatever order XLA takes them.
-    shares = _LEAST_BLEND_SHARE + uniform(key, 2, polyhedron.alive.shape)
-    weights = (polyhedron.alive * jnp.floor(_BLEND_STEPS * shares)).astype(polyhedron.points.dtype)
-    return product(weights, polyhedron.points) / jnp.maximum(weights.sum(), 1)
+    return product(blend_weights(polyhedron.alive, key, polyhedron.points.dtype), polyhedron.points)
 
 
 def run(
@@ -337,15 +265,14 @@ def run(
     Returns:
         Whether any point survived, a blend of the survivors, and what the cuts did.
     """
-    unit, frame = to_unit(region)
-    unit = unit._replace(b=jnp.clip(unit.b, -LIMIT, LIMIT))
+    unit, frame = box_to_unit(region)
     box = inset(unit, default_margin(unit.A))
     if high is None:
-        high = facing_corners(unit, key, capacity, jnp.asarray(weights, unit.b.dtype))
-    polyhedron, statistics = cut_all(create(box.lower, box.upper, high), unit, key, partners)
-    missed = jnp.maximum(product(polyhedron.points, unit.A.T) - unit.b, 0)
-    blame = pick(missed, argmax(1 / (1e-9 + missed.sum(1))))
-    x = frame.original(blend(polyhedron, key))
-    return Run(
-        polyhedron.alive.any(), x, blame, statistics, polyhedron._replace(points=frame.original(polyhedron.points))
-    )
+        high = facing_corners(unit, key, capacity, jnp.asarray(weights))
+    corners = create(box.lower, box.upper, high)
+    cuts = chords.cut_all(_rows_at(unit, columns := corners.points.T), corners.alive, key, partners)
+    found, best = cuts.alive.any(), least(chords.squared_violation(cuts.excess, unit.equal))
+    shares = jnp.where(found, blend_weights(cuts.alive, key, columns.dtype), np.arange(len(high)) == best)
+    x = frame.original(matvec(columns, chords.origins(shares, cuts.chords)))
+    left = Polyhedron(frame.original(chords.moved(columns, cuts.chords).T), cuts.alive)
+    return Run(found, x, jnp.maximum(pick(cuts.excess, best, 1), 0), cuts.statistics, left)

@@ -15,7 +15,10 @@ Examples:
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -28,6 +31,15 @@ LIMIT = 1e6
 """Unit rows with a right-hand side beyond this are as good as always true, or always false."""
 _MURMUR_MULTIPLIERS = 0x85EBCA6B, 0xC2B2AE35
 """Those of MurmurHash3's last step, which are known to mix all the bits."""
+_WRITTEN_OUT_TERMS = 64
+"""More terms in one expression would take longer to compile than they save."""
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """A caller may forbid broadcasting and mixed types in their own code. Ours relies on both, inside this scope."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 class Region(NamedTuple):
@@ -72,6 +84,22 @@ class Frame(NamedTuple):
 def product(left: Array, right: Array) -> Array:
     """At full precision: a GPU would otherwise round float32 operands to TF32."""
     return jnp.matmul(left, right, precision="highest")
+
+
+def total(term: Callable[..., Array], *operands: Array) -> Array:
+    """The sum of an elementwise function of some arrays over their first axis, along which they all have one length.
+
+    It is written out term by term. So it vectorises over the other axes, and XLA stores no array of all the terms.
+    """
+    if not 0 < (count := len(operands[0])) <= _WRITTEN_OUT_TERMS:
+        return term(*operands).sum(0)
+    slices = zip(*(lax.split(operand, [1] * count) for operand in operands), strict=True)
+    return lax.squeeze(functools.reduce(lax.add, (term(*own) for own in slices)), (0,))
+
+
+def matvec(matrix: Float[Array, "m n"], vector: Float[Array, " n"]) -> Float[Array, " m"]:
+    """For a product outside the hot loops. It fuses with its neighbours, and so leaves fewer kernels to compile."""
+    return (matrix * vector).sum(-1)
 
 
 def argmax(scores: Float[Array, "*rest count"]) -> Int[Array, "*rest"]:
@@ -129,12 +157,19 @@ def to_unit(region: Region) -> tuple[Region, Frame]:
     return rescaled(region, centre, jnp.where(boxed, upper / 2 - lower / 2, typical))
 
 
+def box_to_unit(region: Region) -> tuple[Region, Frame]:
+    """`to_unit` for finite bounds, with the right-hand sides kept within `LIMIT`."""
+    unit, frame = rescaled(region, region.lower / 2 + region.upper / 2, region.upper / 2 - region.lower / 2)
+    half = (frame.scale > 0).astype(unit.A.dtype)
+    return unit._replace(lower=-half, upper=half, b=jnp.clip(unit.b, -LIMIT, LIMIT)), frame
+
+
 def rescaled(region: Region, centre: Float[Array, " n"], scale: Float[Array, " n"]) -> tuple[Region, Frame]:
     """The unit region for a centre and a scale that `to_unit` chose for these bounds."""
     lower, upper, A, b, equal = region
     has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
-    boxed, room = has_lower & has_upper, b - product(A, centre)
-    norm = jnp.sqrt(product(A * A, scale * scale))
+    boxed, room = has_lower & has_upper, b - matvec(A, centre)
+    norm = jnp.sqrt(matvec(A * A, scale * scale))
     constant = norm == 0
     room = jnp.where(constant & (room == 0), jnp.inf, room)
     norm = jnp.where(constant, jnp.where(jnp.isfinite(room), jnp.abs(room), 1), norm)

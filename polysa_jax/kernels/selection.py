@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from polysa_jax.kernels.region import Region, product
+from polysa_jax.kernels.region import Region, matvec, product
 
 _CODED_COORDINATES = 40
 """So many coordinates are drawn as one number without repeats, which keeps the corners distinct."""
@@ -72,8 +72,13 @@ def scores(region: Region, high: Bool[Array, "size n"], counts: Bool[Array, " si
     Returns:
         For each row, the share of the corners that satisfy it.
     """
+    return satisfying(region, high, counts) / counts.sum(dtype=region.A.dtype)
+
+
+def satisfying(region: Region, high: Bool[Array, "size n"], counts: Bool[Array, " size"]) -> Float[Array, " m"]:
+    """For each row, the number of the corners that satisfy it."""
     lower, upper, A, b, equal = region
     # The corners are the same for every problem, so under `vmap` this is one large matrix product.
-    rises, room = product(A * (upper - lower), high.T.astype(A.dtype)), (b - product(A, lower))[:, None]
+    rises, room = product(A * (upper - lower), high.T.astype(A.dtype)), (b - matvec(A, lower))[:, None]
     holds = (rises <= room) & ((rises >= room) | ~equal[:, None]) & counts
-    return holds.astype(A.dtype).sum(1) / counts.sum(dtype=A.dtype)
+    return holds.astype(A.dtype).sum(1)

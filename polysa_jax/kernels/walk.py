@@ -27,6 +27,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from polysa_jax.kernels.pivot import Pivot
 from polysa_jax.kernels.region import (
     Frame,
     Region,
@@ -175,23 +176,6 @@ def is_shallow(depth: Scalar, margin: Scalar | float, weight: Scalar, terms: int
     return depth * depth < (_SHALLOW * margin) ** 2 * terms * (1 + jnp.abs(weight))
 
 
-class Pivot(NamedTuple):
-    """An exchange takes the product of these two vectors from the tableau."""
-
-    column: Float[Array, " m"]
-    row: Float[Array, " n"]
-
-    @classmethod
-    def at(cls, tableau: Float[Array, "m n"], place: Int[Array, ""], edge: Int[Array, ""], happens: Array) -> Pivot:
-        """The exchange of a loose variable and a tight one. Unless it `happens`, the product is zero."""
-        (m, n), row = tableau.shape, pick(tableau, place)
-        column = pick(tableau, edge, 1) + ((jnp.arange(m) == place) & happens)
-        return cls(column, (row - (jnp.arange(n) == edge)) * jnp.where(happens, 1 / pick(row, edge), 0))
-
-    def applied(self, tableau: Float[Array, "m n"]) -> Float[Array, "m n"]:
-        return tableau - self.column[:, None] * self.row
-
-
 def reweighted(weight: Array, rows: Float[Array, "size width"], factors: Array, taken: Array) -> Array:
     """The squared lengths of `rows`, which have just had `factors` times `taken` subtracted."""
     return weight - factors * (2 * product(rows, taken) + factors * product(taken, taken))
@@ -237,14 +221,26 @@ def step(walk: Walk) -> Walk:
     return Walk(tableau, loose, tight, cost - pick(cost, edge) * pivot.row, status, worst)
 
 
-def repeated(one_step: Callable[[Walk], Walk], walk: Walk, steps: Int[Array, ""] | int) -> Walk:
-    """`advance`, for any kind of step."""
+def repeated(
+    one_step: Callable[[Walk], Walk],
+    walk: Walk,
+    steps: Int[Array, ""] | int,
+    per_turn: int = 1,
+    wanted: Bool[Array, "*lanes"] | bool = True,
+) -> Walk:
+    """`advance`, for any kind of step. Every `per_turn` steps, it asks whether a `wanted` walk is running."""
     stepped = jax.vmap(one_step) if walk.status.ndim else one_step
 
     def unfinished(state: tuple[Array, Walk]) -> Array:
-        return (state[0] < steps) & (state[1].status == RUNNING).any()
+        return (state[0] < steps) & ((state[1].status == RUNNING) & wanted).any()
 
-    return lax.while_loop(unfinished, lambda state: (state[0] + 1, stepped(state[1])), (jnp.int32(0), walk))[1]
+    def turn(state: tuple[Array, Walk]) -> tuple[Array, Walk]:
+        after = (
+            stepped(state[1]) if per_turn == 1 else lax.fori_loop(0, per_turn, lambda _, one: stepped(one), state[1])
+        )
+        return state[0] + per_turn, after
+
+    return lax.while_loop(unfinished, turn, (jnp.int32(0), walk))[1]
 
 
 def advance(walk: Walk, steps: Int[Array, ""] | int) -> Walk:

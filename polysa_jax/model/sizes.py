@@ -17,3 +17,8 @@ def power_of_two_below(value: float) -> int:
 def power_of_two_above(value: int) -> int:
     """The least one that is not below `value`."""
     return 1 << max(0, value - 1).bit_length()
+
+
+def coarse_bucket(size: int) -> int:
+    """Round up to 8, 16 or 32, and beyond that to a multiple of 16. It is for a size that costs little time."""
+    return max(8, power_of_two_above(size)) if size <= 32 else -(-bucket(size) // 16) * 16

@@ -13,6 +13,7 @@ from polysa_jax.model.budget import usable_memory
 from polysa_jax.model.cases import TooManyCases
 from polysa_jax.model.errors import whole_number
 from polysa_jax.model.problem import Problem
+from polysa_jax.model.progress import status_line
 from polysa_jax.queries.batch_domains import BatchDomains, batch_domains
 from polysa_jax.queries.batch_optima import batch_optima
 from polysa_jax.queries.domains import Domains, domains_with
@@ -23,7 +24,6 @@ from polysa_jax.queries.redundant import Redundancy, redundant_with
 from polysa_jax.queries.sample import Samples, sample_with
 from polysa_jax.queries.vertices import Shape, Vertices, pareto_with, vertices_with
 from polysa_jax.solvers.highs_start import advised
-from polysa_jax.solvers.progress import status_line
 from polysa_jax.solvers.settings import Settings, complete
 from polysa_jax.solvers.solve import as_problem, lowered_list
 

@@ -15,12 +15,12 @@ from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import require_extra
 from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.model.problem import Problem
+from polysa_jax.model.progress import progress_bar
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.batches import afresh, float_groups, for_floats, while_time_lasts
 from polysa_jax.queries.domains import Domains, domains_with
 from polysa_jax.queries.extremes import hulls_of
 from polysa_jax.solvers.audit import audited
-from polysa_jax.solvers.progress import progress_bar
 from polysa_jax.solvers.results import BatchResult, numbered_columns
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import at_home, solve_batch_with

@@ -24,6 +24,7 @@ from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.model.numbers import ZERO, Rational, exact, to_float, to_fraction
 from polysa_jax.model.packing import Packed, dense_costs, is_short, layout_of
 from polysa_jax.model.problem import Objective, Problem
+from polysa_jax.model.progress import progress_bar
 from polysa_jax.model.validation import finite_floats
 from polysa_jax.proof.basis.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, UNKNOWN, MinimumStatus
 from polysa_jax.proof.certificates import Certificates
@@ -35,7 +36,6 @@ from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimize import Optimum, cost_terms, goals_of, optimize_with, with_objectives
 from polysa_jax.solvers.audit import audited
 from polysa_jax.solvers.exact_programs import basis_of
-from polysa_jax.solvers.progress import progress_bar
 from polysa_jax.solvers.results import BatchResult
 from polysa_jax.solvers.routes import minimize_in_floats
 from polysa_jax.solvers.settings import Settings

@@ -18,9 +18,10 @@ from polysa_jax.model.errors import InputError
 from polysa_jax.model.packing import dense_row
 from polysa_jax.model.sizes import power_of_two_above
 from polysa_jax.model.system import Row
-from polysa_jax.solvers import hsa
+from polysa_jax.papers import hsa
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.xla.devices import placed
+from polysa_jax.xla.launch import Launcher
 
 _MARGIN = 1e-9
 """Each row moves by a random multiple of this, so that it passes through no vertex."""
@@ -40,11 +41,12 @@ class Cutter:
         self.rng = np.random.default_rng(settings.seed)
         method, cube = settings.method, np.ones(self.n)
         self.state: Any
+        self.call = Launcher(settings).execute
         with placed(settings.device):
             if isinstance(method, Polysa) and self.n >= method.complete_below:
                 capacity, ahead = method.capacity_for(self.n, len(planned)), self._region(planned)
                 if method.guided:
-                    high = _facing_corners(ahead, self._key(), capacity, np.ones(len(ahead.b)))
+                    high = self.call(_facing_corners, ahead, self._key(), capacity, np.ones(len(ahead.b)))
                 else:
                     high = selection.face_corners(settings.seed, self.n, capacity)
                 self.state = polyhedron.Polyhedron(np.where(high, cube, -cube), np.ones(capacity, bool))  # type: ignore[arg-type]
@@ -52,7 +54,7 @@ class Cutter:
                 self.hsa = method if isinstance(method, Hsa) else Hsa()
                 if reason := hsa.refusal(self.hsa, self.n):
                     raise InputError(reason)
-                self.state = _create_hull(-cube, cube, self.hsa.capacity or hsa.first_capacity(self.n))
+                self.state = self.call(_create_hull, -cube, cube, self.hsa.capacity or hsa.first_capacity(self.n))
 
     def _key(self) -> Any:
         return jax.random.wrap_key_data(selection.seed_words(self.settings.seed, self.count), impl="threefry2x32")
@@ -87,14 +89,14 @@ class Cutter:
             assert isinstance(self.settings.method, Polysa)
             self.count += 1
             partners, rest = self.settings.method.partners, self._region(ahead)
-            self.state, statistics = _cut_points(self.state, a, b, self._key(), partners, rest, equal)
+            self.state, statistics = self.call(_cut_points, self.state, a, b, self._key(), partners, rest, equal)
         return int(statistics.alive), int(statistics.made), int(statistics.removed)
 
     def _cut_hull(self, a: np.ndarray, b: float) -> tuple[int, int, int]:
         self.count += 1
         moved = b + _MARGIN * (1 + self.rng.random())
         while True:
-            result = _cut_hull(self.state, a, moved, np.int32(self.n + self.count))
+            result = self.call(_cut_hull, self.state, a, moved, np.int32(self.n + self.count))
             alive, made, removed = map(int, result.statistics)
             if alive <= (capacity := len(self.state.tight)):
                 self.state = result.hull

@@ -23,13 +23,13 @@ from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.errors import InputError, whole_number
 from polysa_jax.model.packing import Packed, shape_of
 from polysa_jax.model.problem import Problem
+from polysa_jax.model.progress import progress_bar
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.ensemble_results import Comparison, Ensemble
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.box import OPEN_VARIABLE, with_boxes
 from polysa_jax.solvers.chunks import blank_verdicts
 from polysa_jax.solvers.exact_results import result_of
-from polysa_jax.solvers.progress import progress_bar
 from polysa_jax.solvers.results import Result
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings, complete, for_one_problem
 from polysa_jax.solvers.solve import at_home, job_size, lowered_list, solve_batch_with, solve_with

@@ -18,7 +18,7 @@ from polysa_jax.xla import choices as trees
 from polysa_jax.xla.answers import padded
 from polysa_jax.xla.choices import Findings, Log
 from polysa_jax.xla.launch import Launcher, within_memory
-from polysa_jax.xla.loading import capacity_for_minima, load
+from polysa_jax.xla.loading import capacity_for_minima, load, tasks_of
 from polysa_jax.xla.programs import signature
 
 
@@ -49,7 +49,7 @@ def _search_chunk(
 
     def searched(some: Choices, is_watched: bool) -> Findings:
         run.shapes = None
-        tasks = load(run, Packed.of_batch(some.as_batch()), length, some.c).tasks
+        tasks = tasks_of(run, load(run, Packed.of_batch(some.as_batch()), length, some.c))
         run.shapes, todo = signature(tasks), run.staged(np.ones(len(some.c), bool), length, False)
         witness = _Witness(run, some, length, upward=not on_host) if is_watched else None
         found = run.read(trees.search(run, tasks, todo, some.t, steps, np.bool_(dives), witness), len(some.c))

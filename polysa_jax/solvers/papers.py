@@ -9,22 +9,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from polysa_jax.exact.selections import Nogood, Selection, Selector
-from polysa_jax.methods import Hsa, PaperMethod, Polysa
+from polysa_jax.methods import MAX_SELECTIONS, Hsa, PaperMethod, Polysa
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import OutOfWork
 from polysa_jax.model.packing import Packed
 from polysa_jax.model.system import System
+from polysa_jax.papers.hsa import first_capacity, largest_capacity
+from polysa_jax.papers.ordering import atom_scores
+from polysa_jax.papers.polysa import has_quick_run
+from polysa_jax.papers.selector import Nogood, Selection, Selector
 from polysa_jax.proof.checker import check_refutation
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.proof.steps import Proof
 from polysa_jax.solvers import hsa
 from polysa_jax.solvers.chunks import Chunk
-from polysa_jax.solvers.ordering import atom_scores
 from polysa_jax.solvers.search import Leftovers, search
 from polysa_jax.solvers.verdicts import Verdicts
 from polysa_jax.solvers.verifier import Verifier
-from polysa_jax.xla.polysa import MAX_SELECTIONS, has_quick_run
 
 _MAX_WAVE = 16
 """Selections tried side by side. A wider wave would hold many that an earlier failure rules out."""
@@ -47,7 +48,7 @@ def _refute_by_one_row(verifier: Verifier) -> None:
 
 
 def _has_hsa_behind(method: Polysa, n: int) -> bool:
-    return n < method.complete_below and hsa.first_capacity(n) <= hsa.largest_capacity(n, method.memory_limit)
+    return n < method.complete_below and first_capacity(n) <= largest_capacity(n, method.memory_limit)
 
 
 def _first_run_only(method: Polysa, n: int, k: int) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,21 +13,23 @@ from jaxtyping import Bool, Float, Int
 from polysa_jax.methods import Polysa
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.packing import Drawn
+from polysa_jax.model.sizes import coarse_bucket
+from polysa_jax.papers import polysa
+from polysa_jax.papers.attempts import Starts
+from polysa_jax.papers.selections import corner_sample
 from polysa_jax.proof.outcome import Status
 from polysa_jax.proof.trees import Leaves
 from polysa_jax.solvers import audit
 from polysa_jax.solvers.chunks import Chunk
-from polysa_jax.xla import auto, polysa
-from polysa_jax.xla.answers import Answers
-from polysa_jax.xla.attempts import Starts
+from polysa_jax.xla import auto
+from polysa_jax.xla.answers import Answers, without_disequations
 from polysa_jax.xla.check import check_disequations
 from polysa_jax.xla.launch import Launcher, within_memory
 from polysa_jax.xla.leaves import Watcher
-from polysa_jax.xla.loading import Loaded, blank_answers, load, width
+from polysa_jax.xla.loading import Loaded, blank_answers, load, tasks_of, width
 from polysa_jax.xla.precompile import precompile
 from polysa_jax.xla.programs import signature
 from polysa_jax.xla.runner import FOREVER
-from polysa_jax.xla.selections import corner_sample
 from polysa_jax.xla.trees import Watch
 
 _AUDIT_GRACE = 1.0
@@ -61,11 +64,13 @@ class Report(NamedTuple):
     cuts: Any = None
 
 
-class _Search:
+class _Search(abc.ABC):
     """One chunk on the device."""
 
     answers: Answers
     report: Report
+    has_trees = False
+    watcher: Watcher | None = None
 
     def __init__(self, run: Launcher, chunk: Chunk, length: int, restarts: int) -> None:
         self.run, self.chunk, self.length, self.restarts, self.settings = run, chunk, length, restarts, chunk.settings
@@ -74,34 +79,25 @@ class _Search:
         run.shapes = signature(self.loaded)
         self.precisions = list(map(np.dtype, dict.fromkeys([self.settings.precision, "float64"])))
         self.program = run.kind, run.sizing, self.settings.method, self.settings.precision, run.shapes
-        self.has_trees = chunk.source.shape[2] > 1 and not isinstance(self.settings.method, Polysa)
-        self.most_turns = int(min(self.settings.effort / _WORK_PER_TURN, FOREVER))
         self.with_evidence = chunk.verdicts.keeps_evidence or self.settings.check == "host"
-        self.watcher = Watcher(run, length) if self.has_trees and self.settings.check == "host" else None
 
-    def blank(self, run: Launcher, wanted: Bool[np.ndarray, " B"]) -> Answers:
-        return blank_answers(run, self.loaded, wanted, self.length)
+    @abc.abstractmethod
+    def searched(self, run: Launcher, watch: Watch | None) -> tuple[Answers, dict[str, Any]]:
+        """The answers before the disequations are checked, and the fields of the report that only this search has."""
 
-    def searched(self, run: Launcher, answers: Answers, watch: Watch | None) -> Answers:
-        most_steps = int(min(self.settings.effort / _WORK_PER_STEP, FOREVER))
-        return auto.searched(run, *self.loaded[:2], answers, self.precisions, most_steps, watch)[0]
+    def paused(self) -> Bool[np.ndarray, " B"]:
+        """The problems that have used up their allowance of work."""
+        return self.report.paused
+
+    def trees(self, indices: np.ndarray) -> list[Leaves | None]:
+        """The leaves of these problems, if the search makes any."""
+        return []
 
     def run_method(self, run: Launcher, watch: Watch | None) -> tuple[Answers, Report]:
-        (batch, (regions, _, _), misdrawn), settings = self.loaded, self.settings
-        answers, extras = self.blank(run, self.wanted), {}
-        if isinstance(method := settings.method, Polysa):
-            n, k, _, _ = self.chunk.source.shape
-            starts = functools.lru_cache(1)(functools.partial(Starts.of, settings.seed, method=method, n=n, k=k))
-            options = method, self.restarts, self.precisions, starts, corner_sample(settings.seed, n)
-            salts = None if (own := self.chunk.source.salts) is None else run.staged(own, self.length, fill=0)
-            answers, progress = polysa.solve(run, batch, regions, answers, *options, salts, self.most_turns)
-            extras = {"restart": progress.restart, "tried": progress.tried}
-            extras |= {"cuts": progress.cuts} if self.with_evidence else {}
-        elif run.has_work((answers := auto.screened(run, batch, regions, answers)).searching):
-            answers = self.searched(run, answers, watch)
-        answers = run(check_disequations, batch, spent=(answers,), sizing=run.sizing)
+        answers, extras = self.searched(run, watch)
+        answers = run(check_disequations, self.loaded.batch, spent=(answers,), sizing=run.sizing)
         extras |= {"x": answers.x, "y": answers.y} if self.with_evidence else {}
-        return answers, Report(answers.status, answers.likely, answers.paused, misdrawn, **extras)
+        return answers, Report(answers.status, answers.likely, answers.paused, self.loaded.misdrawn, **extras)
 
     def with_every_download(self, run: Launcher) -> None:
         answers, report = self.run_method(run, lambda leaves, *_: run.head(leaves, 1))
@@ -111,7 +107,7 @@ class _Search:
 
     def solve(self) -> None:
         if not self.settings.alone:
-            kind = self.program, min(self.restarts, 2), self.with_evidence, self.chunk.source.salts is None
+            kind = self.program, min(self.restarts, 2), self.with_evidence
             precompile(self.run, kind, self.with_every_download)
         self.answers, report = self.run_method(self.run, self.watcher)
         self.report = self.run.read(report, len(self.wanted))
@@ -123,17 +119,6 @@ class _Search:
             return self.report.x[indices, :n], self.report.y[indices, :k]
         x, y = self.run.rows((self.answers.x, self.answers.y), indices)
         return x[:, :n], y[:, :k]
-
-    def trees(self, indices: np.ndarray) -> list[Leaves | None]:
-        """The leaves of these problems. Unless the search was watched, it is run again for them."""
-        if not self.has_trees or not len(indices):
-            return []
-        if (watcher := self.watcher) is None:
-            watcher = Watcher(self.run, self.length)
-            self.searched(self.run, self.blank(self.run, np.isin(np.arange(len(self.wanted)), indices)), watcher)
-            self.run.budget.tick()
-        _, k, t, _ = self.chunk.source.shape
-        return [watcher.refutation(index, k * t) for index in indices.tolist()]
 
     def audit(self, status: Int[np.ndarray, " B"]) -> Int[np.ndarray, " B"]:
         """The answers that may stand once the host has checked a sample. Raises LimitReached if one is wrong."""
@@ -160,27 +145,14 @@ class _Search:
             if t == 1:
                 np.copyto(verdicts.y, self.report.y[:, :k], where=(status == int(Status.UNSAT))[:, None])
 
-    def record_progress(self) -> None:
-        verdicts, (_, k, t, _), report = self.chunk.verdicts, self.chunk.source.shape, self.report
-        np.copyto(verdicts.restart, np.where(report.likely == int(Status.SAT), report.restart, -1), where=self.wanted)
-        if t > 1:
-            np.copyto(verdicts.selections, report.tried, where=self.wanted)
-        if verdicts.keeps_evidence:
-            np.copyto(verdicts.cuts, report.cuts[:, :k], where=self.wanted[:, None, None])
-
     def finish(self) -> tuple[Leftovers, Bool[np.ndarray, " B"]]:
         """Record what is proved. Gives the rest, and the problems that the host must draw."""
-        (source, settings, verdicts), (status, likely, paused, misdrawn, *_) = self.chunk, self.report
-        if self.report.restart is not None:
-            self.record_progress()
+        (source, settings, verdicts), (status, likely, _, misdrawn, *_) = self.chunk, self.report
         if settings.check == "device":
             # A point must also pass the clauses that the arrays leave out, which only the host can check.
             self.record(status * (status != int(Status.SAT)) if source.has_rest else status)
-        if isinstance(settings.method, Polysa):
-            needed = polysa.later_turns(settings.method, *source.shape[1:3], self.restarts)
-            paused = (likely == int(Status.UNKNOWN)) & (needed > self.most_turns)
         misdrawn = self.wanted & (misdrawn is not None and misdrawn)
-        left = np.flatnonzero(verdicts.is_open() & ~misdrawn & ~paused)
+        left = np.flatnonzero(verdicts.is_open() & ~misdrawn & ~self.paused())
         (n, k, t, _), likely = source.shape, likely[left]
         x, y, known = (
             np.full((len(left), n), np.nan),
@@ -192,20 +164,88 @@ class _Search:
         return Leftovers(left, likely, x, y, trees), misdrawn
 
 
+class _TreeSearch(_Search):
+    """`auto`, for problems with disjunctions."""
+
+    has_trees = True
+
+    def __init__(self, run: Launcher, chunk: Chunk, length: int, restarts: int) -> None:
+        super().__init__(run, chunk, length, restarts)
+        self.regions = tasks_of(run, self.loaded).regions
+        self.watcher = Watcher(run, length) if self.settings.check == "host" else None
+
+    def grown(self, run: Launcher, answers: Answers, watch: Watch | None) -> Answers:
+        most_steps = int(min(self.settings.effort / _WORK_PER_STEP, FOREVER))
+        return auto.by_trees(run, self.loaded.batch, self.regions, answers, self.precisions, most_steps, watch)
+
+    def searched(self, run: Launcher, watch: Watch | None) -> tuple[Answers, dict[str, Any]]:
+        answers = blank_answers(run, self.loaded, self.regions, self.wanted)
+        answers = auto.screened(run, self.loaded.batch, self.regions, answers)
+        return self.grown(run, answers, watch) if run.has_work(answers.searching) else answers, {}
+
+    def trees(self, indices: np.ndarray) -> list[Leaves | None]:
+        """Unless the search was watched, it is run again for them."""
+        if not len(indices):
+            return []
+        if (watcher := self.watcher) is None:
+            watcher, wanted = Watcher(self.run, self.length), np.isin(np.arange(len(self.wanted)), indices)
+            self.grown(self.run, blank_answers(self.run, self.loaded, self.regions, wanted), watcher)
+            self.run.budget.tick()
+        _, k, t, _ = self.chunk.source.shape
+        return [watcher.refutation(index, k * t) for index in indices.tolist()]
+
+
+class _PolysaSearch(_Search):
+    """POLYSA or DPOLYSA."""
+
+    def __init__(self, run: Launcher, chunk: Chunk, length: int, restarts: int) -> None:
+        super().__init__(run, chunk, length, restarts)
+        assert isinstance(self.settings.method, Polysa)
+        self.method, self.width = self.settings.method, coarse_bucket(chunk.source.shape[0])
+        self.padded = run(polysa.pad, without_disequations(self.loaded.batch), self.loaded.box, width=self.width)
+        self.most_turns = int(min(self.settings.effort / _WORK_PER_TURN, FOREVER))
+
+    def searched(self, run: Launcher, watch: Watch | None) -> tuple[Answers, dict[str, Any]]:
+        (n, k, t, _), seed, salts = self.chunk.source.shape, self.settings.seed, self.chunk.source.salts
+        randomness = polysa.Randomness(
+            functools.lru_cache(1)(lambda first: Starts.of(seed, first, self.method, n, k, self.width)),
+            corner_sample(seed, n, self.width),
+            run.staged(np.zeros((0, 2), np.uint32) if salts is None else salts, self.length, fill=0),
+        )
+        answers = blank_answers(run, self.loaded, self.padded.rows, self.wanted)
+        options = self.method, self.restarts, self.precisions, randomness, self.most_turns
+        answers, progress = polysa.solve(run, (n, k, t), self.padded, answers, *options)
+        extras = {"restart": progress.restart, "tried": progress.tried}
+        return answers, extras | ({"cuts": progress.cuts} if self.with_evidence else {})
+
+    def paused(self) -> Bool[np.ndarray, " B"]:
+        needed = polysa.later_turns(self.method, *self.chunk.source.shape[1:3], self.restarts)
+        return (self.report.likely == int(Status.UNKNOWN)) & (needed > self.most_turns)
+
+    def finish(self) -> tuple[Leftovers, Bool[np.ndarray, " B"]]:
+        verdicts, (_, k, t, _), report = self.chunk.verdicts, self.chunk.source.shape, self.report
+        np.copyto(verdicts.restart, np.where(report.likely == int(Status.SAT), report.restart, -1), where=self.wanted)
+        if t > 1:
+            np.copyto(verdicts.selections, report.tried, where=self.wanted)
+        if verdicts.keeps_evidence:
+            np.copyto(verdicts.cuts, report.cuts[:, :k], where=self.wanted[:, None, None])
+        return super().finish()
+
+
 def search(chunk: Chunk, finish: Callable[[Chunk, Leftovers], None], restarts: int | None = None) -> None:
     """Solve the open problems on the device, and call `finish` on each piece that has some left.
 
     `restarts` replaces that of the settings; with 0, POLYSA makes its quick run only.
     """
     (source, settings, _), runs = chunk, chunk.settings.restarts if restarts is None else restarts
-    drawn = isinstance(source, Drawn)
+    drawn, kind = isinstance(source, Drawn), _PolysaSearch if isinstance(settings.method, Polysa) else _TreeSearch
     unfinished: list[tuple[Chunk, Leftovers, np.ndarray]] = []
 
     def search_pieces(run: Launcher, length: int) -> None:
         unfinished.clear()
         for piece in chunk.parts(length):
             settings.budget.tick()
-            (attempt := _Search(run, piece, length, runs)).solve()
+            (attempt := kind(run, piece, length, runs)).solve()
             unfinished.append((piece, *attempt.finish()))
 
     within_memory(settings, source.shape, lambda sizing: width(source.shape, settings, sizing, drawn), search_pieces)

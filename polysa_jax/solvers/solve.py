@@ -18,6 +18,7 @@ from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, shorten, whole_number
 from polysa_jax.model.packing import Packed, layout_of, shape_of, suits_floats
 from polysa_jax.model.problem import Problem
+from polysa_jax.model.progress import progress_bar
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.box import OPEN_VARIABLE
@@ -25,7 +26,6 @@ from polysa_jax.solvers.chunks import blank_verdicts
 from polysa_jax.solvers.engine import TINY_SYSTEM, Job
 from polysa_jax.solvers.exact_results import Evidence, result_of
 from polysa_jax.solvers.highs_start import advised, suggester
-from polysa_jax.solvers.progress import progress_bar
 from polysa_jax.solvers.results import BatchResult, Result
 from polysa_jax.solvers.routes import route_of
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings

@@ -82,14 +82,14 @@ def _program(call: Call, length: int, device: Any) -> Callable[..., Block]:
     """Problem i has the key `fold_in(key(seed), i)`."""
     import jax
 
-    from polysa_jax.xla.timing import compiling
+    from polysa_jax.xla.timing import clock_stopped
 
     def block(words: Any, first: Any) -> Block:
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
         indices = first + np.arange(length, dtype=np.uint32)
         return jax.vmap(lambda index: _one_problem(call, jax.random.fold_in(key, index)))(indices)
 
-    with compiling(), jax.default_device(device):
+    with clock_stopped(), jax.default_device(device):
         return jax.jit(block).lower(np.zeros(2, np.uint32), np.uint32(0)).compile()
 
 

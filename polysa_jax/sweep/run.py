@@ -17,7 +17,7 @@ from polysa_jax.methods import DEFAULT_RESTARTS, Polysa
 from polysa_jax.model.budget import Budget, usable_cores
 from polysa_jax.model.errors import InputError, whole_number
 from polysa_jax.model.families import Family
-from polysa_jax.solvers.progress import progress_bar
+from polysa_jax.model.progress import progress_bar
 from polysa_jax.solvers.routes import needs_jax
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings
 from polysa_jax.sweep import pools

@@ -18,17 +18,18 @@ from polysa_jax.methods import DEFAULT_RESTARTS, MAX_RESTARTS, ROUNDING_REACH, A
 from polysa_jax.model.arrays import register_pytrees
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, shorten, whole_number
+from polysa_jax.papers import polysa
+from polysa_jax.papers.attempts import Starts
+from polysa_jax.papers.selections import corner_sample
 from polysa_jax.proof.basis.evidence import Bases
 from polysa_jax.traced.batching import for_one_problem
 from polysa_jax.traced.native_call import kernel_answers, may_use_kernel
 from polysa_jax.traced.problem import Problem, as_arrays, is_representable, one_problem
-from polysa_jax.xla import auto, bases, polysa, proofs
+from polysa_jax.xla import auto, bases, proofs
 from polysa_jax.xla.answers import SAT, UNKNOWN, UNSAT, Answers, blank, is_plainly_empty
-from polysa_jax.xla.attempts import Starts
 from polysa_jax.xla.bases import Tasks
 from polysa_jax.xla.check import check_disequations
 from polysa_jax.xla.runner import Inline
-from polysa_jax.xla.selections import corner_sample
 
 register_pytrees()
 
@@ -102,19 +103,21 @@ def _solve_chunk(
     empty, tasks = sensible & is_plainly_empty(batch), Tasks.of(batch)
     answers = blank(regions := tasks.regions, sensible & ~empty, t)
     restart, tried = jnp.full(size, -1, jnp.int32), jnp.zeros(size, jnp.int32)
-    if isinstance(method, Auto) and size:
-        answers, found = auto.searched(run, batch, tasks, auto.screened(run, batch, regions, answers), [dtype])
+    if isinstance(method, Auto) and size and t == 1:
+        answers, found = auto.by_simplex(run, batch, tasks, answers, [dtype])
+    elif isinstance(method, Auto) and size:
+        answers = auto.by_trees(run, batch, regions, auto.screened(run, batch, regions, answers), [dtype])
     elif isinstance(method, Polysa) and size:
-        first, corners = Starts.of(0, 0, method, n, k), corner_sample(0, n)
+        width = regions.lower.shape[1]
+        first, padded = Starts.of(0, 0, method, n, k, width), polysa.pad(batch, None, width)
 
         def starts_from(restart: Any) -> Starts:
             return first.salted(scrambled(jnp.full(2, restart, jnp.uint32)))
 
         boxed = answers._replace(wanted=answers.wanted & jnp.isfinite(batch.upper - batch.lower).all(1))
-        answers, progress = polysa.solve(
-            run, batch, regions, boxed, method, restarts, [dtype], starts_from, corners, salts
-        )
-        restart, tried = jnp.where(answers.likely == SAT, progress.restart, -1), progress.tried * (t > 1)
+        randomness = polysa.Randomness(starts_from, corner_sample(0, n, width), salts)
+        answers, progress = polysa.solve(run, (n, k, t), padded, boxed, method, restarts, [dtype], randomness)
+        restart, tried = jnp.where(answers.likely == SAT, progress.restart, -1), progress.tried
     answers = check_disequations(batch, answers, run.sizing)
     if t == 1 and size and k and n and (found is not None or batch.equal is not None):
         answers = _with_bases(run, batch, answers, found, representable)

@@ -86,29 +86,41 @@ def _enlarged(array: Array, shape: tuple[int, ...], fill: Any, xp: Any) -> Array
     return larger  # type: ignore[return-value]
 
 
-def padded(batch: Batch, xp: Any = jnp) -> Region:
-    """Regions with a leading axis: extra columns are fixed at 0, and extra rows always hold."""
-    size, k, t, n = batch.A.shape
-    shape, matrix = (size, bucket(k) * t, bucket(n)), batch.A
+def padded_rows(batch: Batch, width: int, xp: Any = jnp) -> Batch:
+    """Without disequations, and with so many variables. Extra columns are fixed at 0, and extra rows always hold."""
+    (size, k, t, _), matrix = batch.A.shape, batch.A
+    shape = size, bucket(k), t, width
     if isinstance(matrix, Shared):
-        matrix = Shared(_enlarged(matrix.array, (bucket(k), t, bucket(n)), 0, xp).reshape(shape[1:]), size)
+        matrix = Shared(_enlarged(matrix.array, shape[1:], 0, xp), size)
     else:
-        matrix = _enlarged(matrix, (size, bucket(k), t, bucket(n)), 0, xp).reshape(shape)
-    limits = _enlarged(batch.b, (size, bucket(k), t), np.inf, xp).reshape(shape[:2])
-    lower, upper = (_enlarged(bound, (size, bucket(n)), 0, xp) for bound in (batch.lower, batch.upper))
-    return Region(lower, upper, matrix, limits, _padded_mask(batch.equal, batch, xp))
+        matrix = _enlarged(matrix, shape, 0, xp)
+    lower, upper = (_enlarged(bound, (size, width), 0, xp) for bound in (batch.lower, batch.upper))
+    strict, equal = (
+        None if mask is None else _enlarged(mask, shape[:3], False, xp) for mask in (batch.strict, batch.equal)
+    )
+    return Batch(lower, upper, matrix, _enlarged(batch.b, shape[:3], np.inf, xp), None, None, strict, equal)
 
 
-def _padded_mask(mask: Bool[Array, "B k t"] | None, batch: Batch, xp: Any) -> Bool[Array, "B m"]:
-    size, k, t = batch.b.shape
-    if mask is None:
-        return xp.zeros((size, bucket(k) * t), bool)
-    return _enlarged(mask, (size, bucket(k), t), False, xp).reshape(size, bucket(k) * t)
+def as_regions(batch: Batch, xp: Any = jnp) -> Region:
+    """With a leading axis, and with all atoms as one row after another."""
+    (size, k, t, n), matrix = batch.A.shape, batch.A
+    if isinstance(matrix, Shared):
+        matrix = Shared(matrix.array.reshape(k * t, n), size)
+    else:
+        matrix = matrix.reshape(size, k * t, n)
+    equal = xp.zeros((size, k * t), bool) if batch.equal is None else batch.equal.reshape(size, k * t)
+    return Region(batch.lower, batch.upper, matrix, batch.b.reshape(size, k * t), equal)
 
 
-def padded_strict(batch: Batch, xp: Any = jnp) -> Bool[Array, "B m"]:
+def padded(batch: Batch, xp: Any = jnp) -> Region:
+    """The regions of `padded_rows`, with the least padding."""
+    return as_regions(padded_rows(batch, bucket(batch.A.shape[3]), xp), xp)
+
+
+def padded_strict(batch: Batch) -> Bool[Array, "B m"] | None:
     """Which rows of `padded` are strict."""
-    return _padded_mask(batch.strict, batch, xp)
+    size, k, t = batch.b.shape
+    return None if batch.strict is None else _enlarged(batch.strict, (size, bucket(k), t), False, jnp).reshape(size, -1)
 
 
 @np.errstate(over="ignore")
@@ -129,9 +141,9 @@ def is_plainly_empty(batch: Batch) -> Bool[Array, " B"]:
     return (batch.lower > batch.upper).any(1) | (batch.b == -jnp.inf).all(2).any(1)
 
 
-def blank(regions: Region, wanted: Bool[Array, " B"], t: int) -> Answers:
-    """No answers yet."""
-    (size, m, n), dtype = regions.A.shape, regions.b.dtype
+def blank(rows: Region | Batch, wanted: Bool[Array, " B"], t: int) -> Answers:
+    """No answers yet, for these padded rows."""
+    (size, n), m, dtype = rows.lower.shape, rows.b.shape[1], rows.b.dtype
     status, nobody = jnp.full(size, UNKNOWN), jnp.zeros(size, bool)
     x, y = jnp.zeros((size, n), dtype), jnp.zeros((size, m if t == 1 else 0), dtype)
     return Answers(wanted, status, status, nobody, nobody, nobody, x, y, count(wanted))

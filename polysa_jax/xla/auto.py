@@ -1,8 +1,8 @@
 """`auto` on the device.
 
-A few gradient steps decide most problems, at the cost of some matrix products each. The problems that are left are
-packed together, and take the dual simplex or, with disjunctions, a tree search. Every stage only offers candidates, and
-`check` decides which of them are answers.
+Without disjunctions, every problem takes the dual simplex. With them, a few gradient steps satisfy the easy problems,
+and the others are packed together for a tree search. Every stage only offers candidates, and `check` decides which of
+them are answers.
 """
 
 from __future__ import annotations
@@ -13,9 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from polysa_jax.kernels.region import Region
 from polysa_jax.kernels.screen import screen
@@ -28,49 +26,67 @@ from polysa_jax.xla.check import check, check_disequations
 from polysa_jax.xla.lanes import Block, Sizing, for_blocks
 from polysa_jax.xla.runner import FOREVER, Runner
 
-_FEWEST_SCREEN_STEPS, _MOST_SCREEN_STEPS = 20, 128
-"""A walk takes about min(k, n) steps, and so many steps of the screen cost less than the walks that they save."""
-_CLAUSE_SCREEN_STEPS = 8
-"""With disjunctions the screen cannot refute, so it only takes the problems that are easy to satisfy."""
+_SCREEN_STEPS = 8
+"""The screen cannot refute a problem with disjunctions, so it only takes those that are easy to satisfy."""
 _LANES_LAST_CELLS, _LANES_LAST_SIDE = 1024, 80
-"""Up to either size the screen is faster with the lanes as its last axis; beyond both, with matrix products."""
+"""Up to either size, a CPU screens faster with the lanes as the last axis; beyond both, with matrix products."""
 _VECTOR_LANES = 16
 """So many floats fill a CPU's widest register."""
 _CACHED_ENTRIES = 1 << 13
 """Of the vectors that one block copies, so that they stay in a CPU's cache."""
 _CACHED_CELLS = 1 << 15
 """Likewise, of the matrices that every step of the screen reads."""
-_MOST_EQUALITIES = 0.5
-"""The screen cannot meet an equality, and seldom refutes a problem in which they are a larger share of the rows."""
 
 
-def _lanes_go_last(m: int, n: int) -> bool:
-    return m * n <= _LANES_LAST_CELLS or max(m, n) <= _LANES_LAST_SIDE
-
-
-def _screen_block(regions: Region, steps: Int[Array, ""], t: int) -> tuple[Array, Array]:
-    lanes, m, n = regions.A.shape
-    arrays = regions.lower, regions.upper, regions.A.reshape(lanes, -1, t, n), regions.b.reshape(lanes, -1, t)
-    kernel = functools.partial(screen, steps=steps)
-    if not _lanes_go_last(m, n):
-        return jax.vmap(kernel)(*arrays)
-    x, y = kernel(*(jnp.moveaxis(array, 0, -1) for array in arrays))
-    return x.T, y.T
-
-
-def screen_open(regions: Region, answers: Answers, steps: Int[Array, ""], t: int, sizing: Sizing) -> Answers:
-    """Offer a point and multipliers from gradient steps in float32."""
+def screen_open(regions: Region, answers: Answers, t: int, sizing: Sizing) -> Answers:
+    """Offer a point from gradient steps in float32."""
+    (size, m, n), kernel = regions.A.shape, functools.partial(screen, steps=_SCREEN_STEPS)
+    lanes_go_last = not sizing.is_accelerator and (m * n <= _LANES_LAST_CELLS or max(m, n) <= _LANES_LAST_SIDE)
 
     def screen_block(block: Block, answers: Answers) -> Answers:
-        own = with_precision(block.read(regions), jnp.float32)
-        suited = own.equal.sum(1) <= _MOST_EQUALITIES * jnp.isfinite(own.b).sum(1) if t == 1 else jnp.ones(1, bool)
-        nothing = jnp.zeros_like(own.lower), jnp.zeros_like(own.b)
-        x, y = lax.cond(suited.any(), lambda: _screen_block(own, steps, t), lambda: nothing)
-        return answers.offer(block, UNKNOWN, x, y if t == 1 else None, suited)
+        lower, upper, A, b, _ = with_precision(block.read(regions), jnp.float32)
+        arrays = lower, upper, A.reshape(len(b), -1, t, n), b.reshape(len(b), -1, t)
+        x = (
+            kernel(*(jnp.moveaxis(one, 0, -1) for one in arrays))[0].T
+            if lanes_go_last
+            else jax.vmap(kernel)(*arrays)[0]
+        )
+        return answers.offer(block, UNKNOWN, x)
 
-    size, m, n = regions.A.shape
-    cached = max(_CACHED_CELLS, _VECTOR_LANES * m * n * _lanes_go_last(m, n))
-    return for_blocks(answers.unproved, min(size, sizing.lanes(m * n, cached)), screen_block, answers)
+    cached = max(_CACHED_CELLS, _VECTOR_LANES * m * n * lanes_go_last)
+    return for_blocks(answers.unproved, min(size, sizing.lanes(m * n, cached)), screen_block, answers, sizing)
+
+
+def screened(run: Runner, batch: Batch, regions: Region, answers: Answers) -> Answers:
+    """The answers after the gradient steps."""
+    _, k, t, n = batch.A.shape
+    if k * t * n > ONE_CALL_CELLS:
+        return answers
+    answers = check(run, batch, run(screen_open, regions, spent=(answers,), t=t, sizing=run.sizing))
+    if not batch.D.shape[1]:
+        return answers
+    # The screen may stop at the centre, which many a disequation excludes. The searches' uneven points seldom do.
+    answers = run(check_disequations, batch, spent=(answers,), sizing=run.sizing)
+    return run(reopen_excluded, spent=(answers,))
+
+
+def by_trees(
+    run: Runner,
+    batch: Batch,
+    regions: Region,
+    answers: Answers,
+    precisions: Sequence[Any],
+    most_steps: int = FOREVER,
+    watch: trees.Watch | None = None,
+) -> Answers:
+    """The answers after a tree search in each precision in turn, for what the last one left unproved.
+
+    A search pauses after `most_steps`, and `watch` is shown its leaves.
+    """
+    for turn, dtype in enumerate(precisions):
+        answers = run(reopen, spent=(answers,)) if turn else answers
+        answers = check(run, batch, trees.search(run, regions, answers, batch.A.shape[2], dtype, most_steps, watch))
+    return answers
 
 
 def unproved(answers: Answers) -> Bool[Array, " B"]:
@@ -79,7 +95,7 @@ def unproved(answers: Answers) -> Bool[Array, " B"]:
 
 
 def offer_bases(regions: Region, bases: Bases, answers: Answers, sizing: Sizing) -> Answers:
-    """Offer the point or the multipliers where each walk ended."""
+    """Offer the point or the multipliers where the simplex method ended."""
     size, m, n = regions.A.shape
 
     def offer_block(block: Block, answers: Answers) -> Answers:
@@ -88,45 +104,14 @@ def offer_bases(regions: Region, bases: Bases, answers: Answers, sizing: Sizing)
         # The plain check cannot accept a point on an equality.
         return offered._replace(offered=block.write(answers.offered, (likely != SAT) | ~equal.any(1)))
 
-    return for_blocks(answers.unproved, min(size, sizing.lanes(m + n, _CACHED_ENTRIES)), offer_block, answers)
+    return for_blocks(answers.unproved, min(size, sizing.lanes(m + n, _CACHED_ENTRIES)), offer_block, answers, sizing)
 
 
-def screened(run: Runner, batch: Batch, regions: Region, answers: Answers) -> Answers:
-    """The answers after the gradient steps."""
-    _, k, t, n = batch.A.shape
-    if k * t * n > ONE_CALL_CELLS:
-        return answers
-    steps = _CLAUSE_SCREEN_STEPS if t > 1 else np.clip(min(k, n), _FEWEST_SCREEN_STEPS, _MOST_SCREEN_STEPS)
-    answers = run(screen_open, regions, spent=(answers,), shared=(np.int32(steps),), t=t, sizing=run.sizing)
-    answers = check(run, batch, answers)
-    if not batch.D.shape[1]:
-        return answers
-    # The screen may stop at the centre, which many a disequation excludes. The searches' uneven points seldom do.
-    answers = run(check_disequations, batch, spent=(answers,), sizing=run.sizing)
-    return run(reopen_excluded, spent=(answers,))
-
-
-def searched(
-    run: Runner,
-    batch: Batch,
-    tasks: Tasks,
-    answers: Answers,
-    precisions: Sequence[Any],
-    most_steps: int = FOREVER,
-    watch: trees.Watch | None = None,
-) -> tuple[Answers, Bases | None]:
-    """The answers after a complete search in each precision in turn, for what the last one left unproved.
-
-    Without disjunctions, the last search's bases come with them. With disjunctions, a tree search pauses after
-    `most_steps`, and `watch` is shown its leaves.
-    """
-    t, found = batch.A.shape[2], None
-    for turn, dtype in enumerate(precisions):
-        answers = run(reopen, spent=(answers,)) if turn else answers
-        if t > 1:
-            answers = trees.search(run, tasks.regions, answers, t, dtype, most_steps, watch)
-        else:
-            found = bases.searched(run, tasks, run(unproved, answers), dtype)
-            answers = run(offer_bases, tasks.regions, found, spent=(answers,), sizing=run.sizing)
-        answers = check(run, batch, answers)
+def by_simplex(
+    run: Runner, batch: Batch, tasks: Tasks, answers: Answers, precisions: Sequence[Any]
+) -> tuple[Answers, Bases]:
+    """Like `by_trees`, for problems without disjunctions. The last search's bases come with the answers."""
+    for dtype in precisions:
+        found = bases.searched(run, tasks, run(unproved, answers), dtype)
+        answers = check(run, batch, run(offer_bases, tasks.regions, found, spent=(answers,), sizing=run.sizing))
     return answers, found

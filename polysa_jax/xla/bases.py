@@ -47,7 +47,7 @@ class Tasks(NamedTuple):
         """From a chunk as it was given."""
         regions = padded(batch)
         costs = None if c is None else jnp.zeros_like(regions.lower).at[:, : c.shape[1]].set(c)
-        return cls(regions, None if batch.strict is None else padded_strict(batch), costs)
+        return cls(regions, padded_strict(batch), costs)
 
     def of_block(self, block: Block) -> Tasks:
         """Its lanes' problems, with no array left out."""
@@ -121,12 +121,13 @@ def find_bases(tasks: Tasks, todo: Bool[Array, " B"], dtype: Any, sizing: Sizing
 
     def search_block(block: Block, bases: Bases) -> Bases:
         walks, courses = _started(own := tasks.of_block(block), dtype)
-        walks = walk.advance(walks, walk.step_limit(m, n))
+        walks = walk.repeated(walk.step, walks, walk.step_limit(m, n), sizing.steps_per_turn, block.busy)
         if tasks.c is not None:
-            walks = descent.advance(turn_walks(walks, courses), walk.step_limit(m, n))
+            walks = turn_walks(walks, courses)
+            walks = walk.repeated(descent.step, walks, walk.step_limit(m, n), sizing.steps_per_turn, block.busy)
         return _with_bases(bases, block, own.regions, walks, courses)
 
-    return for_blocks(todo, min(size, sizing.lanes(m * n, _CACHED_CELLS)), search_block, _no_bases(tasks))
+    return for_blocks(todo, min(size, sizing.lanes(m * n, _CACHED_CELLS)), search_block, _no_bases(tasks), sizing)
 
 
 def _everything(todo: Bool[Array, " B"]) -> Block:
@@ -140,9 +141,9 @@ def start_walks(tasks: Tasks, todo: Bool[Array, " B"], dtype: Any) -> tuple[walk
     return _started(Tasks(regions, strict, jnp.where(wanted, c, 0)), dtype)  # type: ignore[arg-type]
 
 
-def advance_walks(walks: walk.Walk, kernel: Any) -> tuple[walk.Walk, Int[Array, " 1"]]:
+def advance_walks(walks: walk.Walk, kernel: Any, sizing: Sizing) -> tuple[walk.Walk, Int[Array, " 1"]]:
     """The walks after a few more steps of that kernel, and how many go on."""
-    walks = kernel.advance(walks, _STEPS_PER_CALL)
+    walks = walk.repeated(kernel.step, walks, _STEPS_PER_CALL, sizing.steps_per_turn)
     return walks, count(walks.status == walk.RUNNING)
 
 
@@ -159,7 +160,7 @@ def end_walks(tasks: Tasks, todo: Bool[Array, " B"], walks: walk.Walk, courses: 
 
 def _in_slices(run: Runner, walks: walk.Walk, kernel: Any) -> walk.Walk:
     def step(_: Any, state: tuple[walk.Walk, Any]) -> tuple[walk.Walk, Array]:
-        return run(advance_walks, state[0], kernel=kernel)
+        return run(advance_walks, state[0], kernel=kernel, sizing=run.sizing)
 
     calls = -(-walk.step_limit(*walks.tableau.shape[1:]) // _STEPS_PER_CALL)
     return run.repeat(calls - 1, step, step(0, (walks, None)), lambda state: state[1])[0]
@@ -168,7 +169,7 @@ def _in_slices(run: Runner, walks: walk.Walk, kernel: Any) -> walk.Walk:
 def searched(run: Runner, tasks: Tasks, todo: Bool[Any, " B"], dtype: Any) -> Bases:
     """`find_bases`, in as many calls as the problems' size asks for."""
     _, m, n = tasks.regions.A.shape
-    if m * n <= ONE_CALL_CELLS:
+    if m * n <= ONE_CALL_CELLS or not run.has_host:
         return run(find_bases, tasks, todo, dtype=dtype, sizing=run.sizing)
     walks, courses = run(start_walks, tasks, todo, dtype=dtype)
     walks = _in_slices(run, walks, walk)

@@ -14,12 +14,13 @@ from polysa_jax.proof import rounded
 from polysa_jax.xla.answers import SAT, UNKNOWN, UNSAT, Answers, in_floats, without_disequations
 from polysa_jax.xla.lanes import Block, Sizing, for_blocks
 from polysa_jax.xla.namespace import device
-from polysa_jax.xla.runner import Runner
+from polysa_jax.xla.runner import Runner, many_loops
 
 _CACHED_CELLS = 1 << 15
 """Of a block's matrices, which a check reads several times and so should find in the cache."""
 
 
+@many_loops
 def check_rows(batch: Batch, answers: Answers, sizing: Sizing) -> Answers:
     """Check each new candidate against the bounds and the rows. `batch` need not have its disequations."""
     size, k, t, n = batch.A.shape
@@ -37,7 +38,9 @@ def check_rows(batch: Batch, answers: Answers, sizing: Sizing) -> Answers:
         return points, block.write(verdicts, jnp.where(holds, SAT, jnp.where(refuted, UNSAT, UNKNOWN)))
 
     lanes = min(size, sizing.lanes(k * t * n, _CACHED_CELLS))
-    points, verdicts = for_blocks(answers.offered, lanes, check_block, (answers.x, jnp.zeros_like(answers.status)))
+    points, verdicts = for_blocks(
+        answers.offered, lanes, check_block, (answers.x, jnp.zeros_like(answers.status)), sizing
+    )
     return answers._replace(
         x=points,
         status=jnp.where(verdicts == UNSAT, UNSAT, answers.status),
@@ -47,12 +50,15 @@ def check_rows(batch: Batch, answers: Answers, sizing: Sizing) -> Answers:
     ).counted()
 
 
+@many_loops
 def check_disequations(batch: Batch, answers: Answers, sizing: Sizing) -> Answers:
     """The last step of every method: a point inside the rows that misses every disequation is a solution.
 
     Nearly all do, so the disequations are read just once, and only for the problems that have such a point.
     """
     size, q, n = batch.D.shape
+    if not q:
+        return answers._replace(status=jnp.where(answers.inside, SAT, answers.status))
 
     def check_block(block: Block, status: Array) -> Array:
         problems, x = block.read((batch, answers.x))
@@ -60,7 +66,7 @@ def check_disequations(batch: Batch, answers: Answers, sizing: Sizing) -> Answer
 
     lanes = min(size, sizing.lanes(q * n, _CACHED_CELLS))
     todo = answers.inside & (answers.status == UNKNOWN)
-    return answers._replace(status=for_blocks(todo, lanes, check_block, answers.status))
+    return answers._replace(status=for_blocks(todo, lanes, check_block, answers.status, sizing))
 
 
 def check(run: Runner, batch: Batch, answers: Answers) -> Answers:

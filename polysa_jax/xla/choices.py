@@ -25,7 +25,7 @@ from polysa_jax.proof.bounding.leaves import Choices, Steps, Tally, tallied
 from polysa_jax.xla.bases import Tasks
 from polysa_jax.xla.lanes import Block, Sizing, count, for_blocks
 from polysa_jax.xla.namespace import device_with_calls as device
-from polysa_jax.xla.runner import FOREVER, Runner
+from polysa_jax.xla.runner import FOREVER, Runner, many_loops
 
 _SHORTEST_ROUND, _LONGEST_ROUND = 16, 64
 """In steps. A round reads and scales its problems anew, and a lane that finishes waits for its end."""
@@ -128,6 +128,7 @@ def _round(tasks: Tasks, forest: Forest, most_steps: Array, dives: Array, t: int
     )
 
 
+@many_loops
 def grow(tasks: Tasks, forest: Forest, rounds: Array, most_steps: Array, dives: Array, t: int) -> Forest:
     """Search for at most so many rounds. The forest's log holds the last of them."""
 
@@ -148,6 +149,7 @@ def search(
     """Search each marked problem in its finite box, for at most so many steps. One that `dives` ends at a point."""
     _, m, n = tasks.regions.A.shape
     rounds = max(1, _CELL_STEPS_PER_CALL // (_round_length(tasks) * max(m * n, _CACHED_CELLS))) if watch is None else 1
+    rounds, calls = (rounds, FOREVER) if run.has_host else (FOREVER, 1)
     limits = np.int32(rounds), np.int32(most_steps), dives
 
     def step(_: Any, forest: Forest) -> Forest:
@@ -156,7 +158,7 @@ def search(
             watch(forest.log)
         return forest
 
-    return run.repeat(FOREVER, step, run(roots, tasks, todo, sizing=run.sizing), lambda forest: forest.growing).findings
+    return run.repeat(calls, step, run(roots, tasks, todo, sizing=run.sizing), lambda forest: forest.growing).findings
 
 
 class _Pass(NamedTuple):
@@ -183,7 +185,7 @@ def search_anywhere(run: Runner, tasks: Tasks, todo: Bool[Array, " B"], t: int) 
 
         nobody, ends = jnp.zeros_like(todo), jnp.zeros_like(last.findings.x)
         lower, upper, cutoff, whole, wanted = for_blocks(
-            todo, lanes, box_block, (ends, ends, last.cutoff, nobody, nobody)
+            todo, lanes, box_block, (ends, ends, last.cutoff, nobody, nobody), run.sizing
         )
         boxed = tasks._replace(regions=tasks.regions._replace(lower=lower, upper=upper))
         return _Pass(search(run, boxed, wanted, t, _MOST_STEPS_IN_A_TRACE, turn == 0), cutoff, whole)

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 
+from polysa_jax.kernels.region import usual_promotion
 from polysa_jax.model.errors import InputError
 from polysa_jax.xla.forks import require_threads
 from polysa_jax.xla.lanes import ASSUMED_MEMORY
@@ -66,6 +67,6 @@ def accelerator_memory(kind: str | None) -> int | None:
 
 @contextlib.contextmanager
 def placed(kind: str | None) -> Iterator[None]:
-    """Inside this, JAX computes in float64, on the first of those devices."""
-    with jax.enable_x64(True), jax.default_device(devices(kind)[0]):
+    """Inside this, JAX computes in float64, on the first of those devices, whatever the caller's mesh and rules."""
+    with jax.enable_x64(True), jax.default_device(devices(kind)[0]), jax.set_mesh(None), usual_promotion():
         yield

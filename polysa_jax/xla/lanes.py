@@ -21,10 +21,12 @@ State = TypeVar("State")
 
 _MAX_CPU_LANES = 256
 """A block runs until its slowest lane ends, so a wider one wastes more than it saves in calls."""
-_MAX_ACCELERATOR_LANES = 1 << 14
+_MAX_ACCELERATOR_LANES = 1 << 16
 """Meant to fill a GPU. It is a guess, since no GPU run has been measured."""
-_BYTES_PER_CELL = 1024
+_BYTES_PER_CELL = 512
 """Of an accelerator's memory: a cell has dozens of temporaries, and a block is not alone on the device."""
+_STEPS_PER_TURN = 8
+"""The host waits for an accelerator at each turn of a loop. On average, the last turn wastes half of its steps."""
 ASSUMED_MEMORY = 4 << 30
 """For an accelerator whose memory is not known."""
 
@@ -36,6 +38,15 @@ class Sizing(NamedTuple):
     """The bytes of an accelerator; None for a CPU."""
     halvings: int = 0
     """How often the device has run out of memory."""
+
+    @property
+    def is_accelerator(self) -> bool:
+        return self.memory is not None
+
+    @property
+    def steps_per_turn(self) -> int:
+        """How many steps of a search go between two tests of whether it has ended."""
+        return _STEPS_PER_TURN if self.is_accelerator else 1
 
     def lanes(self, cells: int, cached: int) -> int:
         """For lanes of so many array cells. A CPU is fastest with `cached` cells in a block."""
@@ -90,27 +101,58 @@ def count(mask: Bool[Array, " B"]) -> Int[Array, " 1"]:
     return mask.sum(dtype=jnp.int32, keepdims=True)
 
 
-def for_blocks(
+class _Queue(NamedTuple):
+    """The marked problems in rising order. Each takes `repeats` neighbouring lanes, which must divide a block."""
+
+    problems: Int[Array, " B"]
+    length: Int[Array, ""]
+    repeats: Int[Array, ""] | int
+
+    @classmethod
+    def of(cls, todo: Bool[Array, " B"], repeats: Int[Array, ""] | int = 1) -> _Queue:
+        """A sort compiles in a fifth of the time that a running sum and a scatter take."""
+        listed = lax.sort(jnp.where(todo, lax.iota(jnp.int32, len(todo)), len(todo) - 1), is_stable=False)
+        return cls(listed, todo.sum(dtype=jnp.int32), repeats)
+
+    def block(self, number: Int[Array, ""], lanes: int) -> Block:
+        places = lax.div(number * lanes + lax.iota(jnp.int32, lanes), jnp.int32(self.repeats))
+        busy = places < self.length
+        return Block(jnp.take(self.problems, jnp.where(busy, places, places[0]), mode="clip"), busy)
+
+
+def for_open_blocks(
     todo: Bool[Array, " B"],
     lanes: int,
     work: Callable[[Block, State], State],
     state: State,
     repeats: Int[Array, ""] | int = 1,
     most: int | None = None,
-) -> State:
+) -> tuple[State, Bool[Array, " B"]]:
     """Pack the marked problems into blocks, and work on one block after another, or on the first `most`.
 
-    Each problem takes `repeats` neighbouring lanes, a number that must divide `lanes`.
+    Each problem takes `repeats` neighbouring lanes, a number that must divide `lanes`. Beside the last state, this
+    returns the marked problems that it did not reach.
     """
-    size = len(todo)
-    places = jnp.cumsum(todo, dtype=jnp.int32)
-    queue = jnp.zeros(size, jnp.int32).at[jnp.where(todo, places - 1, size)].set(lax.iota(jnp.int32, size), mode="drop")
-    length = places[-1] * repeats
+    queue = _Queue.of(todo, repeats)
+    reached = queue.length * repeats if most is None else jnp.minimum(queue.length * repeats, most * lanes)
 
-    def next_block(number: Array, state: State) -> State:
-        positions = number * lanes + lax.iota(jnp.int32, lanes)
-        busy = positions < length
-        return work(Block(queue[jnp.where(busy, positions, number * lanes) // repeats], busy), state)
+    def next_block(carry: tuple[Array, State]) -> tuple[Array, State]:
+        return carry[0] + 1, work(queue.block(carry[0], lanes), carry[1])
 
-    blocks = (length + lanes - 1) // lanes
-    return lax.fori_loop(jnp.int32(0), blocks if most is None else jnp.minimum(blocks, most), next_block, state)
+    blocks, state = lax.while_loop(lambda carry: carry[0] * lanes < reached, next_block, (jnp.int32(0), state))
+    following = queue.block(blocks, lanes)
+    return state, todo & following.busy[0] & (lax.iota(jnp.int32, len(todo)) >= following.problems[0])
+
+
+def for_blocks(
+    todo: Bool[Array, " B"], lanes: int, work: Callable[[Block, State], State], state: State, sizing: Sizing
+) -> State:
+    """`for_open_blocks`, for work that costs little in idle lanes.
+
+    A chunk is a few blocks of an accelerator, and mostly one. So that takes them all, and the host need not wait to
+    hear how many are open.
+    """
+    if not sizing.is_accelerator:
+        return for_open_blocks(todo, lanes, work, state)[0]
+    queue, numbers = _Queue.of(todo), lax.iota(jnp.int32, -(-len(todo) // lanes))
+    return lax.scan(lambda so_far, number: (work(queue.block(number, lanes), so_far), None), state, numbers)[0]

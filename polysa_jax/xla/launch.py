@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator
@@ -14,9 +15,9 @@ import numpy as np
 
 from polysa_jax.model.budget import OutOfMemory
 from polysa_jax.xla import devices, programs
+from polysa_jax.xla.compiler import Jobs, compiling
 from polysa_jax.xla.lanes import Sizing, State
 from polysa_jax.xla.options import Options
-from polysa_jax.xla.timing import compiling
 
 _Result = TypeVar("_Result")
 _Arrays = TypeVar("_Arrays")
@@ -29,6 +30,8 @@ _PICKED_AT_ONCE = 32
 """Single entries are downloaded in groups of one size, since another size would be compiled."""
 _IN_FLIGHT = 4
 """A short queue of blocks keeps the device busy, and limits prompt."""
+_CACHE_LINE = 64
+"""In bytes."""
 
 _compiled: weakref.WeakKeyDictionary[Any, set[Hashable]] = weakref.WeakKeyDictionary()
 """The shapes for which each program has been compiled."""
@@ -65,11 +68,20 @@ def _picker(kind: str) -> Callable[..., Any]:
     return pick
 
 
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array with any contents that starts on a cache line. XLA's CPU backend would copy the whole of any other."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    return raw[-raw.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
+
+
 class Launcher:
     """A `xla.runner.Runner` that compiles each program on its own, and runs the loops between them in Python.
 
     Only one count a device comes back for each turn of a loop, and the time limit can end a loop there.
     """
+
+    has_host = True
 
     def __init__(self, options: Options, halvings: int = 0) -> None:
         self.kind, self.budget = options.device, options.budget
@@ -90,16 +102,25 @@ class Launcher:
     ) -> Any:
         return self.execute(programs.jitted(program, tuple(static.items()), self.kind), chunks, spent, shared)
 
+    def start_compiling(self, jobs: Jobs, function: Any, arguments: tuple[Any, ...]) -> Any:
+        """Returns the shapes of a jitted function's results, as soon as it is traced."""
+        name = function, programs.signature(arguments)
+        lowered = jobs.result(jobs.start(name, lambda: programs.lowered(function, arguments, self.kind)))
+        jobs.start((name, "compiled"), lambda: programs.compile_lowered(lowered, self.kind))
+        return lowered.out_info
+
     def execute(self, function: Any, *arguments: Any) -> Any:
-        """Call a jitted program. The first call for these shapes counts as compiling."""
+        """Call a jitted function. Raises LimitReached if the budget ends while it is compiled for these shapes."""
         shapes = self.shapes or programs.signature(arguments)
-        if shapes in _compiled.get(function, ()):
-            return function(*arguments)
-        with compiling():
-            result = function(*arguments)
-            _compiled.setdefault(function, set()).add(shapes)
-            programs.make_room()
-        return result
+        if shapes not in _compiled.get(function, ()):
+            with compiling(self.budget) as jobs:
+                self.start_compiling(jobs, function, arguments)
+            self.note_compiled(function, shapes)
+        return function(*arguments)
+
+    def note_compiled(self, function: Any, shapes: Hashable) -> None:
+        _compiled.setdefault(function, set()).add(shapes)
+        programs.make_room()
 
     def has_work(self, left: Any) -> bool:
         """Whether a device counts some problems in `left`, and there is time for them."""
@@ -181,7 +202,7 @@ class Launcher:
 
     def staged(self, array: np.ndarray, capacity: int, fill: Any = None) -> np.ndarray:
         """A chunk's array in its slots. Without `fill` the others hold anything, and no time is spent on them."""
-        buffer = np.empty((capacity, *array.shape[1:]), np.float64 if array.dtype.kind == "f" else array.dtype)
+        buffer = _aligned((capacity, *array.shape[1:]), np.float64 if array.dtype.kind == "f" else array.dtype)
         if fill is not None:
             buffer[:] = fill
         buffer[self.slots(len(array), capacity)] = array

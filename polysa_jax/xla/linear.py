@@ -47,6 +47,7 @@ class _Piece:
         run.shapes = None
         self.loaded = loading.load(run, programs.source, length, programs.c)
         run.shapes = signature(self.loaded)
+        self.tasks = loading.tasks_of(run, self.loaded)
         self.precisions = list(map(np.dtype, dict.fromkeys([options.precision, "float64"])))
         self.identity = run.kind, run.sizing, options.precision, run.shapes
         self.answers: Answers | None = None
@@ -84,19 +85,16 @@ class _Piece:
 
     def verify(self, left: Bool[np.ndarray, " B"], found: Bases) -> None:
         """Record what the device proves from these programs' bases."""
-        run, indices, (batch, tasks, _) = self.run, np.flatnonzero(left), self.loaded
+        run, indices, batch, tasks = self.run, np.flatnonzero(left), self.loaded.batch, self.tasks
         todo = run.staged(left, self.length, False)
         proved = proofs.finished(run, batch, proofs.verified(run, tasks, self.staged_traits(run), found, todo))
         programs = self.programs if self.programs.c is not None else self.programs.take(indices)
         self.into.put(indices, host.certified(programs, self.hints(indices), run.rows(proved, indices)))
 
-    def searched_for_points(
-        self, run: Launcher, wanted: Bool[np.ndarray, " B"]
-    ) -> tuple[Answers, Bases | None, _Report]:
-        (batch, tasks, misdrawn), found = self.loaded, None
-        answers = auto.screened(run, batch, tasks.regions, loading.blank_answers(run, self.loaded, wanted, self.length))
-        if run.has_work(answers.searching):
-            answers, found = auto.searched(run, batch, tasks, answers, self.precisions)
+    def searched_for_points(self, run: Launcher, wanted: Bool[np.ndarray, " B"]) -> tuple[Answers, Bases, _Report]:
+        (batch, _, _, misdrawn), tasks = self.loaded, self.tasks
+        answers = loading.blank_answers(run, self.loaded, tasks.regions, wanted)
+        answers, found = auto.by_simplex(run, batch, tasks, answers, self.precisions)
         answers = run(check_disequations, batch, spent=(answers,), sizing=run.sizing)
         evidence = (None, None) if self.into.x is None else (answers.x, answers.y)
         return answers, found, _Report(answers.status, misdrawn, *evidence)
@@ -118,8 +116,6 @@ class _Piece:
         if into.x is not None:
             np.copyto(into.x, x[:, : self.n], where=(wanted & (status == OPTIMAL))[:, None])
             np.copyto(into.y, y[:, : self.m], where=(wanted & (status == INFEASIBLE))[:, None])
-        if found is None:
-            return
         self.searches.append((left := wanted & (status == UNKNOWN), found))
         # A family seldom has ties, and verifying costs the host little beside packing a list.
         suits = isinstance(source, Packed) and source.representable and not self.options.checks_on_host
@@ -128,7 +124,7 @@ class _Piece:
 
     def minimize(self, wanted: Bool[np.ndarray, " B"]) -> None:
         """A search in each precision in turn takes what the last one left unproved."""
-        run, tasks = self.run, self.loaded.tasks
+        run, tasks = self.run, self.tasks
 
         def search_and_verify(run: Launcher, todo: Any, dtype: Any) -> None:
             proofs.verified(run, tasks, self.staged_traits(run), bases.searched(run, tasks, todo, dtype), todo)

@@ -11,21 +11,22 @@ import numpy as np
 from jaxtyping import Bool
 
 from polysa_jax.kernels.region import Region
-from polysa_jax.methods import Auto, Method
+from polysa_jax.methods import MAX_SELECTIONS, Auto, Method
 from polysa_jax.model.arrays import is_shared, on_device
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.packing import Drawn, Packed, Source
-from polysa_jax.model.sizes import bucket, power_of_two_above, power_of_two_below
-from polysa_jax.xla import draw, polysa
+from polysa_jax.model.sizes import bucket, coarse_bucket, power_of_two_above, power_of_two_below
+from polysa_jax.xla import draw
 from polysa_jax.xla.answers import Answers, blank, with_shared_matrices, without_disequations
 from polysa_jax.xla.bases import ONE_CALL_CELLS, Tasks
 from polysa_jax.xla.conversion import widened
 from polysa_jax.xla.lanes import Sizing
 from polysa_jax.xla.launch import CHUNKS_AT_ONCE, Launcher
 from polysa_jax.xla.options import Options
+from polysa_jax.xla.runner import many_loops
 
-_CPU_CELLS = 1 << 23
-"""A program should end within a second or so, for the sake of time limits and Ctrl-C."""
+_CPU_CELLS = 1 << 22
+"""The system maps fresh memory for every array past a few times this, and its page faults cost more than a search."""
 _MAX_CPU_PROBLEMS, _MAX_POLYSA_PROBLEMS = 8192, 2048
 """Even a batch of one fills and scans the answers of a whole chunk, and POLYSA keeps more for each problem."""
 _CPU_CELLS_FOR_MINIMA, _MAX_CPU_MINIMA = 3 << 19, 2048
@@ -41,9 +42,10 @@ _BYTES_PER_CELL = 64
 def capacity(shape: tuple[int, int, int, int], method: Method, sizing: Sizing, drawn: bool = False) -> int:
     """The length of a chunk on one device."""
     n, k, t, q = shape
+    n = n if isinstance(method, Auto) else coarse_bucket(n)
     rows = bucket(k) * t * bucket(n)
     if t > 1 and not isinstance(method, Auto):
-        rows += min(max(bucket(k) * t, method.selections or 0), polysa.MAX_SELECTIONS) * bucket(k) // 4
+        rows += min(max(bucket(k) * t, method.selections or 0), MAX_SELECTIONS) * bucket(k) // 4
     cells = rows + (q + 2) * (n + 1)
     if t == 1 and rows > ONE_CALL_CELLS and isinstance(method, Auto):
         return sizing.lanes(cells, 1)  # every problem of the chunk takes a lane
@@ -81,10 +83,11 @@ def chunk_size(shape: tuple[int, int, int, int], options: Options, drawn: bool =
 
 
 class Loaded(NamedTuple):
-    """A chunk on the device."""
+    """A chunk on the device, as it was given."""
 
     batch: Batch
-    tasks: Tasks
+    box: tuple[Any, Any] | None
+    c: Any
     misdrawn: Any
     """The problems that the device may have drawn differently from the host; or None."""
 
@@ -99,7 +102,7 @@ def _uploaded(run: Launcher, source: Packed, c: np.ndarray | None, length: int) 
     """The batch, the box and the costs. Arrays that are on a device already are padded there."""
 
     def lengthened(array: Any) -> Any:
-        return _dealt(array, run.problems(length)) if on_device(array) else run.staged(array, length)
+        return run.execute(_dealt, array, run.problems(length)) if on_device(array) else run.staged(array, length)
 
     batch = source.batch
     shared = {name: one for name in ("A", "D") if is_shared(one := getattr(batch, name)) and one.size}
@@ -140,18 +143,23 @@ def load(run: Launcher, source: Source, length: int, c: np.ndarray | None = None
     """The source's problems, as the first of a chunk of this length; with `c` as their costs."""
     if isinstance(source, Drawn):
         batch, misdrawn = _drawn(run, source, length)
-        return Loaded(batch, run(pad_in_box, without_disequations(batch), None, None), misdrawn)
-    batch, box, costs = _uploaded(run, source, c, length)
-    return Loaded(batch, run(pad_in_box, without_disequations(batch), box, costs), None)
+        return Loaded(batch, None, None, misdrawn)
+    return Loaded(*_uploaded(run, source, c, length), None)
 
 
-def start(regions: Region, bits: Any, misdrawn: Any, t: int) -> Answers:
+def tasks_of(run: Launcher, loaded: Loaded) -> Tasks:
+    """The chunk as `auto` searches it."""
+    return run(pad_in_box, without_disequations(loaded.batch), loaded.box, loaded.c)
+
+
+@many_loops
+def start(rows: Region | Batch, bits: Any, misdrawn: Any, t: int) -> Answers:
     """The wanted problems come as packed bits, since a chunk may be far longer than its batch."""
-    wanted = jnp.unpackbits(bits[0], count=regions.A.shape[0]).astype(bool)
-    return blank(regions, wanted if misdrawn is None else wanted & ~misdrawn, t)
+    wanted = jnp.unpackbits(bits[0], count=len(rows.b)).astype(bool)
+    return blank(rows, wanted if misdrawn is None else wanted & ~misdrawn, t)
 
 
-def blank_answers(run: Launcher, loaded: Loaded, wanted: Bool[np.ndarray, " B"], length: int) -> Answers:
-    """For a chunk of this length, whose first problems these are."""
-    bits = np.packbits(run.staged(wanted, length, fill=False).reshape(run.devices, -1), axis=1)
-    return run(start, loaded.tasks.regions, bits, loaded.misdrawn, t=loaded.batch.A.shape[2])
+def blank_answers(run: Launcher, loaded: Loaded, rows: Region | Batch, wanted: Bool[np.ndarray, " B"]) -> Answers:
+    """For a chunk with these padded rows, of whose first problems some are wanted."""
+    bits = np.packbits(run.staged(wanted, loaded.batch.b.shape[0], fill=False).reshape(run.devices, -1), axis=1)
+    return run(start, rows, bits, loaded.misdrawn, t=loaded.batch.A.shape[2])

@@ -8,11 +8,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from polysa_jax.kernels.pivot import Pivot
 from polysa_jax.kernels.region import argmax, pick, product
-from polysa_jax.kernels.walk import Pivot
 from polysa_jax.proof.namespace import Arrays, selected
 
 _WRITTEN_OUT = 24
@@ -37,10 +38,12 @@ def _inverted(matrix: Float[Array, "p p"], size: Array, rows: Int[Array, " r"], 
     def next_row(row: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         table, row_of, column_of = state
         column = argmax(jnp.where(row_of >= row, jnp.abs(pick(table, row)), 0))
-        table = Pivot.at(table, row, column, jnp.array(True)).applied(table)
-        return table, jnp.where(numbers == column, row, row_of), jnp.where(numbers == row, column, column_of)
+        table, is_row = Pivot.at(table, row, column, row < size).applied(table), (numbers == row) & (row < size)
+        return table, jnp.where((numbers == column) & (row < size), row, row_of), jnp.where(is_row, column, column_of)
 
-    table, row_of, column_of = lax.fori_loop(jnp.int32(0), size, next_row, (matrix, numbers * 0 + len(matrix), numbers))
+    # The loop has a fixed length, so that the host need not wait for an accelerator at each row.
+    start = matrix, numbers * 0 + len(matrix), numbers
+    table, row_of, column_of = lax.fori_loop(np.int32(0), np.int32(len(matrix)), next_row, start)
     return _submatrix(table, pick(row_of, rows), pick(column_of, columns))
 
 

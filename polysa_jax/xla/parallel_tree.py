@@ -17,6 +17,7 @@ from polysa_jax.kernels.bounding import Grouping, Model, Tree, Vertex
 from polysa_jax.kernels.region import Region
 from polysa_jax.proof.bounding.leaves import Steps
 from polysa_jax.xla.choices import reported
+from polysa_jax.xla.runner import many_loops
 
 STEPS_PER_ROUND = 48
 """A lane that finishes waits for the round's end, and the host has a fixed cost for each round."""
@@ -39,6 +40,7 @@ def blank(paths: Int[Array, "lanes alternatives"], region: Region, c: Array, gro
     return jax.tree.map(lambda part: jnp.broadcast_to(part, (len(paths), *part.shape)), tree)
 
 
+@many_loops
 def explore(
     paths: Int[Array, "lanes alternatives"],
     fresh: Bool[Array, " lanes"],

@@ -6,34 +6,26 @@ Which programs a chunk needs depends on its problems, and no later chunk should 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from polysa_jax.model.budget import usable_cores
-from polysa_jax.xla import devices, programs
+from polysa_jax.xla import programs
+from polysa_jax.xla.compiler import Jobs, compiling
 from polysa_jax.xla.lanes import State
 from polysa_jax.xla.launch import Launcher
-from polysa_jax.xla.timing import compiling
 
 
 class _DryRun(Launcher):
     """Goes through a method on shapes alone, with one turn of each loop."""
 
-    def __init__(self, run: Launcher, pool: ThreadPoolExecutor) -> None:
+    def __init__(self, run: Launcher, jobs: Jobs) -> None:
         vars(self).update(vars(run))
-        self.pool = pool
-        self.jobs: dict[Any, tuple[Any, Future[Any]]] = {}
+        self.jobs = jobs
+        self.results: dict[Any, Any] = {}
 
     def execute(self, function: Any, *arguments: Any) -> Any:
-        if function not in self.jobs:
-            lowered = function.lower(*arguments)
-            self.jobs[function] = lowered.out_info, self.pool.submit(self.compile, lowered)
-        return self.jobs[function][0]
-
-    def compile(self, lowered: Any) -> None:
-        """JAX keeps the result, and finds it again when the program is called."""
-        with devices.placed(self.kind):
-            lowered.compile()
+        if function not in self.results:
+            self.results[function] = self.start_compiling(self.jobs, function, arguments)
+        return self.results[function]
 
     def has_work(self, left: Any) -> bool:
         return True
@@ -52,10 +44,8 @@ def precompile(run: Launcher, kind: Hashable, method: Callable[[Launcher], Any])
     """The first time for this `kind` of chunk, compile every program that `method` can reach."""
     if kind in programs.precompiled:
         return
-    with compiling(), ThreadPoolExecutor(usable_cores()) as pool:
-        if kind not in programs.precompiled:
-            method(dry_run := _DryRun(run, pool))
-            for _, job in dry_run.jobs.values():
-                job.result()
-            programs.precompiled.add(kind)
-            programs.make_room(len(dry_run.jobs))
+    with compiling(run.budget) as jobs:
+        method(dry_run := _DryRun(run, jobs))
+    programs.precompiled.add(kind)
+    for function in dry_run.results:
+        run.note_compiled(function, run.shapes)

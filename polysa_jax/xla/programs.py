@@ -13,10 +13,21 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
-from polysa_jax.xla import choices, devices, parallel_tree, proofs, trees
-from polysa_jax.xla.timing import compiling
+from polysa_jax.xla import devices
+from polysa_jax.xla.runner import has_many_loops
+from polysa_jax.xla.timing import clock_stopped
 
-_MANY_LOOPS = trees.grow, choices.grow, parallel_tree.explore, proofs.prove_short_decimals, proofs.prove_bases
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
+"""Further LLVM passes, and splitting our short sums in two stages, cost time to compile and make nothing faster."""
+_FOR_MANY_LOOPS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+"""See `runner.many_loops`. The library that XLA calls for sums is slower than a loop on short ones."""
 _MOST_MAPPINGS = 0.5
 """Of the system's limit. The rest is room for the programs of a few more shapes, and for the user's own."""
 _COMPILATIONS_PER_COUNT = 32
@@ -51,28 +62,22 @@ def make_room(compilations: int = 1) -> None:
 
 
 @functools.cache
-def _cpu_options(many_loops: bool) -> dict[str, Any]:
-    """Full-width vectors, and fewer LLVM passes: they cost compile time and make these loops no faster.
-
-    The tree search and basis verification are hundreds of tiny loops, which XLA's older emitters compile in far less
-    time and run no slower. Splitting their short sums in two stages would only make more loops.
-
-    An option that the user has set in `XLA_FLAGS` keeps that value.
-    """
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
-    options |= (
-        {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
-        if many_loops
-        else {}
-    )
-    users = {flag.lstrip("-").partition("=")[0] for flag in os.environ.get("XLA_FLAGS", "").split()}
-    options = {name: value for name, value in options.items() if name not in users}
+def _is_accepted(*options: tuple[str, Any]) -> bool:
+    """XLA's options come and go between releases."""
     try:
-        with compiling():
-            jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases
-        return _cpu_options(False) if many_loops else {}
-    return options
+        with clock_stopped():
+            jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _cpu_options(many_loops: bool) -> dict[str, Any]:
+    """An option that the user has set in `XLA_FLAGS` keeps that value."""
+    users = {flag.lstrip("-").partition("=")[0] for flag in os.environ.get("XLA_FLAGS", "").split()}
+    wanted = _CPU_OPTIONS | (_FOR_MANY_LOOPS if many_loops else {})
+    options = [option for option in wanted.items() if option[0] not in users]
+    return dict(options if _is_accepted(*options) else filter(_is_accepted, options))
 
 
 @functools.cache
@@ -96,13 +101,25 @@ def jitted(program: Callable[..., Any], static: tuple[tuple[str, Any], ...], kin
         call = jax.shard_map(
             call, mesh=split.mesh, in_specs=(split.spec, split.spec, whole.spec), out_specs=split.spec, check_vma=False
         )
-    options = _cpu_options(program in _MANY_LOOPS) if devices.devices(kind)[0].platform == "cpu" else None
+    options = _cpu_options(has_many_loops(program)) if devices.devices(kind)[0].platform == "cpu" else None
     return jax.jit(
         call, in_shardings=(split, split, whole), donate_argnums=1, out_shardings=split, compiler_options=options
     )
 
 
+def lowered(function: Any, arguments: tuple[Any, ...], kind: str | None) -> Any:
+    """A jitted function, traced for these arguments in any thread."""
+    with devices.placed(kind):
+        return function.lower(*arguments)
+
+
+def compile_lowered(program: Any, kind: str | None) -> None:
+    """JAX keeps the result, and finds it again when the function is called."""
+    with devices.placed(kind):
+        program.compile()
+
+
 def signature(arrays: Any) -> Hashable:
     """What a compiled program depends on."""
     leaves, structure = jax.tree.flatten(arrays)
-    return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+    return structure, *((leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf for leaf in leaves)

@@ -17,7 +17,7 @@ from polysa_jax.xla.answers import in_floats, is_plainly_empty
 from polysa_jax.xla.bases import Tasks
 from polysa_jax.xla.lanes import Block, Shared, Sizing, count, for_blocks
 from polysa_jax.xla.namespace import device, device_with_calls
-from polysa_jax.xla.runner import Runner
+from polysa_jax.xla.runner import Runner, many_loops
 
 _CACHED_CELLS = 1 << 15
 """Verification keeps several matrices of each lane in the cache."""
@@ -65,7 +65,7 @@ def start_proofs(
     def test_block(block: Block, short: Array) -> Array:
         return block.write(short, verify.has_short_decimals(_programs(block, shortened, traits), device_with_calls))
 
-    short = for_blocks(todo, min(size, sizing.lanes(n, _CACHED_CELLS)), test_block, jnp.zeros_like(todo))
+    short = for_blocks(todo, min(size, sizing.lanes(n, _CACHED_CELLS)), test_block, jnp.zeros_like(todo), sizing)
     return no_proofs(tasks, todo), short, count(short)
 
 
@@ -73,12 +73,15 @@ def _proving(
     prove: Any, tasks: Tasks, traits: Traits, bases: Bases, chosen: Array, proofs: Proofs, sizing: Sizing
 ) -> Proofs:
     def prove_block(block: Block, proved: Proved) -> Proved:
-        found = prove(_programs(block, tasks, traits), block.read(bases), tasks.c is not None, device_with_calls)
+        own: Bases = block.read(bases)
+        own = own._replace(likely=jnp.where(block.busy, own.likely, UNKNOWN))  # so that an idle block costs little
+        found = prove(_programs(block, tasks, traits), own, tasks.c is not None, device_with_calls)
         return jax.tree.map(block.write, proved, found)
 
-    return proofs.with_proved(for_blocks(chosen, _lanes(tasks, sizing), prove_block, proofs.proved))
+    return proofs.with_proved(for_blocks(chosen, _lanes(tasks, sizing), prove_block, proofs.proved, sizing))
 
 
+@many_loops
 def prove_short_decimals(
     tasks: Tasks, traits: Traits, bases: Bases, short: Bool[Array, " B"], proofs: Proofs, sizing: Sizing
 ) -> Proofs:
@@ -86,6 +89,7 @@ def prove_short_decimals(
     return _proving(verify.prove_in_whole_numbers, tasks, traits, bases, short, proofs, sizing)
 
 
+@many_loops
 def prove_bases(tasks: Tasks, traits: Traits, bases: Bases, proofs: Proofs, sizing: Sizing) -> Proofs:
     """Try every means on the basis of each problem that is still unknown."""
     return _proving(verify.prove, tasks, traits, bases, proofs.todo, proofs, sizing)
@@ -103,7 +107,7 @@ def miss_disequations(batch: Batch, proved: Proved, sizing: Sizing) -> Proved:
 
     solved = (proved.status != UNKNOWN) & (proved.status != INFEASIBLE)
     return proved._replace(
-        status=for_blocks(solved, min(size, sizing.lanes(q * n, _CACHED_CELLS)), check_block, proved.status)
+        status=for_blocks(solved, min(size, sizing.lanes(q * n, _CACHED_CELLS)), check_block, proved.status, sizing)
     )
 
 

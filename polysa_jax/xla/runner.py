@@ -7,7 +7,7 @@ leading arguments, and all of whose results, have the chunk as their leading axi
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -17,9 +17,25 @@ from polysa_jax.xla.lanes import Sizing, State
 FOREVER = 2**31 - 1
 """The largest count of turns that an int32 holds."""
 
+_Program = TypeVar("_Program", bound=Callable[..., Any])
+_with_many_loops: set[Callable[..., Any]] = set()
+
+
+def many_loops(program: _Program) -> _Program:
+    """Marks a program of many small loops, which XLA's older CPU emitters compile in half the time and run as fast."""
+    _with_many_loops.add(program)
+    return program
+
+
+def has_many_loops(program: Callable[..., Any]) -> bool:
+    return program in _with_many_loops
+
 
 class Runner(Protocol):
     """Runs programs and the loops around them."""
+
+    has_host: bool
+    """Whether the host runs the loops. A program must then end soon, so that the host notices its limits."""
 
     @property
     def sizing(self) -> Sizing: ...
@@ -40,11 +56,16 @@ class Runner(Protocol):
     def repeat(
         self, most: int, step: Callable[[Any, State], State], state: State, left: Callable[[State], Any]
     ) -> State:
-        """`step(turn, state)` at most so often, while `left(state)` counts some problems."""
+        """`step(turn, state)` at most so often, while `left(state)` counts some problems.
+
+        Once none is left, a further step must change nothing.
+        """
 
 
 class Inline:
     """Traces everything into the caller's program."""
+
+    has_host = False
 
     def __init__(self, sizing: Sizing) -> None:
         self.sizing = sizing
@@ -62,8 +83,8 @@ class Inline:
     def repeat(
         self, most: int, step: Callable[[Any, State], State], state: State, left: Callable[[State], Any]
     ) -> State:
-        if not most:
-            return state
+        if most <= 1:
+            return step(jnp.int32(0), state) if most else state
         return lax.while_loop(
             lambda carry: (carry[0] < min(most, FOREVER)) & (left(carry[1]) > 0).any(),
             lambda carry: (carry[0] + 1, step(*carry)),

@@ -7,8 +7,6 @@ import threading
 import time
 from collections.abc import Iterator
 
-_compiler = threading.RLock()
-
 
 class _Thread(threading.local):
     compile_seconds = 0.0
@@ -18,14 +16,15 @@ _thread = _Thread()
 
 
 def working_seconds() -> float:
-    """A clock that stands still while this thread compiles, or waits for another that does."""
+    """A clock that stands still while this thread waits for the compiler."""
     return time.perf_counter() - _thread.compile_seconds
 
 
 @contextlib.contextmanager
-def compiling() -> Iterator[None]:
-    """One thread at a time, so that no program is compiled twice."""
+def clock_stopped() -> Iterator[None]:
+    """The time inside this does not count in `working_seconds`."""
     began = working_seconds()
-    with _compiler:
+    try:
         yield
-    _thread.compile_seconds = time.perf_counter() - began
+    finally:
+        _thread.compile_seconds = time.perf_counter() - began

@@ -24,9 +24,9 @@ from polysa_jax.kernels.region import Region
 from polysa_jax.model.batch import Batch
 from polysa_jax.proof.trees import leaves_refuted, paths_follow, steps_follow
 from polysa_jax.xla.answers import SAT, UNSAT, Answers, with_precision
-from polysa_jax.xla.lanes import Block, Sizing, count, for_blocks
+from polysa_jax.xla.lanes import Block, Sizing, count, for_open_blocks
 from polysa_jax.xla.namespace import device
-from polysa_jax.xla.runner import FOREVER, Runner
+from polysa_jax.xla.runner import FOREVER, Runner, many_loops
 
 _FEWEST_STEPS, _STEPS_PER_VARIABLE = 96, 8
 """Of a round. It takes about n steps to find its vertex again, which should be a small part of it."""
@@ -170,7 +170,8 @@ def _leaves_hold(log: Log, regions: Region, t: int, sizing: Sizing) -> Bool[Arra
         return block.write(refuted, leaves_refuted(problems, block.problems // steps, paths, atoms, weights, device))
 
     width = min(lanes * steps, sizing.lanes(n * (n + 1), _CACHED_CELLS // 2))
-    return for_blocks(log.reached.ravel(), width, check_block, ~log.reached.ravel()).reshape(lanes, steps).all(1)
+    refuted, _ = for_open_blocks(log.reached.ravel(), width, check_block, ~log.reached.ravel())
+    return refuted.reshape(lanes, steps).all(1)
 
 
 def _covered(log: Log, start: Array, end: Array, floors: Array) -> tuple[Bool[Array, " lanes"], Bool[Array, " lanes"]]:
@@ -237,6 +238,7 @@ def _round(
     )
 
 
+@many_loops
 def grow(
     regions: Region,
     answers: Answers,
@@ -276,6 +278,7 @@ def search(
     """Search every unproved problem to its end, or for `most_steps`. Points are only offered."""
     (_, m, n), (_, steps) = regions.A.shape, _block_shape(regions, run.sizing)
     rounds = np.clip(_CELL_STEPS_PER_CALL // (steps * max(m * n, _CACHED_CELLS)), 1, _ROUNDS_PER_CALL)
+    rounds, calls = (rounds, FOREVER) if run.has_host else (FOREVER, 1)
     limits = np.int32(rounds if watch is None else 1), np.int32(most_steps)
 
     def step(_: Any, state: tuple[Answers, Forest]) -> tuple[Answers, Forest]:
@@ -285,4 +288,4 @@ def search(
         return state
 
     first = answers, run(roots, regions, answers, sizing=run.sizing)
-    return run.repeat(FOREVER, step, first, lambda state: state[1].growing)[0]
+    return run.repeat(calls, step, first, lambda state: state[1].growing)[0]

@@ -11,6 +11,8 @@ from typing import Any
 
 _QUIET_SECONDS = 1.0
 """A shorter run shows no bar, which would only flicker."""
+_choices: list[bool] = []
+"""What the calls that are under way were told about showing progress. Their threads cannot be told apart."""
 
 
 def _has_audience() -> bool:
@@ -36,17 +38,24 @@ def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[C
 
                 bar = tqdm(total=total, initial=finished, desc=label, unit=" problems", unit_scale=True, leave=False)
 
+    _choices.extend(choice := [] if show is None else [show])
     try:
         yield advance
     finally:
+        if choice:
+            _choices.remove(*choice)
         if bar is not None:
             bar.close()
 
 
 @contextlib.contextmanager
-def status_line(show: bool | None = None) -> Iterator[Callable[[str], None]]:
-    """Yields a function to call with the latest text. `show` is as for `progress_bar`."""
-    wanted, begins = show is None and _has_audience(), time.monotonic() + _QUIET_SECONDS
+def status_line(show: bool | None = None, since: float | None = None) -> Iterator[Callable[[str], None]]:
+    """Yields a function to call with the latest text. `show` is as for `progress_bar`.
+
+    Without `show`, it follows the choice of a bar around it. The quiet time counts from `since`, or else from now.
+    """
+    wanted = show is None and all(_choices) and (bool(_choices) or _has_audience())
+    begins = (time.monotonic() if since is None else since) + _QUIET_SECONDS
     line: Any = None
 
     def update(text: str) -> None:

@@ -7,6 +7,7 @@ of those shares (DPOLYSA, section 3.1). COA then cuts with the most restrictive 
 from __future__ import annotations
 
 import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,27 +16,52 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.kernels import selection
-from polysa_jax.kernels.region import Region
-from polysa_jax.model.sizes import bucket
-from polysa_jax.xla.namespace import device
+from polysa_jax.kernels.region import Region, pick
 
-CACHED_CELLS = 1 << 19
+_CACHED_CELLS = 1 << 20
 """For scoring on a CPU, where a cell is one atom, one variable and one corner."""
+_CORNERS_PER_VARIABLE = 4
+"""Of one group of the sample."""
 _SHARE_FLOOR = 1e-3
 """An atom that no sampled corner satisfies may still hold somewhere."""
 _COMPARED_PAIRWISE = 64
 """Up to so many rows, comparing all pairs is faster than XLA's sort."""
 
 
-def shares(regions: Region, corners: Bool[Array, "size n"], counts: Bool[Array, " size"]) -> Float[Array, "B m"]:
+class Corners(NamedTuple):
+    """The corners on which CSA scores atoms. They come in groups, so that those which only pad cost no time."""
+
+    high: Bool[Any, "groups size width"]
+    used: Int[Any, ""]
+
+
+@functools.lru_cache(8)
+def corner_sample(seed: int, n: int, width: int) -> Corners:
+    """On the host, for n variables that are padded to this width, which is a multiple of 4."""
+    high, counts = selection.sample(selection.seed_words(seed), max(n, 1), width)
+    return Corners(high.reshape(-1, _CORNERS_PER_VARIABLE * width, width), np.int32(counts.sum()))
+
+
+def scoring_cells(m: int, n: int) -> tuple[int, int]:
+    """Those of one problem, and those that a CPU's block should have."""
+    return m * n * _CORNERS_PER_VARIABLE * n, _CACHED_CELLS
+
+
+def shares(regions: Region, corners: Corners) -> Float[Array, "B m"]:
     """For each atom, the share of the corners that satisfy it."""
-    return jnp.nan_to_num(jax.vmap(selection.scores, (0, None, None))(regions, corners, counts))
+    size = corners.high.shape[1]
+
+    def with_group(number: Array, counted: Array) -> Array:
+        counts = number * size + lax.iota(jnp.int32, size) < corners.used
+        return counted + jax.vmap(selection.satisfying, (0, None, None))(regions, pick(corners.high, number), counts)
+
+    groups = (corners.used + (size - 1)) // size
+    return lax.fori_loop(np.int32(0), groups, with_group, jnp.zeros_like(regions.b)) / corners.used
 
 
 def misses_box(regions: Region) -> Bool[Array, "B m"]:
     """The atoms that seem to hold nowhere in the box."""
-    centre, half = regions.lower / 2 + regions.upper / 2, regions.upper / 2 - regions.lower / 2
-    return device.matvec(regions.A, centre) - device.matvec(abs(regions.A), half) > regions.b
+    return jnp.minimum(regions.A * regions.lower[:, None], regions.A * regions.upper[:, None]).sum(2) > regions.b
 
 
 def costs(scores: Float[Array, "*B k t"], possible: Bool[Array, "*B k t"], csa: bool) -> Float[Array, "*B k t"]:
@@ -75,11 +101,5 @@ def most_restrictive_first(scores: Float[Array, "*B k"]) -> Int[Array, "*B k"]:
     if k > _COMPARED_PAIRWISE:
         return jnp.argsort(scores, stable=True).astype(jnp.int32)
     rows, mine, theirs = lax.iota(jnp.int32, k), scores[..., None], scores[..., None, :]
-    places = ((theirs < mine) | ((theirs == mine) & (rows < rows[:, None]))).astype(jnp.int32).sum(-1)
-    return jnp.where(places[..., None, :] == rows[:, None], rows, 0).sum(-1)
-
-
-@functools.lru_cache(8)
-def corner_sample(seed: int, n: int) -> tuple[Bool[np.ndarray, "size width"], Bool[np.ndarray, " size"]]:
-    """On the host: the corners on which CSA scores atoms, padded like the rows, and which of them count."""
-    return selection.sample(selection.seed_words(seed), n, bucket(n)) if n else selection.sample(0, 1, bucket(n))
+    places = ((theirs < mine) | ((theirs == mine) & (rows < rows[:, None]))).sum(-1, dtype=jnp.int32)
+    return jnp.where(places[..., None, :] == rows[:, None], rows, 0).sum(-1, dtype=jnp.int32)

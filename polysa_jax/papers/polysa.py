@@ -8,26 +8,24 @@ depend on how many will follow. So the first r restarts of a long search find ju
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from polysa_jax.kernels.region import Region
-from polysa_jax.methods import WAVE, Polysa
+from polysa_jax.methods import MAX_SELECTIONS, WAVE, Polysa
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.sizes import bucket
-from polysa_jax.xla.answers import SAT, UNKNOWN, Answers
-from polysa_jax.xla.attempts import Progress, Starts, Wave, attempt, prepare, rank
+from polysa_jax.papers.attempts import Progress, Runs, Starts, Wave, attempt, prepare, rank
+from polysa_jax.papers.learning import RUNS_PER_TURN, Turn, first_lessons, learn
+from polysa_jax.papers.selections import Corners
+from polysa_jax.xla.answers import SAT, UNKNOWN, Answers, padded_rows
 from polysa_jax.xla.check import check
-from polysa_jax.xla.learning import RUNS_PER_TURN, Turn, first_lessons, learn
-from polysa_jax.xla.runner import FOREVER, Runner
+from polysa_jax.xla.runner import FOREVER, Runner, many_loops
 
-MAX_SELECTIONS = 1024
-"""The most that the device ranks for a problem. Its table grows with their number times the rows."""
 _QUICK_CAPACITY, _QUICK_PARTNERS = 16, 4
 """A run this small solves most roomy problems, at a fraction of the cost of a full one."""
 _LEARNING_CAPACITY, _LEARNING_POINTS_PER_PARTNER = 32, 8
@@ -58,75 +56,99 @@ def later_turns(method: Polysa, k: int, t: int, restarts: int) -> int:
     return _ceiling(later, WAVE) if t == 1 else later * _ceiling(length, WAVE)
 
 
+class Padded(NamedTuple):
+    """A chunk as the runs and the checks of its rows see it. All shapes with the same padding share their programs."""
+
+    rows: Batch
+    box: tuple[Array, Array] | None
+    """Finite bounds that the constraints imply. The runs see them in place of the bounds, and the checks never do."""
+
+    @property
+    def searched(self) -> Batch:
+        return self.rows if self.box is None else replace(self.rows, lower=self.box[0], upper=self.box[1])
+
+
+@many_loops
+def pad(batch: Batch, box: tuple[Array, Array] | None, width: int) -> Padded:
+    """With so many variables."""
+    extra = (0, 0), (0, width - batch.A.shape[3])
+    return Padded(padded_rows(batch, width), jax.tree.map(lambda bound: jnp.pad(bound, extra), box))
+
+
+class Randomness(NamedTuple):
+    """All that the runs draw on."""
+
+    starts_from: Callable[[Any], Starts]
+    """For a wave whose first restart has this number."""
+    corners: Corners
+    salts: UInt32[Array | np.ndarray, "B 2"]
+
+
 @dataclass(frozen=True)
 class _Schedule:
     """The loops around one chunk's programs."""
 
     run: Runner
-    batch: Batch
-    regions: Region
+    padded: Padded
     method: Polysa
     starts_from: Callable[[Any], Starts]
+    length: int
+    """The most selections in a restart."""
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        """n, k and t."""
-        _, k, t, n = self.batch.A.shape
-        return n, k, t
+    def has_clauses(self) -> bool:
+        return self.padded.rows.A.shape[2] > 1
 
-    @property
-    def length(self) -> int:
-        return selections_tried(self.method, *self.shape[1:])
-
-    def turns(self, program: Any, state: Any, number: int, shared_at: Callable[[Any], Any], **static: Any) -> Any:
+    def turns(self, program: Any, state: Any, number: int, shared_at: Callable[[Any], Any], runs: Runs) -> Any:
         """Up to `number` turns of `attempt` or `learn`, each in as many calls as it takes."""
-        run = self.run
+        run, rows = self.run, self.padded.searched
+        options = {"runs": runs, "in_calls": run.has_host, "sizing": run.sizing}
 
         def step(turn: Any, state: Any) -> Any:
             shared = shared_at(turn)
 
             def next_call(call: Any, state: Any) -> Any:
-                begins = call == 0 if isinstance(call, jax.Array) else np.bool_(call == 0)
-                options = {"sizing": run.sizing, **static}
-                return run(program, self.regions, spent=state[:-1], shared=(*shared, begins), **options)
+                begins = np.bool_(not run.has_host or call == 0)
+                return run(program, rows, spent=state[:-1], shared=(*shared, begins), **options)
 
-            return run.repeat(FOREVER, next_call, (*state, state[0].searching), lambda state: state[-1])[:-1]
+            calls = FOREVER if run.has_host else 1
+            return run.repeat(calls, next_call, (*state, state[0].searching), lambda state: state[-1])[:-1]
 
         return run.repeat(number, step, state, lambda state: state[0].searching)
 
-    def waves(self, state: _State, number: int, wave_at: Callable[[Any], Wave], size: dict[str, Any]) -> _State:
+    def waves(self, state: _State, number: int, wave_at: Callable[[Any], Wave], runs: Runs) -> _State:
         def shared_at(turn: Any) -> tuple[Wave, Starts]:
             wave = wave_at(turn)
             return Wave(*map(_int32, wave)), self.starts_from(wave.restart)
 
-        return self.turns(attempt, state, number, shared_at, **size)
+        return self.turns(attempt, state, number, shared_at, runs)
 
-    def first_selection(self, state: _State, size: dict[str, Any]) -> _State:
+    def first_selection(self, state: _State, runs: Runs) -> _State:
         """It goes alone, since it mostly succeeds. The others are then ranked for what is open."""
-        answers, progress = self.waves(state, 1, lambda _: Wave(0, 0, 1, 0), size)
-        if self.shape[2] > 1:
+        answers, progress = self.waves(state, 1, lambda _: Wave(0, 0, 1), runs)
+        if self.has_clauses:
             most, sizing = np.int32(self.length if self.method.selections else 0), self.run.sizing
-            progress = self.run(rank, self.regions, answers, spent=(progress,), shared=(most,), sizing=sizing)
+            progress = self.run(rank, self.padded.rows.b, answers, spent=(progress,), shared=(most,), sizing=sizing)
         return answers, progress
 
-    def every_selection(self, state: _State, size: dict[str, Any]) -> _State:
-        state, further = self.first_selection(state, size), _ceiling(self.length - 1, WAVE)
-        return self.waves(state, further, lambda turn: Wave(1 + turn * WAVE, 0, WAVE, 1), size)
+    def every_selection(self, state: _State, runs: Runs) -> _State:
+        state, further = self.first_selection(state, runs), _ceiling(self.length - 1, WAVE)
+        return self.waves(state, further, lambda turn: Wave(1 + turn * WAVE, 0, WAVE), runs)
 
-    def fresh_restarts(self, state: _State, number: int, restarts: int, size: dict[str, Any]) -> _State:
+    def fresh_restarts(self, state: _State, number: int, restarts: int, runs: Runs) -> _State:
         """Restarts from 1 on. A wave holds several selections, or several restarts if there is just one."""
         each = _ceiling(self.length, WAVE)
 
         def wave_at(turn: Any) -> Wave:
-            if self.shape[2] > 1:
-                return Wave(turn % each * WAVE, 1 + turn // each, WAVE, 1)
-            return Wave(0, 1 + turn * WAVE, _least(WAVE, restarts - 1 - turn * WAVE), 0)
+            if self.has_clauses:
+                return Wave(turn % each * WAVE, 1 + turn // each, WAVE)
+            return Wave(0, 1 + turn * WAVE, _least(WAVE, restarts - 1 - turn * WAVE))
 
-        return self.waves(state, number, wave_at, size)
+        return self.waves(state, number, wave_at, runs)
 
     def learning_restarts(self, state: _State, later: int) -> _State:
         """So many turns from restart 1 on. With disjunctions, restart 0 has its turns before them."""
-        each, first = _ceiling(self.length, RUNS_PER_TURN), int(self.shape[2] == 1)
+        each, first = _ceiling(self.length, RUNS_PER_TURN), int(not self.has_clauses)
         if not (number := later + each * (1 - first)):
             return state
         capacity, words = self.method.capacity or _LEARNING_CAPACITY, self.starts_from(0).words[0]
@@ -135,57 +157,56 @@ class _Schedule:
         def shared_at(turn: Any) -> tuple[Turn, Any]:
             return Turn(_int32(first + turn // each), _int32(turn % each * RUNS_PER_TURN)), words
 
-        start = *state, self.run(first_lessons, state[1])
-        return self.turns(learn, start, number, shared_at, capacity=capacity, partners=partners)[:2]
+        rows = self.padded.searched
+        start = *state, self.run(first_lessons, (rows.lower, rows.upper), state[0].x, state[1].costs)
+        return self.turns(learn, start, number, shared_at, Runs(capacity, partners))[:2]
 
     def checked(self, state: _State) -> _State:
-        return check(self.run, self.batch, state[0]), state[1]
+        return check(self.run, self.padded.rows, state[0]), state[1]
 
 
 def solve(
     run: Runner,
-    batch: Batch,
-    regions: Region,
+    shape: tuple[int, int, int],
+    padded: Padded,
     answers: Answers,
     method: Polysa,
     restarts: int,
     precisions: list[Any],
-    starts_from: Callable[[Any], Starts],
-    corners: Any,
-    salts: UInt32[Array | np.ndarray, "B 2"] | None = None,
+    randomness: Randomness,
     most_turns: int = FOREVER,
 ) -> tuple[Answers, Progress]:
-    """Make up to `restarts` restarts on each problem; with 0, only the quick runs.
+    """Make up to `restarts` restarts on each problem; with 0, only the quick runs. `shape` is n, k and t unpadded.
 
-    The first restart's full runs are made in each of the `precisions`. `starts_from(restart)` gives a wave's
-    randomness, and `corners` is CSA's sample. The later restarts stop after `most_turns`.
+    The first restart's full runs are made in each of the `precisions`. The later restarts stop after `most_turns`.
     """
-    schedule = _Schedule(run, batch, regions, method, starts_from)
-    n, k, t = schedule.shape
+    (n, k, t), (starts_from, corners, salts) = shape, randomness
+    schedule = _Schedule(run, padded, method, starts_from, selections_tried(method, k, t))
     # The table's length follows the padded rows, so that similar shapes share their programs.
     ranked = max(schedule.length, selections_tried(Polysa(), bucket(k), t))
-    options = {"t": t, "ranked": ranked, "coa": method.coa, "csa": method.csa, "sizing": run.sizing}
-    state = run(prepare, regions, salts, spent=(answers,), shared=(corners,), **options)
+    options = {"ranked": ranked, "coa": method.coa, "csa": method.csa, "sizing": run.sizing}
+    state = run(prepare, padded.searched, salts, spent=(answers,), shared=(corners,), **options)
 
     if is_quick := has_quick_run(method, n, k):
         # It is in float32: whatever it cannot settle has the full runs still to come.
-        quick = {"capacity": _QUICK_CAPACITY, "partners": min(method.partners, _QUICK_PARTNERS), "dtype": np.float32}
-        state = schedule.checked(schedule.every_selection(state, quick | {"keeps_best": False}))
+        quick = Runs(_QUICK_CAPACITY, min(method.partners, _QUICK_PARTNERS), np.float32, in_waves=t > 1)
+        state = schedule.checked(schedule.every_selection(state, quick))
     if not restarts:
         return state
 
-    full = {"capacity": method.capacity_for(n, k), "partners": method.partners, "keeps_best": method.learns}
     # Where runs that learn will choose their own selections, a second pass over the ranked ones is time ill spent.
-    full_runs = schedule.first_selection if method.learns and is_quick else schedule.every_selection
-    for dtype in precisions:
+    is_once = method.learns and (is_quick or t == 1)
+    full = [Runs(method.capacity_for(n, k), method.partners, dtype, in_waves=not is_once) for dtype in precisions]
+    for runs in full:
         state = run(reopen_points, spent=(state[0],)), state[1]
-        state = schedule.checked(full_runs(state, full | {"dtype": dtype}))
+        state = schedule.checked((schedule.first_selection if is_once else schedule.every_selection)(state, runs))
     later = min(later_turns(method, k, t, restarts), most_turns)
     if method.learns:
         return schedule.checked(schedule.learning_restarts(state, later))
-    return schedule.checked(schedule.fresh_restarts(state, later, restarts, full | {"dtype": precisions[0]}))
+    return schedule.checked(schedule.fresh_restarts(state, later, restarts, full[0]))
 
 
+@many_loops
 def reopen_points(answers: Answers) -> Answers:
     """Forget the points that no check has proved. A row that misses the box would only do so again."""
     doubtful = answers.unproved & (answers.likely == SAT)

@@ -11,34 +11,34 @@ from jaxtyping import Float, Int
 from polysa_jax.kernels.region import Region
 from polysa_jax.methods import PaperMethod
 from polysa_jax.model.batch import Batch
-from polysa_jax.solvers.settings import Settings
-from polysa_jax.xla import selections
+from polysa_jax.papers import selections
 from polysa_jax.xla.answers import region_of
 from polysa_jax.xla.launch import launch
+from polysa_jax.xla.options import Options
 
 
-def order_rows(regions: Region, corners: Any, counts: Any) -> Any:
+def order_rows(regions: Region, corners: selections.Corners) -> Any:
     """Padding holds everywhere, so it stays last."""
-    return selections.most_restrictive_first(selections.shares(regions, corners, counts))
+    return selections.most_restrictive_first(selections.shares(regions, corners))
 
 
-def _on_corners(kernel: Callable[..., Any], batch: Batch, settings: Settings) -> np.ndarray:
+def _on_corners(kernel: Callable[..., Any], batch: Batch, options: Options) -> np.ndarray:
     (_, k, t, n), regions = batch.A.shape, region_of(batch, np.float32)
     m, width = regions.A.shape[1:]
-    corners = selections.corner_sample(settings.seed, n)
-    return launch(kernel, (regions,), corners, settings, m * width**2, selections.CACHED_CELLS)[:, : k * t]
+    corners = selections.corner_sample(options.seed, n, width)
+    return launch(kernel, (regions,), (corners,), options, *selections.scoring_cells(m, width))[:, : k * t]
 
 
-def atom_scores(batch: Batch, settings: Settings) -> Float[np.ndarray, "B k t"]:
+def atom_scores(batch: Batch, options: Options) -> Float[np.ndarray, "B k t"]:
     """The share of sampled corners that satisfy each atom."""
-    return _on_corners(selections.shares, batch, settings).reshape(batch.b.shape)
+    return _on_corners(selections.shares, batch, options).reshape(batch.b.shape)
 
 
-def cut_order(batch: Batch, settings: Settings) -> Int[np.ndarray, "B k"]:
+def cut_order(batch: Batch, options: Options) -> Int[np.ndarray, "B k"]:
     """The order of the rows of a batch without disjunctions."""
-    assert isinstance(settings.method, PaperMethod)
-    if settings.method.coa:
-        return _on_corners(order_rows, batch, settings)
+    assert isinstance(options.method, PaperMethod)
+    if options.method.coa:
+        return _on_corners(order_rows, batch, options)
     return np.broadcast_to(np.arange(batch.b.shape[1]), batch.b.shape[:2])
 
 

@@ -1,0 +1,136 @@
+"""HSA on a block of problems without disjunctions. The host leads it, and launches one program for each cut."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from polysa_jax.kernels import hull, polyhedron
+from polysa_jax.kernels.region import Frame, Region, default_margin, inset, to_unit
+from polysa_jax.kernels.selection import seed_words
+from polysa_jax.methods import Hsa
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.budget import usable_memory
+from polysa_jax.model.errors import InputError
+from polysa_jax.papers.ordering import reordered
+from polysa_jax.xla.answers import region_of
+from polysa_jax.xla.launch import Launcher
+from polysa_jax.xla.options import Options
+
+_BYTES_PER_COORDINATE = 96
+"""Of a vertex, with its tight constraints and the hash table of its edges."""
+_LEAST_CAPACITY = 128
+"""Problems in a few variables all share this one, and so their compiled code."""
+_MAX_COORDINATES = 2**29
+"""The hash table of the edges is indexed by int32."""
+CACHED_CELLS = 1 << 12
+"""A cut makes many temporaries for each cell, so a block that stays in the cache is small."""
+
+
+def first_capacity(n: int) -> int:
+    return max(_LEAST_CAPACITY, 2 << n)
+
+
+def largest_capacity(n: int, memory_limit: int) -> int:
+    return min(usable_memory(memory_limit) // _BYTES_PER_COORDINATE, _MAX_COORDINATES) // max(n, 1)
+
+
+def refusal(method: Hsa, n: int) -> str | None:
+    """Why HSA cannot even start on n variables. Raises InputError for a capacity that cannot fit in memory."""
+    largest = largest_capacity(n, method.memory_limit)
+    if method.capacity is not None and method.capacity > largest:
+        raise InputError(
+            f"a capacity of {method.capacity:,} vertices does not fit in memory, where {largest:,} do: "
+            "lower capacity or raise memory_limit"
+        )
+    if 2**n > (method.capacity or largest):
+        setting = "capacity" if method.capacity else "memory_limit"
+        return f"HSA starts from 2^{n} corners, more than its {setting} allows; raise it, or use method='auto'"
+    return None
+
+
+def widen_block(regions: Region) -> tuple[Region, Frame]:
+    """Unit rows, each followed by its opposite if it is an equality, all moved outward by uneven amounts."""
+
+    def one(region: Region) -> tuple[Region, Frame]:
+        unit, frame = to_unit(region)
+        A = jnp.stack([unit.A, -unit.A], axis=1).reshape(-1, unit.A.shape[1])
+        b = jnp.stack([unit.b, jnp.where(unit.equal, -unit.b, jnp.inf)], axis=1).ravel()
+        cube = jnp.ones_like(unit.lower)
+        return inset(Region(-cube, cube, A, b, jnp.zeros(b.shape, bool)), -default_margin(A)), frame
+
+    return jax.vmap(one)(regions)
+
+
+def create_block(units: Region, capacity: int) -> hull.Hull:
+    """The corners of each problem's box."""
+    return jax.vmap(functools.partial(hull.create, capacity=capacity))(units.lower, units.upper)
+
+
+def cut_block(hulls: hull.Hull, units: Region, row: Any) -> hull.Cut:
+    """Cut each hull with that row of its problem."""
+    return jax.vmap(hull.cut, (0, 0, 0, None))(hulls, units.A[:, row], units.b[:, row], units.A.shape[2] + row)
+
+
+def blend_block(polyhedra: polyhedron.Polyhedron, frames: Frame, words: Any) -> Any:
+    """A point inside each polyhedron, in the original coordinates."""
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return frames.original(jax.vmap(functools.partial(polyhedron.blend, key=key))(polyhedra))
+
+
+def _farkas(A: np.ndarray, tight: np.ndarray, row: int) -> np.ndarray:
+    """The vertex nearest to a row that cuts everything off writes that row in terms of its tight constraints."""
+    n, y = A.shape[1], np.zeros(len(A))
+    normals = np.concatenate([np.eye(n), A])[np.maximum(tight, ~tight)]
+    if np.isfinite(normals).all() and np.isfinite(A[row]).all():
+        y[tight[tight >= n] - n] = np.maximum(np.linalg.lstsq(normals.T, -A[row])[0][tight >= n], 0)
+    y[row] = 1
+    return y[0::2] - y[1::2]
+
+
+class Ends(NamedTuple):
+    """Where the cuts left each problem. One that is neither empty nor overflowed has a candidate point."""
+
+    is_empty: Bool[np.ndarray, " B"]
+    overflowed: Bool[np.ndarray, " B"]
+    x: Float[np.ndarray, "B n"]
+    y: Float[np.ndarray, "B k"]
+    """Candidate Farkas multipliers, for an empty one."""
+    cuts: Int[np.ndarray, "B k 4"]
+    """For each cut in order: its row (-1 pads), and the vertices alive, made and removed."""
+
+
+def cut_rows(
+    run: Launcher, batch: Batch, order: Int[np.ndarray, "B k"], lanes: int, capacity: int, options: Options
+) -> Ends:
+    """Cut the boxes of up to `lanes` problems with their rows, in that order."""
+    (count, k), n = order.shape, batch.A.shape[3]
+    filled = np.minimum(np.arange(lanes), count - 1)
+    regions = region_of(reordered(batch[filled], order[filled]), options.precision)
+    # A padding column would double the corners.
+    regions = regions._replace(lower=regions.lower[:, :n], upper=regions.upper[:, :n], A=regions.A[..., :n])
+    units, frames = run(widen_block, regions)
+    A, b, norms = map(run.download, (units.A, units.b, frames.norm))
+    going, overflowed, y = np.ones(count, bool), np.zeros(count, bool), np.zeros((count, k))
+    hulls, cuts = run(create_block, units, capacity=capacity), np.full((count, k, 4), -1)
+    for row in [0, *(1 + np.flatnonzero((b[:, 1:] != np.inf).any(0))).tolist()]:
+        options.budget.tick()
+        hulls, statistics, nearest = run(cut_block, hulls, units, shared=(np.int32(row),))
+        alive, made, removed = (run.download(part)[:count] for part in statistics)
+        if row // 2 < k:
+            entry = np.stack([order[:, row // 2], alive, made, removed], axis=1)
+            entry[:, 2:] += cuts[:, row // 2, 2:] * (row % 2)
+            cuts[going, row // 2] = entry[going]
+        for lane in np.flatnonzero(going & (alive == 0)):
+            y[lane, order[lane]] = (_farkas(A[lane], run.download(nearest)[lane], row) / norms[lane])[:k]
+        overflowed |= going & (alive > capacity)
+        going &= (alive > 0) & ~overflowed
+        if not going.any():
+            break
+    x = run.download(run(blend_block, hulls.polyhedron, frames, shared=(seed_words(options.seed),)))[:count]
+    return Ends(~going & ~overflowed, overflowed, x, y, cuts)
