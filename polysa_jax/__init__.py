@@ -25,7 +25,7 @@ from polysa_jax.queries.api import domains, explain, optimize, pareto, redundant
 from polysa_jax.queries.batch_domains import BatchDomains
 from polysa_jax.queries.domains import Domains, Interval
 from polysa_jax.queries.ensemble import ensemble
-from polysa_jax.queries.ensemble_results import Comparison, Ensemble
+from polysa_jax.queries.ensemble_results import Comparison, Ensemble, Study
 from polysa_jax.queries.explain import Explanation
 from polysa_jax.queries.miss_rates import MissCurve
 from polysa_jax.queries.optima import BatchOptima
@@ -39,8 +39,9 @@ from polysa_jax.solvers.results import BatchResult, Result, Solution
 from polysa_jax.solvers.solve import solve, solve_batch
 from polysa_jax.sweep.results import Sweep, load_sweep
 from polysa_jax.sweep.run import sweep
+from polysa_jax.xla.disk_cache import keep_compiled_code
 
-__version__ = "0.8.0"
+__version__ = "0.9.0"
 
 __all__ = [
     "FAMILIES",
@@ -74,6 +75,7 @@ __all__ = [
     "Session",
     "Solution",
     "Status",
+    "Study",
     "Sweep",
     "Vertices",
     "all_of",
@@ -88,6 +90,7 @@ __all__ = [
     "explain",
     "family",
     "implies",
+    "keep_compiled_code",
     "load_sweep",
     "log",
     "maximum",

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import io
 import os
 import sys
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -16,6 +16,7 @@ import typer
 import polysa_jax as ps
 from polysa_jax.cli import gui, options, queries, report, session, solving, sweep
 from polysa_jax.model.errors import MissingExtra
+from polysa_jax.xla import compiler
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -63,22 +64,23 @@ for _command in (
     app.command()(_with_exit_code(options.with_groups(_command)))
 
 
-def _keep_compiled_code() -> None:
-    """JAX reads these if it is ever imported. A library must not set them; a command may."""
-    try:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "polysa_jax")
-        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(cache, os.W_OK):
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+def _exit_at_once(code: Any) -> None:
+    """Python would wait for a compilation that a time limit or Ctrl-C has left behind."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(code if isinstance(code, int) else int(code is not None))
 
 
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    _keep_compiled_code()
     warnings.formatwarning = lambda message, *_, **__: f"polysa: warning: {report.printable(str(message))}\n"
-    app(prog_name="polysa")
+    ps.keep_compiled_code()
+    try:
+        app(prog_name="polysa")
+    except SystemExit as ending:
+        if compiler.is_busy():
+            _exit_at_once(ending.code)
+        raise

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from polysa_jax.explore import display
@@ -10,7 +10,8 @@ from polysa_jax.methods import Method
 from polysa_jax.model.errors import InputError, require_extra, whole_number
 from polysa_jax.model.problem import Problem
 from polysa_jax.queries.api import MAX_SAMPLES, optimize
-from polysa_jax.queries.ensemble_results import Comparison, Ensemble
+from polysa_jax.queries.ensemble import ensemble
+from polysa_jax.queries.ensemble_results import Comparison, Ensemble, Study
 from polysa_jax.queries.optimize import Optimum
 from polysa_jax.queries.session import Session
 from polysa_jax.queries.trace import trace
@@ -30,20 +31,30 @@ def _require_plotting(ax: Any, interactive: bool) -> None:
             raise InputError("an interactive plot is a figure of its own, and cannot be drawn on Matplotlib's `ax`")
 
 
-def _rates(subject: Sweep | Ensemble | Comparison, ax: Any) -> Any:
-    from polysa_jax.explore import canvas, ensemble_plot, sweep_plot
+def _study_of(sets: Mapping[Any, Any], seed: int) -> Study:
+    """Problems that have no ensemble yet get one with the default settings."""
+    waiting = {key: one for key, one in sets.items() if not isinstance(one, Ensemble | Comparison)}
+    return Study({**sets, **ensemble(waiting, seed=seed)} if waiting or not sets else sets)
+
+
+def _rates(subject: Sweep | Ensemble | Mapping[Any, Any], ax: Any, seed: int) -> Any:
+    from polysa_jax.explore import canvas, ensemble_plot, study_plot, sweep_plot
 
     if isinstance(subject, Sweep):
         with canvas.panels(ax, lambda figure: sweep_plot.new_axes(figure, subject), 0) as panels:
             sweep_plot.draw(panels, subject)
-    else:
+    elif isinstance(subject, Ensemble | Comparison):
         with canvas.panels(ax, ensemble_plot.new_axes, 2) as panels:
             ensemble_plot.draw(panels, Comparison.of(subject))
+    else:
+        study = _study_of(subject, seed)
+        with canvas.panels(ax, ensemble_plot.new_axes, 3) as panels:
+            study_plot.draw(panels, study)
     return panels[0].figure
 
 
 def plot(
-    subject: Problem | Result | Optimum | Session | Sweep | Ensemble | Comparison,
+    subject: Problem | Result | Optimum | Session | Sweep | Ensemble | Comparison | Study | Mapping[Any, Any],
     variables: Sequence[Any] | None = None,
     samples: int = 0,
     seed: int = 0,
@@ -57,11 +68,12 @@ def plot(
     An empty region shows the constraints that conflict. Plots need the `notebook` extra.
 
     Args:
-        subject: What to draw.
+        subject: What to draw. A `Study`, or a dictionary of ensembles, shows the miss rate across its keys. Batches in
+            such a dictionary get an ensemble with the default settings.
         variables: One or two variables to project the region on. By default, a region in up to three variables is drawn
             whole, and a larger one is projected on the first two.
         samples: The number of random solutions to scatter over the region.
-        seed: The seed for those solutions.
+        seed: The seed for those solutions, or for those ensembles.
         ax: Matplotlib axes to draw on, in place of a new figure. A region in space needs axes with `projection="3d"`. A
             sweep or an ensemble takes axes for each of its panels, or just one for its main panel.
         interactive: Whether to draw a region with Plotly, so that the mouse can turn it and zoom.
@@ -78,10 +90,10 @@ def plot(
     from polysa_jax.explore import canvas, region_plot
     from polysa_jax.explore.scene import scene_of
 
-    if isinstance(subject, Sweep | Ensemble | Comparison):
+    if isinstance(subject, Sweep | Ensemble | Mapping):
         if interactive:
             raise InputError("only regions and cuts have interactive plots")
-        return _rates(subject, ax)
+        return _rates(subject, ax, seed)
     problem = as_problem(subject.problem if isinstance(subject, Result | Optimum | Session) else subject)
     optimum = subject if isinstance(subject, Optimum) else None
     if isinstance(subject, Problem | Session) and problem.has_objective:

@@ -20,7 +20,7 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.batch_domains import BatchDomains
 from polysa_jax.queries.domains import Domains, Interval
-from polysa_jax.queries.ensemble_results import Comparison, Ensemble
+from polysa_jax.queries.ensemble_results import Comparison, Ensemble, Study
 from polysa_jax.queries.explain import Explanation
 from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimize import Optimum
@@ -208,6 +208,7 @@ def install() -> None:
         Sweep: _sweep,
         Ensemble: _ensembles,
         Comparison: _ensembles,
+        Study: lambda study: _summary("Study", study.heading(), study.cells()),
     }
     for kind, renderer in renderers.items():
         kind._repr_html_ = renderer

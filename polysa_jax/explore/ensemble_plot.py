@@ -13,15 +13,29 @@ from polysa_jax.explore.canvas import COLOURS
 from polysa_jax.model.errors import InputError
 from polysa_jax.queries.ensemble_results import Comparison, Ensemble
 
-_LINE_STYLES = {"independent": "-", "learning": "--"}
+LINE_STYLES = {"independent": "-", "learning": "--"}
 _MOST_BINS = 16
 
 
 def _miss_rates(axes: Any, runs: Ensemble, colour: str) -> None:
     for kind, curve in runs.curves.items():
         label, marker = f"{canvas.literal(runs.name)}: {kind}", "o" if runs.restarts == 1 else None
-        axes.plot(curve.runs, curve.rate, _LINE_STYLES[kind], color=colour, marker=marker, label=label)
+        axes.plot(curve.runs, curve.rate, LINE_STYLES[kind], color=colour, marker=marker, label=label)
         axes.fill_between(curve.runs, curve.low, curve.high, color=colour, alpha=0.15, linewidth=0)
+
+
+def label_rates(axes: Any, title: str, xlabel: str) -> None:
+    """For a panel whose heights are miss rates."""
+    axes.set(title=title, xlabel=xlabel, ylim=(0, None))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.grid(alpha=0.25)
+
+
+def label_runs(axes: Any, title: str) -> None:
+    """For a panel of miss rates against the number of runs."""
+    axes.set_xscale("log", base=2)
+    axes.xaxis.set(major_formatter=FuncFormatter(lambda runs, _: f"{runs:,g}"), minor_locator=NullLocator())
+    label_rates(axes, title, "runs")
 
 
 def _chances(axes: Any, runs: Ensemble, colour: str) -> None:
@@ -44,11 +58,7 @@ def draw(panels: list[Any], compared: Comparison) -> None:
     rates, coloured = panels[0], list(zip(compared.values(), itertools.cycle(COLOURS)))
     for runs, colour in coloured:
         _miss_rates(rates, runs, colour)
-    rates.set_xscale("log", base=2)
-    rates.set(title="Satisfiable problems missed (95% band)", xlabel="runs", ylim=(0, None))
-    rates.xaxis.set(major_formatter=FuncFormatter(lambda runs, _: f"{runs:,g}"), minor_locator=NullLocator())
-    rates.yaxis.set_major_formatter(PercentFormatter(1))
-    rates.grid(alpha=0.25)
+    label_runs(rates, "Satisfiable problems missed (95% band)")
     for chances in panels[1:2]:
         for runs, colour in coloured:
             _chances(chances, runs, colour)

@@ -32,7 +32,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.kernels.branch import SUBTREE_DECAY
-from polysa_jax.kernels.region import Frame, Region, argmax, jitter, least_pivot, pick, product, to_unit, tolerance
+from polysa_jax.kernels.region import (
+    Frame,
+    Region,
+    argmax,
+    jitter,
+    least_pivot,
+    pick,
+    product,
+    to_unit,
+    tolerance,
+    usual_promotion,
+)
 
 _Parts = TypeVar("_Parts")
 
@@ -169,6 +180,7 @@ def corner(model: Model) -> Vertex:
     return Vertex(jnp.vstack([edges, point]), codes.astype(jnp.int32))
 
 
+@usual_promotion()
 def blank(model: Model, slots: int) -> Tree:
     """Make an idle search, which `restarted` then sets going.
 
@@ -213,6 +225,7 @@ def rerooted(tree: Tree, fresh: Bool[Array, ""], root: Vertex, path: Int[Array, 
     return _where(fresh, new, tree)._replace(stack=stack)
 
 
+@usual_promotion()
 def restarted(tree: Tree, fresh: Bool[Array, ""], model: Model, t: int) -> Tree:
     """Begin the search of a whole problem.
 
@@ -310,6 +323,7 @@ def _moved_on(tree: Tree, vertex: Vertex, path: Int[Array, " alternatives"], rea
     )
 
 
+@usual_promotion()
 def step(model: Model, tree: Tree, t: int) -> tuple[Tree, Leaves]:
     """Make at most one choice, take one pivot, and turn back if that reaches a leaf.
 

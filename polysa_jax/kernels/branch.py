@@ -35,6 +35,7 @@ from polysa_jax.kernels.region import (
     product,
     to_unit,
     tolerance,
+    usual_promotion,
 )
 
 SEARCHING, FOUND, EXHAUSTED = 0, 1, 2
@@ -109,6 +110,7 @@ def _step(
     return moved, feasible, dead, (jnp.append(tight, worst), weights)
 
 
+@usual_promotion()
 def search(region: Region, path: Int[Array, " m"], floor: Int[Array, ""], t: int, steps: int) -> Round:
     """Search for a fixed number of steps. Only the path carries over between rounds, so no rounding errors build up.
 

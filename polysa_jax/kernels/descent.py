@@ -31,7 +31,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.kernels import walk
 from polysa_jax.kernels.pivot import Pivot
-from polysa_jax.kernels.region import Frame, Region, argmax, inset, jitter, least_pivot, pick, product, rescaled
+from polysa_jax.kernels.region import (
+    Frame,
+    Region,
+    argmax,
+    inset,
+    jitter,
+    least_pivot,
+    pick,
+    product,
+    rescaled,
+    usual_promotion,
+)
 from polysa_jax.kernels.region import tolerance as noise
 from polysa_jax.kernels.walk import FEASIBLE, RUNNING, STALLED, UNBOUNDED, Side, Walk
 
@@ -91,6 +102,7 @@ def _balanced(region: Region) -> tuple[Region, Frame, Bool[Array, " n"], Bool[Ar
     return unit._replace(lower=low, upper=high), frame, near_lower, near_upper
 
 
+@usual_promotion()
 def start(region: Region, objective: Float[Array, " n"], strict: Bool[Array, " m"]) -> tuple[Walk, Course]:
     """Start a walk toward the minimum of an objective.
 
@@ -124,6 +136,7 @@ def start(region: Region, objective: Float[Array, " n"], strict: Bool[Array, " m
     return begun._replace(loose=loose, tight=tight), Course(frame, bounds, goal, costs, size)
 
 
+@usual_promotion()
 def turn(ended: Walk, course: Course) -> Walk:
     """Turn a walk that has ended into the start of the descent.
 
@@ -141,6 +154,7 @@ def turn(ended: Walk, course: Course) -> Walk:
     return ended._replace(tight=tight, cost=cost, status=status.astype(jnp.int32))
 
 
+@usual_promotion()
 def step(state: Walk) -> Walk:
     """Follow the steepest edge that lowers the cost.
 
@@ -187,6 +201,7 @@ def step(state: Walk) -> Walk:
     )
 
 
+@usual_promotion()
 def advance(state: Walk, steps: Int[Array, ""] | int) -> Walk:
     """Take steps until the descent ends.
 

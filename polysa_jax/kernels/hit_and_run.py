@@ -17,12 +17,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from polysa_jax.kernels.region import product
+from polysa_jax.kernels.region import product, usual_promotion
 
 _CLEARANCE = 1e-6
 """The share of a chord that is left out at each end, so that rounding cannot put the point outside."""
 
 
+@usual_promotion()
 def chain(
     A: Float[Array, "m n"], b: Float[Array, " m"], free: Float[Array, " n"], key: PRNGKeyArray, steps: Int[Array, ""]
 ) -> Float[Array, " n"]:

@@ -22,7 +22,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
 from polysa_jax.kernels.polyhedron import Polyhedron, Statistics, count
-from polysa_jax.kernels.region import pick, product, scrambled
+from polysa_jax.kernels.region import pick, product, scrambled, usual_promotion
 
 _SALTS = 0x243F6A88, 0x13198A2E
 """Any two different words will do. They give each edge two hashes, which seldom both collide."""
@@ -43,6 +43,7 @@ class Cut(NamedTuple):
     """The tight constraints of the old vertex that came nearest to satisfying the row."""
 
 
+@usual_promotion()
 def create(lower: Float[Array, " n"], upper: Float[Array, " n"], capacity: int) -> Hull:
     """Make the hull of a box.
 
@@ -86,6 +87,7 @@ def _far_ends(tight: Int[Array, "capacity n"], survives: Array, dies: Array) -> 
     return lax.while_loop(lambda state: state[1].any(), next_round, start)[2]
 
 
+@usual_promotion()
 def cut(hull: Hull, a: Float[Array, " n"], b: Scalar | float, number: Int[Array, ""] | int) -> Cut:
     """Cut with `a·x <= b`. Each edge that crosses it gives a new vertex, which takes a free slot.
 

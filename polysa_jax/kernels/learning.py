@@ -35,7 +35,17 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from polysa_jax.kernels import chords
 from polysa_jax.kernels.chords import Rows, Statistics, squared_violation_between, violations
 from polysa_jax.kernels.polyhedron import blend_weights, least, times
-from polysa_jax.kernels.region import LIMIT, Region, default_margin, matvec, pick, product, total, uniform
+from polysa_jax.kernels.region import (
+    LIMIT,
+    Region,
+    default_margin,
+    matvec,
+    pick,
+    product,
+    total,
+    uniform,
+    usual_promotion,
+)
 
 _NEAREST_START, _FARTHEST_START = 0.8, 16.0
 """In radii. Rows that meet at a narrow angle put the region many times farther away than the violation says."""
@@ -188,6 +198,7 @@ def _refute(unit: Region, multipliers: Float[Array, "sums k"]) -> Bool[Array, " 
     return -reach - (multipliers * unit.b).sum(-1) > default_margin(unit.A)
 
 
+@usual_promotion()
 def run(
     unit: Region,
     memory: Memory,
@@ -251,6 +262,7 @@ def _distances(unit: Region, point: Float[Array, " n"], penalties: Float[Array, 
     return jnp.where(unit.equal, abs(excess), excess).reshape(penalties.shape) + penalties
 
 
+@usual_promotion()
 def nearest_atoms(unit: Region, point: Float[Array, " n"], penalties: Float[Array, "k t"]) -> Int[Array, " k"]:
     """Select from each clause the atom that a point comes nearest to satisfying.
 
@@ -265,6 +277,7 @@ def nearest_atoms(unit: Region, point: Float[Array, " n"], penalties: Float[Arra
     return _distances(unit, point, penalties).argmin(1).astype(jnp.int32)
 
 
+@usual_promotion()
 def penalised(
     unit: Region, penalties: Float[Array, "k t"], atoms: Int[Array, " k"], run: Run
 ) -> tuple[Float[Array, "k t"], Memory]:

@@ -38,6 +38,7 @@ from polysa_jax.kernels.region import (
     product,
     total,
     uniform,
+    usual_promotion,
 )
 
 _REWEIGHTINGS, _RATE = 8, 0.2
@@ -106,6 +107,7 @@ def least(values: Float[Array, " count"]) -> Int[Array, ""]:
     return argmax(1 / (values + _TINY))
 
 
+@usual_promotion()
 def create(lower: Float[Array, " n"], upper: Float[Array, " n"], high: Bool[Array, "capacity n"]) -> Polyhedron:
     """Make a polyhedron from corners of a box.
 
@@ -133,13 +135,14 @@ def facing_corners(
 
     def reweighted(_: Array, weights: Array) -> Array:
         sides = jnp.where(corners(weights, few), np.float32(1), -1)
-        middle = product(sides, np.full(few.shape[1], 1 / few.shape[1], np.float32))
+        middle = product(sides, jnp.full_like(few[0], 1 / few.shape[1]))
         return weights * jnp.exp(jnp.clip(_RATE * (product(A, middle) - b), -1, 1) * ~unit.equal)
 
     start = weights.astype(np.float32) * jnp.where(b < LIMIT, jnp.clip(_ROOMY - b, _LEAST_WEIGHT, _MOST_WEIGHT), 0)
     return corners(lax.fori_loop(0, _REWEIGHTINGS, reweighted, start), draws).T
 
 
+@usual_promotion()
 def check(polyhedron: Polyhedron, a: Float[Array, " n"], b: Scalar | float) -> Bool[Array, " capacity"]:
     """Test all the points against the inequality `a·x <= b`.
 
@@ -165,6 +168,7 @@ def _rows_at(region: Region, columns: Float[Array, "n capacity"]) -> Rows:
     return Rows(product(region.A, columns) - jnp.clip(region.b, -LIMIT, LIMIT)[:, None], region.equal)
 
 
+@usual_promotion()
 def cut(
     polyhedron: Polyhedron,
     a: Float[Array, " n"],
@@ -207,6 +211,7 @@ def cut(
     return Polyhedron(chords.slid(columns, moves).T, alive), statistics
 
 
+@usual_promotion()
 def cut_all(polyhedron: Polyhedron, rows: Region, key: PRNGKeyArray, partners: int) -> tuple[Polyhedron, Statistics]:
     """Cut with each row of a region in turn.
 
@@ -231,6 +236,7 @@ def blend_weights(alive: Bool[Array, " capacity"], key: PRNGKeyArray, dtype: np.
     return weights / jnp.maximum(weights.sum(), 1)
 
 
+@usual_promotion()
 def blend(polyhedron: Polyhedron, key: PRNGKeyArray) -> Float[Array, " n"]:
     """Take a random convex combination of all living points. Two points are not enough to miss every disequation.
 
@@ -244,6 +250,7 @@ def blend(polyhedron: Polyhedron, key: PRNGKeyArray) -> Float[Array, " n"]:
     return product(blend_weights(polyhedron.alive, key, polyhedron.points.dtype), polyhedron.points)
 
 
+@usual_promotion()
 def run(
     region: Region,
     key: PRNGKeyArray,

@@ -137,6 +137,7 @@ def uniform(key: PRNGKeyArray, stream: Array | int, shape: tuple[int, ...]) -> F
     return (codes >> 8).astype(jnp.float32).reshape(shape) * 2.0**-24
 
 
+@usual_promotion()
 def to_unit(region: Region) -> tuple[Region, Frame]:
     """Rescale a region, so that bounded variables lie in [-1, 1], fixed ones are 0, and rows have length 1.
 
@@ -184,6 +185,7 @@ def rescaled(region: Region, centre: Float[Array, " n"], scale: Float[Array, " n
     return unit, Frame(centre, scale, norm)
 
 
+@usual_promotion()
 def inset(region: Region, margin: Scalar | float) -> Region:
     """Move every bound and inequality of a unit region inward, each by a slightly different amount.
 

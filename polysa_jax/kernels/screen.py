@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from polysa_jax.kernels.region import jitter, product
+from polysa_jax.kernels.region import jitter, product, usual_promotion
 
 # These five leave the fewest problems open, over families from 8 × 8 to 50 × 50.
 _LEAK = 0.85
@@ -53,6 +53,7 @@ def _lengths(A: Float[Array, "m n *lanes"], scale: Array) -> Float[Array, " m *l
     return jnp.sqrt(sum((A[:, column] * scale[column]) ** 2 for column in range(len(scale))))
 
 
+@usual_promotion()
 def screen(
     lower: Float[Array, " n *lanes"],
     upper: Float[Array, " n *lanes"],

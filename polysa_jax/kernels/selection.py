@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from polysa_jax.kernels.region import Region, matvec, product
+from polysa_jax.kernels.region import Region, matvec, product, usual_promotion
 
 _CODED_COORDINATES = 40
 """So many coordinates are drawn as one number without repeats, which keeps the corners distinct."""
@@ -61,6 +61,7 @@ def seed_words(seed: int, *stream: int) -> Any:
     return np.random.SeedSequence([seed, *stream]).generate_state(2)
 
 
+@usual_promotion()
 def scores(region: Region, high: Bool[Array, "size n"], counts: Bool[Array, " size"]) -> Float[Array, " m"]:
     """Score each row of a region.
 

@@ -40,6 +40,7 @@ from polysa_jax.kernels.region import (
     product,
     rescaled,
     to_unit,
+    usual_promotion,
 )
 from polysa_jax.kernels.region import tolerance as noise
 
@@ -181,6 +182,7 @@ def reweighted(weight: Array, rows: Float[Array, "size width"], factors: Array, 
     return weight - factors * (2 * product(rows, taken) + factors * product(taken, taken))
 
 
+@usual_promotion()
 def step(walk: Walk) -> Walk:
     """Make the most violated variable tight.
 
@@ -243,6 +245,7 @@ def repeated(
     return lax.while_loop(unfinished, turn, (jnp.int32(0), walk))[1]
 
 
+@usual_promotion()
 def advance(walk: Walk, steps: Int[Array, ""] | int) -> Walk:
     """Take steps until the walk ends.
 
@@ -270,6 +273,7 @@ def blocking(walk: Walk) -> tuple[Float[Array, ""], Float[Array, " n"]]:
     return sign, -sign * pick(walk.tableau, walk.worst)
 
 
+@usual_promotion()
 def evidence(walk: Walk, frame: Frame, equal: Array) -> Evidence:
     """Read a walk's point and multipliers in the original coordinates.
 
@@ -295,6 +299,7 @@ def pull_of_rows(unit: Region) -> Float[Array, " m"]:
     return jnp.clip(_CLEAR_OF_CENTRE - unit.b, _LEAST_PULL, _MOST_PULL) * jnp.isfinite(unit.b)
 
 
+@usual_promotion()
 def start(
     region: Region,
     objective: Float[Array, " n"],
@@ -336,6 +341,7 @@ def step_limit(m: int, n: int) -> int:
     return _STEPS_PER_VARIABLE * (m + n) + _SPARE_STEPS
 
 
+@usual_promotion()
 def solve(region: Region, objective: Float[Array, " n"] | None = None) -> Evidence:
     """Make a whole walk.
 
@@ -351,6 +357,7 @@ def solve(region: Region, objective: Float[Array, " n"] | None = None) -> Eviden
     return evidence(advance(walk, step_limit(*region.A.shape)), frame, region.equal)
 
 
+@usual_promotion()
 def resume(walk: Walk, frame: Frame, region: Region, fresh: Bool[Array, " m"]) -> tuple[Walk, Frame]:
     """Go on from the same vertex after some rows have changed.
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -61,7 +61,7 @@ def for_each(array: Array, count: int) -> Array:
 def taken(array: Array, index: Any) -> Array:
     """`array[index]` along the leading axis. What is shared stays so."""
     if isinstance(index, slice) or not is_shared(array):
-        return array[index]
+        return off_the_mesh(array)[index]
     return np.broadcast_to(array[:1], (len(np.broadcast_to(0, len(array))[index]), *array.shape[1:]))
 
 
@@ -70,9 +70,29 @@ def namespace(*arrays: Any) -> Any:
     return sys.modules["jax.numpy"] if any(map(on_device, arrays)) else np
 
 
+@contextlib.contextmanager
+def _own_settings(jax: Any) -> Iterator[None]:
+    no_mesh = contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    with no_mesh, jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def keeping_float64(*arrays: Any) -> contextlib.AbstractContextManager[Any]:
-    """Outside this, JAX rounds the results of operations on float64 arrays to float32."""
-    return sys.modules["jax"].enable_x64(True) if any(map(on_device, arrays)) else contextlib.nullcontext()
+    """Outside this, JAX rounds the results of operations on float64 arrays to float32.
+
+    It also sets aside the caller's mesh and any strict rules of promotion.
+    """
+    return _own_settings(sys.modules["jax"]) if any(map(on_device, arrays)) else contextlib.nullcontext()
+
+
+def off_the_mesh(array: Array) -> Array:
+    """An array on a mesh with explicit axes as NumPy's, and any other as it is.
+
+    JAX refuses most indexing of such an array, and a solve deals the problems out to the devices in its own order.
+    """
+    if not on_device(array) or isinstance(array, (jax := sys.modules["jax"]).core.Tracer):
+        return array
+    return np.asarray(array) if jax.typeof(array).sharding.mesh.explicit_axes else array
 
 
 def require_concrete(name: str, value: Any) -> None:

@@ -20,6 +20,17 @@ def _has_audience() -> bool:
 
 
 @contextlib.contextmanager
+def showing(show: bool | None) -> Iterator[None]:
+    """Inside this, a status line that is given no `show` of its own follows this one."""
+    _choices.extend(choice := [] if show is None else [show])
+    try:
+        yield
+    finally:
+        if choice:
+            _choices.remove(*choice)
+
+
+@contextlib.contextmanager
 def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[Callable[[int], None]]:
     """Yields a function to call with each further count. `show` overrides both conditions."""
     wanted = show is None and _has_audience()
@@ -38,12 +49,10 @@ def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[C
 
                 bar = tqdm(total=total, initial=finished, desc=label, unit=" problems", unit_scale=True, leave=False)
 
-    _choices.extend(choice := [] if show is None else [show])
     try:
-        yield advance
+        with showing(show):
+            yield advance
     finally:
-        if choice:
-            _choices.remove(*choice)
         if bar is not None:
             bar.close()
 
@@ -52,7 +61,7 @@ def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[C
 def status_line(show: bool | None = None, since: float | None = None) -> Iterator[Callable[[str], None]]:
     """Yields a function to call with the latest text. `show` is as for `progress_bar`.
 
-    Without `show`, it follows the choice of a bar around it. The quiet time counts from `since`, or else from now.
+    The quiet time counts from `since`, or else from now.
     """
     wanted = show is None and all(_choices) and (bool(_choices) or _has_audience())
     begins = (time.monotonic() if since is None else since) + _QUIET_SECONDS

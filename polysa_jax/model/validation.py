@@ -14,6 +14,7 @@ from polysa_jax.model.arrays import (
     is_shared,
     is_sparse,
     namespace,
+    off_the_mesh,
     on_device,
     require_concrete,
 )
@@ -131,7 +132,7 @@ def _as_array(name: str, value: Any, advice: str) -> Array:
     if has_masked_entries(value):
         raise InputError(f"{name} has masked entries: {advice}")
     try:
-        array = value if on_device(value) else np.asarray(value)
+        array = off_the_mesh(value) if on_device(value) else np.asarray(value)
     except ValueError:
         raise InputError(f"{name} is ragged: its rows must have one length") from None
     if array.dtype == object and hasattr(value, "iloc"):  # pandas' own types, which allow missing values

@@ -51,8 +51,17 @@ class _Namespace:
         """`work()`, which a compiler cannot merge with what came before. If no problem is wanted, it may give NaN."""
         return work()
 
-    def repeat_while(self, going: Callable[[Arrays], Array], step: Callable[[Arrays], Arrays], state: Arrays) -> Arrays:
-        """Step while any problem is going. A step must leave the others as they are."""
+    def repeat_while(
+        self,
+        going: Callable[[Arrays], Array],
+        step: Callable[[Arrays], Arrays],
+        state: Arrays,
+        enough: int | None = None,
+    ) -> Arrays:
+        """Step while any problem is going. A step must leave the others as they are.
+
+        Where so many steps are `enough`, a device may take just that number.
+        """
         while going(state).any():
             state = step(state)
         return state

@@ -5,11 +5,12 @@ A run is a copy of its problem with a salt of its own, so the runs share the lan
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import threading
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, overload
 
@@ -20,12 +21,12 @@ from polysa_jax.methods import Method, Polysa, describe, method_from
 from polysa_jax.model.arrays import require_concrete
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget, LimitReached
-from polysa_jax.model.errors import InputError, whole_number
+from polysa_jax.model.errors import InputError, shorten, whole_number
 from polysa_jax.model.packing import Packed, shape_of
 from polysa_jax.model.problem import Problem
-from polysa_jax.model.progress import progress_bar
+from polysa_jax.model.progress import progress_bar, showing
 from polysa_jax.proof.outcome import Status
-from polysa_jax.queries.ensemble_results import Comparison, Ensemble
+from polysa_jax.queries.ensemble_results import Comparison, Ensemble, Study
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.box import OPEN_VARIABLE, with_boxes
 from polysa_jax.solvers.chunks import blank_verdicts
@@ -116,7 +117,7 @@ class _Tally(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Study:
+class _Sample:
     """The problems that all settings are run on."""
 
     problems: Batch | list[Problem]
@@ -186,10 +187,10 @@ def _compared(
         groups = _groups(problems, np.flatnonzero(truth != Status.UNSAT), settings)
     except LimitReached:
         groups = []
-    study = _Study(problems, truth, groups, settings, workers)
+    sample = _Sample(problems, truth, groups, settings, workers)
     runs = len(methods) * settings.restarts * sum(len(group.members) for group in groups)
     with progress_bar(runs, "running", progress) as done:
-        ensembles = {name: study.ensemble(name, method, done) for name, method in methods.items()}
+        ensembles = {name: sample.ensemble(name, method, done) for name, method in methods.items()}
     if settings.distrust.is_set() and settings.check == "device":
         warnings.warn(AUDIT_WARNING, RuntimeWarning, stacklevel=3)
         return _compared(
@@ -198,6 +199,28 @@ def _compared(
     return Comparison(ensembles)
 
 
+def _listed(problems: Any) -> Batch | list[Problem]:
+    require_concrete("the problems", isinstance(problems, list) or problems)
+    return (
+        problems
+        if isinstance(problems, Batch)
+        else lowered_list([problems] if isinstance(problems, Problem) else problems)
+    )
+
+
+@contextlib.contextmanager
+def _naming(key: Any, is_one: bool) -> Iterator[None]:
+    """An error in one of several sets of problems says which."""
+    try:
+        yield
+    except InputError as error:
+        if is_one:
+            raise
+        raise InputError(f"the problems under {shorten(repr(key))}: {error.cause}") from None
+
+
+@overload
+def ensemble(problems: Mapping[Any, Any], *args: Any, **options: Any) -> Study: ...
 @overload
 def ensemble(
     problems: Problem | Batch | Iterable[Problem], method: str | Method = ..., *args: Any, **options: Any
@@ -207,7 +230,7 @@ def ensemble(
     problems: Problem | Batch | Iterable[Problem], method: list[Any] | Mapping[str, Any], *args: Any, **options: Any
 ) -> Comparison: ...
 def ensemble(
-    problems: Problem | Batch | Iterable[Problem],
+    problems: Problem | Batch | Iterable[Problem] | Mapping[Any, Any],
     method: Any = "polysa",
     restarts: int = 64,
     seed: Any = 0,
@@ -219,14 +242,15 @@ def ensemble(
     workers: int | None = None,
     progress: bool | None = None,
     check: str = "device",
-) -> Ensemble | Comparison:
+) -> Ensemble | Comparison | Study:
     """Make independent runs of POLYSA or DPOLYSA on each problem, to see how often they find a solution.
 
     Unlike `solve_batch`, this does not stop at a problem's first solution, and HSA never takes over. `auto` decides the
     problems first. One that it proves unsatisfiable gets no runs, since none of them could succeed.
 
     Args:
-        problems: A `Batch`, one `Problem`, or a list of problems of any sizes.
+        problems: A `Batch`, one `Problem`, or a list of problems of any sizes. A dictionary of those, such as one
+            batch for each number of variables, gives each of them ensembles of its own.
         method: `"polysa"`, `"dpolysa"` or a setting such as `ps.Polysa(capacity=64)`. A list of them, or a dictionary
             that names them, compares them on the same problems.
         restarts: The number of runs on each problem, up to 1,048,576.
@@ -241,7 +265,8 @@ def ensemble(
             the host checks them all.
 
     Returns:
-        An `Ensemble` for one setting, and a `Comparison` for a list or a dictionary. `ps.plot` draws either.
+        An `Ensemble` for one setting, and a `Comparison` for a list or a dictionary of them. For a dictionary of
+        problems, a `Study` holds one of those under each key. `ps.plot` draws all three.
 
     Raises:
         InputError: If the method is complete, or if a satisfiable problem has an unbounded variable.
@@ -251,21 +276,27 @@ def ensemble(
         >>> runs.found.shape, runs.miss_rate[16] < runs.miss_rate[1]
         ((100, 16), True)
     """
-    require_concrete(
-        "the problems, chunk_size or workers", (isinstance(problems, list) or problems, chunk_size, workers)
-    )
+    require_concrete("chunk_size or workers", (chunk_size, workers))
     methods, restarts = _methods(method), whole_number("restarts", restarts, 1, MAX_RUNS)
     settings = Settings.of(next(iter(methods.values())), restarts, seed, time_limit, precision, device, check)
     if chunk_size is not None:
         settings = replace(settings, chunk_size=whole_number("chunk_size", chunk_size, 1))
     threads = default_workers() if workers is None else whole_number("workers", workers, 1)
-    given = [problems] if isinstance(problems, Problem) else problems
-    listed = given if isinstance(given, Batch) else lowered_list(given)
-    settings = at_home(listed, settings) if isinstance(listed, Batch) else settings
-    if (runs := len(methods) * len(listed) * restarts) > MAX_TOTAL_RUNS:
+    sets, is_one_set = {}, not isinstance(problems, Mapping)
+    for key, given in problems.items() if isinstance(problems, Mapping) else [(None, problems)]:
+        with _naming(key, is_one_set):
+            sets[key] = _listed(given)
+    if not sets:
+        raise InputError("the dictionary of problems is empty")
+    if (runs := len(methods) * sum(map(len, sets.values())) * restarts) > MAX_TOTAL_RUNS:
         raise InputError(
             f"this ensemble has {runs:,} runs, past the limit of {MAX_TOTAL_RUNS:,}: use fewer, or a sweep"
         )
-    comparison = _compared(listed, methods, settings, threads, progress)
-    is_one = isinstance(method, str) or not isinstance(method, Iterable)
-    return next(iter(comparison.values())) if is_one else comparison
+    found: dict[Any, Ensemble | Comparison] = {}
+    is_one_method = isinstance(method, str) or not isinstance(method, Iterable)
+    for key, listed in sets.items():
+        with _naming(key, is_one_set), showing(progress):
+            own = at_home(listed, settings) if isinstance(listed, Batch) else settings
+            compared = _compared(listed, methods, own, threads, progress)
+        found[key] = next(iter(compared.values())) if is_one_method else compared
+    return found[None] if is_one_set else Study(found)

@@ -179,3 +179,67 @@ class Comparison(Mapping[str, Ensemble]):
 
     def __repr__(self) -> str:
         return "\n".join([f"Comparison({self.heading()})", *aligned(self.cells())])
+
+
+class Study(Mapping[Any, Any]):
+    """Ensembles on several sets of problems, such as one for each size, under the keys that you gave those sets.
+
+    `ps.ensemble` returns one when you give it a dictionary of batches, and `ps.plot` draws it. Each value is an
+    `Ensemble`, or a `Comparison` if there are several settings.
+
+    Examples:
+        >>> sizes = {n: ps.Family(n, 10, tightness=0.4).batch(50) for n in (12, 15)}
+        >>> study = ps.ensemble(sizes, "polysa", restarts=16)
+        >>> list(study), study[15].found.shape
+        ([12, 15], (50, 16))
+    """
+
+    def __init__(self, ensembles: Mapping[Any, Ensemble | Comparison]) -> None:
+        self._ensembles = dict(ensembles)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._ensembles[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._ensembles)
+
+    def __len__(self) -> int:
+        return len(self._ensembles)
+
+    @property
+    def comparisons(self) -> dict[Any, Comparison]:
+        """Each set's ensembles by the name of their setting, even if there is just one."""
+        return {key: Comparison.of(runs) for key, runs in self.items()}
+
+    def to_frame(self) -> Any:
+        """A pandas data frame of all miss rates: the columns of `Comparison.to_frame`, after the key in `problems`."""
+        frames = [compared.to_frame() for compared in self.comparisons.values()]
+        for key, frame in zip(self, frames, strict=True):
+            frame.insert(0, "problems", [key] * len(frame))
+        return require_extra("pandas", "notebook").concat(frames, ignore_index=True)
+
+    def heading(self) -> str:
+        """What was run, and whether a limit cut it short."""
+        reasons = [runs.reason for compared in self.comparisons.values() for runs in compared.values() if runs.reason]
+        return f"{len(self):,} set(s) of problems" + (f"; some are unfinished: {reasons[0]}" if reasons else "")
+
+    def cells(self) -> list[list[str]]:
+        """The summary as text: a header, and a row for each curve, with its rates after one run and after all."""
+        rows = [
+            [
+                str(key),
+                name,
+                kind,
+                f"{runs.satisfiable.sum():,}",
+                curve.text(1),
+                f"{runs.restarts:,}",
+                curve.text(runs.restarts),
+            ]
+            for key, compared in self.comparisons.items()
+            for name, runs in compared.items()
+            for kind, curve in runs.curves.items()
+        ]
+        return [["problems", "setting", "restarts", "satisfiable", "missed by 1 run", "runs", "missed by all"], *rows]
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Study({self.heading()})", *aligned(self.cells())])

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -104,6 +105,30 @@ def _on_device(call: Call, seed: int, number: int, length: int, kind: str | None
     # A CPU's arrays are the host's already, and as NumPy's they take the shortest path into the search.
     batch = batch.on_host() if device.platform == "cpu" else batch
     return Block(batch, None if costs is None else on_host(costs), np.asarray(sensible))
+
+
+def device_names(kind: str | None) -> list[str]:
+    """As a manifest records them. The first is the one that draws a JAX function's problems."""
+    from polysa_jax.xla.devices import devices
+
+    return [f"{one.platform}: {one.device_kind}" for one in devices(kind)]
+
+
+def device_for_redrawing(drawn_on: set[str]) -> str | None:
+    """The kind of device on which to draw problems again. Warns unless it is like all those that drew them first."""
+    kind: str | None = min(drawn_on).partition(":")[0] if drawn_on else None
+    try:
+        here = device_names(kind)[0]
+    except InputError:
+        kind, here = None, device_names(None)[0]
+    if drawn_on - {here}:
+        warnings.warn(
+            f"this sweep's problems were drawn on {shorten(' and '.join(map(repr, sorted(drawn_on))), 200)}, and this "
+            f"one is rebuilt on {here!r}. Its numbers may differ in their last bits, and so may its answer",
+            UserWarning,
+            stacklevel=4,
+        )
+    return kind
 
 
 def drawn(call: Call, seed: int, number: int, length: int, device: str | None) -> Block:

@@ -27,6 +27,8 @@ from polysa_jax.solvers.chunks import Chunk, blank_verdicts
 from polysa_jax.solvers.routes import needs_jax, route_of
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.verdicts import Verdicts
+from polysa_jax.sweep.blocks import device_names
+from polysa_jax.sweep.generated import Generated
 from polysa_jax.sweep.goal import Goal
 from polysa_jax.sweep.integrity import BLANK_CHECKSUM, PART_VERSION, Contents, sealed
 from polysa_jax.sweep.plan import GridPoint
@@ -64,14 +66,11 @@ class Part(NamedTuple):
 
 
 @functools.cache
-def _environment(device: str | None, uses_jax: bool) -> dict[str, Any]:
+def _environment(device: str | None, uses_jax: bool, draws_in_jax: bool) -> dict[str, Any]:
     versions = {name: importlib.metadata.version(name) for name in ("polysa_jax", "jax", "numpy")}
-    kinds = ["cpu: native kernel"]
-    if uses_jax:
-        from polysa_jax.xla.devices import devices
-
-        kinds = [f"{one.platform}: {one.device_kind}" for one in devices(device)]
-    return {"versions": {**versions, "python": platform.python_version()}, "devices": kinds}
+    kinds = device_names(device) if uses_jax else ["cpu: native kernel"]
+    environment = {"versions": {**versions, "python": platform.python_version()}, "devices": kinds}
+    return environment | ({"drawn_on": device_names(device)[0]} if draws_in_jax else {})
 
 
 class Options(NamedTuple):
@@ -173,4 +172,5 @@ def run_part(point: GridPoint, span: Span, options: Options, limit: float | None
     footer = {METADATA_KEY: json.dumps({"version": PART_VERSION, **tally}).encode(), CHECKSUM_KEY: BLANK_CHECKSUM}
     constants = {"seconds": tally["seconds"] / len(indices), **contents.constants}
     data = sealed(encoded(rows, indices, constants, footer), contents)
-    return Part(data, tally, working_seconds() - began, _environment(device, uses_jax))
+    draws_in_jax = isinstance(point.problems, Generated) and point.problems.call.function.on_device
+    return Part(data, tally, working_seconds() - began, _environment(device, uses_jax, draws_in_jax))

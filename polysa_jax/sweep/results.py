@@ -16,7 +16,7 @@ from polysa_jax.model.printing import aligned
 from polysa_jax.model.problem import Problem
 from polysa_jax.queries.batch_optima import with_costs
 from polysa_jax.queries.miss_rates import Z_95, rate_text, wilson_interval
-from polysa_jax.sweep.blocks import Block
+from polysa_jax.sweep.blocks import Block, device_for_redrawing
 from polysa_jax.sweep.functions import UserFunction, names_a_function
 from polysa_jax.sweep.generated import MAX_COUNT, Generated
 from polysa_jax.sweep.goal import Goal
@@ -151,7 +151,8 @@ class Sweep:
         problems = Generated.stored(functions[0], values, self._settings["seed"], stored)
         if (hashes := self._store.block_hashes) is not None:
             problems.require_same_blocks(hashes[place], self._settings["count"])
-        return next(problems.pieces(index, index + 1, None))
+        device = device_for_redrawing(self._store.drawn_on) if functions[0].on_device else None
+        return next(problems.pieces(index, index + 1, device))
 
     def problem(self, row: Mapping[str, Any] | int, point: int = 0) -> Problem:
         """Rebuild one of the sweep's problems, with the sweep's objective if it has one.
@@ -165,6 +166,9 @@ class Sweep:
 
         Raises:
             InputError: If a function made it, and `load_sweep` was not given one that makes the same problems.
+
+        Warns:
+            UserWarning: If a JAX function drew the problems on a kind of device that this machine lacks, or on several.
         """
         settings = self._settings
         if settings["generator"] != GENERATOR:

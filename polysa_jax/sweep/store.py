@@ -50,6 +50,12 @@ class Store:
         """Those of this package that have written rows."""
         return {one["versions"]["polysa_jax"] for one in self.manifest["environments"]}
 
+    @property
+    def drawn_on(self) -> set[str]:
+        """The devices that drew a JAX function's problems. Release 0.6.0 drew them where it solved them."""
+        names = (one.get("drawn_on") or one["devices"][0] for one in self.manifest["environments"])
+        return {str(name).replace("native kernel", "cpu") for name in names}
+
     def _checked(self, span: Span) -> tuple[bytes, dict[str, Any] | None]:
         """A part's file, and its counts unless it is damaged."""
         settings = self.manifest["settings"]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from polysa_jax.kernels.region import scrambled
+from polysa_jax.kernels.region import scrambled, usual_promotion
 from polysa_jax.methods import DEFAULT_RESTARTS, MAX_RESTARTS, ROUNDING_REACH, Auto, Method, Polysa, method_from
 from polysa_jax.model.arrays import register_pytrees
 from polysa_jax.model.batch import Batch
@@ -23,6 +23,7 @@ from polysa_jax.papers.attempts import Starts
 from polysa_jax.papers.selections import corner_sample
 from polysa_jax.proof.basis.evidence import Bases
 from polysa_jax.traced.batching import for_one_problem
+from polysa_jax.traced.meshes import whole
 from polysa_jax.traced.native_call import kernel_answers, may_use_kernel
 from polysa_jax.traced.problem import Problem, as_arrays, is_representable, one_problem
 from polysa_jax.xla import auto, bases, proofs
@@ -146,15 +147,16 @@ def _salt(key: Any) -> UInt32[Array, " 2"]:
 
 
 @functools.partial(jax.jit, static_argnames=("method", "restarts", "may_be_native"))
+@usual_promotion()
 def _solve(
     problem: Problem, key: PRNGKeyArray | None, method: Auto | Polysa, restarts: int, may_be_native: bool
 ) -> Answer:
-    batch, sensible = as_arrays(lax.stop_gradient(problem))
+    batch, sensible = as_arrays(whole(lax.stop_gradient(problem)))
     native = _solve_natively if may_be_native and batch.b.shape[1] == 1 else None
     answer = for_one_problem(_solve_chunk, native, method, restarts, is_representable(problem))(
         batch, sensible, _salt(key)
     )
-    return eqx.tree_at(lambda whole: whole.y, answer, answer.y.reshape(0 if problem.b is None else problem.b.shape))
+    return eqx.tree_at(lambda one: one.y, answer, answer.y.reshape(0 if problem.b is None else problem.b.shape))
 
 
 def solve(
@@ -167,7 +169,7 @@ def solve(
 ) -> Answer:
     """Decide one problem on the device, and check the answer there.
 
-    It never calls back into Python, so it works inside `jit`, `vmap`, `scan` and `shard_map`. Under `grad`, the answer
+    It calls no Python while it runs, so it works inside `jit`, `vmap`, `scan` and `shard_map`. Under `grad`, the answer
     is a constant. The answer has the problem's float type. What floats cannot prove stays `UNKNOWN` here, whereas
     `ps.solve_batch` finishes it exactly.
 

@@ -16,7 +16,7 @@ from jax import lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float, Int
 
-from polysa_jax.kernels.region import product
+from polysa_jax.kernels.region import product, usual_promotion
 from polysa_jax.model.batch import Batch
 from polysa_jax.proof.basis.evidence import (
     AT_LOWER,
@@ -32,6 +32,7 @@ from polysa_jax.proof.basis.evidence import (
 from polysa_jax.proof.bounding import verdict
 from polysa_jax.proof.bounding.leaves import Choices
 from polysa_jax.traced.batching import for_one_problem
+from polysa_jax.traced.meshes import left_to_xla, whole
 from polysa_jax.traced.native_call import kernel_answers, may_use_kernel
 from polysa_jax.traced.problem import Problem, as_arrays, as_costs, is_representable, one_problem
 from polysa_jax.xla import bases, choices, proofs
@@ -144,6 +145,7 @@ def _attached(data: _Data, numbers: tuple[Array, ...], basis: _Basis, bounded: B
 
 
 @_attached.defjvp
+@usual_promotion()
 def _attached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     (data, _, (places, _, inverse), bounded), change, numbers = primals, tangents[0], _attached(*primals)
     x, y, A, c = (jnp.where(bounded, array, 0) for array in (*numbers[1:], data.A, data.c))
@@ -186,6 +188,7 @@ def _linear_minimum(
 
 
 @_linear_minimum.defjvp
+@usual_promotion()
 def _linear_minimum_jvp(route: _Route, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     found, basis = _solved(route, True, *primals)
 
@@ -218,31 +221,51 @@ def _search_chunk(run: Inline, batch: Batch, sensible: Bool[Array, " B"], c: Flo
     return _Searched(x[:, :n], tally.best_path[:, : k * t], finished, bounds)
 
 
-def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], route: _Route) -> Minimum:
-    """For one problem. The checks take it as a chunk of one."""
+def _as_chunk(arrays: Any) -> Any:
+    """One problem's arrays as a chunk of one, which is what the checks take."""
+    return jax.tree.map(lambda array: array[None], arrays)
 
-    def as_chunk(arrays: Any) -> Any:
-        return jax.tree.map(lambda array: array[None], arrays)
 
-    searched = as_chunk(for_one_problem(_search_chunk, None)(*lax.stop_gradient((batch, sensible, c))))
-    constants = lax.stop_gradient(as_chunk((batch, c)))
-    given, has_point = Choices.of(constants[0], constants[1], jnp), jnp.isfinite(searched.x).all()
-    selection = verdict.Selection.at(given, searched.path, searched.x, device)
-    program = jax.tree.map(lambda array: array[0], selection.of(as_chunk(batch), jnp))
-    is_closed = verdict.is_closed(constants[0], jnp)
-    best, tight_rows = _linear_minimum(route, program, sensible & has_point, c, ~is_closed[0])
-    selected = verdict.Selected(*lax.stop_gradient(as_chunk((best.status, best.value, best.x, tight_rows))))
-    proved = verdict.judge(given, searched.bounds, selection, selected, is_closed, xp=jnp)
-    status = jnp.where(sensible, proved[0], UNKNOWN)
+def _selection_of(batch: Batch, c: Float[Array, " n"], searched: _Searched) -> tuple[Choices, verdict.Selection, Array]:
+    """The problem, the selection of atoms that the search found best, and whether the region is closed."""
+    chunk, costs, found = lax.stop_gradient(_as_chunk((batch, c, searched)))
+    given = Choices.of(chunk, costs, jnp)
+    return given, verdict.Selection.at(given, found.path, found.x, device), verdict.is_closed(chunk, jnp)
+
+
+def _selected_program(batch: Batch, c: Float[Array, " n"], searched: _Searched) -> tuple[Batch, Bool[Array, ""]]:
+    """The linear program of the best selection, and whether it is open; see `Traits`."""
+    _, selection, is_closed = _selection_of(batch, c, searched)
+    return jax.tree.map(lambda array: array[0], selection.of(_as_chunk(batch), jnp)), ~is_closed[0]
+
+
+def _judged(
+    batch: Batch, sensible: Array, c: Float[Array, " n"], searched: _Searched, best: Minimum, tight_rows: Array
+) -> Minimum:
+    """The problem's minimum, from that of its best selection and the bound on all the others."""
+    given, selection, is_closed = _selection_of(batch, c, searched)
+    selected = verdict.Selected(*lax.stop_gradient(_as_chunk((best.status, best.value, best.x, tight_rows))))
+    proved = verdict.judge(given, _as_chunk(searched.bounds), selection, selected, is_closed, xp=jnp)
+    status, has_point = jnp.where(sensible, proved[0], UNKNOWN), jnp.isfinite(searched.x).all()
     likely = jnp.where(has_point, jnp.where(best.likely == INFEASIBLE, UNKNOWN, best.likely), INFEASIBLE)
-    likely = jnp.where(status != UNKNOWN, status, jnp.where(searched.finished[0], likely, UNKNOWN))
+    likely = jnp.where(status != UNKNOWN, status, jnp.where(searched.finished, likely, UNKNOWN))
     solved = (likely != UNKNOWN) & (likely != INFEASIBLE)
     y = jnp.where(solved & (selection.atoms[0, :, None] == jnp.arange(given.t)), best.y[:, None], 0)
     return Minimum(status, likely, jnp.where(solved, best.value, jnp.nan), jnp.where(solved, best.x, jnp.nan), y)
 
 
+def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], route: _Route) -> Minimum:
+    """For one problem."""
+    searched = for_one_problem(_search_chunk, None)(*lax.stop_gradient((batch, sensible, c)))
+    program, is_open = left_to_xla(_selected_program, batch, c, searched)
+    best, tight_rows = _linear_minimum(route, program, sensible & jnp.isfinite(searched.x).all(), c, is_open)
+    return left_to_xla(_judged, batch, sensible, c, searched, best, tight_rows)
+
+
 @functools.partial(jax.jit, static_argnames="may_be_native")
+@usual_promotion()
 def _minimize(problem: Problem, c: Array, may_be_native: bool) -> Minimum:
+    problem, c = whole((problem, c))
     (batch, sensible), route = as_arrays(problem, c), _Route(is_representable(problem, c), may_be_native)
     (k, t), c = batch.b.shape, as_costs(c, batch)
     sensible &= jnp.isfinite(c).all()

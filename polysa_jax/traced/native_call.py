@@ -1,16 +1,13 @@
-"""The native kernel inside a trace: a custom call on a CPU, with the array programs in its place everywhere else."""
+"""The native kernel inside a trace, as a custom call."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.model.batch import Batch
@@ -92,43 +89,3 @@ def kernel_answers(
     return answers._replace(
         **{name: jnp.where(sensible, getattr(answers, name), UNKNOWN) for name in ("status", "likely")}
     )
-
-
-_by_platform = Primitive("polysa_by_platform")
-"""`lax.platform_dependent` would trace both of its branches, and tracing the array programs takes seconds."""
-_by_platform.multiple_results = True
-_by_platform.def_abstract_eval(lambda *_, results, **__: results)
-
-
-def _flat(function: Callable[..., Any], structure: Any, x64: bool) -> Callable[..., list[Any]]:
-    def on_leaves(*leaves: Any) -> list[Any]:
-        with jax.enable_x64(x64):
-            return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
-
-    return on_leaves
-
-
-@_by_platform.def_impl
-def _eagerly(*leaves: Any, on_cpu: Any, elsewhere: Any, structure: Any, x64: bool, **_: Any) -> list[Any]:
-    return _flat(on_cpu if jax.default_backend() == "cpu" else elsewhere, structure, x64)(*leaves)
-
-
-def _lowered(
-    is_cpu: bool, context: Any, *leaves: Any, on_cpu: Any, elsewhere: Any, structure: Any, x64: bool, **_: Any
-) -> Any:
-    """An exported program must run without this package, so it holds no custom call."""
-    is_native = is_cpu and not context.module_context.lowering_parameters.for_export
-    return mlir.lower_fun(_flat(on_cpu if is_native else elsewhere, structure, x64))(context, *leaves)
-
-
-mlir.register_lowering(_by_platform, functools.partial(_lowered, False))
-mlir.register_lowering(_by_platform, functools.partial(_lowered, True), platform="cpu")
-
-
-def by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *arguments: Any) -> Any:
-    """One of two functions whose results have the same types. The choice is made when the program is lowered."""
-    (leaves, structure), x64 = jax.tree.flatten(arguments), bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-    program, shapes = jax.make_jaxpr(on_cpu, return_shape=True)(*arguments)
-    choices = {"on_cpu": on_cpu, "elsewhere": elsewhere, "structure": structure, "x64": x64}
-    found = _by_platform.bind(*leaves, results=tuple(program.out_avals), **choices)
-    return jax.tree.unflatten(jax.tree.structure(shapes), found)

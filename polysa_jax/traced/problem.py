@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from polysa_jax.kernels.region import usual_promotion
 from polysa_jax.model.arrays import MASKED, has_masked_entries
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, shorten
@@ -24,6 +26,7 @@ class _Constant(float):
     """A bound given as a Python number. It is no leaf, so `vmap` leaves it alone and it sets no dtype."""
 
 
+@usual_promotion()
 def _array(name: str, value: Any, kinds: str, description: str) -> Array:
     if has_masked_entries(value):
         raise InputError(f"{name}: {MASKED}")
@@ -188,6 +191,7 @@ def is_representable(problem: Problem, c: Array | None = None) -> bool:
     )
 
 
+@usual_promotion()
 def as_arrays(problem: Problem, c: Array | None = None) -> tuple[Batch, Bool[Array, ""]]:
     """The fields of a Batch without its leading axis, in one float type, and whether their values make sense.
 
@@ -225,6 +229,6 @@ def as_arrays(problem: Problem, c: Array | None = None) -> tuple[Batch, Bool[Arr
         b = jnp.where(present, b, jnp.where(present.any(1, keepdims=True), -jnp.inf, jnp.inf))
     if problem.powers is not None:
         sensible.append((problem.powers >= 1) & (problem.powers <= MAX_POWER))
-    return Batch(lower, upper, A, b, D, e, strict, equal, problem.powers), jnp.stack(
-        [one.all() for one in sensible]
-    ).all()
+    return Batch(lower, upper, A, b, D, e, strict, equal, problem.powers), functools.reduce(
+        jnp.logical_and, map(jnp.all, sensible)
+    )

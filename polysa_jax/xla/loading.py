@@ -12,7 +12,7 @@ from jaxtyping import Bool
 
 from polysa_jax.kernels.region import Region
 from polysa_jax.methods import MAX_SELECTIONS, Auto, Method
-from polysa_jax.model.arrays import is_shared, on_device
+from polysa_jax.model.arrays import is_shared, off_the_mesh, on_device
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.packing import Drawn, Packed, Source
 from polysa_jax.model.sizes import bucket, coarse_bucket, power_of_two_above, power_of_two_below
@@ -104,7 +104,7 @@ def _uploaded(run: Launcher, source: Packed, c: np.ndarray | None, length: int) 
     def lengthened(array: Any) -> Any:
         return run.execute(_dealt, array, run.problems(length)) if on_device(array) else run.staged(array, length)
 
-    batch = source.batch
+    batch = jax.tree.map(off_the_mesh, source.batch)
     shared = {name: one for name in ("A", "D") if is_shared(one := getattr(batch, name)) and one.size}
     batch, box, c = jax.tree.map(lengthened, (replace(batch, **dict.fromkeys(shared)), source.box, c))
     once = {name: np.repeat(matrix[:1], run.devices, 0) for name, matrix in shared.items()}

@@ -88,7 +88,16 @@ class _Namespace:
         shapes = jax.eval_shape(work)
         return lax.cond(wanted.any(), work, lambda: jax.tree.map(lambda one: jnp.full_like(one, jnp.nan), shapes))
 
-    def repeat_while(self, going: Callable[[Arrays], Array], step: Callable[[Arrays], Arrays], state: Arrays) -> Arrays:
+    def repeat_while(
+        self,
+        going: Callable[[Arrays], Array],
+        step: Callable[[Arrays], Arrays],
+        state: Arrays,
+        enough: int | None = None,
+    ) -> Arrays:
+        """A fixed number of steps, if so many are `enough`, spares the host waiting for an accelerator after each."""
+        if enough is not None:
+            return lax.fori_loop(0, enough, lambda _, before: step(before), state)
         return lax.while_loop(lambda state: going(state).any(), step, state)
 
 

@@ -16,6 +16,10 @@ _BLUR = 8
 """So many roundings of its terms, as a rule, cover the error of a refined solution."""
 _SEARCH_BLUR = 256
 """The same for a solution that a search has carried through all its steps."""
+_MOST_CONVERGENTS = 24
+"""Their denominators grow by more than 2.4 times a step, so after these none could be told from chance."""
+_MOST_FACTORS = 8
+"""Each entry may add a factor to the common denominator, but the first few have nearly always brought them all."""
 _STEPS_PER_TURN = 4
 """Of a continued fraction: they are so small that a loop's turn costs more."""
 _CLEARANCE = 4
@@ -75,12 +79,14 @@ def _denominator(z: Float[Array, "B n"], error: Float[Array, " B"], wanted: Bool
         scale, _ = state
         fraction, doubt = abs(z * scale[:, None] - xp.rint(z * scale[:, None])).max(1), scale * error
         start = xp.ones_like(scale), xp.where(scale > 0, fraction, 0), xp.zeros_like(scale), xp.ones_like(scale), doubt
-        factor = abs(xp.repeat_while(lambda one: abs(one[1]) > abs(one[3]) * doubt, next_convergents, start)[3])
+        turns = _MOST_CONVERGENTS // _STEPS_PER_TURN
+        factor = abs(xp.repeat_while(lambda one: abs(one[1]) > abs(one[3]) * doubt, next_convergents, start, turns)[3])
         # Any number is within 1 / q² of some p / q, so only a much better fit means anything.
         believable = (_BLUR * factor * factor * doubt < 1) & xp.isfinite(fraction)
         return xp.where(believable, scale * factor, 0), believable & (factor > 1)
 
-    return xp.repeat_while(lambda state: state[1], with_one_more_entry, (wanted.astype(z.dtype), wanted))[0]
+    start = wanted.astype(z.dtype), wanted
+    return xp.repeat_while(lambda state: state[1], with_one_more_entry, start, _MOST_FACTORS)[0]
 
 
 def is_short(square: Square, given: Float[Array, "B n+m"], xp: Any) -> Bool[Array, " B"]:
@@ -155,9 +161,9 @@ def step_inward(
         outward = loose & xp.where(movement < 0, needs_up >= 0, (movement > 0) & (needs_down >= 0))
         again = outward.any(1) & (rounds < _PINNING_ROUNDS)
         shares = xp.where(outward, uneven / movement, 0)
-        return rounds + 1, xp.when(again, lambda: _without_causes(square, nudges, shares, xp), nudges), movement, again
+        return rounds + 1, xp.select(again, _without_causes(square, nudges, shares, xp), nudges), movement, again
 
     start = xp.zeros(len(centre), np.int32), nudges, nudges, xp.ones(len(centre), bool)
-    _, nudges, movement, _ = xp.repeat_while(lambda state: state[3], pinned_further, start)
+    _, nudges, movement, _ = xp.repeat_while(lambda state: state[3], pinned_further, start, _PINNING_ROUNDS + 1)
     needed = xp.where(loose & (movement != 0), xp.where(movement > 0, needs_up, needs_down) / abs(movement), 0)
     return nudges * xp.where(whole_way, 1, xp.clip(needed.max(1), 0, 1))[:, None]

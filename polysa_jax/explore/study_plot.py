@@ -1,0 +1,70 @@
+"""The miss rates of a study across its sets of problems, and each set's against the number of runs."""
+
+from __future__ import annotations
+
+import itertools
+import numbers
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from polysa_jax.explore import canvas
+from polysa_jax.explore.canvas import COLOURS
+from polysa_jax.explore.ensemble_plot import LINE_STYLES, label_rates, label_runs
+from polysa_jax.model.errors import InputError
+from polysa_jax.queries.ensemble_results import Study
+
+_LIGHTEST = 0.85
+"""Of the colour map. Its far end is too pale for a line."""
+
+
+def _places(study: Study) -> list[float]:
+    """Numbers stand at their values, and other keys side by side."""
+    are_numbers = all(isinstance(key, numbers.Real) and np.isfinite(float(key)) for key in study)
+    return list(map(float, study if are_numbers else range(len(study))))
+
+
+def _across_sets(axes: Any, study: Study) -> None:
+    """A line for one run of each setting, and one for all the runs of each kind."""
+    points, places = defaultdict(list), _places(study)
+    for place, compared in zip(places, study.comparisons.values(), strict=True):
+        for (name, kind), curve in compared.curves.items():
+            ends = [(":", "1 run", 0)] if kind == "independent" else []
+            if (runs := len(curve.rate)) > 1:
+                ends.append(
+                    (LINE_STYLES[kind], f"{runs:,} {'independent' if kind == 'independent' else 'that learn'}", -1)
+                )
+            for style, text, at in ends:
+                points[name, style, text].append((place, curve.rate[at], curve.low[at], curve.high[at]))
+    colours = dict(zip(dict.fromkeys(name for name, *_ in points), itertools.cycle(COLOURS)))
+    for (name, style, text), line in points.items():
+        x, rate, low, high = np.array(sorted(line, key=lambda point: point[0])).T
+        axes.plot(x, rate, style, color=colours[name], marker="o", label=f"{canvas.literal(name)}: {text}")
+        axes.vlines(x, np.where(np.isnan(rate), np.nan, low), high, color=colours[name], alpha=0.3, linewidth=3)
+    axes.set_xticks(places, [canvas.literal(str(key)) for key in study])
+    label_rates(axes, "Satisfiable problems missed (95% bars)", "problems")
+
+
+def _against_runs(axes: Any, study: Study) -> None:
+    """The first setting alone, with a shade for each set."""
+    shades = colormaps["viridis"](np.linspace(0, _LIGHTEST, len(study)))
+    for (key, compared), shade in zip(study.comparisons.items(), shades, strict=True):
+        runs = next(iter(compared.values()))
+        for kind, curve in runs.curves.items():
+            label = canvas.literal(str(key)) if kind == "independent" else None
+            marker = "o" if runs.restarts == 1 else None
+            axes.plot(curve.runs, curve.rate, LINE_STYLES[kind], color=shade, marker=marker, label=label)
+    label_runs(
+        axes, "By the number of runs" + " (dashed: learning)" * any(line.get_linestyle() == "--" for line in axes.lines)
+    )
+
+
+def draw(panels: list[Any], study: Study) -> None:
+    """The rates across the sets, and against the runs if there is a second panel."""
+    if not any(runs.satisfiable.any() for compared in study.comparisons.values() for runs in compared.values()):
+        raise InputError(f"there is no miss rate to plot, since no finished problem is satisfiable: {study.heading()}")
+    _across_sets(panels[0], study)
+    for axes in panels[1:2]:
+        _against_runs(axes, study)
