@@ -56,9 +56,7 @@ def _against_runs(axes: Any, study: Study) -> None:
             label = canvas.literal(str(key)) if kind == "independent" else None
             marker = "o" if runs.restarts == 1 else None
             axes.plot(curve.runs, curve.rate, LINE_STYLES[kind], color=shade, marker=marker, label=label)
-    label_runs(
-        axes, "By the number of runs" + " (dashed: learning)" * any(line.get_linestyle() == "--" for line in axes.lines)
-    )
+    label_runs(axes, "By runs" + " (dashed: learning)" * any(line.get_linestyle() == "--" for line in axes.lines))
 
 
 def draw(panels: list[Any], study: Study) -> None:

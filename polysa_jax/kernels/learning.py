@@ -47,17 +47,17 @@ from polysa_jax.kernels.region import (
     usual_promotion,
 )
 
-_NEAREST_START, _FARTHEST_START = 0.8, 16.0
+_NEAREST_START, _FARTHEST_START = 0.8, 24.0
 """In radii. Rows that meet at a narrow angle put the region many times farther away than the violation says."""
 _FASTEST_SHRINKING = 0.25
 """Of the radius, from one run to the next: a best point that satisfies the rows must not leave a radius of zero."""
-_AIM = 1.5
+_AIM = 2.2
 """In radii, shared among the rows: how far inside them the points aim, since a run needs some on the right side."""
-_PULL = 3.0
+_PULL = 4.0
 """In radii: how much tighter the multipliers make the rows, so that the point does not give up what it has gained."""
-_MULTIPLIER_MEMORY = 0.7
+_MULTIPLIER_MEMORY = 0.8
 """The share of the multipliers that carries over to the next run."""
-_ANCHOR_RATE = 0.25
+_ANCHOR_RATE = 0.3
 """The share of the way to the best point that the anchor moves in each run."""
 _BLENDING_STEPS = 8
 """More than these find no better point among those of one run."""

@@ -41,9 +41,9 @@ from polysa_jax.kernels.region import (
     usual_promotion,
 )
 
-_REWEIGHTINGS, _RATE = 8, 0.2
+_REWEIGHTINGS, _RATE = 8, 0.3
 """How often, and how strongly, the rows that the corners violate gain weight before the first cut."""
-_REWEIGHTING_CORNERS = 32
+_REWEIGHTING_CORNERS = 64
 """So many corners tell well enough which rows are violated."""
 _WRITTEN_OUT_TERMS, _WRITTEN_OUT_POINTS = 32, 32
 """Up to these sizes, a matrix product that is written out is faster than a call to a library."""

@@ -84,14 +84,24 @@ class Progress(NamedTuple):
     """For each cut of the last run, or of the winning one: its row, and the points alive, made and removed."""
 
 
-def lanes_for(cells: int, sizing: Sizing) -> int:
-    """The width of a block of runs that each work on so many cells."""
-    return sizing.lanes(cells, min(_CACHED_RUN_CELLS, _MAX_CPU_LANES * cells))
+class Runs(NamedTuple):
+    """The size of the runs that a program makes."""
 
+    capacity: int
+    partners: int
+    dtype: Any = np.float32
+    in_waves: bool = False
+    """Whether a problem may take several lanes."""
 
-def blocks_per_call(lanes: int, cells: int) -> int:
-    """How many such blocks one call from the host works on."""
-    return max(1, _CELLS_PER_CALL // (min(lanes, _MAX_CPU_LANES) * cells))
+    def lanes(self, k: int, n: int, sizing: Sizing) -> int:
+        """The width of a block. An accelerator's follows what the runs store, and a CPU's what they work through."""
+        stored, cells = self.capacity * (k + n + self.partners), run_cells(self.capacity, self.partners, k, n)
+        return sizing.lanes(stored if sizing.is_accelerator else cells, min(_CACHED_RUN_CELLS, _MAX_CPU_LANES * cells))
+
+    def blocks_per_call(self, k: int, n: int, lanes: int, each: int = 1) -> int:
+        """How many blocks one call from the host works on, if `each` lane makes so many runs."""
+        cells = each * run_cells(self.capacity, self.partners, k, n)
+        return max(1, _CELLS_PER_CALL // (min(lanes, _MAX_CPU_LANES) * cells))
 
 
 def regions_of(block: Block, rows: Batch, dtype: Any) -> Region:
@@ -170,16 +180,6 @@ def rank(limits: Float[Array, "B k t"], answers: Answers, progress: Progress, mo
     return for_blocks(answers.undecided, lanes, rank_block, progress, sizing)
 
 
-class Runs(NamedTuple):
-    """The size of the runs that a program makes."""
-
-    capacity: int
-    partners: int
-    dtype: Any = np.float32
-    in_waves: bool = False
-    """Whether a problem may take several lanes."""
-
-
 def _winners(found: Bool[Array, " lanes"], offset: Int[Array, " lanes"], size: Array) -> tuple[Array, Array]:
     """Whether each lane's problem has a successful attempt, and whether the lane is the one to report for it."""
     lanes, places = len(found), lax.iota(jnp.int32, WAVE)
@@ -206,8 +206,7 @@ def attempt(
     says how many problems still wait, and the next call goes on.
     """
     (size, k, t, n), widest = rows.A.shape, WAVE if runs.in_waves else 1
-    cells = run_cells(runs.capacity, runs.partners, k, n)
-    lanes = max(widest, min(size * widest, lanes_for(cells, sizing)))
+    lanes = max(widest, min(size * widest, runs.lanes(k, n, sizing)))
     repeats = jnp.where(wave.size > 2, WAVE, wave.size).astype(jnp.int32) if runs.in_waves else 1
     offset: Any = np.arange(lanes, dtype=np.int32) & (repeats - 1)
     chosen, start = (wave.selection + offset, 0 * offset) if t > 1 else (0 * offset, offset)
@@ -242,7 +241,7 @@ def attempt(
         )
 
     todo = jnp.where(begins, answers.undecided & (wave.selection < progress.available), progress.waiting)
-    state, most = (answers, progress), blocks_per_call(lanes, cells) if in_calls else None
+    state, most = (answers, progress), runs.blocks_per_call(k, n, lanes) if in_calls else None
     (answers, progress), waiting = for_open_blocks(todo, lanes, attempt_block, state, repeats, most)
     found = todo & ~waiting & (progress.restart >= 0)
     answers = answers._replace(likely=jnp.where(found, SAT, answers.likely), offered=answers.offered | found)

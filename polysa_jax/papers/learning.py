@@ -8,21 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from polysa_jax.kernels import learning
 from polysa_jax.kernels.learning import Memory
-from polysa_jax.kernels.region import Region, box_to_unit, pick, scrambled
-from polysa_jax.methods import run_cells
+from polysa_jax.kernels.region import Region, box_to_unit, pick, scrambled, uniform
 from polysa_jax.model.batch import Batch
 from polysa_jax.papers import selections
-from polysa_jax.papers.attempts import Progress, Runs, blocks_per_call, lanes_for, regions_of, selected
+from polysa_jax.papers.attempts import Progress, Runs, regions_of, selected
 from polysa_jax.xla.answers import SAT, UNKNOWN, UNSAT, Answers
 from polysa_jax.xla.lanes import Block, Sizing, count, for_open_blocks
 from polysa_jax.xla.runner import many_loops
 
 RUNS_PER_TURN = 8
 """DPOLYSA's runs between two packings of the lanes. Each packing scans the whole chunk."""
+_JUMP_STREAM = 6
+"""Of random numbers. A run's cuts, starts and blend use others."""
 
 
 class Turn(NamedTuple):
@@ -65,6 +66,15 @@ def first_lessons(box: tuple[Array, Array], x: Float[Array, "B n"], costs: Float
     return jax.vmap(_packed)(memory, jnp.where(jnp.isfinite(costs), 0, costs))
 
 
+def _after_any_jump(memory: Memory, unit: Region, key: PRNGKeyArray, jumps: Bool[Array, ""]) -> Memory:
+    """With disjunctions, each restart begins at a random point, and keeps only the penalties of the atoms.
+
+    Going on from the best point finds a thin convex region, but would stay among the same few selections.
+    """
+    point = (2 * uniform(key, _JUMP_STREAM, unit.upper.shape) - 1) * unit.upper
+    return jax.tree.map(lambda *both: jnp.where(jumps, *both), Memory.at(point, len(memory.multipliers)), memory)
+
+
 @many_loops
 def learn(
     rows: Batch,
@@ -83,13 +93,14 @@ def learn(
     Like `attempt`, it may work `in_calls`, and says how many problems still wait.
     """
     size, k, t, n = rows.A.shape
-    cells, length = run_cells(runs.capacity, runs.partners, k, n), 1 if t == 1 else RUNS_PER_TURN
-    lanes = min(size, lanes_for(cells, sizing))
+    lanes, length = min(size, runs.lanes(k, n, sizing)), 1 if t == 1 else RUNS_PER_TURN
     # Counting the equalities spares a CPU some steps, and would make the host wait for an accelerator.
     most_equalities = 0 if rows.equal is None else k if sizing.is_accelerator else None
 
     def next_run(unit: Region, scores: Array, words: Array, lesson: Array, number: Array) -> _Lane:
         (memory, penalties), key = _unpacked(lesson, k, t, n), jax.random.wrap_key_data(words, impl="threefry2x32")
+        if t > 1:
+            memory = _after_any_jump(memory, unit, key, (number == 0) & (turn.restart > 0))
         atoms: Any = learning.nearest_atoms(unit, memory.best, penalties) if t > 1 else np.zeros(k, np.int32)
         places = np.arange(k, dtype=np.int32) * t + atoms
         own, scores = (selected(unit, places), pick(scores.ravel(), places)) if t > 1 else (unit, scores.ravel())
@@ -134,7 +145,7 @@ def learn(
         return answers, progress._replace(cuts=block.write(progress.cuts, lane.cuts)), block.write(lessons, lane.lesson)
 
     todo = jnp.where(begins, answers.undecided & (turn.first < progress.available), progress.waiting)
-    state, most = (answers, progress, lessons), blocks_per_call(lanes, cells * length) if in_calls else None
+    state, most = (answers, progress, lessons), runs.blocks_per_call(k, n, lanes, length) if in_calls else None
     (answers, progress, lessons), waiting = for_open_blocks(todo, lanes, learn_block, state, most=most)
     answers = answers._replace(offered=answers.offered | (todo & (answers.likely != UNKNOWN)))
     restart = jnp.where(todo & (answers.likely == SAT), turn.restart, progress.restart)
