@@ -18,7 +18,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(throughput.families, throughput.jax_peers, throughput.shapes, throughput.scaling, sizes.tenfold),
-        *(restarts.misses, restarts.easy_misses, restarts.restart_cost),
+        *(restarts.misses, restarts.easy_misses, restarts.restart_cost, restarts.studies),
         *(optima.optima, optima.optima_peers, processes.one_program, disjunctions.choices, disjunctions.models),
         *(kernel.first_calls, kernel.single_calls, kernel.cores, kernel.limits),
         *(device.host_share, device.in_a_trace),

@@ -1,7 +1,12 @@
 """What POLYSA and DPOLYSA miss, and what their restarts gain and cost."""
 
+import json
+import sys
+import tempfile
+
 import polysa_jax as ps
 from experiments.harness import cross_check, duration, table, times, warm
+from experiments.processes import output
 from polysa_jax import Family, Status
 
 RESTARTS, SEED = 64, 11
@@ -13,7 +18,7 @@ TIGHT = {
     Family(30, 20, 40, tightness=0.5): 512,
     Family(40, 40, 40, tightness=0.28): 256,
     Family(50, 25, 40, tightness=0.65): 256,
-    "wide": 512,
+    "wide": 2048,
     Family(14, 6, 20, 400, 6, 1.5): 256,
     Family(14, 6, 20, 400, 6, 1.9): 128,
     Family(8, 6, 20, 400, 6, 1.5): 128,
@@ -23,6 +28,18 @@ TIGHT = {
     "or-hard": 96,
 }
 """Families on which one run often fails, with the number of problems to draw from each."""
+_STUDY = """
+import json, sys, time, polysa_jax as ps
+from experiments import workloads
+sizes, limit, keeps_code = json.loads(sys.argv[1])
+batches = {n: ps.Batch.from_arrays(**workloads.miss_study(n)) for n in sizes}
+if keeps_code:
+    ps.keep_compiled_code()
+for _ in range(2):
+    began = time.perf_counter()
+    ps.ensemble(batches, "polysa", restarts=16, time_limit=limit)
+    print(time.perf_counter() - began)
+"""
 
 
 def _label(spec):
@@ -92,3 +109,28 @@ def restart_cost(options):
         verdicts = " / ".join(f"{number:,}" for number in out.counts.values())
         rows.append([name, verdicts, duration(seconds / count), times(seconds / unit)])
     return table(["method", "sat / unsat / unknown", "time", "in runs of POLYSA"], rows)
+
+
+def studies(options):
+    """`ps.ensemble` in a new process. The first call also loads JAX."""
+    cases = {
+        "15 variables": ([15], None),
+        "5, 10, 15, 20 and 25 variables": ([5, 10, 15, 20, 25], None),
+        "15 variables, `time_limit=1`": ([15], 1),
+    }
+    rows = []
+    for name, case in list(cases.items())[: 1 if options.quick else None]:
+        with tempfile.TemporaryDirectory() as folder:
+
+            def calls(cores, keeps_code, case=case, folder=folder):
+                command = [sys.executable, "-c", _STUDY, json.dumps([*case, keeps_code])]
+                return [duration(float(line)) for line in output(command, cores, XDG_CACHE_HOME=folder).split()]
+
+            (first, again), (on_two, _), _, (cached, _) = (
+                calls(1, False),
+                calls(2, False),
+                calls(2, True),
+                calls(1, True),
+            )
+        rows.append([name, first, again, on_two, cached])
+    return table(["problems", "first call", "second call", "first call, two cores", "from the cache"], rows)

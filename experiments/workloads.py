@@ -189,3 +189,11 @@ def dispatch(rng, count, plants=12):
 
 
 DISJUNCTIVE = [clauses, job_shop, packing, tardiness, dispatch]
+
+
+def miss_study(n, count=1000):
+    """Ten rows in [-1000, 1000]ⁿ, which are tight enough at each size that one run of POLYSA misses about a tenth."""
+    rng = np.random.default_rng([0, n, 1])
+    A = rng.integers(1, 11, (count, 10, n)) * rng.choice([-1.0, 1.0], (count, 10, n))
+    b = np.round(1000 * np.linalg.norm(A, axis=-1) * (rng.uniform(-0.5, 0.5, (count, 10)) - (0.16 * n**0.5 - 0.15)))
+    return {"lower": -1000, "upper": 1000, "A": A, "b": b}

@@ -38,8 +38,8 @@ def run_cells(capacity: int, partners: int, k: int, n: int) -> int:
 class Auto:
     """The default method. It is the fastest one, and it decides every linear problem unless it reaches a limit.
 
-    Gradient steps settle the easy problems, and a dual simplex method or a tree search takes the others. Whatever
-    floats cannot prove is finished in exact arithmetic. It has no settings, and needs no bounds.
+    It uses the dual simplex method, and with disjunctions a tree search. Whatever floats cannot prove is finished in
+    exact arithmetic. It has no settings, and needs no bounds.
 
     Examples:
         >>> print(ps.solve(ps.Problem([ps.real("x") > 3]), ps.Auto()).status)

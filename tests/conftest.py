@@ -79,3 +79,12 @@ def each_backend(request):
     forget_traces()
     with kernel_hidden() if request.param == "xla" else contextlib.nullcontext():
         yield request.param
+
+
+@pytest.fixture(scope="module")
+def strict_promotion():
+    """As for a user who has told JAX to refuse implicit broadcasting and mixed types."""
+    import jax
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield

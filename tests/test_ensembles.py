@@ -182,3 +182,42 @@ def test_bounds_are_derived_or_asked_for():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ps.InputError, match=message):
         ps.ensemble(**{"problems": EDGE} | arguments)
+
+
+def test_restarts_that_learn_leave_a_bad_selection_behind():
+    batch = ps.Family(14, 6, 0, 400, 6, 1.9).batch(100, seed=3)
+    solvable = batch[np.flatnonzero(ps.solve_batch(batch).sat)]
+    once, often = (ps.solve_batch(solvable, "dpolysa", restarts=restarts).sat for restarts in (1, 16))
+    assert (~once).sum() >= 5 and often.all()
+
+
+def test_a_study_has_the_ensemble_of_each_set_and_draws_them_across_the_keys(runs):
+    small = ps.Family(12, 10, tightness=0.4).batch(100)
+    study = ps.ensemble({15: EDGE, 12: small}, restarts=16)
+    assert list(study) == [15, 12] and (study[15].found == runs.found).all() and len(study[12]) == 100
+    assert study.to_frame().groupby(["problems", "kind"]).size().tolist() == [16] * 4
+    for subject in (study, {15: runs, 12: study[12]}):
+        across, by_runs = ps.plot(subject).axes
+        assert [line.get_xdata().tolist() for line in across.lines] == [[12, 15]] * 3 and len(by_runs.lines) == 4
+        ends = [[one.miss_rate[1], one.miss_rate[16], one.learning_miss_rate[16]] for one in (study[12], runs)]
+        assert [line.get_ydata().tolist() for line in across.lines] == np.transpose(ends).tolist()
+
+
+def test_a_study_takes_any_keys_several_settings_and_sets_without_a_solution(truth):
+    sets = {"<i>$a$</i>": EDGE[:20], (1, 2): EDGE[np.flatnonzero(truth == UNSAT)], "listed": [EDGE[0], EDGE[1]]}
+    study = ps.ensemble(sets, ["polysa", ps.Polysa(learning=False)], restarts=2)
+    assert all(isinstance(one, ps.Comparison) for one in study.values()) and "(1, 2)" in repr(study)
+    assert "<i>" not in study._repr_html_() and set(study.to_frame().problems) == set(sets)
+    figure = ps.plot(study)
+    figure.canvas.draw()
+    assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == [r"<i>\$a\$</i>", "(1, 2)", "listed"]
+    assert len(ps.plot({"run now": EDGE[:20], "before": study["listed"]}).axes[0].get_xticks()) == 2
+
+
+@pytest.mark.parametrize(
+    ("sets", "message"), [({}, "is empty"), ({5: EDGE, 6: "edge"}, "under 6: expected a ps.Batch")]
+)
+def test_a_bad_set_of_problems_is_named(sets, message):
+    for function in (ps.ensemble, ps.plot):
+        with pytest.raises(ps.InputError, match=message):
+            function(sets)

@@ -2,9 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from polysa_jax import kernels
-from polysa_jax.kernels import Region, hull, polyhedron, selection, walk
+from polysa_jax.kernels import Region, chords, hull, polyhedron, selection, walk
+
+pytestmark = pytest.mark.usefixtures("strict_promotion")
 
 CORNERS = np.array([[False, False], [False, True], [True, False], [True, True]])
 
@@ -40,3 +44,34 @@ def test_face_corners_are_distinct_and_even(n):
     size = min(2**n, 2 * n**3, 10_000)
     corners = selection.face_corners(0, n, size)
     assert len(np.unique(corners, axis=0)) == size and (corners.sum(0) == size // 2).all()
+
+
+@jax.jit(static_argnames="partners")
+def cut_and_blended(region, points, weights, partners):
+    before, key = kernels.Polyhedron(points, jnp.ones(len(points), bool)), jax.random.key(0)
+    after, statistics = polyhedron.cut_all(before, region, key, partners)
+    with kernels.region.usual_promotion():
+        cuts = chords.cut_all(
+            chords.Rows(region.A @ points.T - region.b[:, None], region.equal), before.alive, key, partners
+        )
+        return after, statistics, cuts.excess, chords.origins(weights, cuts.chords)
+
+
+@pytest.mark.parametrize("partners", [1, 3, 7, 40])
+@given(st.integers(0, 2**32))
+def test_cuts_on_the_rows_values_agree_with_the_points(partners, seed):
+    rng = np.random.default_rng(seed)
+    A, b, points, weights = (
+        rng.normal(size=(5, 4)) / 2,
+        rng.uniform(-0.3, 0.6, 5),
+        rng.uniform(-1, 1, (10, 4)),
+        rng.random(10),
+    )
+    region = Region(-np.ones(4), np.ones(4), A, b, rng.random(5) < 0.15)
+    with jax.enable_x64(True):
+        (after, alive), counts, excess, origins = jax.device_get(cut_and_blended(region, points, weights, partners))
+    assert np.allclose(excess, A @ after.T - b[:, None]) and np.allclose(origins @ points, weights @ after)
+    assert (excess[:, alive] < 1e-9).all() and (excess[region.equal][:, alive] > -1e-9).all()
+    assert (
+        counts.alive[-1] == alive.sum() and (-np.diff(counts.alive, prepend=10) == counts.removed - counts.made).all()
+    )

@@ -9,7 +9,7 @@ from oracles import assert_minimum, degenerate_programs
 import polysa_jax as ps
 from polysa_jax import traced
 
-pytestmark = pytest.mark.usefixtures("each_backend")
+pytestmark = pytest.mark.usefixtures("each_backend", "strict_promotion")
 
 COUNT = 256
 Status = traced.MinimumStatus

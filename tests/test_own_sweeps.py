@@ -3,6 +3,7 @@
 import json
 import subprocess
 import threading
+import warnings
 
 import distributed
 import jax
@@ -221,3 +222,19 @@ def test_a_function_that_changed_anywhere_in_the_range_is_refused(changed, tmp_p
     path.write_text(json.dumps(manifest | {"block_hashes": []}))
     with pytest.raises(ps.InputError, match="missing or damaged"):
         ps.load_sweep(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [{"drawn_on": "gpu: A100", "devices": ["cpu: native kernel"]}, {"devices": ["gpu: A100"]}],
+    ids=["now", "0.6.0"],
+)
+def test_a_row_that_was_drawn_on_another_device_is_rebuilt_with_a_warning(tmp_path, other):
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        expected = repr(ps.sweep(on_device, 5, tmp_path, workers=1).problem(3))
+    manifest = json.loads((path := tmp_path / "_manifest.json").read_text())
+    (environment,) = manifest["environments"]
+    assert environment["drawn_on"] == "cpu: cpu"
+    path.write_text(json.dumps(manifest | {"environments": [{"versions": environment["versions"], **other}]}))
+    with pytest.warns(UserWarning, match="drawn on 'gpu: A100'.*rebuilt on 'cpu: cpu'.*last bits"):
+        assert repr(ps.load_sweep(tmp_path, on_device).problem(3)) == expected

@@ -12,14 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import forget_traces
 from support import COMMAND, ROOT, compilations, polysa, python
 
 import polysa_jax as ps
+from experiments import gpu_programs
 from experiments.transfers import counted_transfers
 from polysa_jax import traced
 from polysa_jax.model.families import VARIANTS
 from polysa_jax.model.packing import Drawn
 from polysa_jax.solvers.settings import Settings
+from polysa_jax.traced import batching
+from polysa_jax.traced.platforms import Target
 from polysa_jax.xla import bases, devices, draw, launch, linear, loading, programs, proofs
 from polysa_jax.xla.answers import with_shared_matrices
 from polysa_jax.xla.lanes import Sizing
@@ -83,12 +87,14 @@ def test_a_batch_of_another_length_compiles_nothing(request, on_accelerator, fam
     assert not names and out.counts["sat"] > 0 and len(set(out.status)) > 1
 
 
-@pytest.mark.parametrize("method", ["auto", "polysa"])
-def test_a_similar_shape_compiles_only_its_padding_and_checks(method):
+@pytest.mark.parametrize(
+    ("method", "n", "own"), [("auto", 14, {"jit(pad_in_box)", "jit(check_rows)"}), ("polysa", 12, {"jit(pad)"})]
+)
+def test_a_similar_shape_compiles_only_its_padding_and_checks(method, n, own):
     ps.solve_batch(ps.Family(15, 10, 40, tightness=-1).batch(2), method)
     with compilations() as names:
-        out = ps.solve_batch(ps.Family(14, 11, 7, d=50, tightness=0.5).batch(77), method, restarts=6, seed=9)
-    assert out.counts["sat"] > 0 and set(names) <= {"jit(pad_in_box)", "jit(check_rows)", "jit(check_disequations)"}
+        out = ps.solve_batch(ps.Family(n, 11, 7, d=50, tightness=0.3).batch(77), method, restarts=6, seed=9)
+    assert out.counts["sat"] > 0 and set(names) <= {*own, "jit(check_disequations)"}
 
 
 def test_sizes_follow_the_accelerators_memory_and_not_the_threads(monkeypatch, accelerator):
@@ -123,6 +129,27 @@ def test_every_program_lowers_for_cuda_without_a_callback(accelerator, lowered_f
 def test_one_models_lanes_lower_for_cuda(lowered_for_cuda):
     assert ps.optimize(ps.read(ROOT / "experiments" / "models" / "piecewise_10.csp")).value == 1087
     assert_pure(lowered_for_cuda["explore", None])
+
+
+@pytest.mark.parametrize("name", gpu_programs.traced_programs(1))
+def test_an_accelerators_traced_programs_answer_as_the_host_does(monkeypatch, name):
+    """Its blocks are narrow here, so that there are several, and the last ones are idle."""
+    function, batch = gpu_programs.traced_programs(40)[name]
+    monkeypatch.setitem(batching._SIZINGS, Target.CPU, Sizing(1 << 21))
+    batching.for_one_problem.cache_clear()
+    try:
+        with jax.enable_x64(True):
+            jax.clear_caches()
+            found = jax.jit(jax.vmap(function))(batch)
+    finally:
+        batching.for_one_problem.cache_clear()
+        forget_traces()
+    found = found[0] if isinstance(found, tuple) else found
+    status, truth = np.asarray(found.status), ps.solve_batch(batch).status
+    assert ((status == truth) | (status == 0)).all() and (status != 0).mean() > (0.2 if "paper" in name else 0.8)
+    if "minimize" in name:
+        best = ps.optimize(batch, minimize=batch.A[:, 0, 0]).value
+        np.testing.assert_allclose(np.asarray(found.value)[status != 0], best[status != 0], rtol=1e-8)
 
 
 def test_basis_verification_lowers_for_cuda_with_a_shared_matrix():
@@ -204,7 +231,7 @@ def test_the_device_draws_the_hosts_problems_bit_for_bit(variant):
     for d, tightness, seed, start in ((2000, 0.5, 0, 0), (7, -1e-3, 2**63 - 1, 10**12 - 300), (10**15, 1e6, 5, 11)):
         family = ps.Family(5, 3, 3, d, 2, tightness, variant)
         with devices.placed(None):
-            batch, _, misdrawn = loading.load(
+            batch, _, _, misdrawn = loading.load(
                 launch.Launcher(Settings()), Drawn(family, seed, range(start, start + 256)), 256
             )
             batch, misdrawn = jax.device_get((batch, misdrawn))
@@ -237,23 +264,20 @@ def test_jumps_are_sums_of_powers():
 
 def test_compiling_is_not_recorded_as_solving(monkeypatch, tmp_path):
     """The clock moves only while a program is compiled, and by a tiny step when it is read."""
-    now, jitted = [0.0], programs.jitted
-    monkeypatch.setattr(linear, "precompile", lambda *_: None)
+    now, compile_lowered = [0.0], programs.compile_lowered
 
     def clock():
         now[0] += 1e-6
         return now[0]
 
-    def slow_at_first(*key, made={}):  # noqa: B006
-        def function(*arguments, calls=[]):  # noqa: B006
-            now[0] += 0 if calls else 100
-            calls.append(1)
-            return jitted(*key)(*arguments)
-
-        return made.setdefault(key, function)
+    def slowly(*arguments):
+        now[0] += 200
+        compile_lowered(*arguments)
 
     monkeypatch.setattr("time.perf_counter", clock)
-    monkeypatch.setattr(programs, "jitted", slow_at_first)
+    monkeypatch.setattr(programs, "compile_lowered", slowly)
+    programs.jitted.cache_clear()
+    programs.precompiled.clear()
     (row,) = ps.sweep(SMALL, 100, tmp_path, workers=1).summary
     assert now[0] > 500 and 0 < 100 * row["seconds"] < 1
 
@@ -387,4 +411,4 @@ def test_compiled_code_is_dropped_before_the_process_runs_out_of_mappings():
 def test_an_option_in_xla_flags_keeps_the_users_value(monkeypatch, flags, is_ours):
     programs._cpu_options(False)  # XLA reads its flags once, and must not meet these
     monkeypatch.setenv("XLA_FLAGS", flags)
-    assert ("xla_cpu_prefer_vector_width" in programs._cpu_options.__wrapped__(False)) == is_ours
+    assert ("xla_cpu_prefer_vector_width" in programs._cpu_options(False)) == is_ours

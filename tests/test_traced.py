@@ -12,7 +12,7 @@ import polysa_jax as ps
 from experiments import peers
 from polysa_jax import traced
 
-pytestmark = pytest.mark.usefixtures("each_backend")
+pytestmark = pytest.mark.usefixtures("each_backend", "strict_promotion")
 
 SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
 solve_all = jax.jit(jax.vmap(traced.solve))

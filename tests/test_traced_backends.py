@@ -15,6 +15,8 @@ from support import python
 import polysa_jax as ps
 from polysa_jax import traced
 
+pytestmark = pytest.mark.usefixtures("strict_promotion")
+
 RNG = np.random.default_rng(0)
 A, B, C = RNG.normal(size=(6, 4)), RNG.random((16, 6)), RNG.normal(size=4)
 VALUES = [linprog(C, A, b, bounds=(-1, 1)).fun for b in B]

@@ -279,7 +279,7 @@ def _minimize(problem: Problem, c: Array, may_be_native: bool) -> Minimum:
 def minimize(problem: Problem | Batch, c: Float[Array, " n"], *, backend: str | None = None) -> Minimum:
     """Minimise `c · x` on the device, and prove the answer there. To maximise, negate `c` and the value.
 
-    Like `solve`, it never calls back into Python, and answers in the float type of its arguments. A proved value is
+    Like `solve`, it calls no Python while it runs, and answers in the float type of its arguments. A proved value is
     within 1e-9 times the sum of `|c * x|` of the exact one in float64, and within 1e-3 times that in float32.
 
     `value`, `x` and `y` have derivatives with respect to `c`, `A`, `b` and the bounds, in forward and reverse mode.
