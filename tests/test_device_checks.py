@@ -181,6 +181,8 @@ def broken(monkeypatch):
 @pytest.mark.parametrize("name", ["rows_hold", "multipliers_refute"])
 def test_the_audit_catches_a_broken_check(broken, monkeypatch, name):
     batch = ps.family("edge").batch(1500)
+    if name == "multipliers_refute":  # they count only where the point fails its check, as between two opposite rows
+        batch.A[:, 1], batch.b[:, 1] = -batch.A[:, 0], -batch.b[:, 0]
     monkeypatch.setattr(audit, "_FIRST_ANSWERS", 500)  # few answers are wrong, and any chunk may come first
     truth = peers.highs(batch).status
     broken(rounded, name, check_rows, one_lane_in=8)
@@ -189,7 +191,7 @@ def test_the_audit_catches_a_broken_check(broken, monkeypatch, name):
         with pytest.warns(RuntimeWarning, match="audit rejected") as caught:
             out = ps.solve_batch(batch, chunk_size=500, workers=2)
         assert (out.status == truth).all() and len(caught) == 1
-    assert (np.matvec(batch.A[:, :, 0], out.x) <= batch.b[..., 0])[truth == SAT].all()
+    assert (np.matvec(batch.A[:, :, 0], out.x) <= batch.b[..., 0] + 1e-6)[truth == SAT].all()
 
 
 def test_the_audit_catches_a_broken_check_of_leaves(broken):

@@ -97,13 +97,15 @@ def test_senseless_costs_give_unknown():
 
 
 def test_it_lowers_for_cuda_with_one_matrix_for_all():
+    """Only the lanes of one block see copies of it."""
+
     def value(A, b):
         return traced.minimize(traced.Problem(lower=0.0, A=A, b=b, D=A, e=b), jnp.ones(7)).value
 
     function = jax.jit(jax.vmap(jax.vmap(value, (None, 0)), (None, 0)))
-    module = function.trace(jnp.ones((5, 7)), jnp.ones((30, 100, 5))).lower(lowering_platforms=("cuda",)).as_text()
-    assert "3000x5x" in module and "f64" not in module and "callback" not in module
-    assert not any(f"3000x{shape}xf32" in module for shape in ("5x1x7", "5x7"))
+    module = function.trace(jnp.ones((5, 7)), jnp.ones((3000, 100, 5))).lower(lowering_platforms=("cuda",)).as_text()
+    assert "300000x5x" in module and "f64" not in module and "callback" not in module
+    assert not any(f"300000x{shape}xf32" in module for shape in ("5x1x7", "5x7"))
 
 
 @pytest.mark.parametrize(

@@ -103,7 +103,7 @@ def test_scan_nested_vmap_and_grad():
         return jax.lax.scan(step, 0.0, limits)
 
     slope, found = jax.jit(jax.grad(loss, has_aux=True))(1.0)
-    assert slope == pytest.approx(2) and (found == np.array([SAT, UNSAT, SAT])[:, None, None]).all()
+    assert slope == pytest.approx(2) and (found == np.int8([SAT, UNSAT, SAT])[:, None, None]).all()
 
 
 def test_polysa_takes_keys_and_restarts():
@@ -125,7 +125,7 @@ def test_dpolysa_goes_through_selections():
     batch = ps.Family(6, 4, 2, t=3, tightness=0.6).batch(100)
     answers = jax.vmap(lambda problem: traced.solve(problem, ps.Dpolysa(capacity=16, partners=4), restarts=2))(batch)
     assert_right(batch, answers, truth := peers.highs(batch).status, 0.5)
-    assert (answers.status == SAT).sum() > 0.9 * (truth == SAT).sum()
+    assert int((answers.status == SAT).sum()) > 0.9 * (truth == SAT).sum()
     assert 1 < answers.selections[answers.status == SAT].max() <= answers.selections.max() <= 12
 
 

@@ -78,7 +78,8 @@ def status_line(show: bool | None = None, since: float | None = None) -> Iterato
             line = tqdm(desc=text, bar_format="{desc} [{elapsed}]", miniters=1, leave=False)
 
     try:
-        yield update
+        with showing(show):
+            yield update
     finally:
         if line is not None:
             line.close()

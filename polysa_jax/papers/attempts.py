@@ -117,7 +117,6 @@ def selected(region: Region, atoms: Int[Array, " k"]) -> Region:
 @many_loops
 def prepare(
     rows: Batch,
-    salts: UInt32[Array, "B 2"],
     answers: Answers,
     corners: selections.Corners,
     ranked: int,
@@ -148,7 +147,7 @@ def prepare(
         )
 
     progress = Progress(
-        salts=salts,
+        salts=jnp.zeros((size, 2), jnp.uint32),
         scores=jnp.ones((size, k, t), jnp.float32),
         costs=jnp.zeros((size, k, t), jnp.float32),
         ranking=jnp.zeros((size, ranked, k), jnp.int16),

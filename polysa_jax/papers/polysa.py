@@ -81,7 +81,8 @@ class Randomness(NamedTuple):
     starts_from: Callable[[Any], Starts]
     """For a wave whose first restart has this number."""
     corners: Corners
-    salts: UInt32[Array | np.ndarray, "B 2"]
+    salts: UInt32[Array, "B 2"] | None
+    """They give each problem random choices of its own."""
 
 
 @dataclass(frozen=True)
@@ -185,7 +186,8 @@ def solve(
     # The table's length follows the padded rows, so that similar shapes share their programs.
     ranked = max(schedule.length, selections_tried(Polysa(), bucket(k), t))
     options = {"ranked": ranked, "coa": method.coa, "csa": method.csa, "sizing": run.sizing}
-    state = run(prepare, padded.searched, salts, spent=(answers,), shared=(corners,), **options)
+    answers, progress = run(prepare, padded.searched, spent=(answers,), shared=(corners,), **options)
+    state = answers, progress if salts is None else progress._replace(salts=salts)
 
     if is_quick := has_quick_run(method, n, k):
         # It is in float32: whatever it cannot settle has the full runs still to come.

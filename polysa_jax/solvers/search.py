@@ -210,7 +210,7 @@ class _PolysaSearch(_Search):
         randomness = polysa.Randomness(
             functools.lru_cache(1)(lambda first: Starts.of(seed, first, self.method, n, k, self.width)),
             corner_sample(seed, n, self.width),
-            run.staged(np.zeros((0, 2), np.uint32) if salts is None else salts, self.length, fill=0),
+            None if salts is None else run.upload(run.staged(salts, self.length, fill=0)),
         )
         answers = blank_answers(run, self.loaded, self.padded.rows, self.wanted)
         options = self.method, self.restarts, self.precisions, randomness, self.most_turns

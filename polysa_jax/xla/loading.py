@@ -25,8 +25,10 @@ from polysa_jax.xla.launch import CHUNKS_AT_ONCE, Launcher
 from polysa_jax.xla.options import Options
 from polysa_jax.xla.runner import many_loops
 
-_CPU_CELLS = 1 << 22
-"""The system maps fresh memory for every array past a few times this, and its page faults cost more than a search."""
+_CPU_CELLS = 1 << 23
+"""A program should end within a second or so, for the sake of time limits and Ctrl-C."""
+_CPU_PADDED_CELLS = 1 << 22
+"""Even a short batch writes all the padded rows. Past 32 MiB, their memory would be mapped afresh in every call."""
 _MAX_CPU_PROBLEMS, _MAX_POLYSA_PROBLEMS = 8192, 2048
 """Even a batch of one fills and scans the answers of a whole chunk, and POLYSA keeps more for each problem."""
 _CPU_CELLS_FOR_MINIMA, _MAX_CPU_MINIMA = 3 << 19, 2048
@@ -53,11 +55,11 @@ def capacity(shape: tuple[int, int, int, int], method: Method, sizing: Sizing, d
         room = sizing.memory / CHUNKS_AT_ONCE / _BYTES_PER_CELL
         fitting = min(room, _DRAWN_CELLS if drawn else _ACCELERATOR_CELLS) / cells
     elif not isinstance(method, Auto):
-        fitting = min(_MAX_POLYSA_PROBLEMS * (1 + drawn), _CPU_CELLS / cells)
+        fitting = min(_MAX_POLYSA_PROBLEMS * (1 + drawn), _CPU_CELLS / cells, _CPU_PADDED_CELLS / rows)
     elif drawn:
         fitting = min(_MAX_DRAWN_PROBLEMS, _DRAWN_CELLS / cells)
     else:
-        fitting = min(_MAX_CPU_PROBLEMS, _CPU_CELLS / cells)
+        fitting = min(_MAX_CPU_PROBLEMS, _CPU_CELLS / cells, _CPU_PADDED_CELLS / rows)
     return max(1, power_of_two_below(fitting) >> sizing.halvings)
 
 
