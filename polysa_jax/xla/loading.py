@@ -120,15 +120,18 @@ def pad_in_box(batch: Batch, box: tuple[Any, Any] | None, c: Any) -> Tasks:
 
 
 _jump_tables: dict[tuple[str | None, int, int], tuple[draw.Wide, draw.Wide]] = {}
-"""Those of the last family stay on the device from chunk to chunk."""
+"""The latest stay on the device from chunk to chunk."""
+_KEPT_JUMP_TABLES = 2
+"""A heuristic and `auto`, which finds the truth about its misses, take turns with chunks of different lengths."""
 
 
 def _jumps(run: Launcher, length: int, words: int) -> tuple[draw.Wide, draw.Wide]:
     if (tables := _jump_tables.get(key := (run.kind, length, words))) is None:
         for_problems = draw.Wide(*(part[run.problems(length)] for part in draw.jumps(length, words)))
         tables = run.upload(for_problems), run.upload(draw.jumps(words, 1, first=1), shared=True)
-        _jump_tables.clear()
         _jump_tables[key] = tables
+        for old in list(_jump_tables)[:-_KEPT_JUMP_TABLES]:
+            _jump_tables.pop(old, None)
     return tables
 
 
