@@ -214,10 +214,8 @@ def attempt(
         places = None if atoms is None else lax.iota(jnp.int32, k) * t + atoms
         order = selections.most_restrictive_first(scores.ravel() if places is None else pick(scores.ravel(), places))
         words, high = jax.tree.map(lambda part: pick(part, start), starts).salted(salt)
-        key, ordered = (
-            jax.random.wrap_key_data(words, impl="threefry2x32"),
-            order if places is None else pick(places, order),
-        )
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        ordered = order if places is None else pick(places, order)
         run = polyhedron.run(selected(region, ordered), key, runs.capacity, runs.partners, high=high)
         return run.found, run.x, jnp.stack([order, *run.statistics], axis=-1)
 

@@ -67,7 +67,7 @@ class _Search:
         self.choices = choices = finisher.problem.choices
         assert choices.groups is not None
         self.m, self.n = choices.A.shape[1:]
-        most = _MAX_CPU_LANES if self.run.sizing.memory is None else _MAX_ACCELERATOR_LANES
+        most = _MAX_ACCELERATOR_LANES if self.run.sizing.is_accelerator else _MAX_CPU_LANES
         lanes = min(most, self.run.sizing.lanes(self.n * self.n, _CACHED_CELLS)) * self.run.devices
         self.paths = np.zeros((lanes, len(choices.groups.members)), np.int16)
         self.busy, self.fresh = np.zeros((2, lanes), bool)

@@ -87,7 +87,7 @@ def _round_length(tasks: Tasks) -> int:
 
 def _lanes(tasks: Tasks, sizing: Sizing) -> int:
     size, m, n = tasks.regions.A.shape
-    if sizing.memory is None:
+    if not sizing.is_accelerator:
         return min(size, _MAX_CPU_LANES, sizing.lanes(m * n, _CACHED_CELLS))
     return min(size, sizing.lanes(m * n + n * n + m, _CACHED_CELLS))
 

@@ -87,7 +87,7 @@ class Launcher:
         self.kind, self.budget = options.device, options.budget
         self.sizing = Sizing(devices.accelerator_memory(self.kind), halvings)
         self.devices = len(devices.devices(self.kind))
-        self.shares_memory = self.sizing.memory is None and self.devices == 1
+        self.shares_memory = not self.sizing.is_accelerator and self.devices == 1
         """The host reads the arrays of one CPU device in place."""
         self.shapes: Hashable = None
         """If set, this stands for the shapes of all arguments, which spares looking at them in every call."""
@@ -211,7 +211,7 @@ class Launcher:
 
 @contextlib.contextmanager
 def _turn(run: Launcher) -> Iterator[None]:
-    if run.sizing.memory is None or _thread.has_turn:
+    if not run.sizing.is_accelerator or _thread.has_turn:
         yield
         return
     with _accelerator_turns:

@@ -67,7 +67,7 @@ def capacity_for_minima(shape: tuple[int, int, int, int], sizing: Sizing) -> int
     """Likewise, for linear programs. Each keeps the inverse of its basis, and takes a search of its own."""
     n, k, t, _ = shape
     most = capacity(shape, Auto(), sizing)
-    if sizing.memory is not None:
+    if sizing.is_accelerator:
         return max(1, most // 2)
     return min(most, _MAX_CPU_MINIMA, power_of_two_below(_CPU_CELLS_FOR_MINIMA / (bucket(k) * t * bucket(n))))
 
@@ -75,7 +75,7 @@ def capacity_for_minima(shape: tuple[int, int, int, int], sizing: Sizing) -> int
 def width(shape: tuple[int, int, int, int], options: Options, sizing: Sizing, drawn: bool) -> int:
     """`capacity`, within the user's `chunk_size`. On a CPU a short chunk costs no more memory than it fills."""
     length = capacity(shape, options.method, sizing, drawn)
-    return length if sizing.memory is None else min(length, power_of_two_above(options.chunk_size or length))
+    return min(length, power_of_two_above(options.chunk_size or length)) if sizing.is_accelerator else length
 
 
 def chunk_size(shape: tuple[int, int, int, int], options: Options, drawn: bool = False) -> int:

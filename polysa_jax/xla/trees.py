@@ -89,7 +89,7 @@ def _block_shape(regions: Region, sizing: Sizing) -> tuple[int, int]:
     """The lanes of a round, and its steps."""
     size, m, n = regions.A.shape
     steps = max(_FEWEST_STEPS, _STEPS_PER_VARIABLE * n)
-    logged = 0 if sizing.memory is None else steps // 8  # an accelerator must also hold each step's path, in int16
+    logged = steps // 8 if sizing.is_accelerator else 0  # an accelerator must also hold each step's path, in int16
     return min(size * _MAX_TASKS, sizing.lanes(m * (n + logged), _CACHED_CELLS)), steps
 
 
