@@ -1,6 +1,7 @@
 """What POLYSA and DPOLYSA miss, and what their restarts gain and cost."""
 
 import json
+import statistics
 import sys
 import tempfile
 
@@ -111,6 +112,12 @@ def restart_cost(options):
     return table(["method", "sat / unsat / unknown", "time", "in runs of POLYSA"], rows)
 
 
+def _study_seconds(case, cores, cache=None):
+    """Those of the first call and of the second."""
+    command = [sys.executable, "-c", _STUDY, json.dumps([*case, cache is not None])]
+    return list(map(float, output(command, cores, XDG_CACHE_HOME=cache or "").split()))
+
+
 def studies(options):
     """`ps.ensemble` in a new process. The first call also loads JAX."""
     cases = {
@@ -121,16 +128,9 @@ def studies(options):
     rows = []
     for name, case in list(cases.items())[: 1 if options.quick else None]:
         with tempfile.TemporaryDirectory() as folder:
-
-            def calls(cores, keeps_code, case=case, folder=folder):
-                command = [sys.executable, "-c", _STUDY, json.dumps([*case, keeps_code])]
-                return [duration(float(line)) for line in output(command, cores, XDG_CACHE_HOME=folder).split()]
-
-            (first, again), (on_two, _), _, (cached, _) = (
-                calls(1, False),
-                calls(2, False),
-                calls(2, True),
-                calls(1, True),
-            )
-        rows.append([name, first, again, on_two, cached])
+            _study_seconds(case, 2, folder)
+            cached, _ = _study_seconds(case, 1, folder)
+        rounds = [_study_seconds(case, 1) for _ in range(1 if options.quick else 3)]
+        first, again = map(statistics.median, zip(*rounds, strict=True))
+        rows.append([name, *map(duration, (first, again, _study_seconds(case, 2)[0], cached))])
     return table(["problems", "first call", "second call", "first call, two cores", "from the cache"], rows)

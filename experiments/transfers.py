@@ -7,7 +7,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from polysa_jax.solvers import search
+from polysa_jax.solvers import audit, search
 from polysa_jax.xla import launch
 
 
@@ -27,12 +27,15 @@ def counted_transfers():
 
         return counted
 
-    def audited(self, *arguments, audit=search._Search.audit):
-        purpose.append("audits")
-        try:
-            return audit(self, *arguments)
-        finally:
-            purpose.pop()
+    def auditing(function):
+        def audited(*arguments):
+            purpose.append("audits")
+            try:
+                return function(*arguments)
+            finally:
+                purpose.pop()
+
+        return audited
 
     host, launcher = (np.ndarray, np.generic), launch.Launcher
     replacements = {
@@ -40,5 +43,9 @@ def counted_transfers():
         "upload": counting(launcher.upload, host),
         "download": counting(launcher.download, (jax.Array, *host)),
     }
-    with mock.patch.multiple(launcher, **replacements), mock.patch.object(search._Search, "audit", audited):
+    with (
+        mock.patch.multiple(launcher, **replacements),
+        mock.patch.object(search._Search, "audit", auditing(search._Search.audit)),
+        mock.patch.object(audit, "confirm_programs", auditing(audit.confirm_programs)),
+    ):
         yield moved

@@ -41,6 +41,7 @@ def test_a_time_limit_ends_the_wait_and_a_later_call_goes_on(stuck):
     assert "time limit" in runs.reason and not runs.satisfiable.any() and compiler.is_busy()
     assert "time limit" in ps.solve(BATCH[0], "polysa", time_limit=0.2).reason
     assert "time limit" in ps.solve_batch(BATCH, backend="xla", time_limit=0.2).reasons[0]
+    assert "50 unknown" in repr(ps.domains(BATCH, backend="xla", time_limit=0.2))
     released.set()
     assert ps.ensemble(BATCH, restarts=2).finished.all()
 

@@ -74,7 +74,10 @@ class BatchDomains(WithStatuses):
         return require_extra("pandas", "notebook").DataFrame(columns | ends)
 
     def __repr__(self) -> str:
-        return f"BatchDomains({len(self):,} problems, {(self.status == Status.SAT).sum():,} with solutions)"
+        solved, unknown = (int((self.status == status).sum()) for status in (Status.SAT, Status.UNKNOWN))
+        return (
+            f"BatchDomains({len(self):,} problems, {solved:,} with solutions{f', {unknown:,} unknown' * bool(unknown)})"
+        )
 
 
 def _float_ends(found: Domains, problem: Problem) -> Float[np.ndarray, "2 n"]:

@@ -25,9 +25,11 @@ _CPU_OPTIONS: dict[str, Any] = {
 """Further LLVM passes, and splitting our short sums in two stages, cost time to compile and make nothing faster."""
 _FOR_MANY_LOOPS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-"""See `runner.many_loops`. The library that XLA calls for sums is slower than a loop on short ones."""
+"""See `runner.many_loops`. Programs compile side by side, so splitting one only adds work. The library that XLA
+calls for sums is slower than a loop on short ones."""
 _MOST_MAPPINGS = 0.5
 """Of the system's limit. The rest is room for the programs of a few more shapes, and for the user's own."""
 _COMPILATIONS_PER_COUNT = 32
