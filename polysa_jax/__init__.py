@@ -10,10 +10,11 @@ from polysa_jax.explore import plot, plot_cuts, workbench
 from polysa_jax.formats.files import parse, read, write
 from polysa_jax.methods import Auto, Dhsa, Dpolysa, Hsa, Polysa
 from polysa_jax.model.batch import Batch
+from polysa_jax.model.boolean_arrays import booleans
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError
-from polysa_jax.model.expression_arrays import ExpressionArray, reals
-from polysa_jax.model.expressions import boolean, real, total
+from polysa_jax.model.expression_arrays import ExpressionArray, integers, reals
+from polysa_jax.model.expressions import boolean, integer, real, total
 from polysa_jax.model.families import FAMILIES, Family, family
 from polysa_jax.model.formulas import all_of, any_of, implies
 from polysa_jax.model.functions import cbrt, cos, exp, log, maximum, minimum, piecewise, sin, sqrt, where
@@ -81,6 +82,7 @@ __all__ = [
     "all_of",
     "any_of",
     "boolean",
+    "booleans",
     "cbrt",
     "check",
     "cos",
@@ -90,6 +92,8 @@ __all__ = [
     "explain",
     "family",
     "implies",
+    "integer",
+    "integers",
     "keep_compiled_code",
     "load_sweep",
     "log",

@@ -27,17 +27,17 @@ from polysa_jax.model.arrays import (
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.costs import in_order_of
 from polysa_jax.model.expressions import Linear, Variable, real, total
-from polysa_jax.model.formulas import Comparison, Formula, Or
+from polysa_jax.model.formulas import Comparison, Formula, all_of, any_of
 from polysa_jax.model.labels import broadcast_labels, labels_of
 from polysa_jax.model.numbers import ONE, exact
 from polysa_jax.model.problem import Problem
-from polysa_jax.model.validation import validated, variable_labels
+from polysa_jax.model.validation import Arguments, validated, variable_labels
 
 _variable_labels: weakref.WeakKeyDictionary[Batch, Any] = weakref.WeakKeyDictionary()
 """For batches that were made from pandas' frames or series. A batch itself holds only the arrays that JAX sees."""
 
 
-@pytree("lower", "upper", "A", "b", "D", "e", "strict", "equal", "powers")
+@pytree("lower", "upper", "A", "b", "D", "e", "strict", "equal", "powers", "integer", "alternative")
 @dataclass(frozen=True, eq=False, repr=False)
 class Batch:
     """Many problems of one shape, held as arrays. Build one with `from_arrays`.
@@ -56,6 +56,9 @@ class Batch:
         strict: Marks the atoms that have `<` in place of `<=`, or is None.
         equal: Marks the atoms that have `=` in place of `<=`, or is None.
         powers: Makes the disequations `D · x**powers != e`, or is None.
+        integer: Marks the variables that take only whole values, or is None.
+        alternative: Groups the atoms of each row into conjunctions, one of which must hold, or is None if each atom
+            stands alone. The numbers run from 0 to t - 1, and -1 marks an atom that was left out.
 
     Examples:
         >>> plans = ps.Batch.from_arrays(lower=0, A=[[2, 1], [1, 3]], b=[[10, 15], [20, 15]])
@@ -74,6 +77,8 @@ class Batch:
     strict: Bool[Array, "B k t"] | None = None
     equal: Bool[Array, "B k t"] | None = None
     powers: Int[Array, "B q n"] | None = None
+    integer: Bool[Array, "B n"] | None = None
+    alternative: Int[Array, "B k t"] | None = None
 
     def __post_init__(self) -> None:
         register_pytrees()
@@ -92,6 +97,8 @@ class Batch:
         strict: Any = None,
         equal: Any = None,
         powers: Any = None,
+        integer: Any = None,
+        alternative: Any = None,
     ) -> Batch:
         """Build a batch from NumPy arrays, JAX arrays, nested lists or SciPy's sparse matrices, which become dense.
 
@@ -112,6 +119,9 @@ class Batch:
             strict: A mask shaped like `b`, which turns `<=` into `<`.
             equal: A mask shaped like `b`, which turns `<=` into `=`.
             powers: Whole numbers from 1 to 16, shaped like `D`, which make the disequations `D · x**powers != e`.
+            integer: A mask with the shape `[n]` or `[B,n]`, which is True for variables that take only whole values.
+            alternative: Whole numbers shaped like `b`. The atoms of a row that have the same number form one
+                alternative, which holds if all of them do. The row holds if one of its alternatives does.
 
         Returns:
             The batch.
@@ -125,9 +135,10 @@ class Batch:
             >>> ps.Batch.from_arrays(-1, 1, A=rng.normal(size=(1000, 10, 15)), b=rng.normal(size=(1000, 10)))
             Batch of 1,000 problems: n=15, k=10, t=1, q=0
         """
-        with keeping_float64(lower, upper, A, b, D, e, present, strict, equal, powers):
-            batch = cls(*validated(lower, upper, A, b, D, e, present, strict, equal, powers))
-        if (labels := variable_labels(lower, upper, A, b, D, e, present, strict, equal, powers)) is not None:
+        given = Arguments(lower, upper, A, b, D, e, present, strict, equal, powers, integer, alternative)
+        with keeping_float64(*given):
+            batch = cls(*validated(given))
+        if (labels := variable_labels(given)) is not None:
             _variable_labels[batch] = labels
         return batch
 
@@ -152,7 +163,8 @@ class Batch:
     @property
     def arrays(self) -> tuple[Any, ...]:
         """Every field, in order."""
-        return self.lower, self.upper, self.A, self.b, self.D, self.e, self.strict, self.equal, self.powers
+        optional = self.strict, self.equal, self.powers, self.integer, self.alternative
+        return self.lower, self.upper, self.A, self.b, self.D, self.e, *optional
 
     def __len__(self) -> int:
         return len(self.A)
@@ -184,18 +196,24 @@ class Batch:
         return replace(self, D=self.D[:, :0], e=self.e[:, :0], powers=None)
 
     def _problem(self, i: int) -> Problem:
-        """Row `r` becomes clause `r` with its atoms in order: float evidence is read back on that promise."""
+        """Without `alternative`, row `r` becomes clause `r` with its atoms in order. Float evidence counts on that."""
         bounds = zip(self.lower[i].tolist(), self.upper[i].tolist(), strict=True)
         variables = [real(f"x{column + 1}", *pair).variable for column, pair in enumerate(bounds)]
+        if self.integer is not None:
+            pairs = zip(variables, self.integer[i].tolist(), strict=True)
+            variables = [variable._replace(integer=is_integer) for variable, is_integer in pairs]
         relations = np.full(self.b.shape[1:], signs.LE)
         for mask, relation in ((self.strict, signs.LT), (self.equal, signs.EQ)):
             if mask is not None:
                 relations[mask[i]] = relation
         constraints = []
         for row, atoms in enumerate(zip(self.A[i].tolist(), self.b[i].tolist(), relations.tolist(), strict=True)):
-            length = max((j + 1 for j, limit in enumerate(atoms[1]) if limit != -math.inf), default=1)
-            parts = [_comparison(variables, *atom) for atom in zip(*atoms, strict=True)][:length]
-            constraints.append(Constraint(parts[0] if length == 1 else Or(tuple(parts)), f"A[{row}]"))
+            parts = [_comparison(variables, *atom) for atom in zip(*atoms, strict=True)]
+            if self.alternative is None:
+                parts = parts[: max((j + 1 for j, limit in enumerate(atoms[1]) if limit != -math.inf), default=1)]
+            else:
+                parts = _alternatives(parts, self.alternative[i, row].tolist())
+            constraints.append(Constraint(any_of(parts), f"A[{row}]"))
         for row, (normal, offset) in enumerate(zip(self.D[i].tolist(), self.e[i].tolist(), strict=True)):
             formula = _comparison(variables, normal, offset, signs.NE)
             if self.powers is not None:
@@ -207,6 +225,14 @@ class Batch:
     def __repr__(self) -> str:
         count, k, t, n = self.A.shape
         return f"Batch of {count:,} problems: n={n}, k={k}, t={t}, q={self.D.shape[1]}"
+
+
+def _alternatives(atoms: list[Formula], numbers: list[int]) -> list[Formula]:
+    """The conjunctions of one row, in the order of their numbers."""
+    groups: dict[int, list[Formula]] = {}
+    for atom, number in zip(atoms, numbers, strict=True):
+        groups.setdefault(number, []).append(atom)
+    return [all_of(groups[number]) for number in sorted(groups) if number >= 0]
 
 
 def _length_if_shared(array: Any) -> int | None:

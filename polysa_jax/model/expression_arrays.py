@@ -14,7 +14,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from polysa_jax.model import deferring
 from polysa_jax.model.arrays import is_sparse
 from polysa_jax.model.errors import InputError, whole_number
-from polysa_jax.model.expressions import Expression, Linear, as_expression, real, total
+from polysa_jax.model.expressions import Expression, Linear, as_expression, integer, real, total
 from polysa_jax.model.formulas import Formula, Rows
 from polysa_jax.model.labels import Labels, for_all_axes, labels_of, picked_labels, product_labels, require_same_labels
 from polysa_jax.model.numbers import ZERO, unrounded_array
@@ -287,6 +287,31 @@ def reals(name: str, size: Any, lower: Any = None, upper: Any = None) -> Express
         >>> shipped.sum(axis=0)[0]
         shipped[0,0] + shipped[1,0]
     """
+    return variable_array(real, name, size, lower, upper)
+
+
+def integers(name: str, size: Any, lower: Any = None, upper: Any = None) -> ExpressionArray:
+    """Make an array of variables that take only whole values, named like those of `ps.reals`.
+
+    Args:
+        name: What the names begin with.
+        size: A length, or a shape such as `(2, 3)`.
+        lower: The lower bound, or an array of them that broadcasts to that shape. None or `-inf` leaves the side open.
+        upper: The upper bound, in the same forms.
+
+    Returns:
+        The variables.
+
+    Examples:
+        >>> coins = ps.integers("coins", 3, 0, 9)
+        >>> ps.optimize(ps.Problem([np.array([1, 4, 5]) @ coins == 8]), minimize=coins.sum()).value
+        Fraction(2, 1)
+    """
+    return variable_array(integer, name, size, lower, upper)
+
+
+def variable_array(make: Callable[[str, Any, Any], Linear], name: str, size: Any, lower: Any, upper: Any) -> Any:
+    """An array of what `make` gives for each entry's name and bounds."""
     shape = tuple(whole_number("size", one, 0) for one in (size if isinstance(size, tuple | list) else [size]))
     _require_room(shape)
     bounds = []
@@ -296,5 +321,5 @@ def reals(name: str, size: Any, lower: Any = None, upper: Any = None) -> Express
         except ValueError:
             raise InputError(f"bounds of shape {bound.shape} do not fit variables of shape {shape}") from None
     names = (indexed(name, place) if place else name for place in np.ndindex(shape))
-    variables = np.fromiter(map(real, names, *bounds), object, math.prod(shape)).reshape(shape)
+    variables = np.fromiter(map(make, names, *bounds), object, math.prod(shape)).reshape(shape)
     return _wrapped(variables, require_same_labels(lower, upper))

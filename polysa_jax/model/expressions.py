@@ -59,6 +59,8 @@ class Variable(NamedTuple):
     """Made by the package, and left out of solutions."""
     term: Any = None
     """For a helper, the `Term` that it stands for."""
+    integer: bool = False
+    """It takes only whole values. This is False for a Boolean, which has clauses of its own."""
 
     def text(self, name: Namer = name_text) -> str:
         """The name, or a helper's term."""
@@ -452,6 +454,27 @@ def real(name: str, lower: Any = None, upper: Any = None) -> Linear:
     return Linear({Variable(name, bound("lower", lower, -math.inf), bound("upper", upper, math.inf)): ONE})
 
 
+def integer(name: str, lower: Any = None, upper: Any = None) -> Linear:
+    """Make a variable that takes only whole values.
+
+    Give it bounds if you can. Without them, a search may end as `unknown`.
+
+    Args:
+        name: The name under which results list it.
+        lower: No value is below this number, which need not be whole. None or `-inf` leaves the side open.
+        upper: No value is above this number. None or `inf` leaves the side open.
+
+    Returns:
+        An expression, which is used like that of `ps.real`.
+
+    Examples:
+        >>> crates = ps.integer("crates", 0, 9)
+        >>> ps.optimize(ps.Problem([4 * crates <= 15]), maximize=crates).value
+        Fraction(3, 1)
+    """
+    return Linear({real(name, lower, upper).variable._replace(integer=True): ONE})
+
+
 def boolean(name: str, hidden: bool = False) -> Comparison:
     """Make a Boolean variable.
 
@@ -471,6 +494,6 @@ def boolean(name: str, hidden: bool = False) -> Comparison:
     if hidden is not None and not (isinstance(hidden, numbers.Integral | np.bool_) and hidden in (0, 1)):
         raise InputError(
             f"hidden must be True or False, not {shorten(repr(hidden))}. ps.boolean makes one variable; "
-            f"for several, write [ps.boolean(f{name + '[{i}]'!r}) for i in range(count)]"
+            f"for several, write ps.booleans({name!r}, count)"
         )
     return Comparison(Linear({Variable(name, ZERO, ONE, boolean=True, hidden=bool(hidden)): ONE}), signs.GT)

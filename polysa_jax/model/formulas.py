@@ -274,6 +274,8 @@ def as_formula(value: Any) -> Formula:
         return value
     if isinstance(value, bool | np.bool_):
         return TRUE if value else FALSE
+    if hasattr(value, "as_formula"):  # an array of Booleans
+        return value.as_formula()
     raise InputError(f"expected a constraint such as x <= 1, not {shorten(repr(value))}")
 
 

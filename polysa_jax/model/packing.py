@@ -67,7 +67,7 @@ def fits_floats(n: int, k: int, t: int) -> bool:
 def suits_floats(system: System) -> bool:
     """Whether dense floats will beat the sparse exact searches, and leave evidence that floats can check."""
     n, k, t, q = shape_of(system)
-    if not fits_floats(n, k, t) or q * n > _MAX_DISEQUATION_CELLS:
+    if system.integers or not fits_floats(n, k, t) or q * n > _MAX_DISEQUATION_CELLS:
         return False
     if t == 1:
         return True
@@ -157,6 +157,9 @@ class Packed:
     @classmethod
     def of_systems(cls, systems: Sequence[System]) -> Packed:
         batch = Batch(*map(np.stack, zip(*map(_arrays, systems), strict=True)))
+        if any(system.integers for system in systems):
+            integer = np.array([[variable.integer for variable in system.variables] for system in systems])
+            batch = replace(batch, integer=integer)
         has_rest = any(layout_of(system).rest for system in systems)
         return cls(batch, systems.__getitem__, lambda index: layout_of(systems[index]), has_rest)
 

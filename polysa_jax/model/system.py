@@ -135,6 +135,11 @@ class System:
         return frozenset(column for column, variable in enumerate(self.variables) if variable.boolean)
 
     @cached_property
+    def integers(self) -> frozenset[int]:
+        """The columns that take only whole values. Booleans are not among them."""
+        return frozenset(column for column, variable in enumerate(self.variables) if variable.integer)
+
+    @cached_property
     def uncounted(self) -> frozenset[int]:
         """The columns of the Booleans that no clause holds at 0 or 1."""
         return self.booleans - {self.row(atom).terms[0][0] for atom in self.pins}
@@ -175,16 +180,16 @@ class System:
 
     @cached_property
     def branches(self) -> bool:
-        """Some clause offers a choice between inequalities; otherwise the system is Horn."""
-        return any(
+        """It has an integer, or some clause offers a choice between inequalities; otherwise the system is Horn."""
+        return bool(self.integers) or any(
             len(clause) > 1 and sum(self.atoms[atom].signs != signs.NE for atom in clause) > 1
             for clause in self.clauses
         )
 
     @cached_property
     def is_convex(self) -> bool:
-        """It has no Boolean, and each clause is one row or one disequation. So its closure is a linear program."""
-        return not self.booleans and all(len(clause) == 1 for clause in self.clauses)
+        """All its variables are real, and each clause is one row or disequation. Its closure is a linear program."""
+        return not self.booleans and not self.integers and all(len(clause) == 1 for clause in self.clauses)
 
     @cached_property
     def size(self) -> int:

@@ -48,7 +48,8 @@ def _spelled(expression: Any) -> Any:
     """All that tells an expression from another. A helper's name stands for its whole term."""
     if hasattr(expression, "arguments"):
         return expression.operator, list(map(_spelled, expression.arguments))
-    return [(one[:5], rate) for one, rate in expression.terms.items()], expression.constant
+    terms = [(one[:5] + ("integer",) * one.integer, rate) for one, rate in expression.terms.items()]
+    return terms, expression.constant
 
 
 class Term:

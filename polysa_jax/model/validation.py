@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from polysa_jax.model.arrays import (
     namespace,
     off_the_mesh,
     on_device,
+    on_host,
     require_concrete,
 )
 from polysa_jax.model.errors import InputError
@@ -35,10 +36,26 @@ _MAX_DENSE_CELLS = 1 << 27
 """A gibibyte of float64. A sparse matrix can be tiny, and still fill the memory once it is dense."""
 
 
-def validated(
-    lower: Any, upper: Any, A: Any, b: Any, D: Any, e: Any, present: Any, strict: Any, equal: Any, powers: Any
-) -> tuple[Any, ...]:
-    """The fields of a Batch, from the arguments of `Batch.from_arrays`."""
+class Arguments(NamedTuple):
+    """Those of `Batch.from_arrays`, as they were given."""
+
+    lower: Any
+    upper: Any
+    A: Any
+    b: Any
+    D: Any
+    e: Any
+    present: Any
+    strict: Any
+    equal: Any
+    powers: Any
+    integer: Any
+    alternative: Any
+
+
+def validated(given: Arguments) -> tuple[Any, ...]:
+    """The fields of a Batch."""
+    lower, upper, A, b, D, e, present, strict, equal, powers, integer, alternative = given
     low = finite_floats("lower", _with_open_sides(lower, -math.inf), -math.inf)
     high = finite_floats("upper", _with_open_sides(upper, math.inf), math.inf)
     rows = _paired("A", A, "b", b, (3, 4), "[B,k,n], [B,k,t,n] or one [k,n] for all", -math.inf, math.inf)
@@ -52,7 +69,8 @@ def validated(
     matrix, limits = rows or (np.zeros((1, 0, n)), np.zeros((1, 0)))
     normals, offsets = planes or (np.zeros((1, 0, n)), np.zeros((1, 0)))
     lengths = [len(array) for array in (matrix, limits, normals, offsets, low, high) if array.ndim > 1]
-    lengths += [len(mask) for mask in (present, strict, equal) if _rank(mask) == limits.ndim]
+    lengths += [len(mask) for mask in (present, strict, equal, alternative) if _rank(mask) == limits.ndim]
+    lengths += [len(integer)] if _rank(integer) == 2 else []
     count = next((length for length in lengths if length != 1), 1)
     if normals.shape[2] != n or {len(normals), len(offsets)} - {1, count}:
         raise InputError(
@@ -78,6 +96,11 @@ def validated(
     powers = _spread("powers", powers, normals.shape, "iu")
     if powers is not None and ((powers < 1) | (powers > MAX_POWER)).any():
         raise InputError(f"powers must lie between 1 and {MAX_POWER}")
+    integer = _spread("integer", integer, (count, n), "b")
+    if isinstance(integer, np.ndarray) and not _own(integer).any():
+        integer = None
+    alternative = _spread("alternative", alternative, limits.shape, "iu")
+    alternative = None if alternative is None or matrix.ndim == 3 else _renumbered(alternative, kept)
     if matrix.ndim == 3:
         matrix, limits = matrix[:, :, None], limits[..., None]
         masks = [None if mask is None else mask[..., None] for mask in masks]
@@ -86,21 +109,46 @@ def validated(
     low, high = (
         one if one.shape == (count, n) else namespace(one).broadcast_to(one, (count, n)) for one in (low, high)
     )
-    return low, high, matrix, limits, normals, offsets, masks[0], masks[1], powers
+    return low, high, matrix, limits, normals, offsets, masks[0], masks[1], powers, integer, alternative
 
 
-def variable_labels(
-    lower: Any, upper: Any, A: Any, b: Any, D: Any, e: Any, present: Any, strict: Any, equal: Any, powers: Any
-) -> Any:
-    """Those that pandas gives the variables, if any. Raises InputError unless all labels that meet agree."""
-    if all(type(one) in _UNLABELLED for one in (lower, upper, A, b, D, e, present, strict, equal, powers)):
+def _own(array: Array) -> Array:
+    """With a leading axis of 1 if the problems share it."""
+    return array[:1] if is_shared(array) else array
+
+
+def _renumbered(alternative: Array, kept: Array | None) -> np.ndarray | None:
+    """Each row's alternatives numbered from 0 in their order, with -1 for absent atoms; None if all are single atoms.
+
+    A row without any atom always holds, by its right-hand sides, so its atoms count as present and single.
+    """
+    count, _, t = alternative.shape
+    if t > np.iinfo(np.int16).max:
+        raise InputError(f"a row of {t:,} atoms is past the limit of {np.iinfo(np.int16).max:,} for `alternative`")
+    numbers, present = np.broadcast_arrays(_own(on_host(alternative)), True if kept is None else _own(on_host(kept)))
+    order = np.lexsort((numbers, ~present))  # absent atoms go last
+    numbers, in_use = (np.take_along_axis(one, order, -1) for one in (numbers, present))
+    starts = np.ones(numbers.shape, bool)
+    starts[..., 1:] = numbers[..., 1:] != numbers[..., :-1]
+    if not (in_use & ~starts).any():
         return None
-    for matrix, sides in ((A, (b, present, strict, equal)), (D, (e,))):
+    ranks = np.empty(numbers.shape, np.int16)
+    np.put_along_axis(ranks, order, np.where(in_use, starts.cumsum(-1) - 1, -1), -1)
+    ranks[~present.any(-1)] = np.arange(t)
+    return for_each(ranks, count)
+
+
+def variable_labels(given: Arguments) -> Any:
+    """Those that pandas gives the variables, if any. Raises InputError unless all labels that meet agree."""
+    if all(type(one) in _UNLABELLED for one in given):
+        return None
+    lower, upper, A, b, D, e, present, strict, equal, powers, integer, alternative = given
+    for matrix, sides in ((A, (b, present, strict, equal, alternative)), (D, (e,))):
         broadcast_labels(labels_of(matrix)[:-1], *map(labels_of, sides))
-    require_same_labels(lower, upper)
+    require_same_labels(lower, upper, integer)
     require_same_labels(D, powers)
-    broadcast_labels(*(labels_of(by_problem)[:-1] for by_problem in (lower, upper, b, e)))
-    return (None, *broadcast_labels(*(labels_of(one)[-1:] for one in (A, D, lower, upper))))[-1]
+    broadcast_labels(*(labels_of(by_problem)[:-1] for by_problem in (lower, upper, integer, b, e)))
+    return (None, *broadcast_labels(*(labels_of(one)[-1:] for one in (A, D, lower, upper, integer))))[-1]
 
 
 def _with_open_sides(bound: Any, infinity: float) -> Any:
@@ -169,7 +217,7 @@ def _is_surely_finite(array: Array) -> bool:
         return math.isfinite(array.sum())
     if array.size <= _FEW_ENTRIES:
         return bool(np.isfinite(array).all())
-    own = array[:1] if is_shared(array) else array
+    own = _own(array)
     with np.errstate(all="ignore"):
         if not own.flags.c_contiguous:
             return math.isfinite(own.sum())

@@ -9,7 +9,19 @@ from polysa_jax.model import signs
 from polysa_jax.model.numbers import ZERO, Rational
 from polysa_jax.model.system import Atom, Curve, Point, Row, System
 from polysa_jax.proof.skeleton import Skeleton
-from polysa_jax.proof.steps import Branch, EmptyDomain, Farkas, Key, Lemmas, Proof, ProofError, Split, Step, Vanishes
+from polysa_jax.proof.steps import (
+    Branch,
+    EmptyDomain,
+    Farkas,
+    IntegerSplit,
+    Key,
+    Lemmas,
+    Proof,
+    ProofError,
+    Split,
+    Step,
+    Vanishes,
+)
 
 
 class Core(NamedTuple):
@@ -36,6 +48,8 @@ def fault_of(system: System, point: Point) -> str | None:
             variable.upper is not None and value > variable.upper
         ):
             return f"{variable.name} is outside its bounds"
+        if variable.integer and value.denominator != 1:
+            return f"{variable.name} is not a whole number"
     for index, clause in enumerate(system.clauses):
         if not any(holds(system.atoms[atom], point) for atom in clause):
             origin = system.origins[index] if index < len(system.origins) else -1
@@ -85,6 +99,8 @@ class _Refutation:
                 open_cases.append(self.branch(step))
             elif isinstance(step, Split):
                 open_cases.append(self.split(step))
+            elif isinstance(step, IntegerSplit):
+                open_cases.append(self.integer_split(step))
             else:
                 self.leaf(step)
         _require(next(steps, None) is None, "the proof goes on after its last case")
@@ -130,6 +146,16 @@ class _Refutation:
             self.known[step.key] = before & case
             yield True
         self.known[step.key] = before
+
+    def integer_split(self, step: IntegerSplit) -> Iterator[bool]:
+        _require(all(column in self.system.integers for column, _ in step.terms), "a split's variable is no integer")
+        numbers = (step.value, *(value for _, value in step.terms))
+        _require(all(number.denominator == 1 for number in numbers), "a split's numbers are not all whole")
+        for key, case in step.cases:
+            before = self.signs_of(key)
+            self.known[key] = before & case
+            yield True
+            self.known[key] = before
 
     def leaf(self, step: Step) -> None:
         if isinstance(step, Farkas):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import re
 from typing import Any
@@ -19,6 +20,8 @@ from polysa_jax.proof.solutions import Evaluation
 from polysa_jax.proof.steps import Key, Proof, ProofError, Step
 
 FORMAT, VERSION = "polysa-proof", 1
+INTEGER_VERSION = 2
+"""Only a proof that splits on integers has this version, so older releases still read all others."""
 
 
 def sat_document(problem: Problem, point: Point) -> dict[str, Any]:
@@ -33,7 +36,13 @@ def sat_document(problem: Problem, point: Point) -> dict[str, Any]:
 
 
 def unsat_document(proof: Proof) -> dict[str, Any]:
-    return {"format": FORMAT, "version": VERSION, "status": "unsat", "steps": list(map(_encoded, proof))}
+    version = INTEGER_VERSION if _splits_integers(proof) else VERSION
+    return {"format": FORMAT, "version": version, "status": "unsat", "steps": list(map(_encoded, proof))}
+
+
+def _splits_integers(proof: Proof) -> bool:
+    inner = (one for step in proof if isinstance(step, steps.Lemmas) for lemma in step.lemmas for one in lemma.steps)
+    return any(isinstance(step, steps.IntegerSplit) for step in itertools.chain(proof, inner))
 
 
 def check(problem: Problem, document: dict[str, Any] | str) -> str:
@@ -62,8 +71,11 @@ def check(problem: Problem, document: dict[str, Any] | str) -> str:
         raise InputError(f"the proof is not valid JSON: {error}") from None
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise InputError(f'this is not a proof: it lacks "format": "{FORMAT}"')
-    if data.get("version") != VERSION:
-        raise InputError(f"proof version {data.get('version')!r} is not known to this release, which reads {VERSION}")
+    if data.get("version") not in (VERSION, INTEGER_VERSION):
+        raise InputError(
+            f"proof version {data.get('version')!r} is not known to this release, "
+            f"which reads {VERSION} and {INTEGER_VERSION}"
+        )
     try:
         sat = {"sat": True, "unsat": False}[data["status"]]
         evidence = _point(problem, data) if sat else list(map(_decoded, data["steps"]))
@@ -105,10 +117,12 @@ def _encoded_key(key: Key) -> Any:
 
 
 def _decoded_key(data: Any) -> Key:
-    if not isinstance(data, dict):
-        return _index(data)
+    return _decoded_row(data) if isinstance(data, dict) else _index(data)
+
+
+def _decoded_row(data: dict[str, Any]) -> Row:
     terms = tuple((_index(column), _number(value)) for column, value in data["terms"])
-    return Row(terms, _number(data["bound"]), signs.ANY)
+    return Row(terms, _number(data["bound"]), signs.LE)  # as in the keys of an `IntegerSplit`
 
 
 def _encoded(step: Step) -> dict[str, Any]:
@@ -117,6 +131,9 @@ def _encoded(step: Step) -> dict[str, Any]:
             return {"step": "branch", "clause": clause, "order": list(order)}
         case steps.Split(key, cases):
             return {"step": "split", "row": _encoded_key(key), "cases": [signs.SYMBOL[case] for case in cases]}
+        case steps.IntegerSplit(terms, value, upper_first):
+            row = _encoded_key(Row(terms, value, signs.LE))
+            return {"step": "integer-split", "row": row, "first": ">" if upper_first else "<="}
         case steps.Farkas(multipliers):
             return {"step": "farkas", "multipliers": [[_encoded_key(key), str(y)] for key, y in multipliers.items()]}
         case steps.EmptyDomain(column):
@@ -135,6 +152,9 @@ def _decoded(data: dict[str, Any]) -> Step:
         case "split":
             masks = {symbol: mask for mask, symbol in signs.SYMBOL.items()}
             return steps.Split(_decoded_key(data["row"]), tuple(masks[case] for case in data["cases"]))
+        case "integer-split":
+            row = _decoded_row(data["row"])
+            return steps.IntegerSplit(row.terms, row.bound, {"<=": False, ">": True}[data["first"]])
         case "farkas":
             return steps.Farkas({_decoded_key(key): _number(y) for key, y in data["multipliers"]})
         case "empty-domain":

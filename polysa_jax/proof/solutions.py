@@ -62,6 +62,8 @@ class Evaluation(Values):
                 return f"{name} is outside its bounds"
             if boolean and value not in (0, 1):
                 return f"{name} is neither true nor false"
+            if variable.integer and value.denominator != 1:
+                return f"{name} is not a whole number"
             self.known[name] = value
         constraints = self.problem.constraints if constraints is None else constraints
         if (place := self.first_violated([one.formula for one in constraints], radius)) is None:

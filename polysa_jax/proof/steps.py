@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from polysa_jax.model import signs
 from polysa_jax.model.numbers import Rational
-from polysa_jax.model.system import Row
+from polysa_jax.model.system import Row, Terms
 
 Key: TypeAlias = int | Row
 """An atom's number, or a row that the proof brings in itself and about which nothing is known at first."""
@@ -48,6 +49,24 @@ class Split:
 
 
 @dataclass(frozen=True)
+class IntegerSplit:
+    """Two cases: `terms·x <= value`, and then `terms·x >= value + 1`. `upper_first` swaps their order.
+
+    The terms have whole coefficients on integer columns, and the value is whole.
+    """
+
+    terms: Terms
+    value: Rational
+    upper_first: bool = False
+
+    @property
+    def cases(self) -> tuple[tuple[Row, int], ...]:
+        """In order, each case's key and the signs that it then has."""
+        lower, upper = Row(self.terms, self.value, signs.LE), Row(self.terms, self.value + 1, signs.LE)
+        return ((lower, signs.LE), (upper, signs.GE))[:: -1 if self.upper_first else 1]
+
+
+@dataclass(frozen=True)
 class Farkas:
     """A combination of known rows that no point within the variables' bounds satisfies."""
 
@@ -81,5 +100,5 @@ class Lemmas:
     lemmas: Sequence[Lemma]
 
 
-Step: TypeAlias = Branch | Split | Farkas | EmptyDomain | Vanishes | Lemmas
+Step: TypeAlias = Branch | Split | IntegerSplit | Farkas | EmptyDomain | Vanishes | Lemmas
 Proof: TypeAlias = Sequence[Step]

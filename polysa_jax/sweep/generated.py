@@ -32,7 +32,9 @@ _HASHED = 16
 def _digest(block: Block, count: int = _HASHED) -> str:
     """SHA-256 of the block's first problems."""
     digest, costs = hashlib.sha256(), None if block.costs is None else block.costs[:count]
-    for array in (*block.batch[:count].on_host().arrays, costs):
+    batch = block.batch[:count].on_host()
+    later = (batch.integer, batch.alternative)  # stored hashes know nothing of these, so they count only if one is set
+    for array in (*batch.arrays[: -len(later)], costs, *(later if any(one is not None for one in later) else ())):
         digest.update(b"none" if array is None else repr(array.shape).encode() + array.astype("<f8").tobytes())
     return digest.hexdigest()
 
