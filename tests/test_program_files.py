@@ -139,18 +139,11 @@ ENDATA
 @pytest.mark.parametrize("kind", ["lp", "mps"])
 def test_an_integer_file_is_read_as_its_relaxation_on_request(kind, tmp_path):
     (path := tmp_path / f"in.{kind}").write_text(INTEGER_FILES[kind])
-    refused = polysa("optimize", path)
-    assert refused.exit_code == 2 and "--relax" in refused.stderr
     problem, peer = ps.read(path, relax=True), in_highs(path).getLp()
     ends = [(float(one.lower), float(np.inf if one.upper is None else one.upper)) for one in problem.variables]
     assert ends == list(zip(peer.col_lower_, peer.col_upper_, strict=True))
     assert_same_optimum(problem, path)
     assert polysa("optimize", path, "--relax").stdout.startswith("optimal")
-
-
-def test_semi_continuous_variables_have_no_relaxation_here():
-    with pytest.raises(ps.InputError, match="semi-continuous"):
-        ps.parse("Minimize\n x\nSubject To\n x >= 1\nSemi-Continuous\n x\nEnd\n", "lp", relax=True)
 
 
 def test_csp_has_max_min_and_where():

@@ -188,8 +188,8 @@ def unparse(problem: Problem) -> str:
     except TooManyCases as limit:
         raise InputError(f"{limit}; write .lp or .csp") from None
     system, rows = problem.system, []
-    if system.booleans:
-        raise InputError(".ine holds one convex region, and no Boolean or choice; write .csp or .smt2")
+    if system.booleans or system.integers:
+        raise InputError(".ine holds one convex region, and no Boolean, integer or choice; write .csp or .smt2")
     for clause, origin in zip(system.clauses, system.origins, strict=True):
         atom = system.atoms[clause[0]] if len(clause) == 1 else None
         if not isinstance(atom, Row) or atom.signs not in (signs.LE, signs.EQ):

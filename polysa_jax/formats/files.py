@@ -57,7 +57,7 @@ def parse(text: str, format: str | None = None, *, relax: bool = False) -> Probl
     Args:
         text: The problem, as it would stand in a file.
         format: One of `"csp"`, `"mps"`, `"lp"`, `"smt2"` and `"ine"`. By default, the text decides.
-        relax: Whether to read the integer variables of MPS and LP as reals. Otherwise they are refused.
+        relax: Whether to read integer variables as reals.
 
     Returns:
         The problem, with any objectives that the text gives.
@@ -89,7 +89,7 @@ def read(path: str | os.PathLike[str], format: str | None = None, *, relax: bool
         path: The file.
         format: One of `"csp"`, `"mps"`, `"lp"`, `"smt2"` and `"ine"`. By default the extension decides, or failing that
             the content.
-        relax: Whether to read the integer variables of MPS and LP as reals. Otherwise they are refused.
+        relax: Whether to read integer variables as reals.
 
     Returns:
         The problem. For an SMT-LIB script, that is the problem of its last `check-sat`.

@@ -4,139 +4,27 @@ from __future__ import annotations
 
 import math
 import re
-from collections import deque
 
 from polysa_jax.formats.footprint import Footprint
-from polysa_jax.formats.lp_tokens import Scanner, Token
-from polysa_jax.formats.program import (
-    INFINITE_WORDS,
-    Goal,
-    Program,
-    ProgramRow,
-    discrete_refusal,
-    integer_refusal,
-    user_cuts_refusal,
-)
+from polysa_jax.formats.lp_phrases import BREAKS, Phrases
+from polysa_jax.formats.lp_tokens import LISTS
+from polysa_jax.formats.program import Goal, Program, ProgramRow, user_cuts_refusal
+from polysa_jax.formats.statements import FUNCTIONS, Function, Graph, Indicator, OrderedSet, function_refusal
 from polysa_jax.formats.text import located
 from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.numbers import ONE, Rational
+from polysa_jax.model.numbers import Rational
 from polysa_jax.model.problem import Problem
 
-_BREAKS = ("section", "end")
-_MINUS_ONE = -ONE
+_SHORT_HEADER = re.compile(r"gen|bin|semi|sos[12]?|ints?|s\.[ci]\.|sec|sin", re.IGNORECASE)
+"""Some solver starts a section with each of these."""
 
 
-class _Reader:
+class _Reader(Phrases):
     def __init__(self, text: str, relax: bool) -> None:
-        self.scanner, self.program, self.relax = Scanner(text), Program(Footprint(text)), relax
-        self.binaries: list[str] = []
-        self.footprint = self.program.footprint
-        self.footprint.expect(coefficients=text.count(" + ") + text.count(" - "), comparisons=text.count(": "))
-        self.coming = iter(self.scanner)
-        self.ahead: deque[Token] = deque()
-        self.last = self.next = next(self.coming)
-
-    def peek(self, distance: int) -> Token:
-        """The token so far past `next`."""
-        while len(self.ahead) < distance:
-            self.ahead.append(next(self.coming))
-        return self.ahead[distance - 1] if distance else self.next
-
-    def skip(self) -> str:
-        self.last, self.next = self.next, self.ahead.popleft() if self.ahead else next(self.coming)
-        return self.last.text
-
-    def take(self, kind: str, wanted: str) -> str:
-        if self.next.kind != kind:
-            raise self.unexpected(wanted)
-        return self.skip()
-
-    def unexpected(self, wanted: str) -> InputError:
-        token = self.next
-        if token.kind in _BREAKS:
-            return InputError(f"expected {wanted}, not the end of the section", self.last.line)
-        if token.text in ("[", "^", "*"):
-            return InputError(f"{token.text!r}: quadratic terms and products are not supported", token.line)
-        if token.kind == "arrow":
-            return InputError(f"{token.text!r}: indicator constraints are not supported", token.line)
-        hint = "; its first lines mark this file as Gurobi's, where spaces must surround each operator"
-        return InputError(
-            f"expected {wanted}, not {shorten(token.text)!r}{hint * self.scanner.from_gurobi}", token.line
-        )
-
-    def sign(self) -> Rational:
-        negative = False
-        while self.next.kind == "sign":
-            negative ^= self.skip() != "+"
-        return _MINUS_ONE if negative else ONE
-
-    def relation(self) -> int:
-        """The format has no strict relations: `<` means `<=`."""
-        text = self.take("relation", "<=, >= or =")
-        return signs.LE if set(text) & set("<≤") else signs.GE if set(text) & set(">≥") else signs.EQ
-
-    def limit_end(self, distance: int) -> int | None:
-        """If a number or an infinity, with or without a sign, starts there: the distance just past it."""
-        distance += self.peek(distance).kind == "sign"
-        token = self.peek(distance)
-        return distance + 1 if token.kind == "number" or token.text.lower() in INFINITE_WORDS else None
-
-    def limit(self) -> Rational | float:
-        negative = self.sign() < 0
-        if self.limit_end(0) is None:
-            raise self.unexpected("a number")
-        value = self.program.limit_from(self.skip())
-        return -value if negative else value
-
-    def leading_limit(self) -> list[tuple[int, Rational | float]]:
-        """The `2 <=` of `2 <= x`, seen from the expression's side."""
-        if (end := self.limit_end(0)) is None or self.peek(end).kind != "relation":
-            return []
-        if self.peek(end - 1).kind == "name" and (after := self.limit_end(end + 1)) is not None:
-            following = self.peek(after)
-            if following.kind in _BREAKS or following.line > self.peek(after - 1).line:
-                return []  # in `inf <= 5`, the word is a variable
-        if self.scanner.from_gurobi and self.peek(end + 1).kind == "number" and self.peek(end + 2).kind != "name":
-            raise self.number_as_name(self.peek(end - 1))
-        limit = self.limit()
-        return [(signs.mirrored(self.relation()), limit)]
-
-    def number_as_name(self, token: Token) -> InputError:
-        return InputError(
-            f"Gurobi, which wrote this file, takes the lone {shorten(token.text)} for the name of a variable, and "
-            "other solvers for a constant: rename the variable, or write MPS",
-            token.line,
-        )
-
-    def variable(self, wanted: str) -> str:
-        name = self.take("name", wanted)
-        if name[0] == "(" and not self.scanner.from_gurobi and not re.match(r"\([^-+()]*\)", name):
-            raise InputError(f"{shorten(name)!r}: parentheses do not group terms in the LP format", self.last.line)
-        return self.program.column(name)
-
-    def label(self) -> ProgramRow:
-        self.footprint.add(comparisons=1)
-        row = ProgramRow(None, self.next.line)
-        if self.next.kind not in _BREAKS and self.peek(1).kind == "colon":
-            row.name = self.skip()
-            self.skip()
-        return row
-
-    def terms(self, row: ProgramRow) -> None:
-        first = self.next.kind in ("number", "name") and self.peek(1).kind != "colon"
-        while first or self.next.kind == "sign":
-            value, first = self.sign(), False
-            if self.next.kind == "number":
-                value = self.footprint.number(self.skip() if value > 0 else f"-{self.skip()}")
-                if self.next.kind != "name" or self.peek(1).kind == "colon":
-                    if self.scanner.from_gurobi and self.next.kind != "other":
-                        raise self.number_as_name(self.next if self.next.kind == "number" else self.last)
-                    row.constant += value
-                    continue
-            name = self.variable("a number or a variable")
-            row.terms[name] = row.terms[name] + value if name in row.terms else value
-            self.footprint.add(coefficients=1)
+        footprint = Footprint(text)
+        footprint.expect(coefficients=text.count(" + ") + text.count(" - "), comparisons=text.count(": "))
+        super().__init__(text, Program(footprint, relax))
 
     def goal(self) -> None:
         goal = Goal(self.label())
@@ -146,16 +34,28 @@ class _Reader:
         self.terms(goal.row)
         self.program.goals.append(goal)
 
-    def constraint(self) -> None:
-        row = self.label()
+    def comparison(self, row: ProgramRow) -> list[tuple[int, Rational | float]]:
         limits = self.leading_limit()
         self.terms(row)
         if self.next.kind == "relation" or not limits:
             limits.append((self.relation(), self.limit()))
-            if self.next.line == self.last.line and self.next.kind not in _BREAKS and self.peek(1).kind != "colon":
-                if self.next.kind == "arrow":
-                    raise self.unexpected("")
+            is_followed = self.next.line == self.last.line and self.next.kind not in BREAKS
+            if is_followed and self.peek(1).kind != "colon" and (row.indicator or not self.arrow_length()):
                 raise InputError(f"only a number may follow the relation, but {shorten(self.next.text)!r} comes next")
+        return limits
+
+    def arrow_length(self) -> int:
+        """The tokens of the arrow that comes next, if any. `<-` is two, since `x <-3` has the same characters."""
+        return 1 if self.next.kind == "arrow" else 2 if self.next.text == "<" and self.peek(1).text == "-" else 0
+
+    def constraint(self) -> None:
+        row = self.label()
+        limits = self.comparison(row)
+        if arrow := "".join(self.skip() for _ in range(self.arrow_length())):
+            if list(row.terms.values()) != [1] or row.constant or limits not in ([(signs.EQ, 0)], [(signs.EQ, 1)]):
+                raise InputError(f"in an indicator constraint, {arrow} must follow a condition such as b = 1 or b = 0")
+            row.indicator = Indicator(row.terms.popitem()[0], int(limits[0][1]), row.line, ">" in arrow, "<" in arrow)
+            limits = self.comparison(row)
         for limit in limits:
             row.limit(*limit)
         self.program.rows.append(row)
@@ -173,27 +73,109 @@ class _Reader:
         for limit in limits:
             self.program.bound(name, *limit)
 
-    def integer(self, is_binary: bool) -> None:
-        if not self.relax:
-            raise integer_refusal(f"{shorten(self.skip())} is in a {'Binary' if is_binary else 'General'} section")
+    def typed_variable(self, kind: str) -> None:
+        word, program = self.next.text, self.program
+        if self.next.line > self.last.line and word not in program.bounds and _SHORT_HEADER.fullmatch(word):
+            raise InputError(
+                f"{word} is no variable of the problem; if it starts a section, write General, Binary, "
+                "Semi-continuous or SOS on a line of its own",
+                self.next.line,
+            )
         name = self.variable("a variable")
-        self.binaries += [name] * is_binary
+        if kind != "semi_continuous":
+            (program.binaries if kind == "binary" else program.integers).add(name)
+        if kind.startswith("semi"):
+            program.semicontinuous.setdefault(name, self.last.line)
+
+    def starts_set(self) -> bool:
+        """Whether `S1 ::` comes next, with or without a label."""
+        kinds = [self.peek(distance).kind for distance in (1, 2, 3)]
+        return kinds[:2] == ["colon", "colon"] or kinds == ["colon", "name", "colon"]
+
+    def ordered_set(self) -> None:
+        line, name = self.next.line, None if self.peek(2).kind == "colon" else self.label().name
+        members = OrderedSet.of_type(name, line, self.take("name", "S1 or S2"))
+        for _ in range(2):
+            self.take("colon", ":: after the type of the set")
+        while self.next.kind not in BREAKS and not self.starts_set():
+            column = self.variable("a variable")
+            self.take("colon", f"a colon and the weight of {shorten(column)}")
+            members.add(column, self.number())
+            self.footprint.add(coefficients=1)
+        self.program.statements.append(members)
+
+    def points(self, graph: Graph) -> None:
+        self.take("colon", "a colon and the points")
+        while self.next.kind == "open":
+            self.skip()
+            x, _, y = self.number(), self.take("separator", "a comma"), self.number()
+            self.take("close", "the ) that ends a point")
+            graph.add(x, y, self.footprint)
+
+    def function(self) -> None:
+        row, result = self.label(), self.variable("a variable")
+        if self.relation() != signs.EQ:
+            raise InputError("a general constraint is an equation, such as r = MAX ( x , y )")
+        if (kind := self.take("name", "a function such as MAX").upper()) not in FUNCTIONS:
+            raise function_refusal(kind)
+        self.take("open", "(")
+        if kind == "PWL":
+            self.program.statements.append(graph := Graph(row.name, row.line, self.variable("a variable"), result))
+            self.take("close", ")")
+            self.points(graph)
+            return
+        if kind == "NORM":
+            if (kind := f"NORM {self.skip().upper().removesuffix('.0')}") not in ("NORM 1", "NORM INF"):
+                raise function_refusal(kind)
+            self.take("close", ")")
+            self.take("open", "(")
+        self.program.statements.append(function := Function(row.name, row.line, kind, result))
+        while self.last.kind != "close":
+            if self.limit_end(0) is None or self.next.text in self.program.bounds:
+                function.operands.append(self.variable("a variable or a number"))
+                self.footprint.add(words=1)
+            else:
+                function.set_constant(self.limit())
+            self.take("close" if self.next.kind == "close" else "separator", "a comma or )")
+
+    def table(self) -> None:
+        line, name = self.next.line, self.variable("a variable")
+        if self.program.tables.setdefault(name, graph := Graph(None, line, name)) is not graph:
+            raise InputError(f"{shorten(name)} has two piecewise linear costs")
+        self.points(graph)
+
+    def drop_table_marks(self) -> None:
+        """Gurobi writes `__pwl(x)` in the objective where `x` has a table. That is no variable, but takes its place."""
+        program = self.program
+        marks = {mark: name for name in program.tables if (mark := f"__pwl({name})") in program.bounds}
+        for mark, name in marks.items():
+            if not program.goals or program.goals[0].row.terms.pop(mark, None) != 1:
+                raise InputError(f"{shorten(mark)} must be added to the objective once", program.tables[name].line)
+        uses = [(row.line, row.terms) for row in (*program.rows, *(goal.row for goal in program.goals))]
+        for line, names in uses + [(one.line, one.columns) for one in program.statements] if marks else ():
+            if misplaced := next((name for name in names if name in marks), None):
+                raise InputError(f"{shorten(misplaced)} may stand only in the objective", line)
+        program.bounds = {(column := marks.get(name, name)): program.bounds[column] for name in program.bounds}
 
     def section(self, kind: str) -> None:
         self.program.maximize |= kind.endswith("max")
         if kind in ("max", "min"):
             self.goal()
-            if self.next.kind not in _BREAKS:
+            if self.next.kind not in BREAKS:
                 raise self.unexpected("+, - or Subject To")
-        while self.next.kind not in _BREAKS:
-            if kind == "discrete":
-                raise discrete_refusal(f"{shorten(self.skip())} is in a semi-continuous or SOS section")
+        while self.next.kind not in BREAKS:
             if kind == "cuts":
                 raise user_cuts_refusal("User Cuts")
             if kind in ("rows", "lazy"):
                 self.constraint()
-            elif kind in ("integer", "binary"):
-                self.integer(kind == "binary")
+            elif kind in LISTS:
+                self.typed_variable(kind)
+            elif kind == "sets":
+                self.ordered_set()
+            elif kind == "functions":
+                self.function()
+            elif kind == "tables":
+                self.table()
             elif kind == "bounds":
                 self.bound()
             elif self.program.goals and self.peek(1).kind != "colon":
@@ -211,8 +193,8 @@ class _Reader:
         if (constant := self.scanner.objective_constant) and self.program.goals:
             with located(constant.line):
                 self.program.goals[0].row.constant += self.footprint.number(constant.text)
-        for name in self.binaries:
-            self.program.within_unit_range(name)
+        if self.program.tables:
+            self.drop_table_marks()
         return self.program.problem()
 
 

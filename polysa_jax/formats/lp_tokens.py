@@ -18,7 +18,7 @@ _RELATION = r"<=|=<|>=|=>|==|[<>=≤≥]"
 _LETTER = rf"[^-+{MINUS_SIGNS}\s<>=≤≥:*^]"
 _INDEX = r"\[[^\s\[\]]*+\]|\([^\s()]*+\)"
 _TOKEN = re.compile(
-    rf"(?P<comma>[0-9.]*+,[0-9][0-9,.]*)|(?P<number>{_NUMBER})|(?P<relation>{_RELATION})|(?P<arrow><?->)"
+    rf"(?P<comma>[0-9.]*+,[0-9][0-9,.]*)|(?P<number>{_NUMBER})|(?P<arrow><?->)|(?P<relation>{_RELATION})"
     rf"|(?P<sign>{_SIGN})|(?P<colon>:)|(?P<name>(?![\[\]]){_LETTER}(?:{_INDEX}|{_LETTER})*+)|(?P<other>\S)"
 )
 _GUROBI_TOKEN = re.compile(
@@ -26,6 +26,16 @@ _GUROBI_TOKEN = re.compile(
     rf"|(?P<relation>{_RELATION})|(?P<sign>{_SIGN})|(?P<colon>:)|(?P<other>[\[\]*^](?!\S))|(?P<name>[^\s:]+)"
 )
 """Gurobi writes names as they are, and so needs spaces around every operator."""
+_PUNCTUATION = rf"(?P<close>\))|(?P<separator>,)|(?P<relation>{_RELATION})|(?P<sign>{_SIGN})|(?P<colon>:)"
+_FUNCTION_TOKEN = re.compile(
+    rf"(?P<number>{_NUMBER})|(?P<open>\()|{_PUNCTUATION}"
+    rf"|(?P<name>(?:(?<==)|(?<==\s))\w+|(?:{_INDEX}|(?![(),]){_LETTER})++)|(?P<other>\S)"
+)
+"""For the sections with functions and points, where parentheses and commas are punctuation, unless in an index."""
+_GUROBI_FUNCTION_TOKEN = re.compile(
+    rf"(?P<number>{_NUMBER}(?![^\s:,)]))|(?P<open>\((?!\S)|\((?={_SIGN}?{_NUMBER}\s*,))|{_PUNCTUATION}"
+    r"|(?P<name>[^\s:]+)"
+)
 _SETTING = re.compile(rf"(?<!\S)(priority|weight|abstol|reltol)\s*=\s*({_SIGN}?{_NUMBER})", re.IGNORECASE)
 
 _HEADERS = {
@@ -34,14 +44,19 @@ _HEADERS = {
     "rows": r"subject\s+to|such\s+that|s\.t\.|st\.?",
     "lazy": r"lazy\s+constraints(?:\s+-?[0-9]+\s*$)?",
     "cuts": r"(?:user|model)\s+cuts",
-    "refused": r"general\s+constr(?:aints?|s)|gencons|g\.c\.|pwl(?:obj)?|delayed\s+rows"
-    r"|scenario(?:\s+[^\s<>=]+\s*$)?",
+    "functions": r"general\s+constr(?:aints?|s)|gencons|g\.c\.",
+    "tables": r"pwlobj",
+    "refused": r"pwl|delayed\s+rows|partial\s+integers?|scenario(?:\s+[^\s<>=]+\s*$)?",
     "bounds": r"bounds?",
     "integer": r"gen(?:erals?)?|integers?",
     "binary": r"bin(?:ary|aries)?",
-    "discrete": r"semi(?:s|[- ]continuous|[- ]integers?)?|sos",
+    "semi_integer": r"semi[- ]integers?",
+    "semi_continuous": r"semi(?:s|[- ]continuous)?",
+    "sets": r"sos",
     "end": r"end",
 }
+LISTS = ("integer", "binary", "semi_integer", "semi_continuous")
+"""The sections that only name variables."""
 _HEADER = re.compile(
     rf"(?P<indent>\s*+)(?:{'|'.join(f'(?P<{kind}>{words})' for kind, words in _HEADERS.items())})"
     r"(?:\s*:\s*$|(?=\s|$)(?!\s*[:<>=]|\s+free\s*$))",
@@ -118,7 +133,7 @@ class Scanner:
             return None if self.section else match
         if match.lastgroup == "rows":
             return match if self.section in ("", "max", "min") else None
-        if match.lastgroup in ("bounds", "integer", "binary", "discrete"):
+        if match.lastgroup in ("bounds", "sets", *LISTS):
             is_short = len(match[match.lastgroup]) <= len("semi")  # as likely a variable, if a bound follows
             return match if alone or (_STARTS_A_LIST.match(line, match.end()) and not is_short) else None
         return match if alone or match.lastgroup in ("lazy", "cuts") else None
@@ -135,6 +150,8 @@ class Scanner:
 
     def _tokens(self, line: str, number: int) -> Iterator[Token]:
         pattern, start = _GUROBI_TOKEN if self.from_gurobi else _TOKEN, 0
+        if self.section in ("functions", "tables"):
+            pattern = _GUROBI_FUNCTION_TOKEN if self.from_gurobi else _FUNCTION_TOKEN
         for setting in [*(_SETTING.finditer(line) if self.several_objectives else ()), None]:
             for match in pattern.finditer(line, start, len(line) if setting is None else setting.start()):
                 yield Token(match.lastgroup or "", match[0], number)

@@ -7,17 +7,17 @@ import re
 from collections.abc import Callable, Iterator
 
 from polysa_jax.formats.footprint import Footprint, TooLarge
+from polysa_jax.formats.mps_statements import SECTIONS, Statements
 from polysa_jax.formats.program import (
     NO_LIMIT,
     USUALLY_INFINITE,
     Goal,
     Program,
     ProgramRow,
-    discrete_refusal,
-    integer_refusal,
     section_refusal,
     user_cuts_refusal,
 )
+from polysa_jax.formats.statements import OrderedSet
 from polysa_jax.formats.text import located, numbered_lines
 from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError, shorten
@@ -27,14 +27,20 @@ from polysa_jax.model.problem import Problem
 _RELATIONS = {"L": signs.LE, "G": signs.GE, "E": signs.EQ, "N": signs.ANY}
 _BOUNDS = {"UP": signs.LE, "LO": signs.GE, "FX": signs.EQ}
 _SENSE_SECTIONS = ("OBJSENSE", "OBJSENCE", "OBJSEN")
-_SECTIONS = ("NAME", *_SENSE_SECTIONS, "OBJNAME", "ROWS", "LAZYCONS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA")
+_SECTIONS = (
+    *("NAME", *_SENSE_SECTIONS, "OBJNAME", "ROWS", "LAZYCONS", "COLUMNS", "RHS", "RANGES", "BOUNDS"),
+    *(*SECTIONS, "ENDATA"),
+)
 _REFUSED = (
-    *("SOS", "SETS", "QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "INDICATORS", "GENCONS", "PWLOBJ"),
-    *("PWL", "PWLCON", "PWLNAM", "SCENARIOS", "REFROW", "DELAYEDROWS", "MODELCUTS", "USERCUTS"),
+    *("SETS", "QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "PWL", "PWLCON", "PWLNAM"),
+    *("SCENARIOS", "REFROW", "DELAYEDROWS", "MODELCUTS", "USERCUTS"),
 )
 _PULP_SENSE = re.compile(r"\s*\*\s*SENSE\s*:\s*(\w+)\s*$", re.IGNORECASE)
 _QUOTES = "'\"‘’"
-_RELAXED_BOUNDS = {"LI": "LO", "UI": "UP", "BV": "BV"}
+_INTEGER_BOUNDS = ("LI", "UI", "BV", "SI")
+_SEMI_BOUNDS = ("SC", "SI")
+_PLAIN_BOUNDS = {"LI": "LO", "UI": "UP", "SC": "UP", "SI": "UP"}
+"""What each of these says of the variable's range."""
 _MAX_LINE = 1 << 20
 """A real line has a few fields, so a longer one is refused before it is split."""
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
@@ -49,12 +55,16 @@ def _fixed_fields(line: str) -> list[str]:
 
 class _Reader:
     def __init__(self, text: str, relax: bool) -> None:
-        self.text, self.program, self.relax = text, Program(Footprint(text)), relax
+        self.text, self.program = text, Program(Footprint(text), relax)
         self.in_integers = False
-        self.binaries: dict[str, bool] = {}
-        """The columns that lie in [0, 1], and whether that is only the default of a marked one without bounds."""
+        self.marked_set: OrderedSet | None = None
+        self.unbounded_integers: set[str] = set()
+        """The columns between integer markers that have no bound of their own. They are binary."""
+        self.upper_kinds: dict[str, bool] = {}
+        """For each column with an upper bound, whether that is a semi-continuous one."""
         self.footprint = self.program.footprint
         self.rows: dict[str, tuple[int, ProgramRow]] = {}
+        self.statements = Statements(self.program, self.rows)
         self.values: dict[str, dict[str, tuple[int, Rational | float]]] = {"RHS": {}, "RANGES": {}}
         """By row: the line and the number."""
         self.set_names: dict[str, str] = {}
@@ -71,8 +81,12 @@ class _Reader:
                 if self.is_comment(line):
                     continue
                 words = line.split()
-                if not self.header(words, line[0].isspace()):
-                    self.data(words if self.section.startswith("OBJ") else split(line))
+                if self.header(words, line[0].isspace()):
+                    self.statements.close()
+                elif self.section in SECTIONS:
+                    self.statements.read(self.section, self.uncommented(split(line)), line, self.line)
+                else:
+                    self.data(self.uncommented(words if self.section.startswith("OBJ") else split(line)))
                 if self.section == "ENDATA":
                     self.require_nothing_more(lines)
                     return self.finish()
@@ -109,6 +123,9 @@ class _Reader:
 
     def header(self, words: list[str], indented: bool) -> bool:
         keyword, in_data = words[0].upper(), self.section in ("COLUMNS", "RHS", "RANGES")
+        may_be_entry = self.section in SECTIONS and (indented or keyword not in (*_SECTIONS, *_REFUSED))
+        if may_be_entry and self.statements.is_entry(self.section, words[0]):
+            return False
         is_unknown = (
             len(words) == 1
             and keyword not in _SECTIONS
@@ -122,14 +139,16 @@ class _Reader:
             return False
         self.section = keyword
         if keyword.startswith("OBJ") and len(words) > 1:
-            self.data(words[1:])
+            self.data(self.uncommented(words[1:]))
         return True
 
-    def data(self, fields: list[str]) -> None:
+    def uncommented(self, fields: list[str]) -> list[str]:
         for at, field in enumerate(fields[2:], 2):
-            if field[0] == "$" and field not in self.rows and field not in self.program.bounds:  # a trailing comment
-                fields = fields[:at]
-                break
+            if field[0] == "$" and field not in self.rows and field not in self.program.bounds:
+                return fields[:at]
+        return fields
+
+    def data(self, fields: list[str]) -> None:
         if self.section == "OBJNAME":
             self.objective_name = " ".join(fields)
         elif self.section in _SENSE_SECTIONS:
@@ -167,22 +186,31 @@ class _Reader:
                 raise InputError(f"unknown row {shorten(name)!r}")
         return list(zip(fields[::2], fields[1::2], strict=True))
 
-    def marker(self, word: str) -> None:
-        if (kind := word.upper().strip(_QUOTES)) not in ("INTORG", "INTEND"):
-            raise discrete_refusal(f"MARKER {shorten(word)}")
-        if not self.relax:
-            raise integer_refusal(f"MARKER {word}")
-        self.in_integers = kind == "INTORG"
+    def marker(self, fields: list[str]) -> None:
+        """A set's first marker may start with its type."""
+        kind, names = fields[-1].upper().strip(_QUOTES), fields[:-2]
+        if kind in ("INTORG", "INTEND"):
+            self.in_integers = kind == "INTORG"
+        elif kind == "SOSORG" and self.marked_set is None:
+            self.marked_set = OrderedSet.of_type(names[-1], self.line, names[0] if len(names) > 1 else "S1")
+        elif kind == "SOSEND" and self.marked_set is not None:
+            self.program.statements.append(self.marked_set)
+            self.marked_set = None
+        else:
+            raise InputError(f"expected INTORG, INTEND or a pair of SOSORG and SOSEND, not {shorten(fields[-1])}")
 
     def entries(self, fields: list[str]) -> None:
         if len(fields) > 2 and fields[-2].upper().strip(_QUOTES) == "MARKER" and fields[-2] not in self.rows:
-            self.marker(fields[-1])
+            self.marker(fields)
             return
         if len(fields) % 2 == 0 and fields[0] in self.rows and self.column:  # a blank name repeats the last
             fields = [self.column, *fields]
         column = self.column = self.program.column(fields[0])
         if self.in_integers:
-            self.binaries[column] = True
+            self.program.integers.add(column)
+            self.unbounded_integers.add(column)
+        if self.marked_set is not None and column not in self.marked_set.weights:
+            self.marked_set.add(column)
         for name, number in self.pairs(fields[1:]):
             if column in self.rows[name][1].terms:
                 raise InputError(f"column {shorten(column)} has two entries in row {shorten(name)}")
@@ -204,13 +232,9 @@ class _Reader:
                 self.values[self.section][name] = self.line, value
 
     def bound(self, fields: list[str]) -> None:
-        kind, *rest = fields
-        kind, program = kind.upper(), self.program
-        if kind in ("SC", "SI"):
-            raise discrete_refusal(f"bound type {kind}")
-        if kind in _RELAXED_BOUNDS and not self.relax:
-            raise integer_refusal(f"bound type {kind}")
-        if (kind := _RELAXED_BOUNDS.get(kind, kind)) not in (*_BOUNDS, "FR", "MI", "PL", "BV"):
+        written, *rest = fields
+        written, program = written.upper(), self.program
+        if (kind := _PLAIN_BOUNDS.get(written, written)) not in (*_BOUNDS, "FR", "MI", "PL", "BV"):
             raise InputError(f"unknown bound type {shorten(kind)!r}")
         needless = len(rest) == 3 or (
             len(rest) == 2
@@ -226,10 +250,11 @@ class _Reader:
             raise InputError(f"unknown column {shorten(column)!r}")
         if not self.in_first_set(rest[0] if len(rest) == 2 else ""):
             return
-        if kind == "BV":
-            self.binaries[column] = False
-        elif self.binaries.get(column):
-            del self.binaries[column]
+        self.unbounded_integers.discard(column)
+        if written in _INTEGER_BOUNDS:
+            (program.binaries if kind == "BV" else program.integers).add(column)
+        if kind in ("UP", "FX", "FR", "PL"):
+            self.upper_bound(column, written in _SEMI_BOUNDS, None if kind in ("FR", "PL") else limit)
         if kind in _BOUNDS:
             program.bound(column, _BOUNDS[kind], limit)
         # A negative upper bound, with no lower bound given, frees the variable below.
@@ -239,6 +264,14 @@ class _Reader:
             program.bound(column, signs.LE, math.inf)
         if kind in ("LO", "FX"):
             self.lower_given.add(column)
+
+    def upper_bound(self, column: str, is_semi: bool, limit: Rational | float | None) -> None:
+        """Solvers differ on which of two upper bounds counts for a semi-continuous variable."""
+        earlier, upper = self.program.bounds[column][1], None if limit is None or limit >= USUALLY_INFINITE else limit
+        if self.upper_kinds.setdefault(column, is_semi) != is_semi and earlier != upper:
+            raise InputError(f"the semi-continuous {shorten(column)} has two upper bounds: keep only that of SC")
+        if is_semi:
+            self.program.semicontinuous.setdefault(column, self.line)
 
     def limits(self, name: str, relation: int, row: ProgramRow) -> None:
         line, limit = self.values["RHS"].get(name, (row.line, ZERO))
@@ -258,8 +291,14 @@ class _Reader:
 
     def finish(self) -> Problem:
         program = self.program
-        for column in self.binaries:
-            program.within_unit_range(column)
+        if self.marked_set is not None:
+            raise InputError("this SOSORG marker has no SOSEND", self.marked_set.line)
+        for column, line in program.semicontinuous.items():
+            lower, upper = program.bounds[column]
+            if upper == 0 and lower is not None and lower >= 0:
+                cause = f"the SC bound 0 fixes {shorten(column)} for some solvers, and is no limit for others"
+                raise InputError(f"{cause}: write FX, or the limit 1e30", line)
+        program.binaries |= self.unbounded_integers
         for name, (relation, row) in self.rows.items():
             if relation != signs.ANY:
                 self.limits(name, relation, row)
@@ -274,13 +313,18 @@ class _Reader:
 
 
 def parse(text: str, relax: bool = False) -> Problem:
-    """Only names with spaces need fixed columns, and they never pass as free format."""
-    failures: list[InputError] = []
+    """Only names with spaces need fixed columns, and they never pass as free format.
+
+    If both readings fail, the error is that of the one that got further.
+    """
+    failures: list[tuple[int, InputError]] = []
     for split in (str.split, lambda line: _fixed_fields(line) or [line]):
+        reader = _Reader(text, relax)
         try:
-            return _Reader(text, relax).read(split)
+            return reader.read(split)
         except TooLarge:
             raise
-        except InputError as error:
-            failures.append(InputError(error.cause, error.line))  # the error itself would keep the whole reader alive
-    raise max(failures, key=lambda error: error.line or 0)
+        except InputError as error:  # the error itself would keep the whole reader alive
+            failures.append((reader.line, InputError(error.cause, error.line)))
+        del reader
+    raise max(failures, key=lambda failure: failure[0])[1]

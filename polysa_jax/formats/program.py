@@ -1,4 +1,4 @@
-"""A linear program under construction, for the MPS and LP readers."""
+"""A mixed-integer program under construction, for the MPS and LP readers."""
 
 from __future__ import annotations
 
@@ -8,6 +8,17 @@ import sys
 from dataclasses import dataclass, field
 
 from polysa_jax.formats.footprint import Footprint
+from polysa_jax.formats.statements import (
+    LOGICAL,
+    Function,
+    Graph,
+    Indicator,
+    SemiContinuous,
+    Stated,
+    Statement,
+    TabulatedCost,
+    linear,
+)
 from polysa_jax.formats.text import MINUS_SIGNS, located
 from polysa_jax.model import signs
 from polysa_jax.model.constraints import Constraint
@@ -28,19 +39,8 @@ _DEFAULT_TOLERANCE = ONE / 10**6
 """Gurobi writes this for each objective, to allow for its own rounding."""
 
 
-def integer_refusal(what: str) -> InputError:
-    return InputError(
-        f"{what}: integer variables are not supported, since polysa_jax solves over the reals; "
-        "--relax, or relax=True in Python, reads them as reals"
-    )
-
-
-def discrete_refusal(what: str) -> InputError:
-    return InputError(f"{what}: semi-continuous and semi-integer variables and SOS are not supported")
-
-
 def section_refusal(section: str, line: int | None = None) -> InputError:
-    return InputError(f"the {shorten(section)} section is not supported: only linear programs over the reals are", line)
+    return InputError(f"the {shorten(section)} section is not supported", line)
 
 
 def user_cuts_refusal(section: str) -> InputError:
@@ -71,6 +71,7 @@ class ProgramRow:
     terms: dict[str, Rational] = field(default_factory=dict)
     constant: Rational = ZERO
     limits: list[tuple[int, Rational | float]] = field(default_factory=list)
+    indicator: Indicator | None = None
 
     def limit(self, relation: int, limit: Rational | float) -> None:
         if not _excludes_nothing(relation, limit):
@@ -93,10 +94,19 @@ class Goal:
 @dataclass
 class Program:
     footprint: Footprint
+    relax: bool
+    """Whether the integer variables become reals. All else stays."""
     bounds: dict[str, list[Rational | None]] = field(default_factory=dict)
     rows: list[ProgramRow] = field(default_factory=list)
     goals: list[Goal] = field(default_factory=list)
     maximize: bool = False
+    integers: set[str] = field(default_factory=set)
+    binaries: set[str] = field(default_factory=set)
+    semicontinuous: dict[str, int] = field(default_factory=dict)
+    """The line that says so, for each such column."""
+    statements: list[Statement] = field(default_factory=list)
+    tables: dict[str, Graph] = field(default_factory=dict)
+    """The piecewise linear cost of each column that has one."""
 
     def column(self, name: str) -> str:
         """The name as all rows share it. A new variable runs from 0 upward, unless the file says otherwise."""
@@ -121,14 +131,40 @@ class Program:
                     raise InputError(f"the {('lower', 'upper')[side]} bound of {shorten(name)} cannot be {limit}")
                 self.bounds[self.column(name)][side] = None if absent else limit
 
-    def within_unit_range(self, name: str) -> None:
-        """What is left of a binary variable in the relaxation. Narrower bounds stay."""
-        lower, upper = self.bounds[self.column(name)]
-        self.bounds[name] = [ZERO if lower is None else max(lower, ZERO), ONE if upper is None else min(upper, ONE)]
+    def _settle_domains(self) -> None:
+        """Types and bounds may come in any order, so they meet only here. A binary variable keeps narrower bounds."""
+        for one in self.statements:
+            if isinstance(one, Function) and one.function in LOGICAL and one.result:  # Gurobi makes these binary
+                self.binaries.update(one.columns)
+        self.integers |= self.binaries
+        for name in self.binaries:
+            lower, upper = self.bounds[self.column(name)]
+            self.bounds[name] = [ZERO if lower is None else max(lower, ZERO), ONE if upper is None else min(upper, ONE)]
+        for name, line in self.semicontinuous.items():
+            lower, upper = self.bounds[name]
+            if lower is not None and upper is not None and lower > upper:
+                self.bounds[name] = [ZERO, ZERO]
+            elif (lower is not None and lower > 0) or (upper is not None and upper < 0):
+                self.bounds[name] = [lower and min(lower, ZERO), upper and max(upper, ZERO)]
+                self.statements.append(SemiContinuous(None, line, name, lower, upper))
+
+    def _require_binary(self, indicator: Indicator) -> None:
+        """Solvers differ on what any other variable means there."""
+        lower, upper = self.bounds[name := indicator.column]
+        if name not in self.integers or lower is None or upper is None or lower < 0 or upper > 1:
+            raise InputError(f"the indicator variable {shorten(name)} must be declared binary", indicator.line)
+
+    def _stated(self, statement: Statement, variables: dict[str, Variable]) -> Formula:
+        with located(statement.line):
+            return Stated(statement.formula(variables, self.footprint), statement)
 
     def problem(self) -> Problem:
         """This empties the rows, so that a large program is never held twice."""
-        variables = {name: Variable(name, lower, upper) for name, (lower, upper) in self.bounds.items()}
+        self._settle_domains()
+        variables = {
+            name: Variable(name, lower, upper, integer=name in self.integers and not self.relax)
+            for name, (lower, upper) in self.bounds.items()
+        }
 
         def expression(row: ProgramRow) -> Linear:
             terms, row.terms = row.terms, {}
@@ -138,11 +174,45 @@ class Program:
             left = expression(row)
             if len(row.limits) > 1:
                 self.footprint.add(comparisons=1, coefficients=len(left.terms))
-            return all_of(_comparison(left, *limit) for limit in row.limits)
+            whole = all_of(_comparison(left, *limit) for limit in row.limits)
+            if (indicator := row.indicator) is None:
+                return whole
+            self._require_binary(indicator)
+            copies = 1 + indicator.follows_from_row
+            self.footprint.add(comparisons=2 * copies, coefficients=len(left.terms) * (copies - 1))
+            return Stated(indicator.formula(variables, whole), indicator)
 
         constraints = [Constraint(formula(row), row.name, row.line) for row in self.rows]
+        constraints += [Constraint(self._stated(one, variables), one.name, one.line) for one in self.statements]
         objectives = self._ranked([(goal, expression(goal.row)) for goal in self.goals])
-        return Problem(constraints, variables.values(), objectives=objectives or [Objective(Linear({}), self.maximize)])
+        objectives = objectives or [Objective(Linear({}), self.maximize)]
+        if self.tables:
+            objectives = [self._with_tables(objectives, variables, constraints)]
+        return Problem(constraints, variables.values(), objectives=objectives)
+
+    def _with_tables(
+        self, objectives: list[Objective], variables: dict[str, Variable], constraints: list[Constraint]
+    ) -> Objective:
+        """A table with a jump is no function, so its value is a hidden variable, which a further constraint ties."""
+        rest, graphs, terms = objectives[0].expression, [], []
+        for name, graph in self.tables.items():
+            with located(graph.line):
+                if len(self.goals) > 1:
+                    raise InputError("a piecewise linear objective cannot be one of several")
+                if rest.terms.get(variables[name]):
+                    raise InputError(
+                        f"{shorten(name)} has both a linear and a piecewise linear cost, and Gurobi would drop the "
+                        "linear one: delete it, or add it to the points"
+                    )
+                if not graph.has_jump:
+                    graphs.append(graph)
+                    terms.append(graph.term(variables))
+                    continue
+                graph.result = f"piecewise cost of {name}"  # too long for fixed columns, where alone a name has spaces
+                variables[graph.result] = cost = Variable(graph.result, *graph.range(variables[name]), hidden=True)
+                constraints.append(Constraint(self._stated(graph, variables), line=graph.line, hidden=True))
+                rest.terms.update(linear(cost).terms)
+        return Objective(TabulatedCost(rest, graphs, terms), objectives[0].maximize)
 
     def _ranked(self, goals: list[tuple[Goal, Linear]]) -> list[Objective]:
         """The highest priority first. Goals of one priority are summed with their weights."""

@@ -87,6 +87,8 @@ def _stated_rows(problem: Problem, kind: str) -> Iterator[tuple[str | None, Row]
 
 def _table(problem: Problem, kind: str, legal: Callable[[str], str]) -> _Table:
     variables, stated = problem.system.with_free_helpers().variables, list(_stated_rows(problem, kind))
+    if problem.system.integers:
+        raise InputError(f"{kind} is not written for a problem with integers")
     if problem.system.booleans or len(problem.objectives) > 1 or not variables:
         what = "several objectives" if len(problem.objectives) > 1 else "Booleans" if variables else "no variables"
         raise InputError(f"{kind} is not written for a problem with {what}; write .csp or .smt2")
