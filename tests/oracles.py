@@ -55,7 +55,8 @@ def built(formula, variables, number, connectives):
 
 
 def our_variables(bounds):
-    return [ps.real(f"x{index}", *pair) for index, pair in enumerate(bounds)]
+    """A third entry after a variable's bounds marks an integer."""
+    return [(ps.integer if ends[2:] else ps.real)(f"x{index}", *ends[:2]) for index, ends in enumerate(bounds)]
 
 
 def our_formula(formula, variables):
@@ -73,17 +74,17 @@ def z3_number(value):
 
 
 def theirs(spec):
-    variables = [z3.Real(f"x{index}") for index in range(len(spec[0]))]
+    variables = [z3.ToReal(z3.Int(f"x{at}")) if ends[2:] else z3.Real(f"x{at}") for at, ends in enumerate(spec[0])]
     connectives = {"or": z3.Or, "and": z3.And, "not": lambda parts: z3.Not(z3.And(parts))}
     facts = [built(formula, variables, z3_number, connectives) for formula in spec[1]]
-    for variable, (lower, upper) in zip(variables, spec[0], strict=True):
+    for variable, (lower, upper, *_) in zip(variables, spec[0], strict=True):
         facts += [variable >= z3_number(lower)] if lower is not None else []
         facts += [variable <= z3_number(upper)] if upper is not None else []
     return variables, facts
 
 
-def satisfiable(*facts):
-    solver = z3.SolverFor("QF_LRA")
+def satisfiable(*facts, logic="QF_LRA"):
+    solver = z3.SolverFor(logic)
     solver.add(*facts)
     verdict = solver.check()
     assert verdict != z3.unknown
@@ -95,8 +96,10 @@ def solves(spec, solution):
     point = list(solution.values())
     connectives = {"or": any, "and": all, "not": lambda parts: not all(parts)}
     inside = all(
-        (lower is None or rational(lower) <= value) and (upper is None or value <= rational(upper))
-        for value, (lower, upper) in zip(point, spec[0], strict=True)
+        (lower is None or rational(lower) <= value)
+        and (upper is None or value <= rational(upper))
+        and not (whole and value % 1)
+        for value, (lower, upper, *whole) in zip(point, spec[0], strict=True)
     )
     return inside and all(built(formula, point, rational, connectives) for formula in spec[1])
 

@@ -55,8 +55,7 @@ def test_operators():
     assert values(~p + q >= 2) == values(p < q) == values(np.array([-1, 1]) @ [p, q] >= 1) == [(0, 1)]
     assert values(p * q != 0) == [(1, 1)]
     assert repr(p + q <= 1) == "p + q <= 1" and repr(2 * p > 1) == "2*p > 1" and repr(p > 0.5) == "p > 0.5"
-    with pytest.raises(TypeError, match="constraint, not a number"):
-        (x <= 1) + p
+    assert repr((x <= 1) + p) == "where(x <= 1, 1, 0) + p"
 
 
 def test_sessions_vertices_and_fronts():

@@ -3,29 +3,33 @@
 The SAT solver CaDiCaL sees each atom as a proposition, and searches for truth values that satisfy the clauses. As it
 assigns them, an arithmetic solver takes in their rows. When those rows conflict, it hands CaDiCaL a clause that forbids
 the combination. Each such clause is kept as a lemma with its Farkas multipliers, so that the checker can confirm it.
+
+The arithmetic treats integers as reals, but rounds the sides of rows that have only integers. Where a model's point is
+not whole, the tree search takes over that model's rows, and its proof becomes a lemma.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pysat.engines import Propagator
 
 from polysa_jax.exact.differences import Differences, is_difference
+from polysa_jax.exact.integers import rounding
 from polysa_jax.exact.simplex import Conflict, Simplex, multipliers
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
-from polysa_jax.model.numbers import ZERO
+from polysa_jax.model.numbers import ZERO, Rational
 from polysa_jax.model.system import Curve, Point, Row, System, Terms
-from polysa_jax.proof.checker import fault_of
+from polysa_jax.proof.checker import check_refutation, fault_of
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.proof.skeleton import CONFLICTS_PER_SLICE, Skeleton, leading_with_one, new_sat_solver, run_sat_slice
-from polysa_jax.proof.steps import EmptyDomain, Farkas, Lemma, Lemmas
+from polysa_jax.proof.steps import EmptyDomain, Farkas, IntegerSplit, Key, Lemma, Lemmas, Proof, Split, Step, Vanishes
 
 _MAX_UNDECIDED_MODELS = 100
-"""A curve that cannot be decided in so many cases is unlikely to be decided in the next."""
+"""A curve or an unbounded integer that cannot be decided in so many cases is unlikely to be decided in the next."""
 _WORK_PER_CALLBACK = 50
 """What a call from CaDiCaL counts for in the allowance of work, even if it makes no pivot."""
 
@@ -50,8 +54,11 @@ class _Theory(Propagator):
         # The skeleton's own axioms settle a variable that shares no row with another, such as a Boolean.
         linked = {column for terms in skeleton.propositions if len(terms) > 1 for column, _ in terms}
         linked.update(column for column, _ in objective)
+        linked.update(skeleton.system.integers)
         self.watched = {literal for literal, row in self.rows.items() if row.terms[0][0] in linked}
         self.prepared: dict[int, Any] = {}
+        self.roundings: dict[int, IntegerSplit] = {}
+        """For each literal whose row the arithmetic has in a tighter form, the split that justifies that."""
         self.trail: list[int] = []
         self.marks: list[int] = []
         """For each literal of the trail that the arithmetic has taken in, the mark from before it."""
@@ -97,7 +104,11 @@ class _Theory(Propagator):
 
     def assume(self, literal: int) -> Conflict | None:
         if literal not in self.prepared:
-            self.prepared[literal] = self.arithmetic.prepare(literal, self.rows[literal])
+            row = self.rows[literal]
+            if split := rounding(row, self.skeleton.system.integers):
+                self.roundings[literal], (tighter, side) = split, split.cases[1]
+                row = leading_with_one(tighter._replace(signs=side))
+            self.prepared[literal] = self.arithmetic.prepare(literal, row)
         conflict: Conflict | None = self.arithmetic.assume(self.prepared[literal])
         return conflict
 
@@ -114,14 +125,26 @@ class _Theory(Propagator):
         self.unchecked = False
         return None
 
+    def lemma(self, weights: dict[int, Rational]) -> Lemma:
+        """From the multipliers of a conflict. Each rounded row is first derived by its split."""
+        steps: list[Step] = []
+        last: dict[Key, Rational] = {}
+        for place, (literal, weight) in enumerate(weights.items()):
+            if (split := self.roundings.get(literal)) is None:
+                last[place] = weight
+                continue
+            (beyond, _), (tighter, _), scaled = *split.cases, weight / split.terms[0][1]
+            steps += [split, Farkas({place: weight, beyond: -scaled})]
+            last[tighter] = last.get(tighter, ZERO) + scaled
+        return Lemma(tuple(weights), [*steps, Farkas(last)])
+
     def propagate(self) -> list[int]:
         if self.clause is None and self.failure is None:
             try:
                 self.budget.tick(_WORK_PER_CALLBACK)
                 if conflict := self.find_conflict():
-                    found = multipliers(conflict)
-                    self.lemmas.append(Lemma(tuple(found), [Farkas(dict(enumerate(found.values())))]))
-                    self.clause = [-literal for literal in found]
+                    self.lemmas.append(lemma := self.lemma(multipliers(conflict)))
+                    self.clause = [-literal for literal in lemma.literals]
             except BaseException as error:  # it cannot cross CaDiCaL's frames; the empty clause ends the search
                 self.failure, self.clause = error, []
         return []
@@ -151,6 +174,23 @@ class _Theory(Propagator):
         if self.failure is not None:
             raise self.failure
         self.budget.tick()
+
+
+def _renumbered(proof: Proof, used: Sequence[int]) -> Proof:
+    """A proof about a conjunction, as one about just the atoms that it uses."""
+    places: dict[Key, int] = {atom: place for place, atom in enumerate(used)}
+
+    def moved(step: Step) -> Step:
+        match step:
+            case Farkas(weights):
+                return Farkas({places.get(key, key): weight for key, weight in weights.items() if weight})
+            case Split(key, cases):
+                return Split(places.get(key, key), cases)
+            case Vanishes(atom):
+                return Vanishes(places[atom])
+        return step
+
+    return list(map(moved, proof))
 
 
 class Learner:
@@ -206,17 +246,20 @@ class Learner:
         model = set(self.solver.get_model())
         if fault_of(self.system, point := theory.point(sorted(model))) is None:
             return Outcome(point)
-        # CaDiCaL takes curves on trust: the tree search settles the atoms that this model picked.
+        # CaDiCaL takes curves and integers on trust: the tree search settles the atoms that this model picked.
         picks = ([literal for literal in clause if literal in model] for clause in skeleton.clauses)
         picked = {min(pick, key=lambda literal: isinstance(skeleton.meaning(literal), Curve)) for pick in picks}
         chosen = (*picked, *self.bounds[-1:])
-        outcome = TreeSearch(self.system.variables, self.budget, self.seed).solve(skeleton.conjunction(chosen))
+        conjunction = skeleton.conjunction(chosen)
+        outcome = TreeSearch(self.system.variables, self.budget, self.seed).solve(conjunction)
         if outcome.point is not None:
             return outcome
         if outcome.proof is None:
             self.undecided.append(outcome)
         else:
-            theory.lemmas.append(Lemma(chosen, outcome.proof))
+            used = sorted(check_refutation(conjunction, outcome.proof, self.budget.tick).clauses)
+            chosen = tuple(chosen[place] for place in used)
+            theory.lemmas.append(Lemma(chosen, _renumbered(outcome.proof, used)))
         self.solver.add_clause([-literal for literal in chosen])
         return self.undecided[0] if len(self.undecided) >= _MAX_UNDECIDED_MODELS else None
 

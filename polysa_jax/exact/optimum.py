@@ -2,6 +2,8 @@
 
 Find a solution, take the best value of the convex region around it, ask for a strictly better solution, and
 repeat. The proof that none exists is the dual bound. For a linear program, a suggested basis gives both at once.
+
+A region holds the integers at their values. So with integers, each round first dives for better values of them.
 """
 
 from __future__ import annotations
@@ -13,11 +15,12 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from polysa_jax.exact.basis import Basis
+from polysa_jax.exact.integers import whole_multiple
 from polysa_jax.exact.pivots import pivot_from
 from polysa_jax.exact.routes import solve_exactly
-from polysa_jax.exact.tree import TreeSearch, region_around
+from polysa_jax.exact.tree import TreeSearch, atoms_at, region_around
 from polysa_jax.model import signs
-from polysa_jax.model.budget import Budget, LimitReached
+from polysa_jax.model.budget import Budget, LimitReached, OutOfWork
 from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.system import Curve, Point, Row, System, Terms, dot
 from polysa_jax.proof.approach import approaches
@@ -32,6 +35,8 @@ _MAX_EXPONENT_STEPS = 100
 _ENDLESS_EXPONENTS = (
     "a negative base allows only whole exponents, and each one tried led to a better; bound the exponent"
 )
+_DIVE_WORK = 1_000_000
+"""A dive only saves rounds, so after about a second it is left to the complete search."""
 
 
 class OptimumStatus(enum.StrEnum):
@@ -109,6 +114,7 @@ class Optimizer:
         self.system, self.first, self.budget, self.seed, self.warm_start = system, first, budget, seed, warm_start
         self.solve = solve or (lambda one: solve_exactly(one, budget, seed))
         self.search = TreeSearch(system.variables, budget, seed)
+        self.relaxed = [one._replace(integer=False) if one.integer else one for one in system.variables]
         self.optima: list[Point] = []
         """With disjunctions, one of these often lies in the best region for the next function."""
 
@@ -126,10 +132,31 @@ class Optimizer:
 
     def over_region(self, rows: list[Row], terms: Terms) -> tuple[Point, bool]:
         """The best point of the closure of a region that is not empty, or a ray; and whether it is a ray."""
-        if self.warm_start is None or not self.warm_start.suits(region := System.of_rows(self.system.variables, rows)):
+        if self.warm_start is None or not self.warm_start.suits(region := System.of_rows(self.relaxed, rows)):
             return self.descend(rows, terms)
         basis = next(self.warm_start.bases(region, [terms], self.budget))
         return self.descend(rows, terms, basis.sides(region) if basis else ())
+
+    def over_region_around(self, start: Point, terms: Terms) -> tuple[Point, bool]:
+        """`over_region` for the region around a solution. A ray may leave it, in steps that keep the integers whole."""
+        system = self.system
+        if any(None in system.variables[column][1:3] for column in system.integers):
+            ray, is_ray = self.over_region(region_around(system, start, relaxed=True), terms)
+            if is_ray:
+                return whole_multiple(ray, system.integers), True
+        return self.over_region(region_around(system, start), terms)
+
+    def after_dive(self, start: Point, terms: Terms) -> Point:
+        """A better solution with the same atoms and other integers, if one is found quickly; otherwise this one."""
+        if not self.system.integers:
+            return start
+        same_atoms = self.system.restricted([(atom,) for atom in dict.fromkeys(atoms_at(self.system, start))])
+        better = same_atoms.with_rows([Row(terms, dot(terms, start), signs.LT)])
+        with contextlib.suppress(OutOfWork):
+            search = TreeSearch(better.variables, self.budget.allowing(_DIVE_WORK), self.seed)
+            if (point := search.solve(better, objective=terms).point) is not None:
+                return Outcome(point).checked(self.system, self.budget).point or start
+        return start
 
     def from_basis(self, terms: Terms, basis: Basis) -> Infimum | None:
         """The checked answer by exact pivots; None for a singular basis, or if they end on an excluded point."""
@@ -153,7 +180,7 @@ class Optimizer:
     def around(self, start: Point, terms: Terms) -> Infimum:
         """The infimum over the convex region around a solution. It is unknown where a curve may be in the way."""
         system = self.system
-        target, is_ray = self.over_region(region_around(system, start), terms)
+        target, is_ray = self.over_region_around(start, terms)
         value = dot(terms, target)
         if not is_ray and fault_of(system, target) is None:
             return Infimum(OptimumStatus.OPTIMAL, value, target)
@@ -203,11 +230,11 @@ class Optimizer:
         curves = [atom for atom in system.atoms if isinstance(atom, Curve)]
         try:
             while outcome.point is not None:
-                start = outcome.point
+                start = self.after_dive(outcome.point, terms)
                 stepwise += any(whole_exponents(curve, start) for curve in curves)
                 if stepwise > _MAX_EXPONENT_STEPS:
                     return Infimum(OptimumStatus.UNKNOWN, dot(terms, start), start, reason=_ENDLESS_EXPONENTS)
-                target, is_ray = self.over_region(region_around(system, start), terms)
+                target, is_ray = self.over_region_around(start, terms)
                 value = dot(terms, target)
                 if is_ray and value < 0 and approaches(system, start, target, ray=True):
                     return Infimum(OptimumStatus.UNBOUNDED, point=start, target=target)

@@ -106,8 +106,10 @@ def roomy_point(system: System, rounded: Sequence[float], budget: Budget, seed: 
     if fault_of(system, list(map(exact, rounded))) is None:
         return None
 
+    whole = system.booleans | system.integers
+
     def is_real_row(atom: Atom) -> bool:
-        return isinstance(atom, Row) and any(column not in system.booleans for column, _ in atom.terms)
+        return isinstance(atom, Row) and any(column not in whole for column, _ in atom.terms)
 
     def is_flat(atom: Atom) -> bool:
         return atom.signs == signs.EQ and is_real_row(atom)

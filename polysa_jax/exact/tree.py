@@ -1,7 +1,8 @@
-"""Depth-first search over clauses in rational arithmetic. It is complete for linear systems.
+"""Depth-first search over clauses in rational arithmetic. It is complete for linear systems with bounded integers.
 
 Clauses with a disequation wait until last, and are tested at a random point of the relative interior. A
 linear disequation that fails there fails on the whole region, so a Horn system never has two live cases.
+With integers, a linear disequation is split into its two sides instead.
 """
 
 from __future__ import annotations
@@ -11,16 +12,17 @@ from collections.abc import Generator, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from polysa_jax.exact.basis import Basis, jump
+from polysa_jax.exact.integers import OPEN_REASON, Branching, violated_rounding
 from polysa_jax.exact.interior import Interior
 from polysa_jax.exact.simplex import Conflict, EmptyRegion, Simplex, multipliers
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
-from polysa_jax.model.numbers import ZERO, Rational, exact, to_float
+from polysa_jax.model.numbers import ONE, ZERO, Rational, exact, to_float
 from polysa_jax.model.system import Atom, Curve, Point, Row, System, Terms, dot, truth_row
 from polysa_jax.proof.cells import cell_at, guards, whole_exponents
 from polysa_jax.proof.checker import fault_of, holds
 from polysa_jax.proof.outcome import Outcome
-from polysa_jax.proof.steps import Branch, EmptyDomain, Farkas, Key, Split, Step, Vanishes
+from polysa_jax.proof.steps import Branch, EmptyDomain, Farkas, IntegerSplit, Key, Split, Step, Vanishes
 
 CURVE_REASON = (
     "no sampled point satisfies a non-linear disequation, and no proof was found that none does; "
@@ -31,7 +33,7 @@ _CURVE_SAMPLES = 48
 _SAMPLES_PER_REACH = 6
 """After so many, the points go ten times as far out, where a curve may begin to be defined."""
 _MAX_UNDECIDED_CASES = 100
-"""A curve that cannot be decided in so many cases is unlikely to be decided in the next."""
+"""A curve or an unbounded integer that cannot be decided in so many cases is unlikely to be decided in the next."""
 
 
 class _Refuted(NamedTuple):
@@ -65,13 +67,14 @@ def atoms_at(system: System, point: Point) -> list[int]:
     ]
 
 
-def region_around(system: System, point: Point, sides: bool = False) -> list[Row]:
+def region_around(system: System, point: Point, sides: bool = False, relaxed: bool = False) -> list[Row]:
     """A convex region that holds a solution, and little but solutions: disequations are left out.
 
     With `sides`, the region keeps to the solution's side of each linear disequation. A Boolean that must be
-    true is held at 1, so that it is true in the region's closure too.
+    true is held at 1, so that it is true in the region's closure too. Integers are held at their values, unless
+    they are to be `relaxed`.
     """
-    rows = []
+    rows = [] if relaxed else [Row(((column, ONE),), point[column], signs.EQ) for column in sorted(system.integers)]
     for atom in (system.atoms[number] for number in dict.fromkeys(atoms_at(system, point))):
         if isinstance(atom, Curve):
             rows += [row.upward() for row in cell_at(atom, point)]
@@ -96,14 +99,17 @@ class TreeSearch:
         basis: Basis | None = None,
         guide: Point | None = None,
         assumed: Sequence[tuple[int, int]] = (),
+        objective: Terms = (),
     ) -> Outcome:
         """The outcome is not yet checked. Atoms that hold at `guide` are tried first.
 
-        With `assumed`, pairs of an atom and its signs, a proof covers only the case that they describe.
+        With `assumed`, pairs of an atom and its signs, a proof covers only the case that they describe. With an
+        `objective`, each case starts from its minimum, so that the solution tends to be a good one.
         """
         if (column := system.empty_column()) is not None:
             return Outcome(proof=[EmptyDomain(column)])
         self.system, self.guide, self.undecided = system, guide, 0
+        self.objective, self.branching, self.doubt = objective, Branching.by_columns(system), CURVE_REASON
         self.known: dict[Key, int] = {}
         self.thin = [index for index, clause in enumerate(system.clauses) if system.is_thin(clause)]
         self.solid = sorted({index for index, clause in enumerate(system.clauses) if len(clause) != 1} - {*self.thin})
@@ -121,7 +127,7 @@ class TreeSearch:
         finally:
             self.simplex.undo(0)
         assert result is not None
-        return Outcome(reason=CURVE_REASON) if result.steps is None else Outcome(proof=result.steps)
+        return Outcome(reason=self.doubt) if result.steps is None else Outcome(proof=result.steps)
 
     def enter(self, rows: Iterable[Row], tight: Sequence[tuple[Terms, Rational]] = ()) -> bool:
         """Start afresh with just these rows, at the `tight` sides if there are any; whether they have a solution."""
@@ -143,9 +149,8 @@ class TreeSearch:
     def off_the_boundary(self, system: System, point: Point, basis: Basis | None = None) -> Point:
         """A solution that survives rounding to floats, if the region around `point` has room for one."""
         rows = region_around(system, point)
-        if not any(row.signs == signs.EQ and row.terms for row in rows) and self.enter(
-            rows, basis.sides(system) if basis else ()
-        ):
+        is_flat = any(column not in system.integers for row in rows if row.signs == signs.EQ for column, _ in row.terms)
+        if not is_flat and self.enter(rows, basis.sides(system) if basis else ()):
             interior = Interior(self.simplex)
             for _ in range(3):
                 floats = list(map(to_float, interior.wander(self.rng)))
@@ -185,21 +190,56 @@ class TreeSearch:
     def node(self) -> _Case:
         if conflict := self.simplex.check():
             return _leaf(conflict)
+        if self.objective:
+            self.simplex.minimize(self.objective)
         point = self.simplex.point()
+        if not self.is_whole(point) and (rounded := violated_rounding(self.simplex, self.system.integers, point)):
+            return (yield self.integer_cases(rounded))
         index = self.worst_clause(self.solid, point)
-        if index is None and self.worst_clause(self.thin, point) is not None:
+        if index is None and self.is_whole(point):
+            index = self.worst_clause(self.thin, point)
+        if index is not None and self.needs_sample(self.system.clauses[index]):
             interior = Interior(self.simplex)
             point, failing = self.sample(interior)
             if failing:
                 return (yield self.corner(failing, interior))
             index = self.worst_clause(self.thin + self.solid, point)
-        if index is None:
+        if index is None and self.is_whole(point):
             raise _Finished(Outcome(point))
+        if index is None:
+            return (yield self.split_integers(point))
         clause = self.system.clauses[index]
         for atom in clause:
             if self.known.get(atom) == signs.NE == self.atom(atom).signs:
                 return (yield self.split(atom))
         return (yield self.branch(index, point))
+
+    def is_whole(self, point: Point) -> bool:
+        return all(point[column].denominator == 1 for column in self.system.integers)
+
+    def needs_sample(self, clause: tuple[int, ...]) -> bool:
+        """Whether a violated clause is to be tested at a random point. That is seldom whole, so integers avoid it."""
+        if self.system.integers:
+            return any(isinstance(self.atom(atom), Curve) for atom in clause)
+        return self.system.is_thin(clause)
+
+    def split_integers(self, point: Point) -> _Case:
+        outer = self.branching
+        if (chosen := outer.split(self.simplex, self.system.integers, point)) is None:
+            self.count_undecided(OPEN_REASON)
+            return _Refuted(None, set(self.known))
+        split, self.branching = chosen
+        result = yield self.integer_cases(split)
+        self.branching = outer
+        return result
+
+    def integer_cases(self, split: IntegerSplit) -> _Case:
+        return self.cases(split, list(split.cases), exclusive=False)
+
+    def count_undecided(self, reason: str) -> None:
+        self.undecided, self.doubt = self.undecided + 1, reason
+        if self.undecided > _MAX_UNDECIDED_CASES:
+            raise _Finished(Outcome(reason=reason))
 
     def distance(self, number: int, point: Point) -> tuple[bool, Rational]:
         """Orders a clause's atoms: disequations first, then the nearest to holding."""
@@ -251,16 +291,17 @@ class TreeSearch:
             exponents += whole_exponents(curve, interior.point())
         settled = {fact[:2] for fact in facts if fact.signs in (signs.LT, signs.EQ, signs.GT)}
         rows += [row for row in interior.equalities if row[:2] not in settled]
-        for row in rows:
-            if self.known.get(row, signs.ANY) == signs.ANY:
-                return (yield self.split(row))
-        self.undecided += 1
-        if self.undecided > _MAX_UNDECIDED_CASES:
-            raise _Finished(Outcome(reason=CURVE_REASON))
-        for row in exponents:  # there may be no end of these, so they count as undecided cases
-            if self.known.get(row, signs.ANY) == signs.ANY:
-                return (yield self.split(row, (signs.EQ, signs.GT, signs.LT)))
+        if key := self.first_unsettled(rows):
+            return (yield self.split(key))
+        self.count_undecided(CURVE_REASON)
+        if key := self.first_unsettled(exponents):  # there may be no end of these, so they count as undecided cases
+            return (yield self.split(key, (signs.EQ, signs.GT, signs.LT)))
         return _Refuted(None, set(self.known))
+
+    def first_unsettled(self, rows: Iterable[Row]) -> Row | None:
+        """The key of the first row that may still have several signs."""
+        keys = (row._replace(signs=signs.LE) for row in rows)
+        return next((key for key in keys if self.known.get(key, signs.ANY).bit_count() > 1), None)
 
     def split(self, key: Key, order: Sequence[int] = (signs.GT, signs.LT, signs.EQ)) -> _Case:
         cases = tuple(sign for sign in order if sign & self.known.get(key, signs.ANY))

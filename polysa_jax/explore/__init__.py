@@ -65,7 +65,8 @@ def plot(
     """Draw a feasible region, the summary of a sweep, or the miss rates of ensembles.
 
     A region comes with a result's solution, or with the optimum of an `Optimum` or of a problem that has an objective.
-    An empty region shows the constraints that conflict. Plots need the `notebook` extra.
+    An empty region shows the constraints that conflict. Plots need the `notebook` extra, and a region must
+    have no integer variables.
 
     Args:
         subject: What to draw. A `Study`, or a dictionary of ensembles, shows the miss rate across its keys. Batches in
@@ -95,6 +96,7 @@ def plot(
             raise InputError("only regions and cuts have interactive plots")
         return _rates(subject, ax, seed)
     problem = as_problem(subject.problem if isinstance(subject, Result | Optimum | Session) else subject)
+    problem.refuse_integers("drawing a region")  # before its optimum is sought
     optimum = subject if isinstance(subject, Optimum) else None
     if isinstance(subject, Problem | Session) and problem.has_objective:
         optimum = optimize(problem, seed=seed, progress=False)

@@ -47,10 +47,15 @@ def solutions(result: Result, count: int, time_limit: float, title: str) -> str:
     if result.solution is None:
         return ""
     names = result.problem.names
-    others = sample(result.problem, count, time_limit=time_limit) if count > 1 else ()
+    others: list[Solution] = []
+    refusal = None
+    try:
+        others += sample(result.problem, count, time_limit=time_limit) if count > 1 else ()
+    except InputError as error:
+        refusal = note(f"No further solutions: {error}")
     found = [result.solution, *(one for one in others if one != result.solution)][:count]
     rows = ([markup.number(one[name]) for name in names[: markup.MAX_COLUMNS + 1]] for one in found)
-    return heading(title) + markup.block("", markup.table(list(map(markup.name, names)), rows, len(found)))
+    return heading(title) + markup.block("", markup.table(list(map(markup.name, names)), rows, len(found)), refusal)
 
 
 def _coordinates(values: Sequence[float]) -> str:

@@ -191,6 +191,7 @@ def scene_of(
     optimum: Optimum | None = None,
 ) -> Scene:
     """The region of a problem, with the given solution or optimum."""
+    problem.refuse_integers("drawing a region")
     written, problem = problem, problem.direct()
     columns = canvas.axes_columns(problem, variables, most_dimensions)
     names, d = [problem.variables[column].name for column in columns], len(columns)

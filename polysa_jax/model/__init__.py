@@ -1,5 +1,6 @@
 """Exact problems: variables, expressions, formulas, batches and random families."""
 
-from polysa_jax.model import numpy_protocols
+from polysa_jax.model import counts, numpy_protocols
 
+counts.install()
 numpy_protocols.install()

@@ -26,6 +26,7 @@ from polysa_jax.model.arrays import (
 )
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.costs import in_order_of
+from polysa_jax.model.errors import InputError, integer_refusal
 from polysa_jax.model.expressions import Linear, Variable, real, total
 from polysa_jax.model.formulas import Comparison, Formula, all_of, any_of
 from polysa_jax.model.labels import broadcast_labels, labels_of
@@ -190,6 +191,13 @@ class Batch:
     def repeated(self, count: int) -> Batch:
         """A batch of one as so many problems, which share its arrays; or this batch, if it has that many."""
         return Batch(*(None if array is None else for_each(array, count) for array in self.arrays))
+
+    def refuse_extensions(self, action: str) -> None:
+        """Raise InputError if it has integers or conjunctions. `action` says what cannot take them."""
+        if self.integer is not None and len(columns := np.flatnonzero(on_host(self.integer).any(0))):
+            raise integer_refusal(action, f"x{columns[0] + 1}")
+        if self.alternative is not None:
+            raise InputError(f"{action} takes no batch with `alternative`: pass its problems as list(batch)")
 
     def rows_only(self) -> Batch:
         """Without the disequations."""

@@ -39,6 +39,14 @@ class InputError(ValueError):
         return f"{', '.join(place)}: {self.cause}" if place else self.cause
 
 
+def integer_refusal(action: str, name: str) -> InputError:
+    """For a part of the package that needs real variables, and is given the integer of this name."""
+    return InputError(
+        f"{action} takes no integer variables, and {shorten(name)} is one. "
+        "For the relaxation, declare it as a real, or read its file with relax"
+    )
+
+
 def warn(message: str) -> None:
     """Warn of input that may not mean what its author thinks, at the caller's own line."""
     package, level, frame = os.path.dirname(os.path.dirname(__file__)) + os.sep, 1, sys._getframe()

@@ -43,6 +43,8 @@ def objects(value: Any) -> np.ndarray:
     """A number, an expression or any kind of array of them, as an array of Python objects."""
     if isinstance(value, ExpressionArray):
         return value.array
+    if isinstance(value, Formula):
+        return value.entrywise()
     array = unrounded_array(value.toarray() if is_sparse(value) else value)
     return mapped(_plain, array.shape, array.flat) if array.dtype == object else array.astype(object)
 

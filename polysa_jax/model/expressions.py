@@ -27,7 +27,7 @@ from polysa_jax.model.numbers import (
     within_limit,
 )
 from polysa_jax.model.printing import FUNCTIONS, Namer, name_text, sum_text
-from polysa_jax.model.terms import LARGEST, Range, Term, joint_range, range_of
+from polysa_jax.model.terms import CHOSEN, LARGEST, Range, Term, joint_range, range_of
 
 MAX_DEPTH = 100
 """Non-linear terms are evaluated recursively, and must stay within Python's stack."""
@@ -35,6 +35,8 @@ MAX_NODES = 100_000
 """Shared parts count each time, so a short text could otherwise take exponential time to evaluate."""
 _MAX_PRODUCT_BITS = 1 << 30
 """A long number times a long sum takes little text, and memory for every term."""
+_MOST_FACTORS = 4
+"""A product goes into the cases of a factor that is itself a product. Shared cases could make that exponential."""
 COMPARING_UFUNCS = {
     signs.LT: np.less,
     signs.LE: np.less_equal,
@@ -169,9 +171,9 @@ class Expression:
         # Anything else must raise: for `==` and `!=`, Python would fall back on a plain True or False.
         difference = self - as_expression(other)
         if relation == signs.NE and not isinstance(difference, Linear):
-            # With `abs` alone this stays a curve, since stored proofs count it as one atom.
+            # With `abs` alone or with a product this stays a curve, since stored proofs count it as one atom.
             has_helper = any(variable.term is not None for variable in difference.variables())
-            linear = linear_form(difference) if has_helper else None
+            linear = linear_form(difference, products=False) if has_helper else None
             return Comparison(difference if linear is None else linear, relation)
         if (linear := linear_form(difference)) is None:
             text = shorten(f"{self} {signs.SYMBOL[relation]} {as_expression(other)}", 100)
@@ -346,8 +348,8 @@ def _broadcast(ufunc: Any, expression: Expression, other: Any) -> Any:
 def as_expression(value: Any) -> Expression:
     if isinstance(value, Expression):
         return value
-    if isinstance(value, Formula) and (number := value.indicator) is not None:
-        return number
+    if isinstance(value, Formula) and isinstance(value := value.as_number(), Expression):
+        return value
     if hasattr(value, "entries"):
         raise InputError(f"expected one expression, not an array of shape {value.shape}: index it, or take its sum()")
     return Linear({}, exact(value))
@@ -357,7 +359,7 @@ def total(parts: Iterable[Any]) -> Expression:
     """Add up many expressions. This takes linear time, whereas Python's `sum` copies the terms at every step.
 
     Args:
-        parts: Expressions and numbers, or an array of them, which is summed whole.
+        parts: Expressions and numbers, or an array of them, which is summed whole. A true constraint counts 1.
 
     Returns:
         Their sum.
@@ -366,7 +368,7 @@ def total(parts: Iterable[Any]) -> Expression:
         >>> ps.total(weight * ps.real(name) for name, weight in {"a": 2, "b": 3}.items())
         2*a + 3*b
     """
-    parts = getattr(parts, "entries", parts)
+    parts = parts.entrywise().flat if isinstance(parts, Formula) else getattr(parts, "entries", parts)
     terms: dict[Variable, Rational] = {}
     constant = ZERO
     nonlinear: list[Expression] = []
@@ -407,19 +409,51 @@ def _absolute(value: Linear) -> Linear:
     return term_of(term, joint_range(LARGEST, [*map(range_of, term.values), (ZERO, ZERO)]))
 
 
-def linear_form(expression: Expression) -> Linear | None:
-    """The same function with a helper for each `abs`; None if it is not piecewise linear."""
+def chosen(condition: Formula, then: Linear, otherwise: Linear) -> Linear:
+    """One expression where a linear condition holds, and the other elsewhere."""
+    return term_of(Term("where", [condition, then, otherwise], CHOSEN, [then, otherwise], (condition, ~condition)))
+
+
+def _product_by_cases(factor: Linear, other: Linear, levels: int = _MOST_FACTORS) -> Linear | None:
+    """The product, if the factor is a sum of Booleans and of choices between such sums; otherwise None."""
+    parts = [other.scaled(factor.constant)] if factor.constant else []
+    for variable, rate in factor.terms.items():
+        if not rate:
+            parts.append(Linear({variable: ZERO}))
+        elif variable.boolean:
+            parts.append(chosen(Comparison(Linear({variable: ONE}), signs.GT), other, Linear({})).scaled(rate))
+        elif variable.term is None or variable.term.function != "where" or not levels:
+            return None
+        else:
+            then, otherwise = (_product_by_cases(value, other, levels - 1) for value in variable.term.values)
+            if then is None or otherwise is None:
+                return None
+            parts.append(chosen(variable.term.conditions[0], then, otherwise).scaled(rate))
+    return cast(Linear, total(parts))
+
+
+def linear_form(expression: Expression, products: bool = True) -> Linear | None:
+    """The same function with a helper for each `abs`, and for each of the `products` with a Boolean or a count.
+
+    It is None if the function is not piecewise linear.
+    """
     if isinstance(expression, Linear):
         return expression
     assert isinstance(expression, Nonlinear)
-    arguments = list(map(linear_form, expression.arguments)) if expression.operator in ("abs", "+", "*") else [None]
+    if expression.operator not in ("abs", "+", "*"):
+        return None
+    arguments = [linear_form(argument, products) for argument in expression.arguments]
     if any(argument is None for argument in arguments):
         return None
     first, *rest = cast(list[Linear], arguments)
     if expression.operator == "abs":
         return _absolute(first)
     whole = total([first, *rest]) if expression.operator == "+" else first * rest[0]
-    return whole if isinstance(whole, Linear) else None
+    if isinstance(whole, Linear):
+        return whole
+    short, long = sorted((first, rest[0]), key=lambda factor: len(factor.terms))
+    by_cases = (_product_by_cases(*pair) for pair in ((short, long), (long, short)) if products)
+    return next((product for product in by_cases if product is not None), None)
 
 
 def _require_name(name: object) -> None:

@@ -6,7 +6,7 @@ import math
 import numbers
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,15 +23,13 @@ _SHOWN_NODES = 200
 
 def _arithmetic(function: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[[Formula, Any], Any]:
     def method(self: Formula, other: Any) -> Any:
-        if (number := self.indicator) is None:
-            raise TypeError(f"{shorten(repr(self))} is a constraint, not a number; only a ps.boolean counts as 0 or 1")
-        return function(other, number) if reflected else function(number, other)
+        return function(other, self.as_number()) if reflected else function(self.as_number(), other)
 
     return method
 
 
 class Formula:
-    """A constraint. Combine constraints with `|`, `&` and `~`. In arithmetic, a Boolean variable is 0 or 1."""
+    """A constraint. Combine constraints with `|`, `&` and `~`. In arithmetic, it is 1 if it holds and else 0."""
 
     __slots__ = ()
     __array_ufunc__ = None
@@ -47,11 +45,15 @@ class Formula:
         """For a Boolean variable or its negation, the expression that is 1 where it holds and 0 elsewhere."""
         return None
 
+    as_number: ClassVar[Callable[[Formula], Expression]]
+    """The expression that is 1 where this holds and 0 elsewhere; an array of them if it compares arrays."""
+
     __add__, __radd__ = _arithmetic(operator.add), _arithmetic(operator.add, reflected=True)
     __sub__, __rsub__ = _arithmetic(operator.sub), _arithmetic(operator.sub, reflected=True)
     __mul__, __rmul__ = _arithmetic(operator.mul), _arithmetic(operator.mul, reflected=True)
     __truediv__, __rtruediv__ = _arithmetic(operator.truediv), _arithmetic(operator.truediv, reflected=True)
     __pow__, __rpow__ = _arithmetic(operator.pow), _arithmetic(operator.pow, reflected=True)
+    __matmul__, __rmatmul__ = _arithmetic(operator.matmul), _arithmetic(operator.matmul, reflected=True)
     __le__, __lt__ = _arithmetic(operator.le), _arithmetic(operator.lt)
     __ge__, __gt__ = _arithmetic(operator.ge), _arithmetic(operator.gt)
 
@@ -100,6 +102,10 @@ class Formula:
     def any(self, axis: int | None = None, *, keepdims: bool = False) -> Formula:
         """The constraint that this holds in some entry, as in `(v >= 1).any()`."""
         return _reduced(any_of, self.entrywise(), axis, keepdims)
+
+    def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        """The number of entries in which this holds, as in `(w != 0).sum() <= 3`."""
+        return np.sum(self.as_number(), axis, keepdims=keepdims)
 
     def __bool__(self) -> bool:
         raise TypeError(

@@ -12,7 +12,6 @@ from polysa_jax.model import piecewise as terms
 from polysa_jax.model.boolean_arrays import BooleanArray
 from polysa_jax.model.expression_arrays import ExpressionArray, elementwise
 from polysa_jax.model.expressions import apply
-from polysa_jax.model.formulas import Formula, as_formula
 from polysa_jax.model.labels import require_same_labels
 from polysa_jax.model.tables import Table
 from polysa_jax.model.terms import LARGEST, SMALLEST
@@ -84,8 +83,7 @@ def where(condition: Any, then: Any, otherwise: Any) -> Any:
         >>> ps.optimize(ps.Problem([amount >= 2]), minimize=ps.where(amount > 0, 5 + amount, 0)).value
         Fraction(7, 1)
     """
-    if isinstance(condition, Formula | BooleanArray):
-        condition = as_formula(condition).entrywise()
+    condition = condition.as_formula() if isinstance(condition, BooleanArray) else condition
     return elementwise(terms.choice, condition, then, otherwise)
 
 

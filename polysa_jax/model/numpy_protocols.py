@@ -104,6 +104,7 @@ def _reduction(name: str) -> Any:
         given = signature.bind(*arguments, **keywords).arguments
         _require_no_out(given.pop("out", None))
         array = given.pop("a")
+        array = array.as_number() if isinstance(array, Formula) else array
         return getattr(ExpressionArray(objects(array), labels_of(array)), name)(**given)
 
     return reduce
@@ -117,6 +118,10 @@ def _quantifier(method: Any) -> Any:
         return method(a, axis, keepdims=keepdims)
 
     return quantify
+
+
+def _count_nonzero(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    return (a if isinstance(a, Formula) else a != 0).sum(axis, keepdims=keepdims)
 
 
 def _dot(a: Any, b: Any, out: Any = None) -> Any:
@@ -153,6 +158,7 @@ _FUNCTIONS: dict[Any, Any] = {
     np.all: _quantifier(Formula.all),
     np.any: _quantifier(Formula.any),
     np.transpose: lambda a, axes=None: ExpressionArray(objects(a), labels_of(a)).transpose(axes) if np.ndim(a) else a,
+    np.count_nonzero: _count_nonzero,
     np.dot: _dot,
     np.where: functions.where,
     np.clip: _clip,

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.expressions import Linear, as_expression, linear_form, term_of
+from polysa_jax.model.expressions import Linear, as_expression, chosen, linear_form, term_of
 from polysa_jax.model.formulas import FALSE, TRUE, Comparison, as_formula, subformulas
 from polysa_jax.model.numbers import infinite_sign
-from polysa_jax.model.terms import CHOSEN, LARGEST, SMALLEST, Term
+from polysa_jax.model.terms import LARGEST, SMALLEST, Term
 
 _NAMES = {LARGEST: "max", SMALLEST: "min"}
 
@@ -39,5 +39,5 @@ def choice(condition: Any, then: Any, otherwise: Any) -> Linear:
         return values[condition is FALSE]
     for node in subformulas([condition]):
         if isinstance(node, Comparison):
-            linear_argument("the condition of where", node.difference)
-    return term_of(Term("where", [condition, *values], CHOSEN, values, (condition, ~condition)))
+            linear_argument("a count, or the condition of where,", node.difference)
+    return chosen(condition, *values)

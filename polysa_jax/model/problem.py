@@ -19,7 +19,7 @@ from polysa_jax.model.constraints import (
     warn_of_repeated_names,
 )
 from polysa_jax.model.costs import are_costs, cost_function, reusable
-from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.errors import InputError, integer_refusal, shorten
 from polysa_jax.model.expressions import Expression, Linear, Variable, as_expression, linear_form
 from polysa_jax.model.formulas import Comparison, Formula, subformulas
 from polysa_jax.model.lowering import is_auxiliary, lower
@@ -56,6 +56,10 @@ def objectives_from(goals: Any, maximize: bool) -> list[Objective]:
     """Objectives from None, one expression or several."""
     if goals is None:
         return []
+    if isinstance(goals, Formula) and goals.indicator is None:
+        raise InputError(
+            f"the objective {shorten(repr(goals))} is a constraint; to count where it holds, take its sum()"
+        )
     objectives = []
     for goal in map(as_expression, goals if isinstance(goals, Iterable) and not isinstance(goals, str) else [goals]):
         if (linear := linear_form(goal)) is None:
@@ -113,9 +117,10 @@ def _refusing_two_formulas(initializer: _Initializer) -> _Initializer:
 
 
 class Problem:
-    """Constraints over real variables, and optionally objectives. A problem never changes once it is made.
+    """Constraints over real, integer and Boolean variables, and optionally objectives.
 
-    `problem["x"]` gives the variable of that name, with which you can write further constraints.
+    A problem never changes once it is made. `problem["x"]` gives the variable of that name, with which you can write
+    further constraints.
 
     Args:
         constraints: A list of constraints, or a dictionary that gives them names.
@@ -257,6 +262,12 @@ class Problem:
     def names(self) -> tuple[str, ...]:
         """The names of the variables, in the order of a result's `x`."""
         return tuple(self.shown)
+
+    def refuse_integers(self, action: str) -> None:
+        """Raise InputError, naming an integer variable if there is one. `action` says what cannot take it."""
+        for variable in self.variables:
+            if variable.integer:
+                raise integer_refusal(action, variable.name)
 
     def __getitem__(self, name: str) -> Linear:
         """The variable of that name, to write more constraints or an objective with."""

@@ -13,6 +13,7 @@ def approaches(system: System, start: Point, target: Point, ray: bool) -> bool:
 
     An inequality that holds at the start, and weakly at the target, holds in between. A disequation that
     holds at the start fails only at isolated points, as long as the way keeps to the cell of the start.
+    Integers must stay where they are, but for whole steps along a ray. The claim is then about those steps.
     """
 
     def keeps(row: Row) -> bool:
@@ -26,6 +27,7 @@ def approaches(system: System, start: Point, target: Point, ray: bool) -> bool:
 
     return (
         fault_of(system, start) is None
+        and all(target[at].denominator == 1 if ray else target[at] == start[at] for at in system.integers)
         and all(map(keeps, system.bound_rows()))
         and all(
             any(holds(system.atoms[atom], start) and lasts(system.atoms[atom]) for atom in clause)

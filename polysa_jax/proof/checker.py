@@ -25,7 +25,7 @@ from polysa_jax.proof.steps import (
 
 
 class Core(NamedTuple):
-    """What a proof relies on: clauses, and the columns whose bounds it uses."""
+    """What a proof relies on: clauses, and the columns whose bounds or whole values it uses."""
 
     clauses: set[int]
     columns: set[int]
@@ -151,6 +151,7 @@ class _Refutation:
         _require(all(column in self.system.integers for column, _ in step.terms), "a split's variable is no integer")
         numbers = (step.value, *(value for _, value in step.terms))
         _require(all(number.denominator == 1 for number in numbers), "a split's numbers are not all whole")
+        self.core.columns.update(column for column, _ in step.terms)
         for key, case in step.cases:
             before = self.signs_of(key)
             self.known[key] = before & case

@@ -122,7 +122,7 @@ def _decoded_key(data: Any) -> Key:
 
 def _decoded_row(data: dict[str, Any]) -> Row:
     terms = tuple((_index(column), _number(value)) for column, value in data["terms"])
-    return Row(terms, _number(data["bound"]), signs.LE)  # as in the keys of an `IntegerSplit`
+    return Row(terms, _number(data["bound"]), signs.LE)
 
 
 def _encoded(step: Step) -> dict[str, Any]:

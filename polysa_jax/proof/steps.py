@@ -15,7 +15,10 @@ from polysa_jax.model.numbers import Rational
 from polysa_jax.model.system import Row, Terms
 
 Key: TypeAlias = int | Row
-"""An atom's number, or a row that the proof brings in itself and about which nothing is known at first."""
+"""An atom's number, or a row that the proof brings in itself and about which nothing is known at first.
+
+Such a row has the signs `LE`, which say nothing. A stored proof leaves them out, and so cannot tell keys by them.
+"""
 
 
 class ProofError(Exception):

@@ -11,6 +11,7 @@ from polysa_jax.model.arrays import on_device, require_concrete
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import usable_memory
 from polysa_jax.model.cases import TooManyCases
+from polysa_jax.model.costs import reusable
 from polysa_jax.model.errors import whole_number
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.progress import status_line
@@ -18,6 +19,7 @@ from polysa_jax.queries.batch_domains import BatchDomains, batch_domains
 from polysa_jax.queries.batch_optima import batch_optima
 from polysa_jax.queries.domains import Domains, domains_with
 from polysa_jax.queries.explain import Explanation, explain_with
+from polysa_jax.queries.fronts import integer_front
 from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimize import Optimum, optimize_with, with_objectives
 from polysa_jax.queries.redundant import Redundancy, redundant_with
@@ -71,7 +73,8 @@ def domains(
         restarts: The most runs that POLYSA or DPOLYSA makes on a problem. The other methods ignore it.
         seed: A whole number or a JAX key, which fixes every random choice.
         time_limit: The seconds for everything. After that, the intervals cover only the solutions found so far.
-        union: Whether to find the gaps too, so that the result lists exactly the values that each variable takes.
+        union: Whether to find the gaps too, so that the result lists exactly the values that each variable takes. Each
+            value of an integer variable is then an interval of its own.
         precision: `"float64"`, or `"float32"` to search in that type first. Answers are checked either way.
         device: `"cpu"`, `"gpu"`, or one device such as `"gpu:1"`. By default, all devices that JAX sees are used.
         check: With `"device"`, the back end checks each answer and the host checks a sample of them again in NumPy.
@@ -184,6 +187,9 @@ def sample(
     Returns:
         The solutions. If there are fewer than `count`, their `reason` says why.
 
+    Raises:
+        InputError: If the problem has an integer variable.
+
     Examples:
         >>> x, y = ps.real("x", 0, 9), ps.real("y", 0, 9)
         >>> points = ps.sample(ps.Problem([x + y <= 5]), 100).points
@@ -214,6 +220,9 @@ def vertices(
     Returns:
         The vertices, rays and lines, in fractions and in floats.
 
+    Raises:
+        InputError: If the problem has an integer variable.
+
     Examples:
         >>> x, y = ps.real("x", 0, 9), ps.real("y", 0, 9)
         >>> sorted(ps.vertices(ps.Problem([x + 2 * y <= 4])).points.tolist())
@@ -222,8 +231,9 @@ def vertices(
     memory = usable_memory(whole_number("memory_limit", memory_limit, 1))
     most = whole_number("max_polytopes", max_polytopes, 1)
     settings = Settings.of(time_limit=time_limit)
+    as_problem(problem).refuse_integers("listing vertices")
     try:
-        return vertices_with(as_problem(problem).without_helpers(), settings, memory, most)
+        return vertices_with(problem.without_helpers(), settings, memory, most)
     except TooManyCases as limit:
         return Vertices(Shape.UNKNOWN, problem.names, reason=str(limit))
 
@@ -234,6 +244,9 @@ def pareto(
     """List the vertices at which no objective can improve without another getting worse.
 
     With disjunctions, the front may also have corners where two polytopes cross. Those are not listed.
+
+    With integer variables, the list has one solution for each point of the front. Where real variables make the front
+    a line or a surface, the list ends with `unknown`.
 
     Args:
         problem: The problem.
@@ -250,9 +263,11 @@ def pareto(
         >>> [best.x.tolist() for best in ps.pareto(ps.Problem([x + y <= 12]), maximize=[x, y])]
         [[9.0, 3.0], [3.0, 9.0]]
     """
-    settings = Settings.of(time_limit=time_limit)
+    settings, minimize, maximize = Settings.of(time_limit=time_limit), reusable(minimize), reusable(maximize)
+    if (asked := with_objectives(as_problem(problem), minimize, maximize)).system.integers:
+        return integer_front(asked, settings)
     try:
-        by_cases = with_objectives(as_problem(problem).without_helpers(), minimize, maximize)
+        by_cases = with_objectives(problem.without_helpers(), minimize, maximize)
     except TooManyCases as limit:
         return [Optimum(OptimumStatus.UNKNOWN, reason=str(limit))]
     enumerated = vertices_with(by_cases, settings, usable_memory(MEMORY_LIMIT), MAX_POLYTOPES)

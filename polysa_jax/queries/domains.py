@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -28,6 +29,11 @@ from polysa_jax.solvers.settings import Settings, complete
 from polysa_jax.solvers.solve import solve_with
 
 _CURVES = "a union of intervals cannot be proved with non-linear disequations; these are the hulls"
+_MOST_INTEGER_REGIONS = 256
+"""Each choice of the integers may add an interval, and each interval makes the search for the next one slower."""
+_MANY_REGIONS = (
+    f"a variable's values come from more than {_MOST_INTEGER_REGIONS} choices of the integers; narrow their bounds"
+)
 
 
 @dataclass(frozen=True)
@@ -150,8 +156,12 @@ def _union(optimizer: Optimizer, column: int, start: Point, settings: Settings) 
     """Add the range of one convex region of solutions after another, until no solution lies outside them."""
     system, outcome = optimizer.system, Outcome(start)
     pieces: list[Interval] = []
-    while outcome.point is not None:
-        region = system.of_rows(system.variables, region_around(system, outcome.point, sides=True))
+    for regions in itertools.count():
+        if outcome.point is None:
+            break
+        if system.integers and regions == _MOST_INTEGER_REGIONS:
+            raise LimitReached(_MANY_REGIONS)
+        region = system.of_rows(optimizer.relaxed, region_around(system, outcome.point, sides=True))
         within = engine.optimizer(region, settings, outcome)
         ends = [within.minimize(((column, sign),)) for sign in (ONE, -ONE)]
         if reason := ends[0].reason or ends[1].reason:

@@ -28,6 +28,8 @@ REASON_BY_STATUS = {
 }
 DISJUNCTIONS = "the problem has disjunctions, so no one set of rates proves its optimum"
 _BOOLEANS = "the problem has Booleans, so no one set of rates proves its optimum"
+INTEGERS = "the problem has integer variables, so no one set of rates proves its optimum"
+PARETO = "a Pareto-optimal solution belongs to no single objective; use ps.optimize with weights"
 _NOT_CONVEX = (
     "the problem has disjunctions, or uses a piecewise term in a way that is not convex, so no one set of rates proves "
     "its optimum"
@@ -109,6 +111,8 @@ def _why_none(problem: Problem, found: Infimum) -> str:
         return REASON_BY_STATUS[found.status]
     if problem.system.is_convex:
         return _CURVES
+    if problem.system.integers:
+        return INTEGERS
     if any(variable.boolean and not variable.hidden for variable in problem.variables):
         return _BOOLEANS
     return _NOT_CONVEX if problem.has_terms else DISJUNCTIONS

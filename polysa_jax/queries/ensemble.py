@@ -201,11 +201,13 @@ def _compared(
 
 def _listed(problems: Any) -> Batch | list[Problem]:
     require_concrete("the problems", isinstance(problems, list) or problems)
-    return (
-        problems
-        if isinstance(problems, Batch)
-        else lowered_list([problems] if isinstance(problems, Problem) else problems)
-    )
+    if not isinstance(problems, Batch):
+        listed = lowered_list([problems] if isinstance(problems, Problem) else problems)
+        for problem in listed:
+            problem.refuse_integers("an ensemble")
+        return listed
+    problems.refuse_extensions("an ensemble")
+    return problems
 
 
 @contextlib.contextmanager
@@ -269,7 +271,8 @@ def ensemble(
         problems, a `Study` holds one of those under each key. `ps.plot` draws all three.
 
     Raises:
-        InputError: If the method is complete, or if a satisfiable problem has an unbounded variable.
+        InputError: If the method is complete, or if a satisfiable problem has an unbounded variable. Also if a problem
+            has an integer variable, or a batch has `alternative`.
 
     Examples:
         >>> runs = ps.ensemble(ps.family("edge").batch(100), "polysa", restarts=16)

@@ -47,13 +47,14 @@ class Optimum:
             value found.
         solution: A solution with that value. If the optimum is unattained or unbounded, it is just some solution.
         values: The value of each objective, in the order of their ranks, as far as the search got.
-        ray: For an unbounded problem, a direction from `solution` in which the objective improves without end.
+        ray: For an unbounded problem, a direction from `solution` in which the objective improves without end. Its
+            entries for integer variables are whole, so each whole step along it keeps those whole.
         limit: For an unattained optimum, the point that solutions approach. It has the value, but is no solution.
         reason: Why the status is `unknown`, and what you can do about it.
         duals: For each constraint, the rate at which `value` changes as its right-hand side rises. A constraint without
             a name is called `constraint 1`, `constraint 2` and so on. A range on an array has one for each entry. Where
             several sets of rates prove the optimum, this is one of them. There are none without a finite optimum, and
-            none with disjunctions or Booleans.
+            none with disjunctions, Booleans or integers.
         suggested_by: `"HiGHS"` if that solver suggested the basis, which we then solved and checked exactly.
         bound: A value that no solution beats. It equals `value` once that is proved. If a limit stops a search over
             disjunctions, the optimum lies between the two.

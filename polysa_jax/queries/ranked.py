@@ -3,6 +3,7 @@
 No solution is then the best for the earlier objective, so a later one is optimised along sequences of solutions that
 approach the best. Within one convex region such a sequence is described by three vectors: a solution, the limit that it
 moves toward, and a ray that it follows. One system holds all three, under the same choice of atoms.
+An integer has the same value in the solution and in the limit. The ray need not be whole, since a multiple of it is.
 """
 
 from __future__ import annotations
@@ -88,6 +89,8 @@ class _Sequences:
 
 def _copy(variable: Variable, kind: int, column: int) -> Variable:
     """A ray may leave a variable only on a side that has no bound."""
+    if variable.integer and kind != _RAY:
+        return variable._replace(name=f"{_SOLUTION} {column}")
     lower, upper = (end if end is None or kind != _RAY else ZERO for end in (variable.lower, variable.upper))
     return Variable(f"{kind} {column}", lower, upper, boolean=variable.boolean and kind == _SOLUTION)
 

@@ -209,6 +209,7 @@ def _first_outcome(problem: Problem, settings: Settings) -> Outcome:
 
 
 def sample_with(written: Problem, count: int, settings: Settings) -> Samples:
+    written.refuse_integers("sampling")
     problem = written.direct()
     first, system = confirmed(problem, _first_outcome(problem, settings), written.constraints), problem.system
     if first.point is None:

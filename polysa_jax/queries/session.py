@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from polysa_jax.methods import DEFAULT_RESTARTS, Method
+from polysa_jax.methods import DEFAULT_RESTARTS, Auto, Method
 from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.constraints import Constraint, name_from, warn_of_repeated_names
 from polysa_jax.model.errors import InputError, shorten
@@ -221,6 +221,8 @@ class Session:
         limit = self._settings.budget.time_limit if time_limit is None else time_limit
         settings, problem = replace(self._settings, budget=Budget(limit)), self.problem
         outcome, method = None, settings.method.name
+        if not isinstance(settings.method, Auto):
+            problem.refuse_integers(f"the method {method}")
         if self._last is not None and self._last.outcome.proof is not None:
             # Additions leave every number in the proof as it was.
             with contextlib.suppress(LimitReached):

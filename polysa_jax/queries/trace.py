@@ -101,12 +101,16 @@ def trace(
     Returns:
         One step for the box, and then one for each cut.
 
+    Raises:
+        InputError: If the problem has an integer variable, or has no box.
+
     Examples:
         >>> x, y = ps.real("x", 0, 9), ps.real("y", 0, 9)
         >>> [len(step.points) for step in ps.trace(ps.Problem([x + y <= 12, x + y <= 5]))]
         [4, 5, 3]
     """
-    settings, system = Settings.of(method, 1, seed, time_limit, device=device), as_problem(problem).direct().system
+    as_problem(problem).refuse_integers("following the cuts")
+    settings, system = Settings.of(method, 1, seed, time_limit, device=device), problem.direct().system
     if isinstance(settings.method, Auto):
         settings = replace(settings, method=Polysa())
     solution = engine.decide(system, complete(settings)).point if system.branches else None

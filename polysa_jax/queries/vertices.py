@@ -24,13 +24,13 @@ from polysa_jax.model.system import Point, Row, System, dot
 from polysa_jax.proof.outcome import Status
 from polysa_jax.proof.solutions import confirmed
 from polysa_jax.queries.defined import Undescribed, defined_parts
+from polysa_jax.queries.duals import PARETO
 from polysa_jax.queries.optimize import Optimum, cost_terms
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings
 
 Exact = tuple[tuple[Fraction, ...], ...]
-_PARETO = "a Pareto-optimal vertex belongs to no single objective; use ps.optimize with weights"
 
 
 class Shape(enum.StrEnum):
@@ -255,6 +255,6 @@ def pareto_with(
             solution = Solution(problem, here.point)
             taken = tuple(solution[objective.expression] for objective in problem.objectives)
             front.append(
-                Optimum(OptimumStatus.OPTIMAL, taken[0], solution, taken, problem=problem, duals_reason=_PARETO)
+                Optimum(OptimumStatus.OPTIMAL, taken[0], solution, taken, problem=problem, duals_reason=PARETO)
             )
     return front

@@ -190,7 +190,7 @@ class Result:
 
     @property
     def conflict_bounds(self) -> tuple[str, ...]:
-        """The variables whose bounds take part in the conflict."""
+        """The variables whose bounds take part in the conflict, and the integers that must be whole for it."""
         return tuple(variable.name for variable in blamed_variables(self.problem, self._core))
 
     def proof(self) -> dict[str, Any]:
