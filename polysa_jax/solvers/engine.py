@@ -17,6 +17,7 @@ from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.methods import Auto
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached, OutOfMemory, OutOfWork
+from polysa_jax.model.errors import integer_refusal
 from polysa_jax.model.packing import Packed, Source, shape_of, suits_floats
 from polysa_jax.model.system import System
 from polysa_jax.proof.outcome import Outcome, Status
@@ -198,6 +199,8 @@ def solve_system(system: System, settings: Settings) -> Job:
         except LimitReached as limit:
             job.verdicts.give_up(np.arange(1), str(limit))
             return job
+    elif system.integers:
+        raise integer_refusal(f"the method {settings.method.name}", system.variables[min(system.integers)].name)
     run([job := job_for([system], settings)], for_one_problem(settings))
     return job
 
@@ -210,6 +213,6 @@ def optimizer(system: System, settings: Settings, first: Outcome | None = None) 
     """An optimiser with warm starts from a back end or HiGHS. `first` is the system's outcome, if that is known."""
     settings = complete(settings)
     solve, warm_start = functools.partial(decide, settings=settings), settings.warm_start or FloatStart(settings)
-    if system.branches:
+    if system.branches and not system.integers:
         return DisjunctiveOptimizer(system, first, settings, solve, warm_start)
     return Optimizer(system, first, settings.budget, settings.seed, solve, warm_start)
