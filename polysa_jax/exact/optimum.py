@@ -21,7 +21,7 @@ from polysa_jax.exact.routes import solve_exactly
 from polysa_jax.exact.tree import TreeSearch, atoms_at, region_around
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached, OutOfWork
-from polysa_jax.model.numbers import ONE, Rational
+from polysa_jax.model.numbers import ONE, Rational, common_divisor
 from polysa_jax.model.system import Curve, Point, Row, System, Terms, dot
 from polysa_jax.proof.approach import approaches
 from polysa_jax.proof.cells import whole_exponents
@@ -36,7 +36,9 @@ _ENDLESS_EXPONENTS = (
     "a negative base allows only whole exponents, and each one tried led to a better; bound the exponent"
 )
 _DIVE_WORK = 1_000_000
-"""A dive only saves rounds, so after about a second it is left to the complete search."""
+"""Dives only save rounds, so after about a second the rest is left to the complete search."""
+_GAP_LEFT = ONE / 16
+"""One round's dives go on until at most this share of the gap is left, and no more than one unit of the costs."""
 
 
 class OptimumStatus(enum.StrEnum):
@@ -146,16 +148,26 @@ class Optimizer:
                 return whole_multiple(ray, system.integers), True
         return self.over_region(region_around(system, start), terms)
 
-    def after_dive(self, start: Point, terms: Terms) -> Point:
-        """A better solution with the same atoms and other integers, if one is found quickly; otherwise this one."""
-        if not self.system.integers:
+    def after_dives(self, start: Point, terms: Terms) -> Point:
+        """A solution with the same atoms that is at least as good, and has other integers if those are found quickly.
+
+        A search tends to meet its cutoff only just. So the cutoff halves the gap to the relaxation, time after time.
+        """
+        system = self.system
+        if not system.integers or not terms:
             return start
-        same_atoms = self.system.restricted([(atom,) for atom in dict.fromkeys(atoms_at(self.system, start))])
-        better = same_atoms.with_rows([Row(terms, dot(terms, start), signs.LT)])
+        corner, is_ray = self.over_region(region_around(system, start, relaxed=True), terms)
+        if is_ray:
+            return start
+        same_atoms = system.restricted([(atom,) for atom in dict.fromkeys(atoms_at(system, start))])
+        search, low = TreeSearch(system.variables, self.budget.allowing(_DIVE_WORK), self.seed), dot(terms, corner)
+        enough = min(common_divisor([cost for _, cost in terms]), (dot(terms, start) - low) * _GAP_LEFT)
         with contextlib.suppress(OutOfWork):
-            search = TreeSearch(better.variables, self.budget.allowing(_DIVE_WORK), self.seed)
-            if (point := search.solve(better, objective=terms).point) is not None:
-                return Outcome(point).checked(self.system, self.budget).point or start
+            while (high := dot(terms, start)) - low > enough:
+                slab = Row(terms, low, signs.GE), Row(terms, middle := (low + high) / 2, signs.LE)
+                found = Outcome(search.solve(same_atoms.with_rows(slab), objective=terms).point)
+                point = found.checked(system, self.budget).point
+                start, low = (start, middle) if point is None else (point, low)
         return start
 
     def from_basis(self, terms: Terms, basis: Basis) -> Infimum | None:
@@ -230,7 +242,7 @@ class Optimizer:
         curves = [atom for atom in system.atoms if isinstance(atom, Curve)]
         try:
             while outcome.point is not None:
-                start = self.after_dive(outcome.point, terms)
+                start = self.after_dives(outcome.point, terms)
                 stepwise += any(whole_exponents(curve, start) for curve in curves)
                 if stepwise > _MAX_EXPONENT_STEPS:
                     return Infimum(OptimumStatus.UNKNOWN, dot(terms, start), start, reason=_ENDLESS_EXPONENTS)
