@@ -94,7 +94,8 @@ def cache(tmp_path, monkeypatch):
     """The folder of a user who has set nothing. This process's own JAX is left as it is."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    monkeypatch.setattr(disk_cache, "_turn_on", lambda _: None)
+    monkeypatch.setattr(disk_cache, "_use", lambda _: None)
+    monkeypatch.setattr(disk_cache, "_folder_in_use", lambda: os.environ.get("JAX_COMPILATION_CACHE_DIR"))
     return tmp_path.resolve() / "polysa_jax"
 
 
@@ -144,3 +145,30 @@ def test_a_folder_that_others_can_write_to_is_not_used(cache, own, parent):
 def test_a_folder_that_the_user_named_is_left_to_jax(cache, monkeypatch, tmp_path):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "theirs"))
     assert ps.keep_compiled_code() == tmp_path / "theirs" and not cache.exists()
+
+
+def test_a_folder_that_was_set_in_code_is_left_to_jax(cache, tmp_path):
+    code = f"import jax, polysa_jax as ps; jax.config.update('jax_compilation_cache_dir', {str(tmp_path)!r}); "
+    assert (
+        python(code + "print(ps.keep_compiled_code(), jax.config.jax_compilation_cache_dir)").split()
+        == [str(tmp_path)] * 2
+    )
+
+
+@posix_only
+def test_a_parent_that_a_group_can_write_to_is_trusted_only_if_that_is_the_users_own(cache, monkeypatch):
+    cache.parent.chmod(0o770)
+    monkeypatch.setattr(disk_cache, "_is_own_group", lambda _: True)
+    assert ps.keep_compiled_code() == cache
+    monkeypatch.setattr(disk_cache, "_is_own_group", lambda _: False)
+    with pytest.warns(UserWarning, match="could replace it"):
+        assert ps.keep_compiled_code() is None
+
+
+@posix_only
+def test_jax_is_taken_off_our_folder_once_others_can_write_to_it(cache, monkeypatch):
+    cache.mkdir()
+    cache.chmod(0o777)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(cache))
+    code = "import jax, polysa_jax as ps; print(ps.keep_compiled_code(), jax.config.jax_compilation_cache_dir)"
+    assert python(code) == "None None\n"

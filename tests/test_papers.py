@@ -178,3 +178,9 @@ def test_a_point_of_the_exact_simplex_is_named_and_counts_as_a_miss(method, no_o
     if method != "hsa":
         runs = ps.ensemble(batch, method, restarts=2)
         assert runs.satisfiable.all() and runs.miss_rate[2] == runs.learning_miss_rate[2] == 1
+
+
+@pytest.mark.parametrize("method", ["hsa", "dhsa"])
+def test_rows_are_ordered_with_a_bound_past_float32(method):
+    batch = ps.Batch.from_arrays(0, 1e39, [[[1.0, 1], [-1, -1]]] * 2, [[5.0, -1], [1, -5]])
+    assert ps.solve_batch(batch, method).status.tolist() == [SAT, UNSAT]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.transforms import offset_copy
 
 from polysa_jax.explore import canvas
 from polysa_jax.explore.canvas import COLOURS
@@ -18,6 +19,8 @@ from polysa_jax.queries.ensemble_results import Study
 
 _LIGHTEST = 0.85
 """Of the colour map. Its far end is too pale for a line."""
+_BAR = 3
+"""In points: the width of an interval's bar. Those of one set stand side by side."""
 
 
 def _places(study: Study) -> list[float]:
@@ -39,12 +42,16 @@ def _across_sets(axes: Any, study: Study) -> None:
             for style, text, at in ends:
                 points[name, style, text].append((place, curve.rate[at], curve.low[at], curve.high[at]))
     colours = dict(zip(dict.fromkeys(name for name, *_ in points), itertools.cycle(COLOURS)))
-    for (name, style, text), line in points.items():
+    colours_by_line = itertools.cycle(COLOURS) if len(colours) == 1 else (colours[name] for name, *_ in points)
+    for number, (((name, style, text), line), colour) in enumerate(zip(points.items(), colours_by_line, strict=False)):
         x, rate, low, high = np.array(sorted(line, key=lambda point: point[0])).T
-        axes.plot(x, rate, style, color=colours[name], marker="o", label=f"{canvas.literal(name)}: {text}")
-        axes.vlines(x, np.where(np.isnan(rate), np.nan, low), high, color=colours[name], alpha=0.3, linewidth=3)
+        axes.plot(x, rate, style, color=colour, marker="o", label=f"{canvas.literal(name)}: {text}")
+        bars = axes.vlines(x, np.where(np.isnan(rate), np.nan, low), high, color=colour, alpha=0.3, linewidth=_BAR)
+        bars.set_transform(
+            offset_copy(axes.transData, axes.figure, _BAR * (number - (len(points) - 1) / 2), 0, "points")
+        )
     axes.set_xticks(places, [canvas.literal(str(key)) for key in study])
-    label_rates(axes, "Satisfiable problems missed (95% bars)", "problems")
+    label_rates(axes, "Satisfiable problems missed (95% bars)", "set of problems")
 
 
 def _against_runs(axes: Any, study: Study) -> None:

@@ -81,5 +81,6 @@ def satisfying(region: Region, high: Bool[Array, "size n"], counts: Bool[Array, 
     lower, upper, A, b, equal = region
     # The corners are the same for every problem, so under `vmap` this is one large matrix product.
     rises, room = product(A * (upper - lower), high.T.astype(A.dtype)), (b - matvec(A, lower))[:, None]
-    holds = (rises <= room) & ((rises >= room) | ~equal[:, None]) & counts
+    # Padding must hold even where a bound is past the float type, and its sums are NaN.
+    holds = (((rises <= room) & ((rises >= room) | ~equal[:, None])) | (b == np.inf)[:, None]) & counts
     return holds.astype(A.dtype).sum(1)

@@ -25,8 +25,8 @@ class BatchOptima:
 
     Attributes:
         status: The name of each problem's `OptimumStatus`.
-        value: The optimum, to within 1e-9 times the sum of `|c * x|`. It is infinite for an unbounded problem, and NaN
-            for an infeasible one.
+        value: The optimum, to within 1e-9 times the sum of `|c * x|` at the point that attains it or is approached. It
+            is infinite for an unbounded problem, and NaN for an infeasible one.
         x: An optimal solution, up to rounding. Where the optimum is not attained, it is some other solution.
         y: The dual value of each row, which is the rate at which `value` changes with its entry of `b`. For a list, it
             has those of `Optimum.duals`. It is NaN without a finite optimum, and with disjunctions.

@@ -21,6 +21,18 @@ _CLOCK_SLACK = 2.0
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
+def _is_own_group(number: int) -> bool:
+    """Many systems give each user a group of their own, and let that write to new folders."""
+    import grp
+    import pwd
+
+    try:
+        group, user = grp.getgrgid(number), pwd.getpwuid(os.geteuid()).pw_name
+    except KeyError:
+        return False
+    return group.gr_name == user and set(group.gr_mem) <= {user}
+
+
 def _distrust(folder: Path) -> str | None:
     """Why others could have put code into this folder, if they could. Windows has no such modes."""
     if not hasattr(os, "geteuid"):
@@ -31,8 +43,8 @@ def _distrust(folder: Path) -> str | None:
         return "others can write to it; delete it, and it is made anew"
     for parent in folder.parents:
         found = parent.stat()
-        is_open = found.st_mode & stat.S_IWOTH and not found.st_mode & stat.S_ISVTX
-        if is_open or found.st_uid not in (0, os.geteuid()):
+        is_shared = found.st_mode & stat.S_IWOTH or (found.st_mode & stat.S_IWGRP and not _is_own_group(found.st_gid))
+        if (is_shared and not found.st_mode & stat.S_ISVTX) or found.st_uid not in (0, os.geteuid()):
             return f"others could replace it, since they can write to {parent}; set XDG_CACHE_HOME to a folder of yours"
     return None
 
@@ -71,12 +83,18 @@ def _tidy(folder: Path) -> None:
     os.utime(stamp, (began, began))
 
 
-def _turn_on(folder: Path) -> None:
+def _folder_in_use() -> str | None:
+    """None if nobody has chosen one, and empty if the cache is turned off."""
+    in_code = getattr(getattr(sys.modules.get("jax"), "config", None), "jax_compilation_cache_dir", None)
+    return str(in_code) if in_code else os.environ.get("JAX_COMPILATION_CACHE_DIR")
+
+
+def _use(folder: Path | None) -> None:
     """JAX reads the environment when it is imported, here or in a worker process."""
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder or "")
     seconds = float(os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0"))
     if (jax := sys.modules.get("jax")) is not None:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_dir", folder and str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", seconds)
         importlib.import_module("jax.experimental.compilation_cache.compilation_cache").reset_cache()
 
@@ -86,8 +104,8 @@ def keep_compiled_code() -> Path | None:
 
     The command does this by itself. It changes JAX's settings, and so holds for your own programs too. The code goes to
     `polysa_jax` in your cache folder, which is `XDG_CACHE_HOME` or else `~/.cache`. Each call deletes the entries that
-    are damaged, and the least recently used ones beyond 256 MiB. If `JAX_COMPILATION_CACHE_DIR` names another folder,
-    JAX goes on using that one, and this does nothing.
+    are damaged, and the least recently used ones beyond 256 MiB. If `JAX_COMPILATION_CACHE_DIR` or `jax.config` names
+    another folder, JAX goes on using that one, and this does nothing.
 
     Returns:
         The folder in use, or None if there is none that can be written and trusted.
@@ -99,7 +117,7 @@ def keep_compiled_code() -> Path | None:
         >>> ps.keep_compiled_code().is_dir()
         True
     """
-    theirs = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    theirs = _folder_in_use()
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "polysa_jax").resolve()
         if theirs is not None and theirs != str(folder):
@@ -107,10 +125,12 @@ def keep_compiled_code() -> Path | None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if reason := _distrust(folder):
             warnings.warn(f"compiled code is not kept in {folder}: {reason}", UserWarning, stacklevel=2)
+            if theirs is not None:
+                _use(None)
             return None
         folder.chmod(0o700)  # whatever modes JAX gives the entries, nobody else can then reach them
         _tidy(folder)
     except (OSError, RuntimeError):  # without a home folder, or with one that cannot be written
         return None
-    _turn_on(folder)
+    _use(folder)
     return folder
