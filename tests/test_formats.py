@@ -154,7 +154,7 @@ def smt(*commands):
         ("lp", "Min x + [ x^2 ]\nST\nEnd", 1, "quadratic"),
         ("ine", "begin\n2 2 real\n1 1\nend", 2, "need 4 numbers"),
         ("ine", "V-representation\nbegin\n1 2 real\n1 1\nend", 1, "V-representation"),
-        ("smt2", smt("(declare-const i Int)"), 2, "Int"),
+        ("smt2", smt("(declare-const i String)"), 2, "String"),
         ("smt2", smt("(declare-fun f (Real) Real)"), 2, "uninterpreted"),
         ("smt2", smt("(assert (forall ((y Real)) (< x y)))"), 2, "quantifiers"),
         ("smt2", smt("(assert (and true", "(< (* x x) 1)))"), 3, "non-linear"),

@@ -94,9 +94,8 @@ def test_other_formats_hold_piecewise_terms(kind, tmp_path):
     [
         (ps.Problem({"open": x < 1}), "open: x < 1 is strict"),
         (ps.Problem([x * y != 1]), "disequation"),
-        (ps.Problem([(x <= 1) | (x >= 2)]), "needs a disjunction"),
-        (ps.Problem([x <= 1], maximize=abs(y - x)), "piecewise term needs a disjunction"),
-        (ps.Problem([x <= 1], [ps.boolean("p")]), "Booleans"),
+        (ps.Problem([(x <= 1) | (x > 2)]), "x > 2 is strict"),
+        (ps.Problem([x <= 1], maximize=y + ps.where(x > 0, 5, 0)), "piecewise term is strict"),
         (ps.Problem([x <= 1], minimize=[x, y]), "several objectives"),
         (ps.Problem([x <= 1], minimize=x / 3), "only decimals"),
         (ps.Problem([y <= 1e20]), "count as infinite"),

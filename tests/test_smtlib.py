@@ -112,7 +112,7 @@ def test_box_priority_optimises_each_objective_alone():
         ("(assert (= x (^ 2 0.5)))", "whole powers"),
         ("(assert (= 1 (* (ite p x 2) x)))", r"\(\* \(ite p x 2\) x\) is non-linear"),
         ("(assert ((_ pble 1 2) p q))", "malformed"),
-        ("(set-option :opt.priority pareto)", "pareto is not supported"),
+        ("(set-option :opt.priority best)", "lex, box or pareto"),
         ("(maximize x :upper 5)", ":upper"),
     ],
 )

@@ -2,40 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from polysa_jax import __version__
+from polysa_jax.cli.smtlib_optima import next_on_front, ranked_or_boxed
 from polysa_jax.cli.smtlib_options import Options
 from polysa_jax.exact.optimum import OptimumStatus
+from polysa_jax.formats.smtlib.goals import merged
 from polysa_jax.formats.smtlib.script import CHECKS, Script
 from polysa_jax.formats.smtlib.sexpr import Node, text_of
+from polysa_jax.formats.smtlib.sorts import Term, bare, sort_of
 from polysa_jax.formats.smtlib.terms import malformed
-from polysa_jax.formats.smtlib.writer import numeral, symbol
+from polysa_jax.formats.smtlib.writer import declared_sort, numeral, symbol
 from polysa_jax.formats.text import located
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.formulas import Formula
-from polysa_jax.model.numbers import ZERO, exact
+from polysa_jax.model.numbers import ZERO
 from polysa_jax.model.problem import Problem
+from polysa_jax.model.system import Row
 from polysa_jax.proof.outcome import Outcome, Status
-from polysa_jax.queries.optimize import Optimum, optimize_with
-from polysa_jax.queries.ranked import Approached, approached
+from polysa_jax.queries.ranked import Approached
 from polysa_jax.solvers.results import Result, Solution
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
 
-_CHANGES = (
-    "assert",
-    "push",
-    "pop",
-    "reset",
-    "reset-assertions",
-    "declare-fun",
-    "declare-const",
-    "minimize",
-    "maximize",
-)
+_NEW_QUESTIONS = ("assert", "assert-soft", "pop", "reset", "reset-assertions", "minimize", "maximize")
+_CHANGES = (*_NEW_QUESTIONS, "push", "declare-fun", "declare-const")
 _NEEDS_A_MODEL = ("get-model", "get-value", "get-assignment", "get-objectives", "eval")
 
 
@@ -47,46 +41,38 @@ def error_response(message: object) -> str:
     return f"(error {_string(str(message))})"
 
 
-def _value_text(found: Approached) -> str:
+def _value_text(found: Approached, sort: str) -> str:
     if found.status == OptimumStatus.UNKNOWN:
         return "unknown"
     if found.status == OptimumStatus.UNBOUNDED:
         return "oo" if found.value > 0 else "(- oo)"
-    return f"({'+' if found.side > 0 else '-'} {numeral(found.value)} epsilon)" if found.side else numeral(found.value)
-
-
-def _optimum_texts(problem: Problem, optimum: Optimum, settings: Settings) -> list[str]:
-    """The value of each ranked objective."""
-    objectives, status = problem.objectives, optimum.status
-    proved = optimum.values if status in (OptimumStatus.OPTIMAL, OptimumStatus.UNBOUNDED) else optimum.values[:-1]
-    texts, left = list(map(numeral, proved)), len(objectives) - len(proved)
-    if status in (OptimumStatus.OPTIMAL, OptimumStatus.UNKNOWN):
-        return texts + ["unknown"] * left
-    if left > 1:
-        return list(map(_value_text, approached(problem, settings)))
-    better = 1 if objectives[-1].maximize else -1
-    last = (better,) if status == OptimumStatus.UNBOUNDED else (optimum.values[-1], -better)
-    return [*texts, _value_text(Approached(status, *last))]
+    text = numeral(found.value, sort)
+    return f"({'+' if found.side > 0 else '-'} {text} epsilon)" if found.side else text
 
 
 class Interpreter:
     """`say` gets each response. `text` is the whole script, if that is held in memory."""
 
-    def __init__(self, settings: Settings, say: Callable[[str], None], text: str = "") -> None:
-        self.settings, self.say, self.script = settings, say, Script(text)
+    def __init__(self, settings: Settings, say: Callable[[str], None], text: str = "", relax: bool = False) -> None:
+        self.settings, self.say, self.script = settings, say, Script(text, relax)
         self.options = Options(settings.seed)
         self.statuses: list[Status] = []
         self.reason: str | None = None
         """Why the first unknown answer was unknown."""
+        self.last_reason: str | None = None
         self.last: Result | None = None
         self.is_current = self.was_asked = False
         """Whether the last result is about the assertions as they stand; whether any command had an answer."""
-        self.optima: list[str] = []
+        self.optima: Sequence[Approached] = ()
+        self.front: list[list[Row]] = []
+        """Under pareto priority, a clause for each optimum that was given since the question last changed."""
         self.assumptions: list[Constraint] = []
 
     def run(self, chunks: Iterable[str]) -> None:
         for command in self.script.run(chunks):
             self.is_current &= command[0] not in _CHANGES
+            if command[0] in _NEW_QUESTIONS:
+                self.front, self.last_reason = [], None
             self.was_asked |= command[0].startswith(("check-sat", "get-", "echo", "eval"))
             with located(command.line):
                 response = self.respond(command)
@@ -100,23 +86,23 @@ class Interpreter:
             self.script.problem(assumptions),
             replace(self.settings, seed=int(self.options[":random-seed"])),
         )
-        result, self.optima, self.assumptions = solve_with(problem, settings), [], assumptions
-        self.reason = self.reason or result.reason
-        if problem.objectives and result.status == Status.SAT:
-            result = replace(result, outcome=self.optimized(problem, settings, result.outcome))
-        self.statuses.append(result.status)
-        self.last, self.is_current = result, True
-        return str(result.status)
-
-    def optimized(self, problem: Problem, settings: Settings, first: Outcome) -> Outcome:
-        """Under box priority each objective is optimised alone, and the model is that of the first."""
-        goals, points = problem.objectives, []
-        for ranked in [(goal,) for goal in goals] if goals[0].independent else [goals]:
-            asked = Problem.assembled(problem.constraints, problem.system, ranked)
-            optimum = optimize_with(asked, settings, first=first)
-            self.optima += _optimum_texts(asked, optimum, settings)
-            points.append(first.point if optimum.solution is None else optimum.solution.point)
-        return Outcome(points[0])
+        if [one.name for one in assumptions] != [one.name for one in self.assumptions]:
+            self.front = []
+        result, self.optima, self.assumptions = solve_with(problem, settings), (), assumptions
+        status, reason, self.last, self.is_current = result.status, result.reason, result, True
+        if problem.objectives and status == Status.SAT:
+            if self.script.priority == "pareto" and len(problem.objectives) > 1:
+                point, self.optima, reason = next_on_front(problem, settings, self.front)
+            else:
+                point, self.optima, reason = ranked_or_boxed(problem, settings, result.outcome)
+            if point is not None:
+                self.last = replace(result, outcome=Outcome(point))
+            else:  # the assertions still have their solution, which is what a proof shows
+                status, self.is_current = Status.UNKNOWN if reason else Status.UNSAT, False
+                self.front = self.front if reason else []
+        self.reason, self.last_reason = self.reason or reason, reason
+        self.statuses.append(status)
+        return str(status)
 
     def respond(self, command: Node) -> str | None:
         current = self.last if self.is_current else None
@@ -138,7 +124,7 @@ class Interpreter:
                     ":authors": _string("the polysa_jax project"),
                     ":error-behavior": "immediate-exit",
                     ":assertion-stack-levels": str(sum(level.depth for level in self.script.levels)),
-                    ":reason-unknown": current and current.reason and _string(current.reason),
+                    ":reason-unknown": self.last_reason and _string(self.last_reason),
                 }
                 return f"({key} {fact})" if (fact := facts.get(key)) else "unsupported"
             case ["get-unsat-core" | "get-unsat-assumptions" as head]:
@@ -166,16 +152,17 @@ class Interpreter:
         solution = Solution(Problem((), [known, later]), [*solution.point[: len(known)], *[ZERO] * len(later)])
         solution.point = point = list(solution.point)
         for column, variable in enumerate(later, len(known)):
-            condition, then, otherwise, _ = self.script.operators.definitions[variable]
-            point[column] = exact(solution[then if solution.satisfies(condition) else otherwise])
+            point[column] = self.script.operators.definitions[variable].value(solution)
         return solution
 
     def from_model(self, command: Node, solution: Solution) -> str:
-        def text_for(term: Any) -> str:
-            return str(solution.satisfies(term)).lower() if isinstance(term, Formula) else numeral(solution[term])
+        def text_for(term: Term) -> str:
+            if isinstance(term, Formula):
+                return str(solution.satisfies(term)).lower()
+            return numeral(solution[bare(term)], sort_of(term))
 
         def value_text(item: Any) -> str:
-            return text_for(self.script.value(item, solution.satisfies))
+            return text_for(self.script.value(item, solution))
 
         match command:
             case ["get-value", list(items)]:
@@ -188,11 +175,14 @@ class Interpreter:
             case ["get-model"]:
                 lines = []
                 for name, value in solution.items():
-                    boolean = solution.problem.variables[solution.problem.columns[name]].boolean
-                    text = f"Bool {'true' if value else 'false'}" if boolean else f"Real {numeral(value)}"
+                    sort = declared_sort(solution.problem.variables[solution.problem.columns[name]])
+                    text = f"{sort} {str(bool(value)).lower() if sort == 'Bool' else numeral(value, sort)}"
                     lines.append(f"  (define-fun {name if name == '||' else symbol(name)} () {text})")
                 return "\n".join(["(", *lines, ")"])
             case ["get-objectives"]:
-                pairs = zip(self.script.objective_texts, self.optima, strict=False)
-                return "\n".join(["(objectives", *(f" ({name} {text})" for name, text in pairs), ")"])
+                lines = []
+                for goal, found in zip(merged(self.script.goals), self.optima, strict=False):
+                    name = symbol(goal.text) if goal.is_soft and goal.text else goal.text
+                    lines.append(f" ({name} {_value_text(found, goal.sort)})")
+                return "\n".join(["(objectives", *lines, ")"])
         return error_response(f"malformed {command[0]}")

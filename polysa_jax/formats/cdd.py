@@ -181,6 +181,7 @@ def _table(kind: str, rows: Sequence[Sequence[Any]], width: int, linear: Sequenc
 
 def unparse(problem: Problem) -> str:
     """The format has room for one objective, so only the first is written."""
+    problem = problem.lifted()
     if any(objective.has_terms for objective in problem.objectives[:1]):
         raise InputError(".ine holds no piecewise objective; write .lp or .csp")
     try:

@@ -8,28 +8,30 @@ import math
 import re
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import lark
 
 from polysa_jax.formats.footprint import Footprint
-from polysa_jax.formats.text import MINUS_SIGNS, located, numbered_lines, unique_names, variable_names
+from polysa_jax.formats.text import MINUS_SIGNS, located, numbered_lines
 from polysa_jax.model import signs
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable, apply, real, total
+from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable, apply, integer, real, total
 from polysa_jax.model.formulas import FALSE, TRUE, Formula, all_of, any_of
-from polysa_jax.model.numbers import ONE, decimal_comma, number_text
+from polysa_jax.model.numbers import ONE, Rational, decimal_comma
 from polysa_jax.model.piecewise import choice, extremum
 from polysa_jax.model.printing import FUNCTIONS, NAME_PATTERN, name_text
 from polysa_jax.model.problem import Problem, objectives_from
-from polysa_jax.model.system import Atom, Row
+from polysa_jax.model.tables import Table
 from polysa_jax.model.terms import LARGEST, SMALLEST
 
 MAX_NESTING = 1000
 """No person writes deeper parentheses, and the limit bounds the parser's work on a hostile line."""
+TABLES = ("piecewise", "interp")
 _LONGEST_SHOWN_NUMBER = 20
+_COMPARISONS_OF_A_POINT = 8
+"""A piece of a table has two ends and a line, as written and as lowered."""
 _RELATIONS = {
     **dict.fromkeys(("<=", "=<", "≤", "⩽", "≦"), signs.LE),
     **dict.fromkeys((">=", "≥", "⩾", "≧"), signs.GE),
@@ -39,10 +41,12 @@ _RELATIONS = {
     ">": signs.GT,
 }
 _DECLARATION = re.compile(r"\s*var\b", re.IGNORECASE)
+_MISPLACED_TYPE = re.compile(r'\s*(var\s+)?int(egers?)?\s+(?!(in|or|and|int(egers?)?)\b)["\w]', re.IGNORECASE)
 _GRAMMAR = rf"""
-?start: _VAR name ("," name)* [domain]          -> declaration
+?start: _VAR name ("," name)* type -> declaration
       | GOAL ":"? sum                            -> goal
       | [name ":"] disjunction                   -> constraint
+type: [NAME] [domain [NAME]]
 domain: _IN opener end "," end closer
 !opener: "[" | "("
 !closer: "]" | ")"
@@ -62,7 +66,9 @@ domain: _IN opener end "," end closer
         | FUNCTION "(" sum ")"                   -> call
         | EXTREMUM "(" sum (comma sum)+ ")"      -> extreme
         | _WHERE "(" disjunction "," sum "," sum ")" -> chosen
+        | TABLE "(" sum ("," numbers)+ ")"       -> tabulated
         | TRUTH                                  -> truth
+numbers: "[" sum (comma sum)* "]"
 !comma: ","
 number: NUMBER
 name: NAME | QUOTED
@@ -76,6 +82,7 @@ INFINITY.2: /inf\b|∞/i
 TRUTH.2: /(true|false)\b/i
 FUNCTION.2: /(?ai:{"|".join(FUNCTIONS)})(?=\s*\()/
 EXTREMUM.2: /(?ai:max|min)(?=\s*\()/
+TABLE.2: /(?ai:{"|".join(TABLES)})(?=\s*\()/
 _WHERE.2: /(?ai:where)(?=\s*\()/
 RELATION: /{"|".join(sorted(_RELATIONS, key=len, reverse=True))}/
 _POWER.2: /\^|\*\*/
@@ -94,6 +101,12 @@ def _arithmetic(value: Any) -> Expression:
     return value
 
 
+def _rational(value: Any, role: str) -> Rational:
+    if not isinstance(value, Linear) or value.terms:
+        raise InputError(f"the {role} {shorten(repr(value))} is not a rational number")
+    return value.constant
+
+
 def _logical(value: Any) -> Formula:
     if not isinstance(value, Formula):
         raise InputError(f"{shorten(repr(value))} needs a relation: one of <= < = != >= >")
@@ -107,6 +120,7 @@ class _Statements(lark.Transformer):
     variables: dict[str, Linear]
     footprint: Footprint
     statement: str
+    relax: bool
 
     def _counted(self, expression: Expression) -> Expression:
         """Products and powers can make long numbers from short ones."""
@@ -140,13 +154,37 @@ class _Statements(lark.Transformer):
         self.footprint.add(variables=1, comparisons=2 * len(values), coefficients=4 * terms)
         return term
 
+    def _tight_number(self, comma: Any) -> str | None:
+        """What the comma would be part of, if it were a decimal one."""
+        at = comma.children[0].start_pos
+        before = re.search(r"(?<![\w.])[0-9]+$", self.statement[max(0, at - _LONGEST_SHOWN_NUMBER) : at])
+        after = re.match("[0-9]+", self.statement[at + 1 : at + _LONGEST_SHOWN_NUMBER])
+        return f"{before[0]},{after[0]}" if before and after else None
+
+    def _refuse_decimal_commas(self, commas: Iterable[Any]) -> None:
+        if number := next(filter(None, map(self._tight_number, commas)), None):
+            raise InputError(f"{decimal_comma(number).cause}; or put a space after the comma")
+
+    def numbers(self, *items: Any) -> list[Rational]:
+        """`[0,2,5]` has one reading, but `[0, 2,5]` has two."""
+        if any(self.statement[comma.children[0].end_pos].isspace() for comma in items[1::2]):
+            self._refuse_decimal_commas(items[1::2])
+        return [_rational(item, "entry") for item in items[::2]]
+
+    def tabulated(self, function: str, argument: Any, *lists: list[Rational]) -> Linear:
+        """`interp` may have a third list, with its values beyond the two ends."""
+        is_level, (xs, *others) = function.lower() == "interp", lists
+        if len(others) != 1 and not (is_level and len(others) == 2 and len(others[1]) == 2):
+            raise InputError(f"{function} takes an expression, a list of breakpoints and a list of the values there")
+        terms = sum(len(part.terms) for part in _arithmetic(argument).linear_parts())
+        comparisons = _COMPARISONS_OF_A_POINT * len(xs)
+        self.footprint.add(variables=1, comparisons=comparisons, coefficients=comparisons * terms)
+        left, right = others[1] if others[1:] else (None, None)
+        return (Table.level(xs, others[0], left, right) if is_level else Table.extended(xs, others[0])).at(argument)
+
     def extreme(self, function: str, *items: Any) -> Linear:
         """`max(0,2)` has one reading, but `max(0,2,x)` has two."""
-        for comma in items[1::2] if len(items) > 3 else ():
-            at = comma.children[0].start_pos
-            before = re.search(r"(?<![\w.])[0-9]+$", self.statement[max(0, at - _LONGEST_SHOWN_NUMBER) : at])
-            if before and (after := re.match("[0-9]+", self.statement[at + 1 : at + _LONGEST_SHOWN_NUMBER])):
-                raise InputError(f"{decimal_comma(f'{before[0]},{after[0]}').cause}; or put a space after the comma")
+        self._refuse_decimal_commas(items[1::2] if len(items) > 3 else ())
         values = list(map(_arithmetic, items[::2]))
         return self._with_helper(extremum(LARGEST if function.lower() == "max" else SMALLEST, values), values)
 
@@ -195,23 +233,26 @@ class _Statements(lark.Transformer):
         return math.inf if sign in (None, "+") else -math.inf
 
     def domain(self, opener: Any, lower: Any, upper: Any, closer: Any) -> list[Any]:
-        ends = []
-        for end, bracket in ((lower, opener), (upper, closer)):
-            if not isinstance(end, float):
-                if not isinstance(end, Linear) or end.terms:
-                    raise InputError(f"the bound {shorten(repr(end))} is not a rational number")
-                if bracket.children[0] in "()":
-                    raise InputError("a finite end of a domain is closed: write [ and ], and add a strict constraint")
-            ends.append(end if isinstance(end, float) else end.constant)
+        ends = [end if isinstance(end, float) else _rational(end, "bound") for end in (lower, upper)]
+        for end, bracket in zip(ends, (opener, closer), strict=True):
+            if not isinstance(end, float) and bracket.children[0] in "()":
+                raise InputError("a finite end of a domain is closed: write [ and ], and add a strict constraint")
         return ends
 
+    def type(self, before: str | None, ends: list[Any] | None, after: str | None) -> tuple[bool, list[Any]]:
+        """`integer` is no reserved word, so it may also be a variable's name."""
+        for word in filter(None, (before, after)):
+            if word.lower() not in ("integer", "integers", "int"):
+                raise InputError(f"expected a comma, `in` or `integer`, not {shorten(str(word))!r}")
+        return bool(before or after), ends or []
+
     def declaration(self, *items: Any) -> None:
-        *names, ends = items
+        *names, (is_integer, ends) = items
         self.footprint.add(variables=len(names), terms=len(names))
         for name in names:
             if name in self.variables:
                 raise InputError(f"{shorten(name)} is declared twice")
-            self.variables[name] = real(name, *(ends or ()))
+            self.variables[name] = (integer if is_integer and not self.relax else real)(name, *ends)
 
     def goal(self, sense: str, value: Any) -> Any:
         (objective,) = objectives_from(_arithmetic(value), sense[1] in "aA")
@@ -250,6 +291,8 @@ def _parse(statement: str) -> Any:
         depths = itertools.accumulate(1 if bracket == "(" else -1 for bracket in re.findall("[()]", statement))
         if max(depths) > MAX_NESTING:
             raise InputError(f"parentheses are nested past the limit of {MAX_NESTING:,}")
+    if _MISPLACED_TYPE.match(statement):
+        raise InputError("the word integer comes last in a declaration, as in `var n, m in [0, 9] integer`")
     _BUILDER.statement = statement
     try:
         return _parser().parse(statement)
@@ -275,7 +318,7 @@ def objective(text: str, problem: Problem) -> Linear:
     return parsed.objectives[0].expression
 
 
-def parse(text: str, variables: Iterable[Variable] = ()) -> Problem:
+def parse(text: str, variables: Iterable[Variable] = (), *, relax: bool = False) -> Problem:
     """`variables` count as declared."""
     statements = (  # declarations first, wherever they stand
         (number, statement)
@@ -286,7 +329,7 @@ def parse(text: str, variables: Iterable[Variable] = ()) -> Problem:
     constraints, objectives, footprint = [], [], Footprint(text)
     footprint.expect(coefficients=2 * (text.count(" + ") + text.count(" - ")), comparisons=text.count("= "))
     with _BUILDER_LOCK:
-        _BUILDER.footprint = footprint
+        _BUILDER.footprint, _BUILDER.relax = footprint, relax
         _BUILDER.variables = declared = {variable.name: Linear({variable: ONE}) for variable in variables}
         for number, statement in statements:
             with located(number):
@@ -299,34 +342,3 @@ def parse(text: str, variables: Iterable[Variable] = ()) -> Problem:
                 elif item is not None:
                     objectives.append(item)
     return Problem(constraints, declared.values(), objectives=objectives)
-
-
-def unparse(problem: Problem) -> str:
-    """Clause by clause; a Boolean becomes a variable that is 0 or 1."""
-    if len(problem.objectives) > 1 and any(objective.independent for objective in problem.objectives):
-        raise InputError(".csp ranks its objectives, and cannot hold those of :opt.priority box; write .smt2")
-    system = problem.system.two_valued(map(problem.__getitem__, problem.names))
-    names = unique_names(variable_names(system.variables))
-    variables = [one._replace(name=name, term=None) for one, name in zip(system.variables, names, strict=True)]
-    renamed = dict(zip(system.variables, variables, strict=True))
-
-    def plain(expression: Any) -> Any:
-        """With its helpers as ordinary variables. One whose term cancels has no column."""
-        if isinstance(expression, Nonlinear):
-            return Nonlinear(expression.operator, tuple(map(plain, expression.arguments)))
-        terms = {renamed[one]: value for one, value in expression.terms.items() if one in renamed}
-        return Linear(terms, expression.constant)
-
-    def atom_text(atom: Atom) -> str:
-        if not isinstance(atom, Row):
-            return f"{plain(atom.expression).text()} != 0"
-        left = Linear({variables[column]: value for column, value in atom.terms}).text()
-        return f"{left} {signs.SYMBOL[atom.signs]} {number_text(atom.bound)}"
-
-    lines = [f"var {variable.domain_text()}" for variable in variables]
-    for clause, origin in zip(system.clauses, system.origins, strict=True):
-        label = problem.constraints[origin].name if origin >= 0 else None
-        text = " or ".join(atom_text(system.atoms[atom]) for atom in clause) or "false"
-        lines.append(f"{name_text(label)}: {text}" if label else text)
-    lines += [repr(replace(goal, expression=plain(goal.expression))) for goal in problem.objectives]
-    return "\n".join(lines) + "\n"

@@ -13,13 +13,7 @@ from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.problem import Problem
 
 _READERS = {"csp": "csp", "mps": "mps", "lp": "lp", "smt2": "smtlib.script", "ine": "cdd"}
-_WRITERS = {
-    "csp": ("csp", "unparse"),
-    "smt2": ("smtlib.writer", "unparse"),
-    "ine": ("cdd", "unparse"),
-    "lp": ("program_writer", "lp_text"),
-    "mps": ("program_writer", "mps_text"),
-}
+_WRITERS = {"csp": "csp_writer", "smt2": "smtlib.writer", "ine": "cdd", "lp": "lp_writer", "mps": "mps_writer"}
 _ALIASES = {"smt": "smt2", "smtlib": "smt2", "ext": "ine", "fmps": "mps"}
 SMTLIB_COMMAND = (
     r"\(\s*(;.*\n\s*)*(set-|declare-|define-|assert|check-sat|push|echo|reset-assertions|(pop|reset|exit)[\s0-9]*\)"
@@ -72,7 +66,7 @@ def parse(text: str, format: str | None = None, *, relax: bool = False) -> Probl
     """
     kind = format_of(text := tidy(text), format)
     reader = importlib.import_module(f"polysa_jax.formats.{_READERS[kind]}")
-    return reader.parse(text, relax) if kind in ("mps", "lp") else reader.parse(text)
+    return reader.parse(text) if kind == "ine" else reader.parse(text, relax=relax)
 
 
 def require_content(text: str) -> str:
@@ -109,8 +103,7 @@ def read(path: str | os.PathLike[str], format: str | None = None, *, relax: bool
 def unparse(problem: Problem, format: str) -> str:
     if format not in _WRITERS:
         raise InputError(f"cannot write the format {shorten(format)!r}: choose from {', '.join(_WRITERS)}")
-    module, function = _WRITERS[format]
-    return getattr(importlib.import_module(f"polysa_jax.formats.{module}"), function)(problem.lifted())
+    return importlib.import_module(f"polysa_jax.formats.{_WRITERS[format]}").unparse(problem)
 
 
 def write(problem: Problem, path: str | os.PathLike[str], format: str | None = None) -> None:

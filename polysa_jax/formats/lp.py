@@ -83,7 +83,7 @@ class _Reader(Phrases):
             )
         name = self.variable("a variable")
         if kind != "semi_continuous":
-            (program.binaries if kind == "binary" else program.integers).add(name)
+            program.make_integer(name, kind == "binary")
         if kind.startswith("semi"):
             program.semicontinuous.setdefault(name, self.last.line)
 

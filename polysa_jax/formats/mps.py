@@ -207,7 +207,7 @@ class _Reader:
             fields = [self.column, *fields]
         column = self.column = self.program.column(fields[0])
         if self.in_integers:
-            self.program.integers.add(column)
+            self.program.make_integer(column)
             self.unbounded_integers.add(column)
         if self.marked_set is not None and column not in self.marked_set.weights:
             self.marked_set.add(column)
@@ -252,7 +252,7 @@ class _Reader:
             return
         self.unbounded_integers.discard(column)
         if written in _INTEGER_BOUNDS:
-            (program.binaries if kind == "BV" else program.integers).add(column)
+            program.make_integer(column, kind == "BV")
         if kind in ("UP", "FX", "FR", "PL"):
             self.upper_bound(column, written in _SEMI_BOUNDS, None if kind in ("FR", "PL") else limit)
         if kind in _BOUNDS:
@@ -267,7 +267,8 @@ class _Reader:
 
     def upper_bound(self, column: str, is_semi: bool, limit: Rational | float | None) -> None:
         """Solvers differ on which of two upper bounds counts for a semi-continuous variable."""
-        earlier, upper = self.program.bounds[column][1], None if limit is None or limit >= USUALLY_INFINITE else limit
+        earlier = self.program.bounds[self.program.column(column)][1]
+        upper = None if limit is None or limit >= USUALLY_INFINITE else limit
         if self.upper_kinds.setdefault(column, is_semi) != is_semi and earlier != upper:
             raise InputError(f"the semi-continuous {shorten(column)} has two upper bounds: keep only that of SC")
         if is_semi:
@@ -298,7 +299,8 @@ class _Reader:
             if upper == 0 and lower is not None and lower >= 0:
                 cause = f"the SC bound 0 fixes {shorten(column)} for some solvers, and is no limit for others"
                 raise InputError(f"{cause}: write FX, or the limit 1e30", line)
-        program.binaries |= self.unbounded_integers
+        for column in self.unbounded_integers:
+            program.make_integer(column, True)
         for name, (relation, row) in self.rows.items():
             if relation != signs.ANY:
                 self.limits(name, relation, row)

@@ -80,7 +80,7 @@ class Statements:
         return True
 
     def column(self, name: str) -> str:
-        if name not in self.program.bounds:
+        if name not in self.program.bounds and name not in self.program.integers:
             raise InputError(f"unknown column {shorten(name)!r}")
         return self.program.column(name)
 

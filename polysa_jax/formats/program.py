@@ -100,8 +100,8 @@ class Program:
     rows: list[ProgramRow] = field(default_factory=list)
     goals: list[Goal] = field(default_factory=list)
     maximize: bool = False
-    integers: set[str] = field(default_factory=set)
-    binaries: set[str] = field(default_factory=set)
+    integers: dict[str, bool] = field(default_factory=dict)
+    """For each integer column, whether it is binary."""
     semicontinuous: dict[str, int] = field(default_factory=dict)
     """The line that says so, for each such column."""
     statements: list[Statement] = field(default_factory=list)
@@ -115,6 +115,9 @@ class Program:
             self.footprint.add(variables=1)
             self.bounds[name] = [ZERO, None]
         return name
+
+    def make_integer(self, name: str, is_binary: bool = False) -> None:
+        self.integers[name] = is_binary or self.integers.get(name, False)
 
     def limit_from(self, text: str) -> Rational | float:
         """A bound or a right-hand side; a float if every solver takes it for infinite."""
@@ -135,9 +138,8 @@ class Program:
         """Types and bounds may come in any order, so they meet only here. A binary variable keeps narrower bounds."""
         for one in self.statements:
             if isinstance(one, Function) and one.function in LOGICAL and one.result:  # Gurobi makes these binary
-                self.binaries.update(one.columns)
-        self.integers |= self.binaries
-        for name in self.binaries:
+                self.integers.update(dict.fromkeys(one.columns, True))
+        for name in filter(self.integers.get, self.integers):
             lower, upper = self.bounds[self.column(name)]
             self.bounds[name] = [ZERO if lower is None else max(lower, ZERO), ONE if upper is None else min(upper, ONE)]
         for name, line in self.semicontinuous.items():

@@ -151,6 +151,11 @@ class Function:
     def columns(self) -> list[str]:
         return [self.result, *self.operands]
 
+    @property
+    def finite_constants(self) -> list[Rational]:
+        """An infinite one only says that there is none."""
+        return [] if self.constant is None or isinstance(self.constant, float) else [self.constant]
+
     def set_constant(self, value: Rational | float) -> None:
         if self.function not in ("MIN", "MAX") or self.constant is not None:
             raise InputError(f"{self.function} takes {'no' if self.constant is None else 'at most one'} number")

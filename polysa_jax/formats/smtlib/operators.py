@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from polysa_jax.formats.footprint import Footprint
 from polysa_jax.formats.smtlib.counters import at_most
@@ -16,7 +17,7 @@ from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import Linear, Variable, total
 from polysa_jax.model.formulas import TRUE, And, Formula, Or
-from polysa_jax.model.numbers import ONE, ZERO, Rational
+from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
 
 MAX_EXPANSION = 250_000
 """Terms that `define-fun`, `distinct` and products of `ite`s may add to those written out."""
@@ -31,6 +32,12 @@ class NotLinear(Exception):
     """The caller knows the term's text, which the message needs."""
 
 
+class Model(Protocol):
+    def satisfies(self, formula: Formula) -> bool: ...
+
+    def __getitem__(self, key: Any) -> Any: ...
+
+
 class Definition(NamedTuple):
     """A hidden variable is `then` where the condition holds, and `otherwise` elsewhere."""
 
@@ -39,6 +46,11 @@ class Definition(NamedTuple):
     otherwise: Linear
     stepwise: bool = False
     """Conditions alone decide its value, so a product with it can be taken branch by branch."""
+    rounded_down: bool = False
+
+    def value(self, model: Model) -> Rational:
+        value = exact(model[self.then if model.satisfies(self.condition) else self.otherwise])
+        return ONE * math.floor(value) if self.rounded_down else value
 
 
 def _choice(condition: Formula, then: Formula, otherwise: Formula) -> Formula:
@@ -57,8 +69,8 @@ class Operators:
     def __init__(self, define: Callable[[Variable, Formula], None], footprint: Footprint) -> None:
         self.define, self.footprint = define, footprint
         self.definitions: dict[Variable, Definition] = {}
-        self.decide: Callable[[Formula], bool] | None = None
-        """While set, an `ite` takes the branch that this picks."""
+        self.model: Model | None = None
+        """While set, an `ite` takes the branch that this picks, and `to_int` the value."""
         self.serial, self.expanded = itertools.count(), 0
 
     def spend(self, count: int) -> None:
@@ -100,6 +112,10 @@ class Operators:
                 return self.ite(*arguments)
             case "to_real":
                 return arguments[0]
+            case "to_int":
+                return self.floor(arguments[0])
+            case "is_int":
+                return self.compare(operator.le, arguments[0], self.floor(arguments[0]))
             case "abs":
                 return self.ite(self.compare(operator.ge, arguments[0], _ZERO), arguments[0], -arguments[0])
             case "+":
@@ -166,7 +182,7 @@ class Operators:
             raise InputError(f"the ites of a factor are nested past the limit of {_MAX_LIFTED_DEPTH} levels")
         self.spend(len(steps.terms))
         variable, rate = next(term for term in steps.terms.items() if term[1])
-        condition, *branches, _ = self.definitions[variable]
+        condition, *branches = self.definitions[variable][:3]
         rest = Linear({other: value for other, value in steps.terms.items() if other != variable}, steps.constant)
         return self.ite(condition, *(function(_linear(rest + branch * rate), depth + 1) for branch in branches))
 
@@ -179,8 +195,8 @@ class Operators:
         return self.counted(base**exponent)
 
     def ite(self, condition: Formula, then: Any, otherwise: Any, *bounds: Rational) -> Any:
-        if self.decide is not None:
-            return then if self.decide(condition) else otherwise
+        if self.model is not None:
+            return then if self.model.satisfies(condition) else otherwise
         if isinstance(then, Formula):
             self.footprint.add(comparisons=_CLAUSES_OF_A_CHOICE)
             return _choice(condition, then, otherwise)
@@ -190,13 +206,31 @@ class Operators:
         self.define(value.variable, _choice(condition, *cases))
         return value
 
+    def floor(self, term: Linear) -> Linear:
+        if self.model is not None or term.is_constant:
+            return Linear({}, ONE * math.floor(term.constant if self.model is None else self.model[term]))
+        if all(variable.integer and rate.denominator == 1 for variable, rate in term.terms.items()):
+            return Linear(term.terms, ONE * math.floor(term.constant))
+        value = self._hidden(Definition(TRUE, term, term, rounded_down=True))
+        limits = self.compare(operator.le, value, term), self.compare(operator.lt, term, _linear(value + 1))
+        self.define(value.variable, And(limits))
+        return value
+
+    def violation(self, wish: Formula, is_costly: bool) -> Linear:
+        """At an optimum, 1 where the wish fails and 0 elsewhere. Only the side that the optimum presses on is tied."""
+        value = self._hidden(Definition(wish, _ZERO, _ONE), ZERO, ONE)
+        tie = self.compare(operator.ge, value, _ONE) if is_costly else self.compare(operator.le, value, _ZERO)
+        self.define(value.variable, Or((wish if is_costly else ~wish, tie)))
+        return value
+
     def abbreviation(self, term: Linear) -> Linear:
         value = self._hidden(Definition(TRUE, term, term))
         self.define(value.variable, self.compare(operator.eq, value, term))
         return value
 
     def _hidden(self, definition: Definition, lower: Rational = None, upper: Rational = None) -> Linear:
-        variable = Variable(f"term|{next(self.serial)}", lower, upper, hidden=True)  # no symbol can hold a bar
+        name = f"term|{next(self.serial)}"  # no symbol can hold a bar
+        variable = Variable(name, lower, upper, hidden=True, integer=definition.rounded_down)
         self.definitions[variable] = definition
         self.footprint.add(variables=1, comparisons=1)
         return Linear({variable: ONE})

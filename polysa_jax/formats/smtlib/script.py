@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sized
-from dataclasses import replace
+import re
+from collections.abc import Iterable, Iterator, Sized
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from polysa_jax.formats.footprint import Footprint
-from polysa_jax.formats.smtlib.operators import Operators
+from polysa_jax.formats.smtlib.goals import PRIORITIES, Goal, objectives
+from polysa_jax.formats.smtlib.operators import Model, Operators
 from polysa_jax.formats.smtlib.sexpr import Node, commands, text_of
-from polysa_jax.formats.smtlib.sorts import CORE_SYMBOLS, Term, sort_of
+from polysa_jax.formats.smtlib.sorts import CORE_SYMBOLS, Term, bare, fits, sort_of, with_sort
 from polysa_jax.formats.smtlib.terms import Macro, Terms, malformed, require_symbol
 from polysa_jax.formats.text import located
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.expressions import Linear, Variable, boolean, real
+from polysa_jax.model.expressions import Linear, Variable, boolean, integer, real
 from polysa_jax.model.formulas import Formula
-from polysa_jax.model.problem import Objective, Problem
+from polysa_jax.model.problem import Problem
 
 CHECKS = ("check-sat", "check-sat-assuming", "check-sat-using")
 _QUERIES = ("echo", "exit", "set-option", "set-info", "set-logic", "eval")
@@ -29,8 +30,9 @@ _REFUSED = {
     "declare-datatypes": "datatypes",
     "define-fun-rec": "recursive functions",
     "define-funs-rec": "recursive functions",
-    "assert-soft": "soft constraints",
 }
+_HELD = ("assert", "assert-soft", "define-const", "define-fun", "minimize", "maximize")
+_LOGIC_WITHOUT_INT = re.compile(r"\w*(LRA|NRA|RDL)")
 _Item = TypeVar("_Item")
 
 
@@ -64,9 +66,9 @@ class _Level(NamedTuple):
 
 
 class Script:
-    def __init__(self, text: str = "") -> None:
-        """`text` is the whole script, if that is held in memory."""
-        self.footprint = Footprint(text)
+    def __init__(self, text: str = "", relax: bool = False) -> None:
+        """`text` is the whole script, if that is held in memory. With `relax`, the variables of sort Int are reals."""
+        self.footprint, self.relax = Footprint(text), relax
         if "pop" not in text and "reset" not in text:
             self.footprint.expect(terms=text.count("(assert") + text.count("(de"))
         self.operators = Operators(self._define, self.footprint)
@@ -74,12 +76,11 @@ class Script:
         self.terms = Terms(self.operators, self.sorts)
         self.variables: _Stack[Variable] = _Stack()
         self.constraints: _Stack[Constraint] = _Stack()
-        self.objectives: _Stack[Objective] = _Stack()
-        self.objective_texts: list[str] = []
+        self.goals: _Stack[Goal] = _Stack()
         self.labels: dict[str, Term] = {}
         """The terms that `:named` has named."""
         self.levels: list[_Level] = []
-        self.global_declarations = self.independent_objectives = False
+        self.global_declarations, self.priority = False, "lex"
         self.line = 0
         self._empty = self._level(0)
 
@@ -94,7 +95,7 @@ class Script:
                 self.line = command.line
                 if not command or not isinstance(command[0], str):
                     raise malformed(command)
-                is_held = command[0] in ("assert", "define-const", "define-fun", "minimize", "maximize")
+                is_held = command[0] in _HELD
                 self.footprint.add(words=words * is_held)
                 self.execute(command)
                 if is_held and not (command[0] == "define-fun" and command[2]):  # only a macro keeps its words
@@ -106,14 +107,15 @@ class Script:
     def execute(self, command: Node) -> None:
         match command:
             case ["declare-const", str(name), sort] | ["declare-fun", str(name), [], sort]:
-                is_real = self.sort(sort) == "Real"
-                self.bind(name, term := real(str(name) or "||") if is_real else boolean(str(name) or "||"))
+                kind = self.sort(sort)
+                make = boolean if kind == "Bool" else integer if kind == "Int" and not self.relax else real
+                self.bind(name, with_sort(term := make(str(name) or "||"), kind))
                 self.footprint.add(variables=1, terms=1)
                 self.variables.extend((term if isinstance(term, Linear) else term.difference).variables())
             case ["declare-fun", str(name), list(), _]:
                 raise InputError(f"{shorten(name)} takes arguments: uninterpreted functions are not supported")
             case ["define-const", str(name), sort, body] | ["define-fun", str(name), [], sort, body]:
-                self.bind(name, self.term(body, self.sort(sort)))
+                self.bind(name, with_sort(self.term(body, kind := self.sort(sort)), kind))
             case ["define-fun", str(name), list(parameters), sort, body]:
                 if not all(isinstance(one, list) and len(one) == 2 and isinstance(one[0], str) for one in parameters):
                     raise malformed(command)
@@ -128,9 +130,12 @@ class Script:
             case ["minimize" | "maximize" as sense, body, *attributes]:
                 if attributes and (attributes[0] != ":id" or len(attributes) != 2):
                     raise InputError(f"{sense}: the attributes {shorten(text_of(attributes))} are not supported")
-                expression: Any = self.term(body, "Real")
-                self.objectives.append(Objective(expression, sense == "maximize"))
-                self.objective_texts.append(text_of(body))
+                value = self.term(body, "Real")
+                self.goals.append(Goal(bare(value), sense == "maximize", text_of(body), sort_of(value)))
+            case ["assert-soft", body, *attributes]:
+                self.assert_soft(body, attributes)
+            case ["set-logic", str(logic)]:
+                self.terms.numeral_sort = "Real" if _LOGIC_WITHOUT_INT.fullmatch(logic) else "Int"
             case ["push" | "pop" as action, *counts] if len(counts) < 2:
                 count = counts[0] if counts else "1"
                 if not (isinstance(count, str) and count.isdecimal() and len(count) < 15):
@@ -138,24 +143,40 @@ class Script:
                 (self.push if action == "push" else self.pop)(int(count))
             case ["reset" | "reset-assertions" as head]:
                 if head == "reset":
-                    self.global_declarations = self.independent_objectives = False
+                    self.global_declarations, self.priority, self.terms.numeral_sort = False, "lex", "Int"
                 self.levels = []
                 self.cut_back(self._empty)
             case ["set-option", ":global-declarations" | ":global-decls", value]:
                 self.global_declarations = value == "true"
             case ["set-option", ":opt.priority", value]:
-                if (priority := text_of(value).strip('"|')) not in ("lex", "box"):
-                    raise InputError(f":opt.priority {shorten(priority)} is not supported: use lex or box")
-                self.independent_objectives = priority == "box"
+                if (priority := text_of(value).strip('"|')) not in PRIORITIES:
+                    raise InputError(f":opt.priority must be lex, box or pareto, not {shorten(priority)}")
+                self.priority = priority
             case [head, *_] if head in _REFUSED:
                 raise InputError(f"{head}: {_REFUSED[head]} are not supported")
             case [head, *_] if head not in (*CHECKS, *_QUERIES, *_MODEL_NOTES) and not head.startswith("get-"):
                 raise InputError(f"unknown or malformed command {shorten(text_of(command))}")
 
+    def assert_soft(self, body: Any, attributes: list[Any]) -> None:
+        """As in z3, the weight is the penalty for failing, and may be negative."""
+        given: dict[str, Any] = {}
+        for key, value in itertools.zip_longest(attributes[::2], attributes[1::2]):
+            key = ":weight" if key == ":dweight" else text_of(key)
+            if key not in (":weight", ":id") or key in given or value is None:
+                raise InputError(f"assert-soft takes one :weight and one :id, not {shorten(text_of(attributes))}")
+            given[key] = value
+        weight, group = bare(self.term(given.get(":weight", "1"), "Real")), given.get(":id", "")
+        if weight.terms or not isinstance(group, str):
+            raise InputError(f"assert-soft needs a number and a name, not {shorten(text_of(attributes))}")
+        violation = self.operators.violation(bare(self.term(body, "Bool")), weight.constant >= 0)
+        self.goals.append(Goal(violation.scaled(weight.constant), False, str(group), "Int", is_soft=True))
+
     def sort(self, sort: Any) -> str:
-        if isinstance(sort, str) and sort in self.sorts:
-            return self.sorts[sort]
-        raise InputError(f"the sort {shorten(text_of(sort))} is not supported: only Real and Bool are")
+        if not isinstance(sort, str) or not (known := self.terms.sort_named(sort)):
+            raise InputError(f"the sort {shorten(text_of(sort))} is not supported: only Real, Int and Bool are")
+        if known == "Int":  # whatever the logic says
+            self.terms.numeral_sort = "Int"
+        return known
 
     def bind(self, name: str, value: Term | Macro) -> None:
         if name in self.terms.symbols or name in ("true", "false"):
@@ -174,7 +195,7 @@ class Script:
     def term(self, body: Any, sort: str) -> Term:
         self.terms.named = []
         value = self.terms.evaluate(body)
-        if sort_of(value) != sort:
+        if not fits(value, sort):
             raise InputError(f"{shorten(text_of(body))} is {sort_of(value)}, where {sort} belongs")
         for name, named in self.terms.named:
             self.bind(name, named)
@@ -185,7 +206,7 @@ class Script:
         return self.terms.symbols, self.sorts, self.labels, self.operators.definitions
 
     def _level(self, depth: int) -> _Level:
-        held: tuple[Sized, ...] = (self.variables, self.constraints, self.objectives, *self._tables())
+        held: tuple[Sized, ...] = (self.variables, self.constraints, self.goals, *self._tables())
         return _Level(depth, list(map(len, held)), self.operators.expanded, self.footprint.used)
 
     def push(self, count: int) -> None:
@@ -203,11 +224,10 @@ class Script:
             count = max(0, count - level.depth)
 
     def cut_back(self, level: _Level) -> None:
-        variables, constraints, objectives, *sizes = level.sizes
+        variables, constraints, goals, *sizes = level.sizes
         dropped = self.constraints[constraints:]
         self.constraints.cut(constraints)
-        self.objectives.cut(objectives)
-        del self.objective_texts[objectives:]
+        self.goals.cut(goals)
         self.operators.expanded = level.expanded
         if self.global_declarations:
             self.constraints.extend(constraint for constraint in dropped if constraint.hidden)
@@ -234,32 +254,28 @@ class Script:
         return [Constraint(formula, text_of(item), check.line) for formula, item in zip(formulas, items, strict=True)]
 
     def problem(self, assumptions: Iterable[Constraint] = ()) -> Problem:
-        goals = _with_priority(self.objectives, self.independent_objectives)
+        goals = objectives(self.goals, self.priority)
         return Problem([self.constraints, assumptions], self.variables, objectives=goals)
 
-    def value(self, item: Any, decide: Callable[[Formula], bool]) -> Term:
+    def value(self, item: Any, model: Model) -> Term:
         """A term for `get-value`: conditions are decided by the model, so nothing new is defined or kept."""
         before = self.operators.expanded, self.footprint.used
-        self.operators.decide, self.terms.named = decide, []
+        self.operators.model, self.terms.named = model, []
         try:
             return self.terms.evaluate(item)
         finally:
-            self.operators.decide, (self.operators.expanded, self.footprint.used) = None, before
+            self.operators.model, (self.operators.expanded, self.footprint.used) = None, before
 
 
-def _with_priority(objectives: Iterable[Objective], independent: bool) -> list[Objective]:
-    return [replace(objective, independent=independent) for objective in objectives]
-
-
-def parse(text: str) -> Problem:
+def parse(text: str, relax: bool = False) -> Problem:
     """The assertions at the last `check-sat`, or at the end if there is none."""
-    script, assumptions, independent = Script(text), None, False
+    script, assumptions, priority = Script(text, relax), None, "lex"
     for command in script.run([text]):
         if command[0] in CHECKS:
-            assumptions, independent = script.assumptions(command), script.independent_objectives
-            for stack in (script.constraints, script.variables, script.objectives):
+            assumptions, priority = script.assumptions(command), script.priority
+            for stack in (script.constraints, script.variables, script.goals):
                 stack.mark()
     if assumptions is None:
         return script.problem()
-    goals = _with_priority(script.objectives.marked(), independent)
+    goals = objectives(script.goals.marked(), priority)
     return Problem([script.constraints.marked(), assumptions], script.variables.marked(), objectives=goals)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from polysa_jax.formats.text import MINUS_SIGNS
 from polysa_jax.model import signs
@@ -12,13 +12,22 @@ from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear
 from polysa_jax.model.formulas import Formula
 
-Term: TypeAlias = Linear | Formula
+
+class Whole(NamedTuple):
+    """A term of sort Int. The sort stays outside the expression, which is one object under either sort."""
+
+    expression: Linear
+
+
+Term: TypeAlias = Linear | Formula | Whole
 
 RELATIONS = {"<": signs.LT, "<=": signs.LE, "≤": signs.LE, ">": signs.GT, ">=": signs.GE, "≥": signs.GE}
 COUNTING = {"at-most": signs.LE, "at-least": signs.GE, "pble": signs.LE, "pbge": signs.GE, "pbeq": signs.EQ}
 """z3's indexed functions, which compare a number with how many of their arguments hold."""
 CORE_SYMBOLS = frozenset(["true", "false", "not", "and", "or", "=>", "=", "ite", "+", "-", "*", "/", *RELATIONS])
-_INTEGER = ("div", "mod", "rem", "to_int", "is_int", "divisible")
+_DIVISIONS = ("div", "mod", "rem")
+_KEEP_INT = ("+", "*", "-", *MINUS_SIGNS, "abs", "^", "ite")
+"""These give an Int if all their numbers are Ints."""
 _ANY_NUMBER = math.inf
 _SIGNATURES: dict[str, tuple[str | None, int, float, str]] = {
     **dict.fromkeys(("and", "or", *(f"_ {name}" for name in COUNTING)), ("Bool", 0, _ANY_NUMBER, "Bool")),
@@ -26,6 +35,8 @@ _SIGNATURES: dict[str, tuple[str | None, int, float, str]] = {
     **dict.fromkeys(RELATIONS, ("Real", 2, _ANY_NUMBER, "Bool")),
     **dict.fromkeys(("+", "*", "-", *MINUS_SIGNS), ("Real", 1, _ANY_NUMBER, "Real")),
     **dict.fromkeys(("abs", "to_real"), ("Real", 1, 1, "Real")),
+    "to_int": ("Real", 1, 1, "Int"),
+    "is_int": ("Real", 1, 1, "Bool"),
     "not": ("Bool", 1, 1, "Bool"),
     "=": (None, 2, _ANY_NUMBER, "Bool"),
     "distinct": (None, 1, _ANY_NUMBER, "Bool"),
@@ -36,25 +47,40 @@ _SIGNATURES: dict[str, tuple[str | None, int, float, str]] = {
 
 
 class Unsupported(InputError):
-    """Valid SMT-LIB that lies outside linear real arithmetic."""
+    """Valid SMT-LIB that lies outside linear arithmetic."""
 
 
 def sort_of(term: Term) -> str:
-    return "Bool" if isinstance(term, Formula) else "Real"
+    return "Bool" if isinstance(term, Formula) else "Int" if isinstance(term, Whole) else "Real"
+
+
+def fits(term: Term, sort: str) -> bool:
+    """An Int may stand wherever a Real belongs, as in z3."""
+    return sort_of(term) in (sort, "Int" if sort == "Real" else sort)
+
+
+def bare(term: Term) -> Any:
+    """The expression or the formula."""
+    return term.expression if isinstance(term, Whole) else term
+
+
+def with_sort(term: Term, sort: str) -> Term:
+    return Whole(bare(term)) if sort == "Int" else bare(term)
 
 
 def result_sort(head: str, arguments: Sequence[Term]) -> str:
     """Raises InputError unless the built-in function takes such arguments."""
-    sorts = list(map(sort_of, arguments))
+    sorts, result = ["Bool" if isinstance(one, Formula) else "Real" for one in arguments], None
     if head == "ite":
-        if len(sorts) == 3 and sorts[0] == "Bool" and sorts[1] == sorts[2]:
-            return sorts[1]
+        result = sorts[1] if len(sorts) == 3 and sorts[0] == "Bool" and sorts[1] == sorts[2] else None
     elif head in _SIGNATURES:
         wanted, least, most, result = _SIGNATURES[head]
-        if least <= len(sorts) <= most and all(sort == (wanted or sorts[0]) for sort in sorts):
-            return result
-    elif head in _INTEGER:
-        raise Unsupported(f"{head} belongs to Int, which is not supported: polysa_jax solves over the reals")
+        result = result if least <= len(sorts) <= most and all(one == (wanted or sorts[0]) for one in sorts) else None
+    elif head in _DIVISIONS:
+        raise Unsupported(f"{head} is not supported: declare the quotient and the remainder as Int, and relate them")
     else:
         raise InputError(f"unknown function {shorten(head)!r}")
-    raise InputError(f"{head.removeprefix('_ ')} cannot take ({shorten(' '.join(sorts))})")
+    if result is None:
+        raise InputError(f"{head.removeprefix('_ ')} cannot take ({shorten(' '.join(map(sort_of, arguments)))})")
+    stays_whole = result == "Real" and head in _KEEP_INT and not any(isinstance(one, Linear) for one in arguments)
+    return "Int" if stays_whole else result

@@ -9,7 +9,17 @@ from typing import Any, NamedTuple, TypeAlias
 
 from polysa_jax.formats.smtlib.operators import NotLinear, Operators
 from polysa_jax.formats.smtlib.sexpr import Node, Quoted, is_numeral, text_of
-from polysa_jax.formats.smtlib.sorts import COUNTING, Term, Unsupported, result_sort, sort_of
+from polysa_jax.formats.smtlib.sorts import (
+    COUNTING,
+    Term,
+    Unsupported,
+    Whole,
+    bare,
+    fits,
+    result_sort,
+    sort_of,
+    with_sort,
+)
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear
 from polysa_jax.model.formulas import FALSE, TRUE
@@ -21,7 +31,7 @@ _LEVELS_PER_CHECK = 1 << 12
 """The memory estimate is updated in steps, since doing it for each level would slow the reader."""
 _CONSTANTS = {"true": TRUE, "false": FALSE, "and": TRUE, "or": FALSE}
 """z3 prints a conjunction or a disjunction of nothing as the bare word."""
-_PLACEHOLDERS: dict[str, Term] = {"Bool": TRUE, "Real": Linear({})}
+_PLACEHOLDERS: dict[str, Term] = {"Bool": TRUE, "Real": Linear({}), "Int": Whole(Linear({}))}
 
 _Evaluation: TypeAlias = Generator[Any, Any, Term]
 
@@ -63,8 +73,14 @@ class Terms:
         self.symbols: dict[str, Term | Macro] = {}
         self.named: list[tuple[str, Term]] = []
         self.shared: dict[Any, tuple[Term, Any]] = {}
+        self.numeral_sort = "Int"
+        """A numeral without a point is a Real in the logics that have no Int."""
         self.checking: str | None = None
         """The macro whose body is being read for its sorts alone. Placeholders then stand for all values."""
+
+    def sort_named(self, name: str) -> str:
+        """Empty if there is none. A script over the reals may define a sort `Int` of its own."""
+        return self.sorts.get(name, "Int" if name == "Int" else "")
 
     def evaluate(self, item: Any, scope: dict[str, list[Term]] | None = None) -> Term:
         self.scope = scope or {}
@@ -88,7 +104,7 @@ class Terms:
                 stack.pop()
                 value = finished.value
             except NotLinear:
-                cause = f"{shorten(text_of(node))} is non-linear, which QF_LRA does not allow"
+                cause = f"{shorten(text_of(node))} is non-linear, which is not supported"
                 raise Unsupported(cause, node.line) from None
             except InputError as error:
                 raise type(error)(error.cause, node.line) from None
@@ -104,7 +120,7 @@ class Terms:
             return
         finally:
             self.checking = None
-        if sort_of(value) != macro.sort:
+        if not fits(value, macro.sort):
             raise InputError(f"the body of {shorten(name)} is {sort_of(value)}, where {macro.sort} belongs")
 
     def leaf(self, word: str) -> Term:
@@ -114,7 +130,7 @@ class Terms:
             if word not in self.shared:
                 self.operators.footprint.add(terms=1)
                 self.shared[word] = Linear({}, self.operators.footprint.number(word)), None
-            return self.shared[word][0]
+            return with_sort(self.shared[word][0], self.numeral_sort if word.lstrip("-").isdecimal() else "Real")
         is_symbol = isinstance(word, Quoted) or word[0] not in '":#'
         if is_symbol and (bound := self.scope.get(word)):
             return bound[-1]
@@ -129,7 +145,7 @@ class Terms:
 
     def compound(self, node: Node) -> _Evaluation:
         if not node:
-            raise InputError("() is not a term of linear real arithmetic")
+            raise InputError("() is not a term of linear arithmetic")
         head, *rest = node
         self.operators.spend(self.horizon < math.inf)
         if isinstance(head, Node):
@@ -138,7 +154,7 @@ class Terms:
             if head in ("forall", "exists"):
                 raise Unsupported(f"quantifiers ({head}) are not supported")
             if head in ("_", "match"):
-                raise Unsupported(f"{shorten(text_of(node))} is not a term of linear real arithmetic")
+                raise Unsupported(f"{shorten(text_of(node))} is not a term of linear arithmetic")
             if head == "let":
                 return (yield from self.let(node))
             if head in ("!", "as") and rest:
@@ -153,32 +169,36 @@ class Terms:
         return self.apply_once("+" if head == "-" and rest else head, arguments)
 
     def annotated(self, node: Node, value: Term) -> Term:
-        if node[0] == "as" and (len(node) != 3 or self.sorts.get(text_of(node[2]).strip("|")) != sort_of(value)):
-            raise InputError(f"in {shorten(text_of(node))}, the term is {sort_of(value)}")
+        if node[0] == "as":
+            if len(node) != 3 or not fits(value, sort := self.sort_named(text_of(node[2]).strip("|"))):
+                raise InputError(f"in {shorten(text_of(node))}, the term is {sort_of(value)}")
+            value = with_sort(value, sort)
         for key, name in itertools.pairwise(node[2:]):
             if key == ":named" and isinstance(name, str) and self.checking is None:
                 self.named.append((name, value))
         return value
 
     def expansion(self, name: str, macro: Macro, arguments: list[Term]) -> _Evaluation:
-        if [sort_of(argument) for argument in arguments] != [sort for _, sort in macro.parameters]:
-            raise InputError(f"{shorten(name)} takes ({' '.join(sort for _, sort in macro.parameters)})")
+        sorts = [sort for _, sort in macro.parameters]
+        if len(arguments) != len(sorts) or not all(map(fits, arguments, sorts)):
+            raise InputError(f"{shorten(name)} takes ({' '.join(sorts)})")
         if self.checking is not None:
             return _PLACEHOLDERS[macro.sort]
+        arguments = list(map(bare, arguments))
         if (key := (macro.age, *map(id, arguments))) in self.shared:
-            return self.shared[key][0]
+            return with_sort(self.shared[key][0], macro.sort)
         outer = self.scope, self.horizon
-        self.scope = {name: [argument] for (name, _), argument in zip(macro.parameters, arguments, strict=True)}
-        self.horizon = macro.age
+        given = zip(macro.parameters, arguments, strict=True)
+        self.scope, self.horizon = {name: [with_sort(argument, sort)] for (name, sort), argument in given}, macro.age
         value = yield macro.body
         self.scope, self.horizon = outer
-        return self.share(key, value, arguments)
+        return with_sort(self.share(key, bare(value), arguments), macro.sort)
 
     def indexed(self, node: Node) -> _Evaluation:
         """`((_ at-most k) a b)`, and `((_ pble k 2 3) a b)` with a weight for each argument."""
         head, *rest = node
         if len(head) < 3 or head[0] != "_" or not isinstance(head[1], str) or head[1] not in COUNTING:
-            raise Unsupported(f"{shorten(text_of(head))} is not a function of linear real arithmetic")
+            raise Unsupported(f"{shorten(text_of(head))} is not a function of linear arithmetic")
         limit, *weights = map(self.index, head[2:])
         if len(weights) != (len(rest) if head[1].startswith("pb") else 0):
             raise malformed(head)
@@ -208,7 +228,7 @@ class Terms:
         return self.operators.footprint.number(word) * (-1 if negative else 1)
 
     def share(self, key: Any, value: Term, arguments: list[Any]) -> Term:
-        if self.operators.decide is None:
+        if self.operators.model is None:
             self.operators.footprint.add(terms=1, words=len(arguments))
             self.shared[key] = value, arguments  # holding the arguments keeps their ids unique
         return value
@@ -221,15 +241,19 @@ class Terms:
                 if head == self.checking:
                     raise InputError(f"{shorten(head)} is defined in terms of itself") from None
                 raise
+        sort, arguments = result_sort(head, arguments), list(map(bare, arguments))
         if (key := (head, *map(id, arguments))) in self.shared:
-            return self.shared[key][0]
-        result_sort(head, arguments)
-        operands = list(map(self.shortened, arguments)) if head == "+" else arguments
-        return self.share(key, self.operators.apply(head, operands), arguments)
+            value = self.shared[key][0]
+        else:
+            operands = list(map(self.shortened, arguments)) if head == "+" else arguments
+            value = self.share(key, self.operators.apply(head, operands), arguments)
+        if head == "^" and bare(value).constant.denominator != 1:  # a negative power
+            return value
+        return with_sort(value, sort)
 
     def shortened(self, term: Linear) -> Term:
         """A variable for a very long sum: `let` chains that keep adding to one would take quadratic space."""
-        if len(term.terms) <= _LONG_SUM or self.operators.decide is not None:
+        if len(term.terms) <= _LONG_SUM or self.operators.model is not None:
             return term
         if (key := ("|", id(term))) not in self.shared:
             self.share(key, self.operators.abbreviation(term), [term])
