@@ -50,7 +50,7 @@ class Reader(NamedTuple):
     format: Annotated[
         str | None, typer.Option("--format", help="csp, mps, lp, smt2 or ine, if the name does not tell.")
     ] = None
-    relax: Annotated[bool, typer.Option("--relax", help="Read the integer variables of MPS and LP as reals.")] = False
+    relax: Annotated[bool, typer.Option("--relax", help="Read integer variables as reals.")] = False
 
     def load(self, file: str) -> Problem:
         """The problem in a file, or on standard input."""

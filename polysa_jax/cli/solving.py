@@ -27,7 +27,9 @@ def _write_proof(path: str | None, result: ps.Result | None) -> None:
         write_text(path, json.dumps(result.proof()) + "\n")
 
 
-def _run_script(chunks: Iterable[str], settings: Settings, as_json: bool, proof: str | None, is_file: bool) -> int:
+def _run_script(
+    chunks: Iterable[str], settings: Settings, as_json: bool, proof: str | None, is_file: bool, relax: bool
+) -> int:
     """A script without `check-sat` gets one at its end if a result is needed, or if it is a file that asks nothing."""
     from polysa_jax.cli.smtlib import Interpreter, error_response
 
@@ -41,7 +43,7 @@ def _run_script(chunks: Iterable[str], settings: Settings, as_json: bool, proof:
                 raise
 
     needs_result = as_json or proof is not None
-    session = Interpreter(settings, say, chunks[0] if isinstance(chunks, list) else "")
+    session = Interpreter(settings, say, chunks[0] if isinstance(chunks, list) else "", relax)
     try:
         session.run(chunks)
         if session.last is None and (needs_result or (is_file and not session.was_asked)):
@@ -119,7 +121,7 @@ def solve(
             text, format = options.source(file, reader.format, start)
             chunks = [text] if format == "smt2" else None
         if chunks is not None:
-            return _run_script(chunks, settings, as_json, proof, file != "-")
+            return _run_script(chunks, settings, as_json, proof, file != "-", reader.relax)
         problem = ps.parse(text, format, relax=reader.relax)
         result = solve_with(problem, advised(settings, problem.system))
         with report.after_writing(lambda: _write_proof(proof, result)):
