@@ -268,7 +268,7 @@ def test_sessions_and_explanations():
     tie = session.add(x == r, "tie")
     assert session.solve().status == "unsat"
     found = ps.explain(session.problem)
-    assert [one.name for one in found] == ["low", "high", "tie"] and found.minimal and len(found.bounds) == 1
+    assert [one.name for one in found] == ["low", "high", "tie"] and found.bounds == ("x integer",)
     session.remove(tie)
     session.add(ps.integer("late", 0.5, 3) >= r)
     assert pickle.loads(pickle.dumps(session.solve())).solution["late"] in (1, 2, 3)
@@ -303,7 +303,7 @@ def test_an_ensemble_refuses_conjunctions():
 
 
 def test_a_real_and_an_integer_cannot_share_a_name():
-    with pytest.raises(ps.InputError, match="share a name"):
+    with pytest.raises(ps.InputError, match="share a name: x and x integer"):
         ps.Problem([abs(ps.real("x")) + abs(x) <= 1])
 
 
@@ -377,3 +377,15 @@ def test_arrays_of_booleans_are_numbers_and_constraints():
 def test_mistakes_are_named(build, message):
     with pytest.raises(ps.InputError, match=message):
         build()
+
+
+def test_a_sweep_knows_its_functions_integers(tmp_path):
+    mask = [True, False]
+
+    def draw(rng, count):
+        return ps.Batch.from_arrays(0, 3, rng.normal(size=(count, 2, 2)), rng.normal(size=(count, 2)), integer=mask)
+
+    assert ps.sweep(draw, 8, tmp_path, workers=1).problem(3).system.integers == {0}
+    mask.reverse()
+    with pytest.raises(ps.InputError, match="made other problems"):
+        ps.sweep(draw, 8, tmp_path, workers=1)

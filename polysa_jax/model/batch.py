@@ -135,6 +135,11 @@ class Batch:
             >>> rng = np.random.default_rng(0)
             >>> ps.Batch.from_arrays(-1, 1, A=rng.normal(size=(1000, 10, 15)), b=rng.normal(size=(1000, 10)))
             Batch of 1,000 problems: n=15, k=10, t=1, q=0
+            >>> A, b = [[[[1], [-1], [1]]]], [[[0, -2, 5]]]
+            >>> ps.Batch.from_arrays(A=A, b=b, integer=[True], alternative=[0, 1, 1])[0]
+            Problem with 1 variables and 1 constraints
+              var x1 integer
+              A[0]: x1 <= 0 or (-x1 <= -2 and x1 <= 5)
         """
         given = Arguments(lower, upper, A, b, D, e, present, strict, equal, powers, integer, alternative)
         with keeping_float64(*given):
@@ -232,7 +237,9 @@ class Batch:
 
     def __repr__(self) -> str:
         count, k, t, n = self.A.shape
-        return f"Batch of {count:,} problems: n={n}, k={k}, t={t}, q={self.D.shape[1]}"
+        extras = {"integers": self.integer, "conjunctions": self.alternative}
+        named = " and ".join(word for word, array in extras.items() if array is not None)
+        return f"Batch of {count:,} problems{named and f' with {named}'}: n={n}, k={k}, t={t}, q={self.D.shape[1]}"
 
 
 def _alternatives(atoms: list[Formula], numbers: list[int]) -> list[Formula]:

@@ -69,12 +69,13 @@ class Variable(NamedTuple):
         return name(self.name) if self.term is None else self.term.text(name)
 
     def domain_text(self, name: Namer = name_text) -> str:
-        """The name, and the bounds if there are any."""
+        """The name, the bounds if there are any, and the word for an integer, as a `.csp` file declares it."""
+        kind = " integer" * self.integer
         if self.lower is None and self.upper is None:
-            return name(self.name)
+            return name(self.name) + kind
         lower = "-inf" if self.lower is None else number_text(self.lower)
         upper = "inf" if self.upper is None else number_text(self.upper)
-        return f"{name(self.name)} in [{lower}, {upper}]"
+        return f"{name(self.name)} in [{lower}, {upper}]{kind}"
 
 
 class Expression:

@@ -27,7 +27,7 @@ class Explanation:
     Attributes:
         status: Whether the problem has a solution. There is a conflict only if this is `unsat`.
         constraints: The constraints that cannot hold together.
-        bounds: The declared domains that take part in the conflict, as text.
+        bounds: The declared domains that take part in the conflict, as text. An integer's says that it is one.
         minimal: Whether it was shown that the rest have a solution once any one constraint is dropped.
         reason: The limit that stopped the search, if one did.
 
