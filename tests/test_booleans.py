@@ -56,6 +56,8 @@ def test_operators():
     assert values(p * q != 0) == [(1, 1)]
     assert repr(p + q <= 1) == "p + q <= 1" and repr(2 * p > 1) == "2*p > 1" and repr(p > 0.5) == "p > 0.5"
     assert repr((x <= 1) + p) == "where(x <= 1, 1, 0) + p"
+    with pytest.raises(TypeError, match="constraint, not a number"):
+        _ = (x >= 0) <= 1
 
 
 def test_sessions_vertices_and_fronts():

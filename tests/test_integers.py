@@ -362,6 +362,11 @@ def test_arrays_of_booleans_are_numbers_and_constraints():
     rules = [on == (level > 1), (~on).any(axis=1), on[0, 0] | on[1, 0], ~on.T[0, 1], (on | (level <= 0.5)).all()]
     best = ps.optimize(ps.Problem(rules), maximize=(on * level).sum() + (~on * level).sum() + ps.where(on, 1, 0).sum())
     assert best.value == 13 and best.solution[on] == [[1, 0], [0, 1]] and best.solution[~on[0]] == [0, 1]
+    assert repr(ps.any_of(on)) == repr(np.any(on)) == "on[0,0] or on[0,1] or on[1,0] or on[1,1]"
+    on[0] = [True, level[1, 1] > 1]
+    assert best.solution[on.sum()] == 3 and best.solution[(level[0, 0] > 1).sum()] == 1
+    with pytest.raises(ps.InputError, match="expected a constraint"):
+        on[0] = level[0]
 
 
 @pytest.mark.parametrize(

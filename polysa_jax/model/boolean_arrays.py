@@ -8,7 +8,7 @@ from typing import Any
 from polysa_jax.model import signs
 from polysa_jax.model.expression_arrays import ExpressionArray, elementwise, variable_array
 from polysa_jax.model.expressions import Expression, boolean
-from polysa_jax.model.formulas import Comparison, Formula, Rows
+from polysa_jax.model.formulas import Comparison, Formula, Rows, as_formula
 from polysa_jax.model.object_arrays import mapped
 
 
@@ -43,6 +43,10 @@ class BooleanArray(ExpressionArray):
     def as_formula(self) -> Formula:
         """The constraint that every entry is true."""
         return Rows(mapped(_truth, self.shape, self.array.flat))
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        truths = value.as_formula() if isinstance(value, BooleanArray) else value
+        super().__setitem__(index, elementwise(lambda truth: as_formula(truth).as_number(), truths))
 
     def __iter__(self) -> Iterator[Any]:
         return map(self.__getitem__, range(len(self)))

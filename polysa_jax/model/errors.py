@@ -43,7 +43,7 @@ def integer_refusal(action: str, name: str) -> InputError:
     """For a part of the package that needs real variables, and is given the integer of this name."""
     return InputError(
         f"{action} takes no integer variables, and {shorten(name)} is one. "
-        "For the relaxation, declare it as a real, or read its file with relax"
+        "Solving and optimising with the method auto do. For the relaxation, declare reals, or read the file with relax"
     )
 
 

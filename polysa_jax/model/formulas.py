@@ -28,6 +28,19 @@ def _arithmetic(function: Callable[[Any, Any], Any], reflected: bool = False) ->
     return method
 
 
+def _ordering(function: Callable[[Any, Any], Any]) -> Callable[[Formula, Any], Any]:
+    """`(0 <= x) <= 1` looks like a range, and as a count it would always hold."""
+
+    def method(self: Formula, other: Any) -> Any:
+        if (number := self.indicator) is None:
+            raise TypeError(
+                f"{shorten(repr(self))} is a constraint, not a number: join constraints with &, or count with sum()"
+            )
+        return function(number, other)
+
+    return method
+
+
 class Formula:
     """A constraint. Combine constraints with `|`, `&` and `~`. In arithmetic, it is 1 if it holds and else 0."""
 
@@ -54,8 +67,8 @@ class Formula:
     __truediv__, __rtruediv__ = _arithmetic(operator.truediv), _arithmetic(operator.truediv, reflected=True)
     __pow__, __rpow__ = _arithmetic(operator.pow), _arithmetic(operator.pow, reflected=True)
     __matmul__, __rmatmul__ = _arithmetic(operator.matmul), _arithmetic(operator.matmul, reflected=True)
-    __le__, __lt__ = _arithmetic(operator.le), _arithmetic(operator.lt)
-    __ge__, __gt__ = _arithmetic(operator.ge), _arithmetic(operator.gt)
+    __le__, __lt__ = _ordering(operator.le), _ordering(operator.lt)
+    __ge__, __gt__ = _ordering(operator.ge), _ordering(operator.gt)
 
     def __neg__(self) -> Expression:
         return self * -1
@@ -287,7 +300,8 @@ def as_formula(value: Any) -> Formula:
 
 def _joined(kind: type[_Compound], arguments: tuple[Any, ...]) -> Formula:
     if len(arguments) == 1 and isinstance(arguments[0], Iterable):
-        arguments = tuple(arguments[0])
+        (listed,) = arguments
+        arguments = listed.as_formula().parts if hasattr(listed, "as_formula") else tuple(listed)
     parts: list[Formula] = []
     is_ambiguous = False
     for part in map(as_formula, arguments):

@@ -12,6 +12,7 @@ import numpy as np
 
 from polysa_jax.model import functions
 from polysa_jax.model.arrays import MASKED, has_masked_entries
+from polysa_jax.model.boolean_arrays import BooleanArray
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expression_arrays import ExpressionArray, compared, elementwise, matmul, objects, require_real
 from polysa_jax.model.expressions import Expression
@@ -111,8 +112,9 @@ def _reduction(name: str) -> Any:
 
 
 def _quantifier(method: Any) -> Any:
-    def quantify(a: Formula, axis: Any = None, out: Any = None, keepdims: bool = False, *, where: Any = True) -> Any:
+    def quantify(a: Any, axis: Any = None, out: Any = None, keepdims: bool = False, *, where: Any = True) -> Any:
         _require_no_out(out)
+        a = a.as_formula() if isinstance(a, BooleanArray) else a
         if not isinstance(a, Formula) or where is not True:
             raise InputError("np.all and np.any take a comparison, and no `where`: index the array before comparing it")
         return method(a, axis, keepdims=keepdims)
