@@ -254,6 +254,7 @@ REFUSALS = [
     (lp("PWLObj\n x: (0, 0) (1, 1)", objective="2 x"), 6, "both a linear and a piecewise"),
     (lp("PWLObj\n x: (0, 0) (1, 1)", objective="2 __pwl(x)"), 6, "added to the objective once"),
     (lp("PWLObj\n x: (0, 0) (1, 1)", " __pwl(x) <= 1", "__pwl(x)"), 4, "only in the objective"),
+    (lp("Bounds\n x >= 1\nSemi\n x\nPWLObj\n x: (0, 0) (1, 1)"), 10, "its cost at 0"),
     (mps(bounds=" LO B x 2\n SC B x 0"), 11, "fixes x for some solvers"),
     (mps(bounds=" UP B x 9\n SC B x 5"), 11, "two upper bounds"),
     (mps(columns=" s 'MARKER' 'SOSORG'\n x o 1", bounds=""), 6, "no SOSEND"),

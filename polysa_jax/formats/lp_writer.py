@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 import re
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Iterator
 
-from polysa_jax.formats.program_table import ProgramTable, decimal, program_table
-from polysa_jax.formats.statements import Function, Graph, OrderedSet, Stated, TabulatedCost
+from polysa_jax.formats.program_table import LONGEST_NAME, ProgramTable, decimal, program_table
+from polysa_jax.formats.statements import Function, Graph, OrderedSet
 from polysa_jax.model import signs
 from polysa_jax.model.numbers import ZERO, Rational
 from polysa_jax.model.problem import Problem
@@ -29,10 +28,11 @@ def _in_ascii(name: str) -> str:
     return "".join(one if one.isascii() or not one.isalnum() else f"u{ord(one):04x}" for one in plain)
 
 
-def _name(name: str, has_functions: bool) -> str:
+def _name(name: str, has_statements: bool) -> str:
     """A name that begins like a number or an exponent, as `2nd`, `inflow` or `eels` does, is misread by some solver."""
     name = re.sub(r"[^A-Za-z0-9_(),.]", "_", _in_ascii(name).replace("[", "(").replace("]", ")"))
-    if has_functions and not re.fullmatch(r"([^(),]|\([^()]*\))*", name):  # only an index may hold punctuation there
+    # Functions have punctuation, which a name may then hold only in an index that is too short to be cut off.
+    if has_statements and not (re.fullmatch(r"([^(),]|\([^()]*\))*", name) and len(name) < LONGEST_NAME):
         name = re.sub("[(),]", "_", name)
     if not name or re.match(r"[\W\de]|inf|nan", name, re.IGNORECASE):
         return f"_{name}"
@@ -105,11 +105,7 @@ def _sections(table: ProgramTable) -> dict[str, list[list[str]]]:
 
 
 def unparse(problem: Problem) -> str:
-    formulas = (one.formula for one in problem.constraints)
-    has_functions = any(isinstance(one.expression, TabulatedCost) for one in problem.objectives) or any(
-        isinstance(one, Stated) and isinstance(one.statement, Function | Graph) for one in formulas
-    )
-    table = program_table(problem, "LP", functools.partial(_name, has_functions=has_functions))
+    table = program_table(problem, "LP", _name)
     lines = [*_rows(table), "Bounds"]
     for name, lower, upper, *_ in table.columns:
         low, high = "-inf" if lower is None else decimal(lower), "+inf" if upper is None else decimal(upper)

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 
 from polysa_jax.formats.program_table import Column, ProgramTable, decimal, program_table
-from polysa_jax.formats.statements import Function, Graph, OrderedSet
+from polysa_jax.formats.statements import FUNCTIONS, NON_LINEAR, Function, Graph, OrderedSet
 from polysa_jax.formats.text import unique_names
 from polysa_jax.model import signs
 from polysa_jax.model.numbers import ZERO, Rational
@@ -21,9 +21,10 @@ _KEYWORDS = re.compile(
 _TYPES = {signs.LE: "L", signs.GE: "G", signs.EQ: "E"}
 
 
-def _name(name: str) -> str:
+def _name(name: str, has_statements: bool) -> str:
     name = "".join(one if one.isprintable() and not one.isspace() else "_" for one in name)
-    return f"_{name}" if name[0] in "$*" or _KEYWORDS.fullmatch(name.strip('"‘’')) else name
+    is_type = has_statements and name in ("S1", "S2", *FUNCTIONS, *NON_LINEAR)  # SCIP would start a new set there
+    return f"_{name}" if is_type or name[0] in "$*" or _KEYWORDS.fullmatch(name.strip('"‘’')) else name
 
 
 def _entry(*fields: str, kind: str = "") -> str:

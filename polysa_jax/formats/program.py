@@ -197,6 +197,7 @@ class Program:
     ) -> Objective:
         """A table with a jump is no function, so its value is a hidden variable, which a further constraint ties."""
         rest, graphs, terms = objectives[0].expression, [], []
+        with_gap = {one.column for one in self.statements if isinstance(one, SemiContinuous)}
         for name, graph in self.tables.items():
             with located(graph.line):
                 if len(self.goals) > 1:
@@ -205,6 +206,11 @@ class Program:
                     raise InputError(
                         f"{shorten(name)} has both a linear and a piecewise linear cost, and Gurobi would drop the "
                         "linear one: delete it, or add it to the points"
+                    )
+                if name in with_gap:
+                    raise InputError(
+                        f"{shorten(name)} is semi-continuous, so Gurobi would not take its cost at 0 from the points: "
+                        "give the cost to another variable that equals it"
                     )
                 if not graph.has_jump:
                     graphs.append(graph)

@@ -32,7 +32,7 @@ from polysa_jax.model.orientation import orientations
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import Row, negated
 
-_LONGEST_NAME = 240
+LONGEST_NAME = 240
 """Solvers take 255 bytes, and a repeated name gains a number."""
 _LARGEST_FACTOR = 1000
 """Solvers refuse huge coefficients. A row that needs a larger factor is scaled back by a power of ten."""
@@ -160,8 +160,11 @@ def _ends(variable: Variable, column: int, stated: list[tuple[str | None, Switch
     return ends
 
 
-def program_table(whole: Problem, kind: str, legal: Callable[[str], str]) -> ProgramTable:
-    """`legal` changes a name into one that the format allows. Raises InputError if the format cannot be exact."""
+def program_table(whole: Problem, kind: str, legal: Callable[[str, bool], str]) -> ProgramTable:
+    """`legal` changes a name into one that the format allows, given whether the file has statements or tables.
+
+    Raises InputError if the format cannot hold the problem exactly.
+    """
     if len(whole.objectives) > 1:
         raise InputError(f"{kind} is not written for a problem with several objectives; write .csp or .smt2")
     problem, statements, tables = _apart(whole)
@@ -175,11 +178,12 @@ def program_table(whole: Problem, kind: str, legal: Callable[[str], str]) -> Pro
     if (costs := Row.of(goal.expression, signs.ANY, problem.columns)) != _in_decimals(costs):
         raise InputError(f"{kind} holds only decimals, which `{shorten(repr(goal))}` lacks: scale it, or write .csp")
 
-    def short(name: str) -> str:
-        return legal(name).encode()[:_LONGEST_NAME].decode(errors="ignore")
-
     ranges = {one.column: [one.lower, one.upper] for _, one in statements if isinstance(one, SemiContinuous)}
     statements = [(name, one) for name, one in statements if not isinstance(one, SemiContinuous)]
+
+    def short(name: str) -> str:
+        return legal(name, bool(statements or tables)).encode()[:LONGEST_NAME].decode(errors="ignore")
+
     names, columns = unique_names(list(map(short, variable_names(variables)))), []
     for column, (name, variable) in enumerate(zip(names, variables, strict=True)):
         is_semi = variable.name in ranges and column < encoding.own_count
