@@ -198,6 +198,7 @@ x, y, z, r = ps.integer("x"), ps.integer("y"), ps.integer("z"), ps.real("r")
         ([ps.integer("thin", 0.2, 0.8) >= r], "unsat"),
         ([x >= 0, x <= 1, x * x != x], "unsat"),
         ([x * y - y * x != 0], "unsat"),
+        ([np.array([12223, 12224, 36674, 61119, 85569]) @ ps.integers("coins", 5, 0) == 89_643_481], "unsat"),
         ([x != y, y != z, z != x], "sat"),
         ([x * y != 0, x + y == 1, r * x != 0], "sat"),
         ([1_000_003 * x + 999_983 * y == 1], "sat"),

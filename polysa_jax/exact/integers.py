@@ -22,7 +22,7 @@ OPEN_REASON = (
     "give the integer variables lower and upper bounds"
 )
 _PATIENCE = 8
-"""A path that splits one form so often is crawling along a thin region."""
+"""A path crawls along a thin region if it splits one form so often, or has so many more splits than forms."""
 _MOST_BASES = 4
 """A path keeps its last basis, so that a bounded search ends. An unbounded one is given up if it still crawls."""
 _MOST_REDUCED_COLUMNS = 80
@@ -106,28 +106,38 @@ class Branching(NamedTuple):
     forms: Sequence[Terms]
     splits: Mapping[Terms, int]
     """How often the path has split each form since it took this basis."""
-    bases: int
+    bases: int = 1
+    is_reduced: bool = False
 
     @classmethod
     def by_columns(cls, system: System) -> Branching:
-        """Those with the fewest values go first."""
+        """Those with the fewest values win a tie."""
 
         def width(column: int) -> Rational:
             _, lower, upper, *_ = system.variables[column]
             return math.inf if lower is None or upper is None else upper - lower
 
-        return cls([((column, ONE),) for column in sorted(sorted(system.integers), key=width)], {}, 1)
+        return cls([((column, ONE),) for column in sorted(sorted(system.integers), key=width)], {})
+
+    def resumed_after(self, inner: Branching) -> Branching:
+        """With the basis that a finished subtree ended on, since its neighbours are mostly thin in the same way."""
+        return self._replace(forms=inner.forms, is_reduced=inner.is_reduced)
 
     def split(self, simplex: Simplex, integers: Set[int], point: Point) -> tuple[IntegerSplit, Branching] | None:
         """A split that cuts off a point that is not whole, and the state of its cases. None if they may never end."""
-        terms, value = next((one, value) for one in self.forms if (value := dot(one, point)).denominator != 1)
+        fractional = [(one, value) for one in self.forms if (value := dot(one, point)).denominator != 1]
+        # A reduced basis has its own order. Among columns, the most fractional one moves the point the farthest.
+        terms, value = (
+            fractional[0] if self.is_reduced else min(fractional, key=lambda pair: abs(2 * (pair[1] % 1) - 1))
+        )
         count = self.splits.get(terms, 0) + 1
-        if not count % _PATIENCE:
-            if self.bases < _MOST_BASES:
-                forms = _reduced_forms(simplex, integers) if simplex.n <= _MOST_REDUCED_COLUMNS else self.forms
-                return Branching(forms, {}, self.bases + 1).split(simplex, integers, point)
-            if _is_open(simplex, terms):
-                return None
+        if self.bases < _MOST_BASES and (count == _PATIENCE or sum(self.splits.values()) > len(self.forms) + _PATIENCE):
+            fresh = self._replace(splits={}, bases=self.bases + 1)
+            if simplex.n <= _MOST_REDUCED_COLUMNS:
+                fresh = fresh._replace(forms=_reduced_forms(simplex, integers), is_reduced=True)
+            return fresh.split(simplex, integers, point)
+        if not count % _PATIENCE and _is_open(simplex, terms):
+            return None
         # The case nearer to 0 goes first, so that the search does not drift off to ever larger values.
         split = IntegerSplit(terms, ONE * math.floor(value), upper_first=value < 0)
         return split, self._replace(splits={**self.splits, terms: count})

@@ -230,7 +230,7 @@ class TreeSearch:
             return _Refuted(None, set(self.known))
         split, self.branching = chosen
         result = yield self.integer_cases(split)
-        self.branching = outer
+        self.branching = outer.resumed_after(self.branching)
         return result
 
     def integer_cases(self, split: IntegerSplit) -> _Case:
