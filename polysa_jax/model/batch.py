@@ -243,11 +243,11 @@ class Batch:
 
 
 def _alternatives(atoms: list[Formula], numbers: list[int]) -> list[Formula]:
-    """The conjunctions of one row, in the order of their numbers."""
+    """The conjunctions of one row, in the order of their numbers. If all atoms were left out, their sides decide."""
     groups: dict[int, list[Formula]] = {}
     for atom, number in zip(atoms, numbers, strict=True):
         groups.setdefault(number, []).append(atom)
-    return [all_of(groups[number]) for number in sorted(groups) if number >= 0]
+    return [all_of(groups[number]) for number in sorted(groups) if number >= 0] or atoms
 
 
 def _length_if_shared(array: Any) -> int | None:
