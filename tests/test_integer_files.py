@@ -235,6 +235,8 @@ REFUSALS = [
     (lp("Binary\n x", " x <= 1 -> y <= 1"), 4, "such as b = 1"),
     (lp("Binary\n x", " x = 1 -> y = 1 -> z = 1"), 4, "'->' comes next"),
     (lp("General\n x\nbin y"), 7, "line of its own"),
+    (lp("Binary\n x\x1b[0m"), 6, "without colours"),
+    (mps(bounds=" BV B x\x1b[0m"), 10, "escape code"),
     (lp("SOS\n s: S3:: x:1"), 6, "S1 or S2"),
     (lp("SOS\n s: S1:: x:1 x:2"), 6, "twice"),
     (lp("SOS\n s: S1:: x y"), 6, "weight of x"),

@@ -119,9 +119,9 @@ def test_a_continuous_front_has_ever_more_points(tmp_path):
     assert answer("check", path, tmp_path / "proof.json")["proves"] == "sat"
 
 
-def test_no_value_is_claimed_after_an_unbounded_objective_over_integers():
+def test_an_integer_stays_whole_after_an_unbounded_objective():
     script = f"{BOXED}(declare-const y Real)(assert (< (* 2 n) 3))(maximize y)(maximize n)(check-sat)(get-objectives)"
-    assert replies(script) == "sat (objectives (y oo) (n unknown) )"
+    assert replies(script) == "sat (objectives (y oo) (n 1) )"
 
 
 def test_the_relaxation_reads_int_as_real():

@@ -85,7 +85,7 @@ def test_a_written_problem_has_the_same_optimum(kind, problem, tmp_path):
 CLOSED = {
     "a fixed charge": (ps.Problem([x + y >= 3], minimize=ps.where(x > 0, 5 + x, 0) + y), 8),
     "a discount": (ps.Problem([x >= 1.5], minimize=ps.piecewise(x, [0, 2, 2, 4], [0, 8, 5, 9])), 5),
-    "a count": (ps.Problem([ps.where(x != 0, 1, 0) + ps.where(y != 0, 1, 0) <= 1], minimize=y - x), -4),
+    "a count": (ps.Problem([ps.where(x != 0, 1, 0) + ps.where(y != 0, 1, 0) < 2], minimize=y - x), -4),
     "a gap": (ps.Problem([abs(x - 1) + abs(y) >= 4.5], minimize=x), 3.5),
 }
 

@@ -34,11 +34,11 @@ def _ranked_values(problem: Problem, optimum: Optimum, settings: Settings) -> li
     values, left = [Approached(OptimumStatus.OPTIMAL, exact(one)) for one in proved], len(objectives) - len(proved)
     if status in (OptimumStatus.OPTIMAL, OptimumStatus.UNKNOWN):
         return values + [_UNKNOWN] * left
-    if left > 1 and not problem.system.integers:  # whole numbers do not approach a value along a line
+    if left > 1:
         return list(approached(problem, settings))
-    better = 1 if objectives[len(proved)].maximize else -1
+    better = 1 if objectives[-1].maximize else -1
     last = (better,) if status == OptimumStatus.UNBOUNDED else (optimum.values[-1], -better)
-    return [*values, Approached(status, *last), *[_UNKNOWN] * (left - 1)]
+    return [*values, Approached(status, *last)]
 
 
 def ranked_or_boxed(problem: Problem, settings: Settings, first: Outcome) -> Optima:

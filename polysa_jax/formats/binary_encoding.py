@@ -52,6 +52,13 @@ def _plus(row: Row, factor: Rational, literals: Sequence[Literal]) -> Row:
     return Row(tuple(sorted(term for term in terms.items() if term[1])), bound, row.signs)
 
 
+def _is_whole(variable: Variable) -> bool:
+    """Whether it is an integer, or the helper of a term that chooses among whole numbers, as a count does."""
+    if variable.term is None:
+        return variable.integer
+    return all(value.is_constant and value.constant.denominator == 1 for value in variable.term.values)
+
+
 class BinaryEncoding:
     """`variables` are the system's, with its Booleans as integers, and then the binary variables that were added."""
 
@@ -77,7 +84,7 @@ class BinaryEncoding:
         """Closed rows of which one holds exactly where this row does. Raises NotClosed."""
         if row.signs in (signs.LE, signs.EQ):
             return [row]
-        if not all(self.variables[column].integer for column, _ in row.terms):
+        if not all(_is_whole(self.variables[column]) for column, _ in row.terms):
             raise NotClosed
         rates = [rate for _, rate in row.terms]
         step = ONE * math.gcd(*(one.numerator for one in rates)) / math.lcm(*(one.denominator for one in rates))

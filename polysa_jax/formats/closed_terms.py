@@ -35,7 +35,7 @@ def _uses(problem: Problem) -> dict[Term, int]:
     negated = set(map(id, subformulas(node for node in nodes if isinstance(node, Not))))
     comparisons = [node for node in nodes if isinstance(node, Comparison)]
     for one in comparisons:
-        is_limit = one.signs in (signs.LE, signs.GE) and id(one) not in negated
+        is_limit = one.signs not in (signs.EQ, signs.NE) and id(one) not in negated
         note(one.difference, one.signs & signs.NE if is_limit else signs.NE)
     for objective in problem.objectives:
         note(objective.cost, signs.LT)

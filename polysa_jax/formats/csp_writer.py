@@ -46,10 +46,6 @@ def _with_whole_tables(problem: Problem) -> tuple[Problem, dict[str, str]]:
     return Problem(constraints, problem.variables, objectives=objectives) if texts else problem, texts
 
 
-def _declaration(variable: Variable) -> str:
-    return f"var {variable._replace(integer=False).domain_text()}{' integer' * variable.integer}"
-
-
 def unparse(whole: Problem) -> str:
     """A Boolean becomes a variable that is 0 or 1. A table stays one, and other terms become their cases."""
     if len(whole.objectives) > 1 and any(objective.independent for objective in whole.objectives):
@@ -77,7 +73,7 @@ def unparse(whole: Problem) -> str:
         left = Linear({variables[column]: value for column, value in atom.terms}).text(spelled)
         return f"{left} {signs.SYMBOL[atom.signs]} {number_text(atom.bound)}"
 
-    lines = [_declaration(variable) for variable in variables if variable.name not in tables]
+    lines = [f"var {variable.domain_text()}" for variable in variables if variable.name not in tables]
     for clause, origin in zip(system.clauses, system.origins, strict=True):
         label = problem.constraints[origin].name if origin >= 0 else None
         text = " or ".join(atom_text(system.atoms[atom]) for atom in clause) or "false"

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from polysa_jax.formats.program import section_refusal
-from polysa_jax.formats.text import MINUS_SIGNS, numbered_lines
+from polysa_jax.formats.text import MINUS_SIGNS, numbered_lines, refuse_colour_codes
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.numbers import decimal_comma
 
@@ -93,7 +93,7 @@ class Scanner:
     def __iter__(self) -> Iterator[Token]:
         lines, last, number = numbered_lines(self.text), "", 0
         for number, whole in lines:
-            line = self._without_comment(whole, number)
+            refuse_colour_codes(line := self._without_comment(whole, number), number)
             if last != "sign" and (header := self._header(line)):  # after a sign, only a variable can come
                 if header.lastgroup == "end":
                     self._require_nothing_more(lines)

@@ -18,7 +18,7 @@ from polysa_jax.formats.program import (
     user_cuts_refusal,
 )
 from polysa_jax.formats.statements import OrderedSet
-from polysa_jax.formats.text import located, numbered_lines
+from polysa_jax.formats.text import located, numbered_lines, refuse_colour_codes
 from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.numbers import ZERO, Rational
@@ -80,6 +80,7 @@ class _Reader:
             for self.line, line in lines:
                 if self.is_comment(line):
                     continue
+                refuse_colour_codes(line, self.line)
                 words = line.split()
                 if self.header(words, line[0].isspace()):
                     self.statements.close()

@@ -64,6 +64,12 @@ def numbered_lines(text: str, start: int = 0, stop: int | None = None) -> Iterat
     yield number, text[start:stop]
 
 
+def refuse_colour_codes(line: str, number: int) -> None:
+    """Where a name may hold any character, such a code would silently make it another name."""
+    if "\x1b" in line:
+        raise InputError("the line has a terminal's escape code: save the text without colours", number)
+
+
 @contextlib.contextmanager
 def located(line: int | None = None, file: str | None = None) -> Iterator[None]:
     """Add the place to an InputError that lacks it."""
