@@ -21,12 +21,14 @@ x, y = ps.real("x", 0, 4), ps.real("y", -2, 2)
 @st.composite
 def problems(draw):
     """Strict comparisons are only about whole numbers, or in terms whose use may allow them."""
-    far = ps.real("far", *draw(st.sampled_from([(-3, 3), (-3, 3), (0, None), (-1e6, 1e6)])))
+    far = ps.real("far", *draw(st.sampled_from([(0, None), (-3, 3), (-1e6, 1e6), (None, None)])))
     n, k, p = ps.integer("n", -2.5, 3), ps.integer("k", 0, 1), ps.boolean("p")
 
     def atom():
         is_whole = draw(st.booleans())
-        variables = draw(st.lists(st.sampled_from([n, k, p] + [x, y, far] * (not is_whole)), min_size=1, max_size=2))
+        variables = draw(
+            st.lists(st.sampled_from([far, x, y, far] * (not is_whole) + [n, k, p]), min_size=1, max_size=2)
+        )
         relation = draw(st.sampled_from(list(RELATIONS) if is_whole else ["<=", ">=", "="]))
         return RELATIONS[relation](ps.total(draw(SMALL) * one for one in variables), draw(SMALL))
 
@@ -46,7 +48,10 @@ def problems(draw):
         options = [atom, atom, lambda: atom() & atom(), lambda: p, lambda: ~p, lambda: term() + x <= draw(COSTS)]
         return draw(st.sampled_from(options))()
 
-    clauses = [ps.any_of(alternative() for _ in range(draw(st.integers(1, 3)))) for _ in range(draw(st.integers(0, 3)))]
+    clauses = [
+        ps.any_of(alternative() for _ in range(draw(st.sampled_from([2, 1, 3]))))
+        for _ in range(draw(st.integers(1, 3)))
+    ]
     goal = ps.total(draw(COSTS) * one for one in (x, y, far, n, k, p)) + draw(st.booleans()) * term()
     return ps.Problem([*clauses, far <= 5, far >= -5], [x, y, far, n, k, p], minimize=goal)
 
