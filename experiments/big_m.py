@@ -10,16 +10,29 @@ import polysa_jax as ps
 from experiments.peers import clocked, new_highs
 from polysa_jax.model import signs
 from polysa_jax.proof.bounding.relaxation import relaxation_of
+from polysa_jax.queries import batch_optima
 from polysa_jax.queries.optimize import cost_terms
 from polysa_jax.solvers.alternatives import Alternatives
+
+
+def with_costs(batch, costs):
+    """A batch's problems, each with its row of the costs to minimise."""
+    return [batch_optima.with_costs(problem, c, False) for problem, c in zip(batch, costs, strict=False)]
 
 
 def _load(solver, problem):
     """One binary for each alternative, or one for a pair. Each row gets the least big-M that propagation allows."""
     terms = cost_terms(problem, problem.objectives[0])
-    model = Alternatives(problem.system.variables, relaxation_of(problem.system).clauses, terms).propagated([])
-    ends = np.array([[float(end) for end in one[1:3]] for one in model.variables])
+    model = Alternatives(problem.system.variables, relaxation_of(problem.system).clauses, terms)
+    model = model.propagated([]) if model.open_clauses else model
+    ends = np.array(
+        [
+            [-np.inf if low is None else float(low), np.inf if high is None else float(high)]
+            for _, low, high, *_ in model.variables
+        ]
+    )
     solver.addVars(len(ends), *ends.T)
+    solver.changeColsIntegrality(len(model.whole), sorted(model.whole), np.ones(len(model.whole), np.uint8))
     for column, cost in terms:
         solver.changeColCost(column, float(cost))
     for clause in (

@@ -188,7 +188,26 @@ def dispatch(rng, count, plants=12):
     ) * 1.0
 
 
+def knapsack(rng, count, items=20, limits=3):
+    """Several weight limits on a choice of items. `integer` marks the variables that must be whole."""
+    weights = rng.integers(1, 40, (count, limits, items)).astype(float)
+    arrays = dict(lower=0, upper=1, A=weights, b=weights.sum(2) // 3, integer=np.ones(items, bool))
+    return arrays, -rng.integers(1, 40, (count, items)).astype(float)
+
+
+def facilities(rng, count, sites=5, towns=6):
+    """Which sites to open, and what each sends to each town. One matrix for all problems."""
+    served = np.c_[np.kron(np.ones(sites), np.eye(towns)), np.zeros((towns, sites))]
+    sent = np.c_[np.kron(np.eye(sites), np.ones(towns)), -40 * np.eye(sites)]
+    b = np.c_[rng.integers(5, 25, (count, towns)), np.zeros((count, sites))]
+    opened = np.arange(sites * towns + sites) >= sites * towns
+    A = np.broadcast_to(np.r_[served, sent], (count, towns + sites, len(opened)))
+    arrays = dict(lower=0, upper=np.where(opened, 1, 40), A=A, b=b, equal=b > 0, integer=opened)
+    return arrays, np.c_[rng.uniform(1, 9, (count, sites * towns)).round(2), rng.integers(40, 120, (count, sites))]
+
+
 DISJUNCTIVE = [clauses, job_shop, packing, tardiness, dispatch]
+INTEGER = [knapsack, facilities]
 
 
 def miss_study(n, count=1000):

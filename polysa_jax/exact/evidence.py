@@ -16,8 +16,9 @@ from polysa_jax.proof.trees import Leaves
 
 
 def exact_point(system: System, x: np.ndarray) -> Point:
+    """Within the bounds. It has no entries for the variables that lowering added after those of `x`."""
     point = []
-    for variable, value in zip(system.variables, map(exact, x.tolist()), strict=True):
+    for variable, value in zip(system.variables, map(exact, x.tolist()), strict=False):
         value = value if variable.lower is None else max(value, variable.lower)
         point.append(value if variable.upper is None else min(value, variable.upper))
     return point

@@ -10,8 +10,8 @@ from polysa_jax.model import signs
 from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.model.system import Point, Row, Terms, dot
 
-_STRIDE = ONE * 99 / 100
-"""A better solution must gain this share of a step. A whole step would make a tie of every better one."""
+_LEEWAY = ONE / 100
+"""Of a step: the cutoff lies so far above the next multiple. With none, every better solution would be a tie."""
 
 Listener: TypeAlias = Callable[[Rational, Rational], None]
 """It is given the value of the best solution, and the bound. Either may be None."""
@@ -21,9 +21,8 @@ class Incumbent:
     """The best solution so far, and a proved lower bound."""
 
     def __init__(self, terms: Terms, listener: Listener | None = None, step: Rational = ZERO) -> None:
-        """A `step` other than 0 says that the value of every solution is a multiple of it."""
-        self.terms, self.listener, self.proved = terms, listener, False
-        self.stride = step * _STRIDE
+        """A `step` other than 0 says that the least value of each selection of atoms is a multiple of it."""
+        self.terms, self.listener, self.step, self.proved = terms, listener, step, False
         self.best = Infimum(OptimumStatus.INFEASIBLE)
         """The answer, if nothing beats it. It may be unattained, and then its own point need not be the best one."""
         self.point: Point | None = None
@@ -37,7 +36,13 @@ class Incumbent:
     def better(self) -> list[Row]:
         """The row that a solution must meet to change the answer, unless any would."""
         relation = signs.LT if self.best.status == OptimumStatus.OPTIMAL else signs.LE
-        return [] if self.best.value is None else [Row(self.terms, self.best.value - self.stride, relation)]
+        if (value := self.best.value) is None:
+            return []
+        return [Row(self.terms, self.rounded_up(value) - self.step * (1 - _LEEWAY), relation)]
+
+    def rounded_up(self, bound: Rational) -> Rational:
+        """To a multiple of the step."""
+        return -(-bound // self.step) * self.step if self.step else bound
 
     def allows(self, value: Rational) -> bool:
         """Whether a solution of this value would change the answer."""
@@ -64,7 +69,7 @@ class Incumbent:
     def raise_bound(self, bound: Rational | None) -> None:
         """Take note that no solution which would change the answer is better than this."""
         if bound is not None and not self.proved:
-            self.bound = bound if self.bound is None else max(self.bound, bound)
+            self.bound = self.rounded_up(bound if self.bound is None else max(self.bound, bound))
             self.proved = not self.allows(self.bound)
 
     def announce(self) -> bool:

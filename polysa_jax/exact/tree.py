@@ -98,7 +98,7 @@ class TreeSearch:
         system: System,
         basis: Basis | None = None,
         guide: Point | None = None,
-        assumed: Sequence[tuple[int, int]] = (),
+        assumed: Sequence[tuple[Key, int]] = (),
         objective: Terms = (),
     ) -> Outcome:
         """The outcome is not yet checked. Atoms that hold at `guide` are tried first.
@@ -174,7 +174,7 @@ class TreeSearch:
             return _leaf(conflict) if conflict else None
         return None
 
-    def root(self, basis: Basis | None, assumed: Sequence[tuple[int, int]]) -> _Case:
+    def root(self, basis: Basis | None, assumed: Sequence[tuple[Key, int]]) -> _Case:
         self.simplex.undo(0)
         units = [(clause[0], self.atom(clause[0]).signs) for clause in self.system.clauses if len(clause) == 1]
         for atom, allowed in (*units, *assumed):

@@ -197,6 +197,11 @@ class Batch:
         """A batch of one as so many problems, which share its arrays; or this batch, if it has that many."""
         return Batch(*(None if array is None else for_each(array, count) for array in self.arrays))
 
+    @property
+    def branches(self) -> bool:
+        """Whether its problems need a tree search, since they have integers or rows of several atoms."""
+        return self.b.shape[-1] > 1 or self.integer is not None
+
     def refuse_extensions(self, action: str) -> None:
         """Raise InputError if it has integers or conjunctions. `action` says what cannot take them."""
         if self.integer is not None and len(columns := np.flatnonzero(on_host(self.integer).any(0))):

@@ -54,7 +54,7 @@ def layout_of(system: System) -> Layout:
 
 
 def shape_of(system: System) -> tuple[int, int, int, int]:
-    """The n, k, t and q of the arrays; systems that agree on these are packed together."""
+    """The n, k, t and q of the arrays; systems that agree on these and on having integers are packed together."""
     rows, planes, _ = layout_of(system)
     t = max(map(len, map(system.clauses.__getitem__, rows)), default=1)
     return len(system.variables), bucket(len(rows)), max(t, 1), bucket(len(planes)) if planes else 0
@@ -67,8 +67,10 @@ def fits_floats(n: int, k: int, t: int) -> bool:
 def suits_floats(system: System) -> bool:
     """Whether dense floats will beat the sparse exact searches, and leave evidence that floats can check."""
     n, k, t, q = shape_of(system)
-    if system.integers or not fits_floats(n, k, t) or q * n > _MAX_DISEQUATION_CELLS:
+    if not fits_floats(n, k, t) or q * n > _MAX_DISEQUATION_CELLS:
         return False
+    if system.integers:  # where the structure is mostly Boolean, learning clauses pays more than bounding
+        return sum(len(clause) > 1 for clause in system.clauses) <= len(system.integers) + len(system.pins) // 2
     if t == 1:
         return True
     rows = [system.row(atom) for index in layout_of(system).rows for atom in system.clauses[index]]
@@ -112,6 +114,10 @@ def _arrays(system: System) -> tuple[np.ndarray, ...]:
         (n, k, t, q), layout = shape_of(system), layout_of(system)
         lower = np.array([-math.inf if v.lower is None else approximate(v.lower) for v in system.variables])
         upper = np.array([math.inf if v.upper is None else approximate(v.upper) for v in system.variables])
+        for at in system.integers:  # a fraction must not pass for the whole number that it rounds to
+            ends = (end for end in system.variables[at][1:3] if end is not None)
+            if any(approximate(end).is_integer() and approximate(end) != end for end in ends):
+                lower[at] = math.nan
         if (column := system.empty_column()) is not None:
             lower[column] = math.nan  # the two bounds may round to one float
         rows, planes, relations = np.zeros((k, t, n + 1)), np.zeros((q, n + 1)), np.zeros((k, t), np.int8)

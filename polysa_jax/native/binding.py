@@ -28,7 +28,7 @@ _SECONDS_BETWEEN_POLLS = 0.05
 """Python handles Ctrl-C only between calls, so no call may keep the calling thread for longer."""
 
 
-class _Inputs:
+class Inputs:
     """The address and the strides of each array. It holds the converted ones for as long as the kernel reads them."""
 
     def __init__(self, count: int) -> None:
@@ -47,29 +47,29 @@ class _Inputs:
         first, *rest = array.strides
         self.fields += array.ctypes.data, first * (len(array) > 1), *rest, *_ABSENT[2 + len(rest) :]
 
+    def add_rows(self, name: str, given: Any, dtype: type, *shape: int) -> None:
+        """For an array of a batch that has one atom in each row."""
+        self.add(name, None if given is None else np.asarray(given).squeeze(2), dtype, *shape)
+
     def add_constraints(self, programs: LinearPrograms) -> None:
         n, m, _, q = programs.source.shape
         if isinstance(programs.source, Drawn):
             self.fields += _ABSENT * 9
             return
         batch = programs.source.batch
-
-        def of_rows(array: Any) -> Any:
-            return None if array is None else np.asarray(array).squeeze(2)
-
-        for name, array, *shape in (
-            ("lower", batch.lower, n),
-            ("upper", batch.upper, n),
-            ("A", of_rows(batch.A), m, n),
-            ("b", of_rows(batch.b), m),
-            ("D", batch.D, q, n),
-            ("e", batch.e, q),
+        for name, add, *shape in (
+            ("lower", self.add, n),
+            ("upper", self.add, n),
+            ("A", self.add_rows, m, n),
+            ("b", self.add_rows, m),
+            ("D", self.add, q, n),
+            ("e", self.add, q),
         ):
-            if array is None:
+            if (array := getattr(batch, name)) is None:
                 raise InputError(f"the batch has no {name}")
-            self.add(name, array, np.float64, *shape)
-        self.add("strict", of_rows(batch.strict), bool, m)
-        self.add("equal", of_rows(batch.equal), bool, m)
+            add(name, array, np.float64, *shape)
+        self.add_rows("strict", batch.strict, bool, m)
+        self.add_rows("equal", batch.equal, bool, m)
         self.add("powers", batch.powers, np.int8, q, n)
 
 
@@ -105,6 +105,46 @@ def _apart(call: Callable[[], None], budget: Budget, stop: ctypes.c_int64) -> No
     running.result()
 
 
+def run(
+    entry: Callable[[tuple[Any, ...]], int],
+    programs: LinearPrograms,
+    into: Certificates,
+    budget: Budget,
+    threads: int,
+    wanted: Bool[np.ndarray, " B"] | None = None,
+    is_long: bool = False,
+) -> None:
+    """Call an entry point with the fields of a `Request`, until the wanted problems are done or the budget ends.
+
+    A problem that a poll interrupts begins again, so a call that `is_long` goes to another thread at once.
+    """
+    count, (n, k, t, q) = len(programs.source), programs.source.shape
+    inputs, stop, m = Inputs(count), ctypes.c_int64(0), k * t
+    inputs.add_constraints(programs)
+    inputs.add("the objective", programs.c, np.float64, n)
+    for name, trait, dtype in zip(programs.traits._fields, programs.traits, (bool, bool, np.float64), strict=True):
+        inputs.add(name, trait, dtype)
+    sizes = count, n, m, q, False, programs.c is None, threads
+    arrays = ctypes.addressof(stop), *inputs.fields, *_family(programs.source), *_addresses(into, count, n, m)
+
+    def call(seconds: float = math.inf) -> None:
+        error = entry((*sizes, min(seconds, budget.deadline - time.monotonic()), *arrays))
+        if error == _OUT_OF_MEMORY:
+            raise MemoryError(f"there is no memory to solve a problem of {m:,} rows and {n:,} variables")
+        if error:
+            raise InputError(f"a problem of {m + q:,} rows and {n:,} variables is too large for the native kernel")
+
+    status = into.status
+    status[slice(None) if wanted is None else wanted] = _PENDING
+    try:
+        if not is_long:
+            call(_SECONDS_BETWEEN_POLLS)
+        if status.min(initial=0) == _PENDING and not budget.overrun:
+            _apart(call, budget, stop)
+    finally:
+        np.maximum(status, 0, out=status)
+
+
 def solve(
     programs: LinearPrograms,
     into: Certificates,
@@ -117,28 +157,6 @@ def solve(
     Without costs, a solution counts only if `x` is one, or in a flat region the rounding of one.
     Raises MemoryError if the kernel cannot allocate its tableau.
     """
-    library, count, (n, m, _, q) = kernel(), len(programs.source), programs.source.shape
-    assert library is not None
-    inputs, stop = _Inputs(count), ctypes.c_int64(0)
-    inputs.add_constraints(programs)
-    inputs.add("the objective", programs.c, np.float64, n)
-    for name, trait, dtype in zip(programs.traits._fields, programs.traits, (bool, bool, np.float64), strict=True):
-        inputs.add(name, trait, dtype)
-    sizes = count, n, m, q, False, programs.c is None, threads
-    arrays = ctypes.addressof(stop), *inputs.fields, *_family(programs.source), *_addresses(into, count, n, m)
-
-    def call(seconds: float = math.inf) -> None:
-        error = library.polysa_solve(REQUEST.pack(*sizes, min(seconds, budget.deadline - time.monotonic()), *arrays))
-        if error == _OUT_OF_MEMORY:
-            raise MemoryError(f"there is no memory to solve a problem of {m:,} rows and {n:,} variables")
-        if error:
-            raise InputError(f"a problem of {m + q:,} rows and {n:,} variables is too large for the native kernel")
-
-    status = into.status
-    status[slice(None) if wanted is None else wanted] = _PENDING
-    try:
-        call(_SECONDS_BETWEEN_POLLS)
-        if status.min(initial=0) == _PENDING and not budget.overrun:
-            _apart(call, budget, stop)
-    finally:
-        np.maximum(status, 0, out=status)
+    library = kernel()
+    assert library is not None and programs.source.shape[2] == 1
+    run(lambda fields: library.polysa_solve(REQUEST.pack(*fields)), programs, into, budget, threads, wanted)

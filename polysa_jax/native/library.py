@@ -15,15 +15,16 @@ INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 """Each needs those before it."""
 
 REQUEST = struct.Struct("=7qdQ" + "Q3q" * 13 + "2q4Q2d" + "13Q")
-"""The fields of `Request` in `src/kernel.h`."""
+TREE_REQUEST = struct.Struct(REQUEST.format + "2qQ" + "Q3q" * 2 + "2q3d7QqQ")
+"""The fields of `Request` and of `TreeRequest` in `src/kernel.h`."""
 
 
 def _opened(instruction_set: str) -> ctypes.CDLL:
     folder = os.environ.get("POLYSA_KERNEL_FOLDER") or os.path.join(os.path.dirname(__file__), "lib")
     library = ctypes.CDLL(os.path.join(folder, f"kernel_{instruction_set}{'.dll' if os.name == 'nt' else '.so'}"))
-    if library.polysa_request_size() != REQUEST.size:
+    if library.polysa_request_size() != TREE_REQUEST.size:
         raise OSError("it was built from other sources than this package")
-    library.polysa_solve.argtypes = [ctypes.c_char_p]
+    library.polysa_solve.argtypes = library.polysa_search.argtypes = [ctypes.c_char_p]
     return library
 
 

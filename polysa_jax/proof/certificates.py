@@ -1,7 +1,8 @@
-"""What a back end returns for linear programs. Both back ends give the same arrays, and the host checks them alike."""
+"""What a back end returns. Both back ends give the same arrays for linear programs, and the host checks them alike."""
 
 from __future__ import annotations
 
+import enum
 import functools
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
@@ -73,3 +74,24 @@ Details = Callable[[np.ndarray, LinearPrograms, Budget], Certificates]
 
 Settle = Callable[[slice, Hashable, Details], None]
 """Hears of each range of programs that a back end has solved, with something that identifies the code that it ran."""
+
+
+class StepKind(enum.IntEnum):
+    """The steps of the native kernel's trees. `Step` in `native/src/kernel.h` says what each means."""
+
+    HOLDS = 0
+    FAILS = enum.auto()
+    LOWER = enum.auto()
+    UPPER = enum.auto()
+    BRANCH = enum.auto()
+    BRANCH_DOWN = enum.auto()
+    BRANCH_UP = enum.auto()
+    CLEAR = enum.auto()
+    MULTIPLIER = enum.auto()
+    REFUTED = enum.auto()
+    BY_BASIS = enum.auto()
+    OPEN = enum.auto()
+    UNRESOLVED = enum.auto()
+
+
+STEP = np.dtype([("kind", np.int32), ("index", np.int32), ("value", np.float64)])

@@ -7,7 +7,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -36,14 +36,12 @@ from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimize import Optimum, cost_terms, goals_of, optimize_with, with_objectives
 from polysa_jax.solvers.audit import audited
 from polysa_jax.solvers.exact_programs import basis_of
+from polysa_jax.solvers.optima import Optima
 from polysa_jax.solvers.results import BatchResult
 from polysa_jax.solvers.routes import minimize_in_floats
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import at_home, solve_batch_with
 from polysa_jax.solvers.threads import default_workers
-
-if TYPE_CHECKING:  # it loads JAX
-    from polysa_jax.solvers.choices import Optima
 
 _NAMES = np.array([str(status) for status in MinimumStatus])
 

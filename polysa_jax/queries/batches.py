@@ -18,7 +18,7 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import System
 from polysa_jax.queries import duals
 from polysa_jax.solvers.engine import TINY_SYSTEM
-from polysa_jax.solvers.routes import needs_jax, route_of
+from polysa_jax.solvers.routes import needs_jax, route_for, route_of
 from polysa_jax.solvers.settings import Settings
 
 
@@ -37,16 +37,17 @@ def float_groups(
     if not isinstance(settings.method, Auto) or not len(problems):
         return
     if isinstance(problems, Batch):
-        if route_of(settings, (packed := Packed.of_batch(problems)).shape).minimize:
+        if route_for(settings, packed := Packed.of_batch(problems)).minimize:
             yield np.arange(len(problems)), packed
         return
     groups = defaultdict(list)
     for index in range(len(problems)) if among is None else among:
         system = problems[index].system
         if system.size > TINY_SYSTEM and _is_plain(system) and route_of(settings, shape_of(system)).minimize:
-            groups[shape_of(system)].append(index)
+            groups[shape_of(system), bool(system.integers)].append(index)
     for members in groups.values():
-        yield np.array(members), Packed.of_systems([problems[index].system for index in members])
+        if route_for(settings, packed := Packed.of_systems([problems[index].system for index in members])).minimize:
+            yield np.array(members), packed
 
 
 def for_floats(problems: Batch | list[Problem], packed: Packed, settings: Settings) -> Settings:

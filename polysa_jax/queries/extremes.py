@@ -35,7 +35,7 @@ def _float_value(found: Infimum) -> float:
 
 def _least(programs: LinearPrograms, settings: Settings) -> Any:
     """The infima, with NaN for those that are not proved. Exact pivots finish a linear program."""
-    trusted, is_linear = not settings.distrust.is_set(), programs.packed.shape[2] == 1
+    trusted, is_linear = not settings.distrust.is_set(), not programs.packed.batch.branches
     found = minimize_in_floats(programs, settings, **({} if is_linear else {"seeks_status": False}))
     if trusted and settings.distrust.is_set():
         raise LimitReached("the audit failed")
@@ -86,7 +86,10 @@ def hulls_of(
     with contextlib.suppress(LimitReached), np.errstate(over="ignore"):
         for members, packed, settings in groups:
             (n, k, t, _), places = packed.shape, np.flatnonzero(wanted[members])
-            closed, size = packed.closure() if t == 1 else packed, max(1, _CELLS_AT_ONCE // (n * n * (k * t + 4)))
+            closed, size = (
+                packed if packed.batch.branches else packed.closure(),
+                max(1, _CELLS_AT_ONCE // (n * n * (k * t + 4))),
+            )
             for part in (places[start : start + size] for start in range(0, len(places), size)):
                 settings.budget.tick()
                 ends = _hulls(chosen := closed.take(part), chosen.are_representable(), settings)

@@ -43,7 +43,7 @@ class IncrementalSearch:
         auto = isinstance(settings.method, Auto)
         try:
             settings.budget.tick()
-            if auto and (t > 1 or system.size <= _SMALL_SYSTEM or not suits_floats(system)):
+            if auto and (t > 1 or system.integers or system.size <= _SMALL_SYSTEM or not suits_floats(system)):
                 return self.exactly(system, settings, near if near is not None and len(near) == n else None)
             system.cache["dense rows"] = dense_rows()
             if auto or near is None or len(near) != n or not 0 < n * max(k, 1) <= _ONE_CALL_CELLS:

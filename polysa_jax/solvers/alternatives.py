@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float
 
-from polysa_jax.exact.optimum import Optimizer
+from polysa_jax.exact.optimum import Optimizer, WarmStart
 from polysa_jax.model import signs
+from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.expressions import Variable
-from polysa_jax.model.numbers import ONE, Rational, rounded_decimal
-from polysa_jax.model.packing import approximate
+from polysa_jax.model.linear_programs import LinearPrograms
+from polysa_jax.model.numbers import ONE, Rational, exact, rounded_decimal, to_float
+from polysa_jax.model.packing import Packed, approximate, is_short
 from polysa_jax.model.sizes import bucket, power_of_two_above
-from polysa_jax.model.system import Point, Row, System, Terms
+from polysa_jax.model.system import Row, System, Terms
+from polysa_jax.native.tree import Clauses
 from polysa_jax.proof.bounding.boxes import implied_box, widened
 from polysa_jax.proof.bounding.hulls import hull_rows
 from polysa_jax.proof.bounding.leaves import Choices, Groups
@@ -37,6 +41,34 @@ def _rounded(end: float, declared: Rational | None, upward: bool) -> Rational | 
     return short if declared is None else (min if upward else max)(short, declared)
 
 
+def _is_float(value: Rational) -> bool:
+    """Whether a float stands for just this number."""
+    return is_short(value) or (math.isfinite(nearest := approximate(value)) and exact(nearest) == value)
+
+
+def _scale_for_floats(numbers: Sequence[Rational]) -> Rational:
+    """A factor that makes floats of these numbers, if they are none and there is one. Otherwise 1."""
+    if all(map(_is_float, numbers)):
+        return ONE
+    scale = ONE * math.lcm(*(int(number.denominator) for number in numbers))
+    return scale if all(_is_float(scale * number) for number in numbers) else ONE
+
+
+def _scaled(row: Row) -> Row:
+    scale = _scale_for_floats([row.bound, *(value for _, value in row.terms)])
+    return (
+        row if scale == 1 else Row(tuple((at, scale * value) for at, value in row.terms), scale * row.bound, row.signs)
+    )
+
+
+def _float_beyond(end: Rational | None, is_whole: bool, sign: int) -> float:
+    """A float that stands for the bound or a weaker one. `sign` is 1 for an upper bound, and -1 for a lower one."""
+    if end is None:
+        return sign * math.inf
+    end = sign * ((sign * end) // 1) if is_whole else end
+    return to_float(end) if _is_float(ONE * end) else math.nextafter(to_float(end), sign * math.inf)
+
+
 @dataclass(frozen=True)
 class Alternatives:
     """Minimise `terms` within the variables' bounds, where in each clause some alternative holds."""
@@ -44,6 +76,13 @@ class Alternatives:
     variables: Sequence[Variable]
     clauses: Sequence[Clause]
     terms: Terms
+    implied: Sequence[Row] = ()
+    """Rows that follow from the rest."""
+
+    @cached_property
+    def whole(self) -> frozenset[int]:
+        """The columns of the integers and the Booleans."""
+        return frozenset(column for column, one in enumerate(self.variables) if one.integer or one.boolean)
 
     @cached_property
     def open_clauses(self) -> list[Clause]:
@@ -57,8 +96,38 @@ class Alternatives:
 
     @cached_property
     def rows(self) -> list[Row]:
-        """In the order of the arrays."""
-        return [*self.fixed_rows, *(row for clause in self.open_clauses for rows in clause for row in rows)]
+        """In the order of the arrays, and scaled so that floats hold them where they can."""
+        chosen = (row for clause in self.open_clauses for rows in clause for row in rows)
+        return [*map(_scaled, [*self.fixed_rows, *chosen]), *self.implied]
+
+    @property
+    def stated_rows(self) -> int:
+        """How many are not implied."""
+        return len(self.rows) - len(self.implied)
+
+    @property
+    def fixed_places(self) -> list[int]:
+        """Those of the rows that are always in force."""
+        return [*range(len(self.fixed_rows)), *range(self.stated_rows, len(self.rows))]
+
+    @cached_property
+    def choices_by_first_rows(self) -> list[list[int]]:
+        """For each open clause, the place of the first row of each alternative."""
+        firsts = itertools.accumulate(
+            (len(rows) for one in self.open_clauses for rows in one), initial=len(self.fixed_rows)
+        )
+        return [list(itertools.islice(firsts, len(clause))) for clause in self.open_clauses]
+
+    @cached_property
+    def places(self) -> dict[int, range]:
+        """The rows of each alternative, by the first."""
+        firsts = [*range(len(self.fixed_rows)), *itertools.chain(*self.choices_by_first_rows), self.stated_rows]
+        return {first: range(first, end) for first, end in itertools.pairwise(firsts)}
+
+    @cached_property
+    def scale(self) -> Rational:
+        """The kernel minimises the objective times this."""
+        return _scale_for_floats([cost for _, cost in self.terms])
 
     @cached_property
     def columns(self) -> list[int]:
@@ -71,14 +140,64 @@ class Alternatives:
         return power_of_two_above(max([2, *map(len, self.clauses)]))
 
     @property
-    def fits_device(self) -> bool:
+    def fits_floats(self) -> bool:
+        """Whether dense arrays suit it."""
         alternatives = bucket(len(self.open_clauses) + 1) * self.t
         cells = len(self.columns) * (len(self.rows) + len(self.columns))
         return all(self.clauses) and 0 < cells <= _MAX_CELLS and alternatives <= _MAX_ALTERNATIVES
 
+    def _is_bounded(self, columns: Iterable[int]) -> bool:
+        return all(None not in self.variables[column][1:3] for column in columns)
+
     @property
     def is_boxed(self) -> bool:
-        return all(None not in self.variables[column][1:3] for column in self.columns)
+        return self._is_bounded(self.columns)
+
+    @cached_property
+    def has_open_integer(self) -> bool:
+        return not self._is_bounded(self.whole.intersection(self.columns))
+
+    @cached_property
+    def chosen_columns(self) -> set[int]:
+        """Those that occur in an open clause."""
+        return {column for clause in self.open_clauses for rows in clause for row in rows for column, _ in row.terms}
+
+    def _dense(self, terms: Sequence[Terms], height: int, width: int) -> Float[np.ndarray, "height width"]:
+        matrix, places = np.zeros((height, width)), {column: place for place, column in enumerate(self.columns)}
+        for index, own in enumerate(terms):
+            for column, value in own:
+                matrix[index, places[column]] = approximate(value)
+        return matrix
+
+    @cached_property
+    def _for_kernel(self) -> Clauses:
+        rows, n, costs = self.rows, len(self.columns), [(column, self.scale * cost) for column, cost in self.terms]
+        A = self._dense([*(row.terms for row in rows), tuple(costs)], len(rows) + 1, n)
+        b, relations = (
+            np.array(own).reshape(1, -1, 1)
+            for own in ([approximate(row.bound) for row in rows], [row.signs for row in rows])
+        )
+        lower, upper = (
+            np.array([[_float_beyond(self.variables[at][side], at in self.whole, sign) for at in self.columns]])
+            for side, sign in ((1, -1), (2, 1))
+        )
+        numbers, sizes = np.zeros(len(rows), np.int16), [1] * len(self.fixed_rows)
+        for firsts in self.choices_by_first_rows:
+            for number, first in enumerate(firsts):
+                numbers[self.places[first]] = number
+            sizes.append(sum(len(self.places[first]) for first in firsts))
+        integer = np.array([[column in self.whole for column in self.columns]])
+        marks = relations == signs.LT, relations == signs.EQ, None, integer, numbers.reshape(b.shape)
+        batch = Batch(lower, upper, A[None, :-1, None], b, np.zeros((1, 0, n)), np.zeros((1, 0)), *marks)
+        stated = (value for row in rows[: self.stated_rows] for _, value in (*row.terms, (0, row.bound)))
+        representable = all(map(_is_float, {*stated, *(cost for _, cost in costs)}))
+        ends = np.cumsum(sizes + [1] * len(self.implied), dtype=np.int32)
+        return Clauses(LinearPrograms.of(Packed.of_batch(batch), A[-1:], representable), ends, len(self.implied))
+
+    def repeated(self, count: int) -> Clauses:
+        """As so many problems for the kernel, which share their arrays."""
+        programs = self._for_kernel.programs
+        return self._for_kernel._replace(programs=programs._replace(source=programs.packed.repeated(count)))
 
     def _groups(self, k: int, t: int, m: int) -> Groups:
         """The last row is absent, and is all of each absent alternative. The one before it always holds, and is the
@@ -99,18 +218,12 @@ class Alternatives:
     def choices(self) -> Choices:
         """Padded, as a batch of one."""
         k, t = bucket(len(self.open_clauses) + 1), self.t
-        m, n, places = (
-            bucket(len(self.rows) + 2),
-            bucket(len(self.columns)),
-            {at: j for j, at in enumerate(self.columns)},
-        )
-        A, b, equal, box = np.zeros((m + 1, n)), np.full(m, np.inf), np.zeros(m, bool), np.zeros((2, n))
-        for index, terms in (*enumerate(row.terms for row in self.rows), (m, self.terms)):
-            for column, value in terms:
-                A[index, places[column]] = approximate(value)
+        m, n = bucket(len(self.rows) + 2), bucket(len(self.columns))
+        A = self._dense([*(row.terms for row in self.rows), *[()] * (m - len(self.rows)), self.terms], m + 1, n)
+        b, equal, box = np.full(m, np.inf), np.zeros(m, bool), np.zeros((2, n))
         for index, row in enumerate(self.rows):
             b[index], equal[index] = approximate(row.bound), row.signs == signs.EQ
-        for column, place in places.items():
+        for place, column in enumerate(self.columns):
             _, lower, upper, *_ = self.variables[column]
             box[:, place] = (
                 -np.inf if lower is None else approximate(lower),
@@ -136,40 +249,29 @@ class Alternatives:
 
     def always(self) -> System:
         """The linear program of the rows that leave no choice."""
-        return System.of_rows(self.variables, self.fixed_rows).closure()
+        reals = [one._replace(integer=False, boolean=False) for one in self.variables]
+        return System.of_rows(reals, self.fixed_rows).closure()
 
-    def boxed(self, better: Sequence[Row], budget: Budget) -> Alternatives:
-        """`propagated`, and then with a linear program for each bound that is still missing, until one is unbounded."""
-        if (known := self.propagated(better)).is_boxed:
+    def boxed(self, better: Sequence[Row], warm_start: WarmStart, budget: Budget) -> Alternatives:
+        """`propagated`, and then with a linear program for each bound that a hull lacks, until one is unbounded."""
+        if (known := self.propagated(better))._is_bounded(self.chosen_columns):
             return known
         ends = np.concatenate(known.choices[:2])
-        optimizer = Optimizer(known.always().with_rows(better).closure(), None, budget, 0)
+        optimizer = Optimizer(known.always().with_rows(better).closure(), None, budget, 0, warm_start=warm_start)
         for side, place in zip(*np.nonzero(np.isinf(ends)), strict=True):
+            if (column := self.columns[place]) not in self.chosen_columns:
+                continue
             sign = -ONE if side else ONE
-            if (found := optimizer.minimize(((self.columns[place], sign),))).proof is None or found.value is None:
+            if (found := optimizer.minimize(((column, sign),))).proof is None or found.value is None:
                 break
             ends[side, place] = approximate(sign * found.value)
         return known._within(*widened(tuple(ends), (known.choices.lower[0], known.choices.upper[0])))
 
     def with_hulls(self, budget: Budget) -> Alternatives:
-        """With each side of a clause's hull as a clause of its own. The problem must be boxed."""
+        """With the sides of the hull of each clause whose variables are bounded."""
         sides = []
         for clause in self.open_clauses:
             budget.tick()
-            sides += hull_rows(clause, self.variables)
-        return replace(self, clauses=[*self.clauses, *([(row,)] for row in dict.fromkeys(sides))])
-
-    def violated(self, path: Int[np.ndarray, " alternatives"], point: Point) -> int | None:
-        """An alternative of a clause that the point violates, and in which the path still leaves a choice."""
-        for index, clause in enumerate(self.open_clauses):
-            own = path[index * self.t :][: len(clause)]
-            is_open = own.max() <= 0 and (own == 0).sum() > 1
-            if is_open and not any(all(row.sign_at(point) & row.signs for row in rows) for rows in clause):
-                return index * self.t + int(own.argmax())
-        return None
-
-    def rows_on(self, path: Int[np.ndarray, " alternatives"]) -> dict[int, Row]:
-        """The rows that are in force on a path, by their places in the arrays. A reversed one says `>=`."""
-        true, false = (np.flatnonzero(mask[0, 0, : len(self.rows)]) for mask in self.choices.in_force(path[None, None]))
-        reversed_rows = {place: self.rows[place]._replace(signs=signs.GE) for place in false.tolist()}
-        return {place: self.rows[place] for place in true.tolist()} | reversed_rows
+            if self._is_bounded(column for rows in clause for row in rows for column, _ in row.terms):
+                sides += hull_rows(clause, self.variables)
+        return replace(self, implied=list(dict.fromkeys(sides)))

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from polysa_jax.exact.evidence import exact_point
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.model.numbers import ZERO, to_float
@@ -27,6 +28,7 @@ from polysa_jax.proof.basis.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, Min
 from polysa_jax.proof.basis.verdict import ACCURACY, NEARNESS
 from polysa_jax.proof.bounding.leaves import Tally
 from polysa_jax.proof.certificates import Certificates, Details
+from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Status
 from polysa_jax.proof.trees import Leaves
 from polysa_jax.solvers.exact_programs import exact_minimum
@@ -40,7 +42,7 @@ ONE_IN = 256
 """The host's check costs several times the device's solve, so a denser sample would bound the speed."""
 _FIRST_ANSWERS = 32
 """A program that was compiled wrongly is likely to fail at once, so its first answers are all checked."""
-_FIRST_TREES = 2
+FIRST_TREES = 2
 """Each needs its search run again."""
 
 _LINEAR_GRACE = 0.1
@@ -61,19 +63,45 @@ def _reject(program: Hashable, settings: Settings) -> None:
 
 
 def sample(
-    program: Hashable, status: Int[np.ndarray, " B"], has_trees: bool, kinds: Iterable[int] = (Status.SAT, Status.UNSAT)
+    program: Hashable,
+    status: Int[np.ndarray, " B"],
+    kinds: Iterable[Any],
+    first: int = _FIRST_ANSWERS,
+    one_in: int = ONE_IN,
 ) -> Int[np.ndarray, " audited"]:
     """Which of a program's answers to check again. Once it has failed, that is always one of them."""
     if program in _failed:
         return np.flatnonzero(status)[:1]
-    drawn = (start + _random.randrange(ONE_IN) for start in range(0, len(status), ONE_IN))
+    drawn = (start + _random.randrange(one_in) for start in range(0, len(status), one_in))
     chosen = {index for index in drawn if index < len(status) and status[index]}
     present = status.astype(np.int8, copy=False).tobytes()  # far quicker to search than a short array
     for kind in kinds:
-        first = _FIRST_TREES if has_trees and kind == Status.UNSAT else _FIRST_ANSWERS
-        if kind in present and (owed := first - _confirmed[program, kind]) > 0:
+        if int(kind) in present and (owed := first - _confirmed[program, int(kind)]) > 0:
             chosen.update(np.flatnonzero(status == int(kind))[:owed].tolist())
     return np.array(sorted(chosen), np.intp)
+
+
+def first_trees(program: Hashable, status: Int[np.ndarray, " B"]) -> Int[np.ndarray, " audited"]:
+    """The refutations that are still owed to the audit, for a program whose other answers need no tree."""
+    return np.flatnonzero(status == int(Status.UNSAT))[: max(FIRST_TREES - _confirmed[program, Status.UNSAT], 0)]
+
+
+def conclude(
+    program: Hashable, status: Int[np.ndarray, " B"], holds: Bool[np.ndarray, " B"], settings: Settings
+) -> None:
+    """Count these answers as confirmed. If one does not hold, set `settings.distrust` and raise LimitReached."""
+    if program in _failed or not holds.all():
+        _reject(program, settings)
+    _confirmed.update((program, kind) for kind in status.tolist())
+
+
+def points_hold(packed: Packed, x: Float[np.ndarray, "B n"]) -> Bool[np.ndarray, " B"]:
+    """Whether these floats are solutions. Where rounding bounds cannot tell, rationals do."""
+    holds = rounded.points_hold(packed.batch, x)
+    for index in np.flatnonzero(~holds & np.isfinite(x).all(1)).tolist():
+        system = packed.system(index)
+        holds[index] = fault_of(system, exact_point(system, x[index])) is None
+    return holds
 
 
 def confirm(
@@ -131,18 +159,17 @@ def _agree(programs: LinearPrograms, claimed: Certificates, status: Any, value: 
     return np.asarray((status == claimed.status) & (is_near | ((status != OPTIMAL) & (status != UNATTAINED))))
 
 
-def _confirm_bases(program: Hashable, programs: LinearPrograms, claimed: Certificates, settings: Settings) -> None:
-    """`confirm`, for answers that rest on a basis. `claimed` has the hints for the host's own verification too."""
-    if not _is_plausible(programs, claimed).all():
-        _reject(program, settings)
-    again = host.prove_from_bases(programs, claimed, settings.budget.tick)
-    for index in np.flatnonzero(~_agree(programs, claimed, again.status, again.value)).tolist():
-        truth = exact_minimum(programs, index, claimed.codes[index], settings.budget, settings.seed)
+def bases_hold(
+    programs: LinearPrograms, claimed: Certificates, hints: Certificates, settings: Settings
+) -> Bool[np.ndarray, " B"]:
+    """Whether answers that rest on a basis are right. The `hints` are for the host's own verification."""
+    holds, again = _is_plausible(programs, claimed), host.prove_from_bases(programs, hints, settings.budget.tick)
+    for index in np.flatnonzero(holds & ~_agree(programs, claimed, again.status, again.value)).tolist():
+        truth = exact_minimum(programs, index, hints.codes[index], settings.budget, settings.seed)
         settings.budget.tick()
         one, status = slice(index, index + 1), MinimumStatus[truth.status.upper()]
-        if not _agree(programs.part(one), claimed.rows(one), status, to_float(truth.value or ZERO)).all():
-            _reject(program, settings)
-    _confirmed.update((program, kind) for kind in claimed.status.tolist())
+        holds[index] = _agree(programs.part(one), claimed.rows(one), status, to_float(truth.value or ZERO)).all()
+    return holds
 
 
 def confirm_programs(
@@ -159,7 +186,7 @@ def confirm_programs(
     if programs.c is None:
         kinds = {program: status - (from_bases := status * answers.needs_basis), of_bases: from_bases}
     for kind, own in kinds.items():
-        if not len(chosen := sample(kind, own, False, _PROVED)):
+        if not len(chosen := sample(kind, own, _PROVED)):
             continue
         if kind in _failed:
             _reject(kind, settings)
@@ -167,7 +194,7 @@ def confirm_programs(
         claimed = details(chosen, some := programs.take(chosen), lenient.budget)
         claimed.put(slice(None), answers._replace(perturbed_values=None, codes=None).rows(chosen))  # type: ignore[arg-type]
         if kind is of_bases:
-            _confirm_bases(kind, some, claimed, lenient)
+            conclude(kind, claimed.status, bases_hold(some, claimed, claimed, lenient), settings)
         else:
             confirm(kind, some.packed, lenient, claimed.status, claimed.x, claimed.y, [])
 
@@ -183,7 +210,7 @@ def audited(work: Callable[[], _Result], settings: Settings) -> _Result:
 
 def sample_tallies(program: Hashable, searched: Bool[np.ndarray, " B"]) -> Int[np.ndarray, " audited"]:
     """`sample`, for the bounds of branch and bound. Each is a tree that refutes every better value."""
-    return sample((program, Tally), searched * int(Status.UNSAT), True, [Status.UNSAT])
+    return sample((program, Tally), searched * int(Status.UNSAT), [Status.UNSAT], FIRST_TREES)
 
 
 def confirm_tallies(program: Hashable, claimed: Tally, again: Tally, settings: Settings) -> None:

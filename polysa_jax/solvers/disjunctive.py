@@ -11,23 +11,32 @@ from polysa_jax.exact import descents
 from polysa_jax.exact.incumbent import Incumbent
 from polysa_jax.exact.optimum import Infimum, Optimizer, OptimumStatus, WarmStart
 from polysa_jax.exact.turns import Route, take_turns
-from polysa_jax.model.budget import Budget, LimitReached, OutOfWork
+from polysa_jax.model import signs
+from polysa_jax.model.budget import Budget, LimitReached, OutOfWork, usable_cores
 from polysa_jax.model.numbers import ZERO, Rational, common_divisor
-from polysa_jax.model.system import Curve, System, Terms
+from polysa_jax.model.system import Curve, Row, System, Terms
 from polysa_jax.proof.bounding.capacity import capacity_bound
-from polysa_jax.proof.bounding.relaxation import Relaxation, relaxation_of
+from polysa_jax.proof.bounding.relaxation import Clause, Relaxation, relaxation_of
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.solvers import schedules
 from polysa_jax.solvers.alternatives import Alternatives
+from polysa_jax.solvers.backends import uses_kernel
+from polysa_jax.solvers.best_first import BestFirst
 from polysa_jax.solvers.cases import Finisher
 from polysa_jax.solvers.settings import Settings
 
-_GLANCE, _TRIAL = 30_000, 1_000_000
-"""The work of the exact tree search before the grid, and before a route that loads JAX: under a second."""
+_GLANCE = 30_000
+"""The work of the exact tree search before anything is set up: about as long as that takes."""
 _LEADING_SHARE = 5
 """How many times more work the route that suits a problem gets than each of the others."""
 _GRID_LEAD = 1_000_000
 """The others wait for so much work, during which the grid has several seconds."""
+
+
+def _is_pin(clause: Clause, pins: set[Row]) -> bool:
+    """Whether a clause of two alternatives says that one Boolean is 0 or 1."""
+    (one, *rest), (other, *more) = clause
+    return not rest and not more and {one, other} <= pins and one != other and one.terms[0][0] == other.terms[0][0]
 
 
 class DisjunctiveOptimizer(Optimizer):
@@ -43,18 +52,26 @@ class DisjunctiveOptimizer(Optimizer):
     ) -> None:
         super().__init__(system, first, settings.budget, settings.seed, solve, warm_start)
         self.settings, self.is_hard = settings, False
-        """Once the exact tree search has failed its trial on one objective, it gets none for the next."""
+        """Once the exact tree search has failed on one objective, it is not tried on the next."""
         self.is_linear = not any(isinstance(atom, Curve) for atom in system.atoms)
 
     @functools.cached_property
     def relaxation(self) -> Relaxation:
         return relaxation_of(self.system)
 
-    def whole_step(self, terms: Terms) -> Rational:
-        """The largest number of which every value is a multiple, for a sum of several Booleans; otherwise 0."""
-        counted = self.system.booleans - self.system.uncounted
-        is_whole = len(terms) > 2 and all(column in counted for column, _ in terms)
-        return common_divisor([cost for _, cost in terms]) if is_whole else ZERO
+    def alternatives(self, terms: Terms) -> Alternatives:
+        """The search takes a Boolean for an integer, so it needs no clause to hold that at 0 or 1."""
+        pins = {self.system.row(atom) for atom in self.system.pins}
+        clauses = [one for one in self.relaxation.clauses if len(one) != 2 or not _is_pin(one, pins)]
+        return Alternatives(self.system.variables, clauses, terms)
+
+    def step_of(self, problem: Alternatives) -> Rational:
+        """A number of which the least value of each selection of atoms is a multiple, or 0."""
+        whole = self.system.integers | (self.system.booleans - self.system.uncounted)
+        if all(column in whole for column, _ in problem.terms):
+            return common_divisor([cost for _, cost in problem.terms])
+        is_closed = self.relaxation.is_whole and all(row.signs != signs.LT for row in problem.rows)
+        return (schedules.step_of(problem) if is_closed else None) or ZERO
 
     def ends_by_trees(self, incumbent: Incumbent, work: int) -> bool:
         """Whether the exact tree search ends within this work, with an answer or without."""
@@ -70,52 +87,64 @@ class DisjunctiveOptimizer(Optimizer):
             incumbent.offer(self.around(point, incumbent.terms))
         return incumbent.point is not None
 
-    def by_bounding(self, problem: Alternatives, incumbent: Incumbent, budget: Budget) -> None:
-        if (boxed := problem.boxed(incumbent.better(), budget)).is_boxed:
-            from polysa_jax.solvers import parallel_tree  # it loads JAX
+    def tree(self, problem: Alternatives, incumbent: Incumbent, budget: Budget) -> BestFirst:
+        """The kernel's tableau is dense, so the nodes of a large sparse problem start from HiGHS's bases instead."""
+        settings, warm_start = self.settings, self.warm_start
+        assert warm_start is not None
+        is_native = uses_kernel(replace(settings, alone=True)) and not settings.checks_on_host and problem.fits_floats
+        threads = settings.workers or usable_cores() if is_native and settings.warm_start is None else None
+        return BestFirst(
+            Finisher(self.system, self.relaxation, problem, incumbent, warm_start, budget, self.seed), threads
+        )
 
-            finisher = Finisher(self.system, self.relaxation, boxed.with_hulls(budget), incumbent, budget, self.seed)
-            parallel_tree.search(finisher, replace(self.settings, budget=budget))
+    def by_bounding(self, begun: BestFirst, budget: Budget) -> None:
+        """With the hulls of the clauses, in the box that the first round's solution allows."""
+        problem, incumbent = begun.problem, begun.incumbent
+        if problem.open_clauses and problem.fits_floats and self.settings.warm_start is None:
+            problem = problem.boxed(incumbent.better(), begun.finisher.warm_start, budget).with_hulls(budget)
+        (self.tree(problem, incumbent, budget) if problem is not begun.problem else begun.within(budget)).run()
 
-    def routes(self, problem: Alternatives, incumbent: Incumbent, has_grid: bool) -> list[Route]:
-        """Linear programs bound a schedule or a packing poorly, and most other models well."""
-        routes, delay, plain = [], _GRID_LEAD * has_grid, (self.system, incumbent, self.seed)
+    def routes(self, begun: BestFirst, has_grid: bool) -> list[Route]:
+        """Linear programs bound a schedule, a packing or a Boolean formula poorly, and most other models well."""
+        problem, plain = begun.problem, (self.system, begun.incumbent, self.seed)
+        is_poorly_bounded = (
+            bool(schedules.step_of(problem)) or not self.system.uncounted <= self.relaxation.switches.keys()
+        )
+        routes = [Route(functools.partial(self.by_bounding, begun), 1 if is_poorly_bounded else _LEADING_SHARE)]
         if has_grid:
             routes.append(Route(functools.partial(schedules.by_grid, *plain, self.relaxation, problem), _LEADING_SHARE))
-        if problem.fits_device:
-            share = 1 if schedules.step_of(problem) else _LEADING_SHARE
-            routes.append(Route(functools.partial(self.by_bounding, problem, incumbent), share, delay))
-        if self.is_linear:
-            routes.append(Route(functools.partial(descents.by_learning, *plain), 1, delay))
+        if self.is_linear and (is_poorly_bounded or begun.threads is None) and self.settings.warm_start is None:
+            routes.append(Route(functools.partial(descents.by_learning, *plain), 1, _GRID_LEAD * has_grid))
         return routes
 
-    def search_all(self, incumbent: Incumbent) -> None:
-        if self.ends_by_trees(incumbent, _GLANCE):
-            return
-        problem = Alternatives(self.system.variables, self.relaxation.clauses, incumbent.terms)
-        always = problem.always()
-        relaxed = Optimizer(always, None, self.budget, self.seed, warm_start=self.warm_start).minimize(problem.terms)
-        incumbent.raise_bound(relaxed.value if relaxed.status == OptimumStatus.OPTIMAL else None)
-        incumbent.raise_bound(capacity_bound(always, problem.open_clauses, problem.terms))
-        has_grid = (
-            self.is_linear and problem.fits_device and incumbent.bound is not None and bool(schedules.step_of(problem))
-        )
-        if incumbent.proved or (not has_grid and not self.is_hard and self.ends_by_trees(incumbent, _TRIAL)):
+    def bound_by_capacity(self, problem: Alternatives, incumbent: Incumbent) -> None:
+        if problem.open_clauses:
+            incumbent.raise_bound(capacity_bound(problem.always(), problem.open_clauses, problem.terms))
+
+    def search_all(self, problem: Alternatives, incumbent: Incumbent) -> None:
+        if not self.is_hard and self.system.size <= _GLANCE and self.ends_by_trees(incumbent, _GLANCE):
             return
         self.is_hard = True
-        needs_cutoff = has_grid or (problem.fits_device and not problem.propagated([]).is_boxed)
-        if not needs_cutoff or self.has_solution(incumbent):
-            take_turns(self.routes(problem, incumbent, has_grid), self.budget, incumbent.announce)
+        self.bound_by_capacity(problem, incumbent)
+        if not (begun := self.tree(problem, incumbent, self.budget)).is_over():
+            begun.advance()
+        if incumbent.proved:
+            return
+        has_grid = self.is_linear and problem.fits_floats and incumbent.bound is not None and not self.system.integers
+        has_grid = has_grid and bool(schedules.step_of(problem))
+        if not has_grid or self.has_solution(incumbent):
+            take_turns(self.routes(begun, has_grid), self.budget, incumbent.announce)
 
     def by_regions(self, terms: Terms) -> Infimum:
         if self.first is not None and self.first.point is None:
             return super().by_regions(terms)
-        incumbent = Incumbent(terms, self.settings.listener, self.whole_step(terms))
+        problem = self.alternatives(terms)
+        incumbent = Incumbent(terms, self.settings.listener, self.step_of(problem))
         for point in self.optima if self.first is None else (self.first.point, *self.optima):
             incumbent.offer_point(point)  # type: ignore[arg-type]
         with contextlib.suppress(LimitReached):
             if not incumbent.proved:
-                self.search_all(incumbent)
+                self.search_all(problem, incumbent)
         if incumbent.point is not None:
             self.first = self.first or Outcome(incumbent.point)
             self.optima.append(incumbent.point)

@@ -16,16 +16,18 @@ from polysa_jax.exact.routes import outcome_from, roomy_point, solve_exactly
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.methods import Auto
 from polysa_jax.model import signs
+from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget, LimitReached, OutOfMemory, OutOfWork
 from polysa_jax.model.errors import integer_refusal
 from polysa_jax.model.packing import Packed, Source, shape_of, suits_floats
 from polysa_jax.model.system import System
 from polysa_jax.proof.outcome import Outcome, Status
+from polysa_jax.solvers import tree_evidence
 from polysa_jax.solvers.box import with_boxes
 from polysa_jax.solvers.chunks import Chunk, blank_verdicts
 from polysa_jax.solvers.disjunctive import DisjunctiveOptimizer
 from polysa_jax.solvers.float_start import FloatStart
-from polysa_jax.solvers.routes import route_of
+from polysa_jax.solvers.routes import NATIVE_TREES, route_for
 from polysa_jax.solvers.settings import Settings, complete, for_one_problem
 from polysa_jax.solvers.threads import work_through
 from polysa_jax.solvers.verdicts import Verdicts
@@ -64,7 +66,7 @@ def exact_job(system: System) -> Job:
 
 def _search(chunk: Chunk) -> None:
     source, settings, verdicts = chunk
-    route = route_of(settings, source.shape)
+    route = route_for(settings, source)
     if isinstance(settings.method, Auto) or source.is_boxed:
         route.decide(chunk)
         return
@@ -89,7 +91,14 @@ def _advance(job: Job, settings: Settings) -> None:
     except OutOfMemory as limit:
         verdicts.give_up(verdicts.open(), str(limit))
     if isinstance(settings.method, Auto) and isinstance(source, Packed) and (source.shape[2] > 1 or source.has_rest):
-        _make_room(verdicts, opened, source.system, settings)
+        _make_room(verdicts, opened & _may_have_room(source.batch), source.system, settings)
+
+
+def _may_have_room(batch: Batch) -> Any:
+    """False for a problem with a row that is an equality whichever atom holds, and with integers or conjunctions."""
+    if batch.integer is not None or batch.alternative is not None:
+        return False
+    return batch.equal is None or ~(np.asarray(batch.equal) | (np.asarray(batch.b) == -np.inf)).all(2).any(1)
 
 
 def _make_room(verdicts: Verdicts, opened: np.ndarray, system_of: Callable[[int], Any], settings: Settings) -> None:
@@ -142,9 +151,12 @@ def run(jobs: Sequence[Job], settings: Settings, workers: int = 1, done: Callabl
             job.verdicts.give_up(job.verdicts.open(), str(limit))
 
 
-def refutation(packed: Packed, settings: Settings) -> Outcome:
-    """The proof for one problem whose tree the device checked and did not keep: the search is run again."""
-    settings = for_one_problem(replace(settings, budget=Budget()))
+def tree_outcome(packed: Packed, settings: Settings) -> Outcome:
+    """The evidence for one problem whose tree was checked and not kept: the search is run again."""
+    settings = replace(settings, budget=Budget())
+    if route_for(settings, packed) is NATIVE_TREES:
+        return tree_evidence.outcome_of(packed, settings) or solve_exactly(packed.system(0), settings.budget)
+    settings = replace(for_one_problem(settings), backend="xla" if isinstance(settings.method, Auto) else None)
     run([job := Job(lambda: packed, blank_verdicts(1, *packed.shape[:2], settings))], settings)
     return Verifier(packed, settings, job.verdicts).outcome(0)
 
@@ -213,6 +225,6 @@ def optimizer(system: System, settings: Settings, first: Outcome | None = None) 
     """An optimiser with warm starts from a back end or HiGHS. `first` is the system's outcome, if that is known."""
     settings = complete(settings)
     solve, warm_start = functools.partial(decide, settings=settings), settings.warm_start or FloatStart(settings)
-    if system.branches and not system.integers:
+    if system.branches:
         return DisjunctiveOptimizer(system, first, settings, solve, warm_start)
     return Optimizer(system, first, settings.budget, settings.seed, solve, warm_start)

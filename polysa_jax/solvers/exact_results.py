@@ -53,9 +53,10 @@ class Evidence(NamedTuple):
         if outcome is None:
             listed = isinstance(problems, list)
             alone = Packed.of_systems([system]) if listed else Packed.of_batch(problems[index : index + 1].on_host())  # type: ignore[union-attr]
-            is_unkept = verdicts.trees[at] is None and not verdicts.has_basis[at]
-            if is_unkept and verdicts.status[at] == Status.UNSAT and alone.shape[2] > 1:
-                outcome = engine.refutation(alone, self.settings)
+            is_point = verdicts.status[at] == Status.SAT and not verdicts.has_basis[at]
+            is_kept = verdicts.trees[at] is not None or (is_point and alone.batch.alternative is None)
+            if alone.batch.branches and not is_kept:
+                outcome = engine.tree_outcome(alone, self.settings)
             else:
                 outcome = verdicts.outcome(at, system, layout, alone.batch.b[0], Budget())
         # Checked once more, now exactly: the caller may have changed the arrays since.

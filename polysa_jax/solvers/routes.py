@@ -6,9 +6,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from polysa_jax.methods import Auto
+from polysa_jax.model.errors import InputError
 from polysa_jax.model.linear_programs import LinearPrograms
-from polysa_jax.model.packing import fits_floats
-from polysa_jax.solvers import linear
+from polysa_jax.model.packing import Packed, Source, fits_floats
+from polysa_jax.native.library import kernel
+from polysa_jax.solvers import linear, trees
 from polysa_jax.solvers.backends import uses_kernel
 from polysa_jax.solvers.chunks import Chunk
 from polysa_jax.solvers.settings import Settings
@@ -72,26 +74,41 @@ LINEAR = Route(
     linear.minimize,
     lambda shape, settings, is_drawn: linear.chunk_size(shape, settings, False, is_drawn),
 )
+NATIVE_TREES = Route(lambda settings, _: uses_kernel(settings), trees.decide, trees.minimize, trees.chunk_size)
 TREES = Route(
     lambda _, shape: shape[1] > 0 and shape[0] <= _MAX_TREE_VARIABLES, _by_trees, _by_branch_and_bound, _xla_chunk
 )
 WIDE_TREES = Route(lambda *_: True, _by_trees, None, _xla_chunk)
 
-ROUTES = PAPERS, EXACT, LINEAR, TREES, WIDE_TREES
+ROUTES = PAPERS, EXACT, LINEAR, NATIVE_TREES, TREES, WIDE_TREES
 
 
 def route_of(settings: Settings, shape: Shape) -> Route:
     return next(route for route in ROUTES if route.applies(settings, shape))
 
 
+def route_for(settings: Settings, source: Source) -> Route:
+    """`route_of`, for problems that may have integers or conjunctions. Raises InputError if the settings cannot."""
+    route = route_of(settings, source.shape)
+    if not isinstance(source, Packed) or (source.batch.integer is None and source.batch.alternative is None):
+        return route
+    feature = "integer variables" if source.batch.integer is not None else "`alternative`"
+    if route is PAPERS:
+        source.batch.refuse_extensions(f"the method {settings.method.name}")
+        return route
+    if settings.backend == "xla" and source.representable:
+        raise InputError(f"the JAX programs take no batch with {feature}: leave out backend='xla'")
+    return EXACT if route is EXACT or settings.backend == "xla" or kernel() is None else NATIVE_TREES
+
+
 def needs_jax(settings: Settings, shape: Shape) -> bool:
     """Whether problems of this shape go to the array programs."""
     route = route_of(settings, shape)
-    return route is not EXACT and (route is not LINEAR or not uses_kernel(settings))
+    return route not in (EXACT, NATIVE_TREES) and (route is not LINEAR or not uses_kernel(settings))
 
 
 def minimize_in_floats(programs: LinearPrograms, settings: Settings, *arguments: Any, **options: Any) -> Any:
-    """`Certificates`, or `choices.Optima` with disjunctions. The programs' route must be able to."""
-    minimize = route_of(settings, programs.source.shape).minimize
+    """`Certificates`, or `Optima` with disjunctions. The programs' route must be able to."""
+    minimize = route_for(settings, programs.source).minimize
     assert minimize is not None
     return minimize(programs, settings, *arguments, **options)

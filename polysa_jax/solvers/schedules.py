@@ -11,7 +11,7 @@ from polysa_jax.exact.incumbent import Incumbent
 from polysa_jax.exact.optimum import Optimizer
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
-from polysa_jax.model.numbers import Rational
+from polysa_jax.model.numbers import ONE, Rational, common_divisor
 from polysa_jax.model.system import Row, System
 from polysa_jax.proof.bounding.grid import TRUE, Difference, Grid, unit_of
 from polysa_jax.proof.bounding.relaxation import Relaxation
@@ -41,8 +41,10 @@ def _grid(problem: Alternatives, unit: Rational) -> Grid | None:
 
 def step_of(problem: Alternatives) -> Rational | None:
     """The least value of the objective is a multiple of this. It is None unless the problem has only differences."""
-    objective, unit = Difference.of(problem.terms), unit_of(problem.variables, problem.rows)
-    return None if objective is None or unit is None else unit * objective.factor
+    objective = Difference.of(problem.terms)
+    if objective is None or (unit := unit_of(problem.variables, problem.rows)) is None:
+        return None
+    return objective.factor * (common_divisor([unit, ONE]) if problem.whole else unit)
 
 
 def by_grid(

@@ -122,7 +122,9 @@ class _Search(abc.ABC):
 
     def audit(self, status: Int[np.ndarray, " B"]) -> Int[np.ndarray, " B"]:
         """The answers that may stand once the host has checked a sample. Raises LimitReached if one is wrong."""
-        sample = audit.sample(self.program, status, self.has_trees)
+        sample = audit.sample(self.program, status, [Status.SAT] if self.has_trees else [Status.SAT, Status.UNSAT])
+        if self.has_trees:
+            sample = np.union1d(sample, audit.first_trees(self.program, status))
         refuted, self.run.budget = status == int(Status.UNSAT), self.settings.budget.extended(_AUDIT_GRACE)
         try:
             trees = self.trees(sample[refuted[sample]])

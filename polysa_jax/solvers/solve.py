@@ -114,9 +114,9 @@ def _list_jobs(problems: Sequence[Problem], settings: Settings) -> list[tuple[Jo
         if isinstance(settings.method, Auto) and (system.size <= TINY_SYSTEM or not suits_floats(system)):
             exact.append((engine.exact_job(system), [index]))
         else:
-            groups[shape_of(system)].append(index)
+            groups[shape_of(system), bool(system.integers)].append(index)
     jobs = []
-    for shape, members in groups.items():
+    for (shape, _), members in groups.items():
         size = job_size(shape, settings)
         for part in (members[start : start + size] for start in range(0, len(members), size)):
             jobs.append((engine.job_for([problems[index].system for index in part], settings), part))

@@ -25,7 +25,8 @@ _reason_of = np.frompyfunc(attrgetter("reason"), 1, 1)
 class Verdicts:
     """A problem has at most one of an outcome, a tree and a basis.
 
-    It has none while it is open, where `x` or `y` is the evidence, and where the device checked a tree and kept none.
+    It has none while it is open, where `x` or `y` is the evidence, and where a back end checked a tree and kept none.
+    Of a basis in a tree, only `has_basis` is kept.
     """
 
     status: Int[np.ndarray, " B"]
@@ -115,7 +116,7 @@ class Verdicts:
         self.by_simplex[index] = by_simplex and checked.point is not None
         self.status[index], self.abandoned[index] = checked.status, checked.reason is not None
         if checked.point is not None:
-            self.x[index] = list(map(to_float, checked.point))
+            self.x[index] = list(map(to_float, checked.point[: self.x.shape[1]]))
 
     def outcome(
         self, index: int, system: System, layout: Layout, limits: Float[np.ndarray, "k t"], budget: Budget

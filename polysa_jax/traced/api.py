@@ -24,7 +24,7 @@ from polysa_jax.papers.selections import corner_sample
 from polysa_jax.proof.basis.evidence import Bases
 from polysa_jax.traced.batching import for_one_problem
 from polysa_jax.traced.meshes import whole
-from polysa_jax.traced.native_call import kernel_answers, may_use_kernel
+from polysa_jax.traced.native_call import kernel_answers, may_use_kernel, refuse_in_array_programs
 from polysa_jax.traced.problem import Problem, as_arrays, is_representable, one_problem
 from polysa_jax.xla import auto, bases, proofs
 from polysa_jax.xla.answers import SAT, UNKNOWN, UNSAT, Answers, blank, is_plainly_empty
@@ -100,6 +100,7 @@ def _solve_chunk(
     restarts: int,
     representable: bool,
 ) -> Answer:
+    refuse_in_array_programs(batch)
     (size, k, t, n), dtype, found = batch.A.shape, batch.b.dtype, None
     empty, tasks = sensible & is_plainly_empty(batch), Tasks.of(batch)
     answers = blank(regions := tasks.regions, sensible & ~empty, t)
@@ -132,7 +133,8 @@ def _solve_natively(
     batch: Batch, sensible: Bool[Array, " B"], salts: Any, method: Auto, restarts: int, representable: bool
 ) -> Answer:
     found, none = kernel_answers(batch, sensible, representable), jnp.zeros(len(sensible), jnp.int32)
-    return Answer(found.status, found.likely, found.x, found.y[..., None], none - 1, none)
+    y = jnp.zeros_like(batch.b) if batch.branches else found.y[..., None]
+    return Answer(found.status, found.likely, found.x, y, none - 1, none)
 
 
 def _salt(key: Any) -> UInt32[Array, " 2"]:
@@ -152,7 +154,7 @@ def _solve(
     problem: Problem, key: PRNGKeyArray | None, method: Auto | Polysa, restarts: int, may_be_native: bool
 ) -> Answer:
     batch, sensible = as_arrays(whole(lax.stop_gradient(problem)))
-    native = _solve_natively if may_be_native and batch.b.shape[1] == 1 else None
+    native = _solve_natively if may_be_native else None
     answer = for_one_problem(_solve_chunk, native, method, restarts, is_representable(problem))(
         batch, sensible, _salt(key)
     )
@@ -180,7 +182,7 @@ def solve(
         key: A JAX key for POLYSA's random choices. Without one, they are the same in every call.
         restarts: The most restarts to make. A restart of POLYSA is one run, and a restart of DPOLYSA goes through its
             selections.
-        backend: With `"native"` or None, a linear problem goes to the native kernel when the program runs on a CPU.
+        backend: With `"native"` or None, `auto` uses the native kernel when the program runs on a CPU.
             With `"xla"`, on other devices and under `jax.export`, array programs solve it.
 
     Returns:

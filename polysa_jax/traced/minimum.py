@@ -1,6 +1,6 @@
 """`traced.minimize`: the simplex method finds a basis, a checker verifies it, and the derivatives follow from it.
 
-With disjunctions, branch and bound first chooses the linear program.
+With disjunctions or integers, branch and bound first chooses the linear program.
 """
 
 from __future__ import annotations
@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.kernels.region import product, usual_promotion
+from polysa_jax.model.atoms import atoms_of
 from polysa_jax.model.batch import Batch
 from polysa_jax.proof.basis.evidence import (
     AT_LOWER,
@@ -33,7 +35,7 @@ from polysa_jax.proof.bounding import verdict
 from polysa_jax.proof.bounding.leaves import Choices
 from polysa_jax.traced.batching import for_one_problem
 from polysa_jax.traced.meshes import left_to_xla, whole
-from polysa_jax.traced.native_call import kernel_answers, may_use_kernel
+from polysa_jax.traced.native_call import kernel_answers, may_use_kernel, refuse_in_array_programs
 from polysa_jax.traced.problem import Problem, as_arrays, as_costs, is_representable, one_problem
 from polysa_jax.xla import bases, choices, proofs
 from polysa_jax.xla.namespace import device
@@ -207,18 +209,36 @@ def _linear_minimum_jvp(route: _Route, primals: tuple[Any, ...], tangents: tuple
 
 
 class _Searched(NamedTuple):
+    """What a tree search found. The kernel proves a status itself, and the array programs give bounds to judge by."""
+
     x: Float[Array, " n"]
-    path: Int[Array, " m"]
+    selection: verdict.Selection
+    status: Int[Array, ""]
     finished: Bool[Array, ""]
     bounds: verdict.Bounds
 
 
-def _search_chunk(run: Inline, batch: Batch, sensible: Bool[Array, " B"], c: Float[Array, "B n"]) -> _Searched:
-    size, k, t, n = batch.A.shape
+def _search_chunk(run: Inline, batch: Batch, sensible: Bool[Array, " B"], c: Float[Array, "B n"], _: bool) -> _Searched:
+    refuse_in_array_programs(batch)
+    (size, k, t, n), unknown = batch.A.shape, jnp.zeros(len(c), jnp.int8)
     if not size:
-        return _Searched(c, jnp.zeros((0, k * t), jnp.int16), sensible, verdict.Bounds(c[:, 0], c[:, 0]))
+        none = verdict.Selection(jnp.zeros((0, k), jnp.int32), jnp.zeros((0, k), bool))
+        return _Searched(c, none, unknown, sensible, verdict.Bounds(c[:, 0], c[:, 0]))
     (x, tally, finished), bounds = choices.search_anywhere(run, bases.Tasks.of(batch, c), sensible, t)
-    return _Searched(x[:, :n], tally.best_path[:, : k * t], finished, bounds)
+    atoms, forced = verdict.Selection.at(Choices.of(batch, c, jnp), tally.best_path[:, : k * t], x[:, :n], device)
+    return _Searched(x[:, :n], verdict.Selection(atoms.astype(jnp.int32), forced), unknown, finished, bounds)
+
+
+def _search_natively(
+    batch: Batch, sensible: Bool[Array, " B"], c: Float[Array, "B n"], representable: bool
+) -> _Searched:
+    found, ends = kernel_answers(batch, sensible, representable, c), atoms_of(batch, jnp).ends
+    atoms, nothing = (
+        jnp.maximum(found.selection - np.r_[0, ends][:-1].astype(np.int32), 0),
+        jnp.full_like(found.value, -np.inf),
+    )
+    selection = verdict.Selection(atoms, jnp.zeros(atoms.shape, bool))
+    return _Searched(found.x, selection, found.status, found.likely != UNKNOWN, verdict.Bounds(nothing, nothing))
 
 
 def _as_chunk(arrays: Any) -> Any:
@@ -226,38 +246,53 @@ def _as_chunk(arrays: Any) -> Any:
     return jax.tree.map(lambda array: array[None], arrays)
 
 
-def _selection_of(batch: Batch, c: Float[Array, " n"], searched: _Searched) -> tuple[Choices, verdict.Selection, Array]:
-    """The problem, the selection of atoms that the search found best, and whether the region is closed."""
-    chunk, costs, found = lax.stop_gradient(_as_chunk((batch, c, searched)))
-    given = Choices.of(chunk, costs, jnp)
-    return given, verdict.Selection.at(given, found.path, found.x, device), verdict.is_closed(chunk, jnp)
+def _has_plain_clauses(batch: Batch) -> bool:
+    return batch.integer is None and batch.alternative is None
 
 
-def _selected_program(batch: Batch, c: Float[Array, " n"], searched: _Searched) -> tuple[Batch, Bool[Array, ""]]:
+def _selected_program(batch: Batch, searched: _Searched) -> tuple[Batch, Bool[Array, ""]]:
     """The linear program of the best selection, and whether it is open; see `Traits`."""
-    _, selection, is_closed = _selection_of(batch, c, searched)
-    return jax.tree.map(lambda array: array[0], selection.of(_as_chunk(batch), jnp)), ~is_closed[0]
+    chunk, found = _as_chunk((batch, searched))
+    if _has_plain_clauses(batch):
+        program = found.selection.of(chunk, jnp)
+    else:
+        atoms = atoms_of(chunk, jnp)
+        program = atoms.selected(found.selection.atoms + np.r_[0, atoms.ends][:-1].astype(np.int32), found.x, jnp)
+    return jax.tree.map(lambda array: array[0], program), ~verdict.is_closed(chunk, jnp)[0] & (
+        searched.status == UNKNOWN
+    )
 
 
 def _judged(
     batch: Batch, sensible: Array, c: Float[Array, " n"], searched: _Searched, best: Minimum, tight_rows: Array
 ) -> Minimum:
     """The problem's minimum, from that of its best selection and the bound on all the others."""
-    given, selection, is_closed = _selection_of(batch, c, searched)
-    selected = verdict.Selected(*lax.stop_gradient(_as_chunk((best.status, best.value, best.x, tight_rows))))
-    proved = verdict.judge(given, _as_chunk(searched.bounds), selection, selected, is_closed, xp=jnp)
-    status, has_point = jnp.where(sensible, proved[0], UNKNOWN), jnp.isfinite(searched.x).all()
+    # An unbounded problem's ray may move the integers, which the selection fixes.
+    is_confirmed = (searched.status == best.status) | (searched.status == INFEASIBLE) | (searched.status == UNBOUNDED)
+    status, has_point = jnp.where(is_confirmed, searched.status, UNKNOWN), jnp.isfinite(searched.x).all()
+    if _has_plain_clauses(batch):
+        chunk, costs, found, *own = lax.stop_gradient(
+            _as_chunk((batch, c, searched, best.status, best.value, best.x, tight_rows))
+        )
+        given, is_closed = Choices.of(chunk, costs, jnp), verdict.is_closed(chunk, jnp)
+        proved = verdict.judge(given, found.bounds, found.selection, verdict.Selected(*own), is_closed, xp=jnp)
+        status = jnp.where(sensible & (status == UNKNOWN), proved[0], status)
+        y = jnp.where(searched.selection.atoms[:, None] == jnp.arange(given.t), best.y[:, None], 0)
+    else:
+        y = best.y[: batch.b.size].reshape(batch.b.shape)
     likely = jnp.where(has_point, jnp.where(best.likely == INFEASIBLE, UNKNOWN, best.likely), INFEASIBLE)
     likely = jnp.where(status != UNKNOWN, status, jnp.where(searched.finished, likely, UNKNOWN))
-    solved = (likely != UNKNOWN) & (likely != INFEASIBLE)
-    y = jnp.where(solved & (selection.atoms[0, :, None] == jnp.arange(given.t)), best.y[:, None], 0)
-    return Minimum(status, likely, jnp.where(solved, best.value, jnp.nan), jnp.where(solved, best.x, jnp.nan), y)
+    solved, is_endless = (likely != UNKNOWN) & (likely != INFEASIBLE), likely == UNBOUNDED
+    value = jnp.where(is_endless, -jnp.inf, jnp.where(solved, best.value, jnp.nan))
+    x = jnp.where(is_endless & (searched.status == UNBOUNDED), searched.x, jnp.where(solved, best.x, jnp.nan))
+    return Minimum(status, likely, value, x, jnp.where(solved & ~is_endless, y, 0))
 
 
 def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], route: _Route) -> Minimum:
     """For one problem."""
-    searched = for_one_problem(_search_chunk, None)(*lax.stop_gradient((batch, sensible, c)))
-    program, is_open = left_to_xla(_selected_program, batch, c, searched)
+    native = _search_natively if route.may_be_native else None
+    searched = for_one_problem(_search_chunk, native, route.representable)(*lax.stop_gradient((batch, sensible, c)))
+    program, is_open = left_to_xla(_selected_program, batch, searched)
     best, tight_rows = _linear_minimum(route, program, sensible & jnp.isfinite(searched.x).all(), c, is_open)
     return left_to_xla(_judged, batch, sensible, c, searched, best, tight_rows)
 
@@ -267,12 +302,13 @@ def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array,
 def _minimize(problem: Problem, c: Array, may_be_native: bool) -> Minimum:
     problem, c = whole((problem, c))
     (batch, sensible), route = as_arrays(problem, c), _Route(is_representable(problem, c), may_be_native)
-    (k, t), c = batch.b.shape, as_costs(c, batch)
+    c = as_costs(c, batch)
     sensible &= jnp.isfinite(c).all()
-    if t > 1 and k:
-        return _minimum_of_choices(batch, sensible, c, route)
-    program = replace(batch, A=batch.A[:, :1], b=batch.b[:, :1])
-    found, _ = _linear_minimum(route, program, sensible, c, jnp.zeros((), bool))
+    if batch.integer is not None or (batch.branches and len(batch.b)):
+        found = _minimum_of_choices(batch, sensible, c, route)
+    else:
+        program = jax.tree.map(lambda array: array[0], atoms_of(_as_chunk(batch), jnp).rows)
+        found, _ = _linear_minimum(route, program, sensible, c, jnp.zeros((), bool))
     return replace(found, y=found.y.reshape(0 if problem.b is None else problem.b.shape))
 
 
@@ -287,13 +323,13 @@ def minimize(problem: Problem | Batch, c: Float[Array, " n"], *, backend: str | 
     chance. At such a tie, they are the derivatives on one side of the kink. That of `value` with respect to `c`, `b` or
     a bound is then one of its subgradients. Without a finite value, they are zero.
 
-    With disjunctions, branch and bound first finds the best selection of atoms and proves that no other is better. The
-    derivatives are those of that selection's linear program.
+    With disjunctions or integers, branch and bound first finds the best selection of atoms and values of the integers,
+    and proves that no other is better. The derivatives are those of the linear program that is left with those fixed.
 
     Args:
         problem: A `traced.Problem`, or one problem of a `ps.Batch` as `vmap` passes it.
         c: The costs, with the shape `[n]`.
-        backend: With `"native"` or None, a linear problem goes to the native kernel when the program runs on a CPU.
+        backend: With `"native"` or None, the native kernel solves it when the program runs on a CPU.
             With `"xla"`, on other devices and under `jax.export`, array programs solve it.
 
     Returns:

@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from polysa_jax.model.atoms import atoms_of
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import usable_cores
 from polysa_jax.model.errors import InputError
 from polysa_jax.native.library import BACKENDS, announce_fallback, kernel
 from polysa_jax.proof.basis.evidence import UNKNOWN
 
-_TARGET = "polysa_jax_solve_1"
+_TARGET = "polysa_jax_solve_2"
 """Compiled programs may be cached, so the number must rise whenever the call's arguments change."""
+_MOST_WORK = 1 << 24
+"""In nodes and pivots, for one tree. Nothing can interrupt a compiled program, so it must end within some seconds."""
 
 
 class KernelAnswers(NamedTuple):
@@ -30,6 +33,7 @@ class KernelAnswers(NamedTuple):
     x: Float[Array, "B n"]
     y: Float[Array, "B k"]
     inverse: Float[Array, "B n k"]
+    selection: Int[Array, "B clauses"]
 
 
 @functools.cache
@@ -51,6 +55,13 @@ def may_use_kernel(backend: str | None) -> bool:
     return backend != "xla" and _is_registered()
 
 
+def refuse_in_array_programs(batch: Batch) -> None:
+    """Raise InputError for what only the kernel takes."""
+    for name in ("integer", "alternative"):
+        if getattr(batch, name) is not None:
+            raise InputError(f"a traced problem with `{name}` needs method='auto' and the native kernel, on a CPU")
+
+
 def kernel_answers(
     batch: Batch,
     sensible: Bool[Array, " B"],
@@ -59,18 +70,27 @@ def kernel_answers(
     is_open: Bool[Array, " B"] | None = None,
     with_inverse: bool = False,
 ) -> KernelAnswers:
-    """For rows of one atom. `A` and `D` may have a leading axis of 1, and then all the problems share them."""
+    """`A` and `D` may have a leading axis of 1, and then all the problems share them.
+
+    For problems that branch, there is a selection in place of the codes, `y` and the inverse.
+    """
+    is_tree, (batch, ends) = batch.branches, atoms_of(batch, jnp)
     count, (_, k, _, n), q, dtype = len(sensible), batch.A.shape, batch.D.shape[1], batch.b.dtype
 
     def given(array: Any, kind: Any, *shape: int) -> Any:
         return np.zeros((0, *shape), kind) if array is None else array.reshape(len(array), *shape).astype(kind)
 
-    optimized = count * (c is not None)
-    shapes = (count,), (count,), (optimized, n + k), (optimized,), (count, n), (count, k), (count * with_inverse, n, k)
-    results = [jax.ShapeDtypeStruct(shape, np.int8 if place < 3 else dtype) for place, shape in enumerate(shapes)]
+    optimized, linear = count * (c is not None), not is_tree
+    codes = [(count,), (count,), (optimized * linear, n + k)]
+    numbers = [(optimized,), (count, n), (count * linear, k), (count * with_inverse, n, k)]
+    results = [
+        *(jax.ShapeDtypeStruct(shape, np.int8) for shape in codes),
+        *(jax.ShapeDtypeStruct(shape, dtype) for shape in numbers),
+        jax.ShapeDtypeStruct((optimized * is_tree, len(ends)), np.int32),
+    ]
     # The order is that of `native/src/ffi.cpp`. A NaN bound tells the kernel to leave a problem alone.
     found = jax.ffi.ffi_call(_TARGET, results)(
-        np.array([usable_cores(), representable], np.int32),
+        np.array([usable_cores(), representable, _MOST_WORK * is_tree], np.int32),
         jnp.where(sensible[:, None], batch.lower, np.nan),
         batch.upper,
         given(batch.A, dtype, k, n),
@@ -82,6 +102,9 @@ def kernel_answers(
         given(batch.powers, np.int8, q, n),
         given(c, dtype, n),
         given(is_open, bool),
+        ends,
+        given(batch.alternative, np.int16, k),
+        given(batch.integer, bool, n),
     )
     answers = KernelAnswers(*found)
     if n:

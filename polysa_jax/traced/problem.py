@@ -94,6 +94,9 @@ class Problem(eqx.Module):
         strict: A mask shaped like `b`, which turns `<=` into `<`.
         equal: A mask shaped like `b`, which turns `<=` into `=`.
         powers: Whole numbers from 1 to 16, shaped like `D`, which make the disequations `D · x**powers != e`.
+        integer: A mask with the shape `[n]`, which is True for variables that take only whole values.
+        alternative: Whole numbers from 0 to t - 1, shaped like `b`. The atoms of a row that have the same number form
+            one alternative, which holds if all of them do.
 
     Raises:
         InputError: If shapes or dtypes do not fit. Bad values cannot raise an error in a trace, and give `UNKNOWN`.
@@ -114,6 +117,8 @@ class Problem(eqx.Module):
     strict: Bool[Array, " *atoms"] | None
     equal: Bool[Array, " *atoms"] | None
     powers: Int[Array, "q n"] | None
+    integer: Bool[Array, " #n"] | None
+    alternative: Int[Array, " *atoms"] | None
 
     def __init__(
         self,
@@ -128,6 +133,8 @@ class Problem(eqx.Module):
         strict: Any = None,
         equal: Any = None,
         powers: Any = None,
+        integer: Any = None,
+        alternative: Any = None,
     ) -> None:
         self.lower, self.upper = _bound("lower", lower, -math.inf), _bound("upper", upper, math.inf)
         self.A, self.b = _pair("A", A, "b", b)
@@ -136,11 +143,13 @@ class Problem(eqx.Module):
         self.strict = _spread("strict", strict, "A and b", self.b)
         self.equal = _spread("equal", equal, "A and b", self.b)
         self.powers = _spread("powers", powers, "D and e", self.D, "iu")
+        self.integer = None if integer is None else _array("integer", integer, "b", "Booleans")
+        self.alternative = _spread("alternative", alternative, "A and b", self.b, "iu")
 
 
 def _variables(problem: Problem, c: Array | None) -> int:
     """How many there are. Raises InputError unless the arrays are those of one problem."""
-    ranks = {"A": (2, 3), "D": (2,), "lower": (0, 1), "upper": (0, 1)}
+    ranks = {"A": (2, 3), "D": (2,), "lower": (0, 1), "upper": (0, 1), "integer": (0, 1)}
     shapes = {name: np.shape(getattr(problem, name)) for name in ranks if getattr(problem, name) is not None}
     for name, shape in shapes.items():
         if len(shape) not in ranks[name]:
@@ -162,7 +171,8 @@ def one_problem(problem: Any, function: str) -> Problem:
     if isinstance(problem, Batch):
         if problem.A.ndim != 3:
             raise InputError(f"this takes one problem, not a whole Batch: use jax.vmap(traced.{function})")
-        return Problem(*problem.arrays[:6], strict=problem.strict, equal=problem.equal, powers=problem.powers)
+        names = "strict", "equal", "powers", "integer", "alternative"
+        return Problem(*problem.arrays[:6], **{name: getattr(problem, name) for name in names})
     if not isinstance(problem, Problem):
         host = "solve" if function == "solve" else "optimize"
         raise InputError(f"expected a traced.Problem, not {shorten(repr(problem))}; ps.{host} takes a ps.Problem")
@@ -191,6 +201,11 @@ def is_representable(problem: Problem, c: Array | None = None) -> bool:
     )
 
 
+def _passes_for_whole(bound: Any, dtype: Any) -> bool:
+    """Whether a Python number rounds to another number that is whole, which an integer could then seem to take."""
+    return isinstance(bound, float) and (near := host_floats(bound, dtype).item()) != bound and near.is_integer()
+
+
 @usual_promotion()
 def as_arrays(problem: Problem, c: Array | None = None) -> tuple[Batch, Bool[Array, ""]]:
     """The fields of a Batch without its leading axis, in one float type, and whether their values make sense.
@@ -212,9 +227,9 @@ def as_arrays(problem: Problem, c: Array | None = None) -> tuple[Batch, Bool[Arr
         converted(problem.e, 0),
     )
     clauses = b.shape if b.ndim == 2 else (len(b), 1)
-    present, strict, equal = (
+    present, strict, equal, alternative = (
         None if mask is None else jnp.reshape(mask, clauses)
-        for mask in (problem.present, problem.strict, problem.equal)
+        for mask in (problem.present, problem.strict, problem.equal, problem.alternative)
     )
     A, b = A.reshape(*clauses, n), b.reshape(clauses)
     sensible = [jnp.isfinite(A), ~jnp.isnan(b), jnp.isfinite(D), jnp.isfinite(e), lower < jnp.inf, upper > -jnp.inf]
@@ -229,6 +244,14 @@ def as_arrays(problem: Problem, c: Array | None = None) -> tuple[Batch, Bool[Arr
         b = jnp.where(present, b, jnp.where(present.any(1, keepdims=True), -jnp.inf, jnp.inf))
     if problem.powers is not None:
         sensible.append((problem.powers >= 1) & (problem.powers <= MAX_POWER))
-    return Batch(lower, upper, A, b, D, e, strict, equal, problem.powers), functools.reduce(
-        jnp.logical_and, map(jnp.all, sensible)
+    if alternative is not None:
+        sensible.append((alternative >= -1) & (alternative < clauses[1]))
+        is_left_out = False if present is None else ~present & present.any(1, keepdims=True)
+        alternative = jnp.where(is_left_out, -1, alternative.astype(jnp.int16))
+    integer = None if problem.integer is None else jnp.broadcast_to(problem.integer, n)
+    if integer is not None and any(_passes_for_whole(bound, dtype) for bound in bounds):
+        sensible.append(~integer)
+    batch = Batch(
+        lower, upper, A, b, D, e, strict, equal, problem.powers, integer, alternative if clauses[1] > 1 else None
     )
+    return batch, functools.reduce(jnp.logical_and, map(jnp.all, sensible))

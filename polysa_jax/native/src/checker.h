@@ -139,6 +139,23 @@ class Checker {
         return any(found);
     }
 
+    // Whether the proof of the last optimum may rest on this variable's bounds.
+    bool may_have_dual(int variable) const { return least_duals[variable] != 0 || most_duals[variable] != 0; }
+
+    // What `value` may be off by at `x`.
+    double allowed_error(const Floats& x) const {
+        Vec sizes{}, largest_x{}, largest_cost{};
+        for (int k = 0; k < lp.rows.width; ++k) {
+            sizes += abs(lp.c.vec(k) * x.vec(k));
+            largest_x = max(abs(x.vec(k)), largest_x);
+            largest_cost = max(abs(lp.c.vec(k)), largest_cost);
+        }
+        // The caller's allowance counts as far as it is small beside the largest entries of x and c.
+        const double accuracy = lp.is_single ? SINGLE_ACCURACY : ACCURACY;
+        const double by_largest = accuracy * largest(largest_x) * largest(largest_cost);
+        return std::max(accuracy * sum(sizes), std::min(lp.allowance, by_largest));
+    }
+
     // Makes each solved entry of `point` exact that can be proved to be 0.
     void settle_zeros() {
         ties.suspects.clear();
@@ -288,17 +305,14 @@ class Checker {
     // better where an ill-conditioned basis blurs the columns but not the nonbasic rows.
     bool measure_error(const Floats& estimate, const Floats& x) {
         const Rounding& own = rounding();
-        Vec at_x{}, at_estimate{}, sizes{}, by_costs{}, by_duals{}, of_x{}, largest_x{}, largest_cost{};
+        Vec at_x{}, at_estimate{}, by_costs{}, by_duals{}, of_x{};
         for (int k = 0; k < lp.rows.width; ++k) {
             const Vec c = lp.c.vec(k), distance = abs(x.vec(k) - point.centre.vec(k)) + point.radius.vec(k);
             at_x += c * x.vec(k);
             at_estimate += c * estimate.vec(k);
-            sizes += abs(c * x.vec(k));
             by_costs += own.product_above(abs(c), distance + where(distance > 0, own.doubt(point.centre.vec(k))));
             of_x += own.product_above(abs(c), own.doubt(x.vec(k)));
             by_duals += own.product_above(abs(c), own.doubt(estimate.vec(k)));
-            largest_x = max(abs(x.vec(k)), largest_x);
-            largest_cost = max(abs(c), largest_cost);
         }
         for (int k = 0; k < lp.vecs; ++k) {
             by_duals += own.product_above(max(most_duals.vec(k), -least_duals.vec(k)), point.distance.vec(k));
@@ -306,14 +320,8 @@ class Checker {
         value = sum(at_x);
         const double of_point = std::min(sum(by_costs) + sum(of_x), sum(by_duals) + std::abs(value - sum(at_estimate)));
         error = (of_point + gap()) * (1 + 4 * own.relative);
-        const double accuracy = lp.is_single ? SINGLE_ACCURACY : ACCURACY, size = largest(largest_x);
-        const double allowed = allowed_error(accuracy * sum(sizes), accuracy * size * largest(largest_cost));
+        const double allowed = allowed_error(x);
         return allowed < INF && error <= allowed && is_near(x);
-    }
-
-    // The caller's allowance counts as far as it is small beside the largest entries of x and c.
-    double allowed_error(double by_terms, double by_largest) const {
-        return std::max(by_terms, std::min(lp.allowance, by_largest));
     }
 
     const Program& lp;

@@ -7,8 +7,10 @@ namespace polysa {
 
 class FamilyDrawer {
   public:
-    explicit FamilyDrawer(const Request& request)
+    // The rows are the atoms of so many clauses.
+    FamilyDrawer(const Request& request, int64_t clauses)
         : family(request.family),
+          k(clauses),
           n(request.n),
           m(request.m),
           q(request.q),
@@ -19,8 +21,8 @@ class FamilyDrawer {
           state(joined(family.state)) {}
 
     // The words that a problem takes.
-    static int64_t words_for(const Request& request) {
-        const int64_t n = request.n, m = request.m, q = request.q, extras[] = {0, 4 * n, m, q * n};
+    static int64_t words_for(const Request& request, int64_t clauses) {
+        const int64_t n = request.n, m = request.m, q = request.q, extras[] = {0, 4 * n, clauses, q * n};
         return ((m + q) * (n + 2) + extras[request.family.variant] + DRAWS_PER_WORD - 1) / DRAWS_PER_WORD;
     }
 
@@ -51,6 +53,12 @@ class FamilyDrawer {
             const auto end = [&](int64_t at) { return std::floor(family.length * uniform(extra + at)) - half; };
             lower[j] = std::min(end(4 * j), end(4 * j + 2));
             upper[j] = std::max(end(4 * j), end(4 * j + 2)) + 1;
+        }
+        for (int64_t i = 0; i < m && family.variant == FamilySource::IMPOSSIBLE; ++i) {
+            const int64_t t = m / k;
+            double reach = 0;
+            for (int64_t j = 0; j < n; ++j) reach += std::abs(A[i * n + j]);
+            if (i % t != draws[extra + i / t] * t >> 16) b[i] = std::floor(-half * reach) - 1;
         }
         Constraints drawn{slice(lower), slice(upper), slice(A, n), slice(b), slice(D, n), slice(e), {}, {}, {}, false};
         if (family.variant == FamilySource::NONLINEAR) {
@@ -98,7 +106,7 @@ class FamilyDrawer {
     }
 
     const FamilySource& family;
-    const int64_t n, m, q;
+    const int64_t k, n, m, q;
     std::vector<uint16_t> draws;
     std::vector<double> numbers;
     std::vector<char> powers;

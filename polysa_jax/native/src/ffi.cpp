@@ -10,16 +10,34 @@ namespace {
 
 // In the order of `traced/native_call.py`. An input's leading axis has one entry if the problems share it, and none if
 // it is absent. So has a result that is not wanted.
-enum Argument : uint8_t { OPTIONS, LOWER, UPPER, A, B, D, E, STRICT, EQUAL, POWERS, C, IS_OPEN, ARGUMENTS };
-enum Result : uint8_t { STATUS, LIKELY, CODES, VALUE, X, Y, INVERSE, RESULTS };
-enum Option : uint8_t { THREADS, IS_REPRESENTABLE, OPTION_COUNT };
+enum Argument : uint8_t {
+    OPTIONS,
+    LOWER,
+    UPPER,
+    A,
+    B,
+    D,
+    E,
+    STRICT,
+    EQUAL,
+    POWERS,
+    C,
+    IS_OPEN,
+    ENDS,
+    ALTERNATIVE,
+    INTEGER,
+    ARGUMENTS
+};
+enum Result : uint8_t { STATUS, LIKELY, CODES, VALUE, X, Y, INVERSE, SELECTION, RESULTS };
+enum Option : uint8_t { THREADS, IS_REPRESENTABLE, MOST_WORK, OPTION_COUNT };  // only a tree search has work
 
 class Call {
   public:
     explicit Call(const XLA_FFI_CallFrame& call_frame) : frame(call_frame) {}
 
     // False unless every buffer has the type and the shape that the kernel will assume.
-    bool fill(Request& request) {
+    bool fill(TreeRequest& whole) {
+        Request& request = whole.programs;
         if (frame.args.size != ARGUMENTS || frame.rets.size != RESULTS) return false;
         const XLA_FFI_Buffer &matrix = argument(A), &normals = argument(D), &options = argument(OPTIONS);
         if (matrix.rank != 3 || normals.rank != 3 || result(STATUS).rank != 1) return false;
@@ -54,6 +72,15 @@ class Call {
         request.outputs.x = output(X, real, {n});
         request.outputs.y = output(Y, real, {m});
         request.outputs.inverse = output(INVERSE, real, {n, m});
+        if (argument(ENDS).dtype != XLA_FFI_DataType_S32 || argument(ENDS).rank != 1) return false;
+        whole.k = argument(ENDS).dims[0];
+        whole.ends = static_cast<const int32_t*>(argument(ENDS).data);
+        whole.alternative = input(ALTERNATIVE, XLA_FFI_DataType_S16, {m});
+        whole.integer = input(INTEGER, flag, {n});
+        whole.most_work = static_cast<const int32_t*>(options.data)[MOST_WORK];
+        whole.goal = TreeRequest::STATUS;
+        whole.cutoff = whole.tie = request.seconds;
+        whole.selection = static_cast<int32_t*>(output(SELECTION, XLA_FFI_DataType_S32, {whole.k}));
         for (const Argument needed : {LOWER, UPPER, A, B, D, E})
             fits = fits && (count == 0 || argument(needed).dims[0] > 0);
         return fits && (real == XLA_FFI_DataType_F32 || real == XLA_FFI_DataType_F64);
@@ -77,7 +104,10 @@ class Call {
         Input found{};
         if (!has_form(buffer, type, shape) || buffer.dims[0] == 0) return found;
         fits = buffer.dims[0] == 1 || buffer.dims[0] == count;
-        int64_t stride = type == XLA_FFI_DataType_F64 ? 8 : type == XLA_FFI_DataType_F32 ? 4 : 1;
+        int64_t stride = type == XLA_FFI_DataType_F64   ? 8
+                         : type == XLA_FFI_DataType_F32 ? 4
+                         : type == XLA_FFI_DataType_S16 ? 2
+                                                        : 1;
         for (int64_t axis = buffer.rank - 1; axis >= 0; stride *= buffer.dims[axis--]) found.strides[axis] = stride;
         if (buffer.dims[0] == 1) found.strides[0] = 0;
         found.data = static_cast<const char*>(buffer.data);
@@ -116,12 +146,12 @@ POLYSA_EXPORT XLA_FFI_Error* polysa_xla_solve(XLA_FFI_CallFrame* frame) {
         metadata->state_type_id = {};
         return nullptr;
     }
-    Request request{};
+    TreeRequest request{};
     Call call(*frame);
     int error = BAD_SIZES;
     if (call.fill(request)) {
-        for (int64_t i = 0; i < request.count; ++i) request.outputs.status[i] = PENDING;
-        error = polysa_solve(&request);
+        for (int64_t i = 0; i < request.programs.count; ++i) request.programs.outputs.status[i] = PENDING;
+        error = request.most_work > 0 ? polysa_search(&request) : polysa_solve(&request.programs);
     }
     if (error == OUT_OF_MEMORY)
         return failure(*frame->api, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "no memory to solve in");

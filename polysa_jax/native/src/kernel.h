@@ -23,7 +23,7 @@ struct Input {
     int64_t strides[3];
 };
 
-// Generator 1 of `model/families.py`, with one atom in a row.
+// Generator 1 of `model/families.py`.
 struct FamilySource {
     enum Variant : uint8_t { PLAIN, SUBDOMAINS, IMPOSSIBLE, NONLINEAR };
     int64_t words;  // for each problem; 0 if the problems are given as arrays
@@ -67,13 +67,66 @@ struct Request {
     Outputs outputs;
 };
 
+// One entry of a tree's certificate, or of the description of a node. An alternative goes by the row of its first atom.
+struct Step {
+    enum Kind : int32_t {  // NOLINT(performance-enum-size): `tree.py` reads a step as two ints and a double
+        HOLDS,             // the alternative holds; in a certificate, because it is the last one of its clause
+        FAILS,             // the alternative fails; in a certificate, because the multipliers refute it
+        LOWER,             // the column is at least `value`; in a certificate, by the multipliers
+        UPPER,
+        BRANCH,       // two cases follow: the alternative holds, and it fails
+        BRANCH_DOWN,  // two cases follow: the integer column is at most `value`, and it is more
+        BRANCH_UP,    // the same in the other order
+        CLEAR,        // new multipliers begin
+        MULTIPLIER,   // on a row's upper side if `value` is positive, or else on its lower side; row -1 is the cutoff
+        REFUTED,      // a leaf: the multipliers contradict the bounds, or the bounds of column `index` cross
+        BY_BASIS,     // a leaf that was settled by solving its linear program afresh
+        OPEN,         // a leaf that is left to the caller, in which no solution is better than `value`
+        UNRESOLVED,   // the same where floats can do no more, as at a tie with the best solution
+    };
+    Kind kind;
+    int32_t index;
+    double value;
+};
+
+// The m rows of `programs` are atoms, which are grouped into k clauses. Each clause needs an alternative that holds.
+// Of the outputs, only status, likely, needs_basis, is_exact, value, bound and x are written.
+struct TreeRequest {
+    enum Report : uint8_t { NOTHING, OPEN_NODES, CERTIFICATE };
+    // A node that ties with the best solution stays open if the caller wants the exact optimum, or else if it could
+    // make an optimum attained or unattained and the caller wants to know which.
+    // A caller with further constraints asks for CANDIDATES: every node with a solution then stays open too.
+    enum Goal : uint8_t { VALUE, STATUS, EXACT_OPTIMUM, CANDIDATES };
+    Request programs;
+    int64_t k;
+    int64_t implied;      // so many clauses at the end follow from the others, and their floats need not be exact
+    const int32_t* ends;  // [k]: the row after each clause's last
+    Input alternative;    // int16: a clause's atoms with the same number are one alternative; a negative one is absent
+    Input integer;        // a bound of such a column must not merely round to a whole number
+    int64_t most_work;    // in nodes and pivots; after that, the remaining nodes are left open
+    int64_t goal;
+    double cutoff;                // only solutions with a smaller value are sought
+    double tie;                   // a node whose value is at least this is not split
+    double step;                  // if positive: each selection's least value is a multiple of it
+    const Step* assumed;          // if not null, each problem is only the node that its steps describe
+    const int64_t* assumed_ends;  // [count]
+    double* pseudo_costs;         // [count, m + 2 n, 2] or null: sums and counts, which are read and updated
+    int32_t* selection;           // [count, k] or null: the alternatives that hold `x`
+    int64_t* work;                // [count] or null
+    int8_t* is_finished;          // [count] or null: no node was left open for lack of work
+    double* cutoffs;              // [count] or null: every solution below this lies in a node that was left open
+    int64_t report;
+    void (*receive)(int64_t problem, const Step* steps, int64_t count);  // from any thread
+};
+
 enum Error : uint8_t { NO_FAILURE, OUT_OF_MEMORY, BAD_SIZES };
 
 }  // namespace polysa
 
 POLYSA_EXPORT int polysa_solve(const polysa::Request* request);
+POLYSA_EXPORT int polysa_search(const polysa::TreeRequest* request);
 
-// The size of a Request, which shows whether the library was built from other sources than its binding.
+// The size of a TreeRequest, which shows whether the library was built from other sources than its binding.
 POLYSA_EXPORT int polysa_request_size();
 
 // 0 for the baseline, 1 if this processor can also run the build for AVX2, and 2 if that for AVX-512 too.

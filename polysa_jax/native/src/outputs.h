@@ -37,11 +37,14 @@ class Writer {
         }
     }
 
-    // `duals` has an entry for every variable.
-    void numbers(double value, double bound, const Floats& x, const Floats& duals) const {
+    void solution(double value, double bound, const Floats& x) const {
         write(outputs->value, 1, &value, 1);
         write(outputs->bound, 1, &bound, 1);
         write(outputs->x, lp.n, &x[0], lp.n);
+    }
+
+    // `duals` has an entry for every variable.
+    void dual_values(const Floats& duals) const {
         write(outputs->y, lp.m, &duals[lp.first_row], lp.m);
         write(outputs->reduced_costs, lp.n, &duals[0], lp.n);
     }

@@ -45,6 +45,7 @@ class Simplex : public BasicSolution {
     }
 
     // OPTIMAL, INFEASIBLE or UNBOUNDED as far as floats can tell, or UNKNOWN if the pivots do not end.
+    // PENDING if the dual simplex has passed `objective_limit`.
     Status solve() {
         pivot_limit = pivots + FEWEST_PIVOTS_ALLOWED + PIVOTS_PER_VARIABLE * (lp.n + lp.m);
         for (int round = 0; round < MOST_ROUNDS; ++round) {
@@ -107,6 +108,16 @@ class Simplex : public BasicSolution {
         int8_t& code = codes[place((status == INFEASIBLE ? basic : nonbasic).variable[chosen])];
         code = static_cast<int8_t>(code | (direction > 0 ? RISES : FALLS));
     }
+
+  protected:
+    double scaled_objective() const {
+        Vec terms{};
+        for (int k = 0; k < nonbasic.vecs; ++k) terms += reduced_costs.vec(k) * nonbasic.value.vec(k);
+        return sum(terms);
+    }
+
+    double objective_limit = INF;  // scaled
+    int64_t pivots = 0;
 
   private:
     static constexpr double NOISE = 1e-15;            // a smaller entry of the tableau is taken for a zero
@@ -195,6 +206,7 @@ class Simplex : public BasicSolution {
         for (; pivots < pivot_limit; ++pivots) {
             chosen = choose_leaving_by_violation();
             if (chosen < 0) return OPTIMAL;
+            if (objective_limit < INF && scaled_objective() > objective_limit) return PENDING;
             tableau.read_row(chosen);
             const double value = basic.value[chosen];
             const double bound = std::max(basic.lower[chosen], std::min(value, basic.upper[chosen]));
@@ -315,7 +327,7 @@ class Simplex : public BasicSolution {
 
     Prefetcher& prefetcher;
     double pivot_tolerance = PIVOT_TOLERANCE;
-    int64_t pivots = 0, pivot_limit = 0;
+    int64_t pivot_limit = 0;
     int chosen = -1;       // the slot of the variable that the last step began with
     double direction = 1;  // in which it has to move
     bool has_inexact_values = false;

@@ -13,8 +13,9 @@ namespace polysa {
 
 class Solver {
   public:
-    Solver(int n, int m)
+    Solver(int n, int m, Clock& timer)
         : lp(n, m),
+          clock(timer),
           simplex(lp, clock, prefetcher),
           basis(lp),
           checker(lp, basis, clock),
@@ -52,8 +53,13 @@ class Solver {
         write_answer(survives_narrowing(status) ? status : UNKNOWN);
     }
 
+    // The last answer, before it is narrowed to the caller's float type. The optimum is within the error of the value.
+    const Floats& last_x() const { return x; }
+    double last_value() const { return value; }
+    double last_error() const { return error == 0 ? 0 : error + 2 * EPSILON * (std::abs(value) + error); }
+    const Checker& last_check() const { return checker; }
+
     Program lp;
-    Clock clock;
     Prefetcher prefetcher;
 
   private:
@@ -297,15 +303,16 @@ class Solver {
         if (!is_bounded && likely != INFEASIBLE) y.fill(0);
         for (int k = lp.rows.width; k < lp.vecs && likely == INFEASIBLE; ++k) y.vec(k) = -y.vec(k);
         double bound = status == INFEASIBLE ? INF : -INF;
-        if (is_bounded && status != UNKNOWN)
-            bound = error == 0 ? value : value - (error + 2 * EPSILON * (std::abs(value) + error));
-        writer.numbers(value, bound, x, y);
+        if (is_bounded && status != UNKNOWN) bound = value - last_error();
+        writer.solution(value, bound, x);
+        writer.dual_values(y);
         const bool is_solved = status != UNKNOWN && status != INFEASIBLE;
         writer.exact_entries(
             [&](int j) { return is_solved && checker.point.radius[j] == 0 && checker.point.centre[j] == x[j]; });
         writer.statuses(status, likely, needs_basis);
     }
 
+    Clock& clock;
     Simplex simplex;
     Basis basis;
     Checker checker;

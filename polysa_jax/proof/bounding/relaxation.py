@@ -23,6 +23,8 @@ class Relaxation(NamedTuple):
     clauses: list[Clause]
     switches: dict[int, list[Row]]
     """The flags that only imply rows, by column. The clauses have those rows in their place."""
+    is_whole: bool
+    """No clause was left out."""
 
     def completed(self, point: Point, objective: Terms) -> Point:
         """With each switch on wherever its rows hold, unless that would change the objective."""
@@ -52,7 +54,9 @@ def _factored(clauses: Sequence[tuple[Row, ...]]) -> Iterator[list[Alternative]]
 
 def _flags(system: System) -> set[int]:
     """The columns in [0, 1] of which rows ask only whether they are positive: Booleans, or reals written for them."""
-    flags = {column for column, one in enumerate(system.variables) if (one.lower, one.upper) == (0, 1)}
+    flags = {
+        column for column, one in enumerate(system.variables) if (one.lower, one.upper) == (0, 1)
+    } - system.integers
     for terms, bound, relation in (atom for atom in system.atoms if isinstance(atom, Row)):
         if len(terms) != 1 or bound or relation != (signs.LE if terms[0][1] > 0 else signs.LT):
             flags.difference_update(column for column, _ in terms)
@@ -78,9 +82,22 @@ def _implication(clause: Clause, flags: set[int]) -> tuple[int, Alternative] | N
     return None
 
 
+def _inequalities(system: System, clause: tuple[int, ...]) -> tuple[Row, ...] | None:
+    """Its atoms, with both sides of each disequation on whole numbers. None if it has another disequation."""
+    rows: list[Row] = []
+    for atom in map(system.atoms.__getitem__, clause):
+        if atom.signs != signs.NE:
+            rows.append(system.row(atom))  # type: ignore[arg-type]
+        elif isinstance(atom, Row) and all(at in system.integers or at in system.booleans for at, _ in atom.terms):
+            rows += [atom._replace(signs=side).upward() for side in (signs.LT, signs.GT)]
+        else:
+            return None
+    return tuple(rows)
+
+
 def relaxation_of(system: System) -> Relaxation:
-    """A clause with a disequation is left out."""
-    solid = [tuple(map(system.row, clause)) for clause in system.clauses if not system.is_thin(clause)]
+    """A clause with a disequation on reals is left out."""
+    solid = [rows for clause in system.clauses if (rows := _inequalities(system, clause)) is not None]
     clauses, flags = list(_factored(solid)), _flags(system)
     implications = [_implication(clause, flags) for clause in clauses]
     others = (clause for clause, implied in zip(clauses, implications, strict=True) if implied is None)
@@ -102,4 +119,4 @@ def relaxation_of(system: System) -> Relaxation:
         if implied is None or implied[0] in kept:
             alternatives = [tuple(one for row in rows for one in opened(row)) for rows in clause]
             relaxed += [alternatives] if all(alternatives) else []
-    return Relaxation(relaxed, switches)
+    return Relaxation(relaxed, switches, len(solid) == len(system.clauses))

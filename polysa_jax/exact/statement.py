@@ -1,0 +1,129 @@
+"""Ties the rows of the native tree search to the atoms of an exact system."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from polysa_jax.model import signs
+from polysa_jax.model.atoms import splits_disequations
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.expressions import Variable
+from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
+from polysa_jax.model.packing import Packed
+from polysa_jax.model.system import Row, System, Terms
+
+
+class Alternative(NamedTuple):
+    """It holds where the system's atom `key` has one of `signs`."""
+
+    key: int
+    signs: int
+    clause: int
+    implications: Sequence[int] = ()
+    """For a conjunction, whose key is a switch: the clauses that lead from that to each of its atoms."""
+
+
+class Statement(NamedTuple):
+    """Both tables go by the rows of `model.atoms`."""
+
+    system: System
+    atoms: dict[int, tuple[int, int]]
+    """The number of the system's atom, and 1 or -1, by which that is multiplied to give the row."""
+    alternatives: dict[int, Alternative]
+    """By their first rows."""
+
+    @classmethod
+    def of_system(cls, packed: Packed) -> Statement:
+        """For one problem without conjunctions, in the terms of its own system."""
+        system, layout, (_, k, t, q) = packed.system(0), packed.layout(0), packed.shape
+        statement = cls(system, {}, {})
+        for row, clause in enumerate(layout.rows):
+            for place, atom in enumerate(system.clauses[clause]):
+                statement.atoms[row * t + place] = atom, 1
+                statement.alternatives[row * t + place] = Alternative(atom, system.atoms[atom].signs, clause)
+        if splits_disequations(packed.batch):
+            statement._add_sides(k * t, range(k, k + q) if packed.representable else layout.planes)
+        return statement
+
+    @classmethod
+    def of_arrays(cls, batch: Batch) -> Statement:
+        """For a batch of one, without building a `Problem`. Disequations are left out unless the search splits them."""
+        (_, k, t, _), q = batch.A.shape, batch.e.shape[1] * splits_disequations(batch)
+        variables, atoms = _variables(batch), _atoms(batch)
+        atoms += [Row(_terms(batch.D[0, at]), exact(batch.e[0, at].item()), signs.NE) for at in range(q)]
+        clauses: list[tuple[int, ...]] = [*[()] * k, *((k * t + at,) for at in range(q))]
+        alternatives = {}
+        for clause in range(k):
+            numbers = range(t) if batch.alternative is None else batch.alternative[0, clause].tolist()
+            for number in sorted(set(numbers) - {-1}):
+                rows = [clause * t + place for place, own in enumerate(numbers) if own == number]
+                key, first = rows[0], len(clauses)
+                if len(rows) > 1:
+                    key, switch = len(atoms), Row(((len(variables), ONE),), ZERO, signs.GT)
+                    variables.append(Variable(f"switch {key}", ZERO, ONE, hidden=True))
+                    atoms += [switch.upward(), switch.negation()]
+                    clauses += [(key + 1, row) for row in rows]
+                alternatives[rows[0]] = Alternative(key, atoms[key].signs, clause, range(first, len(clauses)))
+                clauses[clause] += (key,)
+        statement = cls(System(variables, atoms, clauses), {row: (row, 1) for row in range(k * t)}, alternatives)
+        statement._add_sides(k * t, range(k, k + q))
+        return statement
+
+    def _add_sides(self, first_row: int, disequations: Sequence[int]) -> None:
+        for place, clause in enumerate(disequations):
+            (atom,) = self.system.clauses[clause]
+            for row, (sign, side) in enumerate(((1, signs.LT), (-1, signs.GT)), first_row + 2 * place):
+                self.atoms[row], self.alternatives[row] = (atom, sign), Alternative(atom, side, clause)
+
+    def below(self, terms: Terms, value: Rational) -> Statement:
+        """With the cutoff, which is row -1."""
+        system = self.system.with_rows([Row(terms, value, signs.LT)])
+        return Statement(system, self.atoms | {-1: (len(self.system.atoms), 1)}, self.alternatives)
+
+    def selected(self, selection: Sequence[int], x: Float[np.ndarray, " n"]) -> System:
+        """The linear program of these alternatives, with the integers fixed as in `x`. Disequations stay."""
+        system, rows = self.system, []
+        for key, relation, _, implications in filter(None, map(self.alternatives.get, selection)):
+            atoms = [system.row(system.clauses[clause][1]) for clause in implications]
+            rows += atoms or [system.row(key)._replace(signs=relation)]
+        variables = [
+            one._replace(lower=exact(value), upper=exact(value), integer=False) if one.integer else one
+            for one, value in zip(system.variables, x.tolist(), strict=False)
+        ]
+        stated = {alternative.clause for alternative in self.alternatives.values()}
+        thin = [clause for at, clause in enumerate(system.clauses) if at not in stated and system.is_thin(clause)]
+        rows = [row for row in rows if row.terms or not row.sign_at(()) & row.signs]
+        return replace(system.restricted(thin), variables=variables, pins=frozenset()).with_rows(rows)
+
+
+def _terms(coefficients: Float[np.ndarray, " n"]) -> Terms:
+    return tuple([(column, exact(value)) for column, value in enumerate(coefficients.tolist()) if value])
+
+
+def _variables(batch: Batch) -> list[Variable]:
+    marks = np.zeros(batch.lower.shape, bool) if batch.integer is None else batch.integer
+    ends = (
+        [exact(end) if math.isfinite(end) else None for end in one[0].tolist()] for one in (batch.lower, batch.upper)
+    )
+    triples = enumerate(zip(*ends, marks[0].tolist(), strict=True))
+    return [Variable(f"x{column + 1}", lower, upper, integer=integer) for column, (lower, upper, integer) in triples]
+
+
+def _atoms(batch: Batch) -> list[Row]:
+    relations = np.full(batch.b.shape, signs.LE)
+    for mask, relation in ((batch.strict, signs.LT), (batch.equal, signs.EQ)):
+        if mask is not None:
+            relations[mask] = relation
+    rows = zip(batch.A.reshape(batch.b.size, -1), batch.b.ravel().tolist(), relations.ravel().tolist(), strict=True)
+    return [
+        Row(_terms(row), exact(limit), relation)
+        if math.isfinite(limit)
+        else Row((), ONE if limit > 0 else -ONE, signs.LE)
+        for row, limit, relation in rows
+    ]

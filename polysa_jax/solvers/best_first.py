@@ -1,0 +1,176 @@
+"""Leads branch and bound for one problem, on all cores.
+
+The open nodes wait in a queue, ordered by their bounds. In each round the kernel takes some of the best, searches below
+each depth first for a fixed amount of work, and hands back what it leaves open. The rounds do not depend on the number
+of threads, so neither does the answer. What floats cannot resolve goes to `cases`, and is solved in rationals.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+
+import numpy as np
+from jaxtyping import Shaped
+
+from polysa_jax.model import signs
+from polysa_jax.model.budget import Budget
+from polysa_jax.model.numbers import Rational, rounded_decimal, to_float
+from polysa_jax.native import tree
+from polysa_jax.native.tree import Goal, Report, Subtrees, TreeAnswers
+from polysa_jax.proof.basis.evidence import UNBOUNDED
+from polysa_jax.proof.basis.verdict import ACCURACY
+from polysa_jax.proof.certificates import StepKind
+from polysa_jax.solvers.cases import ROOT, Finisher, Node, exactly
+
+_WIDEST_ROUND = 64
+"""Rounds grow by one node each, since early ones should share a better solution soon."""
+_FIRST_WORK, _MOST_WORK, _WORK_GROWTH = 8, 128, 1.3
+"""Below one node, for each row and column. Starting at a node takes up to one pivot for each."""
+_MOST_QUEUED_BYTES, _BYTES_PER_NODE = 1 << 28, 400
+"""Beyond this, the newest nodes go first, so that the queue stops growing."""
+_MOST_WORK_WITHOUT_BOUNDS = 1 << 23
+"""A search over unbounded integers may have no end. This takes some seconds on a small problem."""
+_WORK_PER_EXACT_NODE = 5000
+_CELLS_PER_EXACT_WORK = 10_000
+"""A pivot on so many cells takes as long as one unit of work in the exact searches."""
+_BOUND_DIGITS = 10
+"""The bound that users see is rounded down to so many."""
+
+
+class BestFirst:
+    """Without `threads` for the kernel, every node is solved in rationals."""
+
+    def __init__(self, finisher: Finisher, threads: int | None) -> None:
+        self.finisher, self.threads, self.problem, self.incumbent = (
+            finisher,
+            threads,
+            finisher.problem,
+            finisher.incumbent,
+        )
+        self.goal = Goal.EXACT_OPTIMUM if finisher.relaxation.is_whole else Goal.CANDIDATES
+        self.queue: list[tuple[Rational | float, int, Node]] = []
+        self.newest: list[Node] = []
+        """Those that came while the queue was full."""
+        self.ages, self.bytes, self.rounds, self.work = itertools.count(0, -1), 0, 0, 0
+        self.has_given_up = False
+        n, m = len(self.problem.columns), len(self.problem.rows)
+        self.size, self.cells, self.pseudo_costs = n + m, n * m, np.zeros((m + 2 * n, 2))
+        self.push(ROOT)
+
+    def allows(self, bound: Rational | float) -> bool:
+        """Whether a node with this bound may hold a solution that changes the answer."""
+        return bound < 0 if isinstance(bound, float) else self.incumbent.allows(self.incumbent.rounded_up(bound))
+
+    def push(self, node: Node) -> None:
+        if self.bytes > _MOST_QUEUED_BYTES:
+            self.newest.append(node)
+        else:
+            heapq.heappush(self.queue, (node.bound, next(self.ages), node))
+            self.bytes += node.steps.nbytes + _BYTES_PER_NODE
+
+    def pop(self) -> Node | None:
+        while self.newest or self.queue:
+            if self.newest:
+                node = self.newest.pop()
+            else:
+                node = heapq.heappop(self.queue)[2]
+                self.bytes -= node.steps.nbytes + _BYTES_PER_NODE
+            if self.allows(node.bound):
+                return node
+        return None
+
+    def levels(self) -> tuple[float, float]:
+        """The kernel's cutoff, and the value from which a node counts as a tie."""
+        if not (better := self.incumbent.better()):
+            return math.inf, math.inf
+        limit, scale, point = better[0].bound * self.problem.scale, self.problem.scale, self.incumbent.point
+        cutoff = math.nextafter(to_float(limit), math.inf) if limit or better[0].signs == signs.LE else 0.0
+        assert point is not None
+        size = max(abs(limit), scale * sum(abs(cost * point[column]) for column, cost in self.problem.terms))
+        return cutoff, cutoff if self.incumbent.step else cutoff - ACCURACY[8] * to_float(size)
+
+    def nodes_in(self, steps: Shaped[np.ndarray, " steps"], parent: Node) -> None:
+        """Queue the open nodes that the kernel reported."""
+        kinds = steps["kind"]
+        ends = np.flatnonzero(kinds >= StepKind.OPEN).tolist()
+        for start, end in zip([-1, *ends], ends, strict=False):
+            (kind, _, bound), own = steps[end].tolist(), steps[start + 1 : end]
+            if self.allows(bound := max(parent.bound, exactly(bound, self.problem.scale))):
+                is_fact = kinds[start + 1 : end] <= StepKind.UPPER
+                self.push(Node(bound, own[is_fact], own[~is_fact] if kind == StepKind.UNRESOLVED else None))
+
+    def offer_best(self, found: TreeAnswers) -> None:
+        if not np.isnan(found.value).all():
+            best = int(np.nanargmin(found.value))
+            self.finisher.offer_selection(found.selection[best].tolist(), found.x[best].tolist())
+            if found.status[best] == UNBOUNDED and self.incumbent.point is not None:
+                self.finisher.offer_around(self.incumbent.point)
+
+    def search_below(self, nodes: list[Node]) -> None:
+        assert self.threads is not None
+        costs, step = np.tile(self.pseudo_costs, (len(nodes), 1, 1)), to_float(self.incumbent.step * self.problem.scale)
+        subtrees = Subtrees([node.steps for node in nodes], costs, *self.levels(), step)
+        work = int(self.size * min(_FIRST_WORK * _WORK_GROWTH ** min(self.rounds, _WIDEST_ROUND), _MOST_WORK))
+        clauses, budget = self.problem.repeated(len(nodes)), self.finisher.budget
+        found = tree.search(
+            clauses, budget, self.threads, work, goal=self.goal, report=Report.OPEN_NODES, subtrees=subtrees
+        )
+        self.pseudo_costs += (costs - self.pseudo_costs).sum(0)
+        self.offer_best(found)
+        for node, steps, cutoff, status in zip(nodes, found.steps, found.cutoff.tolist(), found.status, strict=True):
+            if steps is None:  # a limit came first, or the kernel does not take these numbers
+                self.push(node._replace(multipliers=ROOT.steps))
+            elif status == UNBOUNDED or self.allows(exactly(cutoff, self.problem.scale)):
+                # Its solution is none in exact arithmetic, so what it cut off must be searched again.
+                self.goal = Goal.CANDIDATES
+                self.push(node)
+            else:
+                self.nodes_in(steps, node)
+        self.work += (spent := int(found.work.sum()))
+        self.rounds += 1
+        self.announce()
+        budget.tick(spent * self.cells // _CELLS_PER_EXACT_WORK + spent // 2)
+
+    def finish(self, node: Node) -> None:
+        self.work += _WORK_PER_EXACT_NODE
+        self.has_given_up = (left := self.finisher.finish(node)) is None
+        for child in [node] if left is None else left:
+            self.push(child)
+        self.announce()
+
+    def announce(self) -> None:
+        bounds = [node.bound for node in self.newest] + [bound for bound, _, _ in self.queue[:1]]
+        if not self.allows(least := min(bounds, default=math.inf)):
+            self.incumbent.proved = True
+        elif math.isfinite(nearest := to_float(least) if least > -math.inf else least):
+            self.incumbent.raise_bound(rounded_decimal(math.nextafter(nearest, -math.inf), _BOUND_DIGITS, False))
+        self.incumbent.announce()
+
+    def is_over(self) -> bool:
+        is_endless = self.work > _MOST_WORK_WITHOUT_BOUNDS and self.problem.has_open_integer
+        return self.incumbent.proved or self.has_given_up or is_endless
+
+    def advance(self) -> None:
+        """One round of the kernel, or one node in rationals."""
+        nodes: list[Node] = []
+        while len(nodes) <= min(self.rounds, _WIDEST_ROUND - 1) and (node := self.pop()) is not None:
+            if self.threads is not None and node.multipliers is None:
+                nodes.append(node)
+            elif nodes:
+                self.push(node)
+                break
+            else:
+                return self.finish(node)
+        return self.search_below(nodes) if nodes else self.announce()
+
+    def within(self, budget: Budget) -> BestFirst:
+        """This search, which from now on counts its work there."""
+        self.finisher = self.finisher._replace(budget=budget)
+        return self
+
+    def run(self) -> None:
+        """Until the incumbent is proved, or the search can do no more."""
+        while not self.is_over():
+            self.advance()
