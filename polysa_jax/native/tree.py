@@ -61,7 +61,8 @@ class Subtrees(NamedTuple):
     """Makes each problem one node of a larger search."""
 
     nodes: Sequence[Shaped[np.ndarray, " steps"]]
-    pseudo_costs: Float[np.ndarray, "B m+2n 2"]
+    pseudo_costs: Float[np.ndarray, "B m+2n 2"] | None
+    """They are updated in place. Without them, there is no strong branching."""
     cutoff: float
     tie: float
     step: float
@@ -110,11 +111,12 @@ def _subtree_fields(subtrees: Subtrees | None, count: int, n: int, m: int) -> tu
         return [math.inf, math.inf, 0, 0, 0, 0], []
     steps, costs = np.concatenate(subtrees.nodes, dtype=STEP), subtrees.pseudo_costs
     limits = np.array([m, m, n, n])[steps["kind"]]
-    fits = costs.shape == (count, m + 2 * n, 2) and costs.dtype == np.float64 and costs.flags.carray
+    fits = costs is None or (costs.shape == (count, m + 2 * n, 2) and costs.dtype == np.float64 and costs.flags.carray)
     if not fits or len(subtrees.nodes) != count or ((steps["index"] < 0) | (steps["index"] >= limits)).any():
         raise ValueError("the nodes do not fit the problem")
-    arrays = [steps, np.cumsum(list(map(len, subtrees.nodes)), dtype=np.int64), costs]
-    return [subtrees.cutoff, subtrees.tie, subtrees.step, *(array.ctypes.data for array in arrays)], arrays
+    arrays = [steps, np.cumsum(list(map(len, subtrees.nodes)), dtype=np.int64)]
+    addresses = [0 if array is None else array.ctypes.data for array in (*arrays, costs)]
+    return [subtrees.cutoff, subtrees.tie, subtrees.step, *addresses], arrays
 
 
 def search(

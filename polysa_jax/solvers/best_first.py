@@ -170,7 +170,7 @@ class BestFirst:
         self.finisher = self.finisher._replace(budget=budget)
         return self
 
-    def run(self) -> None:
-        """Until the incumbent is proved, or the search can do no more."""
-        while not self.is_over():
+    def run(self, most_work: float = math.inf) -> None:
+        """Until the incumbent is proved, or the search can do no more, or has done so much work in all."""
+        while not self.is_over() and self.work < most_work:
             self.advance()

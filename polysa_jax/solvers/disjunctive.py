@@ -23,10 +23,13 @@ from polysa_jax.solvers.alternatives import Alternatives
 from polysa_jax.solvers.backends import uses_kernel
 from polysa_jax.solvers.best_first import BestFirst
 from polysa_jax.solvers.cases import Finisher
+from polysa_jax.solvers.cutting_planes import with_cuts
 from polysa_jax.solvers.settings import Settings
 
 _GLANCE = 30_000
 """The work of the exact tree search before anything is set up: about as long as that takes."""
+_WORK_BEFORE_CUTS, _WORK_FOR_CUTS = 200, 1000
+"""For each row and column. Most trees end before cutting planes could pay."""
 _LEADING_SHARE = 5
 """How many times more work the route that suits a problem gets than each of the others."""
 _GRID_LEAD = 1_000_000
@@ -102,7 +105,13 @@ class DisjunctiveOptimizer(Optimizer):
         problem, incumbent = begun.problem, begun.incumbent
         if problem.open_clauses and problem.fits_floats and self.settings.warm_start is None:
             problem = problem.boxed(incumbent.better(), begun.finisher.warm_start, budget).with_hulls(budget)
-        (self.tree(problem, incumbent, budget) if problem is not begun.problem else begun.within(budget)).run()
+        search = begun.within(budget) if problem is begun.problem else self.tree(problem, incumbent, budget)
+        search.run(_WORK_BEFORE_CUTS * search.size)
+        if search.threads is not None and not search.is_over() and not schedules.step_of(problem):
+            most_work = _WORK_FOR_CUTS * search.size
+            if stronger := with_cuts(problem, search.levels()[0], most_work, search.threads, budget):
+                search = self.tree(stronger, incumbent, budget)
+        search.run()
 
     def routes(self, begun: BestFirst, has_grid: bool) -> list[Route]:
         """Linear programs bound a schedule, a packing or a Boolean formula poorly, and most other models well."""

@@ -103,7 +103,7 @@ struct TreeRequest {
     const int32_t* ends;  // [k]: the row after each clause's last
     Input alternative;    // int16: a clause's atoms with the same number are one alternative; a negative one is absent
     Input integer;        // a bound of such a column must not merely round to a whole number
-    int64_t most_work;    // in nodes and pivots; after that, the remaining nodes are left open
+    int64_t most_work;    // in nodes and pivots; then the remaining nodes are left open, but the root only if it is 0
     int64_t goal;
     double cutoff;                // only solutions with a smaller value are sought
     double tie;                   // a node whose value is at least this is not split

@@ -164,7 +164,7 @@ class Tree {
         Brancher& brancher = space->brancher;
         const bool is_tie = value < checker.cutoff_value() && value >= checker.tie_value() - noise();
         if (!is_tie && is_dismissed()) return {};
-        if (nodes > 1 && (work() > most_work || checker.depth() >= DEEPEST)) return postpone();
+        if ((work() > most_work && (nodes > 1 || most_work == 0)) || checker.depth() >= DEEPEST) return postpone();
         read_point(is_unbounded);
         const bool tries = !is_unbounded && model.given.has_costs && (is_hard || nodes > NODES_BEFORE_TRIALS);
         const Choice choice =

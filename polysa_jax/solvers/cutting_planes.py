@@ -1,0 +1,197 @@
+"""Cutting planes for the root of one problem's tree.
+
+Each is an intersection cut: the deepest that the relaxation's basis gives for one violated clause or fractional integer.
+Only its direction comes from that basis. Its right-hand side is the least of the bounds that the kernel proves for that
+direction in each case of the disjunction, so rounding errors here can make a cut weak but never wrong.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from polysa_jax.model import signs
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.budget import Budget
+from polysa_jax.model.linear_programs import LinearPrograms
+from polysa_jax.model.numbers import exact
+from polysa_jax.model.packing import Packed
+from polysa_jax.model.system import Row
+from polysa_jax.native import binding, tree
+from polysa_jax.native.tree import Clauses, Goal, Subtrees
+from polysa_jax.proof.basis.evidence import AT_LOWER, BASIC, OPTIMAL, PLACE
+from polysa_jax.proof.certificates import STEP, Certificates, StepKind
+from polysa_jax.solvers.alternatives import Alternatives
+
+_MOST_ROUNDS, _MOST_CUTS_PER_ROUND = 40, 50
+_DECIMALS = 6
+"""Of a cut whose largest coefficient is 1. Smaller ones would make the tableau ill-conditioned."""
+_SLACK = 1e-7
+"""A cut is eased by this share of its terms, so that it makes no near tie, which only rationals could settle."""
+_LEAST_VIOLATION = 1e-5
+"""Of the size of a row's terms. Less is not worth a cut."""
+_STALL_ROUNDS, _STALL_SHARE = 4, 0.02
+"""The rounds end once so many have together closed less than this share of the gap that was left."""
+_WORTHWHILE_SHARE = 0.2
+"""Cuts make every pivot slower, so they are kept only if they close so much of the gap."""
+
+
+class _Cuts(NamedTuple):
+    """The rows `A x <= b`."""
+
+    A: Float[np.ndarray, "cuts n"]
+    b: Float[np.ndarray, " cuts"]
+
+
+class _Vertex(NamedTuple):
+    """The relaxation's optimum. Its cone is where `normals @ (point - x) >= 0`."""
+
+    value: float
+    x: Float[np.ndarray, " n"]
+    normals: Float[np.ndarray, "n n"]
+    is_fixed: np.ndarray
+    """Marks the normals of equalities."""
+    binding_cuts: np.ndarray
+
+
+class _Disjunction(NamedTuple):
+    """For each case, the step that assumes it, and the rows `A x <= b` that it implies."""
+
+    steps: list[Shaped[np.ndarray, " 1"]]
+    cases: list[_Cuts]
+
+
+def _with_rows(batch: Batch, cuts: _Cuts) -> Batch:
+    def padded(marks: np.ndarray | None) -> np.ndarray | None:
+        return None if marks is None else np.pad(marks, ((0, 0), (0, len(cuts.b)), (0, 0)))
+
+    A, b = np.concatenate([batch.A, cuts.A[None, :, None]], 1), np.concatenate([batch.b, cuts.b[None, :, None]], 1)
+    return replace(
+        batch, A=A, b=b, **{name: padded(getattr(batch, name)) for name in ("strict", "equal", "alternative")}
+    )  # type: ignore[arg-type]
+
+
+class _Separator:
+    def __init__(self, problem: Alternatives, threads: int, budget: Budget) -> None:
+        self.problem, self.threads, self.budget, self.clauses = problem, threads, budget, problem.repeated(1)
+        self.batch, self.c = self.clauses.programs.packed.batch, self.clauses.programs.c
+        self.cuts, self.work = _Cuts(np.zeros((0, len(problem.columns))), np.zeros(0)), 0
+
+    def vertex(self) -> _Vertex | None:
+        """None unless the relaxation has an optimum."""
+        whole, m = _with_rows(self.batch, self.cuts), self.batch.b.shape[1]
+        rows = [*self.problem.fixed_places, *range(m, m + len(self.cuts.b))]
+        batch = Batch(
+            whole.lower, whole.upper, whole.A[:, rows], whole.b[:, rows], whole.D, whole.e, None, whole.equal[:, rows]
+        )  # type: ignore[index]
+        found, n = Certificates.blank(1, len(self.problem.columns), len(rows)), len(self.problem.columns)
+        binding.solve(LinearPrograms.of(Packed.of_batch(batch), self.c, False), found, self.budget, 1)
+        self.budget.tick()
+        places = found.codes[0] & PLACE
+        if found.likely[0] != OPTIMAL or (places != BASIC).sum() != n:
+            return None
+        normals = np.concatenate([np.diag(np.where(places[:n] == AT_LOWER, 1.0, -1.0)), -batch.A[0, :, 0]])
+        is_fixed = np.concatenate([batch.lower[0] == batch.upper[0], batch.equal[0, :, 0]])  # type: ignore[index]
+        binding_cuts = places[len(places) - len(self.cuts.b) :] != BASIC
+        return _Vertex(found.value[0], found.x[0], normals[places != BASIC], is_fixed[places != BASIC], binding_cuts)
+
+    def disjunctions(self, x: Float[np.ndarray, " n"]) -> Iterator[_Disjunction]:
+        """All the clauses, and the integers that are not whole."""
+        A, b, equal = self.batch.A[0, :, 0], self.batch.b[0, :, 0], self.batch.equal[0, :, 0]  # type: ignore[index]
+        sides = np.where(equal & (A @ x < b), -1.0, 1.0)
+        A, b = A * sides[:, None], b * sides
+        for firsts in self.problem.choices_by_first_rows:
+            cases = [_Cuts(A[self.problem.places[first]], b[self.problem.places[first]]) for first in firsts]
+            yield _Disjunction([np.array([(StepKind.HOLDS, first, 0)], STEP) for first in firsts], cases)
+        for column in np.flatnonzero(self.batch.integer[0] & (x != np.rint(x))).tolist():  # type: ignore[index]
+            unit, below = (np.arange(len(x)) == column)[None] * 1.0, math.floor(x[column])
+            steps = [
+                np.array([step], STEP)
+                for step in ((StepKind.UPPER, column, below), (StepKind.LOWER, column, below + 1))
+            ]
+            yield _Disjunction(steps, [_Cuts(unit, np.array([below])), _Cuts(-unit, np.array([-below - 1]))])
+
+    def directions(self, vertex: _Vertex) -> list[tuple[Float[np.ndarray, " n"], _Disjunction]]:
+        """The normals of the deepest cuts. Each case's row is written in the cone's slacks, and the weakest rates win."""
+        edges, found = np.linalg.inv(vertex.normals) * ~vertex.is_fixed, []
+        for disjunction in self.disjunctions(vertex.x):
+            rates = []
+            for A, b in disjunction.cases:
+                excess, along = A @ vertex.x - b, -A @ edges
+                excess *= excess > _LEAST_VIOLATION * (abs(A) @ abs(vertex.x) + abs(b))
+                if not excess[deepest := np.argmax(excess / (np.linalg.norm(along, axis=1) + np.finfo(float).tiny))]:
+                    break
+                rates.append(along[deepest] / excess[deepest])
+            else:
+                if (size := abs(normal := np.max(rates, 0) @ vertex.normals).max()) > 0:
+                    found.append((float(np.linalg.norm(normal)), (normal / size).round(_DECIMALS), disjunction))
+        return [(normal, own) for _, normal, own in sorted(found, key=lambda one: one[0])[:_MOST_CUTS_PER_ROUND]]
+
+    def least_values(
+        self, directions: list[tuple[Float[np.ndarray, " n"], _Disjunction]]
+    ) -> Float[np.ndarray, " cuts"]:
+        """A proved lower bound for each direction, over all solutions."""
+        nodes = [step for _, disjunction in directions for step in disjunction.steps]
+        counts = [len(disjunction.steps) for _, disjunction in directions]
+        costs = np.repeat([normal for normal, _ in directions], counts, 0)
+        packed, (programs, ends, implied) = Packed.of_batch(_with_rows(self.batch, self.cuts)), self.clauses
+        ends = np.concatenate([ends, packed.shape[1] - np.arange(len(self.cuts.b))[::-1]])
+        clauses = Clauses(
+            programs._replace(source=packed.repeated(len(nodes)), c=costs), ends, implied + len(self.cuts.b)
+        )
+        subtrees = Subtrees(nodes, None, math.inf, math.inf, 0)
+        found = tree.search(clauses, self.budget, self.threads, 0, goal=Goal.CANDIDATES, subtrees=subtrees)
+        self.work += int(found.work.sum())
+        self.budget.tick()
+        return np.minimum.reduceat(found.bound, np.cumsum([0, *counts[:-1]]))
+
+    @np.errstate(all="ignore")
+    def separate(self, vertex: _Vertex) -> bool:
+        """Drop the cuts that do not bind, and add new ones. False if there are none."""
+        try:
+            directions = self.directions(vertex)
+        except np.linalg.LinAlgError:
+            return False
+        if not (directions := [one for one in directions if np.isfinite(one[0]).all()]):
+            return False
+        self.cuts = _Cuts(*(array[vertex.binding_cuts] for array in self.cuts))
+        A, least = -np.array([normal for normal, _ in directions]), self.least_values(directions)
+        size = abs(A) @ abs(vertex.x) + abs(least)
+        b = _SLACK * size - least
+        is_deep = np.isfinite(b) & (A @ vertex.x - b > _LEAST_VIOLATION * size)
+        self.cuts = _Cuts(np.concatenate([self.cuts.A, A[is_deep]]), np.concatenate([self.cuts.b, b[is_deep]]))
+        return bool(is_deep.any())
+
+
+def with_cuts(
+    problem: Alternatives, cutoff: float, most_work: int, threads: int, budget: Budget
+) -> Alternatives | None:
+    """The problem with more implied rows, or None if they would not pay. `cutoff` is in the kernel's units."""
+    separator, values = _Separator(problem, threads, budget), []
+    while (vertex := separator.vertex()) is not None:
+        values.append(vertex.value)
+        gap = (
+            min(cutoff, vertex.value + abs(vertex.value)) - vertex.value
+            if cutoff == math.inf
+            else cutoff - vertex.value
+        )
+        has_stalled = len(values) > _STALL_ROUNDS and values[-1] - values[-1 - _STALL_ROUNDS] <= _STALL_SHARE * gap
+        if not has_stalled and len(values) <= _MOST_ROUNDS and separator.work < most_work:
+            before = separator.cuts
+            if separator.separate(vertex):
+                continue
+            separator.cuts = before
+        if (gain := values[-1] - values[0]) <= _WORTHWHILE_SHARE * (gain + gap):
+            return None
+        A, b = (array[vertex.binding_cuts].tolist() for array in separator.cuts)
+        terms = (
+            tuple((at, exact(value)) for at, value in zip(problem.columns, row, strict=True) if value) for row in A
+        )
+        rows = [Row(own, exact(limit), signs.LE) for own, limit in zip(terms, b, strict=True)]
+        return replace(problem, implied=[*problem.implied, *rows])
+    return None
