@@ -22,6 +22,7 @@ def with_costs(batch, costs):
 
 def _load(solver, problem):
     """One binary for each alternative, or one for a pair. Each row gets the least big-M that propagation allows."""
+    problem = problem.lifted()
     terms = cost_terms(problem, problem.objectives[0])
     model = Alternatives(problem.system.variables, relaxation_of(problem.system).clauses, terms)
     model = model.propagated([]) if model.open_clauses else model

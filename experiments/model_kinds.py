@@ -1,10 +1,11 @@
-"""Single models with disjunctions, of the kinds in the `models` folder and in any size."""
+"""Single models with disjunctions or integers, in any size."""
 
 import itertools
 
 import numpy as np
 
 import polysa_jax as ps
+from experiments.harness import ROOT
 
 _OBSTACLES = (1.5, 4, 1, 4.5), (5, 7, 3, 7), (2, 4.5, 6, 8), (7.5, 9, 7, 8.5)
 
@@ -68,6 +69,57 @@ def strip(rng, items, width=12):
     return ps.Problem([x + w <= width, y + h <= height, *apart], minimize=height)
 
 
+def lot_sizing(rng, periods):
+    """A set-up cost in every period that produces, and a cost for stock."""
+    demand = rng.integers(10, 60, periods)
+    made, stock = (ps.reals(name, periods, 0, int(demand.sum())) for name in "qs")
+    balance = [stock[0] == made[0] - demand[0], stock[1:] == stock[:-1] + made[1:] - demand[1:]]
+    return ps.Problem(balance, minimize=stock.sum() + ps.total(ps.where(one > 0, 120, 0) for one in made))
+
+
+def fixed_charges(rng, places):
+    """Transport, with a binary variable and a charge for each route that is used."""
+    sent, used = ps.reals("x", (places, places), 0), ps.integers("y", (places, places), 0, 1)
+    demand = rng.permutation(supply := rng.integers(5, 30, places))
+    constraints = [sent.sum(1) == supply, sent.sum(0) == demand, sent <= np.minimum(supply[:, None], demand) * used]
+    rates, charges = rng.integers(1, 9, sent.shape), rng.integers(50, 200, sent.shape)
+    return ps.Problem(constraints, minimize=(rates * sent).sum() + (charges * used).sum())
+
+
+def commitment(rng, plants, hours=24):
+    """Which plants run in each hour, with a least output and a cost for starting."""
+    shape, most = (plants, hours), rng.integers(50, 200, (plants, 1))
+    on, power, starts = ps.integers("on", shape, 0, 1), ps.reals("power", shape, 0), ps.reals("starts", shape, 0)
+    demand = (most.sum() * (0.5 + 0.25 * np.sin(np.arange(hours) / 4))).round()
+    constraints = [
+        power <= most * on,
+        power >= most // 3 * on,
+        power.sum(0) == demand,
+        starts[:, 1:] >= on[:, 1:] - on[:, :-1],
+    ]
+    costs = (
+        rng.uniform(10, 30, (plants, 1)).round(2),
+        rng.integers(100, 500, (plants, 1)),
+        rng.integers(300, 2000, (plants, 1)),
+    )
+    return ps.Problem(
+        constraints, minimize=ps.total((cost * one).sum() for cost, one in zip(costs, (power, on, starts), strict=True))
+    )
+
+
+def sparse_with_clauses(count):
+    """A flux balance of 2,000 variables, in which some pairs of the best solution's fluxes exclude each other."""
+    problem = ps.read(ROOT / "experiments" / "models" / "flux_large.lp")
+    best = ps.optimize(problem).solution
+    used = [
+        ps.real(name, *ends)
+        for name, *ends in (one[:3] for one in problem.variables)
+        if ends[0] == 0 and best[name] > 1
+    ]
+    clauses = [(used[2 * at] <= 0) | (used[2 * at + 1] <= 0) for at in range(count)]
+    return ps.Problem([*problem.constraints, *clauses], problem.variables, objectives=problem.objectives)
+
+
 def job_shop(jobs):
     """The plain model, without the bound from each machine's load that `examples/jobshop.py` adds."""
     makespan = ps.real("makespan", 0, sum(takes for job in jobs for _, takes in job))
@@ -82,4 +134,12 @@ def job_shop(jobs):
     return ps.Problem(constraints, minimize=makespan)
 
 
-SIZES = {piecewise: (20, 40), relu: (15, 25), path: (14, 30), strip: (10, 14, 16)}
+SIZES = {
+    piecewise: (20, 40),
+    relu: (15, 25),
+    path: (14, 30),
+    strip: (10, 14, 16),
+    lot_sizing: (24, 30, 45),
+    fixed_charges: (10,),
+    commitment: (5, 10),
+}

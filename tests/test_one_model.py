@@ -1,6 +1,7 @@
 """One problem's optimum over disjunctions: each route on its own against Z3, and models as people write them."""
 
 import contextlib
+import functools
 import itertools
 import threading
 from fractions import Fraction
@@ -11,18 +12,19 @@ import oracles
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ROOT, answer, expected, polysa
+from support import CORPUS, ROOT, answer, corpus_cases, expected, polysa
 
 import polysa_jax as ps
-from experiments import model_kinds
+from experiments import big_m, model_kinds
 from polysa_jax.exact import descents, optimum
 from polysa_jax.exact.turns import Route, take_turns
 from polysa_jax.model.budget import Budget, LimitReached
-from polysa_jax.model.numbers import ONE
+from polysa_jax.model.numbers import ONE, exact
+from polysa_jax.native import tree
 from polysa_jax.proof.bounding.capacity import capacity_bound
 from polysa_jax.proof.bounding.hulls import hull_rows
 from polysa_jax.proof.bounding.relaxation import relaxation_of
-from polysa_jax.solvers import alternatives, disjunctive, parallel_tree, schedules
+from polysa_jax.solvers import alternatives, best_first, cutting_planes, disjunctive, schedules
 
 MODELS = ROOT / "experiments" / "models"
 ROUTES = {
@@ -30,24 +32,37 @@ ROUTES = {
     "learning": (descents, "by_learning"),
     "grid": (schedules, "by_grid"),
 }
+BOUNDING = "bounding", "bounding with cuts", "bounding in rationals"
 COSTS = st.lists(oracles.NUMBERS, min_size=3, max_size=3)
 
 
 @contextlib.contextmanager
 def only(route):
-    """No other route runs, and all small problems share one compiled shape. Yields the calls of the last resort."""
+    """No other route runs. Yields the calls of the last resort.
+
+    Bounding comes in three forms: as it is, with cutting planes at once, and with every node solved in rationals.
+    """
     plain, resorts = optimum.Optimizer.by_regions, []
 
     def last_resort(self, terms):
         resorts.extend([terms] * isinstance(self, disjunctive.DisjunctiveOptimizer))
         return plain(self, terms)
 
+    kept, _, form = route.partition(" ")
+    routes = disjunctive.DisjunctiveOptimizer.routes
+
+    def offered(self, begun, has_grid):
+        learning = Route(functools.partial(descents.by_learning, self.system, begun.incumbent, self.seed))
+        return [learning] if kept == "learning" else routes(self, begun, has_grid)
+
     patches = [
-        *((*ROUTES[other], lambda *_: None) for other in ROUTES if other != route),
+        *((*ROUTES[other], lambda *_: None) for other in ROUTES if other != kept),
         (disjunctive.DisjunctiveOptimizer, "ends_by_trees", lambda *_: False),
+        (disjunctive.DisjunctiveOptimizer, "routes", offered),
+        (disjunctive.DisjunctiveOptimizer, "begin", lambda *_: None),
         (optimum.Optimizer, "by_regions", last_resort),
-        (alternatives, "bucket", lambda size: -(-size // 48) * 48),
-        (alternatives, "power_of_two_above", lambda size: -(-size // 8) * 8),
+        *[(disjunctive, "_WORK_BEFORE_CUTS", 0), (cutting_planes, "_WORTHWHILE_SHARE", 0)] * (form == "with cuts"),
+        *[(disjunctive, "uses_kernel", lambda _: False)] * (form == "in rationals"),
     ]
     with contextlib.ExitStack() as stack:
         for patch in patches:
@@ -69,7 +84,7 @@ def alternatives_of(n):
     return st.lists(st.tuples(st.just("or"), st.lists(conjunction, min_size=2, max_size=4)), min_size=1, max_size=3)
 
 
-@pytest.mark.parametrize("route", ["bounding", "learning"])
+@pytest.mark.parametrize("route", [*BOUNDING, "learning"])
 @given(spec=oracles.specs(nested=True, n=3, most=2), choices=alternatives_of(3), costs=COSTS)
 def test_a_route_agrees_with_z3(route, spec, choices, costs):
     with only(route):
@@ -99,7 +114,7 @@ def test_bounding_agrees_with_the_vertices_of_every_selection(spec, costs):
 DIFFERENCES = st.sampled_from([(1, -1, 0), (0, 2, -2), (-1, 0, 1), (1, 0, 0), (0, -1, 0), (0, 0, 3)])
 
 
-@pytest.mark.parametrize("route", ["grid", "learning"])
+@pytest.mark.parametrize("route", ["grid", "learning", "bounding"])
 @given(data=st.data(), relations=st.sampled_from([("<=", ">=", "="), tuple(oracles.RELATIONS)]), costs=DIFFERENCES)
 def test_differences_agree_with_z3(route, data, relations, costs):
     atom = st.tuples(DIFFERENCES, st.sampled_from(relations), oracles.NUMBERS)
@@ -171,7 +186,7 @@ def test_models_as_people_write_them(row):
     assert found["status"] == "optimal" and float(Fraction(found["value"])) == pytest.approx(float(row["minimum"]))
 
 
-@pytest.mark.parametrize("route", ["bounding", "learning"])
+@pytest.mark.parametrize("route", [*BOUNDING, "learning"])
 @given(
     sets=st.lists(st.sets(st.integers(0, 5), min_size=2), max_size=6),
     costs=st.lists(oracles.NUMBERS, min_size=6, max_size=6),
@@ -204,18 +219,18 @@ def knapsack(items):
 
 
 def test_a_stopped_search_has_a_solution_a_bound_and_a_gap(monkeypatch, tmp_path, capsys):
-    (problem, most), one_round = knapsack(14), parallel_tree._Search.round
+    (problem, most), one_round = knapsack(14), best_first.BestFirst.advance
+    monkeypatch.setattr(best_first, "_FIRST_WORK", 1)
 
     def running_out(self):
-        going = one_round(self)
+        one_round(self)
         if self.incumbent.point is not None and self.incumbent.bound is not None:
             monkeypatch.setattr(Budget, "expired", True)
-        return going
 
     with only("bounding"):
         assert ps.optimize(problem, progress=True).value == most
         assert "best" in (shown := capsys.readouterr().err) and "gap" in shown
-        monkeypatch.setattr(parallel_tree._Search, "round", running_out)
+        monkeypatch.setattr(best_first.BestFirst, "advance", running_out)
         best = ps.optimize(problem, time_limit=99)
         monkeypatch.setattr(Budget, "expired", False)
         ps.write(problem, tmp_path / "knapsack.csp")
@@ -225,19 +240,89 @@ def test_a_stopped_search_has_a_solution_a_bound_and_a_gap(monkeypatch, tmp_path
     assert "bound" in repr(best) and "\nbound: " in printed and "\ngap: " in printed
 
 
-@pytest.mark.parametrize("fault", ["prunes early", "refutes", "skips"])
-def test_a_lying_search_gives_no_wrong_optimum(monkeypatch, fault):
-    (problem, most), launch = knapsack(8), parallel_tree._Search.launch
+def test_what_a_false_solution_cut_off_is_searched_again(monkeypatch):
+    (problem, most), search = knapsack(12), tree.search
 
-    def lying(self, region, cutoff):
-        report = launch(self, region, min(cutoff, 1 - most) - 3 if fault == "prunes early" else cutoff)
-        steps = report.steps
-        lies = {"refutes": {"refuted": steps.reached}, "skips": {"end": -abs(steps.end)}}.get(fault, {})
-        return report._replace(steps=steps._replace(**lies))
+    def lying(*arguments, subtrees, goal, **options):
+        too_good = subtrees if goal == tree.Goal.CANDIDATES else subtrees._replace(cutoff=-2.0 * most, tie=-2.0 * most)
+        return search(*arguments, subtrees=too_good, goal=goal, **options)
 
-    monkeypatch.setattr(parallel_tree._Search, "launch", lying)
-    with only("bounding"):
-        assert ps.optimize(problem).value == most
+    monkeypatch.setattr(tree, "search", lying)
+    with only("bounding") as resorts:
+        assert ps.optimize(problem).value == most and not resorts
+
+
+@pytest.mark.parametrize("options", [{"check": "host"}, {"backend": "xla"}])
+def test_one_problem_can_do_without_the_kernels_tree(monkeypatch, options):
+    problem, most = knapsack(10)
+    monkeypatch.delattr(tree, "search")
+    with only("bounding") as resorts:
+        assert ps.optimize(problem, **options).value == most and not resorts
+
+
+def lot_sizing(periods):
+    """With its least cost, by dynamic programming over the periods that produce."""
+    demand = np.random.default_rng(0).integers(10, 60, periods).tolist()
+    least = [0]
+    for end in range(1, periods + 1):
+        held = (sum(wait * one for wait, one in enumerate(demand[start:end])) for start in range(end))
+        least.append(min(before + 120 + cost for before, cost in zip(least, held, strict=True)))
+    return model_kinds.lot_sizing(np.random.default_rng(0), periods), least[-1]
+
+
+@pytest.mark.parametrize("periods", [8, 30])
+def test_lot_sizing_agrees_with_dynamic_programming(periods):
+    problem, least = lot_sizing(periods)
+    with only("bounding with cuts"):
+        assert ps.optimize(problem, time_limit=300).value == least
+
+
+@given(data=st.data(), costs=COSTS)
+def test_a_cut_removes_no_solution(data, costs):
+    bounds, rows = data.draw(oracles.specs(boxed=True, n=3, relations=("<=", ">="), most=3))
+    marks = data.draw(st.lists(st.sampled_from([(), ("integer",)]), min_size=3, max_size=3))
+    closed = st.tuples(st.just("or"), st.lists(oracles.atoms(3, ("<=", "=")), min_size=2, max_size=3))
+    spec = (
+        [ends + mark for ends, mark in zip(bounds, marks, strict=True)],
+        rows + data.draw(st.lists(closed, max_size=3)),
+    )
+    system, (variables, facts) = oracles.ours(spec).system, oracles.theirs(spec)
+    terms = tuple((column, exact(cost)) for column, cost in enumerate(costs) if cost)
+    problem = alternatives.Alternatives(system.variables, relaxation_of(system).clauses, terms)
+    if problem.fits_floats and problem.columns:
+        with mock.patch.object(cutting_planes, "_WORTHWHILE_SHARE", 0):
+            stronger = cutting_planes.with_cuts(problem, np.inf, 10**6, 1, Budget()) or problem
+        for cut in stronger.implied:
+            side = sum(oracles.z3_number(value) * variables[column] for column, value in cut.terms)
+            assert not oracles.satisfiable(*facts, side > oracles.z3_number(cut.bound), logic="QF_LIRA")
+
+
+def test_the_answer_is_the_same_on_any_number_of_cores(monkeypatch):
+    problem, solutions = model_kinds.fixed_charges(np.random.default_rng(0), 7), []
+    for cores in (1, 2, 5):
+        monkeypatch.setattr(disjunctive, "usable_cores", lambda cores=cores: cores)
+        solutions.append(dict(ps.optimize(problem).solution))
+    assert solutions[0] == solutions[1] == solutions[2]
+
+
+def test_a_full_queue_stops_growing_and_loses_no_node(monkeypatch):
+    (problem, least), lengths, advance = lot_sizing(18), [], best_first.BestFirst.advance
+    monkeypatch.setattr(best_first, "_MOST_QUEUED_BYTES", 2000)
+    monkeypatch.setattr(best_first, "_MOST_WORK", 1)
+    monkeypatch.setattr(best_first.BestFirst, "advance", lambda own: (advance(own), lengths.append(len(own.queue))))
+    assert ps.optimize(problem).value == least and len(lengths) > 5 and max(lengths) <= 6
+
+
+def test_a_large_sparse_model_with_a_few_clauses_takes_its_bases_from_highs():
+    problem = model_kinds.sparse_with_clauses(5)
+    best = ps.optimize(problem)
+    assert best.suggested_by == "HiGHS" and -float(best.value) == pytest.approx(big_m.highs([problem], 60)[0][0], 1e-4)
+
+
+@pytest.mark.parametrize("row", corpus_cases("mip"))
+def test_public_integer_programs(row):
+    best = ps.optimize(ps.read(CORPUS / row["file"]), time_limit=300)
+    assert best.status == "optimal" and float(best.value) == pytest.approx(float(row["value"]))
 
 
 def test_routes_take_turns_by_their_shares_and_leave_no_thread():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from polysa_jax.model import signs
-from polysa_jax.model.atoms import splits_disequations
+from polysa_jax.model.atoms import atoms_of, splits_disequations
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.expressions import Variable
 from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
@@ -48,21 +49,24 @@ class Statement(NamedTuple):
                 statement.atoms[row * t + place] = atom, 1
                 statement.alternatives[row * t + place] = Alternative(atom, system.atoms[atom].signs, clause)
         if splits_disequations(packed.batch):
-            statement._add_sides(k * t, range(k, k + q) if packed.representable else layout.planes)
+            for place, clause in enumerate(range(k, k + q) if packed.representable else layout.planes):
+                (atom,) = system.clauses[clause]
+                for row, (sign, side) in enumerate(((1, signs.LT), (-1, signs.GT)), k * t + 2 * place):
+                    statement.atoms[row], statement.alternatives[row] = (atom, sign), Alternative(atom, side, clause)
         return statement
 
     @classmethod
     def of_arrays(cls, batch: Batch) -> Statement:
-        """For a batch of one, without building a `Problem`. Disequations are left out unless the search splits them."""
-        (_, k, t, _), q = batch.A.shape, batch.e.shape[1] * splits_disequations(batch)
-        variables, atoms = _variables(batch), _atoms(batch)
-        atoms += [Row(_terms(batch.D[0, at]), exact(batch.e[0, at].item()), signs.NE) for at in range(q)]
-        clauses: list[tuple[int, ...]] = [*[()] * k, *((k * t + at,) for at in range(q))]
-        alternatives = {}
-        for clause in range(k):
-            numbers = range(t) if batch.alternative is None else batch.alternative[0, clause].tolist()
-            for number in sorted(set(numbers) - {-1}):
-                rows = [clause * t + place for place, own in enumerate(numbers) if own == number]
+        """For a batch of one, without building a `Problem`. Non-linear disequations are left out."""
+        listed, ends = atoms_of(batch)
+        variables, atoms, alternatives = _variables(listed), _atoms(listed), {}
+        numbers = range(len(atoms)) if listed.alternative is None else listed.alternative.ravel().tolist()
+        planes = zip(listed.D[0], listed.e[0].tolist(), strict=True) if listed.powers is None else ()
+        atoms += [Row(_terms(normal), exact(value), signs.NE) for normal, value in planes]
+        clauses: list[tuple[int, ...]] = [*[()] * len(ends), *((atom,) for atom in range(len(numbers), len(atoms)))]
+        for clause, own in enumerate(itertools.starmap(range, itertools.pairwise([0, *ends.tolist()]))):
+            for number in sorted({numbers[row] for row in own} - {-1}):
+                rows = [row for row in own if numbers[row] == number]
                 key, first = rows[0], len(clauses)
                 if len(rows) > 1:
                     key, switch = len(atoms), Row(((len(variables), ONE),), ZERO, signs.GT)
@@ -71,15 +75,7 @@ class Statement(NamedTuple):
                     clauses += [(key + 1, row) for row in rows]
                 alternatives[rows[0]] = Alternative(key, atoms[key].signs, clause, range(first, len(clauses)))
                 clauses[clause] += (key,)
-        statement = cls(System(variables, atoms, clauses), {row: (row, 1) for row in range(k * t)}, alternatives)
-        statement._add_sides(k * t, range(k, k + q))
-        return statement
-
-    def _add_sides(self, first_row: int, disequations: Sequence[int]) -> None:
-        for place, clause in enumerate(disequations):
-            (atom,) = self.system.clauses[clause]
-            for row, (sign, side) in enumerate(((1, signs.LT), (-1, signs.GT)), first_row + 2 * place):
-                self.atoms[row], self.alternatives[row] = (atom, sign), Alternative(atom, side, clause)
+        return cls(System(variables, atoms, clauses), {row: (row, 1) for row in range(len(numbers))}, alternatives)
 
     def below(self, terms: Terms, value: Rational) -> Statement:
         """With the cutoff, which is row -1."""
@@ -120,7 +116,7 @@ def _atoms(batch: Batch) -> list[Row]:
     for mask, relation in ((batch.strict, signs.LT), (batch.equal, signs.EQ)):
         if mask is not None:
             relations[mask] = relation
-    rows = zip(batch.A.reshape(batch.b.size, -1), batch.b.ravel().tolist(), relations.ravel().tolist(), strict=True)
+    rows = zip(batch.A[0, :, 0], batch.b.ravel().tolist(), relations.ravel().tolist(), strict=True)
     return [
         Row(_terms(row), exact(limit), relation)
         if math.isfinite(limit)

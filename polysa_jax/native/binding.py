@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.errors import InputError
@@ -82,13 +82,13 @@ def _family(source: Any) -> tuple[Any, ...]:
     return words, VARIANTS.index(family.variant), *halves, family.d, family.tightness
 
 
-def _addresses(into: Certificates, count: int, n: int, m: int) -> list[int]:
-    addresses = []
-    for array, (name, (shape, dtype)) in zip(into, forms_of(n, m).items(), strict=True):
+def _addresses(into: Certificates, inverse: np.ndarray | None, count: int, n: int, m: int) -> list[int]:
+    addresses, forms = [], (*forms_of(n, m).items(), ("inverse", ((n, m), np.float64)))
+    for array, (name, (shape, dtype)) in zip((*into, inverse), forms, strict=True):
         if array is not None and not (array.shape == (count, *shape) and array.dtype == dtype and array.flags.carray):
             raise ValueError(f"the array for {name} does not fit the programs")
         addresses.append(0 if array is None else array.ctypes.data)
-    return [*addresses, 0]  # only `traced` wants the inverse
+    return addresses
 
 
 def _apart(call: Callable[[], None], budget: Budget, stop: ctypes.c_int64) -> None:
@@ -113,6 +113,7 @@ def run(
     threads: int,
     wanted: Bool[np.ndarray, " B"] | None = None,
     is_long: bool = False,
+    inverse: Float[np.ndarray, "B n m"] | None = None,
 ) -> None:
     """Call an entry point with the fields of a `Request`, until the wanted problems are done or the budget ends.
 
@@ -125,7 +126,7 @@ def run(
     for name, trait, dtype in zip(programs.traits._fields, programs.traits, (bool, bool, np.float64), strict=True):
         inputs.add(name, trait, dtype)
     sizes = count, n, m, q, False, programs.c is None, threads
-    arrays = ctypes.addressof(stop), *inputs.fields, *_family(programs.source), *_addresses(into, count, n, m)
+    arrays = ctypes.addressof(stop), *inputs.fields, *_family(programs.source), *_addresses(into, inverse, count, n, m)
 
     def call(seconds: float = math.inf) -> None:
         error = entry((*sizes, min(seconds, budget.deadline - time.monotonic()), *arrays))
@@ -151,12 +152,23 @@ def solve(
     budget: Budget,
     threads: int,
     wanted: Bool[np.ndarray, " B"] | None = None,
+    inverse: Float[np.ndarray, "B n m"] | None = None,
 ) -> None:
     """Write the answers of the wanted programs. Those that the budget leaves no time for get the status UNKNOWN.
 
     Without costs, a solution counts only if `x` is one, or in a flat region the rounding of one.
+    `inverse` gets that of the nonbasic rows' basic columns.
     Raises MemoryError if the kernel cannot allocate its tableau.
     """
     library = kernel()
     assert library is not None and programs.source.shape[2] == 1
-    run(lambda fields: library.polysa_solve(REQUEST.pack(*fields)), programs, into, budget, threads, wanted)
+    run(
+        lambda fields: library.polysa_solve(REQUEST.pack(*fields)),
+        programs,
+        into,
+        budget,
+        threads,
+        wanted,
+        False,
+        inverse,
+    )

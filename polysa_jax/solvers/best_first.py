@@ -33,8 +33,8 @@ _MOST_QUEUED_BYTES, _BYTES_PER_NODE = 1 << 28, 400
 _MOST_WORK_WITHOUT_BOUNDS = 1 << 23
 """A search over unbounded integers may have no end. This takes some seconds on a small problem."""
 _WORK_PER_EXACT_NODE = 5000
-_CELLS_PER_EXACT_WORK = 10_000
-"""A pivot on so many cells takes as long as one unit of work in the exact searches."""
+_CELLS_PER_EXACT_WORK = 1000
+"""A pivot on so many cells, with its share of a node, takes as long as one unit of work in the other searches."""
 _BOUND_DIGITS = 10
 """The bound that users see is rounded down to so many."""
 
@@ -131,7 +131,7 @@ class BestFirst:
         self.work += (spent := int(found.work.sum()))
         self.rounds += 1
         self.announce()
-        budget.tick(spent * self.cells // _CELLS_PER_EXACT_WORK + spent // 2)
+        budget.tick(spent * (1 + self.cells // _CELLS_PER_EXACT_WORK))
 
     def finish(self, node: Node) -> None:
         self.work += _WORK_PER_EXACT_NODE

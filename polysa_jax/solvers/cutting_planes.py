@@ -1,6 +1,6 @@
 """Cutting planes for the root of one problem's tree.
 
-Each is an intersection cut: the deepest that the relaxation's basis gives for one violated clause or fractional integer.
+Each is an intersection cut, which the relaxation's basis gives for one violated clause or fractional integer.
 Only its direction comes from that basis. Its right-hand side is the least of the bounds that the kernel proves for that
 direction in each case of the disjunction, so rounding errors here can make a cut weak but never wrong.
 """
@@ -13,7 +13,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from polysa_jax.model import signs
 from polysa_jax.model.batch import Batch
@@ -24,7 +24,7 @@ from polysa_jax.model.packing import Packed
 from polysa_jax.model.system import Row
 from polysa_jax.native import binding, tree
 from polysa_jax.native.tree import Clauses, Goal, Subtrees
-from polysa_jax.proof.basis.evidence import AT_LOWER, BASIC, OPTIMAL, PLACE
+from polysa_jax.proof.basis.evidence import AT_LOWER, AT_UPPER, BASIC, OPTIMAL, PLACE
 from polysa_jax.proof.certificates import STEP, Certificates, StepKind
 from polysa_jax.solvers.alternatives import Alternatives
 
@@ -48,15 +48,32 @@ class _Cuts(NamedTuple):
     b: Float[np.ndarray, " cuts"]
 
 
+def _times(left: Float[np.ndarray, "... k"], right: Float[np.ndarray, "k n"]) -> Float[np.ndarray, "... n"]:
+    """Not by BLAS, whose threads would spin beside the kernel's, and whose sums depend on their number."""
+    return np.einsum("...k,kn->...n", left, right)
+
+
 class _Vertex(NamedTuple):
-    """The relaxation's optimum. Its cone is where `normals @ (point - x) >= 0`."""
+    """The relaxation's optimum. Its cone has a slack for each nonbasic column, and for each nonbasic row."""
 
     value: float
     x: Float[np.ndarray, " n"]
-    normals: Float[np.ndarray, "n n"]
-    is_fixed: np.ndarray
-    """Marks the normals of equalities."""
-    binding_cuts: np.ndarray
+    A: Float[np.ndarray, "nonbasic n"]
+    inverse: Float[np.ndarray, "n nonbasic"]
+    directions: Float[np.ndarray, " n+nonbasic"]
+    """1 where the slack rises with its variable, -1 where it falls, and 0 where there is none."""
+    binding_cuts: Bool[np.ndarray, " cuts"]
+
+    def in_slacks(self, rows: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows n+nonbasic"]:
+        """The rates at which these linear functions change with the slacks."""
+        used = np.flatnonzero(rows.any(0))
+        y = _times(rows[:, used], self.inverse[used])
+        return np.concatenate([rows - _times(y, self.A), y], 1) * self.directions
+
+    def in_columns(self, rates: Float[np.ndarray, " n+nonbasic"]) -> Float[np.ndarray, " n"]:
+        """The linear function that has these rates."""
+        of_columns, of_rows = np.split(rates * self.directions, [len(self.x)])
+        return of_columns + _times(of_rows, self.A)
 
 
 class _Disjunction(NamedTuple):
@@ -89,21 +106,21 @@ class _Separator:
         batch = Batch(
             whole.lower, whole.upper, whole.A[:, rows], whole.b[:, rows], whole.D, whole.e, None, whole.equal[:, rows]
         )  # type: ignore[index]
-        found, n = Certificates.blank(1, len(self.problem.columns), len(rows)), len(self.problem.columns)
-        binding.solve(LinearPrograms.of(Packed.of_batch(batch), self.c, False), found, self.budget, 1)
+        n = len(self.problem.columns)
+        found, inverse = Certificates.blank(1, n, len(rows)), np.zeros((1, n, len(rows)))
+        binding.solve(LinearPrograms.of(Packed.of_batch(batch), self.c, False), found, self.budget, 1, inverse=inverse)
         self.budget.tick()
-        places = found.codes[0] & PLACE
-        if found.likely[0] != OPTIMAL or (places != BASIC).sum() != n:
+        if found.likely[0] != OPTIMAL:
             return None
-        normals = np.concatenate([np.diag(np.where(places[:n] == AT_LOWER, 1.0, -1.0)), -batch.A[0, :, 0]])
-        is_fixed = np.concatenate([batch.lower[0] == batch.upper[0], batch.equal[0, :, 0]])  # type: ignore[index]
-        binding_cuts = places[len(places) - len(self.cuts.b) :] != BASIC
-        return _Vertex(found.value[0], found.x[0], normals[places != BASIC], is_fixed[places != BASIC], binding_cuts)
+        places, is_fixed = found.codes[0] & PLACE, np.r_[batch.lower[0] == batch.upper[0], batch.equal[0, :, 0]]  # type: ignore[index]
+        directions, binds = ((places == AT_LOWER) * 1.0 - (places == AT_UPPER)) * ~is_fixed, places[n:] != BASIC
+        cone = batch.A[0, binds, 0], inverse[0][:, binds], np.r_[directions[:n], directions[n:][binds]]
+        return _Vertex(found.value[0], found.x[0], *cone, binds[len(rows) - len(self.cuts.b) :])
 
     def disjunctions(self, x: Float[np.ndarray, " n"]) -> Iterator[_Disjunction]:
         """All the clauses, and the integers that are not whole."""
         A, b, equal = self.batch.A[0, :, 0], self.batch.b[0, :, 0], self.batch.equal[0, :, 0]  # type: ignore[index]
-        sides = np.where(equal & (A @ x < b), -1.0, 1.0)
+        sides = np.where(equal & (np.vecdot(A, x) < b), -1.0, 1.0)
         A, b = A * sides[:, None], b * sides
         for firsts in self.problem.choices_by_first_rows:
             cases = [_Cuts(A[self.problem.places[first]], b[self.problem.places[first]]) for first in firsts]
@@ -117,18 +134,19 @@ class _Separator:
             yield _Disjunction(steps, [_Cuts(unit, np.array([below])), _Cuts(-unit, np.array([-below - 1]))])
 
     def directions(self, vertex: _Vertex) -> list[tuple[Float[np.ndarray, " n"], _Disjunction]]:
-        """The normals of the deepest cuts. Each case's row is written in the cone's slacks, and the weakest rates win."""
-        edges, found = np.linalg.inv(vertex.normals) * ~vertex.is_fixed, []
+        """The deepest cuts' normals. Each case's row is written in the cone's slacks, and the weakest rates win."""
+        found = []
         for disjunction in self.disjunctions(vertex.x):
             rates = []
             for A, b in disjunction.cases:
-                excess, along = A @ vertex.x - b, -A @ edges
-                excess *= excess > _LEAST_VIOLATION * (abs(A) @ abs(vertex.x) + abs(b))
-                if not excess[deepest := np.argmax(excess / (np.linalg.norm(along, axis=1) + np.finfo(float).tiny))]:
+                excess = np.vecdot(A, vertex.x) - b
+                is_violated = excess > _LEAST_VIOLATION * (np.vecdot(abs(A), abs(vertex.x)) + abs(b))
+                if not is_violated.any():
                     break
-                rates.append(along[deepest] / excess[deepest])
+                own = -vertex.in_slacks(A[is_violated]) / excess[is_violated, None]
+                rates.append(own[np.vecdot(own, own).argmin()])
             else:
-                if (size := abs(normal := np.max(rates, 0) @ vertex.normals).max()) > 0:
+                if (size := abs(normal := vertex.in_columns(np.max(rates, 0))).max()) > 0:
                     found.append((float(np.linalg.norm(normal)), (normal / size).round(_DECIMALS), disjunction))
         return [(normal, own) for _, normal, own in sorted(found, key=lambda one: one[0])[:_MOST_CUTS_PER_ROUND]]
 
@@ -153,17 +171,13 @@ class _Separator:
     @np.errstate(all="ignore")
     def separate(self, vertex: _Vertex) -> bool:
         """Drop the cuts that do not bind, and add new ones. False if there are none."""
-        try:
-            directions = self.directions(vertex)
-        except np.linalg.LinAlgError:
-            return False
-        if not (directions := [one for one in directions if np.isfinite(one[0]).all()]):
+        if not (directions := [one for one in self.directions(vertex) if np.isfinite(one[0]).all()]):
             return False
         self.cuts = _Cuts(*(array[vertex.binding_cuts] for array in self.cuts))
         A, least = -np.array([normal for normal, _ in directions]), self.least_values(directions)
-        size = abs(A) @ abs(vertex.x) + abs(least)
+        size = np.vecdot(abs(A), abs(vertex.x)) + abs(least)
         b = _SLACK * size - least
-        is_deep = np.isfinite(b) & (A @ vertex.x - b > _LEAST_VIOLATION * size)
+        is_deep = np.isfinite(b) & (np.vecdot(A, vertex.x) - b > _LEAST_VIOLATION * size)
         self.cuts = _Cuts(np.concatenate([self.cuts.A, A[is_deep]]), np.concatenate([self.cuts.b, b[is_deep]]))
         return bool(is_deep.any())
 

@@ -28,12 +28,14 @@ from polysa_jax.solvers.settings import Settings
 
 _GLANCE = 30_000
 """The work of the exact tree search before anything is set up: about as long as that takes."""
+_SMALL_SYSTEM = 300
+"""The exact tree search seldom ends so soon on more coefficients than these."""
 _WORK_BEFORE_CUTS, _WORK_FOR_CUTS = 200, 1000
 """For each row and column. Most trees end before cutting planes could pay."""
-_LEADING_SHARE = 5
-"""How many times more work the route that suits a problem gets than each of the others."""
+_GRID_SHARE = 2
+"""Where the grid applies, it is the quickest route more often than not, and so gets more of the work."""
 _GRID_LEAD = 1_000_000
-"""The others wait for so much work, during which the grid has several seconds."""
+"""Learning over the rationals waits for so much work, during which the grid has several seconds."""
 
 
 def _is_pin(clause: Clause, pins: set[Row]) -> bool:
@@ -101,16 +103,19 @@ class DisjunctiveOptimizer(Optimizer):
         )
 
     def by_bounding(self, begun: BestFirst, budget: Budget) -> None:
-        """With the hulls of the clauses, in the box that the first round's solution allows."""
-        problem, incumbent = begun.problem, begun.incumbent
-        if problem.open_clauses and problem.fits_floats and self.settings.warm_start is None:
-            problem = problem.boxed(incumbent.better(), begun.finisher.warm_start, budget).with_hulls(budget)
-        search = begun.within(budget) if problem is begun.problem else self.tree(problem, incumbent, budget)
-        search.run(_WORK_BEFORE_CUTS * search.size)
-        if search.threads is not None and not search.is_over() and not schedules.step_of(problem):
-            most_work = _WORK_FOR_CUTS * search.size
-            if stronger := with_cuts(problem, search.levels()[0], most_work, search.threads, budget):
-                search = self.tree(stronger, incumbent, budget)
+        """The search starts again with the hulls of the clauses, and with cutting planes if it then takes long.
+
+        Neither raises the bound of a schedule or a packing.
+        """
+        problem, incumbent, search = begun.problem, begun.incumbent, begun.within(budget)
+        if problem.fits_floats and self.settings.warm_start is None and not schedules.step_of(problem):
+            if problem.open_clauses:
+                problem = problem.boxed(incumbent.better(), begun.finisher.warm_start, budget).with_hulls(budget)
+                search = self.tree(problem, incumbent, budget)
+            search.run(_WORK_BEFORE_CUTS * search.size)
+            if search.threads is not None and not search.is_over():
+                stronger = with_cuts(problem, search.levels()[0], _WORK_FOR_CUTS * search.size, search.threads, budget)
+                search = search if stronger is None else self.tree(stronger, incumbent, budget)
         search.run()
 
     def routes(self, begun: BestFirst, has_grid: bool) -> list[Route]:
@@ -119,9 +124,9 @@ class DisjunctiveOptimizer(Optimizer):
         is_poorly_bounded = (
             bool(schedules.step_of(problem)) or not self.system.uncounted <= self.relaxation.switches.keys()
         )
-        routes = [Route(functools.partial(self.by_bounding, begun), 1 if is_poorly_bounded else _LEADING_SHARE)]
+        routes = [Route(functools.partial(self.by_bounding, begun))]
         if has_grid:
-            routes.append(Route(functools.partial(schedules.by_grid, *plain, self.relaxation, problem), _LEADING_SHARE))
+            routes.append(Route(functools.partial(schedules.by_grid, *plain, self.relaxation, problem), _GRID_SHARE))
         if self.is_linear and (is_poorly_bounded or begun.threads is None) and self.settings.warm_start is None:
             routes.append(Route(functools.partial(descents.by_learning, *plain), 1, _GRID_LEAD * has_grid))
         return routes
@@ -130,13 +135,17 @@ class DisjunctiveOptimizer(Optimizer):
         if problem.open_clauses:
             incumbent.raise_bound(capacity_bound(problem.always(), problem.open_clauses, problem.terms))
 
+    def begin(self, search: BestFirst) -> None:
+        """One round ends an easy problem before anything else is set up, and gives a hard one its first solution."""
+        if not search.is_over():
+            search.advance()
+
     def search_all(self, problem: Alternatives, incumbent: Incumbent) -> None:
-        if not self.is_hard and self.system.size <= _GLANCE and self.ends_by_trees(incumbent, _GLANCE):
+        if not self.is_hard and self.system.size <= _SMALL_SYSTEM and self.ends_by_trees(incumbent, _GLANCE):
             return
         self.is_hard = True
         self.bound_by_capacity(problem, incumbent)
-        if not (begun := self.tree(problem, incumbent, self.budget)).is_over():
-            begun.advance()
+        self.begin(begun := self.tree(problem, incumbent, self.budget))
         if incumbent.proved:
             return
         has_grid = self.is_linear and problem.fits_floats and incumbent.bound is not None and not self.system.integers

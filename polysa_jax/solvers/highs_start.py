@@ -1,4 +1,4 @@
-"""HiGHS may suggest a basis for one large, sparse linear program. No other module imports it.
+"""HiGHS may suggest a basis for one large, sparse program, or for each node of its tree. No other module imports it.
 
 A suggestion is never an answer: `exact.pivots` solves it in rationals and goes on from there, and the checker decides.
 """
@@ -31,6 +31,8 @@ _DENSEST = 0.25
 """With a larger share of its coefficients in use, a problem suits a back end's dense tableau."""
 _MOST_DENSE_CELLS = 1 << 15
 """Up to this size, a back end is the better way to a sparse problem's many objectives."""
+_MOST_TREE_CELLS, _MOST_CHOICES = 1 << 19, 32
+"""Beyond this size, the kernel takes seconds over the root. With more choices, its quick nodes make up for that."""
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "solver": "simplex",
@@ -123,8 +125,17 @@ class HighsStart:
         return basis_at(system, layout_of(system).rows, *np.split(codes, [len(costs)]))
 
 
+def _has_few_choices(system: System) -> bool:
+    """Whether its tree is likely to be so small that solving each node in rationals beats a dense tableau."""
+    choices = sum(len(clause) > 1 for clause in system.clauses) + len(system.integers)
+    cells = len(system.variables) * len(system.clauses)
+    return system.branches and choices <= _MOST_CHOICES and cells > max(_MOST_TREE_CELLS, system.size / _DENSEST)
+
+
 def advised(settings: Settings, system: System, many_objectives: bool = False) -> Settings:
-    """With warm starts from HiGHS, for `auto` on a large linear program that does not suit a dense tableau."""
+    """With warm starts from HiGHS, for `auto` on a large problem that does not suit a dense tableau."""
+    if isinstance(settings.method, Auto) and _has_few_choices(system):
+        return replace(settings, warm_start=HighsStart())
     if not isinstance(settings.method, Auto) or not (warm_start := HighsStart()).suits(system):
         return settings
     n, rows = len(system.variables), [system.row(system.clauses[index][0]) for index in layout_of(system).rows]

@@ -102,6 +102,12 @@ class Brancher {
         return best;
     }
 
+    // Whether the integers miss whole numbers by no more than rounding explains.
+    bool is_whole() const {
+        const auto is_near = [this](int j) { return std::abs(values[j] - std::nearbyint(values[j])) <= FEASIBILITY; };
+        return std::all_of(model.integers.begin(), model.integers.end(), is_near);
+    }
+
     Floats values;  // of all the variables
     Floats drift;   // where the relaxation is unbounded, the atoms are judged so far along its ray
     PseudoCosts pseudo_costs;
@@ -115,6 +121,10 @@ class Brancher {
 
     static constexpr double GAIN_OF_INFEASIBILITY = 1e3;  // times the largest other gain, as long as there is no cutoff
     static constexpr int DEEPEST_OPEN_DIVE = 32;          // a dive toward an integer's open side might never end
+
+    // Raising an integer tends to settle others through its rows, so a dive prefers that even at so many times the
+    // gain.
+    static constexpr double UPWARD_BIAS = 4;
 
     struct Option {
         Case own;
@@ -257,6 +267,7 @@ class Brancher {
         const auto first = options.begin() + candidate.options.first, last = first + candidate.options.size();
         auto best = std::min_element(first, last, [](const Option& a, const Option& b) { return a.gain < b.gain; });
         if (candidate.is_integer) {
+            best = first + (first[1].gain < UPWARD_BIAS * first->gain || first->own.distance > 0.5 ? 1 : 0);
             const auto [lower, upper] = node.box(best->index);
             if (upper - lower == INF && !(node.depth() < DEEPEST_OPEN_DIVE)) {
                 best = first + (upper < INF || (lower == -INF && values[best->index] < 0) ? 1 : 0);

@@ -95,6 +95,7 @@ struct TreeRequest {
     enum Report : uint8_t { NOTHING, OPEN_NODES, CERTIFICATE };
     // A node that ties with the best solution stays open if the caller wants the exact optimum, or else if it could
     // make an optimum attained or unattained and the caller wants to know which.
+    // For the EXACT_OPTIMUM, only the bounds are proved: the caller must check the solution and the cutoff.
     // A caller with further constraints asks for CANDIDATES: every node with a solution then stays open too.
     enum Goal : uint8_t { VALUE, STATUS, EXACT_OPTIMUM, CANDIDATES };
     Request programs;

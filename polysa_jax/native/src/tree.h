@@ -174,7 +174,7 @@ class Tree {
             if (!checker.changed.empty()) propagator.run();
             return checker.is_closed() ? Choice{} : choice;
         }
-        const Status status = is_tie ? UNKNOWN : checker.offer(brancher.selection(), brancher.values, is_unbounded);
+        const Status status = is_tie ? UNKNOWN : offer_point(is_unbounded);
         if (checker.needs_no_more()) return {};
         if (!is_tie) checker.close_at_best();
         if (checker.is_closed() || is_dismissed()) return {};
@@ -183,6 +183,13 @@ class Tree {
         if (other.branch.index < 0 && status == INFEASIBLE) checker.refute_by_basis();
         if (other.branch.index < 0 && model.given.has_costs && !is_unbounded) offer_duals();
         return other;
+    }
+
+    Status offer_point(bool is_unbounded) {
+        Brancher& brancher = space->brancher;
+        const bool is_plain = !is_unbounded && !model.given.has_strict_rows && brancher.is_whole();
+        if (is_plain && checker.take_estimate(brancher.selection(), brancher.values)) return OPTIMAL;
+        return checker.offer(brancher.selection(), brancher.values, is_unbounded);
     }
 
     Choice postpone() {

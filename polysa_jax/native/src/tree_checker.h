@@ -49,6 +49,23 @@ class TreeChecker : public Inference {
         return status;
     }
 
+    // A caller that wants the exact optimum solves the best selection itself, so the search's estimate of it will do.
+    bool take_estimate(const std::vector<int>& alternatives, const Floats& point) {
+        if (request->goal != TreeRequest::EXACT_OPTIMUM || !model.given.has_costs) return false;
+        Vec terms{}, sizes{};
+        for (int k = 0; k < lp->rows.width; ++k) {
+            terms += lp->c.vec(k) * point.vec(k);
+            sizes += abs(lp->c.vec(k) * point.vec(k));
+        }
+        if (!(sum(terms) < std::min(value, cutoff))) return true;
+        for (int j = 0; j < lp->n; ++j) x[j] = model.is_integer[j] != 0 ? std::nearbyint(point[j]) : point[j];
+        selection = alternatives;
+        is_exact.assign(static_cast<size_t>(lp->n), 0);
+        best = OPTIMAL;
+        lower_cutoff(sum(terms), ACCURACY * sum(sizes) / 4, ACCURACY * sum(sizes));
+        return true;
+    }
+
     // After `offer`: closes the node if the exact optimum of the best selection rests only on what holds throughout it.
     void close_at_best() {
         if (closed || !is_offer_best || !is_open || has_step()) return;
@@ -157,16 +174,22 @@ class TreeChecker : public Inference {
         if (needs_no_more()) return;
         // The node that held the last best solution is proved to hold none better than that one, and no more.
         open_bound = std::min(open_bound, std::exchange(own_bound, INF));
-        value = solver.last_value();
-        error = solver.last_error();
-        allowed = status == OPTIMAL ? solver.last_check().allowed_error(x) : ACCURACY * std::abs(value);
+        const double least = solver.last_value();
+        const double accuracy = status == OPTIMAL ? solver.last_check().allowed_error(x) : ACCURACY * std::abs(least);
+        lower_cutoff(least, solver.last_error(), accuracy);
+    }
+
+    void lower_cutoff(double best_value, double its_error, double allowed_error) {
+        value = best_value;
+        error = its_error;
+        allowed = allowed_error;
         double next = value - CUTOFF_SHARE * allowed;
         tie = value - std::max(TIE_SHARE * allowed, 2 * error);
         if (uses_step()) {
             tie = next = value - (1 - STEP_MARGIN) * model.step;
         } else if (is_open || request->goal == TreeRequest::EXACT_OPTIMUM) {
             next = value + (is_open ? error : error + allowed);
-            if (status == UNATTAINED) next = std::nextafter(next, INF);
+            if (best == UNATTAINED) next = std::nextafter(next, INF);
         }
         cutoff = std::min(cutoff, next);
     }

@@ -78,7 +78,8 @@ def _cliques(pairs: Iterable[tuple[_Shape, _Shape]]) -> Iterator[list[_Shape]]:
 
 def capacity_bound(always: System, clauses: Iterable[Clause], terms: Terms) -> Rational | None:
     """For an objective that is a variable or a difference. `always` has the closed rows that leave no choice."""
-    if (goal := Difference.of(terms)) is None:
+    goal = Difference.of(terms)
+    if goal is None or not (pairs := [pair for clause in clauses for pair in _kept_apart(clause)]):
         return None
     rows = [*(row.upward() for row in always.bound_rows()), *map(always.row, range(len(always.atoms)))]
     forward = [lead for row in rows for lead in _leads(row)]
@@ -86,7 +87,7 @@ def capacity_bound(always: System, clauses: Iterable[Clause], terms: Terms) -> R
     heads, tails = _longest(forward, goal.minus), _longest(backward, goal.plus)
     lows, drops = _longest(forward, ORIGIN), _longest(backward, ORIGIN)
     bounds = []
-    for clique in _cliques(pair for clause in clauses for pair in _kept_apart(clause)):
+    for clique in _cliques(pairs):
         shapes = [one for one in clique if one[0][0] in heads and one[0][0] in tails]
         shapes = [one for one in shapes if all(column in lows and column in drops for column, _ in one[1:])]
         across = [(lows[column], size - drops[column]) for one in shapes for column, size in one[1:]]
