@@ -45,10 +45,10 @@ def machine():
     return f"{processor}, Python {platform.python_version()}, {', '.join(versions)}"
 
 
-def warm(function, repeats=5):
-    """The result, and the median seconds of further runs."""
+def warm(function, repeats=5, average=statistics.median):
+    """The result, and the average seconds of further runs."""
     result = function()
-    return result, statistics.median(clocked(function)[1] for _ in range(repeats))
+    return result, average(clocked(function)[1] for _ in range(repeats))
 
 
 def from_arrays(batch):

@@ -26,7 +26,7 @@ def optimized():
     assert out.counts == {"optimal": count}
     return time.perf_counter() - began
 """
-_FIRST_CALL = _PRELUDE + "print(optimized())"
+FIRST_CALL = _PRELUDE + "print(optimized())"
 _WARM_CALLS = _PRELUDE + "print(np.median([optimized() for _ in range(10)][1:]))"
 
 _SCAN = """
@@ -83,12 +83,12 @@ def first_calls(options):
     for workload in workloads.LINEAR[: 1 if options.quick else None]:
         name = workload.__name__
         first = _median_ratio(
-            lambda name=name: float(_script(_FIRST_CALL, name, few)),
+            lambda name=name: float(_script(FIRST_CALL, name, few)),
             lambda one=workload: _highs_seconds(one, few)[0],
             rounds,
         )
         whole = _median_ratio(
-            lambda name=name: clocked(_script, _FIRST_CALL, name, many)[1],
+            lambda name=name: clocked(_script, FIRST_CALL, name, many)[1],
             lambda one=workload: _highs_seconds(one, many)[0],
             rounds,
         )

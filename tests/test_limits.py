@@ -56,6 +56,8 @@ def clock(monkeypatch):
 
 def at_each_stage(clock, run):
     """The result without a limit, and then results with limits that fall before, in and near the end of the work."""
+    run(10**9)  # waiting for the compiler reads the clock for as long as that takes
+    clock.now = 0
     whole, readings = run(10**9), clock.now
     for limit in sorted({0, *(readings * share // 8 for share in (1, 4, 7))}):
         clock.now = 0

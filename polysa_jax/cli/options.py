@@ -20,7 +20,7 @@ Seed = Annotated[int, typer.Option("--seed", help="The same seed gives the same 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, with exact numbers as strings.")]
 Device = Annotated[str | None, typer.Option("--device", help="cpu, gpu, or one device such as gpu:1.")]
 Backend = Annotated[
-    str | None, typer.Option("--backend", help="native or xla, for linear problems. By default it follows the device.")
+    str | None, typer.Option("--backend", help="native or xla, for the method auto. By default it follows the device.")
 ]
 Precision = Annotated[
     str, typer.Option("--precision", help="float64, or float32 for the search; answers stay checked.")

@@ -80,8 +80,8 @@ def domains(
         check: With `"device"`, the back end checks each answer and the host checks a sample of them again in NumPy.
             With `"host"`, the host checks them all.
         progress: Whether to show progress. By default, a long run shows it on a terminal and in a notebook.
-        backend: `"native"` or `"xla"`, for the linear problems of `auto`. By default, a CPU uses the native kernel, and
-            an accelerator uses the JAX programs.
+        backend: `"native"` or `"xla"`, for `auto`. By default, a CPU uses the native kernel, and an accelerator uses
+            the JAX programs.
 
     Returns:
         Exact `Domains` for one problem, and `BatchDomains` for many.
@@ -141,8 +141,8 @@ def optimize(  # type: ignore[misc]
         check: With `"device"`, the back end checks each answer and the host checks a sample of them again in NumPy.
             With `"host"`, the host checks them all.
         progress: Whether to show progress. By default, a long run shows it on a terminal and in a notebook.
-        backend: `"native"` or `"xla"`, for the linear problems of `auto`. By default, a CPU uses the native kernel, and
-            an accelerator uses the JAX programs.
+        backend: `"native"` or `"xla"`, for `auto`. By default, a CPU uses the native kernel, and an accelerator uses
+            the JAX programs.
 
     Returns:
         An exact `Optimum` for one problem, and `BatchOptima` for many.

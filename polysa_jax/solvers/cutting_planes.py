@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
@@ -84,48 +84,46 @@ class _Disjunction(NamedTuple):
 
 
 def _with_rows(batch: Batch, cuts: _Cuts) -> Batch:
-    def padded(marks: np.ndarray | None) -> np.ndarray | None:
-        return None if marks is None else np.pad(marks, ((0, 0), (0, len(cuts.b)), (0, 0)))
-
+    marks = {name: getattr(batch, name) for name in ("strict", "equal", "alternative")}
+    padded: dict[str, Any] = {name: np.pad(own, ((0, 0), (0, len(cuts.b)), (0, 0))) for name, own in marks.items()}
     A, b = np.concatenate([batch.A, cuts.A[None, :, None]], 1), np.concatenate([batch.b, cuts.b[None, :, None]], 1)
-    return replace(
-        batch, A=A, b=b, **{name: padded(getattr(batch, name)) for name in ("strict", "equal", "alternative")}
-    )  # type: ignore[arg-type]
+    return replace(batch, A=A, b=b, **padded)
 
 
 class _Separator:
     def __init__(self, problem: Alternatives, threads: int, budget: Budget) -> None:
         self.problem, self.threads, self.budget, self.clauses = problem, threads, budget, problem.repeated(1)
         self.batch, self.c = self.clauses.programs.packed.batch, self.clauses.programs.c
+        self.equal = np.array([row.signs == signs.EQ for row in problem.rows], bool)
+        self.integer = np.array([column in problem.whole for column in problem.columns], bool)
         self.cuts, self.work = _Cuts(np.zeros((0, len(problem.columns))), np.zeros(0)), 0
 
     def vertex(self) -> _Vertex | None:
         """None unless the relaxation has an optimum."""
-        whole, m = _with_rows(self.batch, self.cuts), self.batch.b.shape[1]
+        whole, m, n = _with_rows(self.batch, self.cuts), len(self.equal), len(self.integer)
         rows = [*self.problem.fixed_places, *range(m, m + len(self.cuts.b))]
-        batch = Batch(
-            whole.lower, whole.upper, whole.A[:, rows], whole.b[:, rows], whole.D, whole.e, None, whole.equal[:, rows]
-        )  # type: ignore[index]
-        n = len(self.problem.columns)
+        equal = np.pad(self.equal, (0, len(self.cuts.b)))[rows]
+        marks: dict[str, Any] = {"strict": None, "equal": equal[None, :, None], "integer": None, "alternative": None}
+        batch = replace(whole, A=whole.A[:, rows], b=whole.b[:, rows], **marks)
         found, inverse = Certificates.blank(1, n, len(rows)), np.zeros((1, n, len(rows)))
         binding.solve(LinearPrograms.of(Packed.of_batch(batch), self.c, False), found, self.budget, 1, inverse=inverse)
         self.budget.tick()
         if found.likely[0] != OPTIMAL:
             return None
-        places, is_fixed = found.codes[0] & PLACE, np.r_[batch.lower[0] == batch.upper[0], batch.equal[0, :, 0]]  # type: ignore[index]
+        places, is_fixed = found.codes[0] & PLACE, np.r_[batch.lower[0] == batch.upper[0], equal]
         directions, binds = ((places == AT_LOWER) * 1.0 - (places == AT_UPPER)) * ~is_fixed, places[n:] != BASIC
         cone = batch.A[0, binds, 0], inverse[0][:, binds], np.r_[directions[:n], directions[n:][binds]]
         return _Vertex(found.value[0], found.x[0], *cone, binds[len(rows) - len(self.cuts.b) :])
 
     def disjunctions(self, x: Float[np.ndarray, " n"]) -> Iterator[_Disjunction]:
         """All the clauses, and the integers that are not whole."""
-        A, b, equal = self.batch.A[0, :, 0], self.batch.b[0, :, 0], self.batch.equal[0, :, 0]  # type: ignore[index]
-        sides = np.where(equal & (np.vecdot(A, x) < b), -1.0, 1.0)
+        A, b = self.batch.A[0, :, 0], self.batch.b[0, :, 0]
+        sides = np.where(self.equal & (np.vecdot(A, x) < b), -1.0, 1.0)
         A, b = A * sides[:, None], b * sides
         for firsts in self.problem.choices_by_first_rows:
             cases = [_Cuts(A[self.problem.places[first]], b[self.problem.places[first]]) for first in firsts]
             yield _Disjunction([np.array([(StepKind.HOLDS, first, 0)], STEP) for first in firsts], cases)
-        for column in np.flatnonzero(self.batch.integer[0] & (x != np.rint(x))).tolist():  # type: ignore[index]
+        for column in np.flatnonzero(self.integer & (x != np.rint(x))).tolist():
             unit, below = (np.arange(len(x)) == column)[None] * 1.0, math.floor(x[column])
             steps = [
                 np.array([step], STEP)
@@ -186,26 +184,32 @@ def with_cuts(
     problem: Alternatives, cutoff: float, most_work: int, threads: int, budget: Budget
 ) -> Alternatives | None:
     """The problem with more implied rows, or None if they would not pay. `cutoff` is in the kernel's units."""
-    separator, values = _Separator(problem, threads, budget), []
-    while (vertex := separator.vertex()) is not None:
+    separator = _Separator(problem, threads, budget)
+    if (vertex := separator.vertex()) is None:
+        return None
+    # Without a solution, the gap counts as the size of the bound.
+    values, cuts, goal = (
+        [vertex.value],
+        separator.cuts,
+        cutoff if cutoff < math.inf else vertex.value + abs(vertex.value),
+    )
+    while len(values) <= _MOST_ROUNDS and separator.work < most_work and separator.separate(vertex):
+        if (vertex := separator.vertex()) is None:
+            break
         values.append(vertex.value)
-        gap = (
-            min(cutoff, vertex.value + abs(vertex.value)) - vertex.value
-            if cutoff == math.inf
-            else cutoff - vertex.value
+        cuts = _Cuts(*(array[vertex.binding_cuts] for array in separator.cuts))
+        if len(values) > _STALL_ROUNDS and values[-1] - values[-1 - _STALL_ROUNDS] <= _STALL_SHARE * (
+            goal - values[-1]
+        ):
+            break
+    if values[-1] - values[0] <= _WORTHWHILE_SHARE * (goal - values[0]):
+        return None
+    rows = [
+        Row(
+            tuple((at, exact(value)) for at, value in zip(problem.columns, row, strict=True) if value),
+            exact(limit),
+            signs.LE,
         )
-        has_stalled = len(values) > _STALL_ROUNDS and values[-1] - values[-1 - _STALL_ROUNDS] <= _STALL_SHARE * gap
-        if not has_stalled and len(values) <= _MOST_ROUNDS and separator.work < most_work:
-            before = separator.cuts
-            if separator.separate(vertex):
-                continue
-            separator.cuts = before
-        if (gain := values[-1] - values[0]) <= _WORTHWHILE_SHARE * (gain + gap):
-            return None
-        A, b = (array[vertex.binding_cuts].tolist() for array in separator.cuts)
-        terms = (
-            tuple((at, exact(value)) for at, value in zip(problem.columns, row, strict=True) if value) for row in A
-        )
-        rows = [Row(own, exact(limit), signs.LE) for own, limit in zip(terms, b, strict=True)]
-        return replace(problem, implied=[*problem.implied, *rows])
-    return None
+        for row, limit in zip(cuts.A.tolist(), cuts.b.tolist(), strict=True)
+    ]
+    return replace(problem, implied=[*problem.implied, *rows])

@@ -37,7 +37,7 @@ class Settings:
     """Work that one problem may take before it must let the others go first."""
     check: str = "device"
     backend: str | None = None
-    """For linear programs. With None, it follows the device."""
+    """For `auto`. With None, it follows the device."""
     workers: int | None = None
     """The native kernel's threads. With None, it has one for each core."""
     alone: bool = False

@@ -74,8 +74,8 @@ def solve(
         time_limit: The seconds after which the answer is `unknown`. By default there is no limit.
         precision: `"float64"`, or `"float32"` to search in that type first. Answers are checked either way.
         device: `"cpu"`, `"gpu"`, or one device such as `"gpu:1"`. By default, all devices that JAX sees are used.
-        backend: `"native"` or `"xla"`, for the linear problems of `auto`. By default, a CPU uses the native kernel, and
-            an accelerator uses the JAX programs.
+        backend: `"native"` or `"xla"`, for `auto`. By default, a CPU uses the native kernel, and an accelerator uses
+            the JAX programs.
 
     Returns:
         A result that is `sat` with a solution, `unsat` with a conflict, or `unknown` with a reason.
@@ -198,8 +198,8 @@ def solve_batch(
 ) -> BatchResult:
     """Decide many problems side by side, and check every answer.
 
-    On a CPU, linear problems need no compiling. With disjunctions, with the papers' methods and on an accelerator, the
-    first batch of a shape takes a few seconds to compile. Later batches of that shape may have any length.
+    On a CPU, `auto` needs no compiling. With the papers' methods and on an accelerator, the first batch of a shape
+    takes a few seconds to compile. Later batches of that shape may have any length.
 
     Args:
         batch: A `Batch`, or a list of problems of any sizes. JAX arrays in a `Batch` stay on their device.
@@ -214,8 +214,8 @@ def solve_batch(
         progress: Whether to show progress. By default, a long run shows it on a terminal and in a notebook.
         check: With `"device"`, the back end checks each answer and the host checks a sample of them again in NumPy.
             With `"host"`, the host checks them all.
-        backend: `"native"` or `"xla"`, for the linear problems of `auto`. By default, a CPU uses the native kernel, and
-            an accelerator uses the JAX programs.
+        backend: `"native"` or `"xla"`, for `auto`. By default, a CPU uses the native kernel, and an accelerator uses
+            the JAX programs.
 
     Returns:
         The answers as arrays. `out[i]` is the exact result of problem `i`.

@@ -158,8 +158,8 @@ def sweep(
         progress: Whether to show progress. By default, a long run shows it on a terminal and in a notebook.
         check: With `"device"`, the back end checks each answer and the host checks a sample of them again in NumPy.
             With `"host"`, the host checks them all.
-        backend: `"native"` or `"xla"`, for the linear problems of `auto`. By default, a CPU uses the native kernel, and
-            an accelerator uses the JAX programs.
+        backend: `"native"` or `"xla"`, for `auto`. By default, a CPU uses the native kernel, and an accelerator uses
+            the JAX programs.
 
     Returns:
         The rows and their summary.
