@@ -84,9 +84,7 @@ def models(options):
     """Our side is a whole command with an empty cache of compiled code, and the peers' is their solve alone."""
     if options.quick:
         return _models_table([_model_row("strip, size 5", model_kinds.strip(np.random.default_rng(0), 5), _LIMIT)])
-    files = sorted((ROOT / "experiments" / "models").glob("*.csp")) + [
-        ROOT / "tests" / "faults" / "battery_two_days.csp"
-    ]
+    files = sorted((ROOT / "experiments" / "models").glob("*.csp"))
     files += sorted((options.corpus / "mip").glob("*.mps")) if options.corpus else []
     rows = [_model_row(file.name, ps.read(file), _LIMIT, file) for file in files]
     for kind, sizes in model_kinds.SIZES.items():

@@ -139,7 +139,7 @@ SIZES = {
     relu: (15, 25),
     path: (14, 30),
     strip: (10, 14, 16),
-    lot_sizing: (24, 30, 45),
+    lot_sizing: (30, 45),
     fixed_charges: (10,),
     commitment: (5, 10),
 }
