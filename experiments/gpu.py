@@ -71,7 +71,7 @@ def _report(counts_waits):
 
     launched = gpu_programs.launched_programs()
     with jax.enable_x64(True):
-        for name, program in launched.items():
+        for (name, _), program in launched.items():
             _compiled(name, *program)
     print(f"All {len(launched)} programs that the host launches compile.\n", flush=True)
     rows = [_traced_row(name, *case, counts_waits) for name, case in gpu_programs.traced_programs(BATCH).items()]

@@ -11,7 +11,6 @@ from jax import lax
 
 import polysa_jax as ps
 from experiments import workloads
-from experiments.harness import ROOT
 from polysa_jax import traced
 from polysa_jax.traced import batching
 from polysa_jax.traced.platforms import Target
@@ -23,6 +22,15 @@ MOST_WAITING_LOOPS = 8
 
 def _with_an_equality(batch):
     return dataclasses.replace(batch, equal=np.broadcast_to(np.arange(batch.b.shape[1])[:, None] == 0, batch.b.shape))
+
+
+def _with_integers(batch):
+    return dataclasses.replace(batch, integer=np.broadcast_to(np.arange(batch.A.shape[3]) < 3, batch.lower.shape))
+
+
+def _with_conjunctions(batch):
+    numbers = np.maximum(np.arange(batch.b.shape[2], dtype=np.int16) - 1, 0)
+    return dataclasses.replace(batch, alternative=np.broadcast_to(numbers, batch.b.shape))
 
 
 def _deciding(method):
@@ -45,6 +53,8 @@ def traced_programs(count):
         "`minimize`, with its gradient": (lambda problem: (_minimum(problem), _gradient(problem)), edge.rows_only()),
         "`solve` with clauses": (_deciding("auto"), clauses),
         "`minimize` with clauses": (_minimum, clauses.rows_only()),
+        "`solve` with conjunctions": (_deciding("auto"), _with_conjunctions(clauses)),
+        "`minimize` with integers": (_minimum, _with_integers(clauses.rows_only())),
         "POLYSA": (_deciding("polysa"), edge),
         "POLYSA with an equality": (_deciding("polysa"), _with_an_equality(edge)),
         "DPOLYSA": (_deciding("dpolysa"), clauses),
@@ -89,14 +99,14 @@ def _use_everything(folder):
     for workload in (workloads.transport, workloads.job_shop):
         arrays, costs = workload(np.random.default_rng(0), 8)
         ps.optimize(ps.Batch.from_arrays(**arrays), minimize=costs, **options)
-    ps.optimize(ps.read(ROOT / "experiments" / "models" / "piecewise_10.csp"))
+    ps.solve_batch(_with_integers(_with_conjunctions(clauses.batch(8))), backend="xla")
     ps.sample(problem := ps.family(small, tightness=-1).problem(), 3)
     for method in (polysa, "hsa"):
         ps.trace(problem, method)
 
 
 def launched_programs():
-    """By name: a jitted function that the host launches on a small accelerator, and the types of its arguments."""
+    """By name and arguments: a jitted function that the host launches on a small accelerator, and their types."""
     found, execute, jitted = {}, launch.Launcher.execute, programs.jitted
 
     def unplaced(program, static, kind):
@@ -108,7 +118,7 @@ def launched_programs():
     def recorded(self, function, *arguments):
         twin, name = twins.get(function, (function, function.__name__))
         shapes = jax.tree.map(lambda one: jax.typeof(one) if hasattr(one, "dtype") else one, arguments)
-        found.setdefault(name, (twin, shapes))
+        found.setdefault((name, jax.tree.structure(shapes)), (twin, shapes))
         return execute(self, function, *arguments)
 
     twins = {}

@@ -61,7 +61,7 @@ def forget_traces():
 def kernel_hidden():
     """The array programs take every problem, as they do where the native kernel cannot be loaded."""
     with pytest.MonkeyPatch.context() as patch:
-        for module in ("solvers.backends", "solvers.linear", "solvers.routes"):
+        for module in ("solvers.backends", "solvers.linear"):
             patch.setattr(f"polysa_jax.{module}.kernel", lambda: None)
         patch.setattr("polysa_jax.traced.native_call._is_registered", lambda: False)
         yield

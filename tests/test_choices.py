@@ -1,4 +1,4 @@
-"""Optima and domains of batches with disjunctions, and the checks that their bounds rest on."""
+"""Optima and domains of batches with disjunctions in JAX, and the checks that their bounds rest on."""
 
 from fractions import Fraction
 
@@ -14,6 +14,8 @@ from polysa_jax.proof.bounding import boxes, leaves
 from polysa_jax.proof.bounding.leaves import Choices, Steps, Tally
 from polysa_jax.queries import batch_optima
 from polysa_jax.solvers import audit, branch_and_bound, choices
+
+pytestmark = pytest.mark.usefixtures("without_kernel")
 
 
 def assert_right(batch, c, status, value, x, accuracy=1e-9):
@@ -107,7 +109,7 @@ def test_domains_agree_with_the_exact_route(closed):
 def test_a_stopped_batch_has_solutions_and_bounds(monkeypatch):
     batch, c = dense(400)
     whole = ps.optimize(batch, minimize=c)
-    monkeypatch.setattr(choices, "_STEPS_UNDER_A_LIMIT", [1])
+    monkeypatch.setattr(choices, "_STEP_LIMITS", [1])
     monkeypatch.setattr(batch_optima, "while_time_lasts", lambda *_: ())
     cut = ps.optimize(batch, minimize=c, time_limit=999)
     left = (cut.status == "unknown") & np.isfinite(cut.value)

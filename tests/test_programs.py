@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from conftest import forget_traces
-from support import COMMAND, ROOT, compilations, polysa, python
+from hard_trees import KINDS
+from support import COMMAND, compilations, polysa, python
 
 import polysa_jax as ps
 from experiments import gpu_programs
@@ -126,9 +127,10 @@ def test_every_program_lowers_for_cuda_without_a_callback(accelerator, lowered_f
         assert_pure(module)
 
 
-def test_one_models_lanes_lower_for_cuda(lowered_for_cuda):
-    assert ps.optimize(ps.read(ROOT / "experiments" / "models" / "piecewise_10.csp")).value == 1087
-    assert_pure(lowered_for_cuda["explore", None])
+def test_branch_and_bound_lowers_for_cuda_with_integers_and_conjunctions(lowered_for_cuda):
+    batch, c = KINDS["everything"](np.random.default_rng(0), 8, boxed=True)
+    ps.optimize(batch, minimize=c)
+    assert_pure(lowered_for_cuda["grow", None])
 
 
 @pytest.mark.parametrize("name", gpu_programs.traced_programs(1))

@@ -1,8 +1,9 @@
-"""Branch and bound over disjunctions, by a dual simplex that keeps one vertex for each open choice.
+"""Branch and bound over disjunctions and integers, by a dual simplex that keeps one vertex for each open choice.
 
 Each `t` alternatives form a clause. A path gives each alternative the depth at which it was assumed to hold, minus the
 depth at which it was assumed to fail, or 0; the last one left in a clause holds without being assumed. No edge of a
-vertex lowers the cost, so its value bounds everything below its path, and its prices prove that.
+vertex lowers the cost, so its value bounds everything below its path, and its prices prove that. An
+integer's split is the clause `x <= k or x >= k + 1`. Those are made as they are needed, and follow in the path.
 
 One step makes at most one choice, takes one pivot, and turns back if that pivot passes the cutoff. The box is finite.
 
@@ -61,16 +62,24 @@ _TIE_BREAKER = {8: 1e-8, 4: 1e-4}
 """By the bytes of a float: how much the costs are nudged, which is well above the noise."""
 _SLACK, _LEAST_SLACK = {8: 2e-10, 4: 2e-4}, 1e-2
 """A fifth of the promised accuracy, by the bytes of a float, and a share of the noise for a value of 0."""
+_SPLITS_PER_VARIABLE, _SPARE_SPLITS = 2, 16
+"""The room for splits on a path. A Boolean takes one, and a wider integer a few."""
 
 
 class Grouping(NamedTuple):
     """For alternatives of several rows. Without one, row i is alternative i."""
 
-    members: Int[Array, "alternatives width"]
-    """The rows of each alternative, with repeats for padding."""
     owners: Int[Array, " m"]
+    """The alternative of each row, or m for a row that is left out. An alternative without rows is absent."""
+    is_empty: Bool[Array, " m"]
+    """For each alternative."""
     negatable: Bool[Array, " m"]
     """The row is an inequality and all of its alternative, so its reverse holds where that fails."""
+
+    @classmethod
+    def of(cls, owners: Int[Array, " m"], equal: Bool[Array, " m"]) -> Grouping:
+        sizes = jnp.zeros(len(owners), jnp.int32).at[owners].add(1, mode="drop")
+        return cls(owners, sizes == 0, (pick(sizes, owners) == 1) & ~equal)
 
 
 class Model(NamedTuple):
@@ -81,17 +90,40 @@ class Model(NamedTuple):
     c: Float[Array, " n"]
     """In the original coordinates, like all values."""
     grouping: Grouping | None
+    integer: Bool[Array, " n"] | None
+    """Their bounds must be whole."""
 
     @classmethod
-    def of(cls, region: Region, c: Float[Array, " n"], grouping: Grouping | None = None) -> Model:
-        return cls(*to_unit(region), c, grouping)
+    def of(
+        cls,
+        region: Region,
+        c: Float[Array, " n"],
+        owners: Int[Array, " m"] | None = None,
+        integer: Bool[Array, " n"] | None = None,
+    ) -> Model:
+        return cls(*to_unit(region), c, None if owners is None else Grouping.of(owners, region.equal), integer)
 
-    def of_rows(self, of_alternatives: Array) -> Array:
-        return of_alternatives if self.grouping is None else pick(of_alternatives, self.grouping.owners)
+    def of_rows(self, of_alternatives: Bool[Array, " m"]) -> Bool[Array, " m"]:
+        return (
+            of_alternatives if self.grouping is None else pick(jnp.pad(of_alternatives, (0, 1)), self.grouping.owners)
+        )
 
-    def greatest(self, of_rows: Array) -> Array:
-        """For each alternative, over its rows."""
-        return of_rows if self.grouping is None else pick(of_rows, self.grouping.members).max(1)
+    def greatest(self, of_rows: Float[Array, " m"]) -> Float[Array, " m"]:
+        """For each alternative, over its rows; infinite if it has none."""
+        if self.grouping is None:
+            return of_rows
+        start = jnp.where(self.grouping.is_empty, jnp.inf, -jnp.inf).astype(of_rows.dtype)
+        return start.at[self.grouping.owners].max(of_rows, mode="drop")
+
+
+class Splits(NamedTuple):
+    """The splits of a path, from the shallowest. Each has the side that is tried first.
+
+    Side j is `x[j] <= limit`, and side n + j is `-x[j] <= limit`, in the original coordinates.
+    """
+
+    sides: Int[Array, "*steps splits"]
+    limits: Float[Array, "*steps splits"]
 
 
 class Vertex(NamedTuple):
@@ -113,7 +145,7 @@ class Trial(NamedTuple):
     """The last choice, until its effect on the bound is known."""
 
     alternative: Int[Array, ""]
-    """-1 if there is none."""
+    """-1 if there is none. The sides of the variables are numbered after the alternatives."""
     value: Float[Array, ""]
     excess: Float[Array, ""]
 
@@ -126,18 +158,19 @@ class Tree(NamedTuple):
     slot: Int[Array, ""]
     vertex: Vertex
     """A copy of that slot. Were it read from the stack within a step, XLA would copy the whole stack to write to it."""
-    path: Int[Array, " alternatives"]
-    floor: Int[Array, ""]
-    """The choices down to this depth are fixed."""
+    path: Int[Array, " path"]
+    splits: Splits | None
     reopened: Int[Array, ""]
     """The clause in which the last step turned back, or -1. Half-tried clauses would make the tree much larger."""
     going: Bool[Array, ""]
+    gave_up: Bool[Array, ""]
+    """It has left some case unsearched, because its numbers overflowed or its path had no room for a split."""
     cutoff: Float[Array, ""]
     """Just below the best value."""
     x: Float[Array, " n"]
     """The best point, in the unit box."""
-    rates: Float[Array, " alternatives"]
-    """Pseudocosts: by how much the bound has risen for each unit by which an alternative was violated."""
+    rates: Float[Array, " choices"]
+    """Pseudocosts: by how much the bound has risen for each unit by which an alternative or a side was violated."""
     trial: Trial
 
 
@@ -148,7 +181,8 @@ class Leaves(NamedTuple):
     solved: Bool[Array, "*steps"]
     """Its vertex meets every clause, and is the best point so far."""
     refuted: Bool[Array, "*steps"]
-    path: Int[Array, "*steps alternatives"]
+    path: Int[Array, "*steps path"]
+    splits: Splits | None
     codes: Int[Array, "*steps n+1"]
     weights: Float[Array, "*steps n+1"]
 
@@ -166,6 +200,11 @@ def _slack(model: Model, x: Float[Array, " n"]) -> Float[Array, ""]:
     """How much better than `x` a point must be to count."""
     share = _SLACK[x.dtype.itemsize]
     return share * jnp.abs(model.c * model.frame.original(x)).sum() + tolerance(x) * _LEAST_SLACK * _typical_gain(model)
+
+
+def most_splits(n: int) -> int:
+    """How many a path has room for, with so many variables of which some are integers."""
+    return _SPLITS_PER_VARIABLE * n + _SPARE_SPLITS
 
 
 def corner(model: Model) -> Vertex:
@@ -192,37 +231,22 @@ def blank(model: Model, slots: int) -> Tree:
         A search that has ended and has learned nothing.
     """
     start, none, zero = corner(model), jnp.int32(-1), jnp.zeros((), model.c.dtype)
-    rates = jnp.full_like(model.greatest(model.unit.b), _typical_gain(model))
+    m, n = model.unit.A.shape
+    splits, sides = (0, 0) if model.integer is None else (most_splits(n), 2 * n)
     return Tree(
         stack=Vertex(*(jnp.zeros((slots + 1, *part.shape), part.dtype) for part in start)),
         slot=jnp.int32(0),
         vertex=start,
-        path=jnp.zeros(len(rates), jnp.int16),
-        floor=jnp.int16(0),
+        path=jnp.zeros(m + splits, jnp.int16),
+        splits=Splits(jnp.zeros(splits, jnp.int32), jnp.zeros(splits, zero.dtype)) if splits else None,
         reopened=none,
         going=jnp.bool_(False),
+        gave_up=jnp.bool_(False),
         cutoff=jnp.full_like(zero, jnp.inf),
         x=jnp.full_like(model.c, jnp.nan),
-        rates=rates,
+        rates=jnp.full(m + sides, _typical_gain(model)),
         trial=Trial(none, zero, zero),
     )
-
-
-def rerooted(tree: Tree, fresh: Bool[Array, ""], root: Vertex, path: Int[Array, " alternatives"], t: int) -> Tree:
-    """If `fresh`, a search of all that lies below `path`. It keeps the cutoff, the best point and the rates."""
-    first = _where(fresh, root, Vertex(*(part[0] for part in tree.stack)))
-    last = argmax(jnp.abs(path).astype(jnp.float32))
-    new = tree._replace(
-        slot=jnp.int32(0),
-        vertex=root,
-        path=path,
-        floor=jnp.abs(path).max(),
-        reopened=jnp.where(pick(path, last) < 0, last // t, -1),
-        going=jnp.bool_(True),
-        trial=tree.trial._replace(alternative=jnp.int32(-1)),
-    )
-    stack = Vertex(*(part.at[0].set(one) for part, one in zip(tree.stack, first, strict=True)))
-    return _where(fresh, new, tree)._replace(stack=stack)
 
 
 @usual_promotion()
@@ -238,9 +262,10 @@ def restarted(tree: Tree, fresh: Bool[Array, ""], model: Model, t: int) -> Tree:
     Returns:
         The search at its root.
     """
-    new = blank(model, 0)
-    cutoff, x, rates = _where(fresh, (new.cutoff, new.x, new.rates), (tree.cutoff, tree.x, tree.rates))
-    return rerooted(tree._replace(cutoff=cutoff, x=x, rates=rates), fresh, new.vertex, new.path, t)
+    new = blank(model, 0)._replace(stack=tree.stack, going=jnp.bool_(True))
+    first = _where(fresh, new.vertex, Vertex(*(part[0] for part in tree.stack)))
+    stack = Vertex(*(part.at[0].set(one) for part, one in zip(tree.stack, first, strict=True)))
+    return _where(fresh, new, tree)._replace(stack=stack)
 
 
 def multipliers(model: Model, codes: Int[Array, "L w"], weights: Float[Array, "L w"]) -> Float[Array, "L m"]:
@@ -251,26 +276,46 @@ def multipliers(model: Model, codes: Int[Array, "L w"], weights: Float[Array, "L
     return dense / model.frame.norm
 
 
-def tight_sides(codes: Int[Array, " n"]) -> list[tuple[int, bool]]:
-    """Each tight constraint's number, and whether it bounds from below."""
-    return [(code // _NUMBER, bool(code & _FROM_BELOW)) for code in codes.tolist()]
-
-
 def _choice(
-    model: Model, tree: Tree, excess: Float[Array, "k t"], possible: Bool[Array, "k t"]
-) -> tuple[Int[Array, ""], Bool[Array, ""], Int[Array, ""]]:
-    """The violated clause that should leave the least to search, whether there is one, and its best alternative."""
+    gains: Float[Array, "k t"], excess: Float[Array, "k t"], possible: Bool[Array, "k t"], reopened: Array | int = -1
+) -> tuple[Int[Array, ""], Float[Array, ""], Int[Array, ""]]:
+    """The violated clause that should leave the least to search, its score, and its best alternative's place.
+
+    The score is positive if there is such a clause.
+    """
     (k, t), dtype = excess.shape, excess.dtype
-    room = jnp.where(jnp.isfinite(tree.cutoff), tree.cutoff - tree.vertex.value, _typical_gain(model))
-    gains = excess * tree.rates.reshape(k, t) / (jnp.abs(room) + _LEAST_GAIN)
     sizes = jnp.where(
         excess <= 2 * tolerance(excess), jnp.inf, jnp.where(possible, 1 / (1 + gains) ** SUBTREE_DECAY, 0)
     )
     needs = 1 / product(sizes, jnp.ones(t, dtype))
-    stays = (lax.iota(jnp.int32, k) == tree.reopened) & (needs > 0)
+    stays = (lax.iota(jnp.int32, k) == reopened) & (needs > 0)
     clause = argmax(jnp.where(stays, 1, jnp.minimum(needs * _LEAST_GAIN, 0.5)))
     nearest = argmax(jnp.where(pick(possible, clause), 1 / (_LEAST_GAIN + jnp.abs(pick(gains, clause))), 0))
-    return clause, pick(needs, clause) > 0, clause * t + nearest
+    return clause, pick(needs, clause), nearest
+
+
+def _box(model: Model, path: Int[Array, " path"], splits: Splits | None) -> tuple[Float[Array, " n"], ...]:
+    """The lower and the upper bounds on a path, in the unit box."""
+    (m, n), half = model.unit.A.shape, model.unit.upper
+    if splits is None:
+        return -half, half
+    sides = jnp.where(path[m:] < 0, (splits.sides + n) % (2 * n), splits.sides)
+    limits = jnp.where(path[m:] == 0, jnp.inf, jnp.where(path[m:] < 0, -splits.limits - 1, splits.limits))
+    ends = jnp.full(2 * n, jnp.inf, half.dtype).at[sides].min(limits, mode="drop")
+    return jnp.maximum(-half, model.frame.unit(-ends[n:])), jnp.minimum(half, model.frame.unit(ends[:n]))
+
+
+def _best_split(
+    model: Model, x: Float[Array, " n"], rates: Float[Array, " sides"]
+) -> tuple[Splits, Float[Array, ""], Float[Array, ""]]:
+    """Of the integers that are not whole at `x`: the split, its score as in `_choice`, and the distance to its side."""
+    n, values = len(x), model.frame.original(x)
+    limits = jnp.floor(jnp.stack([values, -values]))
+    distances = (jnp.stack([values, -values]) - limits) / model.frame.scale
+    excess = jnp.where(model.integer & (model.frame.scale > 0), distances, 0)  # type: ignore[operator]
+    column, score, way = _choice((excess * rates.reshape(2, n)).T, excess.T, jnp.ones((n, 2), bool))
+    side = way * n + column
+    return Splits(side, pick(limits.ravel(), side)), score, pick(excess.ravel(), side)
 
 
 def _pivot(vertex: Vertex, normal: Array, gap: Array, code: Array) -> tuple[Vertex, Array, Array]:
@@ -286,12 +331,12 @@ def _pivot(vertex: Vertex, normal: Array, gap: Array, code: Array) -> tuple[Vert
     return Vertex(moved, jnp.where(enters[:n], code, codes)), (gap > tiny) & ~moves, jnp.where(is_point, 1, -rates)
 
 
-def _most_violated(model: Model, x: Array, residuals: Array, broken: Array) -> tuple[Array, Array, Array]:
-    """Of the box's sides and the rows that are `broken` by so much: the outward normal, the gap and the code."""
-    n, outside = len(x), jnp.maximum(jnp.abs(x) - model.unit.upper, 0)
+def _most_violated(model: Model, beyond: Array, residuals: Array, broken: Array) -> tuple[Array, Array, Array]:
+    """Of the bounds that are passed, and the rows that are `broken`: the outward normal, the gap and the code."""
+    n, outside = len(beyond), jnp.abs(beyond)
     column, row = argmax(outside), argmax(broken)
     of_box = pick(outside, column) > pick(broken, row)
-    from_below = jnp.where(of_box, pick(x, column), pick(residuals, row)) < 0
+    from_below = jnp.where(of_box, pick(beyond, column), pick(residuals, row)) < 0
     normal = jnp.where(of_box, lax.iota(jnp.int32, n) == column, pick(model.unit.A, row))
     code = _NUMBER * jnp.where(of_box, column, n + row) + _RIGID * (~of_box & pick(model.unit.equal, row)) + from_below
     return jnp.where(from_below, -normal, normal), jnp.maximum(pick(outside, column), pick(broken, row)), code
@@ -308,9 +353,9 @@ def _learnt(tree: Tree, fresh: Trial, feasible: Array, reached: Array, value: Ar
     return rates, trial._replace(alternative=jnp.where(reached, -1, trial.alternative))
 
 
-def _moved_on(tree: Tree, vertex: Vertex, path: Int[Array, " alternatives"], reached: Array, t: int) -> Tree:
+def _moved_on(tree: Tree, vertex: Vertex, path: Int[Array, " path"], reached: Array, t: int) -> Tree:
     """With the step's vertex and path. At a leaf, the deepest open choice turns round, and its vertex comes back."""
-    choices, deepest = (path > tree.floor).sum(dtype=jnp.int32), argmax(jnp.maximum(path, 0).astype(jnp.float32))
+    choices, deepest = (path > 0).sum(dtype=jnp.int32), argmax(jnp.maximum(path, 0).astype(jnp.float32))
     depth, turns, slot = pick(path, deepest), reached & (choices > 0), jnp.minimum(choices, len(tree.stack.codes) - 1)
     stack = Vertex(*(lax.dynamic_update_index_in_dim(*pair, slot, 0) for pair in zip(tree.stack, vertex, strict=True)))
     return tree._replace(
@@ -335,32 +380,53 @@ def step(model: Model, tree: Tree, t: int) -> tuple[Tree, Leaves]:
     Returns:
         The search after the step, and the leaf that it reached, if any.
     """
-    (_, half, A, b, equal), path, value = model.unit, tree.path, tree.vertex.value
+    (_, _, A, b, equal), path, splits, value = model.unit, tree.path, tree.splits, tree.vertex.value
     x, places, alive = tree.vertex.table[-1, :-2], lax.iota(jnp.int32, len(path)), tree.going & (value < tree.cutoff)
-    possible = ((path >= 0) & (model.greatest(-b) < jnp.inf)).reshape(-1, t)
+    m, depth, inside = len(b), jnp.abs(path).max() + 1, jnp.clip(x, *_box(model, path, splits))
+    possible = ((path[:m] >= 0) & (model.greatest(-b) < jnp.inf)).reshape(-1, t)
     left = possible.sum(1, dtype=path.dtype)
-    true = model.of_rows((path > 0) | (possible & (left == 1)[:, None]).ravel())
-    false = model.of_rows(path < 0) & (~equal if model.grouping is None else model.grouping.negatable)
+    true = model.of_rows((path[:m] > 0) | (possible & (left == 1)[:, None]).ravel())
+    false = model.of_rows(path[:m] < 0) & (~equal if model.grouping is None else model.grouping.negatable)
     residuals = product(A, x) - b
     misses = jnp.where(equal, jnp.abs(residuals), residuals)
     broken = jnp.maximum(jnp.where(true, misses, jnp.where(false, -residuals, 0)), 0)
-    feasible = jnp.maximum(broken.max(), (jnp.abs(x) - half).max()) <= tolerance(x)
+    feasible = jnp.maximum(broken.max(), jnp.abs(x - inside).max()) <= tolerance(x)
 
-    excess = model.greatest(misses)
-    clause, violated, alternative = _choice(model, tree, excess.reshape(-1, t), possible)
+    room = jnp.abs(jnp.where(jnp.isfinite(tree.cutoff), tree.cutoff - value, _typical_gain(model))) + _LEAST_GAIN
+    excess = model.greatest(misses).reshape(-1, t)
+    clause, score, place = _choice(excess * tree.rates[:m].reshape(-1, t) / room, excess, possible, tree.reopened)
+    violated, alternative = score > 0, clause * t + place
     chooses, solved = alive & violated & (feasible | (clause == tree.reopened)), alive & feasible & ~violated
+    fresh = Trial(jnp.where(chooses, alternative, -1), value, pick(excess.ravel(), alternative))
+    is_too_deep = jnp.zeros_like(alive)
+    if splits is not None:
+        split, split_score, distance = _best_split(model, inside, tree.rates[m:] / room)
+        wants_split = alive & feasible & (split_score > score) & ~(violated & (clause == tree.reopened))
+        used = (path[m:] != 0).sum(dtype=jnp.int32)
+        is_new, is_too_deep = wants_split & (places == m + used), wants_split & (m + used == len(path))
+        path, splits = jnp.where(is_new, depth, path), _where(is_new[m:], split, splits)
+        chooses, solved = chooses & ~wants_split, solved & ~wants_split
+        fresh = _where(wants_split, Trial(m + split.sides, value, distance), fresh)
+        inside = jnp.clip(x, *_box(model, path, splits))
     chosen = chooses & (places == alternative)
-    path = jnp.where(chosen & (pick(left, clause) > 1), jnp.abs(path).max() + 1, path)
-    broken = jnp.where(model.of_rows(chosen), jnp.maximum(misses, 0), broken)
+    path = jnp.where(chosen & (pick(left, clause) > 1), depth, path)
+    broken = jnp.where(model.of_rows(chosen[:m]), jnp.maximum(misses, 0), broken)
 
-    normal, gap, code = _most_violated(model, x, residuals, broken)
+    normal, gap, code = _most_violated(model, x - inside, residuals, broken)
     moved, refuted, farkas = _pivot(tree.vertex, normal, jnp.where(alive, gap, 0), code)
-    reached = tree.going & (solved | refuted | (moved.value >= tree.cutoff))
+    reached = tree.going & (solved | refuted | is_too_deep | (moved.value >= tree.cutoff))
     weights = jnp.where(refuted, farkas, jnp.pad(moved.prices, (0, 1)))
-    fresh = Trial(jnp.where(chooses, alternative, -1), value, pick(excess, alternative))
-    rates, trial = _learnt(tree, fresh, chooses & feasible, reached, jnp.where(refuted, jnp.inf, moved.value))
-    cutoff = jnp.where(solved, value - _slack(model, x), tree.cutoff)
-    tree = tree._replace(cutoff=cutoff, x=jnp.where(solved, x, tree.x), rates=rates, trial=trial)
-    return _moved_on(tree, moved, path, reached, t), Leaves(
-        reached, solved, refuted, path, jnp.append(moved.codes, code), weights
+    level = jnp.where(refuted, jnp.inf, moved.value)
+    rates, trial = _learnt(tree, fresh, (fresh.alternative >= 0) & feasible, reached, level)
+    is_lost = tree.going & ~reached & ~jnp.isfinite(gap + moved.value)
+    tree = tree._replace(
+        splits=splits,
+        going=tree.going & ~is_lost,
+        gave_up=tree.gave_up | is_lost | is_too_deep,
+        cutoff=jnp.where(solved, value - _slack(model, x), tree.cutoff),
+        x=jnp.where(solved, x, tree.x),
+        rates=rates,
+        trial=trial,
     )
+    leaf = Leaves(reached, solved, refuted, path, splits, jnp.append(moved.codes, code), weights)
+    return _moved_on(tree, moved, path, reached, t), leaf

@@ -202,6 +202,11 @@ class Batch:
         """Whether its problems need a tree search, since they have integers or rows of several atoms."""
         return self.b.shape[-1] > 1 or self.integer is not None
 
+    @property
+    def has_plain_clauses(self) -> bool:
+        """Whether it has neither integers nor conjunctions."""
+        return self.integer is None and self.alternative is None
+
     def refuse_extensions(self, action: str) -> None:
         """Raise InputError if it has integers or conjunctions. `action` says what cannot take them."""
         if self.integer is not None and len(columns := np.flatnonzero(on_host(self.integer).any(0))):

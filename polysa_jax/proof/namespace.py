@@ -66,6 +66,14 @@ class _Namespace:
             state = step(state)
         return state
 
+    def least_by(
+        self, values: Float[np.ndarray, "*lead m"], groups: Int[np.ndarray, "*#lead m"], count: int
+    ) -> Float[np.ndarray, "*lead count"]:
+        """The least value of each group, or infinity if it has none. A value of the group `count` is left out."""
+        least = np.full((*values.shape[:-1], count + 1), np.inf, values.dtype)
+        np.minimum.at(least, (*np.indices(values.shape, sparse=True)[:-1], groups), values)
+        return least[..., :count]
+
     def submatrix(
         self, matrix: Float[np.ndarray, "B m n"], rows: Int[np.ndarray, "B p"], columns: Int[np.ndarray, "B q"]
     ) -> Float[np.ndarray, "B p q"]:

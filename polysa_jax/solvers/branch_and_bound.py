@@ -5,40 +5,44 @@ The trees grow on the device, in `xla.choices`. The host checks all their leaves
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import numpy as np
 
 from polysa_jax.model.packing import Packed
-from polysa_jax.proof.basis.host import joined, rows_of
 from polysa_jax.proof.bounding import boxes
-from polysa_jax.proof.bounding.leaves import Choices, Tally, tallied
+from polysa_jax.proof.bounding.leaves import Choices, tallied
 from polysa_jax.solvers import audit
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.xla import choices as trees
-from polysa_jax.xla.answers import padded
+from polysa_jax.xla.answers import without_disequations
 from polysa_jax.xla.choices import Findings, Log
 from polysa_jax.xla.launch import Launcher, within_memory
-from polysa_jax.xla.loading import capacity_for_minima, load, tasks_of
+from polysa_jax.xla.loading import capacity_for_minima, load
 from polysa_jax.xla.programs import signature
+
+
+def _rows_of(arrays: Any, indices: np.ndarray) -> Any:
+    return jax.tree.map(lambda array: array[indices], arrays)
 
 
 class _Witness:
     """A `choices.Watch` that tallies every leaf on the host, with its bounds rounded `upward` for an audit."""
 
     def __init__(self, run: Launcher, choices: Choices, length: int, upward: bool) -> None:
-        regions = padded(choices.as_batch(), np)
-        c = np.pad(choices.c, ((0, 0), (0, regions.lower.shape[1] - choices.c.shape[1])))
-        self.run, self.choices, self.upward = run, Choices(*regions, c, choices.t), upward
+        tasks = trees.pad_for_trees(choices.as_batch(), choices.c, np)
+        self.run, self.choices, self.upward = run, tasks.choices(choices.t), upward
         self.problems = run.problems(length).reshape(run.devices, -1)
-        self.tally = Tally.blank(len(c), regions.b.shape[1], np.float64)
+        self.tally = tasks.blank_tally(np)
 
     def __call__(self, log: Log) -> None:
         (places, busy), steps = jax.tree.map(self.run.download, log)
         owners = np.take_along_axis(self.problems, places.reshape(self.run.devices, -1), 1).ravel()[busy]
         found = tallied(
-            rows_of(self.tally, owners), self.choices.take(owners), rows_of(steps, busy), upward=self.upward
+            _rows_of(self.tally, owners), self.choices.take(owners), _rows_of(steps, busy), upward=self.upward
         )
-        for whole, part in zip(self.tally, found, strict=True):
+        for whole, part in zip(*map(jax.tree.leaves, (self.tally, found)), strict=True):
             whole[owners] = part
 
 
@@ -49,7 +53,8 @@ def _search_chunk(
 
     def searched(some: Choices, is_watched: bool) -> Findings:
         run.shapes = None
-        tasks = tasks_of(run, load(run, Packed.of_batch(some.as_batch()), length, some.c))
+        loaded = load(run, Packed.of_batch(some.as_batch()), length, some.c)
+        tasks = run(trees.pad_for_trees, without_disequations(loaded.batch), loaded.c)
         run.shapes, todo = signature(tasks), run.staged(np.ones(len(some.c), bool), length, False)
         witness = _Witness(run, some, length, upward=not on_host) if is_watched else None
         found = run.read(trees.search(run, tasks, todo, some.t, steps, np.bool_(dives), witness), len(some.c))
@@ -61,20 +66,19 @@ def _search_chunk(
     program = run.kind, run.sizing, run.shapes
     if not on_host and not dives and len(chosen := audit.sample_tallies(program, found.tally.sound)):
         again = searched(choices.take(chosen), True).tally
-        audit.confirm_tallies(program, rows_of(found.tally, chosen), again, settings)
+        audit.confirm_tallies(program, _rows_of(found.tally, chosen), again, settings)
     return found
 
 
 def searched_in(choices: Choices, box: boxes.Box, settings: Settings, steps: int, dives: bool = False) -> Findings:
     """What so many steps find for each problem within this box. A search that `dives` ends at its first point."""
-    boxed, (count, m, n) = choices._replace(lower=box[0], upper=box[1]), choices.A.shape
+    boxed, (count, m, n) = choices.within(*box), choices.A.shape
     shape = n, m // choices.t, choices.t, 0
 
     def in_chunks(run: Launcher, length: int) -> Findings:
         spans = (slice(start, start + length) for start in range(0, count, length))
-        x, tallies, finished = zip(
-            *(_search_chunk(run, length, boxed.take(span), settings, steps, dives) for span in spans), strict=True
-        )
-        return Findings(np.concatenate(x)[:, :n], joined(tallies), np.concatenate(finished))
+        parts = [_search_chunk(run, length, boxed.take(span), settings, steps, dives) for span in spans]
+        found: Findings = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+        return found._replace(x=found.x[:, :n])
 
     return within_memory(settings, (searched_in, shape), lambda sizing: capacity_for_minima(shape, sizing), in_chunks)

@@ -1,65 +1,89 @@
-"""Minimises many problems with disjunctions: a tree bounds each one, and its best selection is a linear program."""
+"""The driver for branch and bound in JAX: a tree bounds each problem, and its best selection is a linear program."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int
 
+from polysa_jax.exact.routes import solve_exactly
+from polysa_jax.model.batch import Batch
 from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.model.packing import Packed
 from polysa_jax.proof.basis.evidence import BASIC, INFEASIBLE, PLACE, UNATTAINED, UNKNOWN
 from polysa_jax.proof.bounding import boxes, verdict
 from polysa_jax.proof.bounding.leaves import Choices
 from polysa_jax.proof.certificates import Certificates
+from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.solvers import linear
 from polysa_jax.solvers.branch_and_bound import searched_in
+from polysa_jax.solvers.chunks import Chunk, blank_verdicts
+from polysa_jax.solvers.handover import finish_on_host, finish_optima
 from polysa_jax.solvers.narrowing import narrowed_box
 from polysa_jax.solvers.optima import Optima, in_passes
 from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.tree_evidence import completed, statement_of
+from polysa_jax.solvers.verdicts import Verdicts
+from polysa_jax.solvers.verifier import Verifier
 from polysa_jax.xla.linear import chunk_size
 
 _STEP_LIMITS = 1 << 9, 1 << 13, 1 << 16
 """A problem that needs more is left to the routes for one problem."""
+_WORK_PER_STEP = 4
+"""What a step counts for in a problem's allowance of work."""
 
 
-def _solve(programs: LinearPrograms, settings: Settings, steps: int, seeks_status: bool) -> tuple[Optima, np.ndarray]:
-    """The answers for problems that are not plainly empty, and whether more steps could improve each."""
-    batch, (n, k, t, _) = programs.packed.batch, programs.packed.shape
-    representable, _, allowance = (np.broadcast_to(trait, len(batch)) for trait in programs.traits)
-    assert programs.c is not None
-    choices = Choices.of(batch, programs.c)
-    narrowed, cutoff = narrowed_box(choices, representable, settings, steps)
-    box, whole = boxes.finite_part(narrowed)
-    x, tally, finished = searched_in(choices, box, settings, steps)
-    bounds = verdict.Bounds.of(tally, cutoff, whole)
-    selection, found = verdict.Selection.at(choices, tally.best_path[:, : k * t], x), Certificates.blank(len(x), n, k)
+class _Searched(NamedTuple):
+    """What the trees of some problems found. A problem that is plainly empty has none, and counts as finished."""
+
+    choices: Choices
+    selection: verdict.Selection
+    rows: Batch
+    """The linear programs of the selections."""
+    with_points: Int[np.ndarray, " some"]
+    """The problems that have one."""
+    bounds: verdict.Bounds
+    finished: Bool[np.ndarray, " B"]
+
+
+def _searched(programs: LinearPrograms, settings: Settings, steps: int) -> _Searched:
+    batch, count = programs.packed.batch, len(programs.packed)
+    choices = Choices.of(batch, np.zeros(batch.lower.shape) if programs.c is None else programs.c)
+    x, path = np.full(batch.lower.shape, np.nan), np.zeros(choices.b.shape, np.int16)
+    bounds, finished = verdict.Bounds(*np.full((2, count), np.inf)), np.ones(count, bool)
+    if len(rest := np.flatnonzero(~verdict.is_plainly_empty(choices))):
+        some, representable = choices.take(rest), np.broadcast_to(programs.traits.representable, count)[rest]
+        narrowed, cutoff = narrowed_box(some, representable, settings, steps)
+        box, whole = boxes.finite_part(narrowed)
+        x[rest], tally, finished[rest] = searched_in(some, box, settings, steps)
+        path[rest] = tally.best_path[:, : path.shape[1]]
+        bounds.best_leaf[rest], bounds.elsewhere[rest] = verdict.Bounds.of(tally, cutoff, whole)
+    rows = (selection := verdict.Selection.at(batch, path, x)).of(batch, x)
+    with_points = np.flatnonzero((np.isfinite(x) & ~np.isnan(rows.lower)).all(1))
+    return _Searched(choices, selection, rows, with_points, bounds, finished)
+
+
+def _optima(settings: Settings, seeks_status: bool, programs: LinearPrograms, steps: int) -> tuple[Optima, np.ndarray]:
+    """The answers, and whether more steps could improve each."""
+    programs = programs.take(np.arange(len(programs.packed)))
+    choices, selection, rows, some, bounds, finished = _searched(programs, settings, steps)
+    batch, (count, m, _, n) = programs.packed.batch, rows.A.shape
+    representable, _, allowance = (np.broadcast_to(trait, count) for trait in programs.traits)
+    found, is_closed = Certificates.blank(count, n, m), verdict.is_closed(batch) | (not seeks_status)
     found.x[:] = found.value[:] = np.nan
-    is_closed = verdict.is_closed(batch) | (not seeks_status)
-    if len(some := np.flatnonzero(np.isfinite(x).all(1))):
-        packed = Packed.of_batch(selection.of(batch)[some])
-        chosen = LinearPrograms.of(packed, programs.c[some], representable[some], allowance[some], ~is_closed[some])
+    if len(some):
+        traits = representable[some], allowance[some], ~is_closed[some]
+        chosen = LinearPrograms.of(Packed.of_batch(rows[some]), choices.c[some], *traits)
         found.put(some, linear.minimize(chosen, settings))
+    settings.budget.tick()
     selected = verdict.Selected(found.status, found.value, found.x, found.codes[:, n:] & PLACE != BASIC)
     status = verdict.judge(choices, bounds, selection, selected, is_closed, allowance)
     value = np.where((status == UNKNOWN) & (found.status == UNATTAINED), np.vecdot(choices.c, found.x), found.value)
     bound = np.where(status == INFEASIBLE, np.inf, np.fmin(bounds.least(choices), value))
-    rows = selection.atoms + t * np.arange(k)
-    return Optima(status, value, found.x, found.is_exact, bound, rows), ~finished & (status == UNKNOWN)
-
-
-def _optima(settings: Settings, seeks_status: bool, programs: LinearPrograms, steps: int) -> tuple[Optima, np.ndarray]:
-    programs = programs.take(np.arange(len(programs.packed)))
-    empty = verdict.is_plainly_empty(Choices.of(programs.packed.batch, programs.c))
-    optima, wanted = Optima.blank(len(empty), *programs.packed.shape[:2]), ~empty
-    optima.status[empty], optima.bound[empty] = INFEASIBLE, np.inf
-    if len(rest := np.flatnonzero(~empty)):
-        found, wanted[rest] = _solve(programs.take(rest) if empty.any() else programs, settings, steps, seeks_status)
-        settings.budget.tick()
-        for array, new in zip(optima, found, strict=True):
-            array[rest] = new
-    return optima, wanted
+    return Optima(status, value, found.x, found.is_exact, bound, selection.rows(batch)), ~finished & (status == UNKNOWN)
 
 
 def minimize(
@@ -67,4 +91,52 @@ def minimize(
 ) -> Optima:
     """Like `linear.minimize`. Unless the caller `seeks_status`, an optimal value may be unattained, and the reverse."""
     size = chunk_size(programs.packed.shape, True, False, settings)
-    return in_passes(programs, settings, done, functools.partial(_optima, settings, seeks_status), _STEP_LIMITS, size)
+    optima = in_passes(programs, settings, done, functools.partial(_optima, settings, seeks_status), _STEP_LIMITS, size)
+    finish_optima(programs, optima, settings, done, seeks_status)
+    return optima
+
+
+def _decided(rows: Packed, settings: Settings) -> Verdicts:
+    """For the linear programs of some selections."""
+    linear.decide(Chunk(rows, settings, verdicts := blank_verdicts(len(rows), *rows.shape[:2], settings)))
+    return verdicts
+
+
+def _exact_solution(packed: Packed, searched: _Searched, index: int, settings: Settings) -> Outcome | None:
+    """One of a problem's selection, if that has any. It is the point that `decide` reports."""
+    one, rows = packed.take(np.array([index])), Packed.of_batch(searched.rows[index : index + 1])
+    if one.representable:
+        found = _decided(rows, settings)
+        point = Verifier(rows, settings, found).outcome(0).point if found.status[0] == Status.SAT else None
+    else:
+        system = statement_of(one).selected(searched.selection.rows(one.batch)[index].tolist(), rows.batch.lower[0])
+        point = solve_exactly(system, settings.budget, settings.seed, inside=True).point
+    return None if point is None else completed(one.system(0), point, settings)
+
+
+def decide(chunk: Chunk) -> None:
+    """Decide the open problems as optima without costs, but for those that need more than their allowance of work."""
+    wanted, settings = chunk.verdicts.open(), chunk.settings
+    steps = int(min(settings.effort / _WORK_PER_STEP, _STEP_LIMITS[-1]))
+    with chunk.on_host(wanted) as verifier:
+        packed, verdicts = verifier.packed, verifier.verdicts
+        searched = _searched(LinearPrograms.of(packed), settings, steps)
+        if not settings.alone:  # the tree leaves no exact proof
+            verdicts.status[searched.bounds.least(searched.choices) == np.inf] = Status.UNSAT
+        if len(some := searched.with_points) and packed.representable and not settings.alone:
+            found = _decided(Packed.of_batch(searched.rows[some]), settings)
+            solved = found.status == Status.SAT
+            verdicts.status[some[solved]], verdicts.x[some[solved]] = Status.SAT, found.x[solved]
+            verdicts.has_basis[some[solved]] = (found.has_basis | found.outcomes.astype(bool))[solved]
+        else:
+            for index in some.tolist():
+                if outcome := _exact_solution(packed, searched, index, settings):
+                    verdicts.record(index, outcome)
+    is_paused = ~searched.finished & (steps < _STEP_LIMITS[-1])
+    finish_on_host(chunk, wanted[verdicts.is_open() & ~is_paused])
+
+
+def solution_of(packed: Packed, settings: Settings) -> Outcome | None:
+    """The exact form of the point that `decide` finds for one problem, if it finds any."""
+    searched = _searched(LinearPrograms.of(packed), settings, _STEP_LIMITS[-1])
+    return _exact_solution(packed, searched, 0, settings) if len(searched.with_points) else None

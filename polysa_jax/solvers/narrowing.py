@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from jaxtyping import Bool, Float
 
 from polysa_jax.model.arrays import Array
+from polysa_jax.model.batch import Batch
 from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.model.packing import Packed
 from polysa_jax.proof.basis.evidence import OPTIMAL
-from polysa_jax.proof.bounding import boxes, verdict
+from polysa_jax.proof.bounding import boxes
 from polysa_jax.proof.bounding.leaves import Choices
 from polysa_jax.solvers import linear
 from polysa_jax.solvers.branch_and_bound import searched_in
@@ -22,16 +21,14 @@ def _by_programs(
     choices: Choices, cutoff: Float[np.ndarray, " B"], representable: Bool[Array, " B"], settings: Settings
 ) -> boxes.Box:
     """The box, with each infinite end from a linear program: the rows that leave no choice, and the cutoff."""
-    (count, m, _), t, ends = choices.A.shape, choices.t, np.stack([choices.lower, choices.upper])
-    always = choices.in_force(np.zeros((count, 1, m), np.int16))[0].reshape(count, -1, t)
-    rows = verdict.Selection(always.argmax(2), always.any(2)).of(choices.as_batch())
-    assert rows.equal is not None
-    relaxed = replace(
-        rows,
-        A=np.concatenate([rows.A, choices.c[:, None, None]], 1),
-        b=np.concatenate([np.where(always.any(2)[..., None], rows.b, np.inf), cutoff[:, None, None]], 1),
-        equal=np.pad(rows.equal & always.any(2)[..., None], ((0, 0), (0, 1), (0, 0))),
-    )
+    (count, _, n), always, ends = choices.A.shape, choices.always(), np.stack([choices.lower, choices.upper])
+    # Without conjunctions a clause has at most one such row, and the programs get one row for each clause.
+    runs = always.reshape(count, -1, choices.t if choices.groups is None else 1)
+    rows = np.arange(count)[:, None], runs.argmax(2) + runs.shape[2] * np.arange(runs.shape[1])
+    A = np.concatenate([choices.A[rows], choices.c[:, None]], 1)[:, :, None]
+    b = np.concatenate([np.where(always[rows], choices.b[rows], np.inf), cutoff[:, None]], 1)[..., None]
+    equal = np.pad(choices.equal[rows] & always[rows], ((0, 0), (0, 1)))[..., None]
+    relaxed = Batch(choices.lower, choices.upper, A, b, np.zeros((count, 0, n)), np.zeros((count, 0)), equal=equal)
     hopeful = np.ones(count, bool)
     for side, column in zip(*np.nonzero(np.isinf(ends).any(1)), strict=True):
         if len(owners := np.flatnonzero(hopeful & np.isinf(ends[side, :, column]))):

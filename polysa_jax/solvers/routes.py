@@ -6,13 +6,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from polysa_jax.methods import Auto
-from polysa_jax.model.errors import InputError
 from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.model.packing import Packed, Source, fits_floats
-from polysa_jax.native.library import kernel
 from polysa_jax.solvers import linear, trees
 from polysa_jax.solvers.backends import uses_kernel
 from polysa_jax.solvers.chunks import Chunk
+from polysa_jax.solvers.handover import for_kernel
 from polysa_jax.solvers.settings import Settings
 
 Shape = tuple[int, int, int, int]
@@ -54,6 +53,12 @@ def _by_trees(chunk: Chunk) -> None:
     search.search(chunk, search.finish_trees)
 
 
+def _without_costs(chunk: Chunk) -> None:
+    from polysa_jax.solvers import choices
+
+    choices.decide(chunk)
+
+
 def _by_branch_and_bound(programs: LinearPrograms, *arguments: Any, **options: Any) -> Any:
     from polysa_jax.solvers import choices
 
@@ -79,6 +84,10 @@ TREES = Route(
     lambda _, shape: shape[1] > 0 and shape[0] <= _MAX_TREE_VARIABLES, _by_trees, _by_branch_and_bound, _xla_chunk
 )
 WIDE_TREES = Route(lambda *_: True, _by_trees, None, _xla_chunk)
+BRANCH_AND_BOUND = Route(
+    lambda _, shape: shape[0] <= _MAX_TREE_VARIABLES, _without_costs, _by_branch_and_bound, _xla_chunk
+)
+"""For integers and conjunctions, which a shape does not show."""
 
 ROUTES = PAPERS, EXACT, LINEAR, NATIVE_TREES, TREES, WIDE_TREES
 
@@ -90,15 +99,15 @@ def route_of(settings: Settings, shape: Shape) -> Route:
 def route_for(settings: Settings, source: Source) -> Route:
     """`route_of`, for problems that may have integers or conjunctions. Raises InputError if the settings cannot."""
     route = route_of(settings, source.shape)
-    if not isinstance(source, Packed) or (source.batch.integer is None and source.batch.alternative is None):
+    if not isinstance(source, Packed) or source.batch.has_plain_clauses:
         return route
-    feature = "integer variables" if source.batch.integer is not None else "`alternative`"
     if route is PAPERS:
         source.batch.refuse_extensions(f"the method {settings.method.name}")
+    if route in (PAPERS, EXACT):
         return route
-    if settings.backend == "xla" and source.representable:
-        raise InputError(f"the JAX programs take no batch with {feature}: leave out backend='xla'")
-    return EXACT if route is EXACT or settings.backend == "xla" or kernel() is None else NATIVE_TREES
+    if not uses_kernel(settings) and BRANCH_AND_BOUND.applies(settings, source.shape):
+        return BRANCH_AND_BOUND
+    return NATIVE_TREES if for_kernel(settings) else EXACT
 
 
 def needs_jax(settings: Settings, shape: Shape) -> bool:

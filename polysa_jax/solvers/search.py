@@ -21,6 +21,7 @@ from polysa_jax.proof.outcome import Status
 from polysa_jax.proof.trees import Leaves
 from polysa_jax.solvers import audit
 from polysa_jax.solvers.chunks import Chunk
+from polysa_jax.solvers.handover import finish_on_host
 from polysa_jax.xla import auto
 from polysa_jax.xla.answers import Answers, without_disequations
 from polysa_jax.xla.check import check_disequations
@@ -260,7 +261,7 @@ def search(chunk: Chunk, finish: Callable[[Chunk, Leftovers], None], restarts: i
 
 
 def finish_trees(chunk: Chunk, left: Leftovers) -> None:
-    """For `auto`: the host checks what the tree search could not prove, and finishes the rest exactly."""
+    """For `auto`: the host checks what the tree search could not prove, and hands over the rest."""
     found, refuted = (np.flatnonzero(left.likely == kind) for kind in (Status.SAT, Status.UNSAT))
     done = np.zeros(len(left.indices), bool)
     with chunk.on_host(left.indices) as verifier:
@@ -268,5 +269,4 @@ def finish_trees(chunk: Chunk, left: Leftovers) -> None:
         for index, leaves in zip(refuted.tolist(), left.trees, strict=True):
             chunk.settings.budget.tick()
             done[index] = leaves is not None and verifier.offer_leaves(index, leaves)
-        for index in np.flatnonzero(~done).tolist():
-            verifier.redo_exactly(index, near=left.x[index])
+    finish_on_host(chunk, left.indices[~done], left.x[~done])

@@ -22,14 +22,17 @@ from polysa_jax.papers import polysa
 from polysa_jax.papers.attempts import Starts
 from polysa_jax.papers.selections import corner_sample
 from polysa_jax.proof.basis.evidence import Bases
+from polysa_jax.proof.bounding import verdict
+from polysa_jax.proof.bounding.leaves import Choices
 from polysa_jax.traced.batching import for_one_problem
 from polysa_jax.traced.meshes import whole
-from polysa_jax.traced.native_call import kernel_answers, may_use_kernel, refuse_in_array_programs
+from polysa_jax.traced.native_call import kernel_answers, may_use_kernel
 from polysa_jax.traced.problem import Problem, as_arrays, is_representable, one_problem
-from polysa_jax.xla import auto, bases, proofs
-from polysa_jax.xla.answers import SAT, UNKNOWN, UNSAT, Answers, blank, is_plainly_empty
+from polysa_jax.xla import auto, bases, choices, proofs
+from polysa_jax.xla.answers import SAT, UNKNOWN, UNSAT, Answers, blank, is_plainly_empty, with_own_matrices
 from polysa_jax.xla.bases import Tasks
 from polysa_jax.xla.check import check_disequations
+from polysa_jax.xla.namespace import device
 from polysa_jax.xla.runner import Inline
 
 register_pytrees()
@@ -91,6 +94,22 @@ def _with_bases(run: Inline, batch: Batch, answers: Answers, found: Bases | None
     )
 
 
+def _by_branch_and_bound(run: Inline, batch: Batch, sensible: Bool[Array, " B"], *options: Any) -> Answer:
+    """As an optimum without costs: the tree refutes a problem, or selects a linear program that has a solution."""
+    c, given = jnp.zeros_like(batch.lower), with_own_matrices(batch)
+    (x, tally, finished), bounds = choices.search_anywhere(run, batch, c, sensible)
+    program, has_point = (
+        verdict.Selection.at(given, tally.best_path, x, device).of(given, x, device),
+        jnp.isfinite(x).all(1),
+    )
+    found = _solve_chunk(run, program, sensible & has_point & ~jnp.isnan(program.lower).any(1), *options)
+    stated = Choices.of(given, c, device)
+    is_empty = sensible & ((bounds.least(stated, device) == jnp.inf) | verdict.is_plainly_empty(stated, device))
+    status, likely = (jnp.where(codes == SAT, SAT, UNKNOWN) for codes in (found.status, found.likely))
+    status, likely = jnp.where(is_empty, UNSAT, status), jnp.where(is_empty | (finished & ~has_point), UNSAT, likely)
+    return replace(found, status=status, likely=likely, y=jnp.zeros_like(batch.b))
+
+
 def _solve_chunk(
     run: Inline,
     batch: Batch,
@@ -100,7 +119,8 @@ def _solve_chunk(
     restarts: int,
     representable: bool,
 ) -> Answer:
-    refuse_in_array_programs(batch)
+    if not batch.has_plain_clauses and len(sensible):
+        return _by_branch_and_bound(run, batch, sensible, salts, method, restarts, representable)
     (size, k, t, n), dtype, found = batch.A.shape, batch.b.dtype, None
     empty, tasks = sensible & is_plainly_empty(batch), Tasks.of(batch)
     answers = blank(regions := tasks.regions, sensible & ~empty, t)
@@ -200,6 +220,9 @@ def solve(
     if not isinstance(chosen, Auto | Polysa):
         raise InputError(f"{chosen.name} grows its arrays as it cuts, so it cannot be traced: use ps.solve_batch")
     problem = one_problem(problem, "solve")
+    for name in ("integer", "alternative") if isinstance(chosen, Polysa) else ():
+        if getattr(problem, name) is not None:
+            raise InputError(f"the method {chosen.name} takes no problem with `{name}`: use method='auto'")
     if isinstance(restarts, jax.core.Tracer):
         raise InputError("restarts must be a Python number, not a traced one")
     if key is not None and not isinstance(key, jax.Array | np.ndarray):

@@ -18,7 +18,7 @@ from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.kernels.region import product, usual_promotion
-from polysa_jax.model.atoms import atoms_of
+from polysa_jax.model.atoms import atoms_of, splits_disequations
 from polysa_jax.model.batch import Batch
 from polysa_jax.proof.basis.evidence import (
     AT_LOWER,
@@ -35,9 +35,10 @@ from polysa_jax.proof.bounding import verdict
 from polysa_jax.proof.bounding.leaves import Choices
 from polysa_jax.traced.batching import for_one_problem
 from polysa_jax.traced.meshes import left_to_xla, whole
-from polysa_jax.traced.native_call import kernel_answers, may_use_kernel, refuse_in_array_programs
+from polysa_jax.traced.native_call import kernel_answers, may_use_kernel
 from polysa_jax.traced.problem import Problem, as_arrays, as_costs, is_representable, one_problem
 from polysa_jax.xla import bases, choices, proofs
+from polysa_jax.xla.answers import with_own_matrices
 from polysa_jax.xla.namespace import device
 from polysa_jax.xla.runner import Inline
 
@@ -219,14 +220,13 @@ class _Searched(NamedTuple):
 
 
 def _search_chunk(run: Inline, batch: Batch, sensible: Bool[Array, " B"], c: Float[Array, "B n"], _: bool) -> _Searched:
-    refuse_in_array_programs(batch)
-    (size, k, t, n), unknown = batch.A.shape, jnp.zeros(len(c), jnp.int8)
-    if not size:
-        none = verdict.Selection(jnp.zeros((0, k), jnp.int32), jnp.zeros((0, k), bool))
-        return _Searched(c, none, unknown, sensible, verdict.Bounds(c[:, 0], c[:, 0]))
-    (x, tally, finished), bounds = choices.search_anywhere(run, bases.Tasks.of(batch, c), sensible, t)
-    atoms, forced = verdict.Selection.at(Choices.of(batch, c, jnp), tally.best_path[:, : k * t], x[:, :n], device)
-    return _Searched(x[:, :n], verdict.Selection(atoms.astype(jnp.int32), forced), unknown, finished, bounds)
+    unknown = jnp.zeros(len(c), jnp.int8)
+    if not len(c):
+        none = jnp.zeros((0, batch.b.shape[1] + batch.e.shape[1] * splits_disequations(batch)), jnp.int32)
+        return _Searched(c, verdict.Selection(none, none > 0), unknown, sensible, verdict.Bounds(c[:, 0], c[:, 0]))
+    (x, tally, finished), bounds = choices.search_anywhere(run, batch, c, sensible)
+    selection = verdict.Selection.at(with_own_matrices(batch), tally.best_path, x, device)
+    return _Searched(x, selection, unknown, finished, bounds)
 
 
 def _search_natively(
@@ -246,21 +246,11 @@ def _as_chunk(arrays: Any) -> Any:
     return jax.tree.map(lambda array: array[None], arrays)
 
 
-def _has_plain_clauses(batch: Batch) -> bool:
-    return batch.integer is None and batch.alternative is None
-
-
 def _selected_program(batch: Batch, searched: _Searched) -> tuple[Batch, Bool[Array, ""]]:
     """The linear program of the best selection, and whether it is open; see `Traits`."""
     chunk, found = _as_chunk((batch, searched))
-    if _has_plain_clauses(batch):
-        program = found.selection.of(chunk, jnp)
-    else:
-        atoms = atoms_of(chunk, jnp)
-        program = atoms.selected(found.selection.atoms + np.r_[0, atoms.ends][:-1].astype(np.int32), found.x, jnp)
-    return jax.tree.map(lambda array: array[0], program), ~verdict.is_closed(chunk, jnp)[0] & (
-        searched.status == UNKNOWN
-    )
+    program = jax.tree.map(lambda array: array[0], found.selection.of(chunk, found.x, jnp))
+    return program, ~verdict.is_closed(chunk, jnp)[0] & (searched.status == UNKNOWN)
 
 
 def _judged(
@@ -270,13 +260,13 @@ def _judged(
     # An unbounded problem's ray may move the integers, which the selection fixes.
     is_confirmed = (searched.status == best.status) | (searched.status == INFEASIBLE) | (searched.status == UNBOUNDED)
     status, has_point = jnp.where(is_confirmed, searched.status, UNKNOWN), jnp.isfinite(searched.x).all()
-    if _has_plain_clauses(batch):
-        chunk, costs, found, *own = lax.stop_gradient(
-            _as_chunk((batch, c, searched, best.status, best.value, best.x, tight_rows))
-        )
-        given, is_closed = Choices.of(chunk, costs, jnp), verdict.is_closed(chunk, jnp)
-        proved = verdict.judge(given, found.bounds, found.selection, verdict.Selected(*own), is_closed, xp=jnp)
-        status = jnp.where(sensible & (status == UNKNOWN), proved[0], status)
+    chunk, costs, found, *own = lax.stop_gradient(
+        _as_chunk((batch, c, searched, best.status, best.value, best.x, tight_rows))
+    )
+    given, is_closed = Choices.of(chunk, costs, jnp), verdict.is_closed(chunk, jnp)
+    proved = verdict.judge(given, found.bounds, found.selection, verdict.Selected(*own), is_closed, xp=device)
+    status = jnp.where(sensible & (status == UNKNOWN), proved[0], status)
+    if batch.has_plain_clauses:
         y = jnp.where(searched.selection.atoms[:, None] == jnp.arange(given.t), best.y[:, None], 0)
     else:
         y = best.y[: batch.b.size].reshape(batch.b.shape)
@@ -293,7 +283,8 @@ def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array,
     native = _search_natively if route.may_be_native else None
     searched = for_one_problem(_search_chunk, native, route.representable)(*lax.stop_gradient((batch, sensible, c)))
     program, is_open = left_to_xla(_selected_program, batch, searched)
-    best, tight_rows = _linear_minimum(route, program, sensible & jnp.isfinite(searched.x).all(), c, is_open)
+    has_point = jnp.isfinite(searched.x).all() & ~jnp.isnan(program.lower).any()
+    best, tight_rows = _linear_minimum(route, program, sensible & has_point, c, is_open)
     return left_to_xla(_judged, batch, sensible, c, searched, best, tight_rows)
 
 

@@ -55,13 +55,6 @@ def may_use_kernel(backend: str | None) -> bool:
     return backend != "xla" and _is_registered()
 
 
-def refuse_in_array_programs(batch: Batch) -> None:
-    """Raise InputError for what only the kernel takes."""
-    for name in ("integer", "alternative"):
-        if getattr(batch, name) is not None:
-            raise InputError(f"a traced problem with `{name}` needs method='auto' and the native kernel, on a CPU")
-
-
 def kernel_answers(
     batch: Batch,
     sensible: Bool[Array, " B"],

@@ -248,6 +248,7 @@ def as_arrays(problem: Problem, c: Array | None = None) -> tuple[Batch, Bool[Arr
         sensible.append((alternative >= -1) & (alternative < clauses[1]))
         is_left_out = False if present is None else ~present & present.any(1, keepdims=True)
         alternative = jnp.where(is_left_out, -1, alternative.astype(jnp.int16))
+        sensible.append((alternative >= 0) | jnp.isinf(b))  # a batch gives -1 to the atoms that it leaves out
     integer = None if problem.integer is None else jnp.broadcast_to(problem.integer, n)
     if integer is not None and any(_passes_for_whole(bound, dtype) for bound in bounds):
         sensible.append(~integer)

@@ -98,7 +98,10 @@ def padded_rows(batch: Batch, width: int, xp: Any = jnp) -> Batch:
     strict, equal = (
         None if mask is None else _enlarged(mask, shape[:3], False, xp) for mask in (batch.strict, batch.equal)
     )
-    return Batch(lower, upper, matrix, _enlarged(batch.b, shape[:3], np.inf, xp), None, None, strict, equal)
+    integer = None if batch.integer is None else _enlarged(batch.integer, (size, width), False, xp)
+    numbers = None if batch.alternative is None else _enlarged(batch.alternative, shape[:3], -1, xp)
+    b = _enlarged(batch.b, shape[:3], np.inf, xp)
+    return Batch(lower, upper, matrix, b, None, None, strict, equal, None, integer, numbers)
 
 
 def as_regions(batch: Batch, xp: Any = jnp) -> Region:
@@ -133,6 +136,12 @@ def with_shared_matrices(batch: Batch) -> Batch:
     """A chunk whose `A` or `D` has a leading axis of 1, with that one matrix as `Shared` by every problem."""
     size = len(batch.lower)
     A, D = (one if len(one) == size else Shared(one[0], size) for one in (batch.A, batch.D))
+    return replace(batch, A=A, D=D)
+
+
+def with_own_matrices(batch: Batch) -> Batch:
+    """With a `Shared` matrix broadcast to every problem, for code that reads a whole chunk at once."""
+    A, D = (jnp.broadcast_to(one.array, one.shape) if isinstance(one, Shared) else one for one in (batch.A, batch.D))
     return replace(batch, A=A, D=D)
 
 

@@ -57,7 +57,7 @@ def check_disequations(batch: Batch, answers: Answers, sizing: Sizing) -> Answer
     Nearly all do, so the disequations are read just once, and only for the problems that have such a point.
     """
     size, q, n = batch.D.shape
-    if not q:
+    if not q or not size:
         return answers._replace(status=jnp.where(answers.inside, SAT, answers.status))
 
     def check_block(block: Block, status: Array) -> Array:

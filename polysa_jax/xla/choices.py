@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -20,9 +21,11 @@ from polysa_jax.kernels import bounding
 from polysa_jax.kernels.bounding import Leaves, Model, Tree, Vertex
 from polysa_jax.kernels.region import Region
 from polysa_jax.model.arrays import Array as AnyArray
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.sizes import bucket
 from polysa_jax.proof.bounding import boxes, verdict
-from polysa_jax.proof.bounding.leaves import Choices, Steps, Tally, tallied
-from polysa_jax.xla.bases import Tasks
+from polysa_jax.proof.bounding.leaves import Choices, Groups, Splits, Steps, Tally, tallied
+from polysa_jax.xla.answers import as_regions, padded_rows, with_own_matrices
 from polysa_jax.xla.lanes import Block, Sizing, count, for_blocks
 from polysa_jax.xla.namespace import device_with_calls as device
 from polysa_jax.xla.runner import FOREVER, Runner, many_loops
@@ -37,6 +40,32 @@ _CELL_STEPS_PER_CALL = 1 << 25
 """Enough that the host's part of a call is small, and few enough that it notices its limits."""
 _MOST_STEPS_IN_A_TRACE = 1 << 20
 """A trace has no time limit, so this is what ends a search that is too hard."""
+
+
+class Tasks(NamedTuple):
+    """The problems of a chunk, padded. They are read through `Block.read`, since the matrix may be `Shared`."""
+
+    regions: Region
+    c: Float[AnyArray, "B n"]
+    owners: Int[AnyArray, "B m"] | None
+    """As in `Groups`."""
+    integer: Bool[AnyArray, "B n"] | None
+
+    def choices(self, t: int) -> Choices:
+        """For tasks that a block has read, or that are on the host."""
+        groups = None if self.owners is None else Groups(self.owners, self.owners.shape[1])
+        return Choices(*self.regions, self.c, t, groups, self.integer)
+
+    def blank_tally(self, xp: Any) -> Tally:
+        size, m, n = self.regions.A.shape
+        return Tally.blank(size, m, self.c.dtype, xp, 0 if self.integer is None else bounding.most_splits(n))
+
+
+def pad_for_trees(batch: Batch, c: Float[AnyArray, "B n"], xp: Any = jnp) -> Tasks:
+    """The bounds of the batch's integers must be whole."""
+    rows = padded_rows(batch, width := bucket(c.shape[1]), xp)
+    owners = None if rows.alternative is None else Groups.of(rows.alternative, xp).owners
+    return Tasks(as_regions(rows, xp), xp.pad(c, ((0, 0), (0, width - c.shape[1]))), owners, rows.integer)
 
 
 class Log(NamedTuple):
@@ -72,12 +101,10 @@ class Forest(NamedTuple):
 
 def reported(model: Model, tree: Tree, leaves: Leaves) -> Steps:
     """One lane's round, with multipliers for the original rows."""
-    y, stack = (bounding.multipliers(model, *pair) for pair in (leaves[4:], (tree.stack.codes, tree.stack.prices)))
-    return Steps(leaves.reached, leaves.solved, leaves.refuted, leaves.path, y, tree.path, stack)
-
-
-def _choices(regions: Region, c: Float[Array, "lanes n"], t: int) -> Choices:
-    return Choices(regions.lower, regions.upper, regions.A, regions.b, regions.equal, c, t)
+    y = bounding.multipliers(model, leaves.codes, leaves.weights)
+    stack = bounding.multipliers(model, tree.stack.codes, tree.stack.prices)
+    splits = leaves.splits and Splits(*leaves.splits)
+    return Steps(leaves.reached, leaves.solved, leaves.refuted, leaves.path, y, tree.path, stack, splits)
 
 
 def _round_length(tasks: Tasks) -> int:
@@ -96,11 +123,12 @@ def roots(tasks: Tasks, todo: Bool[Array, " B"], sizing: Sizing) -> Forest:
     """The marked problems wait, and all lanes are idle."""
     (size, m, n), lanes, dtype = tasks.regions.A.shape, _lanes(tasks, sizing), tasks.regions.b.dtype
     block = Block(jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes, bool))
-    trees = jax.vmap(lambda *own: bounding.blank(Model.of(*own), SLOTS))(*block.read((tasks.regions, tasks.c)))
+    trees = jax.vmap(lambda *own: bounding.blank(Model.of(*own), SLOTS))(*block.read(tasks))
     flags = jnp.zeros((lanes, _round_length(tasks)), bool)
     rows = jnp.zeros((*flags.shape, m), dtype)
-    steps = Steps(flags, flags, flags, rows.astype(jnp.int16), rows, trees.path, rows[:, :1])
-    findings = Findings(jnp.full((size, n), jnp.nan, dtype), Tally.blank(size, m, dtype, jnp), jnp.zeros_like(todo))
+    path, splits = jax.tree.map(lambda one: jnp.repeat(one[:, None], flags.shape[1], 1), (trees.path, trees.splits))
+    steps = Steps(flags, flags, flags, path, rows, trees.path, rows[:, :1], splits and Splits(*splits))
+    findings = Findings(jnp.full((size, n), jnp.nan, dtype), tasks.blank_tally(jnp), jnp.zeros_like(todo))
     return Forest(todo, findings, trees, block.problems, Log(block, steps), count(todo))
 
 
@@ -109,16 +137,15 @@ def _round(tasks: Tasks, forest: Forest, most_steps: Array, dives: Array, t: int
     turns = jnp.cumsum(idle, dtype=jnp.int32)
     fresh = idle & (turns <= places[-1])
     block = Block(jnp.where(fresh, jnp.searchsorted(places, turns), forest.log.block.problems), fresh | ~idle)
-    regions, c = block.read((tasks.regions, tasks.c))
-    models = jax.vmap(Model.of)(regions, c)
+    models = jax.vmap(Model.of)(*(own := block.read(tasks)))
     trees = jax.vmap(functools.partial(bounding.restarted, t=t))(forest.trees, fresh, models)
     stepped = jax.vmap(functools.partial(bounding.step, t=t))
     trees, leaves = lax.scan(lambda trees, _: stepped(models, trees), trees, length=_round_length(tasks))
 
     shallowest = trees._replace(stack=Vertex(*(part[:, :1] for part in trees.stack)))
     steps = jax.vmap(reported, (0, 0, 1))(models, shallowest, leaves)
-    tally = tallied(block.read(forest.findings.tally), _choices(regions, c, t), steps, device)
-    findings = Findings(models.frame.original(trees.x), tally, ~trees.going)
+    tally = tallied(block.read(forest.findings.tally), own.choices(t), steps, device)
+    findings = Findings(models.frame.original(trees.x), tally, ~trees.going & ~trees.gave_up)
     ages = jnp.where(fresh, 0, forest.ages) + _round_length(tasks)
     going = trees.going & (ages < most_steps) & ~(dives & jnp.isfinite(trees.cutoff))
     waiting = block.write(forest.waiting, False)
@@ -169,18 +196,22 @@ class _Pass(NamedTuple):
     whole: Bool[Array, " B"]
 
 
-def search_anywhere(run: Runner, tasks: Tasks, todo: Bool[Array, " B"], t: int) -> tuple[Findings, verdict.Bounds]:
+def search_anywhere(
+    run: Runner, batch: Batch, c: Float[Array, "B n"], todo: Bool[Array, " B"]
+) -> tuple[Findings, verdict.Bounds]:
     """For a trace, and any bounds. Where those are open or far, a dive finds the cutoff that implies nearer ones."""
+    declared, t = Choices.of(with_own_matrices(batch), c, device), batch.A.shape[2]
+    tasks = pad_for_trees(replace(batch, lower=declared.lower, upper=declared.upper), c)
     size, lanes, dtype = len(todo), _lanes(tasks, run.sizing), tasks.regions.b.dtype
 
     def one_pass(turn: Array, last: _Pass) -> _Pass:
         def box_block(block: Block, known: Any) -> Any:
-            regions, c, x = block.read((tasks.regions, tasks.c, last.findings.x))
-            choices, cutoff = _choices(regions, c, t), boxes.cutoff_above(c, x, device)
+            own, x = block.read((tasks, last.findings.x))
+            choices, cutoff = own.choices(t), boxes.cutoff_above(own.c, x, device)
             lower, upper = boxes.implied_box(choices, cutoff, boxes.near_part(choices, device)[1], device)
-            choices, searchable = choices._replace(lower=lower, upper=upper), ~verdict.is_plainly_empty(choices)
+            choices, searchable = choices._replace(lower=lower, upper=upper), ~verdict.is_plainly_empty(choices, device)
             (near, is_wide), (finite, whole) = boxes.near_part(choices, device), boxes.finite_part(choices, device)
-            box = device.select(jnp.full_like(whole, turn == 0), near, finite)
+            box = choices.within(*device.select(jnp.full_like(whole, turn == 0), near, finite), device)[:2]
             return tuple(map(block.write, known, (*box, cutoff, whole, searchable & (is_wide | (turn > 0)))))
 
         nobody, ends = jnp.zeros_like(todo), jnp.zeros_like(last.findings.x)
@@ -192,4 +223,4 @@ def search_anywhere(run: Runner, tasks: Tasks, todo: Bool[Array, " B"], t: int) 
 
     first = _Pass(roots(tasks, todo, run.sizing).findings, jnp.full(size, jnp.inf, dtype), jnp.zeros_like(todo))
     findings, cutoff, whole = lax.fori_loop(0, 2, one_pass, first)
-    return findings, verdict.Bounds.of(findings.tally, cutoff, whole, jnp)
+    return findings._replace(x=findings.x[:, : c.shape[1]]), verdict.Bounds.of(findings.tally, cutoff, whole, jnp)

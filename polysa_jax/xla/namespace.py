@@ -76,6 +76,10 @@ class _Namespace:
             return _written_out(vector[..., None], matrix, -2)
         return jnp.einsum("...i,...ij->...j", vector, matrix, precision="highest")
 
+    def least_by(self, values: Array, groups: Array, count: int) -> Array:
+        places = *jnp.indices(values.shape, jnp.int32, sparse=True)[:-1], groups
+        return jnp.full((*values.shape[:-1], count), jnp.inf, values.dtype).at[places].min(values, mode="drop")
+
     def narrowed(self, mask: Bool[Array, "..."], test: Callable[[], Array]) -> Bool[Array, "..."]:
         """`mask & test()`, without the test where the mask is empty."""
         return lax.cond(mask.any(), lambda: mask & test(), lambda: mask)

@@ -96,7 +96,7 @@ def _distance(found: Enclosure, centre: Array, xp: Any) -> Array:
 def allowed_error(c: Float[Array, "B n"], x: Float[Array, "B n"], allowance: Any, xp: Any) -> Float[Array, " B"]:
     """How far the value at `x` may be from the exact optimum. `allowance` is as in `Programs`."""
     accuracy = ACCURACY[x.dtype.itemsize]
-    near_zero = xp.minimum(allowance, accuracy * abs(x).max(1) * abs(c).max(1))
+    near_zero = xp.minimum(allowance, accuracy * abs(x).max(1, initial=0) * abs(c).max(1, initial=0))
     return xp.maximum(near_zero, accuracy * abs(c * x).sum(1))
 
 

@@ -11,5 +11,5 @@ CaDiCaL.
 
 All of these are trusted. Their bounds take strict rows for closed ones. Those that compute in floats follow the rules
 of `rounded`, and take an array namespace, so the device and the host run the same code. A batch needs only `boxes`,
-`leaves` and `verdict`: each atom is an alternative.
+`leaves` and `verdict`.
 """

@@ -38,14 +38,14 @@ def _by_rows(box: Box, A: Float[Array, "B m n"], b: Float[Array, "B m"], xp: Any
 
 def _tightened(choices: Choices, box: Box, cutoff: Float[Array, " B"], xp: Any) -> Box:
     """One pass. A clause implies what the loosest of its alternatives does."""
-    (count, _, n), present = choices.A.shape, choices.present()[..., None]
+    (count, _, n), present = choices.A.shape, choices.present(xp)[..., None]
     forward = _by_rows(box, choices.A, choices.b, xp)
     backward = _by_rows(box, -choices.A, xp.where(choices.equal, -choices.b, np.inf), xp)
-    always = choices.in_force(xp.zeros((count, 1, present.shape[1]), np.int16))[0].mT
+    always = choices.always(xp)[..., None]
     by_value, ends = _by_rows(box, choices.c[:, None], cutoff[:, None], xp), []
     for side, sign in enumerate((-1, 1)):
         rows = xp.minimum(sign * forward[side], sign * backward[side])
-        alternatives = rows if choices.groups is None else rows[:, choices.groups.members].min(2)
+        alternatives = rows if choices.groups is None else choices.groups.least(rows.mT, xp).mT
         clauses = xp.where(present, alternatives, -np.inf).reshape(count, -1, choices.t, n).max(2)
         known = xp.minimum(
             xp.where(always, rows, np.inf).min(1), xp.minimum(sign * box[side], sign * by_value[side][:, 0])

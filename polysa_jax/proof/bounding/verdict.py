@@ -1,4 +1,4 @@
-"""Reads the status of a problem with disjunctions from its tree's bounds, and from the optimum of one selection."""
+"""Reads the status of a problem that branches from its tree's bounds, and from the optimum of one selection."""
 
 from __future__ import annotations
 
@@ -9,40 +9,68 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import Array
+from polysa_jax.model.atoms import atoms_of, clause_ends, splits_disequations
 from polysa_jax.model.batch import Batch
 from polysa_jax.proof.basis.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, UNBOUNDED, UNKNOWN
 from polysa_jax.proof.basis.verdict import allowed_error
 from polysa_jax.proof.bounding.leaves import Choices, Tally
 from polysa_jax.proof.namespace import host
-from polysa_jax.proof.rounded import is_zero
+from polysa_jax.proof.rounded import is_subnormal, is_zero
 
 _SAFE_SHARE = 0.9
 """Of the allowed error. The rest covers the rounding of this comparison itself."""
 
 
 class Selection(NamedTuple):
-    """One atom of each clause. A solution of their conjunction is one of the problem."""
+    """One alternative of each clause of `model.atoms`. With whole values for the integers, it is a linear program."""
 
-    atoms: Int[Array, "B k"]
-    forced: Bool[Array, "B k"]
-    """The atom holds throughout the leaf with the best point."""
+    atoms: Int[Array, "B clauses"]
+    """The place of the alternative's first atom in its clause."""
+    forced: Bool[Array, "B clauses"]
+    """The alternative holds throughout the leaf with the best point."""
 
     @classmethod
     @np.errstate(all="ignore")
-    def at(cls, choices: Choices, path: Int[Array, "B m"], x: Float[Array, "B n"], xp: Any = host) -> Selection:
-        """The atoms that the path forces, and otherwise those that hold best at the point."""
-        residuals, shape = xp.matvec(choices.A, x) - choices.b, (len(x), path.shape[1] // choices.t, choices.t)
-        forced = choices.in_force(path[:, None])[0].reshape(shape)
-        misses = xp.where(choices.equal, abs(residuals), residuals) / (abs(choices.A).max(-1) + np.finfo(x.dtype).eps)
-        return cls(xp.where(forced, -np.inf, misses.reshape(shape)).argmin(-1), forced.any(-1))
+    def at(cls, batch: Batch, path: Int[Array, "B path"], x: Float[Array, "B n"], xp: Any = host) -> Selection:
+        """The alternatives that the path forces, and otherwise those that hold best at the point."""
+        choices, shape = Choices.of(batch, xp.zeros_like(x), xp), batch.b.shape
+        residuals, forced = xp.matvec(choices.A, x) - choices.b, choices.holding(path[:, None], xp).reshape(shape)
+        sizes = abs(choices.A).max(-1, initial=0) + np.finfo(x.dtype).eps
+        misses = xp.where(choices.equal, abs(residuals), residuals) / sizes
+        if choices.groups is not None:
+            misses = xp.where(choices.present(xp), -choices.groups.least(-misses, xp), np.inf)
+        atoms, forced = xp.where(forced, -np.inf, misses.reshape(shape)).argmin(-1), forced.any(-1)
+        if batch.alternative is not None:
+            atoms = (batch.alternative == atoms[..., None]).argmax(-1)
+        if splits_disequations(batch):
+            is_above = xp.matvec(batch.D, x) > batch.e
+            atoms, forced = xp.concatenate([atoms, is_above], 1), xp.concatenate([forced, xp.zeros_like(is_above)], 1)
+        return cls(atoms.astype(np.int32), forced)
 
-    def of(self, batch: Batch, xp: Any = host) -> Batch:
-        """The problems with just these atoms."""
-        places = self.atoms[..., None]
-        b, strict, equal = (
-            None if one is None else xp.take_along_axis(one, places, 2) for one in (batch.b, batch.strict, batch.equal)
-        )
-        return replace(batch, A=xp.take_along_axis(batch.A, places[..., None], 2), b=b, strict=strict, equal=equal)
+    def rows(self, batch: Batch) -> Int[Array, "B clauses"]:
+        """The first row of each alternative, as `model.atoms` numbers them."""
+        _, k, t = batch.b.shape
+        return self.atoms + np.r_[0, clause_ends(k, t, self.atoms.shape[1] - k)][:-1].astype(np.int32)
+
+    def of(self, batch: Batch, x: Float[Array, "B n"], xp: Any = host) -> Batch:
+        """The linear programs, whose solutions are the problems' too. The integers take the values nearest to `x`.
+
+        A plain clause becomes one row. With integers or conjunctions, every atom has a row.
+        """
+        if batch.has_plain_clauses:
+            places = self.atoms[..., None]
+            b, strict, equal = (
+                None if one is None else xp.take_along_axis(one, places, 2)
+                for one in (batch.b, batch.strict, batch.equal)
+            )
+            return replace(batch, A=xp.take_along_axis(batch.A, places[..., None], 2), b=b, strict=strict, equal=equal)
+        whole = xp.minimum(xp.maximum(xp.rint(x), xp.ceil(batch.lower)), xp.floor(batch.upper))
+        program = atoms_of(batch, np if xp is host else xp).selected(self.rows(batch), whole + 0.0, xp)
+        if batch.integer is None:
+            return program
+        # No check accepts NaN. A device may have read a subnormal bound as 0.
+        is_inside = (batch.lower <= whole) & ~is_subnormal(batch.lower) & ~is_subnormal(batch.upper)
+        return replace(program, lower=xp.where(batch.integer & ~is_inside, np.nan, program.lower))
 
 
 class Bounds(NamedTuple):
@@ -70,7 +98,7 @@ class Selected(NamedTuple):
     status: Int[Array, " B"]
     value: Float[Array, " B"]
     x: Float[Array, "B n"]
-    tight: Bool[Array, "B k"]
+    tight: Bool[Array, "B rows"]
     """The rows in the basis. No other has a price."""
 
 
@@ -89,25 +117,31 @@ def judge(
     In a closed problem an infimum is attained, so a bound near the selection's value is enough. With strict rows or
     disequations, a slightly better case could have another status. So the selection must then hold the exact infimum:
     its basis was verified as open, all other leaves are worse, and its basis rests on rows that hold throughout its
-    own leaf.
+    own leaf. The values of integers do not.
     """
     (status, value, x, tight), c, least = selected, choices.c, bounds.least(choices, xp)
     allowed = allowed_error(c, x, allowance, xp)
     is_near = xp.isfinite(allowed) & (value - least <= _SAFE_SHARE * allowed)
-    is_alone = (bounds.elsewhere > value + 2 * allowed) & (selection.forced | ~tight).all(1)
+    k = choices.alternatives // choices.t
+    if choices.groups is not None or choices.integer is not None:
+        tight = tight[:, : k * choices.t].reshape(len(tight), k, choices.t).any(2)
+    is_alone = (bounds.elsewhere > value + 2 * allowed) & (selection.forced[:, :k] | ~tight).all(1)
+    if choices.integer is not None:
+        is_alone &= ~choices.integer.any(1) & (selection.forced.shape[1] == k)
     is_zero_attained = (status == OPTIMAL) & (allowed == 0) & (is_zero(c) | is_zero(x)).all(1)
     bounded = ((status == OPTIMAL) | (status == UNATTAINED)) & is_near & (is_closed | is_alone | is_zero_attained)
-    empty = (least == np.inf) | is_plainly_empty(choices)
+    empty = (least == np.inf) | is_plainly_empty(choices, xp)
     return xp.where(empty, INFEASIBLE, xp.where(bounded | (status == UNBOUNDED), status, UNKNOWN))
 
 
-def is_plainly_empty(choices: Choices) -> Bool[Array, " B"]:
+def is_plainly_empty(choices: Choices, xp: Any = host) -> Bool[Array, " B"]:
     """Whether a domain is empty, or a clause has no atom. The search takes no such problem."""
-    clauses = choices.present().reshape(len(choices.b), choices.b.shape[1] // choices.t, choices.t)
+    clauses = choices.present(xp).reshape(len(choices.b), choices.alternatives // choices.t, choices.t)
     return (choices.lower > choices.upper).any(1) | ~clauses.any(2).all(1)
 
 
 def is_closed(batch: Batch, xp: Any = host) -> Bool[Array, " B"]:
-    """Whether a problem has neither strict atoms nor disequations."""
+    """Whether a problem has neither strict atoms nor disequations, or else only integers."""
     closed = xp.full(len(batch.b), not batch.e.shape[1])
-    return closed if batch.strict is None else closed & ~(batch.strict & xp.isfinite(batch.b)).any((1, 2))
+    closed = closed if batch.strict is None else closed & ~(batch.strict & xp.isfinite(batch.b)).any((1, 2))
+    return closed if batch.integer is None else closed | batch.integer.all(1)
