@@ -200,25 +200,18 @@ class Alternatives:
         return self._for_kernel._replace(programs=programs._replace(source=programs.packed.repeated(count)))
 
     def _groups(self, k: int, t: int, m: int) -> Groups:
-        """The last row is absent, and is all of each absent alternative. The one before it always holds, and is the
-        only alternative of each clause that pads. The last of those owns the rows that leave no choice.
-        """
-        width = power_of_two_above(max((len(rows) for clause in self.open_clauses for rows in clause), default=1))
-        members, owners = np.full((k, t, width), m - 1, np.int32), np.full(m, (k - 1) * t, np.int32)
-        members[len(self.open_clauses) :, 0], negatable, start = m - 2, np.zeros(m, bool), len(self.fixed_rows)
+        """The last clause has one alternative, which is the rows that leave no choice and those that pad."""
+        owners, start = np.full((1, m), (k - 1) * t), len(self.fixed_rows)
         for index, clause in enumerate(self.open_clauses):
             for place, rows in enumerate(clause):
-                own = np.arange(start, start := start + len(rows))
-                members[index, place], owners[own] = np.resize(own, width), index * t + place
-                negatable[own] = len(rows) == 1 and rows[0].signs != signs.EQ
-        owners[m - 1] = k * t - 1
-        return Groups(members.reshape(k * t, width), owners, negatable)
+                owners[0, start : (start := start + len(rows))] = index * t + place
+        return Groups(owners, k * t)
 
     @cached_property
     def choices(self) -> Choices:
         """Padded, as a batch of one."""
-        k, t = bucket(len(self.open_clauses) + 1), self.t
-        m, n = bucket(len(self.rows) + 2), bucket(len(self.columns))
+        k, t = len(self.open_clauses) + 1, self.t
+        m, n = bucket(len(self.rows) + 1), bucket(len(self.columns))
         A = self._dense([*(row.terms for row in self.rows), *[()] * (m - len(self.rows)), self.terms], m + 1, n)
         b, equal, box = np.full(m, np.inf), np.zeros(m, bool), np.zeros((2, n))
         for index, row in enumerate(self.rows):
@@ -229,7 +222,6 @@ class Alternatives:
                 -np.inf if lower is None else approximate(lower),
                 np.inf if upper is None else approximate(upper),
             )
-        b[m - 1] = -np.inf
         return Choices(box[:1], box[1:], A[None, :m], b[None], equal[None], A[m:], t, self._groups(k, t, m))
 
     def _within(self, lower: np.ndarray, upper: np.ndarray) -> Alternatives:
