@@ -1,5 +1,6 @@
 """The native tree search without the host's help. CI also runs this file under the sanitizers, so it loads no JAX."""
 
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -126,3 +127,23 @@ def test_nonsense_and_tiny_numbers_are_left_alone():
     A = np.array([[1.0, 1], [np.nan, 1], [1e-300, 1]]).reshape(3, 1, 1, 2) * np.ones((1, 1, 2, 1))
     batch = ps.Batch(np.zeros((3, 2)), np.ones((3, 2)), A, np.ones((3, 1, 2)), np.zeros((3, 0, 2)), np.zeros((3, 0)))
     assert searched(batch).status.tolist() == [OPTIMAL, UNKNOWN, UNKNOWN]
+
+
+@pytest.mark.parametrize("workload", [workloads.job_shop, workloads.packing, workloads.facilities])
+@pytest.mark.parametrize("opened_by", ["strict", "D"])
+def test_ties_are_settled_with_strict_atoms_and_disequations(workload, opened_by):
+    rng, (plain, c) = np.random.default_rng(0), drawn(workload, 12)
+    strict = (rng.random(plain.b.shape) < 0.2) & (True if plain.equal is None else ~plain.equal)
+    planes = {"D": rng.integers(-1, 2, (12, 2, c.shape[-1])) * 1.0, "e": rng.integers(-3, 3, (12, 2)) * 1.0}
+    batch = replace(plain, **{"strict": strict} if opened_by == "strict" else planes)
+    found = searched(batch, c, most_work=1 << 18)
+    assert (found.status != UNKNOWN).all()
+    for index in range(3):
+        assert_minimum(batch, c, index, str(MinimumStatus(found.status[index])), found.value[index], found.x[index])
+
+
+def test_a_near_tie_does_not_pass_for_a_tie():
+    """x >= 1 attains 1, but the other atom comes arbitrarily near a value that is less by a hair."""
+    batch = ps.Batch.from_arrays(0, 2, [[[[-1], [-1]]]], [[[-1, -0.99999999999999]]], strict=[[[False, True]]])
+    for ordered in (batch, replace(batch, b=batch.b[..., ::-1], strict=batch.strict[..., ::-1])):
+        assert searched(ordered, np.ones((1, 1))).status[0] != OPTIMAL

@@ -29,9 +29,10 @@ class Subproblem {
     }
 
     // The atom as it was given.
-    void add(const Atom& atom) {
+    void add(const Atom& atom, bool keeps_strictness) {
         const int v = given.first_row + atom.row;
-        add_row(atom.row, 1, given.upper[v], given.strict[v] != 0, given.lower[v] == given.upper[v]);
+        add_row(given.rows.line(atom.row), 1, given.upper[v], keeps_strictness && given.strict[v] != 0,
+                given.lower[v] == given.upper[v]);
     }
 
     // What follows for whole points if the atom holds, or if it fails.
@@ -39,9 +40,12 @@ class Subproblem {
         const auto [lower, upper] = holds ? atom.holds : atom.fails;
         const bool is_strict = (given.strict[given.first_row + atom.row] != 0) == holds;
         if (lower == -INF && upper == INF) return;
-        add_row(atom.row, upper < INF ? atom.sign : -atom.sign, upper < INF ? upper : -lower,
+        add_row(given.rows.line(atom.row), upper < INF ? atom.sign : -atom.sign, upper < INF ? upper : -lower,
                 keeps_strictness && is_strict && !atom.is_rounded, lower == upper);
     }
+
+    // The objective is at most this, or less.
+    void add_cutoff(double limit, bool is_strict) { add_row(given.c.data(), 1, limit, is_strict, false); }
 
     // `like` gives the costs, the disequations and the kind of answer.
     Status solve(Request like, int64_t problem) {
@@ -96,12 +100,12 @@ class Subproblem {
         is_held = is_held && narrow == value;
     }
 
-    void add_row(int row, double sign, double limit, bool is_strict, bool is_equality) {
+    void add_row(const Vec* line, double sign, double limit, bool is_strict, bool is_equality) {
         const int n = given.n, first = first_entry() + count * n;
-        const double* const own = entries(given.rows.line(row));
+        const double* const own = entries(line);
         for (int j = 0; j < n && given.is_single; ++j) put(first + j, sign * own[j]);
         for (int j = 0; j < n && !given.is_single; j += LANES) {
-            store_first(&numbers[first + j], n - j, sign * given.rows.line(row)[j / LANES]);
+            store_first(&numbers[first + j], n - j, sign * line[j / LANES]);
         }
         put(2 * n + count, limit);
         marks[count] = is_strict ? 1 : 0;

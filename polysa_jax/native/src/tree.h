@@ -155,31 +155,31 @@ class Tree {
         checker.raise_bound_by_signs();
         offer_duals();
         const bool has_lost_bound = checker.least_value() < std::min(value, checker.tie_value()) - noise();
-        if (value > checker.cutoff_value() + noise() || has_lost_bound) checker.raise_bound_by_basis();
-        return true;
+        const bool is_tie = value <= checker.cutoff_value() + noise();
+        if (is_tie) checker.close_at_tie();
+        if (!is_tie || has_lost_bound) checker.raise_bound_by_basis();
+        return checker.is_closed() || !is_tie || !checker.seeks_attainment();
     }
 
     // For a node whose relaxation has a point.
     Choice examine(bool is_unbounded) {
         Brancher& brancher = space->brancher;
-        const bool is_tie = value < checker.cutoff_value() && value >= checker.tie_value() - noise();
-        if (!is_tie && is_dismissed()) return {};
+        if (is_dismissed()) return {};
         if ((work() > most_work && (nodes > 1 || most_work == 0)) || checker.depth() >= DEEPEST) return postpone();
         read_point(is_unbounded);
         const bool tries = !is_unbounded && model.given.has_costs && (is_hard || nodes > NODES_BEFORE_TRIALS);
-        const Choice choice =
-            is_tie ? Choice{} : brancher.choose(checker.cutoff_value() - value, tries ? MOST_TRIALS : 0);
+        const Choice choice = brancher.choose(std::max(checker.cutoff_value() - value, 0.0), tries ? MOST_TRIALS : 0);
         if (choice.branch.index >= 0) {
             if (!model.integers.empty() && checker.cutoff_value() < INF && !is_unbounded) offer_duals();
             if (!checker.changed.empty()) propagator.run();
             return checker.is_closed() ? Choice{} : choice;
         }
-        const Status status = is_tie ? UNKNOWN : offer_point(is_unbounded);
+        const Status status = offer_point(is_unbounded);
         if (checker.needs_no_more()) return {};
-        if (!is_tie) checker.close_at_best();
+        checker.close_at_best();
         if (checker.is_closed() || is_dismissed()) return {};
         // Where floats cannot judge a selection, smaller nodes would only offer it again.
-        const Choice other = status == UNKNOWN ? Choice{} : brancher.choose_anyway();
+        const Choice other = status == UNKNOWN && !checker.seeks_attainment() ? Choice{} : brancher.choose_anyway();
         if (other.branch.index < 0 && status == INFEASIBLE) checker.refute_by_basis();
         if (other.branch.index < 0 && model.given.has_costs && !is_unbounded) offer_duals();
         return other;

@@ -21,31 +21,33 @@ class TreeChecker : public Inference {
         value = own_bound = INF;
         error = allowed = 0;
         is_open = model.given.is_open && asked.goal == TreeRequest::STATUS;
-        is_offer_best = false;
+        is_offer_best = is_decimal = false;
     }
 
     // `alternatives` has one for each clause, and `point` a value for each column. Returns the selection's status.
     Status offer(const std::vector<int>& alternatives, const Floats& point, bool seeks_ray) {
         is_offer_best = false;
-        if (!load_selection(alternatives)) return UNKNOWN;
+        Subproblem& program = sized(selected, model.most_selected);
+        if (!add_selection(program, alternatives, true)) return UNKNOWN;
         Request like = request->programs;
         // A rational ray has a multiple that keeps the integers whole.
-        const bool has_ray = seeks_ray && !model.integers.empty() && selected->solve(like, problem) == UNBOUNDED;
-        for (const int j : model.integers) {
-            const double whole = std::nearbyint(point[j]);
-            const bool is_declared = model.given.lower[j] <= whole && whole <= model.given.upper[j];
-            if (!is_declared || !(std::abs(whole) < LARGEST_PLAIN_WHOLE)) return INFEASIBLE;
-            selected->set_bounds(j, {whole, whole});
-        }
+        const bool has_ray = seeks_ray && !model.integers.empty() && program.solve(like, problem) == UNBOUNDED;
+        if (!fix_integers(program, point)) return INFEASIBLE;
         // Any other case could tie with this selection and have another status, so only its exact optimum will do.
         constexpr char YES = 1;
-        if (is_open && !has_step()) like.is_open = {&YES, {}};
-        Status status = selected->solve(like, problem);
+        if (minds_ties()) like.is_open = {&YES, {}};
+        Status status = program.solve(like, problem);
+        if (minds_ties() && !has_ray && offer_decimal(alternatives, point, program.solver.last_value())) return best;
         if (status == UNKNOWN || status == INFEASIBLE) return status;
         if (request->goal == TreeRequest::CANDIDATES) return UNKNOWN;
         if (has_ray) status = UNBOUNDED;
         is_offer_best = improves(status);
-        if (is_offer_best) accept(status, alternatives);
+        if (!is_offer_best) return status;
+        accept(status, alternatives, program);
+        const double least = program.solver.last_value();
+        const double accuracy =
+            status == OPTIMAL ? program.solver.last_check().allowed_error(x) : ACCURACY * std::abs(least);
+        if (!needs_no_more()) lower_cutoff(least, program.solver.last_error(), accuracy);
         return status;
     }
 
@@ -68,7 +70,7 @@ class TreeChecker : public Inference {
 
     // After `offer`: closes the node if the exact optimum of the best selection rests only on what holds throughout it.
     void close_at_best() {
-        if (closed || !is_offer_best || !is_open || has_step()) return;
+        if (closed || !is_offer_best || !minds_ties()) return;
         const Checker& proof = selected->solver.last_check();
         int variable = selected->solver.lp.first_row;
         for (int clause = 0; clause < model.stated_clauses; ++clause) {
@@ -83,13 +85,27 @@ class TreeChecker : public Inference {
         close(Step::BY_BASIS);
     }
 
+    // Where the best value is known exactly: closes the node if none of its points would change the answer.
+    void close_at_tie() {
+        if (closed || !is_decimal) return;
+        load_node(true).add_cutoff(value, best == OPTIMAL);
+        if (relaxed->solve(for_deciding(false), problem) != INFEASIBLE) return;
+        own_bound = value - error;
+        close(Step::BY_BASIS);
+    }
+
+    // A node that ties may then hold a solution that attains the best value.
+    bool seeks_attainment() const { return is_decimal && best == UNATTAINED; }
+
     // These two solve the node's relaxation afresh. That takes longer than multipliers do, but the proof from a basis
     // needs no finite box and settles exact ties.
     void refute_by_basis() {
-        if (!closed && solve_node(false) == INFEASIBLE) close(Step::BY_BASIS);
+        if (!closed && load_node(true).solve(for_deciding(false), problem) == INFEASIBLE) close(Step::BY_BASIS);
     }
     void raise_bound_by_basis() {
-        const Status status = closed ? UNKNOWN : solve_node(true);
+        Request like = for_deciding(false);
+        like.c = request->programs.c;
+        const Status status = closed ? UNKNOWN : load_node(false).solve(like, problem);
         if (status == INFEASIBLE) close(Step::BY_BASIS);
         if (status == OPTIMAL)
             raise_bound_to(relaxed->solver.last_value() - relaxed->solver.last_error(), Step::BY_BASIS);
@@ -135,8 +151,11 @@ class TreeChecker : public Inference {
     static constexpr double CUTOFF_SHARE = 0.5, TIE_SHARE = 0.75, SAFE_SHARE = 0.99;
     // Of the objective's step: the cutoff lies so far above the next multiple, which is room for rounding errors.
     static constexpr double STEP_MARGIN = 1e-3;
+    // A value is tried as a decimal of six places if it is this near to one, as a share of its size.
+    static constexpr double DECIMAL_SCALE = 1e6, NEAR_DECIMAL = 1e-13;
 
     bool has_step() const { return model.step > 0; }
+    bool minds_ties() const { return is_open && !has_step() && model.given.has_costs; }
     bool uses_step() const {
         return has_step() && error + 4 * EPSILON * std::abs(value) < STEP_MARGIN * model.step / 2;
     }
@@ -147,36 +166,69 @@ class TreeChecker : public Inference {
         return *program;
     }
 
-    bool load_selection(const std::vector<int>& alternatives) {
-        Subproblem& program = sized(selected, model.most_selected);
+    bool add_selection(Subproblem& program, const std::vector<int>& alternatives, bool keeps_strictness) const {
         for (int clause = 0; clause < model.stated_clauses; ++clause) {
             const int own = alternatives[clause];
             if (own < model.clauses[clause].first || own >= model.clauses[clause].end) return false;
             const Span atoms = model.alternatives[own].atoms;
-            for (int at = atoms.first; at < atoms.end; ++at) program.add(model.atoms[at]);
+            for (int at = atoms.first; at < atoms.end; ++at) program.add(model.atoms[at], keeps_strictness);
         }
+        return true;
+    }
+
+    bool fix_integers(Subproblem& program, const Floats& point) const {
+        return std::all_of(model.integers.begin(), model.integers.end(), [&](int j) {
+            const double whole = std::nearbyint(point[j]);
+            program.set_bounds(j, {whole, whole});
+            return model.given.lower[j] <= whole && whole <= model.given.upper[j] &&
+                   std::abs(whole) < LARGEST_PLAIN_WHOLE;
+        });
+    }
+
+    // Floats cannot tell two equal optima from two that differ in their last digits. But most ties are at a short
+    // decimal, and a row can compare a linear program with that exactly. True if the selection is now the best.
+    bool offer_decimal(const std::vector<int>& alternatives, const Floats& point, double estimate) {
+        const double decimal = std::nearbyint(estimate * DECIMAL_SCALE) / DECIMAL_SCALE + 0.0;
+        const double doubt = 2 * EPSILON * std::abs(decimal);
+        const bool is_near = std::abs(decimal - estimate) <= NEAR_DECIMAL * std::max(1.0, std::abs(decimal));
+        if (!is_near || !model.given.is_representable || !(std::abs(decimal) * DECIMAL_SCALE < LARGEST_PLAIN_WHOLE))
+            return false;
+        const bool is_better = decimal + doubt < std::min(value - error, cutoff);
+        if (!is_better && !(seeks_attainment() && decimal == value)) return false;
+        const auto has_point = [&](bool is_solution, double limit) {
+            Subproblem& program = sized(relaxed, node_rows());
+            add_selection(program, alternatives, is_solution);
+            fix_integers(program, point);
+            program.add_cutoff(limit, false);
+            return program.solve(for_deciding(is_solution), problem) == OPTIMAL;
+        };
+        // Solutions come arbitrarily near every point of their closure.
+        const bool is_attained = has_point(true, decimal);
+        if (!is_attained && !(is_better && has_point(false, decimal) && has_point(true, INF))) return false;
+        const double kept = is_better ? INF : std::exchange(own_bound, INF);
+        accept(is_attained ? OPTIMAL : UNATTAINED, alternatives, *relaxed);
+        own_bound = kept;
+        is_decimal = true;
+        lower_cutoff(decimal, doubt, ACCURACY * std::abs(decimal));
         return true;
     }
 
     bool improves(Status status) const {
         if (status == UNBOUNDED || !model.given.has_costs) return true;
-        return selected->solver.last_value() < std::min(value, cutoff);
+        const double margin = is_decimal ? error + selected->solver.last_error() : 0;
+        return selected->solver.last_value() + margin < std::min(value, cutoff);
     }
 
-    void accept(Status status, const std::vector<int>& alternatives) {
-        const Solver& solver = selected->solver;
+    void accept(Status status, const std::vector<int>& alternatives, const Subproblem& solved) {
         best = status;
         selection = alternatives;
-        x = solver.last_x();
-        is_exact = selected->is_exact;
-        needs_basis = selected->needs_basis != 0;
+        x = solved.solver.last_x();
+        is_exact = solved.is_exact;
+        needs_basis = solved.needs_basis != 0;
+        is_decimal = false;
         value = error = allowed = 0;
-        if (needs_no_more()) return;
-        // The node that held the last best solution is proved to hold none better than that one, and no more.
+        // The nodes that tied with the last best solution are proved to hold none better than that one, and no more.
         open_bound = std::min(open_bound, std::exchange(own_bound, INF));
-        const double least = solver.last_value();
-        const double accuracy = status == OPTIMAL ? solver.last_check().allowed_error(x) : ACCURACY * std::abs(least);
-        lower_cutoff(least, solver.last_error(), accuracy);
     }
 
     void lower_cutoff(double best_value, double its_error, double allowed_error) {
@@ -194,25 +246,33 @@ class TreeChecker : public Inference {
         cutoff = std::min(cutoff, next);
     }
 
-    Status solve_node(bool with_costs) {
-        Subproblem& program = sized(relaxed, static_cast<int>(model.atoms.size()));
+    // A row for each atom, and one for the objective.
+    int node_rows() const { return static_cast<int>(model.atoms.size()) + 1; }
+
+    Subproblem& load_node(bool keeps_strictness) {
+        Subproblem& program = sized(relaxed, node_rows());
         for (int at = 0; at < static_cast<int>(model.alternatives.size()); ++at) {
             const Span atoms = model.alternatives[at].atoms;
             if (state(at) == UNDECIDED || (state(at) == FAILS && atoms.size() > 1)) continue;
             for (int own = atoms.first; own < atoms.end; ++own) {
-                program.add_case(model.atoms[own], state(at) == HOLDS, !with_costs);
+                program.add_case(model.atoms[own], state(at) == HOLDS, keeps_strictness);
             }
         }
         for (const int j : model.integers) program.set_bounds(j, box(j));
-        Request like = request->programs;
-        like.q = like.rounds_to_nearest = 0;
-        like.is_open = {};
-        if (!with_costs) like.c = {};
-        if (request->implied > 0) like.is_representable = {};
-        return program.solve(like, problem);
+        return program;
     }
 
-    // No solution is better than this, but in the node of the best one. A step rounds it up to the best value.
+    Request for_deciding(bool keeps_disequations) const {
+        Request like = request->programs;
+        like.rounds_to_nearest = 0;
+        like.c = like.is_open = {};
+        if (!keeps_disequations) like.q = 0;
+        if (request->implied > 0) like.is_representable = {};
+        return like;
+    }
+
+    // No solution is better than this, but in the nodes that tie with the best one. A step rounds it up to the best
+    // value.
     double least() const {
         const double proved = std::min(cutoff, open_bound);
         const bool is_rounded_up = best != UNKNOWN && uses_step() && proved >= value - (1 - STEP_MARGIN) * model.step;
@@ -233,7 +293,7 @@ class TreeChecker : public Inference {
     bool is_open = false;  // there are strict atoms or disequations, so a tie could change the status
     bool is_offer_best = false;
     double tie = INF;
-    double own_bound = INF;  // of the node that `close_at_best` closed
+    double own_bound = INF;  // of the nodes that were closed for only tying with the best solution
 
     // The best solution, if `best` is its status.
     Status best = UNKNOWN;
@@ -242,6 +302,7 @@ class TreeChecker : public Inference {
     std::vector<int8_t> is_exact;
     std::vector<int> selection;
     bool needs_basis = false;
+    bool is_decimal = false;  // solutions reach or approach the decimal `value` itself
 };
 
 }  // namespace polysa
