@@ -10,6 +10,7 @@ from unittest import mock
 import numpy as np
 import oracles
 import pytest
+from hard_trees import is_satisfiable
 from hypothesis import given
 from hypothesis import strategies as st
 from support import CORPUS, ROOT, answer, corpus_cases, expected, polysa
@@ -89,6 +90,22 @@ def alternatives_of(n):
 def test_a_route_agrees_with_z3(route, spec, choices, costs):
     with only(route):
         assert_optimum((spec[0], spec[1] + choices), costs)
+
+
+@pytest.mark.parametrize("route", BOUNDING)
+@given(data=st.data(), choices=alternatives_of(3), costs=COSTS)
+def test_bounding_agrees_with_z3_on_integers(route, data, choices, costs):
+    bounds, formulas = data.draw(oracles.specs(boxed=True, nested=True, n=3, most=2))
+    spec = [(*bounds[0], "integer"), (*bounds[1], "integer"), bounds[2]], formulas + choices
+    variables, (theirs, facts) = oracles.our_variables(spec[0]), oracles.theirs(spec)
+    with only(route):
+        best = ps.optimize(oracles.ours(spec), minimize=np.dot(costs, variables), time_limit=60)
+    goal = sum(oracles.z3_number(cost) * one for cost, one in zip(costs, theirs, strict=True))
+    assert is_satisfiable(*facts) == (best.status in ("optimal", "unattained")) and best.status != "unknown"
+    if best.value is not None:
+        assert not is_satisfiable(*facts, goal < str(best.value))
+        assert is_satisfiable(*facts, goal < str(best.value + Fraction(1, 10**30)))
+        assert is_satisfiable(*facts, goal == str(best.value)) == (best.status == "optimal")
 
 
 @given(data=st.data(), costs=COSTS)
@@ -258,6 +275,29 @@ def test_one_problem_can_do_without_the_kernels_tree(monkeypatch, options):
     monkeypatch.delattr(tree, "search")
     with only("bounding") as resorts:
         assert ps.optimize(problem, **options).value == most and not resorts
+
+
+def awkward_models():
+    """What floats see differently, each with its status and its value."""
+    x, y, k = ps.real("x", -2, Fraction(1, 3)), ps.real("y", 0, 9), ps.integer("k", -2, 0.5)
+    a, c, b = ps.integer("a", -1e15, 1e15), ps.integer("c", -1e15, 1e15), ps.integer("b", -1e15, -2)
+    far = [(b - c <= -1) | ((a <= 0) & (b - c <= 2)), ((2 * a - c < 0) & (b - c < -2)) | (-2 * a - b < 2)]
+    return {
+        "a false solution without costs": ([(x >= 0.33333333333333337) | (y >= 5)], 0 * x, "optimal", 0),
+        "a fractional bound on an integer": ([y - 1 > x, x + k <= 9], x - k, "optimal", -2),
+        "an alternative that never holds": ([(0 * y >= 1) | (y > 2)], y, "unattained", 2),
+        "no alternative that can hold": ([(0 * y >= 1) | (0 * y >= 2), (y <= 1) | (y >= 2)], y, "infeasible", None),
+        "integers past the floats": (far, -c, "optimal", -(10**15)),
+    }
+
+
+@pytest.mark.parametrize("route", BOUNDING)
+@pytest.mark.parametrize("name", awkward_models())
+def test_what_floats_see_differently_is_finished_exactly(name, route):
+    constraints, cost, status, value = awkward_models()[name]
+    with only(route):
+        best = ps.optimize(ps.Problem(constraints), minimize=cost, time_limit=60)
+    assert (best.status, best.value) == (status, value)
 
 
 def lot_sizing(periods):

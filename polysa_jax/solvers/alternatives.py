@@ -29,6 +29,8 @@ from polysa_jax.proof.bounding.relaxation import Clause
 
 _MAX_CELLS, _MAX_ALTERNATIVES = 1 << 22, 1 << 14
 """Dense arrays past the first size are too slow, and a path counts its depth in 16 bits."""
+LARGEST_WHOLE = 10**15
+"""The kernel takes no larger value for an integer."""
 _BOUND_DIGITS = 4
 """Implied bounds are rounded outward to so many, which keeps the rationals in the hulls small."""
 
@@ -155,7 +157,9 @@ class Alternatives:
 
     @cached_property
     def has_open_integer(self) -> bool:
-        return not self._is_bounded(self.whole.intersection(self.columns))
+        """Whether one has no bound on some side that a float could count up to."""
+        ends = (end for column in self.whole.intersection(self.columns) for end in self.variables[column][1:3])
+        return any(end is None or abs(end) >= LARGEST_WHOLE for end in ends)  # type: ignore[arg-type]
 
     @cached_property
     def chosen_columns(self) -> set[int]:
@@ -239,10 +243,20 @@ class Alternatives:
         lower, upper = implied_box(self.choices, np.array([cutoff]), np.ones(1, bool))
         return self._within(lower[0], upper[0])
 
+    @cached_property
+    def reals(self) -> list[Variable]:
+        """The variables of the relaxation. An integer's bounds are rounded inward, as they are for the kernel."""
+        reals = [one._replace(integer=False, boolean=False) for one in self.variables]
+        for column in self.whole:
+            _, lower, upper, *_ = one = reals[column]
+            reals[column] = one._replace(
+                lower=lower and ONE * math.ceil(lower), upper=upper and ONE * math.floor(upper)
+            )
+        return reals
+
     def always(self) -> System:
         """The linear program of the rows that leave no choice."""
-        reals = [one._replace(integer=False, boolean=False) for one in self.variables]
-        return System.of_rows(reals, self.fixed_rows).closure()
+        return System.of_rows(self.reals, self.fixed_rows).closure()
 
     def boxed(self, better: Sequence[Row], warm_start: WarmStart, budget: Budget) -> Alternatives:
         """`propagated`, and then with a linear program for each bound that a hull lacks, until one is unbounded."""

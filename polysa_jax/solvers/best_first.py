@@ -61,7 +61,9 @@ class BestFirst:
 
     def allows(self, bound: Rational | float) -> bool:
         """Whether a node with this bound may hold a solution that changes the answer."""
-        return bound < 0 if isinstance(bound, float) else self.incumbent.allows(self.incumbent.rounded_up(bound))
+        if isinstance(bound, float):
+            return bound < 0 and not self.incumbent.proved
+        return self.incumbent.allows(self.incumbent.rounded_up(bound))
 
     def push(self, node: Node) -> None:
         if self.bytes > _MOST_QUEUED_BYTES:
@@ -99,7 +101,9 @@ class BestFirst:
             (kind, _, bound), own = steps[end].tolist(), steps[start + 1 : end]
             if self.allows(bound := max(parent.bound, exactly(bound, self.problem.scale))):
                 is_fact = kinds[start + 1 : end] <= StepKind.UPPER
-                self.push(Node(bound, own[is_fact], own[~is_fact] if kind == StepKind.UNRESOLVED else None))
+                # The kernel leaves out what it finds redundant, but an exact split must not come back undone.
+                facts = np.concatenate([parent.steps, own[is_fact]]) if kind == StepKind.UNRESOLVED else own[is_fact]
+                self.push(Node(bound, facts, own[~is_fact] if kind == StepKind.UNRESOLVED else None))
 
     def offer_best(self, found: TreeAnswers) -> None:
         if not np.isnan(found.value).all():
@@ -119,10 +123,10 @@ class BestFirst:
         )
         self.pseudo_costs += (costs - self.pseudo_costs).sum(0)
         self.offer_best(found)
-        for node, steps, cutoff, status in zip(nodes, found.steps, found.cutoff.tolist(), found.status, strict=True):
+        for node, steps, cutoff in zip(nodes, found.steps, found.cutoff.tolist(), strict=True):
             if steps is None:  # a limit came first, or the kernel does not take these numbers
                 self.push(node._replace(multipliers=ROOT.steps))
-            elif status == UNBOUNDED or self.allows(exactly(cutoff, self.problem.scale)):
+            elif self.allows(exactly(cutoff, self.problem.scale)):
                 # Its solution is none in exact arithmetic, so what it cut off must be searched again.
                 self.goal = Goal.CANDIDATES
                 self.push(node)

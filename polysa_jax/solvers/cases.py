@@ -26,7 +26,7 @@ from polysa_jax.proof.certificates import STEP, StepKind
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.proof.steps import Farkas, Key
-from polysa_jax.solvers.alternatives import Alternatives
+from polysa_jax.solvers.alternatives import LARGEST_WHOLE, Alternatives
 
 _TRUSTED_DECIMALS = 12
 """The later digits of a multiplier are rounding noise."""
@@ -36,8 +36,6 @@ _SHARES_OF_THE_WAY = ONE / 10**3, ONE / 10**9, ONE / 10**30
 """From a limit toward a point inside the rows. Near enough, the clauses that the limit meets with room still hold."""
 _SMALLEST_WARM_START = 100
 """With fewer coefficients, exact pivots from the start are never slow."""
-_LARGEST_WHOLE = 10**15
-"""A node holds an integer's bounds as floats."""
 
 
 class Node(NamedTuple):
@@ -76,8 +74,7 @@ class Finisher(NamedTuple):
 
     def _relaxation_of(self, node: Node) -> tuple[list[Variable], dict[int, Row]]:
         """Its variables, all real, and the rows in force by their places. A reversed one says `>=`."""
-        problem = self.problem
-        variables = [one._replace(integer=False, boolean=False) for one in problem.variables]
+        problem, variables = self.problem, list(self.problem.reals)
         rows = {place: problem.rows[place] for place in problem.fixed_places}
         for kind, index, value in node.steps.tolist():
             if kind == StepKind.HOLDS:
@@ -151,7 +148,7 @@ class Finisher(NamedTuple):
                     node = node.narrowed(StepKind.FAILS, first)
                 return
         for place, column in enumerate(problem.columns):
-            if column in problem.whole and point[column].denominator != 1 and abs(point[column]) < _LARGEST_WHOLE:
+            if column in problem.whole and point[column].denominator != 1 and abs(point[column]) < LARGEST_WHOLE:
                 yield node.narrowed(StepKind.UPPER, place, int(point[column] // 1))
                 yield node.narrowed(StepKind.LOWER, place, int(point[column] // 1) + 1)
                 return

@@ -269,7 +269,7 @@ class Brancher {
         if (candidate.is_integer) {
             best = first + (first[1].gain < UPWARD_BIAS * first->gain || first->own.distance > 0.5 ? 1 : 0);
             const auto [lower, upper] = node.box(best->index);
-            if (upper - lower == INF && !(node.depth() < DEEPEST_OPEN_DIVE)) {
+            if (upper - lower == INF && (!model.given.has_costs || node.depth() >= DEEPEST_OPEN_DIVE)) {
                 best = first + (upper < INF || (lower == -INF && values[best->index] < 0) ? 1 : 0);
             }
         }

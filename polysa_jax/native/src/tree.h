@@ -41,7 +41,7 @@ class Tree {
   private:
     // Only an unbounded integer takes a path so far, or makes a search endless.
     static constexpr int DEEPEST = 1 << 14;
-    static constexpr int64_t MOST_WORK_WITHOUT_BOUNDS = 1 << 20;
+    static constexpr int64_t MOST_WORK_WITHOUT_BOUNDS = 1 << 16;
     // A node that is left to exact arithmetic takes as long as so many pivots.
     static constexpr int64_t WORK_PER_UNRESOLVED_NODE = 500;
     // Strong branching pays only in a tree that is larger than this, and for so many candidates at a node.
@@ -73,7 +73,9 @@ class Tree {
     int64_t work() const { return nodes + space->simplex.all_pivots + WORK_PER_UNRESOLVED_NODE * unresolved; }
 
     bool has_open_integer() {
-        const auto is_open = [this](int j) { return checker.box(j).upper - checker.box(j).lower == INF; };
+        const auto is_open = [this](int j) {
+            return checker.box(j).upper - checker.box(j).lower >= LARGEST_PLAIN_WHOLE;
+        };
         if (!model.integers.empty()) propagator.run();
         return std::any_of(model.integers.begin(), model.integers.end(), is_open);
     }

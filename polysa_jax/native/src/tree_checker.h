@@ -32,7 +32,7 @@ class TreeChecker : public Inference {
         Request like = request->programs;
         // A rational ray has a multiple that keeps the integers whole.
         const bool has_ray = seeks_ray && !model.integers.empty() && program.solve(like, problem) == UNBOUNDED;
-        if (!fix_integers(program, point)) return INFEASIBLE;
+        if (!fix_integers(program, point)) return UNKNOWN;
         // Any other case could tie with this selection and have another status, so only its exact optimum will do.
         constexpr char YES = 1;
         if (minds_ties()) like.is_open = {&YES, {}};
@@ -132,7 +132,7 @@ class TreeChecker : public Inference {
                 has_one ? model.alternatives[selection[clause]].row : -1;
         }
         if (request->is_finished != nullptr) request->is_finished[problem] = finished ? 1 : 0;
-        if (request->cutoffs != nullptr) request->cutoffs[problem] = cutoff;
+        if (request->cutoffs != nullptr) request->cutoffs[problem] = needs_no_more() ? -INF : cutoff;
         writer.statuses(status, likely, best != UNKNOWN && needs_basis);
     }
 

@@ -82,6 +82,10 @@ def _implication(clause: Clause, flags: set[int]) -> tuple[int, Alternative] | N
     return None
 
 
+def _never_holds(row: Row) -> bool:
+    return not row.terms and not row.sign_at(()) & row.signs
+
+
 def _inequalities(system: System, clause: tuple[int, ...]) -> tuple[Row, ...] | None:
     """Its atoms, with both sides of each disequation on whole numbers. None if it has another disequation."""
     rows: list[Row] = []
@@ -118,5 +122,8 @@ def relaxation_of(system: System) -> Relaxation:
     for clause, implied in zip(clauses, implications, strict=True):
         if implied is None or implied[0] in kept:
             alternatives = [tuple(one for row in rows for one in opened(row)) for rows in clause]
+            alternatives = [
+                tuple(row for row in rows if row.terms) for rows in alternatives if not any(map(_never_holds, rows))
+            ]
             relaxed += [alternatives] if all(alternatives) else []
     return Relaxation(relaxed, switches, len(solid) == len(system.clauses))
