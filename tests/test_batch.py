@@ -77,11 +77,11 @@ def test_a_hard_problem_spreads_over_lanes(monkeypatch):
 
     monkeypatch.setattr(launch.Launcher, "__call__", watched)
     monkeypatch.setattr(verifier, "solve_exactly", lambda *_, **__: pytest.fail("the lanes' tree was rejected"))
-    out = ps.solve_batch(ps.family("or-hard").batch(40, seed=1), check="host")
+    out = ps.solve_batch(ps.family("or-hard").batch(40, seed=1), check="host", backend="xla")
     assert widths[0] == max(widths), "the lanes are refilled while problems wait"
     for index in np.flatnonzero(out.status == UNSAT):
         widths.clear()
-        result = ps.solve_batch(ps.family("or-hard").batch(1, seed=1, start=index), check="host")
+        result = ps.solve_batch(ps.family("or-hard").batch(1, seed=1, start=index), check="host", backend="xla")
         if max(widths) > 1:
             break
     assert max(widths) > 1 and (result := result[0]).proof() == out[index].proof()
@@ -91,11 +91,11 @@ def test_a_hard_problem_spreads_over_lanes(monkeypatch):
 def test_a_time_limit_keeps_the_trees_that_were_finished(monkeypatch):
     """The clock stands still until the tree search has made some calls, and then jumps just past the limit."""
     batch, call, calls = ps.family("or-hard").batch(96, seed=1), launch.Launcher.__call__, []
-    whole = ps.solve_batch(batch)
+    whole = ps.solve_batch(batch, backend="xla")
     monkeypatch.setattr(launch.Launcher, "__call__", lambda *a, **k: calls.append(a[1]) or call(*a, **k))
     monkeypatch.setattr(budget, "time", types.SimpleNamespace(monotonic=lambda: 10.5 * (calls.count(trees.grow) >= 2)))
     monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
-    cut = ps.solve_batch(batch, time_limit=10)
+    cut = ps.solve_batch(batch, time_limit=10, backend="xla")
     assert min(cut.counts.values()) > 0 and ((cut.status == whole.status) | (cut.status == UNKNOWN)).all()
     assert all("time limit" in reason for reason in cut.reasons[cut.status == UNKNOWN])
 
@@ -222,7 +222,7 @@ def test_leaves_that_tie_are_repaired_one_by_one(monkeypatch):
     better = problem.with_constraints(goal > ps.optimize(problem, maximize=goal).value)
     repairs, repaired = [], verifier.Verifier._repaired
     monkeypatch.setattr(verifier.Verifier, "_repaired", lambda *call: repairs.append(call) or repaired(*call))
-    assert ps.check(better, ps.solve_batch([better])[0].proof()) == "unsat"
+    assert ps.check(better, ps.solve_batch([better], backend="xla")[0].proof()) == "unsat"
     ((_, _, leaves, doubtful, _),) = repairs
     assert 0 < len(doubtful) < len(leaves.paths)
 

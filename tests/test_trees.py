@@ -131,6 +131,15 @@ def test_a_time_limit_leaves_solutions_and_bounds():
     assert (out.value < out.bound).all() and (out.bound < 1.1 * out.value).all()
 
 
+def test_a_hard_problem_does_not_starve_its_batch():
+    """The first is a market split, which no search ends in time."""
+    A = np.random.default_rng(0).integers(0, 100, (1, 6, 50))
+    b = np.r_[A.sum(2) // 2, np.zeros((20, 6))]
+    batch = ps.Batch.from_arrays(0, 1, A, b, equal=np.ones(6, bool), integer=np.ones(50, bool))
+    out = ps.solve_batch(batch, time_limit=2, workers=1)
+    assert out.status.tolist() == [ps.Status.UNKNOWN] + 20 * [ps.Status.SAT] and "time limit" in out.reasons[0]
+
+
 @pytest.mark.parametrize("arrays", [{"integer": [True, False]}, {"alternative": [[0, 0]]}])
 def test_the_papers_methods_refuse_by_name(arrays):
     batch = ps.Batch.from_arrays(0, 1, np.ones((1, 1, 2, 2)), np.ones((1, 1, 2)), **arrays)
