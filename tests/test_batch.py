@@ -69,6 +69,7 @@ def test_answers_do_not_depend_on_the_batch_around_them(name, method, count):
 
 
 def test_a_hard_problem_spreads_over_lanes(monkeypatch):
+    ps.solve_batch(ps.family("or-hard").batch(1), check="host", backend="xla")  # compiling calls with shapes alone
     widths, call = [], launch.Launcher.__call__
 
     def watched(self, program, *chunks, **options):

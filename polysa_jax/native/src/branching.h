@@ -122,8 +122,7 @@ class Brancher {
     static constexpr double GAIN_OF_INFEASIBILITY = 1e3;  // times the largest other gain, as long as there is no cutoff
     static constexpr int DEEPEST_OPEN_DIVE = 32;          // a dive toward an integer's open side might never end
 
-    // Raising an integer tends to settle others through its rows, so a dive prefers that even at so many times the
-    // gain.
+    // Raising an integer tends to settle others, so a dive prefers that even at so many times the gain.
     static constexpr double UPWARD_BIAS = 4;
 
     struct Option {
