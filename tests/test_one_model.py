@@ -397,3 +397,10 @@ def test_narrowing_keeps_a_declared_bound_that_no_float_holds(side):
     assert end in narrowed.variables[problem.columns["z"]][1:3]
     best = ps.optimize(problem, time_limit=20)
     assert best.value <= most[-1] <= best.bound
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_step_of_differences_does_not_skip_a_solution_that_attains_the_infimum(order):
+    flag, x = ps.real("flag", 0, 1), ps.real("x", 0, 5)
+    best = ps.optimize(ps.Problem([ps.any_of([flag > 0, x >= 1][::order])]), minimize=flag)
+    assert (best.status, best.value) == ("optimal", 0)

@@ -35,10 +35,11 @@ class Incumbent:
 
     def better(self) -> list[Row]:
         """The row that a solution must meet to change the answer, unless any would."""
-        relation = signs.LT if self.best.status == OptimumStatus.OPTIMAL else signs.LE
         if (value := self.best.value) is None:
             return []
-        return [Row(self.terms, self.rounded_up(value) - self.step * (1 - _LEEWAY), relation)]
+        if self.best.status != OptimumStatus.OPTIMAL:
+            return [Row(self.terms, value, signs.LE)]
+        return [Row(self.terms, self.rounded_up(value) - self.step * (1 - _LEEWAY), signs.LT)]
 
     def rounded_up(self, bound: Rational) -> Rational:
         """To a multiple of the step."""

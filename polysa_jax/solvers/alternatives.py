@@ -28,7 +28,7 @@ from polysa_jax.proof.bounding.leaves import Choices, Groups
 from polysa_jax.proof.bounding.relaxation import Clause
 
 _MAX_CELLS, _MAX_ALTERNATIVES = 1 << 22, 1 << 14
-"""Dense arrays past the first size are too slow, and a path counts its depth in 16 bits."""
+"""Dense arrays past the first size are too slow, and the kernel numbers a clause's alternatives in 16 bits."""
 LARGEST_WHOLE = 10**15
 """The kernel takes no larger value for an integer."""
 _BOUND_DIGITS = 4

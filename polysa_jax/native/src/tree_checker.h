@@ -271,8 +271,8 @@ class TreeChecker : public Inference {
         return like;
     }
 
-    // No solution is better than this, but in the nodes that tie with the best one. A step rounds it up to the best
-    // value.
+    // No solution is better than this, but in the nodes that tie with the best one.
+    // It is infinite where a step rounds it up to the best value.
     double least() const {
         const double proved = std::min(cutoff, open_bound);
         const bool is_rounded_up = best != UNKNOWN && uses_step() && proved >= value - (1 - STEP_MARGIN) * model.step;
