@@ -58,15 +58,15 @@ def on_a_mesh(backend):
             assert (ps.solve_batch(batch, backend=backend).status == status).all()
         placed = split(ps.Batch.from_arrays(-1, 1, A, B), "i")
         assert_near(ps.optimize(placed, minimize=split(C), backend=backend).value, values)
+        clauses = split(A.reshape(8, 2, 2, 2), "i"), split(B.reshape(8, 2, 2), "i")
+        best = [
+            np.fmin.reduce([highs(M[[i, j]], b[[i, j]])[0] for i in (0, 1) for j in (2, 3)])
+            for M, b in zip(A, B, strict=True)
+        ]
+        assert_near(jax.vmap(minimum)(*clauses), best)
         if backend == "native":
             pairs = jax.vmap(lambda A: jax.vmap(lambda b: minimum(A, b))(split(B, "j")))(split(A, "i"))
             assert_near(pairs, [[highs(matrix, b)[0] for b in B] for matrix in A])
-            clauses = split(A.reshape(8, 2, 2, 2), "i"), split(B.reshape(8, 2, 2), "i")
-            best = [
-                np.fmin.reduce([highs(M[[i, j]], b[[i, j]])[0] for i in (0, 1) for j in (2, 3)])
-                for M, b in zip(A, B, strict=True)
-            ]
-            assert_near(jax.vmap(minimum)(*clauses), best)
             assert (ps.solve_batch(placed, "polysa").status == status).all()
 
 
