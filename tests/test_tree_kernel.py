@@ -147,3 +147,11 @@ def test_a_near_tie_does_not_pass_for_a_tie():
     batch = ps.Batch.from_arrays(0, 2, [[[[-1], [-1]]]], [[[-1, -0.99999999999999]]], strict=[[[False, True]]])
     for ordered in (batch, replace(batch, b=batch.b[..., ::-1], strict=batch.strict[..., ::-1])):
         assert searched(ordered, np.ones((1, 1))).status[0] != OPTIMAL
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_far_vertex_does_not_blur_the_cutoff(order):
+    """Both cases have their optimum at x = y = -1e9, and differ by far less than the size of the terms."""
+    A, b = np.array([[[-1, 1], [-1, 1]], [[0, 1], [0, 0]]]), np.array([[-0.9, -0.6][::order], [-1e9, -np.inf]])
+    found = searched(ps.Batch.from_arrays(-1e9, 0, A[None], b[None]), np.array([[1.0, -1.0]]))
+    assert found.status[0] == OPTIMAL and found.value[0] == pytest.approx(0.6, abs=1e-5)

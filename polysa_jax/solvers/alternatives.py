@@ -159,7 +159,7 @@ class Alternatives:
     def has_open_integer(self) -> bool:
         """Whether one has no bound on some side that a float could count up to."""
         ends = (end for column in self.whole.intersection(self.columns) for end in self.variables[column][1:3])
-        return any(end is None or abs(end) >= LARGEST_WHOLE for end in ends)  # type: ignore[arg-type]
+        return any(end is None or abs(end) >= LARGEST_WHOLE for end in ends)
 
     @cached_property
     def chosen_columns(self) -> set[int]:

@@ -47,6 +47,8 @@ FIRST_TREES = 2
 
 _LINEAR_GRACE = 0.1
 """Seconds past the time limit for the audit of linear programs, so that those solved by then still count."""
+_GRACE_FOR_ONE = 1.0
+"""A chunk that the limit cut short has just one answer audited, which for a large program may take so long."""
 
 _PROVED = range(OPTIMAL, len(MinimumStatus))
 
@@ -190,7 +192,8 @@ def confirm_programs(
             continue
         if kind in _failed:
             _reject(kind, settings)
-        lenient = replace(settings, budget=settings.budget.extended(_LINEAR_GRACE))
+        chosen, grace = (chosen[:1], _GRACE_FOR_ONE) if settings.budget.overrun else (chosen, _LINEAR_GRACE)
+        lenient = replace(settings, budget=settings.budget.extended(grace))
         claimed = details(chosen, some := programs.take(chosen), lenient.budget)
         claimed.put(slice(None), answers._replace(perturbed_values=None, codes=None).rows(chosen))  # type: ignore[arg-type]
         if kind is of_bases:

@@ -149,6 +149,7 @@ class TreeChecker : public Inference {
     // Of the allowed error: a better solution must gain the first share, and a node that cannot gain the second is not
     // split. The rest is for the rounding errors of that node's bound.
     static constexpr double CUTOFF_SHARE = 0.5, TIE_SHARE = 0.75, SAFE_SHARE = 0.99;
+    static constexpr double ERRORS_PER_GAP = 100;  // a leaf's bound is about as inexact as the best value
     // Of the objective's step: the cutoff lies so far above the next multiple, which is room for rounding errors.
     static constexpr double STEP_MARGIN = 1e-3;
     // A value is tried as a decimal of six places if it is this near to one, as a share of its size.
@@ -235,8 +236,10 @@ class TreeChecker : public Inference {
         value = best_value;
         error = its_error;
         allowed = allowed_error;
-        double next = value - CUTOFF_SHARE * allowed;
-        tie = value - std::max(TIE_SHARE * allowed, 2 * error);
+        // At a far vertex the terms are large, and so is the allowed error, although the value may be small.
+        const double gap = std::min(allowed, ACCURACY * std::abs(value) + ERRORS_PER_GAP * error);
+        double next = value - CUTOFF_SHARE * gap;
+        tie = value - std::max(TIE_SHARE * gap, 2 * error);
         if (uses_step()) {
             tie = next = value - (1 - STEP_MARGIN) * model.step;
         } else if (is_open || request->goal == TreeRequest::EXACT_OPTIMUM) {
