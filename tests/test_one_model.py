@@ -404,3 +404,13 @@ def test_the_step_of_differences_does_not_skip_a_solution_that_attains_the_infim
     flag, x = ps.real("flag", 0, 1), ps.real("x", 0, 5)
     best = ps.optimize(ps.Problem([ps.any_of([flag > 0, x >= 1][::order])]), minimize=flag)
     assert (best.status, best.value) == ("optimal", 0)
+
+
+@pytest.mark.parametrize("route", [None, "learning"])
+def test_the_step_of_differences_counts_the_rows_that_a_switch_in_the_objective_implies(route):
+    x, flag = ps.real("x", 0, 1), ps.real("flag", 0, 1)
+    with only(route) if route else contextlib.nullcontext():
+        closed, opened = (
+            ps.optimize(ps.Problem([(flag <= 0) | row]), minimize=x - flag) for row in (x >= 0.5, x > 0.5)
+        )
+    assert (closed.status, closed.value, opened.status, opened.value) == ("optimal", -0.5, "unattained", -0.5)

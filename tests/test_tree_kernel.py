@@ -56,7 +56,10 @@ def test_what_is_proved_is_true_for_z3(kind):
 @pytest.mark.parametrize("most_work", [3, 1 << 14])
 def test_every_bound_has_a_certificate_that_holds_in_rationals(kind, most_work):
     batch, c = KINDS[kind](np.random.default_rng(1), 60)
-    found = searched(batch, c, most_work=most_work, report=Report.CERTIFICATE)
+    assert_certified(batch, c, searched(batch, c, most_work=most_work, report=Report.CERTIFICATE))
+
+
+def assert_certified(batch, c, found):
     bounded = np.flatnonzero((found.bound > -np.inf) & c.any(1))
     assert len(bounded) > 10
     for index in bounded.tolist():
@@ -155,3 +158,11 @@ def test_a_far_vertex_does_not_blur_the_cutoff(order):
     A, b = np.array([[[-1, 1], [-1, 1]], [[0, 1], [0, 0]]]), np.array([[-0.9, -0.6][::order], [-1e9, -np.inf]])
     found = searched(ps.Batch.from_arrays(-1e9, 0, A[None], b[None]), np.array([[1.0, -1.0]]))
     assert found.status[0] == OPTIMAL and found.value[0] == pytest.approx(0.6, abs=1e-5)
+
+
+def test_a_conjunction_with_an_atom_that_always_holds_has_a_certificate():
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(30, 6, 3, 3)), rng.uniform(-1, 0, (30, 6, 3))
+    A[:, :, 0] = b[:, :, 0] = 0
+    batch, c = ps.Batch.from_arrays(-1, 1, A, b, alternative=[0, 0, 1]), rng.normal(size=(30, 3))
+    assert_certified(batch, c, searched(batch, c, report=Report.CERTIFICATE))

@@ -75,8 +75,10 @@ class DisjunctiveOptimizer(Optimizer):
         whole = self.system.integers | (self.system.booleans - self.system.uncounted)
         if all(column in whole for column, _ in problem.terms):
             return common_divisor([cost for _, cost in problem.terms])
-        is_closed = self.relaxation.is_whole and all(row.signs != signs.LT for row in problem.rows)
-        return (schedules.step_of(problem) if is_closed else None) or ZERO
+        # The relaxation leaves out what a switch implies, which matters only if the objective has that switch.
+        is_exact = self.relaxation.is_whole and self.relaxation.switches.keys().isdisjoint(dict(problem.terms))
+        is_closed = all(row.signs != signs.LT for row in problem.rows)
+        return (schedules.step_of(problem) if is_exact and is_closed else None) or ZERO
 
     def ends_by_trees(self, incumbent: Incumbent, work: int) -> bool:
         """Whether the exact tree search ends within this work, with an answer or without."""

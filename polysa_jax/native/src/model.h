@@ -202,6 +202,8 @@ class Model {
             if (truth_of(order[at]) == SOMETIMES)
                 add_atom(order[at], given.is_representable && clause < stated_clauses);
         }
+        // A proof knows that an atom fails only if it stands alone as it was given.
+        if (run.size() > 1 && static_cast<int>(atoms.size()) == first + 1) atoms.back().fails = {};
         alternatives.push_back({order[run.first], clause, {first, static_cast<int>(atoms.size())}});
         return alternatives.back().atoms.size();
     }
