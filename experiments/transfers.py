@@ -46,6 +46,7 @@ def counted_transfers():
     with (
         mock.patch.multiple(launcher, **replacements),
         mock.patch.object(search._Search, "audit", auditing(search._Search.audit)),
+        mock.patch.object(search._TreeSearch, "audit", auditing(search._TreeSearch.audit)),
         mock.patch.object(audit, "confirm_programs", auditing(audit.confirm_programs)),
     ):
         yield moved

@@ -68,25 +68,15 @@ def test_answers_do_not_depend_on_the_batch_around_them(name, method, count):
     np.testing.assert_array_equal(whole.x, backward.x[::-1])
 
 
-def test_a_hard_problem_spreads_over_lanes(monkeypatch):
-    ps.solve_batch(ps.family("or-hard").batch(1), check="host", backend="xla")  # compiling calls with shapes alone
-    widths, call = [], launch.Launcher.__call__
-
-    def watched(self, program, *chunks, **options):
-        widths.extend([sum(chunks[0].block.busy.tolist())] if program is trees.leaf_records else [])
-        return call(self, program, *chunks, **options)
-
-    monkeypatch.setattr(launch.Launcher, "__call__", watched)
-    monkeypatch.setattr(verifier, "solve_exactly", lambda *_, **__: pytest.fail("the lanes' tree was rejected"))
-    out = ps.solve_batch(ps.family("or-hard").batch(40, seed=1), check="host", backend="xla")
-    assert widths[0] == max(widths), "the lanes are refilled while problems wait"
-    for index in np.flatnonzero(out.status == UNSAT):
-        widths.clear()
-        result = ps.solve_batch(ps.family("or-hard").batch(1, seed=1, start=index), check="host", backend="xla")
-        if max(widths) > 1:
-            break
-    assert max(widths) > 1 and (result := result[0]).proof() == out[index].proof()
-    assert {step["step"] for step in result.proof()["steps"]} == {"split", "branch", "farkas"}
+@pytest.mark.parametrize(
+    "options", [{"check": "host"}, {"precision": "float32"}, {"precision": "float32", "check": "host"}]
+)
+def test_the_tree_in_jax_decides_hard_clauses_itself(monkeypatch, options):
+    batch = ps.family("or-hard").batch(12, seed=1)
+    monkeypatch.setattr(verifier, "solve_exactly", lambda *_, **__: pytest.fail("the tree left a problem open"))
+    out = ps.solve_batch(batch, backend="xla", **options)
+    assert (out.status == ps.solve_batch(batch).status).all() and out.sat.any() and out.unsat.any()
+    assert_points_hold(batch, out)
 
 
 def test_a_time_limit_keeps_the_trees_that_were_finished(monkeypatch):
@@ -217,15 +207,11 @@ def test_equalities_and_free_variables_need_no_exact_search(monkeypatch):
         assert result.x is None or (result.x == out.x[index]).all()
 
 
-def test_leaves_that_tie_are_repaired_one_by_one(monkeypatch):
+def test_a_tree_whose_leaves_tie_still_ends_in_a_proof():
     problem = ps.Family(6, 6, t=3, tightness=0.6).problem(2)
     goal = sum(problem[name] for name in problem.names)
     better = problem.with_constraints(goal > ps.optimize(problem, maximize=goal).value)
-    repairs, repaired = [], verifier.Verifier._repaired
-    monkeypatch.setattr(verifier.Verifier, "_repaired", lambda *call: repairs.append(call) or repaired(*call))
     assert ps.check(better, ps.solve_batch([better], backend="xla")[0].proof()) == "unsat"
-    ((_, _, leaves, doubtful, _),) = repairs
-    assert 0 < len(doubtful) < len(leaves.paths)
 
 
 @pytest.mark.parametrize("t", [1, 2])

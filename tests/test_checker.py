@@ -13,7 +13,8 @@ from polysa_jax.exact import boolean
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ONE
-from polysa_jax.proof import rounded, trees
+from polysa_jax.proof import rounded
+from polysa_jax.proof.bounding import leaves, paths
 from polysa_jax.proof.checker import check_refutation
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.proof.steps import Branch, EmptyDomain, Farkas, Lemma, Lemmas, Split, Vanishes
@@ -138,22 +139,24 @@ def test_rounded_multipliers_need_the_right_sign_and_the_right_bound():
 
 
 def test_a_tampered_float_tree_is_rejected():
-    paths = np.array([[1, 0, 2, 0], [1, 0, -2, 0], [-1, 0, 0, 0]])
-    assert trees.paths_cover(paths)
-    assert not any(trees.paths_cover(np.delete(paths, leaf, 0)) for leaf in range(3))
-    assert not trees.paths_cover(np.array([[1, 1, 0, 0], [-1, -1, 0, 0]]))
-    assert not trees.paths_cover(np.array([[1, 0, 0, 0], [-1, -2, 0, 0]]))
-    problem = ps.Batch.from_arrays(0, 10, [[[[1], [1]], [[-1], [-1]]]], [[[1, -1], [-5, -6]]])
+    batch = ps.Batch.from_arrays(0, 10, [[[[1], [1]], [[-1], [-1]]]], [[[1, -1], [-5, -6]]])
+    tree = np.array([[1, 0, 2, 0], [1, 0, -2, 0], [-1, 0, 0, 0]], np.int16)
     y = np.array([[1.0, 0, 1, 0], [1, 0, 0, 1], [0, 1, 0, 0]])
-    owners, atoms = np.zeros(3, int), np.tile(np.arange(4), (3, 1))
-    assert trees.leaves_refuted(problem, owners, paths, atoms, y).all()
-    assert not trees.leaves_refuted(problem, owners, paths, atoms, y[[1, 0, 2]]).all()
-    assert not trees.leaves_refuted(problem, owners, paths, atoms, y[[0, 1, 0]]).all()
+
+    def refutes(tree, y):
+        marks = np.ones((1, len(y)), bool)
+        steps = leaves.Steps(marks, ~marks, marks, tree[None], y[None], tree[-1:], y[None, :1])
+        tally = leaves.tallied(leaves.Tally.blank(1, 4, float), leaves.Choices.of(batch, np.zeros((1, 1))), steps)
+        return tally.sound[0] and min(tally.other_bound, tally.open_bound) == np.inf
+
+    assert refutes(tree, y)
+    assert not any(refutes(np.delete(tree, leaf, 0), np.delete(y, leaf, 0)) for leaf in range(3))
+    assert not refutes(tree, y[[0, 1, 0]]) and not refutes(tree, y[[2, 1, 2]])
 
 
 def test_a_search_may_only_go_deeper_until_its_path_is_refuted():
     def follows(after):
-        return trees.paths_follow(np.array([1, -2, 0, 0]), np.array(after), False)
+        return paths.paths_follow(np.array([1, -2, 0, 0]), np.array(after), False)
 
     assert follows([1, -2, 0, 0]) and follows([1, -2, 4, 3])
     assert not any(map(follows, ([1, -2, -3, 0], [-1, 0, 0, 0], [1, 0, 0, 0], [1, -2, 2, 0], [1, 2, 0, 0])))

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import polysa_jax as ps
 from experiments import peers
 from polysa_jax.proof import rounded
-from polysa_jax.proof.trees import leaves_refuted
+from polysa_jax.proof.bounding import leaves, paths
 from polysa_jax.solvers import audit
 from polysa_jax.xla import programs, trees
 from polysa_jax.xla.answers import blank, padded
@@ -122,23 +122,24 @@ def test_a_subnormal_is_not_taken_for_zero(dtype):
 
 @PRECISIONS
 def test_accepted_leaves_are_true_in_rationals(dtype):
-    check, accepted = usual_jit(functools.partial(leaves_refuted, xp=device)), []
+    def refuted(batch, path, y):
+        choices, claims = leaves.Choices.of(batch, 0 * batch.lower, device), np.ones((LANES, 1), bool)
+        return leaves.leaf_bounds(choices, path[:, None], None, y[:, None], claims, device)[:, 0] > 0
+
+    check, accepted = usual_jit(refuted), []
 
     @given(st.integers(0, 2**32))
     @np.errstate(all="ignore")
     def agrees(seed):
         rng = np.random.default_rng(seed)
-        A, x, weights = wild(rng, dtype, 4, 3), wild(rng, dtype, 3), wild(rng, dtype, 2)
-        b, paths = near(rng, np.matvec(A.astype(float), x), dtype), rng.integers(-1, 2, (LANES, 4))
-        atoms, batch = (
-            rng.integers(0, 4, (LANES, 2)),
-            ps.Batch(x, x, A.reshape(-1, 2, 2, 3), b.reshape(-1, 2, 2), None, None),
-        )
+        A, x, weights = wild(rng, dtype, 4, 3), wild(rng, dtype, 3), wild(rng, dtype, 4)
+        b, path = near(rng, np.matvec(A.astype(float), x), dtype), rng.integers(-1, 2, (LANES, 4))
+        batch = ps.Batch(x, x, A.reshape(-1, 2, 2, 3), b.reshape(-1, 2, 2), None, None)
         with jax.enable_x64(dtype == np.float64):
-            good = jax.device_get(check(batch, np.arange(LANES), paths, atoms, weights))
+            good = jax.device_get(check(batch, path, weights))
         for i in np.flatnonzero(good):  # the box is one point, which must break one of the path's assumptions
             holds = fractions(A[i]) @ fractions(x[i]) <= fractions(b[i])
-            assert (holds == (paths[i] < 0))[paths[i] != 0].any() or not holds.reshape(2, 2).any(1).all()
+            assert (holds == (path[i] < 0))[path[i] != 0].any() or not holds.reshape(2, 2).any(1).all()
         accepted.extend(good.tolist())
 
     agrees()
@@ -146,10 +147,9 @@ def test_accepted_leaves_are_true_in_rationals(dtype):
 
 
 def test_a_lane_that_skips_a_case_is_noticed():
-    def covered(*paths, reached):
-        paths = np.array([paths], np.int16)
-        log = trees.Log(None, np.array([reached]), paths[:, :-1], None, None)
-        return [bool(one[0]) for one in trees._covered(log, paths[:, 0], paths[:, -1], np.zeros(1, np.int16))]
+    def covered(*steps, reached):
+        steps = np.array([steps], np.int16)
+        return [bool(one[0]) for one in paths.steps_follow(steps[:, :-1], np.array([reached]), steps[:, -1], device)]
 
     assert covered([0, 0], [1, 0], [-1, 0], [-1, 0], reached=[False, True, True]) == [True, True]
     assert covered([0, 0], [1, 0], [-1, 2], [-1, -2], reached=[False, True, True]) == [True, False]
@@ -168,9 +168,10 @@ def broken(monkeypatch):
         own, sound = functools.cache(jitted.__wrapped__), getattr(module, name)
 
         def check(*arguments, **options):
-            on_device = any(one is device for one in (*arguments, *options.values()))
+            on_device = any(isinstance(one, type(device)) for one in (*arguments, *options.values()))
             verdicts = sound(*arguments, **options)
-            return verdicts | (on_device and np.arange(verdicts.shape[-1]) % one_lane_in == 0)
+            is_broken = on_device and np.arange(verdicts.shape[-1]) % one_lane_in == 0
+            return verdicts | is_broken if verdicts.dtype == bool else verdicts + is_broken
 
         monkeypatch.setattr(module, name, check)
         monkeypatch.setattr(programs, "jitted", lambda one, *rest: (own if one is program else jitted)(one, *rest))
@@ -198,7 +199,7 @@ def test_the_audit_catches_a_broken_check_of_leaves(broken):
     """Each problem's solutions fill a slab too thin for the search, which only the check of a leaf can notice."""
     A = np.broadcast_to([[[1.0, 1], [1, 1]], [[-1, -1], [-1, -1]]], (3, 2, 2, 2))
     batch = ps.Batch.from_arrays(-1, 1, A, np.broadcast_to([[1e-10, -5], [0, -5]], (3, 2, 2)))
-    broken(trees, "leaves_refuted", trees.grow)
+    broken(leaves, "least_gap_by", trees.grow)
     with pytest.warns(RuntimeWarning, match="audit rejected"):
         assert ps.solve_batch(batch).status.tolist() == [SAT] * 3
 

@@ -30,7 +30,7 @@ def mixed(seed, count, **options):
 def left_open(monkeypatch):
     """The problems that the JAX programs neither decide nor optimise."""
     left, finish, record = [], choices.finish_on_host, batch_optima._Optimization.record
-    monkeypatch.setattr(choices, "finish_on_host", lambda chunk, some: (left.extend(some), finish(chunk, some)))
+    monkeypatch.setattr(choices, "finish_on_host", lambda *given: (left.extend(given[1]), finish(*given)))
     monkeypatch.setattr(batch_optima._Optimization, "record", lambda *given: (left.append(given[1]), record(*given)))
     return left
 

@@ -32,11 +32,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from polysa_jax.kernels.branch import SUBTREE_DECAY
 from polysa_jax.kernels.region import (
     Frame,
     Region,
     argmax,
+    default_margin,
+    inset,
     jitter,
     least_pivot,
     pick,
@@ -48,6 +49,8 @@ from polysa_jax.kernels.region import (
 
 _Parts = TypeVar("_Parts")
 
+SUBTREE_DECAY = 4
+"""The more an atom is violated, the smaller its subtree tends to be. We guess that it shrinks with this power."""
 _NUDGED, _TRUE = -2, -1
 """The last two columns of a table."""
 _FROM_BELOW, _RIGID, _NUMBER = 1, 2, 4
@@ -100,8 +103,13 @@ class Model(NamedTuple):
         c: Float[Array, " n"],
         owners: Int[Array, " m"] | None = None,
         integer: Bool[Array, " n"] | None = None,
+        interior: Bool[Array, ""] | None = None,
     ) -> Model:
-        return cls(*to_unit(region), c, None if owners is None else Grouping.of(owners, region.equal), integer)
+        """For `interior` points, the bounds and the inequalities are moved slightly inward."""
+        unit, frame = to_unit(region)
+        if interior is not None:
+            unit = inset(unit, jnp.where(interior, default_margin(unit.A), 0).astype(unit.A.dtype))
+        return cls(unit, frame, c, None if owners is None else Grouping.of(owners, region.equal), integer)
 
     def of_rows(self, of_alternatives: Bool[Array, " m"]) -> Bool[Array, " m"]:
         return (

@@ -6,6 +6,8 @@ fail, or 0. The last atom left in a clause holds without being assumed.
 The steps are the walk's. But few of the atoms are in force at a time,
 so this keeps only the vertex's n edges, and no tableau.
 
+This is a building block for your own programs. The solvers use `bounding`, which also takes an objective.
+
 Examples:
     >>> from polysa_jax.kernels import Region
     >>> A, b = jnp.array([[1.0, 1.0], [-1.0, -1.0]]), jnp.array([-1.0, -1.5])  # x + y <= -1 or x + y >= 1.5
@@ -24,6 +26,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from polysa_jax.kernels.bounding import SUBTREE_DECAY
 from polysa_jax.kernels.region import (
     Region,
     argmax,
@@ -39,8 +42,6 @@ from polysa_jax.kernels.region import (
 )
 
 SEARCHING, FOUND, EXHAUSTED = 0, 1, 2
-SUBTREE_DECAY = 4
-"""The more an atom is violated, the smaller its subtree tends to be. We guess that it shrinks with this power."""
 _LEAST_COST = 1e-3
 """Among edges that cost next to nothing, this makes the largest pivot win."""
 _SPARE_REACH = 0.01

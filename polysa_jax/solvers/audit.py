@@ -30,11 +30,10 @@ from polysa_jax.proof.bounding.leaves import Tally
 from polysa_jax.proof.certificates import Certificates, Details
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Status
-from polysa_jax.proof.trees import Leaves
 from polysa_jax.solvers.exact_programs import exact_minimum
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings
 from polysa_jax.solvers.verdicts import Verdicts
-from polysa_jax.solvers.verifier import Verifier, refuted_leaves
+from polysa_jax.solvers.verifier import Verifier
 
 _Result = TypeVar("_Result")
 
@@ -83,9 +82,11 @@ def sample(
     return np.array(sorted(chosen), np.intp)
 
 
-def first_trees(program: Hashable, status: Int[np.ndarray, " B"]) -> Int[np.ndarray, " audited"]:
-    """The refutations that are still owed to the audit, for a program whose other answers need no tree."""
-    return np.flatnonzero(status == int(Status.UNSAT))[: max(FIRST_TREES - _confirmed[program, Status.UNSAT], 0)]
+def sample_trees(
+    program: Hashable, refuted: Bool[np.ndarray, " B"], one_in: int = ONE_IN
+) -> Int[np.ndarray, " audited"]:
+    """`sample`, for answers that rest on a tree in JAX. A bound's tree refutes every better value."""
+    return sample((program, Tally), refuted * int(Status.UNSAT), [Status.UNSAT], FIRST_TREES, one_in)
 
 
 def conclude(
@@ -95,6 +96,11 @@ def conclude(
     if program in _failed or not holds.all():
         _reject(program, settings)
     _confirmed.update((program, kind) for kind in status.tolist())
+
+
+def conclude_trees(program: Hashable, holds: Bool[np.ndarray, " B"], settings: Settings) -> None:
+    """`conclude`, for the answers of `sample_trees`."""
+    conclude((program, Tally), np.full(len(holds), int(Status.UNSAT)), holds, settings)
 
 
 def points_hold(packed: Packed, x: Float[np.ndarray, "B n"]) -> Bool[np.ndarray, " B"]:
@@ -113,7 +119,6 @@ def confirm(
     status: Int[np.ndarray, " B"],
     x: Float[np.ndarray, "B n"],
     y: Float[np.ndarray, "B k"],
-    trees: list[Leaves | None],
 ) -> None:
     """Check these answers. If one is wrong, set `settings.distrust` and stop the work with LimitReached."""
     if program in _failed:
@@ -123,14 +128,9 @@ def confirm(
     good = np.where(
         solved, rounded.points_hold(packed.batch, x), t == 1 and rounded.multipliers_refute(packed.batch, y)
     )
-    for index, leaves in zip(refuted.tolist(), trees, strict=False):
-        if leaves is None or (confirmed := refuted_leaves(packed.batch[index : index + 1], leaves)) is None:
-            _reject(program, settings)
-        good[index] = confirmed.all()  # type: ignore[union-attr]
     if not good.all():
         claims = Verdicts.blank(len(status), n, k)
         claims.status[:], claims.x[:], claims.y[:, : y.shape[1]] = status, x, y
-        claims.trees[refuted[: len(trees)]] = trees
         for index in np.flatnonzero(~good).tolist():
             finite = np.isfinite(x[index] if solved[index] else y[index]).all()
             if not finite or Verifier(packed, settings, claims).checked_outcome(index).status != status[index]:
@@ -199,7 +199,7 @@ def confirm_programs(
         if kind is of_bases:
             conclude(kind, claimed.status, bases_hold(some, claimed, claimed, lenient), settings)
         else:
-            confirm(kind, some.packed, lenient, claimed.status, claimed.x, claimed.y, [])
+            confirm(kind, some.packed, lenient, claimed.status, claimed.x, claimed.y)
 
 
 def audited(work: Callable[[], _Result], settings: Settings) -> _Result:
@@ -211,16 +211,9 @@ def audited(work: Callable[[], _Result], settings: Settings) -> _Result:
     return work()
 
 
-def sample_tallies(program: Hashable, searched: Bool[np.ndarray, " B"]) -> Int[np.ndarray, " audited"]:
-    """`sample`, for the bounds of branch and bound. Each is a tree that refutes every better value."""
-    return sample((program, Tally), searched * int(Status.UNSAT), [Status.UNSAT], FIRST_TREES)
-
-
 def confirm_tallies(program: Hashable, claimed: Tally, again: Tally, settings: Settings) -> None:
     """`confirm`, for bounds that the host has tallied `again` and rounded upward, so only a wrong one is higher."""
     agree = again.sound & (again.best_path == claimed.best_path).all(1)
     for name in ("best_bound", "other_bound", "open_bound"):
         agree &= getattr(again, name) >= getattr(claimed, name)
-    if (program, Tally) in _failed or (claimed.sound & ~agree).any():
-        _reject((program, Tally), settings)
-    _confirmed[(program, Tally), Status.UNSAT] += len(again.sound)
+    conclude_trees(program, agree | ~claimed.sound, settings)

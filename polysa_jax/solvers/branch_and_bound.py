@@ -1,6 +1,6 @@
 """Runs branch and bound on a batch in a finite box, with one tree for each problem.
 
-The trees grow on the device, in `xla.choices`. The host checks all their leaves, or audits a sample of the trees.
+The trees grow on the device, in `xla.trees`. The host checks all their leaves, or audits a sample of the trees.
 """
 
 from __future__ import annotations
@@ -15,25 +15,32 @@ from polysa_jax.proof.bounding import boxes
 from polysa_jax.proof.bounding.leaves import Choices, tallied
 from polysa_jax.solvers import audit
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.xla import choices as trees
+from polysa_jax.xla import trees
 from polysa_jax.xla.answers import without_disequations
-from polysa_jax.xla.choices import Findings, Log
 from polysa_jax.xla.launch import Launcher, within_memory
 from polysa_jax.xla.loading import capacity_for_minima, load
 from polysa_jax.xla.programs import signature
+from polysa_jax.xla.trees import Findings, Log
+
+WORK_PER_STEP = 4
+"""What a step counts for in a problem's allowance of work."""
 
 
 def _rows_of(arrays: Any, indices: np.ndarray) -> Any:
     return jax.tree.map(lambda array: array[indices], arrays)
 
 
-class _Witness:
-    """A `choices.Watch` that tallies every leaf on the host, with its bounds rounded `upward` for an audit."""
+class Witness:
+    """A `trees.Watch` that tallies every leaf on the host, with its bounds rounded `upward` for an audit.
 
-    def __init__(self, run: Launcher, choices: Choices, length: int, upward: bool) -> None:
-        tasks = trees.pad_for_trees(choices.as_batch(), choices.c, np)
-        self.run, self.choices, self.upward = run, tasks.choices(choices.t), upward
-        self.problems = run.problems(length).reshape(run.devices, -1)
+    Its `tasks` are the host's own copy of the problems that a chunk of this length has at these rising `indices`.
+    """
+
+    def __init__(
+        self, run: Launcher, tasks: trees.Tasks, t: int, indices: np.ndarray, length: int, upward: bool
+    ) -> None:
+        self.run, self.choices, self.upward = run, tasks.choices(t), upward
+        self.problems = np.searchsorted(indices, run.problems(length)).reshape(run.devices, -1)
         self.tally = tasks.blank_tally(np)
 
     def __call__(self, log: Log) -> None:
@@ -56,7 +63,8 @@ def _search_chunk(
         loaded = load(run, Packed.of_batch(some.as_batch()), length, some.c)
         tasks = run(trees.pad_for_trees, without_disequations(loaded.batch), loaded.c)
         run.shapes, todo = signature(tasks), run.staged(np.ones(len(some.c), bool), length, False)
-        witness = _Witness(run, some, length, upward=not on_host) if is_watched else None
+        on_both = trees.pad_for_trees(some.as_batch(), some.c, np), some.t, np.arange(len(some.c))
+        witness = Witness(run, *on_both, length, upward=not on_host) if is_watched else None
         found = run.read(trees.search(run, tasks, todo, some.t, steps, np.bool_(dives), witness), len(some.c))
         settings.budget.tick()
         return found if witness is None else found._replace(tally=witness.tally)
@@ -64,7 +72,7 @@ def _search_chunk(
     on_host = settings.check == "host" or settings.distrust.is_set()
     found = searched(choices, on_host and not dives)
     program = run.kind, run.sizing, run.shapes
-    if not on_host and not dives and len(chosen := audit.sample_tallies(program, found.tally.sound)):
+    if not on_host and not dives and len(chosen := audit.sample_trees(program, found.tally.sound)):
         again = searched(choices.take(chosen), True).tally
         audit.confirm_tallies(program, _rows_of(found.tally, chosen), again, settings)
     return found

@@ -1,4 +1,4 @@
-"""The driver for branch and bound in JAX: a tree bounds each problem, and its best selection is a linear program."""
+"""The driver for disjunctions and integers in JAX: a tree bounds each problem, and selects a linear program."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from polysa_jax.exact.routes import solve_exactly
 from polysa_jax.model.batch import Batch
@@ -24,6 +24,7 @@ from polysa_jax.solvers.chunks import Chunk, blank_verdicts
 from polysa_jax.solvers.handover import finish_on_host, finish_optima
 from polysa_jax.solvers.narrowing import narrowed_box
 from polysa_jax.solvers.optima import Optima, in_passes
+from polysa_jax.solvers.search import Leftovers, search
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.tree_evidence import completed, statement_of
 from polysa_jax.solvers.verdicts import Verdicts
@@ -32,8 +33,6 @@ from polysa_jax.xla.linear import chunk_size
 
 _STEP_LIMITS = 1 << 9, 1 << 13, 1 << 16
 """A problem that needs more is left to the routes for one problem."""
-_WORK_PER_STEP = 4
-"""What a step counts for in a problem's allowance of work."""
 
 
 class _Searched(NamedTuple):
@@ -51,7 +50,8 @@ class _Searched(NamedTuple):
 
 def _searched(programs: LinearPrograms, settings: Settings, steps: int) -> _Searched:
     batch, count = programs.packed.batch, len(programs.packed)
-    choices = Choices.of(batch, np.zeros(batch.lower.shape) if programs.c is None else programs.c)
+    assert programs.c is not None
+    choices = Choices.of(batch, programs.c)
     x, path = np.full(batch.lower.shape, np.nan), np.zeros(choices.b.shape, np.int16)
     bounds, finished = verdict.Bounds(*np.full((2, count), np.inf)), np.ones(count, bool)
     if len(rest := np.flatnonzero(~verdict.is_plainly_empty(choices))):
@@ -102,41 +102,46 @@ def _decided(rows: Packed, settings: Settings) -> Verdicts:
     return verdicts
 
 
-def _exact_solution(packed: Packed, searched: _Searched, index: int, settings: Settings) -> Outcome | None:
-    """One of a problem's selection, if that has any. It is the point that `decide` reports."""
-    one, rows = packed.take(np.array([index])), Packed.of_batch(searched.rows[index : index + 1])
+def _exact_solution(one: Packed, selection: verdict.Selection, rows: Batch, settings: Settings) -> Outcome | None:
+    """One of a problem's selection, if that has any. It is the point that a batch reports."""
     if one.representable:
-        found = _decided(rows, settings)
-        point = Verifier(rows, settings, found).outcome(0).point if found.status[0] == Status.SAT else None
+        found = _decided(program := Packed.of_batch(rows), settings)
+        point = Verifier(program, settings, found).outcome(0).point if found.status[0] == Status.SAT else None
     else:
-        system = statement_of(one).selected(searched.selection.rows(one.batch)[index].tolist(), rows.batch.lower[0])
+        system = statement_of(one).selected(selection.rows(one.batch)[0].tolist(), rows.lower[0])
         point = solve_exactly(system, settings.budget, settings.seed, inside=True).point
     return None if point is None else completed(one.system(0), point, settings)
 
 
+def _offer_selections(verifier: Verifier, indices: Int[np.ndarray, " some"], x: Float[np.ndarray, "some n"]) -> None:
+    """For points that floats cannot confirm: the alternatives that hold there are a linear program."""
+    packed, settings, verdicts = verifier.subset(indices), verifier.settings, verifier.verdicts
+    rows = (selection := verdict.Selection.at(packed.batch, None, x)).of(packed.batch, x)
+    some = np.flatnonzero(~np.isnan(rows.lower).any(1))
+    if packed.representable and not settings.alone and len(some):
+        found = _decided(Packed.of_batch(rows[some]), settings)
+        owners = indices[some[solved := found.status == Status.SAT]]
+        verdicts.status[owners], verdicts.x[owners] = Status.SAT, found.x[solved]
+        verdicts.has_basis[owners] = (found.has_basis | found.outcomes.astype(bool))[solved]
+        return
+    for place in some.tolist():
+        own = verdict.Selection(*(part[place : place + 1] for part in selection))
+        if outcome := _exact_solution(packed.take(np.array([place])), own, rows[place : place + 1], settings):
+            verdicts.record(int(indices[place]), outcome)
+
+
+def _finish(chunk: Chunk, left: Leftovers) -> None:
+    """The host checks the points that the device could not confirm, and hands over the rest."""
+    with chunk.on_host(left.indices) as verifier:
+        found = np.flatnonzero(left.likely == Status.SAT)
+        if verifier.packed.batch.has_plain_clauses:
+            found = found[~verifier.offer_points(found, left.x[found])]
+        if len(found):
+            _offer_selections(verifier, found, left.x[found])
+    is_open = chunk.verdicts.is_open()[left.indices]
+    finish_on_host(chunk, left.indices[is_open], left.x[is_open])
+
+
 def decide(chunk: Chunk) -> None:
-    """Decide the open problems as optima without costs, but for those that need more than their allowance of work."""
-    wanted, settings = chunk.verdicts.open(), chunk.settings
-    steps = int(min(settings.effort / _WORK_PER_STEP, _STEP_LIMITS[-1]))
-    with chunk.on_host(wanted) as verifier:
-        packed, verdicts = verifier.packed, verifier.verdicts
-        searched = _searched(LinearPrograms.of(packed), settings, steps)
-        if not settings.alone:  # the tree leaves no exact proof
-            verdicts.status[searched.bounds.least(searched.choices) == np.inf] = Status.UNSAT
-        if len(some := searched.with_points) and packed.representable and not settings.alone:
-            found = _decided(Packed.of_batch(searched.rows[some]), settings)
-            solved = found.status == Status.SAT
-            verdicts.status[some[solved]], verdicts.x[some[solved]] = Status.SAT, found.x[solved]
-            verdicts.has_basis[some[solved]] = (found.has_basis | found.outcomes.astype(bool))[solved]
-        else:
-            for index in some.tolist():
-                if outcome := _exact_solution(packed, searched, index, settings):
-                    verdicts.record(index, outcome)
-    is_paused = ~searched.finished & (steps < _STEP_LIMITS[-1])
-    finish_on_host(chunk, wanted[verdicts.is_open() & ~is_paused])
-
-
-def solution_of(packed: Packed, settings: Settings) -> Outcome | None:
-    """The exact form of the point that `decide` finds for one problem, if it finds any."""
-    searched = _searched(LinearPrograms.of(packed), settings, _STEP_LIMITS[-1])
-    return _exact_solution(packed, searched, 0, settings) if len(searched.with_points) else None
+    """Decide the open problems, but for those that need more than their allowance of work."""
+    search(chunk, _finish)

@@ -28,7 +28,7 @@ from polysa_jax.solvers.chunks import Chunk, blank_verdicts
 from polysa_jax.solvers.disjunctive import DisjunctiveOptimizer
 from polysa_jax.solvers.float_start import FloatStart
 from polysa_jax.solvers.handover import for_kernel
-from polysa_jax.solvers.routes import BRANCH_AND_BOUND, NATIVE_TREES, route_for
+from polysa_jax.solvers.routes import NATIVE_TREES, XLA_TREES, route_for
 from polysa_jax.solvers.settings import Settings, complete, for_one_problem
 from polysa_jax.solvers.threads import work_through
 from polysa_jax.solvers.verdicts import Verdicts
@@ -152,19 +152,15 @@ def run(jobs: Sequence[Job], settings: Settings, workers: int = 1, done: Callabl
             job.verdicts.give_up(job.verdicts.open(), str(limit))
 
 
-def tree_outcome(packed: Packed, settings: Settings) -> Outcome:
+def tree_outcome(packed: Packed, settings: Settings, status: int) -> Outcome:
     """The evidence for one problem whose tree was checked and not kept: the search is run again."""
     settings = replace(settings, budget=Budget())
-    if (route := route_for(settings, packed)) in (NATIVE_TREES, BRANCH_AND_BOUND):
-        found = None
-        if route is BRANCH_AND_BOUND:
-            from polysa_jax.solvers import choices
-
-            found = choices.solution_of(packed, settings)
-        if found is None and (native := for_kernel(settings)):
-            found = tree_evidence.outcome_of(packed, native)
+    route = route_for(settings, packed)
+    if route is NATIVE_TREES or (route is XLA_TREES and status == Status.UNSAT):  # the tree in JAX writes no proof
+        native = for_kernel(settings)
+        found = tree_evidence.outcome_of(packed, native) if native else None
         return found or solve_exactly(packed.system(0), settings.budget)
-    settings = replace(for_one_problem(settings), backend="xla" if isinstance(settings.method, Auto) else None)
+    settings = replace(for_one_problem(settings), backend="xla" if route is XLA_TREES else None)
     run([job := Job(lambda: packed, blank_verdicts(1, *packed.shape[:2], settings))], settings)
     return Verifier(packed, settings, job.verdicts).outcome(0)
 

@@ -54,11 +54,10 @@ class Evidence(NamedTuple):
             listed = isinstance(problems, list)
             alone = Packed.of_systems([system]) if listed else Packed.of_batch(problems[index : index + 1].on_host())  # type: ignore[union-attr]
             is_point = verdicts.status[at] == Status.SAT and not verdicts.has_basis[at]
-            is_kept = verdicts.trees[at] is not None or (is_point and alone.batch.alternative is None)
-            if alone.batch.branches and not is_kept:
-                outcome = engine.tree_outcome(alone, self.settings)
+            if alone.batch.branches and not (is_point and alone.batch.alternative is None):
+                outcome = engine.tree_outcome(alone, self.settings, verdicts.status[at])
             else:
-                outcome = verdicts.outcome(at, system, layout, alone.batch.b[0], Budget())
+                outcome = verdicts.outcome(at, system, layout, Budget())
         # Checked once more, now exactly: the caller may have changed the arrays since.
         return result_of(problem, outcome.checked(system, Budget()), verdicts, at, layout, self.settings.method)
 

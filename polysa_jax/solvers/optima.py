@@ -70,9 +70,9 @@ def in_passes(
         is_range = indices[-1] - indices[0] < len(indices)
         part = programs.part(slice(indices[0], indices[-1] + 1)) if is_range else programs.take(indices)
         found, wanted[indices] = search(part, limit)
-        is_news = (found.status != UNKNOWN) | ~(found.bound < optima.bound[indices]) & (
-            ~np.isnan(found.value) | np.isnan(optima.value[indices])
-        )  # a limit may have cut this pass short
+        # A limit may have cut this pass short, so that it shows less than the last one.
+        lost_point = np.isnan(found.value) & ~np.isnan(optima.value[indices])
+        is_news = (found.status != UNKNOWN) | ~(lost_point | (found.bound < optima.bound[indices]))
         for array, new in zip(optima, found, strict=True):
             array[indices[is_news]] = new[is_news]
         if done is not None and not settings.distrust.is_set():

@@ -11,14 +11,10 @@ from polysa_jax.model.packing import Packed, Source, fits_floats
 from polysa_jax.solvers import linear, trees
 from polysa_jax.solvers.backends import uses_kernel
 from polysa_jax.solvers.chunks import Chunk
-from polysa_jax.solvers.handover import for_kernel
 from polysa_jax.solvers.settings import Settings
 
 Shape = tuple[int, int, int, int]
 """n, k, t and q."""
-
-_MAX_TREE_VARIABLES = 512
-"""Branch and bound keeps dozens of square matrices of this size for each lane."""
 
 _EXACT_CHUNK = 16
 """Such problems are large, and are solved one at a time."""
@@ -47,19 +43,13 @@ def _exactly(chunk: Chunk) -> None:
             verifier.redo_exactly(index)
 
 
-def _by_trees(chunk: Chunk) -> None:
-    from polysa_jax.solvers import search
-
-    search.search(chunk, search.finish_trees)
-
-
-def _without_costs(chunk: Chunk) -> None:
+def _decide_in_jax(chunk: Chunk) -> None:
     from polysa_jax.solvers import choices
 
     choices.decide(chunk)
 
 
-def _by_branch_and_bound(programs: LinearPrograms, *arguments: Any, **options: Any) -> Any:
+def _minimize_in_jax(programs: LinearPrograms, *arguments: Any, **options: Any) -> Any:
     from polysa_jax.solvers import choices
 
     return choices.minimize(programs, *arguments, **options)
@@ -80,16 +70,9 @@ LINEAR = Route(
     lambda shape, settings, is_drawn: linear.chunk_size(shape, settings, False, is_drawn),
 )
 NATIVE_TREES = Route(lambda settings, _: uses_kernel(settings), trees.decide, trees.minimize, trees.chunk_size)
-TREES = Route(
-    lambda _, shape: shape[1] > 0 and shape[0] <= _MAX_TREE_VARIABLES, _by_trees, _by_branch_and_bound, _xla_chunk
-)
-WIDE_TREES = Route(lambda *_: True, _by_trees, None, _xla_chunk)
-BRANCH_AND_BOUND = Route(
-    lambda _, shape: shape[0] <= _MAX_TREE_VARIABLES, _without_costs, _by_branch_and_bound, _xla_chunk
-)
-"""For integers and conjunctions, which a shape does not show."""
+XLA_TREES = Route(lambda *_: True, _decide_in_jax, _minimize_in_jax, _xla_chunk)
 
-ROUTES = PAPERS, EXACT, LINEAR, NATIVE_TREES, TREES, WIDE_TREES
+ROUTES = PAPERS, EXACT, LINEAR, NATIVE_TREES, XLA_TREES
 
 
 def route_of(settings: Settings, shape: Shape) -> Route:
@@ -105,9 +88,7 @@ def route_for(settings: Settings, source: Source) -> Route:
         source.batch.refuse_extensions(f"the method {settings.method.name}")
     if route in (PAPERS, EXACT):
         return route
-    if not uses_kernel(settings) and BRANCH_AND_BOUND.applies(settings, source.shape):
-        return BRANCH_AND_BOUND
-    return NATIVE_TREES if for_kernel(settings) else EXACT
+    return NATIVE_TREES if uses_kernel(settings) else XLA_TREES
 
 
 def needs_jax(settings: Settings, shape: Shape) -> bool:

@@ -17,26 +17,30 @@ from polysa_jax.model.sizes import coarse_bucket
 from polysa_jax.papers import polysa
 from polysa_jax.papers.attempts import Starts
 from polysa_jax.papers.selections import corner_sample
+from polysa_jax.proof.bounding import verdict
+from polysa_jax.proof.namespace import host
 from polysa_jax.proof.outcome import Status
-from polysa_jax.proof.trees import Leaves
 from polysa_jax.solvers import audit
+from polysa_jax.solvers.branch_and_bound import WORK_PER_STEP, Witness
 from polysa_jax.solvers.chunks import Chunk
-from polysa_jax.solvers.handover import finish_on_host
-from polysa_jax.xla import auto
+from polysa_jax.solvers.handover import for_kernel
+from polysa_jax.xla import auto, trees
 from polysa_jax.xla.answers import Answers, without_disequations
 from polysa_jax.xla.check import check_disequations
 from polysa_jax.xla.launch import Launcher, within_memory
-from polysa_jax.xla.leaves import Watcher
-from polysa_jax.xla.loading import Loaded, blank_answers, load, tasks_of, width
+from polysa_jax.xla.loading import Loaded, blank_answers, load, width
 from polysa_jax.xla.precompile import precompile
 from polysa_jax.xla.programs import signature
 from polysa_jax.xla.runner import FOREVER
-from polysa_jax.xla.trees import Watch
 
 _AUDIT_GRACE = 1.0
 """Seconds past the time limit for which trees may be searched again for the audit."""
-_WORK_PER_STEP, _WORK_PER_TURN = 4, 20_000
-"""What a step of the tree search, and a turn of POLYSA's runs, count for in a problem's allowance of work."""
+_ONE_TREE_IN = 1 << 16
+"""A tree that is searched again keeps a whole block running, and the host downloads every round of it."""
+_WORK_PER_TURN = 20_000
+"""What a turn of POLYSA's runs counts for in a problem's allowance of work."""
+_STEPS_BEFORE_KERNEL = 1 << 16
+"""A problem has only one lane, so the kernel is quicker for one that outlasts its chunk by far."""
 
 
 class Leftovers(NamedTuple):
@@ -47,8 +51,6 @@ class Leftovers(NamedTuple):
     x: Float[np.ndarray, "left n"]
     y: Float[np.ndarray, "left k"]
     """Both are meaningless where nothing is likely."""
-    trees: list[Leaves | None]
-    """For those that a tree search found likely to have no solution."""
 
 
 class Report(NamedTuple):
@@ -56,7 +58,6 @@ class Report(NamedTuple):
 
     status: Any
     likely: Any
-    paused: Any
     misdrawn: Any
     restart: Any = None
     tried: Any = None
@@ -70,8 +71,6 @@ class _Search(abc.ABC):
 
     answers: Answers
     report: Report
-    has_trees = False
-    watcher: Watcher | None = None
 
     def __init__(self, run: Launcher, chunk: Chunk, length: int, restarts: int) -> None:
         self.run, self.chunk, self.length, self.restarts, self.settings = run, chunk, length, restarts, chunk.settings
@@ -83,25 +82,21 @@ class _Search(abc.ABC):
         self.with_evidence = chunk.verdicts.keeps_evidence or self.settings.check == "host"
 
     @abc.abstractmethod
-    def searched(self, run: Launcher, watch: Watch | None) -> tuple[Answers, dict[str, Any]]:
+    def searched(self, run: Launcher) -> tuple[Answers, dict[str, Any]]:
         """The answers before the disequations are checked, and the fields of the report that only this search has."""
 
+    @abc.abstractmethod
     def paused(self) -> Bool[np.ndarray, " B"]:
         """The problems that have used up their allowance of work."""
-        return self.report.paused
 
-    def trees(self, indices: np.ndarray) -> list[Leaves | None]:
-        """The leaves of these problems, if the search makes any."""
-        return []
-
-    def run_method(self, run: Launcher, watch: Watch | None) -> tuple[Answers, Report]:
-        answers, extras = self.searched(run, watch)
+    def run_method(self, run: Launcher) -> tuple[Answers, Report]:
+        answers, extras = self.searched(run)
         answers = run(check_disequations, self.loaded.batch, spent=(answers,), sizing=run.sizing)
         extras |= {"x": answers.x, "y": answers.y} if self.with_evidence else {}
-        return answers, Report(answers.status, answers.likely, answers.paused, self.loaded.misdrawn, **extras)
+        return answers, Report(answers.status, answers.likely, self.loaded.misdrawn, **extras)
 
     def with_every_download(self, run: Launcher) -> None:
-        answers, report = self.run_method(run, lambda leaves, *_: run.head(leaves, 1))
+        answers, report = self.run_method(run)
         run.head(report, 1)
         if not self.with_evidence:
             run.rows((answers.x, answers.y), np.arange(1))
@@ -110,7 +105,7 @@ class _Search(abc.ABC):
         if not self.settings.alone:
             kind = self.program, min(self.restarts, 2), self.with_evidence
             precompile(self.run, kind, self.with_every_download)
-        self.answers, report = self.run_method(self.run, self.watcher)
+        self.answers, report = self.run_method(self.run)
         self.report = self.run.read(report, len(self.wanted))
 
     def candidates(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,19 +118,9 @@ class _Search(abc.ABC):
 
     def audit(self, status: Int[np.ndarray, " B"]) -> Int[np.ndarray, " B"]:
         """The answers that may stand once the host has checked a sample. Raises LimitReached if one is wrong."""
-        sample = audit.sample(self.program, status, [Status.SAT] if self.has_trees else [Status.SAT, Status.UNSAT])
-        if self.has_trees:
-            sample = np.union1d(sample, audit.first_trees(self.program, status))
-        refuted, self.run.budget = status == int(Status.UNSAT), self.settings.budget.extended(_AUDIT_GRACE)
-        try:
-            trees = self.trees(sample[refuted[sample]])
-        except LimitReached:  # there is no time to audit the trees, so none of them counts
-            status, sample, trees = status * ~refuted, sample[~refuted[sample]], []
-        finally:
-            self.run.budget = self.settings.budget
-        if len(sample):
-            x, y = self.candidates(sample)
-            audit.confirm(self.program, self.chunk.source.take(sample), self.settings, status[sample], x, y, trees)
+        if len(sample := audit.sample(self.program, status, [Status.SAT, Status.UNSAT])):
+            packed = self.chunk.source.take(sample)
+            audit.confirm(self.program, packed, self.settings, status[sample], *self.candidates(sample))
         return status
 
     def record(self, status: Int[np.ndarray, " B"]) -> None:
@@ -150,7 +135,7 @@ class _Search(abc.ABC):
 
     def finish(self) -> tuple[Leftovers, Bool[np.ndarray, " B"]]:
         """Record what is proved. Gives the rest, and the problems that the host must draw."""
-        (source, settings, verdicts), (status, likely, _, misdrawn, *_) = self.chunk, self.report
+        (source, settings, verdicts), (status, likely, misdrawn, *_) = self.chunk, self.report
         if settings.check == "device":
             # A point must also pass the clauses that the arrays leave out, which only the host can check.
             self.record(status * (status != int(Status.SAT)) if source.has_rest else status)
@@ -163,39 +148,67 @@ class _Search(abc.ABC):
             likely != int(Status.UNKNOWN),
         )
         x[known], y[known] = self.candidates(left[known])
-        trees = self.trees(left[likely == int(Status.UNSAT)])
-        return Leftovers(left, likely, x, y, trees), misdrawn
+        return Leftovers(left, likely, x, y), misdrawn
 
 
 class _TreeSearch(_Search):
-    """`auto`, for problems with disjunctions."""
-
-    has_trees = True
+    """`auto`, for problems with disjunctions or integers."""
 
     def __init__(self, run: Launcher, chunk: Chunk, length: int, restarts: int) -> None:
         super().__init__(run, chunk, length, restarts)
-        self.regions = tasks_of(run, self.loaded).regions
-        self.watcher = Watcher(run, length) if self.settings.check == "host" else None
+        self.tasks = run(trees.pad_for_trees, without_disequations(self.loaded.batch))
+        if not self.loaded.batch.has_plain_clauses:  # no check would accept the first search's point
+            self.precisions = self.precisions[-1:]
+        self.last_step = _STEPS_BEFORE_KERNEL if for_kernel(self.settings) else trees.MOST_STEPS
+        self.most_steps = int(min(self.settings.effort / WORK_PER_STEP, self.last_step))
 
-    def grown(self, run: Launcher, answers: Answers, watch: Watch | None) -> Answers:
-        most_steps = int(min(self.settings.effort / _WORK_PER_STEP, FOREVER))
-        return auto.by_trees(run, self.loaded.batch, self.regions, answers, self.precisions, most_steps, watch)
+    def searched(self, run: Launcher) -> tuple[Answers, dict[str, Any]]:
+        batch, regions = self.loaded.batch, self.tasks.regions
+        answers = auto.screened(run, batch, regions, blank_answers(run, self.loaded, regions, self.wanted))
+        if run.has_work(answers.searching):
+            answers = auto.by_trees(run, batch, self.tasks, answers, self.precisions, self.most_steps)
+        return answers, {}
 
-    def searched(self, run: Launcher, watch: Watch | None) -> tuple[Answers, dict[str, Any]]:
-        answers = blank_answers(run, self.loaded, self.regions, self.wanted)
-        answers = auto.screened(run, self.loaded.batch, self.regions, answers)
-        return self.grown(run, answers, watch) if run.has_work(answers.searching) else answers, {}
+    def paused(self) -> Bool[np.ndarray, " B"]:
+        return (self.report.likely == int(Status.UNKNOWN)) & (self.most_steps < self.last_step)
 
-    def trees(self, indices: np.ndarray) -> list[Leaves | None]:
-        """Unless the search was watched, it is run again for them."""
-        if not len(indices):
-            return []
-        if (watcher := self.watcher) is None:
-            watcher, wanted = Watcher(self.run, self.length), np.isin(np.arange(len(self.wanted)), indices)
-            self.grown(self.run, blank_answers(self.run, self.loaded, self.regions, wanted), watcher)
+    def refuted_on_host(self, indices: np.ndarray, upward: bool) -> Bool[np.ndarray, " some"]:
+        """No leaves are kept, so the search is run again for these problems while the host watches."""
+        t, tasks = self.chunk.source.shape[2], trees.pad_for_trees(self.chunk.source.take(indices).batch, xp=np)
+        box = trees.Boxes.of(tasks.choices(t), None, False, host)
+        refuted = box.is_empty.copy()
+        for dtype in self.precisions:
+            if refuted.all():
+                break
+            witness = Witness(self.run, tasks.within(box), t, indices, self.length, upward)
+            wanted = np.isin(np.arange(len(self.wanted)), indices[~refuted])
+            answers = blank_answers(self.run, self.loaded, self.tasks.regions, wanted)
+            auto.by_trees(self.run, self.loaded.batch, self.tasks, answers, [dtype], self.most_steps, witness)
             self.run.budget.tick()
-        _, k, t, _ = self.chunk.source.shape
-        return [watcher.refutation(index, k * t) for index in indices.tolist()]
+            refuted |= np.minimum(*verdict.Bounds.of(witness.tally, box.cutoff, box.whole)) == np.inf
+        return refuted
+
+    def audit(self, status: Int[np.ndarray, " B"]) -> Int[np.ndarray, " B"]:
+        refuted = status == int(Status.UNSAT)
+        super().audit(status * ~refuted)
+        if not len(sample := audit.sample_trees(self.program, refuted, _ONE_TREE_IN)):
+            return status
+        self.run.budget = self.settings.budget.extended(_AUDIT_GRACE)
+        try:
+            holds = self.refuted_on_host(sample, upward=True)
+        except LimitReached:  # there is no time to audit the trees, so none of them counts
+            return status * ~refuted
+        finally:
+            self.run.budget = self.settings.budget
+        audit.conclude_trees(self.program, holds, self.settings)
+        return status
+
+    def finish(self) -> tuple[Leftovers, Bool[np.ndarray, " B"]]:
+        """One problem on its own needs a proof in rationals, and so is left over."""
+        refuted = np.flatnonzero(self.wanted & (self.report.status == int(Status.UNSAT)))
+        if self.settings.check == "host" and not self.settings.alone and len(refuted):
+            self.chunk.verdicts.status[refuted[self.refuted_on_host(refuted, upward=False)]] = Status.UNSAT
+        return super().finish()
 
 
 class _PolysaSearch(_Search):
@@ -208,7 +221,7 @@ class _PolysaSearch(_Search):
         self.padded = run(polysa.pad, without_disequations(self.loaded.batch), self.loaded.box, width=self.width)
         self.most_turns = int(min(self.settings.effort / _WORK_PER_TURN, FOREVER))
 
-    def searched(self, run: Launcher, watch: Watch | None) -> tuple[Answers, dict[str, Any]]:
+    def searched(self, run: Launcher) -> tuple[Answers, dict[str, Any]]:
         (n, k, t, _), seed, salts = self.chunk.source.shape, self.settings.seed, self.chunk.source.salts
         randomness = polysa.Randomness(
             functools.lru_cache(1)(lambda first: Starts.of(seed, first, self.method, n, k, self.width)),
@@ -258,15 +271,3 @@ def search(chunk: Chunk, finish: Callable[[Chunk, Leftovers], None], restarts: i
         if misdrawn.any():
             with piece.on_host(np.flatnonzero(misdrawn)) as verifier:
                 search(Chunk(verifier.packed, settings, verifier.verdicts), finish, restarts)
-
-
-def finish_trees(chunk: Chunk, left: Leftovers) -> None:
-    """For `auto`: the host checks what the tree search could not prove, and hands over the rest."""
-    found, refuted = (np.flatnonzero(left.likely == kind) for kind in (Status.SAT, Status.UNSAT))
-    done = np.zeros(len(left.indices), bool)
-    with chunk.on_host(left.indices) as verifier:
-        done[found] = verifier.offer_points(found, left.x[found])
-        for index, leaves in zip(refuted.tolist(), left.trees, strict=True):
-            chunk.settings.budget.tick()
-            done[index] = leaves is not None and verifier.offer_leaves(index, leaves)
-    finish_on_host(chunk, left.indices[~done], left.x[~done])

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from polysa_jax.exact.basis import basis_at
-from polysa_jax.exact.evidence import exact_point, farkas_step, tree_steps
+from polysa_jax.exact.evidence import exact_point, farkas_step
 from polysa_jax.exact.routes import solve_exactly
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import to_float
@@ -23,7 +23,7 @@ _reason_of = np.frompyfunc(attrgetter("reason"), 1, 1)
 
 @dataclass
 class Verdicts:
-    """A problem has at most one of an outcome, a tree and a basis.
+    """A problem has at most one of an outcome and a basis.
 
     It has none while it is open, where `x` or `y` is the evidence, and where a back end checked a tree and kept none.
     Of a basis in a tree, only `has_basis` is kept.
@@ -34,8 +34,6 @@ class Verdicts:
     y: Float[np.ndarray, "B k"]
     outcomes: Shaped[np.ndarray, " B"]
     """Each an `Outcome`, which is an exact point, an exact proof or a reason."""
-    trees: Shaped[np.ndarray, " B"]
-    """Each the `Leaves` of a refutation in floats."""
     has_basis: Bool[np.ndarray, " B"]
     """The evidence is a proved basis, whose exact point or multipliers are worked out only if asked for."""
     codes: Int[np.ndarray, "B n+k"]
@@ -57,7 +55,6 @@ class Verdicts:
             np.zeros(count, np.int8),
             np.full((count, n), np.nan) if x is None else x,
             np.zeros((count, k)),
-            np.empty(count, object),
             np.empty(count, object),
             np.zeros(count, bool),
             np.zeros((count, n + k), np.int8),
@@ -99,9 +96,9 @@ class Verdicts:
         """Open every problem again."""
         self.put(slice(None), self.blank(1, self.x.shape[1], self.y.shape[1], self.cuts.shape[1]))
 
-    def set_evidence(self, indices: Any, outcomes: Any = None, trees: Any = None) -> None:
-        """Replace whatever these problems have with one kind of evidence, or with none."""
-        self.outcomes[indices], self.trees[indices], self.has_basis[indices] = outcomes, trees, False
+    def set_evidence(self, indices: Any, outcomes: Any = None) -> None:
+        """Replace whatever these problems have with these outcomes, or with none."""
+        self.outcomes[indices], self.has_basis[indices] = outcomes, False
 
     def reasons(self) -> Shaped[np.ndarray, " B"]:
         """Why each abandoned problem is unknown, and None for the others. A time limit may leave millions."""
@@ -118,9 +115,7 @@ class Verdicts:
         if checked.point is not None:
             self.x[index] = list(map(to_float, checked.point[: self.x.shape[1]]))
 
-    def outcome(
-        self, index: int, system: System, layout: Layout, limits: Float[np.ndarray, "k t"], budget: Budget
-    ) -> Outcome:
+    def outcome(self, index: int, system: System, layout: Layout, budget: Budget) -> Outcome:
         """The exact form of a verdict."""
         if self.outcomes[index] is not None:
             return self.outcomes[index]
@@ -132,7 +127,5 @@ class Verdicts:
             return solve_exactly(system, budget, basis=basis)
         if solved:
             return Outcome(exact_point(system, self.x[index]))
-        if (leaves := self.trees[index]) is not None:
-            return Outcome(proof=tree_steps(system, layout.rows, limits, leaves))
         weights = zip(layout.rows, self.y[index].tolist(), strict=False)
         return Outcome(proof=[farkas_step((system.clauses[row][0], y) for row, y in weights)])

@@ -6,36 +6,19 @@ import contextlib
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool
 
 from polysa_jax.exact.basis import Basis
-from polysa_jax.exact.evidence import assumptions, exact_point, tree_steps
+from polysa_jax.exact.evidence import exact_point
 from polysa_jax.exact.routes import solve_exactly, solve_near
-from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.methods import ROUNDING_REACH, Auto
-from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget, OutOfWork
 from polysa_jax.model.numbers import exact
 from polysa_jax.model.packing import Packed
-from polysa_jax.proof import rounded, trees
+from polysa_jax.proof import rounded
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Outcome, Status
-from polysa_jax.proof.trees import Leaves
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.verdicts import Verdicts
-
-_CHECKED_AT_ONCE = 1 << 16
-"""Cells of leaves in one check, which bounds its temporary arrays."""
-
-
-def refuted_leaves(problem: Batch, leaves: Leaves) -> Bool[np.ndarray, " L"] | None:
-    """For a batch of one problem: the leaves that floats can confirm, or None if they do not cover the tree."""
-    if not trees.paths_cover(leaves.paths):
-        return None
-    step, owners = max(1, _CHECKED_AT_ONCE // leaves.atoms.shape[1] ** 2), np.zeros(len(leaves.paths), int)
-    parts = (owners, leaves.paths, leaves.atoms, leaves.weights)
-    spans = (slice(start, start + step) for start in range(0, len(owners), step))
-    return np.concatenate([trees.leaves_refuted(problem, *(part[span] for part in parts)) for span in spans])
 
 
 class Verifier:
@@ -66,31 +49,6 @@ class Verifier:
         good = rounded.multipliers_refute(batch, y)
         self.verdicts.status[indices[good]], self.verdicts.y[indices[good]] = Status.UNSAT, y[good]
         return good
-
-    def offer_leaves(self, index: int, leaves: Leaves) -> bool:
-        """Whether the tree is of use. Leaves that floats cannot confirm, such as ties, are redone in rationals."""
-        good = refuted_leaves(self.packed.batch[index : index + 1], leaves)
-        if good is not None and good.all():
-            self.verdicts.set_evidence(index, trees=leaves)
-            self.verdicts.status[index] = Status.UNSAT
-        elif good is None or len(good) == 1:  # nothing was learnt, and the full exact search can learn clauses
-            return False
-        else:
-            with self.turn() as budget:
-                self.verdicts.record(index, self._repaired(index, leaves, np.flatnonzero(~good).tolist(), budget))
-        return True
-
-    def _repaired(self, index: int, leaves: Leaves, doubtful: list[int], budget: Budget) -> Outcome:
-        system, rows, limits = self.packed.system(index), self.packed.layout(index).rows, self.packed.batch.b[index]
-        search, proofs = TreeSearch(system.variables, budget, self.settings.seed), {}
-        for leaf in doubtful:
-            case = search.solve(system, assumed=assumptions(system, rows, limits.shape[1], leaves.paths[leaf].tolist()))
-            if case.point is not None:
-                return Outcome(search.off_the_boundary(system, case.point)).checked(system, budget)
-            if case.proof is None:
-                return solve_exactly(system, budget, self.settings.seed, inside=True)
-            proofs[leaf] = case.proof
-        return Outcome(proof=tree_steps(system, rows, limits, leaves, proofs)).checked(system, budget)
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[Budget]:
@@ -130,7 +88,7 @@ class Verifier:
 
     def outcome(self, index: int) -> Outcome:
         packed, budget = self.packed, self.settings.budget
-        return self.verdicts.outcome(index, packed.system(index), packed.layout(index), packed.batch.b[index], budget)
+        return self.verdicts.outcome(index, packed.system(index), packed.layout(index), budget)
 
     def checked_outcome(self, index: int) -> Outcome:
         return self.outcome(index).checked(self.packed.system(index), self.settings.budget)

@@ -23,12 +23,11 @@ from polysa_jax.papers.attempts import Starts
 from polysa_jax.papers.selections import corner_sample
 from polysa_jax.proof.basis.evidence import Bases
 from polysa_jax.proof.bounding import verdict
-from polysa_jax.proof.bounding.leaves import Choices
 from polysa_jax.traced.batching import for_one_problem
 from polysa_jax.traced.meshes import whole
 from polysa_jax.traced.native_call import kernel_answers, may_use_kernel
 from polysa_jax.traced.problem import Problem, as_arrays, is_representable, one_problem
-from polysa_jax.xla import auto, bases, choices, proofs
+from polysa_jax.xla import auto, bases, proofs, trees
 from polysa_jax.xla.answers import SAT, UNKNOWN, UNSAT, Answers, blank, is_plainly_empty, with_own_matrices
 from polysa_jax.xla.bases import Tasks
 from polysa_jax.xla.check import check_disequations
@@ -94,20 +93,18 @@ def _with_bases(run: Inline, batch: Batch, answers: Answers, found: Bases | None
     )
 
 
-def _by_branch_and_bound(run: Inline, batch: Batch, sensible: Bool[Array, " B"], *options: Any) -> Answer:
-    """As an optimum without costs: the tree refutes a problem, or selects a linear program that has a solution."""
-    c, given = jnp.zeros_like(batch.lower), with_own_matrices(batch)
-    (x, tally, finished), bounds = choices.search_anywhere(run, batch, c, sensible)
-    program, has_point = (
-        verdict.Selection.at(given, tally.best_path, x, device).of(given, x, device),
-        jnp.isfinite(x).all(1),
-    )
-    found = _solve_chunk(run, program, sensible & has_point & ~jnp.isnan(program.lower).any(1), *options)
-    stated = Choices.of(given, c, device)
-    is_empty = sensible & ((bounds.least(stated, device) == jnp.inf) | verdict.is_plainly_empty(stated, device))
+def _with_selections(run: Inline, batch: Batch, answers: Answers, *options: Any) -> Answers:
+    """Prove the trees' points that floats cannot confirm: the alternatives that hold there are a linear program."""
+    given, x = with_own_matrices(batch), answers.x[:, : batch.lower.shape[1]]
+    program = verdict.Selection.at(given, None, x, device).of(given, x, device)
+    todo = answers.wanted & (answers.status == UNKNOWN) & (answers.likely == SAT)
+    found = _solve_chunk(run, program, todo & ~jnp.isnan(program.lower).any(1), *options)
     status, likely = (jnp.where(codes == SAT, SAT, UNKNOWN) for codes in (found.status, found.likely))
-    status, likely = jnp.where(is_empty, UNSAT, status), jnp.where(is_empty | (finished & ~has_point), UNSAT, likely)
-    return replace(found, status=status, likely=likely, y=jnp.zeros_like(batch.b))
+    return answers._replace(
+        status=jnp.where(todo, status, answers.status),
+        likely=jnp.where(todo, likely, answers.likely),
+        x=jnp.where(todo[:, None], found.x, x),
+    )
 
 
 def _solve_chunk(
@@ -119,16 +116,15 @@ def _solve_chunk(
     restarts: int,
     representable: bool,
 ) -> Answer:
-    if not batch.has_plain_clauses and len(sensible):
-        return _by_branch_and_bound(run, batch, sensible, salts, method, restarts, representable)
     (size, k, t, n), dtype, found = batch.A.shape, batch.b.dtype, None
     empty, tasks = sensible & is_plainly_empty(batch), Tasks.of(batch)
     answers = blank(regions := tasks.regions, sensible & ~empty, t)
     restart, tried = jnp.full(size, -1, jnp.int32), jnp.zeros(size, jnp.int32)
-    if isinstance(method, Auto) and size and t == 1:
+    if isinstance(method, Auto) and size and not batch.branches:
         answers, found = auto.by_simplex(run, batch, tasks, answers, [dtype])
     elif isinstance(method, Auto) and size:
-        answers = auto.by_trees(run, batch, regions, auto.screened(run, batch, regions, answers), [dtype])
+        answers = auto.screened(run, batch, regions, answers)
+        answers = auto.by_trees(run, batch, trees.pad_for_trees(batch), answers, [dtype])
     elif isinstance(method, Polysa) and size:
         width = regions.lower.shape[1]
         first, padded = Starts.of(0, 0, method, n, k, width), polysa.pad(batch, None, width)
@@ -141,12 +137,14 @@ def _solve_chunk(
         answers, progress = polysa.solve(run, (n, k, t), padded, boxed, method, restarts, [dtype], randomness)
         restart, tried = jnp.where(answers.likely == SAT, progress.restart, -1), progress.tried
     answers = check_disequations(batch, answers, run.sizing)
-    if t == 1 and size and k and n and (found is not None or batch.equal is not None):
+    if not batch.branches and size and k and n and (found is not None or batch.equal is not None):
         answers = _with_bases(run, batch, answers, found, representable)
+    elif isinstance(method, Auto) and size and batch.branches and not (batch.has_plain_clauses and batch.equal is None):
+        answers = _with_selections(run, batch, answers, salts, method, restarts, representable)
     status, likely = (jnp.where(empty, UNSAT, codes) for codes in (answers.status, answers.likely))
     x = jnp.where((likely == SAT)[:, None], answers.x[:, :n], jnp.nan)
-    y = jnp.where((likely == UNSAT)[:, None], answers.y[:, :k], 0)[..., None] if t == 1 else jnp.zeros_like(batch.b)
-    return Answer(status, likely, x, y, restart, tried)
+    y = jnp.where((likely == UNSAT)[:, None], answers.y[:, :k], 0)[..., None]
+    return Answer(status, likely, x, jnp.zeros_like(batch.b) if batch.branches else y, restart, tried)
 
 
 def _solve_natively(

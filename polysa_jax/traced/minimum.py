@@ -37,7 +37,7 @@ from polysa_jax.traced.batching import for_one_problem
 from polysa_jax.traced.meshes import left_to_xla, whole
 from polysa_jax.traced.native_call import kernel_answers, may_use_kernel
 from polysa_jax.traced.problem import Problem, as_arrays, as_costs, is_representable, one_problem
-from polysa_jax.xla import bases, choices, proofs
+from polysa_jax.xla import bases, proofs, trees
 from polysa_jax.xla.answers import with_own_matrices
 from polysa_jax.xla.namespace import device
 from polysa_jax.xla.runner import Inline
@@ -224,7 +224,7 @@ def _search_chunk(run: Inline, batch: Batch, sensible: Bool[Array, " B"], c: Flo
     if not len(c):
         none = jnp.zeros((0, batch.b.shape[1] + batch.e.shape[1] * splits_disequations(batch)), jnp.int32)
         return _Searched(c, verdict.Selection(none, none > 0), unknown, sensible, verdict.Bounds(c[:, 0], c[:, 0]))
-    (x, tally, finished), bounds = choices.search_anywhere(run, batch, c, sensible)
+    (x, tally, finished), bounds = trees.search_anywhere(run, batch, c, sensible)
     selection = verdict.Selection.at(with_own_matrices(batch), tally.best_path, x, device)
     return _Searched(x, selection, unknown, finished, bounds)
 

@@ -31,8 +31,6 @@ class Answers(NamedTuple):
     """`x` is proved to satisfy the bounds and the rows. The disequations are checked last."""
     offered: Bool[Array, " B"]
     """`x` or `y` is new, and waits for the check."""
-    paused: Bool[Array, " B"]
-    """A tree search used up its steps, and may be run again with more."""
     x: Float[Array, "B n"]
     y: Float[Array, "B k"]
     """Farkas multipliers; there are none with disjunctions."""
@@ -155,14 +153,10 @@ def blank(rows: Region | Batch, wanted: Bool[Array, " B"], t: int) -> Answers:
     (size, n), m, dtype = rows.lower.shape, rows.b.shape[1], rows.b.dtype
     status, nobody = jnp.full(size, UNKNOWN), jnp.zeros(size, bool)
     x, y = jnp.zeros((size, n), dtype), jnp.zeros((size, m if t == 1 else 0), dtype)
-    return Answers(wanted, status, status, nobody, nobody, nobody, x, y, count(wanted))
-
-
-def reopen(answers: Answers) -> Answers:
-    """Forget what no check has proved, so that a stronger search takes it up."""
-    return answers._replace(likely=jnp.where(answers.unproved, UNKNOWN, answers.likely)).counted()
+    return Answers(wanted, status, status, nobody, nobody, x, y, count(wanted))
 
 
 def reopen_excluded(answers: Answers) -> Answers:
-    """Likewise, forget each point that failed the check of the disequations."""
-    return reopen(answers._replace(inside=answers.inside & (answers.status == SAT)))
+    """Forget each point that failed a check, so that a stronger search takes its problem up."""
+    answers = answers._replace(inside=answers.inside & (answers.status == SAT))
+    return answers._replace(likely=jnp.where(answers.unproved, UNKNOWN, answers.likely)).counted()

@@ -1,8 +1,8 @@
 """`auto` on the device.
 
 Without disjunctions, every problem takes the dual simplex. With them, a few gradient steps satisfy the easy problems,
-and the others are packed together for a tree search. Every stage only offers candidates, and `check` decides which of
-them are answers.
+and the others are packed together for branch and bound. Every stage only offers candidates, and `check` decides which
+of them are answers.
 """
 
 from __future__ import annotations
@@ -13,18 +13,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from polysa_jax.kernels.region import Region
 from polysa_jax.kernels.screen import screen
 from polysa_jax.model.batch import Batch
 from polysa_jax.proof.basis.evidence import Bases
+from polysa_jax.proof.bounding import verdict
 from polysa_jax.xla import bases, trees
-from polysa_jax.xla.answers import SAT, UNKNOWN, Answers, reopen, reopen_excluded, with_precision
+from polysa_jax.xla.answers import SAT, UNKNOWN, UNSAT, Answers, reopen_excluded, with_precision
 from polysa_jax.xla.bases import ONE_CALL_CELLS, Tasks
 from polysa_jax.xla.check import check, check_disequations
 from polysa_jax.xla.lanes import Block, Sizing, for_blocks
-from polysa_jax.xla.runner import FOREVER, Runner
+from polysa_jax.xla.runner import Runner
 
 _SCREEN_STEPS = 8
 """The screen cannot refute a problem with disjunctions, so it only takes those that are easy to satisfy."""
@@ -60,7 +62,7 @@ def screen_open(regions: Region, answers: Answers, t: int, sizing: Sizing) -> An
 def screened(run: Runner, batch: Batch, regions: Region, answers: Answers) -> Answers:
     """The answers after the gradient steps."""
     _, k, t, n = batch.A.shape
-    if k * t * n > ONE_CALL_CELLS:
+    if k * t * n > ONE_CALL_CELLS or not batch.has_plain_clauses:
         return answers
     answers = check(run, batch, run(screen_open, regions, spent=(answers,), t=t, sizing=run.sizing))
     if not batch.D.shape[1]:
@@ -70,22 +72,45 @@ def screened(run: Runner, batch: Batch, regions: Region, answers: Answers) -> An
     return run(reopen_excluded, spent=(answers,))
 
 
+def offer_findings(box: trees.Boxes, found: trees.Findings, answers: Answers) -> Answers:
+    """Offer the trees' points. A problem is refuted if checked leaves cover a box that holds all its solutions."""
+    todo, has_point = answers.unproved, jnp.isfinite(found.x).all(1)
+    bounds = verdict.Bounds.of(found.tally, box.cutoff, box.whole, jnp)
+    refuted = todo & (box.is_empty | (jnp.minimum(*bounds) == jnp.inf))
+    likely = jnp.where(refuted, UNSAT, jnp.where(has_point, SAT, jnp.where(found.finished, UNSAT, UNKNOWN)))
+    return answers._replace(
+        status=jnp.where(refuted, UNSAT, answers.status),
+        likely=jnp.where(todo, likely, answers.likely),
+        offered=todo & has_point,
+        x=jnp.where((todo & has_point)[:, None], found.x, answers.x),
+    ).counted()
+
+
+def searchable(box: trees.Boxes, answers: Answers) -> Bool[Array, " B"]:
+    """As a program of its own."""
+    return answers.unproved & ~box.is_empty
+
+
 def by_trees(
     run: Runner,
     batch: Batch,
-    regions: Region,
+    tasks: trees.Tasks,
     answers: Answers,
     precisions: Sequence[Any],
-    most_steps: int = FOREVER,
+    most_steps: int = trees.MOST_STEPS,
     watch: trees.Watch | None = None,
 ) -> Answers:
     """The answers after a tree search in each precision in turn, for what the last one left unproved.
 
-    A search pauses after `most_steps`, and `watch` is shown its leaves.
+    The check knows no integers and no conjunctions, so a point of such a problem stays a candidate.
     """
-    for turn, dtype in enumerate(precisions):
-        answers = run(reopen, spent=(answers,)) if turn else answers
-        answers = check(run, batch, trees.search(run, regions, answers, batch.A.shape[2], dtype, most_steps, watch))
+    t = batch.A.shape[2]
+    box = run(trees.find_boxes, tasks, run(unproved, answers), t=t, sizing=run.sizing)
+    for dtype in precisions:
+        todo = run(searchable, box, answers)
+        found = trees.search(run, tasks.within(box), todo, t, most_steps, np.True_, watch, dtype)
+        answers = run(offer_findings, box, found, spent=(answers,))
+        answers = check(run, batch, answers) if batch.has_plain_clauses else answers
     return answers
 
 

@@ -1,15 +1,12 @@
-"""Depth-first search over disjunctions, for a whole chunk, with each leaf checked as it is made.
+"""Branch and bound for a whole chunk, with each leaf checked as it is made. To decide is to search without costs.
 
-A task is a part of a problem's tree: a path, and the floor down to which that path is fixed. Each round fills one
-block of lanes with the tasks of the first open problems, so a lane that finishes is refilled from the queue. A problem
-that lasts splits its tasks to take more lanes. When it does so follows from its own history alone, and all its tasks
-take each round together, so its answer does not depend on the rest of the chunk.
-
-No leaves are kept. The search is deterministic, so the host runs it again, and watches, when it wants a proof.
+A lane searches one problem from start to end, so an answer does not depend on the rest of the chunk. After each round,
+the lanes that have finished take the next problems. No leaves are kept: the host watches when it wants to see them.
 """
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,273 +16,262 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from polysa_jax.kernels import branch
+from polysa_jax.kernels import bounding
+from polysa_jax.kernels.bounding import Leaves, Model, Tree, Vertex
 from polysa_jax.kernels.region import Region
+from polysa_jax.model.arrays import Array as AnyArray
 from polysa_jax.model.batch import Batch
-from polysa_jax.proof.trees import leaves_refuted, paths_follow, steps_follow
-from polysa_jax.xla.answers import SAT, UNSAT, Answers, with_precision
-from polysa_jax.xla.lanes import Block, Sizing, count, for_open_blocks
-from polysa_jax.xla.namespace import device
+from polysa_jax.model.sizes import bucket
+from polysa_jax.proof.bounding import boxes, verdict
+from polysa_jax.proof.bounding.leaves import Choices, Groups, Splits, Steps, Tally, tallied
+from polysa_jax.xla.answers import as_regions, padded_rows, with_precision
+from polysa_jax.xla.lanes import Block, Sizing, count, for_blocks
+from polysa_jax.xla.namespace import device_with_calls as device
 from polysa_jax.xla.runner import FOREVER, Runner, many_loops
 
-_FEWEST_STEPS, _STEPS_PER_VARIABLE = 96, 8
-"""Of a round. It takes about n steps to find its vertex again, which should be a small part of it."""
-_SOLO_ROUNDS = 16
-"""Most problems end within so many rounds, and a second lane would only do work that a solution makes needless."""
-_ROUNDS_PER_DOUBLING = 2
-"""After that, its lanes double this often, so the work wasted stays in proportion to the work done."""
-_MAX_TASKS = 64
-"""The lanes of a problem compare themselves pairwise, so their cost grows with the square of this."""
-_MAX_PROOF_CELLS = 1 << 26
-"""A problem whose leaves pass this size is left to the host's search, which learns clauses."""
-_ROUNDS_PER_CALL, _CELL_STEPS_PER_CALL = 16, 1 << 26
+_SHORTEST_ROUND, _LONGEST_ROUND = 16, 64
+"""In steps. A round reads and scales its problems anew, and a lane that finishes waits for its end."""
+_MOST_SLOTS, _STACK_CELLS = 24, 1 << 23
+"""The vertices that a lane keeps. Deeper choices go back to an older one, which costs pivots and no memory."""
+_CACHED_CELLS, _MAX_CPU_LANES = 1 << 15, 16
+"""The hardest problem keeps its whole block running at the end, so a block is narrow."""
+_CELL_STEPS_PER_CALL = 1 << 25
 """Enough that the host's part of a call is small, and few enough that it notices its limits."""
-_NOISE = 1e-10
-"""A weight below this is rounding noise, and may have a sign that its path does not allow."""
-_CACHED_CELLS = 1 << 14
-"""Of a block's matrices, which every step reads and so should find in the cache."""
+MOST_STEPS = 1 << 20
+"""Without a time limit, as in a trace, this is what ends a search that is too hard."""
+
+
+class Tasks(NamedTuple):
+    """The problems of a chunk, padded. They are read through `Block.read`, since the matrix may be `Shared`."""
+
+    regions: Region
+    c: Float[AnyArray, "B n"]
+    owners: Int[AnyArray, "B m"] | None
+    """As in `Groups`."""
+    integer: Bool[AnyArray, "B n"] | None
+    interior: Bool[AnyArray, " B"] | None
+    """The search keeps off the boundary, so that floats can confirm its point."""
+
+    def within(self, box: Boxes) -> Tasks:
+        return self._replace(regions=self.regions._replace(lower=box.lower, upper=box.upper))
+
+    def read(self, block: Block) -> Tasks:
+        """A drawn chunk keeps its coefficients as small integers, and only the block in work becomes floats."""
+        own = block.read(self)
+        return own._replace(regions=with_precision(own.regions, self.c.dtype))
+
+    def models(self, dtype: Any) -> Model:
+        """For tasks that a block has read: what a search in that precision sees."""
+        return jax.vmap(Model.of)(with_precision(self.regions, dtype), self.c.astype(dtype), *self[2:])
+
+    def choices(self, t: int) -> Choices:
+        """For tasks that a block has read, or that are on the host."""
+        groups = None if self.owners is None else Groups(self.owners, self.owners.shape[1])
+        return Choices(*self.regions, self.c, t, groups, self.integer)
+
+    def blank_tally(self, xp: Any) -> Tally:
+        size, m, n = self.regions.A.shape
+        return Tally.blank(size, m, self.c.dtype, xp, 0 if self.integer is None else bounding.most_splits(n))
+
+
+def pad_for_trees(batch: Batch, c: Float[AnyArray, "B n"] | None = None, xp: Any = jnp) -> Tasks:
+    """The bounds of integers become whole. Without costs, plain inequalities are searched for an interior point."""
+    rows = padded_rows(batch, width := bucket(batch.lower.shape[1]), xp)
+    regions, integer = as_regions(rows, xp), rows.integer
+    owners = None if rows.alternative is None else Groups.of(rows.alternative, xp).owners
+    if integer is not None:
+        lower, upper = (
+            xp.where(integer, xp.ceil(rows.lower), rows.lower),
+            xp.where(integer, xp.floor(rows.upper), rows.upper),
+        )
+        regions = regions._replace(lower=lower, upper=upper)
+    if c is not None:
+        return Tasks(regions, xp.pad(c, ((0, 0), (0, width - c.shape[1]))), owners, integer, None)
+    interior = ~regions.equal.any(1) if batch.has_plain_clauses else None
+    return Tasks(regions, xp.zeros_like(rows.lower), owners, integer, interior)
+
+
+class Boxes(NamedTuple):
+    """Where each problem is searched."""
+
+    lower: Float[AnyArray, "B n"]
+    upper: Float[AnyArray, "B n"]
+    cutoff: Float[AnyArray, " B"]
+    whole: Bool[AnyArray, " B"]
+    """The box holds every solution whose value is at most the cutoff."""
+    is_empty: Bool[AnyArray, " B"]
+    """Plainly so, which leaves nothing to search."""
+    is_wide: Bool[AnyArray, " B"]
+    """Some bound is open or far, even after propagation."""
+
+    @classmethod
+    def of(cls, choices: Choices, x: Float[AnyArray, "B n"] | None, near: Any, xp: Any) -> Boxes:
+        """For solutions that are no worse than `x`. A `near` box leaves out far parts as well as endless ones."""
+        cutoff = xp.full_like(choices.c[:, 0], np.inf) if x is None else boxes.cutoff_above(choices.c, x, xp)
+        lower, upper = boxes.implied_box(choices, cutoff, boxes.near_part(choices, xp)[1], xp)
+        is_empty, choices = verdict.is_plainly_empty(choices, xp), choices._replace(lower=lower, upper=upper)
+        (nearby, is_wide), (finite, whole) = boxes.near_part(choices, xp), boxes.finite_part(choices, xp)
+        lower, upper = xp.select(xp.full_like(whole, near), nearby, finite)
+        box = choices.within(lower, upper, xp)
+        return cls(box.lower, box.upper, cutoff, whole, is_empty, is_wide)
+
+
+@many_loops
+def find_boxes(
+    tasks: Tasks, todo: Bool[Array, " B"], t: int, sizing: Sizing, x: Array | None = None, near: Any = False
+) -> Boxes:
+    """`Boxes.of` the marked problems."""
+
+    def box_block(block: Block, known: Boxes) -> Boxes:
+        return jax.tree.map(block.write, known, Boxes.of(tasks.read(block).choices(t), block.read(x), near, device))
+
+    nobody, ends = jnp.zeros_like(todo), jnp.zeros_like(tasks.c)
+    first = Boxes(ends, ends, jnp.full_like(ends[:, 0], jnp.inf), nobody, nobody, nobody)
+    return for_blocks(todo, _lanes(tasks, sizing), box_block, first, sizing)
 
 
 class Log(NamedTuple):
-    """The leaves of one round, as the checker saw them."""
+    """One round, as the checker saw it."""
 
     block: Block
-    reached: Bool[Array, "lanes steps"]
-    paths: Int[Array, "lanes steps m"]
-    atoms: Int[Array, "lanes steps n+1"]
-    weights: Float[Array, "lanes steps n+1"]
+    steps: Steps
 
 
-class LeafRecords(NamedTuple):
-    """The leaves of one round for the host, packed at the front of these arrays."""
-
-    problems: Int[Array, " leaves"]
-    paths: Int[Array, "leaves m"]
-    atoms: Int[Array, "leaves n+1"]
-    weights: Float[Array, "leaves n+1"]
+Watch = Callable[[Log], Any]
 
 
-Watch = Callable[[LeafRecords, Int[Array, " 1"], Any], Any]
-"""It is given each round's leaves, their number, and the precision of the search."""
+class Findings(NamedTuple):
+    """Of each problem."""
+
+    x: Float[AnyArray, "B n"]
+    """The best point, up to rounding and unchecked; NaN if there is none."""
+    tally: Tally
+    finished: Bool[AnyArray, " B"]
 
 
 class Forest(NamedTuple):
-    """The open tasks of every problem, and what its finished ones have shown."""
+    """The searches of a chunk."""
 
-    paths: Int[Array, "B tasks m"]
-    floors: Int[Array, "B tasks"]
-    tasks: Int[Array, " B"]
-    """How many of a problem's slots hold a task; 0 once its search has ended."""
-    rounds: Int[Array, " B"]
-    steps: Int[Array, " B"]
-    leaves: Int[Array, " B"]
-    sound: Bool[Array, " B"]
-    """Every leaf so far was refuted, and no case was skipped."""
+    waiting: Bool[Array, " B"]
+    findings: Findings
+    trees: Tree
+    ages: Int[Array, " lanes"]
+    """How many steps each lane has spent on its problem."""
     log: Log
     growing: Int[Array, " 1"]
 
 
-def _block_shape(regions: Region, sizing: Sizing) -> tuple[int, int]:
-    """The lanes of a round, and its steps."""
-    size, m, n = regions.A.shape
-    steps = max(_FEWEST_STEPS, _STEPS_PER_VARIABLE * n)
-    logged = steps // 8 if sizing.is_accelerator else 0  # an accelerator must also hold each step's path, in int16
-    return min(size * _MAX_TASKS, sizing.lanes(m * (n + logged), _CACHED_CELLS)), steps
+def reported(model: Model, tree: Tree, leaves: Leaves, dtype: Any) -> Steps:
+    """One lane's round, with multipliers for the original rows, in the float type of the checks."""
+    y = bounding.multipliers(model, leaves.codes, leaves.weights).astype(dtype)
+    stack = bounding.multipliers(model, tree.stack.codes, tree.stack.prices).astype(dtype)
+    splits = leaves.splits and Splits(leaves.splits.sides, leaves.splits.limits.astype(dtype))
+    return Steps(leaves.reached, leaves.solved, leaves.refuted, leaves.path, y, tree.path, stack, splits)
 
 
-def roots(regions: Region, answers: Answers, sizing: Sizing) -> Forest:
-    """One task, the whole tree, for each unproved problem."""
-    (size, m, n), (lanes, steps) = regions.A.shape, _block_shape(regions, sizing)
-    slots, zeros, idle = min(lanes, _MAX_TASKS, m), jnp.zeros(size, jnp.int32), jnp.zeros(lanes, bool)
-    log = Log(
-        Block(jnp.zeros(lanes, jnp.int32), idle),
-        jnp.zeros((lanes, steps), bool),
-        jnp.zeros((lanes, steps, m), jnp.int16),
-        jnp.zeros((lanes, steps, n + 1), jnp.int32),
-        jnp.zeros((lanes, steps, n + 1), regions.b.dtype),
-    )
+def _round_length(tasks: Tasks) -> int:
+    """A tree takes several steps for each variable."""
+    return min(_LONGEST_ROUND, max(_SHORTEST_ROUND, 2 * tasks.regions.A.shape[2]))
+
+
+def _lanes(tasks: Tasks, sizing: Sizing) -> int:
+    size, m, n = tasks.regions.A.shape
+    if not sizing.is_accelerator:
+        return min(size, _MAX_CPU_LANES, sizing.lanes(m * n, _CACHED_CELLS))
+    return min(size, sizing.lanes(m * n + n * n + m, _CACHED_CELLS))
+
+
+def roots(tasks: Tasks, todo: Bool[Array, " B"], t: int, precision: Any, sizing: Sizing) -> Forest:
+    """The marked problems wait, and all lanes are idle."""
+    (size, m, n), lanes, dtype = tasks.regions.A.shape, _lanes(tasks, sizing), tasks.regions.b.dtype
+    block = Block(jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes, bool))
+    deepest = m // t if tasks.integer is None else _MOST_SLOTS  # a clause has at most one open choice
+    slots = max(1, min(deepest, _MOST_SLOTS, _STACK_CELLS // n**2))
+    trees = jax.vmap(lambda model: bounding.blank(model, slots))(tasks.read(block).models(precision))
+    flags = jnp.zeros((lanes, _round_length(tasks)), bool)
+    rows = jnp.zeros((*flags.shape, m), dtype)
+    path, splits = jax.tree.map(lambda one: jnp.repeat(one[:, None], flags.shape[1], 1), (trees.path, trees.splits))
+    splits = splits and Splits(splits.sides, splits.limits.astype(dtype))
+    steps = Steps(flags, flags, flags, path, rows, trees.path, rows[:, :1], splits)
+    findings = Findings(jnp.full((size, n), jnp.nan, dtype), tasks.blank_tally(jnp), jnp.zeros_like(todo))
+    return Forest(todo, findings, trees, block.problems, Log(block, steps), count(todo))
+
+
+def _round(tasks: Tasks, forest: Forest, most_steps: Array, dives: Array, t: int) -> Forest:
+    idle, places = ~forest.trees.going, jnp.cumsum(forest.waiting, dtype=jnp.int32)
+    turns = jnp.cumsum(idle, dtype=jnp.int32)
+    fresh = idle & (turns <= places[-1])
+    block = Block(jnp.where(fresh, jnp.searchsorted(places, turns), forest.log.block.problems), fresh | ~idle)
+    models = (own := tasks.read(block)).models(forest.trees.x.dtype)
+    trees = jax.vmap(functools.partial(bounding.restarted, t=t))(forest.trees, fresh, models)
+    stepped = jax.vmap(functools.partial(bounding.step, t=t))
+    trees, leaves = lax.scan(lambda trees, _: stepped(models, trees), trees, length=_round_length(tasks))
+
+    shallowest = trees._replace(stack=Vertex(*(part[:, :1] for part in trees.stack)))
+    steps = jax.vmap(functools.partial(reported, dtype=tasks.c.dtype), (0, 0, 1))(models, shallowest, leaves)
+    tally = tallied(block.read(forest.findings.tally), own.choices(t), steps, device)
+    findings = Findings(models.frame.original(trees.x), tally, ~trees.going & ~trees.gave_up)
+    ages = jnp.where(fresh, 0, forest.ages) + _round_length(tasks)
+    going = trees.going & (ages < most_steps) & ~(dives & jnp.isfinite(trees.cutoff))
+    waiting = block.write(forest.waiting, False)
+    findings = jax.tree.map(block.write, forest.findings, findings)
     return Forest(
-        paths=jnp.zeros((size, slots, m), jnp.int16),
-        floors=jnp.zeros((size, slots), jnp.int16),
-        tasks=answers.unproved.astype(jnp.int32),
-        rounds=zeros,
-        steps=zeros,
-        leaves=zeros,
-        sound=jnp.ones(size, bool),
-        log=log,
-        growing=count(answers.unproved),
-    )
-
-
-class _Team(NamedTuple):
-    """For each lane, the lanes that work on the same problem."""
-
-    slot: Int[Array, " lanes"]
-    """The lane's own place among them."""
-    mates: Int[Array, "lanes tasks"]
-    present: Bool[Array, "lanes tasks"]
-
-    def total(self, values: Array) -> Int[Array, " lanes"]:
-        return jnp.where(self.present, values[self.mates], 0).sum(1, dtype=jnp.int32)
-
-    def rank(self, members: Bool[Array, " lanes"], keys: Array | None = None) -> Int[Array, " lanes"]:
-        """How many mates among `members` come before each lane: by their keys, and then by their slots."""
-        before = lax.iota(jnp.int32, self.mates.shape[1]) < self.slot[:, None]
-        if keys is not None:
-            before = (keys[self.mates] < keys[:, None]) | ((keys[self.mates] == keys[:, None]) & before)
-        return (self.present & members[self.mates] & before).sum(1, dtype=jnp.int32)
-
-
-def _fill(forest: Forest) -> tuple[Block, _Team]:
-    """Give the lanes to the first open problems, as far as all of a problem's tasks fit."""
-    (size, slots), lanes = forest.floors.shape, len(forest.log.reached)
-    ends, lane = jnp.cumsum(forest.tasks, dtype=jnp.int32), lax.iota(jnp.int32, lanes)
-    owners = jnp.minimum(jnp.searchsorted(ends, lane, side="right"), size - 1).astype(jnp.int32)
-    busy = (lane < ends[owners]) & (ends[owners] <= lanes)
-    owners = jnp.where(busy, owners, owners[0])
-    first, places = ends[owners] - forest.tasks[owners], lax.iota(jnp.int32, slots)
-    mates = jnp.minimum(first[:, None] + places, lanes - 1)
-    return Block(owners, busy), _Team(jnp.where(busy, lane - first, 0), mates, places < forest.tasks[owners][:, None])
-
-
-def _logged(block: Block, found: branch.Round, regions: Region) -> Log:
-    """The round's leaves, with multipliers for the original atoms. The checker needs none for bounds."""
-    reached, paths, numbers, weights = found.leaves
-    atoms, lane = jnp.maximum(numbers, 0), lax.iota(jnp.int32, len(reached))[:, None, None]
-    signed = jnp.where(jnp.take_along_axis(paths, atoms, 2) < 0, -weights, weights)
-    kept = (numbers >= 0) & ((signed > _NOISE) | regions.equal[lane, atoms])
-    weights = jnp.where(kept, weights / found.norm[lane, atoms], 0).astype(regions.A.dtype)
-    return Log(block, reached & block.busy[:, None], paths, atoms, weights)
-
-
-def _leaves_hold(log: Log, regions: Region, t: int, sizing: Sizing) -> Bool[Array, " lanes"]:
-    """Whether all of a lane's leaves are refuted."""
-    (lanes, steps, m), n = log.paths.shape, regions.A.shape[2]
-    rows, limits, equal = (array.reshape(lanes, m // t, t, *array.shape[2:]) for array in regions[2:])
-    problems = Batch(regions.lower, regions.upper, rows, limits, None, None, equal=equal)
-    leaves = tuple(array.reshape(lanes * steps, -1) for array in (log.paths, log.atoms, log.weights))
-
-    def check_block(block: Block, refuted: Array) -> Array:
-        paths, atoms, weights = block.read(leaves)
-        return block.write(refuted, leaves_refuted(problems, block.problems // steps, paths, atoms, weights, device))
-
-    width = min(lanes * steps, sizing.lanes(n * (n + 1), _CACHED_CELLS // 2))
-    refuted, _ = for_open_blocks(log.reached.ravel(), width, check_block, ~log.reached.ravel())
-    return refuted.reshape(lanes, steps).all(1)
-
-
-def _covered(log: Log, start: Array, end: Array, floors: Array) -> tuple[Bool[Array, " lanes"], Bool[Array, " lanes"]]:
-    """Whether each lane went from `start` to `end` without skipping a case, and whether it refuted its last one."""
-    steady, finished = steps_follow(log.paths, log.reached, end, floors, device)
-    return steady & (log.paths[:, 0] == start).all(1), finished
-
-
-def _split(paths: Int[Array, "lanes m"], floors: Int[Array, " lanes"]) -> tuple[Array, Array, Array]:
-    """The shallowest depth with an untried case, the path into that case, and whether the checker agrees."""
-    depth = jnp.where(paths > floors[:, None], paths, np.iinfo(np.int16).max).min(1, keepdims=True)
-    shared = jnp.where(abs(paths) <= depth, paths, 0)
-    other = jnp.where(shared == depth, -shared, shared)
-    return depth[:, 0], other, paths_follow(shared, other, True, device)
-
-
-def _round(
-    regions: Region, answers: Answers, forest: Forest, most_steps: Array, t: int, dtype: Any, sizing: Sizing
-) -> tuple[Answers, Forest]:
-    (block, team), (size, slots, m), steps = _fill(forest), forest.paths.shape, forest.log.reached.shape[1]
-    own, rounds = with_precision(block.read(regions), regions.b.dtype), block.read(forest.rounds)
-    paths, floors = forest.paths[block.problems, team.slot], forest.floors[block.problems, team.slot]
-    found = jax.vmap(lambda *lane: branch.search(*lane, t, steps))(with_precision(own, dtype), paths, floors)  # type: ignore[call-arg]
-
-    log = _logged(block, found, own)
-    steady, exhausted = _covered(log, paths, found.path, floors)
-    solved, going = found.status == branch.FOUND, (found.status != branch.FOUND) & ~exhausted
-    depth, other, splits_soundly = _split(found.path, floors)
-    allowed = jnp.minimum(slots, 1 << jnp.clip((rounds + 1 - _SOLO_ROUNDS) // _ROUNDS_PER_DOUBLING, 0, 30))
-    staying, able = team.total(going), going & (found.path.max(1) > floors)
-    splits = able & (staying + team.rank(able, depth) < allowed)
-    faults = ~steady | ~_leaves_hold(log, own, t, sizing) | (splits & ~splits_soundly)
-
-    # From here on each lane holds its whole problem's figures, and the first of a team writes them.
-    sound = block.read(forest.sound) & (team.total(faults) == 0)
-    spent = block.read(forest.steps) + steps * block.read(forest.tasks)
-    leaves = block.read(forest.leaves) + team.total(log.reached.sum(1, dtype=jnp.int32))
-    has_point, stuck = team.total(solved) > 0, team.total(going & (found.path == paths).all(1)) > 0
-    unfinished, hopeless = ~has_point & (staying > 0), stuck | (leaves > _MAX_PROOF_CELLS // m)
-    stopped = unfinished & ~hopeless & ((spent > most_steps) | (spent < 0))
-    refuted, leads = ~has_point & ~unfinished, team.slot == 0
-
-    answers = answers.offer(block, SAT, found.x, where=solved & (team.rank(solved) == 0))
-    answers = answers._replace(
-        likely=block.write(answers.likely, UNSAT, leads & refuted),
-        status=block.write(answers.status, UNSAT, leads & refuted & sound),
-        paused=block.write(answers.paused, stopped, leads),
-    )
-    owners = jnp.where(jnp.append(going, splits) & jnp.tile(block.busy, 2), jnp.tile(block.problems, 2), size)
-    places = owners, jnp.append(team.rank(going), staying + team.rank(splits))
-    tasks = block.write(
-        forest.tasks, jnp.where(unfinished & ~hopeless & ~stopped, staying + team.total(splits), 0), leads
-    )
-    return answers, Forest(
-        paths=forest.paths.at[places].set(jnp.concatenate([found.path, other]), mode="drop"),
-        floors=forest.floors.at[places].set(jnp.append(jnp.where(splits, depth, floors), floors), mode="drop"),
-        tasks=tasks,
-        rounds=block.write(forest.rounds, rounds + 1, leads),
-        steps=block.write(forest.steps, spent, leads),
-        leaves=block.write(forest.leaves, leaves, leads),
-        sound=block.write(forest.sound, sound, leads),
-        log=log,
-        growing=count(tasks > 0),
+        waiting, findings, trees._replace(going=going), ages, Log(block, steps), count(waiting) + count(going)
     )
 
 
 @many_loops
-def grow(
-    regions: Region,
-    answers: Answers,
-    forest: Forest,
-    rounds: Array,
-    most_steps: Array,
-    t: int,
-    dtype: Any,
-    sizing: Sizing,
-) -> tuple[Answers, Forest]:
+def grow(tasks: Tasks, forest: Forest, rounds: Array, most_steps: Array, dives: Array, t: int) -> Forest:
     """Search for at most so many rounds. The forest's log holds the last of them."""
 
-    def next_round(state: tuple[Array, Answers, Forest]) -> tuple[Array, Answers, Forest]:
-        return state[0] + 1, *_round(regions, *state[1:], most_steps, t, dtype, sizing)
+    def next_round(state: tuple[Array, Forest]) -> tuple[Array, Forest]:
+        return state[0] + 1, _round(tasks, state[1], most_steps, dives, t)
 
-    forest = forest._replace(log=forest.log._replace(reached=jnp.zeros_like(forest.log.reached)))
-    first = jnp.int32(0), answers, forest
-    return lax.while_loop(lambda state: (state[0] < rounds) & (state[2].growing[0] > 0), next_round, first)[1:]
-
-
-def leaf_records(log: Log) -> tuple[LeafRecords, Int[Array, " 1"]]:
-    """The leaves in a log, and their number. Most steps reach none."""
-    lane, step = jnp.nonzero(log.reached, size=log.reached.size)
-    paths, atoms, weights = (part[lane, step] for part in (log.paths, log.atoms, log.weights))
-    return LeafRecords(log.block.problems[lane], paths, atoms.astype(jnp.int16), weights), count(log.reached.ravel())
+    # A device that has finished runs no round, and must not show its last one again.
+    first = (
+        jnp.int32(0),
+        forest._replace(log=forest.log._replace(block=forest.log.block._replace(busy=forest.trees.going))),
+    )
+    return lax.while_loop(lambda state: (state[0] < rounds) & (state[1].growing[0] > 0), next_round, first)[1]
 
 
 def search(
     run: Runner,
-    regions: Region,
-    answers: Answers,
+    tasks: Tasks,
+    todo: Bool[Any, " B"],
     t: int,
-    dtype: Any,
     most_steps: int,
-    watch: Watch | None,
-) -> Answers:
-    """Search every unproved problem to its end, or for `most_steps`. Points are only offered."""
-    (_, m, n), (_, steps) = regions.A.shape, _block_shape(regions, run.sizing)
-    rounds = np.clip(_CELL_STEPS_PER_CALL // (steps * max(m * n, _CACHED_CELLS)), 1, _ROUNDS_PER_CALL)
+    dives: Any,
+    watch: Watch | None = None,
+    precision: Any = None,
+) -> Findings:
+    """Search each marked problem in its finite box, for at most so many steps. One that `dives` ends at a point."""
+    _, m, n = tasks.regions.A.shape
+    rounds = max(1, _CELL_STEPS_PER_CALL // (_round_length(tasks) * max(m * n, _CACHED_CELLS))) if watch is None else 1
     rounds, calls = (rounds, FOREVER) if run.has_host else (FOREVER, 1)
-    limits = np.int32(rounds if watch is None else 1), np.int32(most_steps)
+    limits = np.int32(rounds), np.int32(most_steps), dives
 
-    def step(_: Any, state: tuple[Answers, Forest]) -> tuple[Answers, Forest]:
-        state = run(grow, regions, spent=state, shared=limits, t=t, dtype=dtype, sizing=run.sizing)
+    def step(_: Any, forest: Forest) -> Forest:
+        forest = run(grow, tasks, spent=(forest,), shared=limits, t=t)
         if watch is not None:
-            watch(*run(leaf_records, state[1].log), dtype)  # type: ignore[call-arg]
-        return state
+            watch(forest.log)
+        return forest
 
-    first = answers, run(roots, regions, answers, sizing=run.sizing)
-    return run.repeat(calls, step, first, lambda state: state[1].growing)[0]
+    first = run(roots, tasks, todo, t=t, precision=np.dtype(precision or tasks.c.dtype), sizing=run.sizing)
+    return run.repeat(calls, step, first, lambda forest: forest.growing).findings
+
+
+def search_anywhere(
+    run: Runner, batch: Batch, c: Float[Array, "B n"], todo: Bool[Array, " B"]
+) -> tuple[Findings, verdict.Bounds]:
+    """For a trace, and any bounds. Where those are open or far, a dive finds the cutoff that implies nearer ones."""
+    tasks, t = pad_for_trees(batch, c), batch.A.shape[2]
+
+    def one_pass(turn: Array, last: tuple[Findings, Array, Array]) -> tuple[Findings, Array, Array]:
+        box = find_boxes(tasks, todo, t, run.sizing, last[0].x, dives := turn == 0)
+        wanted = todo & ~box.is_empty & (box.is_wide | ~dives)
+        return search(run, tasks.within(box), wanted, t, MOST_STEPS, dives), box.cutoff, box.whole
+
+    first = roots(tasks, todo, t, c.dtype, run.sizing).findings, jnp.zeros_like(c[:, 0]), jnp.zeros_like(todo)
+    findings, cutoff, whole = lax.fori_loop(0, 2, one_pass, first)
+    return findings._replace(x=findings.x[:, : c.shape[1]]), verdict.Bounds.of(findings.tally, cutoff, whole, jnp)

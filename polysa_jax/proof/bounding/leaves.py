@@ -1,4 +1,4 @@
-"""Checks the trees of branch and bound. Paths are those of `proof.trees`, with alternatives in place of atoms.
+"""Checks the trees of branch and bound. Paths are those of `paths`.
 
 With integers, a path goes on with one entry for each of its `Splits`.
 """
@@ -12,9 +12,9 @@ from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import Array
 from polysa_jax.model.batch import Batch
+from polysa_jax.proof.bounding.paths import paths_follow, steps_follow
 from polysa_jax.proof.namespace import host
 from polysa_jax.proof.rounded import flat_rows, is_subnormal, least_gap_by
-from polysa_jax.proof.trees import paths_follow, steps_follow
 
 
 class Groups(NamedTuple):
@@ -235,7 +235,7 @@ def tallied(tally: Tally, choices: Choices, steps: Steps, xp: Any = host, upward
     first_choice = xp.where(end > 0, end, np.iinfo(np.int16).max).min(1, keepdims=True)
     trunk = xp.where(abs(end) < first_choice, end, 0)[:, None]
     open_bound = leaf_bounds(choices, trunk, last_splits, stack[:, :1], xp.zeros((len(end), 1), bool), xp, upward)
-    steady, covered = steps_follow(paths, reached, end, xp.zeros(len(end), end.dtype), xp)
+    steady, covered = steps_follow(paths, reached, end, xp)
     steady &= paths_follow(tally.path, paths[:, 0], False, xp) & _splits_stay(tally, steps, xp)
     bounds = xp.where(reached, leaf_bounds(choices, paths, splits, y, refuted, xp, upward), np.inf)
     numbers = xp.arange(reached.shape[1])

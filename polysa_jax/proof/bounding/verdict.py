@@ -31,9 +31,10 @@ class Selection(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def at(cls, batch: Batch, path: Int[Array, "B path"], x: Float[Array, "B n"], xp: Any = host) -> Selection:
+    def at(cls, batch: Batch, path: Int[Array, "B path"] | None, x: Float[Array, "B n"], xp: Any = host) -> Selection:
         """The alternatives that the path forces, and otherwise those that hold best at the point."""
         choices, shape = Choices.of(batch, xp.zeros_like(x), xp), batch.b.shape
+        path = xp.zeros(choices.b.shape, np.int16) if path is None else path
         residuals, forced = xp.matvec(choices.A, x) - choices.b, choices.holding(path[:, None], xp).reshape(shape)
         sizes = abs(choices.A).max(-1, initial=0) + np.finfo(x.dtype).eps
         misses = xp.where(choices.equal, abs(residuals), residuals) / sizes
