@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -97,7 +98,8 @@ def minimize(
 
 
 def _decided(rows: Packed, settings: Settings) -> Verdicts:
-    """For the linear programs of some selections."""
+    """For the linear programs of some selections. One problem goes the way of a batch, so it gets the same point."""
+    settings = replace(settings, alone=False)
     linear.decide(Chunk(rows, settings, verdicts := blank_verdicts(len(rows), *rows.shape[:2], settings)))
     return verdicts
 
