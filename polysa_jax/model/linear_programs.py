@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.numbers import exact
 from polysa_jax.model.packing import Packed, Source
@@ -26,22 +26,46 @@ class Traits(NamedTuple):
         return Traits(*(trait if len(trait) == 1 else trait[indices] for trait in self))
 
 
+class Start(NamedTuple):
+    """A warm start, such as the last answer. Each array may have one entry for all the programs.
+
+    It is part of the problem, so it may change which optimum is returned. But it is only a hint: no content can make an
+    answer wrong, and an array for problems of another shape is ignored.
+    """
+
+    codes: Int[np.ndarray, "#B n+m"] | None = None
+    """A basis, as in `Certificates.codes`. Only a linear program with costs uses it."""
+    selection: Int[np.ndarray, "#B clauses"] | None = None
+    """As in `Optima.selection`. A tree tries it first, with the integers at their values in `x`."""
+    x: Float[np.ndarray, "#B n"] | None = None
+
+    def rows(self, indices: slice | np.ndarray) -> Start:
+        return Start._make(array if array is None or len(array) == 1 else array[indices] for array in self)
+
+
 class LinearPrograms(NamedTuple):
     """Deciding is optimising without costs."""
 
     source: Source
     c: Float[np.ndarray, "B n"] | None
     traits: Traits
+    start: Start | None = None
 
     @classmethod
     def of(
-        cls, source: Source, c: Any = None, representable: Any = None, allowance: Any = 0.0, is_open: Any = False
+        cls,
+        source: Source,
+        c: Any = None,
+        representable: Any = None,
+        allowance: Any = 0.0,
+        is_open: Any = False,
+        start: Start | None = None,
     ) -> LinearPrograms:
-        """For the last three, see `Traits`. With costs, the caller must say which are representable."""
+        """`Traits` explains three of these. With costs, the caller must say which are representable."""
         if representable is None:
             representable = source.are_representable() if isinstance(source, Packed) else True
         traits = zip((representable, is_open, allowance), (bool, bool, float), strict=True)
-        return cls(source, c, Traits._make(np.array(trait, kind, ndmin=1) for trait, kind in traits))
+        return cls(source, c, Traits._make(np.array(trait, kind, ndmin=1) for trait, kind in traits), start)
 
     @property
     def packed(self) -> Packed:
@@ -51,15 +75,17 @@ class LinearPrograms(NamedTuple):
 
     def take(self, indices: np.ndarray) -> LinearPrograms:
         """Those at these indices, on the host."""
-        return LinearPrograms(
-            self.source.take(indices), None if self.c is None else self.c[indices], self.traits.rows(indices)
-        )
+        return self._rows(self.source.take(indices), indices)
 
     def part(self, span: slice) -> LinearPrograms:
         """A range of them. Their arrays stay where they are."""
         if span.start == 0 and span.stop >= len(self.source):
             return self
-        return LinearPrograms(self.source.part(span), None if self.c is None else self.c[span], self.traits.rows(span))
+        return self._rows(self.source.part(span), span)
+
+    def _rows(self, source: Source, indices: slice | np.ndarray) -> LinearPrograms:
+        c, start = None if self.c is None else self.c[indices], None if self.start is None else self.start.rows(indices)
+        return LinearPrograms(source, c, self.traits.rows(indices), start)
 
     def terms(self, index: int) -> Terms:
         """One's costs, as rationals."""

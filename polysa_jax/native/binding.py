@@ -51,6 +51,11 @@ class Inputs:
         """For an array of a batch that has one atom in each row."""
         self.add(name, None if given is None else np.asarray(given).squeeze(2), dtype, *shape)
 
+    def add_hint(self, given: Any, dtype: type, width: int) -> None:
+        """For an array of a `Start`."""
+        fits = given is not None and np.shape(given) in ((1, width), (self.count, width))
+        self.add("the start", given if fits else None, dtype, width)
+
     def add_constraints(self, programs: LinearPrograms) -> None:
         n, m, _, q = programs.source.shape
         if isinstance(programs.source, Drawn):
@@ -125,6 +130,7 @@ def run(
     inputs.add("the objective", programs.c, np.float64, n)
     for name, trait, dtype in zip(programs.traits._fields, programs.traits, (bool, bool, np.float64), strict=True):
         inputs.add(name, trait, dtype)
+    inputs.add_hint(programs.start and programs.start.codes, np.int8, n + m)
     sizes = count, n, m, q, False, programs.c is None, threads
     arrays = ctypes.addressof(stop), *inputs.fields, *_family(programs.source), *_addresses(into, inverse, count, n, m)
 

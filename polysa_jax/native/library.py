@@ -14,8 +14,8 @@ BACKENDS = ("native", "xla")
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 """Each needs those before it."""
 
-REQUEST = struct.Struct("=7qdQ" + "Q3q" * 13 + "2q4Q2d" + "13Q")
-TREE_REQUEST = struct.Struct(REQUEST.format + "2qQ" + "Q3q" * 2 + "2q3d7QqQ")
+REQUEST = struct.Struct("=7qdQ" + "Q3q" * 14 + "2q4Q2d" + "13Q")
+TREE_REQUEST = struct.Struct(REQUEST.format + "2qQ" + "Q3q" * 4 + "2q3d7QqQ")
 """The fields of `Request` and of `TreeRequest` in `src/kernel.h`."""
 
 

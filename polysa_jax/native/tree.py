@@ -138,6 +138,8 @@ def search(
     batch = programs.source.batch if isinstance(programs.source, Packed) else None
     inputs.add_rows("alternative", None if batch is None else batch.alternative, np.int16, k * t)
     inputs.add("integer", None if batch is None else batch.integer, bool, n)
+    inputs.add_hint(programs.start and programs.start.selection, np.int32, len(ends))
+    inputs.add_hint(programs.start and programs.start.x, np.float64, n)
 
     @_RECEIVER
     def receive(problem: int, address: int, length: int) -> None:

@@ -229,15 +229,13 @@ class BasicSolution {
         }
     }
 
-    // Gauss-Jordan elimination with partial pivoting. A column that makes the basis singular stays nonbasic.
-    void refactorize() {
-        std::fill(was_nonbasic.begin(), was_nonbasic.end(), false);
-        for (const int v : nonbasic.variable) was_nonbasic[v] = true;
-        scatter(nonbasic, nonbasic.value, scratch);
+    // Gauss-Jordan elimination with partial pivoting, for the basis that `was_nonbasic` describes. A column that makes
+    // it singular stays nonbasic. The caller sets the values and the bounds.
+    void factorize(double smallest_pivot) {
         tableau.reset();
         for (int j = 0; j < nonbasic.count; ++j) {
             int leaving = -1;
-            double best = SMALLEST_PIVOT;
+            double best = smallest_pivot;
             for (int i = 0; i < basic.count && !was_nonbasic[j]; ++i) {
                 if (!was_nonbasic[basic.variable[i]] || !(std::abs(tableau.cells.at(j, i)) > best)) continue;
                 best = std::abs(tableau.cells.at(j, i));
@@ -247,6 +245,13 @@ class BasicSolution {
             tableau.read_row(leaving);
             tableau.pivot(leaving, j, 0);
         }
+    }
+
+    void refactorize() {
+        std::fill(was_nonbasic.begin(), was_nonbasic.end(), false);
+        for (const int v : nonbasic.variable) was_nonbasic[v] = true;
+        scatter(nonbasic, nonbasic.value, scratch);
+        factorize(SMALLEST_PIVOT);
         for (int i = 0; i < basic.count; ++i) set_bounds(basic, i);
         for (int j = 0; j < nonbasic.count; ++j) {
             set_bounds(nonbasic, j);

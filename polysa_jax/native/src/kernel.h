@@ -63,6 +63,7 @@ struct Request {
     Input is_representable;  // the floats are the data themselves, and not just the nearest ones
     Input is_open;           // the caller has further strict rows or disequations, so only an exact optimum counts
     Input allowance;         // a double; see `allowed_error`
+    Input start;             // the codes of a basis to start from if there are costs; any bytes are harmless
     FamilySource family;
     Outputs outputs;
 };
@@ -104,7 +105,10 @@ struct TreeRequest {
     const int32_t* ends;  // [k]: the row after each clause's last
     Input alternative;    // int16: a clause's atoms with the same number are one alternative; a negative one is absent
     Input integer;        // a bound of such a column must not merely round to a whole number
-    int64_t most_work;    // in nodes and pivots; then the remaining nodes are left open, but the root only if it is 0
+    // A solution to try first, of which only the integers' values are read. Any numbers are harmless.
+    Input start_selection;  // int32, as `selection`
+    Input start_x;          // doubles
+    int64_t most_work;      // in nodes and pivots; then the remaining nodes are left open, but the root only if it is 0
     int64_t goal;
     double cutoff;                // only solutions with a smaller value are sought
     double tie;                   // a node whose value is at least this is not split

@@ -20,12 +20,7 @@ class Simplex : public BasicSolution {
     void start(bool wants_interior) {
         prefetcher.advance();
         tableau.reset();
-        scale_vectors();
-        uses_costs = lp.has_costs;
-        is_perturbed = false;
-        pivot_tolerance = PIVOT_TOLERANCE;
-        largest_primal_tolerance = largest_dual_tolerance = INF;
-        pivots = 0;
+        begin();
         const double typical = typical_size();
         if (wants_interior) set_bound_shifts(INTERIOR_SHIFT * typical);
         for (int k = 0; k < lp.vecs; ++k) {
@@ -42,6 +37,36 @@ class Simplex : public BasicSolution {
         if (uses_costs) tableau.compute_values();
         measure();
         shift_costs();
+    }
+
+    // Starts a problem with costs from as much of this basis as is regular. False if the codes are those for no basis.
+    bool start_from(const Slice& codes) {
+        const auto code_of = [&](int v) { return codes.byte(place_of(v)) & SUPERBASIC; };
+        bool has_any = false;
+        for (int v = 0; v < lp.size; ++v) {
+            was_nonbasic[v] = lp.present[v] != 0 && code_of(v) != BASIC;
+            has_any = has_any || was_nonbasic[v];
+        }
+        if (!has_any) return false;
+        factorize(STARTING_PIVOT);
+        begin();
+        for (int i = 0; i < basic.count; ++i) set_bounds(basic, i);
+        for (int j = 0; j < nonbasic.count; ++j) {
+            set_bounds(nonbasic, j);
+            const int code = code_of(nonbasic.variable[j]);
+            const double bound = code == AT_LOWER ? nonbasic.lower[j] : code == AT_UPPER ? nonbasic.upper[j] : INF;
+            nonbasic.value[j] = std::abs(bound) < STANDS_FOR_INFINITY ? bound : resting_value(j);
+        }
+        express_in_nonbasics(costs);
+        // A variable that costs nothing stays where it was, so an optimal basis needs no pivot.
+        for (int k = 0; k < nonbasic.vecs; ++k) {
+            reduced_costs.vec(k) = where(abs(reduced_costs.vec(k)) > TOLERANCE, reduced_costs.vec(k));
+        }
+        go_to_cheap_bounds(FAR * typical_size());
+        tableau.compute_values();
+        measure();
+        shift_costs();
+        return true;
     }
 
     // OPTIMAL, INFEASIBLE or UNBOUNDED as far as floats can tell, or UNKNOWN if the pivots do not end.
@@ -122,11 +147,25 @@ class Simplex : public BasicSolution {
   private:
     static constexpr double NOISE = 1e-15;            // a smaller entry of the tableau is taken for a zero
     static constexpr double PIVOT_TOLERANCE = 1e-9;   // a smaller pivot would cost most of the digits
+    static constexpr double STARTING_PIVOT = 1e-6;    // a start that needs a smaller one is not worth the lost digits
     static constexpr double HARRIS_TOLERANCE = 1e-9;  // lets the dual ratio test prefer a large pivot among near ties
     static constexpr double FAR = 1e4;                // times the size of b: such a bound is no place to start from
     static constexpr int STALLED_PIVOTS = 16;         // so many without progress suggest cycling
     // A run needs about one pivot for each variable, so these limits only end one that floats have misled.
     static constexpr int FEWEST_PIVOTS_ALLOWED = 200, PIVOTS_PER_VARIABLE = 30, MOST_ROUNDS = 24;
+
+    // Among the codes, which have no padding.
+    int place_of(int variable) const { return variable < lp.first_row ? variable : variable - lp.first_row + lp.n; }
+
+    // The tableau's scaling must be that of the present matrix.
+    void begin() {
+        scale_vectors();
+        uses_costs = lp.has_costs;
+        is_perturbed = false;
+        pivot_tolerance = PIVOT_TOLERANCE;
+        largest_primal_tolerance = largest_dual_tolerance = INF;
+        pivots = 0;
+    }
 
     // Without an objective, the sum of the violations at the start serves as one. False if nothing is violated.
     bool aim_at_violated_rows() {

@@ -33,16 +33,11 @@ class Solver {
         writer.begin(request.outputs, problem);
         must_round = request.rounds_to_nearest != 0;
         clock.tick(int64_t{lp.size} * lp.size + request.q * lp.n);
-        likely = UNKNOWN;
-        needs_basis = false;
-        value = error = 0;
-        // Nothing of the last problem may show in this one's answer.
-        for (int k = 0; k < lp.vecs; ++k) values.vec(k) = duals.vec(k) = x.vec(k) = y.vec(k) = Vec{};
-        checker.reset();
+        forget();
         Status status = UNKNOWN;
         const bool is_sensible = lp.load(constraints, request, problem);
         if (is_sensible && !lp.is_plainly_infeasible) {
-            status = lp.has_costs ? minimize() : decide();
+            status = lp.has_costs ? minimize({request.start, problem}) : decide();
         } else {
             status = likely = is_sensible ? INFEASIBLE : UNKNOWN;
             needs_basis = true;
@@ -70,6 +65,15 @@ class Solver {
     static constexpr double ROOM_PER_DOUBT = 4;  // the perturbed basis is enclosed anew, and its radii may be larger
     static constexpr double NEAR_TIE = 1e-10;    // a larger dual value, beside the costs, is no blurred zero
     static constexpr double DRIFTED = 1e-7;  // a fresh tableau is this far from the inverse only if it is very large
+
+    // Nothing of the last problem may show in this one's answer.
+    void forget() {
+        likely = UNKNOWN;
+        needs_basis = false;
+        value = error = 0;
+        for (int k = 0; k < lp.vecs; ++k) values.vec(k) = duals.vec(k) = x.vec(k) = y.vec(k) = Vec{};
+        checker.reset();
+    }
 
     void begin(int attempt) {
         is_first_try = attempt == 0;
@@ -138,8 +142,17 @@ class Solver {
         return use_basis() && checker.refutes(duals, values);
     }
 
-    Status minimize() {
+    // A start that leads to no proof is dropped, so it can only cost time.
+    Status minimize(const Slice& start) {
+        if (start.data != nullptr && simplex.start_from(start)) {
+            if (const Status status = find_optimum(); status != UNKNOWN) return status;
+            forget();
+        }
         simplex.start(false);
+        return find_optimum();
+    }
+
+    Status find_optimum() {
         double bound_shift = 0, cost_shift = 0;
         Status status = UNKNOWN;
         for (int attempt = 0; attempt < ATTEMPTS && status == UNKNOWN; ++attempt) {

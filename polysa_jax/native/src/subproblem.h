@@ -68,6 +68,7 @@ class Subproblem {
             input->data = Slice(*input, problem).data;
         }
         int8_t status = PENDING;
+        like.start = {};
         like.outputs = {};
         like.outputs.status = &status;
         like.outputs.needs_basis = &needs_basis;

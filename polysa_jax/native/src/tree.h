@@ -16,19 +16,14 @@ class Tree {
     void solve(const Constraints& constraints, const TreeRequest& request, int64_t problem) {
         clock.tick(int64_t{model.given.size} * model.given.first_row);
         if (!model.load(constraints, request, problem)) return checker.write_unknown(request, problem);
-        if (!space || space->number != model.relaxation_number) space = std::make_unique<Workspace>(*this);
-        const int64_t slots = 2 * int64_t{model.given.m + 2 * model.given.n};
-        space->brancher.pseudo_costs.begin(
-            model.given, request.pseudo_costs == nullptr ? nullptr : request.pseudo_costs + problem * slots);
-        checker.begin(request, problem);
-        if (request.assumed != nullptr) {
-            const int64_t first = problem == 0 ? 0 : request.assumed_ends[problem - 1];
-            checker.assume(request.assumed + first, request.assumed + request.assumed_ends[problem]);
+        const bool has_start = request.start_selection.data != nullptr || request.start_x.data != nullptr;
+        search(request, problem, has_start);
+        // An early incumbent can leave a tie that floats cannot settle. The start is then dropped, so it only costs
+        // time.
+        if (has_start && !has_given_up && !checker.is_conclusive()) {
+            model.load(constraints, request, problem);
+            search(request, problem, false);
         }
-        propagator.begin();
-        most_work = has_open_integer() ? std::min(request.most_work, MOST_WORK_WITHOUT_BOUNDS) : request.most_work;
-        is_hard = request.pseudo_costs != nullptr;
-        explore();
         if (request.work != nullptr) request.work[problem] = work();
         if (request.report != TreeRequest::NOTHING) {
             request.receive(problem, checker.reported().data(), static_cast<int64_t>(checker.reported().size()));
@@ -78,6 +73,41 @@ class Tree {
         };
         if (!model.integers.empty()) propagator.run();
         return std::any_of(model.integers.begin(), model.integers.end(), is_open);
+    }
+
+    void search(const TreeRequest& request, int64_t problem, bool has_start) {
+        if (!space || space->number != model.relaxation_number) space = std::make_unique<Workspace>(*this);
+        const int64_t slots = 2 * int64_t{model.given.m + 2 * model.given.n};
+        space->brancher.pseudo_costs.begin(
+            model.given, request.pseudo_costs == nullptr ? nullptr : request.pseudo_costs + problem * slots);
+        checker.begin(request, problem);
+        if (request.assumed != nullptr) {
+            const int64_t first = problem == 0 ? 0 : request.assumed_ends[problem - 1];
+            checker.assume(request.assumed + first, request.assumed + request.assumed_ends[problem]);
+        }
+        if (has_start) offer_start({request.start_selection, problem}, {request.start_x, problem});
+        propagator.begin();
+        most_work = has_open_integer() ? std::min(request.most_work, MOST_WORK_WITHOUT_BOUNDS) : request.most_work;
+        is_hard = request.pseudo_costs != nullptr;
+        explore();
+    }
+
+    // A clause takes its first alternative unless the start names another, since most such clauses have only one.
+    void offer_start(const Slice& rows, const Slice& x) {
+        if (!model.given.has_costs || checker.is_closed()) return;
+        if (x.data == nullptr && !model.integers.empty()) return;
+        Floats& point = space->brancher.values;
+        for (const int j : model.integers) point[j] = x.number<double>(j);
+        first_selection.clear();
+        for (int clause = 0; clause < model.stated_clauses; ++clause) {
+            const Span own = model.clauses[clause];
+            int chosen = own.first;
+            for (int at = own.first; at < own.end && rows.data != nullptr; ++at) {
+                if (model.alternatives[at].row == rows.number<int32_t>(clause)) chosen = at;
+            }
+            first_selection.push_back(chosen);
+        }
+        checker.offer(first_selection, point, false);
     }
 
     void explore() {
@@ -222,6 +252,7 @@ class Tree {
     Propagator propagator;
     std::unique_ptr<Workspace> space;
     std::vector<Parent> parents;
+    std::vector<int> first_selection;
     Case taken;        // the case that led to this node
     double value = 0;  // of the last relaxation
     int64_t nodes = 0, unresolved = 0, most_work = 0;

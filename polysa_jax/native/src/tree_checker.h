@@ -112,6 +112,7 @@ class TreeChecker : public Inference {
     }
 
     bool needs_no_more() const { return best == UNBOUNDED || (best != UNKNOWN && !model.given.has_costs); }
+    bool is_conclusive() const { return verdict() != UNKNOWN; }
     double tie_value() const { return tie; }
 
     // Unless it `needs_no_more`, the search must have left its last node. It is `finished` if it gave up none for time.
