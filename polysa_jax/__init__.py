@@ -12,9 +12,10 @@ from polysa_jax.methods import Auto, Dhsa, Dpolysa, Hsa, Polysa
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.boolean_arrays import booleans
 from polysa_jax.model.constraints import Constraint
+from polysa_jax.model.declarations import boolean, integer, real
 from polysa_jax.model.errors import InputError
-from polysa_jax.model.expression_arrays import ExpressionArray, integers, reals
-from polysa_jax.model.expressions import boolean, integer, real, total
+from polysa_jax.model.expression_arrays import ExpressionArray, integers, parameter, reals
+from polysa_jax.model.expressions import total
 from polysa_jax.model.families import FAMILIES, Family, family
 from polysa_jax.model.formulas import all_of, any_of, implies
 from polysa_jax.model.functions import cbrt, cos, exp, log, maximum, minimum, piecewise, sin, sqrt, where
@@ -100,6 +101,7 @@ __all__ = [
     "maximum",
     "minimum",
     "optimize",
+    "parameter",
     "pareto",
     "parse",
     "piecewise",

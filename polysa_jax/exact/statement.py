@@ -49,7 +49,7 @@ class Statement(NamedTuple):
                 statement.atoms[row * t + place] = atom, 1
                 statement.alternatives[row * t + place] = Alternative(atom, system.atoms[atom].signs, clause)
         if splits_disequations(packed.batch):
-            for place, clause in enumerate(range(k, k + q) if packed.representable else layout.planes):
+            for place, clause in enumerate(range(k, k + q) if packed.is_of_batch else layout.planes):
                 (atom,) = system.clauses[clause]
                 for row, (sign, side) in enumerate(((1, signs.LT), (-1, signs.GT)), k * t + 2 * place):
                     statement.atoms[row], statement.alternatives[row] = (atom, sign), Alternative(atom, side, clause)

@@ -16,8 +16,9 @@ from polysa_jax.formats.footprint import Footprint
 from polysa_jax.formats.text import MINUS_SIGNS, located, numbered_lines
 from polysa_jax.model import signs
 from polysa_jax.model.constraints import Constraint
+from polysa_jax.model.declarations import integer, real
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable, apply, integer, real, total
+from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable, apply, total
 from polysa_jax.model.formulas import FALSE, TRUE, Formula, all_of, any_of
 from polysa_jax.model.numbers import ONE, Rational, decimal_comma
 from polysa_jax.model.piecewise import choice, extremum

@@ -26,8 +26,9 @@ from polysa_jax.model.arrays import (
 )
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.costs import in_order_of
+from polysa_jax.model.declarations import real
 from polysa_jax.model.errors import InputError, integer_refusal
-from polysa_jax.model.expressions import Linear, Variable, real, total
+from polysa_jax.model.expressions import Linear, Variable, total
 from polysa_jax.model.formulas import Comparison, Formula, all_of, any_of
 from polysa_jax.model.labels import broadcast_labels, labels_of
 from polysa_jax.model.numbers import ONE, exact

@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from polysa_jax.model import signs
+from polysa_jax.model.declarations import boolean
 from polysa_jax.model.expression_arrays import ExpressionArray, elementwise, variable_array
-from polysa_jax.model.expressions import Expression, boolean
+from polysa_jax.model.expressions import Expression
 from polysa_jax.model.formulas import Comparison, Formula, Rows, as_formula
 from polysa_jax.model.object_arrays import mapped
 

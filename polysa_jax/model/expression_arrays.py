@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
@@ -13,11 +14,12 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from polysa_jax.model import deferring
 from polysa_jax.model.arrays import is_sparse
+from polysa_jax.model.declarations import declared_name, integer, real
 from polysa_jax.model.errors import InputError, whole_number
-from polysa_jax.model.expressions import Expression, Linear, as_expression, integer, real, total
+from polysa_jax.model.expressions import Expression, Linear, Parameter, Variable, as_expression, total
 from polysa_jax.model.formulas import Formula, Rows
 from polysa_jax.model.labels import Labels, for_all_axes, labels_of, picked_labels, product_labels, require_same_labels
-from polysa_jax.model.numbers import ZERO, unrounded_array
+from polysa_jax.model.numbers import ONE, ZERO, unrounded_array
 from polysa_jax.model.object_arrays import along, broadcast_together, mapped
 from polysa_jax.model.piecewise import extremum
 from polysa_jax.model.printing import indexed
@@ -312,11 +314,42 @@ def integers(name: str, size: Any, lower: Any = None, upper: Any = None) -> Expr
     return variable_array(integer, name, size, lower, upper)
 
 
-def variable_array(make: Callable[[str, Any, Any], Linear], name: str, size: Any, lower: Any, upper: Any) -> Any:
-    """An array of what `make` gives for each entry's name and bounds."""
+def shape_from(size: Any) -> tuple[int, ...]:
+    """From a length or a shape. Raises InputError for one that is no such thing, or is too large."""
     shape = tuple(whole_number("size", one, 0) for one in (size if isinstance(size, tuple | list) else [size]))
     _require_room(shape)
-    bounds = []
+    return shape
+
+
+def parameter(name: str, shape: Any = ()) -> Any:
+    """Make a parameter, which is a number whose value you give when you solve, or an array of them.
+
+    It may stand wherever a number may. Sums, products, quotients and whole powers of parameters are exact.
+
+    Args:
+        name: The name under which `given` holds its values. An array's entries are `name[0]`, `name[1]` and so on.
+        shape: A length, or a shape such as `(2, 3)`. By default it is a single number.
+
+    Returns:
+        An expression, or an array of them.
+
+    Examples:
+        >>> amount, demand = ps.real("amount", 0, 9), ps.parameter("demand")
+        >>> model = ps.Problem([amount >= demand], minimize=3 * amount)
+        >>> ps.optimize(model, given={"demand": [1, 2, 4]}).value
+        array([ 3.,  6., 12.])
+    """
+    array, own, places = str(declared_name(name)), shape_from(() if shape is None else shape), itertools.count()
+
+    def entry(entry_name: str, *_: None) -> Linear:
+        return Linear({Variable(entry_name, parameter=Parameter(array, own, next(places))): ONE})
+
+    return variable_array(entry, array, own, None, None)
+
+
+def variable_array(make: Callable[[str, Any, Any], Linear], name: str, size: Any, lower: Any, upper: Any) -> Any:
+    """An array of what `make` gives for each entry's name and bounds."""
+    shape, bounds = shape_from(size), []
     for bound in map(objects, (lower, upper)):
         try:
             bounds.append(np.broadcast_to(bound, shape).flat)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
+from itertools import chain
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -27,7 +29,17 @@ from polysa_jax.model.numbers import (
     within_limit,
 )
 from polysa_jax.model.printing import FUNCTIONS, Namer, name_text, sum_text
-from polysa_jax.model.terms import CHOSEN, LARGEST, Range, Term, joint_range, range_of
+from polysa_jax.model.terms import (
+    CHOSEN,
+    LARGEST,
+    PRODUCT,
+    QUOTIENT,
+    ParametricBounds,
+    Range,
+    Term,
+    joint_range,
+    range_of,
+)
 
 MAX_DEPTH = 100
 """Non-linear terms are evaluated recursively, and must stay within Python's stack."""
@@ -47,8 +59,17 @@ COMPARING_UFUNCS = {
 }
 
 
+class Parameter(NamedTuple):
+    """Which entry of which named array a parameter is."""
+
+    array: str
+    shape: tuple[int, ...]
+    place: int
+    """In the flattened array."""
+
+
 class Variable(NamedTuple):
-    """An unknown. A missing bound is None.
+    """An unknown, or a parameter. A missing bound is None.
 
     The searches see a Boolean as a real in [0, 1] that is true when positive; see `System.two_valued`.
     """
@@ -63,6 +84,21 @@ class Variable(NamedTuple):
     """For a helper, the `Term` that it stands for."""
     integer: bool = False
     """It takes only whole values. This is False for a Boolean, which has clauses of its own."""
+    parameter: Parameter | None = None
+    parametric_bounds: ParametricBounds | None = None
+    """`lower` and `upper` are None on those sides."""
+
+    @property
+    def is_parametric(self) -> bool:
+        """Whether the parameters alone fix its value."""
+        return self.parameter is not None if self.term is None else self.term.is_parametric
+
+    @property
+    def has_parameters(self) -> bool:
+        """Whether it is one, or has some in its bounds or its term."""
+        if self.term is not None:
+            return self.term.has_parameters
+        return self.parameter is not None or self.parametric_bounds is not None
 
     def text(self, name: Namer = name_text) -> str:
         """The name, or a helper's term."""
@@ -71,10 +107,13 @@ class Variable(NamedTuple):
     def domain_text(self, name: Namer = name_text) -> str:
         """The name, the bounds if there are any, and the word for an integer, as a `.csp` file declares it."""
         kind = " integer" * self.integer
-        if self.lower is None and self.upper is None:
+        if self.lower is None and self.upper is None and self.parametric_bounds is None:
             return name(self.name) + kind
         lower = "-inf" if self.lower is None else number_text(self.lower)
         upper = "inf" if self.upper is None else number_text(self.upper)
+        if self.parametric_bounds is not None:
+            sides = zip(self.parametric_bounds.sides, (lower, upper), strict=True)
+            lower, upper = (text if side is None else side.text(name) for side, text in sides)
         return f"{name(self.name)} in [{lower}, {upper}]{kind}"
 
 
@@ -91,6 +130,14 @@ class Expression:
     def is_boolean(self) -> bool:
         """Whether this is just a Boolean variable."""
         return False
+
+    @property
+    def is_parametric(self) -> bool:
+        """Whether it has parameters and no variable, so that each scenario makes a number of it."""
+        variables = self.variables()
+        return (first := next(variables, None)) is not None and all(
+            one.is_parametric for one in chain([first], variables)
+        )
 
     def variables(self) -> Iterator[Variable]:
         for part in self.linear_parts():
@@ -122,6 +169,9 @@ class Expression:
                 if factor.is_constant:
                     product = rest.scaled(factor.constant)
                     return product + factor.scaled(ZERO) if factor.terms else product
+            for factor, rest in ((self, other), (other, self)):
+                if factor.is_parametric:
+                    return term_of(Term("*", [factor, rest], PRODUCT, [factor, rest], ()), (None, None))
         return Nonlinear("*", (self, other))
 
     def __rmul__(self, other: Any) -> Expression:
@@ -135,6 +185,8 @@ class Expression:
             if not other.constant:
                 raise InputError("division by zero")
             return self * Linear(other.terms, 1 / other.constant)
+        if isinstance(self, Linear) and isinstance(other, Linear) and other.is_parametric:
+            return term_of(Term("/", [self, other], QUOTIENT, [self, other], ()), (None, None))
         return Nonlinear("/", (self, other))
 
     def __rtruediv__(self, other: Any) -> Expression:
@@ -156,6 +208,8 @@ class Expression:
                 if bit_size(self.constant) * abs(power) > MAX_BITS:
                     raise InputError(f"a power is past the limit of {MAX_BITS:,} bits")
                 return Linear(self.terms, self.constant ** int(power))
+            if isinstance(self, Linear) and self.is_parametric and power.denominator == 1:
+                return _parametric_power(self, int(power))
         return Nonlinear("^", (self, other))
 
     def __rpow__(self, other: Any) -> Expression:
@@ -169,6 +223,10 @@ class Expression:
             return _broadcast(COMPARING_UFUNCS[relation], self, other)
         if (side := infinite_sign(other)) and (linear := linear_form(self)) is not None:
             return _compared_with_infinity(linear, relation, side)
+        if isinstance(other, Expression) and self.is_parametric and not other.is_parametric and any(other.variables()):
+            return other.compare(
+                signs.mirrored(relation), self
+            )  # as Python does for a number, which sets a dual's sign
         # Anything else must raise: for `==` and `!=`, Python would fall back on a plain True or False.
         difference = self - as_expression(other)
         if relation == signs.NE and not isinstance(difference, Linear):
@@ -178,7 +236,7 @@ class Expression:
             return Comparison(difference if linear is None else linear, relation)
         if (linear := linear_form(difference)) is None:
             text = shorten(f"{self} {signs.SYMBOL[relation]} {as_expression(other)}", 100)
-            raise InputError(f"{text} is non-linear: only disequations (!=) may be non-linear")
+            raise InputError(f"{text} is non-linear: only disequations (!=) may be non-linear{advice_for(difference)}")
         return Comparison(linear, relation)
 
     def __le__(self, other: Any) -> Comparison:
@@ -322,6 +380,20 @@ def _binds_tightly(argument: Expression, text: str, operator: str, first: bool) 
     return single and (leads_product or 1 in argument.terms.values())
 
 
+def _parametric_power(base: Linear, power: int) -> Expression:
+    if abs(power) > MAX_DEPTH:
+        raise InputError(f"the power {power} of {shorten(repr(base))} is past the limit of ±{MAX_DEPTH} for parameters")
+    product = functools.reduce(lambda so_far, _: base * so_far, range(abs(power)), base * 0 + 1)
+    return product if power >= 0 else 1 / product
+
+
+def advice_for(expression: Expression) -> str:
+    """For the end of an error about a non-linear expression, if a function of parameters alone is part of it."""
+    if isinstance(expression, Nonlinear) and expression.is_parametric and linear_form(expression) is None:
+        return f". Work out {shorten(repr(expression))} yourself, and give it as a parameter of its own"
+    return next(filter(None, map(advice_for, getattr(expression, "arguments", ()))), "")
+
+
 def _compared_with_infinity(expression: Linear, relation: int, side: int) -> Comparison:
     """A row that always holds or never does, as in a batch. It keeps the variables in the problem."""
     if relation == signs.EQ:
@@ -405,7 +477,7 @@ def term_of(term: Term, known: Range | None = None) -> Linear:
     return Linear({Variable(term.name, lower, upper, hidden=True, term=term): ONE})
 
 
-def _absolute(value: Linear) -> Linear:
+def absolute(value: Linear) -> Linear:
     term = Term("abs", [value], LARGEST, [value, value.scaled(-ONE)], ())
     return term_of(term, joint_range(LARGEST, [*map(range_of, term.values), (ZERO, ZERO)]))
 
@@ -433,6 +505,11 @@ def _product_by_cases(factor: Linear, other: Linear, levels: int = _MOST_FACTORS
     return cast(Linear, total(parts))
 
 
+def _has_parametric_operand(expression: Nonlinear) -> bool:
+    """Whether it is a quotient or a power that is linear for each scenario."""
+    return expression.operator in ("/", "^") and expression.arguments[expression.operator == "/"].is_parametric
+
+
 def linear_form(expression: Expression, products: bool = True) -> Linear | None:
     """The same function with a helper for each `abs`, and for each of the `products` with a Boolean or a count.
 
@@ -441,94 +518,20 @@ def linear_form(expression: Expression, products: bool = True) -> Linear | None:
     if isinstance(expression, Linear):
         return expression
     assert isinstance(expression, Nonlinear)
-    if expression.operator not in ("abs", "+", "*"):
+    if expression.operator not in ("abs", "+", "*") and not _has_parametric_operand(expression):
         return None
     arguments = [linear_form(argument, products) for argument in expression.arguments]
     if any(argument is None for argument in arguments):
         return None
     first, *rest = cast(list[Linear], arguments)
     if expression.operator == "abs":
-        return _absolute(first)
+        return absolute(first)
+    if expression.operator in ("/", "^"):
+        whole = first / rest[0] if expression.operator == "/" else first ** rest[0]
+        return whole if isinstance(whole, Linear) else None
     whole = total([first, *rest]) if expression.operator == "+" else first * rest[0]
     if isinstance(whole, Linear):
         return whole
     short, long = sorted((first, rest[0]), key=lambda factor: len(factor.terms))
     by_cases = (_product_by_cases(*pair) for pair in ((short, long), (long, short)) if products)
     return next((product for product in by_cases if product is not None), None)
-
-
-def _require_name(name: object) -> None:
-    if not isinstance(name, str) or not name:
-        raise InputError(f"a variable's name must be non-empty text, not {shorten(repr(name))}")
-
-
-def real(name: str, lower: Any = None, upper: Any = None) -> Linear:
-    """Make a real variable.
-
-    Args:
-        name: The name under which results list it.
-        lower: The smallest value that it may take. None or `-inf` leaves the side open.
-        upper: The largest value that it may take. None or `inf` leaves the side open.
-
-    Returns:
-        An expression. Arithmetic on it gives further expressions, and comparing them gives constraints.
-
-    Examples:
-        >>> x, y = ps.real("x", 0, 9), ps.real("y")
-        >>> x + 2 * y <= 12
-        x + 2*y <= 12
-    """
-    _require_name(name)
-
-    def bound(side: str, value: Any, absent: float) -> Rational | None:
-        try:
-            return None if value is None or (isinstance(value, numbers.Real) and value == absent) else exact(value)
-        except InputError as error:
-            raise InputError(f"the {side} bound of {name}: {error.cause}") from None
-
-    return Linear({Variable(name, bound("lower", lower, -math.inf), bound("upper", upper, math.inf)): ONE})
-
-
-def integer(name: str, lower: Any = None, upper: Any = None) -> Linear:
-    """Make a variable that takes only whole values.
-
-    Give it bounds if you can. Without them, a search may end as `unknown`.
-
-    Args:
-        name: The name under which results list it.
-        lower: No value is below this number, which need not be whole. None or `-inf` leaves the side open.
-        upper: No value is above this number. None or `inf` leaves the side open.
-
-    Returns:
-        An expression, which is used like that of `ps.real`.
-
-    Examples:
-        >>> crates = ps.integer("crates", 0, 9)
-        >>> ps.optimize(ps.Problem([4 * crates <= 15]), maximize=crates).value
-        Fraction(3, 1)
-    """
-    return Linear({real(name, lower, upper).variable._replace(integer=True): ONE})
-
-
-def boolean(name: str, hidden: bool = False) -> Comparison:
-    """Make a Boolean variable.
-
-    Args:
-        name: The name under which results list it.
-        hidden: Whether to leave it out of solutions.
-
-    Returns:
-        The constraint that the variable is true. In arithmetic and in objectives, it counts as exactly 0 or 1.
-
-    Examples:
-        >>> p, q = ps.boolean("p"), ps.boolean("q")
-        >>> ps.solve(ps.Problem([p + q == 1, ~p])).solution
-        {p: 0, q: 1}
-    """
-    _require_name(name)
-    if hidden is not None and not (isinstance(hidden, numbers.Integral | np.bool_) and hidden in (0, 1)):
-        raise InputError(
-            f"hidden must be True or False, not {shorten(repr(hidden))}. ps.boolean makes one variable; "
-            f"for several, write ps.booleans({name!r}, count)"
-        )
-    return Comparison(Linear({Variable(name, ZERO, ONE, boolean=True, hidden=bool(hidden)): ONE}), signs.GT)

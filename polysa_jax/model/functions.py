@@ -13,7 +13,7 @@ from polysa_jax.model.boolean_arrays import BooleanArray
 from polysa_jax.model.expression_arrays import ExpressionArray, elementwise
 from polysa_jax.model.expressions import apply
 from polysa_jax.model.labels import require_same_labels
-from polysa_jax.model.tables import Table
+from polysa_jax.model.parametric_tables import table_of
 from polysa_jax.model.terms import LARGEST, SMALLEST
 
 
@@ -97,7 +97,7 @@ def piecewise(x: Any, xs: Any, ys: Any) -> Any:
         x: A linear or piecewise linear expression, or an array of them.
         xs: At least two numbers, in rising order. One that is repeated makes a jump. At the jump itself the function
             has the later value, as `np.interp` does.
-        ys: The function's value at each of those.
+        ys: The function's value at each of those. Both lists may have parameters.
 
     Returns:
         A piecewise linear expression, or an array of them.
@@ -109,7 +109,7 @@ def piecewise(x: Any, xs: Any, ys: Any) -> Any:
         Fraction(25, 1)
     """
     require_same_labels(xs, ys)
-    return elementwise(Table.extended(xs, ys).at, x)
+    return elementwise(table_of("piecewise", xs, ys).at, x)
 
 
 def applied(function: str, argument: Any) -> Any:

@@ -18,8 +18,8 @@ from polysa_jax.model.expression_arrays import ExpressionArray, compared, elemen
 from polysa_jax.model.expressions import Expression
 from polysa_jax.model.formulas import Formula
 from polysa_jax.model.labels import labels_of, require_no_reordering, require_same_labels
+from polysa_jax.model.parametric_tables import table_of
 from polysa_jax.model.printing import FUNCTIONS
-from polysa_jax.model.tables import Table
 
 _OURS = (Expression, ExpressionArray)
 _PRIORITY = 10_000
@@ -144,7 +144,7 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, perio
     if period is not None:
         raise InputError("np.interp with a period has no end of pieces: repeat the table over the variable's range")
     require_same_labels(xp, fp)
-    return elementwise(Table.level(xp, fp, left, right).at, x)
+    return elementwise(table_of("interp", xp, fp, left, right).at, x)
 
 
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:

@@ -1,17 +1,22 @@
-"""Where in its constraint a row comes from, and which way round the user wrote it. A system stores all with `<=`."""
+"""Which dual value a row belongs to, and which way round the user wrote it. A system stores all rows with `<=`."""
 
 from __future__ import annotations
 
 import functools
-from collections import defaultdict
+import itertools
+import math
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
+
+import numpy as np
 
 from polysa_jax.model import signs
 from polysa_jax.model.cases import differences_by_cases
 from polysa_jax.model.expressions import Linear
-from polysa_jax.model.formulas import Comparison, Formula, Not, conjuncts_by_entry
+from polysa_jax.model.formulas import Comparison, Formula, Not, conjunct_shape, conjuncts_by_entry
 from polysa_jax.model.numbers import Rational
+from polysa_jax.model.printing import indexed
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Row, Terms, negated
 
@@ -72,3 +77,52 @@ def orientations(problem: Problem) -> Callable[[int], Orientation]:
     columns: dict[str, int] = defaultdict(lambda: len(columns))
     columns.update({variable.name: column for column, variable in enumerate(problem.system.variables)})
     return functools.cache(lambda origin: Orientation(problem.constraints[origin].formula, columns))
+
+
+def _shapes(problem: Problem) -> list[tuple[int, ...]]:
+    """For each constraint, that of its dual values. A hidden one has none."""
+    return [(0,) if one.hidden else conjunct_shape(one.formula) for one in problem.constraints]
+
+
+def dual_sources(problem: Problem) -> tuple[int, Callable[[int, Row], tuple[int, int]]]:
+    """For a convex problem: the number of its dual values, and where that of a row goes.
+
+    The function takes the number of the row's constraint too. It gives a place, and the `direction` of a `Source`.
+    """
+    starts, orientation = list(itertools.accumulate(map(math.prod, _shapes(problem)), initial=0)), orientations(problem)
+
+    def source_of(origin: int, row: Row) -> tuple[int, int]:
+        entry, direction = orientation(origin).source(row)
+        return starts[origin] + entry, direction
+
+    return starts[-1], source_of
+
+
+def dual_count(problem: Problem) -> int:
+    """How many dual values the problem has."""
+    return sum(map(math.prod, _shapes(problem)))
+
+
+class DualNames(NamedTuple):
+    """Each is its constraint's name, or `constraint 3` for a third one that has no name of its own."""
+
+    entries: tuple[str, ...]
+    ranges: dict[str, list[str]]
+    """A range on an array has a dual value for each entry."""
+
+
+def dual_names(problem: Problem) -> DualNames:
+    shown = [(one, shape) for one, shape in zip(problem.constraints, _shapes(problem), strict=True) if not one.hidden]
+    numbered = [f"constraint {number}" for number in range(1, len(shown) + 1)]
+
+    def labels(name: str, shape: tuple[int, ...]) -> list[str]:
+        return [indexed(name, place) for place in np.ndindex(shape)] if shape else [name]
+
+    own = [{str(one.name), *labels(str(one.name), shape)} if one.name else set() for one, shape in shown]
+    uses, entries, ranges = Counter(itertools.chain(numbered, *own)), [], {}
+    for (one, shape), wanted, number in zip(shown, own, numbered, strict=True):
+        name = str(one.name) if wanted and all(uses[label] == 1 for label in wanted) else number
+        entries += labels(name, shape)
+        if shape:
+            ranges[name] = labels(name, shape)
+    return DualNames(tuple(entries), ranges)

@@ -31,6 +31,18 @@ _SHORT_UNITS = 10**7
 """With seven digits on either side of the point, no two decimals share a float."""
 
 
+Corrections = tuple[tuple[str, tuple[int, ...], Rational], ...]
+"""The entries of a batch that every problem has only rounded: the name of the array, the place, and the number."""
+
+
+def _corrected(one: Batch, corrections: Corrections) -> Batch:
+    """A batch of one problem, with the numbers themselves in arrays of objects."""
+    arrays = {name: getattr(one, name).astype(object) for name, _, _ in corrections}
+    for name, place, number in corrections:
+        arrays[name][0][place] = number
+    return replace(one, **arrays)
+
+
 class Layout(NamedTuple):
     """Where a system's clauses go: rows of `A`, rows of `D`, and the rest, which is checked exactly."""
 
@@ -154,11 +166,22 @@ class Packed:
     """The floats are the data themselves, so floats can prove a tie."""
     salts: UInt32[np.ndarray, "B 2"] | None = None
     """They give each problem random choices of its own in POLYSA's runs, where all would share the seed's."""
+    corrections: Corrections = ()
 
     @classmethod
-    def of_batch(cls, batch: Batch) -> Packed:
-        layout, system = Layout(range(batch.A.shape[1]), (), ()), functools.lru_cache(1)(lambda i: batch[i].system)
-        return cls(batch, system, lambda _: layout, representable=True)
+    def of_batch(cls, batch: Batch, corrections: Corrections = ()) -> Packed:
+        layout = Layout(range(batch.A.shape[1]), (), ())
+        system = functools.lru_cache(1)(lambda i: _corrected(batch[i : i + 1], corrections)[0].system)
+        return cls(batch, system, lambda _: layout, representable=not corrections, corrections=corrections)
+
+    @property
+    def is_of_batch(self) -> bool:
+        """Whether the systems were made from the arrays, and not the other way round."""
+        return self.representable or bool(self.corrections)
+
+    def exact_arrays(self) -> Batch:
+        """For one problem that `is_of_batch`."""
+        return _corrected(self.batch, self.corrections)
 
     @classmethod
     def of_systems(cls, systems: Sequence[System]) -> Packed:
@@ -171,8 +194,8 @@ class Packed:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its functions cannot be pickled, so they are made again from the arrays or from the systems."""
-        source = self.batch if self.representable else list(map(self.system, range(len(self))))
-        return _repacked, (source, self.box, self.salts)
+        source = self.batch if self.is_of_batch else list(map(self.system, range(len(self))))
+        return _repacked, (source, self.box, self.salts, self.corrections)
 
     def __len__(self) -> int:
         return len(self.batch)
@@ -216,7 +239,12 @@ class Packed:
         batch = replace(
             self.batch, D=np.zeros((len(self), 0, self.shape[0])), e=np.zeros((len(self), 0)), strict=None, powers=None
         )
-        return Packed(batch, system, lambda index: layout_of(system(index)), representable=self.representable)
+        closed = Packed(batch, system, lambda index: layout_of(system(index)), representable=self.representable)
+        return (
+            self.of_batch(batch, tuple(one for one in self.corrections if one[0] in ("A", "b")))
+            if self.corrections
+            else closed
+        )
 
     def _with(self, batch: Batch, indices: np.ndarray) -> Packed:
         return Packed(
@@ -227,12 +255,13 @@ class Packed:
             self.box and (self.box[0][indices], self.box[1][indices]),
             self.representable,
             None if self.salts is None else self.salts[indices],
+            self.corrections,
         )
 
     def are_representable(self) -> np.ndarray:
         """For each problem, whether it is known to be `representable`."""
-        if self.representable:
-            return np.ones(len(self), bool)
+        if self.is_of_batch:
+            return np.full(len(self), self.representable)
         return np.array([_is_representable(self.system(index)) for index in range(len(self))], bool)
 
     @property
@@ -240,8 +269,8 @@ class Packed:
         return self.batch if self.box is None else replace(self.batch, lower=self.box[0], upper=self.box[1])
 
 
-def _repacked(source: Batch | list[System], box: Any, salts: Any) -> Packed:
-    packed = Packed.of_batch(source) if isinstance(source, Batch) else Packed.of_systems(source)
+def _repacked(source: Batch | list[System], box: Any, salts: Any, corrections: Corrections = ()) -> Packed:
+    packed = Packed.of_batch(source, corrections) if isinstance(source, Batch) else Packed.of_systems(source)
     return replace(packed, box=box, salts=salts)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.expressions import Linear, as_expression, chosen, linear_form, term_of
+from polysa_jax.model.expressions import Linear, advice_for, as_expression, chosen, linear_form, term_of
 from polysa_jax.model.formulas import FALSE, TRUE, Comparison, as_formula, subformulas
 from polysa_jax.model.numbers import infinite_sign
 from polysa_jax.model.terms import LARGEST, SMALLEST, Term
@@ -17,7 +17,10 @@ _NAMES = {LARGEST: "max", SMALLEST: "min"}
 def linear_argument(function: str, value: Any) -> Linear:
     """Raises InputError, naming the function, unless the value is piecewise linear."""
     if (linear := linear_form(as_expression(value))) is None:
-        raise InputError(f"{shorten(repr(value))} is non-linear, and {function} takes only piecewise linear terms")
+        advice = advice_for(value)
+        raise InputError(
+            f"{shorten(repr(value))} is non-linear, and {function} takes only piecewise linear terms{advice}"
+        )
     return linear
 
 

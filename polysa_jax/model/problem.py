@@ -20,10 +20,12 @@ from polysa_jax.model.constraints import (
 )
 from polysa_jax.model.costs import are_costs, cost_function, reusable
 from polysa_jax.model.errors import InputError, integer_refusal, shorten
-from polysa_jax.model.expressions import Expression, Linear, Variable, as_expression, linear_form
+from polysa_jax.model.expressions import Expression, Linear, Variable, advice_for, as_expression, linear_form
 from polysa_jax.model.formulas import Comparison, Formula, subformulas
+from polysa_jax.model.given import Given
 from polysa_jax.model.lowering import is_auxiliary, lower
-from polysa_jax.model.numbers import ONE
+from polysa_jax.model.numbers import ONE, Rational
+from polysa_jax.model.substitution import Substitution
 from polysa_jax.model.system import System
 from polysa_jax.model.terms import Form, as_written, with_inner_variables, within_bounds
 
@@ -65,6 +67,7 @@ def objectives_from(goals: Any, maximize: bool) -> list[Objective]:
         if (linear := linear_form(goal)) is None:
             raise InputError(
                 f"the objective {shorten(repr(goal))} is non-linear: objectives must be linear, or piecewise linear"
+                f"{advice_for(goal)}"
             )
         objectives.append(Objective(linear, maximize))
     return objectives
@@ -100,8 +103,24 @@ def _distinct(variables: Iterable[Variable]) -> tuple[Variable, ...]:
     for variable in variables:
         known = by_name.setdefault(variable.name, variable)
         if known is not variable and known != variable and variable.term is None:  # see `Term` on two spellings
+            if known.parameter is not None or variable.parameter is not None:
+                raise InputError(f"the parameter {variable.name} shares its name with another parameter or a variable")
             raise InputError(f"two variables share a name: {known.domain_text()} and {variable.domain_text()}")
     return tuple(by_name.values())
+
+
+def _parameters_of(variables: Sequence[Variable]) -> dict[str, tuple[int, ...]]:
+    """The shapes of those among the variables, and of those in their bounds."""
+    bounds = (side for one in variables if one.parametric_bounds for side in one.parametric_bounds.sides)
+    inside = with_inner_variables(_declared([side for side in bounds if side is not None]))
+    shapes: dict[str, tuple[int, ...]] = {}
+    for variable in itertools.chain(variables, inside):
+        if (own := variable.parameter) is not None and shapes.setdefault(own.array, own.shape) != own.shape:
+            raise InputError(f"two parameters are named {own.array}, with shapes {shapes[own.array]} and {own.shape}")
+    for variable in variables if shapes else ():
+        if variable.parameter is None and {variable.name, variable.name.rpartition("[")[0]} & shapes.keys():
+            raise InputError(f"the variable {variable.name} shares its name with a parameter")
+    return shapes
 
 
 def _refusing_two_formulas(initializer: _Initializer) -> _Initializer:
@@ -130,6 +149,11 @@ class Problem:
             An array of numbers gives a cost to each variable, in their order.
         maximize: The same for objectives to maximise.
         objectives: The `objectives` of another problem, to carry them over.
+
+    Attributes:
+        parameters: The shape of each `ps.parameter` that occurs, by its name. A problem that has some is a model of
+            many scenarios, and needs their values to be solved.
+        given: For one scenario of a model, the value of each entry of its parameters.
 
     Raises:
         InputError: If two different variables share a name, or if a constraint is given outside the list.
@@ -172,6 +196,10 @@ class Problem:
         if self._has_terms:  # a helper gets its column when it is lowered, unless a session has given it one before
             used = (one for one in with_inner_variables(self.variables) if one.term is None)
             self.variables = _distinct([*declared, *used])
+        self.parameters = _parameters_of(self.variables)
+        self.given: Mapping[str, Rational] = {}
+        if self.parameters:
+            self.variables = tuple(variable for variable in self.variables if variable.parameter is None)
         self.columns = {variable.name: column for column, variable in enumerate(self.variables)}
         for listed, (costs, sense) in zip(given, goals, strict=True):  # costs need to know the variables
             if listed is None:
@@ -218,6 +246,7 @@ class Problem:
         return self._lowered(self.variables, (), as_written)
 
     def _lowered(self, variables: Sequence[Variable], goals: Sequence[Objective], form: Form) -> System:
+        self.refuse_parameters()
         formulas = [constraint.formula for constraint in self.constraints]
         system = lower(variables, formulas, self.has_terms, [goal.cost for goal in goals], form)
         hidden = {index for index, constraint in enumerate(self.constraints) if constraint.hidden}
@@ -234,13 +263,16 @@ class Problem:
             return self
         variables = [variable for variable in self.variables if not is_auxiliary(variable)]
         system = self._lowered(variables, self.objectives if goals is None else goals, form)
-        return Problem.assembled(self.constraints, system, self.objectives)
+        lifted = Problem.assembled(self.constraints, system, self.objectives)
+        lifted.given = self.given
+        return lifted
 
     def without_helpers(self) -> Problem:
         """The same problem with its terms written out by cases, so that its regions lie in its own variables alone.
 
         Raises TooManyCases.
         """
+        self.refuse_parameters()
         if not self.has_terms:
             return self
         constraints = [replace(one, formula=with_all_terms_split(one.formula)) for one in self.constraints]
@@ -256,7 +288,7 @@ class Problem:
     @functools.cached_property
     def shown(self) -> dict[str, int]:
         """The columns of the variables that the user declared."""
-        return {variable.name: column for column, variable in enumerate(self.variables) if not variable.hidden}
+        return {str(one.name): column for column, one in enumerate(self.variables) if not one.hidden}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -268,6 +300,42 @@ class Problem:
         for variable in self.variables:
             if variable.integer:
                 raise integer_refusal(action, variable.name)
+
+    def refuse_parameters(self) -> None:
+        """Raise InputError, naming a parameter if there is one."""
+        for name in self.parameters:
+            raise InputError(
+                f"the parameter {name!r} has no value: pass given={{{name!r}: ...}} to solve, solve_batch, optimize, "
+                "domains or ensemble, or else use problem.with_values({...})"
+            )
+
+    def with_values(self, given: Any) -> Problem:
+        """Make one scenario of a model, which every query takes.
+
+        Args:
+            given: A dictionary with a number, or an array of its shape, for each parameter. Fractions stay exact.
+
+        Returns:
+            A problem without parameters. It has the model's names, and its variables in the same order.
+
+        Raises:
+            InputError: If a value is missing, unknown, misshapen or not finite, or if it makes a divisor 0.
+
+        Examples:
+            >>> x, limit = ps.real("x"), ps.parameter("limit")
+            >>> ps.Problem([x <= 2 * limit]).with_values({"limit": 0.3}).constraints
+            (x <= 0.6,)
+        """
+        return self.scenario(Given.of(self.parameters, given).one())
+
+    def scenario(self, values: Mapping[str, Rational]) -> Problem:
+        """`with_values`, for exact numbers under the names of the parameters' entries."""
+        substitution = Substitution(values)
+        objectives = [replace(one, expression=substitution.linear(one.expression)) for one in self.objectives]
+        variables = list(map(substitution.variable, self.variables))
+        problem = Problem(list(map(substitution.constraint, self.constraints)), variables, objectives=objectives)
+        problem.given = values
+        return problem
 
     def __getitem__(self, name: str) -> Linear:
         """The variable of that name, to write more constraints or an objective with."""
@@ -300,6 +368,9 @@ class Problem:
         lines = [
             f"Problem with {len(shown):,} variables and {len(self.constraints):,} constraints",
             *some(shown, lambda variable: f"var {variable.domain_text()}"),
+            *some(
+                tuple(self.parameters.items()), lambda own: f"parameter {own[0]}{f' of shape {own[1]}' * any(own[1])}"
+            ),
             *some(self.constraints, repr),
             *some(self.objectives, repr),
         ]

@@ -7,18 +7,21 @@ multiples need no code of their own. `cases` says what a term means, and `loweri
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from polysa_jax.model.formulas import Comparison, Formula, subformulas
 from polysa_jax.model.numbers import Rational, number_text
-from polysa_jax.model.printing import Namer
+from polysa_jax.model.printing import NAME_PATTERN, Namer
 
 Linear = Any
 Variable = Any
 """Both hold terms, so they are defined on top of this module."""
 Range = tuple[Rational | None, Rational | None]
 LARGEST, SMALLEST, CHOSEN = 1, -1, 0
+PRODUCT, QUOTIENT = 2, 3
+"""Of two values. The first factor and the divisor have only parameters. No search sees these kinds."""
 _MOST_SHOWN_DEPTH, _MOST_SHOWN_OPERANDS = 10, 400
 """Shared terms can spell out to exponential length."""
 
@@ -44,16 +47,20 @@ def joint_range(kind: int, ranges: Sequence[Range]) -> Range:
     return lower, end(1, min, False) if kind == SMALLEST else end(1, max, True)
 
 
-def _spelled(expression: Any) -> Any:
+def spelled(expression: Any) -> Any:
     """All that tells an expression from another. A helper's name stands for its whole term."""
     if hasattr(expression, "arguments"):
-        return expression.operator, list(map(_spelled, expression.arguments))
-    terms = [(one[:5] + ("integer",) * one.integer, rate) for one, rate in expression.terms.items()]
-    return terms, expression.constant
+        return expression.operator, list(map(spelled, expression.arguments))
+    return [(_spelled_variable(one), rate) for one, rate in expression.terms.items()], expression.constant
+
+
+def _spelled_variable(one: Variable) -> tuple[Any, ...]:
+    bounds = () if one.parametric_bounds is None else (one.parametric_bounds.meaning,)
+    return one[:5] + ("integer",) * one.integer + ("parameter",) * (one.parameter is not None) + bounds
 
 
 class Term:
-    """The largest or the smallest of `values`, or the one whose condition holds.
+    """The largest or the smallest of `values`, the one whose condition holds, or their product or quotient.
 
     Some condition always holds, and where several do, their values agree. `name` is a digest of the meaning, so a term
     that is written twice has one column. Two spellings of it, such as `abs(x)` and `max(x, -x)`, may still give its
@@ -65,6 +72,8 @@ class Term:
     within the variables' bounds."""
     rounded_form: Term | None = None
     """The largest or the smallest of some lines, if that is so but for the rounding of the floats in its table."""
+    must_be_positive: Sequence[Linear] = ()
+    """For a table with parameters: the distances between its breakpoints."""
 
     def __init__(
         self,
@@ -80,6 +89,8 @@ class Term:
         tested = [node.difference for node in nodes if isinstance(node, Comparison)]
         used = [variable for expression in (*tested, *values) for variable in expression.variables()]
         self.variables = tuple(dict.fromkeys(used))
+        self.has_parameters: bool = any(variable.has_parameters for variable in self.variables)
+        self.is_parametric: bool = self.has_parameters and all(variable.is_parametric for variable in self.variables)
         inner = [variable.term for variable in used if variable.term is not None]
         self.depth: int = 1 + max((term.depth for term in inner), default=0)
         self.operands: int = min(len(used) + sum(term.operands for term in inner), _MOST_SHOWN_OPERANDS + 1)
@@ -88,7 +99,7 @@ class Term:
             node.signs if isinstance(node, Comparison) else (node.connective, [places[id(one)] for one in node.parts])
             for node in nodes
         ]
-        meaning = kind, shapes, [places[id(one)] for one in conditions], list(map(_spelled, (*tested, *values)))
+        meaning = kind, shapes, [places[id(one)] for one in conditions], list(map(spelled, (*tested, *values)))
         self.name = f"helper|{hashlib.blake2b(repr(meaning).encode(), digest_size=16).hexdigest()}"
 
     def __eq__(self, other: object) -> bool:
@@ -101,11 +112,34 @@ class Term:
         """`name` writes each variable's name."""
         if self.depth > _MOST_SHOWN_DEPTH or self.operands > _MOST_SHOWN_OPERANDS:
             return f"{self.function}(…)"
-        texts = (
-            f"[{', '.join(map(number_text, one))}]" if isinstance(one, list) else one.text(name)
-            for one in self.arguments
-        )
-        return f"{self.function}({', '.join(texts)})"
+        if self.kind in (PRODUCT, QUOTIENT):
+            return self.function.join(_operand_text(value, name) for value in self.values)
+        return f"{self.function}({', '.join(_argument_text(one, name) for one in self.arguments)})"
+
+
+def _argument_text(argument: Any, name: Namer) -> str:
+    if isinstance(argument, list):
+        return f"[{', '.join(_argument_text(entry, name) for entry in argument)}]"
+    return argument.text(name) if hasattr(argument, "text") else number_text(argument)
+
+
+def _operand_text(value: Linear, name: Namer) -> str:
+    text = value.text(name)
+    return text if re.fullmatch(rf"{NAME_PATTERN}|[0-9.]+", text) else f"({text})"
+
+
+class ParametricBounds:
+    """The bounds of a variable that have parameters, with None for a side that has none. Equal ones compare so."""
+
+    def __init__(self, lower: Linear | None, upper: Linear | None) -> None:
+        self.sides = lower, upper
+        self.meaning = repr([side if side is None else spelled(side) for side in self.sides])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ParametricBounds) and self.meaning == other.meaning
+
+    def __hash__(self) -> int:
+        return hash(self.meaning)
 
 
 Form = Callable[[Term], Term]

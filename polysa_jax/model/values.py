@@ -8,8 +8,8 @@ from typing import cast
 from polysa_jax.model import signs
 from polysa_jax.model.expressions import Expression, Linear, Variable, linear_form
 from polysa_jax.model.formulas import Comparison, holds_by
-from polysa_jax.model.numbers import Rational
-from polysa_jax.model.terms import CHOSEN, Term, with_inner_variables
+from polysa_jax.model.numbers import ONE, Rational
+from polysa_jax.model.terms import CHOSEN, PRODUCT, QUOTIENT, Term, with_inner_variables
 
 
 class Values:
@@ -34,6 +34,9 @@ class Values:
             self.of_variables(expression)
             return self._of_known(expression)
 
+    def of_helper(self, helper: Variable) -> Rational:
+        return self.of(Linear({helper: ONE}))
+
     def _of_known(self, expression: Linear) -> Rational:
         known = self.known
         return sum([rate * known[variable.name] for variable, rate in expression.terms.items()], expression.constant)
@@ -43,6 +46,9 @@ class Values:
         return bool(signs.sign_of(self.of(cast(Linear, linear_form(comparison.difference)))) & comparison.signs)
 
     def _of_term(self, term: Term) -> Rational:
+        if term.kind in (PRODUCT, QUOTIENT):
+            left, right = map(self._of_known, term.values)
+            return left * right if term.kind == PRODUCT else left / right
         if term.kind != CHOSEN:
             return term.kind * max(term.kind * self._of_known(value) for value in term.values)
         cases = zip(term.conditions, term.values, strict=True)

@@ -23,7 +23,7 @@ class Evaluation(Values):
     """The problem's expressions and formulas at a point. What the point has for auxiliary variables is not read."""
 
     def __init__(self, problem: Problem, point: Point) -> None:
-        super().__init__(lambda variable: point[problem.columns[variable.name]])
+        super().__init__(lambda one: problem.given[one.name] if one.parameter else point[problem.columns[one.name]])
         self.problem, self.point = problem, point
 
     def holds(self, comparison: Comparison) -> bool:

@@ -21,13 +21,14 @@ from polysa_jax.queries.domains import Domains, domains_with
 from polysa_jax.queries.explain import Explanation, explain_with
 from polysa_jax.queries.fronts import integer_front
 from polysa_jax.queries.optima import BatchOptima
-from polysa_jax.queries.optimize import Optimum, optimize_with, with_objectives
+from polysa_jax.queries.optimize import Optimum, asked_of, optimize_with, with_objectives
 from polysa_jax.queries.redundant import Redundancy, redundant_with
 from polysa_jax.queries.sample import Samples, sample_with
 from polysa_jax.queries.vertices import Shape, Vertices, pareto_with, vertices_with
 from polysa_jax.solvers.highs_start import advised
+from polysa_jax.solvers.scenarios import Scenarios
 from polysa_jax.solvers.settings import Settings, complete
-from polysa_jax.solvers.solve import as_problem, lowered_list
+from polysa_jax.solvers.solve import as_model, as_problem, given_for, lowered_list
 
 MAX_SAMPLES = 10_000_000
 """Every sample is kept as exact fractions, and more would not fit in memory."""
@@ -61,6 +62,7 @@ def domains(
     check: str = "device",
     progress: bool | None = None,
     backend: str | None = None,
+    given: Any = None,
 ) -> Domains | BatchDomains:
     """Find, for each variable, the smallest interval that holds its value in every solution.
 
@@ -82,6 +84,8 @@ def domains(
         progress: Whether to show progress. By default, a long run shows it on a terminal and in a notebook.
         backend: `"native"` or `"xla"`, for `auto`. By default, a CPU uses the native kernel, and an accelerator uses
             the JAX programs.
+        given: For a model with parameters, a dictionary with their values, or a data frame with a row for each
+            scenario. A value with a further leading axis differs between the scenarios, and any other is shared.
 
     Returns:
         Exact `Domains` for one problem, and `BatchDomains` for many.
@@ -92,9 +96,11 @@ def domains(
         [0, 2)
     """
     settings = Settings.of(method, restarts, seed, time_limit, precision, device, check, backend)
+    if given is not None and (values := given_for(problem, given)).count is not None:
+        return batch_domains(Scenarios(as_model(problem), values), settings, union, progress)
     if (problems := _many(problem)) is not None:
         return batch_domains(problems, settings, union, progress)
-    one = as_problem(problem)
+    one = as_problem(problem, given)
     return domains_with(one, advised(settings, one.system, many_objectives=True), union)
 
 
@@ -117,6 +123,8 @@ def optimize(  # type: ignore[misc]
     check: str = "device",
     progress: bool | None = None,
     backend: str | None = None,
+    given: Any = None,
+    start: Optimum | BatchOptima | None = None,
 ) -> Optimum | BatchOptima:
     """Find the best value of an objective, with a solution and dual values, or prove that there is no best value.
 
@@ -143,9 +151,13 @@ def optimize(  # type: ignore[misc]
         progress: Whether to show progress. By default, a long run shows it on a terminal and in a notebook.
         backend: `"native"` or `"xla"`, for `auto`. By default, a CPU uses the native kernel, and an accelerator uses
             the JAX programs.
+        given: For a model with parameters, a dictionary with their values, or a data frame with a row for each
+            scenario. A value with a further leading axis differs between the scenarios, and any other is shared.
+        start: An earlier answer for the same model, or for a batch of the same shape, from which the kernel's search
+            starts. Many problems take one answer or as many. It may change which of several optima is returned.
 
     Returns:
-        An exact `Optimum` for one problem, and `BatchOptima` for many.
+        An exact `Optimum` for one problem or one scenario, and `BatchOptima` for many.
 
     Examples:
         >>> x, y = ps.real("x", 0, 9), ps.real("y", 0, 9)
@@ -156,9 +168,15 @@ def optimize(  # type: ignore[misc]
         array([25., 35.])
     """
     settings = Settings.of(method, restarts, seed, time_limit, precision, device, check, backend)
+    if given is not None:
+        values = given_for(problem, given) if not isinstance(problem, Problem) else None
+        model = asked_of(owner := as_model(problem), minimize, maximize)
+        if (values := given_for(model, given)).count is not None:
+            return batch_optima(Scenarios(model, values, owner), settings, None, None, weights, progress, start)
+        problem, minimize, maximize = model.scenario(values.one()), None, None
     if (problems := _many(problem)) is not None:
-        return batch_optima(problems, settings, minimize, maximize, weights, progress)
-    one = with_objectives(as_problem(problem), minimize, maximize, weights)
+        return batch_optima(problems, settings, minimize, maximize, weights, progress, start)
+    one = with_objectives(as_model(problem), minimize, maximize, weights)
     with status_line(progress) as show:
         return optimize_with(one, advised(settings, one.system), weights, show=show)
 

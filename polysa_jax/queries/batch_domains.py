@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import pytree
 from polysa_jax.model.batch import Batch
-from polysa_jax.model.errors import require_extra
+from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.naming import Naming
 from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.progress import progress_bar
@@ -21,7 +22,9 @@ from polysa_jax.queries.batches import afresh, float_groups, for_floats, while_t
 from polysa_jax.queries.domains import Domains, domains_with
 from polysa_jax.queries.extremes import hulls_of
 from polysa_jax.solvers.audit import audited
-from polysa_jax.solvers.results import BatchResult, numbered_columns
+from polysa_jax.solvers.named import ByName
+from polysa_jax.solvers.results import BatchResult
+from polysa_jax.solvers.scenarios import Problems, Scenarios, naming_of
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import at_home, solve_batch_with
 from polysa_jax.solvers.statuses import WithStatuses, status_names
@@ -30,8 +33,10 @@ from polysa_jax.solvers.threads import default_workers
 
 @pytree("status", "lower", "upper", "inner")
 @dataclass(frozen=True, eq=False, repr=False)
-class BatchDomains(WithStatuses):
+class BatchDomains(WithStatuses, ByName):
     """The domains of the variables of many problems, as arrays. `out[i]` gives the exact `Domains` of problem `i`.
+
+    A name, a variable or an array of them in place of `i` gives its lower and its upper ends, as a pair of arrays.
 
     An end is off by at most 1e-9 times its own size. For an end near 0, the limit is that share of 1, of the
     declared domain's length or of the largest entry of the solution there, whichever is least. This is a JAX pytree of
@@ -57,21 +62,25 @@ class BatchDomains(WithStatuses):
     inner: Bool[np.ndarray, " B"]
     _exact: Callable[[int], Domains]
     reason: str | None = None
+    _naming: Naming = None  # type: ignore[assignment]
 
-    def __len__(self) -> int:
-        return len(self.status)
+    def _named(self, key: Any) -> tuple[np.ndarray, np.ndarray]:
+        if (columns := self._naming.of_variables(key)) is None:
+            raise InputError(f"domains are about variables: for the range of {shorten(repr(key))}, use ps.optimize")
+        return self._naming.variables.picked(self.lower, columns), self._naming.variables.picked(self.upper, columns)
 
-    def __getitem__(self, index: int) -> Domains:
-        return self._exact(range(len(self))[index])
+    def to_frame(self, names: bool | None = None) -> Any:
+        """Make a pandas data frame with a row for each problem.
 
-    def __iter__(self) -> Iterator[Domains]:
-        return map(self._exact, range(len(self)))
+        Args:
+            names: Whether the columns are `lower` or `upper` and a variable's name, in the order of declaration.
+                Otherwise they are `lower1`, … and `upper1`, … By default, only the scenarios of a model have names.
 
-    def to_frame(self) -> Any:
-        """A pandas data frame with a row for each problem: `status`, `inner`, `lower1`, … and `upper1`, …"""
-        columns = {"status": status_names(self.status), "inner": self.inner}
-        ends = numbered_columns(lower=self.lower, upper=self.upper)
-        return require_extra("pandas", "notebook").DataFrame(columns | ends)
+        Returns:
+            A frame of `status`, `inner` and the ends.
+        """
+        ends = (self._of_variables(getattr(self, side), names, side, f"{side} ") for side in ("lower", "upper"))
+        return self._frame({"status": status_names(self.status), "inner": self.inner}, *ends)
 
     def __repr__(self) -> str:
         solved, unknown = (int((self.status == status).sum()) for status in (Status.SAT, Status.UNKNOWN))
@@ -93,22 +102,28 @@ def _exact_domains(solved: BatchResult, settings: Settings, union: bool, index: 
     return domains_with(result.problem, afresh(settings), union, result.outcome)
 
 
-def batch_domains(
-    problems: Batch | list[Problem], settings: Settings, union: bool, progress: bool | None
-) -> BatchDomains:
+def batch_domains(problems: Problems, settings: Settings, union: bool, progress: bool | None) -> BatchDomains:
     """See `domains`."""
     if isinstance(problems, Batch):
         settings = at_home(problems, settings)
     solved = solve_batch_with(problems, settings, default_workers())
     ends, inner = np.stack([solved.x, solved.x]), solved.status == Status.SAT
 
+    def hulls_in_floats() -> Any:
+        groups = float_groups(problems, settings, np.flatnonzero(inner).tolist())
+        asked = ((members, packed, for_floats(problems, packed, settings)) for members, packed in groups)
+        return hulls_of(asked, inner, done, len(problems.model.variables) if isinstance(problems, Scenarios) else None)
+
     with progress_bar(len(problems), "finding domains", progress) as done:
         done(int((~inner).sum()))
-        groups = float_groups(problems, settings, np.flatnonzero(inner).tolist())
-        asked = [(members, packed, for_floats(problems, packed, settings)) for members, packed in groups]
-        for index_of, hulls in audited(functools.partial(hulls_of, asked, inner, done), settings):
+        for index_of, hulls in audited(hulls_in_floats, settings):
             if isinstance(problems, Batch):
                 ends[:, index_of] = hulls
+            elif isinstance(problems, Scenarios):
+                shown = list(problems.model.shown.values())
+                ends[:, index_of] = np.where(
+                    [problems.model.variables[at].boolean for at in shown], np.nan, hulls[..., shown]
+                )
             else:
                 for index, hull in zip(index_of.tolist(), hulls.swapaxes(0, 1), strict=True):
                     shown = list(problems[index].shown.values())
@@ -121,4 +136,4 @@ def batch_domains(
             done(1)
     reason = settings.budget.overrun if (inner | (solved.status == Status.UNKNOWN)).any() else None
     exactly = functools.partial(_exact_domains, solved, settings, union)
-    return BatchDomains(solved.status, ends[0], ends[1], inner, exactly, reason)
+    return BatchDomains(solved.status, ends[0], ends[1], inner, exactly, reason, naming_of(problems))

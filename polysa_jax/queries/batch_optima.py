@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import abc
 import copy
-import math
 from collections.abc import Callable, Iterator, Sequence
-from fractions import Fraction
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,36 +13,37 @@ from jaxtyping import Float
 
 from polysa_jax.exact.basis import Basis
 from polysa_jax.exact.evidence import exact_point
-from polysa_jax.exact.optimum import OptimumStatus
+from polysa_jax.methods import Auto
 from polysa_jax.model.arrays import is_shared, keeping_float64, on_host
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.costs import are_costs, in_order_of, reusable
-from polysa_jax.model.errors import InputError
+from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear
-from polysa_jax.model.linear_programs import LinearPrograms
-from polysa_jax.model.numbers import ZERO, Rational, exact, to_float, to_fraction
+from polysa_jax.model.linear_programs import LinearPrograms, Start
+from polysa_jax.model.numbers import ZERO, exact, to_float
 from polysa_jax.model.packing import Packed, dense_costs, is_short, layout_of
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.progress import progress_bar
 from polysa_jax.model.validation import finite_floats
-from polysa_jax.proof.basis.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, UNKNOWN, MinimumStatus
+from polysa_jax.proof.basis.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, UNKNOWN
 from polysa_jax.proof.certificates import Certificates
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.proof.solutions import Evaluation, radius_of
 from polysa_jax.queries import duals
-from polysa_jax.queries.batches import afresh, float_groups, for_floats, while_time_lasts, widest
+from polysa_jax.queries.batches import float_groups, for_floats, widest
 from polysa_jax.queries.optima import BatchOptima
+from polysa_jax.queries.optimization import Optimization, float_below, start_of
 from polysa_jax.queries.optimize import Optimum, cost_terms, goals_of, optimize_with, with_objectives
+from polysa_jax.queries.scenario_optima import OfScenarios
 from polysa_jax.solvers.audit import audited
 from polysa_jax.solvers.exact_programs import basis_of
 from polysa_jax.solvers.optima import Optima
 from polysa_jax.solvers.results import BatchResult
 from polysa_jax.solvers.routes import minimize_in_floats
+from polysa_jax.solvers.scenarios import Problems, Scenarios, naming_of
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import at_home, solve_batch_with
 from polysa_jax.solvers.threads import default_workers
-
-_NAMES = np.array([str(status) for status in MinimumStatus])
 
 
 def _costs(minimize: Any, maximize: Any, count: int, n: int) -> Float[np.ndarray, "B n"]:
@@ -69,37 +69,14 @@ def with_costs(problem: Problem, costs: Float[np.ndarray, " n"], maximize: bool)
     return Problem.assembled(problem.constraints, problem.system, objectives).lifted()
 
 
-def _float_below(value: Rational) -> float:
-    """The nearest float, or the next one down if that exceeds the value when it is read in binary or as a decimal."""
-    nearest = to_float(value)
-    is_safe = math.isfinite(nearest) and max(Fraction(nearest), to_fraction(exact(nearest))) <= to_fraction(value)
-    return nearest if is_safe else math.nextafter(nearest, -math.inf)
+class _InGroups(Optimization):
+    """A subclass says how its problems become arrays. Those stay, since the exact searches start from them."""
 
-
-class _Optimization(abc.ABC):
-    """Many problems, and their answers so far. A subclass says how they become arrays, and how they become exact."""
-
-    x: Float[np.ndarray, "B n"]
-    y: Float[np.ndarray, "B k"]
-    reduced_costs: Float[np.ndarray, "B n"]
-
-    def __init__(self, problems: Batch | list[Problem], settings: Settings, senses: Any) -> None:
-        """Each problem's sense is 1 if its first objective is minimised, and otherwise -1."""
-        self.problems, self.settings, count = problems, settings, len(problems)
-        self.senses = np.full(count, senses, np.int8)
-        self.status, self.bound = np.zeros(count, np.int8), -np.inf * self.senses
-        self.value = np.full(count, np.nan)
-        self.reasons: dict[int, tuple[str | None, str | None]] = {}
-        """For a problem that was finished exactly: why it is unknown, and why it has no dual values."""
-        self.group, self.place = np.full(count, -1), np.zeros(count, int)
+    def __init__(self, problems: Batch | list[Problem], settings: Settings, senses: Any, start: Start | None) -> None:
+        super().__init__(problems, settings, senses, start)
+        self.group, self.place = np.full(len(problems), -1), np.zeros(len(problems), int)
         """For a problem that floats have searched: its entry of `searches`, and its place there."""
         self.searches: list[tuple[LinearPrograms, Certificates | Optima]] = []
-
-    def blank_vectors(self, *which: str) -> None:
-        """Make these of `x`, `y` and `reduced_costs` NaN."""
-        n, k = widest(self.problems)
-        for name in which:
-            setattr(self, name, np.full((len(self.problems), k if name == "y" else n), np.nan))
 
     @abc.abstractmethod
     def groups(self) -> Iterator[tuple[np.ndarray, Packed, np.ndarray, Any]]:
@@ -108,10 +85,6 @@ class _Optimization(abc.ABC):
     @abc.abstractmethod
     def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Certificates | None) -> None:
         """Put a group's solutions in the user's terms, and its dual values if its programs are `linear`."""
-
-    @abc.abstractmethod
-    def optimum(self, index: int, settings: Settings) -> Optimum:
-        """One problem's exact answer."""
 
     def start(self, index: int, settings: Settings) -> tuple[Outcome | None, Basis | None]:
         """What the search in floats has to offer the exact one: a solution over disjunctions, or else a basis."""
@@ -125,7 +98,7 @@ class _Optimization(abc.ABC):
     def search_in_floats(self, done: Callable[[int], None]) -> None:
         if not (groups := list(self.groups())):
             return
-        asked = [LinearPrograms.of(*group[1:]) for group in groups]
+        asked = [LinearPrograms.of(*group[1:], start=self.hint and self.hint.rows(group[0])) for group in groups]
 
         def minimize(programs: LinearPrograms) -> Any:
             return minimize_in_floats(programs, for_floats(self.problems, programs.packed, self.settings), done)
@@ -138,53 +111,14 @@ class _Optimization(abc.ABC):
             self.status[at], senses = found.status, self.senses[at]
             self.value[at], self.bound[at] = senses * found.value + 0.0, senses * found.bound + 0.0
             self.record_vectors(members, found.x, found if isinstance(found, Certificates) else None)
-
-    def record(self, index: int, found: Optimum) -> None:
-        self.status[index], sense = MinimumStatus[found.status.upper()], int(self.senses[index])
-        self.reasons[index] = found.reason, found.duals_reason
-        if found.status == OptimumStatus.UNBOUNDED:
-            self.value[index] = self.bound[index] = -sense * np.inf
-        elif found.status == OptimumStatus.INFEASIBLE:
-            self.bound[index] = sense * np.inf
-        elif found.value is not None:
-            self.value[index] = to_float(exact(found.value))
-        if found.bound is not None:
-            self.bound[index] = sense * max(_float_below(sense * exact(found.bound)), sense * self.bound[index]) + 0.0
-        reduced = found.reduced_costs and [to_float(exact(cost)) for cost in found.reduced_costs.values()]
-        for row, values in ((self.x[index], found.x), (self.y[index], found.y), (self.reduced_costs[index], reduced)):
-            if values is not None:
-                row[: len(values)] = list(values)[: len(row)]
-
-    def duals_reason(self) -> str | None:
-        """That of the first problem without dual values."""
-        lacking = np.flatnonzero(np.isnan(self.reduced_costs[:, :1]))
-        if not len(lacking):
-            return None
-        index = int(lacking[0])
-        by_status = duals.REASON_BY_STATUS.get(_NAMES[self.status[index]], duals.DISJUNCTIONS)
-        _, reason = self.reasons.get(index, (None, by_status))
-        return reason and f"problem {index}: {reason}"
-
-    def exact_optimum(self, index: int) -> Optimum:
-        """For `out[i]`, with the whole time limit again."""
-        return self.optimum(index, afresh(self.settings))
-
-    def finish_exactly(self, done: Callable[[int], None], skipped: Any = False) -> BatchOptima:
-        for index in while_time_lasts((self.status == UNKNOWN) & ~np.asarray(skipped), self.settings):
-            self.record(index, self.optimum(index, self.settings))
-            done(1)
-        reason = None
-        if not self.status.all():
-            reason = self.settings.budget.overrun or next((why for why, _ in self.reasons.values() if why), None)
-        arrays = self.y, self.bound, self.reduced_costs
-        return BatchOptima(
-            _NAMES.take(self.status), self.value, self.x, self.exact_optimum, reason, *arrays, self.duals_reason()
-        )
+        self.keep_starts([(groups[0][0], start_of(answers[0]))] if len(groups) == 1 else [])
 
 
-class _OfArrays(_Optimization):
-    def __init__(self, batch: Batch, settings: Settings, costs: Float[np.ndarray, "B n"], sense: int) -> None:
-        super().__init__(batch, at_home(batch, settings), sense)
+class _OfArrays(_InGroups):
+    def __init__(
+        self, batch: Batch, settings: Settings, costs: Float[np.ndarray, "B n"], sense: int, start: Start | None
+    ) -> None:
+        super().__init__(batch, at_home(batch, settings), sense, start)
         self.batch, self.costs, self.sense = batch, costs, sense
         self.solved: BatchResult | None = None
 
@@ -222,11 +156,13 @@ class _OfArrays(_Optimization):
         return self.finish_exactly(done, solved.status != Status.SAT)
 
 
-class _OfList(_Optimization):
-    def __init__(self, problems: list[Problem], settings: Settings, weights: Sequence[Any] | None) -> None:
+class _OfList(_InGroups):
+    def __init__(
+        self, problems: list[Problem], settings: Settings, weights: Sequence[Any] | None, start: Start | None
+    ) -> None:
         self.listed, self.weights, self.goals = problems, weights, [goals_of(one, weights) for one in problems]
         senses = [-1 if goals[0].maximize else 1 for goals in self.goals]
-        super().__init__(problems, settings, senses)
+        super().__init__(problems, settings, senses, start)
         self.blank_vectors("x", "y", "reduced_costs")
 
     def groups(self) -> Iterator[tuple[np.ndarray, Packed, np.ndarray, Any]]:
@@ -260,7 +196,7 @@ class _OfList(_Optimization):
         for place, index in enumerate(members.tolist()):
             problem, sense, goal = self.listed[index], int(self.senses[index]), self.goals[index][0]
             if np.isfinite(self.bound[index]) and goal.expression.constant:
-                self.bound[index] = sense * _float_below(sense * (exact(self.bound[index]) + goal.expression.constant))
+                self.bound[index] = sense * float_below(sense * (exact(self.bound[index]) + goal.expression.constant))
             if not np.isfinite(x[place]).all() or not self.confirm(index, x[place]):
                 continue
             shown = list(problem.shown.values())
@@ -305,24 +241,49 @@ def _listed(problems: list[Problem], minimize: Any, maximize: Any, weights: Sequ
     return listed
 
 
+def _of_scenarios(
+    scenarios: Scenarios, settings: Settings, weights: Sequence[Any] | None, start: Start | None
+) -> OfScenarios | _OfList:
+    """A model that arrays cannot hold becomes a list, and so does one with ranked objectives."""
+    goals = goals_of(scenarios.model, weights)
+    if isinstance(settings.method, Auto) and len(goals) == 1 and (template := scenarios.template(goals[0])):
+        return OfScenarios(scenarios, goals[0], template, weights, settings, start)
+    return _OfList(_listed(list(scenarios), None, None, weights), settings, weights, None)
+
+
+def _hint(start: Any, count: int) -> Start | None:
+    if start is None:
+        return None
+    if not isinstance(start, BatchOptima | Optimum):
+        raise InputError(f"start must be an earlier answer of ps.optimize, not {shorten(repr(start))}")
+    if isinstance(start, BatchOptima) and len(start) not in (1, count):
+        raise InputError(f"start has {len(start):,} answers: expected one for all the problems, or {count:,}")
+    return start._start
+
+
 def batch_optima(
-    problems: Batch | list[Problem],
+    problems: Problems,
     settings: Settings,
     minimize: Any,
     maximize: Any,
     weights: Sequence[Any] | None,
     progress: bool | None,
+    start: Any = None,
 ) -> BatchOptima:
-    """See `optimize`."""
-    work: _OfArrays | _OfList
-    minimize, maximize = reusable(minimize), reusable(maximize)
-    if not isinstance(problems, Batch):
-        work = _OfList(_listed(problems, minimize, maximize, weights), settings, copy.copy(weights))
+    """See `optimize`. The model of scenarios has its objectives already."""
+    work: _OfArrays | _OfList | OfScenarios
+    minimize, maximize, weights = reusable(minimize), reusable(maximize), copy.copy(weights)
+    if isinstance(problems, Scenarios):
+        work = _of_scenarios(problems, settings, weights, _hint(start, len(problems)))
+    elif not isinstance(problems, Batch):
+        listed = _listed(problems, minimize, maximize, weights)
+        work = _OfList(listed, settings, weights, _hint(start, len(listed)))
     elif weights is not None:
         raise InputError("a batch takes one objective and no weights: pass the weighted sum")
     else:
         minimize, maximize = (problems.costs_in_order(costs) for costs in (minimize, maximize))
-        costs = _costs(minimize, maximize, *problems.lower.shape)
-        work = _OfArrays(problems.repeated(len(costs)), settings, costs, 1 if maximize is None else -1)
+        costs, sense = _costs(minimize, maximize, *problems.lower.shape), 1 if maximize is None else -1
+        work = _OfArrays(problems.repeated(len(costs)), settings, costs, sense, _hint(start, len(costs)))
     with progress_bar(len(work.problems), "optimising", progress) as done:
-        return work.solve(done)
+        found = work.solve(done)
+    return replace(found, _naming=naming_of(problems)) if isinstance(problems, Scenarios) else found

@@ -13,12 +13,12 @@ from jaxtyping import Bool, Int
 from polysa_jax.methods import Auto
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget
+from polysa_jax.model.orientation import dual_count
 from polysa_jax.model.packing import Packed, layout_of, shape_of, suits_floats
-from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import System
-from polysa_jax.queries import duals
 from polysa_jax.solvers.engine import TINY_SYSTEM
 from polysa_jax.solvers.routes import needs_jax, route_for, route_of
+from polysa_jax.solvers.scenarios import Problems, Scenarios
 from polysa_jax.solvers.settings import Settings
 
 
@@ -31,7 +31,7 @@ def _is_plain(system: System) -> bool:
 
 
 def float_groups(
-    problems: Batch | list[Problem], settings: Settings, among: Iterable[int] | None = None
+    problems: Problems, settings: Settings, among: Iterable[int] | None = None
 ) -> Iterator[tuple[Int[np.ndarray, " members"], Packed]]:
     """The problems that floats can optimise, by shape. For a list, `among` narrows the choice."""
     if not isinstance(settings.method, Auto) or not len(problems):
@@ -39,6 +39,10 @@ def float_groups(
     if isinstance(problems, Batch):
         if route_for(settings, packed := Packed.of_batch(problems)).minimize:
             yield np.arange(len(problems)), packed
+        return
+    if isinstance(problems, Scenarios):
+        if (template := problems.template(None)) is not None:
+            yield from ((members, problems.packed(template, members)) for members in problems.chunks(template))
         return
     groups = defaultdict(list)
     for index in range(len(problems)) if among is None else among:
@@ -50,20 +54,21 @@ def float_groups(
             yield np.array(members), packed
 
 
-def for_floats(problems: Batch | list[Problem], packed: Packed, settings: Settings) -> Settings:
+def for_floats(problems: Problems, packed: Packed, settings: Settings) -> Settings:
     """The host checks a list in place of JAX. That costs less than packing it, and spares compiling for each shape."""
     return (
         settings
-        if isinstance(problems, Batch) or not needs_jax(settings, packed.shape)
+        if not isinstance(problems, list) or not needs_jax(settings, packed.shape)
         else replace(settings, check="host")
     )
 
 
-def widest(problems: Batch | list[Problem]) -> tuple[int, int]:
+def widest(problems: Problems) -> tuple[int, int]:
     """The most variables and the most dual values that one of them has. A batch's disequations do not count."""
     if isinstance(problems, Batch):
         return problems.A.shape[3], problems.A.shape[1]
-    return max((len(one.shown) for one in problems), default=0), max(map(duals.count, problems), default=0)
+    problems = [problems.model] if isinstance(problems, Scenarios) else problems
+    return max((len(one.shown) for one in problems), default=0), max(map(dual_count, problems), default=0)
 
 
 def while_time_lasts(left: Bool[np.ndarray, " B"], settings: Settings) -> Iterator[int]:

@@ -2,20 +2,13 @@
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from polysa_jax.exact.optimum import Infimum, OptimumStatus
-from polysa_jax.model.formulas import conjunct_shape
 from polysa_jax.model.numbers import ZERO, Rational, exact, to_fraction
-from polysa_jax.model.orientation import orientations
-from polysa_jax.model.printing import indexed
+from polysa_jax.model.orientation import dual_names, dual_sources
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import System, Terms
 
@@ -54,46 +47,24 @@ class Sensitivity(NamedTuple):
     duals_reason: str | None = None
 
 
-def _shapes(problem: Problem) -> list[tuple[int, ...]]:
-    """For each constraint, that of its dual values. A hidden one has none."""
-    return [(0,) if one.hidden else conjunct_shape(one.formula) for one in problem.constraints]
-
-
-def count(problem: Problem) -> int:
-    """How many dual values the problem has."""
-    return sum(map(math.prod, _shapes(problem)))
-
-
 def by_constraint(problem: Problem, prices: Mapping[int, Any]) -> list[Any]:
     """For each constraint, or each entry of a range on an array: the sum of its rows' prices, which are given by atom.
 
     A row that several constraints state counts for the first of them.
     """
-    system, left, orientation = problem.system, dict(prices), orientations(problem)
-    sums = [[0] * math.prod(shape) for shape in _shapes(problem)]
+    system, left, (count, source_of) = problem.system, dict(prices), dual_sources(problem)
+    sums = [0] * count
     for (atom,), origin in zip(system.clauses, system.origins, strict=True):
         if origin >= 0 and (price := left.pop(atom, 0)):
-            entry, direction = orientation(origin).source(system.row(atom))
-            sums[origin][entry] += price * direction
-    return list(itertools.chain(*sums))
+            place, direction = source_of(origin, system.row(atom))
+            sums[place] += price * direction
+    return sums
 
 
 def _labelled(problem: Problem, rates: Sequence[Fraction]) -> DualValues:
-    """Each under its constraint's name, or under `constraint 3` for a third one that has no name of its own."""
-    shown = [(one, shape) for one, shape in zip(problem.constraints, _shapes(problem), strict=True) if not one.hidden]
-    numbered = [f"constraint {number}" for number in range(1, len(shown) + 1)]
-
-    def labels(name: str, shape: tuple[int, ...]) -> list[str]:
-        return [indexed(name, place) for place in np.ndindex(shape)] if shape else [name]
-
-    own = [{str(one.name), *labels(str(one.name), shape)} if one.name else set() for one, shape in shown]
-    uses, duals, rest = Counter(itertools.chain(numbered, *own)), DualValues(), iter(rates)
-    duals.totals = {}
-    for (one, shape), wanted, number in zip(shown, own, numbered, strict=True):
-        name = str(one.name) if wanted and all(uses[label] == 1 for label in wanted) else number
-        duals.update(entries := {label: next(rest) for label in labels(name, shape)})
-        if shape:
-            duals.totals[name] = sum(entries.values(), Fraction())
+    entries, ranges = dual_names(problem)
+    duals = DualValues(zip(entries, rates, strict=True))
+    duals.totals = {name: sum((duals[entry] for entry in own), Fraction()) for name, own in ranges.items()}
     return duals
 
 

@@ -12,7 +12,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple, cast, overload
 
 import numpy as np
 from jaxtyping import Bool, Int, UInt32
@@ -27,13 +27,17 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.model.progress import progress_bar, showing
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.ensemble_results import Comparison, Ensemble, Study
+from polysa_jax.scenarios.template import Template
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.box import OPEN_VARIABLE, with_boxes
 from polysa_jax.solvers.chunks import blank_verdicts
 from polysa_jax.solvers.exact_results import result_of
 from polysa_jax.solvers.results import Result
+from polysa_jax.solvers.routes import job_size
+from polysa_jax.solvers.scenario_verdicts import exact_result, model_points
+from polysa_jax.solvers.scenarios import Problems, Scenarios
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings, complete, for_one_problem
-from polysa_jax.solvers.solve import at_home, job_size, lowered_list, solve_batch_with, solve_with
+from polysa_jax.solvers.solve import at_home, lowered_list, scenarios_of, solve_batch_with, solve_with
 from polysa_jax.solvers.threads import default_workers, work_through
 from polysa_jax.solvers.verifier import Verifier
 from polysa_jax.xla.timing import working_seconds
@@ -68,7 +72,9 @@ def _methods(given: Any) -> dict[str, Polysa]:
     return methods
 
 
-def _boxed(members: Int[np.ndarray, " some"], packed: Packed, settings: Settings) -> _Group:
+def _boxed(
+    members: Int[np.ndarray, " some"], packed: Packed, settings: Settings, in_names: Callable[[str], Any] = str
+) -> _Group:
     """Missing bounds are derived once, and not for each run."""
     if packed.is_boxed:
         return _Group(members, packed)
@@ -76,11 +82,16 @@ def _boxed(members: Int[np.ndarray, " some"], packed: Packed, settings: Settings
     verifier = with_boxes(verifier, functools.partial(engine.optimizer, settings=settings))
     for place in np.flatnonzero(verifier.verdicts.abandoned).tolist():
         if (reason := verifier.verdicts.outcomes[place].reason).endswith(OPEN_VARIABLE):
-            raise InputError(f"problem {members[place]}: {reason.replace(OPEN_VARIABLE, 'give it bounds')}")
+            raise InputError(f"problem {members[place]}: {in_names(reason).replace(OPEN_VARIABLE, 'give it bounds')}")
     return _Group(members[boxed := verifier.verdicts.open()], verifier.packed.take(boxed))
 
 
-def _groups(problems: Batch | list[Problem], among: Int[np.ndarray, " some"], settings: Settings) -> list[_Group]:
+def _groups(problems: Problems, among: Int[np.ndarray, " some"], settings: Settings) -> list[_Group]:
+    if isinstance(problems, Scenarios):
+        template = cast(Template, problems.template(None, is_plain=True))
+        chunks = (np.intersect1d(members, among) for members in problems.chunks(template))
+        boxed = (_boxed(own, problems.packed(template, own), settings, problems.in_names) for own in chunks if len(own))
+        return [group for group in boxed if len(group.members)]
     if isinstance(problems, Batch):
         return [_boxed(among, Packed.of_batch(problems).take(among), settings)] if len(among) else []
     by_shape = defaultdict(list)
@@ -120,7 +131,7 @@ class _Tally(NamedTuple):
 class _Sample:
     """The problems that all settings are run on."""
 
-    problems: Batch | list[Problem]
+    problems: Problems
     truth: Int[np.ndarray, " B"]
     groups: list[_Group]
     settings: Settings
@@ -152,6 +163,10 @@ class _Sample:
         for members, packed in self.groups:
             if len(places := np.flatnonzero(members == index)):
                 job = _job(packed, places, _salts(settings.seed, run + 1)[run:], settings)
+                if isinstance(self.problems, Scenarios):
+                    template = cast(Template, self.problems.template(None, is_plain=True))
+                    own = replace(job.verdicts, x=model_points(self.problems, template, job.verdicts.x))
+                    return exact_result(problem, own, 0, template.origins, settings, solve_with)
                 layout = packed.layout(int(places[0]))
                 return result_of(problem, engine.outcome_of(job, 0, settings), job.verdicts, 0, layout, method)
         return solve_with(problem, complete(settings))  # no run was made, and this says why
@@ -178,7 +193,7 @@ class _Sample:
 
 
 def _compared(
-    problems: Batch | list[Problem], methods: dict[str, Polysa], settings: Settings, workers: int, progress: bool | None
+    problems: Problems, methods: dict[str, Polysa], settings: Settings, workers: int, progress: bool | None
 ) -> Comparison:
     truth = solve_batch_with(problems, complete(settings), workers).status
     if settings.distrust.is_set():
@@ -199,7 +214,13 @@ def _compared(
     return Comparison(ensembles)
 
 
-def _listed(problems: Any) -> Batch | list[Problem]:
+def _listed(problems: Any, given: Any) -> Problems:
+    if given is not None:
+        (scenarios := scenarios_of(problems, given)).model.refuse_integers("an ensemble")
+        template = scenarios.template(None, is_plain=True)
+        if template is not None and sum(map(len, scenarios.chunks(template))) == len(scenarios):
+            return scenarios
+        problems = list(scenarios)
     require_concrete("the problems", isinstance(problems, list) or problems)
     if not isinstance(problems, Batch):
         listed = lowered_list([problems] if isinstance(problems, Problem) else problems)
@@ -244,6 +265,7 @@ def ensemble(
     workers: int | None = None,
     progress: bool | None = None,
     check: str = "device",
+    given: Any = None,
 ) -> Ensemble | Comparison | Study:
     """Make independent runs of POLYSA or DPOLYSA on each problem, to see how often they find a solution.
 
@@ -265,6 +287,8 @@ def ensemble(
         progress: Whether to show progress. By default, a long run shows it on a terminal and in a notebook.
         check: With `"device"`, the device checks each answer and the host checks a sample of them again. With `"host"`,
             the host checks them all.
+        given: For a model with parameters, a dictionary with their values, or a data frame with a row for each
+            scenario. A value with a further leading axis differs between the scenarios, and any other is shared.
 
     Returns:
         An `Ensemble` for one setting, and a `Comparison` for a list or a dictionary of them. For a dictionary of
@@ -286,9 +310,9 @@ def ensemble(
         settings = replace(settings, chunk_size=whole_number("chunk_size", chunk_size, 1))
     threads = default_workers() if workers is None else whole_number("workers", workers, 1)
     sets, is_one_set = {}, not isinstance(problems, Mapping)
-    for key, given in problems.items() if isinstance(problems, Mapping) else [(None, problems)]:
+    for key, own_problems in problems.items() if isinstance(problems, Mapping) else [(None, problems)]:
         with _naming(key, is_one_set):
-            sets[key] = _listed(given)
+            sets[key] = _listed(own_problems, given)
     if not sets:
         raise InputError("the dictionary of problems is empty")
     if (runs := len(methods) * sum(map(len, sets.values())) * restarts) > MAX_TOTAL_RUNS:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -49,11 +49,12 @@ def _least(programs: LinearPrograms, settings: Settings) -> Any:
     return found
 
 
-def _hulls(packed: Packed, representable: np.ndarray, settings: Settings) -> Float[np.ndarray, "2 B n"]:
+def _hulls(packed: Packed, representable: np.ndarray, settings: Settings, first: int) -> Float[np.ndarray, "2 B first"]:
     """For problems on the host, which are closed if they are convex. An end that could not be found is NaN."""
     batch, n = packed.batch, packed.shape[0]
     bounds = np.stack([batch.lower, batch.upper])
     ends = np.where(batch.lower == batch.upper, bounds, np.nan)
+    ends[..., first:] = 0
     # A vertex has many variables on their bounds, which are then ends too. So the ends are sought in rounds, and the
     # upper ones first, since with x >= 0 their vertices show most of the lower ones.
     rounds = (1, np.arange(n) < _FIRST_ENDS), (0, np.arange(n) < _FIRST_ENDS), (1, True), (0, True)
@@ -70,17 +71,19 @@ def _hulls(packed: Packed, representable: np.ndarray, settings: Settings) -> Flo
         for own_ends, bound in zip(ends, bounds, strict=True):
             task, column = np.nonzero(found.is_exact & (found.x == bound[owners]) & representable[owners, None])
             own_ends[owners[task], column] = found.x[task, column]
-    return np.clip(ends, *bounds) + 0.0
+    return np.clip(ends, *bounds)[..., :first] + 0.0
 
 
 def hulls_of(
-    groups: Sequence[tuple[Int[np.ndarray, " members"], Packed, Settings]],
+    groups: Iterable[tuple[Int[np.ndarray, " members"], Packed, Settings]],
     wanted: Bool[np.ndarray, " B"],
     done: Callable[[int], None],
+    first: int | None = None,
 ) -> list[tuple[Int[np.ndarray, " some"], Float[np.ndarray, "2 some n"]]]:
-    """The wanted members whose ends were all found, with their lower and upper ends. See `audit.audited`.
+    """The wanted members whose ends were all found, with the lower and upper ends of all columns or of the `first`.
 
-    A convex region that has one solution has them densely, so strict rows and disequations move no end.
+    A convex region that has one solution has them densely, so strict rows and disequations move no end. See
+    `audit.audited`.
     """
     found = []
     with contextlib.suppress(LimitReached), np.errstate(over="ignore"):
@@ -92,7 +95,9 @@ def hulls_of(
             )
             for part in (places[start : start + size] for start in range(0, len(places), size)):
                 settings.budget.tick()
-                ends = _hulls(chosen := closed.take(part), chosen.are_representable(), settings)
+                ends = _hulls(
+                    chosen := closed.take(part), chosen.are_representable(), settings, n if first is None else first
+                )
                 whole = ~np.isnan(ends).any((0, 2))
                 found.append((members[part[whole]], ends[:, whole]))
                 done(int(whole.sum()))

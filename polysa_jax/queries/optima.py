@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +10,19 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from polysa_jax.model.arrays import pytree
-from polysa_jax.model.errors import require_extra
+from polysa_jax.model.linear_programs import Start
+from polysa_jax.model.naming import Duals, Naming
 from polysa_jax.queries.optimize import Optimum
-from polysa_jax.solvers.results import numbered_columns
+from polysa_jax.solvers.named import ByName
 
 
 @pytree("value", "x", "y", "bound", "reduced_costs")
 @dataclass(frozen=True, eq=False, repr=False)
-class BatchOptima:
+class BatchOptima(ByName):
     """The proved optima of many problems, as arrays. `out[i]` is the exact `Optimum` of problem `i`.
+
+    A name, a variable, a piecewise linear expression or an array of them in place of `i` gives its value at each `x`,
+    with a leading axis over the problems.
 
     It is a JAX pytree of `value`, `x`, `y`, `bound` and `reduced_costs`. In a list of several sizes, the rows of the
     smaller problems are padded with NaN.
@@ -53,15 +57,16 @@ class BatchOptima:
     bound: Float[np.ndarray, " B"] = None  # type: ignore[assignment]
     reduced_costs: Float[np.ndarray, "B n"] = None  # type: ignore[assignment]
     duals_reason: str | None = None
+    _naming: Naming = None  # type: ignore[assignment]
+    _start: Start | None = None
 
-    def __len__(self) -> int:
-        return len(self.status)
+    def _named(self, key: Any) -> Any:
+        return self._naming.value(key, self.x)
 
-    def __getitem__(self, index: int) -> Optimum:
-        return self._exact(range(len(self))[index])
-
-    def __iter__(self) -> Iterator[Optimum]:
-        return map(self._exact, range(len(self)))
+    @property
+    def duals(self) -> Mapping[str, Float[np.ndarray, "B ..."]]:
+        """The columns of `y`, under the constraints' names. The name of an array of constraints gives them all."""
+        return Duals(self._naming.constraints, self.y)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -91,10 +96,19 @@ class BatchOptima:
         is_open = ~self.sat & (self.value != self.bound)
         return np.abs(np.subtract(self.value, self.bound, where=is_open, out=np.zeros(len(self))))
 
-    def to_frame(self) -> Any:
-        """A pandas data frame with a row for each problem: `status`, `value`, then `x1`, `x2`, … and `y1`, `y2`, …"""
-        columns = {"status": self.status, "value": self.value} | numbered_columns(x=self.x, y=self.y)
-        return require_extra("pandas", "notebook").DataFrame(columns)
+    def to_frame(self, names: bool | None = None) -> Any:
+        """Make a pandas data frame with a row for each problem.
+
+        Args:
+            names: Whether the columns have the variables' names, in the order of declaration, and any dual values are
+                under `dual of` and the constraint's name. Otherwise they are `x1`, `x2`, … and `y1`, `y2`, … By
+                default, only the scenarios of a model have names.
+
+        Returns:
+            A frame of `status`, `value`, the variables and the dual values.
+        """
+        columns = {"status": self.status, "value": self.value}
+        return self._frame(columns, self._of_variables(self.x, names, "x"), self._of_constraints(self.y, names))
 
     def __repr__(self) -> str:
         return f"BatchOptima({', '.join(f'{count:,} {status}' for status, count in self.counts.items())})"

@@ -17,6 +17,7 @@ from polysa_jax.methods import Auto
 from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear, total
+from polysa_jax.model.linear_programs import Start
 from polysa_jax.model.numbers import Rational, exact, number_text, to_float, to_fraction
 from polysa_jax.model.packing import dense_costs
 from polysa_jax.model.problem import Objective, Problem
@@ -85,6 +86,7 @@ class Optimum:
     objective: Objective | None = None
     reduced_costs: dict[str, Fraction] | None = None
     duals_reason: str | None = None
+    _start: Start | None = None
 
     @property
     def gap(self) -> Fraction | None:
@@ -111,13 +113,19 @@ class Optimum:
         return f"Optimum({', '.join(part for part in parts if part)})"
 
 
-def with_objectives(problem: Problem, minimize: Any, maximize: Any, weights: Sequence[Any] | None = None) -> Problem:
-    """The problem with the given objectives in place of its own, if any are given, and ready to be optimised."""
+def asked_of(problem: Problem, minimize: Any, maximize: Any) -> Problem:
+    """The problem with the given objectives in place of its own, if any are given."""
     if minimize is not None or maximize is not None:
         asked = Problem(problem.constraints, problem.variables, minimize=minimize, maximize=maximize)
-        problem = asked if asked.objectives else problem
+        asked.given, problem = problem.given, asked if asked.objectives else problem
     if not problem.objectives:
         raise InputError("the problem has no objective: give one to minimize or to maximize")
+    return problem
+
+
+def with_objectives(problem: Problem, minimize: Any, maximize: Any, weights: Sequence[Any] | None = None) -> Problem:
+    """`asked_of`, ready to be optimised."""
+    (problem := asked_of(problem, minimize, maximize)).refuse_parameters()
     return problem.lifted(goals_of(problem, weights))
 
 

@@ -16,9 +16,10 @@ from polysa_jax.model import signs
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.expressions import Variable
+from polysa_jax.model.floats import Floats
 from polysa_jax.model.linear_programs import LinearPrograms
-from polysa_jax.model.numbers import ONE, Rational, exact, rounded_decimal, to_float
-from polysa_jax.model.packing import Packed, approximate, is_short
+from polysa_jax.model.numbers import ONE, Rational, rounded_decimal
+from polysa_jax.model.packing import Packed, approximate
 from polysa_jax.model.sizes import bucket, power_of_two_above
 from polysa_jax.model.system import Row, System, Terms
 from polysa_jax.native.tree import Clauses
@@ -31,6 +32,7 @@ _MAX_CELLS, _MAX_ALTERNATIVES = 1 << 22, 1 << 14
 """Dense arrays past the first size are too slow, and the kernel numbers a clause's alternatives in 16 bits."""
 LARGEST_WHOLE = 10**15
 """The kernel takes no larger value for an integer."""
+_FLOATS = Floats(np.float64)
 _BOUND_DIGITS = 4
 """Implied bounds are rounded outward to so many, which keeps the rationals in the hulls small."""
 
@@ -43,32 +45,15 @@ def _rounded(end: float, declared: Rational | None, upward: bool) -> Rational | 
     return short if declared is None else (min if upward else max)(short, declared)
 
 
-def _is_float(value: Rational) -> bool:
-    """Whether a float stands for just this number."""
-    return is_short(value) or (math.isfinite(nearest := approximate(value)) and exact(nearest) == value)
-
-
-def _scale_for_floats(numbers: Sequence[Rational]) -> Rational:
-    """A factor that makes floats of these numbers, if they are none and there is one. Otherwise 1."""
-    if all(map(_is_float, numbers)):
-        return ONE
-    scale = ONE * math.lcm(*(int(number.denominator) for number in numbers))
-    return scale if all(_is_float(scale * number) for number in numbers) else ONE
-
-
 def _scaled(row: Row) -> Row:
-    scale = _scale_for_floats([row.bound, *(value for _, value in row.terms)])
+    scale = _FLOATS.scale_for([row.bound, *(value for _, value in row.terms)])
     return (
         row if scale == 1 else Row(tuple((at, scale * value) for at, value in row.terms), scale * row.bound, row.signs)
     )
 
 
 def _float_beyond(end: Rational | None, is_whole: bool, sign: int) -> float:
-    """A float that stands for the bound or a weaker one. `sign` is 1 for an upper bound, and -1 for a lower one."""
-    if end is None:
-        return sign * math.inf
-    end = sign * ((sign * end) // 1) if is_whole else end
-    return to_float(end) if _is_float(ONE * end) else math.nextafter(to_float(end), sign * math.inf)
+    return _FLOATS.beyond(ONE * sign * ((sign * end) // 1) if is_whole and end is not None else end, sign)
 
 
 @dataclass(frozen=True)
@@ -129,7 +114,7 @@ class Alternatives:
     @cached_property
     def scale(self) -> Rational:
         """The kernel minimises the objective times this."""
-        return _scale_for_floats([cost for _, cost in self.terms])
+        return _FLOATS.scale_for([cost for _, cost in self.terms])
 
     @cached_property
     def columns(self) -> list[int]:
@@ -194,7 +179,7 @@ class Alternatives:
         marks = relations == signs.LT, relations == signs.EQ, None, integer, numbers.reshape(b.shape)
         batch = Batch(lower, upper, A[None, :-1, None], b, np.zeros((1, 0, n)), np.zeros((1, 0)), *marks)
         stated = (value for row in rows[: self.stated_rows] for _, value in (*row.terms, (0, row.bound)))
-        representable = all(map(_is_float, {*stated, *(cost for _, cost in costs)}))
+        representable = all(map(_FLOATS.holds, {*stated, *(cost for _, cost in costs)}))
         ends = np.cumsum(sizes + [1] * len(self.implied), dtype=np.int32)
         return Clauses(LinearPrograms.of(Packed.of_batch(batch), A[-1:], representable), ends, len(self.implied))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,15 +23,21 @@ from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.verdicts import Verdicts
 
 
+def cut_statistics(
+    problem: Problem, cuts: Int[np.ndarray, "cuts 4"], origins: Sequence[int]
+) -> tuple[CutStatistics, ...]:
+    """`origins` has the constraint of each row that a search saw."""
+    return tuple(
+        CutStatistics(problem.constraints[origins[row]], *counts)
+        for row, *counts in cuts.tolist()
+        if 0 <= row < len(origins) and 0 <= origins[row] < len(problem.constraints)
+    )
+
+
 def result_of(
     problem: Problem, outcome: Outcome, verdicts: Verdicts, index: int, layout: Layout, method: Method
 ) -> Result:
-    origins = [problem.system.origins[clause] for clause in layout.rows]
-    statistics = tuple(
-        CutStatistics(problem.constraints[origins[row]], *counts)
-        for row, *counts in verdicts.cuts[index].tolist()
-        if 0 <= row < len(origins) and origins[row] >= 0
-    )
+    statistics = cut_statistics(problem, verdicts.cuts[index], [problem.system.origins[at] for at in layout.rows])
     outcome, by_simplex = confirmed(problem, outcome), verdicts.by_simplex[index]
     is_from_run = outcome.status == Status.SAT and not by_simplex and verdicts.restart[index] >= 0
     name, restart = SIMPLEX if by_simplex else method.name, int(verdicts.restart[index]) if is_from_run else None

@@ -15,10 +15,11 @@ from jaxtyping import Bool, Float, Int
 from polysa_jax.methods import SIMPLEX
 from polysa_jax.model.arrays import pytree
 from polysa_jax.model.constraints import Constraint
-from polysa_jax.model.errors import InputError, require_extra, shorten
+from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expression_arrays import ExpressionArray
 from polysa_jax.model.expressions import Expression, Variable, linear_form
 from polysa_jax.model.formulas import Formula, Or, holds_by
+from polysa_jax.model.naming import Naming
 from polysa_jax.model.numbers import number_text, to_float, to_fraction
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point
@@ -27,6 +28,7 @@ from polysa_jax.proof.checker import Core, check_refutation
 from polysa_jax.proof.document import sat_document, unsat_document
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.proof.solutions import Evaluation
+from polysa_jax.solvers.named import ByName
 from polysa_jax.solvers.statuses import WithStatuses, status_names
 
 
@@ -212,15 +214,13 @@ class Result:
         return f"Result({self.status}, {self.reason or self.solution}{credit})"
 
 
-def numbered_columns(**tables: Float[np.ndarray, "B width"]) -> dict[str, Float[np.ndarray, " B"]]:
-    """For a data frame: the columns of a table `x` as `x1`, `x2` and so on."""
-    return {f"{name}{at}": column for name, table in tables.items() for at, column in enumerate(table.T, 1)}
-
-
 @pytree("status", "x", "restart", "selections")
 @dataclass(frozen=True, eq=False, repr=False)
-class BatchResult(WithStatuses):
+class BatchResult(WithStatuses, ByName):
     """The checked answers to many problems, as arrays. `out[i]` is the full, exact `Result` of problem `i`.
+
+    A name, a variable, a piecewise linear expression or an array of them in place of `i` gives its value at each `x`,
+    with a leading axis over the problems.
 
     It is a JAX pytree of `status`, `x`, `restart` and `selections`.
 
@@ -247,23 +247,25 @@ class BatchResult(WithStatuses):
     restart: Int[np.ndarray, " B"]
     selections: Int[np.ndarray, " B"]
     reasons: Sequence[str | None] = field(repr=False)
-    _result: Callable[[int], Result]
+    _exact: Callable[[int], Result]
     by_simplex: Bool[np.ndarray, " B"] = None  # type: ignore[assignment]
+    _naming: Naming = None  # type: ignore[assignment]
 
-    def __len__(self) -> int:
-        return len(self.status)
+    def _named(self, key: Any) -> Any:
+        return self._naming.value(key, self.x)
 
-    def __getitem__(self, index: int) -> Result:
-        return self._result(range(len(self))[index])
+    def to_frame(self, names: bool | None = None) -> Any:
+        """Make a pandas data frame with a row for each problem.
 
-    def __iter__(self) -> Iterator[Result]:
-        return map(self._result, range(len(self)))
+        Args:
+            names: Whether the variables' columns have their names, in the order of declaration. Otherwise `x1` is each
+                problem's first variable. By default, only the scenarios of a model have names.
 
-    def to_frame(self) -> Any:
-        """A pandas data frame with a row for each problem; `x1` is its first variable."""
+        Returns:
+            A frame of `status`, `restart`, `selections`, `reason` and the variables.
+        """
         columns = {"status": status_names(self.status), "restart": self.restart, "selections": self.selections}
-        points = numbered_columns(x=self.x)
-        return require_extra("pandas", "notebook").DataFrame({**columns, "reason": self.reasons, **points})
+        return self._frame(columns, {"reason": self.reasons}, self._of_variables(self.x, names, "x"))
 
     def __repr__(self) -> str:
         return f"BatchResult({', '.join(f'{count:,} {name}' for name, count in self.counts.items())})"

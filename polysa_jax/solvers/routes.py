@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -77,6 +78,11 @@ ROUTES = PAPERS, EXACT, LINEAR, NATIVE_TREES, XLA_TREES
 
 def route_of(settings: Settings, shape: Shape) -> Route:
     return next(route for route in ROUTES if route.applies(settings, shape))
+
+
+def job_size(shape: Shape, settings: Settings) -> int:
+    """How many problems of this shape are decided together."""
+    return min(route_of(settings, shape).chunk_size(shape, settings, False), settings.chunk_size or sys.maxsize)
 
 
 def route_for(settings: Settings, source: Source) -> Route:

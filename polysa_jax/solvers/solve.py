@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -16,18 +15,20 @@ from polysa_jax.methods import DEFAULT_RESTARTS, Auto, Method
 from polysa_jax.model.arrays import on_device, require_concrete
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, shorten, whole_number
+from polysa_jax.model.given import Given
 from polysa_jax.model.packing import Packed, layout_of, shape_of, suits_floats
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.progress import progress_bar
 from polysa_jax.proof.outcome import Status
-from polysa_jax.solvers import engine
+from polysa_jax.solvers import engine, scenario_verdicts
 from polysa_jax.solvers.box import OPEN_VARIABLE
 from polysa_jax.solvers.chunks import blank_verdicts
 from polysa_jax.solvers.engine import TINY_SYSTEM, Job
 from polysa_jax.solvers.exact_results import Evidence, result_of
 from polysa_jax.solvers.highs_start import advised, suggester
 from polysa_jax.solvers.results import BatchResult, Result
-from polysa_jax.solvers.routes import route_of
+from polysa_jax.solvers.routes import job_size
+from polysa_jax.solvers.scenarios import Problems, Scenarios, naming_of
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings
 from polysa_jax.solvers.threads import default_workers
 
@@ -35,7 +36,26 @@ _MOST_WORKERS = 4096
 """More threads could not run at once on any machine."""
 
 
-def as_problem(problem: Any) -> Problem:
+def as_problem(problem: Any, given: Any = None) -> Problem:
+    """With the `given` values in place of any parameters."""
+    if given is not None:
+        return as_model(problem).with_values(given)
+    as_model(problem).refuse_parameters()
+    return problem
+
+
+def scenarios_of(model: Any, given: Any) -> Scenarios:
+    return Scenarios(model, given_for(model, given))
+
+
+def given_for(model: Any, given: Any) -> Given:
+    if isinstance(model, Batch | list | tuple):
+        raise InputError("`given` goes with one ps.Problem that has parameters, and not with a batch or a list")
+    return Given.of(as_model(model).parameters, given)
+
+
+def as_model(problem: Any) -> Problem:
+    """It may have parameters."""
     if isinstance(problem, Problem):
         return problem
     require_concrete("the problem", problem)
@@ -63,6 +83,7 @@ def solve(
     precision: str = "float64",
     device: str | None = None,
     backend: str | None = None,
+    given: Any = None,
 ) -> Result:
     """Decide whether one problem has a solution, and check the answer in exact arithmetic.
 
@@ -76,6 +97,7 @@ def solve(
         device: `"cpu"`, `"gpu"`, or one device such as `"gpu:1"`. By default, all devices that JAX sees are used.
         backend: `"native"` or `"xla"`, for `auto`. By default, a CPU uses the native kernel, and an accelerator uses
             the JAX programs.
+        given: For a model with parameters, a dictionary with the value of each.
 
     Returns:
         A result that is `sat` with a solution, `unsat` with a conflict, or `unknown` with a reason.
@@ -90,11 +112,8 @@ def solve(
         sat 11/2
     """
     settings = Settings.of(method, restarts, seed, time_limit, precision, device, backend=backend)
-    return solve_with(problem, advised(settings, as_problem(problem).system))
-
-
-def job_size(shape: tuple[int, int, int, int], settings: Settings) -> int:
-    return min(route_of(settings, shape).chunk_size(shape, settings, False), settings.chunk_size or sys.maxsize)
+    problem = as_problem(problem, given)
+    return solve_with(problem, advised(settings, problem.system))
 
 
 def _batch_jobs(batch: Batch, settings: Settings, x: np.ndarray) -> list[tuple[Job, Any]]:
@@ -145,12 +164,25 @@ def lowered_list(problems: Any) -> list[Problem]:
     return listed
 
 
+def listed_or_given(problems: Any, given: Any) -> list[Problem] | Scenarios:
+    if isinstance(problems, Problem) and given is None:
+        problems.refuse_parameters()
+    return lowered_list(problems) if given is None else scenarios_of(problems, given)
+
+
+def _solve_scenarios(scenarios: Scenarios, settings: Settings, workers: int, done: Any) -> BatchResult:
+    if is_plain := not isinstance(settings.method, Auto):
+        scenarios.model.refuse_integers(f"the method {settings.method.name}")
+    if (template := scenarios.template(None, is_plain)) is None:
+        return replace(solve_batch_with(lowered_list(scenarios), settings, workers, done), _naming=naming_of(scenarios))
+    return scenario_verdicts.decide(scenarios, template, settings, workers, done, solve_with)
+
+
 def solve_batch_with(
-    problems: Batch | list[Problem],
-    settings: Settings,
-    workers: int = 1,
-    done: Callable[[int], None] | None = None,
+    problems: Problems, settings: Settings, workers: int = 1, done: Callable[[int], None] | None = None
 ) -> BatchResult:
+    if isinstance(problems, Scenarios):
+        return _solve_scenarios(problems, settings, workers, done)
     count = len(problems)
     if isinstance(problems, Batch):
         x = np.full(problems.lower.shape, np.nan)
@@ -178,11 +210,11 @@ def solve_batch_with(
                 status[index], restart[index], by_simplex[index] = Status.UNKNOWN, -1, False
             else:
                 x[index, : len(point)] = point
-    return BatchResult(status, x, restart, selections, reasons, evidence.result, by_simplex)  # type: ignore[arg-type]
+    return BatchResult(status, x, restart, selections, reasons, evidence.result, by_simplex, naming_of(problems))  # type: ignore[arg-type]
 
 
 def solve_batch(
-    batch: Batch | Iterable[Problem],
+    batch: Batch | Iterable[Problem] | Problem,
     method: str | Method = "auto",
     restarts: int = DEFAULT_RESTARTS,
     seed: Any = 0,
@@ -195,6 +227,7 @@ def solve_batch(
     progress: bool | None = None,
     check: str = "device",
     backend: str | None = None,
+    given: Any = None,
 ) -> BatchResult:
     """Decide many problems side by side, and check every answer.
 
@@ -202,7 +235,8 @@ def solve_batch(
     takes a few seconds to compile. Later batches of that shape may have any length.
 
     Args:
-        batch: A `Batch`, or a list of problems of any sizes. JAX arrays in a `Batch` stay on their device.
+        batch: A `Batch`, a list of problems of any sizes, or a model with parameters. JAX arrays in a `Batch` stay on
+            their device.
         method: A name such as `"auto"` or `"polysa"`, or a method with settings such as `ps.Polysa(capacity=64)`.
         restarts: The most runs that POLYSA or DPOLYSA makes on a problem. The other methods ignore it.
         seed: A whole number or a JAX key, which fixes every random choice.
@@ -216,9 +250,11 @@ def solve_batch(
             With `"host"`, the host checks them all.
         backend: `"native"` or `"xla"`, for `auto`. By default, a CPU uses the native kernel, and an accelerator uses
             the JAX programs.
+        given: For a model with parameters, a dictionary with their values, or a data frame with a row for each
+            scenario. A value with a further leading axis differs between the scenarios, and any other is shared.
 
     Returns:
-        The answers as arrays. `out[i]` is the exact result of problem `i`.
+        The answers as arrays. `out[i]` is the exact result of problem `i`, and `out[x]` has the values of a variable.
 
     Warns:
         RuntimeWarning: If the host rejects an answer that the back end accepted. It then checks the whole call.
@@ -236,6 +272,6 @@ def solve_batch(
         settings = replace(settings, chunk_size=whole_number("chunk_size", chunk_size, 1))
     if workers is not None:
         settings = replace(settings, workers=min(whole_number("workers", workers, 1), _MOST_WORKERS))
-    problems = batch if isinstance(batch, Batch) else lowered_list(batch)
+    problems: Problems = batch if isinstance(batch, Batch) and given is None else listed_or_given(batch, given)
     with progress_bar(len(problems), "solving", progress) as done:
         return solve_batch_with(problems, settings, settings.workers or default_workers(), done)

@@ -81,7 +81,7 @@ def bounds_hold(
         certificate = certify(Clauses.of(one), settings.budget).steps[0]
         settings.budget.tick()
         packed, terms = one.packed, one.terms(0)
-        statement = Statement.of_arrays(packed.batch) if packed.representable else Statement.of_system(packed)
+        statement = Statement.of_arrays(packed.exact_arrays()) if packed.is_of_batch else Statement.of_system(packed)
         if found.status[index] != INFEASIBLE:
             statement = statement.below(terms, exact(found.bound[index].item()))
         is_trivial = found.status[index] != INFEASIBLE and not terms and found.bound[index] <= 0

@@ -24,7 +24,9 @@ from polysa_jax.solvers.verifier import Verifier
 
 def statement_of(packed: Packed) -> Statement:
     """For one problem. Its system has other clauses than its arrays if those have conjunctions."""
-    return Statement.of_system(packed) if packed.batch.alternative is None else Statement.of_arrays(packed.batch)
+    return (
+        Statement.of_system(packed) if packed.batch.alternative is None else Statement.of_arrays(packed.exact_arrays())
+    )
 
 
 def completed(system: System, point: Point, settings: Settings) -> Outcome | None:

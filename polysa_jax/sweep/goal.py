@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from polysa_jax.model.arrays import keeping_float64, on_host
+from polysa_jax.model.declarations import real
 from polysa_jax.model.errors import InputError
-from polysa_jax.model.expressions import real
 from polysa_jax.model.packing import approximate
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.validation import finite_floats

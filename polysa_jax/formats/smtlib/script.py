@@ -15,8 +15,9 @@ from polysa_jax.formats.smtlib.sorts import CORE_SYMBOLS, Term, bare, fits, sort
 from polysa_jax.formats.smtlib.terms import Macro, Terms, malformed, require_symbol
 from polysa_jax.formats.text import located
 from polysa_jax.model.constraints import Constraint
+from polysa_jax.model.declarations import boolean, integer, real
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.expressions import Linear, Variable, boolean, integer, real
+from polysa_jax.model.expressions import Linear, Variable
 from polysa_jax.model.formulas import Formula
 from polysa_jax.model.problem import Problem
 

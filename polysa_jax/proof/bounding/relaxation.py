@@ -99,10 +99,11 @@ def _inequalities(system: System, clause: tuple[int, ...]) -> tuple[Row, ...] | 
     return tuple(rows)
 
 
-def relaxation_of(system: System) -> Relaxation:
-    """A clause with a disequation on reals is left out."""
-    solid = [rows for clause in system.clauses if (rows := _inequalities(system, clause)) is not None]
-    clauses, flags = list(_factored(solid)), _flags(system)
+def with_conjunctions(
+    system: System, stated: Sequence[tuple[Row, ...]], flags: set[int]
+) -> tuple[list[Clause], dict[int, list[Row]]]:
+    """Some clauses of the system with their conjunctions put back, and the flags among these that are then gone."""
+    clauses = list(_factored(stated))
     implications = [_implication(clause, flags) for clause in clauses]
     others = (clause for clause, implied in zip(clauses, implications, strict=True) if implied is None)
     kept = {_flag_off(row, flags) for clause in others for rows in clause for row in rows}
@@ -126,4 +127,10 @@ def relaxation_of(system: System) -> Relaxation:
                 tuple(row for row in rows if row.terms) for rows in alternatives if not any(map(_never_holds, rows))
             ]
             relaxed += [alternatives] if all(alternatives) else []
-    return Relaxation(relaxed, switches, len(solid) == len(system.clauses))
+    return relaxed, switches
+
+
+def relaxation_of(system: System) -> Relaxation:
+    """A clause with a disequation on reals is left out."""
+    solid = [rows for clause in system.clauses if (rows := _inequalities(system, clause)) is not None]
+    return Relaxation(*with_conjunctions(system, solid, _flags(system)), len(solid) == len(system.clauses))

@@ -1,0 +1,185 @@
+"""The values of expressions and formulas in floats, at many points at once. It serves NumPy's and JAX's arrays.
+
+A table has a column for each variable and each entry of a parameter, and any leading axes.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from polysa_jax.model import signs
+from polysa_jax.model.arrays import Array
+from polysa_jax.model.expressions import Linear, Variable, linear_form
+from polysa_jax.model.formulas import And, Comparison, Formula, Not, subformulas
+from polysa_jax.model.numbers import to_float
+from polysa_jax.model.terms import CHOSEN, LARGEST, PRODUCT, QUOTIENT, Term, with_inner_variables
+
+_ROUNDINGS = 16
+"""A condition's two sides count as equal within so many roundings, since a vertex that near a jump lies on it."""
+_CELLS_AT_ONCE = 1 << 18
+"""Of the temporary arrays on the host, which so stay in the cache."""
+
+
+class _Sums(NamedTuple):
+    """Linear expressions, each padded to the longest one with a column that it has already."""
+
+    columns: Int[np.ndarray, "sums terms"]
+    rates: Float[np.ndarray, "sums terms"]
+    constants: Float[np.ndarray, " sums"]
+
+    @classmethod
+    def of(cls, expressions: Sequence[Linear], columns: Mapping[str, int]) -> _Sums:
+        terms = [[(columns[one.name], to_float(rate)) for one, rate in own.terms.items()] for own in expressions]
+        width = max(map(len, terms), default=0)
+        padded = [[*own, *[(own[0][0] if own else -1, 0)] * (width - len(own))] for own in terms]
+        pairs = np.array(padded, float).reshape(len(terms), width, 2)
+        return cls(
+            pairs[..., 0].astype(np.int32), pairs[..., 1], np.array([to_float(one.constant) for one in expressions])
+        )
+
+    def at(self, table: Float[Array, "*B columns"], xp: Any) -> tuple[Float[Array, "*B sums"], Float[Array, "*B sums"]]:
+        """The values, and the sums of the sizes of their terms."""
+        terms = xp.where(self.columns < 0, 0, table[..., self.columns]) * self.rates.astype(table.dtype)
+        constants = self.constants.astype(table.dtype)
+        return terms.sum(-1) + constants, abs(terms).sum(-1) + abs(constants)
+
+
+def _comparisons(formulas: Iterable[Formula]) -> list[Comparison]:
+    return [node for node in subformulas(formulas) if isinstance(node, Comparison)]
+
+
+def _differences(comparisons: Iterable[Comparison]) -> list[Linear]:
+    return [cast(Linear, linear_form(comparison.difference)) for comparison in comparisons]
+
+
+def _truths(formulas: Sequence[Formula], of_comparison: Callable[[Comparison], tuple[Any, Any]]) -> list[Any]:
+    """Whether each may hold, given whether each comparison may hold and whether it may fail."""
+    known: dict[int, tuple[Any, Any]] = {}
+    for node in subformulas(formulas):
+        parts = [known[id(part)] for part in node.parts]
+        if isinstance(node, Comparison):
+            known[id(node)] = of_comparison(node)
+        elif isinstance(node, Not):
+            known[id(node)] = parts[0][::-1]
+        else:
+            way = 1 if isinstance(node, And) else -1
+            every = functools.reduce(lambda so_far, part: so_far & part[::way][0], parts, np.True_)
+            some = functools.reduce(lambda so_far, part: so_far | part[::way][1], parts, np.False_)
+            known[id(node)] = (every, some)[::way]
+    return [known[id(formula)][0] for formula in formulas]
+
+
+def _allows(relations: Int[np.ndarray, " count"], below: Any, equal: Any, above: Any) -> Bool[Array, "*B count"]:
+    allowed = [relations & sign != 0 for sign in (signs.LT, signs.EQ, signs.GT)]
+    return (below & allowed[0]) | (equal & allowed[1]) | (above & allowed[2])
+
+
+class _Terms:
+    """Terms of one kind, none of which is inside another."""
+
+    def __init__(self, terms: Sequence[Term], columns: Mapping[str, int]) -> None:
+        self.terms, self.kind, self.width = terms, terms[0].kind, max(len(term.values) for term in terms)
+        values = [term.values[min(at, len(term.values) - 1)] for term in terms for at in range(self.width)]
+        self.conditions = [condition for term in terms for condition in term.conditions]
+        tested = _comparisons(self.conditions)
+        self.values, self.tested = _Sums.of(values, columns), _Sums.of(_differences(tested), columns)
+        self.places = {id(comparison): place for place, comparison in enumerate(tested)}
+        self.relations = np.array([comparison.signs for comparison in tested], int)
+
+    def at(self, table: Float[Array, "*B columns"], xp: Any) -> Float[Array, "*B terms"]:
+        values = self.values.at(table, xp)[0].reshape(*table.shape[:-1], len(self.terms), self.width)
+        if self.kind in (PRODUCT, QUOTIENT):
+            return values[..., 0] * values[..., 1] if self.kind == PRODUCT else values[..., 0] / values[..., 1]
+        if self.kind != CHOSEN:
+            return values.max(-1) if self.kind == LARGEST else values.min(-1)
+        differences, sizes = self.tested.at(table, xp)
+        noise = _ROUNDINGS * xp.finfo(table.dtype).eps * sizes
+        cases = differences < -noise, abs(differences) <= noise, differences > noise
+        holds, fails = (_allows(own, *cases) for own in (self.relations, signs.ANY ^ self.relations))
+        truths = iter(
+            _truths(self.conditions, lambda one: tuple(own[..., self.places[id(one)]] for own in (holds, fails)))
+        )
+        chosen = []
+        for place, term in enumerate(self.terms):
+            value = xp.full_like(values[..., 0, 0], np.nan)  # no condition holds at a point that is NaN
+            for case in range(len(term.values)):
+                value = xp.where(next(truths), values[..., place, case], value)
+            chosen.append(value)
+        return xp.stack(chosen, -1)
+
+
+class FloatValues:
+    """Piecewise linear expressions, made ready for tables with these columns."""
+
+    def __init__(self, expressions: Sequence[Linear], columns: Mapping[str, int], width: int) -> None:
+        columns, self.layers = dict(columns), []
+        used: Iterable[Variable] = with_inner_variables(one for own in expressions for one in own.terms)
+        terms = {one.name: one.term for one in used if one.term is not None}.values()
+
+        def layer_of(term: Term) -> tuple[int, int]:
+            return term.depth, term.kind
+
+        for _, alike in itertools.groupby(sorted(terms, key=layer_of), layer_of):
+            self.layers.append(layer := _Terms(list(alike), columns))
+            columns.update({term.name: width + place for place, term in enumerate(layer.terms)})
+            width += len(layer.terms)
+        self.sums = _Sums.of(expressions, columns)
+        cells = [self.sums.rates.size, *(one.values.rates.size + one.tested.rates.size for one in self.layers)]
+        self.rows_at_once = max(1, _CELLS_AT_ONCE // max(*cells, width, 1))
+
+    def extended(self, table: Float[Array, "*B columns"], xp: Any) -> Float[Array, "*B more"]:
+        """With a column for each term."""
+        for layer in self.layers:
+            table = xp.concatenate([table, layer.at(table, xp)], -1)
+        return table
+
+    def with_sizes(self, table: Float[Array, "*B columns"], xp: Any) -> tuple[Array, Array]:
+        """The values, and the sums of the sizes of their terms."""
+        return self.sums.at(self.extended(table, xp), xp)
+
+    @np.errstate(all="ignore")
+    def by_rows(self, work: Callable[[np.ndarray], np.ndarray], table: Float[np.ndarray, "B columns"]) -> np.ndarray:
+        """The work on a table on the host, a few rows at a time."""
+        starts = range(0, max(len(table), 1), self.rows_at_once)
+        return np.concatenate([work(table[start : start + self.rows_at_once]) for start in starts])
+
+    def at(self, table: Float[Array, "*B columns"], xp: Any = np) -> Float[Array, "*B expressions"]:
+        if xp is not np:
+            return self.with_sizes(table, xp)[0]
+        flat = table.reshape(math.prod(table.shape[:-1]), table.shape[-1])
+        values = self.by_rows(lambda rows: self.with_sizes(rows, np)[0], flat)
+        return values.reshape(*table.shape[:-1], len(self.sums.constants))
+
+
+class FloatCheck:
+    """Tests points in floats against formulas as the user wrote them, up to rounding. It is for the host."""
+
+    def __init__(self, formulas: Sequence[Formula], columns: Mapping[str, int], width: int) -> None:
+        tested = _comparisons(formulas)
+        self.values = FloatValues(_differences(tested), columns, width)
+        self.places = {id(comparison): place for place, comparison in enumerate(tested)}
+        self.relations = np.array([comparison.signs for comparison in tested], int)
+        self.alone = [self.places[id(one)] for one in formulas if isinstance(one, Comparison)]
+        self.compound = [one for one in formulas if not isinstance(one, Comparison)]
+        self.weights = abs(self.values.sums.rates).sum(1)
+
+    def may_hold(self, table: Float[np.ndarray, "B columns"], nearness: float) -> Bool[np.ndarray, " B"]:
+        """Whether all formulas hold, if each number may be off by this share of the largest in its row."""
+
+        def check(rows: np.ndarray) -> np.ndarray:
+            rows = self.values.extended(rows, np)
+            differences = self.values.sums.at(rows, np)[0]
+            doubt = nearness * abs(rows).max(1, keepdims=True, initial=0) * self.weights
+            cases = differences <= doubt, abs(differences) <= doubt, differences >= -doubt
+            holds, fails = (_allows(own, *cases) for own in (self.relations, signs.ANY ^ self.relations))
+            truths = _truths(self.compound, lambda one: (holds[:, at := self.places[id(one)]], fails[:, at]))
+            return functools.reduce(np.logical_and, truths, holds[:, self.alone].all(1))
+
+        return self.values.by_rows(check, table)

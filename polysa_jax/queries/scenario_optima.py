@@ -1,0 +1,117 @@
+"""`optimize` for the scenarios of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from polysa_jax.exact.optimum import OptimumStatus
+from polysa_jax.model import signs
+from polysa_jax.model.arrays import for_each
+from polysa_jax.model.linear_programs import LinearPrograms, Start
+from polysa_jax.model.numbers import exact
+from polysa_jax.model.problem import Objective
+from polysa_jax.model.system import Row
+from polysa_jax.proof.basis.evidence import OPTIMAL, UNATTAINED, UNKNOWN
+from polysa_jax.proof.basis.verdict import ACCURACY, NEARNESS
+from polysa_jax.proof.certificates import Certificates
+from polysa_jax.proof.solutions import confirmed
+from polysa_jax.queries.optima import BatchOptima
+from polysa_jax.queries.optimization import Optimization, start_of
+from polysa_jax.queries.optimize import Optimum, optimize_with, with_objectives
+from polysa_jax.scenarios.template import Goal, Rates, Template
+from polysa_jax.solvers.audit import audited
+from polysa_jax.solvers.optima import Optima
+from polysa_jax.solvers.results import Solution
+from polysa_jax.solvers.routes import minimize_in_floats
+from polysa_jax.solvers.scenario_verdicts import model_points
+from polysa_jax.solvers.scenarios import Scenarios, solution_near
+from polysa_jax.solvers.settings import Settings
+
+_AGREEMENT = 4 * ACCURACY[8]
+"""Of the size of its terms: how far the objective as written may be from the proved value, at a rounded point."""
+
+
+class OfScenarios(Optimization):
+    """For one objective, which is the model's own or their weighted sum."""
+
+    def __init__(
+        self,
+        scenarios: Scenarios,
+        objective: Objective,
+        template: Template,
+        weights: Sequence[Any] | None,
+        settings: Settings,
+        start: Start | None,
+    ) -> None:
+        super().__init__(scenarios, settings, -1 if objective.maximize else 1, start)
+        self.scenarios, self.objective, self.template, self.weights = scenarios, objective, template, weights
+        self.points = np.full((len(scenarios), len(scenarios.model.variables)), np.nan)
+        """With the hidden variables too."""
+        self.shown = list(scenarios.model.shown.values())
+        self.blank_vectors("x", "y", "reduced_costs")
+
+    @property
+    def goal(self) -> Goal:
+        assert self.template.goal is not None
+        return self.template.goal
+
+    def record_rates(self, members: Int[np.ndarray, " some"], found: Certificates, rates: Rates) -> None:
+        some = np.flatnonzero((self.status[members] == OPTIMAL) | (self.status[members] == UNATTAINED))
+        y, factor = found.y[some], self.goal.factor
+        self.y[members[some]] = factor * (y @ rates.duals) + 0.0
+        reduced = found.reduced_costs[some][:, self.shown] + y @ rates.reduced_costs
+        self.reduced_costs[members[some]] = factor * reduced + 0.0
+
+    def record_points(self, members: Int[np.ndarray, " some"], x: Float[np.ndarray, "some all"]) -> None:
+        """A point that the model as written does not bear out leaves its scenario to the exact search."""
+        x, status = model_points(self.scenarios, self.template, x), self.status[members]
+        holds, (value, size) = (
+            self.scenarios.may_hold(members, x),
+            self.scenarios.objective_at(self.objective, members, x).T,
+        )
+        with np.errstate(invalid="ignore"):
+            agrees = (status != OPTIMAL) | (abs(value - self.value[members]) <= _AGREEMENT * size)
+        is_doubtful = (~holds & ~np.isnan(x).any(1)) | ~agrees
+        self.status[members[is_doubtful]] = UNKNOWN
+        self.points[members] = np.where(holds[:, None], x, np.nan)
+        self.value[members] = np.where(
+            is_doubtful | (status == UNKNOWN), np.where(holds, value, np.nan), self.value[members]
+        )
+        self.x[members] = self.points[members][:, self.shown]
+
+    def search(self, members: Int[np.ndarray, " some"], done: Callable[[int], None]) -> Certificates | Optima:
+        packed, goal = self.scenarios.packed(self.template, members), self.goal
+        c = for_each(goal.costs.filled(self.scenarios.values_of(members), np), len(members))
+        representable, start = packed.representable and goal.is_representable, self.hint and self.hint.rows(members)
+        found = minimize_in_floats(LinearPrograms.of(packed, c, representable, start=start), self.settings, done)
+        self.status[members] = found.status
+        self.value[members], self.bound[members] = goal.value(found.value) + 0.0, goal.bound(found.bound) + 0.0
+        self.record_points(members, found.x)
+        if isinstance(found, Certificates) and self.template.rates is not None:
+            self.record_rates(members, found, self.template.rates)
+        return found
+
+    def solve(self, done: Callable[[int], None]) -> BatchOptima:
+        chunks = self.scenarios.chunks(self.template)
+        starts = audited(lambda: [(members, start_of(self.search(members, done))) for members in chunks], self.settings)
+        self.keep_starts(starts)
+        return self.finish_exactly(done)
+
+    def optimum(self, index: int, settings: Settings) -> Optimum:
+        """Of several optima, it is the one near the floats."""
+        problem, x = with_objectives(self.scenarios[index], None, None, self.weights), self.points[index]
+        first = solution_near(problem, x, settings) if problem.system.branches else None
+        best = optimize_with(problem, settings, self.weights, first)
+        if best.status != OptimumStatus.OPTIMAL or np.isnan(x).any() or best.objective is None:
+            return best
+        if np.allclose(best.x, self.x[index], 0, NEARNESS[8] * abs(x).max(initial=0)):  # type: ignore[arg-type]
+            return best
+        as_good = Row.of(best.objective.expression - exact(best.value), signs.EQ, problem.columns)  # type: ignore[arg-type]
+        near = solution_near(problem, x, settings, as_good)
+        point = None if near is None else confirmed(problem, near).point
+        return best if point is None else replace(best, solution=Solution(problem, point))

@@ -1,0 +1,60 @@
+"""The clauses of a lifted model, in the two forms that the searches take."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+from polysa_jax.model import signs
+from polysa_jax.model.lowering import is_auxiliary
+from polysa_jax.model.numbers import ONE
+from polysa_jax.model.system import Row, System
+from polysa_jax.proof.bounding.relaxation import Alternative, with_conjunctions
+
+_MOST_DISEQUATIONS = 4
+"""In one alternative. Each doubles it, for its two sides."""
+
+
+class TooManySides(Exception):
+    """Splitting the disequations inside a disjunction would pass the limit."""
+
+
+class Clause(NamedTuple):
+    alternatives: list[Alternative]
+    origin: int = -1
+    """The constraint that it came from, if that is known."""
+
+
+def _sides(rows: Alternative) -> list[Alternative]:
+    if sum(row.signs == signs.NE for row in rows) > _MOST_DISEQUATIONS:
+        raise TooManySides(f"an alternative has more than {_MOST_DISEQUATIONS} disequations")
+    ways = (
+        [row._replace(signs=side).upward() for side in (signs.LT, signs.GT)] if row.signs == signs.NE else [row]
+        for row in rows
+    )
+    return list(itertools.product(*ways))
+
+
+def _split(clauses: list[Clause]) -> list[Clause]:
+    """A clause without a choice becomes one for each row, and only such a row may be a disequation."""
+    split = []
+    for alternatives, origin in clauses:
+        if len(alternatives) > 1:
+            split.append(Clause([side for rows in alternatives for side in _sides(rows)], origin))
+        else:
+            rows = alternatives[0] if alternatives else (Row((), -ONE, signs.LE),)
+            split += [Clause([(row,)], origin) for row in rows]
+    return split
+
+
+def plain_clauses(system: System) -> list[Clause]:
+    """Each alternative is one row, and a Boolean is true where it is positive."""
+    pairs = zip(system.clauses, system.origins, strict=True)
+    return _split([Clause([(system.row(atom),) for atom in clause], origin) for clause, origin in pairs])
+
+
+def conjunctive_clauses(system: System) -> list[Clause]:
+    """An alternative may be a conjunction. They hold where the system does, if each Boolean is 0 or 1."""
+    stated = [tuple(map(system.row, clause)) for clause in system.clauses if not clause or clause[0] not in system.pins]
+    switches = {column for column in system.booleans if is_auxiliary(system.variables[column])}
+    return _split([Clause(list(clause)) for clause in with_conjunctions(system, stated, switches)[0]])

@@ -1,0 +1,129 @@
+"""Rewrites a model so that no arithmetic on parameters is left, since floats would round that.
+
+A parameter becomes a column, and so does the product of a parameter and a column. Any longer product, and a quotient,
+gets a column that an equality defines. What comes out is an ordinary problem, which `lowering` takes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+from polysa_jax.model import signs
+from polysa_jax.model.expressions import Linear, Parameter, Variable, linear_form, term_of, total
+from polysa_jax.model.formulas import Comparison, Formula, all_of
+from polysa_jax.model.numbers import ONE
+from polysa_jax.model.substitution import Rewriting
+from polysa_jax.model.terms import CHOSEN, PRODUCT, QUOTIENT, Term, spelled
+
+
+def _sum(parts: Any) -> Linear:
+    return cast(Linear, total(parts))
+
+
+def _alone(variable: Variable) -> Linear:
+    return Linear({variable: ONE})
+
+
+class Lifting(Rewriting):
+    """The tables go by the names of the new columns."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.parameters: dict[str, Parameter] = {}
+        self.products: dict[str, tuple[Parameter, Variable]] = {}
+        self.definitions: list[Formula] = []
+        self.nonzero: list[Linear] = []
+        self.positive: list[Linear] = []
+        """The rewriting holds only for scenarios in which these expressions of the model are so."""
+        self._columns: dict[Any, Variable] = {}
+
+    def _column(self, meaning: Any, definition: Callable[[Linear], Linear] | None = None) -> Variable:
+        """One for each meaning. The `definition` gives an expression of it that must be 0."""
+        if meaning not in self._columns:
+            self._columns[meaning] = column = Variable(f"lifted|{len(self._columns)}", hidden=True)
+            if definition is not None:
+                self.definitions.append(Comparison(definition(_alone(column)), signs.EQ))
+        return self._columns[meaning]
+
+    def _column_for(self, expression: Linear) -> Variable:
+        return self._column(repr(spelled(expression)), lambda column: _sum([expression, -column]))
+
+    def _product(self, parameter: Variable, variable: Variable) -> Variable:
+        if variable.term is not None or variable.name in self.products:
+            variable = self._column_for(_alone(variable))
+        column = self._column((parameter.name, variable.name))
+        self.products[column.name] = cast(Parameter, parameter.parameter), variable
+        return column
+
+    def _times_parameter(self, parameter: Variable, lifted: Linear) -> Linear:
+        """Products with one size of rate can go straight into a row. Otherwise one column stands for the whole sum."""
+        terms = {variable: rate for variable, rate in lifted.terms.items() if rate}
+        is_plain = all(one.term is None and one.name not in self.products for one in terms)
+        if len(set(map(abs, terms.values()))) > 1 or (len(terms) > 1 and not is_plain):
+            terms = {self._column_for(Linear(terms)): ONE}
+        products = Linear({self._product(parameter, variable): rate for variable, rate in terms.items()})
+        return _sum([products, self.linear(_alone(parameter)).scaled(lifted.constant)])
+
+    def _times_term(self, term: Term, lifted: Linear) -> Linear:
+        if term.kind == PRODUCT:
+            return self.times(term.values[0], self.times(term.values[1], lifted))
+        if term.kind == QUOTIENT:
+            return self.divided(self.times(term.values[0], lifted), term.values[1])
+        conditions = term.conditions or [
+            all_of((one - other) * term.kind >= 0 for other in term.values if other is not one) for one in term.values
+        ]
+        values = [self.times(value, lifted) for value in term.values]
+        return term_of(Term("cases", values, CHOSEN, values, list(map(self.formula, conditions))))
+
+    def times(self, factor: Linear, lifted: Linear) -> Linear:
+        """The factor is one of the model's, with only parameters."""
+        if len(lifted.terms) > 1 and any(one.term is not None for one in factor.terms):
+            lifted = _alone(self._column_for(lifted))  # nested products would copy it again and again
+        parts = [lifted.scaled(factor.constant)]
+        for one, rate in factor.terms.items():
+            if rate:
+                part = self._times_parameter(one, lifted) if one.term is None else self._times_term(one.term, lifted)
+                parts.append(part.scaled(rate))
+        return _sum(parts)
+
+    def divided(self, lifted: Linear, divisor: Linear) -> Linear:
+        meaning = repr((spelled(lifted), spelled(divisor)))
+        return _alone(self._column(meaning, lambda column: _sum([self.times(divisor, column), -lifted])))
+
+    def of_variable(self, variable: Variable) -> Linear:
+        if variable.parameter is None:
+            return _alone(variable._replace(parametric_bounds=None))
+        column = self._column((variable.name,))
+        self.parameters[column.name] = variable.parameter
+        return _alone(column)
+
+    def _piecewise(self, term: Term) -> Term:
+        values, conditions = list(map(self.linear, term.values)), list(map(self.formula, term.conditions))
+        lifted = Term(term.function, values, term.kind, values, conditions)
+        lifted.convex_form = term.convex_form and self._piecewise(term.convex_form)
+        return lifted
+
+    def of_term(self, helper: Variable) -> Linear:
+        term: Term = helper.term
+        self.positive += term.must_be_positive
+        if term.kind == PRODUCT:
+            return self.times(term.values[0], self.linear(term.values[1]))
+        if term.kind == QUOTIENT:
+            self.nonzero.append(term.values[1])
+            return self.divided(self.linear(term.values[0]), term.values[1])
+        return term_of(self._piecewise(term), (helper.lower, helper.upper))
+
+    def expression(self, expression: Any) -> Linear:
+        """Raises NotLinear for a curve."""
+        if (linear := linear_form(expression)) is None:
+            raise NotLinear(f"{expression} is not piecewise linear")
+        return self.linear(linear)
+
+    def variables(self, declared: Sequence[Variable]) -> list[Variable]:
+        """These of the model, and then all the new columns."""
+        return [*(one._replace(parametric_bounds=None) for one in declared), *self._columns.values()]
+
+
+class NotLinear(Exception):
+    """The model has a non-linear disequation, which arrays cannot hold."""

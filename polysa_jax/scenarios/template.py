@@ -1,0 +1,138 @@
+"""A model as the arrays of one problem, with the places into which each scenario copies its parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from polysa_jax.model.arrays import Array, for_each
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.float_values import FloatValues
+from polysa_jax.model.packing import Corrections
+from polysa_jax.proof.bounding.boxes import implied_box
+from polysa_jax.proof.bounding.leaves import Choices
+
+_ROUNDINGS = 1 << 10
+"""A divisor or a width within so many roundings of 0 may be 0."""
+
+Values = Mapping[str, Float[Array, "#B entries"]]
+
+
+class Copy(NamedTuple):
+    """Some entries of a parameter go to these places of a flattened array."""
+
+    parameter: str
+    entries: Int[np.ndarray, " some"]
+    places: Int[np.ndarray, " some"]
+    signs: Int[np.ndarray, " some"]
+
+
+class Pattern(NamedTuple):
+    """One array of a batch of one."""
+
+    constants: Float[np.ndarray, "1 ..."]
+    copies: list[Copy]
+
+    def filled(self, values: Values, xp: Any) -> Float[Array, "#B *shape"]:
+        """Its leading axis stays 1 unless one of its own parameters has a longer one."""
+        if not self.copies:
+            return self.constants
+        count = np.broadcast_shapes(*(values[copy.parameter].shape[:1] for copy in self.copies))[0]
+        flat = xp.repeat(self.constants.reshape(1, -1), count, 0)
+        for parameter, entries, places, signs in self.copies:
+            numbers = values[parameter][:, entries] * signs.astype(flat.dtype)
+            if xp is np:
+                flat[:, places] = numbers
+            else:
+                flat = flat.at[:, places].set(numbers, unique_indices=True)
+        return flat.reshape(count, *self.constants.shape[1:])
+
+
+class Goal(NamedTuple):
+    """The objective is `factor * (c x) + constant`, up to the rounding of these two numbers."""
+
+    costs: Pattern
+    factor: float
+    constant: float
+    is_representable: bool
+
+    def value(self, minimum: Float[Array, "*B"]) -> Float[Array, "*B"]:
+        return self.factor * minimum + self.constant
+
+    @np.errstate(all="ignore")
+    def bound(self, least: Float[np.ndarray, " B"]) -> Float[np.ndarray, " B"]:
+        """`value`, rounded to the side on which it is still a bound."""
+        if abs(self.factor) == 1 and not self.constant:
+            return self.value(least)
+        margin = 4 * np.finfo(float).eps * (abs(self.factor * least) + abs(self.constant))
+        return self.value(least) - math.copysign(1, self.factor) * np.where(np.isfinite(least), margin, 0)
+
+
+class Rates(NamedTuple):
+    """For a linear program: what the dual value of each row adds to those that the user sees."""
+
+    duals: Float[np.ndarray, "k constraints"]
+    reduced_costs: Float[np.ndarray, "k shown"]
+    """Some bounds are rows."""
+
+
+class Requirements(NamedTuple):
+    """Expressions of the parameters alone. The arrays hold only where the first ones are positive and none is 0."""
+
+    values: FloatValues
+    positives: int
+
+    def are_met(self, table: Float[Array, "*B entries"], xp: Any) -> Any:
+        """False where floats cannot tell."""
+        values, sizes = self.values.with_sizes(table, xp)
+        margins = xp.concatenate([values[..., : self.positives], abs(values[..., self.positives :])], -1)
+        return (margins > _ROUNDINGS * xp.finfo(table.dtype).eps * sizes).all(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """Its first columns are the model's variables."""
+
+    marks: Batch
+    """A batch of one, of which only the masks count."""
+    patterns: dict[str, Pattern]
+    """For the other fields."""
+    corrections: Corrections
+    goal: Goal | None
+    rates: Rates | None
+    requirements: Requirements | None
+    needs_box: bool
+    """Some open bound would keep a search from working well."""
+    origins: list[int]
+    """For each row, the constraint that it came from, or -1."""
+    uncounted: list[int]
+    """The columns of the Booleans that are true wherever they are positive."""
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """n, k, t and q."""
+        _, k, t, n = self.patterns["A"].constants.shape
+        return n, k, t, self.patterns["e"].constants.shape[1]
+
+    @property
+    def cells(self) -> int:
+        """How many numbers each scenario may need of its own."""
+        n, k, t, _ = self.shape
+        return n * k * t * self.needs_box + sum(one.constants.size for one in self.patterns.values() if one.copies) + n
+
+    def batch(self, values: Values, count: int, xp: Any = np) -> Batch:
+        """For so many scenarios. On the host, an array that no parameter varies is stored once."""
+        batch = replace(self.marks, **{name: pattern.filled(values, xp) for name, pattern in self.patterns.items()})
+        return Batch(*(one if one is None or xp is not np else for_each(one, count) for one in batch.arrays))
+
+
+def with_implied_bounds(batch: Batch, xp: Any) -> tuple[Array, Array]:
+    """Bound propagation, in place of the open bounds. It leaves leeway, so no solution lies on one of those."""
+    choices = Choices.of(batch, xp.zeros_like(batch.lower), xp)
+    nothing = xp.full_like(batch.lower[:, 0], np.inf)
+    return implied_box(choices, nothing, nothing > 0, xp)

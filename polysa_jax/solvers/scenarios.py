@@ -1,0 +1,168 @@
+"""Many scenarios of one model: as chunks of arrays for the searches, and one by one as exact problems."""
+
+from __future__ import annotations
+
+import functools
+import re
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from polysa_jax.exact.routes import solve_near
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.errors import InputError
+from polysa_jax.model.float_values import FloatCheck, FloatValues
+from polysa_jax.model.given import Given, entry_names
+from polysa_jax.model.naming import Naming, table_columns, table_of
+from polysa_jax.model.numbers import ONE, ZERO, exact
+from polysa_jax.model.packing import Packed
+from polysa_jax.model.problem import Objective, Problem
+from polysa_jax.model.system import Row
+from polysa_jax.model.terms import spelled
+from polysa_jax.proof.basis.verdict import NEARNESS
+from polysa_jax.proof.namespace import host
+from polysa_jax.proof.outcome import Outcome
+from polysa_jax.proof.solutions import Evaluation
+from polysa_jax.scenarios.lowering import NoTemplate, template_of
+from polysa_jax.scenarios.template import Template, with_implied_bounds
+from polysa_jax.solvers.settings import Settings
+
+_CELLS_AT_ONCE = 1 << 22
+"""Of the arrays that differ between scenarios."""
+_KEPT_FOR_A_MODEL = 16
+"""A loop may ask for another objective each time."""
+_REACHES = 1e-12, NEARNESS[8]
+"""Of the largest value: how far a float solution usually is from an exact one, and how far at most."""
+
+_prepared: weakref.WeakKeyDictionary[Problem, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
+
+
+class Scenarios(Sequence[Problem]):
+    """`scenarios[i]` is an exact problem, which has the model's objectives."""
+
+    def __init__(self, model: Problem, given: Given, owner: Problem | None = None) -> None:
+        """The `owner` is the user's own problem, if the model is a copy with other objectives."""
+        self.model, self.owner, self.values, self.labels = model, owner or model, given.in_floats(), given.labels
+        self.size = 1 if given.count is None else given.count
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, index: Any) -> Any:
+        index, numbers = range(self.size)[index], {}
+        for name, shape in self.model.parameters.items():
+            row = self.values[name][index % len(self.values[name])]
+            numbers.update(zip(entry_names(name, shape), map(exact, row.tolist()), strict=True))
+        try:
+            return self.model.scenario(numbers)
+        except InputError as error:
+            raise InputError(f"scenario {index}: {error.cause}") from None
+
+    def _once(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """What is made here must not refer to the owner, or that would never be freed."""
+        known, key = _prepared.setdefault(self.owner, {}), (key, len(self.model.variables), *self.model.parameters)
+        if key not in known:
+            if len(known) >= _KEPT_FOR_A_MODEL:
+                known.clear()
+            known[key] = made = make()
+            return made
+        return known[key]
+
+    def _meaning(self, objective: Objective | None) -> Hashable:
+        if self.owner is self.model and (objective is None or objective in self.model.objectives):
+            return objective
+        return objective and (repr(spelled(objective.expression)), objective.maximize), self.model.variables
+
+    def template(self, objective: Objective | None, is_plain: bool = False) -> Template | None:
+        """None if arrays cannot hold the model."""
+
+        def make() -> Template | None:
+            try:
+                return template_of(self.model, objective, is_plain=is_plain)
+            except NoTemplate:
+                return None
+
+        return self._once((Template, self._meaning(objective), is_plain), make)
+
+    def values_of(self, members: Int[np.ndarray, " some"]) -> dict[str, Float[np.ndarray, "#some entries"]]:
+        return {name: own if len(own) == 1 else own[members] for name, own in self.values.items()}
+
+    def chunks(self, template: Template, most: int | None = None) -> list[Int[np.ndarray, " some"]]:
+        """The scenarios that the template holds. Raises InputError if one of the others makes no sense."""
+        is_held = np.ones(self.size, bool)
+        if (needs := template.requirements) is not None:
+            table = table_of(np.zeros((self.size, 0)), list(self.values.values()))
+            is_held = needs.values.by_rows(lambda rows: needs.are_met(rows, np), table)
+            for index in np.flatnonzero(~is_held).tolist():
+                _ = self[index]
+        members, size = np.flatnonzero(is_held), max(1, min(_CELLS_AT_ONCE // template.cells, most or self.size))
+        return [members[start : start + size] for start in range(0, len(members), size)]
+
+    def packed(self, template: Template, members: Int[np.ndarray, " some"]) -> Packed:
+        batch = template.batch(self.values_of(members), len(members))
+        if template.needs_box:
+            lower, upper = with_implied_bounds(batch, host)
+            batch = replace(batch, lower=lower, upper=upper)
+        return Packed.of_batch(batch, template.corrections)
+
+    @functools.cached_property
+    def _columns(self) -> dict[str, int]:
+        return table_columns([variable.name for variable in self.model.variables], self.model.parameters)
+
+    def _table(
+        self, members: Int[np.ndarray, " some"], x: Float[np.ndarray, "some n"]
+    ) -> Float[np.ndarray, "some all"]:
+        return table_of(x, list(self.values_of(members).values()))
+
+    def may_hold(self, members: Int[np.ndarray, " some"], x: Float[np.ndarray, "some n"]) -> Bool[np.ndarray, " some"]:
+        """Whether these values of the model's variables meet its formulas as they were written, up to rounding."""
+        formulas, columns = [constraint.formula for constraint in self.model.constraints], self._columns
+        check = self._once((FloatCheck, self._meaning(None)), lambda: FloatCheck(formulas, columns, len(columns)))
+        return check.may_hold(self._table(members, x), NEARNESS[8]) & ~np.isnan(x).any(1)
+
+    def objective_at(self, objective: Objective, members: np.ndarray, x: np.ndarray) -> Float[np.ndarray, "some 2"]:
+        """Its value as it was written, and the sum of the sizes of its terms."""
+        columns, key = self._columns, (FloatValues, self._meaning(objective))
+        values = self._once(key, lambda: FloatValues([objective.expression], columns, len(columns)))
+        return values.by_rows(lambda rows: np.hstack(values.with_sizes(rows, np)), self._table(members, x))
+
+    def in_names(self, reason: str | None) -> str | None:
+        """A search calls the columns `x1`, `x2` and so on."""
+        if reason is None or not (found := re.match(r"x([0-9]+)\b", reason)):
+            return reason
+        names = [variable.name for variable in self.model.variables[int(found[1]) - 1 :]]
+        return f"{names[0] if names else 'a piecewise term or a product'}{reason[found.end() :]}"
+
+
+Problems: TypeAlias = Batch | list[Problem] | Scenarios
+
+
+def naming_of(problems: Problems) -> Naming:
+    if isinstance(problems, Scenarios):
+        return Naming([problems.model], problems.values, problems.labels)
+    return Naming(problems)
+
+
+def _points_near(
+    problem: Problem, x: Float[np.ndarray, " n"], rows: Sequence[Row], settings: Settings
+) -> Iterator[Any]:
+    system, near = problem.system.with_rows(rows), list(map(exact, x.tolist()))
+    at, size = Evaluation(problem, near), max(map(abs, near), default=ZERO)
+    helpers = [ZERO if one.term is None else at.of_helper(one) for one in system.variables[len(near) :]]
+    pairs = zip(system.variables, near, strict=False)
+    fixed = [one._replace(lower=value, upper=value) if one.boolean or one.integer else one for one, value in pairs]
+    system = replace(system, variables=[*fixed, *system.variables[len(near) :]])
+    for share in map(exact, _REACHES):
+        reach = [*[share * size] * len(near), *(ONE + size + abs(value) for value in helpers)]
+        if (found := solve_near(system, [*near, *helpers], reach, settings.budget, settings.seed)) is not None:
+            yield found.point
+
+
+def solution_near(problem: Problem, x: Float[np.ndarray, " n"], settings: Settings, *rows: Row) -> Outcome | None:
+    """A checked solution of one scenario that differs from `x` only by rounding, and meets these further rows."""
+    points = _points_near(problem, x, rows, settings) if np.isfinite(x).all() else iter(())
+    return None if (point := next(filter(None, points), None)) is None else Outcome(point)
