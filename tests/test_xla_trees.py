@@ -68,6 +68,13 @@ def test_optima_agree_with_z3(left_open, options, check, most_left):
         assert_minimum(batch, c, index, out.status[index], out.value[index], out.x[index])
 
 
+def test_a_far_vertex_does_not_blur_the_cutoff():
+    """The terms are near 1e9 at a solution of value 0.9, and so the promised accuracy would allow that value."""
+    batch, c = mixed(11, 3000)
+    out = ps.optimize(batch[1297:1298], minimize=c[1297], backend="xla")
+    assert out.status[0] == "optimal" and out.value[0] == pytest.approx(-2.1, abs=1e-5)
+
+
 def test_domains_and_sweeps_agree_with_the_kernel(tmp_path):
     batch, _ = mixed(0, 12, boxed=True)
     ours, theirs = (ps.domains(batch, backend=backend) for backend in ("xla", "native"))

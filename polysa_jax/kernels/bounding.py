@@ -65,6 +65,8 @@ _TIE_BREAKER = {8: 1e-8, 4: 1e-4}
 """By the bytes of a float: how much the costs are nudged, which is well above the noise."""
 _SLACK, _LEAST_SLACK = {8: 2e-10, 4: 2e-4}, 1e-2
 """A fifth of the promised accuracy, by the bytes of a float, and a share of the noise for a value of 0."""
+_ROUNDINGS = 100
+"""A value is uncertain by about so many roundings of its terms."""
 _SPLITS_PER_VARIABLE, _SPARE_SPLITS = 2, 16
 """The room for splits on a path. A Boolean takes one, and a wider integer a few."""
 
@@ -205,9 +207,10 @@ def _typical_gain(model: Model) -> Float[Array, ""]:
 
 
 def _slack(model: Model, x: Float[Array, " n"]) -> Float[Array, ""]:
-    """How much better than `x` a point must be to count."""
-    share = _SLACK[x.dtype.itemsize]
-    return share * jnp.abs(model.c * model.frame.original(x)).sum() + tolerance(x) * _LEAST_SLACK * _typical_gain(model)
+    """How much better than `x` a point must be to count. At a far vertex, large terms may sum to a small value."""
+    terms, rounding = model.c * model.frame.original(x), _ROUNDINGS * float(jnp.finfo(x.dtype).eps)
+    noise = rounding * jnp.abs(terms).sum() + tolerance(x) * _LEAST_SLACK * _typical_gain(model)
+    return _SLACK[x.dtype.itemsize] * jnp.abs(terms.sum()) + noise
 
 
 def most_splits(n: int) -> int:
