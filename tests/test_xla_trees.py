@@ -161,6 +161,13 @@ def test_a_search_gives_up_when_it_overflows_or_has_no_room_for_a_split():
     assert ended(100.0, 1.0) == ended(3e38, 2.0) == (False, True, False)
 
 
+def test_a_search_gives_up_at_once_on_a_row_that_overflowed():
+    """The square of the first range is infinite, so one row's length is NaN, and no step could change anything."""
+    reach, A, nowhere = jnp.array([1e30, 1.0]), jnp.array([[0.0, -1], [1, 0]]), jnp.zeros(2, bool)
+    last, _ = searched(Region(-reach, reach, A, jnp.array([-0.5, 0]), nowhere), jnp.zeros(2), nowhere)
+    assert last.gave_up and not last.going
+
+
 def split_tree(xp, integer=True, sides=(0, 0), limits=(2.0, 2.0), last_round=None):
     """The bound on the least whole x in [0, 9] with x >= 2.5. The tree refutes x <= 2, and then finds 3."""
     row = np.array([[[-1.0]]]), np.array([[-2.5]]), np.zeros((1, 1), bool)

@@ -429,7 +429,9 @@ def step(model: Model, tree: Tree, t: int) -> tuple[Tree, Leaves]:
     weights = jnp.where(refuted, farkas, jnp.pad(moved.prices, (0, 1)))
     level = jnp.where(refuted, jnp.inf, moved.value)
     rates, trial = _learnt(tree, fresh, (fresh.alternative >= 0) & feasible, reached, level)
-    is_lost = tree.going & ~reached & ~jnp.isfinite(gap + moved.value)
+    # A step that changes nothing would be repeated for ever. That happens where a row has overflowed to NaN.
+    advances = (gap > tolerance(x)) | (path != tree.path).any()
+    is_lost = tree.going & ~reached & ~(advances & jnp.isfinite(gap + moved.value))
     tree = tree._replace(
         splits=splits,
         going=tree.going & ~is_lost,
