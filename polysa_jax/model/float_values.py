@@ -27,7 +27,7 @@ _CELLS_AT_ONCE = 1 << 18
 """Of the temporary arrays on the host, which so stay in the cache."""
 
 
-class _Sums(NamedTuple):
+class Sums(NamedTuple):
     """Linear expressions, each padded to the longest one with a column that it has already."""
 
     columns: Int[np.ndarray, "sums terms"]
@@ -35,7 +35,7 @@ class _Sums(NamedTuple):
     constants: Float[np.ndarray, " sums"]
 
     @classmethod
-    def of(cls, expressions: Sequence[Linear], columns: Mapping[str, int]) -> _Sums:
+    def of(cls, expressions: Sequence[Linear], columns: Mapping[str, int]) -> Sums:
         terms = [[(columns[one.name], to_float(rate)) for one, rate in own.terms.items()] for own in expressions]
         width = max(map(len, terms), default=0)
         padded = [[*own, *[(own[0][0] if own else -1, 0)] * (width - len(own))] for own in terms]
@@ -89,7 +89,7 @@ class _Terms:
         values = [term.values[min(at, len(term.values) - 1)] for term in terms for at in range(self.width)]
         self.conditions = [condition for term in terms for condition in term.conditions]
         tested = _comparisons(self.conditions)
-        self.values, self.tested = _Sums.of(values, columns), _Sums.of(_differences(tested), columns)
+        self.values, self.tested = Sums.of(values, columns), Sums.of(_differences(tested), columns)
         self.places = {id(comparison): place for place, comparison in enumerate(tested)}
         self.relations = np.array([comparison.signs for comparison in tested], int)
 
@@ -130,7 +130,7 @@ class FloatValues:
             self.layers.append(layer := _Terms(list(alike), columns))
             columns.update({term.name: width + place for place, term in enumerate(layer.terms)})
             width += len(layer.terms)
-        self.sums = _Sums.of(expressions, columns)
+        self.sums = Sums.of(expressions, columns)
         cells = [self.sums.rates.size, *(one.values.rates.size + one.tested.rates.size for one in self.layers)]
         self.rows_at_once = max(1, _CELLS_AT_ONCE // max(*cells, width, 1))
 

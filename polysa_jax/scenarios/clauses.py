@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 from polysa_jax.model import signs
 from polysa_jax.model.lowering import is_auxiliary
-from polysa_jax.model.numbers import ONE
-from polysa_jax.model.system import Row, System
+from polysa_jax.model.numbers import ONE, ZERO, Rational
+from polysa_jax.model.system import Row, System, Terms, negated
 from polysa_jax.proof.bounding.relaxation import Alternative, with_conjunctions
 
 _MOST_DISEQUATIONS = 4
@@ -45,6 +46,28 @@ def _split(clauses: list[Clause]) -> list[Clause]:
             rows = alternatives[0] if alternatives else (Row((), -ONE, signs.LE),)
             split += [Clause([(row,)], origin) for row in rows]
     return split
+
+
+def with_slack_columns(clauses: list[Clause], new_column: Callable[[Terms, Rational], int]) -> list[Clause]:
+    """Where one row is the reverse of another, as in a maximum, both compare a column for their slack with 0.
+
+    That such rows meet is then a matter of zeros, which a checker can prove even from rounded coefficients.
+    """
+    rows = dict.fromkeys(row for clause in clauses for own in clause.alternatives for row in own)
+    forms, slacks, definitions = {row[:2] for row in rows}, {}, []
+    for terms, bound, _ in rows:
+        if len(terms) > 1 and (reverse := (negated(terms), -bound)) in forms and reverse not in slacks:
+            column = new_column(terms, -bound)
+            slacks[terms, bound], slacks[reverse] = ((column, ONE),), ((column, -ONE),)
+            definitions.append(Clause([(Row((*terms, (column, -ONE)), bound, signs.EQ),)]))
+
+    def shortened(row: Row) -> Row:
+        return Row(slacks[row[:2]], ZERO, row.signs) if row[:2] in slacks else row
+
+    return [
+        *(Clause([tuple(map(shortened, own)) for own in one.alternatives], one.origin) for one in clauses),
+        *definitions,
+    ]
 
 
 def plain_clauses(system: System) -> list[Clause]:

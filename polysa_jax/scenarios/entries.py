@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from polysa_jax.model import signs
 from polysa_jax.model.expressions import Parameter
 from polysa_jax.model.floats import Floats
-from polysa_jax.model.numbers import ONE, ZERO, Rational
-from polysa_jax.model.system import Row
+from polysa_jax.model.numbers import ONE, Rational
+from polysa_jax.model.system import Row, Terms
 
 SIDE = -1
 """In place of a column: the right-hand side."""
@@ -40,21 +40,25 @@ class Placer:
 
     def __init__(
         self,
-        width: int,
         parameters: Mapping[int, Parameter],
         products: Mapping[int, tuple[Parameter, int]],
         floats: Floats,
+        new_column: Callable[[Terms], int],
     ) -> None:
-        self.width, self.parameters, self.products, self.floats = width, parameters, products, floats
-        self.sums: dict[frozenset[tuple[int, Varying]], int] = {}
-        """The further columns, by the terms that each adds up."""
+        """The tables go by the columns of the rows. `new_column` is told what the column adds up."""
+        self.parameters, self.products, self.floats, self.new_column = parameters, products, floats, new_column
+        self.definitions: list[Entries] = []
+        self._sums: dict[Terms, int] = {}
 
-    def _sum_column(self, terms: Mapping[int, Varying]) -> int:
-        return self.sums.setdefault(frozenset(terms.items()), self.width + len(self.sums))
+    def _varying(self, terms: Iterable[tuple[int, Rational]]) -> dict[int, Varying]:
+        """For products with rates of 1 and -1."""
+        return {self.products[at][1]: Varying(self.products[at][0], int(sign)) for at, sign in terms}
 
-    @property
-    def definitions(self) -> list[Entries]:
-        return [Entries({**dict(terms), column: -ONE}, signs.EQ, ONE) for terms, column in self.sums.items()]
+    def _sum_column(self, terms: Terms) -> int:
+        if terms not in self._sums:
+            self._sums[terms] = column = self.new_column(terms)
+            self.definitions.append(Entries({**self._varying(terms), column: -ONE}, signs.EQ, ONE))
+        return self._sums[terms]
 
     def _scale(self, row: Row, has_side: bool) -> Rational:
         """If all its parameters have one size of rate, that becomes 1."""
@@ -72,17 +76,15 @@ class Placer:
         alone = [at for at, rate in numbers.items() if at in self.parameters and abs(rate) == 1]
         if alone and has_side and not row.bound:
             numbers[SIDE] = Varying(self.parameters[alone[0]], -int(numbers.pop(alone[0])))
-        left: dict[Rational, list[dict[int, Varying]]] = defaultdict(list)
-        for at, rate in row.terms:
-            if at not in self.products:
-                continue
-            (parameter, column), size = self.products[at], abs(scale * rate)
+        left: dict[Rational, list[dict[int, tuple[int, Rational]]]] = defaultdict(list)
+        for at, rate in (term for term in row.terms if term[0] in self.products):
+            column, size, term = self.products[at][1], abs(scale * rate), (at, rate / abs(rate))
             if size == 1 and column not in numbers:
-                terms = numbers
-            elif (terms := next((own for own in left[size] if column not in own), None)) is None:  # type: ignore[assignment]
-                left[size].append(terms := {})
-            terms[column] = Varying(parameter, 1 if rate > 0 else -1)
+                numbers |= self._varying([term])
+                continue
+            if all(column in own for own in left[size]):
+                left[size].append({})
+            next(own for own in left[size] if column not in own)[column] = term
         for size, sums in left.items():
-            for column in map(self._sum_column, sums):
-                numbers[column] = numbers.get(column, ZERO) + size
+            numbers |= {self._sum_column(tuple(own.values())): size for own in sums}
         return Entries(numbers, row.signs, scale)

@@ -15,6 +15,7 @@ from polysa_jax.model.formulas import Comparison, Formula, all_of
 from polysa_jax.model.numbers import ONE
 from polysa_jax.model.substitution import Rewriting
 from polysa_jax.model.terms import CHOSEN, PRODUCT, QUOTIENT, Term, spelled
+from polysa_jax.scenarios.intervals import Meaning
 
 
 def _sum(parts: Any) -> Linear:
@@ -32,27 +33,29 @@ class Lifting(Rewriting):
         super().__init__()
         self.parameters: dict[str, Parameter] = {}
         self.products: dict[str, tuple[Parameter, Variable]] = {}
+        self.meanings: dict[str, Meaning] = {}
         self.definitions: list[Formula] = []
         self.nonzero: list[Linear] = []
         self.positive: list[Linear] = []
         """The rewriting holds only for scenarios in which these expressions of the model are so."""
-        self._columns: dict[Any, Variable] = {}
+        self._columns: dict[str, Variable] = {}
 
-    def _column(self, meaning: Any, definition: Callable[[Linear], Linear] | None = None) -> Variable:
+    def _column(self, meaning: Meaning, definition: Callable[[Linear], Linear] | None = None) -> Variable:
         """One for each meaning. The `definition` gives an expression of it that must be 0."""
-        if meaning not in self._columns:
-            self._columns[meaning] = column = Variable(f"lifted|{len(self._columns)}", hidden=True)
+        if (key := repr((meaning.kind, list(map(spelled, meaning.values))))) not in self._columns:
+            self._columns[key] = column = Variable(f"lifted|{len(self._columns)}", hidden=True)
+            self.meanings[column.name] = meaning
             if definition is not None:
                 self.definitions.append(Comparison(definition(_alone(column)), signs.EQ))
-        return self._columns[meaning]
+        return self._columns[key]
 
     def _column_for(self, expression: Linear) -> Variable:
-        return self._column(repr(spelled(expression)), lambda column: _sum([expression, -column]))
+        return self._column(Meaning(CHOSEN, [expression]), lambda column: _sum([expression, -column]))
 
     def _product(self, parameter: Variable, variable: Variable) -> Variable:
         if variable.term is not None or variable.name in self.products:
             variable = self._column_for(_alone(variable))
-        column = self._column((parameter.name, variable.name))
+        column = self._column(Meaning(PRODUCT, [_alone(parameter), _alone(variable)]))
         self.products[column.name] = cast(Parameter, parameter.parameter), variable
         return column
 
@@ -88,13 +91,13 @@ class Lifting(Rewriting):
         return _sum(parts)
 
     def divided(self, lifted: Linear, divisor: Linear) -> Linear:
-        meaning = repr((spelled(lifted), spelled(divisor)))
+        meaning = Meaning(QUOTIENT, [lifted, divisor])
         return _alone(self._column(meaning, lambda column: _sum([self.times(divisor, column), -lifted])))
 
     def of_variable(self, variable: Variable) -> Linear:
         if variable.parameter is None:
             return _alone(variable._replace(parametric_bounds=None))
-        column = self._column((variable.name,))
+        column = self._column(Meaning(CHOSEN, [_alone(variable)]))
         self.parameters[column.name] = variable.parameter
         return _alone(column)
 

@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,81 +17,136 @@ from polysa_jax.model.expressions import Linear, Variable
 from polysa_jax.model.float_values import FloatValues
 from polysa_jax.model.floats import Floats
 from polysa_jax.model.naming import table_columns
-from polysa_jax.model.numbers import ONE, Rational, to_float
+from polysa_jax.model.numbers import ONE, ZERO, Rational, to_float
 from polysa_jax.model.orientation import dual_sources
 from polysa_jax.model.packing import fits_floats
 from polysa_jax.model.problem import Objective, Problem
-from polysa_jax.model.system import Row
-from polysa_jax.scenarios.clauses import Clause, TooManySides, conjunctive_clauses, plain_clauses
+from polysa_jax.model.system import Row, Terms
+from polysa_jax.model.terms import CHOSEN
+from polysa_jax.scenarios.bounds import Bounds
+from polysa_jax.scenarios.clauses import Clause, TooManySides, conjunctive_clauses, plain_clauses, with_slack_columns
 from polysa_jax.scenarios.entries import SIDE, Entries, Placer, Varying
+from polysa_jax.scenarios.intervals import Intervals, Meaning
 from polysa_jax.scenarios.lifting import Lifting, NotLinear
 from polysa_jax.scenarios.template import Copy, Goal, Pattern, Rates, Requirements, Template
 
 Number = Any
 """A rational, a float that needs no check, or a `Varying`."""
-Atom = tuple[Entries, int]
-"""With the number of its alternative."""
+Place = tuple[int, ...]
 
 
 class NoTemplate(Exception):
     """Dense arrays cannot hold the model. The message says why."""
 
 
-class _Bounds:
-    """Those of the model's variables. One that is neither a float nor a parameter alone becomes a constraint."""
-
-    def __init__(self, variables: Sequence[Variable], lifting: Lifting, floats: Floats) -> None:
-        self.sides: tuple[list[Number], list[Number]] = [], []
-        self.constraints: list[Constraint] = []
-        self.owners: list[int] = []
-        for column, variable in enumerate(variables):
-            varying = (None, None) if variable.parametric_bounds is None else variable.parametric_bounds.sides
-            for sides, sign, end, expression in zip(self.sides, (-1, 1), variable[1:3], varying, strict=True):
-                end = ONE * sign * math.floor(sign * end) if variable.integer and end is not None else end
-                sides.append((expression is not None and _alone(expression)) or floats.beyond(end, sign))
-                if not isinstance(sides[-1], Varying) and not (
-                    expression is None and (end is None or floats.holds(end))
-                ):
-                    bound = Linear({variable: ONE}).compare(
-                        signs.LE if sign > 0 else signs.GE, expression if end is None else end
-                    )
-                    self.constraints.append(lifting.constraint(Constraint(bound)))
-                    self.owners.append(column)
+class _Atom(NamedTuple):
+    place: Place
+    """Its clause, and its position there."""
+    row: Entries
+    alternative: int
 
 
-def _alone(expression: Linear) -> Varying | None:
-    (variable, rate), *others = expression.terms.items()
-    is_alone = variable.parameter is not None and abs(rate) == 1 and not others and not expression.constant
-    return Varying(variable.parameter, int(rate)) if variable.parameter and is_alone else None
+class _Layout(NamedTuple):
+    """The rows of the arrays. Those without a choice come first, and the first of them are `stated`."""
+
+    atoms: list[_Atom]
+    stated: list[Clause]
+    planes: list[Entries]
+    costs: Entries | None
+    origins: list[int]
+    chosen: list[Entries]
+    """The rows of the clauses that leave a choice."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """k and t."""
+        return self.atoms[-1].place[0] + 1, max(atom.place[1] for atom in self.atoms) + 1
+
+    @property
+    def rows(self) -> list[Entries]:
+        return [*(atom.row for atom in self.atoms), *self.planes, *([self.costs] if self.costs else [])]
+
+
+def _coefficients(row: Entries) -> Iterator[tuple[int, Number]]:
+    return ((column, number) for column, number in row.numbers.items() if column != SIDE)
+
+
+def _columns_of(rows: Iterable[Entries]) -> set[int]:
+    return {column for row in rows for column, _ in _coefficients(row)}
 
 
 class _Lowering:
     def __init__(self, model: Problem, objective: Objective | None, floats: Floats, is_plain: bool) -> None:
         self.model, self.objective, self.floats, self.is_plain = model, objective, floats, is_plain
-        self.lifting = lifting = Lifting()
-        constraints = list(map(lifting.constraint, model.constraints))
+        self.lifting, self.bounds = (lifting := Lifting()), Bounds(model.variables, floats)
+        constraints = list(map(lifting.constraint, [*model.constraints, *self.bounds.constraints]))
         goals = [] if objective is None else [Objective(lifting.linear(objective.cost), False)]
-        self.bounds = _Bounds(model.variables, lifting, floats)
-        constraints += [*self.bounds.constraints, *(Constraint(one, hidden=True) for one in lifting.definitions)]
+        constraints += [Constraint(formula, hidden=True) for formula in lifting.definitions]
         # A Boolean in a product counts as 0 or 1, and an objective is what tells the lowering so.
         factors = Objective(Linear({variable: ONE for _, variable in lifting.products.values()}), False)
-        self.lifted = Problem(constraints, lifting.variables(model.variables), objectives=[*goals, factors]).lifted(
-            goals
-        )
-        self.system, columns = self.lifted.system, {one.name: at for at, one in enumerate(self.lifted.system.variables)}
+        lifted = Problem(constraints, lifting.variables(model.variables), objectives=[*goals, factors])
+        self.lifted = lifted.lifted(goals)
+        self.system, self.meanings = self.lifted.system, lifting.meanings | self.bounds.meanings
+        self.variables = list(self.system.variables)
+        columns = {variable.name: column for column, variable in enumerate(self.variables)}
         self.parameters = {columns[name]: parameter for name, parameter in lifting.parameters.items()}
-        products = {columns[name]: (factor, columns[one.name]) for name, (factor, one) in lifting.products.items()}
-        self.placer = Placer(len(columns), self.parameters, products, floats)
+        self.products = {columns[name]: (one, columns[other.name]) for name, (one, other) in lifting.products.items()}
         self.cost = Row.of(goals[0].expression, signs.LE, columns) if goals else None
-        self.corrections: list[tuple[str, tuple[int, ...], Rational]] = []
+        self.corrections: list[tuple[str, Place, Rational]] = []
 
-    def pattern(self, name: str, shape: tuple[int, ...], numbers: Iterable[tuple[tuple[int, ...], Number]]) -> Pattern:
+    def new_column(self, terms: Terms, constant: Rational = ZERO) -> int:
+        """One that stands for this sum."""
+        self.variables.append(variable := Variable(f"sum|{len(self.variables)}", hidden=True))
+        value = Linear({self.variables[column]: rate for column, rate in terms}, constant)
+        self.meanings[variable.name] = Meaning(CHOSEN, [value])
+        return len(self.variables) - 1
+
+    def layout_of(self, clauses: list[Clause]) -> _Layout:
+        """With conjunctions, the rows without a choice fill whole clauses."""
+        placer = Placer(self.parameters, self.products, self.floats, self.new_column)
+        single, open_clauses = ([one for one in clauses if (len(one.alternatives) > 1) == kind] for kind in (0, 1))
+        stated = [clause for clause in single if clause.alternatives[0][0].signs != signs.NE]
+        planes = [placer.entries(row) for ((row,),), _ in single if row.signs == signs.NE]
+        rows = [placer.entries(row) for ((row,),), _ in stated]
+        choices = [
+            [(placer.entries(row), number) for number, own in enumerate(clause.alternatives) for row in own]
+            for clause in open_clauses
+        ]
+        costs = self.cost and placer.entries(self.cost._replace(bound=ZERO), has_side=False)
+        rows = [*rows, *placer.definitions] or [Entries({SIDE: ONE}, signs.LE, ONE)]
+        size = 1 if self.is_plain else max(map(len, choices), default=1)
+        groups = [*([(row, 0) for row in rows[at : at + size]] for at in range(0, len(rows), size)), *choices]
+        atoms = [_Atom((i, j), *atom) for i, group in enumerate(groups) for j, atom in enumerate(group)]
+        origins = [
+            *(one.origin for one in stated),
+            *[-1] * (len(rows) - len(stated)),
+            *(one.origin for one in open_clauses),
+        ]
+        return _Layout(atoms, stated, planes, costs, origins, [row for group in choices for row, _ in group])
+
+    def layout(self) -> _Layout:
+        if self.is_plain or self.system.is_convex:
+            return self.layout_of(plain_clauses(self.system))
+        layout = self.layout_of(clauses := conjunctive_clauses(self.system))
+        numbers = {number for row in layout.rows for number in row.numbers.values() if not isinstance(number, Varying)}
+        is_rounded = not all(map(self.floats.holds, numbers))
+        return self.layout_of(with_slack_columns(clauses, self.new_column)) if is_rounded else layout
+
+    def end(self, column: int, sign: int) -> Number:
+        if column < len(self.model.variables):
+            return self.bounds.entries[column][sign]
+        if column in self.parameters:
+            return Varying(self.parameters[column], 1)
+        if self.system.is_convex and not self.is_plain:  # each dual value must land on something that the user wrote
+            return sign * math.inf
+        return self.floats.beyond(self.variables[column].upper if sign > 0 else self.variables[column].lower, sign)
+
+    def pattern(self, name: str, shape: Place, numbers: Iterable[tuple[Place, Number]]) -> Pattern:
         constants, copies = np.zeros(shape, self.floats.dtype), defaultdict(list)
         for place, number in numbers:
             if isinstance(number, Varying):
-                copies[number.parameter.array].append(
-                    (number.parameter.place, np.ravel_multi_index(place, shape), number.sign)
-                )
+                array, _, entry = number.parameter
+                copies[array].append((entry, np.ravel_multi_index(place, shape), number.sign))
             elif isinstance(number, float):
                 constants[place] = number
             else:
@@ -101,21 +156,34 @@ class _Lowering:
             raise NoTemplate(f"it has a number that is too large or too small for {self.floats.dtype}")
         return Pattern(constants[None], [Copy(array, *np.array(own).T) for array, own in copies.items()])
 
-    def grouped(self, choices: list[list[Atom]], rows: list[Entries]) -> tuple[list[list[Atom]], int]:
-        """The clauses of the arrays, and their length. Rows without a choice fill whole clauses where they may."""
-        t = max(map(len, choices), default=1)
-        size = 1 if self.is_plain else t
-        return [*([(row, 0) for row in rows[at : at + size]] for at in range(0, len(rows), size)), *choices], t
+    def patterns(self, layout: _Layout, places: dict[int, int]) -> dict[str, Pattern]:
+        """`places` has the arrays' column for each of ours."""
+        (k, t), n, q = layout.shape, len(places), len(layout.planes)
+        rows, planes = [atom[:2] for atom in layout.atoms], [((at,), row) for at, row in enumerate(layout.planes)]
 
-    def ends(self, column: int, sign: int) -> Number:
-        if column < len(self.model.variables):
-            return self.bounds.sides[sign > 0][column]
-        if column in self.parameters:
-            return Varying(self.parameters[column], 1)
-        # In a linear program, each dual value must land on something that the user wrote.
-        if column >= len(self.system.variables) or (self.system.is_convex and not self.is_plain):
-            return sign * math.inf
-        return self.floats.beyond(self.system.variables[column][1 + (sign > 0)], sign)
+        def matrix(placed: Sequence[Any]) -> Iterator[tuple[Place, Number]]:
+            return (((*at, places[column]), number) for at, row in placed for column, number in _coefficients(row))
+
+        sides = dict.fromkeys(np.ndindex(k, t), -math.inf) | {at: row.numbers.get(SIDE, 0.0) for at, row in rows}
+        numbers: dict[str, tuple[Place, Iterable[Any]]] = {
+            "lower": ((n,), [((place,), self.end(column, -1)) for column, place in places.items()]),
+            "upper": ((n,), [((place,), self.end(column, 1)) for column, place in places.items()]),
+            "A": ((k, t, n), matrix(rows)),
+            "b": ((k, t), sides.items()),
+            "D": ((q, n), matrix(planes)),
+            "e": ((q,), [(at, row.numbers[SIDE]) for at, row in planes]),
+        }
+        return {name: self.pattern(name, *own) for name, own in numbers.items()}
+
+    def marks(self, layout: _Layout, columns: Iterable[int]) -> Batch:
+        relations, alternative = np.zeros((1, *layout.shape), int), np.full((1, *layout.shape), -1, np.int16)
+        for place, row, number in layout.atoms:
+            relations[0][place], alternative[0][place] = row.signs, number
+        whole = self.system.integers | (set() if self.is_plain else self.system.booleans)
+        masks = relations == signs.LT, relations == signs.EQ, np.array([[column in whole for column in columns]])
+        strict, equal, integer = (mask if mask.any() else None for mask in masks)
+        marks = Batch(None, None, None, None, None, None, strict, equal, None, integer)
+        return marks if self.is_plain or layout.shape[1] == 1 else replace(marks, alternative=alternative)
 
     def goal(self, costs: Entries | None, places: dict[int, int]) -> Goal | None:
         if costs is None or self.cost is None or self.objective is None:
@@ -125,93 +193,52 @@ class _Lowering:
         is_representable, self.corrections = len(self.corrections) == known, self.corrections[:known]
         return Goal(pattern, to_float(sense / costs.scale), to_float(-sense * self.cost.bound), is_representable)
 
-    def rates(self, stated: list[Clause], rows: list[Entries], k: int) -> Rates:
-        """For the rows that constraints state, which come first."""
-        count, source_of = dual_sources(self.lifted)
-        matrix, shown = np.zeros((k, count)), list(self.model.shown.values())
-        for place, (((row,),), origin) in enumerate(stated):
+    def rates(self, layout: _Layout) -> Rates:
+        (count, source_of), owners, shown = (
+            dual_sources(self.lifted),
+            self.bounds.owners,
+            list(self.model.shown.values()),
+        )
+        matrix = np.zeros((layout.shape[0], count))
+        for place, (((row,),), origin) in enumerate(layout.stated):
             if origin >= 0:
                 dual, direction = source_of(origin, row)
-                matrix[place, dual] = to_float(direction * rows[place].scale)
-        own = count - len(self.bounds.owners)
-        return Rates(
-            matrix[:, :own], matrix[:, own:] @ np.equal.outer(self.bounds.owners, shown).reshape(-1, len(shown))
-        )
+                matrix[place, dual] = to_float(direction * layout.atoms[place].row.scale)
+        duals, of_bounds = np.hsplit(matrix, [count - len(owners)])
+        return Rates(duals, of_bounds @ np.equal.outer(owners, shown))
 
     def requirements(self) -> Requirements | None:
         columns, positive = table_columns((), self.model.parameters), self.lifting.positive
         values = FloatValues([*positive, *self.lifting.nonzero], columns, len(columns))
         return Requirements(values, len(positive)) if positive or self.lifting.nonzero else None
 
-    def template(self) -> Template:
-        system, entries = self.system, self.placer.entries
-        clauses = plain_clauses(system) if self.is_plain or system.is_convex else conjunctive_clauses(system)
-        single = [clause for clause in clauses if len(clause.alternatives) == 1]
-        stated = [clause for clause in single if clause.alternatives[0][0].signs != signs.NE]
-        chosen = [clause for clause in clauses if len(clause.alternatives) > 1]
-        planes = [entries(row) for ((row,),), _ in single if row.signs == signs.NE]
-        rows = [entries(row) for ((row,),), _ in stated]
-        choices = [[(entries(row), at) for at, own in enumerate(one.alternatives) for row in own] for one in chosen]
-        costs = self.cost and entries(self.cost._replace(bound=0 * ONE), has_side=False)
-        rows += self.placer.definitions
-        origins = (
-            [clause.origin for clause in stated] + [-1] * (len(rows) - len(stated)) + [one.origin for one in chosen]
-        )
-        groups, t = self.grouped(choices, rows or [Entries({SIDE: ONE}, signs.LE, ONE)])
+    def intervals(self, layout: _Layout, columns: Sequence[int]) -> Intervals | None:
+        """The papers' methods need a whole box, and a tree needs one for its choices."""
+        needy = columns if self.is_plain else _columns_of(layout.chosen)
+        if not any(self.end(column, sign) == sign * math.inf for column in needy for sign in (-1, 1)):
+            return None
+        wanted = [self.variables[column] for column in columns]
+        return Intervals(wanted, self.meanings, table_columns((), self.model.parameters), self.floats)
 
-        every = [*(atom for group in groups for atom, _ in group), *planes, *([costs] if costs else [])]
-        used = {*range(len(self.model.variables)), *(at for row in every for at, _ in _coefficients(row))}
-        places = {column: place for place, column in enumerate(sorted(used))}
-        if not fits_floats(n := len(places), k := len(groups), t):
-            raise NoTemplate(
-                f"it needs {k * t:,} rows of {n:,} columns, which is too many" if n else "it has no variable"
-            )
-        atoms = [((i, j), *atom) for i, group in enumerate(groups) for j, atom in enumerate(group)]
-        absent = [((i, j), -math.inf) for i, group in enumerate(groups) for j in range(len(group), t)]
-        numbers = {
-            "lower": ((n,), [((place,), self.ends(column, -1)) for column, place in places.items()]),
-            "upper": ((n,), [((place,), self.ends(column, 1)) for column, place in places.items()]),
-            "A": ((k, t, n), [((*at, places[j]), one) for at, row, _ in atoms for j, one in _coefficients(row)]),
-            "b": ((k, t), [*((at, row.numbers.get(SIDE, 0.0)) for at, row, _ in atoms), *absent]),
-            "D": (
-                (len(planes), n),
-                [((i, places[j]), one) for i, row in enumerate(planes) for j, one in _coefficients(row)],
-            ),
-            "e": ((len(planes),), [((i,), row.numbers[SIDE]) for i, row in enumerate(planes)]),
-        }
-        patterns = {name: self.pattern(name, *own) for name, own in numbers.items()}
-        goal, whole = self.goal(costs, places), system.integers | (set() if self.is_plain else system.booleans)
-        needy = (
-            places if self.is_plain else {at for atoms in choices for row, _ in atoms for at, _ in _coefficients(row)}
-        )
+    def template(self) -> Template:
+        layout, own = self.layout(), range(len(self.model.variables))
+        columns, (k, t) = sorted(_columns_of(layout.rows).union(own)), layout.shape
+        if not fits_floats(len(columns), k, t):
+            size = f"it needs {k * t:,} rows of {len(columns):,} columns, which is too many"
+            raise NoTemplate(size if columns else "it has no variable")
+        places = {column: place for place, column in enumerate(columns)}
+        patterns, goal = self.patterns(layout, places), self.goal(layout.costs, places)
         return Template(
-            _marks(atoms, (k, t), np.array([[column in whole for column in places]]), self.is_plain),
+            self.marks(layout, columns),
             patterns,
             tuple(self.corrections),
             goal,
-            self.rates(stated, rows, k) if goal and system.is_convex else None,
+            self.rates(layout) if goal and self.system.is_convex else None,
             self.requirements(),
-            any(self.ends(column, sign) == sign * math.inf for column in needy for sign in (-1, 1)),
-            origins,
-            [column for column in system.uncounted if self.is_plain and column < len(self.model.variables)],
+            self.intervals(layout, columns),
+            layout.origins,
+            [column for column in own if self.is_plain and column in self.system.uncounted],
         )
-
-
-def _coefficients(row: Entries) -> Iterator[tuple[int, Number]]:
-    return ((column, number) for column, number in row.numbers.items() if column != SIDE)
-
-
-def _marks(
-    atoms: list[tuple[tuple[int, int], Entries, int]], shape: tuple[int, int], integer: Any, is_plain: bool
-) -> Batch:
-    relations, alternative = np.zeros(shape, int), np.full(shape, -1, np.int16)
-    for place, row, number in atoms:
-        relations[place], alternative[place] = row.signs, number
-    strict, equal, integer = (
-        mask if mask.any() else None for mask in (relations[None] == signs.LT, relations[None] == signs.EQ, integer)
-    )
-    blank = Batch(*[None] * 6, strict, equal, integer=integer)
-    return blank if is_plain or shape[1] == 1 else replace(blank, alternative=alternative[None])
 
 
 def template_of(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,9 +13,9 @@ from jaxtyping import Float, Int
 from polysa_jax.model.arrays import Array, for_each
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.float_values import FloatValues
+from polysa_jax.model.naming import table_of
 from polysa_jax.model.packing import Corrections
-from polysa_jax.proof.bounding.boxes import implied_box
-from polysa_jax.proof.bounding.leaves import Choices
+from polysa_jax.scenarios.intervals import Intervals
 
 _ROUNDINGS = 1 << 10
 """A divisor or a width within so many roundings of 0 may be 0."""
@@ -106,8 +106,8 @@ class Template:
     goal: Goal | None
     rates: Rates | None
     requirements: Requirements | None
-    needs_box: bool
-    """Some open bound would keep a search from working well."""
+    intervals: Intervals | None
+    """For all the columns, if some open bound would hinder a search."""
     origins: list[int]
     """For each row, the constraint that it came from, or -1."""
     uncounted: list[int]
@@ -122,17 +122,22 @@ class Template:
     @property
     def cells(self) -> int:
         """How many numbers each scenario may need of its own."""
-        n, k, t, _ = self.shape
-        return n * k * t * self.needs_box + sum(one.constants.size for one in self.patterns.values() if one.copies) + n
+        n = self.shape[0]
+        return (
+            (self.intervals.cells if self.intervals else 0)
+            + sum(one.constants.size for one in self.patterns.values() if one.copies)
+            + n
+        )
 
-    def batch(self, values: Values, count: int, xp: Any = np) -> Batch:
-        """For so many scenarios. On the host, an array that no parameter varies is stored once."""
+    def batch(self, values: Values, count: int, xp: Any = np, frozen: Callable[[Any], Any] = lambda box: box) -> Batch:
+        """For so many scenarios. On the host, an array that no parameter varies is stored once.
+
+        No optimum rests on the intervals, so a trace passes them through `frozen` to spare their derivatives.
+        """
         batch = replace(self.marks, **{name: pattern.filled(values, xp) for name, pattern in self.patterns.items()})
+        if self.intervals is not None:
+            table = table_of(xp.zeros((count, 0), batch.lower.dtype), list(frozen(values).values()))
+            pairs = zip((batch.lower, batch.upper), self.intervals.at(table, xp), strict=True)
+            lower, upper = (xp.where(xp.isinf(declared), implied, declared) for declared, implied in pairs)
+            batch = replace(batch, lower=lower, upper=upper)
         return Batch(*(one if one is None or xp is not np else for_each(one, count) for one in batch.arrays))
-
-
-def with_implied_bounds(batch: Batch, xp: Any) -> tuple[Array, Array]:
-    """Bound propagation, in place of the open bounds. It leaves leeway, so no solution lies on one of those."""
-    choices = Choices.of(batch, xp.zeros_like(batch.lower), xp)
-    nothing = xp.full_like(batch.lower[:, 0], np.inf)
-    return implied_box(choices, nothing, nothing > 0, xp)

@@ -24,11 +24,10 @@ from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import Row
 from polysa_jax.model.terms import spelled
 from polysa_jax.proof.basis.verdict import NEARNESS
-from polysa_jax.proof.namespace import host
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.proof.solutions import Evaluation
 from polysa_jax.scenarios.lowering import NoTemplate, template_of
-from polysa_jax.scenarios.template import Template, with_implied_bounds
+from polysa_jax.scenarios.template import Template
 from polysa_jax.solvers.settings import Settings
 
 _CELLS_AT_ONCE = 1 << 22
@@ -103,11 +102,7 @@ class Scenarios(Sequence[Problem]):
         return [members[start : start + size] for start in range(0, len(members), size)]
 
     def packed(self, template: Template, members: Int[np.ndarray, " some"]) -> Packed:
-        batch = template.batch(self.values_of(members), len(members))
-        if template.needs_box:
-            lower, upper = with_implied_bounds(batch, host)
-            batch = replace(batch, lower=lower, upper=upper)
-        return Packed.of_batch(batch, template.corrections)
+        return Packed.of_batch(template.batch(self.values_of(members), len(members)), template.corrections)
 
     @functools.cached_property
     def _columns(self) -> dict[str, int]:
