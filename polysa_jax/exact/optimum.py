@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import contextlib
 import enum
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -21,7 +21,7 @@ from polysa_jax.exact.routes import solve_exactly
 from polysa_jax.exact.tree import TreeSearch, atoms_at, region_around
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached, OutOfWork
-from polysa_jax.model.numbers import ONE, Rational, common_divisor
+from polysa_jax.model.numbers import ONE, ZERO, Rational, common_divisor
 from polysa_jax.model.system import Curve, Point, Row, System, Terms, dot
 from polysa_jax.proof.approach import approaches
 from polysa_jax.proof.cells import whole_exponents
@@ -86,6 +86,15 @@ class Infimum:
         if not isinstance(step := self.proof[0], Farkas) or not (weight := step.multipliers.get(len(system.atoms))):
             return None
         return {atom: -step.multipliers[atom] / weight for atom in range(len(system.atoms)) if atom in step.multipliers}
+
+
+def reduced_costs(system: System, costs: Terms, prices: Mapping[int, Rational]) -> list[Rational]:
+    """What the rows' prices leave of each column's cost."""
+    reduced = [ZERO] * len(system.variables)
+    for terms, weight in ((costs, 1), *((system.row(atom).terms, -price) for atom, price in prices.items())):
+        for column, rate in terms:
+            reduced[column] += weight * rate
+    return reduced
 
 
 class WarmStart(Protocol):

@@ -59,7 +59,7 @@ class Statement(NamedTuple):
     def of_arrays(cls, batch: Batch) -> Statement:
         """For a batch of one, without building a `Problem`. Non-linear disequations are left out."""
         listed, ends = atoms_of(batch)
-        variables, atoms, alternatives = _variables(listed), _atoms(listed), {}
+        variables, atoms, alternatives = exact_variables(listed), exact_atoms(listed), {}
         numbers = range(len(atoms)) if listed.alternative is None else listed.alternative.ravel().tolist()
         planes = zip(listed.D[0], listed.e[0].tolist(), strict=True) if listed.powers is None else ()
         atoms += [Row(_terms(normal), exact(value), signs.NE) for normal, value in planes]
@@ -102,7 +102,8 @@ def _terms(coefficients: Float[np.ndarray, " n"]) -> Terms:
     return tuple([(column, exact(value)) for column, value in enumerate(coefficients.tolist()) if value])
 
 
-def _variables(batch: Batch) -> list[Variable]:
+def exact_variables(batch: Batch) -> list[Variable]:
+    """For a batch of one."""
     marks = np.zeros(batch.lower.shape, bool) if batch.integer is None else batch.integer
     ends = (
         [exact(end) if math.isfinite(end) else None for end in one[0].tolist()] for one in (batch.lower, batch.upper)
@@ -111,7 +112,8 @@ def _variables(batch: Batch) -> list[Variable]:
     return [Variable(f"x{column + 1}", lower, upper, integer=integer) for column, (lower, upper, integer) in triples]
 
 
-def _atoms(batch: Batch) -> list[Row]:
+def exact_atoms(batch: Batch) -> list[Row]:
+    """For a batch of one with one atom in each row."""
     relations = np.full(batch.b.shape, signs.LE)
     for mask, relation in ((batch.strict, signs.LT), (batch.equal, signs.EQ)):
         if mask is not None:

@@ -103,6 +103,7 @@ def read(path: str | os.PathLike[str], format: str | None = None, *, relax: bool
 def unparse(problem: Problem, format: str) -> str:
     if format not in _WRITERS:
         raise InputError(f"cannot write the format {shorten(format)!r}: choose from {', '.join(_WRITERS)}")
+    problem.refuse_parameters()
     return importlib.import_module(f"polysa_jax.formats.{_WRITERS[format]}").unparse(problem)
 
 

@@ -72,9 +72,9 @@ def real(name: str, lower: Any = None, upper: Any = None) -> Linear:
         except InputError as error:
             raise InputError(f"the {side} bound of {name}: {error.cause}") from None
     if not isinstance(sides[0], Linear) and not isinstance(sides[1], Linear):
-        return Linear({Variable(name, *sides): ONE})
+        return Linear({Variable(name, sides[0], sides[1]): ONE})
     fixed, varying = ([side if isinstance(side, Linear) == kind else None for side in sides] for kind in (False, True))
-    return Linear({Variable(name, *fixed)._replace(parametric_bounds=ParametricBounds(*varying)): ONE})
+    return Linear({Variable(name, fixed[0], fixed[1], parametric_bounds=ParametricBounds(*varying)): ONE})
 
 
 def integer(name: str, lower: Any = None, upper: Any = None) -> Linear:

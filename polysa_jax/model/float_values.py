@@ -72,7 +72,7 @@ def _truths(formulas: Sequence[Formula], of_comparison: Callable[[Comparison], t
             way = 1 if isinstance(node, And) else -1
             every = functools.reduce(lambda so_far, part: so_far & part[::way][0], parts, np.True_)
             some = functools.reduce(lambda so_far, part: so_far | part[::way][1], parts, np.False_)
-            known[id(node)] = (every, some)[::way]
+            known[id(node)] = (every, some) if way > 0 else (some, every)
     return [known[id(formula)][0] for formula in formulas]
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,14 +28,21 @@ def entry_names(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
     return tuple(indexed(name, place) for place in np.ndindex(shape)) if shape else (name,)
 
 
+def _has_device_arrays(listed: Sequence[Any]) -> bool:
+    return any(_has_device_arrays(one) if isinstance(one, list | tuple) else on_device(one) for one in listed)
+
+
 def _as_array(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     """Without any rounding. A frame whose columns name the entries may have them in any order."""
     if hasattr(value, "columns") and set(value.columns) == set(names := entry_names(name, shape)):
         return _as_array(name, value[list(names)].set_axis(range(len(names)), axis=1), ()).reshape(-1, *shape)
     if type(value) is np.ndarray or on_device(value):
         return value
-    if isinstance(value, list | tuple) and (xp := namespace(*value)) is not np:
-        return xp.stack([xp.asarray(one) for one in value])
+    if isinstance(value, list | tuple) and _has_device_arrays(value):
+        entries = [_as_array(name, one, ()) if isinstance(one, list | tuple) else one for one in value]
+        return namespace(*entries).asarray(
+            [one.tolist() if getattr(one, "dtype", 0) == np.object_ else one for one in entries]
+        )
     try:
         if hasattr(value, "iloc") and set(np.atleast_1d(value.dtypes)) == {np.dtype(float)}:
             return value.to_numpy()

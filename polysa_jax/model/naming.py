@@ -177,11 +177,12 @@ class Naming:
         if isinstance(key, str):
             return self.variables.of_name(key)
         entries = objects(key)
-        if None in (variables := [_lone_variable(_linear(entry)) for entry in entries.flat]):
+        names = [one.name for entry in entries.flat if (one := _lone_variable(_linear(entry))) is not None]
+        if len(names) < entries.size:
             return None
-        columns = np.array([self.variables.get(one.name, -1) for one in variables], int)  # type: ignore[union-attr]
+        columns = np.array([self.variables.places.get(name, -1) for name in names], np.intp)
         if len(columns) and columns.max() < 0:
-            raise self.variables.unknown(variables[0].name)  # type: ignore[union-attr]
+            raise self.variables.unknown(names[0])
         return columns.reshape(entries.shape)
 
     def value(self, key: Any, x: Float[Array, "*B n"]) -> Float[Array, "*B *shape"]:

@@ -27,7 +27,7 @@ from polysa_jax.model.lowering import is_auxiliary, lower
 from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.substitution import Substitution
 from polysa_jax.model.system import System
-from polysa_jax.model.terms import Form, as_written, with_inner_variables, within_bounds
+from polysa_jax.model.terms import Form, as_written, spelled_together, with_inner_variables, within_bounds
 
 _SHOWN_LINES = 12
 _Initializer = TypeVar("_Initializer", bound=Callable[..., None])
@@ -172,6 +172,8 @@ class Problem:
           maximize x + y
     """
 
+    _pending: tuple[Sequence[Constraint], Substitution]
+
     @_refusing_two_formulas
     def __init__(
         self,
@@ -209,10 +211,11 @@ class Problem:
     def __getstate__(self) -> dict[str, Any]:
         """Parts go before their wholes, so that pickling a long chain of terms or formulas needs no deep recursion."""
         formulas = list(subformulas(constraint.formula for constraint in self.constraints))
-        return {"parts": [self._helpers(), formulas], **vars(self)}
+        state = {name: value for name, value in vars(self).items() if name != "_pending"}
+        return {"parts": [self._helpers(), formulas], **state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"parameters": {}, "given": {}} | state)
         del vars(self)["parts"]
 
     def _helpers(self) -> list[Variable]:
@@ -239,6 +242,13 @@ class Problem:
         if self._has_terms is None:
             self._has_terms = Problem(self.constraints, objectives=self.objectives).has_terms
         return self._has_terms
+
+    @functools.cached_property
+    def meaning(self) -> Any:
+        """All that tells it from another problem, but for the constraints' names. Stored sweeps have a hash of this."""
+        expressions = [Linear(dict.fromkeys(self.variables, ONE)), *(one.cost for one in self.objectives)]
+        formulas = [constraint.formula for constraint in self.constraints]
+        return spelled_together(formulas, expressions), [one.maximize for one in self.objectives]
 
     @functools.cached_property
     def system(self) -> System:
@@ -328,14 +338,27 @@ class Problem:
         """
         return self.scenario(Given.of(self.parameters, given).one())
 
-    def scenario(self, values: Mapping[str, Rational]) -> Problem:
-        """`with_values`, for exact numbers under the names of the parameters' entries."""
-        substitution = Substitution(values)
-        objectives = [replace(one, expression=substitution.linear(one.expression)) for one in self.objectives]
-        variables = list(map(substitution.variable, self.variables))
-        problem = Problem(list(map(substitution.constraint, self.constraints)), variables, objectives=objectives)
-        problem.given = values
+    def scenario(self, values: Mapping[str, Rational], is_lazy: bool = False) -> Problem:
+        """`with_values`, for exact numbers under the names of the parameters' entries.
+
+        If it `is_lazy`, the constraints are made when they are first read, so the values must be known to make sense.
+        """
+        problem, substitution = Problem.__new__(Problem), Substitution(values)
+        problem.objectives = tuple(
+            replace(one, expression=substitution.linear(one.expression)) for one in self.objectives
+        )
+        problem.variables, problem.columns = tuple(map(substitution.variable, self.variables)), self.columns
+        problem.parameters, problem.given, problem._has_terms = {}, values, None
+        problem._pending = self.constraints, substitution
+        if not is_lazy:
+            _ = problem.constraints
         return problem
+
+    @functools.cached_property
+    def constraints(self) -> tuple[Constraint, ...]:
+        """The constraints, with one for each entry of a comparison of arrays."""
+        written, substitution = self._pending
+        return tuple(map(substitution.constraint, written))
 
     def __getitem__(self, name: str) -> Linear:
         """The variable of that name, to write more constraints or an objective with."""

@@ -59,6 +59,18 @@ def _spelled_variable(one: Variable) -> tuple[Any, ...]:
     return one[:5] + ("integer",) * one.integer + ("parameter",) * (one.parameter is not None) + bounds
 
 
+def spelled_together(formulas: Sequence[Formula], expressions: Sequence[Any]) -> tuple[Any, ...]:
+    """`spelled`, for some formulas and further expressions."""
+    nodes = list(subformulas(formulas))
+    places = {id(node): place for place, node in enumerate(nodes)}
+    shapes = [
+        node.signs if isinstance(node, Comparison) else (node.connective, [places[id(one)] for one in node.parts])
+        for node in nodes
+    ]
+    tested = (node.difference for node in nodes if isinstance(node, Comparison))
+    return shapes, [places[id(one)] for one in formulas], list(map(spelled, (*tested, *expressions)))
+
+
 class Term:
     """The largest or the smallest of `values`, the one whose condition holds, or their product or quotient.
 
@@ -94,12 +106,7 @@ class Term:
         inner = [variable.term for variable in used if variable.term is not None]
         self.depth: int = 1 + max((term.depth for term in inner), default=0)
         self.operands: int = min(len(used) + sum(term.operands for term in inner), _MOST_SHOWN_OPERANDS + 1)
-        places = {id(node): place for place, node in enumerate(nodes)}
-        shapes = [
-            node.signs if isinstance(node, Comparison) else (node.connective, [places[id(one)] for one in node.parts])
-            for node in nodes
-        ]
-        meaning = kind, shapes, [places[id(one)] for one in conditions], list(map(spelled, (*tested, *values)))
+        meaning = kind, *spelled_together(conditions, values)
         self.name = f"helper|{hashlib.blake2b(repr(meaning).encode(), digest_size=16).hexdigest()}"
 
     def __eq__(self, other: object) -> bool:

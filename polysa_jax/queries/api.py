@@ -13,22 +13,23 @@ from polysa_jax.model.budget import usable_memory
 from polysa_jax.model.cases import TooManyCases
 from polysa_jax.model.costs import reusable
 from polysa_jax.model.errors import whole_number
+from polysa_jax.model.given import Given
 from polysa_jax.model.problem import Problem
-from polysa_jax.model.progress import status_line
 from polysa_jax.queries.batch_domains import BatchDomains, batch_domains
 from polysa_jax.queries.batch_optima import batch_optima
 from polysa_jax.queries.domains import Domains, domains_with
 from polysa_jax.queries.explain import Explanation, explain_with
 from polysa_jax.queries.fronts import integer_front
+from polysa_jax.queries.models import optimize_model
 from polysa_jax.queries.optima import BatchOptima
-from polysa_jax.queries.optimize import Optimum, asked_of, optimize_with, with_objectives
+from polysa_jax.queries.optimize import Optimum, with_objectives
 from polysa_jax.queries.redundant import Redundancy, redundant_with
 from polysa_jax.queries.sample import Samples, sample_with
 from polysa_jax.queries.vertices import Shape, Vertices, pareto_with, vertices_with
 from polysa_jax.solvers.highs_start import advised
 from polysa_jax.solvers.scenarios import Scenarios
 from polysa_jax.solvers.settings import Settings, complete
-from polysa_jax.solvers.solve import as_model, as_problem, given_for, lowered_list
+from polysa_jax.solvers.solve import as_model, as_problem, lowered_list
 
 MAX_SAMPLES = 10_000_000
 """Every sample is kept as exact fractions, and more would not fit in memory."""
@@ -96,8 +97,11 @@ def domains(
         [0, 2)
     """
     settings = Settings.of(method, restarts, seed, time_limit, precision, device, check, backend)
-    if given is not None and (values := given_for(problem, given)).count is not None:
-        return batch_domains(Scenarios(as_model(problem), values), settings, union, progress)
+    if (
+        given is not None
+        and (values := Given.of((model := as_model(problem, is_given=True)).parameters, given)).count is not None
+    ):
+        return batch_domains(Scenarios.of(model, values), settings, union, progress)
     if (problems := _many(problem)) is not None:
         return batch_domains(problems, settings, union, progress)
     one = as_problem(problem, given)
@@ -153,7 +157,7 @@ def optimize(  # type: ignore[misc]
             the JAX programs.
         given: For a model with parameters, a dictionary with their values, or a data frame with a row for each
             scenario. A value with a further leading axis differs between the scenarios, and any other is shared.
-        start: An earlier answer for the same model, or for a batch of the same shape, from which the kernel's search
+        start: An earlier answer for the same model, or for a batch of the same shape, from which the search
             starts. Many problems take one answer or as many. It may change which of several optima is returned.
 
     Returns:
@@ -168,17 +172,11 @@ def optimize(  # type: ignore[misc]
         array([25., 35.])
     """
     settings = Settings.of(method, restarts, seed, time_limit, precision, device, check, backend)
-    if given is not None:
-        values = given_for(problem, given) if not isinstance(problem, Problem) else None
-        model = asked_of(owner := as_model(problem), minimize, maximize)
-        if (values := given_for(model, given)).count is not None:
-            return batch_optima(Scenarios(model, values, owner), settings, None, None, weights, progress, start)
-        problem, minimize, maximize = model.scenario(values.one()), None, None
-    if (problems := _many(problem)) is not None:
+    if given is None and (problems := _many(problem)) is not None:
         return batch_optima(problems, settings, minimize, maximize, weights, progress, start)
-    one = with_objectives(as_model(problem), minimize, maximize, weights)
-    with status_line(progress) as show:
-        return optimize_with(one, advised(settings, one.system), weights, show=show)
+    return optimize_model(
+        as_model(problem, given is not None), settings, minimize, maximize, weights, progress, given, start
+    )
 
 
 def sample(

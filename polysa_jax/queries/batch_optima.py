@@ -251,7 +251,7 @@ def _of_scenarios(
     return _OfList(_listed(list(scenarios), None, None, weights), settings, weights, None)
 
 
-def _hint(start: Any, count: int) -> Start | None:
+def hint_from(start: Any, count: int) -> Start | None:
     if start is None:
         return None
     if not isinstance(start, BatchOptima | Optimum):
@@ -274,16 +274,16 @@ def batch_optima(
     work: _OfArrays | _OfList | OfScenarios
     minimize, maximize, weights = reusable(minimize), reusable(maximize), copy.copy(weights)
     if isinstance(problems, Scenarios):
-        work = _of_scenarios(problems, settings, weights, _hint(start, len(problems)))
+        work = _of_scenarios(problems, settings, weights, hint_from(start, len(problems)))
     elif not isinstance(problems, Batch):
         listed = _listed(problems, minimize, maximize, weights)
-        work = _OfList(listed, settings, weights, _hint(start, len(listed)))
+        work = _OfList(listed, settings, weights, hint_from(start, len(listed)))
     elif weights is not None:
         raise InputError("a batch takes one objective and no weights: pass the weighted sum")
     else:
         minimize, maximize = (problems.costs_in_order(costs) for costs in (minimize, maximize))
         costs, sense = _costs(minimize, maximize, *problems.lower.shape), 1 if maximize is None else -1
-        work = _OfArrays(problems.repeated(len(costs)), settings, costs, sense, _hint(start, len(costs)))
+        work = _OfArrays(problems.repeated(len(costs)), settings, costs, sense, hint_from(start, len(costs)))
     with progress_bar(len(work.problems), "optimising", progress) as done:
         found = work.solve(done)
     return replace(found, _naming=naming_of(problems)) if isinstance(problems, Scenarios) else found

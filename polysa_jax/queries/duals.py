@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from polysa_jax.exact.optimum import Infimum, OptimumStatus
-from polysa_jax.model.numbers import ZERO, Rational, exact, to_fraction
-from polysa_jax.model.orientation import dual_names, dual_sources
+from polysa_jax.exact.optimum import Infimum, OptimumStatus, reduced_costs
+from polysa_jax.model.numbers import exact, to_fraction
+from polysa_jax.model.orientation import DualNames, dual_names, dual_sources
 from polysa_jax.model.problem import Objective, Problem
-from polysa_jax.model.system import System, Terms
+from polysa_jax.model.system import Terms
 
 _NO_OPTIMUM = "there is no finite optimum"
 NOT_PROVED = "the optimum was not proved"
@@ -61,28 +61,22 @@ def by_constraint(problem: Problem, prices: Mapping[int, Any]) -> list[Any]:
     return sums
 
 
-def _labelled(problem: Problem, rates: Sequence[Fraction]) -> DualValues:
-    entries, ranges = dual_names(problem)
+def labelled(names: DualNames, rates: Sequence[Fraction]) -> DualValues:
+    entries, ranges = names
     duals = DualValues(zip(entries, rates, strict=True))
     duals.totals = {name: sum((duals[entry] for entry in own), Fraction()) for name, own in ranges.items()}
     return duals
 
 
-def _reduced_costs(system: System, costs: Terms, prices: Mapping[int, Rational]) -> list[Rational]:
-    """What the rows' prices leave of each column's cost."""
-    reduced = [ZERO] * len(system.variables)
-    for terms, weight in ((costs, 1), *((system.row(atom).terms, -price) for atom, price in prices.items())):
-        for column, rate in terms:
-            reduced[column] += weight * rate
-    return reduced
-
-
 def _why_none(problem: Problem, found: Infimum) -> str:
     if found.status in REASON_BY_STATUS:
         return REASON_BY_STATUS[found.status]
-    if problem.system.is_convex:
-        return _CURVES
-    if problem.system.integers:
+    return _CURVES if problem.system.is_convex else why_not_convex(problem)
+
+
+def why_not_convex(problem: Problem) -> str:
+    """Why an optimum has no dual values."""
+    if any(variable.integer for variable in problem.variables):
         return INTEGERS
     if any(variable.boolean and not variable.hidden for variable in problem.variables):
         return _BOOLEANS
@@ -97,6 +91,6 @@ def sensitivity(problem: Problem, goal: Objective, costs: Terms, found: Infimum)
     def in_its_terms(rate: Any) -> Fraction:
         return to_fraction(exact(-rate if goal.maximize else rate))
 
-    reduced = _reduced_costs(problem.system, costs, prices)
-    duals = _labelled(problem, list(map(in_its_terms, by_constraint(problem, prices))))
+    reduced = reduced_costs(problem.system, costs, prices)
+    duals = labelled(dual_names(problem), list(map(in_its_terms, by_constraint(problem, prices))))
     return Sensitivity(duals, {name: in_its_terms(reduced[column]) for name, column in problem.shown.items()})

@@ -34,7 +34,7 @@ from polysa_jax.solvers.chunks import blank_verdicts
 from polysa_jax.solvers.exact_results import result_of
 from polysa_jax.solvers.results import Result
 from polysa_jax.solvers.routes import job_size
-from polysa_jax.solvers.scenario_verdicts import exact_result, model_points
+from polysa_jax.solvers.scenario_verdicts import exact_result
 from polysa_jax.solvers.scenarios import Problems, Scenarios
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings, complete, for_one_problem
 from polysa_jax.solvers.solve import at_home, lowered_list, scenarios_of, solve_batch_with, solve_with
@@ -165,7 +165,7 @@ class _Sample:
                 job = _job(packed, places, _salts(settings.seed, run + 1)[run:], settings)
                 if isinstance(self.problems, Scenarios):
                     template = cast(Template, self.problems.template(None, is_plain=True))
-                    own = replace(job.verdicts, x=model_points(self.problems, template, job.verdicts.x))
+                    own = replace(job.verdicts, x=template.variables_at(job.verdicts.x))
                     return exact_result(problem, own, 0, template.origins, settings, solve_with)
                 layout = packed.layout(int(places[0]))
                 return result_of(problem, engine.outcome_of(job, 0, settings), job.verdicts, 0, layout, method)

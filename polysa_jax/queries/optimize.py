@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +15,7 @@ from polysa_jax.exact.basis import Basis
 from polysa_jax.exact.optimum import Infimum, OptimumStatus
 from polysa_jax.methods import Auto
 from polysa_jax.model import signs
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear, total
 from polysa_jax.model.linear_programs import Start
@@ -29,7 +30,7 @@ from polysa_jax.queries.duals import NOT_PROVED, Sensitivity, sensitivity
 from polysa_jax.queries.trace import best_of_cloud, is_heuristic
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.highs_start import suggester
-from polysa_jax.solvers.results import Solution, warn_of_truth
+from polysa_jax.solvers.results import Result, Solution, warn_of_truth
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
 
@@ -103,13 +104,30 @@ class Optimum:
         """The solution rounded to floats, if there is one."""
         return None if self.solution is None else self.solution.floats()
 
+    @functools.cached_property
+    def _refutation(self) -> Result | None:
+        is_empty = self.status == OptimumStatus.INFEASIBLE and self.problem is not None
+        return solve_with(cast(Problem, self.problem), Settings()) if is_empty else None
+
+    @property
+    def conflict(self) -> tuple[Constraint, ...]:
+        """If the problem is infeasible, constraints that cannot hold together, as in a `Result`. They are found now."""
+        return () if self._refutation is None else self._refutation.conflict
+
+    @property
+    def conflict_bounds(self) -> tuple[str, ...]:
+        """The variables whose bounds take part in the conflict, and the integers that must be whole for it."""
+        return () if self._refutation is None else self._refutation.conflict_bounds
+
     def __bool__(self) -> bool:
         return warn_of_truth(self, self.status == OptimumStatus.OPTIMAL, 'best.status == "optimal"')
 
     def __repr__(self) -> str:
         value = None if self.value is None else f"value {number_text(self.value)}"
         bound = None if self.bound in (None, self.value) else f"bound {number_text(self.bound)}"
-        parts = (self.status, value, bound, self.solution and repr(self.solution), self.reason)
+        refutation = self._refutation if self.problem is not None and self.problem.given else None
+        conflict = None if refutation is None else refutation.conflict_text()
+        parts = (self.status, value, bound, self.solution and repr(self.solution), self.reason, conflict)
         return f"Optimum({', '.join(part for part in parts if part)})"
 
 

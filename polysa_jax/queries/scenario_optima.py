@@ -13,7 +13,7 @@ from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.model import signs
 from polysa_jax.model.arrays import for_each
 from polysa_jax.model.linear_programs import LinearPrograms, Start
-from polysa_jax.model.numbers import exact
+from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.model.problem import Objective
 from polysa_jax.model.system import Row
 from polysa_jax.proof.basis.evidence import OPTIMAL, UNATTAINED, UNKNOWN
@@ -28,7 +28,6 @@ from polysa_jax.solvers.audit import audited
 from polysa_jax.solvers.optima import Optima
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.routes import minimize_in_floats
-from polysa_jax.solvers.scenario_verdicts import model_points
 from polysa_jax.solvers.scenarios import Scenarios, solution_near
 from polysa_jax.solvers.settings import Settings
 
@@ -62,14 +61,14 @@ class OfScenarios(Optimization):
 
     def record_rates(self, members: Int[np.ndarray, " some"], found: Certificates, rates: Rates) -> None:
         some = np.flatnonzero((self.status[members] == OPTIMAL) | (self.status[members] == UNATTAINED))
-        y, factor = found.y[some], self.goal.factor
-        self.y[members[some]] = factor * (y @ rates.duals) + 0.0
-        reduced = found.reduced_costs[some][:, self.shown] + y @ rates.reduced_costs
+        added, factor = found.y[some] @ rates.matrix, to_float(self.goal.factor)
+        reduced = found.reduced_costs[some][:, self.shown] + added[:, rates.constraints :]
+        self.y[members[some]] = factor * added[:, : rates.constraints] + 0.0
         self.reduced_costs[members[some]] = factor * reduced + 0.0
 
     def record_points(self, members: Int[np.ndarray, " some"], x: Float[np.ndarray, "some all"]) -> None:
         """A point that the model as written does not bear out leaves its scenario to the exact search."""
-        x, status = model_points(self.scenarios, self.template, x), self.status[members]
+        x, status = self.template.variables_at(x), self.status[members]
         holds, (value, size) = (
             self.scenarios.may_hold(members, x),
             self.scenarios.objective_at(self.objective, members, x).T,
@@ -111,7 +110,7 @@ class OfScenarios(Optimization):
             return best
         if np.allclose(best.x, self.x[index], 0, NEARNESS[8] * abs(x).max(initial=0)):  # type: ignore[arg-type]
             return best
-        as_good = Row.of(best.objective.expression - exact(best.value), signs.EQ, problem.columns)  # type: ignore[arg-type]
+        as_good = Row.of(best.objective.expression - exact(best.value), signs.EQ, problem.columns)
         near = solution_near(problem, x, settings, as_good)
         point = None if near is None else confirmed(problem, near).point
         return best if point is None else replace(best, solution=Solution(problem, point))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from polysa_jax.model.constraints import Constraint, name_from, warn_of_repeated
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Variable
 from polysa_jax.model.formulas import Formula
+from polysa_jax.model.lowering import is_auxiliary
 from polysa_jax.model.numbers import ZERO
 from polysa_jax.model.packing import dense_row
 from polysa_jax.model.problem import Problem
@@ -23,9 +24,12 @@ from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.proof.solutions import confirmed
 from polysa_jax.queries.incremental import IncrementalSearch
+from polysa_jax.queries.models import optimize_model
+from polysa_jax.queries.optima import BatchOptima
+from polysa_jax.queries.optimize import Optimum
 from polysa_jax.solvers.results import Result
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.solvers.solve import as_problem, solve_with
+from polysa_jax.solvers.solve import as_model, as_problem, solve_with
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +45,9 @@ class Handle:
 @dataclass
 class _Lowered:
     system: System
+    """For constraints with parameters, it has only the variables."""
     brought_variables: bool
+    has_parameters: bool
     dense: dict[int, np.ndarray] = field(default_factory=dict)
 
 
@@ -77,7 +83,8 @@ class Session:
         *,
         device: str | None = None,
     ) -> None:
-        self._base = Problem() if problem is None else as_problem(problem)
+        self._base = Problem() if problem is None else as_model(problem)
+        self._optimum: Optimum | BatchOptima | None = None
         self._settings = Settings.of(method, restarts, seed, time_limit, device=device)
         self._scopes: list[tuple[Handle, ...]] = []
         self._rebuild(tuple(Handle((constraint,)) for constraint in self._base.constraints))
@@ -96,9 +103,10 @@ class Session:
             self._insert(handle)
 
     def _insert(self, handle: Handle) -> None:
-        system = Problem(handle.constraints, self._variables).system
+        problem = Problem(handle.constraints, self._variables)
+        system = System(problem.variables, (), ()) if problem.parameters else problem.system
         grows = len(system.variables) > len(self._variables)
-        self._entries[handle], self._problem = _Lowered(system, grows), None
+        self._entries[handle], self._problem = _Lowered(system, grows, bool(problem.parameters)), None
         if grows:
             self._variables, self._search = list(system.variables), None
             for entry in self._entries.values():
@@ -170,6 +178,13 @@ class Session:
     @property
     def problem(self) -> Problem:
         """The constraints as they stand, for any other query."""
+        if self._problem is None and (
+            self._base.parameters or any(one.has_parameters for one in self._entries.values())
+        ):
+            declared = [variable for variable in self._variables if not is_auxiliary(variable)]
+            self._problem = Problem(
+                [one.constraints for one in self._entries], declared, objectives=self._base.objectives
+            )
         if self._problem is None:
             constraints: list[Constraint] = []
             atoms: list[Atom] = []
@@ -209,17 +224,57 @@ class Session:
         constraints = [constraint for handle in unchecked for constraint in handle.constraints]
         return confirmed(self.problem, Outcome(point), constraints).point
 
-    def solve(self, time_limit: float | None = None) -> Result:
+    def _limited(self, time_limit: float | None) -> Settings:
+        return replace(
+            self._settings, budget=Budget(self._settings.budget.time_limit if time_limit is None else time_limit)
+        )
+
+    def optimize(
+        self,
+        *,
+        minimize: Any = None,
+        maximize: Any = None,
+        weights: Sequence[Any] | None = None,
+        given: Any = None,
+        time_limit: float | None = None,
+    ) -> Any:
+        """Optimise over the constraints as they stand, starting from the last optimum.
+
+        Args:
+            minimize: As for `ps.optimize`. By default, the objectives are those of the session's first problem.
+            maximize: The same for objectives to maximise.
+            weights: A weight for each objective. With these, the objectives are summed instead of ranked.
+            given: The values of any parameters, for one scenario or for many.
+            time_limit: The seconds for this call, in place of the session's own limit.
+
+        Returns:
+            An exact `Optimum`, or `BatchOptima` for many scenarios.
+
+        Examples:
+            >>> x = ps.real("x", 0, 9)
+            >>> session = ps.Session(ps.Problem([x <= 2 * ps.parameter("limit")], maximize=x))
+            >>> [int(session.optimize(given={"limit": limit}).value) for limit in (1, 3, 5)]
+            [2, 6, 9]
+        """
+        start = None if isinstance(self._optimum, BatchOptima) and len(self._optimum) > 1 else self._optimum
+        self._optimum = optimize_model(
+            self.problem, self._limited(time_limit), minimize, maximize, weights, None, given, start
+        )
+        return self._optimum
+
+    def solve(self, time_limit: float | None = None, *, given: Any = None) -> Result:
         """Decide the constraints as they stand.
 
         Args:
             time_limit: The seconds for this solve, in place of the session's own limit.
+            given: The values of any parameters, for one scenario.
 
         Returns:
             A checked result, as from `ps.solve`.
         """
-        limit = self._settings.budget.time_limit if time_limit is None else time_limit
-        settings, problem = replace(self._settings, budget=Budget(limit)), self.problem
+        settings, problem = self._limited(time_limit), as_problem(self.problem, given)
+        if problem is not self.problem:
+            return solve_with(problem, settings)
         outcome, method = None, settings.method.name
         if not isinstance(settings.method, Auto):
             problem.refuse_integers(f"the method {method}")

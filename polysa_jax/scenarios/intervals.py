@@ -116,7 +116,7 @@ class Intervals:
         count = len(parameters)
         box = tuple(xp.concatenate([parameters, xp.broadcast_to(ends, (count, len(ends)))], 1) for ends in self.plain)
         for kind, width, sums in self.layers:
-            lower, upper = (ends.reshape(count, -1, width) for ends in _ranges(sums, box, xp))  # type: ignore[arg-type]
+            lower, upper = (ends.reshape(count, -1, width) for ends in _ranges(sums, box, xp))
             lower, upper = _combined(kind, lower, upper, xp)
             # An overflow leaves a side open.
             new = xp.where(lower < np.inf, lower, -np.inf), xp.where(upper > -np.inf, upper, np.inf)

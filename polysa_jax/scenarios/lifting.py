@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 from polysa_jax.model import signs
+from polysa_jax.model.errors import shorten
 from polysa_jax.model.expressions import Linear, Parameter, Variable, linear_form, term_of, total
 from polysa_jax.model.formulas import Comparison, Formula, all_of
 from polysa_jax.model.numbers import ONE
@@ -120,7 +121,7 @@ class Lifting(Rewriting):
     def expression(self, expression: Any) -> Linear:
         """Raises NotLinear for a curve."""
         if (linear := linear_form(expression)) is None:
-            raise NotLinear(f"{expression} is not piecewise linear")
+            raise NotLinear(f"{shorten(repr(expression))} is not piecewise linear")
         return self.linear(linear)
 
     def variables(self, declared: Sequence[Variable]) -> list[Variable]:

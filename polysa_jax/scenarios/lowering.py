@@ -17,7 +17,7 @@ from polysa_jax.model.expressions import Linear, Variable
 from polysa_jax.model.float_values import FloatValues
 from polysa_jax.model.floats import Floats
 from polysa_jax.model.naming import table_columns
-from polysa_jax.model.numbers import ONE, ZERO, Rational, to_float
+from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.model.orientation import dual_sources
 from polysa_jax.model.packing import fits_floats
 from polysa_jax.model.problem import Objective, Problem
@@ -191,21 +191,18 @@ class _Lowering:
         known, sense = len(self.corrections), -1 if self.objective.maximize else 1
         pattern = self.pattern("c", (len(places),), (((places[at],), one) for at, one in _coefficients(costs)))
         is_representable, self.corrections = len(self.corrections) == known, self.corrections[:known]
-        return Goal(pattern, to_float(sense / costs.scale), to_float(-sense * self.cost.bound), is_representable)
+        return Goal(pattern, sense / costs.scale, -sense * self.cost.bound, is_representable)
 
     def rates(self, layout: _Layout) -> Rates:
-        (count, source_of), owners, shown = (
-            dual_sources(self.lifted),
-            self.bounds.owners,
-            list(self.model.shown.values()),
-        )
-        matrix = np.zeros((layout.shape[0], count))
-        for place, (((row,),), origin) in enumerate(layout.stated):
+        """The bounds that became constraints come after the model's own."""
+        (count, source_of), shown, shares = dual_sources(self.lifted), list(self.model.shown.values()), {}
+        own, places = count - len(self.bounds.owners), {column: place for place, column in enumerate(shown)}
+        for at, (((row,),), origin) in enumerate(layout.stated):
             if origin >= 0:
                 dual, direction = source_of(origin, row)
-                matrix[place, dual] = to_float(direction * layout.atoms[place].row.scale)
-        duals, of_bounds = np.hsplit(matrix, [count - len(owners)])
-        return Rates(duals, of_bounds @ np.equal.outer(owners, shown))
+                place = dual if dual < own else own + places[self.bounds.owners[dual - own]]
+                shares[at] = place, direction * layout.atoms[at].row.scale
+        return Rates(shares, layout.shape[0], own, len(shown))
 
     def requirements(self) -> Requirements | None:
         columns, positive = table_columns((), self.model.parameters), self.lifting.positive
@@ -219,6 +216,12 @@ class _Lowering:
             return None
         wanted = [self.variables[column] for column in columns]
         return Intervals(wanted, self.meanings, table_columns((), self.model.parameters), self.floats)
+
+    def threshold(self, column: int) -> float:
+        """In plain clauses, a Boolean that no arithmetic counts with is true wherever it is positive."""
+        if column not in self.system.booleans:
+            return math.nan
+        return 0 if self.is_plain and column in self.system.uncounted else 0.5
 
     def template(self) -> Template:
         layout, own = self.layout(), range(len(self.model.variables))
@@ -237,7 +240,7 @@ class _Lowering:
             self.requirements(),
             self.intervals(layout, columns),
             layout.origins,
-            [column for column in own if self.is_plain and column in self.system.uncounted],
+            np.array(list(map(self.threshold, own)), float),
         )
 
 

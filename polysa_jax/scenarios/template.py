@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from polysa_jax.model.arrays import Array, for_each
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.float_values import FloatValues
 from polysa_jax.model.naming import table_of
+from polysa_jax.model.numbers import ZERO, Rational, to_float
 from polysa_jax.model.packing import Corrections
 from polysa_jax.scenarios.intervals import Intervals
 
@@ -54,31 +55,51 @@ class Pattern(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """The objective is `factor * (c x) + constant`, up to the rounding of these two numbers."""
+    """The objective is `factor * (c x) + constant`."""
 
     costs: Pattern
-    factor: float
-    constant: float
+    factor: Rational
+    constant: Rational
     is_representable: bool
 
     def value(self, minimum: Float[Array, "*B"]) -> Float[Array, "*B"]:
-        return self.factor * minimum + self.constant
+        return to_float(self.factor) * minimum + to_float(self.constant)
 
     @np.errstate(all="ignore")
     def bound(self, least: Float[np.ndarray, " B"]) -> Float[np.ndarray, " B"]:
         """`value`, rounded to the side on which it is still a bound."""
         if abs(self.factor) == 1 and not self.constant:
             return self.value(least)
-        margin = 4 * np.finfo(float).eps * (abs(self.factor * least) + abs(self.constant))
-        return self.value(least) - math.copysign(1, self.factor) * np.where(np.isfinite(least), margin, 0)
+        margin = 4 * np.finfo(float).eps * (abs(to_float(self.factor) * least) + abs(to_float(self.constant)))
+        return self.value(least) - (1 if self.factor > 0 else -1) * np.where(np.isfinite(least), margin, 0)
 
 
-class Rates(NamedTuple):
-    """For a linear program: what the dual value of each row adds to those that the user sees."""
+@dataclass(frozen=True)
+class Rates:
+    """For a linear program: what the dual value of each row adds to those that the user sees.
 
-    duals: Float[np.ndarray, "k constraints"]
-    reduced_costs: Float[np.ndarray, "k shown"]
-    """Some bounds are rows."""
+    Those are the constraints' dual values, and then the variables' reduced costs, since some bounds are rows.
+    """
+
+    shares: Mapping[int, tuple[int, Rational]]
+    """By the row: the place among those, and the factor."""
+    rows: int
+    constraints: int
+    variables: int
+
+    @functools.cached_property
+    def matrix(self) -> Float[np.ndarray, "k constraints+variables"]:
+        matrix = np.zeros((self.rows, self.constraints + self.variables))
+        for row, (place, factor) in self.shares.items():
+            matrix[row, place] = to_float(factor)
+        return matrix
+
+    def exactly(self, prices: Mapping[int, Rational], reduced_costs: list[Rational]) -> tuple[list[Rational], ...]:
+        """From the dual values by row, and the reduced costs of the arrays' own bounds."""
+        rates = [ZERO] * self.constraints + reduced_costs
+        for row in prices.keys() & self.shares.keys():
+            rates[self.shares[row][0]] += self.shares[row][1] * prices[row]
+        return rates[: self.constraints], rates[self.constraints :]
 
 
 class Requirements(NamedTuple):
@@ -110,8 +131,8 @@ class Template:
     """For all the columns, if some open bound would hinder a search."""
     origins: list[int]
     """For each row, the constraint that it came from, or -1."""
-    uncounted: list[int]
-    """The columns of the Booleans that are true wherever they are positive."""
+    thresholds: Float[np.ndarray, " variables"]
+    """For each of the model's variables: above which value it is true, or NaN if it is no Boolean."""
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -128,6 +149,11 @@ class Template:
             + sum(one.constants.size for one in self.patterns.values() if one.copies)
             + n
         )
+
+    def variables_at(self, x: Float[Array, "*B columns"], xp: Any = np) -> Float[Array, "*B variables"]:
+        """The model's own among a search's values, with each Boolean at 0 or 1."""
+        own = x[..., : len(self.thresholds)]
+        return xp.where(np.isnan(self.thresholds) | xp.isnan(own), own, own > self.thresholds.astype(own.dtype)) + 0.0
 
     def batch(self, values: Values, count: int, xp: Any = np, frozen: Callable[[Any], Any] = lambda box: box) -> Batch:
         """For so many scenarios. On the host, an array that no parameter varies is stored once.

@@ -12,7 +12,6 @@ import itertools
 import math
 
 import numpy as np
-from jaxtyping import Shaped
 
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
@@ -21,8 +20,8 @@ from polysa_jax.native import tree
 from polysa_jax.native.tree import Goal, Report, Subtrees, TreeAnswers
 from polysa_jax.proof.basis.evidence import UNBOUNDED
 from polysa_jax.proof.basis.verdict import ACCURACY
-from polysa_jax.proof.certificates import StepKind
-from polysa_jax.solvers.cases import ROOT, Finisher, Node, exactly
+from polysa_jax.solvers.cases import Finisher
+from polysa_jax.solvers.nodes import ROOT, Node, exactly, open_nodes
 
 _WIDEST_ROUND = 64
 """Rounds grow by one node each, since early ones should share a better solution soon."""
@@ -93,18 +92,6 @@ class BestFirst:
         size = max(abs(limit), scale * sum(abs(cost * point[column]) for column, cost in self.problem.terms))
         return cutoff, cutoff if self.incumbent.step else cutoff - ACCURACY[8] * to_float(size)
 
-    def nodes_in(self, steps: Shaped[np.ndarray, " steps"], parent: Node) -> None:
-        """Queue the open nodes that the kernel reported."""
-        kinds = steps["kind"]
-        ends = np.flatnonzero(kinds >= StepKind.OPEN).tolist()
-        for start, end in zip([-1, *ends], ends, strict=False):
-            (kind, _, bound), own = steps[end].tolist(), steps[start + 1 : end]
-            if self.allows(bound := max(parent.bound, exactly(bound, self.problem.scale))):
-                is_fact = kinds[start + 1 : end] <= StepKind.UPPER
-                # The kernel leaves out what it finds redundant, but an exact split must not come back undone.
-                facts = np.concatenate([parent.steps, own[is_fact]]) if kind == StepKind.UNRESOLVED else own[is_fact]
-                self.push(Node(bound, facts, own[~is_fact] if kind == StepKind.UNRESOLVED else None))
-
     def offer_best(self, found: TreeAnswers) -> None:
         if not np.isnan(found.value).all():
             best = int(np.nanargmin(found.value))
@@ -131,7 +118,9 @@ class BestFirst:
                 self.goal = Goal.CANDIDATES
                 self.push(node)
             else:
-                self.nodes_in(steps, node)
+                for child in open_nodes(steps, self.problem.scale, node):
+                    if self.allows(child.bound):
+                        self.push(child)
         self.work += (spent := int(found.work.sum()))
         self.rounds += 1
         self.announce()

@@ -47,7 +47,12 @@ class Solution(Mapping[str, Fraction]):
     """
 
     def __init__(self, problem: Problem, point: Point) -> None:
-        self.problem, self.point = problem, problem.system.booleans_rounded(point)
+        self.problem, self.point = problem, point
+        is_lowered = len(point) > len(problem.variables)  # otherwise a scenario need not be lowered for this
+        if is_lowered or any(
+            one.boolean and 0 < value < 1 for one, value in zip(problem.variables, point, strict=False)
+        ):
+            self.point = problem.system.booleans_rounded(point)
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str):
@@ -206,10 +211,14 @@ class Result:
     def __bool__(self) -> bool:
         return warn_of_truth(self, self.status == Status.SAT, 'result.status == "sat"')
 
+    def conflict_text(self) -> str:
+        """The first constraints and bounds of the conflict, on one line."""
+        causes = [*map(repr, self.conflict[:6]), *(f"bounds of {name}" for name in self.conflict_bounds[:6])]
+        return f"conflict: {shorten('; '.join(causes), 300)}"
+
     def __repr__(self) -> str:
         if self.status == Status.UNSAT:
-            causes = [*map(repr, self.conflict[:6]), *(f"bounds of {name}" for name in self.conflict_bounds[:6])]
-            return f"Result(unsat, conflict: {shorten('; '.join(causes), 300)})"
+            return f"Result(unsat, {self.conflict_text()})"
         credit = ", found by the exact simplex" * (self.method == SIMPLEX)
         return f"Result({self.status}, {self.reason or self.solution}{credit})"
 

@@ -31,15 +31,6 @@ from polysa_jax.solvers.verdicts import Verdicts
 Solve = Callable[[Problem, Settings], Result]
 
 
-def model_points(scenarios: Scenarios, template: Template, x: Float[np.ndarray, "B all"]) -> Float[np.ndarray, "B n"]:
-    """The values of the model's variables among a search's, with each Boolean at 0 or 1."""
-    variables = scenarios.model.variables
-    own, booleans = x[:, : len(variables)].copy(), [column for column, one in enumerate(variables) if one.boolean]
-    own[:, template.uncounted] = np.ceil(own[:, template.uncounted])
-    own[:, booleans] = np.rint(own[:, booleans])
-    return own + 0.0
-
-
 def exact_result(
     problem: Problem, verdicts: Verdicts, index: int, origins: list[int], settings: Settings, solve: Solve
 ) -> Result:
@@ -65,7 +56,7 @@ class _Decision:
         self.verdicts = Verdicts.blank(len(scenarios), len(scenarios.model.variables), 0, cuts)
 
     def record(self, members: Int[np.ndarray, " some"], status: np.ndarray, x: Float[np.ndarray, "some all"]) -> None:
-        x = model_points(self.scenarios, self.template, x)
+        x = self.template.variables_at(x)
         status = status * ((status != Status.SAT) | self.scenarios.may_hold(members, x))
         self.verdicts.status[members], self.verdicts.x[members] = (
             status,

@@ -32,7 +32,7 @@ from polysa_jax.solvers.settings import Settings
 
 _CELLS_AT_ONCE = 1 << 22
 """Of the arrays that differ between scenarios."""
-_KEPT_FOR_A_MODEL = 16
+_KEPT_FOR_A_MODEL = 32
 """A loop may ask for another objective each time."""
 _REACHES = 1e-12, NEARNESS[8]
 """Of the largest value: how far a float solution usually is from an exact one, and how far at most."""
@@ -41,18 +41,32 @@ _prepared: weakref.WeakKeyDictionary[Problem, dict[Hashable, Any]] = weakref.Wea
 
 
 class Scenarios(Sequence[Problem]):
-    """`scenarios[i]` is an exact problem, which has the model's objectives."""
+    """`scenarios[i]` is an exact problem, which has the model's objectives. A slice gives fewer scenarios."""
 
-    def __init__(self, model: Problem, given: Given, owner: Problem | None = None) -> None:
+    def __init__(
+        self,
+        model: Problem,
+        values: dict[str, Float[np.ndarray, "#B entries"]],
+        size: int,
+        labels: Any = None,
+        owner: Problem | None = None,
+    ) -> None:
         """The `owner` is the user's own problem, if the model is a copy with other objectives."""
-        self.model, self.owner, self.values, self.labels = model, owner or model, given.in_floats(), given.labels
-        self.size = 1 if given.count is None else given.count
+        self.model, self.values, self.size, self.labels, self.owner = model, values, size, labels, owner or model
+
+    @classmethod
+    def of(cls, model: Problem, given: Given, owner: Problem | None = None) -> Scenarios:
+        return cls(model, given.in_floats(), 1 if given.count is None else given.count, given.labels, owner)
 
     def __len__(self) -> int:
         return self.size
 
     def __getitem__(self, index: Any) -> Any:
-        index, numbers = range(self.size)[index], {}
+        if isinstance(index, slice):
+            labels = None if self.labels is None else self.labels[index]
+            return Scenarios(self.model, self.values_of(index), len(range(self.size)[index]), labels, self.owner)
+        index = range(self.size)[index]
+        numbers: dict[str, Any] = {}
         for name, shape in self.model.parameters.items():
             row = self.values[name][index % len(self.values[name])]
             numbers.update(zip(entry_names(name, shape), map(exact, row.tolist()), strict=True))
@@ -61,20 +75,21 @@ class Scenarios(Sequence[Problem]):
         except InputError as error:
             raise InputError(f"scenario {index}: {error.cause}") from None
 
-    def _once(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """What is made here must not refer to the owner, or that would never be freed."""
-        known, key = _prepared.setdefault(self.owner, {}), (key, len(self.model.variables), *self.model.parameters)
-        if key not in known:
+    def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """Something that depends on the model alone. It must not refer to the owner, or that would never be freed."""
+        known = _prepared.setdefault(self.owner, {})
+        if self.model is not self.owner:  # another objective may bring variables and parameters of its own
+            key = key, self.model.variables, tuple(self.model.parameters.items())
+        if (made := known.get(key, known)) is known:
             if len(known) >= _KEPT_FOR_A_MODEL:
                 known.clear()
             known[key] = made = make()
-            return made
-        return known[key]
+        return made
 
     def _meaning(self, objective: Objective | None) -> Hashable:
-        if self.owner is self.model and (objective is None or objective in self.model.objectives):
+        if objective is None or objective in self.owner.objectives:
             return objective
-        return objective and (repr(spelled(objective.expression)), objective.maximize), self.model.variables
+        return repr(spelled(objective.expression)), objective.maximize
 
     def template(self, objective: Objective | None, is_plain: bool = False) -> Template | None:
         """None if arrays cannot hold the model."""
@@ -85,9 +100,9 @@ class Scenarios(Sequence[Problem]):
             except NoTemplate:
                 return None
 
-        return self._once((Template, self._meaning(objective), is_plain), make)
+        return self.once((Template, self._meaning(objective), is_plain), make)
 
-    def values_of(self, members: Int[np.ndarray, " some"]) -> dict[str, Float[np.ndarray, "#some entries"]]:
+    def values_of(self, members: Int[np.ndarray, " some"] | slice) -> dict[str, Float[np.ndarray, "#some entries"]]:
         return {name: own if len(own) == 1 else own[members] for name, own in self.values.items()}
 
     def chunks(self, template: Template, most: int | None = None) -> list[Int[np.ndarray, " some"]]:
@@ -116,13 +131,13 @@ class Scenarios(Sequence[Problem]):
     def may_hold(self, members: Int[np.ndarray, " some"], x: Float[np.ndarray, "some n"]) -> Bool[np.ndarray, " some"]:
         """Whether these values of the model's variables meet its formulas as they were written, up to rounding."""
         formulas, columns = [constraint.formula for constraint in self.model.constraints], self._columns
-        check = self._once((FloatCheck, self._meaning(None)), lambda: FloatCheck(formulas, columns, len(columns)))
+        check = self.once(FloatCheck, lambda: FloatCheck(formulas, columns, len(columns)))
         return check.may_hold(self._table(members, x), NEARNESS[8]) & ~np.isnan(x).any(1)
 
     def objective_at(self, objective: Objective, members: np.ndarray, x: np.ndarray) -> Float[np.ndarray, "some 2"]:
         """Its value as it was written, and the sum of the sizes of its terms."""
         columns, key = self._columns, (FloatValues, self._meaning(objective))
-        values = self._once(key, lambda: FloatValues([objective.expression], columns, len(columns)))
+        values = self.once(key, lambda: FloatValues([objective.expression], columns, len(columns)))
         return values.by_rows(lambda rows: np.hstack(values.with_sizes(rows, np)), self._table(members, x))
 
     def in_names(self, reason: str | None) -> str | None:

@@ -39,25 +39,21 @@ _MOST_WORKERS = 4096
 def as_problem(problem: Any, given: Any = None) -> Problem:
     """With the `given` values in place of any parameters."""
     if given is not None:
-        return as_model(problem).with_values(given)
+        return as_model(problem, is_given=True).with_values(given)
     as_model(problem).refuse_parameters()
     return problem
 
 
 def scenarios_of(model: Any, given: Any) -> Scenarios:
-    return Scenarios(model, given_for(model, given))
+    return Scenarios.of(model, Given.of(as_model(model, is_given=True).parameters, given))
 
 
-def given_for(model: Any, given: Any) -> Given:
-    if isinstance(model, Batch | list | tuple):
-        raise InputError("`given` goes with one ps.Problem that has parameters, and not with a batch or a list")
-    return Given.of(as_model(model).parameters, given)
-
-
-def as_model(problem: Any) -> Problem:
+def as_model(problem: Any, is_given: bool = False) -> Problem:
     """It may have parameters."""
     if isinstance(problem, Problem):
         return problem
+    if is_given and isinstance(problem, Batch | list | tuple):
+        raise InputError("`given` goes with one ps.Problem that has parameters, and not with a batch or a list")
     require_concrete("the problem", problem)
     if isinstance(problem, Batch):
         raise InputError("this takes one Problem, not a Batch: pass batch[i], or use solve_batch")

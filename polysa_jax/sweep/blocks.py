@@ -11,7 +11,7 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -19,7 +19,10 @@ from jaxtyping import Bool, Float
 from polysa_jax.model.arrays import keeping_float64, on_host
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.given import Given
+from polysa_jax.model.problem import Problem
 from polysa_jax.model.validation import finite_floats
+from polysa_jax.solvers.scenarios import Scenarios
 from polysa_jax.sweep.functions import FORMS, UserFunction
 
 Value = bool | int | float | str
@@ -37,10 +40,24 @@ class Call(NamedTuple):
 class Block(NamedTuple):
     """Problems, and the costs that came with them if any did."""
 
-    batch: Batch
+    batch: Batch | Scenarios
     costs: Float[np.ndarray, "B n"] | None
     sensible: Bool[np.ndarray, " B"]
     """A JAX function cannot raise on a bad value."""
+
+    def part(self, span: slice) -> Block:
+        return Block(self.batch[span], None if self.costs is None else self.costs[span], self.sensible[span])
+
+
+def _of_model(call: Call, returned: Any, length: int) -> Block:
+    """Values without a leading axis are shared."""
+    model = cast(Problem, call.function.model)
+    try:
+        if (given := Given.of(model.parameters, returned)).count != length:
+            raise InputError(f"it was called with count={length}, and drew {given.count or 1:,} scenario(s)")
+        return Block(Scenarios.of(model, given), None, np.ones(length, bool))
+    except InputError as error:
+        raise InputError(f"{call.function.name}: {error.cause}") from None
 
 
 def _problem_and_costs(call: Call, returned: Any, kind: type) -> tuple[Any, Any]:
@@ -52,6 +69,8 @@ def _problem_and_costs(call: Call, returned: Any, kind: type) -> tuple[Any, Any]
 
 def _on_host(call: Call, seed: int, number: int, length: int) -> Block:
     returned = call.function.call(np.random.default_rng([seed, number]), count=length, **dict(call.values))
+    if call.function.model is not None:
+        return _of_model(call, returned, length)
     batch, costs = _problem_and_costs(call, returned, Batch)
     if len(batch) != length:
         raise InputError(f"{call.function.name} was called with count={length}, and returned {len(batch):,} problem(s)")
@@ -64,12 +83,17 @@ def _on_host(call: Call, seed: int, number: int, length: int) -> Block:
     return Block(batch, costs, np.ones(length, bool))
 
 
-def _one_problem(call: Call, key: Any) -> Block:
+def _one_problem(call: Call, key: Any) -> Any:
+    """A `Block` without its leading axis, or the values of a model's parameters."""
     import jax.numpy as jnp
 
-    from polysa_jax.traced.problem import Problem, as_arrays, as_costs
+    from polysa_jax import traced
+    from polysa_jax.traced.problem import as_arrays, as_costs
 
-    problem, costs = _problem_and_costs(call, call.function.call(key, **dict(call.values)), Problem)
+    returned = call.function.call(key, **dict(call.values))
+    if call.function.model is not None:
+        return returned
+    problem, costs = _problem_and_costs(call, returned, traced.Problem)
     try:
         batch, sensible = as_arrays(problem, None if costs is None else as_costs(costs))
         costs = None if costs is None else as_costs(costs, batch)
@@ -79,7 +103,7 @@ def _one_problem(call: Call, key: Any) -> Block:
 
 
 @functools.lru_cache(4)
-def _program(call: Call, length: int, device: Any) -> Callable[..., Block]:
+def _program(call: Call, length: int, device: Any) -> Callable[..., Any]:
     """Problem i has the key `fold_in(key(seed), i)`."""
     import jax
 
@@ -101,7 +125,10 @@ def _on_device(call: Call, seed: int, number: int, length: int, kind: str | None
 
     device, words = devices(kind)[0], np.array(divmod(seed, 1 << 32), np.uint32)
     with jax.enable_x64(call.x64):
-        batch, costs, sensible = _program(call, length, device)(words, np.uint32(number * length))
+        returned = _program(call, length, device)(words, np.uint32(number * length))
+    if call.function.model is not None:
+        return _of_model(call, returned, length)
+    batch, costs, sensible = returned
     # A CPU's arrays are the host's already, and as NumPy's they take the shortest path into the search.
     batch = batch.on_host() if device.platform == "cpu" else batch
     return Block(batch, None if costs is None else on_host(costs), np.asarray(sensible))
@@ -145,6 +172,8 @@ def drawn(call: Call, seed: int, number: int, length: int, device: str | None) -
 
 def shapes(call: Call) -> tuple[tuple[int, int, int, int], bool]:
     """The n, k, t and q of the function's problems, and whether they come with costs."""
+    if (model := call.function.model) is not None:  # as it was written, which no release can change
+        return (max(len(model.variables), 1), len(model.constraints), 1, 0), model.has_objective
     if call.function.on_device:
         import jax
 

@@ -16,10 +16,15 @@ from pathlib import Path
 from typing import Any
 
 from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.problem import Problem
 
 FORMS = (
     "a sweep takes a JAX function f(key, **values) that returns one traced.Problem, "
     "or a host function f(rng, count, **values) that returns a Batch of count problems"
+)
+FORMS_FOR_A_MODEL = (
+    "`given` must be a function f(rng, count, **values) that returns the parameters of count scenarios, "
+    "or a JAX function f(key, **values) that returns those of one"
 )
 _registry = threading.Lock()
 
@@ -76,7 +81,9 @@ def _sent_whole(module: Any) -> Iterator[None]:
 class UserFunction:
     """A copy in another process equals the original, so that a worker compiles the function once for all its tasks."""
 
-    def __init__(self, spec: Callable[..., Any] | str) -> None:
+    def __init__(self, spec: Callable[..., Any] | str, model: Problem | None = None) -> None:
+        """With a `model`, the function draws the values of its parameters."""
+        self.model, self.forms = model, FORMS if model is None else FORMS_FOR_A_MODEL
         self.function = inner = _imported(spec) if isinstance(spec, str) else spec
         while isinstance(inner, functools.partial):
             inner = inner.func
@@ -86,7 +93,7 @@ class UserFunction:
         try:
             self.on_device = "count" not in inspect.signature(self.function).parameters
         except (TypeError, ValueError):
-            raise InputError(f"the parameters of {self.name} cannot be read; {FORMS}") from None
+            raise InputError(f"the parameters of {self.name} cannot be read; {self.forms}") from None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, UserFunction) and self.token == other.token
@@ -99,13 +106,13 @@ class UserFunction:
         try:
             inspect.signature(self.function).bind(randomness, **arguments)
         except TypeError as error:
-            raise InputError(f"{self.name} does not fit the grid: {error}; {FORMS}") from None
+            raise InputError(f"{self.name} does not fit the grid: {error}; {self.forms}") from None
         try:
             return self.function(randomness, **arguments)
         except Exception as error:
             values = "".join(f", {name}={value!r}" for name, value in arguments.items())
             call = f"{self.name}({'key' if self.on_device else 'rng'}{values})"
-            hint = f"; {FORMS}" if self.on_device and isinstance(error, AttributeError) else ""
+            hint = f"; {self.forms}" if self.on_device and isinstance(error, AttributeError) else ""
             raise InputError(f"{call} raised {type(error).__name__}: {shorten(str(error), 400)}{hint}") from error
 
     @functools.cached_property
@@ -120,7 +127,9 @@ class UserFunction:
             raise InputError(f"{self.name} cannot be sent to other processes ({error}): use workers=1") from error
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("module", "token", "name", "on_device", "pickled")}
+        return {
+            name: getattr(self, name) for name in ("module", "token", "name", "on_device", "model", "forms", "pickled")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         import cloudpickle

@@ -7,14 +7,16 @@ import hashlib
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from polysa_jax.model.arrays import for_each
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.families import MAX_COEFFICIENTS, coefficients
 from polysa_jax.model.sizes import power_of_two_below
+from polysa_jax.solvers.scenarios import Scenarios
 from polysa_jax.sweep import blocks
 from polysa_jax.sweep.blocks import Block, Call, Value
 from polysa_jax.sweep.functions import UserFunction
@@ -32,7 +34,12 @@ _HASHED = 16
 def _digest(block: Block, count: int = _HASHED) -> str:
     """SHA-256 of the block's first problems."""
     digest, costs = hashlib.sha256(), None if block.costs is None else block.costs[:count]
-    batch = block.batch[:count].on_host()
+    if isinstance(scenarios := block.batch[:count], Scenarios):
+        digest.update(repr(scenarios.model.meaning).encode())
+        for _, values in sorted(scenarios.values.items()):
+            digest.update(for_each(values, len(scenarios)).astype("<f8").tobytes())
+        return digest.hexdigest()
+    batch = scenarios.on_host()
     later = (batch.integer, batch.alternative)  # stored hashes know nothing of these, so they count only if one is set
     for array in (*batch.arrays[: -len(later)], costs, *(later if any(one is not None for one in later) else ())):
         digest.update(b"none" if array is None else repr(array.shape).encode() + array.astype("<f8").tobytes())
@@ -57,7 +64,7 @@ _latest_block = functools.lru_cache(1)(blocks.drawn)
 
 def _require_sensible(call: Call, block: Block, first: int) -> None:
     for place in np.flatnonzero(~block.sensible)[:1].tolist():
-        one, cause = block.batch[place : place + 1].on_host(), "its costs are not all finite"
+        one, cause = cast(Batch, block.batch)[place : place + 1].on_host(), "its costs are not all finite"
         try:
             Batch.from_arrays(*one.arrays[:6], strict=one.strict, equal=one.equal, powers=one.powers)
         except InputError as error:
@@ -110,7 +117,8 @@ class Generated:
     @property
     def record(self) -> dict[str, Any]:
         """For the manifest."""
-        return {"sha256": self.digest, "block": self.block, "x64": self.call.x64}
+        of_model = {} if self.call.function.model is None else {"model": True}
+        return {"sha256": self.digest, "block": self.block, "x64": self.call.x64, **of_model}
 
     def block_hashes(self, count: int, most: int) -> dict[str, str]:
         """Those of up to `most` blocks, among the first `count` problems.
@@ -132,7 +140,8 @@ class Generated:
     def changed(self, evidence: str) -> InputError:
         return InputError(
             f"{self.call.function.name} does not make the problems that this sweep began with ({evidence}): "
-            "the function, the data that it reads or a library's version differs, or it has randomness of its own"
+            f"the function, {'the model, ' * (self.call.function.model is not None)}the data that it reads "
+            "or a library's version differs, or it has randomness of its own"
         )
 
     def pieces(self, start: int, stop: int, device: str | None) -> Iterator[Block]:
@@ -141,7 +150,7 @@ class Generated:
         for number in range(start // self.block, -(-stop // self.block)):
             whole, first = _latest_block(self.call, self.seed, number, self.block, device), number * self.block
             span = slice(max(start - first, 0), stop - first)
-            piece = Block(whole.batch[span], None if whole.costs is None else whole.costs[span], whole.sensible[span])
+            piece = whole.part(span)
             _require_sensible(self.call, piece, first + span.start)
             yield piece
 

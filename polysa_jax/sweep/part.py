@@ -25,7 +25,9 @@ from polysa_jax.queries.batch_optima import batch_optima
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.chunks import Chunk, blank_verdicts
 from polysa_jax.solvers.routes import needs_jax, route_of
+from polysa_jax.solvers.scenarios import Scenarios
 from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.solve import solve_batch_with
 from polysa_jax.solvers.verdicts import Verdicts
 from polysa_jax.sweep.blocks import device_names
 from polysa_jax.sweep.generated import Generated
@@ -83,8 +85,19 @@ class Options(NamedTuple):
     backend: str | None
 
 
-def _solved(problems: Source, settings: Settings, status: np.ndarray | None = None) -> Verdicts:
-    """A problem that has a `status` already keeps it. A family's verdicts come without evidence."""
+def _of_scenarios(scenarios: Scenarios, settings: Settings) -> Verdicts:
+    found, verdicts = solve_batch_with(scenarios, settings), Verdicts.blank(len(scenarios), 0, 0)
+    for name in ("status", "restart", "selections", "by_simplex"):
+        getattr(verdicts, name)[:] = getattr(found, name)
+    for index in np.flatnonzero(found.unknown).tolist():
+        verdicts.give_up(index, str(found.reasons[index]))
+    return verdicts
+
+
+def _solved(problems: Source | Scenarios, settings: Settings, status: np.ndarray | None = None) -> Verdicts:
+    """A problem that has a `status` already need not be solved again. A family's verdicts come without evidence."""
+    if isinstance(problems, Scenarios):
+        return _of_scenarios(problems, settings)
     count, is_drawn = len(problems), isinstance(problems, Drawn)
     verdicts = Verdicts.blank(count, 0, 0) if is_drawn else blank_verdicts(count, *problems.shape[:2], settings)
     if status is not None:
@@ -96,11 +109,12 @@ def _solved(problems: Source, settings: Settings, status: np.ndarray | None = No
     return verdicts
 
 
-def _sources(point: GridPoint, span: Span, settings: Settings) -> Iterator[Source]:
+def _sources(point: GridPoint, span: Span, settings: Settings) -> Iterator[Source | Scenarios]:
     if isinstance(point.problems, Family):
         yield Drawn(point.problems, settings.seed, range(span.start, span.stop))
-    else:
-        yield from (Packed.of_batch(one.batch) for one in point.problems.pieces(span.start, span.stop, settings.device))
+        return
+    for problems, _, _ in point.problems.pieces(span.start, span.stop, settings.device):
+        yield Packed.of_batch(problems) if isinstance(problems, Batch) else problems
 
 
 def _verdicts(point: GridPoint, span: Span, settings: Settings) -> tuple[Rows, float]:
@@ -123,7 +137,9 @@ def _verdicts(point: GridPoint, span: Span, settings: Settings) -> tuple[Rows, f
     ), aside
 
 
-def _programs(point: GridPoint, span: Span, settings: Settings) -> Iterator[tuple[Batch, np.ndarray | None]]:
+def _programs(
+    point: GridPoint, span: Span, settings: Settings
+) -> Iterator[tuple[Batch | Scenarios, np.ndarray | None]]:
     """Batches, each with its own costs if it has any."""
     if isinstance(family := point.problems, Family):
         size = power_of_two_below(_CELLS_FOR_OPTIMA / family.size)
@@ -136,7 +152,7 @@ def _programs(point: GridPoint, span: Span, settings: Settings) -> Iterator[tupl
 def _optima(point: GridPoint, goal: Goal, span: Span, settings: Settings) -> Rows:
     names, values, reasons = [], [], []
     for batch, own in _programs(point, span, settings):
-        costs = goal.costs_for(batch.lower.shape[1], own)
+        costs = goal.costs_for(batch.lower.shape[1], own) if isinstance(batch, Batch) else None
         minimize, maximize = (None, costs) if goal.maximize else (costs, None)
         found = batch_optima(batch, settings, minimize, maximize, weights=None, progress=False)
         settings.budget.tick()

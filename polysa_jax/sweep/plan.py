@@ -12,9 +12,11 @@ from polysa_jax.methods import Auto, Method, describe
 from polysa_jax.model.arrays import on_device, seed_from
 from polysa_jax.model.errors import InputError, shorten, whole_number
 from polysa_jax.model.families import Family, family
+from polysa_jax.model.problem import Problem
+from polysa_jax.queries.optimize import asked_of
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.sweep.blocks import Value
-from polysa_jax.sweep.functions import UserFunction, names_a_function
+from polysa_jax.sweep.functions import FORMS_FOR_A_MODEL, UserFunction, names_a_function
 from polysa_jax.sweep.generated import MAX_COUNT, Generated
 from polysa_jax.sweep.goal import Goal
 from polysa_jax.sweep.rows import RESERVED
@@ -86,16 +88,27 @@ def _families(specs: list[Any], grid: dict[str, list[Any]]) -> list[list[Family]
     return [[replace(family(spec), **values) for values in _combinations(grid)] for spec in specs]
 
 
-def _functions(specs: list[Any], grid: dict[str, list[Any]], seed: int, count: int) -> list[list[Generated]]:
+def _functions(
+    specs: list[Any], grid: dict[str, list[Any]], seed: int, count: int, model: Problem | None
+) -> list[list[Generated]]:
     if not all(map(names_a_function, specs)):
         raise InputError("a sweep takes families or functions, but not both: their rows have different columns")
     whole_number("count", count, 0, MAX_COUNT)
-    functions = list(map(UserFunction, specs))
+    functions = [UserFunction(spec, model) for spec in specs]
     if len({function.name for function in functions}) < len(functions):
         raise InputError("two of the functions share a name, so their rows could not be told apart")
     # The order of the axes is no setting, so it must not keep a sweep from resuming.
     combinations = _combinations({name: _column(name, grid[name]) for name in sorted(grid, key=str)})
     return [[Generated.of(function, values, seed, count) for values in combinations] for function in functions]
+
+
+def _model(model: Any, given: Any, objectives: tuple[Any, Any]) -> Problem:
+    """With the sweep's objective, if that has one."""
+    if not isinstance(model, Problem):
+        raise InputError(f"`given` goes with a ps.Problem that has parameters, and not with {shorten(repr(model))}")
+    if not all(map(names_a_function, given if isinstance(given, list | tuple) else [given])):
+        raise InputError(f"to sweep a model, {FORMS_FOR_A_MODEL}")
+    return model if all(one is None for one in objectives) else asked_of(model, *objectives)
 
 
 @dataclass(frozen=True)
@@ -120,8 +133,12 @@ class Plan:
         objectives: tuple[Any, Any],
         seed: Any,
         precision: str,
+        given: Any = None,
     ) -> Plan:
         """From the arguments of `sweep`. `objectives` are those to minimise and to maximise."""
+        model = None
+        if isinstance(specs, Problem) or given is not None:
+            model, specs, objectives = _model(specs, given, objectives), given, (None, None)
         if isinstance(specs, tuple | list) and specs and all(isinstance(part, int) for part in specs):
             specs = ",".join(map(str, specs))
         specs, grid = _axis("family", specs), _grid(named, grid)
@@ -131,10 +148,12 @@ class Plan:
         settings = [Settings.of(*search, seed, None, precision) for search in itertools.product(*searches)]
         count, seed = whole_number("count", count, 0, 10**12 - 1), seed_from(seed, 2**63 - 1)
         is_own = any(map(names_a_function, specs))
-        sources: list[list[Any]] = _functions(specs, grid, seed, count) if is_own else _families(specs, grid)
+        sources: list[list[Any]] = _functions(specs, grid, seed, count, model) if is_own else _families(specs, grid)
         every = [problems for group in sources for problems in group]
         own_costs = [isinstance(problems, Generated) and problems.has_costs for problems in every]
         goal = Goal.of(*objectives, {problems.shape[0] for problems in every}, own_costs)
+        if goal is not None and model is not None:
+            goal = Goal(model.objectives[0].maximize, None)
         if goal is not None and not all(isinstance(one.method, Auto) for one in settings):
             raise InputError("a sweep of optima takes the method auto alone: the others only decide")
         points = (

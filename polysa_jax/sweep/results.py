@@ -10,12 +10,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, require_extra, shorten, whole_number
 from polysa_jax.model.families import Family
 from polysa_jax.model.printing import aligned
 from polysa_jax.model.problem import Problem
 from polysa_jax.queries.batch_optima import with_costs
 from polysa_jax.queries.miss_rates import Z_95, rate_text, wilson_interval
+from polysa_jax.solvers.solve import as_model
 from polysa_jax.sweep.blocks import Block, device_for_redrawing
 from polysa_jax.sweep.functions import UserFunction, names_a_function
 from polysa_jax.sweep.generated import MAX_COUNT, Generated
@@ -147,6 +149,8 @@ class Sweep:
         if len(functions := named or self._functions) != 1:
             raise InputError(f"the folder holds no code: to rebuild this row, pass {shorten(name)} to load_sweep")
         values, stored = {axis: points[place][axis] for axis in values}, self._settings["problems"][place]
+        if stored.get("model") and functions[0].model is None:
+            raise InputError("the folder holds no model: to rebuild this row, pass that to load_sweep too")
         index = whole_number("index", record["index"], 0, MAX_COUNT - 1)
         problems = Generated.stored(functions[0], values, self._settings["seed"], stored)
         if (hashes := self._store.block_hashes) is not None:
@@ -179,7 +183,7 @@ class Sweep:
         else:
             family = Family(*(record[field.name] for field in fields(Family)))
             batch, own = family.batch(1, settings["seed"], record["index"]), None
-        if not self.of_optima:
+        if not self.of_optima or not isinstance(batch, Batch):
             return batch[0]
         goal = Goal(**settings["objective"])
         return with_costs(batch[0], goal.costs_for(batch.lower.shape[1], own).ravel(), goal.maximize)
@@ -206,13 +210,14 @@ class Sweep:
         )
 
 
-def load_sweep(folder: str | os.PathLike[str], function: Any = None) -> Sweep:
+def load_sweep(folder: str | os.PathLike[str], function: Any = None, model: Problem | None = None) -> Sweep:
     """Open what a sweep has written so far. The sweep may still be running.
 
     Args:
         folder: The sweep's folder.
         function: The function that made its problems, or a list of them. Only `Sweep.problem` needs it. Nothing that
             the folder names is ever imported.
+        model: The model whose parameters that function drew, with the sweep's objective.
 
     Returns:
         The sweep's rows and their summary.
@@ -230,4 +235,4 @@ def load_sweep(folder: str | os.PathLike[str], function: Any = None) -> Sweep:
         raise InputError(f"function must be a function or 'module:function', not {shorten(repr(function))}")
     store = Store(Path(folder))
     warn_of_damage(store.load(), "left out, until you run the sweep again")
-    return Sweep(store, None, tuple(map(UserFunction, specs)))
+    return Sweep(store, None, tuple(UserFunction(spec, model and as_model(model)) for spec in specs))

@@ -123,6 +123,7 @@ def sweep(
     progress: bool | None = None,
     check: str = "device",
     backend: str | None = None,
+    given: Any = None,
 ) -> Sweep:
     """Solve many random problems at each point of a grid of settings, and write a row for each problem to a folder.
 
@@ -133,7 +134,7 @@ def sweep(
             as `"n,k,q,d[,t]"`. It may also be a function of your own, or its name as `"module:function"`. A JAX
             function `f(key, **values)` returns one `traced.Problem`, and runs on the device. A function `f(rng, count,
             **values)` returns a `Batch`, and runs on the host. Either may return its costs too, as a pair, and those
-            are then minimised.
+            are then minimised. A model with parameters goes with `given`, and is optimised if it has an objective.
         count: The number of problems at each point of the grid.
         out: The folder.
         n: A number of variables, or a list of them, in place of the family's own.
@@ -145,7 +146,8 @@ def sweep(
         variant: The same for the variant.
         grid: Such settings as a dictionary. For a function it may have any names, and its values may be numbers,
             Booleans or text.
-        minimize: Costs of shape `[n]`, or text such as `"x1 + 2*x2"`. This makes it a sweep of optima.
+        minimize: Costs of shape `[n]`, or text such as `"x1 + 2*x2"`. This makes it a sweep of optima. A model takes
+            an expression, in place of its own objective.
         maximize: The same for an objective to maximise.
         method: A method as for `solve_batch`, or a list of them.
         restarts: The most POLYSA runs on a problem, or a list of such numbers.
@@ -160,6 +162,8 @@ def sweep(
             With `"host"`, the host checks them all.
         backend: `"native"` or `"xla"`, for `auto`. By default, a CPU uses the native kernel, and an accelerator uses
             the JAX programs.
+        given: For a model, the function that draws its parameters. `f(rng, count, **values)` returns a dictionary or a
+            data frame for `count` scenarios, and a JAX function `f(key, **values)` returns a dictionary for one.
 
     Returns:
         The rows and their summary.
@@ -179,7 +183,7 @@ def sweep(
         time_limit=time_limit, device=None if scheduler else device, check=check, backend=backend
     ).budget
     workers = None if workers is None else whole_number("workers", workers, 1, 4096)
-    search = {"methods": method, "restarts": restarts, "seed": seed, "precision": precision}
+    search = {"methods": method, "restarts": restarts, "seed": seed, "precision": precision, "given": given}
     plan = Plan.of(family, count, named=named, grid=grid, objectives=(minimize, maximize), **search)
     functions = tuple(dict.fromkeys(problems.call.function for problems in plan.generated))
     if scheduler or (workers or 1) > 1:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from polysa_jax.kernels.region import scrambled, usual_promotion
 from polysa_jax.methods import DEFAULT_RESTARTS, MAX_RESTARTS, ROUNDING_REACH, Auto, Method, Polysa, method_from
+from polysa_jax.model import problem as exact
 from polysa_jax.model.arrays import register_pytrees
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, shorten, whole_number
@@ -25,6 +26,7 @@ from polysa_jax.proof.basis.evidence import Bases
 from polysa_jax.proof.bounding import verdict
 from polysa_jax.traced.batching import for_one_problem
 from polysa_jax.traced.meshes import whole
+from polysa_jax.traced.models import ByName, Scenario, Values, values_of
 from polysa_jax.traced.native_call import kernel_answers, may_use_kernel
 from polysa_jax.traced.problem import Problem, as_arrays, is_representable, one_problem
 from polysa_jax.xla import auto, bases, proofs, trees
@@ -63,6 +65,25 @@ class Answer(eqx.Module):
     y: Float[Array, " *atoms"]
     restart: Int[Array, ""]
     selections: Int[Array, ""]
+
+
+class ModelAnswer(Answer, ByName):
+    """What `traced.solve` found for a model. `answer[power]` gives the value of a variable or an expression.
+
+    Its `x` is in the order of the model's `names`, and its `y` is empty.
+
+    Attributes:
+        given: The values of the parameters, each as a flat array.
+        model: The model. It is no leaf of the pytree.
+
+    Examples:
+        >>> amount, demand = ps.real("amount", 0, 9), ps.parameter("demand")
+        >>> print(traced.solve(ps.Problem([amount == demand]), given={"demand": 2.0})[amount])
+        2.0
+    """
+
+    given: Values
+    model: exact.Problem = eqx.field(static=True)
 
 
 def _around(batch: Batch, x: Float[Array, "B n"], wanted: Bool[Array, " B"]) -> Batch:
@@ -166,26 +187,48 @@ def _salt(key: Any) -> UInt32[Array, " 2"]:
     return scrambled(jnp.stack([words[0], words[-1]]))
 
 
-@functools.partial(jax.jit, static_argnames=("method", "restarts", "may_be_native"))
+@functools.partial(jax.jit, static_argnames=("method", "restarts", "may_be_native", "is_rounded"))
 @usual_promotion()
 def _solve(
-    problem: Problem, key: PRNGKeyArray | None, method: Auto | Polysa, restarts: int, may_be_native: bool
+    problem: Problem,
+    key: PRNGKeyArray | None,
+    method: Auto | Polysa,
+    restarts: int,
+    may_be_native: bool,
+    is_rounded: bool = False,
 ) -> Answer:
     batch, sensible = as_arrays(whole(lax.stop_gradient(problem)))
     native = _solve_natively if may_be_native else None
-    answer = for_one_problem(_solve_chunk, native, method, restarts, is_representable(problem))(
+    answer = for_one_problem(_solve_chunk, native, method, restarts, is_representable(problem) and not is_rounded)(
         batch, sensible, _salt(key)
     )
     return eqx.tree_at(lambda one: one.y, answer, answer.y.reshape(0 if problem.b is None else problem.b.shape))
 
 
+@functools.partial(jax.jit, static_argnames=("model", "method", "restarts", "may_be_native"))
+@usual_promotion()
+def _solve_model(
+    model: exact.Problem,
+    values: Values,
+    key: PRNGKeyArray | None,
+    method: Auto | Polysa,
+    restarts: int,
+    may_be_native: bool,
+) -> ModelAnswer:
+    scenario = Scenario(model, lax.stop_gradient(values), None, is_plain=isinstance(method, Polysa))
+    found = _solve(scenario.problem(), key, method, restarts, may_be_native, bool(scenario.template.corrections))
+    x, y = scenario.shown(found.x), jnp.zeros(0, found.x.dtype)
+    return ModelAnswer(found.status, found.likely, x, y, found.restart, found.selections, values, model)
+
+
 def solve(
-    problem: Problem | Batch,
+    problem: Problem | Batch | exact.Problem,
     method: str | Method = "auto",
     *,
     key: PRNGKeyArray | None = None,
     restarts: int = DEFAULT_RESTARTS,
     backend: str | None = None,
+    given: Any = None,
 ) -> Answer:
     """Decide one problem on the device, and check the answer there.
 
@@ -194,7 +237,7 @@ def solve(
     `ps.solve_batch` finishes it exactly.
 
     Args:
-        problem: A `traced.Problem`, or one problem of a `ps.Batch` as `vmap` passes it.
+        problem: A `traced.Problem`, one problem of a `ps.Batch` as `vmap` passes it, or a `ps.Problem`.
         method: `"auto"`, `"polysa"` or `"dpolysa"`, or one with settings such as `ps.Polysa(capacity=64)`. The last two
             need finite bounds, and here HSA never takes over from them.
         key: A JAX key for POLYSA's random choices. Without one, they are the same in every call.
@@ -202,9 +245,11 @@ def solve(
             selections.
         backend: With `"native"` or None, `auto` uses the native kernel when the program runs on a CPU.
             With `"xla"`, on other devices and under `jax.export`, array programs solve it.
+        given: For a `ps.Problem` with parameters, a dictionary with an array for each.
 
     Returns:
-        The answer and its status. A problem with NaN or another senseless value gets `UNKNOWN`.
+        The answer and its status, as a `ModelAnswer` for a `ps.Problem`. A problem with NaN or another senseless value
+        gets `UNKNOWN`.
 
     Raises:
         InputError: While tracing, if the shapes do not fit, or if the method is HSA or DHSA.
@@ -217,13 +262,20 @@ def solve(
     chosen = method_from(method)
     if not isinstance(chosen, Auto | Polysa):
         raise InputError(f"{chosen.name} grows its arrays as it cuts, so it cannot be traced: use ps.solve_batch")
-    problem = one_problem(problem, "solve")
-    for name in ("integer", "alternative") if isinstance(chosen, Polysa) else ():
-        if getattr(problem, name) is not None:
-            raise InputError(f"the method {chosen.name} takes no problem with `{name}`: use method='auto'")
     if isinstance(restarts, jax.core.Tracer):
         raise InputError("restarts must be a Python number, not a traced one")
     if key is not None and not isinstance(key, jax.Array | np.ndarray):
         raise InputError(f"key must be a JAX key, such as jax.random.key(0), not {shorten(repr(key))}")
     may_be_native = may_use_kernel(backend) and isinstance(chosen, Auto)
-    return _solve(problem, key, chosen, whole_number("restarts", restarts, 1, MAX_RESTARTS), may_be_native)
+    search = key, chosen, whole_number("restarts", restarts, 1, MAX_RESTARTS), may_be_native
+    if isinstance(problem, exact.Problem):
+        if isinstance(chosen, Polysa):
+            problem.refuse_integers(f"the method {chosen.name}")
+        return _solve_model(problem, values_of(problem, given), *search)
+    if given is not None:
+        raise InputError("`given` goes with a ps.Problem that has parameters, and not with arrays")
+    problem = one_problem(problem, "solve")
+    for name in ("integer", "alternative") if isinstance(chosen, Polysa) else ():
+        if getattr(problem, name) is not None:
+            raise InputError(f"the method {chosen.name} takes no problem with `{name}`: use method='auto'")
+    return _solve(problem, *search)

@@ -288,11 +288,15 @@ def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array,
     return left_to_xla(_judged, batch, sensible, c, searched, best, tight_rows)
 
 
-@functools.partial(jax.jit, static_argnames="may_be_native")
+@functools.partial(jax.jit, static_argnames=("may_be_native", "is_rounded"))
 @usual_promotion()
-def _minimize(problem: Problem, c: Array, may_be_native: bool) -> Minimum:
+def minimum_of(problem: Problem, c: Array, may_be_native: bool, is_rounded: bool = False) -> Minimum:
+    """If the problem `is_rounded`, its floats are only the nearest ones to its numbers."""
     problem, c = whole((problem, c))
-    (batch, sensible), route = as_arrays(problem, c), _Route(is_representable(problem, c), may_be_native)
+    (batch, sensible), route = (
+        as_arrays(problem, c),
+        _Route(is_representable(problem, c) and not is_rounded, may_be_native),
+    )
     c = as_costs(c, batch)
     sensible &= jnp.isfinite(c).all()
     if batch.integer is not None or (batch.branches and len(batch.b)):
@@ -336,4 +340,4 @@ def minimize(problem: Problem | Batch, c: Float[Array, " n"], *, backend: str | 
         >>> print(jax.grad(cost)(jnp.array([0.5])).round(3))
         [-2.]
     """
-    return _minimize(one_problem(problem, "minimize"), as_costs(c), may_use_kernel(backend))
+    return minimum_of(one_problem(problem, "minimize"), as_costs(c), may_use_kernel(backend))

@@ -27,7 +27,8 @@ class _Constant(float):
 
 
 @usual_promotion()
-def _array(name: str, value: Any, kinds: str, description: str) -> Array:
+def checked_array(name: str, value: Any, kinds: str, description: str) -> Array:
+    """Raises InputError unless its dtype is of one of these kinds."""
     if has_masked_entries(value):
         raise InputError(f"{name}: {MASKED}")
     try:
@@ -45,7 +46,7 @@ def _bound(name: str, value: Any, missing: float) -> Any:
         return _Constant(nearest if math.isfinite(nearest) and exact(nearest) == value else math.nan)
     if value is None or type(value) in (float, _Constant):
         return _Constant(missing if value is None else value)
-    return _array(name, value, "fiub", "floats or integers")
+    return checked_array(name, value, "fiub", "floats or integers")
 
 
 def _pair(left_name: str, left: Any, right_name: str, right: Any) -> tuple[Array | None, Array | None]:
@@ -53,7 +54,9 @@ def _pair(left_name: str, left: Any, right_name: str, right: Any) -> tuple[Array
         return None, None
     if left is None or right is None:
         raise InputError(f"{left_name} and {right_name} must be given together")
-    left, right = (_array(*one, "fiub", "floats or integers") for one in ((left_name, left), (right_name, right)))
+    left, right = (
+        checked_array(*one, "fiub", "floats or integers") for one in ((left_name, left), (right_name, right))
+    )
     if left.ndim < 2 or right.shape != left.shape[:-1]:
         raise InputError(
             f"{left_name} has shape {left.shape} and {right_name} has {right.shape}: "
@@ -67,7 +70,7 @@ def _spread(name: str, value: Any, like_name: str, like: Array | None, kinds: st
         return None
     if like is None:
         raise InputError(f"{name} needs {like_name}")
-    array = _array(name, value, kinds, "Booleans" if kinds == "b" else "integers")
+    array = checked_array(name, value, kinds, "Booleans" if kinds == "b" else "integers")
     try:
         return jnp.broadcast_to(array, like.shape)
     except (TypeError, ValueError):
@@ -143,7 +146,7 @@ class Problem(eqx.Module):
         self.strict = _spread("strict", strict, "A and b", self.b)
         self.equal = _spread("equal", equal, "A and b", self.b)
         self.powers = _spread("powers", powers, "D and e", self.D, "iu")
-        self.integer = None if integer is None else _array("integer", integer, "b", "Booleans")
+        self.integer = None if integer is None else checked_array("integer", integer, "b", "Booleans")
         self.alternative = _spread("alternative", alternative, "A and b", self.b, "iu")
 
 
@@ -174,23 +177,29 @@ def one_problem(problem: Any, function: str) -> Problem:
         names = "strict", "equal", "powers", "integer", "alternative"
         return Problem(*problem.arrays[:6], **{name: getattr(problem, name) for name in names})
     if not isinstance(problem, Problem):
-        host = "solve" if function == "solve" else "optimize"
-        raise InputError(f"expected a traced.Problem, not {shorten(repr(problem))}; ps.{host} takes a ps.Problem")
+        others = " or a ps.Problem" if function == "solve" else ""
+        advice = "" if function == "solve" else "; traced.optimize and ps.optimize take a ps.Problem"
+        raise InputError(f"expected a traced.Problem{others}, not {shorten(repr(problem))}{advice}")
     return problem
 
 
 def as_costs(c: Any, batch: Batch | None = None) -> Float[Array, " n"]:
     """As an array; with `as_arrays`'s batch, in its float type. Raises InputError for another shape."""
-    c = _array("c", c, "fiub", "floats or integers")
+    c = checked_array("c", c, "fiub", "floats or integers")
     if batch is not None and c.shape != batch.lower.shape:
         raise InputError(f"c has shape {c.shape}: expected {batch.lower.shape}; for many objectives, use jax.vmap")
     return c if batch is None else widened(c, batch.lower.dtype)
 
 
-def _float_type(problem: Problem, c: Array | None) -> Any:
-    leaves = jax.tree.leaves((problem.lower, problem.upper, problem.A, problem.b, problem.D, problem.e, c))
-    floats = [array for array in leaves if jnp.issubdtype(array.dtype, jnp.floating)]
+@usual_promotion()
+def float_type_of(arrays: Any) -> Any:
+    """That in which a pytree of arrays is solved."""
+    floats = [array for array in jax.tree.leaves(arrays) if jnp.issubdtype(array.dtype, jnp.floating)]
     return jnp.promote_types(jnp.result_type(*floats, float), jnp.float32)
+
+
+def _float_type(problem: Problem, c: Array | None) -> Any:
+    return float_type_of((problem.lower, problem.upper, problem.A, problem.b, problem.D, problem.e, c))
 
 
 def is_representable(problem: Problem, c: Array | None = None) -> bool:
