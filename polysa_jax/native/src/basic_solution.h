@@ -196,7 +196,7 @@ class BasicSolution {
     void refine_values() {
         tableau.compute_values();
         get_values(products);
-        combine(lp.columns, &products[0], lp.n, products.data() + nonbasic.vecs);
+        lp.multiply_columns(products, products);
         const auto at_point = [&](int v) { return products[v] * reciprocal[v]; };
         for (int j = 0; j < nonbasic.count; ++j) keys[j] = nonbasic.value[j] - at_point(nonbasic.variable[j]);
         combine(tableau.cells, &keys[0], lp.n, basic.value.data());
@@ -213,7 +213,7 @@ class BasicSolution {
             products.vec(k) = scratch.vec(k);
             scratch.vec(k) = (scratch.vec(k) + cost_shifts.vec(k)) * reciprocal.vec(k);
         }
-        combine(lp.rows, &scratch[lp.first_row], lp.m, scratch.data());
+        lp.multiply_rows(scratch, scratch);
         for (int k = 0; k < nonbasic.vecs; ++k) products.vec(k) -= scratch.vec(k) * unit.vec(k);
         express_in_nonbasics(products);
     }

@@ -178,6 +178,15 @@ class Checker {
         Vec costs{};
         for (int k = 0; k < lp.rows.width && slack > 0; ++k) costs = max(abs(lp.c.vec(k)), costs);
         const double floor = slack * largest(costs);
+        for (int j = 0; j < lp.n && lp.is_sparse; ++j) {
+            double total = 0, size = 0;
+            for (const Nonzero& entry : lp.nonzeros[j]) {
+                total += duals[entry.variable] * entry.value;
+                size += std::abs(duals[entry.variable] * entry.value);
+            }
+            if (!(std::abs(lp.c[j] - total - duals[j]) <= NEARNESS * (std::abs(lp.c[j]) + size + floor))) return false;
+        }
+        if (lp.is_sparse) return true;
         Mask holds = ~Mask{};
         in_register_blocks(lp.rows.width, [&](int first, auto count) {
             Vec sums[count] = {}, sizes[count] = {};

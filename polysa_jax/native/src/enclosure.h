@@ -39,7 +39,12 @@ class Encloser {
           reciprocal_weights(basis.capacity),
           residuals(basis.capacity),
           radii(basis.capacity),
-          doubts(program.size) {}
+          row_sizes(basis.capacity),
+          column_squares(basis.capacity),
+          doubts(program.size),
+          spread(program.size),
+          row_places(static_cast<size_t>(program.size)),
+          column(static_cast<size_t>(program.m)) {}
 
     // From here on nothing is solved for: the estimate itself is the solution that is checked.
     void use_no_basis() {
@@ -52,16 +57,10 @@ class Encloser {
     bool use_basis() {
         rounding = Rounding::of(lp, lp.n + lp.m);
         size = basis.size;
-        const int vecs = vecs_for(size);
-        for (int k = 0; k < vecs; ++k) {
-            const Gather columns(basis.columns.data(), k, size);
-            for (int l = 0; l < size; ++l)
-                square.line(l)[k] = columns.from(&lp.rows.at(basis.rows[l] - lp.first_row, 0));
+        for (int k = 0; k < vecs_for(size); ++k) {
             reciprocal_weights.vec(k) = where(places(k) < size, 1 / basis.weights.vec(k));
         }
-        Vec misses{};
-        in_register_blocks(vecs, [&](int first, auto count) { misses += weighted_misses<count>(first); });
-        drift = (sum(misses) + rounding.relative * weighted_terms()) * (1 + 2 * rounding.relative) + EPSILON;
+        drift = (lp.is_sparse ? sparse_drift() : dense_drift()) * (1 + 2 * rounding.relative) + EPSILON;
         return drift < 0.5;
     }
 
@@ -71,7 +70,7 @@ class Encloser {
     // `given` has the side's unknowns, with estimates for the solved ones, and the values of its fixed sums.
     // False if a number is not finite.
     bool enclose(const Side& side, const Floats& given, Enclosure& found) {
-        const int first = side.first / LANES, first_sum = side.first_sum / LANES;
+        const int first = side.first / LANES;
         const Rounding of_side = Rounding::of(lp, side.count);
         Vec all_doubts{};
         for (int k = first; k < first + vecs_for(side.count); ++k) {
@@ -81,20 +80,7 @@ class Encloser {
         }
         // Every coefficient counts as larger by `tiny`, so a sum is exact only if all the unknowns are 0.
         const double underflow = rounding.tiny * sum(all_doubts);
-        in_register_blocks(side.lines.width, [&](int block, auto count) {
-            Vec sums[count] = {}, errors[count] = {};
-            for (int j = 0; j < side.count; ++j) {
-                for (int k = 0; k < count; ++k) {
-                    const Vec entries = side.lines.line(j)[block + k];
-                    sums[k] += given[side.first + j] * entries;
-                    errors[k] += doubts[side.first + j] * abs(entries);
-                }
-            }
-            for (int k = 0; k < count; ++k) {
-                found.centre.vec(first_sum + block + k) = sums[k];
-                found.radius.vec(first_sum + block + k) = errors[k] + underflow * lp.present.vec(first_sum + block + k);
-            }
-        });
+        lp.is_sparse ? sum_nonzeros(side, given, underflow, found) : sum_lines(side, given, underflow, found);
         if (size > 0) widen_by_residuals(side, given, found);
         Vec zeros{};
         for (int k = 0; k < lp.vecs; ++k) {
@@ -116,8 +102,8 @@ class Encloser {
         // No factor is counted as less than 1, so none can be lost to underflow.
         Vec products = splat(1);
         for (int k = 0; k < vecs; ++k) {
-            Vec squares{};
-            for (int l = 0; l < size; ++l) squares += square.line(l)[k] * square.line(l)[k];
+            Vec squares = lp.is_sparse ? where(places(k) < size, column_squares.vec(k)) : Vec{};
+            for (int l = 0; l < size && !lp.is_sparse; ++l) squares += square.line(l)[k] * square.line(l)[k];
             products *= max(squares, splat(1));
         }
         return std::sqrt(product(products)) * (1 + 2 * size * rounding.relative);
@@ -130,6 +116,96 @@ class Encloser {
     double drift = 0;  // the sum of all |E[k,l]| w[l] / w[k] is less than this
 
   private:
+    void sum_lines(const Side& side, const Floats& given, double underflow, Enclosure& found) const {
+        const int first_sum = side.first_sum / LANES;
+        in_register_blocks(side.lines.width, [&](int block, auto count) {
+            Vec sums[count] = {}, errors[count] = {};
+            for (int j = 0; j < side.count; ++j) {
+                for (int k = 0; k < count; ++k) {
+                    const Vec entries = side.lines.line(j)[block + k];
+                    sums[k] += given[side.first + j] * entries;
+                    errors[k] += doubts[side.first + j] * abs(entries);
+                }
+            }
+            for (int k = 0; k < count; ++k) {
+                found.centre.vec(first_sum + block + k) = sums[k];
+                found.radius.vec(first_sum + block + k) = errors[k] + underflow * lp.present.vec(first_sum + block + k);
+            }
+        });
+    }
+
+    void sum_nonzeros(const Side& side, const Floats& given, double underflow, Enclosure& found) const {
+        for (int v = side.first_sum; v < side.first_sum + side.lines.width * LANES; ++v) {
+            double total = 0, error = 0;
+            for (const Nonzero& entry : lp.nonzeros[v]) {
+                total += given[entry.variable] * entry.value;
+                error += doubts[entry.variable] * std::abs(entry.value);
+            }
+            found.centre[v] = total;
+            found.radius[v] = error + underflow * lp.present[v];
+        }
+    }
+
+    // The weighted sum of the computed |E|, and of its rounding errors.
+    double dense_drift() {
+        const int vecs = vecs_for(size);
+        for (int k = 0; k < vecs; ++k) {
+            const Gather columns(basis.columns.data(), k, size);
+            for (int l = 0; l < size; ++l)
+                square.line(l)[k] = columns.from(&lp.rows.at(basis.rows[l] - lp.first_row, 0));
+        }
+        Vec misses{};
+        in_register_blocks(vecs, [&](int first, auto count) { misses += weighted_misses<count>(first); });
+        return sum(misses) + rounding.relative * weighted_terms();
+    }
+
+    // The same, by columns of E. A row that is listed twice leaves a row of zeros in M, which is then not regular.
+    double sparse_drift() {
+        std::fill(row_places.begin(), row_places.end(), -1);
+        double all_weights = 0;
+        for (int l = 0; l < size; ++l) {
+            row_places[basis.rows[l]] = l;
+            row_sizes[l] = 0;
+            all_weights += basis.weights[l];
+        }
+        Vec misses{}, terms{};
+        for (int j = 0; j < size; ++j) {
+            int length = 0;
+            column_squares[j] = 0;
+            for (const Nonzero& entry : lp.nonzeros[basis.columns[j]]) {
+                const int l = row_places[entry.variable];
+                if (l < 0) continue;
+                column[length++] = {l, entry.value};
+                row_sizes[l] += std::abs(entry.value) * basis.weights[j];
+                column_squares[j] += entry.value * entry.value;
+            }
+            misses += column_misses(j, length) * basis.weights[j];
+        }
+        for (int l = 0; l < size; ++l) {
+            Vec of_inverse{};
+            for (int k = 0; k < vecs_for(size); ++k)
+                of_inverse += abs(basis.inverse.line(l)[k]) * reciprocal_weights.vec(k);
+            terms += (row_sizes[l] + rounding.tiny * all_weights) * of_inverse;
+        }
+        return sum(misses) + rounding.relative * sum(terms);
+    }
+
+    // For column j of M, whose nonzeros are the first of `column`.
+    Vec column_misses(int j, int length) const {
+        Vec misses{};
+        in_register_blocks(vecs_for(size), [&](int first, auto count) {
+            Vec sums[count] = {};
+            for (int at = 0; at < length; ++at) {
+                const Vec* const line = basis.inverse.line(column[at].first) + first;
+                for (int k = 0; k < count; ++k) sums[k] += column[at].second * line[k];
+            }
+            for (int k = 0; k < count; ++k) {
+                misses += abs(sums[k] - where(places(first + k) == j, splat(1))) * reciprocal_weights.vec(first + k);
+            }
+        });
+        return misses;
+    }
+
     template <int COUNT>
     Vec weighted_misses(int first) const {
         // Several rows of E at a time give the processor independent sums.
@@ -208,24 +284,37 @@ class Encloser {
             all_radii += radii[k] *= slack;
             found.radius[side.solved[k]] = radii[k] + doubts[side.solved[k]];
         }
+        const auto widen = [&](int at, Vec errors) {
+            found.radius.vec(at) += (errors + rounding.tiny * all_radii * lp.present.vec(at)) * slack;
+        };
+        const int first_sum = side.first_sum / LANES;
+        if (lp.is_sparse) {
+            spread.fill(0);
+            for (int l = 0; l < size; ++l) {
+                for (const Nonzero& entry : lp.nonzeros[side.solved[l]])
+                    spread[entry.variable] += radii[l] * std::abs(entry.value);
+            }
+            for (int at = first_sum; at < first_sum + side.lines.width; ++at) widen(at, spread.vec(at));
+            return;
+        }
         in_register_blocks(side.lines.width, [&](int block, auto count) {
             Vec errors[count] = {};
             for (int l = 0; l < size; ++l) {
                 const Vec* const line = side.lines.line(side.solved[l] - side.first) + block;
                 for (int k = 0; k < count; ++k) errors[k] += radii[l] * abs(line[k]);
             }
-            for (int k = 0; k < count; ++k) {
-                const int at = side.first_sum / LANES + block + k;
-                found.radius.vec(at) += (errors[k] + rounding.tiny * all_radii * lp.present.vec(at)) * slack;
-            }
+            for (int k = 0; k < count; ++k) widen(first_sum + block + k, errors[k]);
         });
     }
 
     const Program& lp;
     const Basis& basis;
-    Matrix square;  // M, with a line for each row
+    Matrix square;  // M, with a line for each row, unless the matrix is sparse
     Floats reciprocal_weights, residuals, radii;
-    Floats doubts;  // by variable
+    Floats row_sizes, column_squares;  // of a sparse M: the weighted sums of |M|, and the sums of squares
+    Floats doubts, spread;             // by variable
+    std::vector<int> row_places;       // by variable: its row of M, or -1
+    std::vector<std::pair<int, double>> column;
     int size = 0;
 };
 

@@ -41,30 +41,6 @@ struct Entry {
     double value;
 };
 
-// A list of items for each of some keys.
-template <class Item>
-struct Lists {
-    struct View {
-        const Item *first, *last;
-        const Item* begin() const { return first; }
-        const Item* end() const { return last; }
-    };
-    View operator[](int key) const { return {items.data() + starts[key], items.data() + starts[key + 1]}; }
-
-    // `for_each_pair` must call its argument with each key and item, in the same order both times.
-    template <class Pairs>
-    void fill(int keys, Pairs for_each_pair) {
-        starts.assign(static_cast<size_t>(keys) + 2, 0);
-        for_each_pair([&](int key, const Item& /*item*/) { ++starts[key + 2]; });
-        std::partial_sum(starts.begin(), starts.end(), starts.begin());
-        items.resize(static_cast<size_t>(starts.back()));
-        for_each_pair([&](int key, const Item& item) { items[starts[key + 1]++] = item; });
-    }
-
-    std::vector<int> starts;
-    std::vector<Item> items;
-};
-
 class Model {
   public:
     Model(int n, int m) : given(n, m), is_integer(n), distinct(m, n), weights(n) {

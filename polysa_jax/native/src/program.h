@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cmath>
+#include <numeric>
 
 #include "kernel.h"
 #include "simd.h"
@@ -61,6 +62,36 @@ struct Constraints {
     bool is_lasting = true;  // the same address holds the same matrix throughout the call
 };
 
+// A list of items for each of some keys.
+template <class Item>
+struct Lists {
+    struct View {
+        const Item *first, *last;
+        const Item* begin() const { return first; }
+        const Item* end() const { return last; }
+    };
+    View operator[](int key) const { return {items.data() + starts[key], items.data() + starts[key + 1]}; }
+
+    // `for_each_pair` must call its argument with each key and item, in the same order both times.
+    template <class Pairs>
+    void fill(int keys, Pairs for_each_pair) {
+        starts.assign(static_cast<size_t>(keys) + 2, 0);
+        for_each_pair([&](int key, const Item& /*item*/) { ++starts[key + 2]; });
+        std::partial_sum(starts.begin(), starts.end(), starts.begin());
+        items.resize(static_cast<size_t>(starts.back()));
+        for_each_pair([&](int key, const Item& item) { items[starts[key + 1]++] = item; });
+    }
+
+    std::vector<int> starts;
+    std::vector<Item> items;
+};
+
+// An entry of a column or a row, with the variable of the row or the column that crosses it there.
+struct Nonzero {
+    int variable;
+    double value;
+};
+
 // The variables are the n columns and, from `first_row` on, the values of the m rows. Padding is fixed at 0.
 class Program {
   public:
@@ -100,8 +131,41 @@ class Program {
         return has_finite_matrix && has_finite_costs && has_sensible_bounds;
     }
 
+    // After `load`: sets `is_sparse`, and if so lists the nonzeros.
+    void list_nonzeros() {
+        if (n * m < FEWEST_SPARSE_CELLS || std::exchange(listed_matrix, matrix_number) == matrix_number) return;
+        const int most = n * m / CELLS_PER_NONZERO;
+        int count = 0;
+        for (int k = 0; k < m * rows.width && count <= most; ++k) {
+            count += __builtin_popcount(lanes_of(rows.line(0)[k] != 0));
+        }
+        is_sparse = count <= most;
+        if (!is_sparse) return;
+        nonzeros.starts.resize(static_cast<size_t>(size) + 1);
+        nonzeros.items.resize(2 * static_cast<size_t>(count));
+        for (int v = 0, at = 0; v < size; nonzeros.starts[++v] = at) {
+            const bool is_row = v >= first_row;
+            const Vec* const line = is_row ? rows.line(v - first_row) : columns.line(v);
+            for (int k = 0; k < (is_row ? rows : columns).width; ++k) {
+                for_each_place(k, line[k] != 0, [&](int place) {
+                    nonzeros.items[at++] = {is_row ? place : first_row + place, entries(line)[place]};
+                });
+            }
+        }
+    }
+
+    // Both arrays are by variable. The first sets the rows of `to` to A x, and the second its columns to y A.
+    void multiply_columns(const Floats& x, Floats& to) const {
+        is_sparse ? sum_nonzeros(x, first_row, size, to) : combine(columns, &x[0], n, to.data() + rows.width);
+    }
+    void multiply_rows(const Floats& y, Floats& to) const {
+        is_sparse ? sum_nonzeros(y, 0, first_row, to) : combine(rows, &y[first_row], m, to.data());
+    }
+
     const int n, m, first_row, size, vecs;
     Matrix rows, columns;
+    Lists<Nonzero> nonzeros;  // by variable, if the matrix `is_sparse`
+    bool is_sparse = false;
     Floats lower, upper;
     Floats strict;   // 1 for a variable that must stay below its upper bound
     Floats present;  // 0 for padding
@@ -115,6 +179,17 @@ class Program {
     bool is_plainly_infeasible = false;  // a lower bound exceeds its upper bound, or b is -inf
 
   private:
+    // A list takes an entry at a time where a line takes a vector, and it has to be made first.
+    static constexpr int CELLS_PER_NONZERO = 12, FEWEST_SPARSE_CELLS = 2048;
+
+    void sum_nonzeros(const Floats& weights, int first, int end, Floats& sums) const {
+        for (int v = first; v < end; ++v) {
+            double total = 0;
+            for (const Nonzero& entry : nonzeros[v]) total += entry.value * weights[entry.variable];
+            sums[v] = total;
+        }
+    }
+
     void load_matrix() {
         const Slice matrix = constraints.A;
         const bool single = is_single;
@@ -187,6 +262,7 @@ class Program {
     }
 
     const char* matrix_address = nullptr;
+    int64_t listed_matrix = 0;
     bool has_finite_matrix = false;
 };
 

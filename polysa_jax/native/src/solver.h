@@ -36,6 +36,7 @@ class Solver {
         forget();
         Status status = UNKNOWN;
         const bool is_sensible = lp.load(constraints, request, problem);
+        lp.list_nonzeros();
         if (is_sensible && !lp.is_plainly_infeasible) {
             status = lp.has_costs ? minimize({request.start, problem}) : decide();
         } else {
