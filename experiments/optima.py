@@ -7,7 +7,7 @@ import statistics
 import numpy as np
 
 import polysa_jax as ps
-from experiments import batched_peers, peers, workloads
+from experiments import batched_peers, peers, scenarios, workloads
 from experiments.harness import duration, table, times, warm
 
 COUNT = 4096
@@ -71,6 +71,28 @@ def optima(options):
     chosen = [workloads.transport] if options.quick else [*workloads.LINEAR, *workloads.OTHERS]
     rows = [_against_highs(workload, options) for workload in chosen]
     return table(["workload", "rows × variables", "ours", "HiGHS, dual simplex", "HiGHS, primal simplex", "DAQP"], rows)
+
+
+def _scenarios_row(workload, options):
+    """A copy of the matrix for each scenario gives the same answers from cold starts."""
+    count = 16 if options.quick else _FOR_HIGHS
+    batch, costs, shared = drawn(workload, count)
+    *_, copied = drawn(workload, count, A=np.array(batch.A[:, :, 0]))
+    runs = []
+    for _ in range(1 if options.quick else 5):
+        (out, ours), (alone, cold) = warm(shared, 1), warm(copied, 1)
+        theirs = [peers.highs_warm_minima(batch, costs, strategy) for strategy in (_DUAL, _PRIMAL)]
+        if not np.array_equal(out.x, alone.x) or not all(np.allclose(out.value, values) for values, _ in theirs):
+            raise SystemExit(f"the answers to {workload.__name__} disagree")
+        runs.append((ours, cold, min(seconds for _, seconds in theirs)))
+    ours, *others = np.median(runs, axis=0) / count
+    cells = (f"{duration(seconds)} ({times(seconds / ours)})" for seconds in others)
+    return [workload.__name__, "{1} × {3}".format(*batch.A.shape), duration(ours), *cells]
+
+
+def warm_starts(options):
+    rows = [_scenarios_row(workload, options) for workload in scenarios.SHARED[: 1 if options.quick else None]]
+    return table(["workload", "rows × variables", "ours", "ours, with copies of the matrix", "HiGHS, warm"], rows)
 
 
 def _fastest(solver, problems, widths):

@@ -91,6 +91,23 @@ def highs_minima(batch, costs, strategy):
     return np.array(values), seconds
 
 
+def highs_warm_minima(batch, costs, strategy):
+    """Like `highs_minima` for one shared matrix, but each solve starts from the last one's basis and factorisation."""
+    solver, values, seconds, (_, m, _, n) = new_highs(False), [], 0.0, batch.A.shape
+    solver.setOptionValue("simplex_strategy", strategy)
+    load_highs(solver, batch.lower[0], batch.upper[0], batch.A[0], batch.b[0])
+    b, columns = batch.b[..., 0], np.arange(n)
+    low = np.where(False if batch.equal is None else batch.equal[..., 0], b, -np.inf)
+    for index, c in enumerate(costs):
+        solver.changeColsBounds(n, columns, batch.lower[index], batch.upper[index])
+        solver.changeColsCost(n, columns, c)
+        for row in range(m):
+            solver.changeRowBounds(row, low[index, row], b[index, row])
+        seconds += clocked(solver.run)[1]
+        values.append(solver.getObjectiveValue() if solver.getModelStatus().name == "kOptimal" else np.nan)
+    return np.array(values), seconds
+
+
 def daqp_minima(batch, costs, proximal):
     """The values, with NaN for no optimum, and the seconds of DAQP's own clock, which leaves out its set-up."""
     import daqp

@@ -42,7 +42,7 @@ class BasicSolution {
     // Moves the bounds inward and the costs away from the bounds by about so much in scaled units, or puts them back.
     // An optimum of that problem leaves the basic variables and the reduced costs so much room.
     void perturb(double bound_shift, double cost_shift) {
-        is_perturbed = false;
+        is_perturbed = has_no_ties = false;
         set_bound_shifts(bound_shift);
         apply_bound_shifts();
         set_cost_shifts(cost_shift);
@@ -134,7 +134,9 @@ class BasicSolution {
     // The costs for the dual simplex: as near the true ones as is dual feasible, and without ties.
     void shift_costs() {
         for (int k = 0; k < nonbasic.vecs; ++k) {
-            const Vec value = nonbasic.value.vec(k), cost = reduced_costs.vec(k), extra = TIE_BREAKER * uneven.vec(k);
+            const Vec value = nonbasic.value.vec(k), cost = reduced_costs.vec(k);
+            Vec extra = TIE_BREAKER * uneven.vec(k);
+            if (has_no_ties) extra = where(value <= nonbasic.lower.vec(k) ? cost <= 0 : cost >= 0, extra);
             const Vec at_upper = where(value >= nonbasic.upper.vec(k), min(cost, Vec{}) - extra);
             shifted_costs.vec(k) = value <= nonbasic.lower.vec(k) ? max(cost, Vec{}) + extra : at_upper;
         }
@@ -278,6 +280,7 @@ class BasicSolution {
     double size = 1, cost_unit = 1;
     double largest_primal_tolerance = INF, largest_dual_tolerance = INF;
     bool uses_costs = false;
+    bool has_no_ties = false;  // the perturbation has broken them, and the dual simplex must not break them another way
 };
 
 }  // namespace polysa

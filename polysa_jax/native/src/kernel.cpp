@@ -69,7 +69,7 @@ struct LinearWorker {
     using Asked = Request;
     static constexpr int64_t PROGRAMS_PER_PROBLEM = 1;
 
-    LinearWorker(int n, int m) : solver(n, m, clock) {}
+    LinearWorker(int n, int m) : solver(n, m, clock, true) {}
     Program& program() { return solver.lp; }
 
     // The problem's own disequations are read after its pivots, and then the next problem's matrix.

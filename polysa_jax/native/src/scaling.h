@@ -13,7 +13,8 @@ class Scaling {
     void update() {
         unit.fill(1);
         reciprocal.fill(1);
-        if (scale_rows(false) > WIDE_RANGE) {
+        is_wide = scale_rows(false) > WIDE_RANGE;
+        if (is_wide) {
             for (int pass = 0; pass < GEOMETRIC_PASSES; ++pass) {
                 scale_rows(true);
                 scale_columns(true);
@@ -24,6 +25,7 @@ class Scaling {
     }
 
     Floats unit, reciprocal;
+    bool is_wide = false;  // the entries of some row differ by many orders of magnitude
 
   private:
     // Scaling by the largest entries is cheap, but cannot undo very different scales of a sparse matrix's lines.

@@ -13,7 +13,7 @@ namespace polysa {
 class Simplex : public BasicSolution {
   public:
     Simplex(const Program& program, Clock& clock, Prefetcher& inputs)
-        : BasicSolution(program, clock), prefetcher(inputs) {}
+        : BasicSolution(program, clock), prefetcher(inputs), last_codes(static_cast<size_t>(program.n + program.m)) {}
 
     // Starts with the rows basic. With `wants_interior`, the bounds are perturbed far enough for floats to hold a
     // point.
@@ -50,24 +50,59 @@ class Simplex : public BasicSolution {
         if (!has_any) return false;
         factorize(STARTING_PIVOT);
         begin();
-        for (int i = 0; i < basic.count; ++i) set_bounds(basic, i);
-        for (int j = 0; j < nonbasic.count; ++j) {
-            set_bounds(nonbasic, j);
-            const int code = code_of(nonbasic.variable[j]);
-            const double bound = code == AT_LOWER ? nonbasic.lower[j] : code == AT_UPPER ? nonbasic.upper[j] : INF;
-            nonbasic.value[j] = std::abs(bound) < STANDS_FOR_INFINITY ? bound : resting_value(j);
-        }
-        express_in_nonbasics(costs);
-        // A variable that costs nothing stays where it was, so an optimal basis needs no pivot.
-        for (int k = 0; k < nonbasic.vecs; ++k) {
-            reduced_costs.vec(k) = where(abs(reduced_costs.vec(k)) > TOLERANCE, reduced_costs.vec(k));
-        }
-        go_to_cheap_bounds(FAR * typical_size());
-        tableau.compute_values();
-        measure();
-        shift_costs();
+        place_variables(code_of, TOLERANCE);
         return true;
     }
+
+    bool is_well_scaled() {
+        tableau.update_scaling();
+        return !tableau.scaling.is_wide;
+    }
+
+    // Solves a problem with costs under `break_ties`, which as a rule leaves it one optimal basis. If it `resumes`,
+    // the tableau must be one of this matrix. It is then UNKNOWN if the numbers have drifted.
+    Status solve_without_ties(bool resumes) {
+        if (resumes) get_codes(OPTIMAL, last_codes.data());
+        if (!resumes) tableau.reset();
+        begin();
+        break_ties();
+        place_variables([&](int v) { return resumes ? last_codes[place_of(v)] : int8_t{SUPERBASIC}; },
+                        resumes ? TOLERANCE : NEGLIGIBLE_COST);
+        for (int repairs = 0;; ++repairs) {
+            Status status = solve();
+            // The tolerance follows the size of the point, which may have been larger on the way.
+            if (status == OPTIMAL) status = solve();
+            if (status != OPTIMAL || repairs == 2 || has_small_residuals()) return status;
+            if (resumes) return UNKNOWN;
+            if (repairs == 1) refactorize();
+            refine();
+        }
+    }
+
+    // After that has found an optimum: whether no other basis is optimal even to within the tolerances, so that a run
+    // from any start ends at this one. They may differ in which fixed variables are basic.
+    bool is_unique() {
+        const double of_value = MARGIN * primal_tolerance();
+        Mask holds = ~Mask{};
+        Vec most_norm{};
+        for (int k = 0; k < basic.vecs; ++k) {
+            // An error in the nonbasic values reaches a basic one through its row.
+            const Vec room = min(basic.value.vec(k) - basic.lower.vec(k), basic.upper.vec(k) - basic.value.vec(k));
+            const Mask is_fixed = basic.lower.vec(k) == basic.upper.vec(k);
+            holds &= is_fixed | ((room > 0) & (room * room > of_value * of_value * tableau.norms.vec(k)));
+            most_norm = max(most_norm, tableau.norms.vec(k));
+            for_each_place(k, is_fixed & (places(k) < basic.count), [&](int slot) { holds &= is_redundant(slot); });
+        }
+        const double of_cost = MARGIN * dual_tolerance() * std::sqrt(largest(most_norm));
+        for (int k = 0; k < nonbasic.vecs; ++k) {
+            const Vec value = nonbasic.value.vec(k), cost = reduced_costs.vec(k);
+            holds &= (value <= nonbasic.lower.vec(k)) | (cost < -of_cost);
+            holds &= (value >= nonbasic.upper.vec(k)) | (cost > of_cost);
+        }
+        return all(holds);
+    }
+
+    int64_t pivot_count() const { return pivots; }
 
     // OPTIMAL, INFEASIBLE or UNBOUNDED as far as floats can tell, or UNKNOWN if the pivots do not end.
     // PENDING if the dual simplex has passed `objective_limit`.
@@ -151,6 +186,8 @@ class Simplex : public BasicSolution {
     static constexpr double HARRIS_TOLERANCE = 1e-9;  // lets the dual ratio test prefer a large pivot among near ties
     static constexpr double FAR = 1e4;                // times the size of b: such a bound is no place to start from
     static constexpr int STALLED_PIVOTS = 16;         // so many without progress suggest cycling
+    static constexpr double NEGLIGIBLE_COST = 100 * TIE_BREAKER;  // a smaller one may be due to `break_ties` alone
+    static constexpr double MARGIN = 16;  // tolerances: each of two runs may miss by one, and has residuals of one
     // A run needs about one pivot for each variable, so these limits only end one that floats have misled.
     static constexpr int FEWEST_PIVOTS_ALLOWED = 200, PIVOTS_PER_VARIABLE = 30, MOST_ROUNDS = 24;
 
@@ -161,10 +198,71 @@ class Simplex : public BasicSolution {
     void begin() {
         scale_vectors();
         uses_costs = lp.has_costs;
-        is_perturbed = false;
+        is_perturbed = has_no_ties = false;
         pivot_tolerance = PIVOT_TOLERANCE;
         largest_primal_tolerance = largest_dual_tolerance = INF;
         pivots = 0;
+    }
+
+    // Puts the nonbasic variables where their codes say, or at their cheap bounds if they cost more than `least_cost`.
+    // So an optimal basis stays as it is.
+    template <class Codes>
+    void place_variables(Codes code_of, double least_cost) {
+        reduced_costs.fill(0);  // an overflow in the last problem may have reached the padding
+        for (int i = 0; i < basic.count; ++i) set_bounds(basic, i);
+        for (int j = 0; j < nonbasic.count; ++j) {
+            set_bounds(nonbasic, j);
+            const int code = code_of(nonbasic.variable[j]);
+            const double bound = code == AT_LOWER ? nonbasic.lower[j] : code == AT_UPPER ? nonbasic.upper[j] : INF;
+            nonbasic.value[j] = std::abs(bound) < STANDS_FOR_INFINITY ? bound : resting_value(j);
+        }
+        for (int k = 0; k < lp.vecs; ++k) products.vec(k) = costs.vec(k) - cost_shifts.vec(k);
+        express_in_nonbasics(products);
+        go_to_cheap_bounds(FAR * typical_size(), least_cost);
+        tableau.compute_values();
+        measure();
+        shift_costs();
+    }
+
+    // Moves the bounds outward, and makes it cost something to leave the bound that is nearer to 0, by uneven amounts
+    // that depend on the problem alone. Neither takes a solution from the problem or from its dual.
+    void break_ties() {
+        Vec forced{};
+        for (int k = 0; k < lp.vecs; ++k) forced = max(max(lower.vec(k), -upper.vec(k)), forced);
+        const double scale = any(forced > 0) ? largest(forced) : typical_size();
+        for (int k = 0; k < lp.vecs; ++k) {
+            const Vec below = abs(lower.vec(k)), above = abs(upper.vec(k));
+            const Vec shift = where(lower.vec(k) < upper.vec(k), TIE_BREAKER * uneven.vec(k));
+            bound_shifts.vec(k) = -scale * shift;
+            cost_shifts.vec(k) = where(min(below, above) <= FAR * scale, below <= above ? -shift : shift);
+        }
+        has_no_ties = true;
+    }
+
+    // Whether the values and the dual values fit the matrix to within the tolerances.
+    bool has_small_residuals() {
+        Mask holds = ~Mask{};
+        get_values(scratch);
+        lp.multiply_columns(scratch, products);
+        for (int k = nonbasic.vecs; k < lp.vecs; ++k) {
+            holds &= abs(products.vec(k) - scratch.vec(k)) * reciprocal.vec(k) <= primal_tolerance();
+        }
+        get_duals(scratch);
+        lp.multiply_rows(scratch, products);
+        for (int k = 0; k < nonbasic.vecs; ++k) {
+            holds &= abs(lp.c.vec(k) - products.vec(k) - scratch.vec(k)) * unit.vec(k) <= dual_tolerance() * cost_unit;
+        }
+        return all(holds);
+    }
+
+    // In every lane, if this basic variable follows the fixed ones alone.
+    Mask is_redundant(int slot) {
+        tableau.read_row(slot);
+        Mask holds = ~Mask{};
+        for (int k = 0; k < nonbasic.vecs; ++k) {
+            holds &= (nonbasic.lower.vec(k) == nonbasic.upper.vec(k)) | (abs(tableau.row.vec(k)) <= TOLERANCE);
+        }
+        return holds;
     }
 
     // Without an objective, the sum of the violations at the start serves as one. False if nothing is violated.
@@ -184,11 +282,11 @@ class Simplex : public BasicSolution {
         return true;
     }
 
-    void go_to_cheap_bounds(double reach) {
+    void go_to_cheap_bounds(double reach, double least_cost = 0) {
         for (int k = 0; k < nonbasic.vecs; ++k) {
             const Vec cost = reduced_costs.vec(k), value = nonbasic.value.vec(k);
             const Vec cheap = cost > 0 ? nonbasic.lower.vec(k) : nonbasic.upper.vec(k);
-            nonbasic.value.vec(k) = ((cost != 0) & (abs(cheap - value) <= reach)) ? cheap : value;
+            nonbasic.value.vec(k) = ((abs(cost) > least_cost) & (abs(cheap - value) <= reach)) ? cheap : value;
         }
         if (!uses_costs) tableau.compute_values();
     }
@@ -365,6 +463,7 @@ class Simplex : public BasicSolution {
     }
 
     Prefetcher& prefetcher;
+    std::vector<int8_t> last_codes;
     double pivot_tolerance = PIVOT_TOLERANCE;
     int64_t pivot_limit = 0;
     int chosen = -1;       // the slot of the variable that the last step began with

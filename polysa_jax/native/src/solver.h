@@ -4,16 +4,20 @@
 // is perturbed by a little more than the checker's doubt, which leaves room wherever the region has any.
 #pragma once
 
+#include <optional>
+
 #include "checker.h"
 #include "nearest.h"
 #include "outputs.h"
 #include "simplex.h"
+#include "vertex.h"
 
 namespace polysa {
 
 class Solver {
   public:
-    Solver(int n, int m, Clock& timer)
+    // Only a solver that `takes_batches` may see the same matrix again.
+    Solver(int n, int m, Clock& timer, bool takes_batches = false)
         : lp(n, m),
           clock(timer),
           simplex(lp, clock, prefetcher),
@@ -26,7 +30,10 @@ class Solver {
           y(lp.size),
           kept_x(lp.size),
           kept_y(lp.size),
-          writer(lp) {}
+          writer(lp) {
+        const bool is_medium = std::min(n, m) >= FEWEST_LINES && n * m >= FEWEST_CELLS && n * m <= MOST_CELLS;
+        if (takes_batches && is_medium) vertex.emplace(lp, simplex.units(), simplex.reciprocal_units());
+    }
 
     // Writes the outputs of one problem. Throws Stopped, and then leaves it PENDING.
     void solve(const Constraints& constraints, const Request& request, int64_t problem) {
@@ -63,9 +70,15 @@ class Solver {
     static constexpr int ATTEMPTS = 4;
     // Steps of elimination, for each prime. The first costs about as much as a perturbed try on a small problem.
     static constexpr int64_t CHEAP_TIES = 1 << 13, COSTLY_TIES = int64_t{1} << 32;
+    static constexpr int64_t TIES_PER_CELL =
+        256;  // for a `Vertex`: about the cost of the cold start that follows a failure
     static constexpr double ROOM_PER_DOUBT = 4;  // the perturbed basis is enclosed anew, and its radii may be larger
     static constexpr double NEAR_TIE = 1e-10;    // a larger dual value, beside the costs, is no blurred zero
     static constexpr double DRIFTED = 1e-7;  // a fresh tableau is this far from the inverse only if it is very large
+    // Warm starts are for these sizes. A smaller problem has too few pivots to save. A larger one seldom comes in a
+    // batch, and has so many variables that some tie stays too close to call.
+    static constexpr int FEWEST_LINES = 24, FEWEST_CELLS = 2048, MOST_CELLS = 1 << 17;
+    static constexpr int LONGEST_PAUSE = 64;  // in problems: warm starts that never pay then cost a few percent
 
     // Nothing of the last problem may show in this one's answer.
     void forget() {
@@ -82,6 +95,7 @@ class Solver {
     }
 
     Status decide() {
+        solved_matrix = 0;
         // With an equality no float is a solution anyway, and a vertex has the shorter digits.
         simplex.start(lp.is_open || !(lp.optimizes || lp.has_equalities));
         const Status status = find_point();
@@ -143,14 +157,77 @@ class Solver {
         return use_basis() && checker.refutes(duals, values);
     }
 
-    // A start that leads to no proof is dropped, so it can only cost time.
+    // A start or a perturbation that leads to no proof is dropped, so it can only cost time.
     Status minimize(const Slice& start) {
-        if (start.data != nullptr && simplex.start_from(start)) {
-            if (const Status status = find_optimum(); status != UNKNOWN) return status;
+        if (start.data != nullptr || vertex) {
+            if (const Status status = minimize_warm(start); status != UNKNOWN) return status;
             forget();
         }
         simplex.start(false);
         return find_optimum();
+    }
+
+    [[gnu::noinline]] Status minimize_warm(const Slice& start) {
+        const bool has_neighbour = std::exchange(solved_matrix, 0) == lp.matrix_number;
+        if (start.data != nullptr && simplex.start_from(start)) return find_optimum();
+        // A degenerate vertex is proved by its exact ties, and the margins of `is_unique` need a well-scaled matrix.
+        if (!vertex || !lp.is_representable || lp.is_open || !simplex.is_well_scaled()) return UNKNOWN;
+        const Status status = has_neighbour && follows_neighbour() ? OPTIMAL : solve_alone();
+        if (status == OPTIMAL || status == INFEASIBLE) solved_matrix = lp.matrix_number;
+        return status;
+    }
+
+    // Starts from the last problem's tableau. An answer must not depend on that, so it counts only if it is the one
+    // that `solve_alone` gives: the basis is the only one where that can end, and the numbers follow from the basis
+    // alone. So it does not matter for which problems this is tried, and it pauses while it does not pay.
+    bool follows_neighbour() {
+        if (pause > 0) {
+            --pause;
+            return false;
+        }
+        const bool is_solved = resumes_to_unique_vertex(), has_paid = is_solved && simplex.pivot_count() < cold_pivots;
+        pause = has_paid ? 0 : next_pause;
+        next_pause = has_paid ? next_pause / 2 : std::min(2 * next_pause + 1, LONGEST_PAUSE);
+        return is_solved;
+    }
+
+    bool resumes_to_unique_vertex() {
+        return simplex.solve_without_ties(true) == OPTIMAL && simplex.is_unique() && proves_vertex();
+    }
+
+    Status solve_alone() {
+        const bool has_vertex = simplex.solve_without_ties(false) == OPTIMAL;
+        cold_pivots = simplex.pivot_count();
+        if (has_vertex && proves_vertex()) return OPTIMAL;
+        forget();
+        simplex.perturb(0, 0);
+        const Status status = find_optimum();
+        if (has_vertex || status != OPTIMAL) return status;
+        // Floats misled the first run, and a neighbour's might have found the vertex.
+        return resumes_to_unique_vertex() ? OPTIMAL : UNKNOWN;
+    }
+
+    // Proves the simplex's basis optimal without its perturbation, and without any of its numbers.
+    bool proves_vertex() {
+        forget();
+        checker.tie_work = TIES_PER_CELL * lp.n * lp.m;
+        simplex.get_codes(OPTIMAL, vertex->codes.data());
+        if (!vertex->factorize(basis) || !check_basis()) return false;
+        tidy_values(vertex->get_values(basis, values));
+        vertex->get_duals(basis, duals);
+        tidy_duals(duals);
+        if (!checker.is_feasible(values)) return false;
+        copy_columns(checker.point.centre);
+        for (int k = 0; k < lp.vecs; ++k) y.vec(k) = duals.vec(k);
+        clamp_answer();
+        if (!checker.enclose_duals(duals, true) || !checker.is_accurate(values, x, false)) return false;
+        if (!checker.reconcile_duals(y, 0)) return false;
+        value = checker.value;
+        error = checker.error;
+        likely = OPTIMAL;
+        if (int8_t* const codes = writer.codes()) std::copy(vertex->codes.begin(), vertex->codes.end(), codes);
+        writer.certificate(values, duals, basis);
+        return true;
     }
 
     Status find_optimum() {
@@ -196,12 +273,7 @@ class Solver {
             copy_columns(is_feasible ? checker.point.centre : values);
             for (int k = 0; k < lp.vecs; ++k) y.vec(k) = duals.vec(k);
         }
-        Vec terms{};
-        for (int k = 0; k < lp.rows.width; ++k) {
-            x.vec(k) = max(lp.lower.vec(k), min(x.vec(k), lp.upper.vec(k)));
-            terms += lp.c.vec(k) * x.vec(k);
-        }
-        value = sum(terms);
+        clamp_answer();
         if (!is_feasible || !checker.enclose_duals(duals, true)) return UNKNOWN;
         if (!checker.is_accurate(values, x, lp.is_open)) {
             cost_shift = std::max(2 * cost_shift, ROOM_PER_DOUBT * dual_doubt());
@@ -212,6 +284,15 @@ class Solver {
         error = checker.error;
         if (!lp.is_open || checker.satisfies_open_constraints()) return OPTIMAL;
         return checker.binds_a_strict_row() ? UNATTAINED : UNKNOWN;
+    }
+
+    void clamp_answer() {
+        Vec terms{};
+        for (int k = 0; k < lp.rows.width; ++k) {
+            x.vec(k) = max(lp.lower.vec(k), min(x.vec(k), lp.upper.vec(k)));
+            terms += lp.c.vec(k) * x.vec(k);
+        }
+        value = sum(terms);
     }
 
     // For a status that holds if there is a solution at all.
@@ -239,6 +320,10 @@ class Solver {
 
     bool use_basis() {
         simplex.get_basis(basis);
+        return check_basis();
+    }
+
+    bool check_basis() {
         clock.tick(int64_t{basis.size} * basis.size * basis.size);
         return checker.encloser.use_basis();
     }
@@ -254,15 +339,23 @@ class Solver {
 
     void read_values() {
         simplex.get_values(values);
-        for (int k = 0; k < lp.rows.width && is_first_try && !simplex.is_perturbed; ++k) {
-            const Vec own = values.vec(k), tidy = tidied(own, simplex.value_scale() * simplex.units().vec(k));
+        if (is_first_try && !simplex.is_perturbed) tidy_values(simplex.value_scale());
+    }
+
+    void tidy_values(double scale) {
+        for (int k = 0; k < lp.rows.width; ++k) {
+            const Vec own = values.vec(k), tidy = tidied(own, scale * simplex.units().vec(k));
             values.vec(k) = ((own == lp.lower.vec(k)) | (own == lp.upper.vec(k))) ? own : tidy;
         }
     }
 
     void read_duals(Floats& into) const {
         simplex.get_duals(into);
-        for (int k = 0; k < lp.vecs && is_first_try && !simplex.is_perturbed; ++k) {
+        if (is_first_try && !simplex.is_perturbed) tidy_duals(into);
+    }
+
+    void tidy_duals(Floats& into) const {
+        for (int k = 0; k < lp.vecs; ++k) {
             into.vec(k) = tidied(into.vec(k), simplex.cost_scale() * simplex.reciprocal_units().vec(k));
         }
     }
@@ -335,6 +428,10 @@ class Solver {
     Floats x, y;            // the answer: its columns, and the dual values of all variables
     Floats kept_x, kept_y;  // the same, while any solution is sought
     Writer writer;
+    std::optional<Vertex> vertex;  // for the sizes that take warm starts
+    int64_t solved_matrix = 0;     // the number of the matrix whose tableau the last problem left, or 0
+    int64_t cold_pivots = 0;
+    int pause = 0, next_pause = 0;
     double value = 0, error = 0;
     Status likely = UNKNOWN;
     bool is_first_try = true, must_round = false, needs_basis = false;

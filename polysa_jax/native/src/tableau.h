@@ -39,10 +39,14 @@ class Tableau {
           basic_slots(static_cast<size_t>(program.m) + LANES),
           nonbasic_slots(static_cast<size_t>(program.n) + 1) {}
 
-    // Makes the rows basic. The caller sets the values and the bounds.
-    void reset() {
+    void update_scaling() {
         if (matrix_number != lp.matrix_number) scaling.update();
         matrix_number = lp.matrix_number;
+    }
+
+    // Makes the rows basic. The caller sets the values and the bounds.
+    void reset() {
+        update_scaling();
         const int n = lp.n, m = lp.m;
         in_register_blocks(basic.vecs, [&](int first, auto size) {
             Vec scales[size], squares[size] = {};

@@ -6,6 +6,8 @@
 // larger.
 #pragma once
 
+#include <iterator>
+
 #include "basis.h"
 #include "clock.h"
 #include "digits.h"
@@ -62,7 +64,15 @@ class Ties {
     };
 
     Ties(const Program& program, Clock& timer)
-        : lp(program), clock(timer), given(program.size), sizes(program.size), line_places(program.size) {
+        : lp(program),
+          clock(timer),
+          given(program.size),
+          sizes(program.size),
+          line_places(program.size),
+          uses(program.size),
+          is_kept(program.size) {
+        for (std::vector<int>* const list : {&kept_solved, &kept_fixed, &singletons})
+            list->reserve(static_cast<size_t>(program.size));
         suspects.reserve(static_cast<size_t>(program.size));
     }
 
@@ -71,7 +81,10 @@ class Ties {
     void prove(const Side& side, double determinant, int64_t work, Enclosure& found) {
         if (lp.is_representable) prove_by_size(side, determinant, found);
         if (!suspects.empty()) prove_structural_zeros(side, found);
-        if (!suspects.empty() && lp.is_representable) prove_by_primes(side, work, found);
+        if (suspects.empty() || !lp.is_representable) return;
+        const Side part = lp.is_sparse ? relevant_part(side) : side;
+        if (lp.is_sparse) scale_bits = places_of_system(part, found) * std::log2(10.0);
+        prove_by_primes(part, work, found);
     }
 
     std::vector<Suspect> suspects;  // those that are not proved stay here
@@ -154,6 +167,49 @@ class Ties {
         });
     }
 
+    // An unknown that occurs in one fixed sum and in no suspect can be dropped with that sum. What is left is square,
+    // regular and has the same solution, and Hadamard's bound on M holds for it too.
+    Side relevant_part(const Side& side) {
+        std::fill(uses.begin(), uses.end(), 0);
+        std::fill(is_kept.begin(), is_kept.end(), 0);
+        const auto count_uses = [&](int sum, int weight) {
+            for (const Nonzero& entry : lp.nonzeros[sum]) uses[entry.variable] += weight;
+        };
+        for (int k = 0; k < side.size; ++k) {
+            is_kept[side.solved[k]] = is_kept[side.fixed[k]] = 1;
+            count_uses(side.fixed[k], 1);
+        }
+        // A suspect counts twice, so that its unknowns never seem to have one use.
+        for (const Suspect& suspect : suspects) {
+            if (side.is_unknown(suspect.variable)) uses[suspect.variable] += 2;
+            if (!side.is_unknown(suspect.variable)) count_uses(suspect.variable, 2);
+        }
+        const auto is_singleton = [&](int v) { return is_kept[v] != 0 && uses[v] == 1; };
+        singletons.clear();
+        std::copy_if(side.solved, side.solved + side.size, std::back_inserter(singletons), is_singleton);
+        while (!singletons.empty()) {
+            const int unknown = singletons.back();
+            singletons.pop_back();
+            for (const Nonzero& sum : lp.nonzeros[unknown]) {
+                if (is_kept[sum.variable] == 0) continue;
+                is_kept[unknown] = is_kept[sum.variable] = 0;
+                for (const Nonzero& entry : lp.nonzeros[sum.variable]) {
+                    --uses[entry.variable];
+                    if (is_singleton(entry.variable)) singletons.push_back(entry.variable);
+                }
+            }
+        }
+        kept_solved.clear();
+        kept_fixed.clear();
+        for (int k = 0; k < side.size; ++k) {
+            if (is_kept[side.solved[k]] != 0) kept_solved.push_back(side.solved[k]);
+            if (is_kept[side.fixed[k]] != 0) kept_fixed.push_back(side.fixed[k]);
+        }
+        const auto size = static_cast<int>(kept_solved.size());
+        return {side.lines,         side.first,        side.count, side.first_sum,
+                kept_solved.data(), kept_fixed.data(), size,       side.is_dual};
+    }
+
     void prove_by_primes(const Side& side, int64_t work, Enclosure& found) {
         double worst = 0;
         for (const Suspect& suspect : suspects) worst = std::max(worst, miss(suspect, found));
@@ -202,6 +258,7 @@ class Ties {
             sizes[side.solved[k]] = 1;
         }
         for (int v = side.first; v < side.first + side.count; ++v) {
+            if (lp.is_sparse && uses[v] == 0) continue;
             if (sizes[v] == 0 && found.centre[v] != 0) add_line(v, side.size, digits(found.centre[v]));
         }
         for (int equation = 0; equation < count; ++equation) {
@@ -256,6 +313,9 @@ class Ties {
     Clock& clock;
     Floats given, sizes;
     std::vector<int> line_places;  // by variable, unless the matrix is whole
+    std::vector<int> uses;         // of a sparse matrix's unknowns, by the kept sums and the suspects
+    std::vector<int8_t> is_kept;   // by variable
+    std::vector<int> kept_solved, kept_fixed, singletons;
     std::vector<Term> terms;
     std::vector<Vec> powers, equations;
     std::vector<bool> is_refuted;
