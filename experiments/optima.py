@@ -74,25 +74,23 @@ def optima(options):
 
 
 def _scenarios_row(workload, options):
-    """A copy of the matrix for each scenario gives the same answers from cold starts."""
-    count = 16 if options.quick else _FOR_HIGHS
-    batch, costs, shared = drawn(workload, count)
-    *_, copied = drawn(workload, count, A=np.array(batch.A[:, :, 0]))
-    runs = []
+    """HiGHS gets the faster of its two methods, and is not charged for changing its model."""
+    batch, costs, optimize = drawn(workload, 16 if options.quick else COUNT)
+    few, runs = min(len(batch), _FOR_HIGHS), []
     for _ in range(1 if options.quick else 5):
-        (out, ours), (alone, cold) = warm(shared, 1), warm(copied, 1)
-        theirs = [peers.highs_warm_minima(batch, costs, strategy) for strategy in (_DUAL, _PRIMAL)]
-        if not np.array_equal(out.x, alone.x) or not all(np.allclose(out.value, values) for values, _ in theirs):
-            raise SystemExit(f"the answers to {workload.__name__} disagree")
-        runs.append((ours, cold, min(seconds for _, seconds in theirs)))
-    ours, *others = np.median(runs, axis=0) / count
-    cells = (f"{duration(seconds)} ({times(seconds / ours)})" for seconds in others)
-    return [workload.__name__, "{1} × {3}".format(*batch.A.shape), duration(ours), *cells]
+        out, ours = warm(optimize, 1)
+        theirs = [peers.highs_warm_minima(batch[:few], costs[:few], strategy) for strategy in (_DUAL, _PRIMAL)]
+        if not all(np.allclose(out.value[:few], values, rtol=1e-6) for values, _ in theirs):
+            raise SystemExit(f"HiGHS disagrees with us on {workload.__name__}")
+        runs.append((ours / len(batch), min(seconds for _, seconds in theirs) / few))
+    ours, theirs = np.median(runs, axis=0)
+    size = "{1} × {3}".format(*batch.A.shape)
+    return [workload.__name__, size, duration(ours), f"{duration(theirs)} ({times(theirs / ours)})"]
 
 
 def warm_starts(options):
     rows = [_scenarios_row(workload, options) for workload in scenarios.SHARED[: 1 if options.quick else None]]
-    return table(["workload", "rows × variables", "ours", "ours, with copies of the matrix", "HiGHS, warm"], rows)
+    return table(["workload", "rows × variables", "ours", "HiGHS, from its last basis"], rows)
 
 
 def _fastest(solver, problems, widths):

@@ -134,7 +134,8 @@ class Encloser {
         });
     }
 
-    void sum_nonzeros(const Side& side, const Floats& given, double underflow, Enclosure& found) const {
+    [[gnu::noinline]] void sum_nonzeros(const Side& side, const Floats& given, double underflow,
+                                        Enclosure& found) const {
         for (int v = side.first_sum; v < side.first_sum + side.lines.width * LANES; ++v) {
             double total = 0, error = 0;
             for (const Nonzero& entry : lp.nonzeros[v]) {
@@ -160,7 +161,7 @@ class Encloser {
     }
 
     // The same, by columns of E. A row that is listed twice leaves a row of zeros in M, which is then not regular.
-    double sparse_drift() {
+    [[gnu::noinline]] double sparse_drift() {
         std::fill(row_places.begin(), row_places.end(), -1);
         double all_weights = 0;
         for (int l = 0; l < size; ++l) {

@@ -95,7 +95,7 @@ Mask numbered(std::integer_sequence<int, LANE...> /*lanes*/) {
     return Mask{LANE...};
 }
 template <class Entry, int... LANE>
-Vec collected(Entry entry, std::integer_sequence<int, LANE...> /*lanes*/) {
+[[gnu::always_inline]] inline Vec collected(Entry entry, std::integer_sequence<int, LANE...> /*lanes*/) {
     return Vec{entry(LANE)...};
 }
 template <int DISTANCE = LANES / 2, class Operation>
@@ -110,7 +110,7 @@ double reduced(Vec values, Operation operation) {
 
 // The vector whose lane i is `entry(i)`.
 template <class Entry>
-Vec collect(Entry entry) {
+[[gnu::always_inline]] inline Vec collect(Entry entry) {
     return detail::collected(entry, detail::Lanes{});
 }
 

@@ -66,7 +66,7 @@ class Simplex : public BasicSolution {
         if (!resumes) tableau.reset();
         begin();
         break_ties();
-        place_variables([&](int v) { return resumes ? last_codes[place_of(v)] : int8_t{SUPERBASIC}; },
+        place_variables([&](int v) { return resumes ? last_codes[place_of(v)] & SUPERBASIC : int{SUPERBASIC}; },
                         resumes ? TOLERANCE : NEGLIGIBLE_COST);
         for (int repairs = 0;; ++repairs) {
             Status status = solve();

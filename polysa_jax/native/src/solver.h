@@ -4,7 +4,7 @@
 // is perturbed by a little more than the checker's doubt, which leaves room wherever the region has any.
 #pragma once
 
-#include <optional>
+#include <memory>
 
 #include "checker.h"
 #include "nearest.h"
@@ -32,7 +32,8 @@ class Solver {
           kept_y(lp.size),
           writer(lp) {
         const bool is_medium = std::min(n, m) >= FEWEST_LINES && n * m >= FEWEST_CELLS && n * m <= MOST_CELLS;
-        if (takes_batches && is_medium) vertex.emplace(lp, simplex.units(), simplex.reciprocal_units());
+        if (takes_batches && is_medium)
+            vertex = std::make_unique<Vertex>(lp, simplex.units(), simplex.reciprocal_units());
     }
 
     // Writes the outputs of one problem. Throws Stopped, and then leaves it PENDING.
@@ -428,8 +429,8 @@ class Solver {
     Floats x, y;            // the answer: its columns, and the dual values of all variables
     Floats kept_x, kept_y;  // the same, while any solution is sought
     Writer writer;
-    std::optional<Vertex> vertex;  // for the sizes that take warm starts
-    int64_t solved_matrix = 0;     // the number of the matrix whose tableau the last problem left, or 0
+    std::unique_ptr<Vertex> vertex;  // for the sizes that take warm starts
+    int64_t solved_matrix = 0;       // the number of the matrix whose tableau the last problem left, or 0
     int64_t cold_pivots = 0;
     int pause = 0, next_pause = 0;
     double value = 0, error = 0;

@@ -169,7 +169,7 @@ class Ties {
 
     // An unknown that occurs in one fixed sum and in no suspect can be dropped with that sum. What is left is square,
     // regular and has the same solution, and Hadamard's bound on M holds for it too.
-    Side relevant_part(const Side& side) {
+    [[gnu::noinline]] Side relevant_part(const Side& side) {
         std::fill(uses.begin(), uses.end(), 0);
         std::fill(is_kept.begin(), is_kept.end(), 0);
         const auto count_uses = [&](int sum, int weight) {
