@@ -7,7 +7,7 @@ import statistics
 import numpy as np
 
 import polysa_jax as ps
-from experiments import batched_peers, peers, scenarios, workloads
+from experiments import batched_peers, peers, shared_matrices, workloads
 from experiments.harness import duration, table, times, warm
 
 COUNT = 4096
@@ -89,7 +89,7 @@ def _scenarios_row(workload, options):
 
 
 def warm_starts(options):
-    rows = [_scenarios_row(workload, options) for workload in scenarios.SHARED[: 1 if options.quick else None]]
+    rows = [_scenarios_row(workload, options) for workload in shared_matrices.SHARED[: 1 if options.quick else None]]
     return table(["workload", "rows × variables", "ours", "HiGHS, from its last basis"], rows)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,7 +141,7 @@ class Network:
 
     def __init__(self, sizes: tuple[int, ...] = (4, 10, 10, 2), count: int = 100, seed: int = 0) -> None:
         rng = np.random.default_rng(seed)
-        self.weights = [rng.normal(size=(to, of)) * (2 / of) ** 0.5 for of, to in zip(sizes, sizes[1:], strict=False)]
+        self.weights = [rng.normal(size=(to, of)) * (2 / of) ** 0.5 for of, to in itertools.pairwise(sizes)]
         self.biases = [rng.normal(size=to) * 0.1 for to in sizes[1:]]
         inputs = rng.uniform(-1, 1, (count, sizes[0]))
         self.biases[-1][0] -= np.median(self.margin(inputs))  # this balances the two classes

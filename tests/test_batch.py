@@ -160,7 +160,8 @@ def test_a_spent_time_limit_gives_unknown(method):
 
 
 @pytest.mark.parametrize(
-    "call", ["ps.solve(pigeons(15))", "ps.solve_batch(ps.Family(12, 30, t=12, tightness=1.3).batch(64), chunk_size=8)"]
+    "call",
+    ["ps.solve(pigeons(15))", "ps.solve_batch(ps.Family(12, 30, t=12, tightness=1.3).batch(4096), chunk_size=8)"],
 )
 def test_ctrl_c_stops_a_solve(call):
     code = f"from test_batch import *\ntry:\n print(flush=True); {call}\nexcept KeyboardInterrupt: print('stopped')"

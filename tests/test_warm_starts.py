@@ -9,7 +9,7 @@ import pytest
 from test_kernel import assert_same
 
 import polysa_jax as ps
-from experiments import peers, scenarios, workloads
+from experiments import peers, shared_matrices, workloads
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.linear_programs import LinearPrograms, Start
 from polysa_jax.model.packing import Packed
@@ -138,7 +138,7 @@ def unstable(rng, count, steps=40):
     return dict(lower=-limits, upper=limits, A=A, b=b, equal=True), np.tile(rng.normal(size=2 * steps), (count, 1))
 
 
-SHARED = [*scenarios.SHARED, ties, decimals, open_sides, unstable]
+SHARED = [*shared_matrices.SHARED, ties, decimals, open_sides, unstable]
 
 
 @pytest.mark.parametrize("workload", SHARED)
@@ -184,7 +184,7 @@ def test_a_near_tie_in_a_sparse_matrix_is_not_taken_for_one():
 
 
 def test_odd_numbers_do_not_reach_the_next_scenario():
-    arrays, c = scenarios.battery(rng := np.random.default_rng(3), 200)
+    arrays, c = shared_matrices.battery(rng := np.random.default_rng(3), 200)
     b = arrays["b"].copy()
     for array in (b, c):
         array[rng.integers(200, size=40), rng.integers(48, size=40)] = rng.choice([1e308, -1e308, 1e-310, 1e30], 40)

@@ -146,7 +146,8 @@ def _floats(*values: float) -> list[str]:
 def _many(out: BatchResult | BatchOptima | BatchDomains, n: int, rows: Iterable[list[str]], *lead: str) -> str:
     """A table of many problems' answers, whose columns for the variables follow the `lead` ones."""
     counts = [f"{count:,} {status(word)}" for word, count in out.counts.items()]
-    header = ["problem", "status", *lead, *(name(f"x{column + 1}") for column in range(n))]
+    names = [f"x{column + 1}" for column in range(n)] if out._naming.values is None else out._naming.variables
+    header = ["problem", "status", *lead, *map(name, names)]
     numbered = ([str(index), *row] for index, row in enumerate(rows))
     reason = None if isinstance(out, BatchResult) else _reason(out)
     return block(" · ".join([*counts, *filter(None, [reason])]), table(header, numbered, len(out)))

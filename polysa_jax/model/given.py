@@ -11,7 +11,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from polysa_jax.model.arrays import is_shared, is_sparse, keeping_float64, namespace, on_device, on_host
+from polysa_jax.model.arrays import (
+    is_shared,
+    is_sparse,
+    keeping_float64,
+    namespace,
+    on_device,
+    on_host,
+    require_concrete,
+)
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.labels import agreed
 from polysa_jax.model.numbers import Rational, exact, to_float, unrounded_array
@@ -141,6 +149,7 @@ class Given:
     @classmethod
     def of(cls, shapes: Shapes, given: Any) -> Given:
         """Raises InputError, naming the parameter, unless each has a value of a fitting shape."""
+        require_concrete("a parameter's value", list(given.values()) if isinstance(given, Mapping) else None)
         arrays, lengths = by_parameter(shapes, {} if given is None else given), {}
         for name, array in arrays.items():
             if array.shape == (shape := shapes[name]):

@@ -112,7 +112,9 @@ class Substitution(Rewriting):
             return self._of_table(term)
         values = list(map(self.linear, term.values))
         if term.kind == QUOTIENT and not values[1].constant:
-            raise InputError(f"the divisor {shorten(repr(term.values[1]))} is 0")
+            raise InputError(
+                f"{shorten(repr(term.values[1]))} is 0, but it is a divisor or the width of a table's piece"
+            )
         if term.kind in (PRODUCT, QUOTIENT):
             return cast(Linear, _OPERATORS[term.function](*values))
         if term.function == "where":

@@ -65,6 +65,7 @@ def check(problem: Problem, document: dict[str, Any] | str) -> str:
         >>> ps.check(problem, ps.solve(problem).proof())
         'unsat'
     """
+    problem.refuse_parameters()
     try:
         data = json.loads(document) if isinstance(document, str) else document
     except (ValueError, RecursionError) as error:
