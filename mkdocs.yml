@@ -15,6 +15,7 @@ nav:
       - start/jupyter.md
   - Guide:
       - modelling.md
+      - parameters.md
       - methods.md
       - restarts.md
       - queries.md

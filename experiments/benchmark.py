@@ -10,6 +10,7 @@ from experiments import (
     queries,
     reading,
     restarts,
+    scenarios,
     sizes,
     throughput,
 )
@@ -21,7 +22,7 @@ SECTIONS = {
         *(restarts.misses, restarts.easy_misses, restarts.restart_cost, restarts.studies),
         *(optima.optima, optima.optima_peers, processes.one_program, disjunctions.choices, disjunctions.models),
         *(kernel.first_calls, kernel.single_calls, kernel.cores, kernel.limits),
-        optima.warm_starts,
+        *(optima.warm_starts, scenarios.scenarios),
         *(device.host_share, device.in_a_trace),
         *(throughput.horn, queries.session, queries.domains, queries.vertices),
         *(processes.startup, processes.compilation, processes.sweeps, processes.smtlib),
