@@ -12,7 +12,7 @@ import polysa_jax as ps
 from polysa_jax import traced
 from polysa_jax.proof.bounding import boxes, leaves
 from polysa_jax.proof.bounding.leaves import Choices, Steps, Tally
-from polysa_jax.queries import batch_optima
+from polysa_jax.queries import optimization
 from polysa_jax.solvers import audit, branch_and_bound, choices
 
 pytestmark = pytest.mark.usefixtures("without_kernel")
@@ -30,8 +30,8 @@ def assert_right(batch, c, status, value, x, accuracy=1e-9):
 @pytest.fixture
 def exact_calls(monkeypatch):
     """The problems that floats leave to the exact routes."""
-    calls, record = [], batch_optima._Optimization.record
-    monkeypatch.setattr(batch_optima._Optimization, "record", lambda *given: (calls.append(given[1]), record(*given)))
+    calls, record = [], optimization.Optimization.record
+    monkeypatch.setattr(optimization.Optimization, "record", lambda *given: (calls.append(given[1]), record(*given)))
     return calls
 
 
@@ -110,7 +110,7 @@ def test_a_stopped_batch_has_solutions_and_bounds(monkeypatch):
     batch, c = dense(400)
     whole = ps.optimize(batch, minimize=c)
     monkeypatch.setattr(choices, "_STEP_LIMITS", [1])
-    monkeypatch.setattr(batch_optima, "while_time_lasts", lambda *_: ())
+    monkeypatch.setattr(optimization, "while_time_lasts", lambda *_: ())
     cut = ps.optimize(batch, minimize=c, time_limit=999)
     left = (cut.status == "unknown") & np.isfinite(cut.value)
     assert left.any() and np.isfinite(cut.gap[left]).all() and (cut.gap[left] > 0).all()

@@ -13,15 +13,15 @@ import polysa_jax as ps
 from experiments import workloads
 from polysa_jax import traced
 from polysa_jax.native import tree
-from polysa_jax.queries import batch_optima
+from polysa_jax.queries import batch_optima, optimization
 from polysa_jax.solvers import audit
 
 
 @pytest.fixture
 def exact_calls(monkeypatch):
     """The problems that floats leave to the exact routes."""
-    calls, record = [], batch_optima._Optimization.record
-    monkeypatch.setattr(batch_optima._Optimization, "record", lambda *given: (calls.append(given[1]), record(*given)))
+    calls, record = [], optimization.Optimization.record
+    monkeypatch.setattr(optimization.Optimization, "record", lambda *given: (calls.append(given[1]), record(*given)))
     return calls
 
 

@@ -15,7 +15,7 @@ from polysa_jax.kernels import Region, bounding
 from polysa_jax.native import tree
 from polysa_jax.proof.bounding import leaves
 from polysa_jax.proof.bounding.leaves import Choices, Groups, Splits, Steps, Tally
-from polysa_jax.queries import batch_optima
+from polysa_jax.queries import optimization
 from polysa_jax.solvers import backends, choices
 from polysa_jax.xla.namespace import device
 
@@ -29,9 +29,9 @@ def mixed(seed, count, **options):
 @pytest.fixture
 def left_open(monkeypatch):
     """The problems that the JAX programs neither decide nor optimise."""
-    left, finish, record = [], choices.finish_on_host, batch_optima._Optimization.record
+    left, finish, record = [], choices.finish_on_host, optimization.Optimization.record
     monkeypatch.setattr(choices, "finish_on_host", lambda *given: (left.extend(given[1]), finish(*given)))
-    monkeypatch.setattr(batch_optima._Optimization, "record", lambda *given: (left.append(given[1]), record(*given)))
+    monkeypatch.setattr(optimization.Optimization, "record", lambda *given: (left.append(given[1]), record(*given)))
     return left
 
 
