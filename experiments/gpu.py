@@ -74,7 +74,8 @@ def _report(counts_waits):
         for (name, _), program in launched.items():
             _compiled(name, *program)
     print(f"All {len(launched)} programs that the host launches compile.\n", flush=True)
-    rows = [_traced_row(name, *case, counts_waits) for name, case in gpu_programs.traced_programs(BATCH).items()]
+    cases = gpu_programs.traced_programs(BATCH) | gpu_programs.model_programs(BATCH)
+    rows = [_traced_row(name, *case, counts_waits) for name, case in cases.items()]
     header = ["traced program", "kernels", "loops that wait", "branches", "waits", "scratch, float32", "float64"]
     print(table(header, rows))
 

@@ -11,6 +11,7 @@ from jax import lax
 
 import polysa_jax as ps
 from experiments import workloads
+from experiments.scenario_models import Network
 from polysa_jax import traced
 from polysa_jax.traced import batching
 from polysa_jax.traced.platforms import Target
@@ -60,6 +61,12 @@ def traced_programs(count):
         "DPOLYSA": (_deciding("dpolysa"), clauses),
         "DPOLYSA, the paper's setting": (_deciding(ps.Dpolysa.plain(capacity=64)), clauses),
     }
+
+
+def model_programs(count):
+    """Likewise for a model with parameters, whose function takes their values."""
+    model, _ = (job := Network((2, 4, 2), count)).model()
+    return {"`optimize` of a ReLU network": (lambda given: traced.optimize(model, given=given), job.given)}
 
 
 def waits(function, batch):
