@@ -250,3 +250,36 @@ def test_a_sweep_draws_the_parameters(plant, draw, tmp_path):
     assert decided.counts["unsat"] == done.counts["infeasible"]
     with pytest.raises(ps.InputError, match="`given` must be a function"):
         ps.sweep(problem, 40, tmp_path / "none")
+
+
+def test_another_objective_takes_the_models_values_whether_or_not_it_needs_them(plant):
+    problem, power = plant
+    for given in ({"demand": [6, 7]}, {"demand": [6, 7], "price": 2}):
+        assert ps.optimize(problem, minimize=power[1].sum(), given=given).value == 3
+    out = ps.optimize(problem, minimize=power[1].sum(), given={"demand": [6, 7], "price": [2, 3]})
+    assert out[ps.parameter("price") * power[0].sum()].tolist() == [20, 30]
+    x, unused = ps.real("x"), ps.parameter("unused")
+    assert ps.Problem([], [x, unused]).with_constraints(x >= 0).parameters == {"unused": ()}
+
+
+def test_a_condition_may_be_a_disequation_with_terms_inside():
+    x, p = ps.real("x", 0, 3), ps.parameter("p")
+    cost = ps.where(abs(x - p) != 1, 5, x)
+    out = ps.optimize(ps.Problem(minimize=cost), given={"p": [0, 3, 9]})
+    assert out.value.tolist() == out[cost].tolist() == [1, 2, 5]
+
+
+@pytest.mark.parametrize("around", [abs, lambda d: 2 * d * ps.parameter("q"), lambda d: ps.maximum(d, -1)])
+def test_a_divisor_is_0_even_if_floats_miss_that_inside_a_term(around):
+    x, (a, b, c), q = ps.real("x", 0, 1), ps.parameter("p", 3), ps.parameter("q")
+    problem = ps.Problem([x / around(a + b - c) >= q], minimize=x)
+    with pytest.raises(ps.InputError, match=r"scenario 1: .* is 0"):
+        ps.optimize(problem, given={"p": [[1, 1, 1], [0.1, 0.2, 0.3]], "q": 1})
+
+
+def test_a_result_takes_the_right_side_of_a_jump():
+    x, p = ps.real("x", 0, 1), ps.parameter("p", 3)
+    out = ps.optimize(ps.Problem([], [x, p], maximize=x), given={"p": [[0.1, 0.2, 0.3], [0.1, 0.3, 0.1 + 0.2]]})
+    assert (
+        out[ps.where(p[2] > 0.3, x, 0)].tolist() == out[ps.where(abs(p[0] + p[1] - p[2]) > 0, x, 0)].tolist() == [0, 1]
+    )

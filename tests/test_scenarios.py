@@ -206,3 +206,10 @@ def test_a_session_optimises_as_it_changes():
         with pytest.raises(ps.InputError, match="'limit' has no value"):
             session.solve()
     assert session.optimize().value == 20 and session.solve().status == "sat"
+
+
+def test_an_optimum_at_which_the_objectives_terms_cancel_stays_in_the_arrays(substituted):
+    u, wanted, rng = ps.reals("u", 2, -1, 1), ps.parameter("wanted", 2), np.random.default_rng(0)
+    problem = ps.Problem([ps.parameter("rows", (3, 2)) @ u <= 0.3], minimize=abs(u - wanted).max())
+    out = ps.optimize(problem, given={"rows": rng.normal(size=(300, 3, 2)), "wanted": rng.normal(size=(300, 2))})
+    assert (out.status == "optimal").all() and (out.value < 1e-12).any() and not substituted

@@ -6,9 +6,10 @@ A table has a column for each variable and each entry of a parameter, and any le
 from __future__ import annotations
 
 import functools
+import graphlib
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -16,10 +17,10 @@ from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model import signs
 from polysa_jax.model.arrays import Array
-from polysa_jax.model.expressions import Linear, Variable, linear_form
+from polysa_jax.model.expressions import Linear, linear_form
 from polysa_jax.model.formulas import And, Comparison, Formula, Not, subformulas
-from polysa_jax.model.numbers import to_float
-from polysa_jax.model.terms import CHOSEN, LARGEST, PRODUCT, QUOTIENT, Term, with_inner_variables
+from polysa_jax.model.numbers import exact, to_float
+from polysa_jax.model.terms import CHOSEN, LARGEST, PRODUCT, QUOTIENT, Term
 
 _ROUNDINGS = 16
 """A condition's two sides count as equal within so many roundings, since a vertex that near a jump lies on it."""
@@ -44,11 +45,13 @@ class Sums(NamedTuple):
             pairs[..., 0].astype(np.int32), pairs[..., 1], np.array([to_float(one.constant) for one in expressions])
         )
 
-    def at(self, table: Float[Array, "*B columns"], xp: Any) -> tuple[Float[Array, "*B sums"], Float[Array, "*B sums"]]:
-        """The values, and the sums of the sizes of their terms."""
+    def at(self, table: Float[Array, "*B columns"], xp: Any) -> Float[Array, "*B sums"]:
         terms = xp.where(self.columns < 0, 0, table[..., self.columns]) * self.rates.astype(table.dtype)
-        constants = self.constants.astype(table.dtype)
-        return terms.sum(-1) + constants, abs(terms).sum(-1) + abs(constants)
+        return terms.sum(-1) + self.constants.astype(table.dtype)
+
+    def sizes_at(self, sizes: Float[Array, "*B columns"], xp: Any) -> Float[Array, "*B sums"]:
+        """The sums of the sizes of their terms, to which their rounding errors are proportional."""
+        return Sums(self.columns, abs(self.rates), abs(self.constants)).at(sizes, xp)
 
 
 def _comparisons(formulas: Iterable[Formula]) -> list[Comparison]:
@@ -57,6 +60,34 @@ def _comparisons(formulas: Iterable[Formula]) -> list[Comparison]:
 
 def _differences(comparisons: Iterable[Comparison]) -> list[Linear]:
     return [cast(Linear, linear_form(comparison.difference)) for comparison in comparisons]
+
+
+def _keeps_its_sign(difference: Linear) -> bool:
+    """Whether it compares a parameter with another or with a float. Rounding cannot change the outcome then."""
+    rates = [rate for rate in difference.terms.values() if rate]
+    if any(rate and one.parameter is None for one, rate in difference.terms.items()) or any(abs(r) != 1 for r in rates):
+        return False
+    is_float = math.isfinite(constant := to_float(difference.constant)) and exact(constant) == difference.constant
+    return is_float and len(rates) + bool(constant) <= 2
+
+
+def _layers(expressions: Iterable[Linear]) -> Iterator[list[Term]]:
+    """Their terms, each after those inside it. A `!=` in a condition may hide some that `Term.depth` does not count."""
+
+    def terms_of(listed: Iterable[Linear]) -> list[Term]:
+        return [one.term for own in listed for one in own.terms if one.term is not None]
+
+    inner: dict[Term, list[Term]] = {}
+    stack = terms_of(expressions)
+    while stack:
+        if (term := stack.pop()) not in inner:
+            inner[term] = terms_of([*term.values, *_differences(_comparisons(term.conditions))])
+            stack += inner[term]
+    order = graphlib.TopologicalSorter(inner)
+    order.prepare()
+    while order.is_active():
+        order.done(*(ready := sorted(order.get_ready(), key=lambda term: term.kind)))
+        yield from (list(alike) for _, alike in itertools.groupby(ready, lambda term: term.kind))
 
 
 def _truths(formulas: Sequence[Formula], of_comparison: Callable[[Comparison], tuple[Any, Any]]) -> list[Any]:
@@ -89,30 +120,39 @@ class _Terms:
         values = [term.values[min(at, len(term.values) - 1)] for term in terms for at in range(self.width)]
         self.conditions = [condition for term in terms for condition in term.conditions]
         tested = _comparisons(self.conditions)
-        self.values, self.tested = Sums.of(values, columns), Sums.of(_differences(tested), columns)
+        differences = _differences(tested)
+        self.values, self.tested = Sums.of(values, columns), Sums.of(differences, columns)
+        self.is_rounded = ~np.array(list(map(_keeps_its_sign, differences)), bool)
         self.places = {id(comparison): place for place, comparison in enumerate(tested)}
         self.relations = np.array([comparison.signs for comparison in tested], int)
 
-    def at(self, table: Float[Array, "*B columns"], xp: Any) -> Float[Array, "*B terms"]:
-        values = self.values.at(table, xp)[0].reshape(*table.shape[:-1], len(self.terms), self.width)
-        if self.kind in (PRODUCT, QUOTIENT):
-            return values[..., 0] * values[..., 1] if self.kind == PRODUCT else values[..., 0] / values[..., 1]
+    def at(self, table: Float[Array, "*B columns"], sizes: Array, xp: Any) -> tuple[Float[Array, "*B terms"], Array]:
+        """The values and their sizes. A term that is near 0 because its parts cancel keeps the size of those."""
+        shape, share = (*table.shape[:-1], len(self.terms), self.width), _ROUNDINGS * xp.finfo(table.dtype).eps
+        values, own = self.values.at(table, xp).reshape(shape), self.values.sizes_at(sizes, xp).reshape(shape)
+        if self.kind == PRODUCT:
+            return values[..., 0] * values[..., 1], own[..., 0] * own[..., 1]
+        if self.kind == QUOTIENT:
+            quotient = values[..., 0] / values[..., 1]
+            return quotient, (own[..., 0] + abs(quotient) * own[..., 1]) / abs(values[..., 1])
         if self.kind != CHOSEN:
-            return values.max(-1) if self.kind == LARGEST else values.min(-1)
-        differences, sizes = self.tested.at(table, xp)
-        noise = _ROUNDINGS * xp.finfo(table.dtype).eps * sizes
+            best = values.max(-1) if self.kind == LARGEST else values.min(-1)
+            return best, xp.where(abs(values - best[..., None]) <= share * own, own, 0).max(-1)
+        differences = self.tested.at(table, xp)
+        noise = xp.where(self.is_rounded, share * self.tested.sizes_at(sizes, xp), 0)
         cases = differences < -noise, abs(differences) <= noise, differences > noise
         holds, fails = (_allows(own, *cases) for own in (self.relations, signs.ANY ^ self.relations))
         truths = iter(
             _truths(self.conditions, lambda one: tuple(own[..., self.places[id(one)]] for own in (holds, fails)))
         )
-        chosen = []
+        chosen, pairs = [], xp.stack([values, own])
         for place, term in enumerate(self.terms):
-            value = xp.full_like(values[..., 0, 0], np.nan)  # no condition holds at a point that is NaN
+            pair = xp.full_like(pairs[..., 0, 0], np.nan)  # no condition holds at a point that is NaN
             for case in range(len(term.values)):
-                value = xp.where(next(truths), values[..., place, case], value)
-            chosen.append(value)
-        return xp.stack(chosen, -1)
+                pair = xp.where(next(truths), pairs[..., place, case], pair)
+            chosen.append(pair)
+        pairs = xp.stack(chosen, -1)
+        return pairs[0], pairs[1]
 
 
 class FloatValues:
@@ -120,29 +160,26 @@ class FloatValues:
 
     def __init__(self, expressions: Sequence[Linear], columns: Mapping[str, int], width: int) -> None:
         columns, self.layers = dict(columns), []
-        used: Iterable[Variable] = with_inner_variables(one for own in expressions for one in own.terms)
-        terms = {one.name: one.term for one in used if one.term is not None}.values()
-
-        def layer_of(term: Term) -> tuple[int, int]:
-            return term.depth, term.kind
-
-        for _, alike in itertools.groupby(sorted(terms, key=layer_of), layer_of):
-            self.layers.append(layer := _Terms(list(alike), columns))
+        for alike in _layers(expressions):
+            self.layers.append(layer := _Terms(alike, columns))
             columns.update({term.name: width + place for place, term in enumerate(layer.terms)})
             width += len(layer.terms)
         self.sums = Sums.of(expressions, columns)
         cells = [self.sums.rates.size, *(one.values.rates.size + one.tested.rates.size for one in self.layers)]
         self.rows_at_once = max(1, _CELLS_AT_ONCE // max(*cells, width, 1))
 
-    def extended(self, table: Float[Array, "*B columns"], xp: Any) -> Float[Array, "*B more"]:
-        """With a column for each term."""
+    def extended(self, table: Float[Array, "*B columns"], xp: Any) -> tuple[Float[Array, "*B more"], Array]:
+        """With a column for each term, and the sizes of all the columns."""
+        sizes = abs(table)
         for layer in self.layers:
-            table = xp.concatenate([table, layer.at(table, xp)], -1)
-        return table
+            values, own = layer.at(table, sizes, xp)
+            table, sizes = xp.concatenate([table, values], -1), xp.concatenate([sizes, own], -1)
+        return table, sizes
 
     def with_sizes(self, table: Float[Array, "*B columns"], xp: Any) -> tuple[Array, Array]:
-        """The values, and the sums of the sizes of their terms."""
-        return self.sums.at(self.extended(table, xp), xp)
+        """The values, and the sums of the sizes of their terms, at any depth."""
+        table, sizes = self.extended(table, xp)
+        return self.sums.at(table, xp), self.sums.sizes_at(sizes, xp)
 
     @np.errstate(all="ignore")
     def by_rows(self, work: Callable[[np.ndarray], np.ndarray], table: Float[np.ndarray, "B columns"]) -> np.ndarray:
@@ -152,9 +189,9 @@ class FloatValues:
 
     def at(self, table: Float[Array, "*B columns"], xp: Any = np) -> Float[Array, "*B expressions"]:
         if xp is not np:
-            return self.with_sizes(table, xp)[0]
+            return self.sums.at(self.extended(table, xp)[0], xp)
         flat = table.reshape(math.prod(table.shape[:-1]), table.shape[-1])
-        values = self.by_rows(lambda rows: self.with_sizes(rows, np)[0], flat)
+        values = self.by_rows(lambda rows: self.sums.at(self.extended(rows, np)[0], np), flat)
         return values.reshape(*table.shape[:-1], len(self.sums.constants))
 
 
@@ -174,8 +211,8 @@ class FloatCheck:
         """Whether all formulas hold, if each number may be off by this share of the largest in its row."""
 
         def check(rows: np.ndarray) -> np.ndarray:
-            rows = self.values.extended(rows, np)
-            differences = self.values.sums.at(rows, np)[0]
+            rows = self.values.extended(rows, np)[0]
+            differences = self.values.sums.at(rows, np)
             doubt = nearness * abs(rows).max(1, keepdims=True, initial=0) * self.weights
             cases = differences <= doubt, abs(differences) <= doubt, differences >= -doubt
             holds, fails = (_allows(own, *cases) for own in (self.relations, signs.ANY ^ self.relations))

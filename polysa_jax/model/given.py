@@ -106,6 +106,12 @@ def by_parameter(shapes: Shapes, given: Any) -> dict[str, Any]:
     return arrays
 
 
+def supplied(shapes: Shapes, given: Any) -> dict[str, tuple[int, ...]]:
+    """Those of these parameters for which something is given."""
+    keys = set(given.keys()) if isinstance(given, Mapping) or hasattr(given, "iloc") else set()
+    return {name: own for name, own in shapes.items() if name in keys or not keys.isdisjoint(entry_names(name, own))}
+
+
 def _exact_entries(name: str, array: Any) -> np.ndarray:
     try:
         return mapped(exact, array.shape, (on_host(array) if array.dtype != object else array).ravel().tolist())

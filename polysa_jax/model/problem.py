@@ -379,6 +379,7 @@ class Problem:
             UserWarning: If a name is in use already. The new constraint does not replace the old one.
         """
         extended = Problem([self.constraints, constraints], self.variables, objectives=self.objectives)
+        extended.parameters = self.parameters | extended.parameters  # some may be declared and not used
         warn_of_repeated_names(self.constraints, extended.constraints[len(self.constraints) :])
         return extended
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from polysa_jax.methods import Auto
 from polysa_jax.model.budget import LimitReached
-from polysa_jax.model.given import Given
+from polysa_jax.model.given import Given, supplied
 from polysa_jax.model.lowering import is_auxiliary
 from polysa_jax.model.numbers import exact
 from polysa_jax.model.problem import Problem
@@ -36,7 +36,9 @@ def optimize_model(
     start: Any,
 ) -> Optimum | BatchOptima:
     """`optimize`, for one problem or for the scenarios of a model."""
-    problem = asked_of(owner, minimize, maximize)
+    if (problem := asked_of(owner, minimize, maximize)) is not owner:
+        # A parameter that only the model's own objective has may still be given, but need not be.
+        problem.parameters = supplied(owner.parameters, given) | problem.parameters
     if given is not None and (values := Given.of(problem.parameters, given)).count is not None:
         return batch_optima(Scenarios.of(problem, values, owner), settings, None, None, weights, progress, start)
     hint = hint_from(start, 1)

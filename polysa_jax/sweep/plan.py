@@ -108,7 +108,9 @@ def _model(model: Any, given: Any, objectives: tuple[Any, Any]) -> Problem:
         raise InputError(f"`given` goes with a ps.Problem that has parameters, and not with {shorten(repr(model))}")
     if not all(map(names_a_function, given if isinstance(given, list | tuple) else [given])):
         raise InputError(f"to sweep a model, {FORMS_FOR_A_MODEL}")
-    return model if all(one is None for one in objectives) else asked_of(model, *objectives)
+    asked = model if all(one is None for one in objectives) else asked_of(model, *objectives)
+    asked.parameters = model.parameters | asked.parameters  # the function draws those of the model's own objective too
+    return asked
 
 
 @dataclass(frozen=True)
