@@ -213,3 +213,11 @@ def test_an_optimum_at_which_the_objectives_terms_cancel_stays_in_the_arrays(sub
     problem = ps.Problem([ps.parameter("rows", (3, 2)) @ u <= 0.3], minimize=abs(u - wanted).max())
     out = ps.optimize(problem, given={"rows": rng.normal(size=(300, 3, 2)), "wanted": rng.normal(size=(300, 2))})
     assert (out.status == "optimal").all() and (out.value < 1e-12).any() and not substituted
+
+
+def test_a_weight_on_a_convex_term_keeps_one_scenarios_dual_values():
+    x, weight = ps.real("x", -9, 9), ps.parameter("weight")
+    problem = ps.Problem({"least": x >= 2}, minimize=weight * abs(x))
+    assert ps.optimize(problem, given={"weight": 3}).duals == {"least": 3}
+    out = ps.optimize(problem, given={"weight": [3, -1]})
+    assert out.value.tolist() == [6, -9] and "out[i].duals" in out.duals_reason and out[0].duals == {"least": 3}

@@ -196,6 +196,8 @@ class Naming:
         expressions = list(map(_linear, entries.flat))
         for variable in with_inner_variables(one for own in expressions for one in own.terms):
             if variable.term is None and variable.name not in columns:
+                if variable.parameter is not None:
+                    raise UnknownName(f"the parameter {variable.name} is not in the model that was solved")
                 raise self.variables.unknown(variable.name)
         table = table_of(self.variables.aligned(x), [(self.values or {})[name] for name in self.parameters])
         values = FloatValues(expressions, columns, len(columns)).at(table, namespace(table))

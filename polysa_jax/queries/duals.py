@@ -22,6 +22,10 @@ REASON_BY_STATUS = {
 DISJUNCTIONS = "the problem has disjunctions, so no one set of rates proves its optimum"
 _BOOLEANS = "the problem has Booleans, so no one set of rates proves its optimum"
 INTEGERS = "the problem has integer variables, so no one set of rates proves its optimum"
+BY_SCENARIO = (
+    "whether the model's piecewise terms are convex depends on its parameters, so only one scenario at a time has dual "
+    "values: read out[i].duals, or give the term a variable of its own, as in size >= abs(x) with weight * size"
+)
 PARETO = "a Pareto-optimal solution belongs to no single objective; use ps.optimize with weights"
 _NOT_CONVEX = (
     "the problem has disjunctions, or uses a piecewise term in a way that is not convex, so no one set of rates proves "

@@ -47,6 +47,8 @@ def _proved(
     template, model = scenarios.template(objective), scenarios.model
     if template is None or (goal := template.goal) is None or template.corrections or not goal.is_representable:
         return None
+    if template.rates is None and scenarios.can_be_convex(objective):  # only its own lowering gives dual values
+        return None
     if template.requirements is not None and not scenarios.chunks(template):
         return None
     batch = template.batch(scenarios.values, 1)

@@ -20,6 +20,7 @@ from polysa_jax.proof.basis.evidence import OPTIMAL, UNATTAINED, UNKNOWN
 from polysa_jax.proof.basis.verdict import ACCURACY, NEARNESS
 from polysa_jax.proof.certificates import Certificates
 from polysa_jax.proof.solutions import confirmed
+from polysa_jax.queries import duals
 from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimization import Optimization, start_of
 from polysa_jax.queries.optimize import Optimum, optimize_with, with_objectives
@@ -94,6 +95,11 @@ class OfScenarios(Optimization):
         if isinstance(found, Certificates) and self.template.rates is not None:
             self.record_rates(members, found, self.template.rates)
         return found
+
+    def duals_reason(self) -> str | None:
+        is_lacking = self.template.rates is None and np.isnan(self.reduced_costs[self.status == OPTIMAL]).any()
+        by_scenario = is_lacking and self.scenarios.can_be_convex(self.objective)
+        return duals.BY_SCENARIO if by_scenario else super().duals_reason()
 
     def solve(self, done: Callable[[int], None]) -> BatchOptima:
         chunks = self.scenarios.chunks(self.template)

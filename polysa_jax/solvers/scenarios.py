@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import re
 import weakref
@@ -101,6 +102,24 @@ class Scenarios(Sequence[Problem]):
                 return None
 
         return self.once((Template, self._meaning(objective), is_plain), make)
+
+    def can_be_convex(self, objective: Objective) -> bool:
+        """Whether the model is a linear program for positive parameters, as with `weight * abs(x)`.
+
+        Its template must hold for any sign, and so may have disjunctions that such a scenario has not.
+        """
+
+        def probe() -> bool:
+            model = self.model
+            if not model.has_terms or any(one.integer or one.boolean for one in model.variables):
+                return False
+            rising = {name: ONE + at for name, at in table_columns((), model.parameters).items()}
+            with contextlib.suppress(InputError):
+                asked = Problem(model.constraints, model.variables, objectives=[objective])
+                return asked.scenario(rising).lifted().system.is_convex
+            return False
+
+        return self.once(("convex", self._meaning(objective)), probe)
 
     def values_of(self, members: Int[np.ndarray, " some"] | slice) -> dict[str, Float[np.ndarray, "#some entries"]]:
         return {name: own if len(own) == 1 else own[members] for name, own in self.values.items()}
