@@ -81,12 +81,14 @@ def written(seed, kind, algebra, p, r, declare, numbers=NUMBERS):
 
 
 def model(seed, kind, numbers=NUMBERS):
+    """Its parameters are not in the order of their names, into which JAX would sort them."""
+
     def declare(name, lower, upper, is_whole):
         return (ps.integer if is_whole else ps.real)(name, lower, upper)
 
     p, r = ps.parameter("p", 3), ps.parameter("r")
     constraints, cost, x = written(seed, kind, OURS, p, r, declare, numbers)
-    return ps.Problem({f"c{at}": one for at, one in enumerate(constraints)}, [x, p, r], minimize=cost), cost
+    return ps.Problem({f"c{at}": one for at, one in enumerate(constraints)}, [x, r, p], minimize=cost), cost
 
 
 def for_z3(seed, kind, given, index, numbers=NUMBERS):

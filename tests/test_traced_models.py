@@ -110,3 +110,14 @@ def test_the_host_refuses_a_tracer():
     for query in (ps.solve, ps.solve_batch):
         with pytest.raises(ps.InputError, match="being traced"):
             jax.jit(lambda p, query=query: query(problem, given={"p": p}).x)(1.0)
+
+
+def test_parameters_need_not_come_in_the_order_of_their_names():
+    width, centre = ps.parameter("width"), ps.parameter("centre")
+    x = ps.real("x", centre - width, centre + width)
+    model = ps.Problem([abs(x - centre) >= 0.5], [width, centre, x], maximize=x)
+    assert list(model.parameters) == ["width", "centre"]
+    given = {"width": 1.0, "centre": 10.0}
+    best = traced.optimize(model, given=given)
+    assert best.status == traced.MinimumStatus.OPTIMAL and best.value == best[centre + width] == 11
+    assert traced.solve(model, given=given).status == ps.Status.SAT

@@ -158,11 +158,12 @@ class Template:
     def batch(self, values: Values, count: int, xp: Any = np, frozen: Callable[[Any], Any] = lambda box: box) -> Batch:
         """For so many scenarios. On the host, an array that no parameter varies is stored once.
 
-        No optimum rests on the intervals, so a trace passes them through `frozen` to spare their derivatives.
+        The values must be in the model's order, which JAX does not keep in a dictionary. No optimum rests on the
+        intervals, so a trace passes their table through `frozen` to spare their derivatives.
         """
         batch = replace(self.marks, **{name: pattern.filled(values, xp) for name, pattern in self.patterns.items()})
         if self.intervals is not None:
-            table = table_of(xp.zeros((count, 0), batch.lower.dtype), list(frozen(values).values()))
+            table = frozen(table_of(xp.zeros((count, 0), batch.lower.dtype), list(values.values())))
             pairs = zip((batch.lower, batch.upper), self.intervals.at(table, xp), strict=True)
             lower, upper = (xp.where(xp.isinf(declared), implied, declared) for declared, implied in pairs)
             batch = replace(batch, lower=lower, upper=upper)
