@@ -117,7 +117,7 @@ def test_parameters_need_not_come_in_the_order_of_their_names():
     x = ps.real("x", centre - width, centre + width)
     model = ps.Problem([abs(x - centre) >= 0.5], [width, centre, x], maximize=x)
     assert list(model.parameters) == ["width", "centre"]
-    given = {"width": 1.0, "centre": 10.0}
+    given = {"width": 1.0, "centre": -10.0}
     best = traced.optimize(model, given=given)
-    assert best.status == traced.MinimumStatus.OPTIMAL and best.value == best[centre + width] == 11
+    assert best.status == traced.MinimumStatus.OPTIMAL and best.value == best[centre + width] == -9
     assert traced.solve(model, given=given).status == ps.Status.SAT
