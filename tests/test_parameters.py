@@ -173,7 +173,7 @@ def test_results_answer_by_name(plant):
     declared = [*(one.name for one in power.flat), "spare"]
     assert list(out.to_frame()) == ["status", "value", *declared, "dual of idle", "dual of met[0]", "dual of met[1]"]
     assert list(out.to_frame(names=False))[2:4] == ["x1", "x2"]
-    for key in ("powr", ps.real("other"), ps.real("other") + power[0, 0], ps.parameter("other")):
+    for key in ("powr", ps.real("other"), ps.real("other") + power[0, 0]):
         with pytest.raises(KeyError, match="there is no variable"):
             out[key]
     ends = ps.domains(problem, given={"demand": demand, "price": 2})
@@ -258,6 +258,8 @@ def test_another_objective_takes_the_models_values_whether_or_not_it_needs_them(
         assert ps.optimize(problem, minimize=power[1].sum(), given=given).value == 3
     out = ps.optimize(problem, minimize=power[1].sum(), given={"demand": [6, 7], "price": [2, 3]})
     assert out[ps.parameter("price") * power[0].sum()].tolist() == [20, 30]
+    with pytest.raises(ps.InputError, match="the parameter other is not in the model"):
+        out[ps.parameter("other")]
     x, unused = ps.real("x"), ps.parameter("unused")
     assert ps.Problem([], [x, unused]).with_constraints(x >= 0).parameters == {"unused": ()}
 

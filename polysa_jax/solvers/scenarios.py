@@ -116,7 +116,7 @@ class Scenarios(Sequence[Problem]):
             rising = {name: ONE + at for name, at in table_columns((), model.parameters).items()}
             with contextlib.suppress(InputError):
                 asked = Problem(model.constraints, model.variables, objectives=[objective])
-                return asked.scenario(rising).lifted().system.is_convex
+                return asked.scenario(rising, is_lazy=True).lifted().system.is_convex
             return False
 
         return self.once(("convex", self._meaning(objective)), probe)
