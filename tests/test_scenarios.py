@@ -221,3 +221,13 @@ def test_a_weight_on_a_convex_term_keeps_one_scenarios_dual_values():
     assert ps.optimize(problem, given={"weight": 3}).duals == {"least": 3}
     out = ps.optimize(problem, given={"weight": [3, -1]})
     assert out.value.tolist() == [6, -9] and "out[i].duals" in out.duals_reason and out[0].duals == {"least": 3}
+
+
+def test_a_term_that_two_parameters_multiply_is_one_column_in_the_relaxation(substituted):
+    flow, level, efficiency = ps.reals("flow", 12, -2, 2), ps.reals("level", 13, 0, 8), ps.parameter("efficiency")
+    bought, sold = np.maximum(flow, 0), np.maximum(-flow, 0)
+    constraints = [level[0] == 4, level[1:] == level[:-1] + efficiency * bought - sold / efficiency]
+    problem = ps.Problem(constraints, maximize=ps.parameter("price", 12) @ (sold - bought))
+    out = ps.optimize(problem, given={"efficiency": [0.5, 0.8], "price": np.full(12, 10)})
+    np.testing.assert_allclose(out.value, [20, 32])
+    assert not substituted

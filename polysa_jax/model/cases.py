@@ -85,11 +85,17 @@ def rewritten(formulas: Sequence[Formula], rewrite: Callable[[Comparison], Formu
     return [new[id(formula)] for formula in formulas]
 
 
+class Definition(Comparison):
+    """It ties a column to helpers. If it were split by cases, a relaxation would not link it to their other uses."""
+
+    __slots__ = ()
+
+
 def with_lone_terms_split(formulas: Sequence[Formula], form: Form) -> list[Formula]:
     """Equivalent formulas, in which a comparison with one term needs no helper for it: `abs(x) <= 1` is two rows."""
 
     def rewrite(comparison: Comparison) -> Formula:
-        if len(helpers := _helpers(comparison)) != 1:
+        if isinstance(comparison, Definition) or len(helpers := _helpers(comparison)) != 1:
             return comparison
         rest = len(comparison.difference.terms) - 1
         is_small = rest <= _SHORT_REST or rest * len(helpers[0].term.values) <= _MOST_COPIED_TERMS

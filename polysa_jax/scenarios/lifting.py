@@ -10,9 +10,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 from polysa_jax.model import signs
+from polysa_jax.model.cases import Definition
 from polysa_jax.model.errors import shorten
 from polysa_jax.model.expressions import Linear, Parameter, Variable, linear_form, term_of, total
-from polysa_jax.model.formulas import Comparison, Formula, all_of
+from polysa_jax.model.formulas import Formula, all_of
 from polysa_jax.model.numbers import ONE
 from polysa_jax.model.substitution import Rewriting
 from polysa_jax.model.terms import CHOSEN, PRODUCT, QUOTIENT, Term, spelled
@@ -47,7 +48,7 @@ class Lifting(Rewriting):
             self._columns[key] = column = Variable(f"lifted|{len(self._columns)}", hidden=True)
             self.meanings[column.name] = meaning
             if definition is not None:
-                self.definitions.append(Comparison(definition(_alone(column)), signs.EQ))
+                self.definitions.append(Definition(definition(_alone(column)), signs.EQ))
         return self._columns[key]
 
     def _column_for(self, expression: Linear) -> Variable:
