@@ -113,7 +113,7 @@ def test_it_lowers_for_cuda_with_one_matrix_for_all():
     [
         (traced.Problem(A=[[1, 1]], b=[1]), [1], r"c has shape \(1,\): expected \(2,\)"),
         (traced.Problem(A=[[1, 1]], b=[1]), ["one", "two"], "c must"),
-        (ps.Problem([]), [1], "ps.optimize takes"),
+        (ps.Problem([]), [1], "ps.optimize take a ps.Problem"),
     ],
 )
 def test_mistakes_are_named(problem, c, message):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import z3
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from random_models import LONG_NUMBERS, NUMBERS, assert_optimum, for_z3, has_solution, model, scenarios
 from scipy.optimize import milp
@@ -34,6 +34,7 @@ def substituted(monkeypatch):
 
 
 @given(SEEDS, KINDS, DIGITS)
+@example(1439179, "closed", NUMBERS)  # floats leave it open, and it has several optima
 def test_optima_agree_with_z3(seed, kind, numbers):
     (problem, objective), values = model(seed, kind, numbers), scenarios(seed, 5, numbers)
     out = ps.optimize(problem, given=values)
@@ -215,12 +216,46 @@ def test_an_optimum_at_which_the_objectives_terms_cancel_stays_in_the_arrays(sub
     assert (out.status == "optimal").all() and (out.value < 1e-12).any() and not substituted
 
 
-def test_a_weight_on_a_convex_term_keeps_one_scenarios_dual_values():
+def test_a_weight_on_a_convex_term_has_dual_values_unless_it_is_negative(substituted):
     x, weight = ps.real("x", -9, 9), ps.parameter("weight")
     problem = ps.Problem({"least": x >= 2}, minimize=weight * abs(x))
-    assert ps.optimize(problem, given={"weight": 3}).duals == {"least": 3}
-    out = ps.optimize(problem, given={"weight": [3, -1]})
-    assert out.value.tolist() == [6, -9] and "out[i].duals" in out.duals_reason and out[0].duals == {"least": 3}
+    best = ps.optimize(problem, given={"weight": 3})
+    assert best.duals == {"least": 3} and best[x] == 2
+    out = ps.optimize(problem, given={"weight": [3, -1, 0]})
+    assert out.value.tolist() == [6, -9, 0] and not substituted
+    np.testing.assert_array_equal(out.duals["least"], [3, np.nan, 0])
+
+
+def test_a_term_of_parameters_alone_leaves_one_scenario_its_dual_values():
+    x, level = ps.real("x"), ps.parameter("level")
+    problem = ps.Problem({"most": x <= abs(level)}, maximize=2 * x)
+    assert ps.optimize(problem, given={"level": -3}).duals == {"most": 2}
+    out = ps.optimize(problem, given={"level": [3, -1]})
+    assert out.value.tolist() == [6, 2] and "out[i].duals" in out.duals_reason and out[1].duals == {"most": 2}
+
+
+@given(SEEDS)
+def test_weights_of_any_sign_on_piecewise_terms_agree_with_the_problems_written_out(seed):
+    rng, (x, y), weights = np.random.default_rng(seed), ps.reals("x", 2, -4, 4), ps.parameter("weights", 3)
+    a, b, c, d = map(int, rng.integers(-3, 4, 4))
+    objective = weights[0] * abs(x - a) - ps.minimum(y, b * x) / weights[1] + c * y
+    problem = ps.Problem([weights[2] * ps.maximum(x + y, d) <= 2, x - y >= c], minimize=objective)
+    values = {"weights": rng.choice([2, 1, 0.5, 0.1, 0, -1], (6, 3))}
+    values["weights"][values["weights"][:, 1] == 0, 1] = 3
+    out = ps.optimize(problem, given=values)
+    for index in range(len(out)):
+        own = problem.with_values(one_of(values, index))
+        for best in (ps.optimize(own), ps.optimize(problem, given=one_of(values, index))):
+            assert out.status[index] == best.status
+            assert best.value is None or out.value[index] == pytest.approx(float(best.value), abs=1e-9)
+
+
+def test_a_fixed_charge_is_paid_only_by_what_runs():
+    power, demand = ps.reals("power", 2, 0, 10), ps.parameter("demand")
+    cost = ps.where(power > 0, 5 + 2 * power, 0).sum()
+    out = ps.optimize(ps.Problem([power.sum() >= demand], minimize=cost), given={"demand": [0, 4, 10, 12, 21]})
+    np.testing.assert_allclose(out.value[:4], [0, 13, 25, 34])
+    assert out.status[4] == "infeasible"
 
 
 def test_a_term_that_two_parameters_multiply_is_one_column_in_the_relaxation(substituted):

@@ -107,7 +107,8 @@ def _truths(formulas: Sequence[Formula], of_comparison: Callable[[Comparison], t
     return [known[id(formula)][0] for formula in formulas]
 
 
-def _allows(relations: Int[np.ndarray, " count"], below: Any, equal: Any, above: Any) -> Bool[Array, "*B count"]:
+def allows(relations: Int[np.ndarray, " count"], below: Any, equal: Any, above: Any) -> Bool[Array, "*B count"]:
+    """Whether each relation admits one of the signs that its difference may have."""
     allowed = [relations & sign != 0 for sign in (signs.LT, signs.EQ, signs.GT)]
     return (below & allowed[0]) | (equal & allowed[1]) | (above & allowed[2])
 
@@ -141,7 +142,7 @@ class _Terms:
         differences = self.tested.at(table, xp)
         noise = xp.where(self.is_rounded, share * self.tested.sizes_at(sizes, xp), 0)
         cases = differences < -noise, abs(differences) <= noise, differences > noise
-        holds, fails = (_allows(own, *cases) for own in (self.relations, signs.ANY ^ self.relations))
+        holds, fails = (allows(own, *cases) for own in (self.relations, signs.ANY ^ self.relations))
         truths = iter(
             _truths(self.conditions, lambda one: tuple(own[..., self.places[id(one)]] for own in (holds, fails)))
         )
@@ -215,7 +216,7 @@ class FloatCheck:
             differences = self.values.sums.at(rows, np)
             doubt = nearness * abs(rows).max(1, keepdims=True, initial=0) * self.weights
             cases = differences <= doubt, abs(differences) <= doubt, differences >= -doubt
-            holds, fails = (_allows(own, *cases) for own in (self.relations, signs.ANY ^ self.relations))
+            holds, fails = (allows(own, *cases) for own in (self.relations, signs.ANY ^ self.relations))
             truths = _truths(self.compound, lambda one: (holds[:, at := self.places[id(one)]], fails[:, at]))
             return functools.reduce(np.logical_and, truths, holds[:, self.alone].all(1))
 

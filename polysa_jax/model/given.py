@@ -123,7 +123,7 @@ def _floats(name: str, array: Any) -> Float[np.ndarray, "..."]:
     """A copy, since exact results are worked out later."""
     if array.dtype == object and set(map(type, array.flat)) <= {float, np.float64}:
         array = array.astype(float)
-    if array.dtype != object:
+    if array.dtype != object and array.dtype.kind not in "SU":
         with keeping_float64(array):
             return np.array(finite_floats(f"the parameter {name}", array), np.float64)
     numbers = _exact_entries(name, array)

@@ -23,8 +23,8 @@ DISJUNCTIONS = "the problem has disjunctions, so no one set of rates proves its 
 _BOOLEANS = "the problem has Booleans, so no one set of rates proves its optimum"
 INTEGERS = "the problem has integer variables, so no one set of rates proves its optimum"
 BY_SCENARIO = (
-    "whether the model's piecewise terms are convex depends on its parameters, so only one scenario at a time has dual "
-    "values: read out[i].duals, or give the term a variable of its own, as in size >= abs(x) with weight * size"
+    "whether the model is convex depends on its parameters: read out[i].duals for one scenario, and give a term of "
+    "parameters alone, such as abs(p), as a parameter of its own"
 )
 PARETO = "a Pareto-optimal solution belongs to no single objective; use ps.optimize with weights"
 _NOT_CONVEX = (

@@ -27,6 +27,7 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.model.progress import progress_bar, showing
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.ensemble_results import Comparison, Ensemble, Study
+from polysa_jax.scenarios.lowering import Form
 from polysa_jax.scenarios.template import Template
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.box import OPEN_VARIABLE, with_boxes
@@ -88,7 +89,7 @@ def _boxed(
 
 def _groups(problems: Problems, among: Int[np.ndarray, " some"], settings: Settings) -> list[_Group]:
     if isinstance(problems, Scenarios):
-        template = cast(Template, problems.template(None, is_plain=True))
+        template = cast(Template, problems.template(None, Form.PLAIN))
         chunks = (np.intersect1d(members, among) for members in problems.chunks(template))
         boxed = (_boxed(own, problems.packed(template, own), settings, problems.in_names) for own in chunks if len(own))
         return [group for group in boxed if len(group.members)]
@@ -164,7 +165,7 @@ class _Sample:
             if len(places := np.flatnonzero(members == index)):
                 job = _job(packed, places, _salts(settings.seed, run + 1)[run:], settings)
                 if isinstance(self.problems, Scenarios):
-                    template = cast(Template, self.problems.template(None, is_plain=True))
+                    template = cast(Template, self.problems.template(None, Form.PLAIN))
                     own = replace(job.verdicts, x=template.variables_at(job.verdicts.x))
                     return exact_result(problem, own, 0, template.origins, settings, solve_with)
                 layout = packed.layout(int(places[0]))
@@ -217,7 +218,7 @@ def _compared(
 def _listed(problems: Any, given: Any) -> Problems:
     if given is not None:
         (scenarios := scenarios_of(problems, given)).model.refuse_integers("an ensemble")
-        template = scenarios.template(None, is_plain=True)
+        template = scenarios.template(None, Form.PLAIN)
         if template is not None and sum(map(len, scenarios.chunks(template))) == len(scenarios):
             return scenarios
         problems = list(scenarios)

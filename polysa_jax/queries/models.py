@@ -8,6 +8,7 @@ from typing import Any
 
 from polysa_jax.methods import Auto
 from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.floats import Floats
 from polysa_jax.model.given import Given, supplied
 from polysa_jax.model.lowering import is_auxiliary
 from polysa_jax.model.numbers import exact
@@ -43,7 +44,9 @@ def optimize_model(
         return batch_optima(Scenarios.of(problem, values, owner), settings, None, None, weights, progress, start)
     hint = hint_from(start, 1)
     if given is not None:
-        if (found := from_template(problem, owner, numbers := values.one(), weights, hint, settings)) is not None:
+        are_floats = all(map(Floats(float).holds, (numbers := values.one()).values()))
+        found = from_template(Scenarios.of(problem, values, owner), weights, hint, settings) if are_floats else None
+        if found is not None:
             return found
         problem = problem.scenario(numbers)
     problem = with_objectives(problem, None, None, weights)

@@ -68,6 +68,10 @@ class Optimization(abc.ABC):
     def optimum(self, index: int, settings: Settings) -> Optimum:
         """One problem's exact answer."""
 
+    def left_over(self, index: int) -> Optimum:
+        """That of a problem which floats have left open."""
+        return self.optimum(index, self.settings)
+
     def keep_starts(self, parts: Sequence[tuple[Int[np.ndarray, " some"], Start]]) -> None:
         """For problems of one shape. Those that are in no part get a start that says nothing."""
 
@@ -112,7 +116,7 @@ class Optimization(abc.ABC):
 
     def finish_exactly(self, done: Callable[[int], None], skipped: Any = False) -> BatchOptima:
         for index in while_time_lasts((self.status == UNKNOWN) & ~np.asarray(skipped), self.settings):
-            self.record(index, self.optimum(index, self.settings))
+            self.record(index, self.left_over(index))
             done(1)
         reason = None
         if not self.status.all():

@@ -30,7 +30,7 @@ from polysa_jax.queries.duals import NOT_PROVED, Sensitivity, sensitivity
 from polysa_jax.queries.trace import best_of_cloud, is_heuristic
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.highs_start import suggester
-from polysa_jax.solvers.results import Result, Solution, warn_of_truth
+from polysa_jax.solvers.results import Result, Solution, WithSolution, warn_of_truth
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
 
@@ -40,8 +40,10 @@ _FAR = exact("2718281828459.045235360287")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Optimum:
+class Optimum(WithSolution):
     """The exact optimum of one problem. Its `status` says which of the other attributes are set.
+
+    `best[x]` is `best.solution[x]` in floats.
 
     Attributes:
         status: What was proved; see `OptimumStatus`.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -21,12 +21,13 @@ from polysa_jax.proof.basis.verdict import ACCURACY, NEARNESS
 from polysa_jax.proof.certificates import Certificates
 from polysa_jax.proof.solutions import confirmed
 from polysa_jax.queries import duals
+from polysa_jax.queries.one_scenario import from_template
 from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimization import Optimization, start_of
 from polysa_jax.queries.optimize import Optimum, optimize_with, with_objectives
+from polysa_jax.scenarios.lowering import Form
 from polysa_jax.scenarios.template import Goal, Rates, Template
 from polysa_jax.solvers.audit import audited
-from polysa_jax.solvers.optima import Optima
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.routes import minimize_in_floats
 from polysa_jax.solvers.scenarios import Scenarios, solution_near
@@ -55,57 +56,65 @@ class OfScenarios(Optimization):
         self.shown = list(scenarios.model.shown.values())
         self.blank_vectors("x", "y", "reduced_costs")
 
-    @property
-    def goal(self) -> Goal:
-        assert self.template.goal is not None
-        return self.template.goal
-
-    def record_rates(self, members: Int[np.ndarray, " some"], found: Certificates, rates: Rates) -> None:
+    def record_rates(self, members: Int[np.ndarray, " some"], found: Certificates, rates: Rates, goal: Goal) -> None:
         some = np.flatnonzero((self.status[members] == OPTIMAL) | (self.status[members] == UNATTAINED))
-        added, factor = found.y[some] @ rates.matrix, to_float(self.goal.factor)
+        added, factor = found.y[some] @ rates.matrix, to_float(goal.factor)
         reduced = found.reduced_costs[some][:, self.shown] + added[:, rates.constraints :]
         self.y[members[some]] = factor * added[:, : rates.constraints] + 0.0
         self.reduced_costs[members[some]] = factor * reduced + 0.0
 
-    def record_points(self, members: Int[np.ndarray, " some"], x: Float[np.ndarray, "some all"]) -> None:
+    def record_points(self, members: Int[np.ndarray, " some"], x: Float[np.ndarray, "some n"]) -> None:
         """A point that the model as written does not bear out leaves its scenario to the exact search."""
-        x, status = self.template.variables_at(x), self.status[members]
-        holds, (value, size) = (
-            self.scenarios.may_hold(members, x),
-            self.scenarios.objective_at(self.objective, members, x).T,
-        )
+        status, claimed, holds = self.status[members], self.value[members], self.scenarios.may_hold(members, x)
+        value, size = self.scenarios.objective_at(self.objective, members, x).T
         with np.errstate(invalid="ignore"):
-            agrees = (status != OPTIMAL) | (abs(value - self.value[members]) <= _AGREEMENT * size)
-        is_doubtful = (~holds & ~np.isnan(x).any(1)) | ~agrees
-        self.status[members[is_doubtful]] = UNKNOWN
+            agrees = (status != OPTIMAL) | (abs(value - claimed) <= _AGREEMENT * size)
+        is_open = (status == UNKNOWN) | (~holds & ~np.isnan(x).any(1)) | ~agrees
+        self.status[members[is_open]] = UNKNOWN
+        self.value[members] = np.where(is_open, np.where(holds, value, np.nan), claimed)
         self.points[members] = np.where(holds[:, None], x, np.nan)
-        self.value[members] = np.where(
-            is_doubtful | (status == UNKNOWN), np.where(holds, value, np.nan), self.value[members]
-        )
         self.x[members] = self.points[members][:, self.shown]
 
-    def search(self, members: Int[np.ndarray, " some"], done: Callable[[int], None]) -> Certificates | Optima:
-        packed, goal = self.scenarios.packed(self.template, members), self.goal
+    def search(self, template: Template, members: Int[np.ndarray, " some"], done: Callable[[int], None]) -> Start:
+        packed, goal = self.scenarios.packed(template, members), cast(Goal, template.goal)
         c = for_each(goal.costs.filled(self.scenarios.values_of(members), np), len(members))
         representable, start = packed.representable and goal.is_representable, self.hint and self.hint.rows(members)
         found = minimize_in_floats(LinearPrograms.of(packed, c, representable, start=start), self.settings, done)
         self.status[members] = found.status
         self.value[members], self.bound[members] = goal.value(found.value) + 0.0, goal.bound(found.bound) + 0.0
-        self.record_points(members, found.x)
-        if isinstance(found, Certificates) and self.template.rates is not None:
-            self.record_rates(members, found, self.template.rates)
+        self.record_points(members, template.variables_at(found.x))
+        if isinstance(found, Certificates) and template.rates is not None:
+            self.record_rates(members, found, template.rates, goal)
+        return start_of(found)
+
+    def parts(self) -> list[tuple[Template, Int[np.ndarray, " some"]]]:
+        """A scenario whose weights make the model convex is a linear program."""
+        scenarios, parts, left = self.scenarios, [], np.ones(len(self.scenarios), bool)
+        if self.template.rates is None and (convex := scenarios.template(self.objective, Form.CONVEX)) is not None:
+            left = ~scenarios.held_by(convex)
+            parts = [(convex, members) for members in scenarios.in_chunks(convex, ~left)]
+        return [*parts, *((self.template, members) for members in scenarios.chunks(self.template, among=left))]
+
+    def solve(self, done: Callable[[int], None]) -> BatchOptima:
+        parts = self.parts()
+        starts = audited(lambda: [self.search(*part, done) for part in parts], self.settings)
+        self.keep_starts(
+            [(part[1], start) for part, start in zip(parts, starts, strict=True) if part[0] is parts[0][0]]
+        )
+        return self.finish_exactly(done)
+
+    def left_over(self, index: int) -> Optimum:
+        """Floats leave open a tie with strict rows, for one. The kernel's tree still leads to the exact optimum."""
+        found = from_template(self.scenarios[index : index + 1], self.weights, None, self.settings)
+        if found is None or found.solution is None:
+            return self.optimum(index, self.settings)
+        self.points[index] = list(map(to_float, found.solution.point))  # so that `out[i]` takes the same optimum
         return found
 
     def duals_reason(self) -> str | None:
         is_lacking = self.template.rates is None and np.isnan(self.reduced_costs[self.status == OPTIMAL]).any()
         by_scenario = is_lacking and self.scenarios.can_be_convex(self.objective)
         return duals.BY_SCENARIO if by_scenario else super().duals_reason()
-
-    def solve(self, done: Callable[[int], None]) -> BatchOptima:
-        chunks = self.scenarios.chunks(self.template)
-        starts = audited(lambda: [(members, start_of(self.search(members, done))) for members in chunks], self.settings)
-        self.keep_starts(starts)
-        return self.finish_exactly(done)
 
     def optimum(self, index: int, settings: Settings) -> Optimum:
         """Of several optima, it is the one near the floats."""

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from polysa_jax.model import signs
+from polysa_jax.model.expressions import Variable
+from polysa_jax.model.floats import Floats
 from polysa_jax.model.lowering import is_auxiliary
 from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.model.system import Row, System, Terms, negated
+from polysa_jax.proof.bounding.hulls import hull_rows
 from polysa_jax.proof.bounding.relaxation import Alternative, with_conjunctions
 
 _MOST_DISEQUATIONS = 4
@@ -68,6 +71,21 @@ def with_slack_columns(clauses: list[Clause], new_column: Callable[[Terms, Ratio
         *(Clause([tuple(map(shortened, own)) for own in one.alternatives], one.origin) for one in clauses),
         *definitions,
     ]
+
+
+def hull_clauses(clauses: list[Clause], variables: Sequence[Variable], floats: Floats) -> list[Clause]:
+    """Rows that follow from a choice, where no parameter enters it. Those that floats cannot hold are left out."""
+    rows: dict[Row, None] = {}
+    for alternatives, _ in clauses:
+        ends = (end for own in alternatives for row in own for column, _ in row.terms for end in variables[column][1:3])
+        if len(alternatives) > 1 and all(row.terms for own in alternatives for row in own) and None not in ends:
+            rows |= dict.fromkeys(hull_rows(alternatives, variables))
+
+    def is_held(row: Row) -> bool:
+        scale = floats.scale_for(numbers := [row.bound, *(rate for _, rate in row.terms)])
+        return all(floats.holds(scale * number) for number in numbers)
+
+    return [Clause([(row,)]) for row in rows if is_held(row)]
 
 
 def plain_clauses(system: System) -> list[Clause]:

@@ -31,8 +31,11 @@ def _alone(variable: Variable) -> Linear:
 class Lifting(Rewriting):
     """The tables go by the names of the new columns."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_weights: bool = False) -> None:
+        """With `has_weights`, a parameter that multiplies a maximum or a minimum is taken not to be negative."""
         super().__init__()
+        self.has_weights = has_weights
+        self.weights: list[Linear] = []
         self.parameters: dict[str, Parameter] = {}
         self.products: dict[str, tuple[Parameter, Variable]] = {}
         self.meanings: dict[str, Meaning] = {}
@@ -40,6 +43,7 @@ class Lifting(Rewriting):
         self.nonzero: list[Linear] = []
         self.positive: list[Linear] = []
         """The rewriting holds only for scenarios in which these expressions of the model are so."""
+        self._weighted: dict[tuple[str, bool, str], Linear] = {}
         self._columns: dict[str, Variable] = {}
 
     def _column(self, meaning: Meaning, definition: Callable[[Linear], Linear] | None = None) -> Variable:
@@ -93,8 +97,34 @@ class Lifting(Rewriting):
         return _sum(parts)
 
     def divided(self, lifted: Linear, divisor: Linear) -> Linear:
+        if lifted.is_constant and not lifted.constant:
+            return lifted
         meaning = Meaning(QUOTIENT, [lifted, divisor])
         return _alone(self._column(meaning, lambda column: _sum([self.times(divisor, column), -lifted])))
+
+    def weighted(self, factor: Linear, lifted: Linear, divides: bool) -> Linear:
+        """The product or the quotient. A weight goes inside a maximum, which so needs no disjunction.
+
+        A factor such as `-price` is taken for a negative weight.
+        """
+
+        def scaled(part: Linear) -> Linear:
+            return self.divided(part, factor) if divides else self.times(factor, part)
+
+        inside = [one for one, rate in lifted.terms.items() if rate and one.term and one.term.kind != CHOSEN]
+        if not self.has_weights or not inside:
+            return scaled(lifted)
+        sign = -1 if next(filter(None, factor.terms.values()), 0) < 0 else 1
+        self.weights.append(factor.scaled(sign * ONE))
+        parts = [
+            scaled(Linear({one: rate for one, rate in lifted.terms.items() if one not in inside}, lifted.constant))
+        ]
+        for helper in inside:
+            if (key := (repr(spelled(factor)), divides, helper.name)) not in self._weighted:
+                values = [self.weighted(factor, value, divides) for value in helper.term.values]
+                self._weighted[key] = term_of(Term("weighted", values, sign * helper.term.kind, values, ()))
+            parts.append(self._weighted[key].scaled(lifted.terms[helper]))
+        return _sum(parts)
 
     def of_variable(self, variable: Variable) -> Linear:
         if variable.parameter is None:
@@ -113,10 +143,10 @@ class Lifting(Rewriting):
         term: Term = helper.term
         self.positive += term.must_be_positive
         if term.kind == PRODUCT:
-            return self.times(term.values[0], self.linear(term.values[1]))
+            return self.weighted(term.values[0], self.linear(term.values[1]), divides=False)
         if term.kind == QUOTIENT:
             self.nonzero.append(term.values[1])
-            return self.divided(self.linear(term.values[0]), term.values[1])
+            return self.weighted(term.values[1], self.linear(term.values[0]), divides=True)
         return term_of(self._piecewise(term), (helper.lower, helper.upper))
 
     def expression(self, expression: Any) -> Linear:

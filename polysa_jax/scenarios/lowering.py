@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -24,7 +25,14 @@ from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import Row, Terms
 from polysa_jax.model.terms import CHOSEN
 from polysa_jax.scenarios.bounds import Bounds
-from polysa_jax.scenarios.clauses import Clause, TooManySides, conjunctive_clauses, plain_clauses, with_slack_columns
+from polysa_jax.scenarios.clauses import (
+    Clause,
+    TooManySides,
+    conjunctive_clauses,
+    hull_clauses,
+    plain_clauses,
+    with_slack_columns,
+)
 from polysa_jax.scenarios.entries import SIDE, Entries, Placer, Varying
 from polysa_jax.scenarios.intervals import Intervals, Meaning
 from polysa_jax.scenarios.lifting import Lifting, NotLinear
@@ -33,6 +41,16 @@ from polysa_jax.scenarios.template import Copy, Goal, Pattern, Rates, Requiremen
 Number = Any
 """A rational, a float that needs no check, or a `Varying`."""
 Place = tuple[int, ...]
+
+
+class Form(enum.Enum):
+    """The kinds of template."""
+
+    GENERAL = enum.auto()
+    PLAIN = enum.auto()
+    """For the papers' methods, with no conjunction and no integer."""
+    CONVEX = enum.auto()
+    """A linear program that holds where some weights have their usual sign, as in `price * maximum(x, 0)`."""
 
 
 class NoTemplate(Exception):
@@ -76,9 +94,9 @@ def _columns_of(rows: Iterable[Entries]) -> set[int]:
 
 
 class _Lowering:
-    def __init__(self, model: Problem, objective: Objective | None, floats: Floats, is_plain: bool) -> None:
-        self.model, self.objective, self.floats, self.is_plain = model, objective, floats, is_plain
-        self.lifting, self.bounds = (lifting := Lifting()), Bounds(model.variables, floats)
+    def __init__(self, model: Problem, objective: Objective | None, floats: Floats, form: Form) -> None:
+        self.model, self.objective, self.floats, self.is_plain = model, objective, floats, form is Form.PLAIN
+        self.lifting, self.bounds = (lifting := Lifting(form is Form.CONVEX)), Bounds(model.variables, floats)
         constraints = list(map(lifting.constraint, [*model.constraints, *self.bounds.constraints]))
         goals = [] if objective is None else [Objective(lifting.linear(objective.cost), False)]
         constraints += [Constraint(formula, hidden=True) for formula in lifting.definitions]
@@ -127,7 +145,8 @@ class _Lowering:
     def layout(self) -> _Layout:
         if self.is_plain or self.system.is_convex:
             return self.layout_of(plain_clauses(self.system))
-        layout = self.layout_of(clauses := conjunctive_clauses(self.system))
+        clauses = conjunctive_clauses(self.system)
+        layout = self.layout_of(clauses := [*clauses, *hull_clauses(clauses, self.variables, self.floats)])
         numbers = {number for row in layout.rows for number in row.numbers.values() if not isinstance(number, Varying)}
         is_rounded = not all(map(self.floats.holds, numbers))
         return self.layout_of(with_slack_columns(clauses, self.new_column)) if is_rounded else layout
@@ -205,9 +224,13 @@ class _Lowering:
         return Rates(shares, layout.shape[0], own, len(shown))
 
     def requirements(self) -> Requirements | None:
-        columns, positive = table_columns((), self.model.parameters), self.lifting.positive
-        values = FloatValues([*positive, *self.lifting.nonzero], columns, len(columns))
-        return Requirements(values, len(positive)) if positive or self.lifting.nonzero else None
+        lifting, columns = self.lifting, table_columns((), self.model.parameters)
+        kinds = (lifting.positive, signs.GT), (lifting.nonzero, signs.NE), (lifting.weights, signs.GE)
+        if not (expressions := [one for listed, _ in kinds for one in listed]):
+            return None
+        relations = np.array([relation for listed, relation in kinds for _ in listed])
+        are_plain = [all(one.term is None and abs(rate) == 1 for one, rate in own.terms.items()) for own in expressions]
+        return Requirements(FloatValues(expressions, columns, len(columns)), relations, np.array(are_plain))
 
     def intervals(self, layout: _Layout, columns: Sequence[int]) -> Intervals | None:
         """The papers' methods need a whole box, and a tree needs one for its choices."""
@@ -244,11 +267,12 @@ class _Lowering:
         )
 
 
-def template_of(
-    model: Problem, objective: Objective | None, dtype: Any = np.float64, is_plain: bool = False
-) -> Template:
-    """Raises NoTemplate. The papers' methods need a template that `is_plain`, with no conjunction and no integer."""
+def template_of(model: Problem, objective: Objective | None, form: Form, dtype: Any = np.float64) -> Template:
+    """Raises NoTemplate."""
     try:
-        return _Lowering(model, objective, Floats(dtype), is_plain).template()
+        lowering = _Lowering(model, objective, Floats(dtype), form)
+        if form is Form.CONVEX and not (lowering.lifting.weights and lowering.system.is_convex):
+            raise NoTemplate("its weights do not make it convex")
+        return lowering.template()
     except (NotLinear, TooManySides) as error:
         raise NoTemplate(str(error)) from None

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import Array, for_each
 from polysa_jax.model.batch import Batch
-from polysa_jax.model.float_values import FloatValues
+from polysa_jax.model.float_values import FloatValues, allows
 from polysa_jax.model.naming import table_of
 from polysa_jax.model.numbers import ZERO, Rational, to_float
 from polysa_jax.model.packing import Corrections
@@ -20,6 +20,7 @@ from polysa_jax.scenarios.intervals import Intervals
 
 _ROUNDINGS = 1 << 10
 """A divisor or a width within so many roundings of 0 may be 0."""
+
 
 Values = Mapping[str, Float[Array, "#B entries"]]
 
@@ -103,16 +104,19 @@ class Rates:
 
 
 class Requirements(NamedTuple):
-    """Expressions of the parameters alone. The arrays hold only where the first ones are positive and none is 0."""
+    """The arrays hold only for scenarios in which some expressions of the parameters have one of these signs."""
 
     values: FloatValues
-    positives: int
+    relations: Int[np.ndarray, " expressions"]
+    are_plain: Bool[np.ndarray, " expressions"]
+    """It only adds and subtracts parameters."""
 
     def are_met(self, table: Float[Array, "*B entries"], xp: Any) -> Any:
         """False where floats cannot tell."""
         values, sizes = self.values.with_sizes(table, xp)
-        margins = xp.concatenate([values[..., : self.positives], abs(values[..., self.positives :])], -1)
-        return (margins > _ROUNDINGS * xp.finfo(table.dtype).eps * sizes).all(-1)
+        doubt = _ROUNDINGS * xp.finfo(table.dtype).eps * sizes
+        is_zero = (sizes == 0) & self.are_plain  # any other may have underflowed
+        return allows(self.relations, values < -doubt, is_zero, values > doubt).all(-1)
 
 
 @dataclass(frozen=True, eq=False)

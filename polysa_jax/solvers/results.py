@@ -19,7 +19,7 @@ from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expression_arrays import ExpressionArray
 from polysa_jax.model.expressions import Expression, Variable, linear_form
 from polysa_jax.model.formulas import Formula, Or, holds_by
-from polysa_jax.model.naming import Naming
+from polysa_jax.model.naming import Columns, Naming
 from polysa_jax.model.numbers import number_text, to_float, to_fraction
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point
@@ -74,13 +74,30 @@ class Solution(Mapping[str, Fraction]):
         """Whether a constraint holds here, exactly. It need not be one of the problem's."""
         return holds_by(formula, Evaluation(self.problem, self.point).holds)
 
-    def floats(self) -> Float[np.ndarray, " n"]:
-        """The values rounded to floats, in the order of the problem's variables."""
+    def floats(self, key: Any = None) -> Any:
+        """The values rounded to floats, in the order of the problem's variables; or else those under one key."""
+        if isinstance(key, str):
+            columns = Columns([self.problem.names], "variable")
+            return columns.picked(self.floats(), columns.of_name(key))[()]
+        if key is not None:
+            return np.array(self[key.as_number() if isinstance(key, Formula) else key], np.float64)[()]
         return np.array([to_float(self.point[column]) for column in self.problem.shown.values()], np.float64)
 
     def __repr__(self) -> str:
         pairs = [f"{name}: {shorten(number_text(self[name]), 24)}" for name in list(self)[:8]]
         return "{" + ", ".join(pairs + ["…"] * (len(self) > 8)) + "}"
+
+
+class WithSolution:
+    """For the answer to one problem. Like those of many, it gives floats for a name or an expression."""
+
+    __iter__: Any = None
+    """Python would otherwise try numbers as keys."""
+
+    def __getitem__(self: Any, key: Any) -> Any:
+        if self.solution is None:
+            raise InputError(f"there is no solution to read, since the status is {self.status}")
+        return self.solution.floats(key)
 
 
 def blamed_constraints(problem: Problem, core: Core) -> tuple[Constraint, ...]:
@@ -125,8 +142,10 @@ class CutStatistics(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(WithSolution):
     """The checked answer to one problem. `sat` has a `solution`, `unsat` a `conflict`, and `unknown` a `reason`.
+
+    `result[x]` is `result.solution[x]` in floats.
 
     Attributes:
         problem: The problem that was solved.

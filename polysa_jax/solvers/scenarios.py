@@ -19,7 +19,7 @@ from polysa_jax.model.errors import InputError
 from polysa_jax.model.float_values import FloatCheck, FloatValues
 from polysa_jax.model.given import Given, entry_names
 from polysa_jax.model.naming import Naming, table_columns, table_of
-from polysa_jax.model.numbers import ONE, ZERO, exact
+from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
 from polysa_jax.model.packing import Packed
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import Row
@@ -27,7 +27,7 @@ from polysa_jax.model.terms import spelled
 from polysa_jax.proof.basis.verdict import NEARNESS
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.proof.solutions import Evaluation
-from polysa_jax.scenarios.lowering import NoTemplate, template_of
+from polysa_jax.scenarios.lowering import Form, NoTemplate, template_of
 from polysa_jax.scenarios.template import Template
 from polysa_jax.solvers.settings import Settings
 
@@ -67,14 +67,19 @@ class Scenarios(Sequence[Problem]):
             labels = None if self.labels is None else self.labels[index]
             return Scenarios(self.model, self.values_of(index), len(range(self.size)[index]), labels, self.owner)
         index = range(self.size)[index]
-        numbers: dict[str, Any] = {}
-        for name, shape in self.model.parameters.items():
-            row = self.values[name][index % len(self.values[name])]
-            numbers.update(zip(entry_names(name, shape), map(exact, row.tolist()), strict=True))
         try:
-            return self.model.scenario(numbers)
+            return self.model.scenario(self.numbers(index))
         except InputError as error:
             raise InputError(f"scenario {index}: {error.cause}") from None
+
+    def numbers(self, index: int) -> dict[str, Rational]:
+        """One's values, by the names of the parameters' entries."""
+        rows = ((name, values[index % len(values)].tolist()) for name, values in self.values.items())
+        return {
+            entry: exact(value)
+            for name, row in rows
+            for entry, value in zip(entry_names(name, self.model.parameters[name]), row, strict=True)
+        }
 
     def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
         """Something that depends on the model alone. It must not refer to the owner, or that would never be freed."""
@@ -92,22 +97,19 @@ class Scenarios(Sequence[Problem]):
             return objective
         return repr(spelled(objective.expression)), objective.maximize
 
-    def template(self, objective: Objective | None, is_plain: bool = False) -> Template | None:
+    def template(self, objective: Objective | None, form: Form = Form.GENERAL) -> Template | None:
         """None if arrays cannot hold the model."""
 
         def make() -> Template | None:
             try:
-                return template_of(self.model, objective, is_plain=is_plain)
+                return template_of(self.model, objective, form)
             except NoTemplate:
                 return None
 
-        return self.once((Template, self._meaning(objective), is_plain), make)
+        return self.once((Template, self._meaning(objective), form), make)
 
     def can_be_convex(self, objective: Objective) -> bool:
-        """Whether the model is a linear program for positive parameters, as with `weight * abs(x)`.
-
-        Its template must hold for any sign, and so may have disjunctions that such a scenario has not.
-        """
+        """Whether the model is a linear program once positive numbers are written in, as with `x <= abs(p)`."""
 
         def probe() -> bool:
             model = self.model
@@ -124,16 +126,25 @@ class Scenarios(Sequence[Problem]):
     def values_of(self, members: Int[np.ndarray, " some"] | slice) -> dict[str, Float[np.ndarray, "#some entries"]]:
         return {name: own if len(own) == 1 else own[members] for name, own in self.values.items()}
 
-    def chunks(self, template: Template, most: int | None = None) -> list[Int[np.ndarray, " some"]]:
-        """The scenarios that the template holds. Raises InputError if one of the others makes no sense."""
-        is_held = np.ones(self.size, bool)
-        if (needs := template.requirements) is not None:
-            table = table_of(np.zeros((self.size, 0)), list(self.values.values()))
-            is_held = needs.values.by_rows(lambda rows: needs.are_met(rows, np), table)
-            for index in np.flatnonzero(~is_held).tolist():
-                _ = self[index]
-        members, size = np.flatnonzero(is_held), max(1, min(_CELLS_AT_ONCE // template.cells, most or self.size))
+    def held_by(self, template: Template) -> Bool[np.ndarray, " B"]:
+        """The scenarios whose parameters meet its requirements."""
+        if (needs := template.requirements) is None:
+            return np.ones(self.size, bool)
+        table = table_of(np.zeros((self.size, 0)), list(self.values.values()))
+        return needs.values.by_rows(lambda rows: needs.are_met(rows, np), table)
+
+    def in_chunks(
+        self, template: Template, wanted: Bool[np.ndarray, " B"], most: int | None = None
+    ) -> list[np.ndarray]:
+        members, size = np.flatnonzero(wanted), max(1, min(_CELLS_AT_ONCE // template.cells, most or self.size))
         return [members[start : start + size] for start in range(0, len(members), size)]
+
+    def chunks(self, template: Template, most: int | None = None, among: Any = True) -> list[Int[np.ndarray, " some"]]:
+        """The scenarios that a template for any signs holds. Raises InputError if another one makes no sense."""
+        is_held = self.held_by(template)
+        for index in np.flatnonzero(among & ~is_held).tolist():
+            _ = self[index]
+        return self.in_chunks(template, among & is_held, most)
 
     def packed(self, template: Template, members: Int[np.ndarray, " some"]) -> Packed:
         return Packed.of_batch(template.batch(self.values_of(members), len(members)), template.corrections)

@@ -20,6 +20,7 @@ from polysa_jax.model.packing import Packed, layout_of, shape_of, suits_floats
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.progress import progress_bar
 from polysa_jax.proof.outcome import Status
+from polysa_jax.scenarios.lowering import Form
 from polysa_jax.solvers import engine, scenario_verdicts
 from polysa_jax.solvers.box import OPEN_VARIABLE
 from polysa_jax.solvers.chunks import blank_verdicts
@@ -169,7 +170,7 @@ def listed_or_given(problems: Any, given: Any) -> list[Problem] | Scenarios:
 def _solve_scenarios(scenarios: Scenarios, settings: Settings, workers: int, done: Any) -> BatchResult:
     if is_plain := not isinstance(settings.method, Auto):
         scenarios.model.refuse_integers(f"the method {settings.method.name}")
-    if (template := scenarios.template(None, is_plain)) is None:
+    if (template := scenarios.template(None, Form.PLAIN if is_plain else Form.GENERAL)) is None:
         return replace(solve_batch_with(lowered_list(scenarios), settings, workers, done), _naming=naming_of(scenarios))
     return scenario_verdicts.decide(scenarios, template, settings, workers, done, solve_with)
 

@@ -24,6 +24,7 @@ from polysa_jax.papers.attempts import Starts
 from polysa_jax.papers.selections import corner_sample
 from polysa_jax.proof.basis.evidence import Bases
 from polysa_jax.proof.bounding import verdict
+from polysa_jax.scenarios.lowering import Form
 from polysa_jax.traced.batching import for_one_problem
 from polysa_jax.traced.meshes import whole
 from polysa_jax.traced.models import ByName, Scenario, Values, values_of
@@ -215,7 +216,9 @@ def _solve_model(
     restarts: int,
     may_be_native: bool,
 ) -> ModelAnswer:
-    scenario = Scenario(model, lax.stop_gradient(values), None, is_plain=isinstance(method, Polysa))
+    scenario = Scenario(
+        model, lax.stop_gradient(values), None, Form.PLAIN if isinstance(method, Polysa) else Form.GENERAL
+    )
     found = _solve(scenario.problem(), key, method, restarts, may_be_native, bool(scenario.template.corrections))
     x, y = scenario.shown(found.x), jnp.zeros(0, found.x.dtype)
     return ModelAnswer(found.status, found.likely, x, y, found.restart, found.selections, values, model)

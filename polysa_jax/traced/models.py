@@ -22,7 +22,7 @@ from polysa_jax.model.naming import Duals, Naming, table_of
 from polysa_jax.model.numbers import to_float
 from polysa_jax.model.orientation import dual_count
 from polysa_jax.proof.rounded import is_subnormal
-from polysa_jax.scenarios.lowering import NoTemplate, template_of
+from polysa_jax.scenarios.lowering import Form, NoTemplate, template_of
 from polysa_jax.scenarios.template import Template
 from polysa_jax.traced.minimum import minimum_of
 from polysa_jax.traced.native_call import may_use_kernel
@@ -49,12 +49,12 @@ class Scenario:
     """The arrays of a model, for these values."""
 
     def __init__(
-        self, model: exact.Problem, values: Values, objective: exact.Objective | None, is_plain: bool = False
+        self, model: exact.Problem, values: Values, objective: exact.Objective | None, form: Form = Form.GENERAL
     ) -> None:
         self.model, self.dtype = model, float_type_of(values)
         self.rows = {name: values[name][None] for name in model.parameters}
         try:
-            self.template: Template = template_of(model, objective, self.dtype, is_plain)
+            self.template: Template = template_of(model, objective, form, self.dtype)
         except NoTemplate as error:
             raise InputError(f"this model cannot be traced, since {error}. ps.solve and ps.optimize take it") from None
 
