@@ -226,6 +226,33 @@ def test_a_weight_on_a_convex_term_has_dual_values_unless_it_is_negative(substit
     np.testing.assert_array_equal(out.duals["least"], [3, np.nan, 0])
 
 
+@pytest.mark.parametrize(
+    ("weight", "values"),
+    [
+        (lambda a, b, c: a * b * c * c + 1, (-1e-200, 1e-200, 1e201)),
+        (lambda a, b, c: a**40 / b**39 + c, (1e-9, -1e-8, 1e-60)),
+        (lambda a, b, c: c - a * b, (5e-324, 1e300, 4.97e-24)),
+        (lambda a, b, c: a + b - c, (0.1, 0.2, 0.30000000000000004)),
+        (lambda a, b, c: ps.where(a + b < c, -1, 1), (0.1, 0.2, 0.30000000000000004)),
+    ],
+)
+def test_a_negative_weight_that_floats_hide_is_not_taken_for_convex(weight, values):
+    parameters = [ps.parameter(name) for name in "abc"]
+    problem, values = (
+        ps.Problem([], minimize=weight(*parameters) * abs(ps.real("x"))),
+        dict(zip("abc", values, strict=True)),
+    )
+    assert ps.optimize(problem, given=values).status == "unbounded"
+    assert ps.optimize(problem, given={name: [value] for name, value in values.items()}).counts == {"unbounded": 1}
+
+
+def test_a_difference_of_parameters_is_a_weight_too():
+    x, share = ps.real("x", -9, 9), ps.parameter("share")
+    problem = ps.Problem({"least": x >= 2}, minimize=(1 - share) * abs(x))
+    assert ps.optimize(problem, given={"share": [0.25, 1]}).duals["least"].tolist() == [0.75, 0]
+    assert ps.optimize(problem, given={"share": 0.25})[x, x > 1, share].tolist() == [2, 1, 0.25]
+
+
 def test_a_term_of_parameters_alone_leaves_one_scenario_its_dual_values():
     x, level = ps.real("x"), ps.parameter("level")
     problem = ps.Problem({"most": x <= abs(level)}, maximize=2 * x)

@@ -50,8 +50,12 @@ class Sums(NamedTuple):
         return terms.sum(-1) + self.constants.astype(table.dtype)
 
     def sizes_at(self, sizes: Float[Array, "*B columns"], xp: Any) -> Float[Array, "*B sums"]:
-        """The sums of the sizes of their terms, to which their rounding errors are proportional."""
-        return Sums(self.columns, abs(self.rates), abs(self.constants)).at(sizes, xp)
+        """The sums of the sizes of their terms, to which their rounding errors are proportional.
+
+        Any number may have underflowed, so none counts as smaller than one whose rounding error is that large.
+        """
+        least = float(xp.finfo(sizes.dtype).tiny / xp.finfo(sizes.dtype).eps)
+        return Sums(self.columns, abs(self.rates) + least, abs(self.constants) + least).at(sizes + least, xp)
 
 
 def _comparisons(formulas: Iterable[Formula]) -> list[Comparison]:
@@ -62,7 +66,7 @@ def _differences(comparisons: Iterable[Comparison]) -> list[Linear]:
     return [cast(Linear, linear_form(comparison.difference)) for comparison in comparisons]
 
 
-def _keeps_its_sign(difference: Linear) -> bool:
+def keeps_its_sign(difference: Linear) -> bool:
     """Whether it compares a parameter with another or with a float. Rounding cannot change the outcome then."""
     rates = [rate for rate in difference.terms.values() if rate]
     if any(rate and one.parameter is None for one, rate in difference.terms.items()) or any(abs(r) != 1 for r in rates):
@@ -123,7 +127,7 @@ class _Terms:
         tested = _comparisons(self.conditions)
         differences = _differences(tested)
         self.values, self.tested = Sums.of(values, columns), Sums.of(differences, columns)
-        self.is_rounded = ~np.array(list(map(_keeps_its_sign, differences)), bool)
+        self.is_rounded = ~np.array(list(map(keeps_its_sign, differences)), bool)
         self.places = {id(comparison): place for place, comparison in enumerate(tested)}
         self.relations = np.array([comparison.signs for comparison in tested], int)
 
@@ -168,6 +172,11 @@ class FloatValues:
         self.sums = Sums.of(expressions, columns)
         cells = [self.sums.rates.size, *(one.values.rates.size + one.tested.rates.size for one in self.layers)]
         self.rows_at_once = max(1, _CELLS_AT_ONCE // max(*cells, width, 1))
+
+    @property
+    def has_rounded_conditions(self) -> bool:
+        """Whether rounding may choose the wrong case of a term, which is an error of any size."""
+        return any(layer.is_rounded.any() for layer in self.layers)
 
     def extended(self, table: Float[Array, "*B columns"], xp: Any) -> tuple[Float[Array, "*B more"], Array]:
         """With a column for each term, and the sizes of all the columns."""

@@ -114,7 +114,7 @@ class Lifting(Rewriting):
         inside = [one for one, rate in lifted.terms.items() if rate and one.term and one.term.kind != CHOSEN]
         if not self.has_weights or not inside:
             return scaled(lifted)
-        sign = -1 if next(filter(None, factor.terms.values()), 0) < 0 else 1
+        sign = -1 if max([factor.constant, *factor.terms.values()]) <= 0 else 1
         self.weights.append(factor.scaled(sign * ONE))
         parts = [
             scaled(Linear({one: rate for one, rate in lifted.terms.items() if one not in inside}, lifted.constant))

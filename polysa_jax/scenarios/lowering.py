@@ -15,7 +15,7 @@ from polysa_jax.model import signs
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.expressions import Linear, Variable
-from polysa_jax.model.float_values import FloatValues
+from polysa_jax.model.float_values import FloatValues, keeps_its_sign
 from polysa_jax.model.floats import Floats
 from polysa_jax.model.naming import table_columns
 from polysa_jax.model.numbers import ONE, ZERO, Rational
@@ -229,8 +229,9 @@ class _Lowering:
         if not (expressions := [one for listed, _ in kinds for one in listed]):
             return None
         relations = np.array([relation for listed, relation in kinds for _ in listed])
-        are_plain = [all(one.term is None and abs(rate) == 1 for one, rate in own.terms.items()) for own in expressions]
-        return Requirements(FloatValues(expressions, columns, len(columns)), relations, np.array(are_plain))
+        if (values := FloatValues(expressions, columns, len(columns))).has_rounded_conditions:
+            raise NoTemplate("a divisor or a breakpoint depends on a condition that rounding may change")
+        return Requirements(values, relations, np.array(list(map(keeps_its_sign, expressions))))
 
     def intervals(self, layout: _Layout, columns: Sequence[int]) -> Intervals | None:
         """The papers' methods need a whole box, and a tree needs one for its choices."""

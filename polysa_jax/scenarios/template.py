@@ -108,14 +108,14 @@ class Requirements(NamedTuple):
 
     values: FloatValues
     relations: Int[np.ndarray, " expressions"]
-    are_plain: Bool[np.ndarray, " expressions"]
-    """It only adds and subtracts parameters."""
+    keep_their_signs: Bool[np.ndarray, " expressions"]
+    """Rounding cannot change them."""
 
     def are_met(self, table: Float[Array, "*B entries"], xp: Any) -> Any:
         """False where floats cannot tell."""
         values, sizes = self.values.with_sizes(table, xp)
-        doubt = _ROUNDINGS * xp.finfo(table.dtype).eps * sizes
-        is_zero = (sizes == 0) & self.are_plain  # any other may have underflowed
+        doubt = xp.where(self.keep_their_signs, 0, _ROUNDINGS * xp.finfo(table.dtype).eps * sizes)
+        is_zero = (values == 0) & self.keep_their_signs
         return allows(self.relations, values < -doubt, is_zero, values > doubt).all(-1)
 
 

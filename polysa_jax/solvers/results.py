@@ -16,7 +16,7 @@ from polysa_jax.methods import SIMPLEX
 from polysa_jax.model.arrays import pytree
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.expression_arrays import ExpressionArray
+from polysa_jax.model.expression_arrays import ExpressionArray, objects
 from polysa_jax.model.expressions import Expression, Variable, linear_form
 from polysa_jax.model.formulas import Formula, Or, holds_by
 from polysa_jax.model.naming import Columns, Naming
@@ -80,7 +80,9 @@ class Solution(Mapping[str, Fraction]):
             columns = Columns([self.problem.names], "variable")
             return columns.picked(self.floats(), columns.of_name(key))[()]
         if key is not None:
-            return np.array(self[key.as_number() if isinstance(key, Formula) else key], np.float64)[()]
+            entries = objects(key)
+            numbers = (self[one.as_number() if isinstance(one, Formula) else one] for one in entries.flat)
+            return np.array(list(map(to_float, numbers)), np.float64).reshape(entries.shape)[()]
         return np.array([to_float(self.point[column]) for column in self.problem.shown.values()], np.float64)
 
     def __repr__(self) -> str:
