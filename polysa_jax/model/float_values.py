@@ -163,8 +163,8 @@ class _Terms:
 class FloatValues:
     """Piecewise linear expressions, made ready for tables with these columns."""
 
-    def __init__(self, expressions: Sequence[Linear], columns: Mapping[str, int], width: int) -> None:
-        columns, self.layers = dict(columns), []
+    def __init__(self, expressions: Sequence[Linear], columns: Mapping[str, int]) -> None:
+        columns, width, self.layers = dict(columns), len(columns), []
         for alike in _layers(expressions):
             self.layers.append(layer := _Terms(alike, columns))
             columns.update({term.name: width + place for place, term in enumerate(layer.terms)})
@@ -208,9 +208,9 @@ class FloatValues:
 class FloatCheck:
     """Tests points in floats against formulas as the user wrote them, up to rounding. It is for the host."""
 
-    def __init__(self, formulas: Sequence[Formula], columns: Mapping[str, int], width: int) -> None:
+    def __init__(self, formulas: Sequence[Formula], columns: Mapping[str, int]) -> None:
         tested = _comparisons(formulas)
-        self.values = FloatValues(_differences(tested), columns, width)
+        self.values = FloatValues(_differences(tested), columns)
         self.places = {id(comparison): place for place, comparison in enumerate(tested)}
         self.relations = np.array([comparison.signs for comparison in tested], int)
         self.alone = [self.places[id(one)] for one in formulas if isinstance(one, Comparison)]

@@ -200,7 +200,7 @@ class Naming:
                     raise UnknownName(f"the parameter {variable.name} is not in the model that was solved")
                 raise self.variables.unknown(variable.name)
         table = table_of(self.variables.aligned(x), [(self.values or {})[name] for name in self.parameters])
-        values = FloatValues(expressions, columns, len(columns)).at(table, namespace(table))
+        values = FloatValues(expressions, columns).at(table, namespace(table))
         return values.reshape((*x.shape[:-1], *entries.shape))
 
     @property

@@ -9,14 +9,12 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
-import numpy as np
-
 from polysa_jax.model import signs
 from polysa_jax.model.cases import differences_by_cases
 from polysa_jax.model.expressions import Linear
 from polysa_jax.model.formulas import Comparison, Formula, Not, conjunct_shape, conjuncts_by_entry
+from polysa_jax.model.given import entry_names
 from polysa_jax.model.numbers import Rational
-from polysa_jax.model.printing import indexed
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Row, Terms, negated
 
@@ -107,22 +105,19 @@ class DualNames(NamedTuple):
     """Each is its constraint's name, or `constraint 3` for a third one that has no name of its own."""
 
     entries: tuple[str, ...]
-    ranges: dict[str, list[str]]
+    ranges: dict[str, tuple[str, ...]]
     """A range on an array has a dual value for each entry."""
 
 
 def dual_names(problem: Problem) -> DualNames:
     shown = [(one, shape) for one, shape in zip(problem.constraints, _shapes(problem), strict=True) if not one.hidden]
     numbered = [f"constraint {number}" for number in range(1, len(shown) + 1)]
-
-    def labels(name: str, shape: tuple[int, ...]) -> list[str]:
-        return [indexed(name, place) for place in np.ndindex(shape)] if shape else [name]
-
-    own = [{str(one.name), *labels(str(one.name), shape)} if one.name else set() for one, shape in shown]
-    uses, entries, ranges = Counter(itertools.chain(numbered, *own)), [], {}
+    own = [{str(one.name), *entry_names(str(one.name), shape)} if one.name else set() for one, shape in shown]
+    uses, ranges = Counter(itertools.chain(numbered, *own)), {}
+    entries: list[str] = []
     for (one, shape), wanted, number in zip(shown, own, numbered, strict=True):
         name = str(one.name) if wanted and all(uses[label] == 1 for label in wanted) else number
-        entries += labels(name, shape)
+        entries += entry_names(name, shape)
         if shape:
-            ranges[name] = labels(name, shape)
+            ranges[name] = entry_names(name, shape)
     return DualNames(tuple(entries), ranges)

@@ -239,12 +239,9 @@ class Packed:
         batch = replace(
             self.batch, D=np.zeros((len(self), 0, self.shape[0])), e=np.zeros((len(self), 0)), strict=None, powers=None
         )
-        closed = Packed(batch, system, lambda index: layout_of(system(index)), representable=self.representable)
-        return (
-            self.of_batch(batch, tuple(one for one in self.corrections if one[0] in ("A", "b")))
-            if self.corrections
-            else closed
-        )
+        if self.corrections:
+            return self.of_batch(batch, tuple(one for one in self.corrections if one[0] in ("A", "b")))
+        return Packed(batch, system, lambda index: layout_of(system(index)), representable=self.representable)
 
     def _with(self, batch: Batch, indices: np.ndarray) -> Packed:
         return Packed(

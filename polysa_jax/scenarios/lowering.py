@@ -229,7 +229,7 @@ class _Lowering:
         if not (expressions := [one for listed, _ in kinds for one in listed]):
             return None
         relations = np.array([relation for listed, relation in kinds for _ in listed])
-        if (values := FloatValues(expressions, columns, len(columns))).has_rounded_conditions:
+        if (values := FloatValues(expressions, columns)).has_rounded_conditions:
             raise NoTemplate("a divisor or a breakpoint depends on a condition that rounding may change")
         return Requirements(values, relations, np.array(list(map(keeps_its_sign, expressions))))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import re
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -149,7 +148,7 @@ class Scenarios(Sequence[Problem]):
     def packed(self, template: Template, members: Int[np.ndarray, " some"]) -> Packed:
         return Packed.of_batch(template.batch(self.values_of(members), len(members)), template.corrections)
 
-    @functools.cached_property
+    @property
     def _columns(self) -> dict[str, int]:
         return table_columns([variable.name for variable in self.model.variables], self.model.parameters)
 
@@ -160,14 +159,15 @@ class Scenarios(Sequence[Problem]):
 
     def may_hold(self, members: Int[np.ndarray, " some"], x: Float[np.ndarray, "some n"]) -> Bool[np.ndarray, " some"]:
         """Whether these values of the model's variables meet its formulas as they were written, up to rounding."""
-        formulas, columns = [constraint.formula for constraint in self.model.constraints], self._columns
-        check = self.once(FloatCheck, lambda: FloatCheck(formulas, columns, len(columns)))
+        check = self.once(
+            FloatCheck, lambda: FloatCheck([one.formula for one in self.model.constraints], self._columns)
+        )
         return check.may_hold(self._table(members, x), NEARNESS[8]) & ~np.isnan(x).any(1)
 
     def objective_at(self, objective: Objective, members: np.ndarray, x: np.ndarray) -> Float[np.ndarray, "some 2"]:
         """Its value as it was written, and the sum of the sizes of its terms."""
-        columns, key = self._columns, (FloatValues, self._meaning(objective))
-        values = self.once(key, lambda: FloatValues([objective.expression], columns, len(columns)))
+        key = FloatValues, self._meaning(objective)
+        values = self.once(key, lambda: FloatValues([objective.expression], self._columns))
         return values.by_rows(lambda rows: np.hstack(values.with_sizes(rows, np)), self._table(members, x))
 
     def in_names(self, reason: str | None) -> str | None:
