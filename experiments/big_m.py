@@ -9,9 +9,10 @@ import numpy as np
 import polysa_jax as ps
 from experiments.peers import clocked, new_highs
 from polysa_jax.model import signs
-from polysa_jax.proof.bounding.relaxation import relaxation_of
+from polysa_jax.model.budget import Budget
+from polysa_jax.model.goals import cost_terms
+from polysa_jax.presolve.relaxation import relaxation_of
 from polysa_jax.queries import batch_optima
-from polysa_jax.queries.optimize import cost_terms
 from polysa_jax.solvers.alternatives import Alternatives
 
 
@@ -25,7 +26,7 @@ def _load(solver, problem):
     problem = problem.lifted()
     terms = cost_terms(problem, problem.objectives[0])
     model = Alternatives(problem.system.variables, relaxation_of(problem.system).clauses, terms)
-    model = model.propagated([]) if model.open_clauses else model
+    model = model.propagated([], Budget()) if model.open_clauses else model
     ends = np.array(
         [
             [-np.inf if low is None else float(low), np.inf if high is None else float(high)]

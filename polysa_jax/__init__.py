@@ -20,9 +20,9 @@ from polysa_jax.model.families import FAMILIES, Family, family
 from polysa_jax.model.formulas import all_of, any_of, implies
 from polysa_jax.model.functions import cbrt, cos, exp, log, maximum, minimum, piecewise, sin, sqrt, where
 from polysa_jax.model.problem import Problem
-from polysa_jax.proof.document import check
 from polysa_jax.proof.outcome import Status
 from polysa_jax.proof.steps import ProofError
+from polysa_jax.proofs import Conclusion, check, write_proof
 from polysa_jax.queries.api import domains, explain, optimize, pareto, redundant, sample, vertices
 from polysa_jax.queries.batch_domains import BatchDomains
 from polysa_jax.queries.domains import Domains, Interval
@@ -53,6 +53,7 @@ __all__ = [
     "BatchOptima",
     "BatchResult",
     "Comparison",
+    "Conclusion",
     "Constraint",
     "Dhsa",
     "Domains",
@@ -123,4 +124,5 @@ __all__ = [
     "where",
     "workbench",
     "write",
+    "write_proof",
 ]

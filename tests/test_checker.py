@@ -15,8 +15,8 @@ from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ONE
 from polysa_jax.proof import rounded
 from polysa_jax.proof.bounding import leaves, paths
-from polysa_jax.proof.checker import check_refutation
 from polysa_jax.proof.outcome import Outcome
+from polysa_jax.proof.refutations import check_refutation
 from polysa_jax.proof.steps import Branch, EmptyDomain, Farkas, Lemma, Lemmas, Split, Vanishes
 
 x, y = ps.real("x", 0, 10), ps.real("y")

@@ -21,10 +21,10 @@ from polysa_jax.exact.optimum import Optimizer
 from polysa_jax.exact.routes import solve_exactly
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model.budget import Budget
+from polysa_jax.model.goals import cost_terms
 from polysa_jax.proof.approach import approaches
 from polysa_jax.proof.document import unsat_document
 from polysa_jax.proof.steps import Farkas, IntegerSplit
-from polysa_jax.queries.optimize import cost_terms
 from polysa_jax.queries.ranked import approached
 from polysa_jax.solvers.settings import Settings
 

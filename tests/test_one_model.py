@@ -22,9 +22,9 @@ from polysa_jax.exact.turns import Route, take_turns
 from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.numbers import ONE, exact
 from polysa_jax.native import tree
-from polysa_jax.proof.bounding.capacity import capacity_bound
-from polysa_jax.proof.bounding.hulls import hull_rows
-from polysa_jax.proof.bounding.relaxation import relaxation_of
+from polysa_jax.presolve.capacity import capacity_bound
+from polysa_jax.presolve.hulls import hull_rows
+from polysa_jax.presolve.relaxation import relaxation_of
 from polysa_jax.solvers import alternatives, best_first, cutting_planes, disjunctive, schedules
 
 MODELS = ROOT / "experiments" / "models"

@@ -48,6 +48,8 @@ def _with_exit_code(command: Callable[..., int]) -> Callable[..., None]:
             sys.stdout.flush()
         except (ps.InputError, MissingExtra) as error:
             code = _fail(str(error), report.BAD_INPUT)
+        except ps.ProofError as error:
+            code = _fail(str(error), report.REJECTED)
         except KeyboardInterrupt:
             code = _fail("interrupted", report.INTERRUPTED)
         except MemoryError:

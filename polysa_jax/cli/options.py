@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple, get_type_hints
@@ -12,6 +13,8 @@ import typer
 from polysa_jax.formats.files import format_of, parse, require_content
 from polysa_jax.formats.text import MAX_BYTES, decode, located, read_text
 from polysa_jax.methods import DEFAULT_RESTARTS
+from polysa_jax.model.errors import InputError
+from polysa_jax.model.expressions import Linear
 from polysa_jax.model.problem import Problem
 
 FILE_HELP = "A .csp, .mps, .lp, .smt2 or .ine file; - for standard input."
@@ -25,6 +28,7 @@ Backend = Annotated[
 Precision = Annotated[
     str, typer.Option("--precision", help="float64, or float32 for the search; answers stay checked.")
 ]
+Proof = Annotated[str | None, typer.Option("--proof", metavar="OUT", help="Write the evidence, for `polysa check`.")]
 Minimize = Annotated[
     list[str] | None, typer.Option("--minimize", metavar="EXPR", help="Replaces the file's objective.")
 ]
@@ -90,3 +94,18 @@ def source(file: str, format: str | None, start: bytes = b"") -> tuple[str, str]
     with located(file=label(file)):
         text = require_content(decode(start + sys.stdin.buffer.read(MAX_BYTES + 1)) if file == "-" else read_text(file))
         return text, format_of(text, format, file)
+
+
+def goals(problem: Problem, flag: str, texts: list[str] | None) -> list[Linear]:
+    """The objectives that were given with a flag."""
+    from polysa_jax.formats import csp
+
+    try:
+        return [csp.objective(text, problem) for text in texts or ()]
+    except InputError as error:
+        raise InputError(error.cause, file=flag) from None
+
+
+def require_other_file(output: str, file: str) -> None:
+    if os.path.exists(output) and os.path.exists(file) and os.path.samefile(output, file):
+        raise InputError("this is the input file, which would be overwritten", file=output)

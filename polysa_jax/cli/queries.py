@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
+import sys
 from fractions import Fraction
 from typing import Annotated, Any
 
@@ -16,18 +18,17 @@ from polysa_jax.cli.solving import write_generators
 from polysa_jax.formats.text import located
 from polysa_jax.methods import MEMORY_LIMIT
 from polysa_jax.model.numbers import number_text, ratio_text
-from polysa_jax.model.problem import Problem
 from polysa_jax.queries.api import MAX_POLYTOPES
 from polysa_jax.solvers.settings import Settings
 
 
-def _goals(problem: Problem, flag: str, texts: list[str] | None) -> list[Any]:
-    from polysa_jax.formats import csp
-
-    try:
-        return [csp.objective(text, problem) for text in texts or ()]
-    except ps.InputError as error:
-        raise ps.InputError(error.cause, file=flag) from None
+def _write_proof(path: str | None, optimum: ps.Optimum) -> None:
+    if path is not None and optimum.status == "unknown" and optimum.bound is None:
+        report.complain(f"{path} was not written, since the search ended before it had a bound")
+    elif path is not None:
+        with contextlib.suppress(BrokenPipeError):
+            sys.stdout.flush()
+        ps.write_proof(optimum, path)
 
 
 def optimize(
@@ -38,12 +39,17 @@ def optimize(
     maximize: options.Maximize = None,
     weights: Annotated[str | None, typer.Option(metavar="W1,W2", help="Sum the objectives, not rank them.")] = None,
     pareto: Annotated[bool, typer.Option("--pareto", help="List the Pareto-optimal vertices.")] = False,
+    proof: options.Proof = None,
     as_json: options.Json = False,
     backend: options.Backend = None,
 ) -> int:
     """Minimise or maximise; several objectives are ranked in order."""
+    if proof is not None and pareto:
+        raise ps.InputError("a Pareto front has no proof, so --proof does not go with --pareto")
+    if proof is not None:
+        options.require_other_file(proof, file)
     problem = reader.load(file)
-    low, high = _goals(problem, "--minimize", minimize), _goals(problem, "--maximize", maximize)
+    low, high = options.goals(problem, "--minimize", minimize), options.goals(problem, "--maximize", maximize)
     with located(file=options.label(file)):
         if pareto:
             optima = ps.pareto(problem, minimize=low, maximize=high, time_limit=search.time_limit)
@@ -56,7 +62,10 @@ def optimize(
             )
         listed = None if weights is None else weights.split(",")
         optimum = ps.optimize(problem, minimize=low, maximize=high, weights=listed, backend=backend, **search._asdict())
-    return report.emit(report.of_optimum(optimum), as_json)
+    try:
+        return report.emit(report.of_optimum(optimum), as_json)
+    finally:  # the answer need not wait for its proof, which is written even if the answer's reader has left
+        _write_proof(proof, optimum)
 
 
 def _interval_data(interval: ps.Interval) -> dict[str, Any]:

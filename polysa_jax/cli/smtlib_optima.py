@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.model import signs
+from polysa_jax.model.goals import cost_terms
 from polysa_jax.model.numbers import exact
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point, Row, dot
 from polysa_jax.proof.outcome import Outcome, Status
-from polysa_jax.queries.optimize import Optimum, cost_terms, optimize_with
+from polysa_jax.queries.optimize import Optimum, optimize_with
 from polysa_jax.queries.ranked import Approached, approached
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.settings import Settings

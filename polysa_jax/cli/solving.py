@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import json
-import os
 import sys
 from collections.abc import Iterable
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
@@ -15,7 +14,8 @@ from polysa_jax.cli import options, report
 from polysa_jax.cli.pipe import piped_script
 from polysa_jax.cli.report import Report
 from polysa_jax.formats.files import extension_of
-from polysa_jax.formats.text import located, read_text, write_text
+from polysa_jax.formats.text import located, write_text
+from polysa_jax.model.numbers import ratio_text
 from polysa_jax.queries.batches import afresh
 from polysa_jax.solvers.highs_start import advised
 from polysa_jax.solvers.settings import Settings
@@ -24,7 +24,7 @@ from polysa_jax.solvers.solve import solve_with
 
 def _write_proof(path: str | None, result: ps.Result | None) -> None:
     if path is not None and result is not None and result.status != ps.Status.UNKNOWN:
-        write_text(path, json.dumps(result.proof()) + "\n")
+        ps.write_proof(result, path)
 
 
 def _run_script(
@@ -62,11 +62,6 @@ def _run_script(
     return report.UNKNOWN if session.reason else report.DECIDED
 
 
-def _require_other_file(output: str, file: str) -> None:
-    if os.path.exists(output) and os.path.exists(file) and os.path.samefile(output, file):
-        raise ps.InputError("this is the input file, which would be overwritten", file=output)
-
-
 def _mention_objective(problem: ps.Problem, file: str) -> bool:
     """Whether there is one."""
     if problem.has_objective:
@@ -100,7 +95,7 @@ def solve(
     files: Annotated[list[str], typer.Argument(metavar="FILE...", help=options.FILE_HELP)],
     search: options.Search,
     reader: options.Reader,
-    proof: Annotated[str | None, typer.Option(metavar="OUT", help="Write the evidence, for `polysa check`.")] = None,
+    proof: options.Proof = None,
     as_json: options.Json = False,
     device: options.Device = None,
     backend: options.Backend = None,
@@ -113,7 +108,7 @@ def solve(
             raise ps.InputError("--proof takes one file at a time")
         return _solve_each(files, settings, as_json, reader)
     if proof is not None:
-        _require_other_file(proof, file)
+        options.require_other_file(proof, file)
     with located(file=options.label(file)):
         chunks: Iterable[str] | None
         chunks, start = piped_script(reader.format) if file == "-" else (None, b"")
@@ -132,19 +127,27 @@ def solve(
 
 def check(
     file: options.File,
-    proof: Annotated[str, typer.Argument(metavar="PROOF", help="What `polysa solve --proof` wrote.")],
+    proof: Annotated[str, typer.Argument(metavar="PROOF", help="What `solve --proof` or `optimize --proof` wrote.")],
     reader: options.Reader,
+    minimize: options.Minimize = None,
+    maximize: options.Maximize = None,
     as_json: options.Json = False,
 ) -> int:
-    """Verify a solution or a refutation, without JAX. The exit code is 1 if it is wrong."""
+    """Verify a solution, a refutation or an optimum, without JAX. The exit code is 1 if it is wrong."""
     problem = reader.load(file)
+    low, high = options.goals(problem, "--minimize", minimize), options.goals(problem, "--maximize", maximize)
     try:
-        with located(file=proof):
-            status = ps.check(problem, read_text(proof))
+        proved = ps.check(problem, Path(proof), minimize=low or None, maximize=high or None)
     except ps.ProofError as error:
         report.emit(Report("invalid", reason=str(error)), as_json)
         return report.REJECTED
-    return report.emit(Report("valid", [f"the problem is {status}"], {"proves": status}), as_json)
+    data: dict[str, Any] = {"proves": str(proved)}
+    if proved.values or proved.bound is not None:
+        data |= {
+            "values": list(map(ratio_text, proved.values)),
+            "bound": None if proved.bound is None else ratio_text(proved.bound),
+        }
+    return report.emit(Report("valid", [proved.text], data), as_json)
 
 
 def write_generators(path: str, found: ps.Vertices) -> None:
@@ -163,7 +166,7 @@ def convert(
     reader: options.Reader,
 ) -> int:
     """Write a problem in another format."""
-    _require_other_file(output, file)
+    options.require_other_file(output, file)
     problem = reader.load(file)
     if extension_of(output) != "ext":
         ps.write(problem, output)

@@ -10,7 +10,7 @@ not whole, the tree search takes over that model's rows, and its proof becomes a
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 from pysat.engines import Propagator
@@ -23,10 +23,13 @@ from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ZERO, Rational
 from polysa_jax.model.system import Curve, Point, Row, System, Terms
-from polysa_jax.proof.checker import check_refutation, fault_of
+from polysa_jax.proof.cadical import CONFLICTS_PER_SLICE, new_sat_solver, run_sat_slice
+from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Outcome
-from polysa_jax.proof.skeleton import CONFLICTS_PER_SLICE, Skeleton, leading_with_one, new_sat_solver, run_sat_slice
-from polysa_jax.proof.steps import EmptyDomain, Farkas, IntegerSplit, Key, Lemma, Lemmas, Proof, Split, Step, Vanishes
+from polysa_jax.proof.refutations import check_refutation
+from polysa_jax.proof.renumbering import Renumbering
+from polysa_jax.proof.skeleton import Skeleton, leading_with_one
+from polysa_jax.proof.steps import EmptyDomain, Farkas, IntegerSplit, Key, Lemma, Lemmas, Step
 
 _MAX_UNDECIDED_MODELS = 100
 """A curve or an unbounded integer that cannot be decided in so many cases is unlikely to be decided in the next."""
@@ -176,23 +179,6 @@ class _Theory(Propagator):
         self.budget.tick()
 
 
-def _renumbered(proof: Proof, used: Sequence[int]) -> Proof:
-    """A proof about a conjunction, as one about just the atoms that it uses."""
-    places: dict[Key, int] = {atom: place for place, atom in enumerate(used)}
-
-    def moved(step: Step) -> Step:
-        match step:
-            case Farkas(weights):
-                return Farkas({places.get(key, key): weight for key, weight in weights.items() if weight})
-            case Split(key, cases):
-                return Split(places.get(key, key), cases)
-            case Vanishes(atom):
-                return Vanishes(places[atom])
-        return step
-
-    return list(map(moved, proof))
-
-
 class Learner:
     """One CaDiCaL for a system and ever tighter bounds on an objective, so that what it learns is kept.
 
@@ -239,7 +225,7 @@ class Learner:
     def search(self, conflicts: int) -> Outcome | None:
         """Go on to the next model, or for so many conflicts. None means that the search is not finished."""
         skeleton, theory = self.skeleton, self.theory
-        has_model = run_sat_slice(self.solver, conflicts, (), self.budget.cancelled.set)
+        has_model = run_sat_slice(self.solver, conflicts, self.budget.cancelled.set)
         theory.tick()
         if not has_model:
             return None if has_model is None else self.undecided[0] if self.undecided else self.refutation()
@@ -259,7 +245,8 @@ class Learner:
         else:
             used = sorted(check_refutation(conjunction, outcome.proof, self.budget.tick).clauses)
             chosen = tuple(chosen[place] for place in used)
-            theory.lemmas.append(Lemma(chosen, _renumbered(outcome.proof, used)))
+            renumbering = Renumbering({atom: place for place, atom in enumerate(used)})
+            theory.lemmas.append(Lemma(chosen, list(map(renumbering.step, outcome.proof))))
         self.solver.add_clause([-literal for literal in chosen])
         return self.undecided[0] if len(self.undecided) >= _MAX_UNDECIDED_MODELS else None
 

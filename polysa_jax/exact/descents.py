@@ -8,7 +8,7 @@ better.
 from __future__ import annotations
 
 from polysa_jax.exact.incumbent import Incumbent
-from polysa_jax.exact.optimum import Optimizer, OptimumStatus
+from polysa_jax.exact.optimum import BoundedBy, Optimizer, OptimumStatus
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.system import Row, System
 from polysa_jax.proof.outcome import Outcome
@@ -17,10 +17,11 @@ _CONFLICTS_PER_BOUND = 200
 """After so many, CaDiCaL hears of a better solution that another route has found."""
 
 
-def _goes_on(optimizer: Optimizer, incumbent: Incumbent, outcome: Outcome) -> bool:
+def _goes_on(optimizer: Optimizer, incumbent: Incumbent, outcome: Outcome, route: BoundedBy) -> bool:
     """Take in the checked outcome of a search for a better solution; whether another search is wanted."""
     if outcome.point is None:
-        incumbent.proved |= outcome.proof is not None
+        if outcome.proof is not None:
+            incumbent.conclude(route)
         return False
     incumbent.offer_point(outcome.point)
     incumbent.offer(found := optimizer.around(outcome.point, incumbent.terms))
@@ -30,7 +31,7 @@ def _goes_on(optimizer: Optimizer, incumbent: Incumbent, outcome: Outcome) -> bo
 def by_trees(system: System, incumbent: Incumbent, seed: int, budget: Budget) -> None:
     """With the exact tree search."""
     optimizer, outcome = Optimizer(system, None, budget, seed), Outcome(incumbent.point) if incumbent.point else None
-    while outcome is None or _goes_on(optimizer, incumbent, outcome):
+    while outcome is None or _goes_on(optimizer, incumbent, outcome, BoundedBy.EXACT_SEARCH):
         better = system.with_rows(incumbent.better())
         outcome = optimizer.search.solve(better).checked(better, budget)
 
@@ -42,7 +43,8 @@ def by_learning(system: System, incumbent: Incumbent, seed: int, budget: Budget)
     optimizer, outcome = Optimizer(system, None, budget, seed), Outcome(incumbent.point) if incumbent.point else None
     asked: list[Row] = []
     with Learner(system, budget, seed, incumbent.terms) as learner:
-        while outcome is None or _goes_on(optimizer, incumbent, outcome.checked(learner.system, budget)):
+        while outcome is None or _goes_on(optimizer, incumbent, outcome, BoundedBy.LEARNING):
             if asked != incumbent.better():
                 learner.require(*(asked := incumbent.better()))
             outcome = learner.search(_CONFLICTS_PER_BOUND)
+            outcome = outcome and outcome.checked(learner.system, budget)

@@ -2,15 +2,32 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 from gmpy2 import mpq
 
-from polysa_jax.model.numbers import ZERO, exact
+from polysa_jax.model.numbers import ZERO, Rational, exact
 from polysa_jax.model.system import Point, System
 from polysa_jax.proof.steps import Farkas
+
+_TRUSTED_DECIMALS = 12
+"""The later digits of a multiplier are rounding noise."""
+_LARGEST_DENOMINATOR = 10**5
+"""Of the fraction that a multiplier is taken for. Its error is about 1e-12, so a larger one would be a guess."""
+
+
+@functools.lru_cache(1 << 12)
+def _nearest_fraction(value: float) -> Rational:
+    return exact(Fraction(value).limit_denominator(_LARGEST_DENOMINATOR))
+
+
+def simple_fraction(multiplier: float) -> Rational:
+    """The fraction that a finite multiplier most likely stands for."""
+    return _nearest_fraction(round(multiplier, _TRUSTED_DECIMALS))
 
 
 def exact_point(system: System, x: np.ndarray) -> Point:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeAlias
 
-from polysa_jax.exact.optimum import Infimum, OptimumStatus
+from polysa_jax.exact.optimum import BoundedBy, Infimum, OptimumStatus
 from polysa_jax.model import signs
 from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.model.system import Point, Row, Terms, dot
 
-_LEEWAY = ONE / 100
+LEEWAY = ONE / 100
 """Of a step: the cutoff lies so far above the next multiple. With none, every better solution would be a tie."""
 
 Listener: TypeAlias = Callable[[Rational, Rational], None]
@@ -27,6 +28,7 @@ class Incumbent:
         """The answer, if nothing beats it. It may be unattained, and then its own point need not be the best one."""
         self.point: Point | None = None
         self.bound: Rational | None = None
+        self.bounded_by = BoundedBy.EXACT_SEARCH
 
     @property
     def value(self) -> Rational | None:
@@ -39,7 +41,7 @@ class Incumbent:
             return []
         if self.best.status != OptimumStatus.OPTIMAL:
             return [Row(self.terms, value, signs.LE)]
-        return [Row(self.terms, self.rounded_up(value) - self.step * (1 - _LEEWAY), signs.LT)]
+        return [Row(self.terms, self.rounded_up(value) - self.step * (1 - LEEWAY), signs.LT)]
 
     def rounded_up(self, bound: Rational) -> Rational:
         """To a multiple of the step."""
@@ -55,7 +57,7 @@ class Incumbent:
             self.best = Infimum(OptimumStatus.OPTIMAL, value, point)
         if self.point is None or value < self.value:
             self.point = point
-        self.raise_bound(self.bound if self.terms else value)
+        self.raise_bound(self.bound if self.terms else value, self.bounded_by)
 
     def offer(self, found: Infimum) -> None:
         """Take note of the checked infimum of some solutions."""
@@ -67,11 +69,17 @@ class Incumbent:
             self.best = Infimum(found.status, found.value, found.point, found.target)
         self.offer_point(found.point)
 
-    def raise_bound(self, bound: Rational | None) -> None:
+    def raise_bound(self, bound: Rational | None, route: BoundedBy) -> None:
         """Take note that no solution which would change the answer is better than this."""
         if bound is not None and not self.proved:
-            self.bound = self.rounded_up(bound if self.bound is None else max(self.bound, bound))
+            if self.bound is None or bound > self.bound:
+                self.bound, self.bounded_by = self.rounded_up(bound), route
             self.proved = not self.allows(self.bound)
+
+    def conclude(self, route: BoundedBy) -> None:
+        """Take note that no solution would change the answer."""
+        if not self.proved:
+            self.proved, self.bounded_by = True, route
 
     def announce(self) -> bool:
         """Tell the listener how things stand; whether the answer is proved."""
@@ -82,4 +90,4 @@ class Incumbent:
     def answer(self, reason: str | None) -> Infimum:
         """`reason` says why the search ended, in case that was too early."""
         unfinished = Infimum(OptimumStatus.UNKNOWN, self.value, self.point, reason=reason, bound=self.bound)
-        return self.best if self.proved else unfinished
+        return replace(self.best if self.proved else unfinished, bounded_by=self.bounded_by)

@@ -65,6 +65,18 @@ class OptimumStatus(enum.StrEnum):
     UNKNOWN = "unknown"
 
 
+class BoundedBy(enum.Enum):
+    """The route that showed that no solution is better. A proof takes it too, since another may take far longer."""
+
+    EXACT_SEARCH = enum.auto()
+    LEARNING = enum.auto()
+    RELAXATIONS = enum.auto()
+    """Branch and bound with every node solved in rationals."""
+    KERNEL = enum.auto()
+    CAPACITY = enum.auto()
+    GRID = enum.auto()
+
+
 @dataclass(frozen=True)
 class Infimum:
     status: OptimumStatus
@@ -78,6 +90,9 @@ class Infimum:
     reason: str | None = None
     bound: Rational | None = None
     """For an unknown status: no solution is better than this."""
+    bounded_by: BoundedBy = BoundedBy.EXACT_SEARCH
+    trusted: tuple[str, ...] = ()
+    """What the bound rests on besides the checker in rationals."""
 
     def prices(self, system: System) -> dict[int, Rational] | None:
         """By atom, the rate at which the value changes with the row's bound; None unless one sum of rows proves it."""

@@ -34,8 +34,8 @@ class Statement(NamedTuple):
     """Both tables go by the rows of `model.atoms`."""
 
     system: System
-    atoms: dict[int, tuple[int, int]]
-    """The number of the system's atom, and 1 or -1, by which that is multiplied to give the row."""
+    atoms: dict[int, tuple[int, Rational]]
+    """The number of the system's atom, and the factor by which that is multiplied to give the row."""
     alternatives: dict[int, Alternative]
     """By their first rows."""
 

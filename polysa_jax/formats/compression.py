@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
-import io
 import re
 import zlib
+from collections.abc import Iterator
+from typing import IO, cast
 
 from polysa_jax.model.errors import InputError
 
@@ -18,6 +20,7 @@ _MARKS = {
     "Zstandard": rb"\x28\xb5\x2f\xfd",
     "7z": rb"7z\xbc\xaf\x27\x1c",
 }
+_LONGEST_MARK = 10
 _READERS = {"gzip": "gzip", "bzip2": "bz2", "xz": "lzma"}
 
 
@@ -29,21 +32,27 @@ def without_suffix(name: str) -> str:
     return name[: len(name) - len(_suffix(name))]
 
 
-def packed(data: bytes, name: str) -> bytes:
-    """Compressed, if the file's name asks for that."""
-    return importlib.import_module(_MODULES[suffix]).compress(data) if (suffix := _suffix(name)) else data
+def packing(file: IO[bytes], name: str) -> contextlib.AbstractContextManager[IO[bytes]]:
+    """Compresses what is written to the file, if its name asks for that."""
+    if (suffix := _suffix(name)) == ".gz":  # without the name, which may be a temporary one
+        return cast(IO[bytes], importlib.import_module("gzip").GzipFile("", "wb", fileobj=file))
+    return importlib.import_module(_MODULES[suffix]).open(file, "wb") if suffix else contextlib.nullcontext(file)
 
 
-def unpacked(data: bytes, most: int) -> bytes:
-    """Up to `most` bytes of what compressed data holds; other data as it is."""
-    kind = next((kind for kind, mark in _MARKS.items() if re.match(mark, data)), None)
-    if kind is None:
-        return data
+@contextlib.contextmanager
+def unpacking(file: IO[bytes]) -> Iterator[IO[bytes]]:
+    """What a compressed file holds, from its start; any other file as it is."""
+    file.seek(0)
+    start = file.read(_LONGEST_MARK)
+    file.seek(0)
+    if (kind := next((kind for kind, mark in _MARKS.items() if re.match(mark, start)), None)) is None:
+        yield file
+        return
     if kind not in _READERS:
         raise InputError(f"this is {kind} data: unpack it first, or use {', '.join(_READERS)}")
     module = importlib.import_module(_READERS[kind])  # some builds of Python lack one, which only its files need
     try:
-        with module.open(io.BytesIO(data)) as file:
-            return file.read(most)
+        with module.open(file) as plain:
+            yield plain
     except (OSError, EOFError, zlib.error, getattr(module, "LZMAError", OSError)) as error:
         raise InputError(f"the {kind} data is damaged: {error}") from None

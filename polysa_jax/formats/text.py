@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import io
 import itertools
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import IO
 
 from polysa_jax.formats import compression
 from polysa_jax.model.errors import InputError
@@ -26,29 +28,36 @@ _MARKS = (
 
 def decode(data: bytes) -> str:
     """The text of a whole file, which may be compressed."""
-    return decode_plain(compression.unpacked(data, MAX_BYTES + 1))
+    with compression.unpacking(io.BytesIO(data)) as file:
+        return decode_plain(file.read(MAX_BYTES + 1))
+
+
+def encoding_of(start: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a text's first bytes show it."""
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    if encoding is None and start[:400].count(0) > len(start[:400]) / 4:
+        return "utf-16-be" if start[0:400:2].count(0) > start[1:400:2].count(0) else "utf-16-le"
+    return encoding
 
 
 def decode_plain(data: bytes) -> str:
     """UTF-8, UTF-16 or UTF-32, else Windows-1252: a wrong code page can change names, but no number."""
     if len(data) > MAX_BYTES:
         raise InputError(f"the text is past the limit of {MAX_BYTES >> 20} MiB")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
-        encoding = "utf-16-be" if data[0:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
+    encoding = encoding_of(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         if encoding is not None:
             raise InputError(f"this looks like {encoding} text, but is damaged or binary") from None
         # Five bytes have no meaning in Windows-1252; they must still differ from each other in names.
-        text = data.decode("latin-1").translate(_WINDOWS)
+        text = data.decode("latin-1").translate(WINDOWS)
     if "\0" in text:
         raise InputError("this is not a text file")
     return tidy(text)
 
 
-_WINDOWS = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(0x80, 0xA0)}
+WINDOWS = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(0x80, 0xA0)}
 
 
 def tidy(text: str) -> str:
@@ -91,17 +100,19 @@ def read_text(path: str | os.PathLike[str]) -> str:
             raise InputError(f"cannot be read: {error.strerror or error}") from None
 
 
-def write_bytes(path: str | os.PathLike[str], data: bytes) -> None:
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """All or nothing: a failure leaves any earlier file as it was. Raises OSError."""
     target = Path(path)
     if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
-        target.write_bytes(data)
+        with open(target, "wb") as file:
+            yield file
         return
     target = target.resolve()
     partial = target.with_name(f".{target.name[:100]}.{os.getpid()}.partial")
     try:
         with open(partial, "wb") as file:
-            file.write(data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, target)
@@ -110,12 +121,19 @@ def write_bytes(path: str | os.PathLike[str], data: bytes) -> None:
             partial.unlink()
 
 
-def write_text(path: str | os.PathLike[str], text: str) -> None:
-    data = text.encode(errors="backslashreplace")
+@contextlib.contextmanager
+def writing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """`replacing`, with compression if the file's name asks for that. Raises InputError."""
     try:
-        write_bytes(path, compression.packed(data, os.fspath(path)))
+        with replacing(path) as file, compression.packing(file, os.fspath(path)) as packed:
+            yield packed
     except OSError as error:
         raise InputError(f"cannot be written: {error.strerror or error}", file=os.fspath(path)) from None
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    with writing(path) as file:
+        file.write(text.encode(errors="backslashreplace"))
 
 
 def unique_names(wanted: list[str]) -> list[str]:

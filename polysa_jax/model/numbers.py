@@ -66,9 +66,10 @@ def common_divisor(values: Sequence[Rational]) -> Rational:
     return mpq(math.gcd(*(int(value * common) for value in values)), common)
 
 
-def rounded_decimal(value: float, digits: int, upward: bool) -> Rational:
-    """The nearest decimal of so many digits on that side of a finite float."""
-    return exact(Context(digits, ROUND_CEILING if upward else ROUND_FLOOR).create_decimal(value))
+def rounded_decimal(value: float | Rational, digits: int, upward: bool) -> Rational:
+    """The nearest decimal of so many digits on that side of a finite number."""
+    context = Context(digits, ROUND_CEILING if upward else ROUND_FLOOR)
+    return mpq(*context.divide(*map(int, value.as_integer_ratio())).as_integer_ratio())
 
 
 def exact(value: object) -> Rational:

@@ -27,6 +27,14 @@ def negated(terms: Terms, negative: Callable[[Rational], Rational] = operator.ne
     return tuple([(column, negative(value)) for column, value in terms])
 
 
+def summed(terms: Iterable[tuple[int, Rational]]) -> Terms:
+    """Pairs in any order, of which several may have the same column."""
+    total: dict[int, Rational] = {}
+    for column, value in terms:
+        total[column] = total.get(column, ZERO) + value
+    return tuple(sorted([pair for pair in total.items() if pair[1]]))
+
+
 class Row(NamedTuple):
     """`terms · x - bound` has one of `signs`."""
 

@@ -1,34 +1,21 @@
-"""The exact checker: every answer rests on this file, or on the rounding bounds of `rounded`."""
+"""The exact checker of points and of the steps in `steps`. It searches for nothing, and takes one step at a time."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeAlias
 
 from polysa_jax.model import signs
 from polysa_jax.model.numbers import ZERO, Rational
 from polysa_jax.model.system import Atom, Curve, Point, Row, System
-from polysa_jax.proof.skeleton import Skeleton
-from polysa_jax.proof.steps import (
-    Branch,
-    EmptyDomain,
-    Farkas,
-    IntegerSplit,
-    Key,
-    Lemmas,
-    Proof,
-    ProofError,
-    Split,
-    Step,
-    Vanishes,
-)
+from polysa_jax.proof import steps
+from polysa_jax.proof.knowledge import Knowledge, require
+from polysa_jax.proof.steps import Fact, Key, ProofError, Step
 
-
-class Core(NamedTuple):
-    """What a proof relies on: clauses, and the columns whose bounds or whole values it uses."""
-
-    clauses: set[int]
-    columns: set[int]
+_Case: TypeAlias = Iterable[Fact] | steps.Learn
+"""What holds in it: some facts, or a clause that was learned."""
 
 
 def holds(atom: Atom, point: Point) -> bool:
@@ -62,154 +49,208 @@ def check_point(system: System, point: Point) -> None:
         raise ProofError(fault)
 
 
-def check_refutation(
-    system: System, proof: Proof, tick: Callable[[], None] = lambda: None, narrow: bool = False
-) -> Core:
-    """Raise ProofError unless the proof covers every case. `tick` may raise to stop a long check.
+class Checker(Knowledge):
+    """Once it `is_done`, the system has no solution whose Booleans are 0 or 1. `tick` may raise to stop a long step."""
 
-    Without `narrow`, which costs time, a proof by lemmas counts as using every clause.
-    """
-    return _Refutation(system, tick, narrow).check(proof)
+    def __init__(self, system: System, tick: Callable[[], None] = lambda: None) -> None:
+        super().__init__(system)
+        self.tick, self.has_begun, self.is_done = tick, False, False
+        self.waiting: list[tuple[int, _Case, Iterator[_Case]]] = []
+        """For each split that has cases left: the length of the trail there, its next case, and those after that."""
 
+    def take(self, step: Step) -> None:
+        """Raise ProofError, and change nothing, unless the step is right in the present case."""
+        require(not self.is_done, "the proof goes on after its last case")
+        cases = _RULES[type(step)](self, step)
+        self.has_begun = True
+        if cases is None:
+            return
+        self.wait(len(self.trail), iter(cases))
+        if not self.waiting:
+            self.is_done = True
+            return
+        length, case, others = self.waiting.pop()
+        self.undo(length)
+        self.wait(length, others)
+        self.is_last_case = not self.waiting
+        if isinstance(case, steps.Learn):
+            self.add_clause(case.number, case.literals)
+        else:
+            self.assume(case)
 
-def _require(condition: object, fault: str) -> None:
-    if not condition:
-        raise ProofError(fault)
+    def wait(self, length: int, cases: Iterator[_Case]) -> None:
+        if (case := next(cases, None)) is not None:
+            self.waiting.append((length, case, cases))
 
+    # Each rule gives the cases that take the place of the present one, or None if that goes on.
 
-class _Refutation:
-    def __init__(self, system: System, tick: Callable[[], None], narrow: bool) -> None:
-        self.system, self.tick, self.narrow = system, tick, narrow
-        self.units = {clause[0]: index for index, clause in enumerate(system.clauses) if len(clause) == 1}
-        self.known: dict[Key, int] = {atom: system.atoms[atom].signs for atom in self.units}
-        self.core = Core(set(), set())
+    def branch(self, step: steps.Branch) -> Iterable[_Case]:
+        require(set(step.order) == self.clause(step.clause), "a branch misses part of its clause")
+        false = [self.fact(~literal) for literal in step.order]
+        return ([*false[:place], self.fact(literal)] for place, literal in enumerate(step.order))
 
-    def check(self, proof: Proof) -> Core:
-        open_cases: list[Iterator[bool]] = [iter([True])]
-        steps = iter(proof)
-        while open_cases:
-            if not next(open_cases[-1], False):
-                open_cases.pop()
-                continue
-            self.tick()
-            step = next(steps, None)
-            if step is None:
-                raise ProofError("the proof ends before every case is covered")
-            if isinstance(step, Branch):
-                open_cases.append(self.branch(step))
-            elif isinstance(step, Split):
-                open_cases.append(self.split(step))
-            elif isinstance(step, IntegerSplit):
-                open_cases.append(self.integer_split(step))
-            else:
-                self.leaf(step)
-        _require(next(steps, None) is None, "the proof goes on after its last case")
-        return self.core
-
-    def atom(self, key: Key) -> Atom:
-        if isinstance(key, Row):
-            _require(all(0 <= column < len(self.system.variables) for column, _ in key.terms), "no such column")
-            return key
-        _require(0 <= key < len(self.system.atoms), f"there is no atom {key}")
-        return self.system.atoms[key]
-
-    def row(self, key: Key) -> Row:
-        atom = self.atom(key)
-        if not isinstance(atom, Row):
-            raise ProofError(f"atom {key} is not linear")
-        return atom
-
-    def signs_of(self, key: Key) -> int:
-        if isinstance(key, int) and key in self.units:
-            self.core.clauses.add(self.units[key])
-        return self.known.get(key, signs.ANY)
-
-    def branch(self, step: Branch) -> Iterator[bool]:
-        _require(0 <= step.clause < len(self.system.clauses), f"there is no clause {step.clause}")
-        _require(sorted(step.order) == sorted(self.system.clauses[step.clause]), "a branch misses part of its clause")
-        self.core.clauses.add(step.clause)
-        saved = {atom: self.known.get(atom, signs.ANY) for atom in step.order}
-        for number in step.order:
-            atom, before = self.system.atoms[number], self.known.get(number, signs.ANY)
-            self.known[number] = before & atom.signs
-            yield True
-            self.known[number] = before & ~atom.signs if isinstance(atom, Row) else before
-        self.known.update(saved.items())
-
-    def split(self, step: Split) -> Iterator[bool]:
-        self.row(step.key)
-        uncovered = before = self.signs_of(step.key)
+    def split(self, step: steps.Split) -> Iterable[_Case]:
+        self.atom(step.key)
+        uncovered = self.signs_of(step.key)
         for case in step.cases:
             uncovered &= ~case
-        _require(not uncovered, "a split misses a sign")
-        for case in step.cases:
-            self.known[step.key] = before & case
-            yield True
-        self.known[step.key] = before
+        require(not uncovered, "a split misses a sign")
+        return [[(step.key, case)] for case in step.cases]
 
-    def integer_split(self, step: IntegerSplit) -> Iterator[bool]:
-        _require(all(column in self.system.integers for column, _ in step.terms), "a split's variable is no integer")
-        numbers = (step.value, *(value for _, value in step.terms))
-        _require(all(number.denominator == 1 for number in numbers), "a split's numbers are not all whole")
-        self.core.columns.update(column for column, _ in step.terms)
-        for key, case in step.cases:
-            before = self.signs_of(key)
-            self.known[key] = before & case
-            yield True
-            self.known[key] = before
+    def integer_split(self, step: steps.IntegerSplit) -> Iterable[_Case]:
+        self.require_columns(columns := [column for column, _ in step.terms])
+        require(None not in map(self.unit_of, columns), "a split's variable is no integer")
+        numbers = (step.value, *(value * self.unit_of(column) for column, value in step.terms))
+        require(all(number.denominator == 1 for number in numbers), "a split's numbers are not all whole")
+        self.core.columns.update(columns)
+        return [[fact] for fact in step.cases]
 
-    def leaf(self, step: Step) -> None:
-        if isinstance(step, Farkas):
-            self.farkas(step)
-        elif isinstance(step, EmptyDomain):
-            _require(step.column == self.system.empty_column(), "that is not the first empty domain")
-            self.core.columns.add(step.column)
-        elif isinstance(step, Vanishes):
-            self.vanishes(step)
-        elif isinstance(step, Lemmas):
-            self.lemmas(step)
+    def require_new_clause(self, step: steps.Learn | steps.Propagate) -> None:
+        is_free = step.number >= len(self.system.clauses) and step.number not in self.clauses
+        require(is_free, "the new clause's number is in use")
+        for literal in step.literals:
+            self.atom(literal if literal >= 0 else ~literal)
+
+    def learn(self, step: steps.Learn) -> Iterable[_Case]:
+        self.require_new_clause(step)
+        return [self.fact(~literal) for literal in step.literals], step
+
+    def packing(self, step: steps.Packing) -> Iterable[_Case]:
+        container, boxes = step.container, step.boxes
+        require(container and all(len(box) == len(container) for box in boxes), "a box has other axes than the rest")
+        self.require_columns(column for box in boxes for column, _ in box)
+        self.require_columns(origin for origin, _, _ in container if origin != steps.ORIGIN)
+        room, sizes = [high - low for _, low, high in container], [[size for _, size in box] for box in boxes]
+        require(all(size > 0 for size in itertools.chain(room, *sizes)), "a size is not positive")
+        require(sum(map(math.prod, sizes)) >= math.prod(room), "the boxes do not fill the container")
+        return itertools.chain(step.sticking_out(), step.overlapping())
+
+    def define(self, step: steps.Define) -> None:
+        is_free = step.number >= len(self.system.atoms) and step.number not in self.defined
+        require(is_free, "the new atom's number is in use")
+        for key in [step.atom] if isinstance(step.atom, Row) else step.atom.parts:
+            self.row(key)
+        self.put(self.defined, step.number, step.atom)
+
+    def unit(self, step: steps.Unit) -> None:
+        others = self.clause(step.clause) - {step.literal}
+        require(all(map(self.is_false, others)), "another literal of the clause may be true")
+        self.assume([self.fact(step.literal)])
+
+    def propagate(self, step: steps.Propagate) -> Iterable[_Case] | None:
+        self.require_new_clause(step)
+        false, clauses = set(step.literals), self.clauses
+        for hint in step.hints:
+            if not (left := (clauses.get(hint) or self.clause(hint)) - false):
+                break
+            if len(left) > 1:
+                raise ProofError(f"clause {hint} has more than one literal left")
+            (true,) = left
+            false.add(~true)
         else:
-            raise ProofError(f"{step!r} is not a proof step")
+            raise ProofError("unit propagation gives no contradiction")
+        for number in step.forgotten:
+            clauses.pop(number, None)
+        self.add_clause(step.number, step.literals)
+        return None if step.literals else ()
 
-    def farkas(self, step: Farkas) -> None:
-        combined: dict[int, Rational] = {}
-        gap, strict = ZERO, False
-        for key, multiplier in step.multipliers.items():
-            if not multiplier:
-                continue
-            row, allowed = self.row(key), self.signs_of(key)
-            _require(not allowed & (signs.GT if multiplier > 0 else signs.LT), "a multiplier has the wrong sign")
-            strict = strict or not allowed & signs.EQ
-            gap -= multiplier * row.bound
+    def on_grid(self, step: steps.OnGrid) -> None:
+        require(not self.has_begun, "only the first step can move a solution to a grid")
+        require(step.unit > 0, "the grid's unit is not positive")
+        self.require_columns(columns := set(step.columns))
+        moved = {column for column in columns if self.unit_of(column) is None}
+        require(moved == columns or (1 / step.unit).denominator == 1, "whole numbers are not on the grid")
+        stated = {atom for clause in self.system.clauses for atom in clause}
+        rows = [row for row in map(self.row, stated) if any(column in moved for column, _ in row.terms)]
+        irregular = 0
+        for terms, bound, relation in rows + [row for row in self.system.bound_rows() if row.terms[0][0] in moved]:
+            is_difference = len(terms) == 1 or (len(terms) == 2 and terms[0][1] == -terms[1][1])
+            require(is_difference and all(column in columns for column, _ in terms), "a row is no difference")
+            if not relation & signs.EQ or (bound / terms[0][1] / step.unit).denominator != 1:
+                irregular += 1
+                require(irregular == 1 and relation not in (signs.EQ, signs.NE), "rounding may violate a row")
+        self.core.clauses.update(range(len(self.system.clauses)))
+        self.core.columns.update(columns)
+        self.grid = dict.fromkeys(moved, step.unit)
+
+    def combination(self, multipliers: dict[Key, Rational]) -> tuple[dict[int, Rational], Rational, bool]:
+        """The rows give `rates·x + constant <= 0`. The last of the three says whether that is strict."""
+        rates: dict[int, Rational] = {}
+        constant, is_strict = ZERO, False
+        for key, multiplier in multipliers.items():
+            row, allowed = self.row(key), self.signs_of(key) if multiplier else signs.EQ
+            require(not allowed & (signs.GT if multiplier > 0 else signs.LT), "a multiplier has the wrong sign")
+            is_strict = is_strict or not allowed & signs.EQ
+            constant -= multiplier * row.bound
             for column, value in row.terms:
-                combined[column] = combined.get(column, ZERO) + multiplier * value
-        # The rows give combined·x + gap <= 0 (< 0 if strict); now take the left side's minimum over the bounds.
-        for column, value in combined.items():
-            if value:
-                variable = self.system.variables[column]
-                end = variable.lower if value > 0 else variable.upper
-                _require(end is not None, f"the multipliers do not cancel the unbounded variable {variable.name}")
-                gap += value * end
-                self.core.columns.add(column)
-        _require(gap > 0 or (strict and gap == 0), "the multipliers give no contradiction")
+                rates[column] = rates[column] + multiplier * value if column in rates else multiplier * value
+        return rates, constant, is_strict
 
-    def vanishes(self, step: Vanishes) -> None:
+    def least_terms(self, rates: dict[int, Rational], unbounded: int | None = None) -> dict[int, Rational]:
+        """The least value of each term within the known bounds. The column `unbounded` is left out."""
+        least = {}
+        for column, rate in rates.items():
+            if rate and column != unbounded:
+                if (end := self.bound(column, rate < 0)) is None:
+                    name = self.system.variables[column].name
+                    raise ProofError(f"the multipliers do not cancel the unbounded variable {name}")
+                least[column] = rate * end
+        return least
+
+    def farkas(self, step: steps.Farkas) -> Iterable[_Case]:
+        rates, constant, is_strict = self.combination(step.multipliers)
+        least = sum(self.least_terms(rates).values(), constant)
+        require(least > 0 or (is_strict and least == 0), "the multipliers give no contradiction")
+        return ()
+
+    def tighten(self, step: steps.Tighten) -> None:
+        rates, constant, _ = self.combination(step.multipliers)
+        terms = self.least_terms(rates, step.bounds[0].column if len(step.bounds) == 1 else None)
+        least = sum(terms.values(), constant)
+        for column, is_upper, value in step.bounds:
+            rate: Rational = rates.get(column, ZERO)
+            sign = 1 if is_upper else -1
+            require(sign * rate > 0, "the multipliers give no such bound")
+            most = (terms.get(column, ZERO) - least) / abs(rate)  # of the column times the sign
+            if most > sign * value and (unit := self.unit_of(column)) is not None:
+                most = most // unit * unit
+                self.core.columns.add(column)
+            require(most <= sign * value, "the multipliers give a weaker bound")
+        for bound in step.bounds:
+            self.add_bound(bound)
+
+    def empty_domain(self, step: steps.EmptyDomain) -> Iterable[_Case]:
+        self.require_columns([step.column])
+        lower, upper = self.bound(step.column, False), self.bound(step.column, True)
+        require(lower is not None and upper is not None and lower > upper, "that domain is not empty")
+        return ()
+
+    def vanishes(self, step: steps.Vanishes) -> Iterable[_Case]:
         from polysa_jax.proof.identities import vanishes
 
         curve = self.atom(step.atom)
-        _require(isinstance(curve, Curve) and self.signs_of(step.atom) == signs.NE, "that atom need not hold")
+        require(isinstance(curve, Curve) and self.is_false(~step.atom), "that atom need not hold")
         assert isinstance(curve, Curve)
         atoms = {key: self.atom(key) for key in self.known}
         facts = [atom._replace(signs=self.signs_of(key)) for key, atom in atoms.items() if isinstance(atom, Row)]
-        _require(vanishes(curve, facts, self.system.variables, self.tick), "the non-linear expression does not vanish")
+        variables = list(map(self.variable, range(len(self.system.variables))))
+        require(vanishes(curve, facts, variables, self.tick), "the non-linear expression does not vanish")
         self.core.columns.update(curve.columns[variable.name] for variable in curve.expression.variables())
+        return ()
 
-    def lemmas(self, step: Lemmas) -> None:
-        skeleton = Skeleton(self.system)
-        for lemma in step.lemmas:
-            _require(not any(isinstance(inner, Lemmas) for inner in lemma.steps), "lemmas cannot nest")
-            core = check_refutation(skeleton.conjunction(lemma.literals), lemma.steps, self.tick)
-            self.core.columns.update(core.columns)
-        used = skeleton.refute([lemma.literals for lemma in step.lemmas], self.tick, self.narrow)
-        self.core.clauses.update(index for index in used if index < len(self.system.clauses))
-        self.core.columns.update(skeleton.bound_columns[index] for index in used if index in skeleton.bound_columns)
+
+_RULES: dict[type, Callable[..., Iterable[_Case] | None]] = {
+    steps.Branch: Checker.branch,
+    steps.Split: Checker.split,
+    steps.IntegerSplit: Checker.integer_split,
+    steps.Learn: Checker.learn,
+    steps.Packing: Checker.packing,
+    steps.Define: Checker.define,
+    steps.Unit: Checker.unit,
+    steps.Propagate: Checker.propagate,
+    steps.OnGrid: Checker.on_grid,
+    steps.Farkas: Checker.farkas,
+    steps.Tighten: Checker.tighten,
+    steps.EmptyDomain: Checker.empty_domain,
+    steps.Vanishes: Checker.vanishes,
+}

@@ -1,172 +1,185 @@
-"""Points and proofs as versioned JSON."""
+"""Solutions, refutations and optima as versioned JSON. `docs/proofs.md` describes the format."""
 
 from __future__ import annotations
 
-import itertools
-import json
-import re
-from typing import Any
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
-from gmpy2 import mpq
-
-from polysa_jax.model import signs
+from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.numbers import Rational, parse_number
+from polysa_jax.model.numbers import Rational
 from polysa_jax.model.problem import Problem
-from polysa_jax.model.system import Point, Row
+from polysa_jax.model.system import Point, System
 from polysa_jax.proof import steps
-from polysa_jax.proof.checker import check_refutation
-from polysa_jax.proof.solutions import Evaluation
-from polysa_jax.proof.steps import Key, Proof, ProofError, Step
+from polysa_jax.proof.knowledge import require
+from polysa_jax.proof.lemmas import all_spelled_out
+from polysa_jax.proof.optima import Claim, Question
+from polysa_jax.proof.refutations import Numbered
+from polysa_jax.proof.steps import Proof, Step
+from polysa_jax.proof.stored_steps import decoded, encoded, number, of_type
 
-FORMAT, VERSION = "polysa-proof", 1
-INTEGER_VERSION = 2
-"""Only a proof that splits on integers has this version, so older releases still read all others."""
+FORMAT, VERSION = "polysa-proof", 3
+_FIRST_STEPS = steps.Branch, steps.Split, steps.Farkas, steps.EmptyDomain, steps.Vanishes
+"""A solution, or a refutation with only these, is written as version 1, so that every release can check it."""
+_TARGETS = {"unattained": "limit", "unbounded": "ray"}
+"""What these statuses call their second point."""
+_STATUSES = "sat", "unsat", "infeasible", "optimal", "bound", *_TARGETS
+
+Sink: TypeAlias = Callable[[Step], object]
 
 
-def sat_document(problem: Problem, point: Point) -> dict[str, Any]:
+class Document(NamedTuple):
+    """The steps are made only when they are wanted, and are handed over one by one."""
+
+    head: dict[str, Any]
+    make_steps: Callable[[Sink], None] | None = None
+
+    def each_step(self, take: Callable[[dict[str, Any]], object]) -> None:
+        try:
+            if self.make_steps is not None:
+                self.make_steps(lambda step: take(encoded(step)))
+        except LimitReached as limit:
+            raise InputError(f"the proof was not finished: {limit}") from None
+
+    def whole(self) -> dict[str, Any]:
+        listed: list[dict[str, Any]] = []
+        self.each_step(listed.append)
+        return self.head if self.make_steps is None else self.head | {"steps": listed}
+
+
+def head_of(status: str, version: int = VERSION) -> dict[str, Any]:
+    return {"format": FORMAT, "version": version, "status": status}
+
+
+def _encoded_point(problem: Problem, point: Point) -> dict[str, Any]:
     shown = set(problem.shown.values())
     return {
-        "format": FORMAT,
-        "version": VERSION,
-        "status": "sat",
         "solution": {name: str(point[column]) for name, column in problem.shown.items()},
         "hidden": [str(value) for column, value in enumerate(point) if column not in shown],
     }
 
 
-def unsat_document(proof: Proof) -> dict[str, Any]:
-    version = INTEGER_VERSION if _splits_integers(proof) else VERSION
-    return {"format": FORMAT, "version": version, "status": "unsat", "steps": list(map(_encoded, proof))}
+def sat_document(problem: Problem, point: Point) -> Document:
+    return Document(head_of("sat", 1) | _encoded_point(problem, point))
 
 
-def _splits_integers(proof: Proof) -> bool:
-    inner = (one for step in proof if isinstance(step, steps.Lemmas) for lemma in step.lemmas for one in lemma.steps)
-    return any(isinstance(step, steps.IntegerSplit) for step in itertools.chain(proof, inner))
+def unsat_document(system: System, proof: Proof, tick: Callable[[], None], status: str = "unsat") -> Document:
+    def make_steps(sink: Sink) -> None:
+        for step in all_spelled_out(system, proof, tick):
+            sink(step)
+
+    is_old = status == "unsat" and all(isinstance(step, _FIRST_STEPS) for step in proof)
+    return Document(head_of(status, 1 if is_old else VERSION), make_steps)
 
 
-def check(problem: Problem, document: dict[str, Any] | str) -> str:
-    """Verify a saved solution or proof in exact arithmetic, without searching and without loading JAX.
+def _encoded_claim(problem: Problem, claim: Claim) -> dict[str, Any]:
+    data: dict[str, Any] = {name: str(own) for name in ("value", "bound") if (own := getattr(claim, name)) is not None}
+    if claim.point is None:
+        return data
+    if claim.target is None:  # nothing then reads the variables that lowering added
+        return data | _encoded_point(problem, claim.point[: len(problem.variables)])
+    data[_TARGETS[claim.status]] = _encoded_point(problem, claim.target)
+    return _encoded_point(problem, claim.point) | data
 
-    Args:
-        problem: The problem that the document is about.
-        document: What `result.proof()` returned, or its JSON text.
 
-    Returns:
-        `"sat"` or `"unsat"`, whichever the document proves.
+def optimum_head(question: Question, claims: Sequence[Claim]) -> dict[str, Any]:
+    objectives = [
+        {"maximize" if one.maximize else "minimize": one.expression.text()}
+        | ({"independent": True} if one.independent else {})
+        for one in question.stated.objectives
+    ]
+    weights = {} if question.weights is None else {"weights": list(map(str, question.weights))}
+    optima = [_encoded_claim(question.stated, claim) for claim in claims]
+    return head_of(claims[-1].status) | {"objectives": objectives, **weights, "optima": optima}
 
-    Raises:
-        ProofError: If the solution or the proof is wrong.
-        InputError: If this is no proof document at all.
 
-    Examples:
-        >>> x = ps.real("x", 0, 9)
-        >>> problem = ps.Problem([x <= 2, x >= 3])
-        >>> ps.check(problem, ps.solve(problem).proof())
-        'unsat'
-    """
-    problem.refuse_parameters()
+@contextlib.contextmanager
+def reading(part: str = "the proof") -> Iterator[None]:
+    """Turns the errors that data of another form raises into InputError."""
     try:
-        data = json.loads(document) if isinstance(document, str) else document
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"the proof is not valid JSON: {error}") from None
-    if not isinstance(data, dict) or data.get("format") != FORMAT:
-        raise InputError(f'this is not a proof: it lacks "format": "{FORMAT}"')
-    if data.get("version") not in (VERSION, INTEGER_VERSION):
-        raise InputError(
-            f"proof version {data.get('version')!r} is not known to this release, "
-            f"which reads {VERSION} and {INTEGER_VERSION}"
-        )
-    try:
-        sat = {"sat": True, "unsat": False}[data["status"]]
-        evidence = _point(problem, data) if sat else list(map(_decoded, data["steps"]))
-    except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        yield
+    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
-        raise InputError(f"the proof is malformed: {shorten(cause, 100)}") from None
-    if not sat:
-        check_refutation(problem.system, evidence)
-    elif fault := Evaluation(problem, evidence).fault():
-        raise ProofError(fault)
-    return str(data["status"])
+        raise InputError(f"{part} is malformed: {shorten(cause, 100)}") from None
 
 
-def _number(text: str) -> Rational:
-    # Computed ratios may be longer than any number that input may hold; their length is their only cost.
-    return mpq(text) if re.fullmatch(r"-?[0-9]+(/[1-9][0-9]*)?", text) else parse_number(text)
+def status_of(data: Any) -> str:
+    """What a document sets out to prove. Raises InputError unless this release can read it."""
+    if not isinstance(data, Mapping) or data.get("format") != FORMAT:
+        raise InputError(f'this is not a proof: it lacks "format": "{FORMAT}"')
+    if type(version := data.get("version")) is not int or not 1 <= version <= VERSION:
+        shown = shorten(repr(version))
+        raise InputError(f"proof version {shown} is not known to this release, which reads 1 to {VERSION}")
+    with reading():
+        if (status := data["status"]) not in _STATUSES:
+            raise KeyError(status)
+    return str(status)
 
 
-def _index(value: Any) -> int:
-    if type(value) is not int:
-        raise TypeError(f"{value!r} is not an integer")
-    return value
+def steps_of(data: Mapping[str, Any]) -> Numbered:
+    """They are decoded as they are taken."""
+    with reading():
+        if isinstance(listed := data["steps"], str | Mapping):
+            raise TypeError("the steps are no list")
+        numbered: Iterable[tuple[int, Any]] = enumerate(listed, 1)
+    for place, step in numbered:
+        try:
+            found = decoded(step)
+        except Exception:
+            with reading(f"step {place} of the proof"):
+                raise
+        yield place, found
 
 
-def _point(problem: Problem, data: dict[str, Any]) -> list[Any]:
-    """The values of the problem's own variables. Those that follow in `hidden` belong to its lowering."""
-    solution, hidden = data["solution"], list(map(_number, data.get("hidden", [])))
-    if set(solution) != set(problem.shown) or len(solution) + len(hidden) < len(problem.variables):
-        raise ProofError("the solution's variables are not the problem's")
+def point_of(problem: Problem, data: Mapping[str, Any], width: int | None = None) -> list[Rational]:
+    """The values of the problem's own variables, and then of as many of its lowering as the `width` calls for."""
+    with reading():
+        solution = {name: number(value) for name, value in data["solution"].items()}
+        hidden = list(map(number, of_type(list, data.get("hidden", []))))
+    count = len(solution) + len(hidden)
+    fits = set(solution) == set(problem.shown) and (count == width if width else count >= len(problem.variables))
+    require(fits, "the solution's variables are not the problem's")
     rest = iter(hidden)
-    point = [next(rest) if one.hidden else _number(solution[one.name]) for one in problem.variables]
-    return list(problem.system.booleans_rounded(point))  # 0.1.0 wrote any positive number for true
+    point = [next(rest) if one.hidden else solution[one.name] for one in problem.variables]
+    return [*point, *rest] if width else point
 
 
-def _encoded_key(key: Key) -> Any:
-    if isinstance(key, int):
-        return key
-    return {"terms": [[column, str(value)] for column, value in key.terms], "bound": str(key.bound)}
+class StatedObjective(NamedTuple):
+    text: str
+    maximize: bool
+    independent: bool
 
 
-def _decoded_key(data: Any) -> Key:
-    return _decoded_row(data) if isinstance(data, dict) else _index(data)
+def objectives_of(data: Mapping[str, Any]) -> tuple[list[StatedObjective], list[Rational] | None]:
+    """With their weights, if they are summed."""
+    objectives = []
+    with reading():
+        for one in of_type(list, data["objectives"]):
+            (sense,) = one.keys() - {"independent"}
+            maximize, independent = {"minimize": False, "maximize": True}[sense], one.get("independent", False)
+            objectives.append(StatedObjective(of_type(str, one[sense]), maximize, of_type(bool, independent)))
+        weights = list(map(number, of_type(list, data["weights"]))) if "weights" in data else None
+        if not objectives or len(objectives if weights is None else weights) != len(objectives):
+            raise ValueError("it needs objectives, and as many weights if any")
+    return objectives, weights
 
 
-def _decoded_row(data: dict[str, Any]) -> Row:
-    terms = tuple((_index(column), _number(value)) for column, value in data["terms"])
-    return Row(terms, _number(data["bound"]), signs.LE)
+def _claim(question: Question, data: Mapping[str, Any], status: str) -> Claim:
+    problem, target = question.stated, _TARGETS.get(status)
+    with reading():
+        has_value = status in ("optimal", "unattained") or "value" in data or (status == "bound" and "solution" in data)
+        value, bound = number(data["value"]) if has_value else None, number(data["bound"]) if "bound" in data else None
+        aim = {} if target is None else data[target]
+        extra = {"limit", "ray", *["bound"] * (status != "bound"), *["value"] * (status == "unbounded")} - {target}
+    require(extra.isdisjoint(data), f"the values do not go with the status {status}")
+    if target is None:
+        return Claim(status, value, point_of(problem, data, len(problem.variables)) if has_value else None, None, bound)
+    width = len(question.lifted.system.variables)
+    return Claim(status, value, point_of(problem, data, width), point_of(problem, aim, width))
 
 
-def _encoded(step: Step) -> dict[str, Any]:
-    match step:
-        case steps.Branch(clause, order):
-            return {"step": "branch", "clause": clause, "order": list(order)}
-        case steps.Split(key, cases):
-            return {"step": "split", "row": _encoded_key(key), "cases": [signs.SYMBOL[case] for case in cases]}
-        case steps.IntegerSplit(terms, value, upper_first):
-            row = _encoded_key(Row(terms, value, signs.LE))
-            return {"step": "integer-split", "row": row, "first": ">" if upper_first else "<="}
-        case steps.Farkas(multipliers):
-            return {"step": "farkas", "multipliers": [[_encoded_key(key), str(y)] for key, y in multipliers.items()]}
-        case steps.EmptyDomain(column):
-            return {"step": "empty-domain", "column": column}
-        case steps.Vanishes(atom):
-            return {"step": "vanishes", "atom": atom}
-        case steps.Lemmas(lemmas):
-            listed = [{"literals": list(one.literals), "steps": list(map(_encoded, one.steps))} for one in lemmas]
-            return {"step": "lemmas", "lemmas": listed}
-
-
-def _decoded(data: dict[str, Any]) -> Step:
-    match data["step"]:
-        case "branch":
-            return steps.Branch(_index(data["clause"]), tuple(map(_index, data["order"])))
-        case "split":
-            masks = {symbol: mask for mask, symbol in signs.SYMBOL.items()}
-            return steps.Split(_decoded_key(data["row"]), tuple(masks[case] for case in data["cases"]))
-        case "integer-split":
-            row = _decoded_row(data["row"])
-            return steps.IntegerSplit(row.terms, row.bound, {"<=": False, ">": True}[data["first"]])
-        case "farkas":
-            return steps.Farkas({_decoded_key(key): _number(y) for key, y in data["multipliers"]})
-        case "empty-domain":
-            return steps.EmptyDomain(_index(data["column"]))
-        case "vanishes":
-            return steps.Vanishes(_index(data["atom"]))
-        case "lemmas":
-            return steps.Lemmas(
-                [
-                    steps.Lemma(tuple(map(_index, one["literals"])), list(map(_decoded, one["steps"])))
-                    for one in data["lemmas"]
-                ]
-            )
-    raise ValueError(f"unknown step {data['step']!r}")
+def claims_of(question: Question, data: Mapping[str, Any], status: str) -> list[Claim]:
+    with reading():
+        *earlier, last = (of_type(dict, one) for one in of_type(list, data["optima"]))
+    return [*(_claim(question, one, "optimal") for one in earlier), _claim(question, last, status)]

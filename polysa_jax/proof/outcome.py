@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.system import Point, System
-from polysa_jax.proof.checker import check_point, check_refutation
+from polysa_jax.proof.checker import check_point
+from polysa_jax.proof.refutations import check_refutation
 from polysa_jax.proof.steps import Proof, ProofError
 
 

@@ -19,6 +19,7 @@ from polysa_jax.model.batch import Batch
 from polysa_jax.model.costs import are_costs, in_order_of, reusable
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear
+from polysa_jax.model.goals import cost_terms, goals_of
 from polysa_jax.model.linear_programs import LinearPrograms, Start
 from polysa_jax.model.numbers import ZERO, exact, to_float
 from polysa_jax.model.packing import Packed, dense_costs, is_short, layout_of
@@ -33,7 +34,7 @@ from polysa_jax.queries import duals
 from polysa_jax.queries.batches import float_groups, for_floats, widest
 from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimization import Optimization, float_below, start_of
-from polysa_jax.queries.optimize import Optimum, cost_terms, goals_of, optimize_with, with_objectives
+from polysa_jax.queries.optimize import Optimum, optimize_with, with_objectives
 from polysa_jax.queries.scenario_optima import OfScenarios
 from polysa_jax.solvers.audit import audited
 from polysa_jax.solvers.exact_programs import basis_of

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.problem import Problem
-from polysa_jax.proof.checker import Core, check_refutation
+from polysa_jax.proof.knowledge import Core
 from polysa_jax.proof.outcome import Status
+from polysa_jax.proof.refutations import check_refutation
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.results import blamed_constraints, blamed_variables
 from polysa_jax.solvers.settings import Settings, complete
@@ -70,7 +71,7 @@ def explain_with(problem: Problem, settings: Settings) -> Explanation:
     try:
         while True:
             if outcome.proof is not None:
-                core = check_refutation(trial.system, outcome.proof, settings.budget.tick, narrow=True)
+                core = check_refutation(trial.system, outcome.proof, settings.budget.tick)
                 conflict, variables = blamed_constraints(trial, core), blamed_variables(trial, core)
             elif suspect is not None:
                 needed.add(suspect)

@@ -8,19 +8,21 @@ from typing import Any, cast
 
 import numpy as np
 
-from polysa_jax.exact.optimum import OptimumStatus
+from polysa_jax.exact.optimum import BoundedBy, Infimum, OptimumStatus
 from polysa_jax.methods import Auto
 from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.goals import goals_of
 from polysa_jax.model.linear_programs import Start
 from polysa_jax.model.numbers import to_fraction
 from polysa_jax.model.orientation import DualNames, dual_names
 from polysa_jax.model.problem import Objective
 from polysa_jax.proof.solutions import Evaluation
 from polysa_jax.queries import duals
-from polysa_jax.queries.optimize import Optimum, goals_of
+from polysa_jax.queries.optimize import Optimum, with_stages
 from polysa_jax.scenarios.lowering import Form
 from polysa_jax.scenarios.template import Goal, Template
 from polysa_jax.solvers.backends import uses_kernel
+from polysa_jax.solvers.disjunctive import TRUSTED
 from polysa_jax.solvers.exact_arrays import ExactArrays, ExactSearch, Minimum
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.scenarios import Scenarios
@@ -64,7 +66,9 @@ def _proved(scenario: Scenarios, objective: Objective, start: Start | None, sett
     found = Optimum(
         OptimumStatus.OPTIMAL, proved, Solution(problem, point), (proved,), bound=proved, problem=problem, **rates
     )
-    return replace(found, _start=best.start)
+    trusted = TRUSTED[BoundedBy.KERNEL] if search.branches else ()
+    stage = Infimum(found.status, point=point, bounded_by=BoundedBy.KERNEL, trusted=trusted)
+    return replace(found, _start=best.start, _stages=(stage,))
 
 
 def from_template(
@@ -83,4 +87,5 @@ def from_template(
     values = (
         found.values if weights is None else tuple(found.solution[one.expression] for one in found.problem.objectives)
     )
-    return replace(found, values=values, objective=goals_of(found.problem, weights)[0])
+    found = replace(found, values=values, objective=goals_of(found.problem, weights)[0])
+    return with_stages(found, found._stages, weights)

@@ -15,21 +15,24 @@ from polysa_jax.exact.basis import Basis
 from polysa_jax.exact.optimum import Infimum, OptimumStatus
 from polysa_jax.methods import Auto
 from polysa_jax.model import signs
+from polysa_jax.model.budget import Budget
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.expressions import Linear, total
+from polysa_jax.model.goals import as_value, cost_terms, goals_of, searched_system, with_goals
 from polysa_jax.model.linear_programs import Start
 from polysa_jax.model.numbers import Rational, exact, number_text, to_float, to_fraction
 from polysa_jax.model.packing import dense_costs
 from polysa_jax.model.problem import Objective, Problem
-from polysa_jax.model.system import Row, System, Terms, dot
+from polysa_jax.model.system import Row, dot
 from polysa_jax.model.terms import up_to_rounding, within_bounds
+from polysa_jax.proof.document import Document, unsat_document
+from polysa_jax.proof.optima import Question
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.proof.solutions import Evaluation, radius_of, rejection
 from polysa_jax.queries.duals import NOT_PROVED, Sensitivity, sensitivity
 from polysa_jax.queries.trace import best_of_cloud, is_heuristic
 from polysa_jax.solvers import engine
-from polysa_jax.solvers.highs_start import suggester
+from polysa_jax.solvers.highs_start import advised, suggester
 from polysa_jax.solvers.results import Result, Solution, WithSolution, warn_of_truth
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
@@ -67,6 +70,9 @@ class Optimum(WithSolution):
         reduced_costs: For each variable, the rate at which `value` changes as the bound that it lies on rises. That is
             0 for a variable between its bounds. They belong with `duals`, and are None where those are.
         duals_reason: Why there are no `duals`, if there are none.
+        trusted: What the claim that no solution is better rests on, besides the checker in rationals. It may name
+            `"presolve"`, `"the native kernel"` and `"CaDiCaL"`. Solutions are always checked, and `proof()` trusts none
+            of the three.
 
     Examples:
         >>> x, y = ps.real("x", 0, 9), ps.real("y", 0, 9)
@@ -90,6 +96,10 @@ class Optimum(WithSolution):
     reduced_costs: dict[str, Fraction] | None = None
     duals_reason: str | None = None
     _start: Start | None = None
+    trusted: tuple[str, ...] = ()
+    _stages: tuple[Infimum, ...] = ()
+    """What was found for each objective in turn."""
+    _weights: tuple[Rational, ...] | None = None
 
     @property
     def gap(self) -> Fraction | None:
@@ -121,6 +131,42 @@ class Optimum(WithSolution):
         """The variables whose bounds take part in the conflict, and the integers that must be whole for it."""
         return () if self._refutation is None else self._refutation.conflict_bounds
 
+    def _document(self, time_limit: float | None = None) -> Document:
+        settings, stages = Settings(budget=Budget(time_limit)), self._stages
+        if self.status == OptimumStatus.UNKNOWN and self.bound is None:
+            raise InputError(f"an unknown optimum without a bound has no proof: {self.reason}")
+        if self.problem is None or not stages:
+            raise InputError("a point of a Pareto front has no proof; only an answer of ps.optimize has one")
+        if self.status == OptimumStatus.INFEASIBLE:
+            problem = Question.of(self.problem, (), None).stated
+            if (found := solve_with(problem, advised(settings, problem.system)).outcome).proof is None:
+                raise InputError(f"the proof was not finished: {found.reason}")
+            return unsat_document(problem.system, found.proof, settings.budget.tick, "infeasible")
+        from polysa_jax.proving.documents import optimum_document
+
+        question = Question.of(self.problem, self.problem.objectives, self._weights)
+        if stages[-1].target is not None and list(question.lifted.system.variables) != list(
+            self.problem.system.variables
+        ):
+            # A session lowers its constraints one by one, so the way to the limit has other columns there.
+            stages = optimize_with(question.lifted, settings, self._weights)._stages
+        return optimum_document(question, stages, settings.budget)
+
+    def proof(self, time_limit: float | None = None) -> dict[str, Any]:
+        """Make the evidence as a JSON-ready document, for `ps.check` or `polysa check`.
+
+        The search is run again and each of its steps is checked in rationals, which can take a hundred times as long as
+        the answer did. If a limit stopped the search, the document proves `bound`. `ps.write_proof` saves a long proof
+        without holding it in memory.
+
+        Args:
+            time_limit: The most seconds to spend on that.
+
+        Raises:
+            InputError: If the status is `unknown` and there is no bound, or if the time limit is reached.
+        """
+        return self._document(time_limit).whole()
+
     def __bool__(self) -> bool:
         return warn_of_truth(self, self.status == OptimumStatus.OPTIMAL, 'best.status == "optimal"')
 
@@ -135,10 +181,7 @@ class Optimum(WithSolution):
 
 def asked_of(problem: Problem, minimize: Any, maximize: Any) -> Problem:
     """The problem with the given objectives in place of its own, if any are given."""
-    if minimize is not None or maximize is not None:
-        asked = Problem(problem.constraints, problem.variables, minimize=minimize, maximize=maximize)
-        asked.given, problem = problem.given, asked if asked.objectives else problem
-    if not problem.objectives:
+    if not (problem := with_goals(problem, minimize, maximize)).objectives:
         raise InputError("the problem has no objective: give one to minimize or to maximize")
     return problem
 
@@ -149,41 +192,13 @@ def with_objectives(problem: Problem, minimize: Any, maximize: Any, weights: Seq
     return problem.lifted(goals_of(problem, weights))
 
 
-def cost_terms(problem: Problem, objective: Objective) -> Terms:
-    """The function whose minimum is the objective's optimum."""
-    return Row.of(objective.cost, signs.LE, problem.columns).terms
-
-
-def _weighted(objectives: Sequence[Objective], weights: Sequence[Any]) -> Objective:
-    """In the sense of the first objective; those of the other sense count against it."""
-    if np.ndim(weights) != 1 or len(weights) != len(objectives):
-        raise InputError(f"there are {len(objectives)} objectives, and weights must list as many numbers")
-    sense = objectives[0].maximize
-    combined = total(
-        one.expression * (exact(weight) * (1 if one.maximize == sense else -1))
-        for one, weight in zip(objectives, weights, strict=True)
-    )
-    assert isinstance(combined, Linear)
-    return Objective(combined, sense)
-
-
-def goals_of(problem: Problem, weights: Sequence[Any] | None) -> Sequence[Objective]:
-    """The objectives to take in order: the problem's own, or just their weighted sum."""
-    return problem.objectives if weights is None else (_weighted(problem.objectives, weights),)
-
-
-def _searched(problem: Problem) -> System:
-    """A linear program needs no box. Without the helpers' bounds, every price is on a row or a bound of the user's."""
-    return problem.system.with_free_helpers() if problem.system.is_convex else problem.system
-
-
 def _sensitivity(problem: Problem, goals: Sequence[Objective], found: Infimum, settings: Settings) -> Sensitivity:
     """A table that is convex but for its rounding needs disjunctions. The rates are then those of its convex form."""
     costs, is_finite = cost_terms(problem, goals[0]), found.status in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED)
     may_ease = is_finite and not problem.system.is_convex and problem.has_other_form(up_to_rounding, within_bounds)
     if may_ease and (eased := problem.lifted(goals, up_to_rounding)).system.is_convex:
         eased_costs = cost_terms(eased, goals[0])
-        near = engine.optimizer(_searched(eased), settings).minimize(eased_costs)
+        near = engine.optimizer(searched_system(eased), settings).minimize(eased_costs)
         allowed = radius_of(found.point or ()) * sum(abs(cost) for _, cost in costs)
         if near.status == found.status and abs(exact(near.value) - found.value) <= allowed:
             return sensitivity(eased, goals[0], eased_costs, near)
@@ -213,7 +228,7 @@ def _fault_as_written(problem: Problem, goal: Objective, found: Infimum) -> str 
 
 def _in_its_terms(goal: Objective, minimum: Rational | None) -> Fraction | None:
     """A value of `cost_terms`, as one of the objective."""
-    return None if minimum is None else to_fraction((-minimum if goal.maximize else minimum) + goal.expression.constant)
+    return None if minimum is None else to_fraction(as_value(goal, minimum))
 
 
 def _tell(show: Callable[[str], None], goal: Objective, *minima: Rational | None) -> None:
@@ -221,6 +236,13 @@ def _tell(show: Callable[[str], None], goal: Objective, *minima: Rational | None
     gap = None if value is None or bound is None else abs(value - bound)
     figures = {"best": value, "bound": bound, "gap": gap}
     show(", ".join(f"{name} {'none yet' if one is None else f'{one:.7g}'}" for name, one in figures.items()))
+
+
+def with_stages(optimum: Optimum, stages: Sequence[Infimum], weights: Sequence[Any] | None) -> Optimum:
+    """With what its proof will need."""
+    trusted = tuple(dict.fromkeys(name for found in stages for name in found.trusted))
+    listed = None if weights is None else tuple(map(exact, weights))
+    return replace(optimum, trusted=trusted, _stages=tuple(stages), _weights=listed)
 
 
 def optimize_with(
@@ -235,11 +257,12 @@ def optimize_with(
 
     `show` is given the best value, the bound and the gap of a search over disjunctions, as they improve.
     """
-    goals, system, rates, bound = goals_of(problem, weights), _searched(problem), Sensitivity(), None
+    goals, system, rates, bound = goals_of(problem, weights), searched_system(problem), Sensitivity(), None
     values: list[Fraction] = []
     if first is None and not isinstance(settings.method, Auto):
         first = solve_with(problem, settings).outcome
     leading: Infimum | None = None
+    stages: list[Infimum] = []
     for goal in goals:
         terms = cost_terms(problem, goal)
         if first is not None and first.point is not None and is_heuristic(settings.method, system):
@@ -255,6 +278,7 @@ def optimize_with(
         if fault := _fault_as_written(problem, goal, found):
             unknown = Optimum(OptimumStatus.UNKNOWN, reason=rejection(fault), duals_reason=NOT_PROVED)
             return replace(unknown, problem=problem, objective=goals[0])
+        stages.append(replace(found, proof=None))
         if not values:
             rates, basis = _sensitivity(problem, goals, found, settings), None
             bound = _in_its_terms(goal, found.bound if found.status == OptimumStatus.UNKNOWN else found.value)
@@ -271,7 +295,7 @@ def optimize_with(
         values[-1] = solution[goal.expression]  # short of the optimum, a helper may be worse than its term
     optimum = Optimum(found.status, values[0] if values else None, solution, tuple(values), reason=found.reason)
     optimum = replace(optimum, suggested_by=suggester(settings), bound=bound, problem=problem, objective=goals[0])
-    optimum = replace(optimum, **rates._asdict())
+    optimum = with_stages(replace(optimum, **rates._asdict()), stages, weights)
     if found.target is not None and found.status == OptimumStatus.UNBOUNDED:
         return replace(optimum, ray={name: to_fraction(found.target[at]) for name, at in problem.shown.items()})
     limit = None if found.target is None else Solution(problem, found.target)

@@ -16,11 +16,12 @@ from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.model import signs
 from polysa_jax.model.expressions import Linear, Variable
 from polysa_jax.model.formulas import Comparison, Formula, all_of, any_of
+from polysa_jax.model.goals import cost_terms
 from polysa_jax.model.numbers import ZERO, Rational, exact
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Row, System, Terms
 from polysa_jax.proof.outcome import Status
-from polysa_jax.queries.optimize import cost_terms, optimize_with
+from polysa_jax.queries.optimize import optimize_with
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.settings import Settings
 

@@ -18,6 +18,7 @@ from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model import signs
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.constraints import Constraint
+from polysa_jax.model.goals import cost_terms
 from polysa_jax.model.numbers import ONE, ZERO, exact, to_float, to_fraction
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point, Row, System, dot
@@ -25,7 +26,7 @@ from polysa_jax.proof.outcome import Status
 from polysa_jax.proof.solutions import confirmed
 from polysa_jax.queries.defined import Undescribed, defined_parts
 from polysa_jax.queries.duals import PARETO
-from polysa_jax.queries.optimize import Optimum, cost_terms
+from polysa_jax.queries.optimize import Optimum
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings

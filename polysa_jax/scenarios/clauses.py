@@ -12,8 +12,8 @@ from polysa_jax.model.floats import Floats
 from polysa_jax.model.lowering import is_auxiliary
 from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.model.system import Row, System, Terms, negated
-from polysa_jax.proof.bounding.hulls import hull_rows
-from polysa_jax.proof.bounding.relaxation import Alternative, with_conjunctions
+from polysa_jax.presolve.hulls import hull_rows
+from polysa_jax.presolve.relaxation import Alternative, with_conjunctions
 
 _MOST_DISEQUATIONS = 4
 """In one alternative. Each doubles it, for its two sides."""
@@ -96,6 +96,7 @@ def plain_clauses(system: System) -> list[Clause]:
 
 def conjunctive_clauses(system: System) -> list[Clause]:
     """An alternative may be a conjunction. They hold where the system does, if each Boolean is 0 or 1."""
-    stated = [tuple(map(system.row, clause)) for clause in system.clauses if not clause or clause[0] not in system.pins]
+    unpinned = ((at, clause) for at, clause in enumerate(system.clauses) if not clause or clause[0] not in system.pins)
+    stated = {at: tuple(map(system.row, clause)) for at, clause in unpinned}
     switches = {column for column in system.booleans if is_auxiliary(system.variables[column])}
-    return _split([Clause(list(clause)) for clause in with_conjunctions(system, stated, switches)[0]])
+    return _split([Clause(list(clause)) for clause in with_conjunctions(system, stated, switches).clauses])

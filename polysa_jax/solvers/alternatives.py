@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -18,31 +20,28 @@ from polysa_jax.model.budget import Budget
 from polysa_jax.model.expressions import Variable
 from polysa_jax.model.floats import Floats
 from polysa_jax.model.linear_programs import LinearPrograms
-from polysa_jax.model.numbers import ONE, Rational, rounded_decimal
+from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.packing import Packed, approximate
 from polysa_jax.model.sizes import bucket, power_of_two_above
 from polysa_jax.model.system import Row, System, Terms
 from polysa_jax.native.tree import Clauses
-from polysa_jax.proof.bounding.boxes import implied_box, widened
-from polysa_jax.proof.bounding.hulls import hull_rows
-from polysa_jax.proof.bounding.leaves import Choices, Groups
-from polysa_jax.proof.bounding.relaxation import Clause
+from polysa_jax.presolve.hulls import hull_rows
+from polysa_jax.presolve.propagation import Box, Deduction
+from polysa_jax.presolve.relaxation import Clause
+from polysa_jax.proof.steps import Bound
 
 _MAX_CELLS, _MAX_ALTERNATIVES = 1 << 22, 1 << 14
 """Dense arrays past the first size are too slow, and the kernel numbers a clause's alternatives in 16 bits."""
 LARGEST_WHOLE = 10**15
 """The kernel takes no larger value for an integer."""
 _FLOATS = Floats(np.float64)
-_BOUND_DIGITS = 4
-"""Implied bounds are rounded outward to so many, which keeps the rationals in the hulls small."""
+
+Note: TypeAlias = Callable[[Deduction], None]
+"""Hears of each new bound, with its reason."""
 
 
-def _rounded(end: float, declared: Rational | None, upward: bool) -> Rational | None:
-    """An end that is just the declared bound's float may lie inside that bound. Any other has leeway of its own."""
-    if not math.isfinite(end) or (declared is not None and end == approximate(declared)):
-        return declared
-    short = rounded_decimal(end, _BOUND_DIGITS, upward)
-    return short if declared is None else (min if upward else max)(short, declared)
+def _ignore(_: Deduction) -> None:
+    """Only a proof needs the reasons."""
 
 
 def _scaled(row: Row) -> Row:
@@ -127,6 +126,11 @@ class Alternatives:
         return power_of_two_above(max([2, *map(len, self.clauses)]))
 
     @property
+    def size(self) -> int:
+        """The work of a search is measured in multiples of this."""
+        return len(self.columns) + len(self.rows)
+
+    @property
     def fits_floats(self) -> bool:
         """Whether dense arrays suit it."""
         alternatives = bucket(len(self.open_clauses) + 1) * self.t
@@ -188,45 +192,12 @@ class Alternatives:
         programs = self._for_kernel.programs
         return self._for_kernel._replace(programs=programs._replace(source=programs.packed.repeated(count)))
 
-    def _groups(self, k: int, t: int, m: int) -> Groups:
-        """The last clause has one alternative, which is the rows that leave no choice and those that pad."""
-        owners, start = np.full((1, m), (k - 1) * t), len(self.fixed_rows)
-        for index, clause in enumerate(self.open_clauses):
-            for place, rows in enumerate(clause):
-                owners[0, start : (start := start + len(rows))] = index * t + place
-        return Groups(owners, k * t)
-
-    @cached_property
-    def choices(self) -> Choices:
-        """Padded, as a batch of one."""
-        k, t = len(self.open_clauses) + 1, self.t
-        m, n = bucket(len(self.rows) + 1), bucket(len(self.columns))
-        A = self._dense([*(row.terms for row in self.rows), *[()] * (m - len(self.rows)), self.terms], m + 1, n)
-        b, equal, box = np.full(m, np.inf), np.zeros(m, bool), np.zeros((2, n))
-        for index, row in enumerate(self.rows):
-            b[index], equal[index] = approximate(row.bound), row.signs == signs.EQ
-        for place, column in enumerate(self.columns):
-            _, lower, upper, *_ = self.variables[column]
-            box[:, place] = (
-                -np.inf if lower is None else approximate(lower),
-                np.inf if upper is None else approximate(upper),
-            )
-        return Choices(box[:1], box[1:], A[None, :m], b[None], equal[None], A[m:], t, self._groups(k, t, m))
-
-    def _within(self, lower: np.ndarray, upper: np.ndarray) -> Alternatives:
-        variables = list(self.variables)
-        for column, low, high in zip(self.columns, lower.tolist(), upper.tolist(), strict=False):
-            one = variables[column]
-            variables[column] = one._replace(
-                lower=_rounded(low, one.lower, False), upper=_rounded(high, one.upper, True)
-            )
-        return replace(self, variables=variables)
-
-    def propagated(self, better: Sequence[Row]) -> Alternatives:
+    def propagated(self, better: Sequence[Row], budget: Budget, note: Note = _ignore) -> Alternatives:
         """With the bounds that propagation finds for the points that meet these upper bounds on the objective."""
-        cutoff = min((approximate(row.bound) for row in better), default=np.inf)
-        lower, upper = implied_box(self.choices, np.array([cutoff]), np.ones(1, bool))
-        return self._within(lower[0], upper[0])
+        box = Box(self.variables)
+        for deduction in box.propagate([*([(row,)] for row in better), *self.clauses], budget.tick):
+            note(deduction)
+        return replace(self, variables=box.widened())
 
     @cached_property
     def reals(self) -> list[Variable]:
@@ -243,26 +214,29 @@ class Alternatives:
         """The linear program of the rows that leave no choice."""
         return System.of_rows(self.reals, self.fixed_rows).closure()
 
-    def boxed(self, better: Sequence[Row], warm_start: WarmStart, budget: Budget) -> Alternatives:
-        """`propagated`, and then with a linear program for each bound that a hull lacks, until one is unbounded."""
-        if (known := self.propagated(better))._is_bounded(self.chosen_columns):
-            return known
-        ends = np.concatenate(known.choices[:2])
-        optimizer = Optimizer(known.always().with_rows(better).closure(), None, budget, 0, warm_start=warm_start)
-        for side, place in zip(*np.nonzero(np.isinf(ends)), strict=True):
-            if (column := self.columns[place]) not in self.chosen_columns:
-                continue
-            sign = -ONE if side else ONE
-            if (found := optimizer.minimize(((column, sign),))).proof is None or found.value is None:
+    def boxed(self, better: Sequence[Row], warm_start: WarmStart, budget: Budget, note: Note = _ignore) -> Alternatives:
+        """With a linear program for each bound that a hull lacks, until one is unbounded."""
+        ends = [(column, is_upper) for is_upper in (False, True) for column in sorted(self.chosen_columns)]
+        if not (missing := [(at, is_upper) for at, is_upper in ends if self.variables[at][1 + is_upper] is None]):
+            return self
+        rows, box = [*self.fixed_rows, *better], Box(self.variables)
+        optimizer = Optimizer(program := System.of_rows(self.reals, rows).closure(), None, budget, 0, None, warm_start)
+        for column, is_upper in missing:
+            found = optimizer.minimize(((column, sign := -ONE if is_upper else ONE),))
+            if (prices := found.prices(program)) is None:
                 break
-            ends[side, place] = approximate(sign * found.value)
-        return known._within(*widened(tuple(ends), (known.choices.lower[0], known.choices.upper[0])))
+            combination: dict[Row, Rational] = defaultdict(int)
+            for place, price in prices.items():
+                combination[rows[place]] -= price
+            box.narrow(bound := Bound(column, is_upper, sign * found.value))
+            note(Deduction(bound, None, [combination]))
+        return replace(self, variables=box.widened())
 
-    def with_hulls(self, budget: Budget) -> Alternatives:
-        """With the sides of the hull of each clause whose variables are bounded."""
-        sides = []
+    def hulls(self, budget: Budget) -> dict[Row, Clause]:
+        """The sides of the hull of each clause whose variables are bounded, each with its clause."""
+        sides: dict[Row, Clause] = {}
         for clause in self.open_clauses:
             budget.tick()
             if self._is_bounded(column for rows in clause for row in rows for column, _ in row.terms):
-                sides += hull_rows(clause, self.variables)
-        return replace(self, implied=list(dict.fromkeys(sides)))
+                sides |= dict.fromkeys(hull_rows(clause, self.variables), clause)
+        return sides

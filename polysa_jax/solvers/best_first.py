@@ -13,13 +13,16 @@ import math
 
 import numpy as np
 
+from polysa_jax.exact.optimum import BoundedBy
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import Rational, rounded_decimal, to_float
+from polysa_jax.model.system import Point, Row
 from polysa_jax.native import tree
 from polysa_jax.native.tree import Goal, Report, Subtrees, TreeAnswers
 from polysa_jax.proof.basis.evidence import UNBOUNDED
 from polysa_jax.proof.basis.verdict import ACCURACY
+from polysa_jax.solvers.alternatives import Alternatives
 from polysa_jax.solvers.cases import Finisher
 from polysa_jax.solvers.nodes import ROOT, Node, exactly, open_nodes
 
@@ -36,6 +39,16 @@ _CELLS_PER_EXACT_WORK = 1000
 """A pivot on so many cells, with its share of a node, takes as long as one unit of work in the other searches."""
 _BOUND_DIGITS = 10
 """The bound that users see is rounded down to so many."""
+
+
+def levels(problem: Alternatives, better: Row, tied: Point | None) -> tuple[float, float]:
+    """The kernel's cutoff for a row, and the value from which a node counts as a tie with the solution `tied`."""
+    limit = better.bound * problem.scale
+    cutoff = math.nextafter(to_float(limit), math.inf) if limit or better.signs == signs.LE else 0.0
+    if tied is None:
+        return cutoff, cutoff
+    size = max(abs(limit), problem.scale * sum(abs(cost * tied[column]) for column, cost in problem.terms))
+    return cutoff, cutoff - ACCURACY[8] * to_float(size)
 
 
 class BestFirst:
@@ -55,7 +68,7 @@ class BestFirst:
         self.ages, self.bytes, self.rounds, self.work = itertools.count(0, -1), 0, 0, 0
         self.has_given_up = False
         n, m = len(self.problem.columns), len(self.problem.rows)
-        self.size, self.cells, self.pseudo_costs = n + m, n * m, np.zeros((m + 2 * n, 2))
+        self.cells, self.pseudo_costs = n * m, np.zeros((m + 2 * n, 2))
         self.push(ROOT)
 
     def allows(self, bound: Rational | float) -> bool:
@@ -83,14 +96,9 @@ class BestFirst:
         return None
 
     def levels(self) -> tuple[float, float]:
-        """The kernel's cutoff, and the value from which a node counts as a tie."""
         if not (better := self.incumbent.better()):
             return math.inf, math.inf
-        limit, scale, point = better[0].bound * self.problem.scale, self.problem.scale, self.incumbent.point
-        cutoff = math.nextafter(to_float(limit), math.inf) if limit or better[0].signs == signs.LE else 0.0
-        assert point is not None
-        size = max(abs(limit), scale * sum(abs(cost * point[column]) for column, cost in self.problem.terms))
-        return cutoff, cutoff if self.incumbent.step else cutoff - ACCURACY[8] * to_float(size)
+        return levels(self.problem, better[0], None if self.incumbent.step else self.incumbent.point)
 
     def offer_best(self, found: TreeAnswers) -> None:
         if not np.isnan(found.value).all():
@@ -103,7 +111,7 @@ class BestFirst:
         assert self.threads is not None
         costs, step = np.tile(self.pseudo_costs, (len(nodes), 1, 1)), to_float(self.incumbent.step * self.problem.scale)
         subtrees = Subtrees([node.steps for node in nodes], costs, *self.levels(), step)
-        work = int(self.size * min(_FIRST_WORK * _WORK_GROWTH ** min(self.rounds, _WIDEST_ROUND), _MOST_WORK))
+        work = int(self.problem.size * min(_FIRST_WORK * _WORK_GROWTH ** min(self.rounds, _WIDEST_ROUND), _MOST_WORK))
         clauses, budget = self.problem.repeated(len(nodes)), self.finisher.budget
         found = tree.search(
             clauses, budget, self.threads, work, goal=self.goal, report=Report.OPEN_NODES, subtrees=subtrees
@@ -135,10 +143,11 @@ class BestFirst:
 
     def announce(self) -> None:
         bounds = [node.bound for node in self.newest] + [bound for bound, _, _ in self.queue[:1]]
+        route = BoundedBy.RELAXATIONS if self.threads is None else BoundedBy.KERNEL
         if not self.allows(least := min(bounds, default=math.inf)):
-            self.incumbent.proved = True
+            self.incumbent.conclude(route)
         elif math.isfinite(nearest := to_float(least) if least > -math.inf else least):
-            self.incumbent.raise_bound(rounded_decimal(math.nextafter(nearest, -math.inf), _BOUND_DIGITS, False))
+            self.incumbent.raise_bound(rounded_decimal(math.nextafter(nearest, -math.inf), _BOUND_DIGITS, False), route)
         self.incumbent.announce()
 
     def is_over(self) -> bool:

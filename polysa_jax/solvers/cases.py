@@ -13,8 +13,8 @@ from polysa_jax.model.budget import Budget
 from polysa_jax.model.expressions import Variable
 from polysa_jax.model.numbers import ONE, ZERO
 from polysa_jax.model.packing import suits_floats
-from polysa_jax.model.system import Point, Row, System
-from polysa_jax.proof.bounding.relaxation import Relaxation
+from polysa_jax.model.system import Point, Row, System, Terms
+from polysa_jax.presolve.relaxation import Relaxation
 from polysa_jax.proof.certificates import StepKind
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.solvers.alternatives import LARGEST_WHOLE, Alternatives
@@ -24,6 +24,33 @@ _SHARES_OF_THE_WAY = ONE / 10**3, ONE / 10**9, ONE / 10**30
 """From a limit toward a point inside the rows. Near enough, the clauses that the limit meets with room still hold."""
 _SMALLEST_WARM_START = 100
 """With fewer coefficients, exact pivots from the start are never slow."""
+
+
+def exact_minimum(system: System, terms: Terms, warm_start: WarmStart, budget: Budget, seed: int) -> Infimum:
+    """A linear program starts from the basis that floats find, however sparse it is."""
+    is_large = system.is_convex and system.size >= _SMALLEST_WARM_START
+    is_advised = is_large and (suits_floats(system) or warm_start.suits(system))
+    basis = next(warm_start.bases(system, [terms], budget)) if is_advised else None
+    return Optimizer(system, None, budget, seed).minimize(terms, basis)
+
+
+def violated_clause(problem: Alternatives, node: Node, point: Point) -> list[int] | None:
+    """Of a clause that the point violates: the first rows of the alternatives that have not failed in the node."""
+    kinds = node.steps["kind"]
+    held, failed = (set(node.steps["index"][kinds == kind].tolist()) for kind in (StepKind.HOLDS, StepKind.FAILS))
+    for firsts in problem.choices_by_first_rows:
+        rows = ([problem.rows[place] for place in problem.places[first]] for first in firsts)
+        if held.isdisjoint(firsts) and not any(all(row.sign_at(point) & row.signs for row in own) for own in rows):
+            return [first for first in firsts if first not in failed]
+    return None
+
+
+def fractional_place(problem: Alternatives, point: Point) -> int | None:
+    """Among the problem's columns: that of an integer which is not whole at the point."""
+    for place, column in enumerate(problem.columns):
+        if column in problem.whole and point[column].denominator != 1 and abs(point[column]) < LARGEST_WHOLE:
+            return place
+    return None
 
 
 class Finisher(NamedTuple):
@@ -38,11 +65,7 @@ class Finisher(NamedTuple):
     seed: int
 
     def _minimum(self, system: System) -> Infimum:
-        """A linear program starts from the basis that floats find, however sparse it is."""
-        is_large = system.is_convex and system.size >= _SMALLEST_WARM_START
-        is_advised = is_large and (suits_floats(system) or self.warm_start.suits(system))
-        basis = next(self.warm_start.bases(system, [self.problem.terms], self.budget)) if is_advised else None
-        return Optimizer(system, None, self.budget, self.seed).minimize(self.problem.terms, basis)
+        return exact_minimum(system, self.problem.terms, self.warm_start, self.budget, self.seed)
 
     def _solution(self, point: Point) -> Point | None:
         """The system's solution with these values for its rows, if there is one."""
@@ -67,20 +90,14 @@ class Finisher(NamedTuple):
 
     def _children(self, node: Node, point: Point) -> Iterator[Node]:
         """The cases of a clause that the point violates, or else of an integer that is not whole there."""
-        problem, kinds = self.problem, node.steps["kind"]
-        held, failed = (set(node.steps["index"][kinds == kind].tolist()) for kind in (StepKind.HOLDS, StepKind.FAILS))
-        for firsts in problem.choices_by_first_rows:
-            rows = ([problem.rows[place] for place in problem.places[first]] for first in firsts)
-            if held.isdisjoint(firsts) and not any(all(row.sign_at(point) & row.signs for row in own) for own in rows):
-                for first in (first for first in firsts if first not in failed):
-                    yield node.narrowed(StepKind.HOLDS, first)
-                    node = node.narrowed(StepKind.FAILS, first)
-                return
-        for place, column in enumerate(problem.columns):
-            if column in problem.whole and point[column].denominator != 1 and abs(point[column]) < LARGEST_WHOLE:
-                yield node.narrowed(StepKind.UPPER, place, int(point[column] // 1))
-                yield node.narrowed(StepKind.LOWER, place, int(point[column] // 1) + 1)
-                return
+        if firsts := violated_clause(self.problem, node, point):
+            for first in firsts:
+                yield node.narrowed(StepKind.HOLDS, first)
+                node = node.narrowed(StepKind.FAILS, first)
+        elif firsts is None and (place := fractional_place(self.problem, point)) is not None:
+            below = int(point[self.problem.columns[place]] // 1)
+            yield node.narrowed(StepKind.UPPER, place, below)
+            yield node.narrowed(StepKind.LOWER, place, below + 1)
 
     def _left_of(self, node: Node, found: Infimum) -> list[Node] | None:
         """The nodes that are left, given the infimum over a node's rows or their closure; None if that cannot tell."""

@@ -7,9 +7,10 @@ direction in each case of the disjunction, so rounding errors here can make a cu
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,11 +24,13 @@ from polysa_jax.model.numbers import exact
 from polysa_jax.model.packing import Packed
 from polysa_jax.model.system import Row
 from polysa_jax.native import binding, tree
-from polysa_jax.native.tree import Clauses, Goal, Subtrees
+from polysa_jax.native.tree import Clauses, Goal, Report, Subtrees, TreeAnswers
 from polysa_jax.proof.basis.evidence import AT_LOWER, AT_UPPER, BASIC, OPTIMAL, PLACE
 from polysa_jax.proof.certificates import STEP, Certificates, StepKind
 from polysa_jax.solvers.alternatives import Alternatives
 
+WORK_BEFORE_CUTS, _WORK_FOR_CUTS = 200, 1000
+"""For each row and column. Most trees end before cutting planes could pay."""
 _MOST_ROUNDS, _MOST_CUTS_PER_ROUND = 40, 50
 _DECIMALS = 6
 """Of a cut whose largest coefficient is 1. Smaller ones would make the tableau ill-conditioned."""
@@ -39,6 +42,24 @@ _STALL_ROUNDS, _STALL_SHARE = 4, 0.02
 """The rounds end once so many have together closed less than this share of the gap that was left."""
 _WORTHWHILE_SHARE = 0.2
 """Cuts make every pivot slower, so they are kept only if they close so much of the gap."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """The row `normal · x <= limit`, and why it holds."""
+
+    normal: Float[np.ndarray, " n"]
+    limit: float
+    cases: Sequence[Shaped[np.ndarray, " 1"]]
+    """The kernel's step into each case of its disjunction."""
+    certificates: Sequence[Shaped[np.ndarray, " steps"]]
+    """For each case, if they were asked for. The objective there is the normal's negative."""
+    premises: Sequence[Cut]
+    """The earlier cuts, which follow the problem's rows in the certificates."""
+
+    def row(self, problem: Alternatives) -> Row:
+        pairs = zip(problem.columns, self.normal.tolist(), strict=True)
+        return Row(tuple((column, exact(value)) for column, value in pairs if value), exact(self.limit), signs.LE)
 
 
 class _Cuts(NamedTuple):
@@ -91,12 +112,20 @@ def _with_rows(batch: Batch, cuts: _Cuts) -> Batch:
 
 
 class _Separator:
-    def __init__(self, problem: Alternatives, threads: int, budget: Budget) -> None:
+    def __init__(self, problem: Alternatives, threads: int, budget: Budget, report: Report) -> None:
         self.problem, self.threads, self.budget, self.clauses = problem, threads, budget, problem.repeated(1)
         self.batch, self.c = self.clauses.programs.packed.batch, self.clauses.programs.c
         self.equal = np.array([row.signs == signs.EQ for row in problem.rows], bool)
         self.integer = np.array([column in problem.whole for column in problem.columns], bool)
-        self.cuts, self.work = _Cuts(np.zeros((0, len(problem.columns))), np.zeros(0)), 0
+        self.report, self.work = report, 0
+        self.keep([])
+
+    def keep(self, cuts: list[Cut]) -> None:
+        A = np.reshape([cut.normal for cut in cuts], (len(cuts), len(self.integer)))
+        self.kept, self.cuts = cuts, _Cuts(A, np.array([cut.limit for cut in cuts], float))
+
+    def binding(self, vertex: _Vertex) -> list[Cut]:
+        return list(itertools.compress(self.kept, vertex.binding_cuts))
 
     def vertex(self) -> _Vertex | None:
         """None unless the relaxation has an optimum."""
@@ -148,10 +177,8 @@ class _Separator:
                     found.append((float(np.linalg.norm(normal)), (normal / size).round(_DECIMALS), disjunction))
         return [(normal, own) for _, normal, own in sorted(found, key=lambda one: one[0])[:_MOST_CUTS_PER_ROUND]]
 
-    def least_values(
-        self, directions: list[tuple[Float[np.ndarray, " n"], _Disjunction]]
-    ) -> Float[np.ndarray, " cuts"]:
-        """A proved lower bound for each direction, over all solutions."""
+    def search_cases(self, directions: list[tuple[Float[np.ndarray, " n"], _Disjunction]]) -> TreeAnswers:
+        """For a proved lower bound on each direction, in each case of its disjunction."""
         nodes = [step for _, disjunction in directions for step in disjunction.steps]
         counts = [len(disjunction.steps) for _, disjunction in directions]
         costs = np.repeat([normal for normal, _ in directions], counts, 0)
@@ -161,55 +188,47 @@ class _Separator:
             programs._replace(source=packed.repeated(len(nodes)), c=costs), ends, implied + len(self.cuts.b)
         )
         subtrees = Subtrees(nodes, None, math.inf, math.inf, 0)
-        found = tree.search(clauses, self.budget, self.threads, 0, goal=Goal.CANDIDATES, subtrees=subtrees)
+        found = tree.search(
+            clauses, self.budget, self.threads, 0, goal=Goal.CANDIDATES, report=self.report, subtrees=subtrees
+        )
         self.work += int(found.work.sum())
         self.budget.tick()
-        return np.minimum.reduceat(found.bound, np.cumsum([0, *counts[:-1]]))
+        return found
 
     @np.errstate(all="ignore")
     def separate(self, vertex: _Vertex) -> bool:
         """Drop the cuts that do not bind, and add new ones. False if there are none."""
         if not (directions := [one for one in self.directions(vertex) if np.isfinite(one[0]).all()]):
             return False
-        self.cuts = _Cuts(*(array[vertex.binding_cuts] for array in self.cuts))
-        A, least = -np.array([normal for normal, _ in directions]), self.least_values(directions)
+        self.keep(premises := self.binding(vertex))
+        found, ends = self.search_cases(directions), np.cumsum([0, *(len(own.steps) for _, own in directions)])
+        A, least = -np.array([normal for normal, _ in directions]), np.minimum.reduceat(found.bound, ends[:-1])
         size = np.vecdot(abs(A), abs(vertex.x)) + abs(least)
         b = _SLACK * size - least
         is_deep = np.isfinite(b) & (np.vecdot(A, vertex.x) - b > _LEAST_VIOLATION * size)
-        self.cuts = _Cuts(np.concatenate([self.cuts.A, A[is_deep]]), np.concatenate([self.cuts.b, b[is_deep]]))
+        certificates = np.split(found.steps, ends[1:-1])
+        cuts = (
+            Cut(normal, limit, disjunction.steps, list(own), premises)
+            for normal, limit, (_, disjunction), own in zip(A, b.tolist(), directions, certificates, strict=True)
+        )
+        self.keep([*premises, *itertools.compress(cuts, is_deep)])
         return bool(is_deep.any())
 
 
-def with_cuts(
-    problem: Alternatives, cutoff: float, most_work: int, threads: int, budget: Budget
-) -> Alternatives | None:
-    """The problem with more implied rows, or None if they would not pay. `cutoff` is in the kernel's units."""
-    separator = _Separator(problem, threads, budget)
+def cuts_for(
+    problem: Alternatives, cutoff: float, threads: int, budget: Budget, report: Report = Report.NOTHING
+) -> list[Cut]:
+    """There are none if they would not pay. `cutoff` is in the kernel's units."""
+    separator, most_work = _Separator(problem, threads, budget, report), _WORK_FOR_CUTS * problem.size
     if (vertex := separator.vertex()) is None:
-        return None
+        return []
     # Without a solution, the gap counts as the size of the bound.
-    values, cuts, goal = (
-        [vertex.value],
-        separator.cuts,
-        cutoff if cutoff < math.inf else vertex.value + abs(vertex.value),
-    )
+    values, cuts, goal = [vertex.value], [], cutoff if cutoff < math.inf else vertex.value + abs(vertex.value)
     while len(values) <= _MOST_ROUNDS and separator.work < most_work and separator.separate(vertex):
         if (vertex := separator.vertex()) is None:
             break
         values.append(vertex.value)
-        cuts = _Cuts(*(array[vertex.binding_cuts] for array in separator.cuts))
-        if len(values) > _STALL_ROUNDS and values[-1] - values[-1 - _STALL_ROUNDS] <= _STALL_SHARE * (
-            goal - values[-1]
-        ):
+        cuts, gap = separator.binding(vertex), goal - vertex.value
+        if len(values) > _STALL_ROUNDS and values[-1] - values[-1 - _STALL_ROUNDS] <= _STALL_SHARE * gap:
             break
-    if values[-1] - values[0] <= _WORTHWHILE_SHARE * (goal - values[0]):
-        return None
-    rows = [
-        Row(
-            tuple((at, exact(value)) for at, value in zip(problem.columns, row, strict=True) if value),
-            exact(limit),
-            signs.LE,
-        )
-        for row, limit in zip(cuts.A.tolist(), cuts.b.tolist(), strict=True)
-    ]
-    return replace(problem, implied=[*problem.implied, *rows])
+    return cuts if values[-1] - values[0] > _WORTHWHILE_SHARE * (goal - values[0]) else []

@@ -9,33 +9,39 @@ from dataclasses import replace
 
 from polysa_jax.exact import descents
 from polysa_jax.exact.incumbent import Incumbent
-from polysa_jax.exact.optimum import Infimum, Optimizer, OptimumStatus, WarmStart
+from polysa_jax.exact.optimum import BoundedBy, Infimum, Optimizer, OptimumStatus, WarmStart
 from polysa_jax.exact.turns import Route, take_turns
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached, OutOfWork, usable_cores
 from polysa_jax.model.numbers import ZERO, Rational, common_divisor
 from polysa_jax.model.system import Curve, Row, System, Terms
-from polysa_jax.proof.bounding.capacity import capacity_bound
-from polysa_jax.proof.bounding.relaxation import Clause, Relaxation, relaxation_of
+from polysa_jax.presolve.capacity import capacity_bound
+from polysa_jax.presolve.relaxation import Clause, Relaxation, relaxation_of
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.solvers import schedules
 from polysa_jax.solvers.alternatives import Alternatives
 from polysa_jax.solvers.backends import uses_kernel
 from polysa_jax.solvers.best_first import BestFirst
 from polysa_jax.solvers.cases import Finisher
-from polysa_jax.solvers.cutting_planes import with_cuts
+from polysa_jax.solvers.cutting_planes import WORK_BEFORE_CUTS, cuts_for
 from polysa_jax.solvers.settings import Settings
 
 _GLANCE = 30_000
 """The work of the exact tree search before anything is set up: about as long as that takes."""
 _SMALL_SYSTEM = 300
 """The exact tree search seldom ends so soon on more coefficients than these."""
-_WORK_BEFORE_CUTS, _WORK_FOR_CUTS = 200, 1000
-"""For each row and column. Most trees end before cutting planes could pay."""
 _GRID_SHARE = 2
 """Where the grid applies, it is the quickest route more often than not, and so gets more of the work."""
 _GRID_LEAD = 1_000_000
 """Learning over the rationals waits for so much work, during which the grid has several seconds."""
+PRESOLVE, KERNEL = "presolve", "the native kernel"
+TRUSTED = {
+    BoundedBy.RELAXATIONS: (PRESOLVE,),
+    BoundedBy.CAPACITY: (PRESOLVE,),
+    BoundedBy.KERNEL: (PRESOLVE, KERNEL),
+    BoundedBy.GRID: (PRESOLVE, "CaDiCaL"),
+}
+"""Checking these routes in rationals takes many times as long as they do, so that waits until a proof is wanted."""
 
 
 def _is_pin(clause: Clause, pins: set[Row]) -> bool:
@@ -70,10 +76,14 @@ class DisjunctiveOptimizer(Optimizer):
         clauses = [one for one in self.relaxation.clauses if len(one) != 2 or not _is_pin(one, pins)]
         return Alternatives(self.system.variables, clauses, terms)
 
+    def is_whole(self, terms: Terms) -> bool:
+        """Whether they are on integers and counted Booleans alone."""
+        whole = self.system.integers | (self.system.booleans - self.system.uncounted)
+        return all(column in whole for column, _ in terms)
+
     def step_of(self, problem: Alternatives) -> Rational:
         """A number of which the least value of each selection of atoms is a multiple, or 0."""
-        whole = self.system.integers | (self.system.booleans - self.system.uncounted)
-        if all(column in whole for column, _ in problem.terms):
+        if self.is_whole(problem.terms):
             return common_divisor([cost for _, cost in problem.terms])
         # The relaxation leaves out what a switch implies, which matters only if the objective has that switch.
         is_exact = self.relaxation.is_whole and self.relaxation.switches.keys().isdisjoint(dict(problem.terms))
@@ -94,15 +104,16 @@ class DisjunctiveOptimizer(Optimizer):
             incumbent.offer(self.around(point, incumbent.terms))
         return incumbent.point is not None
 
-    def tree(self, problem: Alternatives, incumbent: Incumbent, budget: Budget) -> BestFirst:
-        """The kernel's tableau is dense, so the nodes of a large sparse problem start from HiGHS's bases instead."""
-        settings, warm_start = self.settings, self.warm_start
-        assert warm_start is not None
+    def threads_for(self, problem: Alternatives) -> int | None:
+        """None where the kernel is not used. Its tableau is dense, so a large sparse problem takes HiGHS's bases."""
+        settings = self.settings
         is_native = uses_kernel(replace(settings, alone=True)) and not settings.checks_on_host and problem.fits_floats
-        threads = settings.workers or usable_cores() if is_native and settings.warm_start is None else None
-        return BestFirst(
-            Finisher(self.system, self.relaxation, problem, incumbent, warm_start, budget, self.seed), threads
-        )
+        return settings.workers or usable_cores() if is_native and settings.warm_start is None else None
+
+    def tree(self, problem: Alternatives, incumbent: Incumbent, budget: Budget) -> BestFirst:
+        assert self.warm_start is not None
+        finisher = Finisher(self.system, self.relaxation, problem, incumbent, self.warm_start, budget, self.seed)
+        return BestFirst(finisher, self.threads_for(problem))
 
     def by_bounding(self, begun: BestFirst, budget: Budget) -> None:
         """The search starts again with the hulls of the clauses, and with cutting planes if it then takes long.
@@ -112,12 +123,15 @@ class DisjunctiveOptimizer(Optimizer):
         problem, incumbent, search = begun.problem, begun.incumbent, begun.within(budget)
         if problem.fits_floats and self.settings.warm_start is None and not schedules.step_of(problem):
             if problem.open_clauses:
-                problem = problem.boxed(incumbent.better(), begun.finisher.warm_start, budget).with_hulls(budget)
+                better = incumbent.better()
+                problem = problem.propagated(better, budget).boxed(better, begun.finisher.warm_start, budget)
+                problem = replace(problem, implied=list(problem.hulls(budget)))
                 search = self.tree(problem, incumbent, budget)
-            search.run(_WORK_BEFORE_CUTS * search.size)
-            if search.threads is not None and not search.is_over():
-                stronger = with_cuts(problem, search.levels()[0], _WORK_FOR_CUTS * search.size, search.threads, budget)
-                search = search if stronger is None else self.tree(stronger, incumbent, budget)
+            search.run(WORK_BEFORE_CUTS * problem.size)
+            may_cut = search.threads is not None and not search.is_over()
+            if may_cut and (cuts := cuts_for(problem, search.levels()[0], search.threads or 1, budget)):
+                stronger = replace(problem, implied=[*problem.implied, *(cut.row(problem) for cut in cuts)])
+                search = self.tree(stronger, incumbent, budget)
         search.run()
 
     def routes(self, begun: BestFirst, has_grid: bool) -> list[Route]:
@@ -134,8 +148,8 @@ class DisjunctiveOptimizer(Optimizer):
         return routes
 
     def bound_by_capacity(self, problem: Alternatives, incumbent: Incumbent) -> None:
-        if problem.open_clauses:
-            incumbent.raise_bound(capacity_bound(problem.always(), problem.open_clauses, problem.terms))
+        if problem.open_clauses and (found := capacity_bound(problem.always(), problem.open_clauses, problem.terms)):
+            incumbent.raise_bound(found.bound, BoundedBy.CAPACITY)
 
     def begin(self, search: BestFirst) -> None:
         """One round ends an easy problem before anything else is set up, and gives a hard one its first solution."""
@@ -169,6 +183,12 @@ class DisjunctiveOptimizer(Optimizer):
             self.first = self.first or Outcome(incumbent.point)
             self.optima.append(incumbent.point)
         if incumbent.proved or self.budget.overrun:
-            return incumbent.answer(self.budget.overrun)
-        found = super().by_regions(terms)
-        return replace(found, bound=incumbent.bound) if found.status == OptimumStatus.UNKNOWN else found
+            found = incumbent.answer(self.budget.overrun)
+        elif (found := super().by_regions(terms)).status == OptimumStatus.UNKNOWN:
+            found = replace(found, bound=incumbent.bound, bounded_by=incumbent.bounded_by)
+        else:
+            return found
+        if found.status == OptimumStatus.UNBOUNDED or (found.status == OptimumStatus.UNKNOWN and found.bound is None):
+            return found
+        is_on_grid = incumbent.step and not self.is_whole(terms)
+        return replace(found, trusted=TRUSTED.get(found.bounded_by, (PRESOLVE,) if is_on_grid else ()))

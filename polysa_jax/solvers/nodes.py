@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from fractions import Fraction
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from gmpy2 import mpq
 from jaxtyping import Shaped
 
+from polysa_jax.exact.evidence import simple_fraction
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.expressions import Variable
@@ -20,11 +19,6 @@ from polysa_jax.model.system import Row, System
 from polysa_jax.proof.certificates import STEP, StepKind
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.proof.steps import Farkas, Key
-
-_TRUSTED_DECIMALS = 12
-"""The later digits of a multiplier are rounding noise."""
-_LARGEST_DENOMINATOR = 10**5
-"""Of the fraction that a multiplier is taken for. Its error is about 1e-12, so a larger one would be a guess."""
 
 
 class Relaxable(Protocol):
@@ -65,11 +59,6 @@ class Node(NamedTuple):
 
 
 ROOT = Node(-math.inf, np.zeros(0, STEP))
-
-
-@functools.lru_cache(1 << 12)
-def _simple_fraction(value: float) -> Rational:
-    return exact(Fraction(value).limit_denominator(_LARGEST_DENOMINATOR))
 
 
 def exactly(bound: float, scale: Rational) -> Rational | float:
@@ -117,7 +106,7 @@ def refutes_better(
     if node.multipliers is None or not better:
         return False
     weights = {
-        place: _simple_fraction(round(weight, _TRUSTED_DECIMALS))
+        place: simple_fraction(weight)
         for _, place, weight in node.multipliers.tolist()
         if place in rows and math.isfinite(weight)
     }

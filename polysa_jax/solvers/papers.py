@@ -18,8 +18,8 @@ from polysa_jax.papers.hsa import first_capacity, largest_capacity
 from polysa_jax.papers.ordering import atom_scores
 from polysa_jax.papers.polysa import has_quick_run
 from polysa_jax.papers.selector import Nogood, Selection, Selector
-from polysa_jax.proof.checker import check_refutation
 from polysa_jax.proof.outcome import Outcome, Status
+from polysa_jax.proof.refutations import check_refutation
 from polysa_jax.proof.steps import Proof
 from polysa_jax.solvers import hsa
 from polysa_jax.solvers.chunks import Chunk

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from polysa_jax.methods import SIMPLEX
 from polysa_jax.model.arrays import pytree
+from polysa_jax.model.budget import Budget
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expression_arrays import ExpressionArray, objects
@@ -24,9 +25,10 @@ from polysa_jax.model.numbers import number_text, to_float, to_fraction
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point
 from polysa_jax.model.terms import with_inner_variables
-from polysa_jax.proof.checker import Core, check_refutation
-from polysa_jax.proof.document import sat_document, unsat_document
+from polysa_jax.proof.document import Document, sat_document, unsat_document
+from polysa_jax.proof.knowledge import Core
 from polysa_jax.proof.outcome import Outcome, Status
+from polysa_jax.proof.refutations import check_refutation
 from polysa_jax.proof.solutions import Evaluation
 from polysa_jax.solvers.named import ByName
 from polysa_jax.solvers.statuses import WithStatuses, status_names
@@ -209,7 +211,7 @@ class Result(WithSolution):
     def _core(self) -> Core:
         if self.outcome.proof is None:
             return Core(set(), set())
-        return check_refutation(self.problem.system, self.outcome.proof, narrow=True)
+        return check_refutation(self.problem.system, self.outcome.proof)
 
     @property
     def conflict(self) -> tuple[Constraint, ...]:
@@ -221,13 +223,16 @@ class Result(WithSolution):
         """The variables whose bounds take part in the conflict, and the integers that must be whole for it."""
         return tuple(variable.name for variable in blamed_variables(self.problem, self._core))
 
-    def proof(self) -> dict[str, Any]:
-        """The evidence as a JSON-ready document, for `ps.check` or `polysa check`."""
+    def _document(self, time_limit: float | None = None) -> Document:
         if self.outcome.point is not None:
             return sat_document(self.problem, self.outcome.point)
         if self.outcome.proof is None:
             raise InputError(f"an unknown result has no proof: {self.reason}")
-        return unsat_document(self.outcome.proof)
+        return unsat_document(self.problem.system, self.outcome.proof, Budget(time_limit).tick)
+
+    def proof(self) -> dict[str, Any]:
+        """The evidence as a JSON-ready document, for `ps.check` or `polysa check`. `ps.write_proof` saves it."""
+        return self._document().whole()
 
     def __bool__(self) -> bool:
         return warn_of_truth(self, self.status == Status.SAT, 'result.status == "sat"')

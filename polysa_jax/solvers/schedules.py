@@ -1,6 +1,6 @@
 """Minimises a schedule or a packing with CaDiCaL alone.
 
-Where every row bounds a variable or a difference, some optimal solution lies on a grid. `proof.bounding.grid` states
+Where every row bounds a variable or a difference, some optimal solution lies on a grid. `presolve.grid` states
 the problem as clauses over the propositions `x >= v` for the grid's values. This module asks CaDiCaL for a solution
 below a trial value, and so closes the gap between the proved bound and the best solution from both sides.
 """
@@ -8,15 +8,15 @@ below a trial value, and so closes the gap between the proved bound and the best
 from __future__ import annotations
 
 from polysa_jax.exact.incumbent import Incumbent
-from polysa_jax.exact.optimum import Optimizer
+from polysa_jax.exact.optimum import BoundedBy, Optimizer
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ONE, Rational, common_divisor
 from polysa_jax.model.system import Row, System
-from polysa_jax.proof.bounding.grid import TRUE, Difference, Grid, unit_of
-from polysa_jax.proof.bounding.relaxation import Relaxation
+from polysa_jax.presolve.grid import TRUE, Difference, Grid, unit_of
+from polysa_jax.presolve.relaxation import Relaxation
+from polysa_jax.proof.cadical import new_sat_solver, run_sat_solver
 from polysa_jax.proof.checker import fault_of
-from polysa_jax.proof.skeleton import new_sat_solver, run_sat_solver
 from polysa_jax.solvers.alternatives import Alternatives
 
 _MAX_WIDTH = 3000
@@ -29,7 +29,7 @@ _WORK_PER_SLICE = 200_000
 """What a slice of CaDiCaL's conflicts costs, in the units of the exact searches."""
 
 
-def _grid(problem: Alternatives, unit: Rational) -> Grid | None:
+def grid_of(problem: Alternatives, unit: Rational) -> Grid | None:
     """None if it would be too large."""
     if not problem.is_boxed:
         return None
@@ -70,16 +70,18 @@ def by_grid(
 
     while steps := open_steps():
         ceiling = steps.start + (steps.stop - steps.start) // _FIRST_SHARE
-        if (grid := _grid(problem.propagated([at_most(ceiling)]), unit)) is None:
+        if (grid := grid_of(problem.propagated([at_most(ceiling)], budget), unit)) is None:
             return
         with new_sat_solver() as solver:
-            for clauses in grid.clauses(problem.clauses):
+            solver.add_clause([TRUE])
+            for clauses, *_ in grid.clauses(problem.clauses):
                 solver.append_formula(clauses)
                 budget.tick(len(clauses))
             while (steps := open_steps()) and steps.start <= (asked := min(ceiling, steps[-1])):
-                solver.append_formula(grid.implications(TRUE, at_most(asked)))
+                for clauses, *_ in grid.implications(TRUE, at_most(asked)):
+                    solver.append_formula(clauses)
                 if not run_sat_solver(solver, lambda: budget.tick(_WORK_PER_SLICE)):
-                    incumbent.raise_bound((asked + 1) * step)
+                    incumbent.raise_bound((asked + 1) * step, BoundedBy.GRID)
                     break
                 values = grid.values(solver.get_model())
                 whole = [values.get(column, value) for column, value in enumerate(incumbent.point or ())]
@@ -88,4 +90,4 @@ def by_grid(
                     return
                 incumbent.offer_point(point)
                 incumbent.offer(optimizer.around(point, problem.terms))
-    incumbent.raise_bound(steps_to(incumbent.bound) * step)
+    incumbent.raise_bound(steps_to(incumbent.bound) * step, BoundedBy.GRID)

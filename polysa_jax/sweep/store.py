@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from polysa_jax.formats.text import write_bytes
+from polysa_jax.formats.text import replacing
 from polysa_jax.model.errors import InputError, shorten, warn
 from polysa_jax.sweep.integrity import Contents, tally_if_whole
 from polysa_jax.sweep.part import Part, Span
@@ -155,7 +155,8 @@ class Store:
 
     def _write(self, path: Path, data: bytes) -> None:
         try:
-            write_bytes(path, data)
+            with replacing(path) as file:
+                file.write(data)
         except OSError as error:
             raise self.error(
                 f"{path.name} cannot be written: {error.strerror or error}. Finished parts are kept; run again to go on"

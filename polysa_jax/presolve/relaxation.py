@@ -7,7 +7,8 @@ that such an alternative is one branch. Each solution whose Booleans are 0 or 1 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Container, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from polysa_jax.model import signs
@@ -23,6 +24,8 @@ class Relaxation(NamedTuple):
     clauses: list[Clause]
     switches: dict[int, list[Row]]
     """The flags that only imply rows, by column. The clauses have those rows in their place."""
+    sources: list[list[int]]
+    """For each clause, those of the system from which it follows."""
     is_whole: bool
     """No clause was left out."""
 
@@ -36,8 +39,11 @@ class Relaxation(NamedTuple):
         return [values.get(column, value) for column, value in enumerate(point)]
 
 
-def _factored(clauses: Sequence[tuple[Row, ...]]) -> Iterator[list[Alternative]]:
-    """Clauses that take one atom from each of some groups, in every way, say that all atoms of some group hold."""
+def _factored(clauses: Sequence[tuple[Row, ...]]) -> Iterator[tuple[list[Alternative], range]]:
+    """Clauses that take one atom from each of some groups, in every way, say that all atoms of some group hold.
+
+    This gives the groups, and the places of those clauses.
+    """
     start = 0
     while start < len(clauses):
         run, length = clauses[start : start + MAX_DISTRIBUTED], 1
@@ -48,7 +54,7 @@ def _factored(clauses: Sequence[tuple[Row, ...]]) -> Iterator[list[Alternative]]
                 if list(itertools.product(*wider)) != list(run[:longer]):
                     break
                 groups, length = wider, longer
-        yield groups
+        yield groups, range(start, start + length)
         start += length
 
 
@@ -99,18 +105,19 @@ def _inequalities(system: System, clause: tuple[int, ...]) -> tuple[Row, ...] | 
     return tuple(rows)
 
 
-def with_conjunctions(
-    system: System, stated: Sequence[tuple[Row, ...]], flags: set[int]
-) -> tuple[list[Clause], dict[int, list[Row]]]:
-    """Some clauses of the system with their conjunctions put back, and the flags among these that are then gone."""
-    clauses = list(_factored(stated))
-    implications = [_implication(clause, flags) for clause in clauses]
-    others = (clause for clause, implied in zip(clauses, implications, strict=True) if implied is None)
+def with_conjunctions(system: System, stated: Mapping[int, tuple[Row, ...]], flags: set[int]) -> Relaxation:
+    """Some of the system's clauses, by number, with their conjunctions put back in place of these flags if they can."""
+    numbers = list(stated)
+    clauses = [(clause, [numbers[at] for at in places]) for clause, places in _factored(list(stated.values()))]
+    implications = [_implication(clause, flags) for clause, _ in clauses]
+    others = (clause for (clause, _), implied in zip(clauses, implications, strict=True) if implied is None)
     kept = {_flag_off(row, flags) for clause in others for rows in clause for row in rows}
     switches: dict[int, list[Row]] = {column: [] for column in flags if column not in kept}
-    for column, rows in filter(None, implications):
-        if column in switches:
-            switches[column] += rows
+    definitions: dict[int | None, list[int]] = defaultdict(list)
+    for (_, sources), implied in zip(clauses, implications, strict=True):
+        if implied is not None and implied[0] in switches:
+            switches[implied[0]] += implied[1]
+            definitions[implied[0]] += sources
 
     def opened(row: Row) -> list[Row]:
         if (column := _flag_of(row, switches)) is not None:
@@ -119,18 +126,21 @@ def with_conjunctions(
             return [truth_row(row.terms[0][0], row.signs == signs.LT)]
         return [row]
 
-    relaxed: list[Clause] = []
-    for clause, implied in zip(clauses, implications, strict=True):
+    relaxation = Relaxation([], switches, [], len(stated) == len(system.clauses))
+    for (clause, sources), implied in zip(clauses, implications, strict=True):
         if implied is None or implied[0] in kept:
             alternatives = [tuple(one for row in rows for one in opened(row)) for rows in clause]
             alternatives = [
                 tuple(row for row in rows if row.terms) for rows in alternatives if not any(map(_never_holds, rows))
             ]
-            relaxed += [alternatives] if all(alternatives) else []
-    return relaxed, switches
+            if all(alternatives):
+                used = dict.fromkeys(_flag_of(row, switches) for rows in clause for row in rows) if switches else ()
+                relaxation.clauses.append(alternatives)
+                relaxation.sources.append([*sources, *(one for column in used for one in definitions[column])])
+    return relaxation
 
 
 def relaxation_of(system: System) -> Relaxation:
     """A clause with a disequation on reals is left out."""
-    solid = [rows for clause in system.clauses if (rows := _inequalities(system, clause)) is not None]
-    return Relaxation(*with_conjunctions(system, solid, _flags(system)), len(solid) == len(system.clauses))
+    rows = (_inequalities(system, clause) for clause in system.clauses)
+    return with_conjunctions(system, {at: own for at, own in enumerate(rows) if own is not None}, _flags(system))

@@ -14,19 +14,16 @@ from typing import TypeAlias
 from polysa_jax.model import signs
 from polysa_jax.model.expressions import Variable
 from polysa_jax.model.numbers import ONE, ZERO, Rational
-from polysa_jax.model.system import Row, Terms
-from polysa_jax.proof.bounding.relaxation import Clause
+from polysa_jax.model.system import Row, Terms, summed
+from polysa_jax.presolve.relaxation import Clause
 
 Pair: TypeAlias = tuple[Rational, Rational]
 """A point of the plane of the two forms, or a direction in it."""
 
 
 def _combined(forms: Sequence[Terms], weights: Iterable[Rational]) -> Terms:
-    total: dict[int, Rational] = {}
-    for terms, weight in zip(forms, weights, strict=True):
-        for column, value in terms:
-            total[column] = total.get(column, ZERO) + weight * value
-    return tuple(sorted((column, value) for column, value in total.items() if value))
+    pairs = zip(forms, weights, strict=True)
+    return summed((column, weight * value) for terms, weight in pairs for column, value in terms)
 
 
 def _plane(forms: Sequence[Terms]) -> tuple[tuple[Terms, Terms], dict[Terms, Pair]] | None:

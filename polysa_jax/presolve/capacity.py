@@ -6,15 +6,17 @@ Clauses say only that each two of them are apart. A search would have to try nea
 from __future__ import annotations
 
 import itertools
+import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from polysa_jax.model import signs
 from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.model.system import Row, System, Terms
-from polysa_jax.proof.bounding.grid import ORIGIN, Difference
-from polysa_jax.proof.bounding.relaxation import Clause
+from polysa_jax.presolve.grid import Difference
+from polysa_jax.presolve.relaxation import Clause
+from polysa_jax.proof.steps import ORIGIN, Axis, Extent, Packing
 
 
 class _Lead(NamedTuple):
@@ -25,8 +27,17 @@ class _Lead(NamedTuple):
     length: Rational
 
 
-_Shape: TypeAlias = tuple[tuple[int, Rational], ...]
+_Shape: TypeAlias = tuple[Extent, ...]
 """An interval or a rectangle: the column of its start and its size, along the objective and then across it."""
+
+
+class Capacity(NamedTuple):
+    """In a solution below the bound, the boxes would lie apart inside the container."""
+
+    bound: Rational
+    packing: Packing
+    clauses: Mapping[tuple[_Shape, _Shape], Clause]
+    """The one that keeps two boxes apart."""
 
 
 def _leads(row: Row) -> list[_Lead]:
@@ -57,7 +68,7 @@ def _kept_apart(clause: Clause) -> Iterator[tuple[_Shape, _Shape]]:
         return
     for pairs in itertools.permutations(sizes, len(clause) // 2):
         if len(set(map(frozenset, pairs))) == len(pairs):
-            yield tuple((a, sizes[a, b]) for a, b in pairs), tuple((b, sizes[b, a]) for a, b in pairs)
+            yield tuple(Extent(a, sizes[a, b]) for a, b in pairs), tuple(Extent(b, sizes[b, a]) for a, b in pairs)
 
 
 def _cliques(pairs: Iterable[tuple[_Shape, _Shape]]) -> Iterator[list[_Shape]]:
@@ -76,26 +87,31 @@ def _cliques(pairs: Iterable[tuple[_Shape, _Shape]]) -> Iterator[list[_Shape]]:
         yield clique
 
 
-def capacity_bound(always: System, clauses: Iterable[Clause], terms: Terms) -> Rational | None:
+def capacity_bound(always: System, clauses: Iterable[Clause], terms: Terms) -> Capacity | None:
     """For an objective that is a variable or a difference. `always` has the closed rows that leave no choice."""
     goal = Difference.of(terms)
-    if goal is None or not (pairs := [pair for clause in clauses for pair in _kept_apart(clause)]):
+    if goal is None or not (pairs := {pair: clause for clause in clauses for pair in _kept_apart(clause)}):
         return None
     rows = [*(row.upward() for row in always.bound_rows()), *map(always.row, range(len(always.atoms)))]
     forward = [lead for row in rows for lead in _leads(row)]
     backward = [_Lead(second, first, length) for first, second, length in forward]
     heads, tails = _longest(forward, goal.minus), _longest(backward, goal.plus)
     lows, drops = _longest(forward, ORIGIN), _longest(backward, ORIGIN)
-    bounds = []
+    best: Capacity | None = None
     for clique in _cliques(pairs):
         shapes = [one for one in clique if one[0][0] in heads and one[0][0] in tails]
         shapes = [one for one in shapes if all(column in lows and column in drops for column, _ in one[1:])]
         across = [(lows[column], size - drops[column]) for one in shapes for column, size in one[1:]]
-        width = max((end for _, end in across), default=ONE) - min((start for start, _ in across), default=ZERO)
-        loads = [(heads[at], tails[at] - size, size * (rest[0][1] if rest else 1)) for (at, size), *rest in shapes]
+        sides = [Axis(ORIGIN, min(start for start, _ in across), max(end for _, end in across))] if across else []
+        width = math.prod((high - low for _, low, high in sides), start=ONE)
+        loads = [(tails[one[0].column] - one[0].size, math.prod(size for _, size in one), one) for one in shapes]
         # The shapes that start no earlier than `head`, and leave at least `tail` free, must fit in between.
-        for head in {head for head, _, _ in loads} if width > 0 else ():
-            total = ZERO
-            for tail, load in sorted(((tail, load) for start, tail, load in loads if start >= head), reverse=True):
-                bounds.append(head + tail + (total := total + load) / width)
-    return goal.factor * max(bounds) if bounds else None
+        for head in {heads[one[0].column] for one in shapes} if width > 0 else ():
+            end, inside = head, []
+            for tail, load, one in sorted((load for load in loads if heads[load[2][0].column] >= head), reverse=True):
+                end += load / width
+                inside.append(one)
+                if best is None or goal.factor * (end + tail) > best.bound:
+                    packing = Packing([Axis(goal.minus, head, end), *sides], list(inside))
+                    best = Capacity(goal.factor * (end + tail), packing, pairs)
+    return best

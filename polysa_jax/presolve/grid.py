@@ -7,6 +7,8 @@ variable's distance from a fixed one keeps every row, and so the least value of 
 
 from __future__ import annotations
 
+import bisect
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -14,12 +16,13 @@ import numpy as np
 
 from polysa_jax.model import signs
 from polysa_jax.model.expressions import Variable
-from polysa_jax.model.numbers import ONE, Rational, common_divisor
+from polysa_jax.model.numbers import ONE, ZERO, Rational, common_divisor
 from polysa_jax.model.system import Row, Terms
-from polysa_jax.proof.bounding.relaxation import Clause
+from polysa_jax.presolve.relaxation import Clause
+from polysa_jax.proof.steps import ORIGIN
 
-TRUE, ORIGIN = 1, -1
-"""A proposition, and the column of a variable that is always 0."""
+TRUE = 1
+"""The proposition that always holds."""
 
 
 class Difference(NamedTuple):
@@ -54,8 +57,21 @@ def unit_of(variables: Sequence[Variable], rows: Iterable[Row]) -> Rational | No
     return common_divisor(bounds) or ONE
 
 
+class Encoded(NamedTuple):
+    """Some clauses for CaDiCaL. If they come from no clause of the problem, they only order one variable's values."""
+
+    clauses: list[list[int]]
+    source: Clause | None = None
+    row: Row | None = None
+    """Each clause then has a guard and two bounds, which contradict this row. Without it, one lists the guards."""
+    multiplier: Rational = ONE
+
+
 class Grid:
-    """The propositions for the multiples of `unit` within the bounds of these columns, which must all have one."""
+    """The propositions for the multiples of `unit` within the bounds of these columns, which must all have one.
+
+    After the `count` of them come the guards: one for each alternative of each clause that leaves a choice.
+    """
 
     def __init__(self, variables: Sequence[Variable], columns: Sequence[int], unit: Rational) -> None:
         ends = {at: (variables[at].lower / unit, variables[at].upper / unit) for at in columns}
@@ -63,11 +79,14 @@ class Grid:
         self.unit, self.count, self.firsts = unit, TRUE, {}
         for column, (low, high) in self.ranges.items():
             self.firsts[column], self.count = self.count + 1, self.count + max(high - low, 0)
+        self.starts = list(self.firsts.items())
 
-    def new(self) -> int:
-        """A proposition without a meaning."""
-        self.count += 1
-        return self.count
+    def meaning(self, proposition: int) -> Row:
+        """For one up to `count`."""
+        if proposition == TRUE:
+            return Row((), ZERO, signs.EQ)
+        column, first = self.starts[bisect.bisect(self.starts, proposition, key=lambda start: start[1]) - 1]
+        return Row(((column, ONE),), self.unit * (self.ranges[column][0] + 1 + proposition - first), signs.GE)
 
     def _at_least(self, column: int, values: np.ndarray) -> np.ndarray:
         low, high = self.ranges[column]
@@ -77,32 +96,31 @@ class Grid:
         """At most how many clauses a bound on these terms takes."""
         return 1 + min(high - low for low, high in map(self.ranges.__getitem__, _difference(terms)[:2]))
 
-    def implications(self, guard: int, row: Row) -> list[list[int]]:
+    def implications(self, guard: int, row: Row, source: Clause | None = None) -> Iterator[Encoded]:
         """The clauses that make the closure of an upward row hold where the guard does."""
         plus, minus, factor = _difference(row.terms)
-        limit, clauses = row.bound / factor / self.unit, []
-        for high, low, most in ((plus, minus, limit), (minus, plus, -limit))[: 1 + (row.signs == signs.EQ)]:
-            (least, greatest), (floor, ceiling), most = self.ranges[high], self.ranges[low], int(most // 1)
+        for high, low, sign in ((plus, minus, 1), (minus, plus, -1))[: 1 + (row.signs == signs.EQ)]:
+            (least, greatest), (floor, ceiling) = self.ranges[high], self.ranges[low]
+            most = int(sign * row.bound / factor // self.unit)
             if (first := max(least, floor + most + 1)) > greatest:
                 continue
             most = max(most, least - ceiling - 1)
             values = np.arange(first, max(first, min(greatest, ceiling + most + 1)) + 1)
             literals = np.full_like(values, -guard), -self._at_least(high, values), self._at_least(low, values - most)
-            clauses += np.stack(literals, 1).tolist()
-        return clauses
+            yield Encoded(np.stack(literals, 1).tolist(), source, row, sign / factor)
 
-    def clauses(self, clauses: Iterable[Clause]) -> Iterator[list[list[int]]]:
-        """Some at a time. Their models are the whole points that meet these clauses."""
-        yield [[TRUE]]
+    def clauses(self, clauses: Iterable[Clause]) -> Iterator[Encoded]:
+        """Some at a time. Their models are the whole points that meet these clauses, once `TRUE` is made to hold."""
         for column, (low, high) in self.ranges.items():
-            yield [[-one - 1, one] for one in range(self.firsts[column], self.firsts[column] + high - low - 1)]
-            yield [[-TRUE]] * (low > high)
+            chain = range(self.firsts[column], self.firsts[column] + high - low - 1)
+            yield Encoded([[-one - 1, one] for one in chain] + [[-TRUE]] * (low > high))
+        numbers = itertools.count(self.count + 1)
         for clause in clauses:
-            guards = [self.new() for _ in clause] if len(clause) != 1 else [TRUE]
-            yield [guards]
+            guards = [TRUE] if len(clause) == 1 else list(itertools.islice(numbers, len(clause)))
+            yield Encoded([guards] * (len(clause) != 1), clause)
             for guard, rows in zip(guards, clause, strict=True):
                 for row in rows:
-                    yield self.implications(guard, row)
+                    yield from self.implications(guard, row, clause)
 
     def values(self, model: Sequence[int]) -> dict[int, Rational]:
         """By column. The model lists a literal for each proposition, in order."""

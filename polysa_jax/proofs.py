@@ -1,0 +1,208 @@
+"""`check` and `write_proof`. Neither needs a long proof in memory."""
+
+from __future__ import annotations
+
+import operator
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
+from typing import Any
+
+from polysa_jax.formats import json_streams
+from polysa_jax.formats.streams import text_of
+from polysa_jax.formats.text import located, writing
+from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.expressions import Linear
+from polysa_jax.model.goals import with_goals
+from polysa_jax.model.numbers import number_text, to_fraction
+from polysa_jax.model.problem import Objective, Problem
+from polysa_jax.proof import document as stored
+from polysa_jax.proof.knowledge import require
+from polysa_jax.proof.optima import Claim, Question
+from polysa_jax.proof.refutations import check_next, require_end
+from polysa_jax.proof.solutions import Evaluation
+from polysa_jax.proof.steps import ProofError
+
+MAX_BYTES = 1 << 30
+"""Checking so much takes some minutes."""
+_OTHER_OBJECTIVE = "to check it for another objective than the problem's own, give that one to minimize or to maximize"
+
+
+class Conclusion(str):
+    """What `ps.check` has proved. It is a string, and equals the status.
+
+    That is `"sat"`, `"unsat"`, `"optimal"`, `"unattained"`, `"unbounded"` or `"infeasible"`, or else `"bound"` for a
+    search that a limit stopped.
+
+    Attributes:
+        text: What is proved, in words.
+        values: The value of each objective in the order of their ranks, or that of their weighted sum. For `"bound"`,
+            the last one is only the value of some solution.
+        value: The first of them, or None.
+        bound: A value of the first objective that no solution beats, or None.
+
+    Examples:
+        >>> x = ps.real("x")
+        >>> problem = ps.Problem([x < 1], maximize=x)
+        >>> proved = ps.check(problem, ps.optimize(problem).proof())
+        >>> proved, proved.value
+        ('unattained', Fraction(1, 1))
+        >>> print(proved.text)
+        x comes arbitrarily near 1, and is less in every solution
+    """
+
+    text: str
+    values: tuple[Fraction, ...] = ()
+    value: Fraction | None = None
+    bound: Fraction | None = None
+
+
+def _sentence(goal: Objective, claim: Claim) -> str:
+    name, value = shorten(goal.expression.text(), 80), None if claim.value is None else number_text(claim.value)
+    best, worse, better = ("maximum", "less", "more") if goal.maximize else ("minimum", "more", "less")
+    if claim.status == "optimal":
+        return f"the {best} of {name} is {value}"
+    if claim.status == "unattained":
+        return f"{name} comes arbitrarily near {value}, and is {worse} in every solution"
+    if claim.status == "unbounded":
+        return f"{name} has no {'upper' if goal.maximize else 'lower'} bound"
+    limit = "may have any value" if claim.bound is None else f"is never {better} than {number_text(claim.bound)}"
+    return f"{name} {limit}{'' if value is None else f', and is {value} in one solution'}"
+
+
+def _conclusion(status: str, goals: Sequence[Objective] = (), claims: Sequence[Claim] = ()) -> Conclusion:
+    proved = Conclusion(status)
+    proved.text = f"the problem is {status}"
+    if claims:
+        joints = ["", *("; apart from that, " if goal.independent else "; among those optima, " for goal in goals)]
+        proved.text = "".join(map(operator.add, joints, map(_sentence, goals, claims)))
+        proved.values = tuple(to_fraction(claim.value) for claim in claims if claim.value is not None)
+        bound = claims[0].bound if claims[0].status == "bound" else claims[0].value
+        proved.value, proved.bound = next(iter(proved.values), None), None if bound is None else to_fraction(bound)
+    return proved
+
+
+def _expression(text: str, problem: Problem) -> Linear:
+    from polysa_jax.formats import csp
+
+    try:
+        return csp.objective(text, problem)
+    except InputError as error:
+        cause = f"its objective {shorten(text)} is not one for this problem ({error.cause})"
+        raise ProofError(f"{cause}; {_OTHER_OBJECTIVE}") from None
+
+
+def _objectives(problem: Problem, stated: Sequence[stored.StatedObjective]) -> Sequence[Objective]:
+    """The problem's own, which must be those of the document. A problem that has none takes the document's."""
+
+    def is_same(own: Objective, text: str, *sense: bool) -> bool:
+        if (own.maximize, own.independent) != sense or own.expression.text() == text:
+            return (own.maximize, own.independent) == sense
+        rest = own.expression - _expression(text, problem)
+        return isinstance(rest, Linear) and rest.is_constant and not rest.constant
+
+    if not problem.has_objective:
+        return [Objective(_expression(text, problem), *sense) for text, *sense in stated]
+    agree = len(stated) == len(problem.objectives) and all(map(lambda a, b: is_same(a, *b), problem.objectives, stated))
+    require(agree, f"the proof is about another objective; {_OTHER_OBJECTIVE}")
+    return problem.objectives
+
+
+def _checked(problem: Problem, data: Any) -> Conclusion:
+    if (status := stored.status_of(data)) == "sat":
+        point = problem.system.booleans_rounded(stored.point_of(problem, data))  # 0.1.0 wrote any positive for true
+        require((fault := Evaluation(problem, point).fault()) is None, str(fault))
+        return _conclusion(status)
+    steps = stored.steps_of(data)
+    if status in ("unsat", "infeasible"):
+        system = problem.system if status == "unsat" else Question.of(problem, (), None).stated.system
+        check_next(system, steps, checks_unused=True)
+        require_end(steps)
+        return _conclusion(status)
+    objectives, weights = stored.objectives_of(data)
+    question = Question.of(problem, _objectives(problem, objectives), weights)
+    claims = stored.claims_of(question, data, status)
+    for system in filter(None, question.to_refute(claims)):
+        check_next(system, steps, checks_unused=True)
+    require_end(steps)
+    return _conclusion(status, question.goals, claims)
+
+
+def check(
+    problem: Problem,
+    document: Mapping[str, Any] | str | os.PathLike[str],
+    *,
+    minimize: Any = None,
+    maximize: Any = None,
+    given: Any = None,
+) -> Conclusion:
+    """Verify a saved solution, refutation or optimum in exact arithmetic, without searching and without loading JAX.
+
+    Args:
+        problem: The problem that the document is about.
+        document: What `proof()` returned, or its JSON text, or the `pathlib.Path` of a file that holds it. A file is
+            read a step at a time. It may be compressed, and may hold up to 1 GiB of text.
+        minimize: The objectives that were given to `ps.optimize` in place of the problem's own. A problem without any
+            takes those that the document states.
+        maximize: The same for objectives to maximise.
+        given: The values of the problem's parameters, for one scenario.
+
+    Returns:
+        The status that the document proves, as a string that also has the values and a sentence.
+
+    Raises:
+        ProofError: If the document is wrong, or is about another problem. The message names the step that fails.
+        InputError: If this is no proof document at all, or if it is too large.
+
+    Examples:
+        >>> x = ps.real("x", 0, 9)
+        >>> problem = ps.Problem([x <= 2, x >= 3])
+        >>> ps.check(problem, ps.solve(problem).proof())
+        'unsat'
+        >>> problem = ps.Problem([(x <= 2) | (x >= 7), x >= 3], minimize=x)
+        >>> ps.check(problem, ps.optimize(problem).proof()).text
+        'the minimum of x is 7'
+    """
+    problem = with_goals(problem, minimize, maximize)
+    (problem := problem if given is None else problem.with_values(given)).refuse_parameters()
+    if isinstance(document, os.PathLike):
+        with located(file=os.fspath(document)), text_of(document, MAX_BYTES) as chunks:
+            return _checked(problem, json_streams.read(chunks, "steps"))
+    if not isinstance(text := document, str):
+        return _checked(problem, document)
+    if len(text) > MAX_BYTES:
+        raise InputError(f"the proof is past the limit of {MAX_BYTES >> 20:,} MiB")
+    if not text.lstrip("\ufeff \t\r\n").startswith("{") and os.path.exists(text[:4096].replace("\0", "")):
+        raise InputError(f"a string is taken for the proof's text; to read a file, pass pathlib.Path({text!r})")
+
+    def whole() -> Iterator[str]:
+        yield text
+
+    return _checked(problem, json_streams.read(whole, "steps"))
+
+
+def write_proof(answer: Any, path: str | os.PathLike[str], *, time_limit: float | None = None) -> None:
+    """Write the proof of an answer to a file, a step at a time, so that a long one needs little memory.
+
+    Args:
+        answer: A `Result` or an `Optimum`.
+        path: The file. It is compressed if its name ends in `.gz`, `.bz2` or `.xz`. A failure leaves an earlier file
+            as it was.
+        time_limit: The most seconds to spend on making the proof.
+
+    Raises:
+        InputError: If the answer has no proof, if the time limit is reached, or if the file cannot be written.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> problem = ps.Problem([3 * (n := ps.integer("n")) <= 10], maximize=n)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     ps.write_proof(ps.optimize(problem), path := pathlib.Path(folder, "proof.json"))
+        ...     ps.check(problem, path).text
+        'the maximum of n is 3'
+    """
+    if not hasattr(answer, "_document"):
+        raise InputError(f"expected a Result or an Optimum, such as out[i] of a batch, not {shorten(repr(answer))}")
+    document: stored.Document = answer._document(time_limit)
+    with writing(path) as file:
+        json_streams.write(file, document.head, "steps", document.make_steps and document.each_step, MAX_BYTES)
