@@ -65,3 +65,11 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_proved(problem, best, **arguments):
+    """The optimum's proof, saved as text, proves just that answer. Returns the document."""
+    proved = ps.check(problem, json.dumps(document := best.proof()), **arguments)
+    status = "bound" if best.status == "unknown" else best.status
+    assert (proved, proved.value, proved.bound) == (status, best.value, best.bound)
+    return document

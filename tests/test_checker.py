@@ -66,7 +66,7 @@ def test_version_1_proofs_stay_valid():
     assert ps.check(TREE, {"format": "polysa-proof", "version": 1, "status": "unsat", "steps": steps}) == "unsat"
 
 
-@pytest.mark.parametrize("change", [{"version": 3}, {"format": "x"}, {"steps": [{"step": "trust me"}]}, {"steps": 3}])
+@pytest.mark.parametrize("change", [{"version": 4}, {"format": "x"}, {"steps": [{"step": "trust me"}]}, {"steps": 3}])
 def test_a_malformed_proof_is_bad_input(change):
     with pytest.raises(ps.InputError):
         ps.check(TREE, ps.solve(TREE).proof() | change)

@@ -13,18 +13,23 @@ import pytest
 from hard_trees import is_satisfiable
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CORPUS, ROOT, answer, corpus_cases, expected, polysa
+from support import CORPUS, ROOT, answer, assert_proved, corpus_cases, expected, polysa
 
 import polysa_jax as ps
 from experiments import big_m, model_kinds
 from polysa_jax.exact import descents, optimum
 from polysa_jax.exact.turns import Route, take_turns
+from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.numbers import ONE, exact
+from polysa_jax.model.system import Row
 from polysa_jax.native import tree
 from polysa_jax.presolve.capacity import capacity_bound
 from polysa_jax.presolve.hulls import hull_rows
 from polysa_jax.presolve.relaxation import relaxation_of
+from polysa_jax.proof.refutations import check_refutation
+from polysa_jax.proving import trees
+from polysa_jax.proving.bounds import prove_bound
 from polysa_jax.solvers import alternatives, best_first, cutting_planes, disjunctive, schedules
 
 MODELS = ROOT / "experiments" / "models"
@@ -62,7 +67,8 @@ def only(route):
         (disjunctive.DisjunctiveOptimizer, "routes", offered),
         (disjunctive.DisjunctiveOptimizer, "begin", lambda *_: None),
         (optimum.Optimizer, "by_regions", last_resort),
-        *[(disjunctive, "_WORK_BEFORE_CUTS", 0), (cutting_planes, "_WORTHWHILE_SHARE", 0)] * (form == "with cuts"),
+        (trees.TreeProof, "is_small", lambda _, work: form != "with cuts" and work == cutting_planes.WORK_BEFORE_CUTS),
+        *[(disjunctive, "WORK_BEFORE_CUTS", 0), (cutting_planes, "_WORTHWHILE_SHARE", 0)] * (form == "with cuts"),
         *[(disjunctive, "uses_kernel", lambda _: False)] * (form == "in rationals"),
     ]
     with contextlib.ExitStack() as stack:
@@ -76,6 +82,7 @@ def assert_optimum(spec, costs):
     best = ps.optimize(problem, minimize=sum(cost * one for cost, one in zip(costs, variables, strict=True)))
     oracles.assert_infimum(spec, costs, best.status, best.value)
     assert best.bound == best.value and (best.solution is None or oracles.solves(spec, best.solution))
+    assert_proved(problem, best)
     return best
 
 
@@ -100,6 +107,7 @@ def test_bounding_agrees_with_z3_on_integers(route, data, choices, costs):
     variables, (theirs, facts) = oracles.our_variables(spec[0]), oracles.theirs(spec)
     with only(route):
         best = ps.optimize(oracles.ours(spec), minimize=np.dot(costs, variables), time_limit=60)
+        assert_proved(oracles.ours(spec), best)
     goal = sum(oracles.z3_number(cost) * one for cost, one in zip(costs, theirs, strict=True))
     assert is_satisfiable(*facts) == (best.status in ("optimal", "unattained")) and best.status != "unknown"
     if best.value is not None:
@@ -168,8 +176,11 @@ def test_no_packing_is_lower_than_its_capacity_bound(data, axes, count):
         formulas += [("or", [before(*pair[::way]) for pair in pairs for way in (1, -1)])] * (data.draw(lengths) > 0)
     system, (variables, facts) = oracles.ours((bounds, formulas)).system, oracles.theirs((bounds, formulas))
     problem = alternatives.Alternatives(system.variables, relaxation_of(system).clauses, ((0, ONE),))
-    bound = capacity_bound(problem.always(), problem.open_clauses, problem.terms)
-    assert bound is None or not oracles.satisfiable(*facts, variables[0] < oracles.z3_number(bound))
+    if found := capacity_bound(problem.always(), problem.open_clauses, problem.terms):
+        assert not oracles.satisfiable(*facts, variables[0] < oracles.z3_number(found.bound))
+        lower = system.with_rows([Row(problem.terms, found.bound, signs.LT)])
+        prove_bound(lower, optimum.BoundedBy.CAPACITY, [ONE] * n, (steps := []).append, Budget())
+        check_refutation(lower, steps)
 
 
 def test_a_full_machine_and_a_full_strip_need_no_search_through_every_order():
@@ -297,6 +308,7 @@ def test_what_floats_see_differently_is_finished_exactly(name, route):
     constraints, cost, status, value = awkward_models()[name]
     with only(route):
         best = ps.optimize(ps.Problem(constraints), minimize=cost, time_limit=60)
+        assert_proved(ps.Problem(constraints, minimize=cost), best)
     assert (best.status, best.value) == (status, value)
 
 
@@ -314,7 +326,8 @@ def lot_sizing(periods):
 def test_lot_sizing_agrees_with_dynamic_programming(periods):
     problem, least = lot_sizing(periods)
     with only("bounding with cuts"):
-        assert ps.optimize(problem, time_limit=300).value == least
+        assert (best := ps.optimize(problem, time_limit=300)).value == least
+        assert_proved(problem, best)
 
 
 @given(data=st.data(), costs=COSTS)
@@ -331,8 +344,8 @@ def test_a_cut_removes_no_solution(data, costs):
     problem = alternatives.Alternatives(system.variables, relaxation_of(system).clauses, terms)
     if problem.fits_floats and problem.columns:
         with mock.patch.object(cutting_planes, "_WORTHWHILE_SHARE", 0):
-            stronger = cutting_planes.with_cuts(problem, np.inf, 10**6, 1, Budget()) or problem
-        for cut in stronger.implied:
+            cuts = cutting_planes.cuts_for(problem, np.inf, 1, Budget())
+        for cut in (one.row(problem) for one in cuts):
             side = sum(oracles.z3_number(value) * variables[column] for column, value in cut.terms)
             assert not oracles.satisfiable(*facts, side > oracles.z3_number(cut.bound), logic="QF_LIRA")
 
@@ -357,12 +370,14 @@ def test_a_large_sparse_model_with_a_few_clauses_takes_its_bases_from_highs():
     problem = model_kinds.sparse_with_clauses(5)
     best = ps.optimize(problem)
     assert best.suggested_by == "HiGHS" and -float(best.value) == pytest.approx(big_m.highs([problem], 60)[0][0], 1e-4)
+    assert_proved(problem, best)
 
 
 @pytest.mark.parametrize("row", corpus_cases("mip"))
 def test_public_integer_programs(row):
-    best = ps.optimize(ps.read(CORPUS / row["file"]), time_limit=300)
+    best = ps.optimize(problem := ps.read(CORPUS / row["file"]), time_limit=300)
     assert best.status == "optimal" and float(best.value) == pytest.approx(float(row["value"]))
+    assert_proved(problem, best)
 
 
 def test_routes_take_turns_by_their_shares_and_leave_no_thread():
@@ -393,7 +408,7 @@ def test_narrowing_keeps_a_declared_bound_that_no_float_holds(side):
     take, z = ps.reals("take", 26, 0, 1), ps.real("z", *sorted([0, end]))
     problem = ps.Problem([((take <= 0) | (take >= 1)).all(), weights @ take <= room, z == end], maximize=profits @ take)
     system = problem.system
-    narrowed = alternatives.Alternatives(system.variables, relaxation_of(system).clauses, ()).propagated([])
+    narrowed = alternatives.Alternatives(system.variables, relaxation_of(system).clauses, ()).propagated([], Budget())
     assert end in narrowed.variables[problem.columns["z"]][1:3]
     best = ps.optimize(problem, time_limit=20)
     assert best.value <= most[-1] <= best.bound

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.system import System
-from polysa_jax.proof.steps import Branch, Proof, Step
+from polysa_jax.proof.steps import Branch, Lemmas, Proof, Step
 
 _SCORE_FLOOR = 1e-3
 """Added to every score, since an atom that no sampled corner satisfies may still hold somewhere."""
@@ -94,7 +94,7 @@ class Selector:
 
     def proof(self, system: System, rows: Sequence[int]) -> Proof:
         assert self.refutation is not None
-        steps: list[Step] = []
+        steps: list[Step | Lemmas] = []
         stack = [self.refutation]
         while stack:
             self.budget.tick()

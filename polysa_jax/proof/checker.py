@@ -105,14 +105,11 @@ class Checker(Knowledge):
         self.core.columns.update(columns)
         return [[fact] for fact in step.cases]
 
-    def require_new_clause(self, step: steps.Learn | steps.Propagate) -> None:
-        is_free = step.number >= len(self.system.clauses) and step.number not in self.clauses
-        require(is_free, "the new clause's number is in use")
-        for literal in step.literals:
-            self.atom(literal if literal >= 0 else ~literal)
+    def require_new_clause(self, number: int) -> None:
+        require(number >= len(self.system.clauses) and number not in self.clauses, "the new clause's number is in use")
 
     def learn(self, step: steps.Learn) -> Iterable[_Case]:
-        self.require_new_clause(step)
+        self.require_new_clause(step.number)
         return [self.fact(~literal) for literal in step.literals], step
 
     def packing(self, step: steps.Packing) -> Iterable[_Case]:
@@ -138,14 +135,16 @@ class Checker(Knowledge):
         self.assume([self.fact(step.literal)])
 
     def propagate(self, step: steps.Propagate) -> Iterable[_Case] | None:
-        self.require_new_clause(step)
+        """This holds whatever the atoms mean, so it need not look them up."""
+        self.require_new_clause(step.number)
         false, clauses = set(step.literals), self.clauses
         for hint in step.hints:
             if not (left := (clauses.get(hint) or self.clause(hint)) - false):
                 break
-            if len(left) > 1:
-                raise ProofError(f"clause {hint} has more than one literal left")
-            (true,) = left
+            try:
+                (true,) = left
+            except ValueError:
+                raise ProofError(f"clause {hint} has more than one literal left") from None
             false.add(~true)
         else:
             raise ProofError("unit propagation gives no contradiction")
@@ -179,7 +178,8 @@ class Checker(Knowledge):
         constant, is_strict = ZERO, False
         for key, multiplier in multipliers.items():
             row, allowed = self.row(key), self.signs_of(key) if multiplier else signs.EQ
-            require(not allowed & (signs.GT if multiplier > 0 else signs.LT), "a multiplier has the wrong sign")
+            if allowed & (signs.GT if multiplier > 0 else signs.LT):
+                raise ProofError("a multiplier has the wrong sign")
             is_strict = is_strict or not allowed & signs.EQ
             constant -= multiplier * row.bound
             for column, value in row.terms:

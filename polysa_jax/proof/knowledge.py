@@ -60,14 +60,14 @@ class Knowledge:
         require(all(0 <= column < count for column in columns), "there is no such variable")
 
     def atom(self, key: Key) -> Atom | Conjunction:
-        if isinstance(key, Row):
+        if not isinstance(key, int):
             self.require_columns(column for column, _ in key.terms)
             return key
+        if key in self.defined:
+            return self.defined[key]
         if 0 <= key < len(self.system.atoms):
             return self.system.atoms[key]
-        if key not in self.defined:
-            raise ProofError(f"there is no atom {key}")
-        return self.defined[key]
+        raise ProofError(f"there is no atom {key}")
 
     def row(self, key: Key) -> Row:
         if not isinstance(atom := self.atom(key), Row):
