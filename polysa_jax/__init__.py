@@ -43,7 +43,7 @@ from polysa_jax.sweep.results import Sweep, load_sweep
 from polysa_jax.sweep.run import sweep
 from polysa_jax.xla.disk_cache import keep_compiled_code
 
-__version__ = "0.10.0"
+__version__ = "0.11.0"
 
 __all__ = [
     "FAMILIES",

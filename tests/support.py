@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
+import polysa_jax as ps
 from polysa_jax.cli.main import app
 
 ROOT = Path(__file__).parent.parent

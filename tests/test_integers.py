@@ -23,8 +23,8 @@ from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.goals import cost_terms
 from polysa_jax.proof.approach import approaches
-from polysa_jax.proof.document import unsat_document
 from polysa_jax.proof.steps import Farkas, IntegerSplit
+from polysa_jax.proof.stored_steps import encoded
 from polysa_jax.queries.ranked import approached
 from polysa_jax.solvers.settings import Settings
 
@@ -34,13 +34,13 @@ ONE = mpq(1)
 def half_proof(split: IntegerSplit) -> dict:
     """That `2*x == 1` has no whole solution."""
     leaves = [Farkas({0: mpq(-way), key: mpq(2 * way)}) for key, _ in split.cases for way in [1 - 2 * bool(key.bound)]]
-    return json.loads(json.dumps(unsat_document([split, *leaves])))
+    steps = json.loads(json.dumps(list(map(encoded, [split, *leaves]))))
+    return {"format": "polysa-proof", "version": 2, "status": "unsat", "steps": steps}
 
 
 @pytest.mark.parametrize("upper_first", [False, True])
 def test_the_checker_splits_only_integers(upper_first):
     document = half_proof(IntegerSplit(((0, ONE),), mpq(0), upper_first))
-    assert document["version"] == 2
     assert ps.check(ps.Problem([2 * ps.integer("x") == 1]), document) == "unsat"
     with pytest.raises(ps.ProofError, match="no integer"):
         ps.check(ps.Problem([2 * ps.real("x") == 1]), document)

@@ -326,8 +326,8 @@ def lot_sizing(periods):
 def test_lot_sizing_agrees_with_dynamic_programming(periods):
     problem, least = lot_sizing(periods)
     with only("bounding with cuts"):
-        assert (best := ps.optimize(problem, time_limit=300)).value == least
-        assert_proved(problem, best)
+        assert_proved(problem, best := ps.optimize(problem, time_limit=300))
+    assert best.value == least
 
 
 @given(data=st.data(), costs=COSTS)

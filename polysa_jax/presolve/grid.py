@@ -19,10 +19,8 @@ from polysa_jax.model.expressions import Variable
 from polysa_jax.model.numbers import ONE, ZERO, Rational, common_divisor
 from polysa_jax.model.system import Row, Terms
 from polysa_jax.presolve.relaxation import Clause
+from polysa_jax.proof.skeleton import TRUE
 from polysa_jax.proof.steps import ORIGIN
-
-TRUE = 1
-"""The proposition that always holds."""
 
 
 class Difference(NamedTuple):

@@ -153,8 +153,9 @@ def refutation(
     first: Numbers,
     tick: Callable[[], None],
 ) -> Iterator[Step]:
-    """Steps that end the present case. `premises` gives the same clauses each time, and those have no model.
+    """Steps that end the present case.
 
+    `premises` gives the same clauses each time. None is empty, and they have no model.
     A proposition means an atom that has a number, or else a row, which gets `first.atom` plus the proposition's number.
     """
     try:

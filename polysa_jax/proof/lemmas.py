@@ -11,7 +11,7 @@ from polysa_jax.model.system import Curve, Row, System
 from polysa_jax.proof import cadical
 from polysa_jax.proof.cadical import Numbers, Premises
 from polysa_jax.proof.renumbering import Renumbering
-from polysa_jax.proof.skeleton import Skeleton
+from polysa_jax.proof.skeleton import TRUE, Skeleton
 from polysa_jax.proof.steps import Branch, Farkas, Lemma, Lemmas, Literal, Split, Step
 
 
@@ -73,11 +73,12 @@ class _Encoding:
         return map(Renumbering(dict(enumerate(literals))).step, self.lemmas[place].steps)
 
     def premises(self) -> Iterator[Premises]:
+        """None is empty, since CaDiCaL would then have nothing to derive."""
         skeleton, stated = self.skeleton, len(self.system.clauses)
         yield Premises(skeleton.axioms, self.by_order)
-        yield Premises(skeleton.clauses[:stated], self.by_atoms)
+        yield Premises([clause or [-TRUE] for clause in skeleton.clauses[:stated]], self.by_atoms)
         yield Premises(skeleton.clauses[stated:], self.by_bound)
-        impossible = [[-literal for literal in lemma.literals] for lemma in self.lemmas]
+        impossible = [[-literal for literal in lemma.literals] or [-TRUE] for lemma in self.lemmas]
         yield Premises(impossible, self.by_lemma, self.checks_unused)
 
 

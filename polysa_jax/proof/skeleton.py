@@ -13,7 +13,8 @@ from polysa_jax.model.numbers import Rational
 from polysa_jax.model.system import Atom, Row, System, Terms
 from polysa_jax.proof.steps import ProofError
 
-_TRUE = 1
+TRUE = 1
+"""The proposition that always holds."""
 
 
 def leading_with_one(row: Row) -> Row:
@@ -28,8 +29,8 @@ class Skeleton:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.meanings: dict[int, Atom] = {_TRUE: Row((), 0, signs.EQ)}
-        self.axioms: list[list[int]] = [[_TRUE]]
+        self.meanings: dict[int, Atom] = {TRUE: Row((), 0, signs.EQ)}
+        self.axioms: list[list[int]] = [[TRUE]]
         self.propositions: dict[Terms, dict[tuple[Rational, int], int]] = {}
         self.literals = [0 if at in system.pins else self.literal(atom) for at, atom in enumerate(system.atoms)]
         bounds = list(map(self.literal, system.bound_rows()))
@@ -52,7 +53,7 @@ class Skeleton:
         if not isinstance(atom, Row):
             return self.new(atom)
         if not atom.terms:
-            return _TRUE if atom.sign_at(()) & atom.signs else -_TRUE
+            return TRUE if atom.sign_at(()) & atom.signs else -TRUE
         terms, bound, relation = leading_with_one(atom)
         if relation & signs.GT:
             return -self.proposition(terms, bound, signs.ANY ^ relation)

@@ -8,10 +8,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from polysa_jax.model import signs
 from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.system import Row
-from polysa_jax.presolve.grid import TRUE, Encoded, Grid
+from polysa_jax.presolve.grid import Encoded, Grid
 from polysa_jax.proof import cadical
 from polysa_jax.proof.cadical import Premises
 from polysa_jax.proof.lemmas import parallel_refutation
+from polysa_jax.proof.skeleton import TRUE
 from polysa_jax.proof.steps import Branch, Farkas, Key, Literal, Split, Step
 from polysa_jax.proving.presolved import Presolved
 from polysa_jax.solvers.alternatives import Alternatives

@@ -13,10 +13,11 @@ from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ONE, Rational, common_divisor
 from polysa_jax.model.system import Row, System
-from polysa_jax.presolve.grid import TRUE, Difference, Grid, unit_of
+from polysa_jax.presolve.grid import Difference, Grid, unit_of
 from polysa_jax.presolve.relaxation import Relaxation
 from polysa_jax.proof.cadical import new_sat_solver, run_sat_solver
 from polysa_jax.proof.checker import fault_of
+from polysa_jax.proof.skeleton import TRUE
 from polysa_jax.solvers.alternatives import Alternatives
 
 _MAX_WIDTH = 3000
