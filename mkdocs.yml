@@ -27,6 +27,7 @@ nav:
       - traced.md
       - kernels.md
       - guarantees.md
+      - proofs.md
   - Reference:
       - reference/modelling.md
       - reference/solving.md

@@ -107,6 +107,16 @@ def commitment(rng, plants, hours=24):
     )
 
 
+def market_split(rng, items, goods=4):
+    """Share out some orders as evenly as possible. Relaxations say nothing here, so the tree is large."""
+    orders, taken = rng.integers(0, 100, (goods, items)), ps.integers("taken", items, 0, 1)
+    miss, excess = ps.reals("miss", goods, 0, 100 * items), orders @ taken - orders.sum(1) // 2
+    return ps.Problem([excess <= miss, -excess <= miss], minimize=miss.sum())
+
+
+SPLIT_SIZES = 22, 28
+
+
 def sparse_with_clauses(count):
     """A flux balance of 2,000 variables, in which some pairs of the best solution's fluxes exclude each other."""
     problem = ps.read(ROOT / "experiments" / "models" / "flux_large.lp")

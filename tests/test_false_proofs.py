@@ -211,7 +211,7 @@ def samples():
     shop = model_kinds.job_shop([list(zip(rng.integers(1, 9, 4), rng.permutation(4), strict=True)) for _ in range(4)])
     problems = [
         ("grid", shop),
-        ("bounding", model_kinds.strip(np.random.default_rng(0), 4, 7)),
+        ("bounding", model_kinds.job_shop([[(1 + job, 1), (0, 3 + job)] for job in range(4)])),
         ("bounding", model_kinds.piecewise(np.random.default_rng(0), 4, 3)),
         ("bounding with cuts", model_kinds.lot_sizing(np.random.default_rng(0), 3)),
         ("bounding", ps.Problem([EITHER, z < x, 2 * n >= 1], minimize=[n, y], maximize=z)),

@@ -128,10 +128,11 @@ def test_the_bound_of_a_stopped_search_is_proved(monkeypatch):
             best_first.BestFirst, "advance", lambda own: (one_round(own), patch.setattr(Budget, "expired", 1))
         )
         best = ps.optimize(problem, time_limit=99)
-    assert best.status == "unknown" and best.bound < ps.optimize(problem).value
+    least = ps.optimize(problem).value
+    assert best.status == "unknown" and best.bound < least
     document = assert_proved(problem, best)
     assert "is never less than" in ps.check(problem, document).text
-    document["optima"][0]["bound"] = str(best.bound + 1)
+    document["optima"][0]["bound"] = str(least + 1)
     with pytest.raises(ps.ProofError, match=r"step \d+"):
         ps.check(problem, document)
 
