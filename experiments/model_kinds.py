@@ -114,7 +114,7 @@ def market_split(rng, items, goods=4):
     return ps.Problem([excess <= miss, -excess <= miss], minimize=miss.sum())
 
 
-SPLIT_SIZES = 22, 28
+SPLIT_SIZES = 22, 26
 
 
 def sparse_with_clauses(count):

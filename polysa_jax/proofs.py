@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import operator
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
 from polysa_jax.formats import json_streams
 from polysa_jax.formats.streams import text_of
 from polysa_jax.formats.text import located, writing
+from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear
 from polysa_jax.model.goals import with_goals
 from polysa_jax.model.numbers import number_text, to_fraction
 from polysa_jax.model.problem import Objective, Problem
+from polysa_jax.model.system import System
 from polysa_jax.proof import document as stored
 from polysa_jax.proof.knowledge import require
 from polysa_jax.proof.optima import Claim, Question
-from polysa_jax.proof.refutations import check_next, require_end
+from polysa_jax.proof.refutations import Numbered, check_next, require_end
 from polysa_jax.proof.solutions import Evaluation
 from polysa_jax.proof.steps import ProofError
 
@@ -95,17 +97,28 @@ def _expression(text: str, problem: Problem) -> Linear:
 def _objectives(problem: Problem, stated: Sequence[stored.StatedObjective]) -> Sequence[Objective]:
     """The problem's own, which must be those of the document. A problem that has none takes the document's."""
 
-    def is_same(own: Objective, text: str, *sense: bool) -> bool:
-        if (own.maximize, own.independent) != sense or own.expression.text() == text:
-            return (own.maximize, own.independent) == sense
-        rest = own.expression - _expression(text, problem)
+    def is_same(own: Objective, other: stored.StatedObjective) -> bool:
+        if (own.maximize, own.independent) != (other.maximize, other.independent):
+            return False
+        if own.expression.text() == other.text:  # a term that is too deep to print could not be read back
+            return True
+        rest = own.expression - _expression(other.text, problem)
         return isinstance(rest, Linear) and rest.is_constant and not rest.constant
 
-    if not problem.has_objective:
+    if not any(one.expression.terms or one.expression.constant for one in problem.objectives):
         return [Objective(_expression(text, problem), *sense) for text, *sense in stated]
-    agree = len(stated) == len(problem.objectives) and all(map(lambda a, b: is_same(a, *b), problem.objectives, stated))
+    agree = len(stated) == len(problem.objectives) and all(map(is_same, problem.objectives, stated))
     require(agree, f"the proof is about another objective; {_OTHER_OBJECTIVE}")
     return problem.objectives
+
+
+def _refute(systems: Iterable[System], steps: Numbered) -> None:
+    try:
+        for system in systems:
+            check_next(system, steps, checks_unused=True)
+    except LimitReached as limit:
+        raise InputError(f"the proof could not be checked: {limit}") from None
+    require_end(steps)
 
 
 def _checked(problem: Problem, data: Any) -> Conclusion:
@@ -116,15 +129,12 @@ def _checked(problem: Problem, data: Any) -> Conclusion:
     steps = stored.steps_of(data)
     if status in ("unsat", "infeasible"):
         system = problem.system if status == "unsat" else Question.of(problem, (), None).stated.system
-        check_next(system, steps, checks_unused=True)
-        require_end(steps)
+        _refute([system], steps)
         return _conclusion(status)
     objectives, weights = stored.objectives_of(data)
     question = Question.of(problem, _objectives(problem, objectives), weights)
     claims = stored.claims_of(question, data, status)
-    for system in filter(None, question.to_refute(claims)):
-        check_next(system, steps, checks_unused=True)
-    require_end(steps)
+    _refute(filter(None, question.to_refute(claims)), steps)
     return _conclusion(status, question.goals, claims)
 
 

@@ -105,6 +105,7 @@ def test_batches_lists_scenarios_and_sessions_have_proofs():
 def test_the_command_proves_models_as_people_write_them(row, tmp_path):
     found = answer("optimize", MODELS / row["file"], "--proof", proof := tmp_path / "proof.json.gz")
     checked = answer("check", MODELS / row["file"], proof)
+    assert "presolve" in found["trusted"]
     assert (checked["status"], checked["proves"], checked["values"]) == ("valid", "optimal", [found["value"]])
 
 

@@ -127,6 +127,8 @@ def of_optimum(optimum: Optimum) -> Report:
         if values is not None:
             data[key] = value_data(values)
             lines += [f"{title}:", *(f"  {line}" for line in value_lines(values))]
+    if optimum.trusted:
+        data["trusted"] = list(optimum.trusted)
     if optimum.duals:
         data["duals"] = value_data(optimum.duals)
         rates = [f"  {label}: {readable(rate)}" for label, rate in optimum.duals.items() if rate]

@@ -211,7 +211,8 @@ class Checker(Knowledge):
             rate: Rational = rates.get(column, ZERO)
             sign = 1 if is_upper else -1
             require(sign * rate > 0, "the multipliers give no such bound")
-            most = (terms.get(column, ZERO) - least) / abs(rate)  # of the column times the sign
+            others = least - terms[column] if column in terms else least
+            most = -others / abs(rate)  # of the column times the sign
             if most > sign * value and (unit := self.unit_of(column)) is not None:
                 most = most // unit * unit
                 self.core.columns.add(column)

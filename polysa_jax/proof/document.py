@@ -108,7 +108,7 @@ def status_of(data: Any) -> str:
     """What a document sets out to prove. Raises InputError unless this release can read it."""
     if not isinstance(data, Mapping) or data.get("format") != FORMAT:
         raise InputError(f'this is not a proof: it lacks "format": "{FORMAT}"')
-    if type(version := data.get("version")) is not int or not 1 <= version <= VERSION:
+    if (version := data.get("version")) not in range(1, VERSION + 1):
         shown = shorten(repr(version))
         raise InputError(f"proof version {shown} is not known to this release, which reads 1 to {VERSION}")
     with reading():
@@ -156,9 +156,10 @@ def objectives_of(data: Mapping[str, Any]) -> tuple[list[StatedObjective], list[
     objectives = []
     with reading():
         for one in of_type(list, data["objectives"]):
-            (sense,) = one.keys() - {"independent"}
-            maximize, independent = {"minimize": False, "maximize": True}[sense], one.get("independent", False)
-            objectives.append(StatedObjective(of_type(str, one[sense]), maximize, of_type(bool, independent)))
+            if (maximize := "maximize" in of_type(dict, one)) == ("minimize" in one):
+                raise ValueError('an objective needs either "minimize" or "maximize"')
+            text = of_type(str, one["maximize" if maximize else "minimize"])
+            objectives.append(StatedObjective(text, maximize, of_type(bool, one.get("independent", False))))
         weights = list(map(number, of_type(list, data["weights"]))) if "weights" in data else None
         if not objectives or len(objectives if weights is None else weights) != len(objectives):
             raise ValueError("it needs objectives, and as many weights if any")
@@ -181,5 +182,5 @@ def _claim(question: Question, data: Mapping[str, Any], status: str) -> Claim:
 
 def claims_of(question: Question, data: Mapping[str, Any], status: str) -> list[Claim]:
     with reading():
-        *earlier, last = (of_type(dict, one) for one in of_type(list, data["optima"]))
-    return [*(_claim(question, one, "optimal") for one in earlier), _claim(question, last, status)]
+        optima = [of_type(dict, one) for one in of_type(list, data["optima"])]
+    return [_claim(question, one, "optimal" if at < len(optima) else status) for at, one in enumerate(optima, 1)]

@@ -145,9 +145,7 @@ class Optimum(WithSolution):
         from polysa_jax.proving.documents import optimum_document
 
         question = Question.of(self.problem, self.problem.objectives, self._weights)
-        if stages[-1].target is not None and list(question.lifted.system.variables) != list(
-            self.problem.system.variables
-        ):
+        if stages[-1].target is not None and not _is_same(question.lifted.system, self.problem.system):
             # A session lowers its constraints one by one, so the way to the limit has other columns there.
             stages = optimize_with(question.lifted, settings, self._weights)._stages
         return optimum_document(question, stages, settings.budget)
@@ -177,6 +175,10 @@ class Optimum(WithSolution):
         conflict = None if refutation is None else refutation.conflict_text()
         parts = (self.status, value, bound, self.solution and repr(self.solution), self.reason, conflict)
         return f"Optimum({', '.join(part for part in parts if part)})"
+
+
+def _is_same(one: System, other: System) -> bool:
+    return (list(one.variables), list(one.atoms)) == (list(other.variables), list(other.atoms))
 
 
 def asked_of(problem: Problem, minimize: Any, maximize: Any) -> Problem:
