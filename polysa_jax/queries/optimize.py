@@ -23,7 +23,7 @@ from polysa_jax.model.linear_programs import Start
 from polysa_jax.model.numbers import Rational, exact, number_text, to_float, to_fraction
 from polysa_jax.model.packing import dense_costs
 from polysa_jax.model.problem import Objective, Problem
-from polysa_jax.model.system import Row, dot
+from polysa_jax.model.system import Row, System, dot
 from polysa_jax.model.terms import up_to_rounding, within_bounds
 from polysa_jax.proof.document import Document, unsat_document
 from polysa_jax.proof.optima import Question
