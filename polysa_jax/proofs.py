@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -15,7 +16,7 @@ from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear
 from polysa_jax.model.goals import with_goals
-from polysa_jax.model.numbers import number_text, to_fraction
+from polysa_jax.model.numbers import exact, number_text, to_fraction
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import System
 from polysa_jax.proof import document as stored
@@ -76,7 +77,8 @@ def _conclusion(status: str, goals: Sequence[Objective] = (), claims: Sequence[C
     proved = Conclusion(status)
     proved.text = f"the problem is {status}"
     if claims:
-        joints = ["", *("; apart from that, " if goal.independent else "; among those optima, " for goal in goals)]
+        binding = itertools.accumulate((not goal.independent for goal in goals), operator.or_)
+        joints = ["", *("; among those optima, " if binds else "; apart from that, " for binds in binding)]
         proved.text = "".join(map(operator.add, joints, map(_sentence, goals, claims)))
         proved.values = tuple(to_fraction(claim.value) for claim in claims if claim.value is not None)
         bound = claims[0].bound if claims[0].status == "bound" else claims[0].value
@@ -94,8 +96,8 @@ def _expression(text: str, problem: Problem) -> Linear:
         raise ProofError(f"{cause}; {_OTHER_OBJECTIVE}") from None
 
 
-def _objectives(problem: Problem, stated: Sequence[stored.StatedObjective]) -> Sequence[Objective]:
-    """The problem's own, which must be those of the document. A problem that has none takes the document's."""
+def _question(problem: Problem, data: Any, weights: Sequence[Any] | None, is_asked: bool) -> Question:
+    """The document must be about the problem's objectives and these weights, if anything `is_asked` at all."""
 
     def is_same(own: Objective, other: stored.StatedObjective) -> bool:
         if (own.maximize, own.independent) != (other.maximize, other.independent):
@@ -105,11 +107,17 @@ def _objectives(problem: Problem, stated: Sequence[stored.StatedObjective]) -> S
         rest = own.expression - _expression(other.text, problem)
         return isinstance(rest, Linear) and rest.is_constant and not rest.constant
 
-    if not any(one.expression.terms or one.expression.constant for one in problem.objectives):
-        return [Objective(_expression(text, problem), *sense) for text, *sense in stated]
+    stated, stated_weights = stored.objectives_of(data)
+    if not is_asked:
+        objectives = [Objective(_expression(text, problem), *sense) for text, *sense in stated]
+        return Question.of(problem, objectives, stated_weights)
     agree = len(stated) == len(problem.objectives) and all(map(is_same, problem.objectives, stated))
     require(agree, f"the proof is about another objective; {_OTHER_OBJECTIVE}")
-    return problem.objectives
+    question = Question.of(problem, problem.objectives, weights)
+    summed = "no weights" if stated_weights is None else f"the weights {shorten(', '.join(map(str, stated_weights)))}"
+    fault = f"the proof is for {summed}; give the same weights as when you optimised"
+    require(stated_weights == (None if weights is None else list(map(exact, weights))), fault)
+    return question
 
 
 def _refute(systems: Iterable[System], steps: Numbered) -> None:
@@ -121,7 +129,7 @@ def _refute(systems: Iterable[System], steps: Numbered) -> None:
     require_end(steps)
 
 
-def _checked(problem: Problem, data: Any) -> Conclusion:
+def _checked(problem: Problem, data: Any, weights: Sequence[Any] | None, is_asked: bool) -> Conclusion:
     if (status := stored.status_of(data)) == "sat":
         point = problem.system.booleans_rounded(stored.point_of(problem, data))  # 0.1.0 wrote any positive for true
         require((fault := Evaluation(problem, point).fault()) is None, str(fault))
@@ -131,8 +139,7 @@ def _checked(problem: Problem, data: Any) -> Conclusion:
         system = problem.system if status == "unsat" else Question.of(problem, (), None).stated.system
         _refute([system], steps)
         return _conclusion(status)
-    objectives, weights = stored.objectives_of(data)
-    question = Question.of(problem, _objectives(problem, objectives), weights)
+    question = _question(problem, data, weights, is_asked)
     claims = stored.claims_of(question, data, status)
     _refute(filter(None, question.to_refute(claims)), steps)
     return _conclusion(status, question.goals, claims)
@@ -144,9 +151,12 @@ def check(
     *,
     minimize: Any = None,
     maximize: Any = None,
+    weights: Sequence[Any] | None = None,
     given: Any = None,
 ) -> Conclusion:
-    """Verify a saved solution, refutation or optimum in exact arithmetic, without searching and without loading JAX.
+    """Verify a saved solution, refutation or optimum in exact arithmetic, without loading JAX.
+
+    It searches for nothing, except that CaDiCaL must find the reasoning behind the lemmas in a proof of an old version.
 
     Args:
         problem: The problem that the document is about.
@@ -155,6 +165,7 @@ def check(
         minimize: The objectives that were given to `ps.optimize` in place of the problem's own. A problem without any
             takes those that the document states.
         maximize: The same for objectives to maximise.
+        weights: Those that were given to `ps.optimize`, if it summed the objectives.
         given: The values of the problem's parameters, for one scenario.
 
     Returns:
@@ -173,22 +184,21 @@ def check(
         >>> ps.check(problem, ps.optimize(problem).proof()).text
         'the minimum of x is 7'
     """
+    # An LP or MPS file always has an objective, which may be empty.
+    has_own = any(one.expression.terms or one.expression.constant for one in problem.objectives)
+    is_asked = has_own or any(one is not None for one in (minimize, maximize, weights))
     problem = with_goals(problem, minimize, maximize)
     (problem := problem if given is None else problem.with_values(given)).refuse_parameters()
     if isinstance(document, os.PathLike):
         with located(file=os.fspath(document)), text_of(document, MAX_BYTES) as chunks:
-            return _checked(problem, json_streams.read(chunks, "steps"))
+            return _checked(problem, json_streams.read(chunks, "steps"), weights, is_asked)
     if not isinstance(text := document, str):
-        return _checked(problem, document)
+        return _checked(problem, document, weights, is_asked)
     if len(text) > MAX_BYTES:
         raise InputError(f"the proof is past the limit of {MAX_BYTES >> 20:,} MiB")
     if not text.lstrip("\ufeff \t\r\n").startswith("{") and os.path.exists(text[:4096].replace("\0", "")):
         raise InputError(f"a string is taken for the proof's text; to read a file, pass pathlib.Path({text!r})")
-
-    def whole() -> Iterator[str]:
-        yield text
-
-    return _checked(problem, json_streams.read(whole, "steps"))
+    return _checked(problem, json_streams.read(lambda: [text], "steps"), weights, is_asked)
 
 
 def write_proof(answer: Any, path: str | os.PathLike[str], *, time_limit: float | None = None) -> None:

@@ -99,6 +99,7 @@ TWO_BOXES = [[Extent(0, 2 * ONE)], [Extent(1, 3 * ONE)]]
         ([EITHER], [Packing([Axis(-1, ZERO, 5 * ONE)], TWO_BOXES)], Packing([Axis(-1, ZERO, 6 * ONE)], TWO_BOXES)),
         ([EITHER], [], Packing([Axis(-1, ONE, ZERO)], TWO_BOXES)),
         ([EITHER], [], Packing([], [[], []])),
+        ([EITHER], [], Packing([Axis(-1, ZERO, ONE)] * 4, [[Extent(0, ONE)] * 4])),
         ([EITHER], [], Packing([Axis(-1, ZERO, ONE)] * 2, [[Extent(0, -2 * ONE), Extent(1, -2 * ONE)]])),
     ],
 )
@@ -108,6 +109,13 @@ def test_each_rule_rejects_what_does_not_follow(constraints, right, wrong):
         checker.take(step)
     with pytest.raises(ps.ProofError):
         checker.take(wrong)
+
+
+def test_assuming_what_is_known_takes_no_memory():
+    checker = Checker(ps.Problem([EITHER]).system)
+    for step in (Define(2, Conjunction((0, 1) * 100)), *[Learn(1, [~2])] * 100):
+        checker.take(step)
+    assert len(checker.trail) == 3
 
 
 def places(data):
@@ -284,6 +292,8 @@ def test_what_is_no_proof_is_bad_input(tmp_path):
         (str(path), "pathlib.Path"),
         (tmp_path / "absent.json", "cannot be read"),
         ([document], "not a proof"),
+        (document | {"steps": [{"step": "lemmas", "lemmas": []}]}, "no lemmas"),
+        (document | {"steps": [{"step": "farkas", "multipliers": [[0, "1e9999"]]}]}, "not a whole number or a ratio"),
         (document | {"steps": [*document["steps"][:1], {"step": "farkas"}]}, "step 2"),
     ]:
         with pytest.raises(ps.InputError, match=cause):

@@ -29,6 +29,7 @@ CHOICE = [(x <= 2) | (x >= 7), x >= 3]
         (ps.Problem(CHOICE, minimize=x), "optimal", "the minimum of x is 7"),
         (ps.Problem([3 * n <= 10 + x, p | (x <= 1)], maximize=n - 2 * p), "optimal", "the maximum of n - 2*p is 4"),
         (ps.Problem(CHOICE, minimize=abs(x - 5) + abs(y)), "optimal", "the minimum of abs(x - 5) + abs(y) is 2"),
+        (ps.Problem(CHOICE, minimize=ps.where(~p | (x > 9), x, 8) + p * x), "optimal", "the minimum of where("),
         (ps.Problem(CHOICE, minimize=0 * x + 4), "optimal", "the minimum of 0*x + 4 is 4"),
         (ps.Problem([x * x != 4, x >= 1], minimize=x), "optimal", "the minimum of x is 1"),
         (ps.Problem([*CHOICE, x != 7], minimize=x), "unattained", "x comes arbitrarily near 7, and is more in every"),
@@ -63,8 +64,11 @@ def test_ranked_optima_with_integers_are_proved(spec, data):
 
 def test_a_weighted_sum_and_independent_objectives_are_proved():
     problem = ps.Problem([*CHOICE, y <= x], minimize=x, maximize=y)
-    assert_proved(problem, best := ps.optimize(problem, weights=[3, 0.5]))
+    document = assert_proved(problem, best := ps.optimize(problem, weights=[3, 0.5]), weights=["3", "1/2"])
     assert best.value == Fraction(35, 2)
+    for text, weights in ((document, None), (document, [3, 1]), (ps.optimize(problem).proof(), [3, 0.5])):
+        with pytest.raises(ps.ProofError, match="the same weights"):
+            ps.check(problem, text, weights=weights)
     script = "(set-option :opt.priority box)(declare-const a Real)(assert (< 0 1 a 5))(minimize 0)(maximize a)"
     boxed = ps.parse(script, "smt2")
     assert "apart from that" in ps.check(boxed, assert_proved(boxed, ps.optimize(boxed))).text
@@ -75,6 +79,8 @@ def test_a_proof_is_for_the_problem_s_own_objective_unless_another_is_given():
     document = ps.optimize(problem, maximize=2 * x).proof()
     with pytest.raises(ps.ProofError, match="another objective"):
         ps.check(problem, document)
+    with pytest.raises(ps.ProofError, match="another objective"):
+        ps.check(ps.Problem(CHOICE), document, maximize=0)
     assert ps.check(problem, document, maximize=x + x).value == 20
     both = ps.optimize(ps.Problem([*CHOICE, y >= 0], minimize=x + y)).proof()
     assert ps.check(ps.Problem([*CHOICE, y >= 0], minimize=y + x), both).value == 7
@@ -157,6 +163,8 @@ def test_the_command_checks_other_objectives_and_guards_its_input(tmp_path):
     assert polysa("optimize", file, "--maximize", "2*x", "--proof", proof := tmp_path / "proof.json").exit_code == 0
     assert polysa("check", file, proof).exit_code == 1
     assert polysa("check", file, proof, "--maximize", "2*x").stdout == "valid\nthe maximum of 2*x is 20\n"
+    assert polysa("optimize", file, "--weights", "-1", "--proof", summed := tmp_path / "summed.json").exit_code == 0
+    assert [polysa("check", file, summed, *more).exit_code for more in ([], ["--weights", "-1"])] == [1, 0]
     assert polysa("optimize", file, "--proof", file).exit_code == 2
     assert polysa("optimize", file, "--pareto", "--proof", proof).exit_code == 2
     stopped = polysa("optimize", file, "--time-limit", 0, "--proof", tmp_path / "none.json")

@@ -29,6 +29,7 @@ Precision = Annotated[
     str, typer.Option("--precision", help="float64, or float32 for the search; answers stay checked.")
 ]
 Proof = Annotated[str | None, typer.Option("--proof", metavar="OUT", help="Write the evidence, for `polysa check`.")]
+Weights = Annotated[str | None, typer.Option("--weights", metavar="W1,W2", help="Sum the objectives, not rank them.")]
 Minimize = Annotated[
     list[str] | None, typer.Option("--minimize", metavar="EXPR", help="Replaces the file's objective.")
 ]

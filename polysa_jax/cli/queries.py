@@ -37,7 +37,7 @@ def optimize(
     reader: options.Reader,
     minimize: options.Minimize = None,
     maximize: options.Maximize = None,
-    weights: Annotated[str | None, typer.Option(metavar="W1,W2", help="Sum the objectives, not rank them.")] = None,
+    weights: options.Weights = None,
     pareto: Annotated[bool, typer.Option("--pareto", help="List the Pareto-optimal vertices.")] = False,
     proof: options.Proof = None,
     as_json: options.Json = False,

@@ -131,13 +131,15 @@ def check(
     reader: options.Reader,
     minimize: options.Minimize = None,
     maximize: options.Maximize = None,
+    weights: options.Weights = None,
     as_json: options.Json = False,
 ) -> int:
     """Verify a solution, a refutation or an optimum, without JAX. The exit code is 1 if it is wrong."""
     problem = reader.load(file)
     low, high = options.goals(problem, "--minimize", minimize), options.goals(problem, "--maximize", maximize)
+    listed = None if weights is None else weights.split(",")
     try:
-        proved = ps.check(problem, Path(proof), minimize=low or None, maximize=high or None)
+        proved = ps.check(problem, Path(proof), minimize=low or None, maximize=high or None, weights=listed)
     except ps.ProofError as error:
         report.emit(Report("invalid", reason=str(error)), as_json)
         return report.REJECTED

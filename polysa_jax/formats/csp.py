@@ -19,7 +19,7 @@ from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.declarations import integer, real
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable, apply, total
-from polysa_jax.model.formulas import FALSE, TRUE, Formula, all_of, any_of
+from polysa_jax.model.formulas import FALSE, TRUE, Comparison, Formula, all_of, any_of
 from polysa_jax.model.numbers import ONE, Rational, decimal_comma
 from polysa_jax.model.piecewise import choice, extremum
 from polysa_jax.model.printing import FUNCTIONS, NAME_PATTERN, name_text
@@ -109,6 +109,9 @@ def _rational(value: Any, role: str) -> Rational:
 
 
 def _logical(value: Any) -> Formula:
+    """A file declares no Booleans, but an objective for some other problem may have that problem's."""
+    if isinstance(value, Linear) and value.is_boolean:
+        return Comparison(value, signs.GT)
     if not isinstance(value, Formula):
         raise InputError(f"{shorten(repr(value))} needs a relation: one of <= < = != >= >")
     return value

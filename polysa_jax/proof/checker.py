@@ -16,6 +16,8 @@ from polysa_jax.proof.steps import Fact, Key, ProofError, Step
 
 _Case: TypeAlias = Iterable[Fact] | steps.Learn
 """What holds in it: some facts, or a clause that was learned."""
+_MOST_AXES = 3
+"""With no limit, a short step could have a volume of any length."""
 
 
 def holds(atom: Atom, point: Point) -> bool:
@@ -114,7 +116,8 @@ class Checker(Knowledge):
 
     def packing(self, step: steps.Packing) -> Iterable[_Case]:
         container, boxes = step.container, step.boxes
-        require(container and all(len(box) == len(container) for box in boxes), "a box has other axes than the rest")
+        require(0 < len(container) <= _MOST_AXES, "the container has too many axes, or none")
+        require(all(len(box) == len(container) for box in boxes), "a box has other axes than the container")
         self.require_columns(column for box in boxes for column, _ in box)
         self.require_columns(origin for origin, _, _ in container if origin != steps.ORIGIN)
         room, sizes = [high - low for _, low, high in container], [[size for _, size in box] for box in boxes]

@@ -17,7 +17,7 @@ from polysa_jax.proof.lemmas import all_spelled_out
 from polysa_jax.proof.optima import Claim, Question
 from polysa_jax.proof.refutations import Numbered
 from polysa_jax.proof.steps import Proof, Step
-from polysa_jax.proof.stored_steps import decoded, encoded, number, of_type
+from polysa_jax.proof.stored_steps import decimal, decoded, encoded, of_type
 
 FORMAT, VERSION = "polysa-proof", 3
 _FIRST_STEPS = steps.Branch, steps.Split, steps.Farkas, steps.EmptyDomain, steps.Vanishes
@@ -125,7 +125,8 @@ def steps_of(data: Mapping[str, Any]) -> Numbered:
         numbered: Iterable[tuple[int, Any]] = enumerate(listed, 1)
     for place, step in numbered:
         try:
-            found = decoded(step)
+            if isinstance(found := decoded(step), steps.Lemmas) and data["version"] == VERSION:
+                raise ValueError(f"version {VERSION} has no lemmas without their reasoning")
         except Exception:
             with reading(f"step {place} of the proof"):
                 raise
@@ -135,8 +136,8 @@ def steps_of(data: Mapping[str, Any]) -> Numbered:
 def point_of(problem: Problem, data: Mapping[str, Any], width: int | None = None) -> list[Rational]:
     """The values of the problem's own variables, and then of as many of its lowering as the `width` calls for."""
     with reading():
-        solution = {name: number(value) for name, value in data["solution"].items()}
-        hidden = list(map(number, of_type(list, data.get("hidden", []))))
+        solution = {name: decimal(value) for name, value in data["solution"].items()}
+        hidden = list(map(decimal, of_type(list, data.get("hidden", []))))
     count = len(solution) + len(hidden)
     fits = set(solution) == set(problem.shown) and (count == width if width else count >= len(problem.variables))
     require(fits, "the solution's variables are not the problem's")
@@ -160,7 +161,7 @@ def objectives_of(data: Mapping[str, Any]) -> tuple[list[StatedObjective], list[
                 raise ValueError('an objective needs either "minimize" or "maximize"')
             text = of_type(str, one["maximize" if maximize else "minimize"])
             objectives.append(StatedObjective(text, maximize, of_type(bool, one.get("independent", False))))
-        weights = list(map(number, of_type(list, data["weights"]))) if "weights" in data else None
+        weights = list(map(decimal, of_type(list, data["weights"]))) if "weights" in data else None
         if not objectives or len(objectives if weights is None else weights) != len(objectives):
             raise ValueError("it needs objectives, and as many weights if any")
     return objectives, weights
@@ -170,7 +171,10 @@ def _claim(question: Question, data: Mapping[str, Any], status: str) -> Claim:
     problem, target = question.stated, _TARGETS.get(status)
     with reading():
         has_value = status in ("optimal", "unattained") or "value" in data or (status == "bound" and "solution" in data)
-        value, bound = number(data["value"]) if has_value else None, number(data["bound"]) if "bound" in data else None
+        value, bound = (
+            decimal(data["value"]) if has_value else None,
+            decimal(data["bound"]) if "bound" in data else None,
+        )
         aim = {} if target is None else data[target]
         extra = {"limit", "ray", *["bound"] * (status != "bound"), *["value"] * (status == "unbounded")} - {target}
     require(extra.isdisjoint(data), f"the values do not go with the status {status}")

@@ -129,7 +129,9 @@ class Knowledge:
     def assume(self, facts: Iterable[Fact]) -> None:
         """A conjunction that holds gives its parts. A proof's own row that is just one column gives a bound."""
         for key, allowed in facts:
-            self.put(self.known, key, self.known.get(key, signs.ANY) & allowed)
+            if not (before := self.known.get(key, signs.ANY)) & ~allowed:
+                continue
+            self.put(self.known, key, before & allowed)
             if not isinstance(key, Row):
                 if isinstance(atom := self.defined.get(key), Conjunction) and not allowed & signs.EQ:
                     self.assume(map(self.fact, atom.parts))

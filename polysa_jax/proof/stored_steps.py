@@ -23,8 +23,9 @@ _SHORT_NUMBER, _CACHED_NUMBERS = 12, 1 << 12
 
 
 def _parsed(text: str) -> Rational:
-    # Computed ratios may be longer than any number that input may hold; their length is their only cost.
-    return mpq(text) if _RATIO.fullmatch(text) else parse_number(text)
+    if not _RATIO.fullmatch(text):
+        raise ValueError(f"{shorten(text)!r} is not a whole number or a ratio")
+    return mpq(text)
 
 
 _parsed_once = functools.lru_cache(_CACHED_NUMBERS)(_parsed)
@@ -38,7 +39,13 @@ def of_type(kind: type, value: Any) -> Any:
 
 
 def number(text: Any) -> Rational:
+    """Of a step. It has no exponent, so its length is its only cost, and that may exceed any input's."""
     return _parsed_once(text) if len(of_type(str, text)) <= _SHORT_NUMBER else _parsed(text)
+
+
+def decimal(text: Any) -> Rational:
+    """Of a solution or a claim, which a person may have written as a decimal."""
+    return number(text) if _RATIO.fullmatch(of_type(str, text)) else parse_number(text)
 
 
 def _index(value: Any) -> int:
