@@ -12,6 +12,7 @@ from support import python
 import polysa_jax as ps
 from experiments import workloads
 from polysa_jax import traced
+from polysa_jax.model.budget import Budget
 from polysa_jax.native import tree
 from polysa_jax.queries import batch_optima, optimization
 from polysa_jax.solvers import audit
@@ -129,6 +130,13 @@ def test_a_time_limit_leaves_solutions_and_bounds():
     out = ps.optimize(batch, maximize=A.sum(1) + rng.random((3, 40)), time_limit=0.5)
     assert out.counts == {"unknown": 3} and "time limit" in out.reason
     assert (out.value < out.bound).all() and (out.bound < 1.1 * out.value).all()
+
+
+def test_a_time_limit_may_strike_while_an_exact_answer_is_set_up(monkeypatch):
+    batch = ps.Batch.from_arrays(0, 9, [[[2, 3], [3, 1]]], [[12, 10]], integer=True)
+    out = ps.optimize(batch, maximize=[2, 1], time_limit=99)
+    monkeypatch.setattr(Budget, "expired", True)
+    assert out[0].status == "unknown" and "time limit" in out[0].reason
 
 
 def test_a_hard_problem_does_not_starve_its_batch():

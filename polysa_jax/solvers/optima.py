@@ -45,8 +45,10 @@ class Optima(NamedTuple):
             return None
         one = programs.take(np.array([index]))
         system = statement_of(one.packed).selected(self.selection[index].tolist(), self.x[index])
-        found = Optimizer(system, None, settings.budget, settings.seed).minimize(one.terms(0))
-        return None if found.point is None else completed(one.packed.system(0), found.point, settings)
+        with contextlib.suppress(LimitReached):  # the exact search then reports the limit
+            found = Optimizer(system, None, settings.budget, settings.seed).minimize(one.terms(0))
+            return None if found.point is None else completed(one.packed.system(0), found.point, settings)
+        return None
 
 
 Search = Callable[[LinearPrograms, int], tuple[Optima, Bool[np.ndarray, " B"]]]
