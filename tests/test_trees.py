@@ -134,9 +134,10 @@ def test_a_time_limit_leaves_solutions_and_bounds():
 
 def test_a_time_limit_may_strike_while_an_exact_answer_is_set_up(monkeypatch):
     batch = ps.Batch.from_arrays(0, 9, [[[2, 3], [3, 1]]], [[12, 10]], integer=True)
-    out = ps.optimize(batch, maximize=[2, 1], time_limit=99)
+    model = ps.Problem([2 * (n := ps.integer("n", 0)) <= ps.parameter("most")], maximize=n)
+    outs = ps.optimize(batch, maximize=[2, 1], time_limit=99), ps.optimize(model, given={"most": [5, 7]}, time_limit=99)
     monkeypatch.setattr(Budget, "expired", True)
-    assert out[0].status == "unknown" and "time limit" in out[0].reason
+    assert all(out[0].status == "unknown" and "time limit" in out[0].reason for out in outs)
 
 
 def test_a_hard_problem_does_not_starve_its_batch():

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from polysa_jax.exact.routes import solve_near
 from polysa_jax.model.batch import Batch
+from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.float_values import FloatCheck, FloatValues
 from polysa_jax.model.given import Given, entry_names
@@ -205,4 +206,6 @@ def _points_near(
 def solution_near(problem: Problem, x: Float[np.ndarray, " n"], settings: Settings, *rows: Row) -> Outcome | None:
     """A checked solution of one scenario that differs from `x` only by rounding, and meets these further rows."""
     points = _points_near(problem, x, rows, settings) if np.isfinite(x).all() else iter(())
-    return None if (point := next(filter(None, points), None)) is None else Outcome(point)
+    with contextlib.suppress(LimitReached):  # the exact search then reports the limit
+        return next(map(Outcome, filter(None, points)), None)
+    return None
