@@ -19,7 +19,8 @@ TRUE = 1
 
 def leading_with_one(row: Row) -> Row:
     """The same set, in the form that propositions have. The row must have terms."""
-    lead = row.terms[0][1]
+    if (lead := row.terms[0][1]) == 1:
+        return row
     terms = tuple((column, value / lead) for column, value in row.terms)
     return Row(terms, row.bound / lead, row.signs if lead > 0 else signs.mirrored(row.signs))
 
