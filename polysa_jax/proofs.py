@@ -15,8 +15,8 @@ from polysa_jax.formats.text import located, writing
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear
-from polysa_jax.model.goals import with_goals
-from polysa_jax.model.numbers import exact, number_text, to_fraction
+from polysa_jax.model.goals import exact_weights, with_goals
+from polysa_jax.model.numbers import number_text, to_fraction
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import System
 from polysa_jax.proof import document as stored
@@ -116,7 +116,7 @@ def _question(problem: Problem, data: Any, weights: Sequence[Any] | None, is_ask
     question = Question.of(problem, problem.objectives, weights)
     summed = "no weights" if stated_weights is None else f"the weights {shorten(', '.join(map(str, stated_weights)))}"
     fault = f"the proof is for {summed}; give the same weights as when you optimised"
-    require(stated_weights == (None if weights is None else list(map(exact, weights))), fault)
+    require(stated_weights == exact_weights(weights), fault)
     return question
 
 

@@ -19,6 +19,7 @@ from polysa_jax.proof.steps import (
     Conjunction,
     Define,
     EmptyDomain,
+    Farkas,
     IntegerSplit,
     Key,
     Learn,
@@ -76,11 +77,25 @@ class Derivation:
         if len(literals) == 1:
             self.add(Unit(number, literals[0]))
 
+    def rounded(self, atom: int, split: IntegerSplit, tight: Row) -> int:
+        """Gives a number to the row `tight`, and proves it from an inequality that holds.
+
+        Both rows are positive multiples of the split's. The atom excludes its upper case, and `tight` is its lower one.
+        """
+        cases = {relation: key for key, relation in split.cases}
+        rate = split.terms[0][1]
+        with self.learning([number := self.define(tight)]):
+            leaves = {
+                signs.LE: Farkas({number: -ONE, cases[signs.LE]: tight.terms[0][1] / rate}),
+                signs.GE: Farkas({atom: ONE, cases[signs.GE]: -self.checker.row(atom).terms[0][1] / rate}),
+            }
+            self.extend([split, *map(leaves.__getitem__, cases)])
+        return number
+
     def round_bounds(self) -> None:
         """Make those of the integers and the Booleans whole. That ends the case if a domain is empty."""
         for column in range(len(self.system.variables)):
-            _, *ends, _ = self.checker.variable(column)[:4]
-            for is_upper, end in enumerate(ends):
+            for is_upper, end in enumerate(self.checker.variable(column)[1:3]):
                 if end is not None and end.denominator != 1 and self.checker.unit_of(column) == 1:
                     self.extend([IntegerSplit(((column, ONE),), ONE * (end // 1), bool(is_upper)), EmptyDomain(column)])
             if self.accepts(EmptyDomain(column)):

@@ -98,13 +98,11 @@ class TreeSearch:
         system: System,
         basis: Basis | None = None,
         guide: Point | None = None,
-        assumed: Sequence[tuple[Key, int]] = (),
         objective: Terms = (),
     ) -> Outcome:
         """The outcome is not yet checked. Atoms that hold at `guide` are tried first.
 
-        With `assumed`, pairs of an atom and its signs, a proof covers only the case that they describe. With an
-        `objective`, each case starts from its minimum, so that the solution tends to be a good one.
+        With an `objective`, each case starts from its minimum, so that the solution tends to be a good one.
         """
         if (column := system.empty_column()) is not None:
             return Outcome(proof=[EmptyDomain(column)])
@@ -113,7 +111,7 @@ class TreeSearch:
         self.known: dict[Key, int] = {}
         self.thin = [index for index, clause in enumerate(system.clauses) if system.is_thin(clause)]
         self.solid = sorted({index for index, clause in enumerate(system.clauses) if len(clause) != 1} - {*self.thin})
-        stack, result = [self.root(basis, assumed)], None
+        stack, result = [self.root(basis)], None
         try:
             while stack:
                 try:
@@ -174,10 +172,10 @@ class TreeSearch:
             return _leaf(conflict) if conflict else None
         return None
 
-    def root(self, basis: Basis | None, assumed: Sequence[tuple[Key, int]]) -> _Case:
+    def root(self, basis: Basis | None) -> _Case:
         self.simplex.undo(0)
         units = [(clause[0], self.atom(clause[0]).signs) for clause in self.system.clauses if len(clause) == 1]
-        for atom, allowed in (*units, *assumed):
+        for atom, allowed in units:
             if refuted := self.narrow(atom, allowed):
                 return refuted
         if basis is not None:

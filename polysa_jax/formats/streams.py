@@ -18,10 +18,15 @@ _UNDECODED = {0xDC00 + code: WINDOWS.get(code, chr(code)) for code in range(0x80
 """What is no UTF-8 is read as Windows-1252, as in a whole file."""
 
 
+def _require_within(size: int, most: int) -> None:
+    if size > most:
+        raise InputError(f"the text is past the limit of {most >> 20:,} MiB")
+
+
 def _blocks(file: IO[bytes], most: int) -> Iterator[bytes]:
+    size = 0
     while block := file.read(_BLOCK):
-        if (most := most - len(block)) < 0:
-            raise OverflowError
+        _require_within(size := size + len(block), most)
         yield block
 
 
@@ -40,14 +45,6 @@ def _decoded(file: IO[bytes], most: int) -> Iterator[str]:
 @contextlib.contextmanager
 def text_of(path: str | os.PathLike[str], most: int) -> Iterator[Callable[[], Iterator[str]]]:
     """A function that reads the text from its start, in pieces. The file may be compressed, or be a pipe."""
-
-    def pieces() -> Iterator[str]:
-        try:
-            yield from _decoded(file, most)
-        except OverflowError:
-            raise too_long from None
-
-    too_long = InputError(f"the text is past the limit of {most >> 20:,} MiB")
     try:
         with contextlib.ExitStack() as stack:
             file: IO[bytes] = stack.enter_context(open(path, "rb"))
@@ -55,8 +52,7 @@ def text_of(path: str | os.PathLike[str], most: int) -> Iterator[Callable[[], It
                 pipe, file = file, stack.enter_context(tempfile.TemporaryFile())
                 while file.tell() <= most and file.write(pipe.read(_BLOCK)):
                     pass
-            if file.seek(0, os.SEEK_END) > most:
-                raise too_long
-            yield pieces
+            _require_within(file.seek(0, os.SEEK_END), most)
+            yield lambda: _decoded(file, most)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror or error}") from None

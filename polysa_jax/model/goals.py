@@ -52,6 +52,10 @@ def _weighted(objectives: Sequence[Objective], weights: Sequence[Any]) -> Object
     return Objective(combined, sense)
 
 
+def exact_weights(weights: Sequence[Any] | None) -> list[Rational] | None:
+    return None if weights is None else list(map(exact, weights))
+
+
 def goals_of(problem: Problem, weights: Sequence[Any] | None) -> Sequence[Objective]:
     """The objectives to take in order: the problem's own, or just their weighted sum."""
     return problem.objectives if weights is None else (_weighted(problem.objectives, weights),)

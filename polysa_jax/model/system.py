@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -46,8 +45,7 @@ class Row(NamedTuple):
     def of(cls, difference: Linear, relation: int, columns: Mapping[str, int]) -> Row:
         terms = sorted([(columns[variable.name], value) for variable, value in difference.terms.items() if value])
         if len(dict(terms)) < len(terms):  # two spellings of one term share their column
-            groups = itertools.groupby(terms, operator.itemgetter(0))
-            terms = [(column, rate) for column, group in groups if (rate := sum(value for _, value in group))]
+            terms = list(summed(terms))
         return cls(tuple(terms), -difference.constant, relation)
 
     def sign_at(self, point: Point) -> int:

@@ -14,7 +14,6 @@ from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.system import Point, Row, System
 from polysa_jax.native.tree import Report
-from polysa_jax.presolve.capacity import capacity_bound
 from polysa_jax.presolve.grid import Difference
 from polysa_jax.proof.document import Sink
 from polysa_jax.proof.lemmas import all_spelled_out
@@ -23,7 +22,7 @@ from polysa_jax.proof.steps import Farkas, IntegerSplit, OnGrid, ProofError
 from polysa_jax.proving.cuts import with_cuts
 from polysa_jax.proving.presolved import Presolved
 from polysa_jax.proving.schedules import refute_on_grid
-from polysa_jax.proving.trees import Levels, TreeProof
+from polysa_jax.proving.trees import TreeProof
 from polysa_jax.solvers import engine, schedules
 from polysa_jax.solvers.alternatives import Alternatives
 from polysa_jax.solvers.best_first import levels
@@ -63,11 +62,7 @@ class _Prover:
         if self.step:
             count = math.ceil(bound / self.step) - 1 if relation == signs.LT else math.floor(bound / self.step)
             split = IntegerSplit(tuple((column, rate / self.step) for column, rate in terms), ONE * count)
-            (within, _), (beyond, _) = split.cases
-            with derivation.learning([tight := derivation.define(Row(terms, count * self.step, signs.LE))]):
-                below = Farkas({tight: -ONE, within: self.step})
-                derivation.extend([split, below, Farkas({self.cutoff: ONE, beyond: -self.step})])
-            self.cutoff = tight
+            self.cutoff = derivation.rounded(self.cutoff, split, Row(terms, count * self.step, signs.LE))
 
     def by_search(self, route: BoundedBy) -> None:
         """A rounded cutoff has the first free numbers, as it would as the system's next row."""
@@ -86,7 +81,7 @@ class _Prover:
         better, own = presolved.better, None
         if self.derivation.system.branches and self.optimizer.threads_for(problem):
             eased = better._replace(bound=better.bound + self.step * LEEWAY)
-            own = Levels(*levels(problem, eased, None if self.step else self.tied))
+            own = levels(problem, eased, None if self.step else self.tied)
         replay = Replay(self.derivation, *presolved.tables(problem), problem.columns)
         return TreeProof(problem, replay, self.warm_start, own)
 
@@ -132,9 +127,7 @@ class _Prover:
         if self.checker.is_done:
             return None
         presolved = Presolved(derivation, self.optimizer.relaxation, problem.clauses, self.cutoff)
-        capacity = (
-            capacity_bound(problem.always(), problem.open_clauses, problem.terms) if problem.open_clauses else None
-        )
+        capacity = problem.capacity()
         if capacity and not signs.sign_of(capacity.bound - presolved.better.bound) & presolved.better.signs:
             return presolved.refute_by(capacity)
         return self.by_grid(presolved) if route == BoundedBy.GRID else self.by_tree(presolved)

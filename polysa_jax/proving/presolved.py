@@ -107,11 +107,7 @@ class Presolved:
         """The kernel rounds a row on whole numbers. For one that always holds, that is proved only once."""
         derivation, row = self.derivation, self.derivation.checker.row(atom)
         if atom not in self.rounded and row.signs != signs.EQ and (split := rounding(row, problem.whole)):
-            (beyond, _), (within, _) = split.cases
-            with derivation.learning([tight := derivation.define(within)]):
-                unit = row.terms[0][1] / split.terms[0][1]
-                derivation.extend([split, Farkas({atom: ONE, beyond: -unit}), Farkas({within: ONE, tight: -ONE})])
-            self.rounded[atom] = tight
+            self.rounded[atom] = derivation.rounded(atom, split, Row(split.terms, split.value, signs.LE))
         return self.rounded.get(atom, atom)
 
     def tables(self, problem: Alternatives) -> tuple[dict[int, tuple[int, Rational]], dict[int, Alternative]]:

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from polysa_jax.proof.certificates import STEP, StepKind
 from polysa_jax.proof.steps import Farkas
 from polysa_jax.proving.trimming import Trimmer
 from polysa_jax.solvers.alternatives import LARGEST_WHOLE, Alternatives
+from polysa_jax.solvers.best_first import Levels
 from polysa_jax.solvers.cases import exact_minimum, fractional_place, violated_clause
 from polysa_jax.solvers.nodes import ROOT, Node, relaxation_at
 
@@ -29,13 +29,6 @@ _WORK_AT_A_TIME = 32
 """For each row and column."""
 _MOST_NODES_WITHOUT_BOUNDS = 1000
 """Splitting unbounded integers one by one may have no end, so after so many cases the exact search takes over."""
-
-
-class Levels(NamedTuple):
-    """In the kernel's units."""
-
-    cutoff: float
-    tie: float
 
 
 class TreeProof:

@@ -11,14 +11,14 @@ import numpy as np
 from polysa_jax.exact.optimum import BoundedBy, Infimum, OptimumStatus
 from polysa_jax.methods import Auto
 from polysa_jax.model.budget import LimitReached
-from polysa_jax.model.goals import goals_of
+from polysa_jax.model.goals import exact_weights, goals_of
 from polysa_jax.model.linear_programs import Start
 from polysa_jax.model.numbers import to_fraction
 from polysa_jax.model.orientation import DualNames, dual_names
 from polysa_jax.model.problem import Objective
 from polysa_jax.proof.solutions import Evaluation
 from polysa_jax.queries import duals
-from polysa_jax.queries.optimize import Optimum, with_stages
+from polysa_jax.queries.optimize import Optimum
 from polysa_jax.scenarios.lowering import Form
 from polysa_jax.scenarios.template import Goal, Template
 from polysa_jax.solvers.backends import uses_kernel
@@ -87,5 +87,4 @@ def from_template(
     values = (
         found.values if weights is None else tuple(found.solution[one.expression] for one in found.problem.objectives)
     )
-    found = replace(found, values=values, objective=goals_of(found.problem, weights)[0])
-    return with_stages(found, found._stages, weights)
+    return replace(found, values=values, objective=goals_of(found.problem, weights)[0], _weights=exact_weights(weights))

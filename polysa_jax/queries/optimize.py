@@ -18,7 +18,7 @@ from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.goals import as_value, cost_terms, goals_of, searched_system, with_goals
+from polysa_jax.model.goals import as_value, cost_terms, exact_weights, goals_of, searched_system, with_goals
 from polysa_jax.model.linear_programs import Start
 from polysa_jax.model.numbers import Rational, exact, number_text, to_float, to_fraction
 from polysa_jax.model.packing import dense_costs
@@ -70,9 +70,6 @@ class Optimum(WithSolution):
         reduced_costs: For each variable, the rate at which `value` changes as the bound that it lies on rises. That is
             0 for a variable between its bounds. They belong with `duals`, and are None where those are.
         duals_reason: Why there are no `duals`, if there are none.
-        trusted: What the claim that no solution is better rests on, besides the checker in rationals. It may name
-            `"presolve"`, `"the native kernel"` and `"CaDiCaL"`. Solutions are always checked, and `proof()` trusts none
-            of the three.
 
     Examples:
         >>> x, y = ps.real("x", 0, 9), ps.real("y", 0, 9)
@@ -96,10 +93,18 @@ class Optimum(WithSolution):
     reduced_costs: dict[str, Fraction] | None = None
     duals_reason: str | None = None
     _start: Start | None = None
-    trusted: tuple[str, ...] = ()
     _stages: tuple[Infimum, ...] = ()
     """What was found for each objective in turn."""
-    _weights: tuple[Rational, ...] | None = None
+    _weights: Sequence[Rational] | None = None
+
+    @property
+    def trusted(self) -> tuple[str, ...]:
+        """What the claim that no solution is better rests on, besides the checker in rationals.
+
+        It may name `"presolve"`, `"the native kernel"` and `"CaDiCaL"`. Solutions are always checked, and `proof()`
+        trusts none of the three.
+        """
+        return tuple(dict.fromkeys(name for found in self._stages for name in found.trusted))
 
     @property
     def gap(self) -> Fraction | None:
@@ -240,13 +245,6 @@ def _tell(show: Callable[[str], None], goal: Objective, *minima: Rational | None
     show(", ".join(f"{name} {'none yet' if one is None else f'{one:.7g}'}" for name, one in figures.items()))
 
 
-def with_stages(optimum: Optimum, stages: Sequence[Infimum], weights: Sequence[Any] | None) -> Optimum:
-    """With what its proof will need."""
-    trusted = tuple(dict.fromkeys(name for found in stages for name in found.trusted))
-    listed = None if weights is None else tuple(map(exact, weights))
-    return replace(optimum, trusted=trusted, _stages=tuple(stages), _weights=listed)
-
-
 def optimize_with(
     problem: Problem,
     settings: Settings,
@@ -297,7 +295,7 @@ def optimize_with(
         values[-1] = solution[goal.expression]  # short of the optimum, a helper may be worse than its term
     optimum = Optimum(found.status, values[0] if values else None, solution, tuple(values), reason=found.reason)
     optimum = replace(optimum, suggested_by=suggester(settings), bound=bound, problem=problem, objective=goals[0])
-    optimum = with_stages(replace(optimum, **rates._asdict()), stages, weights)
+    optimum = replace(optimum, **rates._asdict(), _stages=tuple(stages), _weights=exact_weights(weights))
     if found.target is not None and found.status == OptimumStatus.UNBOUNDED:
         return replace(optimum, ray={name: to_fraction(found.target[at]) for name, at in problem.shown.items()})
     limit = None if found.target is None else Solution(problem, found.target)

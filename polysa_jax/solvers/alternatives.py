@@ -25,6 +25,7 @@ from polysa_jax.model.packing import Packed, approximate
 from polysa_jax.model.sizes import bucket, power_of_two_above
 from polysa_jax.model.system import Row, System, Terms
 from polysa_jax.native.tree import Clauses
+from polysa_jax.presolve.capacity import Capacity, capacity_bound
 from polysa_jax.presolve.hulls import hull_rows
 from polysa_jax.presolve.propagation import Box, Deduction
 from polysa_jax.presolve.relaxation import Clause
@@ -155,8 +156,9 @@ class Alternatives:
         """Those that occur in an open clause."""
         return {column for clause in self.open_clauses for rows in clause for row in rows for column, _ in row.terms}
 
-    def _dense(self, terms: Sequence[Terms], height: int, width: int) -> Float[np.ndarray, "height width"]:
-        matrix, places = np.zeros((height, width)), {column: place for place, column in enumerate(self.columns)}
+    def _dense(self, terms: Sequence[Terms]) -> Float[np.ndarray, "rows n"]:
+        places = {column: place for place, column in enumerate(self.columns)}
+        matrix = np.zeros((len(terms), len(places)))
         for index, own in enumerate(terms):
             for column, value in own:
                 matrix[index, places[column]] = approximate(value)
@@ -165,7 +167,7 @@ class Alternatives:
     @cached_property
     def _for_kernel(self) -> Clauses:
         rows, n, costs = self.rows, len(self.columns), [(column, self.scale * cost) for column, cost in self.terms]
-        A = self._dense([*(row.terms for row in rows), tuple(costs)], len(rows) + 1, n)
+        A = self._dense([*(row.terms for row in rows), tuple(costs)])
         b, relations = (
             np.array(own).reshape(1, -1, 1)
             for own in ([approximate(row.bound) for row in rows], [row.signs for row in rows])
@@ -213,6 +215,10 @@ class Alternatives:
     def always(self) -> System:
         """The linear program of the rows that leave no choice."""
         return System.of_rows(self.reals, self.fixed_rows).closure()
+
+    def capacity(self) -> Capacity | None:
+        """The bound from the room that jobs or rectangles need, if the clauses keep some apart."""
+        return capacity_bound(self.always(), self.open_clauses, self.terms) if self.open_clauses else None
 
     def boxed(self, better: Sequence[Row], warm_start: WarmStart, budget: Budget, note: Note = _ignore) -> Alternatives:
         """With a linear program for each bound that a hull lacks, until one is unbounded."""

@@ -10,6 +10,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,14 +42,21 @@ _BOUND_DIGITS = 10
 """The bound that users see is rounded down to so many."""
 
 
-def levels(problem: Alternatives, better: Row, tied: Point | None) -> tuple[float, float]:
-    """The kernel's cutoff for a row, and the value from which a node counts as a tie with the solution `tied`."""
+class Levels(NamedTuple):
+    """The kernel's cutoff, and the value from which a node counts as a tie, both in the kernel's units."""
+
+    cutoff: float
+    tie: float
+
+
+def levels(problem: Alternatives, better: Row, tied: Point | None) -> Levels:
+    """For the row that asks for a better value, and for ties with the solution `tied`."""
     limit = better.bound * problem.scale
     cutoff = math.nextafter(to_float(limit), math.inf) if limit or better.signs == signs.LE else 0.0
     if tied is None:
-        return cutoff, cutoff
+        return Levels(cutoff, cutoff)
     size = max(abs(limit), problem.scale * sum(abs(cost * tied[column]) for column, cost in problem.terms))
-    return cutoff, cutoff - ACCURACY[8] * to_float(size)
+    return Levels(cutoff, cutoff - ACCURACY[8] * to_float(size))
 
 
 class BestFirst:
@@ -95,9 +103,9 @@ class BestFirst:
                 return node
         return None
 
-    def levels(self) -> tuple[float, float]:
+    def levels(self) -> Levels:
         if not (better := self.incumbent.better()):
-            return math.inf, math.inf
+            return Levels(math.inf, math.inf)
         return levels(self.problem, better[0], None if self.incumbent.step else self.incumbent.point)
 
     def offer_best(self, found: TreeAnswers) -> None:

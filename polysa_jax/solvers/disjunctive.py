@@ -15,7 +15,6 @@ from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached, OutOfWork, usable_cores
 from polysa_jax.model.numbers import ZERO, Rational, common_divisor
 from polysa_jax.model.system import Curve, Row, System, Terms
-from polysa_jax.presolve.capacity import capacity_bound
 from polysa_jax.presolve.relaxation import Clause, Relaxation, relaxation_of
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.solvers import schedules
@@ -128,10 +127,10 @@ class DisjunctiveOptimizer(Optimizer):
                 problem = replace(problem, implied=list(problem.hulls(budget)))
                 search = self.tree(problem, incumbent, budget)
             search.run(WORK_BEFORE_CUTS * problem.size)
-            may_cut = search.threads is not None and not search.is_over()
-            if may_cut and (cuts := cuts_for(problem, search.levels()[0], search.threads or 1, budget)):
+            if search.threads is not None and not search.is_over():
+                cuts = cuts_for(problem, search.levels().cutoff, search.threads, budget)
                 stronger = replace(problem, implied=[*problem.implied, *(cut.row(problem) for cut in cuts)])
-                search = self.tree(stronger, incumbent, budget)
+                search = self.tree(stronger, incumbent, budget) if cuts else search
         search.run()
 
     def routes(self, begun: BestFirst, has_grid: bool) -> list[Route]:
@@ -148,7 +147,7 @@ class DisjunctiveOptimizer(Optimizer):
         return routes
 
     def bound_by_capacity(self, problem: Alternatives, incumbent: Incumbent) -> None:
-        if problem.open_clauses and (found := capacity_bound(problem.always(), problem.open_clauses, problem.terms)):
+        if found := problem.capacity():
             incumbent.raise_bound(found.bound, BoundedBy.CAPACITY)
 
     def begin(self, search: BestFirst) -> None:
