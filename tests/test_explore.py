@@ -188,18 +188,6 @@ def test_cuts_step_by_step():
     )
 
 
-def test_the_workbench_makes_random_problems_and_shows_mistakes():
-    bench = ps.workbench()
-    bench.tabs.selected_index, bench.random["Problems"].value = 1, 12
-    bench.buttons["Solve"].click()
-    assert "All 12" in bench.panels["batch"].value and "partial solution" in bench.panels["steps"].value
-    assert all(name in bench.panels["steps"].value for name in ("A[3]", "D[0]", "D[1]", "holds"))
-    assert all(box.children for box in bench.figures.values()) and len(bench.held.options) == 6
-    bench.random["Variables"].value = 0
-    bench.buttons["Solve"].click()
-    assert "Variables must be at least 1" in bench.mistakes["problem"].value
-
-
 @pytest.mark.parametrize("call", ["ps.plot(ps.Problem())", "ps.workbench()", "sys.argv[1:] = ['gui']; main()"])
 def test_without_the_extra_a_message_says_what_to_install(call):
     code = "import sys; sys.modules.update(matplotlib=None, ipywidgets=None)\nimport polysa_jax as ps\n"

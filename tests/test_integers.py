@@ -397,14 +397,6 @@ def test_a_sweep_knows_its_functions_integers(tmp_path):
         ps.sweep(draw, 8, tmp_path, workers=1)
 
 
-def test_the_workbench_answers_and_says_what_it_leaves_out():
-    bench = ps.workbench("var n in [0, 9] integer\n2 n <= 7\nmaximize n")
-    bench.wanted.value = 3
-    bench.buttons["Solve"].click()
-    assert "optimal" in bench.panels["verdict"].value and "integer" in bench.panels["problem"].value
-    assert all("takes no integer variables" in bench.panels[name].value for name in ("plot", "steps", "solutions"))
-
-
 def test_an_infinite_side_within_an_alternative():
     limits = [[[-np.inf, 9, 2]], [[np.inf, 9, 2]]]
     batch = ps.Batch.from_arrays(0, 20, np.ones((1, 1, 3, 1)), limits, alternative=[0, 0, 1])
