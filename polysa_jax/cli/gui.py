@@ -40,7 +40,9 @@ def gui(
     """Open the workbench in a browser. It listens on this machine only."""
     for module in ("ipywidgets", "ipykernel", "matplotlib", "plotly", "anywidget"):
         require_extra(module, "notebook")
-    server = require_extra("voila.app", "notebook").Voila
+    require_extra("voila", "notebook")
+    from polysa_jax.cli.gui_server import Server
+
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
@@ -56,5 +58,5 @@ def gui(
         print(f"Ctrl-C stops the workbench, which is at {address}", flush=True)  # nothing follows, to be copied with it
         arguments = [str(notebook), f"--Voila.ip={_LOOPBACK}", f"--port={port}", "--Voila.port_retries=0"]
         arguments += [f"--Voila.open_browser={browser}", "--Voila.log_level=ERROR"]
-        server.launch_instance(arguments + [f"--token={secret}"] * token)
+        Server.launch_instance(arguments + [f"--token={secret}"] * token)
     return report.DECIDED

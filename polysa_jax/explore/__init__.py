@@ -178,6 +178,6 @@ def workbench(text: str | None = None) -> Any:
     """
     for module in ("matplotlib", "ipywidgets", "plotly", "anywidget"):
         require_extra(module, "notebook")
-    from polysa_jax.explore.bench_widgets import Workbench
+    from polysa_jax.explore.bench.widget import Workbench
 
     return Workbench(text)

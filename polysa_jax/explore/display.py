@@ -9,13 +9,14 @@ import numpy as np
 
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.explore import markup
-from polysa_jax.explore.markup import block, name, number, status, table, text, typeset
+from polysa_jax.explore.markup import Table, block, name, number, status, table, text, typeset
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import shorten
 from polysa_jax.model.expression_arrays import ExpressionArray
 from polysa_jax.model.expressions import Expression
 from polysa_jax.model.formulas import Formula
+from polysa_jax.model.printing import counted
 from polysa_jax.model.problem import Problem
 from polysa_jax.proof.outcome import Status
 from polysa_jax.queries.batch_domains import BatchDomains
@@ -49,7 +50,7 @@ def _credit(subject: Result | Optimum | Domains) -> str | None:
     return subject.suggested_by and _aside(suggestion_text(subject.suggested_by))
 
 
-def _constraints(constraints: Sequence[Constraint]) -> str:
+def _constraints(constraints: Sequence[Constraint], table: Table = table) -> str:
     return table((), ([markup.constraint(one)] for one in constraints), len(constraints))
 
 
@@ -57,7 +58,7 @@ def _vectors(names: Sequence[str], rows: Any, total: int) -> str:
     return table(list(map(name, names)), (list(map(number, row[: markup.MAX_COLUMNS + 1])) for row in rows), total)
 
 
-def problem_html(problem: Problem, title: str = "Problem") -> str:
+def problem_html(problem: Problem, title: str = "Problem", table: Table = table) -> str:
     variables = [problem.variables[column] for column in problem.shown.values()]
     domains = [typeset(variable.domain_text) for variable in variables[:6]] + ["…"] * (len(variables) > 6)
     constraints = [one for one in problem.constraints if not one.hidden]
@@ -65,8 +66,9 @@ def problem_html(problem: Problem, title: str = "Problem") -> str:
         f"<div>{'maximize' if goal.maximize else 'minimize'} {typeset(goal.expression.text)}</div>"
         for goal in problem.objectives
     )
-    heading = f"<strong>{title}</strong> with {len(variables):,} variables and {len(constraints):,} constraints"
-    return block(heading, f"<div>{', &nbsp;'.join(domains)}</div>", _constraints(constraints), *goals)
+    sizes = counted(len(variables), "variable"), counted(len(constraints), "constraint")
+    heading = f"<strong>{title}</strong> with {' and '.join(sizes)}"
+    return block(heading, f"<div>{', &nbsp;'.join(domains)}</div>", _constraints(constraints, table), *goals)
 
 
 def _expressions(array: ExpressionArray) -> str:
@@ -75,7 +77,7 @@ def _expressions(array: ExpressionArray) -> str:
     return block(f"Expressions of shape {array.shape}", table((), rows, len(lines)))
 
 
-def _solution(solution: Solution | None) -> str:
+def _solution(solution: Solution | None, table: Table = table) -> str:
     return (
         "" if solution is None else table((), ([name(key), number(solution[key])] for key in solution), len(solution))
     )
@@ -91,22 +93,54 @@ def _result(result: Result) -> str:
     if result.status == Status.UNSAT:
         return conflict_html(result.status, result.conflict, result.conflict_bounds, None) + (_credit(result) or "")
     run = None if result.restart is None else f"run {result.restart + 1}"
-    tried = f"{result.selections} selection(s)" if result.selections else None
+    tried = counted(result.selections, "selection") if result.selections else None
     return block(
         _verdict(result.status, result.method, run, tried, _reason(result)), _solution(result.solution), _credit(result)
     )
 
 
-def optimum_html(optimum: Optimum, note: str | None = None) -> str:
-    values = f"value {', '.join(map(number, optimum.values))}" if optimum.values else None
-    rates = [[text(shorten(label, 40)), number(rate)] for label, rate in (optimum.duals or {}).items() if rate]
-    duals = table(["constraint", "dual value"], rates, len(rates))
+def _points(optimum: Optimum, table: Table) -> str:
+    """A point that is no optimum says what it is."""
+    if optimum.solution is None or optimum.status == OptimumStatus.OPTIMAL:
+        return _solution(optimum.solution, table)
+    label = "The best solution found" if optimum.status == OptimumStatus.UNKNOWN else "One solution"
+    if optimum.objective is not None:
+        label += f", whose value is {number(optimum.solution[optimum.objective.expression])}"
+    parts = [f"<div>{label}:</div>", _solution(optimum.solution, table)]
+    if optimum.limit is not None:
+        parts[:0] = (
+            "<div>Solutions approach the value at this point, which is no solution:</div>",
+            _solution(optimum.limit, table),
+        )
+    if optimum.ray is not None:
+        steps = ([name(key), number(step)] for key, step in optimum.ray.items())
+        parts += (
+            "<div>From there, the value improves without end in this direction:</div>",
+            table((), steps, len(optimum.ray)),
+        )
+    return "".join(parts)
+
+
+def _duals(optimum: Optimum, table: Table) -> str:
+    """A constraint without a name goes by its line, as it does in every other table."""
     if optimum.duals_reason and optimum.status in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED):
-        duals = _aside(f"There are no dual values: {optimum.duals_reason}.")
+        return _aside(f"There are no dual values: {optimum.duals_reason}.")
+    if optimum.duals is None:
+        return ""
+    written = [] if optimum.problem is None else [one for one in optimum.problem.constraints if not one.hidden]
+    lines = {f"constraint {place}": f"line {one.line}" for place, one in enumerate(written, 1) if one.line}
+    rates = [
+        [text(shorten(lines.get(label, label), 40)), number(rate)] for label, rate in optimum.duals.items() if rate
+    ]
+    return table(["constraint", "dual value"], rates, len(rates))
+
+
+def optimum_html(optimum: Optimum, note: str | None = None, table: Table = table) -> str:
+    values = f"value {', '.join(map(number, optimum.values))}" if optimum.values else None
     open_figures = {"bound": optimum.bound, "gap": optimum.gap} if optimum.bound != optimum.value else {}
     figures = [f"{label} {number(figure)}" for label, figure in open_figures.items() if figure is not None]
     heading = _verdict(optimum.status, values, *figures, _reason(optimum), note and text(note))
-    return block(heading, _solution(optimum.solution), duals, _credit(optimum))
+    return block(heading, _points(optimum, table), _duals(optimum, table), _credit(optimum))
 
 
 def _interval(one: Interval) -> str:

@@ -15,6 +15,8 @@ from polysa_jax.model.printing import Namer
 
 MAX_ROWS, MAX_COLUMNS = 20, 10
 _MAX_FORMULA = 90
+Table = Callable[[Sequence[str], Iterable[Sequence[str]], int], str]
+"""Makes a table from its header, its rows and their number."""
 _SLOT = "\ue000"
 _SIGNS = {"<=": "≤", ">=": "≥", "!=": "≠", " or ": " ∨ ", " and ": " ∧ ", "not ": "¬", "-": "−", "*": "·"}
 _COLOURS = {"sat": "#1a7f37", "optimal": "#1a7f37", "unsat": "#c2272d", "infeasible": "#c2272d", "unknown": "#9a6700"}
@@ -46,16 +48,19 @@ def typeset(printer: Callable[[Namer], str]) -> str:
     plain = re.sub(rf"(?<![\d/^.])([\d.]+)\*(?={_SLOT})", r"\1", f"{head} … {tail}" if cut else head)
     for ascii_form, sign in _SIGNS.items():
         plain = plain.replace(ascii_form, sign)
+    plain = plain.replace("[−inf", "(−inf").replace("inf]", "inf)")
     styled = re.sub(r"\^([0-9.]+)", r"<sup>\1</sup>", html.escape(plain).replace(" in ", " ∈ ").replace("inf", "∞"))
     return (
         f'<span style="font-family:serif;font-size:1.1em">{re.sub(_SLOT, lambda _: name(next(shown)), styled)}</span>'
     )
 
 
+def labelled(label: str, mathematics: str) -> str:
+    return f'<span style="opacity:.65">{text(shorten(label, 40))}:</span> {mathematics}' if label else mathematics
+
+
 def constraint(one: Constraint) -> str:
-    label = one.name or (f"line {one.line}" if one.line else "")
-    prefix = f'<span style="opacity:.65">{text(shorten(label, 40))}:</span> ' if label else ""
-    return prefix + typeset(one.formula.text)
+    return labelled(one.name or (f"line {one.line}" if one.line else ""), typeset(one.formula.text))
 
 
 def number(value: Fraction | float) -> str:

@@ -42,6 +42,7 @@ _RELATIONS = {
     ">": signs.GT,
 }
 _DECLARATION = re.compile(r"\s*var\b", re.IGNORECASE)
+_GOAL = re.compile(r"\s*(max|min)imi[sz]e\b", re.IGNORECASE)
 _MISPLACED_TYPE = re.compile(r'\s*(var\s+)?int(egers?)?\s+(?!(in|or|and|int(egers?)?)\b)["\w]', re.IGNORECASE)
 _GRAMMAR = rf"""
 ?start: _VAR name ("," name)* type -> declaration
@@ -250,13 +251,14 @@ class _Statements(lark.Transformer):
                 raise InputError(f"expected a comma, `in` or `integer`, not {shorten(str(word))!r}")
         return bool(before or after), ends or []
 
-    def declaration(self, *items: Any) -> None:
+    def declaration(self, *items: Any) -> list[str]:
         *names, (is_integer, ends) = items
         self.footprint.add(variables=len(names), terms=len(names))
         for name in names:
             if name in self.variables:
                 raise InputError(f"{shorten(name)} is declared twice")
             self.variables[name] = (integer if is_integer and not self.relax else real)(name, *ends)
+        return names
 
     def goal(self, sense: str, value: Any) -> Any:
         (objective,) = objectives_from(_arithmetic(value), sense[1] in "aA")
@@ -277,17 +279,34 @@ def _parser() -> lark.Lark:
     return lark.Lark(_GRAMMAR, parser="lalr", lexer="basic", transformer=_BUILDER)
 
 
+def _code(line: str) -> str:
+    """A line without its comment."""
+    if "#" in line:
+        line = re.match(r'(?:[^"#]+|"(?:\\.|[^"\\])*+"?)*+', line)[0]  # type: ignore[index]
+    return line.rstrip()
+
+
 def _statements(text: str) -> Iterator[tuple[int, str]]:
     """Numbered lines without their comments. A backslash at the end continues a line."""
     pending: list[str] = []
     for number, line in itertools.chain(numbered_lines(text), [(text.count("\n") + 2, "")]):
-        if "#" in line:
-            line = re.match(r'(?:[^"#]+|"(?:\\.|[^"\\])*+"?)*+', line)[0]  # type: ignore[index]
-        pending.append(line.rstrip().removesuffix("\\"))
-        if not line.rstrip().endswith("\\"):
+        pending.append((code := _code(line)).removesuffix("\\"))
+        if not code.endswith("\\"):
             if statement := " ".join(pending).rstrip().removesuffix(";").rstrip():
                 yield number - len(pending) + 1, statement
             pending = []
+
+
+def constraint_lines(text: str) -> Iterator[tuple[int, str]]:
+    """The statements that are neither declarations nor objectives, each with its first line. They are not parsed."""
+    return (one for one in _statements(text) if not _DECLARATION.match(one[1]) and not _GOAL.match(one[1]))
+
+
+def without_statement(text: str, line: int) -> str:
+    """The text without the statement that starts on this line, and without the lines that continue it."""
+    lines = text.split("\n")
+    end = next((at for at in range(line, len(lines)) if not _code(lines[at - 1]).endswith("\\")), len(lines))
+    return "\n".join(lines[: line - 1] + lines[end:])
 
 
 def _parse(statement: str) -> Any:
@@ -324,6 +343,13 @@ def objective(text: str, problem: Problem) -> Linear:
 
 def parse(text: str, variables: Iterable[Variable] = (), *, relax: bool = False) -> Problem:
     """`variables` count as declared."""
+    return parse_with_lines(text, variables, relax=relax)[0]
+
+
+def parse_with_lines(
+    text: str, variables: Iterable[Variable] = (), *, relax: bool = False
+) -> tuple[Problem, dict[str, int]]:
+    """The problem, and the line on which the text declares each variable."""
     statements = (  # declarations first, wherever they stand
         (number, statement)
         for declaring in (True, False)
@@ -331,6 +357,7 @@ def parse(text: str, variables: Iterable[Variable] = (), *, relax: bool = False)
         if bool(_DECLARATION.match(statement)) == declaring
     )
     constraints, objectives, footprint = [], [], Footprint(text)
+    lines: dict[str, int] = {}
     footprint.expect(coefficients=2 * (text.count(" + ") + text.count(" - ")), comparisons=text.count("= "))
     with _BUILDER_LOCK:
         _BUILDER.footprint, _BUILDER.relax = footprint, relax
@@ -343,6 +370,8 @@ def parse(text: str, variables: Iterable[Variable] = (), *, relax: bool = False)
                     constraints.append(Constraint(item.formula, item.name, number))
                     if re.search(r"not\b|¬", statement, re.IGNORECASE):
                         _ = Problem([item]).system  # a negated non-linear disequation is refused at its line
-                elif item is not None:
+                elif isinstance(item, list):
+                    lines.update(dict.fromkeys(item, number))
+                else:
                     objectives.append(item)
-    return Problem(constraints, declared.values(), objectives=objectives)
+    return Problem(constraints, declared.values(), objectives=objectives), lines

@@ -25,6 +25,11 @@ def indexed(name: str, place: tuple[int, ...]) -> str:
     return f"{name}[{','.join(map(str, place))}]"
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as `1 constraint` and `2,000 constraints`."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def sum_text(pieces: list[str]) -> str:
     rest = (f" - {piece[1:]}" if piece.startswith("-") else f" + {piece}" for piece in pieces[1:])
     return pieces[0] + "".join(rest)

@@ -13,20 +13,25 @@ from polysa_jax.methods import Auto, Hsa, Method, Polysa
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError
+from polysa_jax.model.formulas import And, Formula, Not, all_of
+from polysa_jax.model.lowering import is_auxiliary
 from polysa_jax.model.packing import layout_of
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point, Row, System
 from polysa_jax.proof.checker import fault_of, holds
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.solvers import engine
-from polysa_jax.solvers.box import enclosing_box
+from polysa_jax.solvers.box import NoBox, enclosing_box
+from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings, complete
-from polysa_jax.solvers.solve import as_problem
+from polysa_jax.solvers.solve import as_problem, solve_with
 
 _TOWARD_THE_MIDDLE = 1e-6
 """A vertex lies on its rows, so it must move inward a little to satisfy a strict one."""
 _POINTS_TRIED = 8
 """The best point may lie on a disequation, but a few more seldom all do."""
+
+_Box = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,7 @@ class CutStep:
         seconds: The time that the cut took.
         row: The inequality that made the cut.
         reason: On the last step, the limit that kept the cuts from going on, if one did.
+        alternative: For a constraint with disjunctions, the alternative that was taken.
     """
 
     constraint: Constraint | None
@@ -50,17 +56,23 @@ class CutStep:
     seconds: float = 0.0
     row: Row | None = None
     reason: str | None = None
+    alternative: Formula | None = None
 
 
-def _cuts(system: System, settings: Settings, solution: Point | None) -> list[tuple[int, CutStep]]:
+def _box(system: System, settings: Settings) -> _Box:
+    """Raises LimitReached, or InputError if there is none."""
+    box = enclosing_box(system, settings, lambda one: engine.optimizer(one, settings))
+    if isinstance(box, Outcome) and box.reason is not None:
+        raise LimitReached(box.reason)
+    if isinstance(box, Outcome) or not system.variables:
+        raise InputError("there is no box to start from: give every variable both bounds")
+    return box
+
+
+def _cuts(system: System, box: _Box, settings: Settings, solution: Point | None) -> list[tuple[int, CutStep]]:
     """Each clause cuts with an atom that holds at the solution, or else with its first."""
     from polysa_jax.queries.cutter import Cutter
 
-    box = enclosing_box(system, settings, lambda one: engine.optimizer(one, settings))
-    if isinstance(box, Outcome) and box.reason is not None:
-        return [(-1, CutStep(None, np.empty((0, len(system.variables))), reason=box.reason))]
-    if isinstance(box, Outcome) or not system.variables:
-        raise InputError("there is no box to start from: give every variable both bounds")
     clauses = [index for index in layout_of(system).rows if system.clauses[index]]
     options = [list(map(system.row, system.clauses[index])) for index in clauses]
     rows = [next((row for row in some if solution and holds(row, solution)), some[0]) for some in options]
@@ -78,6 +90,90 @@ def _cuts(system: System, settings: Settings, solution: Point | None) -> list[tu
     return steps
 
 
+def solvable_start(problem: Problem, settings: Settings) -> tuple[int, Solution | None]:
+    """How many of the first constraints have a solution together, and one such. Raises LimitReached.
+
+    There is no solution only if a variable's own domain is empty.
+    """
+    variables = [variable for variable in problem.variables if not is_auxiliary(variable)]
+    count, solution = len(problem.constraints), None
+    solved, unsolved = -1, count + 1
+    while count > solved:
+        result = solve_with(Problem(problem.constraints[:count], variables), complete(settings))
+        if result.reason is not None:
+            raise LimitReached(result.reason)
+        if result.solution is None:
+            unsolved = count
+        else:
+            solved, solution = count, result.solution
+        count = (solved + unsolved) // 2
+    return max(solved, 0), solution
+
+
+def _alternative(formula: Formula, solution: Solution | None) -> Formula | None:
+    """What is left once each disjunction is replaced by its first part that holds, or else by its first part.
+
+    It is None for a formula without a disjunction.
+    """
+    kept, stack, seen, has_chosen = [], [(formula, True)], set(), False
+    while stack:
+        node, is_true = stack.pop()
+        if (id(node), is_true) in seen:
+            continue
+        seen.add((id(node), is_true))
+        if not node.parts:
+            kept.append(node if is_true else ~node)
+        elif isinstance(node, Not):
+            stack.append((node.parts[0], not is_true))
+        elif isinstance(node, And) == is_true:
+            stack.extend((part, is_true) for part in reversed(node.parts))
+        else:
+            holding = (part for part in node.parts if solution is not None and solution.satisfies(part) == is_true)
+            stack.append((next(holding, node.parts[0]), is_true))
+            has_chosen = has_chosen or len(node.parts) > 1
+    return all_of(kept) if has_chosen else None
+
+
+def _keeps_terms(direct: Problem) -> bool:
+    """Whether a constraint's terms had too many cases to be written out."""
+    return direct.has_terms and Problem(direct.constraints).has_terms
+
+
+def alternatives_at(direct: Problem, solution: Solution | None) -> list[Formula | None]:
+    """For each constraint of a problem's `direct()` form, the alternative that cuts, if it has any."""
+    if _keeps_terms(direct):
+        return [None] * len(direct.constraints)
+    return [_alternative(one.formula, solution) for one in direct.constraints]
+
+
+def cuts_toward(problem: Problem, solution: Solution | None, settings: Settings) -> list[tuple[int, CutStep]]:
+    """The steps of `trace` with the alternatives that hold at the solution, each with its constraint's index or -1.
+
+    Raises LimitReached, or InputError if there is no box.
+    """
+    if isinstance(settings.method, Auto):
+        settings = replace(settings, method=Polysa())
+    direct = problem.direct()
+    system, alternatives = direct.system, alternatives_at(direct, solution)
+    try:
+        lower, upper = _box(system, settings)
+    except NoBox as error:
+        raise InputError(f"{error.fact}, and the cuts start from a box: give it bounds") from None
+    if _keeps_terms(direct):  # the helpers need values too
+        point = engine.decide(system, complete(settings)).point
+    else:
+        pairs = zip(direct.constraints, alternatives, strict=True)
+        chosen = [one if taken is None else replace(one, formula=taken) for one, taken in pairs]
+        system = Problem(chosen, [variable for variable in direct.variables if not is_auxiliary(variable)]).system
+        point = None if solution is None else solution.point
+    width, origins = len(system.variables), [*system.origins, -1]
+    steps = [(origins[at], step) for at, step in _cuts(system, (lower[:width], upper[:width]), settings, point)]
+    return [
+        (at, step if at < 0 else replace(step, constraint=problem.constraints[at], alternative=alternatives[at]))
+        for at, step in steps
+    ]
+
+
 def trace(
     problem: Problem,
     method: str | Method = "hsa",
@@ -88,8 +184,9 @@ def trace(
 ) -> list[CutStep]:
     """Follow HSA or POLYSA cut by cut, and keep the points after each one.
 
-    The inequalities cut in the order written, until no point is left. A disjunction cuts with the atom that holds in
-    some solution. This has nothing to do with JAX's tracing; for that, see `polysa_jax.traced`.
+    The inequalities cut in the order written, until no point is left. A disjunction cuts with an alternative that
+    holds in some solution. If there is no solution, the alternatives are those that get furthest down the list of
+    constraints. This has nothing to do with JAX's tracing; for that, see `polysa_jax.traced`.
 
     Args:
         problem: The problem.
@@ -111,14 +208,11 @@ def trace(
     """
     as_problem(problem).refuse_integers("following the cuts")
     settings, system = Settings.of(method, 1, seed, time_limit, device=device), problem.direct().system
-    if isinstance(settings.method, Auto):
-        settings = replace(settings, method=Polysa())
-    solution = engine.decide(system, complete(settings)).point if system.branches else None
-    origins = [*system.origins, -1]
-    return [
-        replace(step, constraint=problem.constraints[origins[clause]] if origins[clause] >= 0 else None)
-        for clause, step in _cuts(system, settings, solution)
-    ]
+    try:
+        solution = solvable_start(problem, settings)[1] if any(len(clause) > 1 for clause in system.clauses) else None
+        return [step for _, step in cuts_toward(problem, solution, settings)]
+    except LimitReached as limit:
+        return [CutStep(None, np.empty((0, len(system.variables))), reason=str(limit))]
 
 
 def is_heuristic(method: Method, system: System) -> bool:
@@ -130,8 +224,12 @@ def is_heuristic(method: Method, system: System) -> bool:
 
 def best_of_cloud(system: System, settings: Settings, solution: Point, objectives: np.ndarray) -> list[Point]:
     """For each objective, the checked point of POLYSA's polyhedron that does best; else the known solution."""
-    points = _cuts(system, settings, solution)[-1][1].points
     found = [solution] * len(objectives)
+    try:
+        box = _box(system, settings)
+    except LimitReached:
+        return found
+    points = _cuts(system, box, settings, solution)[-1][1].points
     if len(points):
         points = points + _TOWARD_THE_MIDDLE * (points.mean(0) - points)
         for index, objective in enumerate(objectives):

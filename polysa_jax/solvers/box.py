@@ -20,12 +20,18 @@ from polysa_jax.solvers.verifier import Verifier
 OPEN_VARIABLE = "give it bounds, or use method='auto', which needs none"
 
 
+class NoBox(InputError):
+    """A variable is unbounded. `fact` says which, without the advice."""
+
+    fact: str
+
+
 def enclosing_box(
     system: System, settings: Settings, optimizer_for: Callable[[System], Optimizer]
 ) -> tuple[np.ndarray, np.ndarray] | Outcome:
     """Declared bounds, and implied ones where those are missing; or the answer, if looking for them finds it.
 
-    Raises InputError, naming a variable that is unbounded.
+    Raises NoBox, naming a variable that is unbounded.
     """
     optimizer, ends = None, np.empty((2, len(system.variables)))
     for column, variable in enumerate(system.variables):
@@ -36,10 +42,10 @@ def enclosing_box(
             optimizer = optimizer or optimizer_for(system)
             found = optimizer.minimize(((column, sign),))
             if found.status == OptimumStatus.UNBOUNDED:
-                direction = "above" if side else "below"
-                raise InputError(
-                    f"{variable.name} is unbounded {direction}, and {settings.method.name} needs a box: {OPEN_VARIABLE}"
-                )
+                fact = f"{variable.name} is unbounded {'above' if side else 'below'}"
+                error = NoBox(f"{fact}, and {settings.method.name} needs a box: {OPEN_VARIABLE}")
+                error.fact = fact
+                raise error
             if found.status in (OptimumStatus.INFEASIBLE, OptimumStatus.UNKNOWN):
                 return (
                     Outcome(proof=found.proof, reason=found.reason)
