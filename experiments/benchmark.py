@@ -6,6 +6,7 @@ from experiments import (
     harness,
     kernel,
     optima,
+    polytopes,
     processes,
     proofs,
     queries,
@@ -26,7 +27,7 @@ SECTIONS = {
         *(kernel.first_calls, kernel.single_calls, kernel.cores, kernel.limits),
         *(optima.warm_starts, scenarios.scenarios),
         *(device.host_share, device.in_a_trace),
-        *(throughput.horn, queries.session, queries.domains, queries.vertices),
+        *(throughput.horn, queries.session, queries.domains, queries.vertices, polytopes.polytopes),
         *(processes.startup, processes.compilation, processes.sweeps, processes.smtlib),
         reading.reading,
     )

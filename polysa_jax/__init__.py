@@ -11,6 +11,7 @@ from polysa_jax.formats.files import parse, read, write
 from polysa_jax.methods import Auto, Dhsa, Dpolysa, Hsa, Polysa
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.boolean_arrays import booleans
+from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.declarations import boolean, integer, real
 from polysa_jax.model.errors import InputError
@@ -32,6 +33,8 @@ from polysa_jax.queries.explain import Explanation
 from polysa_jax.queries.miss_rates import MissCurve
 from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimize import Optimum
+from polysa_jax.queries.polytopes.api import center, contains, hull, project, volume
+from polysa_jax.queries.polytopes.results import Center, Containment
 from polysa_jax.queries.redundant import Redundancy
 from polysa_jax.queries.sample import Samples
 from polysa_jax.queries.session import Session
@@ -43,7 +46,7 @@ from polysa_jax.sweep.results import Sweep, load_sweep
 from polysa_jax.sweep.run import sweep
 from polysa_jax.xla.disk_cache import keep_compiled_code
 
-__version__ = "0.11.0"
+__version__ = "0.12.0"
 
 __all__ = [
     "FAMILIES",
@@ -52,9 +55,11 @@ __all__ = [
     "BatchDomains",
     "BatchOptima",
     "BatchResult",
+    "Center",
     "Comparison",
     "Conclusion",
     "Constraint",
+    "Containment",
     "Dhsa",
     "Domains",
     "Dpolysa",
@@ -65,6 +70,7 @@ __all__ = [
     "Hsa",
     "InputError",
     "Interval",
+    "LimitReached",
     "MissCurve",
     "Optimum",
     "OptimumStatus",
@@ -86,13 +92,16 @@ __all__ = [
     "boolean",
     "booleans",
     "cbrt",
+    "center",
     "check",
+    "contains",
     "cos",
     "domains",
     "ensemble",
     "exp",
     "explain",
     "family",
+    "hull",
     "implies",
     "integer",
     "integers",
@@ -108,6 +117,7 @@ __all__ = [
     "piecewise",
     "plot",
     "plot_cuts",
+    "project",
     "read",
     "real",
     "reals",
@@ -121,6 +131,7 @@ __all__ = [
     "total",
     "trace",
     "vertices",
+    "volume",
     "where",
     "workbench",
     "write",

@@ -5,12 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from polysa_jax.model.budget import usable_memory
+from polysa_jax.model.budget import MEMORY_LIMIT, usable_memory
 from polysa_jax.model.errors import InputError, whole_number
 from polysa_jax.model.sizes import bucket
 
-MEMORY_LIMIT = 4 << 30
-"""Bytes for one polyhedron by default, which leaves room on a laptop and on most GPUs."""
 DEFAULT_RESTARTS = 16
 """Restarts that learn need about so many to build up their multipliers."""
 ROUNDING_REACH = 1e-4

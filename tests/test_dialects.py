@@ -108,7 +108,10 @@ REFUSED = {
     "strict_inequality": [ine(after="strict_inequality")],
     "second table": [ine(after="begin\n1 3 integer\n0 1 1\nend")],
     "maximize may come once": [ine(after="maximize 1 2"), ine(after="minimize 0 1 1\nmaximize 0 1 1")],
-    "V-representation": [(ine()[0], "ext"), ine("cube V-representation")],
+    "starts with 1 for a point": [(ine()[0], "ext"), ine("cube V-representation")],
+    "says both": [ine("H-representation\nV-representation")],
+    "nonnegative": [ine("V-representation\nnonnegative")],
+    "this row is a point": [("linearity 1 1\nbegin\n1 2 integer\n1 5\nend", "ext")],
 }
 
 

@@ -164,7 +164,9 @@ def test_interactive_figures_have_the_solid_and_a_step_for_each_cut():
     (mesh,) = region.select_traces({"type": "mesh3d"})
     corners = {tuple(point) for point in ps.vertices(problem).points.round(9).tolist()}
     assert set(map(tuple, np.round([mesh.x, mesh.y, mesh.z], 9).T.tolist())) == corners
-    assert "<b>" not in str(region.to_dict()) + str(cuts.to_dict()) and "$" not in region.layout.scene.yaxis.title.text
+    assert "<b>" not in str(region.to_dict()) + str(cuts.to_dict())
+    assert region.layout.scene.yaxis.title.text == "$x_ and $"  # in space, Plotly reads no mathematics and no entities
+    assert "$" not in ps.plot(ps.Problem([bold + dollar <= 6]), interactive=True).layout.yaxis.title.text
     shown = np.array([step.args[0]["visible"] for step in cuts.layout.sliders[0].steps])
     assert shown.shape == (3, len(cuts.data)) and (shown.sum(0) == 1).all()
 

@@ -153,7 +153,7 @@ def smt(*commands):
         ("lp", "Min x\nST\n x >= 2,5\nEnd", 3, "decimal comma"),
         ("lp", "Min x + [ x^2 ]\nST\nEnd", 1, "quadratic"),
         ("ine", "begin\n2 2 real\n1 1\nend", 2, "need 4 numbers"),
-        ("ine", "V-representation\nbegin\n1 2 real\n1 1\nend", 1, "V-representation"),
+        ("ine", "V-representation\nbegin\n1 2 real\n2 1\nend", 4, "V-representation"),
         ("smt2", smt("(declare-const i String)"), 2, "String"),
         ("smt2", smt("(declare-fun f (Real) Real)"), 2, "uninterpreted"),
         ("smt2", smt("(assert (forall ((y Real)) (< x y)))"), 2, "quantifiers"),

@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 
 import polysa_jax as ps
-from polysa_jax.cli import gui, options, queries, report, session, solving, sweep
+from polysa_jax.cli import gui, options, polytopes, queries, report, session, solving, sweep
 from polysa_jax.model.errors import MissingExtra
 from polysa_jax.xla import compiler
 
@@ -50,6 +50,8 @@ def _with_exit_code(command: Callable[..., int]) -> Callable[..., None]:
             code = _fail(str(error), report.BAD_INPUT)
         except ps.ProofError as error:
             code = _fail(str(error), report.REJECTED)
+        except ps.LimitReached as limit:
+            code = report.emit(report.Report("unknown", reason=str(limit)), arguments.get("as_json", False))
         except KeyboardInterrupt:
             code = _fail("interrupted", report.INTERRUPTED)
         except MemoryError:
@@ -61,7 +63,8 @@ def _with_exit_code(command: Callable[..., int]) -> Callable[..., None]:
 
 for _command in (
     *(solving.solve, queries.optimize, queries.domains, queries.sample, queries.vertices, queries.explain),
-    *(queries.redundant, session.session, solving.check, solving.convert, sweep.sweep, gui.gui),
+    *(queries.redundant, polytopes.project, polytopes.volume),
+    *(session.session, solving.check, solving.convert, sweep.sweep, gui.gui),
 ):
     app.command()(_with_exit_code(options.with_groups(_command)))
 

@@ -17,7 +17,7 @@ from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import Linear
 from polysa_jax.model.problem import Problem
 
-FILE_HELP = "A .csp, .mps, .lp, .smt2 or .ine file; - for standard input."
+FILE_HELP = "A .csp, .mps, .lp, .smt2, .ine or .ext file; - for standard input."
 File = Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)]
 Seed = Annotated[int, typer.Option("--seed", help="The same seed gives the same answer.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, with exact numbers as strings.")]
@@ -36,6 +36,10 @@ Minimize = Annotated[
 Maximize = Annotated[
     list[str] | None, typer.Option("--maximize", metavar="EXPR", help="Replaces the file's objective.")
 ]
+TimeLimit = Annotated[
+    float | None, typer.Option("--time-limit", metavar="SECONDS", help="Answer unknown after this time.")
+]
+MemoryLimit = Annotated[int, typer.Option("--memory-limit", metavar="MIB", help="For the enumeration.")]
 
 
 class Search(NamedTuple):
@@ -44,23 +48,21 @@ class Search(NamedTuple):
     method: Annotated[str, typer.Option("--method", help="auto, polysa, hsa, dpolysa or dhsa.")] = "auto"
     restarts: Annotated[int, typer.Option("--restarts", help="The most POLYSA runs for a problem.")] = DEFAULT_RESTARTS
     seed: Seed = 0
-    time_limit: Annotated[
-        float | None, typer.Option("--time-limit", metavar="SECONDS", help="Answer unknown after this time.")
-    ] = None
+    time_limit: TimeLimit = None
 
 
 class Reader(NamedTuple):
     """The options that say how a file is read."""
 
     format: Annotated[
-        str | None, typer.Option("--format", help="csp, mps, lp, smt2 or ine, if the name does not tell.")
+        str | None, typer.Option("--format", help="csp, mps, lp, smt2, ine or ext, if the name does not tell.")
     ] = None
     relax: Annotated[bool, typer.Option("--relax", help="Read integer variables as reals.")] = False
 
-    def load(self, file: str) -> Problem:
-        """The problem in a file, or on standard input."""
+    def load(self, file: str, time_limit: float | None = None) -> Problem:
+        """The problem in a file, or on standard input. The limit is for the hull of an `.ext` file."""
         with located(file=label(file)):
-            return parse(*source(file, self.format), relax=self.relax)
+            return parse(*source(file, self.format), relax=self.relax, time_limit=time_limit)
 
 
 def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -16,7 +16,7 @@ from polysa_jax.cli import options, report
 from polysa_jax.cli.report import Report
 from polysa_jax.cli.solving import write_generators
 from polysa_jax.formats.text import located
-from polysa_jax.methods import MEMORY_LIMIT
+from polysa_jax.model.budget import MEMORY_LIMIT
 from polysa_jax.model.numbers import number_text, ratio_text
 from polysa_jax.queries.api import MAX_POLYTOPES
 from polysa_jax.solvers.settings import Settings
@@ -48,7 +48,7 @@ def optimize(
         raise ps.InputError("a Pareto front has no proof, so --proof does not go with --pareto")
     if proof is not None:
         options.require_other_file(proof, file)
-    problem = reader.load(file)
+    problem = reader.load(file, search.time_limit)
     low, high = options.goals(problem, "--minimize", minimize), options.goals(problem, "--maximize", maximize)
     with located(file=options.label(file)):
         if pareto:
@@ -87,7 +87,7 @@ def domains(
     backend: options.Backend = None,
 ) -> int:
     """The values that each variable takes in some solution."""
-    found = ps.domains(reader.load(file), *search, union=union, backend=backend)
+    found = ps.domains(reader.load(file, search.time_limit), *search, union=union, backend=backend)
     data: dict[str, Any] = {"domains": {name: _interval_data(one) for name, one in found.items()}, "inner": found.inner}
     if found.unions is not None:
         data["unions"] = {name: list(map(_interval_data, pieces)) for name, pieces in found.unions.items()}
@@ -111,7 +111,7 @@ def sample(
     as_json: options.Json = False,
 ) -> int:
     """Distinct, well-spread solutions: the status, then CSV."""
-    found = ps.sample(reader.load(file), count, *search)
+    found = ps.sample(reader.load(file, search.time_limit), count, *search)
     lines = _table(found.names, [list(solution.values()) for solution in found]) if found else []
     data = {"solutions": list(map(report.value_data, found))}
     return report.emit(Report(str(found.status), lines, data, found.reason), as_json)
@@ -127,13 +127,13 @@ def vertices(
     search: options.Search,
     reader: options.Reader,
     out: Annotated[str | None, typer.Option(metavar="FILE.ext", help="Also write cddlib's V-representation.")] = None,
-    memory_limit: Annotated[int, typer.Option(metavar="MIB", help="For the enumeration.")] = MEMORY_LIMIT >> 20,
+    memory_limit: options.MemoryLimit = MEMORY_LIMIT >> 20,
     max_polytopes: Annotated[int, typer.Option(help="The most selections to list.")] = MAX_POLYTOPES,
     as_json: options.Json = False,
 ) -> int:
     """Every vertex, ray and line, exactly. The enumeration is the same whatever the method."""
     Settings.of(*search)
-    problem = reader.load(file)
+    problem = reader.load(file, search.time_limit)
     found = ps.vertices(problem, search.time_limit, memory_limit=memory_limit << 20, max_polytopes=max_polytopes)
     data: dict[str, Any] = {"variables": found.names, **_generators(found)}
     parts = [data]
@@ -150,13 +150,13 @@ def vertices(
 
 def explain(file: options.File, search: options.Search, reader: options.Reader, as_json: options.Json = False) -> int:
     """A minimal set of constraints that conflict."""
-    found = ps.explain(reader.load(file), *search)
+    found = ps.explain(reader.load(file, search.time_limit), *search)
     return report.emit(report.of_explanation(found), as_json)
 
 
 def redundant(file: options.File, search: options.Search, reader: options.Reader, as_json: options.Json = False) -> int:
     """The constraints that the others imply. They can all be dropped together."""
-    found = ps.redundant(reader.load(file), *search)
+    found = ps.redundant(reader.load(file, search.time_limit), *search)
     data = {"redundant": report.constraint_data(found), "undecided": report.constraint_data(found.undecided)}
     code = report.emit(Report(str(found.status), [found.heading(), *found.lines()], data, found.reason), as_json)
     return report.UNKNOWN if found.undecided else code

@@ -74,7 +74,7 @@ def _solve_each(files: list[str], settings: Settings, as_json: bool, reader: opt
     codes, has_mentioned = set(), False
     for file in files:
         try:
-            problem = reader.load(file)
+            problem = reader.load(file, settings.budget.time_limit)
             with located(file=options.label(file)):
                 found = report.of_result(solve_with(problem, advised(afresh(settings), problem.system)))
             codes.add(report.UNKNOWN if found.status == "unknown" else report.DECIDED)
@@ -83,6 +83,9 @@ def _solve_each(files: list[str], settings: Settings, as_json: bool, reader: opt
             report.complain(str(error))
             found = Report("error", reason=str(error) if as_json else None)
             codes.add(report.BAD_INPUT)
+        except ps.LimitReached as limit:
+            found = Report("unknown", reason=str(limit))
+            codes.add(report.UNKNOWN)
         if as_json:
             report.emit(found._replace(data={"file": file, **found.data}), True)
         else:
@@ -117,7 +120,7 @@ def solve(
             chunks = [text] if format == "smt2" else None
         if chunks is not None:
             return _run_script(chunks, settings, as_json, proof, file != "-", reader.relax)
-        problem = ps.parse(text, format, relax=reader.relax)
+        problem = ps.parse(text, format, relax=reader.relax, time_limit=search.time_limit)
         result = solve_with(problem, advised(settings, problem.system))
         with report.after_writing(lambda: _write_proof(proof, result)):
             code = report.emit(report.of_result(result), as_json)
@@ -160,6 +163,16 @@ def write_generators(path: str, found: ps.Vertices) -> None:
     write_text(path, unparse_generators(len(found.names), found.exact_points, found.exact_rays, found.exact_lines))
 
 
+def write_problem(path: str, problem: ps.Problem, time_limit: float | None = None) -> None:
+    """In the format that the name gives, which for `.ext` is a list of vertices. Raises LimitReached."""
+    if extension_of(path) != "ext":
+        ps.write(problem, path)
+    elif (found := ps.vertices(problem, time_limit)).reason is not None:
+        raise ps.LimitReached(found.reason)
+    else:
+        write_generators(path, found)
+
+
 def convert(
     file: options.File,
     output: Annotated[
@@ -169,11 +182,5 @@ def convert(
 ) -> int:
     """Write a problem in another format."""
     options.require_other_file(output, file)
-    problem = reader.load(file)
-    if extension_of(output) != "ext":
-        ps.write(problem, output)
-    elif (found := ps.vertices(problem)).reason is not None:
-        return report.emit(Report("unknown", reason=found.reason), False)
-    else:
-        write_generators(output, found)
+    write_problem(output, reader.load(file))
     return report.DECIDED

@@ -131,6 +131,21 @@ class Simplex:
             (self.upper if is_upper else self.lower)[variable] = bound
             self.reasons[is_upper][variable] = reason
 
+    def forget_from(self, count: int) -> None:
+        """Drop all but the first so many variables. The others must have no bounds."""
+        dropped = range(count, len(self.definitions))
+        for variable in sorted(dropped, key=lambda one: one not in self.rows):
+            if variable not in self.rows:  # only a basic variable can go
+                leaving = min(self.users[variable], key=lambda one: (one in self.suspects, len(self.rows[one]), one))
+                self.pivot(leaving, variable)
+                self.move(leaving, self.clamped(leaving, self.value[leaving]))
+            for other in self.rows.pop(variable):
+                self.users[other].remove(variable)
+            del self.numbers[self.definitions[variable]]
+        self.suspects.difference_update(dropped)
+        for per_variable in (self.value, self.definitions, self.users, self.lower, self.upper, *self.reasons):
+            del per_variable[count:]
+
     def move(self, variable: int, target: Value) -> None:
         value, rows = self.value, self.rows
         main, small = target[0] - value[variable][0], target[1] - value[variable][1]

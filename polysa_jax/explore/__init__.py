@@ -71,8 +71,8 @@ def plot(
     Args:
         subject: What to draw. A `Study`, or a dictionary of ensembles, shows the miss rate across its keys. Batches in
             such a dictionary get an ensemble with the default settings.
-        variables: One or two variables to project the region on. By default, a region in up to three variables is drawn
-            whole, and a larger one is projected on the first two.
+        variables: One, two or three variables to project the region on. By default, a region in up to three variables
+            is drawn whole, and a larger one is projected on the first two.
         samples: The number of random solutions to scatter over the region.
         seed: The seed for those solutions, or for those ensembles.
         ax: Matplotlib axes to draw on, in place of a new figure. A region in space needs axes with `projection="3d"`. A
@@ -133,7 +133,8 @@ def plot_cuts(
     Args:
         problem: The problem. Its inequalities cut in the order written.
         method: `"hsa"`, `"polysa"`, or one of them with settings.
-        variables: One or two variables to project on. By default they are the first two.
+        variables: One or two variables to project on, or three if `interactive` is set. By default they are the
+            first two.
         seed: The seed for POLYSA's points.
         ax: Matplotlib axes, one for each panel. With fewer axes than panels, the last panels are drawn.
         interactive: Whether to draw with Plotly, as one picture with a slider for the first 39 cuts. Three variables

@@ -77,7 +77,7 @@ def literal(text: str, width: int = 60) -> str:
 
 
 def axes_columns(problem: Problem, variables: Sequence[Any] | None, most: int) -> list[int]:
-    """The columns to draw: all of them if there are at most `most`, else two."""
+    """The columns to draw. By default, those are all of them if there are at most `most`, and else two."""
     reals = [column for column in problem.shown.values() if not problem.variables[column].boolean]
     if variables is None:
         if not reals:
@@ -87,8 +87,9 @@ def axes_columns(problem: Problem, variables: Sequence[Any] | None, most: int) -
     numbers = (one.indicator if isinstance(one, Formula) and one.indicator is not None else one for one in listed)
     names: list[Any] = [one.name if isinstance(one, Linear) else one for one in numbers]
     columns = [problem.columns[problem[name].name] for name in names]
-    if not columns or len(set(columns)) < len(columns) or len(columns) > (most if len(reals) <= most else 2):
-        raise InputError(f"choose one or two different variables to plot, not {shorten(repr(names))}")
+    if not columns or len(set(columns)) < len(columns) or len(columns) > most:
+        counts = "one, two or three" if most > 2 else "one or two"
+        raise InputError(f"choose {counts} different variables for this plot, not {shorten(repr(names))}")
     return columns
 
 

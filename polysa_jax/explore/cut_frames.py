@@ -8,15 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from polysa_jax.exact.simplex import EmptyRegion
 from polysa_jax.explore import canvas, geometry
 from polysa_jax.explore.geometry import Points
-from polysa_jax.explore.pieces import shadow
-from polysa_jax.methods import MEMORY_LIMIT
-from polysa_jax.model.budget import LimitReached
+from polysa_jax.explore.pieces import pieces_of
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.problem import Problem
-from polysa_jax.model.system import Row, System
+from polysa_jax.model.system import System
 from polysa_jax.queries.trace import CutStep
 from polysa_jax.solvers.settings import Settings
 
@@ -56,46 +53,47 @@ def _missing_from(points: np.ndarray, others: np.ndarray) -> Bool[np.ndarray, " 
     return np.array([point.tobytes() not in known for point in points], bool)
 
 
-def _true_polytope(system: System, rows: list[Row], columns: Sequence[int], settings: Settings) -> Points:
-    from polysa_jax.exact.polytope import Generators
+def _box(problem: Problem, first: CutStep, columns: Sequence[int]) -> Float[np.ndarray, "2 d"]:
+    """An empty box has no corners, so its declared bounds are shown."""
+    if len(first.points):
+        return np.array([first.points.min(0), first.points.max(0)])[:, columns]
+    return geometry.frame([], [problem.variables[column] for column in columns], np.empty((0, len(columns))))
 
-    if len(columns) < 3:
-        return shadow(system, rows, columns, settings)[0].points
-    try:
-        found = Generators(System.of_rows(system.variables, rows).closure(), settings.budget, MEMORY_LIMIT)
-    except EmptyRegion:
-        return np.empty((0, len(columns)))
-    if found.reason is not None:
-        raise LimitReached(found.reason)
-    return found.points[:, columns]
+
+def _cause(step: CutStep) -> str:
+    if step.alternative is not None:
+        return f"{step.alternative} (one alternative)"
+    return "a subformula" if step.constraint is None else repr(step.constraint.formula)
 
 
 def film_of(
     problem: Problem, steps: list[CutStep], variables: Sequence[Any] | None, most: tuple[int, int], settings: Settings
 ) -> Film:
-    """`most` limits the frames and the dimensions. Three are drawn only where the cuts see no further variable."""
+    """`most` limits the frames and the dimensions."""
     system, (most_frames, most_dimensions) = (problem := problem.direct()).system, most
-    columns = canvas.axes_columns(problem, variables, most_dimensions if len(system.variables) == 3 else 2)
+    columns = canvas.axes_columns(problem, variables, most_dimensions)
     if steps[-1].reason is not None and len(steps) < most_frames:
         raise InputError(f"the cuts cannot be drawn: {steps[-1].reason}")
-    box = np.array([steps[0].points.min(0), steps[0].points.max(0)])[:, columns]
+    box = _box(problem, steps[0], columns)
     limits, frames = box + _MARGIN * np.array([[-1], [1]]) * np.where(box[1] > box[0], box[1] - box[0], 1), []
+    reals = [variable._replace(boolean=False) for variable in system.variables]
     for index, step in enumerate(steps[:most_frames]):
         before, rows = steps[max(index - 1, 0)].points, [one.row for one in steps[: index + 1] if one.row is not None]
-        polytope, made = _true_polytope(system, rows, columns, settings), _missing_from(step.points, before)
+        pieces = pieces_of(System.of_rows(reals, rows).closure(), columns, settings).found
+        polytope = pieces[0].points if pieces else np.empty((0, len(columns)))
+        made = _missing_from(step.points, before)
         groups = {
             "dies": before[_missing_from(before, step.points)],
             "stays": step.points[~made],
             "is made": step.points[made],
         }
-        sides = filter(None, (geometry.plane_of(row, columns) for row in (*rows, *system.bound_rows())))
         plane = None if step.row is None else geometry.plane_of(step.row, columns)
         change = f"{step.removed:,} die, {step.made:,} made" if step.removed else "redundant"
         frame = Frame(
-            f"{index}. {step.constraint.formula if step.constraint else 'a subformula'}" if index else "the box",
+            f"{index}. {_cause(step)}" if index else "the box",
             f"{len(step.points):,} alive, {change}" if index else f"{len(step.points):,} points",
             polytope,
-            geometry.faces(polytope, list(sides), limits) if len(columns) == 3 else [],
+            geometry.faces(polytope, pieces[0].planes, limits) if pieces and len(columns) == 3 else [],
             {label: points[:_MAX_POINTS, columns] for label, points in groups.items()},
             polytope[:0] if plane is None else geometry.section(plane, limits),
         )

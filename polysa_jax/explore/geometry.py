@@ -22,23 +22,25 @@ _MOST_LANDMARK_PLANES, _NEARLY_PARALLEL = 20, 0.05
 _OPERATORS: dict[str, Any] = {"+": np.add, "*": np.multiply, "/": np.divide, "^": np.power}
 
 
-class Piece(NamedTuple):
-    """A convex piece in the plotted coordinates: the hull of `points`, plus any mix of `rays`."""
-
-    points: Float[np.ndarray, "V d"]
-    rays: Float[np.ndarray, "R d"]
-
-    @property
-    def has_line(self) -> bool:
-        """Whether it goes on in two opposite directions, and so has no vertex."""
-        return bool((self.rays[:, None] == -self.rays).all(2)[self.rays.any(1)].any())
-
-
 class Plane(NamedTuple):
     """The points with `normal · x = offset`. A cut allows those with less."""
 
     normal: Float[np.ndarray, " d"]
     offset: float
+
+
+class Piece(NamedTuple):
+    """A convex piece in the plotted coordinates: the hull of `points`, plus any mix of `rays`."""
+
+    points: Float[np.ndarray, "V d"]
+    rays: Float[np.ndarray, "R d"]
+    planes: list[Plane]
+    """They include those of its faces."""
+
+    @property
+    def has_line(self) -> bool:
+        """Whether it goes on in two opposite directions, and so has no vertex."""
+        return bool((self.rays[:, None] == -self.rays).all(2)[self.rays.any(1)].any())
 
 
 def frame(found: Sequence[Piece], variables: Sequence[Variable], marks: np.ndarray) -> Float[np.ndarray, "2 d"]:

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from polysa_jax.explore import canvas, geometry
-from polysa_jax.explore.geometry import Piece, Plane, Points
-from polysa_jax.explore.pieces import pieces_of, within
+from polysa_jax.explore.geometry import Plane, Points
+from polysa_jax.explore.pieces import Pieces, drawn_system, pieces_of, within
 from polysa_jax.model import signs
 from polysa_jax.model.errors import shorten
 from polysa_jax.model.numbers import exact, to_float
@@ -160,11 +160,12 @@ def _conflict(problem: Problem, written: Problem, columns: Sequence[int], settin
     return culprits if hidden <= 0 else [*culprits[: _MAX_CULPRITS - 1], Culprit(f"and {hidden + 1:,} more", [])]
 
 
-def _title(found: list[Piece], whole: bool, projected: int, optimum: Optimum | None) -> str:
+def _title(pieces: Pieces, projected: int, optimum: Optimum | None) -> str:
+    found, whole, is_exact = pieces
     if not found:
         return "No solution: these constraints conflict"
     notes = [f"projected from {projected} variables"] * bool(projected) + [f"first {len(found)} pieces"] * (not whole)
-    notes += ["unbounded"] * any(piece.rays.any() for piece in found)
+    notes += ["unbounded"] * any(piece.rays.any() for piece in found) + ["approximate"] * (not is_exact)
     title = "Feasible region" + f" ({', '.join(notes)})" * bool(notes)
     if optimum is None or optimum.objective is None:
         return title
@@ -196,7 +197,7 @@ def scene_of(
     columns = canvas.axes_columns(problem, variables, most_dimensions)
     names, d = [problem.variables[column].name for column in columns], len(columns)
     reals = sum(not problem.variables[column].boolean for column in problem.shown.values())
-    found, whole = pieces_of(problem, columns, settings)
+    found = (region := pieces_of(drawn_system(problem, columns), columns, settings)).found
 
     def located(solutions: Sequence[Solution]) -> Points:
         values = [[to_float(one.point[one.problem.columns[name]]) for name in names] for one in solutions]
@@ -214,20 +215,19 @@ def scene_of(
     visible, shown = problem, found
     if any(piece.rays.any() for piece in found):
         visible = within(problem, columns, limits)
-        shown = pieces_of(visible, columns, settings)[0]
+        shown = pieces_of(drawn_system(visible, columns), columns, settings).found
     pieces = [piece.points for piece in shown]
     is_one_shape = len(pieces) > _MOST_COLOURED_PIECES  # most vertices of its pieces then lie inside it
     pointed = [piece.points for piece in found if not piece.has_line and not is_one_shape]
     vertices = np.vstack([star[:0], *(map(geometry.outline, pointed) if d == 2 else pointed)])
-    sides = [plane for _, plane in _planes([*visible.system.atoms, *visible.system.bound_rows()], columns)]
     drawn = [one for one in planes if d < 3 or one[0] == signs.NE][: _MAX_LINES if d < 3 else _MAX_PLANES]
     objective = None if optimum is None or not found else optimum.objective
     return Scene(
-        title=_title(found, whole, reals if reals > d else 0, optimum),
+        title=_title(region, reals if reals > d else 0, optimum),
         names=names,
         limits=limits,
         pieces=pieces,
-        faces=[geometry.faces(points, sides, limits) for points in pieces] if d == 3 else [],
+        faces=[geometry.faces(piece.points, piece.planes, limits) for piece in shown] if d == 3 else [],
         vertices=vertices,
         boundaries=[(relation, points) for relation, one in drawn if len(points := geometry.section(one, limits))],
         curves=_curve_fields(problem, columns, limits) if d < 3 else [],

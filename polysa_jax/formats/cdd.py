@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from polysa_jax.formats.footprint import Footprint
 from polysa_jax.formats.text import located, numbered_lines
 from polysa_jax.model import signs
+from polysa_jax.model.budget import MEMORY_LIMIT, Budget, usable_memory
 from polysa_jax.model.cases import TooManyCases
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
@@ -22,18 +23,28 @@ from polysa_jax.model.system import Row, negated
 MAX_COLUMNS = 100_000
 """A header alone could otherwise ask for more variables than fit in memory."""
 _LINEARITY = ("linearity", "equality", "partial_enum", "partial_enumeration")
-_POINTS = "marks the rows as points (a V-representation); only inequalities (an H-representation) can be read"
+_OF_POINTS = ("hull", "vertex_listing")
+"""In older programs, these say that the rows are points. cddlib ignores them, so alone they leave that open."""
 _REFUSED = {
-    **dict.fromkeys(("v-representation", "hull", "voronoi", "vertex_listing"), _POINTS),
+    "voronoi": "asks for a Voronoi diagram, which is not supported",
     **dict.fromkeys(
-        ("project", "eliminate", "extract", "preprojection"), "asks for a projection, which is not supported"
+        ("project", "eliminate", "extract", "preprojection"), "asks for a projection: leave it out, and use `project`"
     ),
     "strict_inequality": "is not supported: write the strict rows in a .csp file",
     "bound": "cuts the polyhedron by its objective, which is not supported: add that as a row",
     "begin": "opens a second table, and a file may hold only one",
 }
 """Options of cddlib, cdd+ and lrs that change which set a file stands for. The others only steer a run."""
-_KEYWORDS = (*_LINEARITY, *_REFUSED, "h-representation", "nonnegative", "maximize", "minimize")
+_KEYWORDS = (
+    *_LINEARITY,
+    *_REFUSED,
+    *_OF_POINTS,
+    "h-representation",
+    "v-representation",
+    "nonnegative",
+    "maximize",
+    "minimize",
+)
 _SHORT_LINE = 1 << 16
 """A longer line is read word by word, since a list of all its words could be far larger than the text."""
 _NUMERIC = re.compile(r"[-+−]?\.?[0-9]")
@@ -130,12 +141,47 @@ def _equalities(keyword: str, words: Sequence[_Word], height: int) -> list[int]:
     return listed[1:]
 
 
-def parse(text: str) -> Problem:
+def _lists_points(options: Sequence[_Option], by_default: bool) -> bool:
+    lines = {keyword: line for line, keyword, _ in options}
+    if "h-representation" in lines and "v-representation" in lines:
+        raise InputError("the file says both H-representation and V-representation", lines["v-representation"])
+    found = "v-representation" in lines or (by_default and "h-representation" not in lines)
+    for keyword in _OF_POINTS:
+        if keyword in lines and not found:
+            raise InputError(f"`{keyword}` is for points: if the rows are, say V-representation", lines[keyword])
+    if found and "nonnegative" in lines:
+        raise InputError("`nonnegative` is for inequalities, and these rows are points", lines["nonnegative"])
+    return found
+
+
+def _hull(rows: Sequence[tuple[int, Linear]], linear: set[int], variables: list[Variable], budget: Budget) -> Problem:
+    """A row that starts with 0 is a ray, or under `linearity` a line. Without any point, they start at the origin."""
+    from polysa_jax.polyhedra.hull import hull_problem
+
+    points: list[list[Rational]] = []
+    rays: list[list[Rational]] = []
+    for number, (line, row) in enumerate(rows, 1):
+        budget.tick()
+        vector: list[Rational] = [row.terms.get(variable, ZERO) for variable in variables]
+        if row.constant not in (0, 1):
+            raise InputError("a row of a V-representation starts with 1 for a point, or with 0 for a ray", line)
+        if row.constant and number in linear:
+            raise InputError("linearity makes rays into lines, and this row is a point", line)
+        (points if row.constant else rays).append(vector)
+        rays += [[-entry for entry in vector]] * (number in linear)
+    origin = [[ZERO] * len(variables)] * bool(rays)
+    return hull_problem(variables, points or origin, rays, budget, usable_memory(MEMORY_LIMIT))
+
+
+def parse(text: str, is_ext: bool = False, time_limit: float | None = None) -> Problem:
+    """The rows of an `.ext` file are points unless it says otherwise. Their hull may raise LimitReached."""
+    budget = Budget(time_limit)
     footprint, (before, inside, after) = Footprint(text), _sections(text)
     options = [*_options(before, False, footprint), *_options(after, True, footprint)]
     for line, keyword, _ in options:
         if keyword in _REFUSED:
             raise InputError(f"`{keyword}` {_REFUSED[keyword]}", line)
+    has_points = _lists_points(options, is_ext)
     words = ((number, word) for number, line in inside for word in _words(line))
     header = list(itertools.islice(words, 3))
     if len(header) < 3 or header[2][1].lower() not in ("integer", "rational", "real"):
@@ -166,6 +212,9 @@ def parse(text: str) -> Problem:
                 if objectives or len(numbers) != width:
                     raise InputError(f"{keyword} may come once, and takes a constant and {width - 1} coefficients")
                 objectives.append(Objective(_linear(numbers, variables, footprint), keyword == "maximize"))
+    if has_points:
+        hull = _hull(rows, equal, variables, budget)
+        return Problem(hull.constraints, variables, objectives=objectives) if objectives else hull
     constraints = (
         Constraint(Comparison(row, signs.EQ if number in equal else signs.GE), f"row {number}", line)
         for number, (line, row) in enumerate(rows, 1)

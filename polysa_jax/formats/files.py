@@ -12,9 +12,9 @@ from polysa_jax.formats.text import located, read_text, tidy, write_text
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.problem import Problem
 
-_READERS = {"csp": "csp", "mps": "mps", "lp": "lp", "smt2": "smtlib.script", "ine": "cdd"}
+_READERS = {"csp": "csp", "mps": "mps", "lp": "lp", "smt2": "smtlib.script", "ine": "cdd", "ext": "cdd"}
 _WRITERS = {"csp": "csp_writer", "smt2": "smtlib.writer", "ine": "cdd", "lp": "lp_writer", "mps": "mps_writer"}
-_ALIASES = {"smt": "smt2", "smtlib": "smt2", "ext": "ine", "fmps": "mps"}
+_ALIASES = {"smt": "smt2", "smtlib": "smt2", "fmps": "mps"}
 SMTLIB_COMMAND = (
     r"\(\s*(;.*\n\s*)*(set-|declare-|define-|assert|check-sat|push|echo|reset-assertions|(pop|reset|exit)[\s0-9]*\)"
     r"|get-(info|option|model|value|assertions|assignment|proof|unsat|objectives))"
@@ -34,8 +34,6 @@ def extension_of(path: str | os.PathLike[str]) -> str:
 def format_of(text: str, name: str | None = None, path: str | os.PathLike[str] = "") -> str:
     """The format that is named; else the one that the extension, or failing that the text, points to."""
     kind = (name or extension_of(path)).lower().lstrip(".")
-    if kind == "ext" and not re.search("[HV]-representation", text, re.IGNORECASE):
-        raise InputError("an .ext file lists points (a V-representation), unless it says H-representation")
     kind = _ALIASES.get(kind, kind)
     if kind in _READERS:
         return kind
@@ -45,19 +43,21 @@ def format_of(text: str, name: str | None = None, path: str | os.PathLike[str] =
     return next((kind for kind, mark in _SIGNATURES.items() if re.search(rf"^[ \t]*{mark}", text, flags)), "csp")
 
 
-def parse(text: str, format: str | None = None, *, relax: bool = False) -> Problem:
+def parse(text: str, format: str | None = None, *, relax: bool = False, time_limit: float | None = None) -> Problem:
     r"""Read a problem from text.
 
     Args:
         text: The problem, as it would stand in a file.
-        format: One of `"csp"`, `"mps"`, `"lp"`, `"smt2"` and `"ine"`. By default, the text decides.
+        format: One of `"csp"`, `"mps"`, `"lp"`, `"smt2"`, `"ine"` and `"ext"`. By default, the text decides.
         relax: Whether to read integer variables as reals.
+        time_limit: The seconds for the convex hull of a list of points, as in an `.ext` file.
 
     Returns:
         The problem, with any objectives that the text gives.
 
     Raises:
         InputError: If the text cannot be read. The message gives the line and the cause.
+        LimitReached: If a hull passes the time limit or the default memory limit.
 
     Examples:
         >>> problem = ps.parse("var x, y in [0, 9]\nx + 2y <= 12\nmaximize x + y")
@@ -66,7 +66,7 @@ def parse(text: str, format: str | None = None, *, relax: bool = False) -> Probl
     """
     kind = format_of(text := tidy(text), format)
     reader = importlib.import_module(f"polysa_jax.formats.{_READERS[kind]}")
-    return reader.parse(text) if kind == "ine" else reader.parse(text, relax=relax)
+    return reader.parse(text, kind == "ext", time_limit) if kind in ("ine", "ext") else reader.parse(text, relax=relax)
 
 
 def require_content(text: str) -> str:
@@ -76,20 +76,24 @@ def require_content(text: str) -> str:
     return text
 
 
-def read(path: str | os.PathLike[str], format: str | None = None, *, relax: bool = False) -> Problem:
+def read(
+    path: str | os.PathLike[str], format: str | None = None, *, relax: bool = False, time_limit: float | None = None
+) -> Problem:
     """Read a problem from a file, which may be compressed with gzip, bzip2 or xz.
 
     Args:
         path: The file.
-        format: One of `"csp"`, `"mps"`, `"lp"`, `"smt2"` and `"ine"`. By default the extension decides, or failing that
-            the content.
+        format: One of `"csp"`, `"mps"`, `"lp"`, `"smt2"`, `"ine"` and `"ext"`. By default the extension decides, or
+            failing that the content.
         relax: Whether to read integer variables as reals.
+        time_limit: The seconds for the convex hull of a list of points, as in an `.ext` file.
 
     Returns:
         The problem. For an SMT-LIB script, that is the problem of its last `check-sat`.
 
     Raises:
         InputError: If the file cannot be read. The message gives the file, the line and the cause.
+        LimitReached: If a hull passes the time limit or the default memory limit.
 
     Examples:
         >>> ps.read("examples/bakery.lp").names
@@ -97,7 +101,7 @@ def read(path: str | os.PathLike[str], format: str | None = None, *, relax: bool
     """
     with located(file=os.fspath(path)):
         text = require_content(read_text(path))
-        return parse(text, format_of(text, format, path), relax=relax)
+        return parse(text, format_of(text, format, path), relax=relax, time_limit=time_limit)
 
 
 def unparse(problem: Problem, format: str) -> str:

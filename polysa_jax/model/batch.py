@@ -138,7 +138,7 @@ class Batch:
             Batch of 1,000 problems: n=15, k=10, t=1, q=0
             >>> A, b = [[[[1], [-1], [1]]]], [[[0, -2, 5]]]
             >>> ps.Batch.from_arrays(A=A, b=b, integer=[True], alternative=[0, 1, 1])[0]
-            Problem with 1 variables and 1 constraints
+            Problem with 1 variable and 1 constraint
               var x1 integer
               A[0]: x1 <= 0 or (-x1 <= -2 and x1 <= 5)
         """

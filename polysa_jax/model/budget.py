@@ -12,9 +12,23 @@ from typing import Any
 
 from polysa_jax.model.errors import InputError
 
+MEMORY_LIMIT = 4 << 30
+"""Bytes for one polyhedron by default, which leaves room on a laptop and on most GPUs."""
+
 
 class LimitReached(Exception):
-    """A search stopped early. The message says which limit was reached and how to raise it."""
+    """The error for work that stopped early. The message says which limit was reached, and how to raise it.
+
+    Only the functions whose results have no status raise it: `project`, `hull`, `volume` and `contains`, and the
+    readers for the hull of an `.ext` file.
+
+    Examples:
+        >>> try:
+        ...     ps.volume(ps.Problem([ps.reals("x", 9, 0, 1).sum() <= 4]), time_limit=0)
+        ... except ps.LimitReached as limit:
+        ...     print(limit)
+        the time limit of 0 s was reached; raise time_limit
+    """
 
 
 class OutOfMemory(LimitReached):

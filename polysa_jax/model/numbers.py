@@ -8,10 +8,10 @@ import re
 from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from fractions import Fraction
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from gmpy2 import mpq, mpz
+from gmpy2 import is_square, isqrt, mpfr, mpq, mpz
 
 from polysa_jax.model.arrays import MASKED, has_masked_entries, require_concrete
 from polysa_jax.model.errors import InputError, shorten
@@ -27,6 +27,7 @@ MAX_DIGITS = 100_000
 """Far beyond real data, and still converted at once."""
 MAX_BITS = 1 << 20
 """Repeated squaring in a short text would otherwise fill the memory."""
+_ROOT_DIGITS = 20
 
 _DECIMAL = re.compile(r"([+-]?)([0-9]*)(?:\.([0-9]*))?(?:[eEdD]([+-]?[0-9]+))?")
 _RATIO = re.compile(r"([+-]?[0-9]+)/([0-9]+)")
@@ -64,6 +65,23 @@ def common_divisor(values: Sequence[Rational]) -> Rational:
     """The largest rational of which all are multiples; 0 if they are all 0."""
     common = math.lcm(*(int(value.denominator) for value in values))
     return mpq(math.gcd(*(int(value * common) for value in values)), common)
+
+
+def square_root(value: Rational, upward: bool) -> Rational:
+    """Exact if it is rational, and otherwise a decimal on that side of it, with more digits than a float."""
+    numerator, denominator = value.numerator, value.denominator
+    if is_square(numerator) and is_square(denominator):
+        return mpq(isqrt(numerator), isqrt(denominator))
+    scale = mpq(10) ** (_ROOT_DIGITS - (numerator.num_digits() - denominator.num_digits()) // 2)
+    return (isqrt(math.floor(value * scale * scale)) + upward) / scale
+
+
+def primitive(values: Sequence[Rational]) -> list[int]:
+    """The positive multiple whose entries are whole numbers without a common divisor."""
+    scale = math.lcm(*(int(value.denominator) for value in values))
+    whole = [int(value * scale) for value in values]
+    divisor = math.gcd(*whole) or 1
+    return [value // divisor for value in whole]
 
 
 def rounded_decimal(value: float | Rational, digits: int, upward: bool) -> Rational:
@@ -123,6 +141,18 @@ def within_limit(value: Rational) -> Rational:
     return value
 
 
+@numbers.Rational.register
+class LowestTerms(NamedTuple):
+    """`Fraction` takes this as it is. From two integers it would seek a common divisor, in quadratic time."""
+
+    numerator: int
+    denominator: int
+
+    @classmethod
+    def of(cls, value: Rational) -> LowestTerms:
+        return cls(int(value.numerator), int(value.denominator))
+
+
 def to_fraction(value: Rational) -> Fraction:
     return Fraction(int(value.numerator), int(value.denominator))
 
@@ -138,6 +168,11 @@ def to_float(value: Rational) -> float:
 def ratio_text(value: Rational | Fraction) -> str:
     """`48/11` or `3`, at any length: Python's own `str` refuses very long integers."""
     return str(exact(value))
+
+
+def approximate_text(value: Rational | Fraction) -> str:
+    """With the digits of a float, but at any size."""
+    return f"{mpfr(exact(value), 80):.16g}"
 
 
 def number_text(value: Rational | Fraction) -> str:

@@ -7,9 +7,10 @@ import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
-from polysa_jax.model.cases import TooManyCases, with_all_terms_split
+from polysa_jax.model.array_form import array_form
+from polysa_jax.model.cases import TooManyCases, rewritten, with_all_terms_split
 from polysa_jax.model.constraints import (
     Constraint,
     constraints_from,
@@ -25,6 +26,7 @@ from polysa_jax.model.formulas import Comparison, Formula, subformulas
 from polysa_jax.model.given import Given
 from polysa_jax.model.lowering import is_auxiliary, lower
 from polysa_jax.model.numbers import ONE, Rational
+from polysa_jax.model.printing import counted
 from polysa_jax.model.substitution import Substitution
 from polysa_jax.model.system import System
 from polysa_jax.model.terms import Form, as_written, spelled_together, with_inner_variables, within_bounds
@@ -139,7 +141,8 @@ class Problem:
     """Constraints over real, integer and Boolean variables, and optionally objectives.
 
     A problem never changes once it is made. `problem["x"]` gives the variable of that name, with which you can write
-    further constraints.
+    further constraints. `point in problem` says exactly whether a point is a solution. The point has a number for each
+    of `names`, or it maps names or variables to numbers.
 
     Args:
         constraints: A list of constraints, or a dictionary that gives them names.
@@ -173,6 +176,8 @@ class Problem:
     """
 
     _pending: tuple[Sequence[Constraint], Substitution]
+    has_solution: ClassVar[Callable[[Problem, Any], bool]]
+    """The test behind `point in problem`. It may need a search, so it is defined on top of this module."""
 
     @_refusing_two_formulas
     def __init__(
@@ -288,6 +293,20 @@ class Problem:
         constraints = [replace(one, formula=with_all_terms_split(one.formula)) for one in self.constraints]
         return Problem(constraints, [one for one in self.variables if one.term is None], objectives=self.objectives)
 
+    def linearised(self) -> Problem:
+        """The same solutions, with no objective. A piecewise linear disequation such as `abs(x) != 1` is no curve."""
+
+        def rewrite(one: Comparison) -> Formula:
+            linear = linear_form(one.difference)
+            return one if linear is None or linear is one.difference else Comparison(linear, one.signs)
+
+        self.refuse_parameters()
+        pairs = list(zip(self.constraints, rewritten([one.formula for one in self.constraints], rewrite), strict=True))
+        if not self.objectives and all(one.formula is formula for one, formula in pairs):
+            return self
+        constraints = (replace(one, formula=formula) for one, formula in pairs)
+        return Problem(constraints, [variable for variable in self.variables if variable.term is None])
+
     def direct(self) -> Problem:
         """`without_helpers` where that is possible, and otherwise the problem itself."""
         try:
@@ -366,6 +385,41 @@ class Problem:
             raise InputError(f"unknown variable {name!r}; the problem has {shorten(', '.join(self.shown))}")
         return Linear({self.variables[self.columns[name]]: ONE})
 
+    def __contains__(self, point: Any) -> bool:
+        """Whether a point is a solution, exactly. It has a number for each of `names`, or maps names to numbers."""
+        return self.has_solution(point)
+
+    def to_arrays(self, *, exact: bool = False) -> dict[str, Any]:
+        """Write the problem as NumPy arrays, which are the arguments of `Batch.from_arrays`.
+
+        The columns are in the order of `names`. Objectives are left out, and a Boolean becomes an integer from 0 to 1.
+
+        Args:
+            exact: Whether the numbers are fractions. Otherwise they are floats: a row is scaled where that makes its
+                floats exact, and any other number is rounded.
+
+        Returns:
+            A dictionary with the bounds `lower` and `upper`, and the rows `A x <= b`. `A` has the shape `[k,n]`, or
+                `[1,k,t,n]` if there are disjunctions. The keys `equal`, `strict`, `alternative`, `D`, `e` and
+                `integer` are there only if the problem needs them.
+
+        Raises:
+            InputError: If the problem has a non-linear disequation, a hidden variable, or too many cases to write out.
+
+        Examples:
+            >>> x, y = ps.real("x", 0, 9), ps.real("y", 0)
+            >>> arrays = ps.Problem([x + 2 * y <= 12, x >= y]).to_arrays()
+            >>> arrays["A"].tolist(), arrays["b"].tolist(), arrays["upper"].tolist()
+            ([[1.0, 2.0], [-1.0, 1.0]], [12.0, 0.0], [9.0, inf])
+        """
+        try:
+            plain = self.linearised().without_helpers()
+        except TooManyCases as limit:
+            raise InputError(str(limit)) from None
+        if any(variable.hidden for variable in plain.variables):
+            raise InputError("arrays cannot hold this problem's hidden variables: ps.project eliminates them")
+        return array_form(plain.variables, [one.formula for one in plain.constraints], exact)
+
     def with_constraints(self, constraints: Any) -> Problem:
         """Make a problem with further constraints.
 
@@ -390,7 +444,7 @@ class Problem:
 
         shown = tuple(self.variables[column] for column in self.shown.values())
         lines = [
-            f"Problem with {len(shown):,} variables and {len(self.constraints):,} constraints",
+            f"Problem with {counted(len(shown), 'variable')} and {counted(len(self.constraints), 'constraint')}",
             *some(shown, lambda variable: f"var {variable.domain_text()}"),
             *some(
                 tuple(self.parameters.items()), lambda own: f"parameter {own[0]}{f' of shape {own[1]}' * any(own[1])}"

@@ -8,14 +8,20 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
+from gmpy2 import mpq
+
 from polysa_jax.model import signs
 from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable
-from polysa_jax.model.numbers import ONE, ZERO, Rational
+from polysa_jax.model.formulas import Comparison
+from polysa_jax.model.numbers import ONE, ZERO, Rational, primitive
 
 Terms: TypeAlias = tuple[tuple[int, Rational], ...]
 """Pairs of column and non-zero coefficient, in order of column."""
 
 Point: TypeAlias = Sequence[Rational]
+
+_WHOLE_FLOATS = 2**53
+"""A float holds every whole number below this."""
 
 
 def dot(terms: Terms, point: Point) -> Rational:
@@ -57,8 +63,41 @@ class Row(NamedTuple):
             return Row(negated(self.terms, negative), -self.bound, signs.mirrored(self.signs))
         return self
 
+    def comparison(self, variables: Sequence[Variable]) -> Comparison:
+        """As a user would write it, with a positive first coefficient."""
+        difference = Linear({variables[column]: rate for column, rate in self.terms}, -self.bound)
+        if self.terms and self.terms[0][1] < 0:
+            return Comparison(difference.scaled(-ONE), signs.mirrored(self.signs))
+        return Comparison(difference, self.signs)
+
     def negation(self) -> Row:
         return self._replace(signs=signs.ANY ^ self.signs)
+
+
+def homogeneous(row: Row, n: int) -> list[int]:
+    """Whole numbers whose product with `(x, 1)` is a positive multiple of `bound - terms · x`."""
+    entries = [ZERO] * n + [row.bound]
+    for column, value in row.terms:
+        entries[column] = -value
+    return primitive(entries)
+
+
+def row_of(entries: Sequence[int], relation: int) -> Row:
+    """The inverse of `homogeneous`. Numbers that are too long for a float are scaled to a largest coefficient of 1."""
+    *rates, bound = entries
+    scale = max(map(abs, rates)) if any(rates) and max(map(abs, entries)) >= _WHOLE_FLOATS else 1
+    return Row(tuple((at, mpq(-rate, scale)) for at, rate in enumerate(rates) if rate), mpq(bound, scale), relation)
+
+
+def normalized(row: Row) -> Row:
+    """The positive multiple that `row_of` gives, so that equal rows look the same."""
+    scaled = row_of(primitive([*(-rate for _, rate in row.terms), row.bound]), row.signs)
+    return scaled._replace(terms=tuple((row.terms[place][0], rate) for place, rate in scaled.terms))
+
+
+def renumbered(rows: Iterable[Row], columns: Mapping[int, int] | Sequence[int]) -> list[Row]:
+    """With `columns[j]` in the place of each column j."""
+    return [row._replace(terms=tuple(sorted([(columns[at], rate) for at, rate in row.terms]))) for row in rows]
 
 
 def truth_row(column: int, true: bool) -> Row:

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, overload
 
 from polysa_jax.exact.optimum import OptimumStatus
-from polysa_jax.methods import DEFAULT_RESTARTS, MEMORY_LIMIT, Method
+from polysa_jax.methods import DEFAULT_RESTARTS, Method
 from polysa_jax.model.arrays import on_device, require_concrete
 from polysa_jax.model.batch import Batch
-from polysa_jax.model.budget import usable_memory
+from polysa_jax.model.budget import MEMORY_LIMIT, usable_memory
 from polysa_jax.model.cases import TooManyCases
 from polysa_jax.model.costs import reusable
 from polysa_jax.model.errors import whole_number

@@ -64,7 +64,7 @@ class Redundancy:
         return "\n  ".join([f"Redundancy({self.heading()}{f'; {self.reason}' if self.reason else ''})", *self.lines()])
 
 
-def _failure(formula: Formula) -> Formula:
+def failure(formula: Formula) -> Formula:
     """It holds wherever the formula fails. A curve cannot be negated, so it counts as failing everywhere."""
     return Not((rewritten([formula], lambda one: FALSE if linear_form(one.difference) is None else one)[0],))
 
@@ -80,8 +80,8 @@ def redundant_with(problem: Problem, settings: Settings) -> Redundancy:
             continue
         if (doubt := settings.budget.overrun) is None:
             # Copies take the place of the dropped constraints, so that JAX meets no new shape.
-            failure = [_failure(suspect.formula)] * (1 + len(implied))
-            trial = Problem([[one for at, one in kept.items() if at != place], failure], problem.variables)
+            copies = [failure(suspect.formula)] * (1 + len(implied))
+            trial = Problem([[one for at, one in kept.items() if at != place], copies], problem.variables)
             outcome = engine.decide(trial.system, settings)
             if outcome.proof is not None:
                 implied.append(kept.pop(place))

@@ -24,7 +24,7 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point, Row, System, dot
 from polysa_jax.proof.outcome import Status
 from polysa_jax.proof.solutions import confirmed
-from polysa_jax.queries.defined import Undescribed, defined_parts
+from polysa_jax.queries.defined import defined_parts
 from polysa_jax.queries.duals import PARETO
 from polysa_jax.queries.optimize import Optimum
 from polysa_jax.solvers import engine
@@ -175,27 +175,18 @@ def _selections(system: System, settings: Settings) -> Iterator[tuple[tuple[int,
             yield chosen, narrowed
 
 
-def _regions(system: System, settings: Settings, outer: bool) -> Iterator[tuple[tuple[int, ...], list[Row]]]:
+def _regions(system: System, settings: Settings) -> Iterator[tuple[tuple[int, ...], list[Row]]]:
     """The rows of each selection, within the domains of its curves. Booleans that no row counts with are left out."""
     search = TreeSearch(system.variables, settings.budget, settings.seed)
     for selection, narrowed in _selections(system, settings):
         atoms = (system.atoms[atom] for (atom,) in narrowed.clauses)
         linear = (atom for atom in atoms if isinstance(atom, Row) and atom.signs != signs.NE and atom.terms)
         rows = [row for row in linear if row.terms[0][0] not in system.uncounted]
-        try:
-            parts = defined_parts(narrowed, search, settings.budget)
-        except Undescribed:
-            if not outer:
-                raise
-            parts = [[]]
-        for part in parts:
+        for part in defined_parts(narrowed, search, settings.budget):
             yield selection, rows + part
 
 
-def vertices_with(
-    problem: Problem, settings: Settings, memory_limit: int, max_polytopes: int, outer: bool = False
-) -> Vertices:
-    """With `outer`, a selection stays whole where polytopes cannot describe the domain of one of its curves."""
+def vertices_with(problem: Problem, settings: Settings, memory_limit: int, max_polytopes: int) -> Vertices:
     from polysa_jax.exact.polytope import Generators
 
     system = problem.system
@@ -203,7 +194,7 @@ def vertices_with(
     variables = [one._replace(upper=ZERO) if at in system.uncounted else one for at, one in enumerate(system.variables)]
     found: dict[frozenset[Row], Polytope] = {}
     try:
-        for selection, rows in _regions(system, settings, outer):
+        for selection, rows in _regions(system, settings):
             if frozenset(rows) in found:
                 continue
             if len(found) == max_polytopes:

@@ -1,4 +1,4 @@
-"""The extreme rays of a pointed, full-dimensional cone, by the double description method.
+"""The extreme rays of a pointed cone, which the double description method cuts with one row at a time.
 
 Rays are floats with a running bound on their error, beside a bitset of their tight rows. A sign that the
 bound cannot settle is decided in integers, so the bitsets, and with them the set of rays, are exact.
@@ -8,16 +8,14 @@ This runs in NumPy: its arrays change size at each cut and it lives on sorting, 
 from __future__ import annotations
 
 import contextlib
-import functools
 import itertools
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from flint import fmpz_mat
-from jaxtyping import Float, Int, UInt64
+from jaxtyping import Bool, Int, UInt64
 
 from polysa_jax.model.budget import Budget, LimitReached
 
@@ -35,11 +33,20 @@ _BYTES_PER_COORDINATE, _BYTES_PER_WORD = 96, 32
 """Of a ray and of its bitset, with the copies that a cut makes."""
 
 Pairs = tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"]]
+Vector = Sequence[int]
 
 
-def _unit_floats(integers: Sequence[int]) -> list[float]:
+def unit_floats(integers: Vector) -> list[float]:
     largest = max(map(abs, integers)) or 1
     return [value / largest for value in integers]
+
+
+def products(left: np.ndarray, errors: np.ndarray | None, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`left @ right` and a bound on its error. Each entry was rounded once, or in `left` is off by up to `errors`."""
+    size = np.abs(right) + _TINY
+    slop = (np.abs(left) @ size) * (len(right) + 4) * _ROUNDING
+    slop += _TINY * size.sum(0) if errors is None else errors @ size
+    return left @ right, slop * (1 + 1e-9) + _TINY
 
 
 def _counts(bits: UInt64[np.ndarray, "*rays words"]) -> Int[np.ndarray, "*rays"]:
@@ -47,74 +54,77 @@ def _counts(bits: UInt64[np.ndarray, "*rays words"]) -> Int[np.ndarray, "*rays"]
 
 
 class Cone:
-    """`rows · ray >= 0`. Invariant: `rays` is within `errors` of a positive multiple of each true ray."""
+    """`rows · ray >= 0`. Invariant: `rays` is within `errors` of a positive multiple of each true ray.
 
-    def __init__(self, rows: Sequence[Sequence[int]], budget: Budget, memory_limit: int) -> None:
-        self.rows, self.budget, self.dimension = rows, budget, len(rows[0])
-        self.words = -(-len(rows) // 64)
-        self.most = memory_limit // (_BYTES_PER_COORDINATE * self.dimension + _BYTES_PER_WORD * self.words + len(rows))
-        self.codes = np.random.default_rng(0).integers(0, 2**64, len(rows), np.uint64)
-        self.done = 0
+    It starts from independent rows, each with the ray at which only that one is positive. A row that cuts nothing off
+    is not kept: the bitsets stay short, and more rays stay simple.
+    """
 
-    def begin(self, numbers: Sequence[int], rays: Float[np.ndarray, "V d"], tight: np.ndarray) -> None:
-        """Start from the cone of some rows; `tight[v, i]` says whether row `numbers[i]` is tight at ray `v`."""
-        self.rays, self.errors = rays, np.abs(rays) * _ROUNDING + _TINY
-        self.bits = np.zeros((len(rays), self.words), np.uint64)
-        for column, number in zip(tight.T, numbers, strict=True):
-            self.bits[column, number // 64] |= np.uint64(1 << number % 64)
-        self.integers = np.empty(len(rays), object)
-        self.witness = [sum(entries) for entries in zip(*(self.rows[number] for number in numbers), strict=True)]
+    def __init__(self, rows: Sequence[Vector], rays: Sequence[Vector], budget: Budget, memory_limit: int) -> None:
+        self.rows, self.budget, self.memory_limit = list(rows), budget, memory_limit
+        self.dimension = d = len(rows)
+        self.rays = np.array(list(map(unit_floats, rays))).reshape(d, d)
+        self.errors = np.abs(self.rays) * _ROUNDING + _TINY
+        self.integers = np.fromiter(rays, object, d)
+        """The exact form of each ray, or None where it has not been needed."""
+        tight = np.pad(~np.eye(d, dtype=bool), ((0, 0), (0, -d % 64)))
+        self.bits = np.packbits(tight, axis=1, bitorder="little").view("<u8").astype(np.uint64)
+        self._random = np.random.default_rng(0)
+        self.codes = self._random.integers(0, 2**64, 64 * self.words, np.uint64)
+        self.witness = [sum(entries) for entries in zip(*rows, strict=True)]
         """Positive on the whole cone but its apex."""
-        self.done = len(numbers)
 
-    def begin_with_simplex(self, numbers: Sequence[int]) -> None:
-        self.begin(numbers, np.zeros((self.dimension, self.dimension)), ~np.eye(self.dimension, dtype=bool))
-        for index in range(self.dimension):
-            self.exact(index)
+    @property
+    def words(self) -> int:
+        return self.bits.shape[1]
 
-    def _tight(self, bits: UInt64[np.ndarray, "V words"]) -> np.ndarray:
+    def tight(self, bits: UInt64[np.ndarray, "V words"]) -> Bool[np.ndarray, "V rows"]:
         octets = np.ascontiguousarray(bits, "<u8").view(np.uint8)
         return np.unpackbits(octets, axis=1, count=len(self.rows), bitorder="little").view(bool)
 
-    def exact(self, index: int) -> list[int]:
+    def exact(self, index: int) -> Vector:
         """A ray in integers, from its tight rows; its floats are renewed as well."""
         if self.integers[index] is None:
             self.budget.tick()
-            numbers = np.flatnonzero(self._tight(self.bits[index : index + 1])).tolist()
+            numbers = np.flatnonzero(self.tight(self.bits[index : index + 1])).tolist()
             ray = [1]
             if len(numbers):
                 kernel, _ = fmpz_mat([self.rows[number] for number in numbers]).nullspace()
                 ray = [int(kernel[row, 0]) for row in range(self.dimension)]
             divisor = math.gcd(*ray) * (1 if sum(map(operator.mul, ray, self.witness)) > 0 else -1)
             self.integers[index] = ray = [value // divisor for value in ray]
-            self.rays[index] = _unit_floats(ray)
+            self.rays[index] = unit_floats(ray)
             self.errors[index] = np.abs(self.rays[index]) * _ROUNDING + _TINY
         return self.integers[index]
 
-    def _values(self, row: np.ndarray, which: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        rays, size = self.rays[which], np.abs(row) + _TINY
-        slop = self.errors[which] @ size + (np.abs(rays) @ size) * (self.dimension + 4) * _ROUNDING
-        return rays @ row, slop * (1 + 1e-9) + _TINY
+    def exact_rays(self) -> list[Vector]:
+        return list(map(self.exact, range(len(self.rays))))
+
+    def _next_bit(self) -> UInt64[np.ndarray, " words"]:
+        if len(self.rows) == 64 * self.words:
+            self.bits = np.pad(self.bits, ((0, 0), (0, 1)))
+            self.codes = np.append(self.codes, self._random.integers(0, 2**64, 64, np.uint64))
+        bit = np.zeros(self.words, np.uint64)
+        bit[len(self.rows) // 64] = 1 << len(self.rows) % 64
+        return bit
 
     @np.errstate(all="ignore")
-    def cut(self, number: int) -> None:
+    def cut(self, row: Vector) -> None:
         self.budget.tick()
-        row = np.array(_unit_floats(self.rows[number]))
-        values, slop = self._values(row)
+        floats = np.array(unit_floats(row))
+        values, slop = products(self.rays, self.errors, floats)
         self.budget.tick()
         sides = np.sign(values)
         if len(unsure := np.flatnonzero(~(np.abs(values) > slop))):
-            products = (sum(map(operator.mul, self.exact(index), self.rows[number])) for index in unsure.tolist())
-            sides[unsure] = [(value > 0) - (value < 0) for value in products]
-            values[unsure], slop[unsure] = self._values(row, unsure)
-        bit = np.zeros(self.words, np.uint64)
-        bit[number // 64] = 1 << number % 64
+            exact_values = (sum(map(operator.mul, self.exact(index), row)) for index in unsure.tolist())
+            sides[unsure] = [(value > 0) - (value < 0) for value in exact_values]
+            values[unsure], slop[unsure] = products(self.rays[unsure], self.errors[unsure], floats)
         if (sides < 0).any():
-            keep = np.flatnonzero(sides >= 0)
+            keep, bit = np.flatnonzero(sides >= 0), self._next_bit()
             pairs, total = [], len(keep)
             for found in self._edges(sides):
                 pairs.append(found)
-                self.require_room(total := total + len(found[0]))
+                self._require_room(total := total + len(found[0]))
             inner, outer = (np.concatenate(ends) for ends in zip(*pairs, strict=True))
             rays, errors = (np.empty((total, self.dimension)) for _ in range(2))
             step = max(1, _COORDINATES_AT_ONCE // self.dimension)
@@ -130,9 +140,8 @@ class Cone:
             self.rays, self.errors = rays, errors
             self.bits = np.concatenate([self.bits[keep], self.bits[inner] & self.bits[outer]])
             self.integers = np.concatenate([self.integers[keep], np.empty(len(inner), object)])
-            # A redundant row marks nothing: leaving it out keeps more rays simple.
             self.bits[np.concatenate([sides[keep] == 0, np.ones(len(inner), bool)])] |= bit
-        self.done += 1
+            self.rows.append(row)
 
     def _crossings(self, edges: Pairs, values: np.ndarray, slop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rays where these edges cross a row, and their errors. The row has `values` within `slop` at the rays."""
@@ -147,47 +156,51 @@ class Cone:
     @np.errstate(all="ignore")
     def doubtful(self) -> Int[np.ndarray, " some"]:
         """Rays whose floats miss a tight row or violate another beyond rounding, or have a weak error bound."""
-        rows, ones = np.array(list(map(_unit_floats, self.rows))).T, np.ones(self.dimension)
+        rows, ones = np.array(list(map(unit_floats, self.rows))).T, np.ones(self.dimension)
         good = self.errors @ ones < _WEAK_BOUND * (np.abs(self.rays) @ ones)
         good &= self.errors[:, -1] < _WEAK_BOUND * self.rays[:, -1]
         step = max(1, _RESIDUALS_AT_ONCE // len(self.rows))
         for some in (slice(start, start + step) for start in range(0, len(good), step)):
             self.budget.tick()
             values, allowed = self.rays[some] @ rows, _RESIDUAL * (np.abs(self.rays[some]) @ np.abs(rows))
-            good[some] &= ((values >= -allowed) & ((values <= allowed) | ~self._tight(self.bits[some]))).all(1)
+            good[some] &= ((values >= -allowed) & ((values <= allowed) | ~self.tight(self.bits[some]))).all(1)
         return np.flatnonzero(~good)
 
-    def _final(self, waiting: Sequence[int], step: int) -> Iterator[int]:
+    def _final(self, height: Vector, waiting: Sequence[Vector], step: int) -> Iterator[int]:
         """The rays with a positive height that satisfy these rows too, which are tested `step` rays at a time."""
-        in_floats = functools.cache(lambda number: np.array(_unit_floats(self.rows[number])))
+
+        def values_at(some: np.ndarray, row: Vector) -> tuple[np.ndarray, np.ndarray]:
+            self.budget.tick()
+            return products(self.rays[some], self.errors[some], np.array(unit_floats(row)))
+
         for start in range(0, len(self.rays), step):
             some = np.arange(start, min(start + step, len(self.rays)))
-            some = some[np.greater(*self._values(in_floats(0), some))]
+            some = some[np.greater(*values_at(some, height))]
             is_clear = np.ones(len(some), bool)
-            for number in waiting if len(some) else ():
-                self.budget.tick()
-                values, slop = self._values(in_floats(number), some)
+            for row in waiting if len(some) else ():
+                values, slop = values_at(some, row)
                 some, is_clear = some[may_hold := values >= -slop], (is_clear & (values > slop))[may_hold]
             yield from some[is_clear].tolist()
             for index in some[~is_clear].tolist():
-                if all(sum(map(operator.mul, self.exact(index), self.rows[number])) >= 0 for number in waiting):
+                if all(sum(map(operator.mul, self.exact(index), row)) >= 0 for row in waiting):
                     yield index
 
     @np.errstate(all="ignore")
-    def keep_final(self, waiting: Sequence[int], most: int, budget: Budget) -> None:
-        """Give up the `waiting` cuts, and keep up to `most` rays that would outlast them. Row 0 is the height."""
+    def keep_final(self, waiting: Sequence[Vector], most: int, budget: Budget) -> None:
+        """Give up the `waiting` cuts, and keep up to `most` rays with a positive last entry that would outlast them."""
         self.budget, kept = budget, []
         with contextlib.suppress(LimitReached):
-            for index in itertools.islice(self._final(waiting, most), most):
+            for index in itertools.islice(self._final([0] * (self.dimension - 1) + [1], waiting, most), most):
                 kept.append(index)
         self.rays, self.errors, self.bits, self.integers = (
             array[kept] for array in (self.rays, self.errors, self.bits, self.integers)
         )
 
-    def require_room(self, count: int) -> None:
-        if count > self.most:
+    def _require_room(self, count: int) -> None:
+        size = _BYTES_PER_COORDINATE * self.dimension + _BYTES_PER_WORD * self.words + len(self.rows)
+        if count * size > self.memory_limit:
             raise LimitReached(
-                f"the enumeration reached {count:,} vertices after {self.done} of {len(self.rows)} inequalities, "
+                f"the enumeration reached {count:,} facets or vertices after {len(self.rows):,} steps, "
                 "which passes the memory limit; raise memory_limit"
             )
 
@@ -222,7 +235,7 @@ class Cone:
         """Sort hashes of each ray's rows less one: the two ends of an edge then meet."""
         inner, outer = [members[:0]], [members[:0]]
         if len(members) and self.dimension > 1:
-            tight = np.flatnonzero(self._tight(self.bits[members])) % len(self.rows)
+            tight = np.flatnonzero(self.tight(self.bits[members])) % len(self.rows)
             self.budget.tick()
             codes = self.codes.take(tight).reshape(len(members), -1)
             shift = np.uint64(len(sides).bit_length())

@@ -1,0 +1,61 @@
+"""The point of a polyhedron that is nearest to a given one, in rationals, by Goldfarb and Idnani's dual method."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Shaped
+
+from polysa_jax.model.budget import Budget
+from polysa_jax.model.numbers import ZERO, Rational
+
+Rationals: TypeAlias = np.ndarray
+"""Its entries are objects."""
+
+
+class Nearest(NamedTuple):
+    """The given point is the nearest one plus `offset`, a non-negative sum of the normals of the `active` rows."""
+
+    offset: Shaped[Rationals, " n"]
+    active: list[int]
+    """They are independent, and tight at the nearest point."""
+
+    @property
+    def squared_distance(self) -> Rational:
+        return sum(self.offset * self.offset, ZERO)
+
+
+def gram_solve(rows: Shaped[Rationals, "k n"], right: Shaped[Rationals, "k r"]) -> Shaped[Rationals, "k r"]:
+    """Solves `rows @ rows.T @ x = right` for independent rows. That matrix is definite, so no pivot is 0."""
+    table = np.hstack([rows @ rows.T, right])
+    for place in range(len(rows)):
+        pivot = table[place] / table[place, place]
+        table -= np.outer(table[:, place], pivot)
+        table[place] = pivot
+    return table[:, len(rows) :]
+
+
+def nearest(
+    A: Shaped[Rationals, "m n"], b: Shaped[Rationals, " m"], point: Shaped[Rationals, " n"], budget: Budget
+) -> Nearest:
+    """For the set `A x <= b`, which must not be empty."""
+    x, weights = point, np.empty(0, object)
+    active: list[int] = []
+    while len(b) and (excess := A @ x - b)[entering := int(excess.argmax())] > 0:
+        weights = np.append(weights, ZERO)
+        while True:
+            budget.tick()
+            rates = gram_solve(A[active], (A[active] @ A[entering])[:, None])[:, 0]
+            direction = A[entering] - rates @ A[active]
+            steps = [(weights[place] / rate, place) for place, rate in enumerate(rates) if rate > 0]
+            if any(direction):
+                steps.append(((A[entering] @ x - b[entering]) / (direction @ direction), -1))
+            step, leaving = min(steps)
+            x, weights = x - step * direction, weights + step * np.append(-rates, 1)
+            if leaving < 0:
+                break
+            del active[leaving]
+            weights = np.delete(weights, leaving)
+        active.append(entering)
+    return Nearest(point - x, active)

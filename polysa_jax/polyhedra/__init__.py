@@ -1,0 +1,1 @@
+"""Exact conversions between a polyhedron's inequalities and its generators, and its volume. No simplex is needed."""

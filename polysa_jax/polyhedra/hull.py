@@ -1,0 +1,100 @@
+"""The facets of the convex hull of points, rays and lines.
+
+A point at height 1, or a ray at height 0, is a row of the dual cone. That cone's extreme rays are the hull's facets,
+and its lines are the hull's equalities.
+"""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from polysa_jax.model import signs
+from polysa_jax.model.budget import Budget
+from polysa_jax.model.expressions import Variable
+from polysa_jax.model.formulas import FALSE
+from polysa_jax.model.numbers import ONE, ZERO, Rational, exact, primitive
+from polysa_jax.model.problem import Problem
+from polysa_jax.model.system import Row, row_of
+from polysa_jax.polyhedra.cone import Vector, unit_floats
+from polysa_jax.polyhedra.double_description import DoubleDescription
+
+Vectors = Sequence[Sequence[Rational]]
+
+
+def generator(vector: Sequence[Rational], is_ray: bool = False) -> Vector:
+    return primitive([*vector, ZERO if is_ray else ONE])
+
+
+class _Generators(Sequence[Vector]):
+    """Points in floats are made exact on demand, since most points of a large cloud never need to be."""
+
+    def __init__(self, points: Float[np.ndarray, "count n"], others: list[Vector]) -> None:
+        self.points, self.others = points, others
+
+    def __len__(self) -> int:
+        return len(self.points) + len(self.others)
+
+    def __getitem__(self, number: Any) -> Any:
+        if number >= len(self.points):
+            return self.others[number - len(self.points)]
+        return generator(list(map(exact, self.points[number].tolist())))
+
+    def floats(self) -> Float[np.ndarray, "count width"]:
+        lifted = np.column_stack([self.points, np.ones(len(self.points))])
+        scaled = np.ldexp(lifted, -np.frexp(np.abs(lifted).max(1, keepdims=True))[1])
+        return np.vstack([scaled, *map(unit_floats, self.others)])
+
+
+class Hull:
+    """There must be a point. `dual` may be cut with further generators that lie in the same affine hull.
+
+    Raises LimitReached.
+    """
+
+    def __init__(
+        self, points: Vectors | Float[np.ndarray, "count n"], rays: Vectors, budget: Budget, memory_limit: int
+    ) -> None:
+        self.n, self.is_bounded = len(points[0]), not any(map(any, rays))
+        in_floats, others = points if isinstance(points, np.ndarray) else np.empty((0, self.n)), []
+        for vectors, is_ray in ((points[len(in_floats) :], False), (rays, True)):
+            for vector in vectors:
+                budget.tick()
+                others.append(generator(vector, is_ray))
+        generators, height = _Generators(in_floats, others), np.append(np.zeros(self.n), 1)
+        self.dual = DoubleDescription(generators, height, budget, memory_limit, generators.floats()).finish()
+
+    def equalities(self) -> list[Row]:
+        """Independent rows that describe the affine hull."""
+        return [row_of([line.get(at, 0) for at in range(self.n + 1)], signs.EQ) for line in self.dual.lines]
+
+    def facets(self) -> list[tuple[int, ...]]:
+        """Each has a product of 0 or more with every generator. One that says `1 >= 0` is left out."""
+        return [tuple(self.dual.expanded(ray)) for ray in self.dual.cone.exact_rays() if any(ray[:-1])]
+
+
+hulls: weakref.WeakKeyDictionary[Problem, Hull] = weakref.WeakKeyDictionary()
+"""For the problems that `hull_problem` made. A hull knows its vertices, which its facets give back only slowly."""
+
+
+def hull_problem(
+    variables: Sequence[Variable],
+    points: Vectors | Float[np.ndarray, "count n"],
+    rays: Vectors,
+    budget: Budget,
+    memory_limit: int,
+) -> Problem:
+    """The equalities and then the facets. The variables' bounds must not cut the hull. Raises LimitReached."""
+    if not len(points):
+        return Problem([FALSE], variables)
+    hull = Hull(points, rays, budget, memory_limit)
+    formulas = [row.comparison(variables) for row in hull.equalities()]
+    for facet in sorted(hull.facets()):
+        budget.tick()
+        formulas.append(row_of(facet, signs.LE).comparison(variables))
+    hulls[problem := Problem(formulas, variables)] = hull
+    return problem

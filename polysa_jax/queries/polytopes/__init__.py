@@ -1,0 +1,4 @@
+"""Regions as data: projections, hulls, volumes, centres and containment.
+
+The public functions are in `api`, which loads the others on first use, since FLINT takes a while to import.
+"""

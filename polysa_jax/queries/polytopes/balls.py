@@ -1,0 +1,207 @@
+"""The largest ball in a convex set that avoids some convex holes.
+
+Without holes, this is one linear program in the centre and the radius. A hole makes it a reverse convex problem, which
+conical branch and bound solves. Where the same face of a hole is nearest, the centre's offset from it is a sum of
+that face's normals, and the sum of their lengths is a linear upper bound on the distance. Splitting the cone of those
+normals tightens the bound.
+
+Lengths are irrational, so they are rounded in the direction that keeps each bound true.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Shaped
+
+from polysa_jax.exact.nearest import Nearest, Rationals, gram_solve, nearest
+from polysa_jax.exact.optimum import Infimum, OptimumStatus
+from polysa_jax.exact.region import Conjunction, closed, opposites
+from polysa_jax.model import signs
+from polysa_jax.model.budget import Budget, LimitReached
+from polysa_jax.model.expressions import Variable
+from polysa_jax.model.numbers import ONE, ZERO, Rational, rounded_decimal, square_root
+from polysa_jax.model.system import Point, Row, System, dot
+from polysa_jax.solvers import engine
+from polysa_jax.solvers.settings import Settings
+
+RELATIVE_GAP = ONE / 10**9
+"""The search ends once no ball can be larger than the best by more than this share."""
+_MAX_NODES = 20_000
+"""Their number can grow exponentially with the dimension, and so many take some minutes."""
+_INWARD = ONE / 10**15
+"""An optimum on a strict row is moved inside by this share of the way to a solution, which is far below the gap."""
+_SPLIT_DIGITS = 4
+"""A cone is split near the centre's direction, and exactly there would only lengthen the numbers."""
+_LEAST_SHARE = ONE / 8
+"""Of the second largest weight. A smaller one counts as 0, since a split close to a side leaves the cone as it was."""
+
+
+class _Cone(NamedTuple):
+    """A centre's offset from a hole is the sum of `directions`, each times its weight."""
+
+    directions: Shaped[Rationals, "k n"]
+    weights: Shaped[Rationals, "k n+1"]
+    """Affine functions of the centre, with the constant last."""
+
+    def rows(self) -> list[Row]:
+        """No weight is negative, and the radius is at most the sum of the lengths."""
+        n = self.directions.shape[1]
+        lengths = np.array([square_root(one @ one, upward=True) for one in self.directions], object)
+        total = _at_least_zero(lengths @ self.weights + np.full(n + 1, ZERO))
+        return [*map(_at_least_zero, self.weights), total._replace(terms=(*total.terms, (n, ONE)))]
+
+    def split(self, center: Point) -> Iterator[_Cone]:
+        """Around a ray near this centre. Each part has that ray in place of one direction."""
+        weights = self.weights @ np.array([*center, ONE], object)
+        sizes = weights * np.abs(self.directions).max(1)
+        weights[sizes < _LEAST_SHARE * sorted(sizes)[-2]] = ZERO
+        shares = np.array([rounded_decimal(weight, _SPLIT_DIGITS, upward=True) for weight in weights], object)
+        for place in np.flatnonzero(shares):
+            own = self.weights[place] / shares[place]
+            part = _Cone(self.directions.copy(), self.weights - np.outer(shares, own))
+            part.directions[place], part.weights[place] = shares @ self.directions, own
+            yield part
+
+
+def _at_least_zero(function: Shaped[Rationals, " n+1"]) -> Row:
+    return Row(tuple((column, -rate) for column, rate in enumerate(function[:-1]) if rate), function[-1], signs.LE)
+
+
+def _squared_length(row: Row) -> Rational:
+    return sum((rate * rate for _, rate in row.terms), ZERO)
+
+
+def _inequalities(rows: Conjunction) -> Conjunction:
+    return [side.negation().upward() for row in closed(rows) if row.terms for side in opposites(row)]
+
+
+class Room:
+    """The closed set of `rows`, without the `holes`. No hole may be empty."""
+
+    def __init__(self, n: int, rows: Conjunction, holes: Sequence[Conjunction], budget: Budget) -> None:
+        self.n, self.rows, self.budget = n, _inequalities(rows), budget
+        self.squared_lengths = list(map(_squared_length, self.rows))
+        self.holes: list[tuple[Shaped[Rationals, "m n"], Shaped[Rationals, " m"]]] = []
+        for hole in map(_inequalities, holes):
+            A = np.array([[dict(row.terms).get(column, ZERO) for column in range(n)] for row in hole], object)
+            self.holes.append((A.reshape(len(hole), n), np.array([row.bound for row in hole], object)))
+
+    def ball_rows(self) -> list[Row]:
+        """Over the centre and then the radius."""
+        pairs = zip(self.rows, self.squared_lengths, strict=True)
+        return [row._replace(terms=(*row.terms, (self.n, square_root(square, upward=False)))) for row, square in pairs]
+
+    def nearest_points(self, center: Point) -> list[Nearest]:
+        return [nearest(A, b, np.array(center, object), self.budget) for A, b in self.holes]
+
+    def radius_at(self, center: Point, near: Sequence[Nearest]) -> Rational:
+        """Of the largest ball around this centre, rounded down. There must be a row or a hole."""
+        slacks = (max(row.bound - dot(row.terms, center), ZERO) for row in self.rows)
+        squares = [slack * slack / square for slack, square in zip(slacks, self.squared_lengths, strict=True)]
+        return square_root(min([*squares, *(one.squared_distance for one in near)]), upward=False)
+
+    def face_of(self, hole: int, active: list[int]) -> tuple[_Cone, list[Row]]:
+        """The cone of these rows of a hole, and the rows that describe the centres to which their face is nearest."""
+        A, b = self.holes[hole]
+        excess = np.column_stack([A, -b])
+        weights = gram_solve(A[active], excess[active])
+        slacks = A @ A[active].T @ weights - excess
+        return _Cone(A[active], weights), [row for row in map(_at_least_zero, [*weights, *slacks]) if row.terms]
+
+
+class _Node(NamedTuple):
+    room: Room
+    rows: list[Row]
+    cones: Mapping[int, _Cone]
+    """By hole."""
+
+
+def widest(n: int, rows: Sequence[Row], settings: Settings) -> Infimum:
+    """The least negative radius that some rows over a centre and a radius allow. Raises LimitReached."""
+    variables = [*(Variable(f"center {column}") for column in range(n)), Variable("radius", ZERO)]
+    found = engine.optimizer(System.of_rows(variables, rows), settings).minimize(((n, -ONE),))
+    if found.status == OptimumStatus.UNKNOWN:
+        raise LimitReached(found.reason)
+    return found
+
+
+class BallSearch:
+    """Over rooms that do not touch. The ball of `radius` around `center` fits, and none is larger than `bound`."""
+
+    def __init__(self, n: int, settings: Settings) -> None:
+        self.n, self.settings = n, settings
+        self.center: Point | None = None
+        self.room: Room | None = None
+        self.radius: Rational | float = ZERO
+        self.bound: Rational | float = math.inf
+
+    def _offer(self, room: Room, center: Point) -> list[Nearest]:
+        near = room.nearest_points(center)
+        if (radius := room.radius_at(center, near)) > self.radius:
+            self.room, self.center, self.radius = room, center, radius
+        return near
+
+    def _children(self, node: _Node, hole: int, center: Point, near: Nearest) -> Iterator[_Node]:
+        if hole in node.cones:
+            yield from (node._replace(cones={**node.cones, hole: part}) for part in node.cones[hole].split(center))
+            return
+        cone, sides = node.room.face_of(hole, near.active)
+        for place, row in enumerate(sides):
+            yield node._replace(rows=[*node.rows, *sides[:place], *opposites(row)])
+        yield _Node(node.room, [*node.rows, *sides], {**node.cones, hole: cone})
+
+    def _expand(self, node: _Node) -> tuple[Rational | float, list[_Node]]:
+        """The node's bound, and its children if that is too high."""
+        room, n = node.room, self.n
+        found = widest(n, [*node.rows, *(row for cone in node.cones.values() for row in cone.rows())], self.settings)
+        if (point := found.point) is None:
+            return ZERO, []
+        holes, bound = list(range(len(room.holes))), math.inf if found.value is None else -found.value
+        if found.value is None:
+            if not (holes := [hole for hole in holes if hole not in node.cones]):
+                self.radius = math.inf  # along the ray, the distance from every row and every hole grows
+                return bound, []
+        elif found.target is not None:
+            point = [end + _INWARD * (start - end) for start, end in zip(point, found.target, strict=True)]
+        near = self._offer(room, point[:n])
+        if self._is_settled(bound):
+            return bound, []
+        hole = min(holes, key=lambda one: near[one].squared_distance)
+        return bound, list(self._children(node, hole, point[:n], near[hole]))
+
+    def _is_settled(self, bound: Rational | float) -> bool:
+        return bool(bound <= self.radius * (1 + RELATIVE_GAP))
+
+    def _polish(self, room: Room, center: Point) -> None:
+        """Put a tangent in place of each hole. Where only flat sides touch the ball, that gives the exact optimum."""
+        tangents = []
+        for offset, _ in room.nearest_points(center):
+            away = offset / max(abs(offset))
+            tangents.append(_at_least_zero(np.append(away, away @ (offset - np.array(center, object)))))
+        convex = Room(self.n, [*room.rows, *tangents], [], room.budget)
+        if (point := widest(self.n, convex.ball_rows(), self.settings).point) is not None:
+            self._offer(room, point[: self.n])
+
+    def run(self, rooms: Sequence[Room]) -> None:
+        """Best first, and among equals the newest. Raises LimitReached."""
+        turns, settled = itertools.count(step=-1), ZERO
+        queue = [(-math.inf, next(turns), _Node(room, room.ball_rows(), {})) for room in rooms]
+        heapq.heapify(queue)
+        for count in itertools.count():
+            self.bound = max(settled, self.radius, *(-entry[0] for entry in queue[:1]))
+            if self._is_settled(self.bound):
+                break
+            if count == _MAX_NODES:
+                raise LimitReached(f"the search for the largest ball reached its limit of {_MAX_NODES:,} nodes")
+            bound, children = self._expand(heapq.heappop(queue)[2])
+            settled = settled if children else max(settled, bound)
+            for child in children:
+                heapq.heappush(queue, (-bound, next(turns), child))
+        if self.room is not None and self.room.holes and self.center is not None and self.radius < self.bound:
+            self._polish(self.room, self.center)

@@ -1,0 +1,81 @@
+"""`point in problem`, for the forms in which users hold a point."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from polysa_jax.model import signs
+from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.expression_arrays import objects
+from polysa_jax.model.expressions import Linear
+from polysa_jax.model.formulas import Formula
+from polysa_jax.model.lowering import is_auxiliary
+from polysa_jax.model.numbers import ONE, ZERO, Rational, exact, unrounded_array
+from polysa_jax.model.problem import Problem
+from polysa_jax.model.system import Row
+from polysa_jax.proof.solutions import Evaluation, confirmed
+from polysa_jax.solvers import engine
+from polysa_jax.solvers.results import Solution
+from polysa_jax.solvers.settings import Settings
+
+
+def names_of(variables: Any) -> list[str]:
+    """From a variable or its name, or from arrays and lists of those."""
+    if isinstance(variables, str):
+        return [variables]
+    if isinstance(variables, Formula) and variables.indicator is not None:
+        variables = variables.indicator
+    if isinstance(variables, Linear):
+        return [variables.name]
+    if isinstance(variables, Iterable):
+        return [name for one in variables for name in names_of(one)]
+    if hasattr(variables, "as_formula"):
+        return names_of(objects(variables).flat)
+    raise InputError(f"expected variables or their names, not {shorten(repr(variables))}")
+
+
+def coordinate(value: Any) -> Rational:
+    return exact(value.item() if isinstance(value, np.bool_ | np.ndarray) and value.size == 1 else value)
+
+
+def values_of(point: Any, names: tuple[str, ...]) -> dict[str, Rational]:
+    """A mapping or a labelled series may have further variables. Anything else has these, in their order."""
+    if hasattr(point, "iloc") and all(isinstance(label, str) for label in point.keys()):  # noqa: SIM118
+        point = dict(point.items())
+    if not isinstance(point, Mapping):
+        if isinstance(point, str | Linear | Formula):
+            raise InputError(f"expected a point, not {shorten(repr(point))}; the variables are in problem.names")
+        if (array := unrounded_array(point)).size != len(names) or array.ndim > 1:
+            raise InputError(f"a point of this problem has {len(names)} numbers, and this has the shape {array.shape}")
+        return dict(zip(names, map(coordinate, array.flat), strict=True))
+    given: dict[str, Any] = {}
+    for key, value in point.items():
+        if len(keys := names_of(key)) != len(entries := unrounded_array(value).ravel()):
+            raise InputError(f"{shorten(repr(key))} needs {len(keys)} numbers, and has {len(entries)}")
+        given.update(zip(keys, entries, strict=True))
+    if missing := [name for name in names if name not in given]:
+        raise InputError(f"the point has no value for {shorten(', '.join(missing))}")
+    return {name: coordinate(given[name]) for name in names}
+
+
+def completed(problem: Problem, values: Mapping[str, Rational], settings: Settings) -> Solution | None:
+    """A solution with these values, if there is one. Raises LimitReached if that takes a search, which fails."""
+    if all(one.name in values or is_auxiliary(one) for one in problem.variables):
+        point = [values.get(one.name, ZERO) for one in problem.variables]
+        return Solution(problem, point) if Evaluation(problem, point).fault() is None else None
+    if any(problem.variables[problem.columns[name]].boolean and value not in (0, 1) for name, value in values.items()):
+        return None
+    pins = (Row(((problem.columns[name], ONE),), value, signs.EQ) for name, value in values.items())
+    outcome = confirmed(problem, engine.decide(problem.system.with_rows(pins), settings))
+    if outcome.reason is not None:
+        raise LimitReached(outcome.reason)
+    return None if outcome.point is None else Solution(problem, outcome.point)
+
+
+def is_solution(problem: Problem, point: Any) -> bool:
+    problem.refuse_parameters()
+    return completed(problem, values_of(point, problem.names), Settings()) is not None

@@ -1,0 +1,71 @@
+"""`project`: the cover of a projection, written as a short problem."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from polysa_jax.exact.region import Region
+from polysa_jax.exact.unions import envelope, simplified
+from polysa_jax.model.constraints import Constraint
+from polysa_jax.model.errors import InputError, shorten
+from polysa_jax.model.expressions import Linear, Variable
+from polysa_jax.model.formulas import FALSE, Comparison, Formula, all_of, any_of, subformulas
+from polysa_jax.model.problem import Problem
+from polysa_jax.model.system import System, normalized
+from polysa_jax.model.terms import with_inner_variables
+from polysa_jax.queries.polytopes.cover import Cover, Covering
+from polysa_jax.solvers.settings import Settings
+
+
+def is_nonlinear(constraint: Constraint) -> bool:
+    """For a constraint of a `linearised` problem."""
+    nodes = subformulas([constraint.formula])
+    return any(isinstance(node, Comparison) and not isinstance(node.difference, Linear) for node in nodes)
+
+
+def _require_kept(constraint: Constraint, kept: Sequence[Variable]) -> None:
+    for variable in with_inner_variables(Problem([constraint]).variables):
+        if variable.term is None and variable not in kept:
+            raise InputError(
+                f"{shorten(repr(constraint))} is non-linear and involves {shorten(variable.name)}, so the projection "
+                "need not be made of polyhedra: keep that variable, or leave the constraint out"
+            )
+
+
+def _shortened(cover: Cover, region: Region) -> Cover:
+    pieces = [[normalized(row) for row in piece] for piece in cover.pieces]
+    holes = cover.holes
+    if holes and pieces:
+        with region.within(envelope(region, pieces)):
+            holes = [hole for hole in holes if any(region.meets([*piece, *hole]) for piece in pieces)]
+            holes = simplified(region, [[normalized(row) for row in hole] for hole in holes])
+    return Cover(simplified(region, pieces, holes), holes)
+
+
+def _formulas(cover: Cover, variables: Sequence[Variable]) -> list[Formula]:
+    """The rows that all the pieces share are stated once."""
+    if not cover.pieces:
+        return [FALSE]
+    shared = [row for row in cover.pieces[0] if all(row in piece for piece in cover.pieces[1:])]
+    formulas: list[Formula] = [row.comparison(variables) for row in shared]
+    if len(cover.pieces) > 1:
+        own = ([row.comparison(variables) for row in piece if row not in shared] for piece in cover.pieces)
+        formulas.append(any_of(map(all_of, own)))
+    return formulas + [any_of(row.negation().comparison(variables) for row in hole) for hole in cover.holes]
+
+
+def project_with(problem: Problem, names: Sequence[str], settings: Settings, memory_limit: int) -> Problem:
+    """Raises LimitReached."""
+    kept, problem = [problem[name].variable for name in names], problem.linearised()
+    if curves := list(filter(is_nonlinear, problem.constraints)):
+        for constraint in curves:
+            _require_kept(constraint, kept)
+        problem = Problem([one for one in problem.constraints if one not in curves], problem.variables)
+    covering = Covering(problem.system, [problem.columns[name] for name in names], settings, memory_limit)
+    cover, bounds = covering.exact_cover(), [normalized(row.upward()) for row in System(kept, (), ()).bound_rows()]
+    if len(cover.pieces) == 1 and not cover.holes and covering.project.has_only_facets:
+        cover = Cover([[row for row in cover.pieces[0] if row not in bounds]], [])
+    elif cover.pieces:
+        with covering.region.within(bounds):
+            cover = _shortened(cover, covering.region)
+    return Problem([_formulas(cover, kept), curves if cover.pieces else []], kept)
