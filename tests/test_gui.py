@@ -170,6 +170,7 @@ def test_a_visit_to_the_workbench(page, server):
     expect(solid).to_contain_text("optimum")
     expect(cuts.locator(".gtitle")).to_contain_text("the box")
     if picture := os.environ.get("POLYSA_SCREENSHOT"):
+        page.get_by_label("Time limit (s)").fill("30")
         page.screenshot(path=picture)
     expect(solid.locator(".modebar-btn").first).to_be_attached()
     expect(solid.locator('.modebar-btn[data-title*="Share"]')).to_have_count(0)

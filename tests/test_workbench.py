@@ -199,7 +199,8 @@ def test_a_page_that_opens_later_gets_the_answer(page):
 
 
 def test_an_empty_domain_names_its_line_and_has_no_points(page):
-    answer = page.press("var x in [0, 1]\nvar y in [5, 1]\nx + y <= 9")
+    answer = page.press(text := "var x in [0, 1]\nvar y in [5, 1]\nx + y <= 9")
+    assert [len(step.points) for step in ps.trace(ps.parse(text))] == [0]
     assert rows_of(answer.html["verdict"]) == [["line 2: y ∈ [5, 1], which is empty"]] and not answer.figures
     assert rows_of(answer.html["steps"]) == [["line 3: x + y ≤ 9", "", "", "", "none"]]
 

@@ -28,6 +28,11 @@ def _literal(text: str, width: int = 60) -> str:
     return html.escape(shorten(" ".join(text.split()), width), quote=False).replace("$", "&#36;")
 
 
+def _axis_title(name: str, d: int) -> str:
+    """In space, Plotly reads tags but neither entities nor mathematics. A space of no width breaks a tag."""
+    return shorten(" ".join(name.split()), 30).replace("<", "<\N{ZERO WIDTH SPACE}") if d == 3 else _literal(name, 30)
+
+
 def _scatter(points: Points, name: str, **style: Any) -> Any:
     kind = go.Scatter3d if points.shape[1] == 3 else go.Scatter
     return kind(
@@ -111,7 +116,7 @@ def _each_name_once(traces: list[Any]) -> list[Any]:
 def _figure(traces: list[Any], names: list[str], limits: np.ndarray, title: str) -> Any:
     axes: dict[str, Any] = {"yaxis": {"range": [-1, 1], "visible": False}}
     for axis, name, ends in zip("xyz", names, limits.T.tolist(), strict=False):
-        axes[f"{axis}axis"] = {"title": {"text": _literal(name, 30)}, "range": ends, "zeroline": False}
+        axes[f"{axis}axis"] = {"title": {"text": _axis_title(name, len(names))}, "range": ends, "zeroline": False}
     camera = {"eye": {"x": 1.35, "y": -1.6, "z": 0.9}, "center": {"z": -0.15}}
     layout = {"scene": axes | {"aspectmode": "cube", "camera": camera}} if len(names) == 3 else axes
     return go.Figure(traces, layout).update_layout(
@@ -159,7 +164,7 @@ def _frame(film: Film, frame: Frame) -> list[Any]:
     traces += [_lines([frame.cut], len(film.names), "cut", "#666666", 1)] * bool(len(frame.cut))
     for label, points in frame.points.items():
         traces += _marks(points, label, POINT_COLOURS[label], 8 if film.has_few_points else 4)
-    return _each_name_once(traces)
+    return _each_name_once(traces or [_lines([], len(film.names), "", PALE)])  # without a trace, space has no axes
 
 
 def cuts(film: Film) -> Any:

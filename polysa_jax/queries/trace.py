@@ -155,6 +155,8 @@ def cuts_toward(problem: Problem, solution: Solution | None, settings: Settings)
         settings = replace(settings, method=Polysa())
     direct = problem.direct()
     system, alternatives = direct.system, alternatives_at(direct, solution)
+    if system.empty_column() is not None:
+        return [(-1, CutStep(None, np.empty((0, len(system.variables)))))]
     try:
         lower, upper = _box(system, settings)
     except NoBox as error:

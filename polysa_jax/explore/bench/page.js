@@ -94,6 +94,7 @@ class Page {
         event.preventDefault();
         this.request(form.dataset.action);
       };
+      form.onkeydown = (event) => event.stopPropagation(); // a notebook would take Enter and undo for itself
     }
     this.part("stop").onclick = () => this.stop();
     this.part("back").onclick = () => {
@@ -149,7 +150,7 @@ class Page {
     }
     this.showMistake(action, "");
     const addition = this.part("addition").value;
-    this.pending = { key: uniqueKey(), action, addition };
+    this.pending = { key: uniqueKey(), action, addition, before: this.text.value };
     const removal = this.list.value ? JSON.parse(this.list.value) : null;
     this.connection.ask({ type: "request", request: this.pending.key, action, text, addition, removal, fields: this.fields });
     this.refresh();
@@ -165,11 +166,11 @@ class Page {
   }
 
   accept(key, text) {
-    const { action, addition } = this.pending;
+    const { action, addition, before } = this.pending;
     this.pending = null;
     this.shown = { key, text, doing: "solving", ending: "", hasVerdict: false };
     for (const panel of this.part("answer").children) emptyPanel(panel);
-    if (action === "solve") return;
+    if (action === "solve" || this.text.value !== before) return; // what was typed meanwhile stays
     if (action === "add" && this.part("addition").value === addition) this.part("addition").value = "";
     if (action === "generate") {
       emptyPanel(this.part("batch"));
@@ -191,6 +192,7 @@ class Page {
     else if (type === "restored" && !this.pending && !this.shown) {
       this.pending = { key: request, action: "solve" };
       for (const earlier of message.messages) this.receive(earlier);
+      if (this.text.value === this.given.text) this.setText(this.shown.text); // a new tab has stored nothing
     } else if (this.pending && request === this.pending.key) {
       if (type === "accepted") this.accept(request, message.text);
       else if (type === "refused") {
@@ -227,8 +229,6 @@ class Page {
     this.part("stop").disabled = !isWorking;
     this.part("back").hidden = this.typed === null;
     this.part("browse").hidden = !(Number(this.fields.Problems) > 1);
-    // Python is about to replace the text, which would lose what is typed meanwhile.
-    this.text.readOnly = Boolean(pending && pending.action !== "solve" && !this.isSilent);
     // A refused change must not cost the verdict that is being sought.
     const isSolving = Boolean(pending || (shown?.doing && !shown.hasVerdict));
     for (const name of ["add", "remove"]) this.part(name).disabled = isSolving;

@@ -7,6 +7,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import cast
 
 from polysa_jax.explore import display, markup
 from polysa_jax.explore.bench import views
@@ -56,10 +57,10 @@ def _conflict(result: Result, lines: Mapping[str, int], took: str) -> str:
         variable = result.problem.variables[result.problem.columns[name]]
         is_empty = variable.lower is not None and variable.upper is not None and variable.lower > variable.upper
         domains[lines[name]].append(markup.typeset(variable.domain_text) + ", which is empty" * is_empty)
-    rows = [(line, markup.labelled(f"line {line}", ", &nbsp;".join(some))) for line, some in domains.items()]
-    rows += [(one.line or 0, markup.constraint(one)) for one in result.conflict]
+    rows = list(map(markup.constraint, result.conflict))
+    rows += [markup.labelled(f"line {line}", ", &nbsp;".join(some)) for line, some in domains.items()]
     lead = "these cannot hold together" if len(rows) > 1 else "this cannot hold"
-    table = views.table((), ([row] for _, row in sorted(rows)), len(rows))
+    table = views.table((), ([row] for row in rows), len(rows))
     return markup.block(f"{markup.status(result.status)} · {took} · {lead}", table)
 
 
@@ -79,8 +80,7 @@ def job(budget: Budget, request: Request) -> Iterator[Accepted | Panel | Step | 
     yield Accepted(text)
     began, result, optimum = time.perf_counter(), solve_with(problem, settings), None
     if problem.has_objective and result.solution is not None:
-        optimum = optimize_model(problem, settings, None, None, None, False, None, None)
-        assert isinstance(optimum, Optimum)
+        optimum = cast(Optimum, optimize_model(problem, settings, None, None, None, False, None, None))
     yield Panel("verdict", _html(result, optimum, lines, time.perf_counter() - began))
     if result.solution is not None:
         yield Panel("solutions", views.solutions([result.solution], problem.has_objective))
