@@ -77,6 +77,21 @@ def test_projections_on_many_variables(spec, data):
     assert_is_the_projection(spec, kept_of(data, len(spec[0]), 4))
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_both_methods_agree_on_degenerate_sets(seed):
+    """A few variables at a time go by elimination, and five at once by the convex hull method."""
+    rng, v = np.random.default_rng(seed), ps.reals("v", 8, -2, 2)
+    rows = [
+        (one @ v < 2) if seed % 2 and at < 3 else (one @ v <= 2) for at, one in enumerate(rng.integers(-1, 2, (9, 8)))
+    ]
+    stepwise = problem = ps.Problem([rows, [v[0] + v[4] == v[7]] * (seed % 3 == 0)], v)
+    for kept in (5, 4, 3):
+        stepwise = ps.project(stepwise, v[:kept])
+    direct = ps.project(problem, v[:3])
+    assert not oracles.satisfiable(meaning(direct) != meaning(stepwise))
+    assert not len(ps.redundant(direct)) and len(direct.constraints) == len(stepwise.constraints)
+
+
 def texts(problem):
     return sorted(map(repr, problem.constraints))
 

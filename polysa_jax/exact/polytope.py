@@ -7,6 +7,7 @@ those with height 0 are the region's rays.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
@@ -20,7 +21,7 @@ from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.numbers import ONE, ZERO, Rational, primitive, to_float
-from polysa_jax.model.system import Point, System, dot, homogeneous
+from polysa_jax.model.system import Point, System, homogeneous
 from polysa_jax.polyhedra.cone import unit_floats
 from polysa_jax.polyhedra.double_description import DoubleDescription
 from polysa_jax.proof.steps import ProofError
@@ -94,7 +95,7 @@ class Generators:
         lowest = np.flatnonzero(cone.rays[:, -1] < _SMALLEST_HEIGHT).tolist()
         at_infinity = [index for index in lowest if not cone.exact(index)[-1]]
         self.finite = np.setdiff1d(np.arange(len(cone.rays)), at_infinity, assume_unique=True)
-        self.rays = [[ONE * entry for entry in primitive(self._exact(index))[: self.n]] for index in at_infinity]
+        self.rays = [[ONE * entry for entry in self._exact(index)[: self.n]] for index in at_infinity]
 
     def _line(self, weights: dict[int, int], axes: Sequence[dict[int, Rational]]) -> list[Rational]:
         own = weights[max(weights)]
@@ -107,11 +108,24 @@ class Generators:
                 total[column] += weight * entry
         return total
 
-    def _exact(self, index: int) -> list[Rational]:
+    @cached_property
+    def _whole_rows(self) -> list[tuple[list[int], list[int], int]]:
+        """The columns, the numbers and the relation of each row, with the height as a last column."""
+        return [
+            (
+                [*(at for at, _ in row.terms), self.n],
+                primitive([*(rate for _, rate in row.terms), -row.bound]),
+                row.signs,
+            )
+            for row in self.rows
+        ]
+
+    def _exact(self, index: int) -> list[int]:
         """A generator with its height last, checked against every row of the region."""
-        *entries, height = total = self._combined(self.cone.exact(index), self.axes)
-        if not all(signs.sign_of(dot(row.terms, entries) - row.bound * height) & row.signs for row in self.rows):
-            raise ProofError("an enumerated generator violates a row; please report this problem")
+        total = primitive(self._combined(self.cone.exact(index), self.axes))
+        for columns, rates, relation in self._whole_rows:
+            if not signs.sign_of(sum(map(operator.mul, rates, map(total.__getitem__, columns)))) & relation:
+                raise ProofError("an enumerated generator violates a row; please report this problem")
         return total
 
     def solved(self, budget: Budget) -> Iterator[Point]:
@@ -120,7 +134,7 @@ class Generators:
         for index in self.finite.tolist():
             budget.tick()
             *entries, height = self._exact(index)
-            yield [entry / height for entry in entries]
+            yield [mpq(entry, height) for entry in entries]
 
     @cached_property
     def exact_points(self) -> list[Point]:

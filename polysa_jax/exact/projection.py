@@ -7,13 +7,17 @@ linear program, until none moves.
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+import functools
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
+from polysa_jax.exact.basis import Basis
+from polysa_jax.exact.elimination import Elimination
 from polysa_jax.exact.optimum import WarmStart
 from polysa_jax.exact.pivots import pivot_from
-from polysa_jax.exact.region import Conjunction, Region, closed
+from polysa_jax.exact.region import Conjunction, Region, Screen, closed
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.expressions import Variable
@@ -21,9 +25,14 @@ from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.model.system import Point, Row, System, Terms, dot, negated, normalized, renumbered, row_of, summed
 from polysa_jax.polyhedra.hull import Hull, generator
 
-_FEW_KEPT, _MOST_KEPT_FOR_HULLS, _FEW_DROPPED = 3, 8, 2
-"""A hull in few dimensions is always quick, and one in many has too many vertices. Between those, elimination is used
-if it has few steps left or makes no more rows, since its rows multiply with each step."""
+_STEPS_PER_KEPT_COLUMN = 2
+"""The rows of an elimination multiply with each step, and the vertices of a hull with each dimension. On random sets,
+the two take equally long at about so many steps for each dimension above two."""
+_FEW_KEPT = 3
+"""A hull in so few dimensions is quick, so it is not worth looking for the steps that add no rows."""
+
+Generator: TypeAlias = tuple[list[Rational], bool]
+"""A point or a ray, and whether it is a ray."""
 
 
 class _Support:
@@ -39,46 +48,19 @@ class _Support:
             self.region.push([*map(self.system.row, range(len(self.system.atoms))), *self.system.bound_rows()])
         return self.region.farthest(terms)
 
-    def farthest(self, directions: Sequence[Terms]) -> Iterator[tuple[list[Rational], bool]]:
-        """For each direction a point or a ray, and which."""
+    def _finished(self, costs: Terms, basis: Basis | None) -> Generator:
+        ending = None if basis is None else pivot_from(self.system, basis, costs, self.budget)
+        if ending is None or ending.point is None:
+            found, is_ray = self._exactly(negated(costs))
+        else:
+            found, is_ray = (ending.point, False) if ending.ray is None else (ending.ray, True)
+        return [found[column] for column in self.columns], is_ray
+
+    def farthest(self, directions: Sequence[Terms]) -> Iterator[Callable[[], Generator]]:
+        """Floats search in all the directions at once, and each function finishes one of those searches exactly."""
         costs = [summed((self.columns[place], -rate) for place, rate in terms) for terms in directions]
         bases = iter(()) if self.warm_start is None else self.warm_start.bases(self.system, costs, self.budget)
-        for terms in costs:
-            ending = pivot_from(self.system, basis, terms, self.budget) if (basis := next(bases, None)) else None
-            if ending is None or ending.point is None:
-                found, is_ray = self._exactly(negated(terms))
-            else:
-                found, is_ray = (ending.point, False) if ending.ray is None else (ending.ray, True)
-            yield [found[column] for column in self.columns], is_ray
-
-
-def _without(column: int, rows: Conjunction) -> Conjunction:
-    """One step of elimination. An equality is solved for the column, and otherwise opposite rows are added up."""
-
-    def cancelled(row: Row, other: Row) -> Row:
-        weight = -dict(row.terms)[column] / dict(other.terms)[column]
-        terms = summed([*row.terms, *((at, weight * rate) for at, rate in other.terms)])
-        relation = row.signs if other.signs == signs.EQ else row.signs & other.signs
-        return normalized(Row(terms, row.bound + weight * other.bound, relation))
-
-    rates: list[tuple[Row, Rational]] = [(row, dict(row.terms).get(column, ZERO)) for row in rows]
-    if equalities := [row for row, rate in rates if rate and row.signs == signs.EQ]:
-        pivot = min(equalities, key=lambda row: len(row.terms))
-        made = [cancelled(row, pivot) for row, rate in rates if rate and row is not pivot]
-    else:
-        above, below = ([row for row, rate in rates if rate * side > 0] for side in (1, -1))
-        made = [cancelled(row, other) for row in above for other in below]
-    return list(dict.fromkeys([*(row for row, rate in rates if not rate), *(row for row in made if row.terms)]))
-
-
-def _growths(rows: Conjunction, kept: Sequence[int]) -> dict[int, int]:
-    """For each other column, how many more rows there would be without it."""
-    uses = Counter(
-        (at, signs.EQ if row.signs == signs.EQ else signs.sign_of(rate)) for row in rows for at, rate in row.terms
-    )
-    dropped = sorted({column for column, _ in uses} - set(kept))
-    pairs = {at: (uses[at, signs.LT] - 1) * (uses[at, signs.GT] - 1) - 1 for at in dropped}
-    return {at: -len(rows) if uses[at, signs.EQ] else growth for at, growth in pairs.items()}
+        return (functools.partial(self._finished, terms, next(bases, None)) for terms in costs)
 
 
 @dataclass
@@ -93,6 +75,7 @@ class Projector:
     budget: Budget
     memory_limit: int
     warm_start: WarmStart | None = None
+    screen: Screen | None = None
     max_points: int | None = None
     is_exact: bool = True
     has_only_facets: bool = False
@@ -105,18 +88,18 @@ class Projector:
         places, self.has_only_facets = {column: place for place, column in enumerate(self.columns)}, False
         if len(used) == len(self.columns):
             return renumbered([*bounds, *rows], places)
-        if len(self.columns) <= _FEW_KEPT:
+        steps = _STEPS_PER_KEPT_COLUMN * (len(self.columns) - 2)
+        if len(self.columns) <= _FEW_KEPT and len(used) - len(self.columns) > steps:
             return self._by_hull(rows)
-        region = Region(len(self.variables), self.budget)
-        rows = region.with_equalities([*bounds, *rows])
-        while growths := _growths(rows, self.columns):
+        region = Region(len(self.variables), self.budget, screen=self.screen)
+        elimination = Elimination([*bounds, *rows], region, self.memory_limit)
+        while growths := elimination.growths(self.columns):
             self.budget.tick()
             column = min(growths, key=growths.__getitem__)
-            if growths[column] > 0 and len(growths) > _FEW_DROPPED and len(self.columns) <= _MOST_KEPT_FOR_HULLS:
-                return self._by_hull(rows)
-            rows = _without(column, rows)
-            rows = region.irredundant(rows) if growths[column] > 0 else rows
-        return renumbered(rows, places)
+            if growths[column] > 0 and len(growths) > steps:
+                return self._by_hull(elimination.rows)
+            elimination.eliminate(column)
+        return renumbered(elimination.rows, places)
 
     def _by_hull(self, rows: Conjunction) -> Conjunction:
         """Strict rows get a margin, which is kept as one more coordinate. A row that limits the margin is strict."""
@@ -139,11 +122,11 @@ class Projector:
 
     def _spanning_hull(self, support: _Support) -> Hull:
         """The hull of enough points and rays to have the dimension of the projection."""
-        found: dict[bool, list[list[Rational]]] = {False: [next(support.farthest([()]))[0]], True: []}
+        found: dict[bool, list[list[Rational]]] = {False: [next(support.farthest([()]))()[0]], True: []}
         while True:
             hull = Hull(found[False], found[True], self.budget, self.memory_limit)
             sides = [row._replace(signs=side).upward() for row in hull.equalities() for side in (signs.LE, signs.GE)]
-            answers = zip(sides, support.farthest([row.terms for row in sides]), strict=True)
+            answers = zip(sides, map(operator.call, support.farthest([row.terms for row in sides])), strict=True)
             beyond = [(one, is_ray) for row, (one, is_ray) in answers if is_ray or dot(row.terms, one) > row.bound]
             if not beyond:
                 return hull
@@ -151,17 +134,18 @@ class Projector:
                 found[is_ray].append(vector)
 
     def _widened(self, hull: Hull, support: _Support) -> Conjunction:
+        cone = hull.dual.cone
         final: dict[tuple[int, ...], Row] = {}
-        while waiting := [facet for facet in hull.facets() if facet not in final]:
-            rows = [row_of(facet, signs.LE) for facet in waiting]
-            is_full = self.max_points is not None and len(hull.dual.cone.rows) >= self.max_points
-            for facet, row, (vector, is_ray) in zip(
-                waiting, rows, support.farthest([r.terms for r in rows]), strict=True
-            ):
+        while waiting := [ray for ray in cone.exact_rays() if any(ray[:-1]) and tuple(ray) not in final]:
+            rows = [row_of(hull.dual.expanded(ray), signs.LE) for ray in waiting]
+            for facet, row, search in zip(waiting, rows, support.farthest([row.terms for row in rows]), strict=True):
+                if not any(facet is ray for ray in cone.integers):  # a point of this round has cut it off
+                    continue
+                vector, is_ray = search()
                 if not is_ray and (reach := dot(row.terms, vector)) == row.bound:
-                    final[facet] = row
-                elif not is_ray and is_full:
-                    final[facet], self.is_exact = row._replace(bound=reach), False
+                    final[tuple(facet)] = row
+                elif not is_ray and self.max_points is not None and len(cone.rows) >= self.max_points:
+                    final[tuple(facet)], self.is_exact = row._replace(bound=reach), False
                 else:
-                    hull.dual.cone.cut(hull.dual.reduced(generator(vector, is_ray)))
+                    cone.cut(hull.dual.reduced(generator(vector, is_ray)))
         return [*hull.equalities(), *(final[facet] for facet in sorted(final))]

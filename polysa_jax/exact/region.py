@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 from polysa_jax.exact.interior import Interior
@@ -15,6 +15,11 @@ from polysa_jax.model.system import Point, Row, Terms, dot
 
 Conjunction: TypeAlias = list[Row]
 """A convex set. Its rows may be strict or equalities, and none is a disequation."""
+Screen: TypeAlias = Callable[[int, Sequence[Row], Sequence[Row]], list[bool | None]]
+"""Settles quickly for most rows whether they are needed, as `solvers.redundancy.screened` does."""
+
+_FEWEST_SCREENED_ENTRIES = 60
+"""With fewer coefficients, exact pivots cost less than setting up a batch."""
 
 
 def opposites(row: Row) -> list[Row]:
@@ -40,8 +45,8 @@ class Region:
     If it `is_open`, every row counts as strict. A set is then empty if it has no volume.
     """
 
-    def __init__(self, n: int, budget: Budget, is_open: bool = False) -> None:
-        self.simplex, self.is_open = Simplex([Variable("")] * n, budget), is_open
+    def __init__(self, n: int, budget: Budget, is_open: bool = False, screen: Screen | None = None) -> None:
+        self.simplex, self.is_open, self.screen = Simplex([Variable("")] * n, budget), is_open, screen
         self.levels: list[_Level] = []
 
     def push(self, rows: Sequence[Row]) -> bool:
@@ -94,11 +99,26 @@ class Region:
             point = self.interior_point()
         return [row._replace(signs=signs.EQ) if dot(row.terms, point) == row.bound else row for row in rows]
 
+    def screened(self, rows: Sequence[Row]) -> list[bool | None]:
+        if self.screen is None or sum(len(row.terms) for row in rows) < _FEWEST_SCREENED_ENTRIES:
+            return [None] * len(rows)
+        return self.screen(self.simplex.n, [row for level in self.levels for row in level.rows], rows)
+
     def irredundant(self, rows: Sequence[Row]) -> Conjunction:
         """Some of the rows, which cut the same part from the region and none of which can be spared.
 
         That part must not be empty. Of two rows that make each other redundant, the first stays.
         """
+        verdicts = self.screened(rows := list(dict.fromkeys(rows)))
+        kept, doubtful = (
+            [row for row, one in zip(rows, verdicts, strict=True) if one is kind] for kind in (True, None)
+        )
+        if doubtful:
+            with self.within(kept):
+                kept = kept + self._by_pivots(doubtful)
+        return list(filter(set(kept).__contains__, rows))
+
+    def _by_pivots(self, rows: Sequence[Row]) -> Conjunction:
         depth, kept = len(self.levels), []
         for row in rows:  # this pass keeps the simplex small where most rows are redundant
             if not self.implies(row):

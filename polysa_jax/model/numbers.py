@@ -11,7 +11,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from gmpy2 import is_square, isqrt, mpfr, mpq, mpz
+from gmpy2 import gcd, is_square, isqrt, lcm, mpfr, mpq, mpz
 
 from polysa_jax.model.arrays import MASKED, has_masked_entries, require_concrete
 from polysa_jax.model.errors import InputError, shorten
@@ -78,10 +78,10 @@ def square_root(value: Rational, upward: bool) -> Rational:
 
 def primitive(values: Sequence[Rational]) -> list[int]:
     """The positive multiple whose entries are whole numbers without a common divisor."""
-    scale = math.lcm(*(int(value.denominator) for value in values))
-    whole = [int(value * scale) for value in values]
-    divisor = math.gcd(*whole) or 1
-    return [value // divisor for value in whole]
+    scale = lcm(*[value.denominator for value in values])
+    whole = [value.numerator * (scale // value.denominator) for value in values]
+    divisor = gcd(*whole) or 1
+    return [int(value // divisor) for value in whole]
 
 
 def rounded_decimal(value: float | Rational, digits: int, upward: bool) -> Rational:

@@ -49,7 +49,7 @@ def project(
         problem: The problem. Its objectives are dropped.
         variables: The real variables to keep, in the order wanted: variables, arrays of them, or their names.
         time_limit: The seconds after which it gives up.
-        memory_limit: The bytes that one convex hull on the way may take.
+        memory_limit: The bytes that the projection of one convex piece may take.
 
     Returns:
         A problem in those variables. If there is no solution, its one constraint is `false`.

@@ -7,6 +7,7 @@ search, so a packing's many selections make only as many pieces as its projectio
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from polysa_jax.exact.projection import Projector
@@ -20,6 +21,8 @@ from polysa_jax.proof.outcome import Outcome
 from polysa_jax.queries.defined import Undescribed, defined_parts
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.float_start import FloatStart
+from polysa_jax.solvers.handover import for_kernel
+from polysa_jax.solvers.redundancy import screened
 from polysa_jax.solvers.settings import Settings
 
 
@@ -46,8 +49,10 @@ class Covering:
         self, system: System, columns: Sequence[int], settings: Settings, memory_limit: int, keeps_holes: bool = True
     ) -> None:
         self.system, self.columns, self.settings = system, columns, settings
-        self.project = Projector(system.variables, columns, settings.budget, memory_limit, FloatStart(settings))
-        self.region = Region(len(columns), settings.budget)
+        self.project = Projector(system.variables, columns, settings.budget, memory_limit)
+        if native := for_kernel(settings):  # the array programs would compile for each of the many shapes
+            self.project.warm_start, self.project.screen = FloatStart(native), partial(screened, settings=native)
+        self.region = Region(len(columns), settings.budget, screen=self.project.screen)
         self.holes: list[Conjunction] = []
         self.places, others = {column: place for place, column in enumerate(columns)}, []
         for clause in system.clauses:

@@ -1,0 +1,83 @@
+"""Sorts the rows of a convex set into needed and redundant ones, by one batch of linear programs in floats.
+
+Each program loosens one row, and maximises its left-hand side. The final basis is then solved in rationals. Its vertex
+shows that the row is needed, or its multipliers show that it is redundant. A row for which neither holds stays open.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import operator
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Int
+
+from polysa_jax.exact.sparse import Singular, SparseSystem
+from polysa_jax.model import signs
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.linear_programs import LinearPrograms
+from polysa_jax.model.numbers import ONE, ZERO, primitive
+from polysa_jax.model.packing import Packed, fits_floats
+from polysa_jax.model.system import Row, dot, homogeneous
+from polysa_jax.proof.basis.evidence import BASIC, PLACE
+from polysa_jax.solvers import linear
+from polysa_jax.solvers.settings import Settings, for_one_problem
+
+_PROGRAMS_AT_ONCE = 256
+"""Each has a right-hand side of its own, so all at once would take quadratic memory."""
+_LARGEST_BOUND = 1e100
+"""Beside coefficients of at most 1. A row beyond it is moved there, which only makes the suggestion poorer."""
+
+
+def _bases(n: int, rows: Sequence[Row], tested: Sequence[int], settings: Settings) -> Iterator[Int[np.ndarray, " n+m"]]:
+    A, b = np.zeros((len(rows), n)), np.zeros(len(rows))
+    for number, row in enumerate(rows):
+        scale = max((abs(rate) for _, rate in row.terms), default=ONE)
+        b[number] = float(min(max(row.bound / scale, -_LARGEST_BOUND), _LARGEST_BOUND))
+        A[number, [column for column, _ in row.terms]] = [float(rate / scale) for _, rate in row.terms]
+    equal = np.array([row.signs == signs.EQ for row in rows])
+    for start in range(0, len(tested), _PROGRAMS_AT_ONCE):
+        some = tested[start : start + _PROGRAMS_AT_ONCE]
+        loosened = np.tile(b, (len(some), 1))
+        loosened[range(len(some)), some] += 1 + np.abs(b[some])
+        packed = Packed.of_batch(Batch.from_arrays(A=A, b=loosened, equal=equal if equal.any() else None))
+        yield from linear.minimize(LinearPrograms.of(packed, -A[some], False), for_one_problem(settings)).codes
+
+
+def _is_needed(n: int, rows: Sequence[Row], whole: list[list[int]], number: int, tight: list[int]) -> bool | None:
+    """In `tight`, the columns come before the rows, and are at 0. Raises Singular."""
+    row, sides = rows[number], [Row(((at, ONE),), ZERO, signs.ANY) if at < n else rows[at - n] for at in tight]
+    square, values = SparseSystem([side.terms for side in sides]), [side.bound for side in sides]
+    if n + number in tight:
+        values[tight.index(n + number)] += max(abs(rate) for _, rate in row.terms) + abs(row.bound)
+    point = square.point(values)
+    if (value := dot(row.terms, point)) < row.bound:
+        for side, weight in zip(sides, square.weights(row.terms), strict=True):
+            if weight and side.signs != signs.EQ and (weight < 0 or side.signs == signs.ANY):
+                return None
+        return False
+    vertex = primitive([*point, ONE])
+    for other, (one, entries) in enumerate(zip(rows, whole, strict=True)):
+        slack = sum(map(operator.mul, entries, vertex))
+        if other != number and (slack < 0 or (slack and one.signs == signs.EQ)):
+            return None
+    return True if value > row.bound else None
+
+
+def screened(n: int, fixed: Sequence[Row], rows: Sequence[Row], settings: Settings) -> list[bool | None]:
+    """For each of `rows`: True if it is needed beside all the others, False if it is never tight, and else None.
+
+    All the rows are `upward`, and they have a solution together with the `fixed` ones. Raises LimitReached.
+    """
+    found: list[bool | None] = [None] * len(rows)
+    every, tested = [*rows, *fixed], [at for at, row in enumerate(rows) if row.terms and row.signs != signs.EQ]
+    if not fits_floats(n, len(every), 1):
+        return found
+    whole = [homogeneous(row, n) for row in every]
+    for number, codes in zip(tested, _bases(n, every, tested, settings), strict=True):
+        settings.budget.tick()
+        if len(tight := np.flatnonzero(codes & PLACE != BASIC).tolist()) == n:
+            with contextlib.suppress(Singular):
+                found[number] = _is_needed(n, every, whole, number, tight)
+    return found
