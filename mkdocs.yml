@@ -19,6 +19,7 @@ nav:
       - methods.md
       - restarts.md
       - queries.md
+      - polytopes.md
       - linear-programs.md
       - disjunctions.md
       - formats.md

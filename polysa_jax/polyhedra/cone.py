@@ -207,9 +207,10 @@ class Cone:
     def _edges(self, sides: np.ndarray) -> Iterator[Pairs]:
         """Adjacent pairs of a ray that stays and one that goes."""
         needed = self.dimension - 2
-        simple = _counts(self.bits) == needed + 1
-        yield self._simple_edges(np.flatnonzero(simple & (sides != 0)), sides)
-        stays, goes = sides > 0, sides < 0
+        simple, stays, goes = _counts(self.bits) == needed + 1, sides > 0, sides < 0
+        if self.words > 1:  # with many rows, most rays are far from the cut
+            stays &= _counts(self.bits & np.bitwise_or.reduce(self.bits[goes])) >= needed
+        yield self._simple_edges(np.flatnonzero(simple & (stays | goes)), sides)
         for left, right in ((stays & ~simple, goes), (stays & simple, goes & ~simple)):
             lefts, rights = np.flatnonzero(left), np.flatnonzero(right)
             step = max(1, _PAIRS_AT_ONCE // max(1, len(rights) * self.words))

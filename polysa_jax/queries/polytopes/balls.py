@@ -13,7 +13,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -81,34 +81,61 @@ def _inequalities(rows: Conjunction) -> Conjunction:
     return [side.negation().upward() for row in closed(rows) if row.terms for side in opposites(row)]
 
 
+class _Hole(NamedTuple):
+    """The set `A x <= b`."""
+
+    A: Shaped[Rationals, "m n"]
+    b: Shaped[Rationals, " m"]
+    squared_lengths: list[Rational]
+
+
 class Room:
     """The closed set of `rows`, without the `holes`. No hole may be empty."""
 
     def __init__(self, n: int, rows: Conjunction, holes: Sequence[Conjunction], budget: Budget) -> None:
         self.n, self.rows, self.budget = n, _inequalities(rows), budget
         self.squared_lengths = list(map(_squared_length, self.rows))
-        self.holes: list[tuple[Shaped[Rationals, "m n"], Shaped[Rationals, " m"]]] = []
+        self.holes: list[_Hole] = []
         for hole in map(_inequalities, holes):
             A = np.array([[dict(row.terms).get(column, ZERO) for column in range(n)] for row in hole], object)
-            self.holes.append((A.reshape(len(hole), n), np.array([row.bound for row in hole], object)))
+            b = np.array([row.bound for row in hole], object)
+            self.holes.append(_Hole(A.reshape(len(hole), n), b, list(map(_squared_length, hole))))
 
     def ball_rows(self) -> list[Row]:
         """Over the centre and then the radius."""
         pairs = zip(self.rows, self.squared_lengths, strict=True)
         return [row._replace(terms=(*row.terms, (self.n, square_root(square, upward=False)))) for row, square in pairs]
 
-    def nearest_points(self, center: Point) -> list[Nearest]:
-        return [nearest(A, b, np.array(center, object), self.budget) for A, b in self.holes]
+    def nearest_hole(self, center: Point, holes: Iterable[int]) -> tuple[int, Nearest] | None:
+        """Among these. A hole is at least as far as each row that the centre violates, which rules out most."""
+        point, found = np.array(center, object), None
 
-    def radius_at(self, center: Point, near: Sequence[Nearest]) -> Rational:
-        """Of the largest ball around this centre, rounded down. There must be a row or a hole."""
+        def least_squared_distance(hole: int) -> Rational:
+            A, b, squares = self.holes[hole]
+            return max(
+                (one * one / square for one, square in zip(A @ point - b, squares, strict=True) if one > 0),
+                default=ZERO,
+            )
+
+        for least, hole in sorted((least_squared_distance(hole), hole) for hole in holes):
+            if found is not None and least >= found[1].squared_distance:
+                break
+            near = nearest(*self.holes[hole][:2], point, self.budget)
+            if found is None or near.squared_distance < found[1].squared_distance:
+                found = hole, near
+        return found
+
+    def radius_at(self, center: Point) -> tuple[Rational, tuple[int, Nearest] | None]:
+        """Of the largest ball around this centre, rounded down; and the nearest hole. There must be a row or a hole."""
         slacks = (max(row.bound - dot(row.terms, center), ZERO) for row in self.rows)
         squares = [slack * slack / square for slack, square in zip(slacks, self.squared_lengths, strict=True)]
-        return square_root(min([*squares, *(one.squared_distance for one in near)]), upward=False)
+        if closest := self.nearest_hole(center, range(len(self.holes))):
+            squares.append(closest[1].squared_distance)
+        return square_root(min(squares), upward=False), closest
 
     def face_of(self, hole: int, active: list[int]) -> tuple[_Cone, list[Row]]:
         """The cone of these rows of a hole, and the rows that describe the centres to which their face is nearest."""
-        A, b = self.holes[hole]
+        A, b, _ = self.holes[hole]
         excess = np.column_stack([A, -b])
         weights = gram_solve(A[active], excess[active])
         slacks = A @ A[active].T @ weights - excess
@@ -141,13 +168,19 @@ class BallSearch:
         self.radius: Rational | float = ZERO
         self.bound: Rational | float = math.inf
 
-    def _offer(self, room: Room, center: Point) -> list[Nearest]:
-        near = room.nearest_points(center)
-        if (radius := room.radius_at(center, near)) > self.radius:
+    def _offer(self, room: Room, center: Point) -> tuple[int, Nearest] | None:
+        radius, closest = room.radius_at(center)
+        if radius > self.radius:
             self.room, self.center, self.radius = room, center, radius
-        return near
+        return closest
 
-    def _children(self, node: _Node, hole: int, center: Point, near: Nearest) -> Iterator[_Node]:
+    def try_within(self, room: Room, rows: Conjunction) -> None:
+        """Offer the centre of a convex set that lies in the room."""
+        found = widest(self.n, Room(self.n, rows, [], room.budget).ball_rows(), self.settings)
+        if found.point is not None and found.value is not None:
+            self._offer(room, found.point[: self.n])
+
+    def _children(self, node: _Node, center: Point, hole: int, near: Nearest) -> Iterator[_Node]:
         if hole in node.cones:
             yield from (node._replace(cones={**node.cones, hole: part}) for part in node.cones[hole].split(center))
             return
@@ -162,31 +195,28 @@ class BallSearch:
         found = widest(n, [*node.rows, *(row for cone in node.cones.values() for row in cone.rows())], self.settings)
         if (point := found.point) is None:
             return ZERO, []
-        holes, bound = list(range(len(room.holes))), math.inf if found.value is None else -found.value
         if found.value is None:
-            if not (holes := [hole for hole in holes if hole not in node.cones]):
+            closest = room.nearest_hole(point[:n], (hole for hole in range(len(room.holes)) if hole not in node.cones))
+            if closest is None:
                 self.radius = math.inf  # along the ray, the distance from every row and every hole grows
-                return bound, []
-        elif found.target is not None:
+            return math.inf, [] if closest is None else list(self._children(node, point[:n], *closest))
+        if found.target is not None:
             point = [end + _INWARD * (start - end) for start, end in zip(point, found.target, strict=True)]
-        near = self._offer(room, point[:n])
-        if self._is_settled(bound):
-            return bound, []
-        hole = min(holes, key=lambda one: near[one].squared_distance)
-        return bound, list(self._children(node, hole, point[:n], near[hole]))
+        closest = self._offer(room, point[:n])
+        if closest is None or self._is_settled(-found.value):
+            return -found.value, []
+        return -found.value, list(self._children(node, point[:n], *closest))
 
     def _is_settled(self, bound: Rational | float) -> bool:
         return bool(bound <= self.radius * (1 + RELATIVE_GAP))
 
     def _polish(self, room: Room, center: Point) -> None:
         """Put a tangent in place of each hole. Where only flat sides touch the ball, that gives the exact optimum."""
-        tangents = []
-        for offset, _ in room.nearest_points(center):
+        tangents, point = [], np.array(center, object)
+        for offset, _ in (nearest(A, b, point, room.budget) for A, b, _ in room.holes):
             away = offset / max(abs(offset))
-            tangents.append(_at_least_zero(np.append(away, away @ (offset - np.array(center, object)))))
-        convex = Room(self.n, [*room.rows, *tangents], [], room.budget)
-        if (point := widest(self.n, convex.ball_rows(), self.settings).point) is not None:
-            self._offer(room, point[: self.n])
+            tangents.append(_at_least_zero(np.append(away, away @ (offset - point))))
+        self.try_within(room, [*room.rows, *tangents])
 
     def run(self, rooms: Sequence[Room]) -> None:
         """Best first, and among equals the newest. Raises LimitReached."""

@@ -30,16 +30,21 @@ _WEIGHT_DIGITS, _LEAST_WEIGHT = 8, 1e-8
 """Lengths within a flat region come from floats. Few digits keep equal ones equal, and none may be 0."""
 
 
-def _rooms(cover: Cover, region: Region, settings: Settings) -> list[Room]:
-    """Pieces that do not touch share no ball. Those that do are their envelope, with holes where it has no piece."""
+def _rooms(cover: Cover, region: Region, search: BallSearch) -> list[Room]:
+    """Pieces that do not touch share no ball. Those that do are their envelope, with holes where it has no piece.
+
+    The search first gets each piece's own ball, so that a limit leaves at least the best of those.
+    """
     pieces = cover.pieces if len(cover.pieces) == 1 else simplified(region, cover.pieces)
-    rooms = []
+    rooms, n, budget = [], search.n, search.settings.budget
+    for piece in pieces if len(pieces) > 1 else ():
+        search.try_within(Room(n, piece, [hole for hole in cover.holes if region.meets(hole)], budget), piece)
     for group in components(pieces, lambda one, other: region.meets(closed([*one, *other]))):
         rows, holes = envelope(region, group), []
         if cover.holes or len(group) > 1:
             with region.within(rows):
                 holes = simplified(region, [*cover.holes, *region.difference([], group)])
-        rooms.append(Room(region.simplex.n, rows, holes, settings.budget))
+        rooms.append(Room(n, rows, holes, budget))
     return rooms
 
 
@@ -70,7 +75,7 @@ def _central_point(cover: Cover, region: Region, settings: Settings) -> Point:
 def _shortened(room: Room, center: Point, radius: Rational) -> tuple[Point, Rational]:
     unit = power_of_ten_below(radius) / 10**_KEPT_DIGITS
     center = [value if bit_size(value) <= _SHORT_BITS else unit * round(value / unit) for value in center]
-    return center, room.radius_at(center, room.nearest_points(center))
+    return center, room.radius_at(center)[0]
 
 
 def center_with(problem: Problem, settings: Settings, memory_limit: int) -> Center:
@@ -83,7 +88,7 @@ def center_with(problem: Problem, settings: Settings, memory_limit: int) -> Cent
         covering = Covering(linear.system, real_columns(linear), settings, memory_limit)
         if not (cover := covering.exact_cover()).pieces:
             return Center(OptimumStatus.INFEASIBLE)
-        search.run(_rooms(cover, covering.region, settings))
+        search.run(_rooms(cover, covering.region, search))
         if search.radius == math.inf:
             return Center(OptimumStatus.UNBOUNDED, math.inf, bound=math.inf)
         if search.room is None or search.center is None:
