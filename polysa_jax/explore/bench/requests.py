@@ -47,10 +47,14 @@ class Requests:
         """The last request that was accepted, with the text that it led to."""
         return None if self._shown is None else self._shown.request
 
-    def greet(self) -> None:
-        """Get ready for a page that has just opened, and give it the answer that is on show."""
+    def prepare(self) -> None:
+        """Start the processes, so that the first request need not wait for them."""
         self._solver.start()
         self._painter.start()
+
+    def greet(self) -> None:
+        """Get ready for a page that has just opened, and give it the answer that is on show."""
+        self.prepare()
         with self._lock:
             if self._shown is not None:
                 self._send({"type": "restored", "request": self._shown.key, "messages": list(self._shown.sent)})

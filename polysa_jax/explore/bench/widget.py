@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import uuid
 from importlib import resources
+from typing import Any
 
 import anywidget
 import traitlets
@@ -92,6 +93,10 @@ class Workbench(anywidget.AnyWidget):
         """Take the workbench off the page, and end its processes."""
         self._requests.close()
         super().close()
+
+    def _repr_mimebundle_(self, **options: Any) -> Any:
+        self._requests.prepare()  # while the browser loads the page
+        return super()._repr_mimebundle_(**options)
 
     def __repr__(self) -> str:
         return "Workbench()"
