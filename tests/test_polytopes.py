@@ -73,6 +73,9 @@ def test_the_forms_of_points():
     assert texts(ps.hull(np.empty((0, 2)))) == ["false"] and ps.hull([], [x]).names == ("x",)
     union = ps.Problem([box([0, 0], [1, 1]) | ((x >= 3) & (y == 0))])
     assert texts(ps.hull(ps.vertices(union))) == ["x >= 0", "y <= 1", "y >= 0"]
+    wedge = ps.Problem([x >= 0, y >= 0, x - 2 * y <= 4])
+    assert ps.contains(wedge, turned := ps.hull(ps.vertices(wedge), iter("yx"))) and ps.contains(turned, wedge)
+    assert ps.volume(ps.hull(np.random.default_rng(0).integers(0, 4, (50_000, 3)))) == 27
     square = ps.Problem([box([0, 0], [1, 1])])
     assert ps.contains(square, ps.hull(ps.sample(square, 9)))
 

@@ -115,6 +115,15 @@ def test_terms_and_booleans_are_eliminated():
     assert [[value] in found for value in (0, 1, 2, 5, 6)] == [True, False, True, True, False]
 
 
+def test_a_union_with_disequations_stays_small():
+    u, v = ps.real("u", 0, 10), ps.real("v", 0, 10)
+    union = ps.Problem(
+        [ps.any_of((u + i * v <= 10 + i) & (v >= i) & (u != i) & (v != 2 * i) & (u - v != i) for i in range(4))]
+    )
+    found = ps.project(union, [u, v])
+    assert not oracles.satisfiable(meaning(found) != meaning(union)) and len(found.constraints) < 20
+
+
 def test_one_variable_goes_from_many():
     share = ps.reals("share", 30, 0, 1)
     assert len(ps.project(ps.Problem([share.sum() == 7]), share[1:]).constraints) == 2
@@ -140,7 +149,14 @@ def test_a_curve_stays_if_its_variables_do():
 
 @pytest.mark.parametrize(
     ("kept", "message"),
-    [(["x", "x"], "twice"), ("w", "unknown variable"), ("p", "only real"), ([x + y], "single"), (3, "names")],
+    [
+        (["x", "x"], "twice"),
+        ("w", "unknown variable"),
+        ("p", "only real"),
+        ([x + y], "single"),
+        (3, "names"),
+        ("", "unknown"),
+    ],
 )
 def test_bad_variables_are_named(kept, message):
     with pytest.raises(ps.InputError, match=message):
@@ -177,6 +193,24 @@ def test_a_hidden_variable_of_the_outer_problem_may_take_any_value():
     outer = ps.Problem([side | (x <= 1), ~side | (x >= 3)])
     assert ps.contains(outer, ps.Problem([(x <= 0) | (x >= 4)])) and not ps.contains(outer, ps.Problem([x <= 2]))
     assert [4] in outer and [0] in outer and [2] not in outer
+
+
+def test_the_terms_of_a_file_keep_their_definitions():
+    def script(limit):
+        declared = "(declare-const u Real)(declare-const n Int)(declare-const p Bool)"
+        return ps.parse(f"{declared}(assert (<= (+ (ite p (abs u) u) (to_real (to_int u)) (to_real n)) {limit}))")
+
+    assert ps.contains(script(2), script(2)) and ps.contains(script(3), script(2))
+    found = ps.contains(script(2), script(3))
+    assert not found and found.witness in script(3) and found.witness not in script(2) and "violates" in found.reason
+
+
+def test_a_sign_that_cannot_be_told_is_no_violation():
+    steep = ps.Problem([ps.exp(ps.exp(x)) != 2, x <= 10**40])
+    for question in (lambda: [10**30] in steep, lambda: ps.contains(steep, ps.Problem([x == 10**30]))):
+        with pytest.raises(ps.LimitReached, match="non-linear"):
+            question()
+    assert [0] in steep and [10**41] not in steep
 
 
 def test_containment_with_curves_is_honest():

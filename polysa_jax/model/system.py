@@ -20,7 +20,7 @@ Terms: TypeAlias = tuple[tuple[int, Rational], ...]
 
 Point: TypeAlias = Sequence[Rational]
 
-_WHOLE_FLOATS = 2**53
+WHOLE_FLOATS = 2**53
 """A float holds every whole number below this."""
 
 
@@ -85,7 +85,7 @@ def homogeneous(row: Row, n: int) -> list[int]:
 def row_of(entries: Sequence[int], relation: int) -> Row:
     """The inverse of `homogeneous`. Numbers that are too long for a float are scaled to a largest coefficient of 1."""
     *rates, bound = entries
-    scale = max(map(abs, rates)) if any(rates) and max(map(abs, entries)) >= _WHOLE_FLOATS else 1
+    scale = max(map(abs, rates)) if any(rates) and max(map(abs, entries)) >= WHOLE_FLOATS else 1
     return Row(tuple((at, mpq(-rate, scale)) for at, rate in enumerate(rates) if rate), mpq(bound, scale), relation)
 
 

@@ -24,10 +24,21 @@ from polysa_jax.polyhedra.cone import Vector, unit_floats
 from polysa_jax.polyhedra.double_description import DoubleDescription
 
 Vectors = Sequence[Sequence[Rational]]
+_POINTS_AT_ONCE = 1 << 16
+"""A time limit is noticed between so many."""
 
 
 def generator(vector: Sequence[Rational], is_ray: bool = False) -> Vector:
     return primitive([*vector, ZERO if is_ray else ONE])
+
+
+def _distinct(points: Float[np.ndarray, "count n"], budget: Budget) -> Float[np.ndarray, "fewer n"]:
+    """Each copy of a vertex would need exact arithmetic."""
+    seen: dict[bytes, None] = {}
+    for start in range(0, len(points), _POINTS_AT_ONCE):
+        budget.tick()
+        seen.update(dict.fromkeys(map(np.ndarray.tobytes, points[start : start + _POINTS_AT_ONCE])))
+    return np.frombuffer(b"".join(seen)).reshape(len(seen), points.shape[1])
 
 
 class _Generators(Sequence[Vector]):
@@ -65,6 +76,7 @@ class Hull:
             for vector in vectors:
                 budget.tick()
                 others.append(generator(vector, is_ray))
+        in_floats, others = _distinct(in_floats, budget), list(dict.fromkeys(map(tuple, others)))
         generators, height = _Generators(in_floats, others), np.append(np.zeros(self.n), 1)
         self.dual = DoubleDescription(generators, height, budget, memory_limit, generators.floats()).finish()
 

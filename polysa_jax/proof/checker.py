@@ -25,7 +25,7 @@ def holds(atom: Atom, point: Point) -> bool:
         return bool(atom.sign_at(point) & atom.signs)
     from polysa_jax.proof.curves import is_nonzero  # FLINT loads only for problems that need it
 
-    return is_nonzero(atom, point)
+    return bool(is_nonzero(atom, point))
 
 
 def fault_of(system: System, point: Point) -> str | None:

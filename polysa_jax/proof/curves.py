@@ -30,8 +30,8 @@ class _Unsure(ArithmeticError):
     """A ball is too wide to tell a sign."""
 
 
-def is_nonzero(curve: Curve, point: Point) -> bool:
-    """True only if the expression is provably defined and not zero."""
+def is_nonzero(curve: Curve, point: Point) -> bool | None:
+    """Whether the expression is defined and not zero; None if neither answer can be proved."""
     for precision in _PRECISIONS:
         with _PRECISION_LOCK, flint.ctx.workprec(precision):
             try:
@@ -40,7 +40,7 @@ def is_nonzero(curve: Curve, point: Point) -> bool:
                 return False
             except _Unsure:
                 continue
-    return False
+    return None
 
 
 def rational_value(name: str, arguments: list[Rational]) -> Rational | None:

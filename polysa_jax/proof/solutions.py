@@ -13,7 +13,6 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Curve, Point
 from polysa_jax.model.values import Values
 from polysa_jax.proof.basis.verdict import NEARNESS
-from polysa_jax.proof.checker import holds
 from polysa_jax.proof.outcome import Outcome
 
 _EITHER = 0.5
@@ -27,13 +26,24 @@ class Evaluation(Values):
         self.problem, self.point = problem, point
 
     def holds(self, comparison: Comparison) -> bool:
+        """A non-linear disequation holds only if that is proved."""
+        return self._truth(comparison) == 1
+
+    def _truth(self, comparison: Comparison) -> float:
         if linear_form(comparison.difference) is not None:
             return super().holds(comparison)
+        from polysa_jax.proof.curves import is_nonzero  # FLINT loads only for problems that need it
+
         assert isinstance(comparison.difference, Nonlinear)
         known = self.of_variables(comparison.difference)
         names = list({variable.name for variable in comparison.difference.variables()})
         curve = Curve(comparison.difference, {name: column for column, name in enumerate(names)})
-        return holds(curve, [known[name] for name in names])
+        return _EITHER if (truth := is_nonzero(curve, [known[name] for name in names])) is None else truth
+
+    def disproved(self, constraints: Sequence[Constraint]) -> Constraint | None:
+        """The first that certainly fails here. A non-linear disequation may be neither proved nor disproved."""
+        truths = truth_values([one.formula for one in constraints], self._truth)
+        return next((one for one, truth in zip(constraints, truths, strict=True) if not truth), None)
 
     def is_near(self, expression: Linear, value: Rational, radius: Rational) -> bool:
         """Whether moving each variable by up to `radius` could give a linear expression this value."""

@@ -26,7 +26,11 @@ def _limits(time_limit: float | None, memory_limit: int) -> tuple[Settings, int]
 def _kept_names(problem: Problem, variables: Any) -> list[str]:
     names: list[str] = []
     for name in names_of(variables):
-        entries = [] if name in problem.shown else [one for one in problem.names if one.rpartition("[")[0] == name]
+        entries = (
+            []
+            if name in problem.shown or not name
+            else [one for one in problem.names if one.rpartition("[")[0] == name]
+        )
         names += entries or [problem[name].name]
     if len(set(names)) < len(names):
         raise InputError(f"a variable to keep is listed twice in {shorten(', '.join(names))}")
@@ -83,8 +87,8 @@ def hull(
     Args:
         points: An array, a list or a data frame with a row for each point. A list of solutions works too, and so does
             the result of `ps.sample` or of `ps.vertices`, with its rays and lines.
-        variables: A variable or a name for each coordinate. By default they have the points' own names, or else
-            are `x1` to `xn`.
+        variables: A variable or a name for each coordinate. Named coordinates are matched by name. By default they
+            keep their names, or else are `x1` to `xn`.
         time_limit: The seconds after which it gives up.
         rays: Directions in which the hull goes on without end, with a row for each.
         lines: Directions in which it goes on both ways.

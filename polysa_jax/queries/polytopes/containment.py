@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from polysa_jax.model import signs
 from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Variable
 from polysa_jax.model.formulas import any_of
@@ -15,7 +16,8 @@ from polysa_jax.model.numbers import ONE, ZERO
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Row, System, renumbered
 from polysa_jax.model.terms import spelled_together
-from polysa_jax.proof.solutions import Evaluation, confirmed
+from polysa_jax.proof.solutions import confirmed
+from polysa_jax.queries.polytopes.membership import completed, violation
 from polysa_jax.queries.polytopes.projection import is_nonlinear, project_with
 from polysa_jax.queries.polytopes.results import Containment
 from polysa_jax.queries.redundant import failure
@@ -45,12 +47,19 @@ def _outside_domains(outer: Problem, inner: Problem) -> Iterator[System]:
             yield widened.with_rows([Row(fraction, ZERO, signs.GT), Row(fraction, ONE, signs.LT)])
 
 
+def _is_definition(constraint: Constraint) -> bool:
+    """A reader gives a term such as `ite` a hidden variable, for which there is a value at every point."""
+    variables = Problem([constraint]).variables if constraint.hidden else ()
+    return any(one.hidden and not one.boolean for one in variables)
+
+
 def _outside_constraints(outer: Problem, inner: Problem) -> System:
     """The outer problem's helpers count on its domains, so this holds only once the inner solutions lie in those."""
     curves = [spelled_together([one.formula], []) for one in filter(is_nonlinear, inner.linearised().constraints)]
-    asked = [one.formula for one in outer.constraints]
+    definitions = dict.fromkeys(filter(_is_definition, outer.constraints))
+    asked = [one.formula for one in outer.constraints if one not in definitions]
     asked = [one for one in asked if not curves or spelled_together([one], []) not in curves]
-    broken, system = Problem([any_of(map(failure, asked))], outer.variables).system, inner.system
+    broken, system = Problem([[*definitions], any_of(map(failure, asked))], outer.variables).system, inner.system
     own = [variable for variable in broken.variables if variable.hidden]
     columns = inner.shown | {variable.name: len(system.variables) + place for place, variable in enumerate(own)}
     rows = renumbered(map(broken.row, range(len(broken.atoms))), [columns[one.name] for one in broken.variables])
@@ -59,15 +68,19 @@ def _outside_constraints(outer: Problem, inner: Problem) -> System:
     return widened.with_clauses([rows[atom] for atom in clause] for clause in broken.clauses)
 
 
-def _verdict(outer: Problem, witness: Solution) -> Containment:
-    """The witness is tested against the outer problem as written."""
-    point = [witness.point[witness.problem.columns[one.name]] if not one.hidden else ZERO for one in outer.variables]
-    evaluation = Evaluation(outer, point)
-    if (fault := evaluation.fault(())) is None:
-        if (place := evaluation.first_violated([one.formula for one in outer.constraints])) is None:
-            raise LimitReached(_CURVE_REASON)
-        fault = f"it violates {shorten(repr(outer.constraints[place]), 120)}"
-    return Containment(False, witness, fault)
+def _verdict(outer: Problem, witness: Solution, settings: Settings) -> Containment:
+    """The witness is tested against the outer problem as written, with its definitions solved anew."""
+    values = {name: witness.point[witness.problem.columns[name]] for name in outer.names}
+    if completed(outer, values, settings) is not None:
+        raise LimitReached(_CURVE_REASON)
+    if any(variable.hidden and not is_auxiliary(variable) for variable in outer.variables):
+        defined = completed(Problem(filter(_is_definition, outer.constraints), outer.variables), values, settings)
+        if defined is None:
+            return Containment(False, witness, "it is outside the domains of the variables")
+        values = {
+            variable.name: value for variable, value in zip(defined.problem.variables, defined.point, strict=False)
+        }
+    return Containment(False, witness, violation(outer, values))
 
 
 def contains_with(outer: Problem, inner: Problem, settings: Settings, memory_limit: int) -> Containment:
@@ -77,16 +90,16 @@ def contains_with(outer: Problem, inner: Problem, settings: Settings, memory_lim
             f"the outer problem has {shorten(', '.join(missing))}, which the inner one lacks: it has "
             f"{shorten(', '.join(inner.names)) or 'no variables'}. Declare them there, or project the outer problem"
         )
-    if any(variable.hidden and not is_auxiliary(variable) for variable in outer.variables):
+    if any(variable.hidden and variable.boolean and not is_auxiliary(variable) for variable in outer.variables):
         for variable in outer.variables:
             if variable.integer or (variable.boolean and not variable.hidden):
                 name = shorten(variable.name)
-                raise LimitReached(f"the outer problem's hidden variables cannot be eliminated, as {name} is not real")
+                raise LimitReached(f"the outer problem's hidden Booleans cannot be eliminated, as {name} is not real")
         outer = project_with(outer, outer.names, settings, memory_limit)
     for system in (*_outside_domains(outer, inner), _outside_constraints(outer.linearised(), inner)):
         outcome = confirmed(inner, engine.decide(system.two_valued(), settings))
         if outcome.reason is not None:
             raise LimitReached(outcome.reason)
         if outcome.point is not None:
-            return _verdict(outer, Solution(inner, outcome.point[: len(inner.system.variables)]))
+            return _verdict(outer, Solution(inner, outcome.point[: len(inner.system.variables)]), settings)
     return Containment(True)

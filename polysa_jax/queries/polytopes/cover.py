@@ -6,6 +6,7 @@ search, so a packing's many selections make only as many pieces as its projectio
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -13,10 +14,12 @@ from typing import NamedTuple
 from polysa_jax.exact.projection import Projector
 from polysa_jax.exact.region import Conjunction, Region, closed, opposites
 from polysa_jax.exact.tree import TreeSearch, atoms_at
+from polysa_jax.exact.unions import simplified
 from polysa_jax.model import signs
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Atom, Curve, Point, Row, System, normalized, renumbered
+from polysa_jax.proof.checker import holds
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.queries.defined import Undescribed, defined_parts
 from polysa_jax.solvers import engine
@@ -82,11 +85,20 @@ class Covering:
         return self._solution([[side for row in piece for side in opposites(row)] for piece in pieces])
 
     def _around(self, point: Point) -> tuple[System, list[Row], list[Row]]:
-        """An atom of each clause that holds at a solution; and of those, the convex rows and the disequations."""
-        chosen = self.others.restricted([(atom,) for atom in dict.fromkeys(atoms_at(self.others, point))])
+        """An atom of each clause that holds at a solution; and of those, the convex rows and the disequations.
+
+        A clause that holds by a Boolean asks nothing of the other variables.
+        """
+        system = self.others
+
+        def holds_by_boolean(clause: tuple[int, ...]) -> bool:
+            rows = (row for atom in clause if isinstance(row := system.atoms[atom], Row) and system.is_literal(row))
+            return any(row.terms[0][0] in system.uncounted and holds(row, point) for row in rows)
+
+        asking = system.restricted(list(itertools.filterfalse(holds_by_boolean, system.clauses)))
+        chosen = system.restricted([(atom,) for atom in dict.fromkeys(atoms_at(asking, point))])
         atoms = (self.system.atoms[atom] for (atom,) in chosen.clauses)
         rows = [row for row in atoms if isinstance(row, Row) and row.terms]
-        rows = [row for row in rows if row.terms[0][0] not in self.system.uncounted]
         return chosen, [row for row in rows if row.signs != signs.NE], [row for row in rows if row.signs == signs.NE]
 
     def closures(self, outer: bool = False) -> Iterator[Conjunction]:
@@ -129,7 +141,7 @@ class Covering:
         holes = [[*one, *other] for one in old.holes for other in new.holes if self.region.meets([*one, *other])]
         for one, other in ((old, new), (new, old)):
             holes += [part for hole in one.holes for part in self.region.difference(hole, other.pieces)]
-        return Cover(old.pieces + new.pieces, holes)
+        return Cover(old.pieces + new.pieces, simplified(self.region, [list(map(normalized, hole)) for hole in holes]))
 
     def exact_cover(self) -> Cover:
         """The projection itself, with its strict rows and its holes. The system must have no curve."""

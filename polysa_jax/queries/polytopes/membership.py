@@ -31,7 +31,7 @@ def names_of(variables: Any) -> list[str]:
         variables = variables.indicator
     if isinstance(variables, Linear):
         return [variables.name]
-    if isinstance(variables, Iterable):
+    if isinstance(variables, Iterable) and getattr(variables, "ndim", 1) != 0:
         return [name for one in variables for name in names_of(one)]
     if hasattr(variables, "as_formula"):
         return names_of(objects(variables).flat)
@@ -62,11 +62,26 @@ def values_of(point: Any, names: tuple[str, ...]) -> dict[str, Rational]:
     return {name: coordinate(given[name]) for name in names}
 
 
+def violation(problem: Problem, values: Mapping[str, Rational]) -> str | None:
+    """Why values for all the variables are no solution; None if they are one. Raises LimitReached if that is unsure."""
+    evaluation = Evaluation(problem, _point(problem, values))
+    if (fault := evaluation.fault(())) is not None or evaluation.fault() is None:
+        return fault
+    if (constraint := evaluation.disproved(problem.constraints)) is None:
+        raise LimitReached(
+            "the sides of a non-linear disequation are too close or too large to tell whether they differ"
+        )
+    return f"it violates {shorten(repr(constraint), 120)}"
+
+
+def _point(problem: Problem, values: Mapping[str, Rational]) -> list[Rational]:
+    return [ZERO if is_auxiliary(one) else values[one.name] for one in problem.variables]
+
+
 def completed(problem: Problem, values: Mapping[str, Rational], settings: Settings) -> Solution | None:
-    """A solution with these values, if there is one. Raises LimitReached if that takes a search, which fails."""
+    """A solution with these values, if there is one. Raises LimitReached if that cannot be decided."""
     if all(one.name in values or is_auxiliary(one) for one in problem.variables):
-        point = [values.get(one.name, ZERO) for one in problem.variables]
-        return Solution(problem, point) if Evaluation(problem, point).fault() is None else None
+        return None if violation(problem, values) else Solution(problem, _point(problem, values))
     if any(problem.variables[problem.columns[name]].boolean and value not in (0, 1) for name, value in values.items()):
         return None
     pins = (Row(((problem.columns[name], ONE),), value, signs.EQ) for name, value in values.items())

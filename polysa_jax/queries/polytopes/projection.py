@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from polysa_jax.exact.region import Region
@@ -33,13 +34,17 @@ def _require_kept(constraint: Constraint, kept: Sequence[Variable]) -> None:
 
 
 def _shortened(cover: Cover, region: Region) -> Cover:
-    pieces = [[normalized(row) for row in piece] for piece in cover.pieces]
-    holes = cover.holes
-    if holes and pieces:
-        with region.within(envelope(region, pieces)):
-            holes = [hole for hole in holes if any(region.meets([*piece, *hole]) for piece in pieces)]
-            holes = simplified(region, [[normalized(row) for row in hole] for hole in holes])
-    return Cover(simplified(region, pieces, holes), holes)
+    """A hole may grow where there is no piece, and a piece where there is a hole. Each may let the other lose more."""
+    pieces, holes = ([list(map(normalized, rows)) for rows in sets] for sets in cover)
+    before = math.inf
+    while True:
+        if holes:
+            with region.within(envelope(region, pieces)):
+                holes = simplified(region, holes, list(region.difference([], pieces)))
+        pieces = simplified(region, pieces, holes)
+        if not holes or (size := sum(map(len, [*pieces, *holes]))) >= before:
+            return Cover(pieces, holes)
+        before = size
 
 
 def _formulas(cover: Cover, variables: Sequence[Variable]) -> list[Formula]:
