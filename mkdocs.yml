@@ -13,6 +13,7 @@ nav:
       - start/batches.md
       - start/ensembles.md
       - start/jupyter.md
+      - switching.md
   - Guide:
       - modelling.md
       - parameters.md

@@ -1,6 +1,7 @@
 """Benchmarks beside other solvers, with every answer cross-checked: python -m experiments.benchmark"""
 
 from experiments import (
+    adapters,
     device,
     disjunctions,
     harness,
@@ -26,6 +27,7 @@ SECTIONS = {
         proofs.proofs,
         *(kernel.first_calls, kernel.single_calls, kernel.cores, kernel.limits),
         *(optima.warm_starts, scenarios.scenarios),
+        *(adapters.scipy_calls, adapters.scipy_sparse),
         *(device.host_share, device.in_a_trace),
         *(throughput.horn, queries.session, queries.domains, queries.vertices, polytopes.polytopes),
         *(processes.startup, processes.compilation, processes.sweeps, processes.smtlib),

@@ -5,6 +5,7 @@ Importing the package loads neither JAX nor any extra. `from polysa_jax import t
 
 from __future__ import annotations
 
+from polysa_jax.adapters.scipy import linprog, milp
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.explore import plot, plot_cuts, workbench
 from polysa_jax.formats.files import parse, read, write
@@ -106,9 +107,11 @@ __all__ = [
     "integer",
     "integers",
     "keep_compiled_code",
+    "linprog",
     "load_sweep",
     "log",
     "maximum",
+    "milp",
     "minimum",
     "optimize",
     "parameter",

@@ -171,7 +171,15 @@ class Packed:
     @classmethod
     def of_batch(cls, batch: Batch, corrections: Corrections = ()) -> Packed:
         layout = Layout(range(batch.A.shape[1]), (), ())
-        system = functools.lru_cache(1)(lambda i: _corrected(batch[i : i + 1], corrections)[0].system)
+        last: dict[int, System] = {}
+
+        def system(index: int) -> System:
+            """The last one is kept. Setting up `lru_cache` for that takes as long as solving a small problem."""
+            if (found := last.get(index)) is None:
+                last.clear()
+                found = last[index] = _corrected(batch[index : index + 1], corrections)[0].system
+            return found
+
         return cls(batch, system, lambda _: layout, representable=not corrections, corrections=corrections)
 
     @property
