@@ -238,7 +238,13 @@ def test_the_forms_of_a_point():
     v, on = ps.reals("v", 2, 0, 1), ps.boolean("on")
     problem = ps.Problem([v.sum() == 0.3, on], [v, on])
     named = {"v[0]": 0.1, "v[1]": "1/5", "on": True, "other": 9}
-    for point in (named, pd.Series(named), np.array([0.1, 0.2, 1]), ps.solve(problem).solution):
+    for point in (
+        {"v": [0.1, 0.2], "on": 1, "rest": [1, 2]},
+        named,
+        pd.Series(named),
+        np.array([0.1, 0.2, 1]),
+        ps.solve(problem).solution,
+    ):
         assert point in problem
     assert [0.1, 0.2, 0.5] not in problem and [0.1 + 0.2, 0, 1] not in problem and 5 in ps.Problem([x >= 5])
     for point, message in (([1], "3 numbers"), ({"on": 1}, "no value for v"), ("on", "point"), ([0, np.nan, 1], "NaN")):

@@ -28,6 +28,8 @@ MAX_DIGITS = 100_000
 MAX_BITS = 1 << 20
 """Repeated squaring in a short text would otherwise fill the memory."""
 _ROOT_DIGITS = 20
+_SHORT_BITS = 200
+"""Up to this length, `Fraction` finds that two numbers have no common divisor faster than it can be told so."""
 
 _DECIMAL = re.compile(r"([+-]?)([0-9]*)(?:\.([0-9]*))?(?:[eEdD]([+-]?[0-9]+))?")
 _RATIO = re.compile(r"([+-]?[0-9]+)/([0-9]+)")
@@ -154,6 +156,8 @@ class LowestTerms(NamedTuple):
 
 
 def to_fraction(value: Rational) -> Fraction:
+    if value.denominator.bit_length() > _SHORT_BITS:
+        return Fraction(LowestTerms.of(value))  # type: ignore[call-overload]
     return Fraction(int(value.numerator), int(value.denominator))
 
 

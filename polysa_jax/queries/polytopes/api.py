@@ -10,7 +10,7 @@ from polysa_jax.model.budget import MEMORY_LIMIT, usable_memory
 from polysa_jax.model.errors import InputError, shorten, whole_number
 from polysa_jax.model.numbers import LowestTerms
 from polysa_jax.model.problem import Problem
-from polysa_jax.queries.polytopes.membership import is_solution, names_of
+from polysa_jax.queries.polytopes.membership import is_solution, spelled_out
 from polysa_jax.queries.polytopes.points import cloud_of, require_within_bounds
 from polysa_jax.queries.polytopes.results import Center, Containment, LongFraction
 from polysa_jax.solvers.settings import Settings
@@ -24,14 +24,7 @@ def _limits(time_limit: float | None, memory_limit: int) -> tuple[Settings, int]
 
 
 def _kept_names(problem: Problem, variables: Any) -> list[str]:
-    names: list[str] = []
-    for name in names_of(variables):
-        entries = (
-            []
-            if name in problem.shown or not name
-            else [one for one in problem.names if one.rpartition("[")[0] == name]
-        )
-        names += entries or [problem[name].name]
+    names = spelled_out(variables, problem.shown)
     if len(set(names)) < len(names):
         raise InputError(f"a variable to keep is listed twice in {shorten(', '.join(names))}")
     for name in names:

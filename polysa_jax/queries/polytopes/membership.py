@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,15 @@ def names_of(variables: Any) -> list[str]:
     raise InputError(f"expected variables or their names, not {shorten(repr(variables))}")
 
 
+def spelled_out(variables: Any, known: Collection[str]) -> list[str]:
+    """`names_of`, with the known entries of an array in the place of its name."""
+
+    def entries(name: str) -> list[str]:
+        return [] if name in known or not name else [one for one in known if one.rpartition("[")[0] == name]
+
+    return [entry for name in names_of(variables) for entry in entries(name) or [name]]
+
+
 def coordinate(value: Any) -> Rational:
     return exact(value.item() if isinstance(value, np.bool_ | np.ndarray) and value.size == 1 else value)
 
@@ -53,10 +62,12 @@ def values_of(point: Any, names: tuple[str, ...]) -> dict[str, Rational]:
             raise InputError(f"a point of this problem has {len(names)} numbers, and this has the shape {array.shape}")
         return dict(zip(names, map(coordinate, array.flat), strict=True))
     given: dict[str, Any] = {}
+    known = dict.fromkeys(names)
     for key, value in point.items():
-        if len(keys := names_of(key)) != len(entries := unrounded_array(value).ravel()):
+        keys, entries = spelled_out(key, known), unrounded_array(value).ravel()
+        if len(keys) != len(entries) and not known.keys().isdisjoint(keys):
             raise InputError(f"{shorten(repr(key))} needs {len(keys)} numbers, and has {len(entries)}")
-        given.update(zip(keys, entries, strict=True))
+        given.update(zip(keys, entries, strict=False))
     if missing := [name for name in names if name not in given]:
         raise InputError(f"the point has no value for {shorten(', '.join(missing))}")
     return {name: coordinate(given[name]) for name in names}
