@@ -103,6 +103,10 @@ def test_milp_takes_batches_of_ranges():
     assert ps.milp([[1, -1], [-1, 1]], bounds=optimize.Bounds(0, [[1, 2], [3, 4]])).fun.tolist() == [-2, -3]
 
 
+def test_an_empty_batch():
+    assert ps.linprog([1, 1], A_ub=np.empty((0, 1, 2)), b_ub=[1], integrality=1).x.shape == (0, 2)
+
+
 def test_columns_and_single_rows_are_no_batches():
     assert ps.linprog([[-1], [-1]], A_ub=np.eye(2), b_ub=[[1], [2]], bounds=[[0], [None]]).fun == -3
     assert ps.linprog([[-1, -1]], A_ub=[[1, 1]], b_ub=[[1], [2]]).fun.tolist() == [-1, -2]
@@ -138,6 +142,35 @@ def test_rounding_does_not_cut_off_a_whole_number():
     assert found.x.tolist() == [3] and "eased" in found.message
     assert ps.milp([-1], integrality=1, bounds=(0, 0.3 / 0.1)).x.tolist() == [3]
     assert "eased" not in ps.milp([1], integrality=1, constraints=([[1 / 3]], 1.1, np.inf)).message
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"c": [-1, 1 / 3], "A_ub": [[3, -1]], "b_ub": [1]},
+        {"c": [-1], "bounds": (0, 1e30)},
+        {"c": [-1], "A_ub": [[1]], "b_ub": [1e20], "integrality": []},
+        {"c": [-1, 1e6], "A_ub": [[5 / 3, -1]], "b_ub": [5], "integrality": 1},
+        {"c": [-1], "A_ub": np.float32([[0.1]]), "b_ub": [0.5], "integrality": 1},
+        {"c": [-1], "bounds": (1, 0.3 / 0.1), "integrality": 3},
+        {"c": [1, 2], "A_eq": [[1, -1]], "b_eq": [0.5], "integrality": 1},
+    ],
+)
+def test_rounded_and_huge_numbers_mean_what_they_do_in_scipy(arguments):
+    ours, theirs = ps.linprog(**arguments), optimize.linprog(**arguments)
+    assert ours.status == theirs.status and ours.fun == pytest.approx(theirs.fun)
+
+
+@pytest.mark.parametrize("scale", [1, 1e5])
+def test_rows_and_columns_that_are_redundant_but_for_rounding(scale):
+    rng = np.random.default_rng(0)
+    A, planted = rng.normal(size=(12, 4, 10)), scale * rng.random((12, 10))
+    A = np.concatenate([A, rng.random((12, 2, 4)) @ A], axis=1)
+    b, c = np.matvec(A, planted), rng.random((12, 10))
+    primal = ps.linprog(c, A_eq=A, b_eq=b)
+    theirs = [optimize.linprog(c[at], A_eq=A[at, :4], b_eq=b[at, :4]).fun for at in range(12)]
+    np.testing.assert_allclose(primal.fun, theirs, rtol=1e-7)
+    np.testing.assert_allclose(-ps.linprog(-b, A_ub=A.mT, b_ub=c, bounds=(None, None)).fun, theirs, rtol=1e-7)
 
 
 def hard_knapsacks():
@@ -204,8 +237,8 @@ def test_cvxpy_rounded_data_limits_and_cones():
     assert problem.solve(solver=Solver()) == pytest.approx(2) and problem.solver_stats.extra_stats["eased"]
     with pytest.raises(cp.SolverError, match="time limit"):
         problem.solve(solver=Solver(), time_limit=0)
-    with pytest.raises(ValueError, match="unknown option 'eps'"):
-        problem.solve(solver=Solver(), eps=1)
+    with pytest.warns(UserWarning, match="eps"):
+        problem.solve(solver=Solver(), eps=1, highs_options={"mip_rel_gap": 0.1})
     for objective in (cp.norm2(x), cp.sum_squares(x), cp.exp(x[0])):
         with pytest.raises(cp.SolverError, match="cannot solve"):
             cp.Problem(cp.Minimize(objective)).solve(solver=Solver())

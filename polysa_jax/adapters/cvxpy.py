@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from polysa_jax.adapters import programs, tolerance
+from polysa_jax.adapters.options import limits_of
 from polysa_jax.adapters.programs import Programs
 from polysa_jax.model.errors import InputError, require_extra
 
@@ -26,9 +27,6 @@ _STATUSES = {
     programs.INFEASIBLE: keys.INFEASIBLE,
     programs.UNBOUNDED: keys.UNBOUNDED,
 }
-_OPTIONS = ("time_limit", "primal_feasibility_tolerance")
-_CVXPY_OPTIONS = ("use_quad_obj",)
-"""cvxpy reads these itself, and passes them on."""
 
 
 def _programs(data: dict[str, Any]) -> Programs:
@@ -43,6 +41,7 @@ def _programs(data: dict[str, Any]) -> Programs:
     if not all(np.isfinite(array).all() for array in finite):
         raise InputError("the problem's data hold NaN, or an infinite number that is no open bound")
     A.sum_duplicates()
+    b, lower, upper = np.where(equal, b, programs.as_upper(b)), programs.as_lower(lower), programs.as_upper(upper)
     booleans = data[keys.BOOL_IDX]
     lower[booleans], upper[booleans] = np.maximum(lower[booleans], 0), np.minimum(upper[booleans], 1)
     kinds[booleans + data[keys.INT_IDX]] = programs.INTEGER
@@ -97,10 +96,11 @@ class Solver(ConicSolver):
     def solve_via_data(
         self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> dict[str, Any]:
-        if unknown := sorted(set(solver_opts) - {*_OPTIONS, *_CVXPY_OPTIONS}):
-            raise InputError(f"unknown option {unknown[0]!r}: choose from {', '.join(_OPTIONS)}")
-        allowed, began = solver_opts.get("primal_feasibility_tolerance", tolerance.TOLERANCE), time.perf_counter()
-        answers, (is_eased,) = tolerance.solve(_programs(data), solver_opts.get("time_limit"), allowed)
+        options = {**solver_opts.get("highs_options", {}), **solver_opts}
+        for read_elsewhere in ("highs_options", "use_quad_obj"):
+            options.pop(read_elsewhere, None)
+        (time_limit, allowed), began = limits_of(options, UserWarning), time.perf_counter()
+        answers, (is_eased,) = tolerance.solve(_programs(data), time_limit, allowed)
         if answers.status[0] not in _STATUSES or (answers.status[0] == programs.TIME_LIMIT and np.isnan(answers.value)):
             raise SolverError(f"Solver '{self.name()}' found no answer: {answers.reason}")
         message = tolerance.message(allowed) if is_eased else answers.reason

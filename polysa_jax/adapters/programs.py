@@ -32,6 +32,8 @@ INTEGER, SEMI_CONTINUOUS = 1, 2
 """The bits of SciPy's `integrality`. A semi-continuous variable may be 0 as well as within its bounds."""
 _BY_NAME = {"OPTIMAL": OPTIMAL, "INFEASIBLE": INFEASIBLE, "UNBOUNDED": UNBOUNDED}
 _CODES = np.array([_BY_NAME.get(status.name, UNDECIDED) for status in MinimumStatus])
+INFINITE = 1e20
+"""HiGHS takes a bound or a right-hand side of this size for none, and its users count on that."""
 _MOST_DENSE_ENTRIES = 1 << 18
 """A larger matrix is given as a problem of its own, which gets a sparse basis if it is sparse."""
 
@@ -77,6 +79,15 @@ class Answers(NamedTuple):
     y: Float[np.ndarray, "B m"]
     reduced_costs: Float[np.ndarray, "B n"]
     reason: str | None = None
+
+
+def as_upper(ends: np.ndarray) -> np.ndarray:
+    """With infinity for NaN, and for a number that stands for it."""
+    return np.where(ends < INFINITE, ends, np.inf)
+
+
+def as_lower(ends: np.ndarray) -> np.ndarray:
+    return np.where(ends > -INFINITE, ends, -np.inf)
 
 
 def _in_floats(programs: Programs, budget: Budget) -> Answers:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import numbers
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -11,16 +10,10 @@ from typing import Any
 import numpy as np
 
 from polysa_jax.adapters import tolerance
+from polysa_jax.adapters.options import limits_of
 from polysa_jax.model.errors import InputError, require_extra
 
 _METHODS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex", "simplex")
-_STEERING_OPTIONS = frozenset(
-    {
-        *("disp", "presolve", "maxiter", "node_limit", "mip_max_nodes", "mip_rel_gap", "dual_feasibility_tolerance"),
-        *("ipm_optimality_tolerance", "simplex_dual_edge_weight_strategy"),
-    }
-)
-"""They steer HiGHS, or let it stop short of the optimum. A proved optimum serves whoever passes them."""
 
 
 @functools.cache
@@ -30,19 +23,6 @@ def _modules() -> tuple[Any, Any, type[Warning]]:
     from polysa_jax.adapters import scipy_arguments, scipy_results
 
     return scipy_arguments, scipy_results, warning
-
-
-def _limits(options: Mapping[str, Any] | None, warning: type[Warning]) -> tuple[float | None, float]:
-    """The time limit and the tolerance. As in SciPy, an option that cannot be used gives a warning."""
-    known: dict[str, Any] = {"time_limit": None, "primal_feasibility_tolerance": tolerance.TOLERANCE}
-    for name, value in options.items() if options else ():
-        if name in known and isinstance(value, numbers.Real) and 0 <= float(value) < np.inf:
-            known[name] = float(value)
-        elif name in known and value not in (None, np.inf):
-            warnings.warn(f"The option {name} must be a number, 0 or more, so {value!r} is ignored", warning, 3)
-        elif name not in known and name not in _STEERING_OPTIONS:
-            warnings.warn(f"Unrecognized options detected: {{{name!r}}}. It is ignored", warning, 3)
-    return known["time_limit"], known["primal_feasibility_tolerance"]
 
 
 def linprog(
@@ -103,7 +83,7 @@ def linprog(
         warnings.warn("As in SciPy, only method='highs' takes integers, so `integrality` is ignored", warning, 2)
         integrality = None
     programs, is_batch = arguments.of_linprog(c, A_ub, b_ub, A_eq, b_eq, bounds, integrality)
-    time_limit, allowed = _limits(options, warning)
+    time_limit, allowed = limits_of(options, warning)
     return results.of_linprog(programs, tolerance.solve(programs, time_limit, allowed), is_batch, allowed)
 
 
@@ -140,5 +120,5 @@ def milp(
     """
     arguments, results, _ = _modules()
     programs, is_batch = arguments.of_milp(c, integrality, bounds, constraints)
-    time_limit, allowed = _limits(options, RuntimeWarning)
+    time_limit, allowed = limits_of(options, RuntimeWarning)
     return results.of_milp(tolerance.solve(programs, time_limit, allowed), is_batch, allowed)

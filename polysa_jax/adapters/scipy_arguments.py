@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
 
-from polysa_jax.adapters.programs import INTEGER, SEMI_CONTINUOUS, Programs
+from polysa_jax.adapters.programs import INTEGER, SEMI_CONTINUOUS, Programs, as_lower, as_upper
 from polysa_jax.model.errors import InputError
 
 
@@ -81,7 +81,8 @@ def _integrality(value: Any, n: int) -> np.ndarray | None:
         return None
     if sparse.issparse(value):
         raise InputError("`integrality` must be a dense array.")
-    array = np.atleast_1d(_floats("integrality", value))
+    if not (array := np.atleast_1d(_floats("integrality", value))).size:
+        return None
     if (
         array.ndim > 2
         or array.shape[-1] not in (1, n)
@@ -95,7 +96,7 @@ def _programs(
     c: np.ndarray, A: Any, b: np.ndarray, equal: np.ndarray, lower: np.ndarray, upper: np.ndarray, kinds: Any
 ) -> tuple[Programs, bool]:
     """Also whether some argument has a batch axis. A bound that is NaN is open."""
-    lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+    lower, upper = as_lower(lower), as_upper(upper)
     if np.count_nonzero(is_empty := (lower == np.inf) | (upper == -np.inf)):
         lower, upper = np.where(is_empty, 1.0, lower), np.where(is_empty, 0.0, upper)
     vectors = [c, b, lower, upper, c if kinds is None else kinds]
@@ -139,6 +140,7 @@ def of_linprog(
     for kind, _, b in given:
         if b is not None or kind in matrices:
             array = _require_finite(f"b_{kind}", _floats(f"b_{kind}", () if b is None else b))
+            array = as_upper(array) if kind == "ub" else array
             sides.append(_vectors(f"b_{kind}", array, matrices[kind].shape[-2] if kind in matrices else 0))
     A, b = _joined([*matrices.values()] or [np.empty((0, n))], -2), _joined(sides or [np.empty(0)], -1)
     equal = np.arange(A.shape[-2]) >= (matrices["ub"].shape[-2] if "ub" in matrices else 0)
@@ -152,7 +154,7 @@ def _ranged_rows(constraint: Any) -> tuple[Any, np.ndarray, np.ndarray]:
     A, *sides = constraint
     A = _matrices("A", A if sparse.issparse(A) or np.ndim(A) > 1 or np.asarray(A).dtype == object else np.atleast_2d(A))
     lb, ub = (_floats("lb and ub", side) for side in (*sides, *(-np.inf, np.inf)[len(sides) :]))
-    lb, ub, _ = np.broadcast_arrays(np.fmax(lb, -np.inf), np.fmin(ub, np.inf), np.empty(m := A.shape[-2]))
+    lb, ub, _ = np.broadcast_arrays(as_lower(lb), as_upper(ub), np.empty(m := A.shape[-2]))
     if lb.ndim > 2 or lb.shape[-1] != m:
         raise ValueError(f"`A` has {m} rows, and `lb` and `ub` have the shape {lb.shape}")
     return A, lb, ub
@@ -168,7 +170,7 @@ def _all_ranged_rows(constraints: Any) -> list[tuple[Any, np.ndarray, np.ndarray
             try:
                 return [_ranged_rows(listed)]
             except (TypeError, ValueError):  # then they may be three constraints
-                if not all(isinstance(one, LinearConstraint | tuple) for one in listed):
+                if not all(isinstance(one, LinearConstraint | tuple) or len(one) == 3 for one in listed):
                     raise
         return list(map(_ranged_rows, listed))
     except (TypeError, ValueError) as error:
