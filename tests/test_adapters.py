@@ -173,6 +173,11 @@ def test_rows_and_columns_that_are_redundant_but_for_rounding(scale):
     np.testing.assert_allclose(-ps.linprog(-b, A_ub=A.mT, b_ub=c, bounds=(None, None)).fun, theirs, rtol=1e-7)
 
 
+def test_an_optimum_that_floats_cannot_hold_is_no_success():
+    found = ps.linprog([1, 0], A_ub=[[-1, 3], [1 / 3, -1]], b_ub=[-1, -1])
+    assert found.status == 4 and found.x is None and "parallel" in found.message
+
+
 def hard_knapsacks():
     rng = np.random.default_rng(0)
     return -rng.integers(50, 100, 150), rng.integers(1, 100, (30, 150)), np.full(30, 3000)

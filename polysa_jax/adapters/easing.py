@@ -30,7 +30,8 @@ class Easing:
         self.programs, self.tolerance, (self.m, self.n) = programs, tolerance, programs.A.shape[-2:]
         self.kinds = np.zeros((1, self.n), int) if programs.integrality is None else programs.integrality
         self.margins = np.where(self.kinds & INTEGER, tolerance, margin)
-        self.is_free = np.isinf(programs.lower) & np.isinf(programs.upper)
+        self.is_free = np.isinf(programs.lower) & np.isinf(programs.upper) & (self.kinds == 0)
+        """An integer is not split, since a search could then raise both its parts for ever."""
         self.free, self.equalities = np.flatnonzero(self.is_free.any(0)), np.flatnonzero(programs.equal)
 
     def _matrix(self) -> Any:
@@ -48,7 +49,7 @@ class Easing:
         programs, size, is_split = self.programs, self.programs.size, self.is_free[:, self.free]
         lower = _side_by_side(size, np.where(self.is_free, 0, programs.lower - self.margins), 0.0 * is_split, least)
         upper = _side_by_side(size, programs.upper + self.margins, np.where(is_split, np.inf, 0), most)
-        kinds = _side_by_side(size, self.kinds, self.kinds[:, self.free] & INTEGER, np.zeros((1, 1), int))
+        kinds = _side_by_side(size, self.kinds, np.zeros((1, len(self.free) + 1), int))
         b = np.hstack([programs.b, -programs.b[:, self.equalities]])
         equal = np.zeros(b.shape[1], bool)
         answers = exact_answers(
@@ -67,7 +68,7 @@ class Easing:
     def optima(self, room: Float[np.ndarray, " B"], dual_room: Float[np.ndarray, " B"], budget: Budget) -> Answers:
         """Neither amount of room goes beyond the tolerance."""
         programs, (room, rate) = self.programs, (np.fmin(one, self.tolerance)[:, None] for one in (room, dual_room))
-        signs = np.where(np.isinf(programs.upper), 1, np.where(np.isinf(programs.lower), -1, 0))
+        signs = np.isinf(programs.upper) * 1.0 - np.isinf(programs.lower) + self.is_free
         costs = _side_by_side(programs.size, programs.c + rate * signs, rate - programs.c[:, self.free], 0 * room)
         answers = self._solved(costs, room, room, budget)
         value = np.vecdot(programs.c, answers.x)

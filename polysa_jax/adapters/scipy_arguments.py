@@ -154,6 +154,8 @@ def _ranged_rows(constraint: Any) -> tuple[Any, np.ndarray, np.ndarray]:
     A, *sides = constraint
     A = _matrices("A", A if sparse.issparse(A) or np.ndim(A) > 1 or np.asarray(A).dtype == object else np.atleast_2d(A))
     lb, ub = (_floats("lb and ub", side) for side in (*sides, *(-np.inf, np.inf)[len(sides) :]))
+    if A.shape[-2] > 1 and (A.shape[-2], 1) in (lb.shape, ub.shape):
+        raise ValueError("`lb` or `ub` is a column: flatten it")
     lb, ub, _ = np.broadcast_arrays(as_lower(lb), as_upper(ub), np.empty(m := A.shape[-2]))
     if lb.ndim > 2 or lb.shape[-1] != m:
         raise ValueError(f"`A` has {m} rows, and `lb` and `ub` have the shape {lb.shape}")

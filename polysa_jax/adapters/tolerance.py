@@ -14,13 +14,22 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from polysa_jax.adapters.easing import Easing
-from polysa_jax.adapters.programs import INFEASIBLE, OPTIMAL, TIME_LIMIT, UNBOUNDED, Answers, Programs, exact_answers
+from polysa_jax.adapters.programs import (
+    INFEASIBLE,
+    OPTIMAL,
+    TIME_LIMIT,
+    UNBOUNDED,
+    UNDECIDED,
+    Answers,
+    Programs,
+    exact_answers,
+)
 from polysa_jax.model.budget import Budget
 
 TOLERANCE = 1e-7
 """The default of HiGHS, which is the solver behind SciPy."""
-_ROUNDING = 1e-13
-"""Relative to the largest sum in a row. So much room covers the rounding of computed data, and hardly shows."""
+_ROUNDING = 1e-12
+"""Relative to the largest term in a row. So much room covers the rounding of computed data, and hardly shows."""
 _DUAL_ROUNDING = 1e-11
 """Relative to the largest cost. It is more, since the size of the dual values is not known beforehand."""
 _HUGE = 1e12
@@ -90,7 +99,8 @@ def _is_plain(programs: Programs, answers: Answers) -> bool:
 
 
 def _room(programs: Programs, x: Float[np.ndarray, "B n"]) -> Float[np.ndarray, " B"]:
-    return _ROUNDING * np.fmax(_largest(_entries(programs)) * np.nansum(np.abs(x), axis=1), 1)
+    sums = np.fmax(_largest(_entries(programs)) * _largest(x), _largest(programs.b))
+    return _ROUNDING * np.fmax(sums, 1)
 
 
 def _reconsider(eased: Eased, programs: Programs, tolerance: float, budget: Budget) -> None:
@@ -112,21 +122,37 @@ def _reconsider(eased: Eased, programs: Programs, tolerance: float, budget: Budg
 
 
 def _rescue(eased: Eased, programs: Programs, tolerance: float, budget: Budget) -> str | None:
-    """Ease those infeasible programs that come within the tolerance. Returns why some are left open, if they are."""
-    if not len(indices := np.flatnonzero(eased.answers.status == INFEASIBLE)):
+    """Ease those infeasible programs that come within the tolerance. Returns why some are left open, if they are.
+
+    As a rule the room for rounding is enough. Only the rest are measured, and get the whole tolerance if that helps.
+    """
+    status = eased.answers.status
+    if tolerance and len(indices := np.flatnonzero(status == INFEASIBLE)):
+        some = programs.take(indices)
+        room = _room(some, eased.answers.x[indices])
+        found = Easing(some, tolerance).optima(room, _DUAL_ROUNDING * _largest(some.c), budget)
+        is_proved = (found.status == OPTIMAL) | (found.status == UNBOUNDED)
+        eased.put(indices, found, is_proved & ~_has_huge_duals(some, found))
+    if not len(indices := np.flatnonzero(status == INFEASIBLE)):
         return None
     nearest = Easing(programs.take(indices), tolerance, tolerance).least_violations(budget)
-    eased.answers.y[indices], is_near, reason = nearest.y, nearest.value <= tolerance, nearest.reason
-    eased.answers.status[indices[~is_near & (nearest.status == TIME_LIMIT)]] = TIME_LIMIT
-    near, x = indices[is_near], nearest.x[is_near]
-    for margin in (0.0, tolerance):  # the least room that covers rounding, and then all of it
-        if not len(near):
-            break
-        room = np.fmax(_room(some := programs.take(near), x), margin)
-        found = Easing(some, tolerance, margin).optima(room, _DUAL_ROUNDING * _largest(some.c), budget)
-        eased.put(near, found, is_settled := found.status != INFEASIBLE)
-        near, x, reason = near[~is_settled], x[~is_settled], reason or found.reason
-    return reason
+    eased.answers.y[indices], is_near = nearest.y, nearest.value <= tolerance
+    status[indices[~is_near & (nearest.status == TIME_LIMIT)]] = TIME_LIMIT
+    if not len(near := indices[is_near]):
+        return None
+    some, room = programs.take(near), np.full(len(near), tolerance)
+    found = Easing(some, tolerance, tolerance).optima(room, _DUAL_ROUNDING * _largest(some.c), budget)
+    eased.put(near, found, found.status != INFEASIBLE)
+    return found.reason
+
+
+def _withdraw(answers: Answers, programs: Programs) -> str | None:
+    """Take back each optimum that is so far out that its floats visibly miss the rows. Returns why, if there is one."""
+    slacks = programs.slacks(answers.x)
+    misses = _largest(np.where(programs.equal, slacks, np.fmin(slacks, 0)))
+    is_lost = _has_huge_solution(programs, answers) & (misses > _CLEAR_CHANGE * np.fmax(_largest(programs.b), 1))
+    answers.status[is_lost], answers.value[is_lost], answers.x[is_lost] = UNDECIDED, np.nan, np.nan
+    return "some rows are parallel but for rounding, and floats cannot hold the optimum" if is_lost.any() else None
 
 
 def solve(programs: Programs, time_limit: float | None, tolerance: float = TOLERANCE) -> Eased:
@@ -138,4 +164,5 @@ def solve(programs: Programs, time_limit: float | None, tolerance: float = TOLER
         if tolerance:
             _reconsider(eased, programs, tolerance, budget)
         reason = _rescue(eased, programs, tolerance, budget)
+        reason = _withdraw(answers, programs) or reason
     return eased._replace(answers=answers._replace(reason=answers.reason or reason or budget.overrun))
