@@ -70,10 +70,7 @@ def _packing(size, rng):
 
 
 def scipy_sparse(options):
-    rows, cases = (
-        [],
-        [(_transport, 30), (_transport, 100), (_transport, 300), *((_packing, m) for m in (300, 1000, 3000))],
-    )
+    rows, cases = [], [(_transport, size) for size in (30, 140, 300)] + [(_packing, size) for size in (700, 1000, 3000)]
     for make, size in cases[: 1 if options.quick else None]:
         arguments = make(size, np.random.default_rng(0))
         theirs, their_seconds = clocked(lambda arguments=arguments: linprog(**arguments))
