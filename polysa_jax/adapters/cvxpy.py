@@ -115,7 +115,7 @@ class Solver(ConicSolver):
             _STATUSES[answers.status[0]],
             {keys.SOLVE_TIME: solution["seconds"], keys.EXTRA_STATS: extra},
         )
-        duals = {}
+        duals = None
         if status in (keys.OPTIMAL, keys.INFEASIBLE) and not np.isnan(answers.y).any():
             constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
             duals = utilities.get_dual_values(0.0 - answers.y[0], utilities.extract_dual_value, constraints)

@@ -60,11 +60,8 @@ def message(tolerance: float) -> str:
 
 
 def _entries(programs: Programs) -> Float[np.ndarray, "#B entries"]:
-    return (
-        programs.A.data[None]
-        if programs.is_sparse
-        else programs.A.reshape(len(programs.A), math.prod(programs.A.shape[1:]))
-    )
+    A = programs.A
+    return A.data[None] if programs.is_sparse else A.reshape(len(A), math.prod(A.shape[1:]))
 
 
 def _largest(array: Float[np.ndarray, "#B some"]) -> Float[np.ndarray, " #B"]:
@@ -83,11 +80,11 @@ def _has_huge_solution(programs: Programs, answers: Answers) -> Bool[np.ndarray,
 def _has_rounded_integers(programs: Programs) -> Bool[np.ndarray, " B"]:
     """Integers give no dual values that would show an effect of rounding, so any long number is suspect."""
     is_long = np.zeros(programs.size, bool)
-    for array in (
-        () if programs.integrality is None else (_entries(programs), programs.b, programs.lower, programs.upper)
-    ):
+    if programs.integrality is None:
+        return is_long
+    for array in (_entries(programs), programs.b, programs.lower, programs.upper):
         is_long |= (array.round(_SHORT_DECIMALS) != array).any(1)
-    return is_long if programs.integrality is None else is_long & programs.integrality.any(1)
+    return is_long & programs.integrality.any(1)
 
 
 def _is_plain(programs: Programs, answers: Answers) -> bool:
@@ -99,8 +96,8 @@ def _is_plain(programs: Programs, answers: Answers) -> bool:
 
 
 def _room(programs: Programs, x: Float[np.ndarray, "B n"]) -> Float[np.ndarray, " B"]:
-    sums = np.fmax(_largest(_entries(programs)) * _largest(x), _largest(programs.b))
-    return _ROUNDING * np.fmax(sums, 1)
+    largest = np.fmax(_largest(_entries(programs)) * _largest(x), _largest(programs.b))
+    return _ROUNDING * np.fmax(largest, 1)
 
 
 def _reconsider(eased: Eased, programs: Programs, tolerance: float, budget: Budget) -> None:
