@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -141,7 +140,7 @@ def _finish_exactly(programs: Programs, answers: Answers, budget: Budget) -> str
         if budget.expired:
             break
         problem = _as_problem(programs.take(np.array([index])))
-        seconds = None if budget.time_limit is None else max(0.0, budget.deadline - time.monotonic())
+        seconds = None if budget.time_limit is None else budget.seconds_left
         best = optimize(problem, time_limit=seconds, progress=False)
         answers.status[index], reason = _CODES[MinimumStatus[best.status.upper()]], reason or best.reason
         for array, number in ((answers.value, best.value), (answers.bound, best.bound)):

@@ -17,6 +17,7 @@ from gmpy2 import mpq
 from jaxtyping import Float
 
 from polysa_jax.exact.interior import Interior
+from polysa_jax.exact.region import closed
 from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached
@@ -53,7 +54,7 @@ class Generators:
 
     def __init__(self, region: System, budget: Budget, memory_limit: int) -> None:
         self.n = n = len(region.variables)
-        self.rows = [row._replace(signs=row.signs | signs.EQ) for row in map(region.row, range(len(region.atoms)))]
+        self.rows = closed(map(region.row, range(len(region.atoms))))
         search = TreeSearch(region.variables, budget)
         search.start_in(self.rows)
         interior = Interior(search.simplex)

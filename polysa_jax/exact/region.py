@@ -11,7 +11,7 @@ from polysa_jax.exact.simplex import Simplex
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.expressions import Variable
-from polysa_jax.model.system import Point, Row, Terms, dot
+from polysa_jax.model.system import Point, Row, Terms, dot, negated
 
 Conjunction: TypeAlias = list[Row]
 """A convex set. Its rows may be strict or equalities, and none is a disequation."""
@@ -26,6 +26,11 @@ def opposites(row: Row) -> list[Row]:
     """The half-spaces in which a row fails."""
     sides = (signs.LT, signs.GT) if row.signs == signs.EQ else (signs.ANY ^ row.signs,)
     return [row._replace(signs=side).upward() for side in sides]
+
+
+def halves(rows: Iterable[Row]) -> Conjunction:
+    """With each equality as two inequalities."""
+    return [side.negation().upward() for row in rows for side in opposites(row)]
 
 
 def closed(rows: Iterable[Row]) -> Conjunction:
@@ -85,7 +90,7 @@ class Region:
         """The point of the closure at which a function is greatest, or a ray along which it grows; and which."""
         simplex = self.simplex
         with self.within([]):
-            ray = simplex.minimize(tuple((column, -rate) for column, rate in terms))
+            ray = simplex.minimize(negated(terms))
             return ([main for main, _ in simplex.value[: simplex.n]], False) if ray is None else (ray, True)
 
     def interior_point(self) -> Point:

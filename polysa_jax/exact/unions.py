@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from polysa_jax.exact.region import Conjunction, Region, opposites
-from polysa_jax.model.system import Row
+from polysa_jax.exact.region import Conjunction, Region, halves, opposites
 
 _Item = TypeVar("_Item")
-
-
-def _halves(rows: Iterable[Row]) -> Conjunction:
-    """With each equality as two inequalities."""
-    return [side.negation().upward() for row in rows for side in opposites(row)]
 
 
 def envelope(region: Region, pieces: Sequence[Conjunction]) -> Conjunction:
     """Those rows of the pieces that hold on all of them. No piece may be empty."""
     if len(pieces) == 1:
         return pieces[0]
-    valid = list(dict.fromkeys(row for piece in pieces for row in _halves(piece)))
+    valid = list(dict.fromkeys(row for piece in pieces for row in halves(piece)))
     for piece in pieces:
         with region.within(piece):
             valid = list(filter(region.implies, valid))
@@ -29,7 +23,7 @@ def envelope(region: Region, pieces: Sequence[Conjunction]) -> Conjunction:
 
 def _widened(region: Region, piece: Conjunction, outer: Conjunction, others: Sequence[Conjunction]) -> Conjunction:
     """Drop each row beyond which the others take over. The rows of `outer` go last, so a convex union becomes one."""
-    rows = [row for row in _halves(piece) if row not in outer] + outer
+    rows = [row for row in halves(piece) if row not in outer] + outer
     for row in list(rows):
         rest = [other for other in rows if other is not row]
         if region.is_covered([*rest, *opposites(row)], others):
@@ -41,13 +35,13 @@ def simplified(region: Region, pieces: Sequence[Conjunction], ignored: Sequence[
     """The same union within the region, except on the `ignored` sets. No row and no piece of it can be spared."""
     kept = [region.irredundant(piece) for piece in pieces if not region.is_covered(piece, ignored)]
     if len(kept) + len(ignored) > 1:
-        outer = _halves(envelope(region, kept)) if kept else []
+        outer = list(dict.fromkeys(halves(envelope(region, kept)))) if kept else []
         for is_widening in (True, False):
             waiting, kept = kept, []
             while waiting:
                 piece, *waiting = waiting
                 if not region.is_covered(piece, others := [*kept, *waiting, *ignored]):
-                    kept.append(_widened(region, piece, list(dict.fromkeys(outer)), others) if is_widening else piece)
+                    kept.append(_widened(region, piece, outer, others) if is_widening else piece)
     return [rows if (flat := region.with_equalities(rows)) == rows else region.irredundant(flat) for rows in kept]
 
 

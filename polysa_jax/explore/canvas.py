@@ -78,7 +78,7 @@ def literal(text: str, width: int = 60) -> str:
 
 def axes_columns(problem: Problem, variables: Sequence[Any] | None, most: int) -> list[int]:
     """The columns to draw. By default, those are all of them if there are at most `most`, and else two."""
-    reals = [column for column in problem.shown.values() if not problem.variables[column].boolean]
+    reals = problem.real_columns
     if variables is None:
         if not reals:
             raise InputError("the problem has no real variables to plot")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -52,7 +51,7 @@ def pieces_of(system: System, columns: Sequence[int], settings: Settings) -> Pie
             if len(found) == _MAX_PIECES:
                 return Pieces(found, False, covering.project.is_exact)
             found.append(_piece(rows, len(columns), settings.budget))
-            seconds = min(_SECONDS_FOR_A_PIECE, max(0, settings.budget.deadline - time.monotonic()))
+            seconds = min(_SECONDS_FOR_A_PIECE, settings.budget.seconds_left)
             covering.settings = replace(covering.settings, budget=Budget(seconds))
     except LimitReached as limit:
         if not found:

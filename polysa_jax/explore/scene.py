@@ -196,7 +196,7 @@ def scene_of(
     written, problem = problem, problem.direct()
     columns = canvas.axes_columns(problem, variables, most_dimensions)
     names, d = [problem.variables[column].name for column in columns], len(columns)
-    reals = sum(not problem.variables[column].boolean for column in problem.shown.values())
+    reals = len(problem.real_columns)
     found = (region := pieces_of(drawn_system(problem, columns), columns, settings)).found
 
     def located(solutions: Sequence[Solution]) -> Points:

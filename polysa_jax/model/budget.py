@@ -76,6 +76,11 @@ class Budget:
         return longer
 
     @property
+    def seconds_left(self) -> float:
+        """Never negative, and infinite without a time limit."""
+        return max(0.0, self.deadline - time.monotonic())
+
+    @property
     def expired(self) -> bool:
         return time.monotonic() >= self.deadline
 

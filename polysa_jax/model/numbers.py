@@ -144,20 +144,16 @@ def within_limit(value: Rational) -> Rational:
 
 
 @numbers.Rational.register
-class LowestTerms(NamedTuple):
+class _LowestTerms(NamedTuple):
     """`Fraction` takes this as it is. From two integers it would seek a common divisor, in quadratic time."""
 
     numerator: int
     denominator: int
 
-    @classmethod
-    def of(cls, value: Rational) -> LowestTerms:
-        return cls(int(value.numerator), int(value.denominator))
-
 
 def to_fraction(value: Rational) -> Fraction:
     if value.denominator.bit_length() > _SHORT_BITS:
-        return Fraction(LowestTerms.of(value))  # type: ignore[call-overload]
+        return Fraction(_LowestTerms(int(value.numerator), int(value.denominator)))  # type: ignore[call-overload]
     return Fraction(int(value.numerator), int(value.denominator))
 
 

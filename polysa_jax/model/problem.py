@@ -320,6 +320,11 @@ class Problem:
         return {str(one.name): column for column, one in enumerate(self.variables) if not one.hidden}
 
     @property
+    def real_columns(self) -> list[int]:
+        """The coordinates of a region or a plot: the user's variables, without the Booleans."""
+        return [column for column in self.shown.values() if not self.variables[column].boolean]
+
+    @property
     def names(self) -> tuple[str, ...]:
         """The names of the variables, in the order of a result's `x`."""
         return tuple(self.shown)

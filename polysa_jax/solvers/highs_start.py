@@ -6,7 +6,6 @@ A suggestion is never an answer: `exact.pivots` solves it in rationals and goes 
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -113,7 +112,7 @@ class HighsStart:
             return None
         solver.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs / (np.abs(costs).max() or 1))
         # Its limit is on the time of all its runs together.
-        solver.setOptionValue("time_limit", solver.getRunTime() + max(budget.deadline - time.monotonic(), 0.0))
+        solver.setOptionValue("time_limit", solver.getRunTime() + budget.seconds_left)
         _run_apart(solver)
         budget.tick()
         if not (found := solver.getBasis()).valid:

@@ -78,7 +78,7 @@ def _drive(
             share = stop - start if gaps else max(-(-(stop - start) // slots), first_size(plan.points[point]))
             span = Span(point, start, min(stop, start + sizes[point].size, start + share))
             gaps.extendleft([Span(point, span.stop, stop)] * (span.stop < stop))
-            limit = None if budget.time_limit is None else max(0.0, budget.deadline - time.monotonic())
+            limit = None if budget.time_limit is None else budget.seconds_left
             running[pool.submit(run_part, plan.points[point], span, options, limit)] = span
         for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
             span, part = running.pop(future), future.result()

@@ -36,7 +36,7 @@ _DOTS_PER_INCH = 130
 
 def _batch(draw: Draw, settings: Settings) -> Panel:
     batch, began = draw.family.batch(draw.problems, draw.seed), time.perf_counter()
-    seconds = max(0.0, settings.budget.deadline - time.monotonic())
+    seconds = settings.budget.seconds_left
     counts = solve_batch(batch, settings.method, settings.restarts, time_limit=seconds, progress=False).counts
     tally = ", ".join(f"{number:,} {word}" for word, number in counts.items())
     return Panel("batch", f"All {draw.problems:,}: {tally}, in {views.duration(time.perf_counter() - began)}")

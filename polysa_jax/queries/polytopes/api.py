@@ -8,7 +8,7 @@ from typing import Any
 
 from polysa_jax.model.budget import MEMORY_LIMIT, usable_memory
 from polysa_jax.model.errors import InputError, shorten, whole_number
-from polysa_jax.model.numbers import LowestTerms
+from polysa_jax.model.numbers import to_fraction
 from polysa_jax.model.problem import Problem
 from polysa_jax.queries.polytopes.membership import is_solution, spelled_out
 from polysa_jax.queries.polytopes.points import cloud_of, require_within_bounds
@@ -135,7 +135,7 @@ def volume(problem: Problem, time_limit: float | None = None, *, memory_limit: i
     as_problem(problem).refuse_integers("measuring a volume")
     if (found := volume_with(problem, *_limits(time_limit, memory_limit))) == math.inf:
         return math.inf
-    return LongFraction(LowestTerms.of(found))  # type: ignore[call-overload]
+    return LongFraction(to_fraction(found))
 
 
 def center(problem: Problem, time_limit: float | None = None, *, memory_limit: int = MEMORY_LIMIT) -> Center:

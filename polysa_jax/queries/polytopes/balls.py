@@ -21,7 +21,7 @@ from jaxtyping import Shaped
 
 from polysa_jax.exact.nearest import Nearest, Rationals, gram_solve, nearest
 from polysa_jax.exact.optimum import Infimum, OptimumStatus
-from polysa_jax.exact.region import Conjunction, closed, opposites
+from polysa_jax.exact.region import Conjunction, closed, halves, opposites
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.expressions import Variable
@@ -78,7 +78,7 @@ def _squared_length(row: Row) -> Rational:
 
 
 def _inequalities(rows: Conjunction) -> Conjunction:
-    return [side.negation().upward() for row in closed(rows) if row.terms for side in opposites(row)]
+    return halves(row for row in closed(rows) if row.terms)
 
 
 class _Hole(NamedTuple):

@@ -18,7 +18,7 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point, Row, homogeneous
 from polysa_jax.polyhedra.cone import unit_floats
 from polysa_jax.queries.polytopes.balls import BallSearch, Room, widest
-from polysa_jax.queries.polytopes.cover import Cover, Covering, real_columns
+from polysa_jax.queries.polytopes.cover import Cover, Covering
 from polysa_jax.queries.polytopes.membership import completed
 from polysa_jax.queries.polytopes.projection import is_nonlinear
 from polysa_jax.queries.polytopes.results import Center
@@ -79,13 +79,13 @@ def _shortened(room: Room, center: Point, radius: Rational) -> tuple[Point, Rati
 
 
 def center_with(problem: Problem, settings: Settings, memory_limit: int) -> Center:
-    linear, columns = problem.linearised(), real_columns(problem)
+    linear, columns = problem.linearised(), problem.real_columns
     for constraint in filter(is_nonlinear, linear.constraints):
         raise InputError(f"the distance from the non-linear {shorten(repr(constraint))} is not known: leave it out")
     names, search = [problem.variables[column].name for column in columns], BallSearch(len(columns), settings)
     status, reason, point, radius = OptimumStatus.OPTIMAL, None, None, ZERO
     try:
-        covering = Covering(linear.system, real_columns(linear), settings, memory_limit)
+        covering = Covering(linear.system, linear.real_columns, settings, memory_limit)
         if not (cover := covering.exact_cover()).pieces:
             return Center(OptimumStatus.INFEASIBLE)
         search.run(_rooms(cover, covering.region, search))

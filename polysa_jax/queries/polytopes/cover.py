@@ -17,7 +17,6 @@ from polysa_jax.exact.tree import TreeSearch, atoms_at
 from polysa_jax.exact.unions import simplified
 from polysa_jax.model import signs
 from polysa_jax.model.budget import LimitReached
-from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Atom, Curve, Point, Row, System, normalized, renumbered
 from polysa_jax.proof.checker import holds
 from polysa_jax.proof.outcome import Outcome
@@ -34,11 +33,6 @@ class Cover(NamedTuple):
 
     pieces: list[Conjunction]
     holes: list[Conjunction]
-
-
-def real_columns(problem: Problem) -> list[int]:
-    """The coordinates of a region: the user's variables, without the Booleans."""
-    return [column for column in problem.shown.values() if not problem.variables[column].boolean]
 
 
 class Covering:

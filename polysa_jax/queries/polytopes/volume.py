@@ -17,7 +17,7 @@ from polysa_jax.polyhedra.cone import unit_floats
 from polysa_jax.polyhedra.double_description import DoubleDescription
 from polysa_jax.polyhedra.hull import Hull, generator, hulls
 from polysa_jax.polyhedra.volume import polytope_volume
-from polysa_jax.queries.polytopes.cover import Covering, real_columns
+from polysa_jax.queries.polytopes.cover import Covering
 from polysa_jax.solvers.settings import Settings
 
 
@@ -66,7 +66,7 @@ def volume_with(problem: Problem, settings: Settings, memory_limit: int) -> Rati
     if problem in hulls:
         return _hull_volume(hulls[problem], settings.budget, memory_limit)
     problem, budget = problem.linearised(), settings.budget
-    covering = Covering(problem.system, real_columns(problem), settings, memory_limit)
+    covering = Covering(problem.system, problem.real_columns, settings, memory_limit)
     region, volumes = Region(len(covering.columns), budget, is_open=True), []
     counted: list[Conjunction] = []
     for piece in covering.closures():
