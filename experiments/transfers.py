@@ -45,8 +45,8 @@ def counted_transfers():
     }
     with (
         mock.patch.multiple(launcher, **replacements),
-        mock.patch.object(search._Search, "audit", auditing(search._Search.audit)),
-        mock.patch.object(search._TreeSearch, "audit", auditing(search._TreeSearch.audit)),
+        mock.patch.object(search._ChunkSearch, "audit", auditing(search._ChunkSearch.audit)),
+        mock.patch.object(search._ChunkTreeSearch, "audit", auditing(search._ChunkTreeSearch.audit)),
         mock.patch.object(audit, "confirm_programs", auditing(audit.confirm_programs)),
     ):
         yield moved

@@ -87,7 +87,7 @@ def test_an_accelerator_uses_the_array_programs_and_leaves_the_rest_to_the_kerne
     expected, counts, solve = ps.optimize(batch, minimize=c), [], binding.solve
     monkeypatch.setattr(backends, "is_on_cpu", lambda _: False)
     monkeypatch.setattr(binding, "solve", lambda *call: counts.append(len(call[0].source)) or solve(*call))
-    monkeypatch.setattr(array_programs._Piece, "verify", lambda *_: None)
+    monkeypatch.setattr(array_programs._DevicePrograms, "verify", lambda *_: None)
     assert ps.optimize(batch, minimize=c).status.tolist() == expected.status.tolist() and 0 < counts[0] < 30
 
 

@@ -11,7 +11,7 @@ from test_programs import assert_pure
 import polysa_jax as ps
 from polysa_jax import traced
 from polysa_jax.proof.bounding import boxes, leaves
-from polysa_jax.proof.bounding.leaves import Choices, Steps, Tally
+from polysa_jax.proof.bounding.leaves import Choices, Steps, TreeBound
 from polysa_jax.queries import optimization
 from polysa_jax.solvers import audit, branch_and_bound, choices
 
@@ -124,7 +124,7 @@ def one_tree(**changes):
     fields = {"reached": [True, True], "solved": [True, False], "refuted": [False, False], "stack": [[0.0, 0.0]]}
     fields |= {"paths": [[1, 0], [-1, 0]], "y": [[1.0, 0.0], [0.0, 1.0]], "end": [-1, 0]} | changes
     steps = Steps(**{name: np.array([value]) for name, value in fields.items()})
-    tally = leaves.tallied(Tally.blank(1, 2, np.float64), problem, steps)
+    tally = leaves.tallied(TreeBound.blank(1, 2, np.float64), problem, steps)
     return min(tally.best_bound, tally.other_bound, tally.open_bound)[0] if tally.sound[0] else -np.inf
 
 

@@ -52,7 +52,7 @@ def cut_and_blended(region, points, weights, partners):
     after, statistics = polyhedron.cut_all(before, region, key, partners)
     with kernels.region.usual_promotion():
         cuts = chords.cut_all(
-            chords.Rows(region.A @ points.T - region.b[:, None], region.equal), before.alive, key, partners
+            chords.RowValues(region.A @ points.T - region.b[:, None], region.equal), before.alive, key, partners
         )
         return after, statistics, cuts.excess, chords.origins(weights, cuts.chords)
 

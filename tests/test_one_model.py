@@ -18,7 +18,7 @@ from support import CORPUS, ROOT, answer, assert_proved, corpus_cases, expected,
 import polysa_jax as ps
 from experiments import big_m, model_kinds
 from polysa_jax.exact import descents, optimum
-from polysa_jax.exact.turns import Route, take_turns
+from polysa_jax.exact.turns import InterleavedSearch, take_turns
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.numbers import ONE, exact
@@ -58,7 +58,7 @@ def only(route):
     routes = disjunctive.DisjunctiveOptimizer.routes
 
     def offered(self, begun, has_grid):
-        learning = Route(functools.partial(descents.by_learning, self.system, begun.incumbent, self.seed))
+        learning = InterleavedSearch(functools.partial(descents.by_learning, self.system, begun.incumbent, self.seed))
         return [learning] if kept == "learning" else routes(self, begun, has_grid)
 
     patches = [
@@ -272,7 +272,9 @@ def test_what_a_false_solution_cut_off_is_searched_again(monkeypatch):
     (problem, most), search = knapsack(12), tree.search
 
     def lying(*arguments, subtrees, goal, **options):
-        too_good = subtrees if goal == tree.Goal.CANDIDATES else subtrees._replace(cutoff=-2.0 * most, tie=-2.0 * most)
+        too_good = (
+            subtrees if goal == tree.OptimumGoal.CANDIDATES else subtrees._replace(cutoff=-2.0 * most, tie=-2.0 * most)
+        )
         return search(*arguments, subtrees=too_good, goal=goal, **options)
 
     monkeypatch.setattr(tree, "search", lying)
@@ -391,7 +393,11 @@ def test_routes_take_turns_by_their_shares_and_leave_no_thread():
 
         return search
 
-    routes = [Route(endless("a"), 3), Route(endless("b")), Route(endless("c"), 1, 10**9)]
+    routes = [
+        InterleavedSearch(endless("a"), 3),
+        InterleavedSearch(endless("b")),
+        InterleavedSearch(endless("c"), 1, 10**9),
+    ]
     take_turns(routes, Budget(), lambda: len(turns) >= 40)
     assert (turns.count("a"), turns.count("b")) == (30, 10) and threading.active_count() == threads
     with pytest.raises(LimitReached, match="time limit"):

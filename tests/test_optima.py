@@ -215,7 +215,7 @@ def test_a_time_limit_leaves_a_reason():
 def test_the_audit_catches_a_wrong_optimum(query, fault, monkeypatch, each_backend):
     arrays, c = workloads.standard(np.random.default_rng(1), 30, m=2, n=4)
     batch = ps.Batch.from_arrays(upper=9, **arrays)
-    owner, name = (binding, "solve") if each_backend == "native" else (array_programs._Piece, "verify")
+    owner, name = (binding, "solve") if each_backend == "native" else (array_programs._DevicePrograms, "verify")
     sound = getattr(owner, name)
 
     def answers():

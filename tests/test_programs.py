@@ -101,7 +101,7 @@ def test_a_similar_shape_compiles_only_its_padding_and_checks(method, n, own):
 def test_sizes_follow_the_accelerators_memory_and_not_the_threads(monkeypatch, accelerator):
     lengths = [loading.capacity((15, 10, 1, 40), ps.Auto(), Sizing(memory)) for memory in (1 << 28, 1 << 30)]
     assert lengths[1] == 4 * lengths[0] and Sizing(1 << 30).lanes(192, 0) == 4 * Sizing(1 << 28).lanes(192, 0)
-    held, most, solve = set(), [], linear._Piece.decide
+    held, most, solve = set(), [], linear._DevicePrograms.decide
 
     def counting(self, wanted):
         held.add(self)
@@ -109,7 +109,7 @@ def test_sizes_follow_the_accelerators_memory_and_not_the_threads(monkeypatch, a
         solve(self, wanted)
         held.remove(self)
 
-    monkeypatch.setattr(linear._Piece, "decide", counting)
+    monkeypatch.setattr(linear._DevicePrograms, "decide", counting)
     ps.solve_batch(SMALL.batch(200_000), workers=8)
     assert len(most) > 8 and max(most) <= launch.CHUNKS_AT_ONCE
 
@@ -156,7 +156,7 @@ def test_an_accelerators_traced_programs_answer_as_the_host_does(monkeypatch, na
 
 def test_basis_verification_lowers_for_cuda_with_a_shared_matrix():
     def prove(batch, c, todo):
-        run, tasks = Inline(Sizing(1 << 30)), bases.Tasks.of(batch := with_shared_matrices(batch), c)
+        run, tasks = Inline(Sizing(1 << 30)), bases.LpBatch.of(batch := with_shared_matrices(batch), c)
         found, traits = bases.searched(run, tasks, todo, c.dtype), proofs.Traits(todo, todo, c[:, 0])
         return proofs.finished(run, batch, proofs.verified(run, tasks, traits, found, todo))
 

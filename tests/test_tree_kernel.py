@@ -17,7 +17,7 @@ from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.model.numbers import exact
 from polysa_jax.model.packing import Drawn, Packed
 from polysa_jax.native import tree
-from polysa_jax.native.tree import Clauses, Report, TreeAnswers
+from polysa_jax.native.tree import Clauses, ReportedSteps, TreeAnswers
 from polysa_jax.proof.basis.evidence import INFEASIBLE, OPTIMAL, UNBOUNDED, UNKNOWN, MinimumStatus
 from polysa_jax.proof.certificates import StepKind
 
@@ -56,7 +56,7 @@ def test_what_is_proved_is_true_for_z3(kind):
 @pytest.mark.parametrize("most_work", [3, 1 << 14])
 def test_every_bound_has_a_certificate_that_holds_in_rationals(kind, most_work):
     batch, c = KINDS[kind](np.random.default_rng(1), 60)
-    assert_certified(batch, c, searched(batch, c, most_work=most_work, report=Report.CERTIFICATE))
+    assert_certified(batch, c, searched(batch, c, most_work=most_work, report=ReportedSteps.CERTIFICATE))
 
 
 def assert_certified(batch, c, found):
@@ -74,7 +74,10 @@ def assert_certified(batch, c, found):
 @pytest.mark.parametrize("workload", workloads.DISJUNCTIVE + workloads.INTEGER)
 def test_a_certificate_proves_no_more_than_is_true(workload):
     batch, c = drawn(workload, 1)
-    found, terms = searched(batch, c, report=Report.CERTIFICATE), LinearPrograms.of(Packed.of_batch(batch), c).terms(0)
+    found, terms = (
+        searched(batch, c, report=ReportedSteps.CERTIFICATE),
+        LinearPrograms.of(Packed.of_batch(batch), c).terms(0),
+    )
     below, above = (
         Statement.of_arrays(batch).below(terms, exact(end)) for end in (found.bound[0], found.value[0] + 1e-3)
     )
@@ -165,4 +168,4 @@ def test_a_conjunction_with_an_atom_that_always_holds_has_a_certificate():
     A, b = rng.normal(size=(30, 6, 3, 3)), rng.uniform(-1, 0, (30, 6, 3))
     A[:, :, 0] = b[:, :, 0] = 0
     batch, c = ps.Batch.from_arrays(-1, 1, A, b, alternative=[0, 0, 1]), rng.normal(size=(30, 3))
-    assert_certified(batch, c, searched(batch, c, report=Report.CERTIFICATE))
+    assert_certified(batch, c, searched(batch, c, report=ReportedSteps.CERTIFICATE))

@@ -14,7 +14,7 @@ from polysa_jax import traced
 from polysa_jax.kernels import Region, bounding
 from polysa_jax.native import tree
 from polysa_jax.proof.bounding import leaves
-from polysa_jax.proof.bounding.leaves import Choices, Groups, Splits, Steps, Tally
+from polysa_jax.proof.bounding.leaves import Choices, Groups, IntegerSplits, Steps, TreeBound
 from polysa_jax.queries import optimization
 from polysa_jax.solvers import backends, choices
 from polysa_jax.xla.namespace import device
@@ -145,7 +145,7 @@ def test_derivatives_hold_the_choices_fixed_under_a_shared_matrix():
 
 @functools.partial(jax.jit, static_argnames="steps")
 def searched(region, c, integer, steps=200):
-    model = bounding.Model.of(region, c, None, integer)
+    model = bounding.UnitModel.of(region, c, None, integer)
     first = bounding.restarted(bounding.blank(model, 4), True, model, 1)
     return jax.lax.scan(lambda last, _: bounding.step(model, last, 1), first, length=steps)
 
@@ -173,10 +173,10 @@ def split_tree(xp, integer=True, sides=(0, 0), limits=(2.0, 2.0), last_round=Non
     row = np.array([[[-1.0]]]), np.array([[-2.5]]), np.zeros((1, 1), bool)
     problem = Choices(np.zeros((1, 1)), np.full((1, 1), 9.0), *row, np.ones((1, 1)), 1, None, np.array([[integer]]))
     fields = [True, True], [False, True], [True, False], [[0, 1], [0, -1]], [[1.0], [0.0]], [0, -1], [[0.0]]
-    splits = Splits(*(np.reshape(part, (1, 2, 1)) for part in (sides, limits)))
-    tally = Tally.blank(1, 1, np.float64, splits=1)
+    splits = IntegerSplits(*(np.reshape(part, (1, 2, 1)) for part in (sides, limits)))
+    tally = TreeBound.blank(1, 1, np.float64, splits=1)
     if last_round is not None:
-        tally = tally._replace(path=np.int16([[0, 1]]), splits=Splits(np.int32([[0]]), np.array([[last_round]])))
+        tally = tally._replace(path=np.int16([[0, 1]]), splits=IntegerSplits(np.int32([[0]]), np.array([[last_round]])))
     with jax.enable_x64(True):
         tally = leaves.tallied(tally, problem, Steps(*(np.array([one]) for one in fields), splits), xp)
         return float(min(tally.best_bound, tally.other_bound, tally.open_bound)[0]) if tally.sound[0] else -np.inf

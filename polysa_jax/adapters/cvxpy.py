@@ -9,7 +9,7 @@ import numpy as np
 
 from polysa_jax.adapters import programs, tolerance
 from polysa_jax.adapters.options import limits_of
-from polysa_jax.adapters.programs import Programs
+from polysa_jax.adapters.programs import InequalityForm
 from polysa_jax.model.errors import InputError, require_extra
 
 require_extra("cvxpy", "cvxpy")
@@ -29,7 +29,7 @@ _STATUSES = {
 }
 
 
-def _programs(data: dict[str, Any]) -> Programs:
+def _programs(data: dict[str, Any]) -> InequalityForm:
     """cvxpy lists the equalities first."""
     c, A, b = np.asarray(data[keys.C], float), csr_array(data[keys.A], dtype=float), np.asarray(data[keys.B], float)
     equal, kinds = np.arange(len(b)) < data[keys.DIMS].zero, np.zeros(len(c), np.int64)
@@ -45,7 +45,7 @@ def _programs(data: dict[str, Any]) -> Programs:
     booleans = data[keys.BOOL_IDX]
     lower[booleans], upper[booleans] = np.maximum(lower[booleans], 0), np.minimum(upper[booleans], 1)
     kinds[booleans + data[keys.INT_IDX]] = programs.INTEGER
-    return Programs(c[None], A, b[None], equal, lower[None], upper[None], kinds[None] if kinds.any() else None, 1)
+    return InequalityForm(c[None], A, b[None], equal, lower[None], upper[None], kinds[None] if kinds.any() else None, 1)
 
 
 class Solver(ConicSolver):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from polysa_jax.adapters.programs import INTEGER, OPTIMAL, Answers, Programs, exact_answers
+from polysa_jax.adapters.programs import INTEGER, OPTIMAL, InequalityForm, ProgramResults, exact_answers
 from polysa_jax.model.budget import Budget
 
 
@@ -26,7 +26,7 @@ class Easing:
     reals are widened by `margin`, and those of the integers by the tolerance.
     """
 
-    def __init__(self, programs: Programs, tolerance: float, margin: float = 0.0) -> None:
+    def __init__(self, programs: InequalityForm, tolerance: float, margin: float = 0.0) -> None:
         self.programs, self.tolerance, (self.m, self.n) = programs, tolerance, programs.A.shape[-2:]
         self.kinds = np.zeros((1, self.n), int) if programs.integrality is None else programs.integrality
         self.margins = np.where(self.kinds & INTEGER, tolerance, margin)
@@ -44,7 +44,7 @@ class Easing:
         rows = np.concatenate([A, -A[:, self.equalities]], axis=1)
         return np.concatenate([rows, -rows[..., self.free], np.tile(added, (len(A), 1, 1))], axis=2)
 
-    def _solved(self, costs: np.ndarray, least: np.ndarray, most: np.ndarray, budget: Budget) -> Answers:
+    def _solved(self, costs: np.ndarray, least: np.ndarray, most: np.ndarray, budget: Budget) -> ProgramResults:
         """The added variable lies between `least` and `most`."""
         programs, size, is_split = self.programs, self.programs.size, self.is_free[:, self.free]
         lower = _side_by_side(size, np.where(self.is_free, 0, programs.lower - self.margins), 0.0 * is_split, least)
@@ -53,19 +53,21 @@ class Easing:
         b = np.hstack([programs.b, -programs.b[:, self.equalities]])
         equal = np.zeros(b.shape[1], bool)
         answers = exact_answers(
-            Programs(costs, self._matrix(), b, equal, lower, upper, kinds if kinds.any() else None, size), budget
+            InequalityForm(costs, self._matrix(), b, equal, lower, upper, kinds if kinds.any() else None, size), budget
         )
         x, y = answers.x[:, : self.n], answers.y[:, : self.m]
         x[:, self.free] -= answers.x[:, self.n : -1]
         y[:, self.equalities] -= answers.y[:, self.m :]
         return answers._replace(x=x, y=y, reduced_costs=answers.reduced_costs[:, : self.n] * ~self.is_free + 0.0)
 
-    def least_violations(self, budget: Budget) -> Answers:
+    def least_violations(self, budget: Budget) -> ProgramResults:
         """With integers only a violation within the tolerance is sought, since the least one may be far harder."""
         most = np.full((1, 1), np.inf if self.programs.integrality is None else self.tolerance)
         return self._solved(np.append(np.zeros(self.n + len(self.free)), 1)[None], np.zeros((1, 1)), most, budget)
 
-    def optima(self, room: Float[np.ndarray, " B"], dual_room: Float[np.ndarray, " B"], budget: Budget) -> Answers:
+    def optima(
+        self, room: Float[np.ndarray, " B"], dual_room: Float[np.ndarray, " B"], budget: Budget
+    ) -> ProgramResults:
         """Neither amount of room goes beyond the tolerance."""
         programs, (room, rate) = self.programs, (np.fmin(one, self.tolerance)[:, None] for one in (room, dual_room))
         signs = np.isinf(programs.upper) * 1.0 - np.isinf(programs.lower) + self.is_free

@@ -37,7 +37,7 @@ _MOST_DENSE_ENTRIES = 1 << 18
 """A larger matrix is given as a problem of its own, which gets a sparse basis if it is sparse."""
 
 
-class Programs(NamedTuple):
+class InequalityForm(NamedTuple):
     """Minimise `c x` with `A x <= b`, or `=` in the rows that are `equal`. Only `b` and the bounds may be infinite."""
 
     c: Float[np.ndarray, "#B n"]
@@ -55,12 +55,12 @@ class Programs(NamedTuple):
     def is_sparse(self) -> bool:
         return not isinstance(self.A, np.ndarray)
 
-    def take(self, indices: np.ndarray) -> Programs:
+    def take(self, indices: np.ndarray) -> InequalityForm:
         def some(array: Any) -> Any:
             return array[indices] if isinstance(array, np.ndarray) and len(array) > 1 else array
 
         c, A, b, lower, upper, integrality = map(some, (*self[:3], *self[4:7]))
-        return Programs(c, A, b, self.equal, lower, upper, integrality, len(indices))
+        return InequalityForm(c, A, b, self.equal, lower, upper, integrality, len(indices))
 
     def slacks(self, x: Float[np.ndarray, "B n"]) -> Float[np.ndarray, "B m"]:
         if self.is_sparse:
@@ -68,7 +68,7 @@ class Programs(NamedTuple):
         return self.b - (x @ self.A[0].T if len(self.A) == 1 else np.matvec(self.A, x))
 
 
-class Answers(NamedTuple):
+class ProgramResults(NamedTuple):
     """With NaN for what a status gives no meaning. `y` and `reduced_costs` are rates, as in `BatchOptima`."""
 
     status: Int[np.ndarray, " B"]
@@ -89,7 +89,7 @@ def as_lower(ends: np.ndarray) -> np.ndarray:
     return np.where(ends > -INFINITE, ends, -np.inf)
 
 
-def _in_floats(programs: Programs, budget: Budget) -> Answers:
+def _in_floats(programs: InequalityForm, budget: Budget) -> ProgramResults:
     """What `optimize` does first with a batch. Its other steps would take longer than a small program does."""
     n, count = programs.c.shape[1], programs.size
     A = programs.A.toarray()[None] if programs.is_sparse else programs.A
@@ -102,7 +102,7 @@ def _in_floats(programs: Programs, budget: Budget) -> Answers:
     settings = Settings(budget=budget, device="cpu" if count == 1 else None)  # one cannot fill an accelerator
     found = audited(lambda: minimize_in_floats(asked, settings, None), settings)
     rates = (found.y, found.reduced_costs) if integer is None else (np.full((count, k), np.nan) for k in A.shape[1:])
-    return Answers(_CODES.take(found.status), found.value, found.bound, found.x, *rates)
+    return ProgramResults(_CODES.take(found.status), found.value, found.bound, found.x, *rates)
 
 
 def _row(terms: dict[Variable, Any], bound: float, is_equal: bool) -> Formula:
@@ -111,7 +111,7 @@ def _row(terms: dict[Variable, Any], bound: float, is_equal: bool) -> Formula:
     return Comparison(Linear(terms, -exact(bound)), signs.EQ if is_equal else signs.LE)
 
 
-def _as_problem(one: Programs) -> Problem:
+def _as_problem(one: InequalityForm) -> Problem:
     """Its first constraints are the rows, and the others make variables semi-continuous."""
     from scipy.sparse import csr_array
 
@@ -133,7 +133,7 @@ def _as_problem(one: Programs) -> Problem:
     return Problem([*rows, *choices], variables, minimize=Linear(costs))
 
 
-def _finish_exactly(programs: Programs, answers: Answers, budget: Budget) -> str | None:
+def _finish_exactly(programs: InequalityForm, answers: ProgramResults, budget: Budget) -> str | None:
     """Fill in the answers that are open, one by one. Returns why some stay so, if they do."""
     reason = None
     for index in np.flatnonzero(answers.status == UNDECIDED).tolist():
@@ -153,12 +153,12 @@ def _finish_exactly(programs: Programs, answers: Answers, budget: Budget) -> str
     return reason
 
 
-def exact_answers(programs: Programs, budget: Budget) -> Answers:
+def exact_answers(programs: InequalityForm, budget: Budget) -> ProgramResults:
     """For the numbers as they are. One program with integers gets cuts and a best-first search, as no batch does."""
     kinds, (m, n) = programs.integrality, programs.A.shape[-2:]
     if m * n > _MOST_DENSE_ENTRIES or (kinds is not None and (programs.size == 1 or kinds.max() > INTEGER)):
         blanks = (np.full((programs.size, *shape), np.nan) for shape in ((), (), (n,), (m,), (n,)))
-        answers = Answers(np.full(programs.size, UNDECIDED), *blanks)  # type: ignore[arg-type]
+        answers = ProgramResults(np.full(programs.size, UNDECIDED), *blanks)  # type: ignore[arg-type]
     else:
         answers = _in_floats(programs, budget)
     if not np.count_nonzero(answers.status):

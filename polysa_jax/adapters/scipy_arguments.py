@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
 
-from polysa_jax.adapters.programs import INTEGER, SEMI_CONTINUOUS, Programs, as_lower, as_upper
+from polysa_jax.adapters.programs import INTEGER, SEMI_CONTINUOUS, InequalityForm, as_lower, as_upper
 from polysa_jax.model.errors import InputError
 
 
@@ -94,7 +94,7 @@ def _integrality(value: Any, n: int) -> np.ndarray | None:
 
 def _programs(
     c: np.ndarray, A: Any, b: np.ndarray, equal: np.ndarray, lower: np.ndarray, upper: np.ndarray, kinds: Any
-) -> tuple[Programs, bool]:
+) -> tuple[InequalityForm, bool]:
     """Also whether some argument has a batch axis. A bound that is NaN is open."""
     lower, upper = as_lower(lower), as_upper(upper)
     if np.count_nonzero(is_empty := (lower == np.inf) | (upper == -np.inf)):
@@ -104,7 +104,7 @@ def _programs(
     c, b, lower, upper, own = (one if one.ndim == 2 else one[None] for one in vectors)
     A = A[None] if isinstance(A, np.ndarray) and A.ndim == 2 else A
     kinds = own if kinds is not None and own.any() else None
-    return Programs(c, A, b, equal, lower, upper, kinds, _count(leading)), any(leading)
+    return InequalityForm(c, A, b, equal, lower, upper, kinds, _count(leading)), any(leading)
 
 
 def _pairs(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +125,7 @@ def _pairs(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
 
 def of_linprog(
     c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any, integrality: Any
-) -> tuple[Programs, bool]:
+) -> tuple[InequalityForm, bool]:
     """The inequalities come before the equalities."""
     costs = _require_finite("c", _floats("c", c))
     given = (("ub", A_ub, b_ub), ("eq", A_eq, b_eq))
@@ -194,7 +194,7 @@ def _sides(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"`bounds.lb` and `bounds.ub` must contain reals and fit `c`: {error}") from None
 
 
-def of_milp(c: Any, integrality: Any, bounds: Any, constraints: Any) -> tuple[Programs, bool]:
+def of_milp(c: Any, integrality: Any, bounds: Any, constraints: Any) -> tuple[InequalityForm, bool]:
     """A row with two different sides becomes two rows."""
     if sparse.issparse(c):
         raise InputError("`c` must be a dense array.")

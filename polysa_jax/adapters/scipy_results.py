@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from polysa_jax.adapters import tolerance
-from polysa_jax.adapters.programs import OPTIMAL, Programs
+from polysa_jax.adapters.programs import OPTIMAL, InequalityForm
 from polysa_jax.adapters.tolerance import Eased
 
 _MESSAGES = (
@@ -57,7 +57,7 @@ def of_milp(eased: Eased, is_batch: bool, allowed: float) -> OptimizeResult:
     )
 
 
-def of_linprog(programs: Programs, eased: Eased, is_batch: bool, allowed: float) -> OptimizeResult:
+def of_linprog(programs: InequalityForm, eased: Eased, is_batch: bool, allowed: float) -> OptimizeResult:
     result, (status, _, _, x, y, reduced_costs, _) = of_milp(eased, is_batch, allowed), eased.answers
     shaped = _same if is_batch else _none if result["x"] is None else operator.itemgetter(0)
     if is_batch:

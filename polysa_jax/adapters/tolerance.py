@@ -20,8 +20,8 @@ from polysa_jax.adapters.programs import (
     TIME_LIMIT,
     UNBOUNDED,
     UNDECIDED,
-    Answers,
-    Programs,
+    InequalityForm,
+    ProgramResults,
     exact_answers,
 )
 from polysa_jax.model.budget import Budget
@@ -42,11 +42,11 @@ _SHORT_DECIMALS = 6
 
 
 class Eased(NamedTuple):
-    answers: Answers
+    answers: ProgramResults
     """For an infeasible linear program, `y` has the rates of its least violation, which are a Farkas certificate."""
     is_eased: Bool[np.ndarray, " B"]
 
-    def put(self, indices: np.ndarray, answers: Answers, chosen: np.ndarray) -> None:
+    def put(self, indices: np.ndarray, answers: ProgramResults, chosen: np.ndarray) -> None:
         for array, new in zip(self.answers[:-1], answers[:-1], strict=True):
             array[indices[chosen]] = new[chosen]
         self.is_eased[indices[chosen]] = True
@@ -59,7 +59,7 @@ def message(tolerance: float) -> str:
     )
 
 
-def _entries(programs: Programs) -> Float[np.ndarray, "#B entries"]:
+def _entries(programs: InequalityForm) -> Float[np.ndarray, "#B entries"]:
     A = programs.A
     return A.data[None] if programs.is_sparse else A.reshape(len(A), math.prod(A.shape[1:]))
 
@@ -68,16 +68,16 @@ def _largest(array: Float[np.ndarray, "#B some"]) -> Float[np.ndarray, " #B"]:
     return np.max(np.abs(array), axis=1, where=np.isfinite(array), initial=0)
 
 
-def _has_huge_duals(programs: Programs, answers: Answers) -> Bool[np.ndarray, " B"]:
+def _has_huge_duals(programs: InequalityForm, answers: ProgramResults) -> Bool[np.ndarray, " B"]:
     return _largest(answers.y) * _largest(_entries(programs)) > _HUGE * _largest(programs.c)
 
 
-def _has_huge_solution(programs: Programs, answers: Answers) -> Bool[np.ndarray, " B"]:
+def _has_huge_solution(programs: InequalityForm, answers: ProgramResults) -> Bool[np.ndarray, " B"]:
     given = np.fmax(_largest(programs.b), np.fmax(_largest(programs.lower), _largest(programs.upper)))
     return _largest(answers.x) * _largest(_entries(programs)) > _HUGE * given
 
 
-def _has_rounded_integers(programs: Programs) -> Bool[np.ndarray, " B"]:
+def _has_rounded_integers(programs: InequalityForm) -> Bool[np.ndarray, " B"]:
     """Integers give no dual values that would show an effect of rounding, so any long number is suspect."""
     is_long = np.zeros(programs.size, bool)
     if programs.integrality is None:
@@ -87,7 +87,7 @@ def _has_rounded_integers(programs: Programs) -> Bool[np.ndarray, " B"]:
     return is_long & programs.integrality.any(1)
 
 
-def _is_plain(programs: Programs, answers: Answers) -> bool:
+def _is_plain(programs: InequalityForm, answers: ProgramResults) -> bool:
     """A test that costs little. It may miss a huge number where coefficients pass a million, or sides are tiny."""
     if programs.integrality is not None or np.count_nonzero(answers.status):
         return False
@@ -95,12 +95,12 @@ def _is_plain(programs: Programs, answers: Answers) -> bool:
     return not np.count_nonzero((np.vecdot(x, x) > _HUGE) | (np.vecdot(y, y) > _HUGE * np.vecdot(c, c)))
 
 
-def _room(programs: Programs, x: Float[np.ndarray, "B n"]) -> Float[np.ndarray, " B"]:
+def _room(programs: InequalityForm, x: Float[np.ndarray, "B n"]) -> Float[np.ndarray, " B"]:
     largest = np.fmax(_largest(_entries(programs)) * _largest(x), _largest(programs.b))
     return _ROUNDING * np.fmax(largest, 1)
 
 
-def _reconsider(eased: Eased, programs: Programs, tolerance: float, budget: Budget) -> None:
+def _reconsider(eased: Eased, programs: InequalityForm, tolerance: float, budget: Budget) -> None:
     """An exact optimum or ray stands unless the eased optimum is proved, is clearly another, and is itself stable."""
     status, value, _, x, *_ = eased.answers
     is_far = (status == UNBOUNDED) | ((status == OPTIMAL) & _has_huge_solution(programs, eased.answers))
@@ -118,7 +118,7 @@ def _reconsider(eased: Eased, programs: Programs, tolerance: float, budget: Budg
     status[indices[(trial.status == TIME_LIMIT) & ~is_rounded[indices]]] = TIME_LIMIT
 
 
-def _rescue(eased: Eased, programs: Programs, tolerance: float, budget: Budget) -> str | None:
+def _rescue(eased: Eased, programs: InequalityForm, tolerance: float, budget: Budget) -> str | None:
     """Ease those infeasible programs that come within the tolerance. Returns why some are left open, if they are.
 
     As a rule the room for rounding is enough. Only the rest are measured, and get the whole tolerance if that helps.
@@ -143,7 +143,7 @@ def _rescue(eased: Eased, programs: Programs, tolerance: float, budget: Budget) 
     return found.reason
 
 
-def _withdraw(answers: Answers, programs: Programs) -> str | None:
+def _withdraw(answers: ProgramResults, programs: InequalityForm) -> str | None:
     """Take back each optimum that is so far out that its floats visibly miss the rows. Returns why, if there is one."""
     slacks = programs.slacks(answers.x)
     misses = _largest(np.where(programs.equal, slacks, np.fmin(slacks, 0)))
@@ -152,7 +152,7 @@ def _withdraw(answers: Answers, programs: Programs) -> str | None:
     return "some rows are parallel but for rounding, and floats cannot hold the optimum" if is_lost.any() else None
 
 
-def solve(programs: Programs, time_limit: float | None, tolerance: float = TOLERANCE) -> Eased:
+def solve(programs: InequalityForm, time_limit: float | None, tolerance: float = TOLERANCE) -> Eased:
     """A tolerance of 0 gives the exact answers."""
     eased = Eased(answers := exact_answers(programs, budget := Budget(time_limit)), np.zeros(programs.size, bool))
     with np.errstate(over="ignore", invalid="ignore"):

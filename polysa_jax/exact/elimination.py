@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection
 
-from polysa_jax.exact.region import Conjunction, Region
+from polysa_jax.exact.region import Conjunction, ExactRegion
 from polysa_jax.model import signs
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.numbers import ZERO, Rational
@@ -29,7 +29,7 @@ def _cancelled(row: Row, rate: Rational, other: Row, other_rate: Rational) -> Ro
 class Elimination:
     """For a set that is not empty, in a `region` that is the whole space."""
 
-    def __init__(self, rows: Conjunction, region: Region, memory_limit: int) -> None:
+    def __init__(self, rows: Conjunction, region: ExactRegion, memory_limit: int) -> None:
         self.region, self.most_rows = region, memory_limit // (_BYTES_PER_COEFFICIENT * (region.simplex.n + 1))
         self._start(region.with_equalities([normalized(row) for row in rows]))
 

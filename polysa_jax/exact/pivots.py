@@ -31,7 +31,7 @@ class Ending(NamedTuple):
     ray: Point | None = None
 
 
-class _Variable(NamedTuple):
+class _BoundedForm(NamedTuple):
     terms: Terms
     low: Rational | None
     high: Rational | None
@@ -46,13 +46,13 @@ class _Variable(NamedTuple):
         return self.high - value if self.high is not None and value > self.high else ZERO
 
 
-def _variables(system: System) -> dict[int, _Variable]:
+def _variables(system: System) -> dict[int, _BoundedForm]:
     """By their numbers in a Basis."""
-    found = {j: _Variable(((j, ONE),), one.lower, one.upper) for j, one in enumerate(system.variables)}
+    found = {j: _BoundedForm(((j, ONE),), one.lower, one.upper) for j, one in enumerate(system.variables)}
     for (atom,) in (clause for clause in system.clauses if len(clause) == 1):
         if isinstance(row := system.atoms[atom], Row) and row.signs != signs.NE:
             low, high = (None if row.signs & beyond else row.bound for beyond in (signs.LT, signs.GT))
-            found[len(system.variables) + atom] = _Variable(row.terms, low, high)
+            found[len(system.variables) + atom] = _BoundedForm(row.terms, low, high)
     return found
 
 

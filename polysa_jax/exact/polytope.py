@@ -46,7 +46,7 @@ def _null_space(rows: Sequence[Sequence[int]], width: int, budget: Budget) -> li
     return vectors
 
 
-class Generators:
+class ExactGenerators:
     """The closure of a conjunction is its vertices' hull, plus its rays' cone, plus its lines. Raises EmptyRegion.
 
     If a limit stops the cuts, `reason` says so, and there are only some of the vertices and no rays.

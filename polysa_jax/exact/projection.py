@@ -17,7 +17,7 @@ from polysa_jax.exact.basis import Basis
 from polysa_jax.exact.elimination import Elimination
 from polysa_jax.exact.optimum import WarmStart
 from polysa_jax.exact.pivots import pivot_from
-from polysa_jax.exact.region import Conjunction, Region, Screen, closed
+from polysa_jax.exact.region import Conjunction, ExactRegion, Screen, closed
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.expressions import Variable
@@ -41,7 +41,7 @@ class _Support:
     def __init__(self, system: System, columns: Sequence[int], budget: Budget, warm_start: WarmStart | None) -> None:
         self.system, self.columns, self.budget = system, columns, budget
         self.warm_start = warm_start if warm_start is not None and warm_start.suits(system) else None
-        self.region = Region(len(system.variables), budget)
+        self.region = ExactRegion(len(system.variables), budget)
 
     def _exactly(self, terms: Terms) -> tuple[Point, bool]:
         if not self.region.levels:
@@ -91,7 +91,7 @@ class Projector:
         steps = _STEPS_PER_KEPT_COLUMN * (len(self.columns) - 2)
         if len(self.columns) <= _FEW_KEPT and len(used) - len(self.columns) > steps:
             return self._by_hull(rows)
-        region = Region(len(self.variables), self.budget, screen=self.screen)
+        region = ExactRegion(len(self.variables), self.budget, screen=self.screen)
         elimination = Elimination([*bounds, *rows], region, self.memory_limit)
         while growths := elimination.growths(self.columns):
             self.budget.tick()

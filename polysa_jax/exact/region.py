@@ -38,13 +38,13 @@ def closed(rows: Iterable[Row]) -> Conjunction:
     return [row._replace(signs=row.signs | signs.EQ) for row in rows]
 
 
-class _Level(NamedTuple):
+class _Checkpoint(NamedTuple):
     rows: Sequence[Row]
     mark: int
     variables: int
 
 
-class Region:
+class ExactRegion:
     """At first, the whole space of `n` variables. Every method may raise LimitReached, which ends its use.
 
     If it `is_open`, every row counts as strict. A set is then empty if it has no volume.
@@ -52,13 +52,13 @@ class Region:
 
     def __init__(self, n: int, budget: Budget, is_open: bool = False, screen: Screen | None = None) -> None:
         self.simplex, self.is_open, self.screen = Simplex([Variable("")] * n, budget), is_open, screen
-        self.levels: list[_Level] = []
+        self.levels: list[_Checkpoint] = []
 
     def push(self, rows: Sequence[Row]) -> bool:
         """Add rows, and say whether a point is left. If none is, they must be taken back before anything else."""
         simplex = self.simplex
         simplex.budget.tick()
-        self.levels.append(_Level(rows, simplex.mark(), len(simplex.definitions)))
+        self.levels.append(_Checkpoint(rows, simplex.mark(), len(simplex.definitions)))
         for row in rows:
             if self.is_open and row.terms:
                 row = row._replace(signs=row.signs & signs.NE)

@@ -39,7 +39,7 @@ _LARGEST_WEIGHT = 10**7
 KernelStep: TypeAlias = tuple[int, int, float]
 
 
-class Replay:
+class TreeReplay:
     """Takes the kernel's steps in the present case of a derivation."""
 
     def __init__(
@@ -158,7 +158,7 @@ def refutation(statement: Statement, certificate: Shaped[np.ndarray, " steps"], 
     """A checked outcome of the statement's system. A leaf that the kernel left open may turn out to hold a solution."""
     system, steps = statement.system, list[Step]()
     derivation = Derivation(system, steps.append, budget, seed)
-    replay = Replay(derivation, statement.atoms, statement.alternatives, range(len(system.variables)))
+    replay = TreeReplay(derivation, statement.atoms, statement.alternatives, range(len(system.variables)))
     try:
         derivation.round_bounds()
         for _ in () if derivation.checker.is_done else replay.follow(certificate.tolist()):

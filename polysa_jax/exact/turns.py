@@ -18,7 +18,7 @@ _WORK_PER_TURN = 20_000
 """Long enough that changing threads costs little, and short enough to share a better solution soon."""
 
 
-class Route(NamedTuple):
+class InterleavedSearch(NamedTuple):
     """A search, which ends when it can do no more."""
 
     search: Callable[[Budget], None]
@@ -48,11 +48,11 @@ class _PausingBudget(Budget):
         super().tick(work)
 
 
-def take_turns(routes: Sequence[Route], budget: Budget, is_done: Callable[[], bool]) -> None:
+def take_turns(routes: Sequence[InterleavedSearch], budget: Budget, is_done: Callable[[], bool]) -> None:
     """Give each route its share of the work, until the task is done or all of them have ended."""
     closed, spent = threading.Event(), {route: route.delay for route in routes}
     budgets = {route: _PausingBudget(budget, closed) for route in routes}
-    started: dict[Route, Future[None]] = {}
+    started: dict[InterleavedSearch, Future[None]] = {}
     with ThreadPoolExecutor(len(routes) or 1) as threads:
         try:
             while spent and not is_done():

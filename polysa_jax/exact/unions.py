@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from polysa_jax.exact.region import Conjunction, Region, halves, opposites
+from polysa_jax.exact.region import Conjunction, ExactRegion, halves, opposites
 
 _Item = TypeVar("_Item")
 
 
-def envelope(region: Region, pieces: Sequence[Conjunction]) -> Conjunction:
+def envelope(region: ExactRegion, pieces: Sequence[Conjunction]) -> Conjunction:
     """Those rows of the pieces that hold on all of them. No piece may be empty."""
     if len(pieces) == 1:
         return pieces[0]
@@ -21,7 +21,7 @@ def envelope(region: Region, pieces: Sequence[Conjunction]) -> Conjunction:
     return valid
 
 
-def _widened(region: Region, piece: Conjunction, outer: Conjunction, others: Sequence[Conjunction]) -> Conjunction:
+def _widened(region: ExactRegion, piece: Conjunction, outer: Conjunction, others: Sequence[Conjunction]) -> Conjunction:
     """Drop each row beyond which the others take over. The rows of `outer` go last, so a convex union becomes one."""
     rows = [row for row in halves(piece) if row not in outer] + outer
     for row in list(rows):
@@ -31,7 +31,9 @@ def _widened(region: Region, piece: Conjunction, outer: Conjunction, others: Seq
     return rows
 
 
-def simplified(region: Region, pieces: Sequence[Conjunction], ignored: Sequence[Conjunction] = ()) -> list[Conjunction]:
+def simplified(
+    region: ExactRegion, pieces: Sequence[Conjunction], ignored: Sequence[Conjunction] = ()
+) -> list[Conjunction]:
     """The same union within the region, except on the `ignored` sets. No row and no piece of it can be spared."""
     kept = [region.irredundant(piece) for piece in pieces if not region.is_covered(piece, ignored)]
     if len(kept) + len(ignored) > 1:

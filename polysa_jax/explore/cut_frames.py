@@ -21,7 +21,7 @@ _MAX_POINTS, _MARGIN = 3000, 0.08
 _FEW_POINTS = 60
 
 
-class Frame(NamedTuple):
+class CutFrame(NamedTuple):
     """The polyhedron after one cut, in the plotted coordinates."""
 
     constraint: str
@@ -39,7 +39,7 @@ class Film(NamedTuple):
 
     names: list[str]
     limits: Float[np.ndarray, "2 d"]
-    frames: list[Frame]
+    frames: list[CutFrame]
     total: int
 
     @property
@@ -89,7 +89,7 @@ def film_of(
         }
         plane = None if step.row is None else geometry.plane_of(step.row, columns)
         change = f"{step.removed:,} die, {step.made:,} made" if step.removed else "redundant"
-        frame = Frame(
+        frame = CutFrame(
             f"{index}. {_cause(step)}" if index else "the box",
             f"{len(step.points):,} alive, {change}" if index else f"{len(step.points):,} points",
             polytope,

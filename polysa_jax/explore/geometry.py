@@ -29,7 +29,7 @@ class Plane(NamedTuple):
     offset: float
 
 
-class Piece(NamedTuple):
+class ConvexPiece(NamedTuple):
     """A convex piece in the plotted coordinates: the hull of `points`, plus any mix of `rays`."""
 
     points: Float[np.ndarray, "V d"]
@@ -43,7 +43,7 @@ class Piece(NamedTuple):
         return bool((self.rays[:, None] == -self.rays).all(2)[self.rays.any(1)].any())
 
 
-def frame(found: Sequence[Piece], variables: Sequence[Variable], marks: np.ndarray) -> Float[np.ndarray, "2 d"]:
+def frame(found: Sequence[ConvexPiece], variables: Sequence[Variable], marks: np.ndarray) -> Float[np.ndarray, "2 d"]:
     """Limits that show the pieces, the declared box unless it dwarfs them, and some way along each ray."""
     points = np.vstack([marks, *(piece.points for piece in found)])
     declared = np.array([[math.nan if end is None else to_float(end) for end in one[1:3]] for one in variables]).T

@@ -11,9 +11,9 @@ import plotly.graph_objects as go
 
 from polysa_jax.explore import geometry
 from polysa_jax.explore.canvas import COLOURS, CONFLICT_COLOURS, EXCLUDED, OBJECTIVE, PALE, POINT_COLOURS, STAR
-from polysa_jax.explore.cut_frames import Film, Frame
+from polysa_jax.explore.cut_frames import CutFrame, Film
 from polysa_jax.explore.geometry import Points, closed
-from polysa_jax.explore.scene import Goal, Scene
+from polysa_jax.explore.scene import PlottedObjective, Scene
 from polysa_jax.model import signs
 from polysa_jax.model.errors import shorten
 
@@ -100,7 +100,7 @@ def _contour(field: Any, name: str, line: dict[str, Any], **contours: Any) -> An
     return go.Contour(x=field.xs, y=field.ys, z=values, name=name, legendgroup=name, **options)
 
 
-def _goal(scene: Scene, goal: Goal) -> list[Any]:
+def _goal(scene: Scene, goal: PlottedObjective) -> list[Any]:
     if goal.levels is not None:
         return [_contour(goal.levels, goal.label, {"color": OBJECTIVE, "width": 0.7}, showlabels=True)]
     if goal.direction is None or not len(scene.star):
@@ -159,7 +159,7 @@ def region(scene: Scene) -> Any:
     return _figure(_each_name_once(traces), scene.names, scene.limits, title)
 
 
-def _frame(film: Film, frame: Frame) -> list[Any]:
+def _frame(film: Film, frame: CutFrame) -> list[Any]:
     traces = _convex_set(frame.polytope, frame.faces, "true polytope", COLOURS[0])
     traces += [_lines([frame.cut], len(film.names), "cut", "#666666", 1)] * bool(len(frame.cut))
     for label, points in frame.points.items():

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polysa_jax.exact.polytope import Generators
-from polysa_jax.explore.geometry import Piece, plane_of
+from polysa_jax.exact.polytope import ExactGenerators
+from polysa_jax.explore.geometry import ConvexPiece, plane_of
 from polysa_jax.model.budget import MEMORY_LIMIT, Budget, LimitReached
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import Variable
@@ -27,23 +27,23 @@ _SECONDS_FOR_A_PIECE = 10
 
 
 class Pieces(NamedTuple):
-    found: list[Piece]
+    found: list[ConvexPiece]
     is_whole: bool = True
     is_exact: bool = True
 
 
-def _piece(rows: Sequence[Row], d: int, budget: Budget) -> Piece:
-    found = Generators(System.of_rows([Variable("")] * d, rows), budget, MEMORY_LIMIT)
+def _piece(rows: Sequence[Row], d: int, budget: Budget) -> ConvexPiece:
+    found = ExactGenerators(System.of_rows([Variable("")] * d, rows), budget, MEMORY_LIMIT)
     if found.reason is not None:
         raise LimitReached(found.reason)
     rays, lines = (np.array([list(map(to_float, one)) for one in some]) for some in (found.rays, found.lines))
     directions = np.vstack([some.reshape(-1, d) for some in (rays, lines, -lines)])
-    return Piece(found.points, directions, [plane for row in rows if (plane := plane_of(row, range(d)))])
+    return ConvexPiece(found.points, directions, [plane for row in rows if (plane := plane_of(row, range(d)))])
 
 
 def pieces_of(system: System, columns: Sequence[int], settings: Settings) -> Pieces:
     """The closure of the projection, or as many of its pieces as a picture needs."""
-    found: list[Piece] = []
+    found: list[ConvexPiece] = []
     covering = Covering(system, columns, complete(settings), MEMORY_LIMIT, keeps_holes=False)
     covering.project.max_points = _MAX_CORNERS[len(columns)]
     try:

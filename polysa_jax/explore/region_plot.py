@@ -10,7 +10,7 @@ import numpy as np
 from polysa_jax.explore import canvas, geometry
 from polysa_jax.explore.canvas import COLOURS, CONFLICT_COLOURS, EXCLUDED, OBJECTIVE, PALE, STAR, literal
 from polysa_jax.explore.geometry import Points, closed
-from polysa_jax.explore.scene import Field, Goal, Scene
+from polysa_jax.explore.scene import PlottedObjective, ScalarField, Scene
 from polysa_jax.model import signs
 
 _UNDEFINED = "#FAE3E2"
@@ -79,7 +79,7 @@ def _arrow(axes: Any, start: np.ndarray, step: np.ndarray, colour: str, width: f
         axes.annotate("", head, tail, arrowprops=style, annotation_clip=False)
 
 
-def _curve(axes: Any, field: Field) -> None:
+def _curve(axes: Any, field: ScalarField) -> None:
     defined = np.isfinite(field.values)
     if defined.any() and field.values[defined].min() < 0 < field.values[defined].max():
         axes.contour(
@@ -106,7 +106,7 @@ def _conflict(axes: Any, scene: Scene) -> None:
         axes.plot(*nothing, color="0.3", label="allowed side", **_ARROW_HANDLE)
 
 
-def _goal(axes: Any, scene: Scene, goal: Goal) -> None:
+def _goal(axes: Any, scene: Scene, goal: PlottedObjective) -> None:
     if goal.levels is not None and np.ptp(goal.levels.values) > 0:
         axes.clabel(axes.contour(*goal.levels, colors=OBJECTIVE, linewidths=0.7, linestyles="-"), fontsize=8)
         axes.plot([], [], color=OBJECTIVE, linewidth=0.7, label=goal.label)

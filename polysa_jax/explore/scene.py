@@ -42,7 +42,7 @@ class Culprit(NamedTuple):
     is_bound: bool = False
 
 
-class Field(NamedTuple):
+class ScalarField(NamedTuple):
     """A function's values on a grid over a flat picture."""
 
     xs: Float[np.ndarray, " width"]
@@ -50,12 +50,12 @@ class Field(NamedTuple):
     values: Float[np.ndarray, "height width"]
 
 
-class Goal(NamedTuple):
+class PlottedObjective(NamedTuple):
     """An objective of the plotted variables. A linear one has a direction, and a piecewise one has levels."""
 
     label: str
     direction: Float[np.ndarray, " d"] | None
-    levels: Field | None
+    levels: ScalarField | None
 
 
 @dataclass(frozen=True)
@@ -71,12 +71,12 @@ class Scene:
     vertices: Points
     boundaries: list[tuple[int, Points]]
     """Cuts and excluded hyperplanes, each with its relation."""
-    curves: list[Field]
+    curves: list[ScalarField]
     """Each disequation excludes the zeros of its field, and the places where that is not finite."""
     samples: Points
     star: Points
     star_label: str
-    goal: Goal | None
+    goal: PlottedObjective | None
     conflict: list[Culprit]
 
     @property
@@ -109,15 +109,19 @@ def _grid(limits: np.ndarray, size: int) -> list[np.ndarray]:
     return [np.linspace(low, high, size) for low, high in [*limits.T, (-1, 1)][:2]]
 
 
-def _curve_fields(problem: Problem, columns: Sequence[int], limits: np.ndarray) -> list[Field]:
+def _curve_fields(problem: Problem, columns: Sequence[int], limits: np.ndarray) -> list[ScalarField]:
     xs, ys = _grid(limits, _CURVE_GRID)
     places = {problem.variables[column]: axis for column, axis in zip(columns, np.meshgrid(xs, ys), strict=False)}
     curves = (atom.expression for atom in problem.system.atoms if isinstance(atom, Curve))
     drawn = itertools.islice((one for one in curves if set(one.variables()) <= places.keys()), _MAX_LINES)
-    return [Field(xs, ys, geometry.evaluate(one, places.__getitem__) + np.zeros((len(ys), len(xs)))) for one in drawn]
+    return [
+        ScalarField(xs, ys, geometry.evaluate(one, places.__getitem__) + np.zeros((len(ys), len(xs)))) for one in drawn
+    ]
 
 
-def _goal(objective: Objective, problem: Problem, columns: Sequence[int], limits: np.ndarray) -> Goal | None:
+def _goal(
+    objective: Objective, problem: Problem, columns: Sequence[int], limits: np.ndarray
+) -> PlottedObjective | None:
     variables, used = (
         [problem.variables[at] for at in columns],
         [one for one, rate in objective.cost.terms.items() if rate],
@@ -126,13 +130,15 @@ def _goal(objective: Objective, problem: Problem, columns: Sequence[int], limits
         return None
     if not objective.has_terms:
         plane = geometry.plane_of(Row.of(objective.cost, signs.LE, problem.columns), columns)
-        return None if plane is None else Goal("objective improves", -plane.normal, None)
+        return None if plane is None else PlottedObjective("objective improves", -plane.normal, None)
     if len(columns) != 2:
         return None
     xs, ys = _grid(limits, _LEVEL_GRID)
     points = (dict(zip(variables, map(exact, (x, y)), strict=True)) for y in ys for x in xs)
     values = [to_float(Values(lambda one, at=at: at.get(one, 0)).of(objective.expression)) for at in points]  # type: ignore[misc]
-    return Goal("levels of the objective", None, Field(xs, ys, np.reshape(values, (len(ys), len(xs)))))
+    return PlottedObjective(
+        "levels of the objective", None, ScalarField(xs, ys, np.reshape(values, (len(ys), len(xs))))
+    )
 
 
 def _planes(rows: Sequence[Any], columns: Sequence[int]) -> list[tuple[int, Plane]]:

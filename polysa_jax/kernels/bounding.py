@@ -87,7 +87,7 @@ class Grouping(NamedTuple):
         return cls(owners, sizes == 0, (pick(sizes, owners) == 1) & ~equal)
 
 
-class Model(NamedTuple):
+class UnitModel(NamedTuple):
     """A problem in the unit box."""
 
     unit: Region
@@ -106,7 +106,7 @@ class Model(NamedTuple):
         owners: Int[Array, " m"] | None = None,
         integer: Bool[Array, " n"] | None = None,
         interior: Bool[Array, ""] | None = None,
-    ) -> Model:
+    ) -> UnitModel:
         """For `interior` points, the bounds and the inequalities are moved slightly inward."""
         unit, frame = to_unit(region)
         if interior is not None:
@@ -136,7 +136,7 @@ class Splits(NamedTuple):
     limits: Float[Array, "*steps splits"]
 
 
-class Vertex(NamedTuple):
+class NodeVertex(NamedTuple):
     table: Float[Array, "*slots n+1 n+2"]
     """Row j is the edge that leaves tight constraint j inward, and the last row is the point. The two further columns
     are their costs: nudged, which rules out ties in the choice of a pivot, and true."""
@@ -163,10 +163,10 @@ class Trial(NamedTuple):
 class Tree(NamedTuple):
     """Where one depth-first search stands."""
 
-    stack: Vertex
+    stack: NodeVertex
     """Slot s has the vertex of the path's first s open choices. The last slot serves all deeper paths."""
     slot: Int[Array, ""]
-    vertex: Vertex
+    vertex: NodeVertex
     """A copy of that slot. Were it read from the stack within a step, XLA would copy the whole stack to write to it."""
     path: Int[Array, " path"]
     splits: Splits | None
@@ -201,12 +201,12 @@ def _where(condition: Bool[Array, ""], chosen: _Parts, other: _Parts) -> _Parts:
     return jax.tree.map(functools.partial(jnp.where, condition), chosen, other)
 
 
-def _typical_gain(model: Model) -> Float[Array, ""]:
+def _typical_gain(model: UnitModel) -> Float[Array, ""]:
     """For a unit of violation, before any has been observed."""
     return jnp.abs(model.c * model.frame.scale).max() / 2 + _LEAST_GAIN
 
 
-def _slack(model: Model, x: Float[Array, " n"]) -> Float[Array, ""]:
+def _slack(model: UnitModel, x: Float[Array, " n"]) -> Float[Array, ""]:
     """How much better than `x` a point must be to count. At a far vertex, large terms may sum to a small value."""
     terms, rounding = model.c * model.frame.original(x), _ROUNDINGS * float(jnp.finfo(x.dtype).eps)
     noise = rounding * jnp.abs(terms).sum() + tolerance(x) * _LEAST_SLACK * _typical_gain(model)
@@ -218,7 +218,7 @@ def most_splits(n: int) -> int:
     return _SPLITS_PER_VARIABLE * n + _SPARE_SPLITS
 
 
-def corner(model: Model) -> Vertex:
+def corner(model: UnitModel) -> NodeVertex:
     """The best corner of the box."""
     (n,), goal, half = model.c.shape, model.c * model.frame.scale, model.unit.upper
     size, inward = jnp.abs(goal).max(), jnp.where(goal < 0, -1, 1).astype(goal.dtype)
@@ -227,15 +227,15 @@ def corner(model: Model) -> Vertex:
     edges = jnp.column_stack([jnp.diag(inward), nudged, jnp.abs(goal)])
     point = jnp.append(x, jnp.stack([jnp.zeros_like(size), (model.c * model.frame.original(x)).sum()]))
     codes = _NUMBER * lax.iota(jnp.int32, n) + _RIGID * (half == 0) + _FROM_BELOW * (inward > 0)
-    return Vertex(jnp.vstack([edges, point]), codes.astype(jnp.int32))
+    return NodeVertex(jnp.vstack([edges, point]), codes.astype(jnp.int32))
 
 
 @usual_promotion()
-def blank(model: Model, slots: int) -> Tree:
+def blank(model: UnitModel, slots: int) -> Tree:
     """Make an idle search, which `restarted` then sets going.
 
     Args:
-        model: The problem, from `Model.of(region, costs)`.
+        model: The problem, from `UnitModel.of(region, costs)`.
         slots: The number of open choices whose vertices are kept. Deeper choices share one more slot.
 
     Returns:
@@ -245,7 +245,7 @@ def blank(model: Model, slots: int) -> Tree:
     m, n = model.unit.A.shape
     splits, sides = (0, 0) if model.integer is None else (most_splits(n), 2 * n)
     return Tree(
-        stack=Vertex(*(jnp.zeros((slots + 1, *part.shape), part.dtype) for part in start)),
+        stack=NodeVertex(*(jnp.zeros((slots + 1, *part.shape), part.dtype) for part in start)),
         slot=jnp.int32(0),
         vertex=start,
         path=jnp.zeros(m + splits, jnp.int16),
@@ -261,7 +261,7 @@ def blank(model: Model, slots: int) -> Tree:
 
 
 @usual_promotion()
-def restarted(tree: Tree, fresh: Bool[Array, ""], model: Model, t: int) -> Tree:
+def restarted(tree: Tree, fresh: Bool[Array, ""], model: UnitModel, t: int) -> Tree:
     """Begin the search of a whole problem.
 
     Args:
@@ -274,12 +274,12 @@ def restarted(tree: Tree, fresh: Bool[Array, ""], model: Model, t: int) -> Tree:
         The search at its root.
     """
     new = blank(model, 0)._replace(stack=tree.stack, going=jnp.bool_(True))
-    first = _where(fresh, new.vertex, Vertex(*(part[0] for part in tree.stack)))
-    stack = Vertex(*(part.at[0].set(one) for part, one in zip(tree.stack, first, strict=True)))
+    first = _where(fresh, new.vertex, NodeVertex(*(part[0] for part in tree.stack)))
+    stack = NodeVertex(*(part.at[0].set(one) for part, one in zip(tree.stack, first, strict=True)))
     return _where(fresh, new, tree)._replace(stack=stack)
 
 
-def multipliers(model: Model, codes: Int[Array, "L w"], weights: Float[Array, "L w"]) -> Float[Array, "L m"]:
+def multipliers(model: UnitModel, codes: Int[Array, "L w"], weights: Float[Array, "L w"]) -> Float[Array, "L m"]:
     """Of the original rows, from weights on tight constraints. Those on the box need no record."""
     (m, n), sums = model.unit.A.shape, lax.iota(jnp.int32, len(codes))[:, None]
     rows, signed = codes // _NUMBER - n, jnp.where(codes & _FROM_BELOW, -weights, weights)
@@ -305,7 +305,7 @@ def _choice(
     return clause, pick(needs, clause), nearest
 
 
-def _box(model: Model, path: Int[Array, " path"], splits: Splits | None) -> tuple[Float[Array, " n"], ...]:
+def _box(model: UnitModel, path: Int[Array, " path"], splits: Splits | None) -> tuple[Float[Array, " n"], ...]:
     """The lower and the upper bounds on a path, in the unit box."""
     (m, n), half = model.unit.A.shape, model.unit.upper
     if splits is None:
@@ -317,7 +317,7 @@ def _box(model: Model, path: Int[Array, " path"], splits: Splits | None) -> tupl
 
 
 def _best_split(
-    model: Model, x: Float[Array, " n"], rates: Float[Array, " sides"]
+    model: UnitModel, x: Float[Array, " n"], rates: Float[Array, " sides"]
 ) -> tuple[Splits, Float[Array, ""], Float[Array, ""]]:
     """Of the integers that are not whole at `x`: the split, its score as in `_choice`, and the distance to its side."""
     n, values = len(x), model.frame.original(x)
@@ -329,7 +329,7 @@ def _best_split(
     return Splits(side, pick(limits.ravel(), side)), score, pick(excess.ravel(), side)
 
 
-def _pivot(vertex: Vertex, normal: Array, gap: Array, code: Array) -> tuple[Vertex, Array, Array]:
+def _pivot(vertex: NodeVertex, normal: Array, gap: Array, code: Array) -> tuple[NodeVertex, Array, Array]:
     """Make tight the constraint that is violated by `gap`. Also whether no edge helps, and the weights that show it."""
     (table, codes), n, tiny = vertex, len(normal), tolerance(normal)
     rates = -product(table, jnp.pad(normal, (0, 2)))
@@ -339,10 +339,10 @@ def _pivot(vertex: Vertex, normal: Array, gap: Array, code: Array) -> tuple[Vert
     enters, is_point = (lax.iota(jnp.int32, n + 1) == edge) & moves, lax.iota(jnp.int32, n + 1) == n
     direction = pick(table, edge) * jnp.where(moves, 1 / pick(rates, edge), 0)
     moved = table - jnp.where(is_point, -gap, rates - enters)[:, None] * direction
-    return Vertex(moved, jnp.where(enters[:n], code, codes)), (gap > tiny) & ~moves, jnp.where(is_point, 1, -rates)
+    return NodeVertex(moved, jnp.where(enters[:n], code, codes)), (gap > tiny) & ~moves, jnp.where(is_point, 1, -rates)
 
 
-def _most_violated(model: Model, beyond: Array, residuals: Array, broken: Array) -> tuple[Array, Array, Array]:
+def _most_violated(model: UnitModel, beyond: Array, residuals: Array, broken: Array) -> tuple[Array, Array, Array]:
     """Of the bounds that are passed, and the rows that are `broken`: the outward normal, the gap and the code."""
     n, outside = len(beyond), jnp.abs(beyond)
     column, row = argmax(outside), argmax(broken)
@@ -364,15 +364,17 @@ def _learnt(tree: Tree, fresh: Trial, feasible: Array, reached: Array, value: Ar
     return rates, trial._replace(alternative=jnp.where(reached, -1, trial.alternative))
 
 
-def _moved_on(tree: Tree, vertex: Vertex, path: Int[Array, " path"], reached: Array, t: int) -> Tree:
+def _moved_on(tree: Tree, vertex: NodeVertex, path: Int[Array, " path"], reached: Array, t: int) -> Tree:
     """With the step's vertex and path. At a leaf, the deepest open choice turns round, and its vertex comes back."""
     choices, deepest = (path > 0).sum(dtype=jnp.int32), argmax(jnp.maximum(path, 0).astype(jnp.float32))
     depth, turns, slot = pick(path, deepest), reached & (choices > 0), jnp.minimum(choices, len(tree.stack.codes) - 1)
-    stack = Vertex(*(lax.dynamic_update_index_in_dim(*pair, slot, 0) for pair in zip(tree.stack, vertex, strict=True)))
+    stack = NodeVertex(
+        *(lax.dynamic_update_index_in_dim(*pair, slot, 0) for pair in zip(tree.stack, vertex, strict=True))
+    )
     return tree._replace(
         stack=stack,
         slot=slot - turns,
-        vertex=Vertex(*(pick(part, slot - turns) for part in stack)),
+        vertex=NodeVertex(*(pick(part, slot - turns) for part in stack)),
         path=jnp.where(turns & (jnp.abs(path) >= depth), jnp.where(path == depth, -depth, 0), path),
         reopened=jnp.where(turns, deepest // t, -1),
         going=tree.going & (turns | ~reached),
@@ -380,7 +382,7 @@ def _moved_on(tree: Tree, vertex: Vertex, path: Int[Array, " path"], reached: Ar
 
 
 @usual_promotion()
-def step(model: Model, tree: Tree, t: int) -> tuple[Tree, Leaves]:
+def step(model: UnitModel, tree: Tree, t: int) -> tuple[Tree, Leaves]:
     """Make at most one choice, take one pivot, and turn back if that reaches a leaf.
 
     Args:

@@ -50,7 +50,7 @@ _START = 0.01
 """The search starts about this far from the centre, by uneven amounts, and so seldom on a hyperplane."""
 
 
-class Leaves(NamedTuple):
+class RefutedLeaves(NamedTuple):
     """One entry a step. Where `reached`, that path is refuted by `weights` on `atoms`; negative ones are bounds."""
 
     reached: Bool[Array, " steps"]
@@ -67,10 +67,10 @@ class Round(NamedTuple):
     x: Float[Array, " n"]
     norm: Float[Array, " m"]
     """Divide a leaf's weights by this to get multipliers of the original rows."""
-    leaves: Leaves
+    leaves: RefutedLeaves
 
 
-class _Vertex(NamedTuple):
+class _ActiveSet(NamedTuple):
     x: Float[Array, " n"]
     edges: Float[Array, "n n"]
     """Row j is the direction that raises tight variable j by one and keeps the others."""
@@ -80,8 +80,8 @@ class _Vertex(NamedTuple):
 
 
 def _step(
-    vertex: _Vertex, normals: Array, values: Array, low: Array, high: Array, reach: Array, renew: Array
-) -> tuple[_Vertex, Array, Array, tuple[Array, Array]]:
+    vertex: _ActiveSet, normals: Array, values: Array, low: Array, high: Array, reach: Array, renew: Array
+) -> tuple[_ActiveSet, Array, Array, tuple[Array, Array]]:
     """The next vertex; whether this one is feasible, or a dead end; and then the Farkas multipliers."""
     x, edges, tight, level, cost = vertex
     tiny = tolerance(x)
@@ -100,7 +100,7 @@ def _step(
     enters = (jnp.arange(len(x)) == edge) & moving
     direction = pick(edges, edge) * jnp.where(moving, 1 / pick(row, edge), 0)
     shift = row - enters
-    moved = _Vertex(
+    moved = _ActiveSet(
         x + gap * direction,
         edges - shift[:, None] * direction,
         jnp.where(enters, worst, tight),
@@ -146,7 +146,7 @@ def search(region: Region, path: Int[Array, " m"], floor: Int[Array, ""], t: int
     reach = jnp.where(normals == 0, 0, jnp.abs(normals) * half).sum(1) + _SPARE_REACH
     ones = jnp.ones(t, b.dtype)
 
-    def step(state: tuple[_Vertex, Array, Array, Array], _: None) -> tuple[tuple, Leaves]:
+    def step(state: tuple[_ActiveSet, Array, Array, Array], _: None) -> tuple[tuple, RefutedLeaves]:
         vertex, path, status, changed = state
         possible = ((path >= 0) & present).reshape(-1, t)
         true = (path > 0) | (possible & (possible.sum(1, dtype=path.dtype) == 1)[:, None]).ravel()
@@ -173,10 +173,10 @@ def search(region: Region, path: Int[Array, " m"], floor: Int[Array, ""], t: int
         atom = clause * t + argmax(jnp.where(left, 1 / (1 + jnp.maximum(pick(excess, clause), 0)), 0))
         assumes = (descends | turns) & (left.sum() > 1)
         following = jnp.where(assumes & (jnp.arange(front + m) == atom), jnp.abs(following).max() + 1, following)
-        return (vertex, following, status, descends | dead), Leaves(dead, path[front:], *farkas)
+        return (vertex, following, status, descends | dead), RefutedLeaves(dead, path[front:], *farkas)
 
     start = jnp.clip(jitter(n, identity, _START), unit.lower, unit.upper)
-    vertex = _Vertex(start, identity, jnp.arange(n, dtype=jnp.int32), start, jnp.zeros_like(start))
+    vertex = _ActiveSet(start, identity, jnp.arange(n, dtype=jnp.int32), start, jnp.zeros_like(start))
     first = (vertex, whole(0, path), jnp.int32(SEARCHING), jnp.bool_(True))
     (vertex, path, status, _), leaves = lax.scan(step, first, length=steps)
     return Round(

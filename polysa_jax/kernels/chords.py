@@ -47,7 +47,7 @@ class Statistics(NamedTuple):
     removed: Int[Array, "*cuts"]
 
 
-class Rows(NamedTuple):
+class RowValues(NamedTuple):
     """Rows as the points see them."""
 
     excess: Float[Array, "*m capacity"]
@@ -113,7 +113,9 @@ def _any_partner(own: Float[Array, " capacity"], alive: Array, draws: Array) -> 
     return jnp.where(above, among(alive & ~above), among(alive & above))
 
 
-def _best_partner(row: Rows, alive: Bool[Array, " capacity"], ahead: Rows, partners: int) -> tuple[Array, Array]:
+def _best_partner(
+    row: RowValues, alive: Bool[Array, " capacity"], ahead: RowValues, partners: int
+) -> tuple[Array, Array]:
     """Each point's partner, and the pool of them.
 
     Each of `partners` groups of slots puts its most promising point in the pool, and every point tries them all.
@@ -154,9 +156,9 @@ def _at_partners(values: Float[Array, "*size capacity"], partner: Array, pool: A
 
 
 def cut(
-    row: Rows,
+    row: RowValues,
     alive: Bool[Array, " capacity"],
-    ahead: Rows | None,
+    ahead: RowValues | None,
     key: PRNGKeyArray,
     number: Array | int,
     partners: int,
@@ -180,14 +182,14 @@ def slid(columns: Float[Array, "size capacity"], chords: Chords) -> Float[Array,
     return columns + chords.share * (_at_partners(columns, chords.partner, chords.pool) - columns)
 
 
-def cut_all(rows: Rows, alive: Bool[Array, " capacity"], key: PRNGKeyArray, partners: int) -> Cuts:
+def cut_all(rows: RowValues, alive: Bool[Array, " capacity"], key: PRNGKeyArray, partners: int) -> Cuts:
     """Cut with each row in turn."""
     numbers = lax.iota(np.int32, m := len(rows.equal))
 
     def next_cut(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], Chords]:
         (number, excess, survived), later = state, numbers > state[0]
-        row = Rows(*(pick(one, number) for one in (excess, rows.equal)))
-        ahead = Rows(jnp.where(later[:, None], excess, -LIMIT), rows.equal & later)
+        row = RowValues(*(pick(one, number) for one in (excess, rows.equal)))
+        ahead = RowValues(jnp.where(later[:, None], excess, -LIMIT), rows.equal & later)
         chords, lives = cut(row, survived == number, ahead, key, number, partners)
         return (number + 1, slid(excess, chords), survived + lives), chords
 

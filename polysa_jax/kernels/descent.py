@@ -44,7 +44,7 @@ from polysa_jax.kernels.region import (
     usual_promotion,
 )
 from polysa_jax.kernels.region import tolerance as noise
-from polysa_jax.kernels.walk import FEASIBLE, RUNNING, STALLED, UNBOUNDED, Side, Walk
+from polysa_jax.kernels.walk import FEASIBLE, RUNNING, STALLED, UNBOUNDED, SimplexState, Variables
 
 _FAR = 100
 """A bound so many times farther out than the typical row sets no scale and is no start. It often stands for none."""
@@ -54,7 +54,7 @@ _BOXED_SHARE = 0.1
 """Of the margin: the walk's tie-breaker for boxed variables, small enough that dropping it seldom costs a step."""
 
 
-class Course(NamedTuple):
+class Phase2(NamedTuple):
     """What the descent needs beside the walk."""
 
     frame: Frame
@@ -103,7 +103,7 @@ def _balanced(region: Region) -> tuple[Region, Frame, Bool[Array, " n"], Bool[Ar
 
 
 @usual_promotion()
-def start(region: Region, objective: Float[Array, " n"], strict: Bool[Array, " m"]) -> tuple[Walk, Course]:
+def start(region: Region, objective: Float[Array, " n"], strict: Bool[Array, " m"]) -> tuple[SimplexState, Phase2]:
     """Start a walk toward the minimum of an objective.
 
     Args:
@@ -133,11 +133,11 @@ def start(region: Region, objective: Float[Array, " n"], strict: Bool[Array, " m
     loose = begun.loose.having(margin=jnp.where(strict, 0, margin))
     tight = begun.tight.having(low=inner.lower, high=inner.upper, margin=margin)
     bounds = jnp.concatenate([unit.lower, unit.b, unit.upper, unit.b])
-    return begun._replace(loose=loose, tight=tight), Course(frame, bounds, goal, costs, size)
+    return begun._replace(loose=loose, tight=tight), Phase2(frame, bounds, goal, costs, size)
 
 
 @usual_promotion()
-def turn(ended: Walk, course: Course) -> Walk:
+def turn(ended: SimplexState, course: Phase2) -> SimplexState:
     """Turn a walk that has ended into the start of the descent.
 
     Args:
@@ -155,7 +155,7 @@ def turn(ended: Walk, course: Course) -> Walk:
 
 
 @usual_promotion()
-def step(state: Walk) -> Walk:
+def step(state: SimplexState) -> SimplexState:
     """Follow the steepest edge that lowers the cost.
 
     Args:
@@ -185,13 +185,13 @@ def step(state: Walk) -> Walk:
 
     pivot = Pivot.at(tableau, place, edge, pivots)
     tableau, crossed = pivot.applied(tableau), entering.having(value=jnp.where(moves, own_end, entering.value))
-    now_loose = Side(jnp.where(pivots, entering.table, leaving.table))
-    now_tight = Side(jnp.where(pivots, leaving.having(value=end).table, crossed.table))
+    now_loose = Variables(jnp.where(pivots, entering.table, leaving.table))
+    now_tight = Variables(jnp.where(pivots, leaving.having(value=end).table, crossed.table))
     value = jnp.where(
         pivots & (jnp.arange(m) == place), entering.value + heading * length, loose.value + rates * length
     )
     weight = walk.reweighted(tight.weight, tableau.T, pivot.row, pivot.column)
-    return Walk(
+    return SimplexState(
         tableau,
         loose.holding(place, now_loose).having(value=value),
         tight.holding(edge, now_tight).having(weight=weight),
@@ -202,7 +202,7 @@ def step(state: Walk) -> Walk:
 
 
 @usual_promotion()
-def advance(state: Walk, steps: Int[Array, ""] | int) -> Walk:
+def advance(state: SimplexState, steps: Int[Array, ""] | int) -> SimplexState:
     """Take steps until the descent ends.
 
     Args:
@@ -215,7 +215,7 @@ def advance(state: Walk, steps: Int[Array, ""] | int) -> Walk:
     return walk.repeated(step, state, steps)
 
 
-def rewards_at_dead_end(ended: Walk) -> Float[Array, " n"]:
+def rewards_at_dead_end(ended: SimplexState) -> Float[Array, " n"]:
     """Added to the tight variables' multipliers, these make the sum of the rows press on every one-sided coordinate.
 
     Without them a loose one just cancels, which no rounding bound can confirm where it is unbounded.

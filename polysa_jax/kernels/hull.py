@@ -28,7 +28,7 @@ _SALTS = 0x243F6A88, 0x13198A2E
 """Any two different words will do. They give each edge two hashes, which seldom both collide."""
 
 
-class Hull(NamedTuple):
+class HsaPolyhedron(NamedTuple):
     polyhedron: Polyhedron
     tight: Int[Array, "capacity n"]
 
@@ -36,7 +36,7 @@ class Hull(NamedTuple):
 class Cut(NamedTuple):
     """The outcome of a cut."""
 
-    hull: Hull
+    hull: HsaPolyhedron
     statistics: Statistics
     """`alive` counts the vertices that the polytope has; above the capacity, the hull is incomplete."""
     nearest: Int[Array, " n"]
@@ -44,7 +44,7 @@ class Cut(NamedTuple):
 
 
 @usual_promotion()
-def create(lower: Float[Array, " n"], upper: Float[Array, " n"], capacity: int) -> Hull:
+def create(lower: Float[Array, " n"], upper: Float[Array, " n"], capacity: int) -> HsaPolyhedron:
     """Make the hull of a box.
 
     Args:
@@ -60,7 +60,7 @@ def create(lower: Float[Array, " n"], upper: Float[Array, " n"], capacity: int) 
         raise ValueError(f"a capacity of {capacity} cannot hold the {2**n} corners of the box")
     slots, columns = jnp.arange(capacity, dtype=jnp.int32), jnp.arange(n, dtype=jnp.int32)
     high = (slots[:, None] >> columns) & 1 == 1
-    return Hull(Polyhedron(jnp.where(high, upper, lower), slots < 2**n), jnp.where(high, columns, ~columns))
+    return HsaPolyhedron(Polyhedron(jnp.where(high, upper, lower), slots < 2**n), jnp.where(high, columns, ~columns))
 
 
 def _far_ends(tight: Int[Array, "capacity n"], survives: Array, dies: Array) -> Int[Array, " ends"]:
@@ -88,7 +88,7 @@ def _far_ends(tight: Int[Array, "capacity n"], survives: Array, dies: Array) -> 
 
 
 @usual_promotion()
-def cut(hull: Hull, a: Float[Array, " n"], b: Scalar | float, number: Int[Array, ""] | int) -> Cut:
+def cut(hull: HsaPolyhedron, a: Float[Array, " n"], b: Scalar | float, number: Int[Array, ""] | int) -> Cut:
     """Cut with `a·x <= b`. Each edge that crosses it gives a new vertex, which takes a free slot.
 
     Args:
@@ -118,4 +118,4 @@ def cut(hull: Hull, a: Float[Array, " n"], b: Scalar | float, number: Int[Array,
     polyhedron = Polyhedron(jnp.where(born[:, None], new_points, points), survives | born)
     statistics = Statistics(count(survives) + count(crosses), count(crosses), count(alive & ~survives))
     nearest = pick(tight, jnp.argmin(jnp.where(alive, excess, jnp.inf)))
-    return Cut(Hull(polyhedron, jnp.where(born[:, None], new_tight, tight)), statistics, nearest)
+    return Cut(HsaPolyhedron(polyhedron, jnp.where(born[:, None], new_tight, tight)), statistics, nearest)

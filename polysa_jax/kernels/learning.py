@@ -33,7 +33,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from polysa_jax.kernels import chords
-from polysa_jax.kernels.chords import Rows, Statistics, squared_violation_between, violations
+from polysa_jax.kernels.chords import RowValues, Statistics, squared_violation_between, violations
 from polysa_jax.kernels.polyhedron import blend_weights, least, times
 from polysa_jax.kernels.region import (
     LIMIT,
@@ -174,7 +174,7 @@ def _onto_equalities(near: Region, starts: Float[Array, "n capacity"], most: int
     return jnp.where((slots % 4 > 0) & near.equal.any(), moved, starts)
 
 
-def _best_blend(rows: Rows) -> Float[Array, " count"]:
+def _best_blend(rows: RowValues) -> Float[Array, " count"]:
     """The weights of a blend that violates the rows little. It moves along the best chord, again and again."""
     excess, equal = rows
 
@@ -239,14 +239,14 @@ def run(
     pull = _PULL * multipliers.astype(jnp.float32)
     starts = _starts(near, pull, in_radii(jnp.stack([2 * memory.move, centre - memory.anchor])), key, capacity)
     starts = starts if most_equalities == 0 else _onto_equalities(near, starts, most_equalities)
-    rows = Rows(pick(product(matrix, starts) - near.b[:, None], order), pick(near.equal, order))
+    rows = RowValues(pick(product(matrix, starts) - near.b[:, None], order), pick(near.equal, order))
     cuts = chords.cut_all(rows, jnp.ones(capacity, bool), key, partners)
     found, blend = cuts.alive.any(), blend_weights(cuts.alive, key, starts.dtype)
 
     # The cuts favour the first rows, so the points from before them have a say in where the next run starts.
     tightening = pull + jnp.where(near.equal, 0, np.float32(_AIM / k**0.5))
     candidates = jnp.concatenate([cuts.excess, rows.excess], axis=1) + pick(tightening, order)[:, None]
-    after, before = jnp.split(_best_blend(Rows(candidates, rows.equal)), 2)
+    after, before = jnp.split(_best_blend(RowValues(candidates, rows.equal)), 2)
     offset = matvec(starts, chords.origins(jnp.where(found, blend, after), cuts.chords) + jnp.where(found, 0, before))
     latest = _direction(violations(matvec(matrix, offset) - near.b + tightening, near.equal)).astype(centre.dtype)
     multipliers = _direction(_MULTIPLIER_MEMORY * multipliers + (1 - _MULTIPLIER_MEMORY) * latest)

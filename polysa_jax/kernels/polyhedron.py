@@ -25,7 +25,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from polysa_jax.kernels import chords
-from polysa_jax.kernels.chords import Rows, Statistics
+from polysa_jax.kernels.chords import RowValues, Statistics
 from polysa_jax.kernels.region import (
     LIMIT,
     Region,
@@ -164,8 +164,8 @@ def check(polyhedron: Polyhedron, a: Float[Array, " n"], b: Scalar | float) -> B
     return polyhedron.alive & (product(polyhedron.points, a) <= b)
 
 
-def _rows_at(region: Region, columns: Float[Array, "n capacity"]) -> Rows:
-    return Rows(product(region.A, columns) - jnp.clip(region.b, -LIMIT, LIMIT)[:, None], region.equal)
+def _rows_at(region: Region, columns: Float[Array, "n capacity"]) -> RowValues:
+    return RowValues(product(region.A, columns) - jnp.clip(region.b, -LIMIT, LIMIT)[:, None], region.equal)
 
 
 @usual_promotion()
@@ -203,7 +203,7 @@ def cut(
         >>> print(counts.removed, counts.alive, jnp.isclose(after.points[3].sum(), 1.5))
         1 4 True
     """
-    columns, row = polyhedron.points.T, Rows(product(polyhedron.points, a) - b, jnp.asarray(equal))
+    columns, row = polyhedron.points.T, RowValues(product(polyhedron.points, a) - b, jnp.asarray(equal))
     rest = None if ahead is None else _rows_at(ahead, columns)
     moves, alive = chords.cut(row, polyhedron.alive, rest, key, 0, partners)
     made = count(moves.share > 0)

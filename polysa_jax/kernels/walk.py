@@ -66,13 +66,13 @@ _STEPS_PER_VARIABLE, _SPARE_STEPS = 10, 50
 _NUMBER, _VALUE, _LOW, _HIGH, _WEIGHT, _MARGIN = range(6)
 
 
-class Side(NamedTuple):
+class Variables(NamedTuple):
     """The loose variables, the tight ones, or just one. A single array holds them, so an exchange is one operation."""
 
     table: Float[Array, "6 ..."]
 
     @classmethod
-    def of(cls, number: Array, value: Array, low: Array, high: Array, weight: Array | None = None) -> Side:
+    def of(cls, number: Array, value: Array, low: Array, high: Array, weight: Array | None = None) -> Variables:
         """Variables that keep their inset."""
         weight = jnp.ones_like(value) if weight is None else weight
         return cls(jnp.stack([number.astype(value.dtype), value, low, high, weight, jnp.zeros_like(value)]))
@@ -103,27 +103,27 @@ class Side(NamedTuple):
         """The inset that it may give up where the region proves flat; 0 if it may not."""
         return self.table[_MARGIN]
 
-    def at(self, place: Int[Array, ""]) -> Side:
+    def at(self, place: Int[Array, ""]) -> Variables:
         """One of the variables."""
-        return Side(pick(self.table, place, 1))
+        return Variables(pick(self.table, place, 1))
 
-    def having(self, **fields: Array | float) -> Side:
+    def having(self, **fields: Array | float) -> Variables:
         """With other values for the named fields."""
         places = {"value": _VALUE, "low": _LOW, "high": _HIGH, "weight": _WEIGHT, "margin": _MARGIN}
         table, field = self.table, lax.broadcasted_iota(jnp.int32, self.table.shape, 0)
         for name, values in fields.items():
             table = jnp.where(field == places[name], values, table)
-        return Side(table)
+        return Variables(table)
 
-    def holding(self, place: Int[Array, ""], variable: Side) -> Side:
+    def holding(self, place: Int[Array, ""], variable: Variables) -> Variables:
         """With this variable in that place."""
-        return Side(jnp.where(jnp.arange(self.table.shape[1]) == place, variable.table[:, None], self.table))
+        return Variables(jnp.where(jnp.arange(self.table.shape[1]) == place, variable.table[:, None], self.table))
 
 
-class Walk(NamedTuple):
+class SimplexState(NamedTuple):
     tableau: Float[Array, "m n"]
-    loose: Side
-    tight: Side
+    loose: Variables
+    tight: Variables
     cost: Float[Array, " n"]
     """Reduced costs. Their signs stay optimal and the objective only rises, so no vertex comes back."""
     status: Int[Array, ""]
@@ -142,7 +142,7 @@ class Evidence(NamedTuple):
     """The tight variables; `~number` for a coordinate that is not at its upper bound."""
 
 
-def init(region: Region, objective: Float[Array, " n"], horizon: Scalar | float = jnp.inf) -> Walk:
+def init(region: Region, objective: Float[Array, " n"], horizon: Scalar | float = jnp.inf) -> SimplexState:
     """Start at the corner of a unit region that minimises the objective.
 
     Where it falls along an unbounded variable, that variable is cut off at a finite `horizon`; with none,
@@ -156,9 +156,11 @@ def init(region: Region, objective: Float[Array, " n"], horizon: Scalar | float 
     x = jnp.where(reachable, corner, jnp.clip(0, low, high))
     numbers = jnp.arange(n + m, dtype=jnp.int32)
     row_low = jnp.where(region.equal, region.b, -jnp.inf)
-    loose = Side.of(numbers[n:], product(region.A, x), row_low, region.b, squared_lengths(region.A))
+    loose = Variables.of(numbers[n:], product(region.A, x), row_low, region.b, squared_lengths(region.A))
     cost = jnp.where(reachable, objective, 0)
-    return Walk(region.A, loose, Side.of(numbers[:n], x, low, high), cost, jnp.int32(RUNNING), jnp.int32(0))
+    return SimplexState(
+        region.A, loose, Variables.of(numbers[:n], x, low, high), cost, jnp.int32(RUNNING), jnp.int32(0)
+    )
 
 
 def squared_lengths(rows: Float[Array, "m n"]) -> Float[Array, " m"]:
@@ -166,7 +168,7 @@ def squared_lengths(rows: Float[Array, "m n"]) -> Float[Array, " m"]:
     return product(rows * rows, jnp.ones(rows.shape[1], rows.dtype))
 
 
-def steepest(slopes: Float[Array, " size"], side: Side) -> Int[Array, ""]:
+def steepest(slopes: Float[Array, " size"], side: Variables) -> Int[Array, ""]:
     """Where a slope is largest for the length of its edge. Float32 is enough to choose, and compares faster."""
     scores = (slopes * slopes / (jnp.abs(side.weight) + _LEAST_WEIGHT)).astype(jnp.float32)
     return argmax(jnp.where(jnp.abs(slopes) > noise(slopes), scores + _LEAST_SCORE, 0))
@@ -183,7 +185,7 @@ def reweighted(weight: Array, rows: Float[Array, "size width"], factors: Array, 
 
 
 @usual_promotion()
-def step(walk: Walk) -> Walk:
+def step(walk: SimplexState) -> SimplexState:
     """Make the most violated variable tight.
 
     Args:
@@ -213,30 +215,30 @@ def step(walk: Walk) -> Walk:
     tableau, length = pivot.applied(tableau), jnp.where(pivots, gap / slope, 0)
     eased = jnp.where(gives_way, leaving.value, end)
     staying = leaving.having(low=jnp.minimum(leaving.low, eased), high=jnp.maximum(leaving.high, eased))
-    now_loose = Side(jnp.where(pivots, entering.table, staying.table))
-    now_tight = Side(jnp.where(pivots, leaving.having(value=end).table, entering.table))
+    now_loose = Variables(jnp.where(pivots, entering.table, staying.table))
+    now_tight = Variables(jnp.where(pivots, leaving.having(value=end).table, entering.table))
     value = jnp.where(jnp.arange(m) == worst, now_loose.value + length, loose.value + pivot.column * length)
     weight = reweighted(loose.weight, tableau, pivot.column, pivot.row)
     loose = loose.holding(worst, now_loose).having(value=value, weight=weight)
     # With no other change to fuse it with, a scatter is faster than `holding`.
-    tight = Side(tight.table.at[:, edge].set(now_tight.table, mode="clip"))
-    return Walk(tableau, loose, tight, cost - pick(cost, edge) * pivot.row, status, worst)
+    tight = Variables(tight.table.at[:, edge].set(now_tight.table, mode="clip"))
+    return SimplexState(tableau, loose, tight, cost - pick(cost, edge) * pivot.row, status, worst)
 
 
 def repeated(
-    one_step: Callable[[Walk], Walk],
-    walk: Walk,
+    one_step: Callable[[SimplexState], SimplexState],
+    walk: SimplexState,
     steps: Int[Array, ""] | int,
     per_turn: int = 1,
     wanted: Bool[Array, "*lanes"] | bool = True,
-) -> Walk:
+) -> SimplexState:
     """`advance`, for any kind of step. Every `per_turn` steps, it asks whether a `wanted` walk is running."""
     stepped = jax.vmap(one_step) if walk.status.ndim else one_step
 
-    def unfinished(state: tuple[Array, Walk]) -> Array:
+    def unfinished(state: tuple[Array, SimplexState]) -> Array:
         return (state[0] < steps) & ((state[1].status == RUNNING) & wanted).any()
 
-    def turn(state: tuple[Array, Walk]) -> tuple[Array, Walk]:
+    def turn(state: tuple[Array, SimplexState]) -> tuple[Array, SimplexState]:
         after = (
             stepped(state[1]) if per_turn == 1 else lax.fori_loop(0, per_turn, lambda _, one: stepped(one), state[1])
         )
@@ -246,7 +248,7 @@ def repeated(
 
 
 @usual_promotion()
-def advance(walk: Walk, steps: Int[Array, ""] | int) -> Walk:
+def advance(walk: SimplexState, steps: Int[Array, ""] | int) -> SimplexState:
     """Take steps until the walk ends.
 
     Args:
@@ -260,21 +262,21 @@ def advance(walk: Walk, steps: Int[Array, ""] | int) -> Walk:
     return repeated(step, walk, steps)
 
 
-def by_number(walk: Walk, loose: Array, tight: Array) -> Array:
+def by_number(walk: SimplexState, loose: Array, tight: Array) -> Array:
     """Values of the two sides, put in the order of their variables."""
     numbers = jnp.concatenate([walk.loose.number, walk.tight.number])
     values = jnp.concatenate([loose, tight])
     return jnp.zeros_like(values).at[numbers].set(values, unique_indices=True, mode="promise_in_bounds")
 
 
-def blocking(walk: Walk) -> tuple[Float[Array, ""], Float[Array, " n"]]:
+def blocking(walk: SimplexState) -> tuple[Float[Array, ""], Float[Array, " n"]]:
     """At a dead end, the Farkas multipliers of the worst loose variable and of the tight ones."""
     sign = jnp.where(pick(walk.loose.value > walk.loose.high, walk.worst), 1, -1).astype(walk.cost.dtype)
     return sign, -sign * pick(walk.tableau, walk.worst)
 
 
 @usual_promotion()
-def evidence(walk: Walk, frame: Frame, equal: Array) -> Evidence:
+def evidence(walk: SimplexState, frame: Frame, equal: Array) -> Evidence:
     """Read a walk's point and multipliers in the original coordinates.
 
     Args:
@@ -306,7 +308,7 @@ def start(
     margin: Scalar | float,
     horizon: Scalar | float = jnp.inf,
     lean: Scalar | float = 1.0,
-) -> tuple[Walk, Frame]:
+) -> tuple[SimplexState, Frame]:
     """Start a walk at a corner of the box. An uneven inset and a nudged objective rule out ties.
 
     Args:
@@ -358,7 +360,7 @@ def solve(region: Region, objective: Float[Array, " n"] | None = None) -> Eviden
 
 
 @usual_promotion()
-def resume(walk: Walk, frame: Frame, region: Region, fresh: Bool[Array, " m"]) -> tuple[Walk, Frame]:
+def resume(walk: SimplexState, frame: Frame, region: Region, fresh: Bool[Array, " m"]) -> tuple[SimplexState, Frame]:
     """Go on from the same vertex after some rows have changed.
 
     Args:
@@ -380,9 +382,9 @@ def resume(walk: Walk, frame: Frame, region: Region, fresh: Bool[Array, " m"]) -
     low = jnp.append(unit.lower, jnp.where(unit.equal, unit.b, -jnp.inf))
     high = jnp.append(unit.upper, unit.b)
     loose, tight = (
-        Side.of(side.number, value, pick(low, side.number), pick(high, side.number))
+        Variables.of(side.number, value, pick(low, side.number), pick(high, side.number))
         for side, value in ((walk.loose, product(tableau, walk.tight.value)), (walk.tight, walk.tight.value))
     )
     loose = loose.having(weight=squared_lengths(tableau))
     facing = (tight.value <= tight.low).astype(low.dtype) - (tight.value >= tight.high)
-    return Walk(tableau, loose, tight, facing * jitter(n, low), jnp.int32(RUNNING), walk.worst), frame
+    return SimplexState(tableau, loose, tight, facing * jitter(n, low), jnp.int32(RUNNING), walk.worst), frame

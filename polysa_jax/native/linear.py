@@ -17,7 +17,7 @@ _CELLS_PER_CHUNK, _LONGEST_CHUNK = 1 << 25, 1 << 16
 """The host's work for a chunk is much the same at any length, but progress is reported between chunks."""
 
 
-class Options(Protocol):
+class NativeOptions(Protocol):
     """`solvers.settings.Settings` has these, and says what they mean."""
 
     @property
@@ -28,13 +28,13 @@ class Options(Protocol):
     def checks_on_host(self) -> bool: ...
 
 
-def chunk_size(shape: tuple[int, int, int, int], optimizes: bool, is_drawn: bool, options: Options) -> int:
+def chunk_size(shape: tuple[int, int, int, int], optimizes: bool, is_drawn: bool, options: NativeOptions) -> int:
     """How many programs of this shape one call takes."""
     return min(_LONGEST_CHUNK, max(_CELLS_PER_CHUNK // coefficients(*shape), usable_cores()))
 
 
 def solve(
-    programs: LinearPrograms, into: Certificates, wanted: Bool[np.ndarray, " B"], options: Options, settle: Settle
+    programs: LinearPrograms, into: Certificates, wanted: Bool[np.ndarray, " B"], options: NativeOptions, settle: Settle
 ) -> None:
     """An answer depends on its program alone, so the few certificates that are asked for are made by solving again."""
     (n, m, _, _), threads = programs.source.shape, options.workers or usable_cores()

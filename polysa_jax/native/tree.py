@@ -24,7 +24,7 @@ UNLIMITED_WORK = 1 << 62
 _RECEIVER = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)
 
 
-class Goal(enum.IntEnum):
+class OptimumGoal(enum.IntEnum):
     """What must be known of an optimum."""
 
     VALUE = 0
@@ -33,7 +33,7 @@ class Goal(enum.IntEnum):
     CANDIDATES = 3
 
 
-class Report(enum.IntEnum):
+class ReportedSteps(enum.IntEnum):
     """Which steps the search hands over."""
 
     NOTHING = 0
@@ -125,8 +125,8 @@ def search(
     threads: int,
     most_work: int = UNLIMITED_WORK,
     *,
-    goal: Goal = Goal.STATUS,
-    report: Report = Report.NOTHING,
+    goal: OptimumGoal = OptimumGoal.STATUS,
+    report: ReportedSteps = ReportedSteps.NOTHING,
     wanted: Bool[np.ndarray, " B"] | None = None,
     subtrees: Subtrees | None = None,
 ) -> TreeAnswers:

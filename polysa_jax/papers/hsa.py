@@ -20,7 +20,7 @@ from polysa_jax.model.errors import InputError
 from polysa_jax.papers.ordering import reordered
 from polysa_jax.xla.answers import region_of
 from polysa_jax.xla.launch import Launcher
-from polysa_jax.xla.options import Options
+from polysa_jax.xla.options import XlaOptions
 
 _BYTES_PER_COORDINATE = 96
 """Of a vertex, with its tight constraints and the hash table of its edges."""
@@ -67,12 +67,12 @@ def widen_block(regions: Region) -> tuple[Region, Frame]:
     return jax.vmap(one)(regions)
 
 
-def create_block(units: Region, capacity: int) -> hull.Hull:
+def create_block(units: Region, capacity: int) -> hull.HsaPolyhedron:
     """The corners of each problem's box."""
     return jax.vmap(functools.partial(hull.create, capacity=capacity))(units.lower, units.upper)
 
 
-def cut_block(hulls: hull.Hull, units: Region, row: Any) -> hull.Cut:
+def cut_block(hulls: hull.HsaPolyhedron, units: Region, row: Any) -> hull.Cut:
     """Cut each hull with that row of its problem."""
     return jax.vmap(hull.cut, (0, 0, 0, None))(hulls, units.A[:, row], units.b[:, row], units.A.shape[2] + row)
 
@@ -106,7 +106,7 @@ class Ends(NamedTuple):
 
 
 def cut_rows(
-    run: Launcher, batch: Batch, order: Int[np.ndarray, "B k"], lanes: int, capacity: int, options: Options
+    run: Launcher, batch: Batch, order: Int[np.ndarray, "B k"], lanes: int, capacity: int, options: XlaOptions
 ) -> Ends:
     """Cut the boxes of up to `lanes` problems with their rows, in that order."""
     (count, k), n = order.shape, batch.A.shape[3]

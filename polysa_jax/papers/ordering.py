@@ -14,7 +14,7 @@ from polysa_jax.model.batch import Batch
 from polysa_jax.papers import selections
 from polysa_jax.xla.answers import region_of
 from polysa_jax.xla.launch import launch
-from polysa_jax.xla.options import Options
+from polysa_jax.xla.options import XlaOptions
 
 
 def order_rows(regions: Region, corners: selections.Corners) -> Any:
@@ -22,19 +22,19 @@ def order_rows(regions: Region, corners: selections.Corners) -> Any:
     return selections.most_restrictive_first(selections.shares(regions, corners))
 
 
-def _on_corners(kernel: Callable[..., Any], batch: Batch, options: Options) -> np.ndarray:
+def _on_corners(kernel: Callable[..., Any], batch: Batch, options: XlaOptions) -> np.ndarray:
     (_, k, t, n), regions = batch.A.shape, region_of(batch, np.float32)
     m, width = regions.A.shape[1:]
     corners = selections.corner_sample(options.seed, n, width)
     return launch(kernel, (regions,), (corners,), options, *selections.scoring_cells(m, width))[:, : k * t]
 
 
-def atom_scores(batch: Batch, options: Options) -> Float[np.ndarray, "B k t"]:
+def atom_scores(batch: Batch, options: XlaOptions) -> Float[np.ndarray, "B k t"]:
     """The share of sampled corners that satisfy each atom."""
     return _on_corners(selections.shares, batch, options).reshape(batch.b.shape)
 
 
-def cut_order(batch: Batch, options: Options) -> Int[np.ndarray, "B k"]:
+def cut_order(batch: Batch, options: XlaOptions) -> Int[np.ndarray, "B k"]:
     """The order of the rows of a batch without disjunctions."""
     assert isinstance(options.method, PaperMethod)
     if options.method.coa:

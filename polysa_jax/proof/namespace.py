@@ -32,7 +32,7 @@ def inverses(matrices: Float[np.ndarray, "B p p"]) -> Float[np.ndarray, "B p p"]
         return np.concatenate(list(map(inverses, np.array_split(matrices, 2))))
 
 
-class _Namespace:
+class _NumpyNamespace:
     def __getattr__(self, name: str) -> Any:
         setattr(self, name, found := getattr(np, name))
         return found
@@ -85,4 +85,4 @@ class _Namespace:
         return self.submatrix(inverses(matrix), rows, columns)
 
 
-host: Any = _Namespace()
+host: Any = _NumpyNamespace()

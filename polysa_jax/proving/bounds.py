@@ -8,12 +8,12 @@ from dataclasses import replace
 from polysa_jax.exact.derivation import Derivation, NotRefuted
 from polysa_jax.exact.incumbent import LEEWAY
 from polysa_jax.exact.optimum import BoundedBy, WarmStart
-from polysa_jax.exact.tree_proofs import Replay
+from polysa_jax.exact.tree_proofs import TreeReplay
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.system import Point, Row, System
-from polysa_jax.native.tree import Report
+from polysa_jax.native.tree import ReportedSteps
 from polysa_jax.presolve.grid import Difference
 from polysa_jax.proof.document import Sink
 from polysa_jax.proof.lemmas import all_spelled_out
@@ -82,7 +82,7 @@ class _Prover:
         if self.derivation.system.branches and self.optimizer.threads_for(problem):
             eased = better._replace(bound=better.bound + self.step * LEEWAY)
             own = levels(problem, eased, None if self.step else self.tied)
-        replay = Replay(self.derivation, *presolved.tables(problem), problem.columns)
+        replay = TreeReplay(self.derivation, *presolved.tables(problem), problem.columns)
         return TreeProof(problem, replay, self.warm_start, own)
 
     def by_tree(self, presolved: Presolved) -> None:
@@ -104,7 +104,7 @@ class _Prover:
             presolved.add_sides((sides := problem.hulls(budget)).items())
             proof = self.tree(presolved, problem := replace(problem, implied=list(sides)))
         if proof.levels and not proof.is_small(WORK_BEFORE_CUTS):
-            cuts = cuts_for(problem, proof.levels.cutoff, 1, budget, Report.CERTIFICATE)
+            cuts = cuts_for(problem, proof.levels.cutoff, 1, budget, ReportedSteps.CERTIFICATE)
             proof = self.tree(presolved, with_cuts(presolved, problem, cuts, self.warm_start)) if cuts else proof
         return proof.refute()
 

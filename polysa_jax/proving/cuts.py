@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from polysa_jax.exact.optimum import WarmStart
-from polysa_jax.exact.tree_proofs import Replay
+from polysa_jax.exact.tree_proofs import TreeReplay
 from polysa_jax.model.numbers import ONE
 from polysa_jax.model.system import negated
 from polysa_jax.proof.certificates import StepKind
@@ -14,14 +14,14 @@ from polysa_jax.proof.steps import Branch
 from polysa_jax.proving.presolved import Presolved
 from polysa_jax.proving.trees import TreeProof
 from polysa_jax.solvers.alternatives import Alternatives
-from polysa_jax.solvers.cutting_planes import Cut
+from polysa_jax.solvers.cutting_planes import CuttingPlane
 
 
-def _with_premises(cuts: Sequence[Cut]) -> list[Cut]:
+def _with_premises(cuts: Sequence[CuttingPlane]) -> list[CuttingPlane]:
     """These and all that they may rest on, each after its own."""
-    ordered: dict[Cut, None] = {}
+    ordered: dict[CuttingPlane, None] = {}
 
-    def visit(cut: Cut) -> None:
+    def visit(cut: CuttingPlane) -> None:
         if cut not in ordered:
             for premise in cut.premises:
                 visit(premise)
@@ -32,7 +32,9 @@ def _with_premises(cuts: Sequence[Cut]) -> list[Cut]:
     return list(ordered)
 
 
-def with_cuts(presolved: Presolved, problem: Alternatives, cuts: Sequence[Cut], warm_start: WarmStart) -> Alternatives:
+def with_cuts(
+    presolved: Presolved, problem: Alternatives, cuts: Sequence[CuttingPlane], warm_start: WarmStart
+) -> Alternatives:
     """The problem with these cuts, which must have their certificates."""
     derivation, (stated, alternatives), m = presolved.derivation, presolved.tables(problem), len(problem.rows)
     rows = {cut: cut.row(problem) for cut in _with_premises(cuts)}
@@ -41,7 +43,7 @@ def with_cuts(presolved: Presolved, problem: Alternatives, cuts: Sequence[Cut], 
         with derivation.learning([atom := derivation.define(row)]):
             bounding = replace(problem, terms=negated(row.terms), implied=[*problem.implied, *premises])
             atoms = stated | {m + at: (presolved.fixed[one], ONE) for at, one in enumerate(premises)}
-            replay = Replay(derivation, atoms | {-1: (atom, -bounding.scale)}, alternatives, problem.columns)
+            replay = TreeReplay(derivation, atoms | {-1: (atom, -bounding.scale)}, alternatives, problem.columns)
             firsts = [case[0].tolist() for case in cut.cases]
             if (kind := firsts[0][0]) == StepKind.HOLDS:
                 chosen = [alternatives[first] for _, first, _ in firsts]

@@ -19,7 +19,7 @@ from polysa_jax.proof.steps import Branch, Conjunction, Farkas, Key, Split, Tigh
 from polysa_jax.solvers.alternatives import Alternatives
 
 
-class Stated(NamedTuple):
+class CheckerClause(NamedTuple):
     """A clause of the relaxation, as the checker has it."""
 
     number: int
@@ -36,7 +36,7 @@ class Presolved:
         self.derivation, self.cutoff, self.better = derivation, cutoff, derivation.checker.row(cutoff)
         self.fixed: dict[Row, int] = {self.better: cutoff}
         """The rows that always hold."""
-        self.stated: dict[int, Stated] = {}
+        self.stated: dict[int, CheckerClause] = {}
         """By the identity of a clause that leaves a choice."""
         self.rounded: dict[int, int] = {}
         sources = dict(zip(map(id, relaxation.clauses), relaxation.sources, strict=True))
@@ -47,15 +47,15 @@ class Presolved:
             else:
                 self.stated[id(clause)] = stated
 
-    def _same(self, clause: Clause, sources: Sequence[int]) -> Stated | None:
+    def _same(self, clause: Clause, sources: Sequence[int]) -> CheckerClause | None:
         """If the system has just this clause."""
         system = self.derivation.system
         atoms = system.clauses[sources[0]]
         if list(clause) != [(system.atoms[atom],) for atom in atoms] or len({*clause}) < len(atoms):
             return None
-        return Stated(sources[0], atoms, {system.row(atom): atom for atom in atoms})
+        return CheckerClause(sources[0], atoms, {system.row(atom): atom for atom in atoms})
 
-    def _derived(self, clause: Clause, sources: Sequence[int]) -> Stated:
+    def _derived(self, clause: Clause, sources: Sequence[int]) -> CheckerClause:
         derivation = self.derivation
         atoms = {row: derivation.define(row) for row in dict.fromkeys(itertools.chain(*clause))}
         parts = [tuple(dict.fromkeys(atoms[row] for row in rows)) for rows in clause]
@@ -63,7 +63,7 @@ class Presolved:
         with derivation.learning(literals) as number:
             denials = [~literal for literal, own in zip(literals, parts, strict=True) if len(own) > 1]
             derivation.search(literals, [*sources, *denials], has_whole_booleans=True)
-        return Stated(number, literals, atoms)
+        return CheckerClause(number, literals, atoms)
 
     def each_alternative(self, clause: Clause) -> Iterator[list[int]]:
         """Splits into the cases of a clause, and stops in each with its atoms, for the caller to refute it."""

@@ -11,19 +11,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from polysa_jax.exact.optimum import WarmStart
-from polysa_jax.exact.tree_proofs import Replay
+from polysa_jax.exact.tree_proofs import TreeReplay
 from polysa_jax.model import signs
 from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.system import System
 from polysa_jax.native import tree
-from polysa_jax.native.tree import Goal, Report, Subtrees, TreeAnswers
+from polysa_jax.native.tree import OptimumGoal, ReportedSteps, Subtrees, TreeAnswers
 from polysa_jax.proof.certificates import STEP, StepKind
 from polysa_jax.proof.steps import Farkas
 from polysa_jax.proving.trimming import Trimmer
 from polysa_jax.solvers.alternatives import LARGEST_WHOLE, Alternatives
 from polysa_jax.solvers.best_first import Levels
 from polysa_jax.solvers.cases import exact_minimum, fractional_place, violated_clause
-from polysa_jax.solvers.nodes import ROOT, Node, relaxation_at
+from polysa_jax.solvers.nodes import ROOT, SearchNode, relaxation_at
 
 _WORK_AT_A_TIME = 32
 """For each row and column."""
@@ -34,7 +34,7 @@ _MOST_NODES_WITHOUT_BOUNDS = 1000
 class TreeProof:
     """The replay's tables must be those of the problem. Without `levels`, every node is solved in rationals."""
 
-    def __init__(self, problem: Alternatives, replay: Replay, warm_start: WarmStart, levels: Levels | None) -> None:
+    def __init__(self, problem: Alternatives, replay: TreeReplay, warm_start: WarmStart, levels: Levels | None) -> None:
         self.problem, self.replay, self.warm_start, self.levels = problem, replay, warm_start, levels
         self.derivation, self.checker = replay.derivation, replay.checker
         self.pseudo_costs = np.zeros((1, len(problem.rows) + 2 * len(problem.columns), 2))
@@ -43,7 +43,7 @@ class TreeProof:
     def trimmer(self) -> Trimmer:
         return Trimmer(self.problem)
 
-    def node(self) -> Node:
+    def node(self) -> SearchNode:
         """The present case, as the kernel describes one."""
         fails, holds, bounds = [], [], []
         for first, (key, relation, *_) in self.replay.alternatives.items():
@@ -57,22 +57,22 @@ class TreeProof:
                     bounds.append((kind, place, int(ends[column])))
         return ROOT._replace(steps=np.array([*fails, *holds, *bounds], STEP))
 
-    def search(self, work: int, report: Report) -> TreeAnswers:
+    def search(self, work: int, report: ReportedSteps) -> TreeAnswers:
         """Below the present case, with so much work for each row and column."""
         assert self.levels is not None
         subtrees = Subtrees([self.node().steps], self.pseudo_costs, *self.levels, 0)
         clauses, budget, most = self.problem.repeated(1), self.derivation.budget, work * self.problem.size
-        found = tree.search(clauses, budget, 1, most, goal=Goal.CANDIDATES, report=report, subtrees=subtrees)
+        found = tree.search(clauses, budget, 1, most, goal=OptimumGoal.CANDIDATES, report=report, subtrees=subtrees)
         budget.tick()
         return found
 
     def is_small(self, work: int) -> bool:
         """Whether the kernel ends within this work for each row and column."""
-        return bool(self.search(work, Report.NOTHING).is_finished[0])
+        return bool(self.search(work, ReportedSteps.NOTHING).is_finished[0])
 
     def by_kernel(self) -> Iterator[bool]:
         """Like `by_program`, it stops in each case that is left, and says whether the kernel should take that."""
-        if (certificate := self.search(_WORK_AT_A_TIME, Report.CERTIFICATE).steps[0]) is None:
+        if (certificate := self.search(_WORK_AT_A_TIME, ReportedSteps.CERTIFICATE).steps[0]) is None:
             return iter([False])
         return (kind == StepKind.OPEN for kind in self.replay.follow(self.trimmer.trimmed(certificate)))
 

@@ -22,7 +22,7 @@ from polysa_jax.queries.batches import afresh, float_groups, for_floats, while_t
 from polysa_jax.queries.domains import Domains, domains_with
 from polysa_jax.queries.extremes import hulls_of
 from polysa_jax.solvers.audit import audited
-from polysa_jax.solvers.named import ByName
+from polysa_jax.solvers.named import ResultsByName
 from polysa_jax.solvers.results import BatchResult
 from polysa_jax.solvers.scenarios import Problems, Scenarios, naming_of
 from polysa_jax.solvers.settings import Settings
@@ -33,7 +33,7 @@ from polysa_jax.solvers.threads import default_workers
 
 @pytree("status", "lower", "upper", "inner")
 @dataclass(frozen=True, eq=False, repr=False)
-class BatchDomains(WithStatuses, ByName):
+class BatchDomains(WithStatuses, ResultsByName):
     """The domains of the variables of many problems, as arrays. `out[i]` gives the exact `Domains` of problem `i`.
 
     A name, a variable or an array of them in place of `i` gives its lower and its upper ends, as a pair of arrays.

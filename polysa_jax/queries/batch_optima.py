@@ -38,7 +38,7 @@ from polysa_jax.queries.optimize import Optimum, optimize_with, with_objectives
 from polysa_jax.queries.scenario_optima import OfScenarios
 from polysa_jax.solvers.audit import audited
 from polysa_jax.solvers.exact_programs import basis_of
-from polysa_jax.solvers.optima import Optima
+from polysa_jax.solvers.optima import ProvedOptima
 from polysa_jax.solvers.results import BatchResult
 from polysa_jax.solvers.routes import minimize_in_floats
 from polysa_jax.solvers.scenarios import Problems, Scenarios, naming_of
@@ -77,7 +77,7 @@ class _InGroups(Optimization):
         super().__init__(problems, settings, senses, start)
         self.group, self.place = np.full(len(problems), -1), np.zeros(len(problems), int)
         """For a problem that floats have searched: its entry of `searches`, and its place there."""
-        self.searches: list[tuple[LinearPrograms, Certificates | Optima]] = []
+        self.searches: list[tuple[LinearPrograms, Certificates | ProvedOptima]] = []
 
     @abc.abstractmethod
     def groups(self) -> Iterator[tuple[np.ndarray, Packed, np.ndarray, Any]]:

@@ -83,7 +83,7 @@ class Cutter:
         self.settings.budget.tick()
         _, _, (a, *_), (b, *_), (equal, *_) = self._region([row])
         with placed(self.settings.device):
-            if isinstance(self.state, hull.Hull):
+            if isinstance(self.state, hull.HsaPolyhedron):
                 counts = [self._cut_hull(side * a, side * b) for side in ((1, -1) if equal else (1,))]
                 return counts[-1][0], sum(made for _, made, _ in counts), sum(removed for *_, removed in counts)
             assert isinstance(self.settings.method, Polysa)
@@ -106,7 +106,9 @@ class Cutter:
             self.state = jax.tree.map(lambda part: np.concatenate([part, np.zeros_like(part)]), self.state)
 
     def points(self) -> Float[np.ndarray, "alive n"]:
-        points, alive = map(np.asarray, self.state.polyhedron if isinstance(self.state, hull.Hull) else self.state)
+        points, alive = map(
+            np.asarray, self.state.polyhedron if isinstance(self.state, hull.HsaPolyhedron) else self.state
+        )
         return self.centre + self.scale * points[alive]
 
     def blend(self) -> Float[np.ndarray, " n"] | None:

@@ -119,7 +119,7 @@ def _job(packed: Packed, places: np.ndarray, salts: np.ndarray | None, settings:
     return job
 
 
-class _Tally(NamedTuple):
+class _RunRecords(NamedTuple):
     """For each run on each problem of a group."""
 
     restart: Int[np.ndarray, "some runs"]
@@ -138,10 +138,10 @@ class _Sample:
     settings: Settings
     workers: int
 
-    def tally(self, packed: Packed, salts: np.ndarray, settings: Settings, done: Callable[[int], None]) -> _Tally:
+    def tally(self, packed: Packed, salts: np.ndarray, settings: Settings, done: Callable[[int], None]) -> _RunRecords:
         """Solve a copy of each problem for each salt. Only a chunk of the copies exists at a time."""
         shape, size = (len(packed), len(salts)), job_size(packed.shape, settings)
-        tally, total = _Tally(np.full(shape, -1, np.int32), np.zeros(shape, bool), []), len(packed) * len(salts)
+        tally, total = _RunRecords(np.full(shape, -1, np.int32), np.zeros(shape, bool), []), len(packed) * len(salts)
 
         def work(start: int) -> None:
             if settings.budget.overrun:

@@ -59,7 +59,7 @@ def _rounding(A: Float[np.ndarray, "m d"], budget: Budget) -> _Rounding:
     return _Rounding(centre, shape, False)
 
 
-class Frame:
+class IsotropicFrame:
     """The region is `A u < b` in floats, about `u = 0`. The point that coordinates `u` stand for is exact.
 
     Underneath, it is `rates t < rooms` in rationals, with the point `origin + t moves`.

@@ -20,16 +20,18 @@ from polysa_jax.proof.solutions import Evaluation
 from polysa_jax.queries import duals
 from polysa_jax.queries.optimize import Optimum
 from polysa_jax.scenarios.lowering import Form
-from polysa_jax.scenarios.template import Goal, Template
+from polysa_jax.scenarios.template import Template, TemplateObjective
 from polysa_jax.solvers.backends import uses_kernel
 from polysa_jax.solvers.disjunctive import TRUSTED
-from polysa_jax.solvers.exact_arrays import ExactArrays, ExactSearch, Minimum
+from polysa_jax.solvers.exact_arrays import ExactArrays, ExactMinimum, ExactSearch
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.scenarios import Scenarios
 from polysa_jax.solvers.settings import Settings
 
 
-def _sensitivity(scenario: Scenarios, template: Template, goal: Goal, best: Minimum) -> duals.Sensitivity:
+def _sensitivity(
+    scenario: Scenarios, template: Template, goal: TemplateObjective, best: ExactMinimum
+) -> duals.Sensitivity:
     model = scenario.model
     if template.rates is None or best.prices is None or best.reduced_costs is None:
         return duals.Sensitivity(duals_reason=duals.why_not_convex(model))
@@ -44,7 +46,7 @@ def _template(scenario: Scenarios, objective: Objective) -> Template | None:
     general = scenario.template(objective)
     convex = scenario.template(objective, Form.CONVEX) if general is not None and general.rates is None else None
     template = next((one for one in (convex, general) if one is not None and scenario.held_by(one)[0]), None)
-    if template is None or template.corrections or not cast(Goal, template.goal).is_representable:
+    if template is None or template.corrections or not cast(TemplateObjective, template.goal).is_representable:
         return None
     return None if template.rates is None and scenario.can_be_convex(objective) else template
 
@@ -52,7 +54,7 @@ def _template(scenario: Scenarios, objective: Objective) -> Template | None:
 def _proved(scenario: Scenarios, objective: Objective, start: Start | None, settings: Settings) -> Optimum | None:
     if (template := _template(scenario, objective)) is None:
         return None
-    model, goal = scenario.model, cast(Goal, template.goal)
+    model, goal = scenario.model, cast(TemplateObjective, template.goal)
     batch = template.batch(scenario.values, 1)
     pattern = scenario.once((ExactArrays, template), lambda: ExactArrays.of(batch))
     search = ExactSearch(pattern, batch, goal.costs.filled(scenario.values, np), settings.budget)

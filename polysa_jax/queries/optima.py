@@ -13,12 +13,12 @@ from polysa_jax.model.arrays import pytree
 from polysa_jax.model.linear_programs import Start
 from polysa_jax.model.naming import Duals, Naming
 from polysa_jax.queries.optimize import Optimum
-from polysa_jax.solvers.named import ByName
+from polysa_jax.solvers.named import ResultsByName
 
 
 @pytree("value", "x", "y", "bound", "reduced_costs")
 @dataclass(frozen=True, eq=False, repr=False)
-class BatchOptima(ByName):
+class BatchOptima(ResultsByName):
     """The proved optima of many problems, as arrays. `out[i]` is the exact `Optimum` of problem `i`.
 
     A name, a variable, a piecewise linear expression or an array of them in place of `i` gives its value at each `x`,

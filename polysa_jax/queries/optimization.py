@@ -20,7 +20,7 @@ from polysa_jax.queries import duals
 from polysa_jax.queries.batches import afresh, while_time_lasts, widest
 from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimize import Optimum
-from polysa_jax.solvers.optima import Optima
+from polysa_jax.solvers.optima import ProvedOptima
 from polysa_jax.solvers.scenarios import Problems, naming_of
 from polysa_jax.solvers.settings import Settings
 
@@ -34,7 +34,7 @@ def float_below(value: Rational) -> float:
     return nearest if is_safe else math.nextafter(nearest, -math.inf)
 
 
-def start_of(found: Certificates | Optima) -> Start:
+def start_of(found: Certificates | ProvedOptima) -> Start:
     """Where these searches ended."""
     return Start(found.codes) if isinstance(found, Certificates) else Start(None, found.selection, found.x)
 

@@ -24,7 +24,7 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Point, Row, System, truth_row
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.proof.solutions import Evaluation, confirmed
-from polysa_jax.queries.isotropy import Frame
+from polysa_jax.queries.isotropy import IsotropicFrame
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings, complete
@@ -162,7 +162,7 @@ class _Sampler:
             # This loads JAX, which no time limit can interrupt, and so goes before the work that one can.
             from polysa_jax.queries.hit_and_run import chain_ends
 
-            self.frame = Frame(interior, interior.directions, settings.budget)
+            self.frame = IsotropicFrame(interior, interior.directions, settings.budget)
             self.chain_ends = functools.partial(chain_ends, self.frame.A, self.frame.b)
         self.flat = any(column not in system.booleans for row in interior.equalities for column, _ in row.terms)
         named = {column for row in rows for column, _ in row.terms}

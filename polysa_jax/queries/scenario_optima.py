@@ -26,7 +26,7 @@ from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimization import Optimization, start_of
 from polysa_jax.queries.optimize import Optimum, optimize_with, with_objectives
 from polysa_jax.scenarios.lowering import Form
-from polysa_jax.scenarios.template import Goal, Rates, Template
+from polysa_jax.scenarios.template import Rates, Template, TemplateObjective
 from polysa_jax.solvers.audit import audited
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.routes import minimize_in_floats
@@ -56,7 +56,9 @@ class OfScenarios(Optimization):
         self.shown = list(scenarios.model.shown.values())
         self.blank_vectors("x", "y", "reduced_costs")
 
-    def record_rates(self, members: Int[np.ndarray, " some"], found: Certificates, rates: Rates, goal: Goal) -> None:
+    def record_rates(
+        self, members: Int[np.ndarray, " some"], found: Certificates, rates: Rates, goal: TemplateObjective
+    ) -> None:
         some = np.flatnonzero((self.status[members] == OPTIMAL) | (self.status[members] == UNATTAINED))
         added, factor = found.y[some] @ rates.matrix, to_float(goal.factor)
         reduced = found.reduced_costs[some][:, self.shown] + added[:, rates.constraints :]
@@ -76,7 +78,7 @@ class OfScenarios(Optimization):
         self.x[members] = self.points[members][:, self.shown]
 
     def search(self, template: Template, members: Int[np.ndarray, " some"], done: Callable[[int], None]) -> Start:
-        packed, goal = self.scenarios.packed(template, members), cast(Goal, template.goal)
+        packed, goal = self.scenarios.packed(template, members), cast(TemplateObjective, template.goal)
         c = for_each(goal.costs.filled(self.scenarios.values_of(members), np), len(members))
         representable, start = packed.representable and goal.is_representable, self.hint and self.hint.rows(members)
         found = minimize_in_floats(LinearPrograms.of(packed, c, representable, start=start), self.settings, done)

@@ -187,7 +187,7 @@ def _regions(system: System, settings: Settings) -> Iterator[tuple[tuple[int, ..
 
 
 def vertices_with(problem: Problem, settings: Settings, memory_limit: int, max_polytopes: int) -> Vertices:
-    from polysa_jax.exact.polytope import Generators
+    from polysa_jax.exact.polytope import ExactGenerators
 
     system = problem.system
     columns = {name: column for name, column in problem.shown.items() if not problem.variables[column].boolean}
@@ -199,7 +199,7 @@ def vertices_with(problem: Problem, settings: Settings, memory_limit: int, max_p
                 continue
             if len(found) == max_polytopes:
                 raise LimitReached(f"there are more than {max_polytopes:,} consistent selections; raise max_polytopes")
-            generators = Generators(System.of_rows(variables, rows), settings.budget, memory_limit)
+            generators = ExactGenerators(System.of_rows(variables, rows), settings.budget, memory_limit)
             found[frozenset(rows)] = Polytope(generators, columns, selection)
             if generators.reason is not None:
                 raise LimitReached(generators.reason)

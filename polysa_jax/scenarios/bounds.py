@@ -35,7 +35,7 @@ def _entry(side: Linear | Rational | None, sign: int, floats: Floats) -> tuple[f
     return Varying(variable.parameter, int(rate)), True
 
 
-class Bounds:
+class VariableBounds:
     """`entries` has the lower and the upper side of each variable, and `owners` the variable of each constraint."""
 
     def __init__(self, variables: Sequence[Variable], floats: Floats) -> None:

@@ -74,7 +74,7 @@ def _meaning_of(variable: Variable, meanings: Mapping[str, Meaning]) -> Meaning 
     return meanings.get(variable.name, own)
 
 
-class Intervals:
+class VariableRanges:
     """The ranges of some variables. Those without a term or a meaning are parameters, or keep their own bounds."""
 
     def __init__(

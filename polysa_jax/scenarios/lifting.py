@@ -150,9 +150,9 @@ class Lifting(Rewriting):
         return term_of(self._piecewise(term), (helper.lower, helper.upper))
 
     def expression(self, expression: Any) -> Linear:
-        """Raises NotLinear for a curve."""
+        """Raises NonLinearModel for a non-linear disequation."""
         if (linear := linear_form(expression)) is None:
-            raise NotLinear(f"{shorten(repr(expression))} is not piecewise linear")
+            raise NonLinearModel(f"{shorten(repr(expression))} is not piecewise linear")
         return self.linear(linear)
 
     def variables(self, declared: Sequence[Variable]) -> list[Variable]:
@@ -160,5 +160,5 @@ class Lifting(Rewriting):
         return [*(one._replace(parametric_bounds=None) for one in declared), *self._columns.values()]
 
 
-class NotLinear(Exception):
+class NonLinearModel(Exception):
     """The model has a non-linear disequation, which arrays cannot hold."""

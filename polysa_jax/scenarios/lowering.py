@@ -24,7 +24,7 @@ from polysa_jax.model.packing import fits_floats
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import Row, Terms
 from polysa_jax.model.terms import CHOSEN
-from polysa_jax.scenarios.bounds import Bounds
+from polysa_jax.scenarios.bounds import VariableBounds
 from polysa_jax.scenarios.clauses import (
     Clause,
     TooManySides,
@@ -34,9 +34,9 @@ from polysa_jax.scenarios.clauses import (
     with_slack_columns,
 )
 from polysa_jax.scenarios.entries import SIDE, Entries, Placer, Varying
-from polysa_jax.scenarios.intervals import Intervals, Meaning
-from polysa_jax.scenarios.lifting import Lifting, NotLinear
-from polysa_jax.scenarios.template import Copy, Goal, Pattern, Rates, Requirements, Template
+from polysa_jax.scenarios.intervals import Meaning, VariableRanges
+from polysa_jax.scenarios.lifting import Lifting, NonLinearModel
+from polysa_jax.scenarios.template import Copy, Pattern, Rates, Requirements, Template, TemplateObjective
 
 Number = Any
 """A rational, a float that needs no check, or a `Varying`."""
@@ -64,7 +64,7 @@ class _Atom(NamedTuple):
     alternative: int
 
 
-class _Layout(NamedTuple):
+class _RowLayout(NamedTuple):
     """The rows of the arrays. Those without a choice come first, and the first of them are `stated`."""
 
     atoms: list[_Atom]
@@ -93,10 +93,10 @@ def _columns_of(rows: Iterable[Entries]) -> set[int]:
     return {column for row in rows for column, _ in _coefficients(row)}
 
 
-class _Lowering:
+class _TemplateBuilder:
     def __init__(self, model: Problem, objective: Objective | None, floats: Floats, form: Form) -> None:
         self.model, self.objective, self.floats, self.is_plain = model, objective, floats, form is Form.PLAIN
-        self.lifting, self.bounds = (lifting := Lifting(form is Form.CONVEX)), Bounds(model.variables, floats)
+        self.lifting, self.bounds = (lifting := Lifting(form is Form.CONVEX)), VariableBounds(model.variables, floats)
         constraints = list(map(lifting.constraint, [*model.constraints, *self.bounds.constraints]))
         goals = [] if objective is None else [Objective(lifting.linear(objective.cost), False)]
         constraints += [Constraint(formula, hidden=True) for formula in lifting.definitions]
@@ -119,7 +119,7 @@ class _Lowering:
         self.meanings[variable.name] = Meaning(CHOSEN, [value])
         return len(self.variables) - 1
 
-    def layout_of(self, clauses: list[Clause]) -> _Layout:
+    def layout_of(self, clauses: list[Clause]) -> _RowLayout:
         """With conjunctions, the rows without a choice fill whole clauses."""
         placer = Placer(self.parameters, self.products, self.floats, self.new_column)
         single, open_clauses = ([one for one in clauses if (len(one.alternatives) > 1) == kind] for kind in (0, 1))
@@ -140,9 +140,9 @@ class _Lowering:
             *[-1] * (len(rows) - len(stated)),
             *(one.origin for one in open_clauses),
         ]
-        return _Layout(atoms, stated, planes, costs, origins, [row for group in choices for row, _ in group])
+        return _RowLayout(atoms, stated, planes, costs, origins, [row for group in choices for row, _ in group])
 
-    def layout(self) -> _Layout:
+    def layout(self) -> _RowLayout:
         if self.is_plain or self.system.is_convex:
             return self.layout_of(plain_clauses(self.system))
         clauses = conjunctive_clauses(self.system)
@@ -175,7 +175,7 @@ class _Lowering:
             raise NoTemplate(f"it has a number that is too large or too small for {self.floats.dtype}")
         return Pattern(constants[None], [Copy(array, *np.array(own).T) for array, own in copies.items()])
 
-    def patterns(self, layout: _Layout, places: dict[int, int]) -> dict[str, Pattern]:
+    def patterns(self, layout: _RowLayout, places: dict[int, int]) -> dict[str, Pattern]:
         """`places` has the arrays' column for each of ours."""
         (k, t), n, q = layout.shape, len(places), len(layout.planes)
         rows, planes = [atom[:2] for atom in layout.atoms], [((at,), row) for at, row in enumerate(layout.planes)]
@@ -194,7 +194,7 @@ class _Lowering:
         }
         return {name: self.pattern(name, *own) for name, own in numbers.items()}
 
-    def marks(self, layout: _Layout, columns: Iterable[int]) -> Batch:
+    def marks(self, layout: _RowLayout, columns: Iterable[int]) -> Batch:
         relations, alternative = np.zeros((1, *layout.shape), int), np.full((1, *layout.shape), -1, np.int16)
         for place, row, number in layout.atoms:
             relations[0][place], alternative[0][place] = row.signs, number
@@ -204,15 +204,15 @@ class _Lowering:
         marks = Batch(None, None, None, None, None, None, strict, equal, None, integer)
         return marks if self.is_plain or layout.shape[1] == 1 else replace(marks, alternative=alternative)
 
-    def goal(self, costs: Entries | None, places: dict[int, int]) -> Goal | None:
+    def goal(self, costs: Entries | None, places: dict[int, int]) -> TemplateObjective | None:
         if costs is None or self.cost is None or self.objective is None:
             return None
         known, sense = len(self.corrections), -1 if self.objective.maximize else 1
         pattern = self.pattern("c", (len(places),), (((places[at],), one) for at, one in _coefficients(costs)))
         is_representable, self.corrections = len(self.corrections) == known, self.corrections[:known]
-        return Goal(pattern, sense / costs.scale, -sense * self.cost.bound, is_representable)
+        return TemplateObjective(pattern, sense / costs.scale, -sense * self.cost.bound, is_representable)
 
-    def rates(self, layout: _Layout) -> Rates:
+    def rates(self, layout: _RowLayout) -> Rates:
         """The bounds that became constraints come after the model's own."""
         (count, source_of), shown, shares = dual_sources(self.lifted), list(self.model.shown.values()), {}
         own, places = count - len(self.bounds.owners), {column: place for place, column in enumerate(shown)}
@@ -233,13 +233,13 @@ class _Lowering:
             raise NoTemplate("a divisor or a breakpoint depends on a condition that rounding may change")
         return Requirements(values, relations, np.array(list(map(keeps_its_sign, expressions))))
 
-    def intervals(self, layout: _Layout, columns: Sequence[int]) -> Intervals | None:
+    def intervals(self, layout: _RowLayout, columns: Sequence[int]) -> VariableRanges | None:
         """The papers' methods need a whole box, and a tree needs one for its choices."""
         needy = columns if self.is_plain else _columns_of(layout.chosen)
         if not any(self.end(column, sign) == sign * math.inf for column in needy for sign in (-1, 1)):
             return None
         wanted = [self.variables[column] for column in columns]
-        return Intervals(wanted, self.meanings, table_columns((), self.model.parameters), self.floats)
+        return VariableRanges(wanted, self.meanings, table_columns((), self.model.parameters), self.floats)
 
     def threshold(self, column: int) -> float:
         """In plain clauses, a Boolean that no arithmetic counts with is true wherever it is positive."""
@@ -271,9 +271,9 @@ class _Lowering:
 def template_of(model: Problem, objective: Objective | None, form: Form, dtype: Any = np.float64) -> Template:
     """Raises NoTemplate."""
     try:
-        lowering = _Lowering(model, objective, Floats(dtype), form)
+        lowering = _TemplateBuilder(model, objective, Floats(dtype), form)
         if form is Form.CONVEX and not (lowering.lifting.weights and lowering.system.is_convex):
             raise NoTemplate("its weights do not make it convex")
         return lowering.template()
-    except (NotLinear, TooManySides) as error:
+    except (NonLinearModel, TooManySides) as error:
         raise NoTemplate(str(error)) from None

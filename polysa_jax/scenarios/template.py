@@ -16,7 +16,7 @@ from polysa_jax.model.float_values import FloatValues, allows
 from polysa_jax.model.naming import table_of
 from polysa_jax.model.numbers import ZERO, Rational, to_float
 from polysa_jax.model.packing import Corrections
-from polysa_jax.scenarios.intervals import Intervals
+from polysa_jax.scenarios.intervals import VariableRanges
 
 _ROUNDINGS = 1 << 10
 """A divisor or a width within so many roundings of 0 may be 0."""
@@ -55,7 +55,7 @@ class Pattern(NamedTuple):
         return flat.reshape(count, *self.constants.shape[1:])
 
 
-class Goal(NamedTuple):
+class TemplateObjective(NamedTuple):
     """The objective is `factor * (c x) + constant`."""
 
     costs: Pattern
@@ -128,10 +128,10 @@ class Template:
     patterns: dict[str, Pattern]
     """For the other fields."""
     corrections: Corrections
-    goal: Goal | None
+    goal: TemplateObjective | None
     rates: Rates | None
     requirements: Requirements | None
-    intervals: Intervals | None
+    intervals: VariableRanges | None
     """For all the columns, if some open bound would hinder a search."""
     origins: list[int]
     """For each row, the constraint that it came from, or -1."""

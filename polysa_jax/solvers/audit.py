@@ -26,7 +26,7 @@ from polysa_jax.proof import rounded
 from polysa_jax.proof.basis import host
 from polysa_jax.proof.basis.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, MinimumStatus
 from polysa_jax.proof.basis.verdict import ACCURACY, NEARNESS
-from polysa_jax.proof.bounding.leaves import Tally
+from polysa_jax.proof.bounding.leaves import TreeBound
 from polysa_jax.proof.certificates import Certificates, Details
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Status
@@ -86,7 +86,7 @@ def sample_trees(
     program: Hashable, refuted: Bool[np.ndarray, " B"], one_in: int = ONE_IN
 ) -> Int[np.ndarray, " audited"]:
     """`sample`, for answers that rest on a tree in JAX. A bound's tree refutes every better value."""
-    return sample((program, Tally), refuted * int(Status.UNSAT), [Status.UNSAT], FIRST_TREES, one_in)
+    return sample((program, TreeBound), refuted * int(Status.UNSAT), [Status.UNSAT], FIRST_TREES, one_in)
 
 
 def conclude(
@@ -100,7 +100,7 @@ def conclude(
 
 def conclude_trees(program: Hashable, holds: Bool[np.ndarray, " B"], settings: Settings) -> None:
     """`conclude`, for the answers of `sample_trees`."""
-    conclude((program, Tally), np.full(len(holds), int(Status.UNSAT)), holds, settings)
+    conclude((program, TreeBound), np.full(len(holds), int(Status.UNSAT)), holds, settings)
 
 
 def points_hold(packed: Packed, x: Float[np.ndarray, "B n"]) -> Bool[np.ndarray, " B"]:
@@ -211,7 +211,7 @@ def audited(work: Callable[[], _Result], settings: Settings) -> _Result:
     return work()
 
 
-def confirm_tallies(program: Hashable, claimed: Tally, again: Tally, settings: Settings) -> None:
+def confirm_tallies(program: Hashable, claimed: TreeBound, again: TreeBound, settings: Settings) -> None:
     """`confirm`, for bounds that the host has tallied `again` and rounded upward, so only a wrong one is higher."""
     agree = again.sound & (again.best_path == claimed.best_path).all(1)
     for name in ("best_bound", "other_bound", "open_bound"):

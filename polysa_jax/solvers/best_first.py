@@ -20,12 +20,12 @@ from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import Rational, rounded_decimal, to_float
 from polysa_jax.model.system import Point, Row
 from polysa_jax.native import tree
-from polysa_jax.native.tree import Goal, Report, Subtrees, TreeAnswers
+from polysa_jax.native.tree import OptimumGoal, ReportedSteps, Subtrees, TreeAnswers
 from polysa_jax.proof.basis.evidence import UNBOUNDED
 from polysa_jax.proof.basis.verdict import ACCURACY
 from polysa_jax.solvers.alternatives import Alternatives
 from polysa_jax.solvers.cases import Finisher
-from polysa_jax.solvers.nodes import ROOT, Node, exactly, open_nodes
+from polysa_jax.solvers.nodes import ROOT, SearchNode, exactly, open_nodes
 
 _WIDEST_ROUND = 64
 """Rounds grow by one node each, since early ones should share a better solution soon."""
@@ -69,9 +69,9 @@ class BestFirst:
             finisher.problem,
             finisher.incumbent,
         )
-        self.goal = Goal.EXACT_OPTIMUM if finisher.relaxation.is_whole else Goal.CANDIDATES
-        self.queue: list[tuple[Rational | float, int, Node]] = []
-        self.newest: list[Node] = []
+        self.goal = OptimumGoal.EXACT_OPTIMUM if finisher.relaxation.is_whole else OptimumGoal.CANDIDATES
+        self.queue: list[tuple[Rational | float, int, SearchNode]] = []
+        self.newest: list[SearchNode] = []
         """Those that came while the queue was full."""
         self.ages, self.bytes, self.rounds, self.work = itertools.count(0, -1), 0, 0, 0
         self.has_given_up = False
@@ -85,14 +85,14 @@ class BestFirst:
             return bound < 0 and not self.incumbent.proved
         return self.incumbent.allows(self.incumbent.rounded_up(bound))
 
-    def push(self, node: Node) -> None:
+    def push(self, node: SearchNode) -> None:
         if self.bytes > _MOST_QUEUED_BYTES:
             self.newest.append(node)
         else:
             heapq.heappush(self.queue, (node.bound, next(self.ages), node))
             self.bytes += node.steps.nbytes + _BYTES_PER_NODE
 
-    def pop(self) -> Node | None:
+    def pop(self) -> SearchNode | None:
         while self.newest or self.queue:
             if self.newest:
                 node = self.newest.pop()
@@ -115,14 +115,14 @@ class BestFirst:
             if found.status[best] == UNBOUNDED and self.incumbent.point is not None:
                 self.finisher.offer_around(self.incumbent.point)
 
-    def search_below(self, nodes: list[Node]) -> None:
+    def search_below(self, nodes: list[SearchNode]) -> None:
         assert self.threads is not None
         costs, step = np.tile(self.pseudo_costs, (len(nodes), 1, 1)), to_float(self.incumbent.step * self.problem.scale)
         subtrees = Subtrees([node.steps for node in nodes], costs, *self.levels(), step)
         work = int(self.problem.size * min(_FIRST_WORK * _WORK_GROWTH ** min(self.rounds, _WIDEST_ROUND), _MOST_WORK))
         clauses, budget = self.problem.repeated(len(nodes)), self.finisher.budget
         found = tree.search(
-            clauses, budget, self.threads, work, goal=self.goal, report=Report.OPEN_NODES, subtrees=subtrees
+            clauses, budget, self.threads, work, goal=self.goal, report=ReportedSteps.OPEN_NODES, subtrees=subtrees
         )
         self.pseudo_costs += (costs - self.pseudo_costs).sum(0)
         self.offer_best(found)
@@ -131,7 +131,7 @@ class BestFirst:
                 self.push(node._replace(multipliers=ROOT.steps))
             elif self.allows(exactly(cutoff, self.problem.scale)):
                 # Its solution is none in exact arithmetic, so what it cut off must be searched again.
-                self.goal = Goal.CANDIDATES
+                self.goal = OptimumGoal.CANDIDATES
                 self.push(node)
             else:
                 for child in open_nodes(steps, self.problem.scale, node):
@@ -142,7 +142,7 @@ class BestFirst:
         self.announce()
         budget.tick(spent * (1 + self.cells // _CELLS_PER_EXACT_WORK))
 
-    def finish(self, node: Node) -> None:
+    def finish(self, node: SearchNode) -> None:
         self.work += _WORK_PER_EXACT_NODE
         self.has_given_up = (left := self.finisher.finish(node)) is None
         for child in [node] if left is None else left:
@@ -164,7 +164,7 @@ class BestFirst:
 
     def advance(self) -> None:
         """One round of the kernel, or one node in rationals."""
-        nodes: list[Node] = []
+        nodes: list[SearchNode] = []
         while len(nodes) <= min(self.rounds, _WIDEST_ROUND - 1) and (node := self.pop()) is not None:
             if self.threads is not None and node.multipliers is None:
                 nodes.append(node)

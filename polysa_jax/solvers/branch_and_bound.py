@@ -37,7 +37,7 @@ class Witness:
     """
 
     def __init__(
-        self, run: Launcher, tasks: trees.Tasks, t: int, indices: np.ndarray, length: int, upward: bool
+        self, run: Launcher, tasks: trees.TreeBatch, t: int, indices: np.ndarray, length: int, upward: bool
     ) -> None:
         self.run, self.choices, self.upward = run, tasks.choices(t), upward
         self.problems = np.searchsorted(indices, run.problems(length)).reshape(run.devices, -1)

@@ -18,7 +18,7 @@ from polysa_jax.presolve.relaxation import Relaxation
 from polysa_jax.proof.certificates import StepKind
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.solvers.alternatives import LARGEST_WHOLE, Alternatives
-from polysa_jax.solvers.nodes import Node, refutes_better, relaxation_at
+from polysa_jax.solvers.nodes import SearchNode, refutes_better, relaxation_at
 
 _SHARES_OF_THE_WAY = ONE / 10**3, ONE / 10**9, ONE / 10**30
 """From a limit toward a point inside the rows. Near enough, the clauses that the limit meets with room still hold."""
@@ -34,7 +34,7 @@ def exact_minimum(system: System, terms: Terms, warm_start: WarmStart, budget: B
     return Optimizer(system, None, budget, seed).minimize(terms, basis)
 
 
-def violated_clause(problem: Alternatives, node: Node, point: Point) -> list[int] | None:
+def violated_clause(problem: Alternatives, node: SearchNode, point: Point) -> list[int] | None:
     """Of a clause that the point violates: the first rows of the alternatives that have not failed in the node."""
     kinds = node.steps["kind"]
     held, failed = (set(node.steps["index"][kinds == kind].tolist()) for kind in (StepKind.HOLDS, StepKind.FAILS))
@@ -88,7 +88,7 @@ class Finisher(NamedTuple):
         """Offer the infimum of the convex region around a solution."""
         self.incumbent.offer(Optimizer(self.system, None, self.budget, self.seed).around(point, self.problem.terms))
 
-    def _children(self, node: Node, point: Point) -> Iterator[Node]:
+    def _children(self, node: SearchNode, point: Point) -> Iterator[SearchNode]:
         """The cases of a clause that the point violates, or else of an integer that is not whole there."""
         if firsts := violated_clause(self.problem, node, point):
             for first in firsts:
@@ -99,7 +99,7 @@ class Finisher(NamedTuple):
             yield node.narrowed(StepKind.UPPER, place, below)
             yield node.narrowed(StepKind.LOWER, place, below + 1)
 
-    def _left_of(self, node: Node, found: Infimum) -> list[Node] | None:
+    def _left_of(self, node: SearchNode, found: Infimum) -> list[SearchNode] | None:
         """The nodes that are left, given the infimum over a node's rows or their closure; None if that cannot tell."""
         if found.status == OptimumStatus.INFEASIBLE:
             return []
@@ -112,9 +112,11 @@ class Finisher(NamedTuple):
         is_known = found.status == OptimumStatus.UNATTAINED and found.value == self.incumbent.best.value
         if is_known or not self.incumbent.allows(found.value):
             return []
-        return list(self._children(Node(found.value, node.steps), found.target or found.point)) or None
+        return list(self._children(SearchNode(found.value, node.steps), found.target or found.point)) or None
 
-    def _by_programs(self, node: Node, variables: list[Variable], rows: dict[int, Row]) -> list[Node] | None:
+    def _by_programs(
+        self, node: SearchNode, variables: list[Variable], rows: dict[int, Row]
+    ) -> list[SearchNode] | None:
         program = System.of_rows(variables, rows.values())
         left = self._left_of(node, self._minimum(program.closure()))
         if left is None and any(row.signs == signs.LT for row in rows.values()):
@@ -124,10 +126,10 @@ class Finisher(NamedTuple):
     def offer_selection(self, selection: list[int], x: list[float]) -> None:
         """Offer the infimum over these alternatives, with the integers as in `x`."""
         whole = {place: x[place] for place, column in enumerate(self.problem.columns) if column in self.problem.whole}
-        variables, rows = relaxation_at(self.problem, node := Node.of_selection(selection, whole))
+        variables, rows = relaxation_at(self.problem, node := SearchNode.of_selection(selection, whole))
         self._by_programs(node, variables, {at: row for at, row in rows.items() if at < self.problem.stated_rows})
 
-    def finish(self, node: Node) -> list[Node] | None:
+    def finish(self, node: SearchNode) -> list[SearchNode] | None:
         """The nodes that are left of one. None if even the exact search over its whole case cannot decide it."""
         incumbent, system, (variables, rows) = self.incumbent, self.system, relaxation_at(self.problem, node)
         self.budget.tick(system.size)

@@ -24,7 +24,7 @@ from polysa_jax.solvers.branch_and_bound import searched_in
 from polysa_jax.solvers.chunks import Chunk, blank_verdicts
 from polysa_jax.solvers.handover import finish_on_host, finish_optima
 from polysa_jax.solvers.narrowing import narrowed_box
-from polysa_jax.solvers.optima import Optima, in_passes
+from polysa_jax.solvers.optima import ProvedOptima, in_passes
 from polysa_jax.solvers.search import Leftovers, search
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.tree_evidence import completed, statement_of
@@ -36,7 +36,7 @@ _STEP_LIMITS = 1 << 9, 1 << 13, 1 << 16
 """A problem that needs more is left to the routes for one problem."""
 
 
-class _Searched(NamedTuple):
+class _TreeResults(NamedTuple):
     """What the trees of some problems found. A problem that is plainly empty has none, and counts as finished."""
 
     choices: Choices
@@ -45,29 +45,31 @@ class _Searched(NamedTuple):
     """The linear programs of the selections."""
     with_points: Int[np.ndarray, " some"]
     """The problems that have one."""
-    bounds: verdict.Bounds
+    bounds: verdict.ObjectiveBounds
     finished: Bool[np.ndarray, " B"]
 
 
-def _searched(programs: LinearPrograms, settings: Settings, steps: int) -> _Searched:
+def _searched(programs: LinearPrograms, settings: Settings, steps: int) -> _TreeResults:
     batch, count = programs.packed.batch, len(programs.packed)
     assert programs.c is not None
     choices = Choices.of(batch, programs.c)
     x, path = np.full(batch.lower.shape, np.nan), np.zeros(choices.b.shape, np.int16)
-    bounds, finished = verdict.Bounds(*np.full((2, count), np.inf)), np.ones(count, bool)
+    bounds, finished = verdict.ObjectiveBounds(*np.full((2, count), np.inf)), np.ones(count, bool)
     if len(rest := np.flatnonzero(~verdict.is_plainly_empty(choices))):
         some, representable = choices.take(rest), np.broadcast_to(programs.traits.representable, count)[rest]
         narrowed, cutoff = narrowed_box(some, representable, settings, steps)
         box, whole = boxes.finite_part(narrowed)
         x[rest], tally, finished[rest] = searched_in(some, box, settings, steps)
         path[rest] = tally.best_path[:, : path.shape[1]]
-        bounds.best_leaf[rest], bounds.elsewhere[rest] = verdict.Bounds.of(tally, cutoff, whole)
+        bounds.best_leaf[rest], bounds.elsewhere[rest] = verdict.ObjectiveBounds.of(tally, cutoff, whole)
     rows = (selection := verdict.Selection.at(batch, path, x)).of(batch, x)
     with_points = np.flatnonzero((np.isfinite(x) & ~np.isnan(rows.lower)).all(1))
-    return _Searched(choices, selection, rows, with_points, bounds, finished)
+    return _TreeResults(choices, selection, rows, with_points, bounds, finished)
 
 
-def _optima(settings: Settings, seeks_status: bool, programs: LinearPrograms, steps: int) -> tuple[Optima, np.ndarray]:
+def _optima(
+    settings: Settings, seeks_status: bool, programs: LinearPrograms, steps: int
+) -> tuple[ProvedOptima, np.ndarray]:
     """The answers, and whether more steps could improve each."""
     programs = programs.take(np.arange(len(programs.packed)))
     choices, selection, rows, some, bounds, finished = _searched(programs, settings, steps)
@@ -84,12 +86,14 @@ def _optima(settings: Settings, seeks_status: bool, programs: LinearPrograms, st
     status = verdict.judge(choices, bounds, selection, selected, is_closed, allowance)
     value = np.where((status == UNKNOWN) & (found.status == UNATTAINED), np.vecdot(choices.c, found.x), found.value)
     bound = np.where(status == INFEASIBLE, np.inf, np.fmin(bounds.least(choices), value))
-    return Optima(status, value, found.x, found.is_exact, bound, selection.rows(batch)), ~finished & (status == UNKNOWN)
+    return ProvedOptima(status, value, found.x, found.is_exact, bound, selection.rows(batch)), ~finished & (
+        status == UNKNOWN
+    )
 
 
 def minimize(
     programs: LinearPrograms, settings: Settings, done: Callable[[int], None] | None = None, seeks_status: bool = True
-) -> Optima:
+) -> ProvedOptima:
     """Like `linear.minimize`. Unless the caller `seeks_status`, an optimal value may be unattained, and the reverse."""
     size = chunk_size(programs.packed.shape, True, False, settings)
     optima = in_passes(programs, settings, done, functools.partial(_optima, settings, seeks_status), _STEP_LIMITS, size)

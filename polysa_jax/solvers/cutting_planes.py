@@ -24,7 +24,7 @@ from polysa_jax.model.numbers import exact
 from polysa_jax.model.packing import Packed
 from polysa_jax.model.system import Row
 from polysa_jax.native import binding, tree
-from polysa_jax.native.tree import Clauses, Goal, Report, Subtrees, TreeAnswers
+from polysa_jax.native.tree import Clauses, OptimumGoal, ReportedSteps, Subtrees, TreeAnswers
 from polysa_jax.proof.basis.evidence import AT_LOWER, AT_UPPER, BASIC, OPTIMAL, PLACE
 from polysa_jax.proof.certificates import STEP, Certificates, StepKind
 from polysa_jax.solvers.alternatives import Alternatives
@@ -45,7 +45,7 @@ _WORTHWHILE_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
+class CuttingPlane:
     """The row `normal · x <= limit`, and why it holds."""
 
     normal: Float[np.ndarray, " n"]
@@ -54,7 +54,7 @@ class Cut:
     """The kernel's step into each case of its disjunction."""
     certificates: Sequence[Shaped[np.ndarray, " steps"]]
     """For each case, if they were asked for. The objective there is the normal's negative."""
-    premises: Sequence[Cut]
+    premises: Sequence[CuttingPlane]
     """The earlier cuts, which follow the problem's rows in the certificates."""
 
     def row(self, problem: Alternatives) -> Row:
@@ -62,7 +62,7 @@ class Cut:
         return Row(tuple((column, exact(value)) for column, value in pairs if value), exact(self.limit), signs.LE)
 
 
-class _Cuts(NamedTuple):
+class _CutRows(NamedTuple):
     """The rows `A x <= b`."""
 
     A: Float[np.ndarray, "cuts n"]
@@ -74,7 +74,7 @@ def _times(left: Float[np.ndarray, "... k"], right: Float[np.ndarray, "k n"]) ->
     return np.einsum("...k,kn->...n", left, right)
 
 
-class _Vertex(NamedTuple):
+class _RelaxedOptimum(NamedTuple):
     """The relaxation's optimum. Its cone has a slack for each nonbasic column, and for each nonbasic row."""
 
     value: float
@@ -101,10 +101,10 @@ class _Disjunction(NamedTuple):
     """For each case, the step that assumes it, and the rows `A x <= b` that it implies."""
 
     steps: list[Shaped[np.ndarray, " 1"]]
-    cases: list[_Cuts]
+    cases: list[_CutRows]
 
 
-def _with_rows(batch: Batch, cuts: _Cuts) -> Batch:
+def _with_rows(batch: Batch, cuts: _CutRows) -> Batch:
     marks = {name: getattr(batch, name) for name in ("strict", "equal", "alternative")}
     padded: dict[str, Any] = {name: np.pad(own, ((0, 0), (0, len(cuts.b)), (0, 0))) for name, own in marks.items()}
     A, b = np.concatenate([batch.A, cuts.A[None, :, None]], 1), np.concatenate([batch.b, cuts.b[None, :, None]], 1)
@@ -112,7 +112,7 @@ def _with_rows(batch: Batch, cuts: _Cuts) -> Batch:
 
 
 class _Separator:
-    def __init__(self, problem: Alternatives, threads: int, budget: Budget, report: Report) -> None:
+    def __init__(self, problem: Alternatives, threads: int, budget: Budget, report: ReportedSteps) -> None:
         self.problem, self.threads, self.budget, self.clauses = problem, threads, budget, problem.repeated(1)
         self.batch, self.c = self.clauses.programs.packed.batch, self.clauses.programs.c
         self.equal = np.array([row.signs == signs.EQ for row in problem.rows], bool)
@@ -120,14 +120,14 @@ class _Separator:
         self.report, self.work = report, 0
         self.keep([])
 
-    def keep(self, cuts: list[Cut]) -> None:
+    def keep(self, cuts: list[CuttingPlane]) -> None:
         A = np.reshape([cut.normal for cut in cuts], (len(cuts), len(self.integer)))
-        self.kept, self.cuts = cuts, _Cuts(A, np.array([cut.limit for cut in cuts], float))
+        self.kept, self.cuts = cuts, _CutRows(A, np.array([cut.limit for cut in cuts], float))
 
-    def binding(self, vertex: _Vertex) -> list[Cut]:
+    def binding(self, vertex: _RelaxedOptimum) -> list[CuttingPlane]:
         return list(itertools.compress(self.kept, vertex.binding_cuts))
 
-    def vertex(self) -> _Vertex | None:
+    def vertex(self) -> _RelaxedOptimum | None:
         """None unless the relaxation has an optimum."""
         whole, m, n = _with_rows(self.batch, self.cuts), len(self.equal), len(self.integer)
         rows = [*self.problem.fixed_places, *range(m, m + len(self.cuts.b))]
@@ -142,7 +142,7 @@ class _Separator:
         places, is_fixed = found.codes[0] & PLACE, np.r_[batch.lower[0] == batch.upper[0], equal]
         directions, binds = ((places == AT_LOWER) * 1.0 - (places == AT_UPPER)) * ~is_fixed, places[n:] != BASIC
         cone = batch.A[0, binds, 0], inverse[0][:, binds], np.r_[directions[:n], directions[n:][binds]]
-        return _Vertex(found.value[0], found.x[0], *cone, binds[len(rows) - len(self.cuts.b) :])
+        return _RelaxedOptimum(found.value[0], found.x[0], *cone, binds[len(rows) - len(self.cuts.b) :])
 
     def disjunctions(self, x: Float[np.ndarray, " n"]) -> Iterator[_Disjunction]:
         """All the clauses, and the integers that are not whole."""
@@ -150,7 +150,7 @@ class _Separator:
         sides = np.where(self.equal & (np.vecdot(A, x) < b), -1.0, 1.0)
         A, b = A * sides[:, None], b * sides
         for firsts in self.problem.choices_by_first_rows:
-            cases = [_Cuts(A[self.problem.places[first]], b[self.problem.places[first]]) for first in firsts]
+            cases = [_CutRows(A[self.problem.places[first]], b[self.problem.places[first]]) for first in firsts]
             yield _Disjunction([np.array([(StepKind.HOLDS, first, 0)], STEP) for first in firsts], cases)
         for column in np.flatnonzero(self.integer & (x != np.rint(x))).tolist():
             unit, below = (np.arange(len(x)) == column)[None] * 1.0, math.floor(x[column])
@@ -158,9 +158,9 @@ class _Separator:
                 np.array([step], STEP)
                 for step in ((StepKind.UPPER, column, below), (StepKind.LOWER, column, below + 1))
             ]
-            yield _Disjunction(steps, [_Cuts(unit, np.array([below])), _Cuts(-unit, np.array([-below - 1]))])
+            yield _Disjunction(steps, [_CutRows(unit, np.array([below])), _CutRows(-unit, np.array([-below - 1]))])
 
-    def directions(self, vertex: _Vertex) -> list[tuple[Float[np.ndarray, " n"], _Disjunction]]:
+    def directions(self, vertex: _RelaxedOptimum) -> list[tuple[Float[np.ndarray, " n"], _Disjunction]]:
         """The deepest cuts' normals. Each case's row is written in the cone's slacks, and the weakest rates win."""
         found = []
         for disjunction in self.disjunctions(vertex.x):
@@ -189,14 +189,14 @@ class _Separator:
         )
         subtrees = Subtrees(nodes, None, math.inf, math.inf, 0)
         found = tree.search(
-            clauses, self.budget, self.threads, 0, goal=Goal.CANDIDATES, report=self.report, subtrees=subtrees
+            clauses, self.budget, self.threads, 0, goal=OptimumGoal.CANDIDATES, report=self.report, subtrees=subtrees
         )
         self.work += int(found.work.sum())
         self.budget.tick()
         return found
 
     @np.errstate(all="ignore")
-    def separate(self, vertex: _Vertex) -> bool:
+    def separate(self, vertex: _RelaxedOptimum) -> bool:
         """Drop the cuts that do not bind, and add new ones. False if there are none."""
         if not (directions := [one for one in self.directions(vertex) if np.isfinite(one[0]).all()]):
             return False
@@ -208,7 +208,7 @@ class _Separator:
         is_deep = np.isfinite(b) & (np.vecdot(A, vertex.x) - b > _LEAST_VIOLATION * size)
         certificates = np.split(found.steps, ends[1:-1])
         cuts = (
-            Cut(normal, limit, disjunction.steps, list(own), premises)
+            CuttingPlane(normal, limit, disjunction.steps, list(own), premises)
             for normal, limit, (_, disjunction), own in zip(A, b.tolist(), directions, certificates, strict=True)
         )
         self.keep([*premises, *itertools.compress(cuts, is_deep)])
@@ -216,8 +216,8 @@ class _Separator:
 
 
 def cuts_for(
-    problem: Alternatives, cutoff: float, threads: int, budget: Budget, report: Report = Report.NOTHING
-) -> list[Cut]:
+    problem: Alternatives, cutoff: float, threads: int, budget: Budget, report: ReportedSteps = ReportedSteps.NOTHING
+) -> list[CuttingPlane]:
     """There are none if they would not pay. `cutoff` is in the kernel's units."""
     separator, most_work = _Separator(problem, threads, budget, report), _WORK_FOR_CUTS * problem.size
     if (vertex := separator.vertex()) is None:

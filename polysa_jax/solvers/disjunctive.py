@@ -10,7 +10,7 @@ from dataclasses import replace
 from polysa_jax.exact import descents
 from polysa_jax.exact.incumbent import Incumbent
 from polysa_jax.exact.optimum import BoundedBy, Infimum, Optimizer, OptimumStatus, WarmStart
-from polysa_jax.exact.turns import Route, take_turns
+from polysa_jax.exact.turns import InterleavedSearch, take_turns
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached, OutOfWork, usable_cores
 from polysa_jax.model.numbers import ZERO, Rational, common_divisor
@@ -133,17 +133,19 @@ class DisjunctiveOptimizer(Optimizer):
                 search = self.tree(stronger, incumbent, budget) if cuts else search
         search.run()
 
-    def routes(self, begun: BestFirst, has_grid: bool) -> list[Route]:
+    def routes(self, begun: BestFirst, has_grid: bool) -> list[InterleavedSearch]:
         """Linear programs bound a schedule, a packing or a Boolean formula poorly, and most other models well."""
         problem, plain = begun.problem, (self.system, begun.incumbent, self.seed)
         is_poorly_bounded = (
             bool(schedules.step_of(problem)) or not self.system.uncounted <= self.relaxation.switches.keys()
         )
-        routes = [Route(functools.partial(self.by_bounding, begun))]
+        routes = [InterleavedSearch(functools.partial(self.by_bounding, begun))]
         if has_grid:
-            routes.append(Route(functools.partial(schedules.by_grid, *plain, self.relaxation, problem), _GRID_SHARE))
+            routes.append(
+                InterleavedSearch(functools.partial(schedules.by_grid, *plain, self.relaxation, problem), _GRID_SHARE)
+            )
         if self.is_linear and (is_poorly_bounded or begun.threads is None) and self.settings.warm_start is None:
-            routes.append(Route(functools.partial(descents.by_learning, *plain), 1, _GRID_LEAD * has_grid))
+            routes.append(InterleavedSearch(functools.partial(descents.by_learning, *plain), 1, _GRID_LEAD * has_grid))
         return routes
 
     def bound_by_capacity(self, problem: Alternatives, incumbent: Incumbent) -> None:

@@ -30,9 +30,9 @@ from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.packing import Packed
 from polysa_jax.model.system import Point, Row, System, Terms, dot
 from polysa_jax.native import binding, tree
-from polysa_jax.native.tree import Goal, Report
+from polysa_jax.native.tree import OptimumGoal, ReportedSteps
 from polysa_jax.proof.certificates import Certificates, StepKind
-from polysa_jax.solvers.nodes import ROOT, Node, exactly, open_nodes, refutes_better, relaxation_at
+from polysa_jax.solvers.nodes import ROOT, SearchNode, exactly, open_nodes, refutes_better, relaxation_at
 
 _MOST_WORK = 1 << 16
 """In nodes and pivots. A larger tree gains from hulls and from all cores."""
@@ -106,7 +106,7 @@ def _rows_of(listed: Batch, places: np.ndarray) -> Batch:
     return Batch(listed.lower, listed.upper, A, b, listed.D[:, :0], listed.e[:, :0], strict, equal)
 
 
-class Minimum(NamedTuple):
+class ExactMinimum(NamedTuple):
     """No solution is better than the value. The point has it, but is not known to be a solution."""
 
     value: Rational
@@ -126,7 +126,7 @@ class ExactSearch:
         self.arrays, self.budget = pattern.like(self.clauses.programs.packed.batch), budget
         self.terms: Terms = self.programs.terms(0)
 
-    def _relaxed(self, node: Node, start: Start | None = None) -> tuple[System, Basis, Start]:
+    def _relaxed(self, node: SearchNode, start: Start | None = None) -> tuple[System, Basis, Start]:
         """The closure of a node's relaxation, and the best basis that the kernel finds for it."""
         (variables, in_force), whole = relaxation_at(self.arrays, node), self.arrays.floats
         rows = [row._replace(signs=signs.LE) if row.signs == signs.LT else row.upward() for row in in_force.values()]
@@ -144,42 +144,44 @@ class ExactSearch:
         found = Optimizer(system, None, self.budget, 0).from_basis(self.terms, basis)
         return Infimum(OptimumStatus.UNKNOWN) if found is None else found
 
-    def _is_no_better(self, node: Node, value: Rational) -> bool:
+    def _is_no_better(self, node: SearchNode, value: Rational) -> bool:
         better = [Row(self.terms, value, signs.LT)]
         if node.bound >= value or refutes_better(*relaxation_at(self.arrays, node), node, better, ONE, self.budget):
             return True
         least = self._least(*self._relaxed(node)[:2])
         return least.status == OptimumStatus.INFEASIBLE or (least.value is not None and least.value >= value)
 
-    def _of_program(self, start: Start | None) -> Minimum | None:
+    def _of_program(self, start: Start | None) -> ExactMinimum | None:
         system, basis, ending = self._relaxed(ROOT, start)
         found = self._least(system, basis)
         if found.point is None or (prices := found.prices(system)) is None:
             return None
-        return Minimum(found.value, found.point, ending, prices, reduced_costs(system, self.terms, prices))
+        return ExactMinimum(found.value, found.point, ending, prices, reduced_costs(system, self.terms, prices))
 
     def _best_vertex(self, found: tree.TreeAnswers) -> Point | None:
         integer = self.arrays.floats.integer
         whole = {} if integer is None else {column: found.x[0, column] for column in np.flatnonzero(integer).tolist()}
-        system, basis, _ = self._relaxed(Node.of_selection(found.selection[0].tolist(), whole))
+        system, basis, _ = self._relaxed(SearchNode.of_selection(found.selection[0].tolist(), whole))
         if len(sides := basis.sides(system)) == len(system.variables):
             with contextlib.suppress(Singular):
                 return SparseSystem([terms for terms, _ in sides]).point([value for _, value in sides])
         return None
 
-    def _of_tree(self, start: Start | None) -> Minimum | None:
+    def _of_tree(self, start: Start | None) -> ExactMinimum | None:
         """Every solution below the kernel's cutoff lies in a node that it left open, and one of those has the best."""
         clauses = self.clauses._replace(programs=self.clauses.programs._replace(start=start))
-        found = tree.search(clauses, self.budget, 1, _MOST_WORK, goal=Goal.EXACT_OPTIMUM, report=Report.OPEN_NODES)
+        found = tree.search(
+            clauses, self.budget, 1, _MOST_WORK, goal=OptimumGoal.EXACT_OPTIMUM, report=ReportedSteps.OPEN_NODES
+        )
         if not found.is_finished[0] or not np.isfinite(found.value[0]) or (point := self._best_vertex(found)) is None:
             return None
         value, nodes = dot(self.terms, point), list(itertools.islice(open_nodes(found.steps[0], ONE), _MOST_TIES + 1))
         if exactly(found.cutoff[0].item(), ONE) < value or len(nodes) > _MOST_TIES:
             return None
         is_proved = all(self._is_no_better(node, value) for node in nodes)
-        return Minimum(value, point, Start(None, found.selection, found.x)) if is_proved else None
+        return ExactMinimum(value, point, Start(None, found.selection, found.x)) if is_proved else None
 
-    def minimum(self, start: Start | None) -> Minimum | None:
+    def minimum(self, start: Start | None) -> ExactMinimum | None:
         return self._of_tree(start) if self.branches else self._of_program(start)
 
 

@@ -44,7 +44,7 @@ def result_of(
     return Result(problem, outcome, name, restart, int(verdicts.selections[index]), statistics)
 
 
-class Evidence(NamedTuple):
+class BatchEvidence(NamedTuple):
     """What a batch's exact results are worked out from. Problem i has entry `place[i]` of `verdicts[owner[i]]`."""
 
     problems: Batch | list[Problem]

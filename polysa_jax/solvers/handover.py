@@ -13,7 +13,7 @@ from polysa_jax.proof.basis.evidence import UNKNOWN
 from polysa_jax.solvers import trees
 from polysa_jax.solvers.backends import uses_kernel
 from polysa_jax.solvers.chunks import Chunk
-from polysa_jax.solvers.optima import Optima
+from polysa_jax.solvers.optima import ProvedOptima
 from polysa_jax.solvers.settings import Settings
 
 
@@ -36,7 +36,11 @@ def finish_on_host(chunk: Chunk, left: Int[np.ndarray, " left"], x: Float[np.nda
 
 
 def finish_optima(
-    programs: LinearPrograms, optima: Optima, settings: Settings, done: Callable[[int], None] | None, seeks_status: bool
+    programs: LinearPrograms,
+    optima: ProvedOptima,
+    settings: Settings,
+    done: Callable[[int], None] | None,
+    seeks_status: bool,
 ) -> None:
     """Write into `optima` what the kernel proves of the unknown ones. The caller finishes the rest exactly."""
     if (native := for_kernel(settings)) and len(left := np.flatnonzero(optima.status == UNKNOWN)):

@@ -17,7 +17,7 @@ def _numbered(name: str, table: Float[np.ndarray, "B width"]) -> dict[str, Float
     return {f"{name}{at}": column for at, column in enumerate(table.T, 1)}
 
 
-class ByName:
+class ResultsByName:
     """A subclass says how to get one exact result, and what a name stands for."""
 
     status: Any

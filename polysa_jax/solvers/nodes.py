@@ -36,7 +36,7 @@ class Relaxable(Protocol):
     def places(self) -> Mapping[int, range]: ...
 
 
-class Node(NamedTuple):
+class SearchNode(NamedTuple):
     """A case of the search."""
 
     bound: Rational | float
@@ -47,18 +47,18 @@ class Node(NamedTuple):
     """For a node that floats could not resolve: those of its last bound, if any."""
 
     @classmethod
-    def of_selection(cls, selection: Sequence[int], whole: Mapping[int, float]) -> Node:
+    def of_selection(cls, selection: Sequence[int], whole: Mapping[int, float]) -> SearchNode:
         """Where these alternatives hold, and the integers in these columns have these values."""
         steps = [(StepKind.HOLDS, first, 0.0) for first in selection if first >= 0]
         steps += [(kind, *pair) for pair in whole.items() for kind in (StepKind.LOWER, StepKind.UPPER)]
         return cls(-math.inf, np.array(steps, STEP))
 
-    def narrowed(self, kind: StepKind, index: int, value: float = 0) -> Node:
+    def narrowed(self, kind: StepKind, index: int, value: float = 0) -> SearchNode:
         """With one more step."""
-        return Node(self.bound, np.append(self.steps, np.array([(kind, index, value)], STEP)))
+        return SearchNode(self.bound, np.append(self.steps, np.array([(kind, index, value)], STEP)))
 
 
-ROOT = Node(-math.inf, np.zeros(0, STEP))
+ROOT = SearchNode(-math.inf, np.zeros(0, STEP))
 
 
 def exactly(bound: float, scale: Rational) -> Rational | float:
@@ -66,7 +66,7 @@ def exactly(bound: float, scale: Rational) -> Rational | float:
     return mpq(bound) / scale if math.isfinite(bound) else bound
 
 
-def open_nodes(steps: Shaped[np.ndarray, " steps"], scale: Rational, parent: Node = ROOT) -> Iterator[Node]:
+def open_nodes(steps: Shaped[np.ndarray, " steps"], scale: Rational, parent: SearchNode = ROOT) -> Iterator[SearchNode]:
     """Those that the kernel reported below a node."""
     kinds = steps["kind"]
     ends = np.flatnonzero(kinds >= StepKind.OPEN).tolist()
@@ -79,12 +79,12 @@ def open_nodes(steps: Shaped[np.ndarray, " steps"], scale: Rational, parent: Nod
         bound = max(parent.bound, exactly(bound, scale))
         if kind == StepKind.UNRESOLVED:
             # The kernel leaves out what it finds redundant, but an exact split must not come back undone.
-            yield Node(bound, np.concatenate([parent.steps, own[is_fact]]), own[~is_fact])
+            yield SearchNode(bound, np.concatenate([parent.steps, own[is_fact]]), own[~is_fact])
         else:
-            yield Node(bound, own[is_fact])
+            yield SearchNode(bound, own[is_fact])
 
 
-def relaxation_at(problem: Relaxable, node: Node) -> tuple[list[Variable], dict[int, Row]]:
+def relaxation_at(problem: Relaxable, node: SearchNode) -> tuple[list[Variable], dict[int, Row]]:
     """Its variables, all real, and the rows in force by their places. A reversed one says `>=`."""
     variables = list(problem.reals)
     rows = {place: problem.rows[place] for place in problem.fixed_places}
@@ -100,7 +100,12 @@ def relaxation_at(problem: Relaxable, node: Node) -> tuple[list[Variable], dict[
 
 
 def refutes_better(
-    variables: list[Variable], rows: dict[int, Row], node: Node, better: Sequence[Row], scale: Rational, budget: Budget
+    variables: list[Variable],
+    rows: dict[int, Row],
+    node: SearchNode,
+    better: Sequence[Row],
+    scale: Rational,
+    budget: Budget,
 ) -> bool:
     """Whether the nearest simple fractions to the multipliers prove that nothing here meets the `better` row."""
     if node.multipliers is None or not better:

@@ -21,7 +21,7 @@ from polysa_jax.solvers.threads import default_workers, work_through
 from polysa_jax.solvers.tree_evidence import completed, statement_of
 
 
-class Optima(NamedTuple):
+class ProvedOptima(NamedTuple):
     """What is proved of each problem. For an unknown one, `value` and `x` are the best found, or NaN."""
 
     status: Int[np.ndarray, " B"]
@@ -35,7 +35,7 @@ class Optima(NamedTuple):
     """For each clause, the first row of the alternative that holds `x`, as `model.atoms` numbers them."""
 
     @classmethod
-    def blank(cls, count: int, n: int, clauses: int) -> Optima:
+    def blank(cls, count: int, n: int, clauses: int) -> ProvedOptima:
         value, x, rows = np.full(count, np.nan), np.full((count, n), np.nan), np.zeros((count, clauses), np.int32)
         return cls(np.full(count, UNKNOWN), value, x, np.zeros((count, n), bool), np.full(count, -np.inf), rows)
 
@@ -51,7 +51,7 @@ class Optima(NamedTuple):
         return None
 
 
-Search = Callable[[LinearPrograms, int], tuple[Optima, Bool[np.ndarray, " B"]]]
+Search = Callable[[LinearPrograms, int], tuple[ProvedOptima, Bool[np.ndarray, " B"]]]
 """Gives what so much work finds for some programs, and whether more could improve each answer."""
 
 
@@ -62,10 +62,13 @@ def in_passes(
     search: Search,
     limits: Sequence[int],
     size: int,
-) -> Optima:
+) -> ProvedOptima:
     """Search chunks of this size. Under a time limit each limit gets a pass, so no hard problem starves the rest."""
     (n, k, _, q), count = programs.packed.shape, len(programs.packed)
-    optima, wanted = Optima.blank(count, n, k + q * splits_disequations(programs.packed.batch)), np.ones(count, bool)
+    optima, wanted = (
+        ProvedOptima.blank(count, n, k + q * splits_disequations(programs.packed.batch)),
+        np.ones(count, bool),
+    )
 
     def solve(limit: int, indices: np.ndarray) -> None:
         settings.budget.tick()

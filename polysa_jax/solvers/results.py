@@ -30,7 +30,7 @@ from polysa_jax.proof.knowledge import Core
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.proof.refutations import check_refutation
 from polysa_jax.proof.solutions import Evaluation
-from polysa_jax.solvers.named import ByName
+from polysa_jax.solvers.named import ResultsByName
 from polysa_jax.solvers.statuses import WithStatuses, status_names
 
 
@@ -251,7 +251,7 @@ class Result(WithSolution):
 
 @pytree("status", "x", "restart", "selections")
 @dataclass(frozen=True, eq=False, repr=False)
-class BatchResult(WithStatuses, ByName):
+class BatchResult(WithStatuses, ResultsByName):
     """The checked answers to many problems, as arrays. `out[i]` is the full, exact `Result` of problem `i`.
 
     A name, a variable, a piecewise linear expression or an array of them in place of `i` gives its value at each `x`,

@@ -53,7 +53,7 @@ class Leftovers(NamedTuple):
     """Both are meaningless where nothing is likely."""
 
 
-class Report(NamedTuple):
+class SearchReport(NamedTuple):
     """What comes back from the device for every problem. A field that the run has no use for is None."""
 
     status: Any
@@ -66,11 +66,11 @@ class Report(NamedTuple):
     cuts: Any = None
 
 
-class _Search(abc.ABC):
+class _ChunkSearch(abc.ABC):
     """One chunk on the device."""
 
     answers: Answers
-    report: Report
+    report: SearchReport
 
     def __init__(self, run: Launcher, chunk: Chunk, length: int, restarts: int) -> None:
         self.run, self.chunk, self.length, self.restarts, self.settings = run, chunk, length, restarts, chunk.settings
@@ -89,11 +89,11 @@ class _Search(abc.ABC):
     def paused(self) -> Bool[np.ndarray, " B"]:
         """The problems that have used up their allowance of work."""
 
-    def run_method(self, run: Launcher) -> tuple[Answers, Report]:
+    def run_method(self, run: Launcher) -> tuple[Answers, SearchReport]:
         answers, extras = self.searched(run)
         answers = run(check_disequations, self.loaded.batch, spent=(answers,), sizing=run.sizing)
         extras |= {"x": answers.x, "y": answers.y} if self.with_evidence else {}
-        return answers, Report(answers.status, answers.likely, self.loaded.misdrawn, **extras)
+        return answers, SearchReport(answers.status, answers.likely, self.loaded.misdrawn, **extras)
 
     def with_every_download(self, run: Launcher) -> None:
         answers, report = self.run_method(run)
@@ -151,7 +151,7 @@ class _Search(abc.ABC):
         return Leftovers(left, likely, x, y), misdrawn
 
 
-class _TreeSearch(_Search):
+class _ChunkTreeSearch(_ChunkSearch):
     """`auto`, for problems with disjunctions or integers."""
 
     def __init__(self, run: Launcher, chunk: Chunk, length: int, restarts: int) -> None:
@@ -185,7 +185,7 @@ class _TreeSearch(_Search):
             answers = blank_answers(self.run, self.loaded, self.tasks.regions, wanted)
             auto.by_trees(self.run, self.loaded.batch, self.tasks, answers, [dtype], self.most_steps, witness)
             self.run.budget.tick()
-            refuted |= np.minimum(*verdict.Bounds.of(witness.tally, box.cutoff, box.whole)) == np.inf
+            refuted |= np.minimum(*verdict.ObjectiveBounds.of(witness.tally, box.cutoff, box.whole)) == np.inf
         return refuted
 
     def audit(self, status: Int[np.ndarray, " B"]) -> Int[np.ndarray, " B"]:
@@ -211,7 +211,7 @@ class _TreeSearch(_Search):
         return super().finish()
 
 
-class _PolysaSearch(_Search):
+class _PolysaSearch(_ChunkSearch):
     """POLYSA or DPOLYSA."""
 
     def __init__(self, run: Launcher, chunk: Chunk, length: int, restarts: int) -> None:
@@ -254,7 +254,7 @@ def search(chunk: Chunk, finish: Callable[[Chunk, Leftovers], None], restarts: i
     `restarts` replaces that of the settings; with 0, POLYSA makes its quick run only.
     """
     (source, settings, _), runs = chunk, chunk.settings.restarts if restarts is None else restarts
-    drawn, kind = isinstance(source, Drawn), _PolysaSearch if isinstance(settings.method, Polysa) else _TreeSearch
+    drawn, kind = isinstance(source, Drawn), _PolysaSearch if isinstance(settings.method, Polysa) else _ChunkTreeSearch
     unfinished: list[tuple[Chunk, Leftovers, np.ndarray]] = []
 
     def search_pieces(run: Launcher, length: int) -> None:

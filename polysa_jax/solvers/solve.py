@@ -25,7 +25,7 @@ from polysa_jax.solvers import engine, scenario_verdicts
 from polysa_jax.solvers.box import OPEN_VARIABLE
 from polysa_jax.solvers.chunks import blank_verdicts
 from polysa_jax.solvers.engine import TINY_SYSTEM, Job
-from polysa_jax.solvers.exact_results import Evidence, result_of
+from polysa_jax.solvers.exact_results import BatchEvidence, result_of
 from polysa_jax.solvers.highs_start import advised, suggester
 from polysa_jax.solvers.results import BatchResult, Result
 from polysa_jax.solvers.routes import job_size
@@ -191,7 +191,7 @@ def solve_batch_with(
     if settings.distrust.is_set():
         warnings.warn(AUDIT_WARNING, RuntimeWarning, stacklevel=3)
 
-    evidence = Evidence(problems, settings, [job.verdicts for job, _ in jobs], *np.zeros((2, count), np.int32))
+    evidence = BatchEvidence(problems, settings, [job.verdicts for job, _ in jobs], *np.zeros((2, count), np.int32))
     status, reasons, by_simplex = np.zeros(count, np.int8), np.empty(count, object), np.zeros(count, bool)
     restart, selections = np.zeros((2, count), np.int32)
     for number, ((_, verdicts, _), members) in enumerate(jobs):

@@ -63,7 +63,7 @@ def outcome_of(packed: Packed, settings: Settings, most_work: int = tree.UNLIMIT
         return None
     if packed.batch.alternative is not None:  # a proof must be about the clauses that lowering gives
         return outcome_of(Packed.of_systems([packed.system(0)]), settings, most_work)
-    certified = tree.search(clauses, budget, 1, most_work, report=tree.Report.CERTIFICATE)
+    certified = tree.search(clauses, budget, 1, most_work, report=tree.ReportedSteps.CERTIFICATE)
     budget.tick()
     outcome = refutation(Statement.of_system(packed), certified.steps[0], budget, settings.seed)
     return None if outcome.status == Status.UNKNOWN else outcome

@@ -12,11 +12,11 @@ from polysa_jax.model.budget import Budget, usable_cores
 from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.native import linear as native
 from polysa_jax.native import tree
-from polysa_jax.native.tree import Clauses, Goal, TreeAnswers
+from polysa_jax.native.tree import Clauses, OptimumGoal, TreeAnswers
 from polysa_jax.proof.basis.evidence import INFEASIBLE, OPTIMAL, UNKNOWN
 from polysa_jax.solvers import tree_audit, tree_evidence
 from polysa_jax.solvers.chunks import Chunk
-from polysa_jax.solvers.optima import Optima, in_passes
+from polysa_jax.solvers.optima import ProvedOptima, in_passes
 from polysa_jax.solvers.settings import Settings
 
 _EFFORT_PER_WORK = 4
@@ -36,13 +36,13 @@ def _searched(
     programs: LinearPrograms,
     settings: Settings,
     most_work: int,
-    goal: Goal,
+    goal: OptimumGoal,
     wanted: Bool[np.ndarray, " B"] | None = None,
 ) -> tuple[TreeAnswers, tree_audit.Certify]:
     """The answers, which have passed the audit unless the host is to check them all."""
 
     def certify(some: Clauses, budget: Budget) -> TreeAnswers:
-        return tree.search(some, budget, 1, most_work, goal=goal, report=tree.Report.CERTIFICATE)
+        return tree.search(some, budget, 1, most_work, goal=goal, report=tree.ReportedSteps.CERTIFICATE)
 
     threads = settings.workers or usable_cores()
     found = tree.search(Clauses.of(programs), settings.budget, threads, most_work, goal=goal, wanted=wanted)
@@ -56,7 +56,7 @@ def decide(chunk: Chunk) -> None:
     (source, settings, verdicts), wanted = chunk, chunk.verdicts.is_open()
     most_work, programs = int(min(settings.effort / _EFFORT_PER_WORK, tree.UNLIMITED_WORK)), LinearPrograms.of(source)
     if not settings.alone:
-        found, _ = _searched(programs, settings, most_work, Goal.STATUS, wanted)
+        found, _ = _searched(programs, settings, most_work, OptimumGoal.STATUS, wanted)
         # A point must also pass the clauses that the arrays leave out, which only the host can check.
         status = found.status * ((found.status == INFEASIBLE) | (not source.has_rest))
         if settings.checks_on_host:
@@ -79,17 +79,21 @@ def decide(chunk: Chunk) -> None:
                 verifier.redo_exactly(place)
 
 
-def _optima(settings: Settings, goal: Goal, programs: LinearPrograms, most_work: int) -> tuple[Optima, np.ndarray]:
+def _optima(
+    settings: Settings, goal: OptimumGoal, programs: LinearPrograms, most_work: int
+) -> tuple[ProvedOptima, np.ndarray]:
     found, certify = _searched(programs, settings, most_work, goal)
     if settings.checks_on_host:
         doubted = ~tree_audit.confirmed(programs, found, certify, settings)
         found.status[doubted], found.value[doubted], found.bound[doubted] = UNKNOWN, np.nan, -np.inf
-    return Optima._make(getattr(found, name) for name in Optima._fields), ~found.is_finished & (found.status == UNKNOWN)
+    return ProvedOptima._make(getattr(found, name) for name in ProvedOptima._fields), ~found.is_finished & (
+        found.status == UNKNOWN
+    )
 
 
 def minimize(
     programs: LinearPrograms, settings: Settings, done: Callable[[int], None] | None = None, seeks_status: bool = True
-) -> Optima:
+) -> ProvedOptima:
     """Like `linear.minimize`. Unless the caller `seeks_status`, an optimal value may be unattained, and the reverse."""
-    search = functools.partial(_optima, settings, Goal.STATUS if seeks_status else Goal.VALUE)
+    search = functools.partial(_optima, settings, OptimumGoal.STATUS if seeks_status else OptimumGoal.VALUE)
     return in_passes(programs, settings, done, search, _WORK_LIMITS, chunk_size(programs.packed.shape, settings))

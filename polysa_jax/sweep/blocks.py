@@ -37,7 +37,7 @@ class Call(NamedTuple):
     """JAX's setting when the sweep was planned. The draws depend on it, and a worker has its own."""
 
 
-class Block(NamedTuple):
+class ProblemBlock(NamedTuple):
     """Problems, and the costs that came with them if any did."""
 
     batch: Batch | Scenarios
@@ -45,17 +45,17 @@ class Block(NamedTuple):
     sensible: Bool[np.ndarray, " B"]
     """A JAX function cannot raise on a bad value."""
 
-    def part(self, span: slice) -> Block:
-        return Block(self.batch[span], None if self.costs is None else self.costs[span], self.sensible[span])
+    def part(self, span: slice) -> ProblemBlock:
+        return ProblemBlock(self.batch[span], None if self.costs is None else self.costs[span], self.sensible[span])
 
 
-def _of_model(call: Call, returned: Any, length: int) -> Block:
+def _of_model(call: Call, returned: Any, length: int) -> ProblemBlock:
     """Values without a leading axis are shared."""
     model = cast(Problem, call.function.model)
     try:
         if (given := Given.of(model.parameters, returned)).count != length:
             raise InputError(f"it was called with count={length}, and drew {given.count or 1:,} scenario(s)")
-        return Block(Scenarios.of(model, given), None, np.ones(length, bool))
+        return ProblemBlock(Scenarios.of(model, given), None, np.ones(length, bool))
     except InputError as error:
         raise InputError(f"{call.function.name}: {error.cause}") from None
 
@@ -67,7 +67,7 @@ def _problem_and_costs(call: Call, returned: Any, kind: type) -> tuple[Any, Any]
     return problem, costs
 
 
-def _on_host(call: Call, seed: int, number: int, length: int) -> Block:
+def _on_host(call: Call, seed: int, number: int, length: int) -> ProblemBlock:
     returned = call.function.call(np.random.default_rng([seed, number]), count=length, **dict(call.values))
     if call.function.model is not None:
         return _of_model(call, returned, length)
@@ -80,11 +80,11 @@ def _on_host(call: Call, seed: int, number: int, length: int) -> Block:
         if costs.shape not in (batch.lower.shape, batch.lower.shape[1:]):
             raise InputError(f"{call.function.name} returned costs of shape {costs.shape}, not {batch.lower.shape}")
         costs = np.broadcast_to(costs, batch.lower.shape)
-    return Block(batch, costs, np.ones(length, bool))
+    return ProblemBlock(batch, costs, np.ones(length, bool))
 
 
 def _one_problem(call: Call, key: Any) -> Any:
-    """A `Block` without its leading axis, or the values of a model's parameters."""
+    """A `ProblemBlock` without its leading axis, or the values of a model's parameters."""
     import jax.numpy as jnp
 
     from polysa_jax import traced
@@ -99,7 +99,7 @@ def _one_problem(call: Call, key: Any) -> Any:
         costs = None if costs is None else as_costs(costs, batch)
     except InputError as error:
         raise InputError(f"{call.function.name} must return one problem: {error.cause}") from None
-    return Block(batch, costs, sensible if costs is None else sensible & jnp.isfinite(costs).all())  # type: ignore[arg-type]
+    return ProblemBlock(batch, costs, sensible if costs is None else sensible & jnp.isfinite(costs).all())  # type: ignore[arg-type]
 
 
 @functools.lru_cache(4)
@@ -109,7 +109,7 @@ def _program(call: Call, length: int, device: Any) -> Callable[..., Any]:
 
     from polysa_jax.xla.timing import clock_stopped
 
-    def block(words: Any, first: Any) -> Block:
+    def block(words: Any, first: Any) -> ProblemBlock:
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
         indices = first + np.arange(length, dtype=np.uint32)
         return jax.vmap(lambda index: _one_problem(call, jax.random.fold_in(key, index)))(indices)
@@ -118,7 +118,7 @@ def _program(call: Call, length: int, device: Any) -> Callable[..., Any]:
         return jax.jit(block).lower(np.zeros(2, np.uint32), np.uint32(0)).compile()
 
 
-def _on_device(call: Call, seed: int, number: int, length: int, kind: str | None) -> Block:
+def _on_device(call: Call, seed: int, number: int, length: int, kind: str | None) -> ProblemBlock:
     import jax
 
     from polysa_jax.xla.devices import devices
@@ -131,7 +131,7 @@ def _on_device(call: Call, seed: int, number: int, length: int, kind: str | None
     batch, costs, sensible = returned
     # A CPU's arrays are the host's already, and as NumPy's they take the shortest path into the search.
     batch = batch.on_host() if device.platform == "cpu" else batch
-    return Block(batch, None if costs is None else on_host(costs), np.asarray(sensible))
+    return ProblemBlock(batch, None if costs is None else on_host(costs), np.asarray(sensible))
 
 
 def device_names(kind: str | None) -> list[str]:
@@ -158,7 +158,7 @@ def device_for_redrawing(drawn_on: set[str]) -> str | None:
     return kind
 
 
-def drawn(call: Call, seed: int, number: int, length: int, device: str | None) -> Block:
+def drawn(call: Call, seed: int, number: int, length: int, device: str | None) -> ProblemBlock:
     """Block `number`, among blocks of this length."""
     if call.function.on_device:
         return _on_device(call, seed, number, length, device)

@@ -18,7 +18,7 @@ from polysa_jax.model.families import MAX_COEFFICIENTS, coefficients
 from polysa_jax.model.sizes import power_of_two_below
 from polysa_jax.solvers.scenarios import Scenarios
 from polysa_jax.sweep import blocks
-from polysa_jax.sweep.blocks import Block, Call, Value
+from polysa_jax.sweep.blocks import Call, ProblemBlock, Value
 from polysa_jax.sweep.functions import UserFunction
 
 MAX_COUNT = 1 << 32
@@ -31,7 +31,7 @@ _HASHED = 16
 """So many problems tell most functions apart, and are quick for every worker to make again."""
 
 
-def _digest(block: Block, count: int = _HASHED) -> str:
+def _digest(block: ProblemBlock, count: int = _HASHED) -> str:
     """SHA-256 of the block's first problems."""
     digest, costs = hashlib.sha256(), None if block.costs is None else block.costs[:count]
     if isinstance(scenarios := block.batch[:count], Scenarios):
@@ -46,7 +46,7 @@ def _digest(block: Block, count: int = _HASHED) -> str:
     return digest.hexdigest()
 
 
-def _hashed_block(call: Call, seed: int, length: int, number: int = 0) -> Block:
+def _hashed_block(call: Call, seed: int, length: int, number: int = 0) -> ProblemBlock:
     """On a CPU if JAX has one, since a GPU may round the same draws differently."""
     try:
         if call.function.on_device:
@@ -62,7 +62,7 @@ _latest_block = functools.lru_cache(1)(blocks.drawn)
 """Parts may be shorter than a block."""
 
 
-def _require_sensible(call: Call, block: Block, first: int) -> None:
+def _require_sensible(call: Call, block: ProblemBlock, first: int) -> None:
     for place in np.flatnonzero(~block.sensible)[:1].tolist():
         one, cause = cast(Batch, block.batch)[place : place + 1].on_host(), "its costs are not all finite"
         try:
@@ -74,7 +74,7 @@ def _require_sensible(call: Call, block: Block, first: int) -> None:
 
 
 @dataclass(frozen=True)
-class Generated:
+class GeneratedFamily:
     """It stands where a Family does in a sweep."""
 
     call: Call
@@ -87,7 +87,7 @@ class Generated:
     has_costs: bool
 
     @classmethod
-    def of(cls, function: UserFunction, values: dict[str, Value], seed: int, count: int) -> Generated:
+    def of(cls, function: UserFunction, values: dict[str, Value], seed: int, count: int) -> GeneratedFamily:
         """Try the function. Raises InputError unless it makes problems that can be made again."""
         x64 = bool(getattr(getattr(sys.modules.get("jax"), "config", None), "jax_enable_x64", False))
         (n, k, t, q), has_costs = blocks.shapes(call := Call(function, tuple(values.items()), x64))
@@ -105,7 +105,9 @@ class Generated:
         return cls(call, seed, length, digest, (n, k, t, q), has_costs)
 
     @classmethod
-    def stored(cls, function: UserFunction, values: dict[str, Value], seed: int, record: dict[str, Any]) -> Generated:
+    def stored(
+        cls, function: UserFunction, values: dict[str, Value], seed: int, record: dict[str, Any]
+    ) -> GeneratedFamily:
         """From what `record` gave."""
         call = Call(function, tuple(values.items()), record["x64"])
         return cls(call, seed, record["block"], record["sha256"], *blocks.shapes(call))
@@ -144,7 +146,7 @@ class Generated:
             "or a library's version differs, or it has randomness of its own"
         )
 
-    def pieces(self, start: int, stop: int, device: str | None) -> Iterator[Block]:
+    def pieces(self, start: int, stop: int, device: str | None) -> Iterator[ProblemBlock]:
         """Problems `start` to `stop - 1`, a block at a time."""
         _require_same_problems(self)
         for number in range(start // self.block, -(-stop // self.block)):
@@ -156,14 +158,14 @@ class Generated:
 
 
 @functools.lru_cache(4)
-def _require_same_problems(generated: Generated) -> None:
+def _require_same_problems(generated: GeneratedFamily) -> None:
     """Each process checks this before its first rows. A worker may have other data, or other versions of a library."""
     if _digest(_hashed_block(generated.call, generated.seed, generated.block)) != generated.digest:
         raise generated.changed("its first ones differ")
 
 
 @functools.lru_cache(256)
-def _block_hash(generated: Generated, number: int, count: int) -> str:
+def _block_hash(generated: GeneratedFamily, number: int, count: int) -> str:
     """Of those problems in a block that are among the first `count`. Points that differ in their method share it."""
     block = _hashed_block(generated.call, generated.seed, generated.block, number)
     return _digest(block, count - number * generated.block)

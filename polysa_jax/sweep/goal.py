@@ -16,7 +16,7 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.model.validation import finite_floats
 
 
-class Goal(NamedTuple):
+class SweepObjective(NamedTuple):
     """All points of a sweep share it."""
 
     maximize: bool
@@ -24,7 +24,9 @@ class Goal(NamedTuple):
     """Those of the first variables, and the others cost nothing. None where the function returns the costs."""
 
     @classmethod
-    def of(cls, minimize: Any, maximize: Any, sizes: Collection[int], own_costs: Collection[bool]) -> Goal | None:
+    def of(
+        cls, minimize: Any, maximize: Any, sizes: Collection[int], own_costs: Collection[bool]
+    ) -> SweepObjective | None:
         """None for a sweep that only decides. The points have these numbers of variables, and these kinds."""
         given = [one for one in (minimize, maximize) if one is not None]
         if len(set(own_costs)) > 1:

@@ -14,7 +14,7 @@ import numpy as np
 
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.proof.outcome import Status
-from polysa_jax.sweep.rows import METADATA_KEY, OPTIMA_COUNTS, Rows
+from polysa_jax.sweep.rows import METADATA_KEY, OPTIMA_COUNTS, ResultRows
 
 PART_VERSION = 2
 _MARK, _DIGITS = b"sha256 of this part: ", 64
@@ -64,11 +64,14 @@ def _rows_agree(table: Any, contents: Contents, tally: dict[str, Any]) -> bool:
         return False
     if "value" in table.column_names:
         names, value = np.array(OPTIMA_COUNTS)[_codes(table["status"], OPTIMA_COUNTS)], table["value"].to_numpy()
-        unknown, counted = names == OptimumStatus.UNKNOWN, Rows.of_optima(names, value, []).tally
+        unknown, counted = names == OptimumStatus.UNKNOWN, ResultRows.of_optima(names, value, []).tally
         is_consistent = (np.isnan(value) == (unknown | (names == OptimumStatus.INFEASIBLE))).all()
     else:
         status, truth = (_codes(table[name], tuple(map(str, Status))) for name in ("status", "truth"))
-        unknown, counted = status == Status.UNKNOWN, Rows.of_verdicts({"status": status, "truth": truth}, []).tally
+        unknown, counted = (
+            status == Status.UNKNOWN,
+            ResultRows.of_verdicts({"status": status, "truth": truth}, []).tally,
+        )
         restart, selections = table["restart"].to_numpy(), table["selections"].to_numpy()
         last_restart = np.where(status == Status.SAT, constants["restarts"] - 1, -1)
         is_consistent = ((unknown | (status == truth)) & (restart >= -1) & (restart <= last_restart)).all()

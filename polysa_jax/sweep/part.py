@@ -30,11 +30,11 @@ from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_batch_with
 from polysa_jax.solvers.verdicts import Verdicts
 from polysa_jax.sweep.blocks import device_names
-from polysa_jax.sweep.generated import Generated
-from polysa_jax.sweep.goal import Goal
+from polysa_jax.sweep.generated import GeneratedFamily
+from polysa_jax.sweep.goal import SweepObjective
 from polysa_jax.sweep.integrity import BLANK_CHECKSUM, PART_VERSION, Contents, sealed
 from polysa_jax.sweep.plan import GridPoint
-from polysa_jax.sweep.rows import CHECKSUM_KEY, METADATA_KEY, Rows, encoded
+from polysa_jax.sweep.rows import CHECKSUM_KEY, METADATA_KEY, ResultRows, encoded
 from polysa_jax.xla.timing import working_seconds
 
 _CELLS_FOR_OPTIMA = 1 << 22
@@ -50,7 +50,7 @@ class Span(NamedTuple):
     stop: int
 
 
-class Failure(enum.Enum):
+class TaskFailure(enum.Enum):
     """Why a task gives no rows."""
 
     TIME_LIMIT = enum.auto()
@@ -75,7 +75,7 @@ def _environment(device: str | None, uses_jax: bool, draws_in_jax: bool) -> dict
     return environment | ({"drawn_on": device_names(device)[0]} if draws_in_jax else {})
 
 
-class Options(NamedTuple):
+class SweepOptions(NamedTuple):
     """What all parts of a sweep share."""
 
     seed: int
@@ -117,7 +117,7 @@ def _sources(point: GridPoint, span: Span, settings: Settings) -> Iterator[Sourc
         yield Packed.of_batch(problems) if isinstance(problems, Batch) else problems
 
 
-def _verdicts(point: GridPoint, span: Span, settings: Settings) -> tuple[Rows, float]:
+def _verdicts(point: GridPoint, span: Span, settings: Settings) -> tuple[ResultRows, float]:
     """The rows, and the seconds that went to finding out the truth."""
     pieces, reasons, aside = [], [], 0.0
     for problems in _sources(point, span, settings):
@@ -132,7 +132,7 @@ def _verdicts(point: GridPoint, span: Span, settings: Settings) -> tuple[Rows, f
         reasons += found.reasons()[found.status == int(Status.UNKNOWN)].tolist()
         settings.budget.tick()
     columns = map(np.concatenate, zip(*pieces, strict=True))
-    return Rows.of_verdicts(
+    return ResultRows.of_verdicts(
         dict(zip(("status", "truth", "restart", "selections"), columns, strict=True)), reasons
     ), aside
 
@@ -149,7 +149,7 @@ def _programs(
         yield from ((one.batch, one.costs) for one in family.pieces(span.start, span.stop, settings.device))
 
 
-def _optima(point: GridPoint, goal: Goal, span: Span, settings: Settings) -> Rows:
+def _optima(point: GridPoint, goal: SweepObjective, span: Span, settings: Settings) -> ResultRows:
     names, values, reasons = [], [], []
     for batch, own in _programs(point, span, settings):
         costs = goal.costs_for(batch.lower.shape[1], own) if isinstance(batch, Batch) else None
@@ -160,10 +160,10 @@ def _optima(point: GridPoint, goal: Goal, span: Span, settings: Settings) -> Row
         names.append(found.status)
         values.append(np.where(unknown, np.nan, found.value))
         reasons += [str(found[index].reason) for index in np.flatnonzero(unknown).tolist()]
-    return Rows.of_optima(np.concatenate(names), np.concatenate(values), reasons)
+    return ResultRows.of_optima(np.concatenate(names), np.concatenate(values), reasons)
 
 
-def run_part(point: GridPoint, span: Span, options: Options, limit: float | None) -> Part | Failure:
+def run_part(point: GridPoint, span: Span, options: SweepOptions, limit: float | None) -> Part | TaskFailure:
     """Solve a range of problems. The time spent compiling counts neither as solving nor toward the next part's size."""
     seed, precision, device, check, backend = options
     settings = Settings.of(point.method, point.restarts, seed, limit, precision, device, check, backend)
@@ -180,13 +180,13 @@ def run_part(point: GridPoint, span: Span, options: Options, limit: float | None
         if not settings.distrust.is_set() and not settings.budget.expired:
             raise
     if settings.distrust.is_set():
-        return Failure.AUDIT
+        return TaskFailure.AUDIT
     if settings.budget.expired:
-        return Failure.TIME_LIMIT
+        return TaskFailure.TIME_LIMIT
     indices, tally = range(span.start, span.stop), rows.tally | {"seconds": working_seconds() - began - aside}
     contents = Contents(indices, {**point.columns, "seed": seed})
     footer = {METADATA_KEY: json.dumps({"version": PART_VERSION, **tally}).encode(), CHECKSUM_KEY: BLANK_CHECKSUM}
     constants = {"seconds": tally["seconds"] / len(indices), **contents.constants}
     data = sealed(encoded(rows, indices, constants, footer), contents)
-    draws_in_jax = isinstance(point.problems, Generated) and point.problems.call.function.on_device
+    draws_in_jax = isinstance(point.problems, GeneratedFamily) and point.problems.call.function.on_device
     return Part(data, tally, working_seconds() - began, _environment(device, uses_jax, draws_in_jax))

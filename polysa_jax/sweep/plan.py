@@ -17,8 +17,8 @@ from polysa_jax.queries.optimize import asked_of
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.sweep.blocks import Value
 from polysa_jax.sweep.functions import FORMS_FOR_A_MODEL, UserFunction, names_a_function
-from polysa_jax.sweep.generated import MAX_COUNT, Generated
-from polysa_jax.sweep.goal import Goal
+from polysa_jax.sweep.generated import MAX_COUNT, GeneratedFamily
+from polysa_jax.sweep.goal import SweepObjective
 from polysa_jax.sweep.rows import RESERVED
 
 MAX_POINTS = 10_000
@@ -29,10 +29,10 @@ GENERATOR = 1
 
 @dataclass(frozen=True)
 class GridPoint:
-    problems: Family | Generated
+    problems: Family | GeneratedFamily
     method: Method
     restarts: int
-    goal: Goal | None
+    goal: SweepObjective | None
 
     @property
     def columns(self) -> dict[str, Any]:
@@ -90,7 +90,7 @@ def _families(specs: list[Any], grid: dict[str, list[Any]]) -> list[list[Family]
 
 def _functions(
     specs: list[Any], grid: dict[str, list[Any]], seed: int, count: int, model: Problem | None
-) -> list[list[Generated]]:
+) -> list[list[GeneratedFamily]]:
     if not all(map(names_a_function, specs)):
         raise InputError("a sweep takes families or functions, but not both: their rows have different columns")
     whole_number("count", count, 0, MAX_COUNT)
@@ -99,7 +99,7 @@ def _functions(
         raise InputError("two of the functions share a name, so their rows could not be told apart")
     # The order of the axes is no setting, so it must not keep a sweep from resuming.
     combinations = _combinations({name: _column(name, grid[name]) for name in sorted(grid, key=str)})
-    return [[Generated.of(function, values, seed, count) for values in combinations] for function in functions]
+    return [[GeneratedFamily.of(function, values, seed, count) for values in combinations] for function in functions]
 
 
 def _model(model: Any, given: Any, objectives: tuple[Any, Any]) -> Problem:
@@ -152,10 +152,10 @@ class Plan:
         is_own = any(map(names_a_function, specs))
         sources: list[list[Any]] = _functions(specs, grid, seed, count, model) if is_own else _families(specs, grid)
         every = [problems for group in sources for problems in group]
-        own_costs = [isinstance(problems, Generated) and problems.has_costs for problems in every]
-        goal = Goal.of(*objectives, {problems.shape[0] for problems in every}, own_costs)
+        own_costs = [isinstance(problems, GeneratedFamily) and problems.has_costs for problems in every]
+        goal = SweepObjective.of(*objectives, {problems.shape[0] for problems in every}, own_costs)
         if goal is not None and model is not None:
-            goal = Goal(model.objectives[0].maximize, None)
+            goal = SweepObjective(model.objectives[0].maximize, None)
         if goal is not None and not all(isinstance(one.method, Auto) for one in settings):
             raise InputError("a sweep of optima takes the method auto alone: the others only decide")
         points = (
@@ -166,9 +166,9 @@ class Plan:
         return cls(tuple(dict.fromkeys(points)), count, seed, precision)
 
     @property
-    def generated(self) -> list[Generated]:
+    def generated(self) -> list[GeneratedFamily]:
         """The problems of each point, if functions make them."""
-        return [point.problems for point in self.points if isinstance(point.problems, Generated)]
+        return [point.problems for point in self.points if isinstance(point.problems, GeneratedFamily)]
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -18,10 +18,10 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.queries.batch_optima import with_costs
 from polysa_jax.queries.miss_rates import Z_95, rate_text, wilson_interval
 from polysa_jax.solvers.solve import as_model
-from polysa_jax.sweep.blocks import Block, device_for_redrawing
+from polysa_jax.sweep.blocks import ProblemBlock, device_for_redrawing
 from polysa_jax.sweep.functions import UserFunction, names_a_function
-from polysa_jax.sweep.generated import MAX_COUNT, Generated
-from polysa_jax.sweep.goal import Goal
+from polysa_jax.sweep.generated import MAX_COUNT, GeneratedFamily
+from polysa_jax.sweep.goal import SweepObjective
 from polysa_jax.sweep.plan import GENERATOR
 from polysa_jax.sweep.rows import COUNTS, OPTIMA_COUNTS, RESERVED, VALUE_SUMS
 from polysa_jax.sweep.store import Store, warn_of_damage
@@ -138,7 +138,7 @@ class Sweep:
         require_extra("pandas", "notebook")
         return self.table().to_pandas()
 
-    def _generated(self, record: Any) -> Block:
+    def _generated(self, record: Any) -> ProblemBlock:
         points, name = self._settings["points"], record["function"]
         values = {axis: record[axis] for axis in points[0] if axis not in RESERVED}
         wanted = (values | {"function": name}).items()
@@ -152,7 +152,7 @@ class Sweep:
         if stored.get("model") and functions[0].model is None:
             raise InputError("the folder holds no model: to rebuild this row, pass that to load_sweep too")
         index = whole_number("index", record["index"], 0, MAX_COUNT - 1)
-        problems = Generated.stored(functions[0], values, self._settings["seed"], stored)
+        problems = GeneratedFamily.stored(functions[0], values, self._settings["seed"], stored)
         if (hashes := self._store.block_hashes) is not None:
             problems.require_same_blocks(hashes[place], self._settings["count"])
         device = device_for_redrawing(self._store.drawn_on) if functions[0].on_device else None
@@ -185,7 +185,7 @@ class Sweep:
             batch, own = family.batch(1, settings["seed"], record["index"]), None
         if not self.of_optima or not isinstance(batch, Batch):
             return batch[0]
-        goal = Goal(**settings["objective"])
+        goal = SweepObjective(**settings["objective"])
         return with_costs(batch[0], goal.costs_for(batch.lower.shape[1], own).ravel(), goal.maximize)
 
     def cells(self) -> list[list[str]]:

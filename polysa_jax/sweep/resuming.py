@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from polysa_jax.methods import Auto
-from polysa_jax.sweep.generated import Generated
-from polysa_jax.sweep.part import Options, Part, Span, run_part
+from polysa_jax.sweep.generated import GeneratedFamily
+from polysa_jax.sweep.part import Part, Span, SweepOptions, run_part
 from polysa_jax.sweep.plan import GridPoint, Plan
 from polysa_jax.sweep.store import Store
 
@@ -32,7 +32,7 @@ def _stretches(store: Store, point: int, most: int) -> list[tuple[Span, Span]]:
     return list(found.items())
 
 
-def _first_other_answer(store: Store, point: GridPoint, stretch: Span, part: Span, options: Options) -> int | None:
+def _first_other_answer(store: Store, point: GridPoint, stretch: Span, part: Span, options: SweepOptions) -> int | None:
     """The index of a problem whose stored answer is not its answer now."""
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -52,9 +52,9 @@ def _first_other_answer(store: Store, point: GridPoint, stretch: Span, part: Spa
     return stretch.start + int(places[0]) if len(places) else None
 
 
-def require_same_problems(plan: Plan, store: Store, options: Options) -> None:
+def require_same_problems(plan: Plan, store: Store, options: SweepOptions) -> None:
     """Raises InputError if they differ. A folder without hashes gets them, once some of its rows are solved again."""
-    functions: list[Generated] = plan.generated
+    functions: list[GeneratedFamily] = plan.generated
     if (stored := store.block_hashes) is not None:
         for problems, hashes in zip(functions, stored, strict=True):
             problems.require_same_blocks(hashes, plan.count)

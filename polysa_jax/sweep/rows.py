@@ -26,7 +26,7 @@ _CONSTANT_PIECE = 1 << 13
 """A constant column repeats one piece of this length, and so takes no memory for each row."""
 
 
-class Rows(NamedTuple):
+class ResultRows(NamedTuple):
     """What is known of each problem. `status` and `truth` hold places in `words`."""
 
     columns: dict[str, np.ndarray]
@@ -36,14 +36,16 @@ class Rows(NamedTuple):
     tally: dict[str, Any]
 
     @classmethod
-    def of_verdicts(cls, columns: dict[str, Int[np.ndarray, " B"]], reasons: list[str]) -> Rows:
+    def of_verdicts(cls, columns: dict[str, Int[np.ndarray, " B"]], reasons: list[str]) -> ResultRows:
         """From `status`, `truth`, `restart` and `selections`."""
         tally = {str(kind): int(np.count_nonzero(columns["status"] == int(kind))) for kind in Status}
         tally["missed"] = int(np.count_nonzero(columns["truth"] == int(Status.SAT))) - tally["sat"]
         return cls(columns, list(map(str, Status)), reasons, tally)
 
     @classmethod
-    def of_optima(cls, names: Shaped[np.ndarray, " B"], value: Float[np.ndarray, " B"], reasons: list[str]) -> Rows:
+    def of_optima(
+        cls, names: Shaped[np.ndarray, " B"], value: Float[np.ndarray, " B"], reasons: list[str]
+    ) -> ResultRows:
         """The tally has the verdicts too, so that every part is counted in the same way."""
         marks = np.array([names == word for word in OPTIMA_COUNTS])
         tally: dict[str, Any] = dict(zip(OPTIMA_COUNTS, marks.sum(1).tolist(), strict=True))
@@ -54,7 +56,7 @@ class Rows(NamedTuple):
         return cls({"status": marks.argmax(0).astype(np.int8), "value": value}, OPTIMA_COUNTS, reasons, tally)
 
 
-def encoded(rows: Rows, indices: range, constants: dict[str, Any], footer: dict[bytes, bytes]) -> bytes:
+def encoded(rows: ResultRows, indices: range, constants: dict[str, Any], footer: dict[bytes, bytes]) -> bytes:
     """A Parquet file. The `constants` are further columns, and the `footer` is its metadata."""
     import pyarrow as pa
     import pyarrow.parquet as pq

@@ -21,7 +21,7 @@ from polysa_jax.model.progress import progress_bar
 from polysa_jax.solvers.routes import needs_jax
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings
 from polysa_jax.sweep import pools
-from polysa_jax.sweep.part import Failure, Options, Span, run_part
+from polysa_jax.sweep.part import Span, SweepOptions, TaskFailure, run_part
 from polysa_jax.sweep.part_sizes import PartSizes, first_size
 from polysa_jax.sweep.plan import GridPoint, Plan
 from polysa_jax.sweep.results import Sweep
@@ -51,7 +51,9 @@ def _warn_of_other_releases(plan: Plan, store: Store) -> None:
         )
 
 
-def _pool(plan: Plan, gaps: list[Span], workers: int | None, options: Options) -> AbstractContextManager[pools.Pool]:
+def _pool(
+    plan: Plan, gaps: list[Span], workers: int | None, options: SweepOptions
+) -> AbstractContextManager[pools.Pool]:
     def is_native(point: GridPoint) -> bool:
         settings = Settings(point.method, device=options.device, backend=options.backend)
         return isinstance(point.problems, Family) and not needs_jax(settings, point.problems.shape[:4])
@@ -66,7 +68,7 @@ def _pool(plan: Plan, gaps: list[Span], workers: int | None, options: Options) -
 
 
 def _drive(
-    plan: Plan, store: Store, pool: pools.Pool, options: Options, budget: Budget, done: Callable[[int], None]
+    plan: Plan, store: Store, pool: pools.Pool, options: SweepOptions, budget: Budget, done: Callable[[int], None]
 ) -> None:
     gaps, sizes = deque(store.gaps()), [PartSizes(first_size(point)) for point in plan.points]
     running: dict[Future[Any], Span] = {}
@@ -82,7 +84,7 @@ def _drive(
             running[pool.submit(run_part, plan.points[point], span, options, limit)] = span
         for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
             span, part = running.pop(future), future.result()
-            if part is Failure.AUDIT:
+            if part is TaskFailure.AUDIT:
                 # The rows go first: a filter may turn the warning into an error.
                 for doubtful in written:
                     store.remove(doubtful)
@@ -90,7 +92,7 @@ def _drive(
                 warnings.warn(AUDIT_WARNING, RuntimeWarning, stacklevel=3)
                 _drive(plan, store, pool, options._replace(check="host"), budget, done)
                 return
-            if part is not Failure.TIME_LIMIT:
+            if part is not TaskFailure.TIME_LIMIT:
                 store.add(span, part)
                 written.append(span)
                 done(size := span.stop - span.start)
@@ -188,7 +190,11 @@ def sweep(
     functions = tuple(dict.fromkeys(problems.call.function for problems in plan.generated))
     if scheduler or (workers or 1) > 1:
         _ = [function.pickled for function in functions]  # a pool would hide why one cannot be sent
-    store, options, began = Store(Path(out)), Options(plan.seed, precision, device, check, backend), time.perf_counter()
+    store, options, began = (
+        Store(Path(out)),
+        SweepOptions(plan.seed, precision, device, check, backend),
+        time.perf_counter(),
+    )
     with store.writing(plan.settings):
         require_same_problems(plan, store, options._replace(device=None if scheduler else device))
         missing = sum(gap.stop - gap.start for gap in store.gaps())

@@ -27,12 +27,12 @@ from polysa_jax.proof.bounding import verdict
 from polysa_jax.scenarios.lowering import Form
 from polysa_jax.traced.batching import for_one_problem
 from polysa_jax.traced.meshes import whole
-from polysa_jax.traced.models import ByName, Scenario, Values, values_of
+from polysa_jax.traced.models import IndexedByName, Scenario, Values, values_of
 from polysa_jax.traced.native_call import kernel_answers, may_use_kernel
 from polysa_jax.traced.problem import Problem, as_arrays, is_representable, one_problem
 from polysa_jax.xla import auto, bases, proofs, trees
 from polysa_jax.xla.answers import SAT, UNKNOWN, UNSAT, Answers, blank, is_plainly_empty, with_own_matrices
-from polysa_jax.xla.bases import Tasks
+from polysa_jax.xla.bases import LpBatch
 from polysa_jax.xla.check import check_disequations
 from polysa_jax.xla.namespace import device
 from polysa_jax.xla.runner import Inline
@@ -68,7 +68,7 @@ class Answer(eqx.Module):
     selections: Int[Array, ""]
 
 
-class ModelAnswer(Answer, ByName):
+class ModelAnswer(Answer, IndexedByName):
     """What `traced.solve` found for a model. `answer[power]` gives the value of a variable or an expression.
 
     Its `x` is in the order of the model's `names`, and its `y` is empty.
@@ -102,7 +102,7 @@ def _with_bases(run: Inline, batch: Batch, answers: Answers, found: Bases | None
     """
     todo = answers.wanted & (answers.status == UNKNOWN) & (answers.likely != UNKNOWN)
     (_, k, _, n), is_polysa = batch.A.shape, found is None
-    tasks = Tasks.of(_around(batch, answers.x[:, :n], answers.likely == SAT) if is_polysa else batch)
+    tasks = LpBatch.of(_around(batch, answers.x[:, :n], answers.likely == SAT) if is_polysa else batch)
     found = found or bases.searched(run, tasks, todo, batch.b.dtype)
     proved = proofs.in_trace(run, batch, tasks, found, todo, representable)
     is_new = todo & (proved.status == answers.likely) if is_polysa else proved.status != UNKNOWN
@@ -139,7 +139,7 @@ def _solve_chunk(
     representable: bool,
 ) -> Answer:
     (size, k, t, n), dtype, found = batch.A.shape, batch.b.dtype, None
-    empty, tasks = sensible & is_plainly_empty(batch), Tasks.of(batch)
+    empty, tasks = sensible & is_plainly_empty(batch), LpBatch.of(batch)
     answers = blank(regions := tasks.regions, sensible & ~empty, t)
     restart, tried = jnp.full(size, -1, jnp.int32), jnp.zeros(size, jnp.int32)
     if isinstance(method, Auto) and size and not batch.branches:

@@ -61,7 +61,7 @@ def left_to_xla(function: Callable[..., Any], *arguments: Any) -> Any:
         return auto_axes(function, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(*arguments)
 
 
-class Layout(NamedTuple):
+class MeshLayout(NamedTuple):
     """How the explicit axes of a mesh split the arrays of a chunk. Those that all problems share are not split."""
 
     mesh: Any
@@ -69,7 +69,7 @@ class Layout(NamedTuple):
     results: PartitionSpec
 
     @classmethod
-    def of(cls, arguments: tuple[Any, ...]) -> Layout | None:
+    def of(cls, arguments: tuple[Any, ...]) -> MeshLayout | None:
         """None without such a mesh."""
         if (mesh := explicit_mesh(arguments)) is None:
             return None

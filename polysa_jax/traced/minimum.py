@@ -79,7 +79,7 @@ class _Data(NamedTuple):
     c: Float[Array, " n"]
 
 
-class _Basis(NamedTuple):
+class _InvertedBasis(NamedTuple):
     places: Int[Array, " n"]
     tight_rows: Bool[Array, " k"]
     inverse: Float[Array, "n k"] | None
@@ -94,14 +94,14 @@ def _minimize_chunk(
     is_open: Bool[Array, " B"],
     representable: bool,
     with_inverse: bool,
-) -> tuple[Minimum, _Basis]:
+) -> tuple[Minimum, _InvertedBasis]:
     size, k, _, n = batch.A.shape
     if not size:
         codes = jnp.zeros(0, jnp.int8)
-        return Minimum(codes, codes, c[:, 0], c, batch.b[..., 0]), _Basis(
+        return Minimum(codes, codes, c[:, 0], c, batch.b[..., 0]), _InvertedBasis(
             c.astype(jnp.int8), batch.b[..., 0] > 0, batch.A[:, :, 0].mT if with_inverse else None
         )
-    tasks = bases.Tasks.of(batch, c)
+    tasks = bases.LpBatch.of(batch, c)
     found = bases.searched(run, tasks, sensible, c.dtype)
     proved = proofs.in_trace(run, batch, tasks, found, sensible, representable, is_open)
     is_proved = proved.status != UNKNOWN
@@ -120,7 +120,7 @@ def _minimize_chunk(
     assert found.inverse is not None
     places, rows = found.codes[:, :n] & PLACE, found.codes[:, found.vertex.shape[1] :][:, :k] & PLACE
     used = bounded[:, None, None] & (places == BASIC)[:, :, None] & (rows != BASIC)[:, None]
-    return minimum, _Basis(
+    return minimum, _InvertedBasis(
         places, rows != BASIC, jnp.where(used, found.inverse[:, :n, :k], 0) if with_inverse else None
     )
 
@@ -132,17 +132,19 @@ def _minimize_natively(
     is_open: Bool[Array, " B"],
     representable: bool,
     with_inverse: bool,
-) -> tuple[Minimum, _Basis]:
+) -> tuple[Minimum, _InvertedBasis]:
     found, n = kernel_answers(batch, sensible, representable, c, is_open, with_inverse), c.shape[1]
     places = found.codes & PLACE
     inverse = jnp.where(jnp.isfinite(found.value)[:, None, None], found.inverse, 0) if with_inverse else None
-    return Minimum(found.status, found.likely, found.value, found.x, found.y), _Basis(
+    return Minimum(found.status, found.likely, found.value, found.x, found.y), _InvertedBasis(
         places[:, :n], places[:, n:] != BASIC, inverse
     )
 
 
 @jax.custom_jvp
-def _attached(data: _Data, numbers: tuple[Array, ...], basis: _Basis, bounded: Bool[Array, ""]) -> tuple[Array, ...]:
+def _attached(
+    data: _Data, numbers: tuple[Array, ...], basis: _InvertedBasis, bounded: Bool[Array, ""]
+) -> tuple[Array, ...]:
     """The value, the point and the dual values, as functions of the data for as long as the basis stays the best."""
     return numbers
 
@@ -169,21 +171,21 @@ def _attached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     return numbers, tuple(jnp.where(bounded, one, 0) for one in changes)
 
 
-class _Route(NamedTuple):
+class _StaticTraits(NamedTuple):
     """What is known of a problem while it is traced."""
 
     representable: bool
     may_be_native: bool
 
 
-def _solved(route: _Route, with_inverse: bool, *arguments: Any) -> tuple[Minimum, _Basis]:
+def _solved(route: _StaticTraits, with_inverse: bool, *arguments: Any) -> tuple[Minimum, _InvertedBasis]:
     native = _minimize_natively if route.may_be_native else None
     return for_one_problem(_minimize_chunk, native, route.representable, with_inverse)(*lax.stop_gradient(arguments))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _linear_minimum(
-    route: _Route, batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], is_open: Bool[Array, ""]
+    route: _StaticTraits, batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], is_open: Bool[Array, ""]
 ) -> tuple[Minimum, Bool[Array, " k"]]:
     """For one problem with rows of one atom: the minimum, and the nonbasic rows. For `is_open`, see `Traits`."""
     found, basis = _solved(route, False, batch, sensible, c, is_open)
@@ -192,7 +194,7 @@ def _linear_minimum(
 
 @_linear_minimum.defjvp
 @usual_promotion()
-def _linear_minimum_jvp(route: _Route, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _linear_minimum_jvp(route: _StaticTraits, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     found, basis = _solved(route, True, *primals)
 
     def numbers(data: _Data) -> tuple[Array, ...]:
@@ -209,36 +211,42 @@ def _linear_minimum_jvp(route: _Route, primals: tuple[Any, ...], tangents: tuple
     )
 
 
-class _Searched(NamedTuple):
+class _TracedTreeResult(NamedTuple):
     """What a tree search found. The kernel proves a status itself, and the array programs give bounds to judge by."""
 
     x: Float[Array, " n"]
     selection: verdict.Selection
     status: Int[Array, ""]
     finished: Bool[Array, ""]
-    bounds: verdict.Bounds
+    bounds: verdict.ObjectiveBounds
 
 
-def _search_chunk(run: Inline, batch: Batch, sensible: Bool[Array, " B"], c: Float[Array, "B n"], _: bool) -> _Searched:
+def _search_chunk(
+    run: Inline, batch: Batch, sensible: Bool[Array, " B"], c: Float[Array, "B n"], _: bool
+) -> _TracedTreeResult:
     unknown = jnp.zeros(len(c), jnp.int8)
     if not len(c):
         none = jnp.zeros((0, batch.b.shape[1] + batch.e.shape[1] * splits_disequations(batch)), jnp.int32)
-        return _Searched(c, verdict.Selection(none, none > 0), unknown, sensible, verdict.Bounds(c[:, 0], c[:, 0]))
+        return _TracedTreeResult(
+            c, verdict.Selection(none, none > 0), unknown, sensible, verdict.ObjectiveBounds(c[:, 0], c[:, 0])
+        )
     (x, tally, finished), bounds = trees.search_anywhere(run, batch, c, sensible)
     selection = verdict.Selection.at(with_own_matrices(batch), tally.best_path, x, device)
-    return _Searched(x, selection, unknown, finished, bounds)
+    return _TracedTreeResult(x, selection, unknown, finished, bounds)
 
 
 def _search_natively(
     batch: Batch, sensible: Bool[Array, " B"], c: Float[Array, "B n"], representable: bool
-) -> _Searched:
+) -> _TracedTreeResult:
     found, ends = kernel_answers(batch, sensible, representable, c), atoms_of(batch, jnp).ends
     atoms, nothing = (
         jnp.maximum(found.selection - np.r_[0, ends][:-1].astype(np.int32), 0),
         jnp.full_like(found.value, -np.inf),
     )
     selection = verdict.Selection(atoms, jnp.zeros(atoms.shape, bool))
-    return _Searched(found.x, selection, found.status, found.likely != UNKNOWN, verdict.Bounds(nothing, nothing))
+    return _TracedTreeResult(
+        found.x, selection, found.status, found.likely != UNKNOWN, verdict.ObjectiveBounds(nothing, nothing)
+    )
 
 
 def _as_chunk(arrays: Any) -> Any:
@@ -246,7 +254,7 @@ def _as_chunk(arrays: Any) -> Any:
     return jax.tree.map(lambda array: array[None], arrays)
 
 
-def _selected_program(batch: Batch, searched: _Searched) -> tuple[Batch, Bool[Array, ""]]:
+def _selected_program(batch: Batch, searched: _TracedTreeResult) -> tuple[Batch, Bool[Array, ""]]:
     """The linear program of the best selection, and whether it is open; see `Traits`."""
     chunk, found = _as_chunk((batch, searched))
     program = jax.tree.map(lambda array: array[0], found.selection.of(chunk, found.x, jnp))
@@ -254,7 +262,7 @@ def _selected_program(batch: Batch, searched: _Searched) -> tuple[Batch, Bool[Ar
 
 
 def _judged(
-    batch: Batch, sensible: Array, c: Float[Array, " n"], searched: _Searched, best: Minimum, tight_rows: Array
+    batch: Batch, sensible: Array, c: Float[Array, " n"], searched: _TracedTreeResult, best: Minimum, tight_rows: Array
 ) -> Minimum:
     """The problem's minimum, from that of its best selection and the bound on all the others."""
     # An unbounded problem's ray may move the integers, which the selection fixes.
@@ -278,7 +286,9 @@ def _judged(
     return Minimum(status, likely, value, x, jnp.where(solved & ~is_endless, y, 0))
 
 
-def _minimum_of_choices(batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], route: _Route) -> Minimum:
+def _minimum_of_choices(
+    batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], route: _StaticTraits
+) -> Minimum:
     """For one problem."""
     native = _search_natively if route.may_be_native else None
     searched = for_one_problem(_search_chunk, native, route.representable)(*lax.stop_gradient((batch, sensible, c)))
@@ -295,7 +305,7 @@ def minimum_of(problem: Problem, c: Array, may_be_native: bool, is_rounded: bool
     problem, c = whole((problem, c))
     (batch, sensible), route = (
         as_arrays(problem, c),
-        _Route(is_representable(problem, c) and not is_rounded, may_be_native),
+        _StaticTraits(is_representable(problem, c) and not is_rounded, may_be_native),
     )
     c = as_costs(c, batch)
     sensible &= jnp.isfinite(c).all()

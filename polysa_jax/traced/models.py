@@ -76,7 +76,7 @@ class Scenario:
         return self.template.variables_at(x, jnp)[np.array(list(self.model.shown.values()), int)]
 
 
-class ByName:
+class IndexedByName:
     """Lets an answer for a model take a name or an expression as an index. Its arrays may have any leading axes."""
 
     x: Any
@@ -88,7 +88,7 @@ class ByName:
             return Naming([self.model], self.given).value(key, self.x)
 
 
-class Optimum(eqx.Module, ByName):
+class Optimum(eqx.Module, IndexedByName):
     """What `traced.optimize` found. `best[power]` or `best["power[0]"]` gives the value of a variable or an expression.
 
     Attributes:

@@ -18,7 +18,7 @@ from jax.interpreters import mlir
 
 from polysa_jax.kernels.region import usual_promotion
 from polysa_jax.model.errors import InputError
-from polysa_jax.traced.meshes import Layout
+from polysa_jax.traced.meshes import MeshLayout
 from polysa_jax.xla.devices import lacks_float64
 
 
@@ -36,7 +36,7 @@ class _Variants:
     def __init__(self, functions: Mapping[Target, Callable[..., Any]], arguments: tuple[Any, ...]) -> None:
         self.functions, self.x64 = functions, bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
         self.mesh, self.shapes = jax.sharding.get_abstract_mesh(), jax.tree.map(jax.typeof, arguments)
-        self.layout, self.traced = Layout.of(arguments), functools.cache(self._traced)
+        self.layout, self.traced = MeshLayout.of(arguments), functools.cache(self._traced)
 
     def _jaxpr(self, function: Callable[..., Any], mesh: Any) -> tuple[Any, Any]:
         with jax.enable_x64(self.x64), jax.sharding.use_abstract_mesh(mesh), usual_promotion():

@@ -23,7 +23,7 @@ from polysa_jax.proof.basis.evidence import Bases
 from polysa_jax.proof.bounding import verdict
 from polysa_jax.xla import bases, trees
 from polysa_jax.xla.answers import SAT, UNKNOWN, UNSAT, Answers, reopen_excluded, with_precision
-from polysa_jax.xla.bases import ONE_CALL_CELLS, Tasks
+from polysa_jax.xla.bases import ONE_CALL_CELLS, LpBatch
 from polysa_jax.xla.check import check, check_disequations
 from polysa_jax.xla.lanes import Block, Sizing, for_blocks
 from polysa_jax.xla.runner import Runner
@@ -75,7 +75,7 @@ def screened(run: Runner, batch: Batch, regions: Region, answers: Answers) -> An
 def offer_findings(box: trees.Boxes, found: trees.Findings, answers: Answers) -> Answers:
     """Offer the trees' points. A problem is refuted if checked leaves cover a box that holds all its solutions."""
     todo, has_point = answers.unproved, jnp.isfinite(found.x).all(1)
-    bounds = verdict.Bounds.of(found.tally, box.cutoff, box.whole, jnp)
+    bounds = verdict.ObjectiveBounds.of(found.tally, box.cutoff, box.whole, jnp)
     refuted = todo & (box.is_empty | (jnp.minimum(*bounds) == jnp.inf))
     likely = jnp.where(refuted, UNSAT, jnp.where(has_point, SAT, jnp.where(found.finished, UNSAT, UNKNOWN)))
     return answers._replace(
@@ -94,7 +94,7 @@ def searchable(box: trees.Boxes, answers: Answers) -> Bool[Array, " B"]:
 def by_trees(
     run: Runner,
     batch: Batch,
-    tasks: trees.Tasks,
+    tasks: trees.TreeBatch,
     answers: Answers,
     precisions: Sequence[Any],
     most_steps: int = trees.MOST_STEPS,
@@ -133,7 +133,7 @@ def offer_bases(regions: Region, bases: Bases, answers: Answers, sizing: Sizing)
 
 
 def by_simplex(
-    run: Runner, batch: Batch, tasks: Tasks, answers: Answers, precisions: Sequence[Any]
+    run: Runner, batch: Batch, tasks: LpBatch, answers: Answers, precisions: Sequence[Any]
 ) -> tuple[Answers, Bases]:
     """Like `by_trees`, for problems without disjunctions. The last search's bases come with the answers."""
     for dtype in precisions:

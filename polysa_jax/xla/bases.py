@@ -34,7 +34,7 @@ _LIKELY = np.array([evidence.UNKNOWN, evidence.OPTIMAL, evidence.INFEASIBLE, evi
 """By a walk's status."""
 
 
-class Tasks(NamedTuple):
+class LpBatch(NamedTuple):
     """The linear programs of a chunk, padded. They are read through `Block.read`, since any array may be `Shared`."""
 
     regions: Region
@@ -43,25 +43,25 @@ class Tasks(NamedTuple):
     """Without objectives, any solution will do, and there is no descent."""
 
     @classmethod
-    def of(cls, batch: Batch, c: Float[Array, "B n"] | None = None) -> Tasks:
+    def of(cls, batch: Batch, c: Float[Array, "B n"] | None = None) -> LpBatch:
         """From a chunk as it was given."""
         regions = padded(batch)
         costs = None if c is None else jnp.zeros_like(regions.lower).at[:, : c.shape[1]].set(c)
         return cls(regions, padded_strict(batch), costs)
 
-    def of_block(self, block: Block) -> Tasks:
+    def of_block(self, block: Block) -> LpBatch:
         """Its lanes' problems, with no array left out."""
         regions, strict, c = block.read(self)
         strict = jnp.zeros_like(regions.equal) if strict is None else strict
-        return Tasks(regions, strict, jnp.zeros_like(regions.lower) if c is None else c)
+        return LpBatch(regions, strict, jnp.zeros_like(regions.lower) if c is None else c)
 
 
-def _started(tasks: Tasks, dtype: Any) -> tuple[walk.Walk, descent.Course]:
+def _started(tasks: LpBatch, dtype: Any) -> tuple[walk.SimplexState, descent.Phase2]:
     assert tasks.c is not None and tasks.strict is not None
     return jax.vmap(descent.start)(with_precision(tasks.regions, dtype), tasks.c.astype(dtype), tasks.strict)
 
 
-def _basis(region: Region, ended: walk.Walk, course: descent.Course, descends: bool) -> Bases:
+def _basis(region: Region, ended: walk.SimplexState, course: descent.Phase2, descends: bool) -> Bases:
     (m, n), (tableau, loose, tight, cost, status, worst), frame = ended.tableau.shape, ended, course.frame
     dead_end, endless = status == walk.DEAD_END, status == walk.UNBOUNDED
     sign, weights = walk.blocking(ended)
@@ -103,19 +103,21 @@ def _basis(region: Region, ended: walk.Walk, course: descent.Course, descends: b
     return Bases(pick(jnp.asarray(_LIKELY), status), codes, inset, y, vertex, prices, inverse)
 
 
-def _no_bases(tasks: Tasks) -> Bases:
+def _no_bases(tasks: LpBatch) -> Bases:
     """Only a search for optima hands over its inverses, since it nearly always needs them."""
     (size, m, n), dtype = tasks.regions.A.shape, tasks.regions.b.dtype
     both, x, y, inverse = (jnp.zeros((size, *shape), dtype) for shape in ((n + m,), (n,), (m,), (n, m)))
     return Bases(jnp.zeros(size, jnp.int8), both.astype(jnp.int8), both, y, x, y, None if tasks.c is None else inverse)
 
 
-def _with_bases(bases: Bases, block: Block, regions: Region, walks: walk.Walk, courses: descent.Course) -> Bases:
+def _with_bases(
+    bases: Bases, block: Block, regions: Region, walks: walk.SimplexState, courses: descent.Phase2
+) -> Bases:
     found = jax.vmap(functools.partial(_basis, descends=bases.inverse is not None))(regions, walks, courses)
     return jax.tree.map(block.write, bases, found)
 
 
-def find_bases(tasks: Tasks, todo: Bool[Array, " B"], dtype: Any, sizing: Sizing) -> Bases:
+def find_bases(tasks: LpBatch, todo: Bool[Array, " B"], dtype: Any, sizing: Sizing) -> Bases:
     """A basis for each marked problem."""
     size, m, n = tasks.regions.A.shape
 
@@ -134,39 +136,39 @@ def _everything(todo: Bool[Array, " B"]) -> Block:
     return Block(jnp.arange(len(todo), dtype=jnp.int32), todo)
 
 
-def start_walks(tasks: Tasks, todo: Bool[Array, " B"], dtype: Any) -> tuple[walk.Walk, descent.Course]:
+def start_walks(tasks: LpBatch, todo: Bool[Array, " B"], dtype: Any) -> tuple[walk.SimplexState, descent.Phase2]:
     """A walk for every problem of the chunk. Those that need none have no rows and no objective, and end at once."""
     (regions, strict, c), wanted = tasks.of_block(_everything(todo)), todo[:, None]
     regions = regions._replace(b=jnp.where(wanted, regions.b, jnp.inf))
-    return _started(Tasks(regions, strict, jnp.where(wanted, c, 0)), dtype)  # type: ignore[arg-type]
+    return _started(LpBatch(regions, strict, jnp.where(wanted, c, 0)), dtype)  # type: ignore[arg-type]
 
 
-def advance_walks(walks: walk.Walk, kernel: Any, sizing: Sizing) -> tuple[walk.Walk, Int[Array, " 1"]]:
+def advance_walks(walks: walk.SimplexState, kernel: Any, sizing: Sizing) -> tuple[walk.SimplexState, Int[Array, " 1"]]:
     """The walks after a few more steps of that kernel, and how many go on."""
     walks = walk.repeated(kernel.step, walks, _STEPS_PER_CALL, sizing.steps_per_turn)
     return walks, count(walks.status == walk.RUNNING)
 
 
-def turn_walks(walks: walk.Walk, courses: descent.Course) -> walk.Walk:
+def turn_walks(walks: walk.SimplexState, courses: descent.Phase2) -> walk.SimplexState:
     """The starts of the descents."""
     return jax.vmap(descent.turn)(walks, courses)
 
 
-def end_walks(tasks: Tasks, todo: Bool[Array, " B"], walks: walk.Walk, courses: descent.Course) -> Bases:
+def end_walks(tasks: LpBatch, todo: Bool[Array, " B"], walks: walk.SimplexState, courses: descent.Phase2) -> Bases:
     """Where the walks ended."""
     block = _everything(todo)
     return _with_bases(_no_bases(tasks), block, block.read(tasks.regions), walks, courses)
 
 
-def _in_slices(run: Runner, walks: walk.Walk, kernel: Any) -> walk.Walk:
-    def step(_: Any, state: tuple[walk.Walk, Any]) -> tuple[walk.Walk, Array]:
+def _in_slices(run: Runner, walks: walk.SimplexState, kernel: Any) -> walk.SimplexState:
+    def step(_: Any, state: tuple[walk.SimplexState, Any]) -> tuple[walk.SimplexState, Array]:
         return run(advance_walks, state[0], kernel=kernel, sizing=run.sizing)
 
     calls = -(-walk.step_limit(*walks.tableau.shape[1:]) // _STEPS_PER_CALL)
     return run.repeat(calls - 1, step, step(0, (walks, None)), lambda state: state[1])[0]
 
 
-def searched(run: Runner, tasks: Tasks, todo: Bool[Any, " B"], dtype: Any) -> Bases:
+def searched(run: Runner, tasks: LpBatch, todo: Bool[Any, " B"], dtype: Any) -> Bases:
     """`find_bases`, in as many calls as the problems' size asks for."""
     _, m, n = tasks.regions.A.shape
     if m * n <= ONE_CALL_CELLS or not run.has_host:

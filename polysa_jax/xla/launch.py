@@ -17,7 +17,7 @@ from polysa_jax.model.budget import OutOfMemory
 from polysa_jax.xla import devices, programs
 from polysa_jax.xla.compiler import Jobs, compiling
 from polysa_jax.xla.lanes import Sizing, State
-from polysa_jax.xla.options import Options
+from polysa_jax.xla.options import XlaOptions
 
 _Result = TypeVar("_Result")
 _Arrays = TypeVar("_Arrays")
@@ -39,11 +39,11 @@ _accelerator_turns = threading.Semaphore(CHUNKS_AT_ONCE)
 _halvings: dict[Hashable, int] = {}
 
 
-class _Thread(threading.local):
+class _LaunchLocals(threading.local):
     has_turn = False
 
 
-_thread = _Thread()
+_thread = _LaunchLocals()
 
 
 @functools.cache
@@ -83,7 +83,7 @@ class Launcher:
 
     has_host = True
 
-    def __init__(self, options: Options, halvings: int = 0) -> None:
+    def __init__(self, options: XlaOptions, halvings: int = 0) -> None:
         self.kind, self.budget = options.device, options.budget
         self.sizing = Sizing(devices.accelerator_memory(self.kind), halvings)
         self.devices = len(devices.devices(self.kind))
@@ -223,7 +223,7 @@ def _turn(run: Launcher) -> Iterator[None]:
 
 
 def within_memory(
-    options: Options, shape: Hashable, width: Callable[[Sizing], int], work: Callable[[Launcher, int], _Result]
+    options: XlaOptions, shape: Hashable, width: Callable[[Sizing], int], work: Callable[[Launcher, int], _Result]
 ) -> _Result:
     """`work(launcher, problems at a time)`, again with half as many each time that the device runs out of memory.
 
@@ -245,7 +245,7 @@ def within_memory(
 
 
 def launch(
-    kernel: Callable[..., Any], per_lane: Any, shared: tuple[Any, ...], options: Options, cells: int, cached: int
+    kernel: Callable[..., Any], per_lane: Any, shared: tuple[Any, ...], options: XlaOptions, cells: int, cached: int
 ) -> Any:
     """`kernel(*block of per_lane, *shared)` for one block of lanes after another, joined as NumPy arrays."""
     count = len(jax.tree.leaves(per_lane)[0])

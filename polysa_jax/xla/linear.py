@@ -19,7 +19,7 @@ from polysa_jax.xla.answers import Answers
 from polysa_jax.xla.check import check_disequations
 from polysa_jax.xla.lanes import Sizing
 from polysa_jax.xla.launch import Launcher, within_memory
-from polysa_jax.xla.options import Options
+from polysa_jax.xla.options import XlaOptions
 from polysa_jax.xla.precompile import precompile
 from polysa_jax.xla.programs import signature
 
@@ -27,7 +27,7 @@ _FEWEST_FOR_THE_DEVICE = 64
 """The host verifies fewer bases in a few milliseconds, which spares compiling that for the odd tie."""
 
 
-class _Report(NamedTuple):
+class _LinearReport(NamedTuple):
     """What comes back from the device for every problem. A field that the run has no use for is None."""
 
     status: Any
@@ -36,11 +36,11 @@ class _Report(NamedTuple):
     y: Any
 
 
-class _Piece:
+class _DevicePrograms:
     """Programs that are on the device together."""
 
     def __init__(
-        self, run: Launcher, length: int, programs: LinearPrograms, into: Certificates, options: Options
+        self, run: Launcher, length: int, programs: LinearPrograms, into: Certificates, options: XlaOptions
     ) -> None:
         self.run, self.length, self.programs, self.into, self.options = run, length, programs, into, options
         self.n, self.m, _, _ = programs.source.shape
@@ -91,13 +91,15 @@ class _Piece:
         programs = self.programs if self.programs.c is not None else self.programs.take(indices)
         self.into.put(indices, host.certified(programs, self.hints(indices), run.rows(proved, indices)))
 
-    def searched_for_points(self, run: Launcher, wanted: Bool[np.ndarray, " B"]) -> tuple[Answers, Bases, _Report]:
+    def searched_for_points(
+        self, run: Launcher, wanted: Bool[np.ndarray, " B"]
+    ) -> tuple[Answers, Bases, _LinearReport]:
         (batch, _, _, misdrawn), tasks = self.loaded, self.tasks
         answers = loading.blank_answers(run, self.loaded, tasks.regions, wanted)
         answers, found = auto.by_simplex(run, batch, tasks, answers, self.precisions)
         answers = run(check_disequations, batch, spent=(answers,), sizing=run.sizing)
         evidence = (None, None) if self.into.x is None else (answers.x, answers.y)
-        return answers, found, _Report(answers.status, misdrawn, *evidence)
+        return answers, found, _LinearReport(answers.status, misdrawn, *evidence)
 
     def decide(self, wanted: Bool[np.ndarray, " B"]) -> None:
         def with_every_download(run: Launcher) -> None:
@@ -141,18 +143,20 @@ class _Piece:
                 self.verify(left, found)
 
 
-def _width(shape: tuple[int, int, int, int], optimizes: bool, is_drawn: bool, options: Options, sizing: Sizing) -> int:
+def _width(
+    shape: tuple[int, int, int, int], optimizes: bool, is_drawn: bool, options: XlaOptions, sizing: Sizing
+) -> int:
     return loading.capacity_for_minima(shape, sizing) if optimizes else loading.width(shape, options, sizing, is_drawn)
 
 
-def chunk_size(shape: tuple[int, int, int, int], optimizes: bool, is_drawn: bool, options: Options) -> int:
+def chunk_size(shape: tuple[int, int, int, int], optimizes: bool, is_drawn: bool, options: XlaOptions) -> int:
     """How many programs of this shape the devices take at once."""
     run = Launcher(options)
     return _width(shape, optimizes, is_drawn, options, run.sizing) * run.devices
 
 
 def solve(
-    programs: LinearPrograms, into: Certificates, wanted: Bool[np.ndarray, " B"], options: Options, settle: Settle
+    programs: LinearPrograms, into: Certificates, wanted: Bool[np.ndarray, " B"], options: XlaOptions, settle: Settle
 ) -> None:
     """If the device runs out of memory, the programs that are not settled yet go to it in smaller pieces."""
     shape, optimizes, settled = programs.source.shape, programs.c is not None, 0
@@ -163,7 +167,7 @@ def solve(
             options.budget.tick()
             if wanted[span := slice(settled, settled + length)].any():
                 (own := into.rows(span)).status[wanted[span]] = UNKNOWN
-                piece = _Piece(run, length, programs.part(span), own, options)
+                piece = _DevicePrograms(run, length, programs.part(span), own, options)
                 (piece.minimize if optimizes else piece.decide)(wanted[span])
                 settle(span, piece.identity, piece.details)
             settled += length

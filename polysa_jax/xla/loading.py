@@ -18,11 +18,11 @@ from polysa_jax.model.packing import Drawn, Packed, Source
 from polysa_jax.model.sizes import bucket, coarse_bucket, power_of_two_above, power_of_two_below
 from polysa_jax.xla import draw
 from polysa_jax.xla.answers import Answers, blank, with_shared_matrices, without_disequations
-from polysa_jax.xla.bases import ONE_CALL_CELLS, Tasks
+from polysa_jax.xla.bases import ONE_CALL_CELLS, LpBatch
 from polysa_jax.xla.conversion import widened
 from polysa_jax.xla.lanes import Sizing
 from polysa_jax.xla.launch import CHUNKS_AT_ONCE, Launcher
-from polysa_jax.xla.options import Options
+from polysa_jax.xla.options import XlaOptions
 from polysa_jax.xla.runner import many_loops
 
 _CPU_CELLS = 1 << 23
@@ -72,13 +72,13 @@ def capacity_for_minima(shape: tuple[int, int, int, int], sizing: Sizing) -> int
     return min(most, _MAX_CPU_MINIMA, power_of_two_below(_CPU_CELLS_FOR_MINIMA / (bucket(k) * t * bucket(n))))
 
 
-def width(shape: tuple[int, int, int, int], options: Options, sizing: Sizing, drawn: bool) -> int:
+def width(shape: tuple[int, int, int, int], options: XlaOptions, sizing: Sizing, drawn: bool) -> int:
     """`capacity`, within the user's `chunk_size`. On a CPU a short chunk costs no more memory than it fills."""
     length = capacity(shape, options.method, sizing, drawn)
     return min(length, power_of_two_above(options.chunk_size or length)) if sizing.is_accelerator else length
 
 
-def chunk_size(shape: tuple[int, int, int, int], options: Options, drawn: bool = False) -> int:
+def chunk_size(shape: tuple[int, int, int, int], options: XlaOptions, drawn: bool = False) -> int:
     """The length of a chunk on all devices together."""
     run = Launcher(options)
     return capacity(shape, options.method, run.sizing, drawn) * run.devices
@@ -114,9 +114,9 @@ def _uploaded(run: Launcher, source: Packed, c: np.ndarray | None, length: int) 
     return run(with_shared_matrices, batch) if shared else batch, box, c
 
 
-def pad_in_box(batch: Batch, box: tuple[Any, Any] | None, c: Any) -> Tasks:
+def pad_in_box(batch: Batch, box: tuple[Any, Any] | None, c: Any) -> LpBatch:
     """The searches see the box in place of the bounds; the checks never do."""
-    return Tasks.of(batch if box is None else replace(batch, lower=box[0], upper=box[1]), c)
+    return LpBatch.of(batch if box is None else replace(batch, lower=box[0], upper=box[1]), c)
 
 
 _jump_tables: dict[tuple[str | None, int, int], tuple[draw.Wide, draw.Wide]] = {}
@@ -152,7 +152,7 @@ def load(run: Launcher, source: Source, length: int, c: np.ndarray | None = None
     return Loaded(*_uploaded(run, source, c, length), None)
 
 
-def tasks_of(run: Launcher, loaded: Loaded) -> Tasks:
+def tasks_of(run: Launcher, loaded: Loaded) -> LpBatch:
     """The chunk as `auto` searches it."""
     return run(pad_in_box, without_disequations(loaded.batch), loaded.box, loaded.c)
 

@@ -47,7 +47,7 @@ def _inverted(matrix: Float[Array, "p p"], size: Array, rows: Int[Array, " r"], 
     return _submatrix(table, pick(row_of, rows), pick(column_of, columns))
 
 
-class _Namespace:
+class _JaxNamespace:
     """See `proof.namespace` for what it adds to NumPy's names."""
 
     matmul = staticmethod(product)
@@ -105,6 +105,6 @@ class _Namespace:
         return lax.while_loop(lambda state: going(state).any(), step, state)
 
 
-device: Any = _Namespace(_WRITTEN_OUT)
-device_with_calls: Any = _Namespace(0)
+device: Any = _JaxNamespace(_WRITTEN_OUT)
+device_with_calls: Any = _JaxNamespace(0)
 """For basis verification, which has so many products that writing them out would take too long to compile."""

@@ -8,7 +8,7 @@ from polysa_jax.methods import Method
 from polysa_jax.model.budget import Budget
 
 
-class Options(Protocol):
+class XlaOptions(Protocol):
     """`solvers.settings.Settings` has these, and says what they mean."""
 
     @property

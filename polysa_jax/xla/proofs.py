@@ -14,7 +14,7 @@ from polysa_jax.proof import rounded
 from polysa_jax.proof.basis import verify
 from polysa_jax.proof.basis.evidence import INFEASIBLE, UNKNOWN, Bases, Programs, Proved
 from polysa_jax.xla.answers import in_floats, is_plainly_empty
-from polysa_jax.xla.bases import Tasks
+from polysa_jax.xla.bases import LpBatch
 from polysa_jax.xla.lanes import Block, Shared, Sizing, count, for_blocks
 from polysa_jax.xla.namespace import device, device_with_calls
 from polysa_jax.xla.runner import Runner, many_loops
@@ -37,17 +37,17 @@ class Proofs(NamedTuple):
         return Proofs(proved, todo, count(todo))
 
 
-def _programs(block: Block, tasks: Tasks, traits: Traits) -> Programs:
+def _programs(block: Block, tasks: LpBatch, traits: Traits) -> Programs:
     regions, strict, c = tasks.of_block(block)
     return Programs(*regions, strict, c, *block.read(traits))
 
 
-def _lanes(tasks: Tasks, sizing: Sizing) -> int:
+def _lanes(tasks: LpBatch, sizing: Sizing) -> int:
     size, m, n = tasks.regions.A.shape
     return min(size, sizing.lanes(m * n, _CACHED_CELLS))
 
 
-def no_proofs(tasks: Tasks, todo: Bool[Array, " B"]) -> Proofs:
+def no_proofs(tasks: LpBatch, todo: Bool[Array, " B"]) -> Proofs:
     """Nothing is proved yet."""
     (size, m, n), dtype = tasks.regions.A.shape, tasks.regions.b.dtype
     floats = (jnp.zeros((size, *shape), dtype) for shape in ((), (), (n,), (n,), (m,), (n,), (m,), ()))
@@ -55,7 +55,7 @@ def no_proofs(tasks: Tasks, todo: Bool[Array, " B"]) -> Proofs:
 
 
 def start_proofs(
-    tasks: Tasks, traits: Traits, todo: Bool[Array, " B"], sizing: Sizing
+    tasks: LpBatch, traits: Traits, todo: Bool[Array, " B"], sizing: Sizing
 ) -> tuple[Proofs, Bool[Array, " B"], Int[Array, " 1"]]:
     """No proofs yet; the marked problems that are worth a try in whole numbers; and how many those are."""
     (size, _, n), matrix = tasks.regions.A.shape, tasks.regions.A
@@ -70,7 +70,7 @@ def start_proofs(
 
 
 def _proving(
-    prove: Any, tasks: Tasks, traits: Traits, bases: Bases, chosen: Array, proofs: Proofs, sizing: Sizing
+    prove: Any, tasks: LpBatch, traits: Traits, bases: Bases, chosen: Array, proofs: Proofs, sizing: Sizing
 ) -> Proofs:
     def prove_block(block: Block, proved: Proved) -> Proved:
         own: Bases = block.read(bases)
@@ -83,14 +83,14 @@ def _proving(
 
 @many_loops
 def prove_short_decimals(
-    tasks: Tasks, traits: Traits, bases: Bases, short: Bool[Array, " B"], proofs: Proofs, sizing: Sizing
+    tasks: LpBatch, traits: Traits, bases: Bases, short: Bool[Array, " B"], proofs: Proofs, sizing: Sizing
 ) -> Proofs:
     """Try whole numbers on their own."""
     return _proving(verify.prove_in_whole_numbers, tasks, traits, bases, short, proofs, sizing)
 
 
 @many_loops
-def prove_bases(tasks: Tasks, traits: Traits, bases: Bases, proofs: Proofs, sizing: Sizing) -> Proofs:
+def prove_bases(tasks: LpBatch, traits: Traits, bases: Bases, proofs: Proofs, sizing: Sizing) -> Proofs:
     """Try every means on the basis of each problem that is still unknown."""
     return _proving(verify.prove, tasks, traits, bases, proofs.todo, proofs, sizing)
 
@@ -112,7 +112,7 @@ def miss_disequations(batch: Batch, proved: Proved, sizing: Sizing) -> Proved:
 
 
 def by_whole_numbers(
-    run: Runner, tasks: Tasks, traits: Traits, bases: Bases, short: Bool[Array, " B"], proofs: Proofs
+    run: Runner, tasks: LpBatch, traits: Traits, bases: Bases, short: Bool[Array, " B"], proofs: Proofs
 ) -> Proofs:
     """Run `prove_short_decimals`."""
     return run(
@@ -120,12 +120,12 @@ def by_whole_numbers(
     )
 
 
-def by_every_means(run: Runner, tasks: Tasks, traits: Traits, bases: Bases, proofs: Proofs) -> Proofs:
+def by_every_means(run: Runner, tasks: LpBatch, traits: Traits, bases: Bases, proofs: Proofs) -> Proofs:
     """Run `prove_bases`."""
     return run(prove_bases, tasks, traits, bases, spent=(proofs,), sizing=run.sizing)
 
 
-def verified(run: Runner, tasks: Tasks, traits: Traits, bases: Bases, todo: Bool[Any, " B"]) -> Proofs:
+def verified(run: Runner, tasks: LpBatch, traits: Traits, bases: Bases, todo: Bool[Any, " B"]) -> Proofs:
     """Whole numbers first, and then every means. The host compiles each of them only once a problem needs it."""
     proofs, short, some = run(start_proofs, tasks, traits, todo, sizing=run.sizing)
     proofs = run.repeat(
@@ -146,7 +146,7 @@ def finished(run: Runner, batch: Batch, proofs: Proofs) -> Proved:
 def in_trace(
     run: Runner,
     batch: Batch,
-    tasks: Tasks,
+    tasks: LpBatch,
     bases: Bases,
     todo: Bool[Array, " B"],
     representable: bool,

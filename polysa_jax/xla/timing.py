@@ -8,11 +8,11 @@ import time
 from collections.abc import Iterator
 
 
-class _Thread(threading.local):
+class _TimingLocals(threading.local):
     compile_seconds = 0.0
 
 
-_thread = _Thread()
+_thread = _TimingLocals()
 
 
 def working_seconds() -> float:

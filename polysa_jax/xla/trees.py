@@ -17,13 +17,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.kernels import bounding
-from polysa_jax.kernels.bounding import Leaves, Model, Tree, Vertex
+from polysa_jax.kernels.bounding import Leaves, NodeVertex, Tree, UnitModel
 from polysa_jax.kernels.region import Region
 from polysa_jax.model.arrays import Array as AnyArray
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.sizes import bucket
 from polysa_jax.proof.bounding import boxes, verdict
-from polysa_jax.proof.bounding.leaves import Choices, Groups, Splits, Steps, Tally, tallied
+from polysa_jax.proof.bounding.leaves import Choices, Groups, IntegerSplits, Steps, TreeBound, tallied
 from polysa_jax.xla.answers import as_regions, padded_rows, with_precision
 from polysa_jax.xla.lanes import Block, Sizing, count, for_blocks
 from polysa_jax.xla.namespace import device_with_calls as device
@@ -41,7 +41,7 @@ MOST_STEPS = 1 << 20
 """Without a time limit, as in a trace, this is what ends a search that is too hard."""
 
 
-class Tasks(NamedTuple):
+class TreeBatch(NamedTuple):
     """The problems of a chunk, padded. They are read through `Block.read`, since the matrix may be `Shared`."""
 
     regions: Region
@@ -52,29 +52,29 @@ class Tasks(NamedTuple):
     interior: Bool[AnyArray, " B"] | None
     """The search keeps off the boundary, so that floats can confirm its point."""
 
-    def within(self, box: Boxes) -> Tasks:
+    def within(self, box: Boxes) -> TreeBatch:
         return self._replace(regions=self.regions._replace(lower=box.lower, upper=box.upper))
 
-    def read(self, block: Block) -> Tasks:
+    def read(self, block: Block) -> TreeBatch:
         """A drawn chunk keeps its coefficients as small integers, and only the block in work becomes floats."""
         own = block.read(self)
         return own._replace(regions=with_precision(own.regions, self.c.dtype))
 
-    def models(self, dtype: Any) -> Model:
+    def models(self, dtype: Any) -> UnitModel:
         """For tasks that a block has read: what a search in that precision sees."""
-        return jax.vmap(Model.of)(with_precision(self.regions, dtype), self.c.astype(dtype), *self[2:])
+        return jax.vmap(UnitModel.of)(with_precision(self.regions, dtype), self.c.astype(dtype), *self[2:])
 
     def choices(self, t: int) -> Choices:
         """For tasks that a block has read, or that are on the host."""
         groups = None if self.owners is None else Groups(self.owners, self.owners.shape[1])
         return Choices(*self.regions, self.c, t, groups, self.integer)
 
-    def blank_tally(self, xp: Any) -> Tally:
+    def blank_tally(self, xp: Any) -> TreeBound:
         size, m, n = self.regions.A.shape
-        return Tally.blank(size, m, self.c.dtype, xp, 0 if self.integer is None else bounding.most_splits(n))
+        return TreeBound.blank(size, m, self.c.dtype, xp, 0 if self.integer is None else bounding.most_splits(n))
 
 
-def pad_for_trees(batch: Batch, c: Float[AnyArray, "B n"] | None = None, xp: Any = jnp) -> Tasks:
+def pad_for_trees(batch: Batch, c: Float[AnyArray, "B n"] | None = None, xp: Any = jnp) -> TreeBatch:
     """The bounds of integers become whole. Without costs, plain inequalities are searched for an interior point."""
     rows = padded_rows(batch, width := bucket(batch.lower.shape[1]), xp)
     regions, integer = as_regions(rows, xp), rows.integer
@@ -86,9 +86,9 @@ def pad_for_trees(batch: Batch, c: Float[AnyArray, "B n"] | None = None, xp: Any
         )
         regions = regions._replace(lower=lower, upper=upper)
     if c is not None:
-        return Tasks(regions, xp.pad(c, ((0, 0), (0, width - c.shape[1]))), owners, integer, None)
+        return TreeBatch(regions, xp.pad(c, ((0, 0), (0, width - c.shape[1]))), owners, integer, None)
     interior = ~regions.equal.any(1) if batch.has_plain_clauses else None
-    return Tasks(regions, xp.zeros_like(rows.lower), owners, integer, interior)
+    return TreeBatch(regions, xp.zeros_like(rows.lower), owners, integer, interior)
 
 
 class Boxes(NamedTuple):
@@ -118,7 +118,7 @@ class Boxes(NamedTuple):
 
 @many_loops
 def find_boxes(
-    tasks: Tasks, todo: Bool[Array, " B"], t: int, sizing: Sizing, x: Array | None = None, near: Any = False
+    tasks: TreeBatch, todo: Bool[Array, " B"], t: int, sizing: Sizing, x: Array | None = None, near: Any = False
 ) -> Boxes:
     """`Boxes.of` the marked problems."""
 
@@ -145,7 +145,7 @@ class Findings(NamedTuple):
 
     x: Float[AnyArray, "B n"]
     """The best point, up to rounding and unchecked; NaN if there is none."""
-    tally: Tally
+    tally: TreeBound
     finished: Bool[AnyArray, " B"]
 
 
@@ -161,27 +161,27 @@ class Forest(NamedTuple):
     growing: Int[Array, " 1"]
 
 
-def reported(model: Model, tree: Tree, leaves: Leaves, dtype: Any) -> Steps:
+def reported(model: UnitModel, tree: Tree, leaves: Leaves, dtype: Any) -> Steps:
     """One lane's round, with multipliers for the original rows, in the float type of the checks."""
     y = bounding.multipliers(model, leaves.codes, leaves.weights).astype(dtype)
     stack = bounding.multipliers(model, tree.stack.codes, tree.stack.prices).astype(dtype)
-    splits = leaves.splits and Splits(leaves.splits.sides, leaves.splits.limits.astype(dtype))
+    splits = leaves.splits and IntegerSplits(leaves.splits.sides, leaves.splits.limits.astype(dtype))
     return Steps(leaves.reached, leaves.solved, leaves.refuted, leaves.path, y, tree.path, stack, splits)
 
 
-def _round_length(tasks: Tasks) -> int:
+def _round_length(tasks: TreeBatch) -> int:
     """A tree takes several steps for each variable."""
     return min(_LONGEST_ROUND, max(_SHORTEST_ROUND, 2 * tasks.regions.A.shape[2]))
 
 
-def _lanes(tasks: Tasks, sizing: Sizing) -> int:
+def _lanes(tasks: TreeBatch, sizing: Sizing) -> int:
     size, m, n = tasks.regions.A.shape
     if not sizing.is_accelerator:
         return min(size, _MAX_CPU_LANES, sizing.lanes(m * n, _CACHED_CELLS))
     return min(size, sizing.lanes(m * n + n * n + m, _CACHED_CELLS))
 
 
-def roots(tasks: Tasks, todo: Bool[Array, " B"], t: int, precision: Any, sizing: Sizing) -> Forest:
+def roots(tasks: TreeBatch, todo: Bool[Array, " B"], t: int, precision: Any, sizing: Sizing) -> Forest:
     """The marked problems wait, and all lanes are idle."""
     (size, m, n), lanes, dtype = tasks.regions.A.shape, _lanes(tasks, sizing), tasks.regions.b.dtype
     block = Block(jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes, bool))
@@ -191,13 +191,13 @@ def roots(tasks: Tasks, todo: Bool[Array, " B"], t: int, precision: Any, sizing:
     flags = jnp.zeros((lanes, _round_length(tasks)), bool)
     rows = jnp.zeros((*flags.shape, m), dtype)
     path, splits = jax.tree.map(lambda one: jnp.repeat(one[:, None], flags.shape[1], 1), (trees.path, trees.splits))
-    splits = splits and Splits(splits.sides, splits.limits.astype(dtype))
+    splits = splits and IntegerSplits(splits.sides, splits.limits.astype(dtype))
     steps = Steps(flags, flags, flags, path, rows, trees.path, rows[:, :1], splits)
     findings = Findings(jnp.full((size, n), jnp.nan, dtype), tasks.blank_tally(jnp), jnp.zeros_like(todo))
     return Forest(todo, findings, trees, block.problems, Log(block, steps), count(todo))
 
 
-def _round(tasks: Tasks, forest: Forest, most_steps: Array, dives: Array, t: int) -> Forest:
+def _round(tasks: TreeBatch, forest: Forest, most_steps: Array, dives: Array, t: int) -> Forest:
     idle, places = ~forest.trees.going, jnp.cumsum(forest.waiting, dtype=jnp.int32)
     turns = jnp.cumsum(idle, dtype=jnp.int32)
     fresh = idle & (turns <= places[-1])
@@ -207,7 +207,7 @@ def _round(tasks: Tasks, forest: Forest, most_steps: Array, dives: Array, t: int
     stepped = jax.vmap(functools.partial(bounding.step, t=t))
     trees, leaves = lax.scan(lambda trees, _: stepped(models, trees), trees, length=_round_length(tasks))
 
-    shallowest = trees._replace(stack=Vertex(*(part[:, :1] for part in trees.stack)))
+    shallowest = trees._replace(stack=NodeVertex(*(part[:, :1] for part in trees.stack)))
     steps = jax.vmap(functools.partial(reported, dtype=tasks.c.dtype), (0, 0, 1))(models, shallowest, leaves)
     tally = tallied(block.read(forest.findings.tally), own.choices(t), steps, device)
     findings = Findings(models.frame.original(trees.x), tally, ~trees.going & ~trees.gave_up)
@@ -221,7 +221,7 @@ def _round(tasks: Tasks, forest: Forest, most_steps: Array, dives: Array, t: int
 
 
 @many_loops
-def grow(tasks: Tasks, forest: Forest, rounds: Array, most_steps: Array, dives: Array, t: int) -> Forest:
+def grow(tasks: TreeBatch, forest: Forest, rounds: Array, most_steps: Array, dives: Array, t: int) -> Forest:
     """Search for at most so many rounds. The forest's log holds the last of them."""
 
     def next_round(state: tuple[Array, Forest]) -> tuple[Array, Forest]:
@@ -237,7 +237,7 @@ def grow(tasks: Tasks, forest: Forest, rounds: Array, most_steps: Array, dives: 
 
 def search(
     run: Runner,
-    tasks: Tasks,
+    tasks: TreeBatch,
     todo: Bool[Any, " B"],
     t: int,
     most_steps: int,
@@ -263,7 +263,7 @@ def search(
 
 def search_anywhere(
     run: Runner, batch: Batch, c: Float[Array, "B n"], todo: Bool[Array, " B"]
-) -> tuple[Findings, verdict.Bounds]:
+) -> tuple[Findings, verdict.ObjectiveBounds]:
     """For a trace, and any bounds. Where those are open or far, a dive finds the cutoff that implies nearer ones."""
     tasks, t = pad_for_trees(batch, c), batch.A.shape[2]
 
@@ -274,4 +274,6 @@ def search_anywhere(
 
     first = roots(tasks, todo, t, c.dtype, run.sizing).findings, jnp.zeros_like(c[:, 0]), jnp.zeros_like(todo)
     findings, cutoff, whole = lax.fori_loop(0, 2, one_pass, first)
-    return findings._replace(x=findings.x[:, : c.shape[1]]), verdict.Bounds.of(findings.tally, cutoff, whole, jnp)
+    return findings._replace(x=findings.x[:, : c.shape[1]]), verdict.ObjectiveBounds.of(
+        findings.tally, cutoff, whole, jnp
+    )

@@ -22,7 +22,7 @@ _LARGEST = 10**15
 """A browser holds whole numbers exactly up to here."""
 
 
-class Field(NamedTuple):
+class NumberField(NamedTuple):
     """A number on the page. It is whole if its default is."""
 
     label: str
@@ -47,21 +47,21 @@ class Field(NamedTuple):
 
 METHOD = "Method"
 SEARCH_FIELDS = (
-    Field("Restarts", DEFAULT_RESTARTS, 1, MAX_RESTARTS),
-    Field("Solutions", 3, 1, _MAX_SOLUTIONS),
-    Field("Time limit (s)", 30.0, 0.001),
+    NumberField("Restarts", DEFAULT_RESTARTS, 1, MAX_RESTARTS),
+    NumberField("Solutions", 3, 1, _MAX_SOLUTIONS),
+    NumberField("Time limit (s)", 30.0, 0.001),
 )
 RANDOM_FIELDS = (
-    Field("Variables", 3, 1),
-    Field("Inequalities", 4, 0),
-    Field("Disequations", 2, 0),
-    Field("Atoms in each", 1, 1),
-    Field("Domain length", 20, 1),
-    Field("Tightness", 0.0, -(10**6), 10**6),
-    Field("Problems", 1, 1),
-    Field("Seed", 0, 0),
+    NumberField("Variables", 3, 1),
+    NumberField("Inequalities", 4, 0),
+    NumberField("Disequations", 2, 0),
+    NumberField("Atoms in each", 1, 1),
+    NumberField("Domain length", 20, 1),
+    NumberField("Tightness", 0.0, -(10**6), 10**6),
+    NumberField("Problems", 1, 1),
+    NumberField("Seed", 0, 0),
 )
-SHOWN_FIELD = Field("Show problem", 1, 1)
+SHOWN_FIELD = NumberField("Show problem", 1, 1)
 
 
 class Draw(NamedTuple):

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from polysa_jax.explore import canvas, display, interactive, region_plot
 from polysa_jax.explore.bench import views
 from polysa_jax.explore.bench.form import Draw, Request
-from polysa_jax.explore.bench.replay import Replay
+from polysa_jax.explore.bench.replay import CutReplay
 from polysa_jax.explore.bench.updates import Panel, Solved, Step
 from polysa_jax.explore.bench.worker import described
 from polysa_jax.explore.cut_frames import film_of
@@ -68,7 +68,7 @@ def _region(problem: Problem, solution: Solution | None, optimum: Optimum | None
     )
 
 
-def _cuts(replay: Replay, settings: Settings) -> Panel:
+def _cuts(replay: CutReplay, settings: Settings) -> Panel:
     if len(replay.steps) < 2:
         return Panel("cuts", "")
     film = film_of(replay.problem, [step for _, step in replay.steps], None, (interactive.MAX_STEPS, 3), settings)
@@ -97,7 +97,7 @@ def job(budget: Budget, request: Request, solved: Solved) -> Iterator[Step | Pan
         yield Step("sampling solutions")
         yield _solutions(solution, problem, request.solutions, exact)
     best = None if optimum is None else optimum.solution
-    replay = Replay(problem, solution if best is None else best, chosen)
+    replay = CutReplay(problem, solution if best is None else best, chosen)
     yield from _attempt("replaying the cuts", "steps", "No replay", lambda: Panel("steps", replay.run()))
     yield from _attempt("drawing the cuts", "cuts", "The cuts are not shown", lambda: _cuts(replay, exact))
 

@@ -33,7 +33,7 @@ def _coordinates(point: Solution) -> str:
     return f"<details><summary>({', '.join(values[:3])}, … {len(values) - 3:,} more)</summary>{named}</details>"
 
 
-class Replay:
+class CutReplay:
     """The cuts are floats, and POLYSA's points can die out. So exact solves decide which rows have a solution."""
 
     def __init__(self, problem: Problem, solution: Solution | None, settings: Settings) -> None:

@@ -19,7 +19,7 @@ Message = dict[str, Any]
 
 
 @dataclass(eq=False)
-class _Run:
+class _RunningRequest:
     key: str
     """The page's name for the request."""
     request: Request
@@ -37,10 +37,10 @@ class Requests:
         self._solver = Worker("polysa_jax.explore.bench.verdict")
         self._painter = Worker("polysa_jax.explore.bench.pictures")
         self._lock = threading.RLock()
-        self._runs: list[_Run] = []
+        self._runs: list[_RunningRequest] = []
         """Those that are not over."""
-        self._solving: _Run | None = None
-        self._shown: _Run | None = None
+        self._solving: _RunningRequest | None = None
+        self._shown: _RunningRequest | None = None
 
     @property
     def shown(self) -> Request | None:
@@ -61,7 +61,7 @@ class Requests:
 
     def submit(self, key: str, request: Request) -> None:
         """Start a request. The last message about it has the type `refused` or `ended`."""
-        run = _Run(key, request, Budget(request.time_limit))
+        run = _RunningRequest(key, request, Budget(request.time_limit))
         with self._lock:
             if self._solving is not None:
                 self._stop(self._solving)
@@ -81,15 +81,15 @@ class Requests:
         self._solver.close()
         self._painter.close()
 
-    def _stop(self, run: _Run) -> None:
+    def _stop(self, run: _RunningRequest) -> None:
         run.budget.cancelled.set()
         self._finish(run, f"Stopped while {run.doing}.")
 
-    def _tell(self, run: _Run, kind: str, **content: Any) -> None:
+    def _tell(self, run: _RunningRequest, kind: str, **content: Any) -> None:
         run.sent.append(message := {"type": kind, "request": run.key, **content})
         self._send(message)
 
-    def _finish(self, run: _Run, message: str) -> None:
+    def _finish(self, run: _RunningRequest, message: str) -> None:
         with self._lock:
             if not run.is_over:
                 run.is_over = True
@@ -97,7 +97,7 @@ class Requests:
                 self._solving = None if self._solving is run else self._solving
                 self._tell(run, "ended" if run is self._shown else "refused", message=message)
 
-    def _pass_on(self, run: _Run, update: Accepted | Panel | Step) -> None:
+    def _pass_on(self, run: _RunningRequest, update: Accepted | Panel | Step) -> None:
         with self._lock:
             if run.is_over:
                 return
@@ -112,7 +112,7 @@ class Requests:
                 run.doing = update.doing
             self._tell(run, type(update).__name__.lower(), **update._asdict())
 
-    def _carry_out(self, run: _Run) -> None:
+    def _carry_out(self, run: _RunningRequest) -> None:
         message = ""
         try:
             solved = None

@@ -25,7 +25,7 @@ def _source(*names: str) -> str:
     return "\n".join(resources.files(__package__).joinpath(name).read_text("utf-8") for name in names)
 
 
-def _defaults(*fields: form.Field) -> list[tuple[str, str]]:
+def _defaults(*fields: form.NumberField) -> list[tuple[str, str]]:
     return [(field.label, f"{field.default:g}") for field in fields]
 
 

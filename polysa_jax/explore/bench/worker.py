@@ -26,13 +26,13 @@ _READY, _GONE = "ready", "gone"
 _PROGRAM = "import sys; from polysa_jax.explore.bench.worker import serve; serve(sys.argv[1])"
 
 
-class Failure(Exception):
+class JobError(Exception):
     """A job could not go on. The message is for the user."""
 
 
 def described(error: Exception) -> str:
     """A message for any error, expected or not."""
-    if isinstance(error, InputError | LimitReached | Failure):
+    if isinstance(error, InputError | LimitReached | JobError):
         return str(error)
     if isinstance(error, MemoryError):
         return "the machine ran out of memory"
@@ -76,7 +76,7 @@ def serve(module_name: str) -> None:
                 job = module.job(budget, *arguments)
             reply = next(job, None)
         except Exception as error:
-            reply = Failure(described(error))
+            reply = JobError(described(error))
         _send(reply, replies)
 
 
@@ -125,7 +125,7 @@ class Worker:
             with contextlib.suppress(queue.Empty):
                 if (reply := self._replies.get(timeout=_POLL_SECONDS)) == _GONE:
                     self._end()
-                    raise Failure("the process that did the work has died, perhaps for lack of memory")
+                    raise JobError("the process that did the work has died, perhaps for lack of memory")
                 return reply
         raise LimitReached(budget.overrun)
 
@@ -141,7 +141,7 @@ class Worker:
             raise
 
     def run(self, budget: Budget, *arguments: Any) -> Generator[Any, None, None]:
-        """The items of a job. Raises Failure, or LimitReached once the budget is cancelled or used up."""
+        """The items of a job. Raises JobError, or LimitReached once the budget is cancelled or used up."""
         while not self._turn.acquire(timeout=_POLL_SECONDS):
             budget.tick()
         try:
@@ -153,7 +153,7 @@ class Worker:
                 budget.tick()
                 if (item := self._ask(order, budget)) is None:
                     return
-                if isinstance(item, Failure):
+                if isinstance(item, JobError):
                     raise item
                 order = None
                 yield item

@@ -96,7 +96,7 @@ class Brancher {
         }
         for (int clause = 0; clause < model.clause_count(); ++clause) {
             if (node.choice(clause) >= 0) continue;
-            const Nearest found = nearest(clause);
+            const NearestAlternative found = nearest(clause);
             offer({Step::BRANCH, found.alternative, 0}, found.violation);
         }
         return best;
@@ -137,7 +137,7 @@ class Brancher {
         bool is_integer;
         double score = 0;
     };
-    struct Nearest {
+    struct NearestAlternative {
         int alternative = -1;
         double violation = INF;  // scaled, and negative where there is room
     };
@@ -160,8 +160,8 @@ class Brancher {
         return *worst;
     }
 
-    Nearest nearest(int clause) const {
-        Nearest best;
+    NearestAlternative nearest(int clause) const {
+        NearestAlternative best;
         for (int at = model.clauses[clause].first; at < model.clauses[clause].end; ++at) {
             if (node.state(at) == Node::FAILS) continue;
             const double own = violation(worst_atom(at));

@@ -19,7 +19,7 @@ class Prefetcher {
 
     void advance() {
         if (count == 0) return;
-        Range& range = ranges[count - 1];
+        AddressRange& range = ranges[count - 1];
         const int64_t bytes = std::min(range.bytes, BYTES_AT_ONCE);
         for (int64_t at = 0; at < bytes; at += LINE) __builtin_prefetch(range.start + at, 0, 2);
         range = {range.start + bytes, range.bytes - bytes};
@@ -30,12 +30,12 @@ class Prefetcher {
     static constexpr int64_t LINE = 64, BYTES_AT_ONCE = 20 * LINE;
     static constexpr int64_t MOST_BYTES = 1 << 16;  // beside solving a larger problem, reading it costs little
 
-    struct Range {
+    struct AddressRange {
         const char* start;
         int64_t bytes;
     };
 
-    std::array<Range, 2> ranges{};
+    std::array<AddressRange, 2> ranges{};
     size_t count = 0;
 };
 

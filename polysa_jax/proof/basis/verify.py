@@ -36,7 +36,7 @@ _SMALL_COEFFICIENT = 3
 """With larger ones, a vertex seldom has a small denominator."""
 
 
-class _Side(NamedTuple):
+class _SideToProve(NamedTuple):
     """What is asked of the primal or the dual side. The arrays run over its own variables."""
 
     square: Square
@@ -61,12 +61,12 @@ class _Attempt(NamedTuple):
     best: Enclosure
 
 
-def _nothing(side: _Side, xp: Any) -> Enclosure:
+def _nothing(side: _SideToProve, xp: Any) -> Enclosure:
     unknown, n = xp.full_like(side.given, np.nan), side.guess.shape[1]
     return Enclosure(unknown[:, :n], unknown[:, n:], unknown, unknown, unknown[:, :n], xp.zeros_like(unknown[:, 0]))
 
 
-def _enclosed(side: _Side, xp: Any) -> tuple[Enclosure, Enclosure]:
+def _enclosed(side: _SideToProve, xp: Any) -> tuple[Enclosure, Enclosure]:
     """The basis's own solution or its ray, and the best attempt at a solution within the bounds."""
     square, n = side.square, side.square.solved.shape[1]
     after = _DONE if side.ray is None else xp.where((side.ray != 0).any(1), _RAY, _DONE)
@@ -98,7 +98,7 @@ def _signs(codes: Int[Array, "B n+m"], like: Array) -> Float[Array, "B n+m"]:
     return (codes & RISES > 0).astype(like.dtype) - (codes & FALLS > 0).astype(like.dtype)
 
 
-def _primal(programs: Programs, bases: Bases, square: Square, optimizes: bool, xp: Any) -> _Side:
+def _primal(programs: Programs, bases: Bases, square: Square, optimizes: bool, xp: Any) -> _SideToProve:
     (low, high), places, strict = programs.bounds(xp), bases.codes & PLACE, programs.strict_variables(xp)
     resting = xp.where(places == BASIC, high, xp.minimum(xp.maximum(low, 0), high))
     given = xp.where(places == AT_LOWER, low, xp.where(places == AT_UPPER, high, resting))
@@ -110,7 +110,7 @@ def _primal(programs: Programs, bases: Bases, square: Square, optimizes: bool, x
     shuns_vertex, whole_way = programs.is_open & any_point, strict.any(1) | any_point
     ray = xp.where(endless[:, None], _signs(bases.codes, given), 0) if optimizes else None
     wanted = endless | (bases.likely == OPTIMAL)
-    return _Side(
+    return _SideToProve(
         square,
         (low, high),
         strict,
@@ -124,7 +124,7 @@ def _primal(programs: Programs, bases: Bases, square: Square, optimizes: bool, x
     )
 
 
-def _dual(programs: Programs, bases: Bases, square: Square, xp: Any) -> _Side:
+def _dual(programs: Programs, bases: Bases, square: Square, xp: Any) -> _SideToProve:
     """Its variables are the rows' prices, and then the parts of the costs that those account for."""
     (low, high), places, n = programs.bounds(xp), bases.codes & PLACE, programs.c.shape[1]
     dead_end = bases.likely == INFEASIBLE
@@ -147,7 +147,9 @@ def _dual(programs: Programs, bases: Bases, square: Square, xp: Any) -> _Side:
     given = transposed(xp.where(dead_end[:, None], _signs(bases.codes, c), 0), c)
     wanted = dead_end | ((bases.likely == OPTIMAL) & seeks_optimum(programs, xp))
     never = xp.zeros_like(wanted)
-    return _Side(square.other_side(), bounds, False, given, bases.prices, transposed(rewards, 0), wanted, never, never)
+    return _SideToProve(
+        square.other_side(), bounds, False, given, bases.prices, transposed(rewards, 0), wanted, never, never
+    )
 
 
 def _square(programs: Programs, bases: Bases, xp: Any) -> Square:

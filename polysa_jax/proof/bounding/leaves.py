@@ -1,6 +1,6 @@
 """Checks the trees of branch and bound. Paths are those of `paths`.
 
-With integers, a path goes on with one entry for each of its `Splits`.
+With integers, a path goes on with one entry for each of its `IntegerSplits`.
 """
 
 from __future__ import annotations
@@ -48,8 +48,8 @@ class Groups(NamedTuple):
         return self.owners.reshape(len(self.owners), *[1] * (array.ndim - 2), self.owners.shape[1])
 
 
-class Splits(NamedTuple):
-    """Clauses on integers, as the kernel's `Splits`. Side j is `x[j] <= limit`, and side n + j is `-x[j] <= limit`.
+class IntegerSplits(NamedTuple):
+    """Clauses on integers, as in `kernels.bounding`. Side j is `x[j] <= limit`, and side n + j is `-x[j] <= limit`.
 
     Where that fails, the opposite side holds with `-limit - 1`.
     """
@@ -134,7 +134,7 @@ class Choices(NamedTuple):
         return self.in_force(xp.zeros((len(self.b), 1, self.alternatives), np.int16), xp)[0][:, 0]
 
     def boxes(
-        self, paths: Int[Array, "B L path"], splits: Splits | None, xp: Any = host
+        self, paths: Int[Array, "B L path"], splits: IntegerSplits | None, xp: Any = host
     ) -> tuple[Float[Array, "B L_or_1 n"], Float[Array, "B L_or_1 n"]]:
         """The bounds on each path. A split counts only if its two sides hold every whole number between them."""
         lower, upper, n = self.lower[:, None], self.upper[:, None], self.lower.shape[1]
@@ -153,7 +153,7 @@ class Choices(NamedTuple):
 def leaf_bounds(
     choices: Choices,
     paths: Int[Array, "B L path"],
-    splits: Splits | None,
+    splits: IntegerSplits | None,
     y: Float[Array, "B L m"],
     refuted: Bool[Array, "B L"],
     xp: Any = host,
@@ -173,7 +173,7 @@ def leaf_bounds(
     return xp.where(refuted, xp.where(gaps > 0, np.inf, -np.inf), gaps).astype(y.dtype)
 
 
-class Tally(NamedTuple):
+class TreeBound(NamedTuple):
     """What the leaves of each problem's search have proved so far."""
 
     path: Int[Array, "B path"]
@@ -187,14 +187,14 @@ class Tally(NamedTuple):
     """The least of all the other leaves."""
     open_bound: Float[Array, " B"]
     """Of the cases that are left; infinite once there are none."""
-    splits: Splits | None
+    splits: IntegerSplits | None
     """Those of `path`."""
 
     @classmethod
-    def blank(cls, count: int, alternatives: int, dtype: Any, xp: Any = host, splits: int = 0) -> Tally:
+    def blank(cls, count: int, alternatives: int, dtype: Any, xp: Any = host, splits: int = 0) -> TreeBound:
         path, best_path = (xp.zeros((count, alternatives + splits), np.int16) for _ in range(2))
         best, other = (xp.full(count, np.inf, dtype) for _ in range(2))
-        unused = Splits(*(xp.zeros((count, splits), kind) for kind in (np.int32, dtype))) if splits else None
+        unused = IntegerSplits(*(xp.zeros((count, splits), kind) for kind in (np.int32, dtype))) if splits else None
         return cls(path, xp.ones(count, bool), best_path, best, other, xp.full(count, -np.inf, dtype), unused)
 
 
@@ -209,11 +209,11 @@ class Steps(NamedTuple):
     end: Int[Array, "B path"]
     stack: Float[Array, "B slots m"]
     """Multipliers that bound the open cases, from the shallowest."""
-    splits: Splits | None = None
+    splits: IntegerSplits | None = None
     """Those of `paths`. The last step's are also those of `end`."""
 
 
-def _splits_stay(tally: Tally, steps: Steps, xp: Any) -> Bool[Array, " B"] | bool:
+def _splits_stay(tally: TreeBound, steps: Steps, xp: Any) -> Bool[Array, " B"] | bool:
     """Whether each split that a step keeps or turns round is still the same clause."""
     if steps.splits is None or tally.splits is None:
         return True
@@ -228,10 +228,10 @@ def _splits_stay(tally: Tally, steps: Steps, xp: Any) -> Bool[Array, " B"] | boo
     return (~is_inherited | ((sides == steps.splits.sides) & (limits == steps.splits.limits))).all((1, 2))
 
 
-def tallied(tally: Tally, choices: Choices, steps: Steps, xp: Any = host, upward: bool = False) -> Tally:
+def tallied(tally: TreeBound, choices: Choices, steps: Steps, xp: Any = host, upward: bool = False) -> TreeBound:
     """With one more round of each search. An audit rounds its bounds `upward`."""
     reached, solved, refuted, paths, y, end, stack, splits = steps
-    last_splits = splits and Splits(*(part[:, -1:] for part in splits))
+    last_splits = splits and IntegerSplits(*(part[:, -1:] for part in splits))
     first_choice = xp.where(end > 0, end, np.iinfo(np.int16).max).min(1, keepdims=True)
     trunk = xp.where(abs(end) < first_choice, end, 0)[:, None]
     open_bound = leaf_bounds(choices, trunk, last_splits, stack[:, :1], xp.zeros((len(end), 1), bool), xp, upward)
@@ -242,12 +242,12 @@ def tallied(tally: Tally, choices: Choices, steps: Steps, xp: Any = host, upward
     best = xp.where(reached & solved, numbers, -1).max(1)
     improved, every = best >= 0, xp.arange(len(best))
     others = xp.where(numbers == best[:, None], tally.best_bound[:, None], bounds).min(1)
-    return Tally(
+    return TreeBound(
         end,
         tally.sound & steady,
         xp.where(improved[:, None], paths[every, best], tally.best_path),
         xp.where(improved, bounds[every, best], tally.best_bound),
         xp.minimum(tally.other_bound, others),
         xp.where(covered, np.inf, open_bound[:, 0]),
-        last_splits and Splits(*(part[:, 0] for part in last_splits)),
+        last_splits and IntegerSplits(*(part[:, 0] for part in last_splits)),
     )

@@ -13,7 +13,7 @@ from polysa_jax.model.atoms import atoms_of, clause_ends, splits_disequations
 from polysa_jax.model.batch import Batch
 from polysa_jax.proof.basis.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, UNBOUNDED, UNKNOWN
 from polysa_jax.proof.basis.verdict import allowed_error
-from polysa_jax.proof.bounding.leaves import Choices, Tally
+from polysa_jax.proof.bounding.leaves import Choices, TreeBound
 from polysa_jax.proof.namespace import host
 from polysa_jax.proof.rounded import is_subnormal, is_zero
 
@@ -74,14 +74,16 @@ class Selection(NamedTuple):
         return replace(program, lower=xp.where(batch.integer & ~is_inside, np.nan, program.lower))
 
 
-class Bounds(NamedTuple):
+class ObjectiveBounds(NamedTuple):
     """Lower bounds on the values of all solutions."""
 
     best_leaf: Float[Array, " B"]
     elsewhere: Float[Array, " B"]
 
     @classmethod
-    def of(cls, tally: Tally, cutoff: Float[Array, " B"], whole: Bool[Array, " B"], xp: Any = host) -> Bounds:
+    def of(
+        cls, tally: TreeBound, cutoff: Float[Array, " B"], whole: Bool[Array, " B"], xp: Any = host
+    ) -> ObjectiveBounds:
         """Where the searched box is `whole`, it holds every solution whose value is at most the cutoff."""
         elsewhere = xp.minimum(xp.minimum(tally.other_bound, tally.open_bound), cutoff)
         return cls(tally.best_bound, xp.where(tally.sound & whole, elsewhere, -np.inf))
@@ -106,7 +108,7 @@ class Selected(NamedTuple):
 @np.errstate(all="ignore")
 def judge(
     choices: Choices,
-    bounds: Bounds,
+    bounds: ObjectiveBounds,
     selection: Selection,
     selected: Selected,
     is_closed: Bool[Array, " B"],

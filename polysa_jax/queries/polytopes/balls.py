@@ -42,7 +42,7 @@ _LEAST_SHARE = ONE / 8
 """Of the second largest weight. A smaller one counts as 0, since a split close to a side leaves the cone as it was."""
 
 
-class _Cone(NamedTuple):
+class _OffsetCone(NamedTuple):
     """A centre's offset from a hole is the sum of `directions`, each times its weight."""
 
     directions: Shaped[Rationals, "k n"]
@@ -56,7 +56,7 @@ class _Cone(NamedTuple):
         total = _at_least_zero(lengths @ self.weights + np.full(n + 1, ZERO))
         return [*map(_at_least_zero, self.weights), total._replace(terms=(*total.terms, (n, ONE)))]
 
-    def split(self, center: Point) -> Iterator[_Cone]:
+    def split(self, center: Point) -> Iterator[_OffsetCone]:
         """Around a ray near this centre. Each part has that ray in place of one direction."""
         weights = self.weights @ np.array([*center, ONE], object)
         sizes = weights * np.abs(self.directions).max(1)
@@ -64,7 +64,7 @@ class _Cone(NamedTuple):
         shares = np.array([rounded_decimal(weight, _SPLIT_DIGITS, upward=True) for weight in weights], object)
         for place in np.flatnonzero(shares):
             own = self.weights[place] / shares[place]
-            part = _Cone(self.directions.copy(), self.weights - np.outer(shares, own))
+            part = _OffsetCone(self.directions.copy(), self.weights - np.outer(shares, own))
             part.directions[place], part.weights[place] = shares @ self.directions, own
             yield part
 
@@ -133,19 +133,19 @@ class Room:
             squares.append(closest[1].squared_distance)
         return square_root(min(squares), upward=False), closest
 
-    def face_of(self, hole: int, active: list[int]) -> tuple[_Cone, list[Row]]:
+    def face_of(self, hole: int, active: list[int]) -> tuple[_OffsetCone, list[Row]]:
         """The cone of these rows of a hole, and the rows that describe the centres to which their face is nearest."""
         A, b, _ = self.holes[hole]
         excess = np.column_stack([A, -b])
         weights = gram_solve(A[active], excess[active])
         slacks = A @ A[active].T @ weights - excess
-        return _Cone(A[active], weights), [row for row in map(_at_least_zero, [*weights, *slacks]) if row.terms]
+        return _OffsetCone(A[active], weights), [row for row in map(_at_least_zero, [*weights, *slacks]) if row.terms]
 
 
-class _Node(NamedTuple):
+class _BallNode(NamedTuple):
     room: Room
     rows: list[Row]
-    cones: Mapping[int, _Cone]
+    cones: Mapping[int, _OffsetCone]
     """By hole."""
 
 
@@ -180,16 +180,16 @@ class BallSearch:
         if found.point is not None and found.value is not None:
             self._offer(room, found.point[: self.n])
 
-    def _children(self, node: _Node, center: Point, hole: int, near: Nearest) -> Iterator[_Node]:
+    def _children(self, node: _BallNode, center: Point, hole: int, near: Nearest) -> Iterator[_BallNode]:
         if hole in node.cones:
             yield from (node._replace(cones={**node.cones, hole: part}) for part in node.cones[hole].split(center))
             return
         cone, sides = node.room.face_of(hole, near.active)
         for place, row in enumerate(sides):
             yield node._replace(rows=[*node.rows, *sides[:place], *opposites(row)])
-        yield _Node(node.room, [*node.rows, *sides], {**node.cones, hole: cone})
+        yield _BallNode(node.room, [*node.rows, *sides], {**node.cones, hole: cone})
 
-    def _expand(self, node: _Node) -> tuple[Rational | float, list[_Node]]:
+    def _expand(self, node: _BallNode) -> tuple[Rational | float, list[_BallNode]]:
         """The node's bound, and its children if that is too high."""
         room, n = node.room, self.n
         found = widest(n, [*node.rows, *(row for cone in node.cones.values() for row in cone.rows())], self.settings)
@@ -221,7 +221,7 @@ class BallSearch:
     def run(self, rooms: Sequence[Room]) -> None:
         """Best first, and among equals the newest. Raises LimitReached."""
         turns, settled = itertools.count(step=-1), ZERO
-        queue = [(-math.inf, next(turns), _Node(room, room.ball_rows(), {})) for room in rooms]
+        queue = [(-math.inf, next(turns), _BallNode(room, room.ball_rows(), {})) for room in rooms]
         heapq.heapify(queue)
         for count in itertools.count():
             self.bound = max(settled, self.radius, *(-entry[0] for entry in queue[:1]))

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from polysa_jax.exact.optimum import OptimumStatus
-from polysa_jax.exact.region import Conjunction, Region, closed
+from polysa_jax.exact.region import Conjunction, ExactRegion, closed
 from polysa_jax.exact.simplex import power_of_ten_below
 from polysa_jax.exact.unions import components, envelope, simplified
 from polysa_jax.model import signs
@@ -30,7 +30,7 @@ _WEIGHT_DIGITS, _LEAST_WEIGHT = 8, 1e-8
 """Lengths within a flat region come from floats. Few digits keep equal ones equal, and none may be 0."""
 
 
-def _rooms(cover: Cover, region: Region, search: BallSearch) -> list[Room]:
+def _rooms(cover: Cover, region: ExactRegion, search: BallSearch) -> list[Room]:
     """Pieces that do not touch share no ball. Those that do are their envelope, with holes where it has no piece.
 
     The search first gets each piece's own ball, so that a limit leaves at least the best of those.
@@ -48,7 +48,7 @@ def _rooms(cover: Cover, region: Region, search: BallSearch) -> list[Room]:
     return rooms
 
 
-def _within_flat(rows: Conjunction, region: Region, settings: Settings) -> tuple[int, Rational, Point]:
+def _within_flat(rows: Conjunction, region: ExactRegion, settings: Settings) -> tuple[int, Rational, Point]:
     """The dimension of a convex set, and the radius and the centre of about the largest ball of that dimension."""
     rows, n = [row for row in region.with_equalities(rows) if row.terms], region.simplex.n
     is_flat = np.array([row.signs == signs.EQ for row in rows], bool)
@@ -67,7 +67,7 @@ def _within_flat(rows: Conjunction, region: Region, settings: Settings) -> tuple
     return n - rank, found.point[n], found.point[:n]
 
 
-def _central_point(cover: Cover, region: Region, settings: Settings) -> Point:
+def _central_point(cover: Cover, region: ExactRegion, settings: Settings) -> Point:
     cells = (region.first_uncovered(piece, cover.holes) for piece in cover.pieces)
     return max(_within_flat(cell, region, settings) for cell in cells if cell is not None)[2]
 

@@ -12,7 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 from polysa_jax.exact.projection import Projector
-from polysa_jax.exact.region import Conjunction, Region, closed, opposites
+from polysa_jax.exact.region import Conjunction, ExactRegion, closed, opposites
 from polysa_jax.exact.tree import TreeSearch, atoms_at
 from polysa_jax.exact.unions import simplified
 from polysa_jax.model import signs
@@ -49,7 +49,7 @@ class Covering:
         self.project = Projector(system.variables, columns, settings.budget, memory_limit)
         if native := for_kernel(settings):  # the array programs would compile for each of the many shapes
             self.project.warm_start, self.project.screen = FloatStart(native), partial(screened, settings=native)
-        self.region = Region(len(columns), settings.budget, screen=self.project.screen)
+        self.region = ExactRegion(len(columns), settings.budget, screen=self.project.screen)
         self.holes: list[Conjunction] = []
         self.places, others = {column: place for place, column in enumerate(columns)}, []
         for clause in system.clauses:
@@ -123,7 +123,7 @@ class Covering:
         So a point is lost only if a single disequation excludes all that projects on it, and each makes its own holes.
         """
         _, rows, disequations = self._around(point)
-        piece, space = self.project(rows), Region(len(self.system.variables), self.settings.budget)
+        piece, space = self.project(rows), ExactRegion(len(self.system.variables), self.settings.budget)
         holes: list[Conjunction] = []
         space.push([*self.system.bound_rows(), *rows] if disequations else [])
         for row in disequations:

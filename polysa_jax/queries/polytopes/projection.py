@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from polysa_jax.exact.region import Region
+from polysa_jax.exact.region import ExactRegion
 from polysa_jax.exact.unions import envelope, simplified
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
@@ -33,7 +33,7 @@ def _require_kept(constraint: Constraint, kept: Sequence[Variable]) -> None:
             )
 
 
-def _shortened(cover: Cover, region: Region) -> Cover:
+def _shortened(cover: Cover, region: ExactRegion) -> Cover:
     """A hole may grow where there is no piece, and a piece where there is a hole. Each may let the other lose more."""
     pieces, holes = ([list(map(normalized, rows)) for rows in sets] for sets in cover)
     before = math.inf

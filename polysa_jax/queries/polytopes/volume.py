@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from polysa_jax.exact.region import Conjunction, Region
+from polysa_jax.exact.region import Conjunction, ExactRegion
 from polysa_jax.exact.unions import components
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ONE, ZERO, Rational
@@ -42,7 +42,7 @@ def _factors(rows: Conjunction, inside: Point, budget: Budget, memory_limit: int
     return factors
 
 
-def _cell_volume(region: Region, rows: Conjunction, budget: Budget, memory_limit: int) -> Rational | float:
+def _cell_volume(region: ExactRegion, rows: Conjunction, budget: Budget, memory_limit: int) -> Rational | float:
     """The region is narrowed to these rows. Along a ray that is no line, the sum of their slacks grows."""
     if region.farthest(summed((column, -rate) for row in rows for column, rate in row.terms))[1]:
         return math.inf
@@ -67,7 +67,7 @@ def volume_with(problem: Problem, settings: Settings, memory_limit: int) -> Rati
         return _hull_volume(hulls[problem], settings.budget, memory_limit)
     problem, budget = problem.linearised(), settings.budget
     covering = Covering(problem.system, problem.real_columns, settings, memory_limit)
-    region, volumes = Region(len(covering.columns), budget, is_open=True), []
+    region, volumes = ExactRegion(len(covering.columns), budget, is_open=True), []
     counted: list[Conjunction] = []
     for piece in covering.closures():
         for cell in region.difference(piece, [*counted, *covering.holes]):
