@@ -97,7 +97,7 @@ def selection_scores():
     return figure
 
 
-def walk_steps():
+def dual_simplex_steps():
     A, b = [[-1, -1], [-3, -1], [-1, -4]], [-9, -14, -18]
     region = _region(A, b)
     state, frame = walk.start(region, jnp.array([1.0, 1.6]), 0.0)
@@ -133,7 +133,7 @@ PICTURES = {
     "hsa-cuts": hsa_cuts,
     "polysa-cuts": polysa_cuts,
     "selection": selection_scores,
-    "walk": walk_steps,
+    "walk": dual_simplex_steps,
     "proof": farkas_proof,
 }
 

@@ -22,12 +22,14 @@ SEEDS = st.integers(0, 2**32)
 
 
 def any_bases(rng, count):
-    """Four tight variables out of eight, at any end; one variable that rises or falls; and nudges of any sign."""
-    tight = rng.permuted(np.tile(np.arange(8) < 4, (count, 1)), axis=1)
+    """Four nonbasic variables out of eight, at any end; one variable that rises or falls; and nudges of any sign."""
+    nonbasic = rng.permuted(np.tile(np.arange(8) < 4, (count, 1)), axis=1)
     ends = np.where(np.arange(8) < 4, rng.choice([AT_LOWER, AT_LOWER, AT_UPPER, SUPERBASIC], (count, 8)), AT_UPPER)
     marks = (np.arange(8) == rng.integers(0, 12, (count, 1))) * rng.choice([RISES, FALLS], (count, 1))
-    inset, y, vertex, prices = (rng.choice([0, 1e-9, -1e-9, 1, -1], (count, size)) for size in (8, 4, 4, 4))
-    return Bases(rng.integers(1, 4, count, np.int8), (tight * ends | marks).astype(np.int8), inset, y, vertex, prices)
+    perturbed, y, vertex, duals = (rng.choice([0, 1e-9, -1e-9, 1, -1], (count, size)) for size in (8, 4, 4, 4))
+    return Bases(
+        rng.integers(1, 4, count, np.int8), (nonbasic * ends | marks).astype(np.int8), perturbed, y, vertex, duals
+    )
 
 
 @pytest.mark.parametrize("prove", [verify.prove, verify.prove_in_whole_numbers])
@@ -38,7 +40,7 @@ def test_a_basis_picked_at_random_proves_only_the_truth(prove):
     traits = np.ones(count, bool), np.full(count, bool(batch.D.shape[1])), np.zeros(count)
     programs, bases = Programs(batch.lower, batch.upper, *rows, c, *traits), any_bases(rng, count)
     proved = verify.prove(programs, bases, True)
-    proved = prove(programs, bases._replace(vertex=proved.x, prices=proved.y), True)
+    proved = prove(programs, bases._replace(vertex=proved.x, duals=proved.y), True)
     assert {0, 1, 2} <= set(proved.status) and (prove is not verify.prove or len(set(proved.status)) == 5)
     for status in list(MinimumStatus)[1:]:
         for index in np.flatnonzero(proved.status == status)[:120]:

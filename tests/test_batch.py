@@ -52,7 +52,7 @@ def test_open_variables_agree_with_highs(lower, upper):
     assert_points_hold(batch, out)
 
 
-def test_a_large_problem_walks_in_slices():
+def test_a_large_problem_is_solved_in_slices():
     batch = ps.Family(260, 260, tightness=0.3).batch(1)
     assert ps.solve_batch(batch).status[0] == peers.highs(batch).status[0] != UNKNOWN
 

@@ -146,8 +146,10 @@ def test_a_tampered_float_tree_is_rejected():
     def refutes(tree, y):
         marks = np.ones((1, len(y)), bool)
         steps = leaves.Steps(marks, ~marks, marks, tree[None], y[None], tree[-1:], y[None, :1])
-        tally = leaves.tallied(leaves.TreeBound.blank(1, 4, float), leaves.Choices.of(batch, np.zeros((1, 1))), steps)
-        return tally.sound[0] and min(tally.other_bound, tally.open_bound) == np.inf
+        tree_bound = leaves.bound_after(
+            leaves.TreeBound.blank(1, 4, float), leaves.DisjunctivePrograms.of(batch, np.zeros((1, 1))), steps
+        )
+        return tree_bound.sound[0] and min(tree_bound.other_bound, tree_bound.open_bound) == np.inf
 
     assert refutes(tree, y)
     assert not any(refutes(np.delete(tree, leaf, 0), np.delete(y, leaf, 0)) for leaf in range(3))

@@ -123,8 +123,8 @@ def test_a_subnormal_is_not_taken_for_zero(dtype):
 @PRECISIONS
 def test_accepted_leaves_are_true_in_rationals(dtype):
     def refuted(batch, path, y):
-        choices, claims = leaves.Choices.of(batch, 0 * batch.lower, device), np.ones((LANES, 1), bool)
-        return leaves.leaf_bounds(choices, path[:, None], None, y[:, None], claims, device)[:, 0] > 0
+        problems, claims = leaves.DisjunctivePrograms.of(batch, 0 * batch.lower, device), np.ones((LANES, 1), bool)
+        return leaves.leaf_bounds(problems, path[:, None], None, y[:, None], claims, device)[:, 0] > 0
 
     check, accepted = usual_jit(refuted), []
 

@@ -29,7 +29,7 @@ def test_hull_reports_overflow():
         assert (result.statistics.alive, result.hull.polyhedron.alive.sum()) == (5, kept)
 
 
-def test_walk_finds_an_optimum_or_multipliers_in_the_callers_dtype():
+def test_dual_simplex_finds_an_optimum_or_multipliers_in_the_callers_dtype():
     def solve(b):
         region = Region(jnp.zeros(2), jnp.full(2, 4.0), jnp.array([[-1.0, -2.0]]), b[None], jnp.zeros(1, bool))
         return walk.solve(region, jnp.ones(2))

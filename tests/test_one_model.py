@@ -17,7 +17,7 @@ from support import CORPUS, ROOT, answer, assert_proved, corpus_cases, expected,
 
 import polysa_jax as ps
 from experiments import big_m, model_kinds
-from polysa_jax.exact import descents, optimum
+from polysa_jax.exact import linear_search, optimum
 from polysa_jax.exact.turns import InterleavedSearch, take_turns
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached
@@ -35,7 +35,7 @@ from polysa_jax.solvers import alternatives, best_first, cutting_planes, disjunc
 MODELS = ROOT / "experiments" / "models"
 ROUTES = {
     "bounding": (disjunctive.DisjunctiveOptimizer, "by_bounding"),
-    "learning": (descents, "by_learning"),
+    "learning": (linear_search, "by_learning"),
     "grid": (schedules, "by_grid"),
 }
 BOUNDING = "bounding", "bounding with cuts", "bounding in rationals"
@@ -58,7 +58,9 @@ def only(route):
     routes = disjunctive.DisjunctiveOptimizer.routes
 
     def offered(self, begun, has_grid):
-        learning = InterleavedSearch(functools.partial(descents.by_learning, self.system, begun.incumbent, self.seed))
+        learning = InterleavedSearch(
+            functools.partial(linear_search.by_learning, self.system, begun.incumbent, self.seed)
+        )
         return [learning] if kept == "learning" else routes(self, begun, has_grid)
 
     patches = [

@@ -122,7 +122,7 @@ def test_every_program_lowers_for_cuda_without_a_callback(accelerator, lowered_f
     ps.solve_batch(ps.Family(260, 260, tightness=-1).batch(1))
     names = {name for name, _ in lowered_for_cuda}
     assert names >= {"draw", "screen_open", "find_bases", "grow", "check_rows", "check_disequations", "prepare", "rank"}
-    assert names >= {"attempt", "cut_block", "chains_block", "advance_walks"}
+    assert names >= {"attempt", "cut_block", "chains_block", "advance_simplex"}
     for module in lowered_for_cuda.values():
         assert_pure(module)
 

@@ -14,9 +14,9 @@ from polysa_jax import traced
 from polysa_jax.kernels import Region, bounding
 from polysa_jax.native import tree
 from polysa_jax.proof.bounding import leaves
-from polysa_jax.proof.bounding.leaves import Choices, Groups, IntegerSplits, Steps, TreeBound
+from polysa_jax.proof.bounding.leaves import DisjunctivePrograms, Groups, IntegerSplits, Steps, TreeBound
 from polysa_jax.queries import optimization
-from polysa_jax.solvers import backends, choices
+from polysa_jax.solvers import backends, branch_and_bound
 from polysa_jax.xla.namespace import device
 
 
@@ -29,8 +29,8 @@ def mixed(seed, count, **options):
 @pytest.fixture
 def left_open(monkeypatch):
     """The problems that the JAX programs neither decide nor optimise."""
-    left, finish, record = [], choices.finish_on_host, optimization.Optimization.record
-    monkeypatch.setattr(choices, "finish_on_host", lambda *given: (left.extend(given[1]), finish(*given)))
+    left, finish, record = [], branch_and_bound.finish_on_host, optimization.Optimization.record
+    monkeypatch.setattr(branch_and_bound, "finish_on_host", lambda *given: (left.extend(given[1]), finish(*given)))
     monkeypatch.setattr(optimization.Optimization, "record", lambda *given: (left.append(given[1]), record(*given)))
     return left
 
@@ -171,15 +171,23 @@ def test_a_search_gives_up_at_once_on_a_row_that_overflowed():
 def split_tree(xp, integer=True, sides=(0, 0), limits=(2.0, 2.0), last_round=None):
     """The bound on the least whole x in [0, 9] with x >= 2.5. The tree refutes x <= 2, and then finds 3."""
     row = np.array([[[-1.0]]]), np.array([[-2.5]]), np.zeros((1, 1), bool)
-    problem = Choices(np.zeros((1, 1)), np.full((1, 1), 9.0), *row, np.ones((1, 1)), 1, None, np.array([[integer]]))
+    problem = DisjunctivePrograms(
+        np.zeros((1, 1)), np.full((1, 1), 9.0), *row, np.ones((1, 1)), 1, None, np.array([[integer]])
+    )
     fields = [True, True], [False, True], [True, False], [[0, 1], [0, -1]], [[1.0], [0.0]], [0, -1], [[0.0]]
     splits = IntegerSplits(*(np.reshape(part, (1, 2, 1)) for part in (sides, limits)))
-    tally = TreeBound.blank(1, 1, np.float64, splits=1)
+    tree_bound = TreeBound.blank(1, 1, np.float64, splits=1)
     if last_round is not None:
-        tally = tally._replace(path=np.int16([[0, 1]]), splits=IntegerSplits(np.int32([[0]]), np.array([[last_round]])))
+        tree_bound = tree_bound._replace(
+            path=np.int16([[0, 1]]), splits=IntegerSplits(np.int32([[0]]), np.array([[last_round]]))
+        )
     with jax.enable_x64(True):
-        tally = leaves.tallied(tally, problem, Steps(*(np.array([one]) for one in fields), splits), xp)
-        return float(min(tally.best_bound, tally.other_bound, tally.open_bound)[0]) if tally.sound[0] else -np.inf
+        tree_bound = leaves.bound_after(tree_bound, problem, Steps(*(np.array([one]) for one in fields), splits), xp)
+        return (
+            float(min(tree_bound.best_bound, tree_bound.other_bound, tree_bound.open_bound)[0])
+            if tree_bound.sound[0]
+            else -np.inf
+        )
 
 
 @pytest.mark.parametrize("xp", [leaves.host, device], ids=["host", "device"])
@@ -202,7 +210,9 @@ def test_the_checker_rejects_a_tampered_split(xp, tampered):
 
 def test_a_conjunction_that_fails_reverses_none_of_its_rows():
     numbers, b = np.array([[[1, -1, 0, 1]]]), np.array([[1, -np.inf, 1, 1]])
-    problem = Choices(*np.zeros((2, 1, 1)), np.ones((1, 4, 1)), b, b == 0, np.ones((1, 1)), 4, Groups.of(numbers))
+    problem = DisjunctivePrograms(
+        *np.zeros((2, 1, 1)), np.ones((1, 4, 1)), b, b == 0, np.ones((1, 1)), 4, Groups.of(numbers)
+    )
     true, false = problem.in_force(np.int16([[[0, 0, 0, 0], [0, -1, 0, 0], [-1, 0, 0, 0]]]))
     assert true[0].tolist() == [[0, 0, 0, 0], [0, 0, 1, 0], [1, 0, 0, 1]]
     assert false[0].tolist() == [[0, 0, 0, 0], [0, 0, 0, 0], [0, 0, 1, 0]]

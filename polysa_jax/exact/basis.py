@@ -23,15 +23,15 @@ class Basis(NamedTuple):
     A variable's number is its column, or for a row the number of columns plus that of its atom.
     """
 
-    tight: Mapping[int, Rational]
-    """The tight variables' values, each within its bounds."""
+    nonbasic: Mapping[int, Rational]
+    """The nonbasic variables' values, each within its bounds."""
     suspect: int | None = None
-    """A loose variable that the search could not bring within its bounds."""
+    """A basic variable that the search could not bring within its bounds."""
 
     def sides(self, system: System) -> list[tuple[Terms, Rational]]:
-        """The tight variables' left-hand sides, each with its value."""
+        """The nonbasic variables' left-hand sides, each with its value."""
         n = len(system.variables)
-        return [(((v, ONE),) if v < n else system.row(v - n).terms, value) for v, value in self.tight.items()]
+        return [(((v, ONE),) if v < n else system.row(v - n).terms, value) for v, value in self.nonbasic.items()]
 
 
 def basis_at(
@@ -43,15 +43,15 @@ def basis_at(
 ) -> Basis:
     """From the codes of `proof.basis.evidence`, for the columns and the clauses in `rows`; padding is left out.
 
-    With `values`, the tight variables have those, as far as their exact bounds allow.
+    With `values`, the nonbasic variables have those, as far as their exact bounds allow.
     """
-    n, tight, suspect = len(system.variables), {}, None
+    n, nonbasic, suspect = len(system.variables), {}, None
     for column, (code, (_, lower, upper, *_)) in enumerate(zip(column_codes.tolist(), system.variables, strict=False)):
         if code & PLACE != BASIC:
             end = {AT_LOWER: lower, AT_UPPER: upper}.get(code & PLACE) if values is None else exact(values[0][column])
             end = ZERO if end is None else end
             end = end if lower is None else max(end, lower)
-            tight[column] = end if upper is None else min(end, upper)
+            nonbasic[column] = end if upper is None else min(end, upper)
         elif code:
             suspect = column
     for place, (code, index) in enumerate(zip(row_codes.tolist(), rows, strict=False)):
@@ -60,10 +60,10 @@ def basis_at(
             if code & PLACE == BASIC:
                 suspect = n + atom
             elif values is None or relation == signs.EQ:
-                tight[n + atom] = bound
+                nonbasic[n + atom] = bound
             else:
-                tight[n + atom] = min(exact(values[1][place]), bound)
-    return Basis(tight, suspect)
+                nonbasic[n + atom] = min(exact(values[1][place]), bound)
+    return Basis(nonbasic, suspect)
 
 
 def _integers(terms: Terms, width: int, place: Sequence[int]) -> tuple[list[int], int]:
@@ -75,7 +75,7 @@ def _integers(terms: Terms, width: int, place: Sequence[int]) -> tuple[list[int]
 
 
 def jump(simplex: Simplex, sides: Sequence[tuple[Terms, Rational]]) -> None:
-    """Make the tight sides non-basic, by one fraction-free elimination rather than many pivots."""
+    """Make the variables of these sides nonbasic, by one fraction-free elimination rather than many pivots."""
     from flint import fmpz_mat
 
     n, definitions = simplex.n, simplex.definitions

@@ -94,7 +94,7 @@ class Infimum:
     trusted: tuple[str, ...] = ()
     """What the bound rests on besides the checker in rationals."""
 
-    def prices(self, system: System) -> dict[int, Rational] | None:
+    def row_duals(self, system: System) -> dict[int, Rational] | None:
         """By atom, the rate at which the value changes with the row's bound; None unless one sum of rows proves it."""
         if self.value is None or not system.is_convex or self.proof is None or len(self.proof) != 1:
             return None
@@ -103,10 +103,10 @@ class Infimum:
         return {atom: -step.multipliers[atom] / weight for atom in range(len(system.atoms)) if atom in step.multipliers}
 
 
-def reduced_costs(system: System, costs: Terms, prices: Mapping[int, Rational]) -> list[Rational]:
-    """What the rows' prices leave of each column's cost."""
+def reduced_costs(system: System, costs: Terms, row_duals: Mapping[int, Rational]) -> list[Rational]:
+    """What the rows' dual values leave of each column's cost."""
     reduced = [ZERO] * len(system.variables)
-    for terms, weight in ((costs, 1), *((system.row(atom).terms, -price) for atom, price in prices.items())):
+    for terms, weight in ((costs, 1), *((system.row(atom).terms, -dual) for atom, dual in row_duals.items())):
         for column, rate in terms:
             reduced[column] += weight * rate
     return reduced
@@ -148,7 +148,7 @@ class Optimizer:
         system = self.system.with_rows([row])
         return self.solve(system) if system.branches else self.search.solve(system).checked(system, self.budget)
 
-    def descend(
+    def primal_simplex(
         self, rows: list[Row], terms: Terms, sides: Sequence[tuple[Terms, Rational]] = ()
     ) -> tuple[Point, bool]:
         self.search.start_in(rows, sides)
@@ -159,9 +159,9 @@ class Optimizer:
     def over_region(self, rows: list[Row], terms: Terms) -> tuple[Point, bool]:
         """The best point of the closure of a region that is not empty, or a ray; and whether it is a ray."""
         if self.warm_start is None or not self.warm_start.suits(region := System.of_rows(self.relaxed, rows)):
-            return self.descend(rows, terms)
+            return self.primal_simplex(rows, terms)
         basis = next(self.warm_start.bases(region, [terms], self.budget))
-        return self.descend(rows, terms, basis.sides(region) if basis else ())
+        return self.primal_simplex(rows, terms, basis.sides(region) if basis else ())
 
     def over_region_around(self, start: Point, terms: Terms) -> tuple[Point, bool]:
         """`over_region` for the region around a solution. A ray may leave it, in steps that keep the integers whole."""

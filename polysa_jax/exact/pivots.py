@@ -59,71 +59,71 @@ def _variables(system: System) -> dict[int, _BoundedForm]:
 class _Pivoting:
     def __init__(self, system: System, basis: Basis, budget: Budget) -> None:
         self.variables, self.n, self.budget = _variables(system), len(system.variables), budget
-        self.work, self.tight = system.size, dict(basis.tight)
-        if len(self.tight) != self.n or not self.tight.keys() <= self.variables.keys():
+        self.work, self.nonbasic = system.size, dict(basis.nonbasic)
+        if len(self.nonbasic) != self.n or not self.nonbasic.keys() <= self.variables.keys():
             raise Singular
         self.solve()
 
     def solve(self) -> None:
         self.budget.tick(self.work)
-        self.square = SparseSystem([self.variables[number].terms for number in self.tight])
-        self.point = self.square.point(list(self.tight.values()))
-        self.loose = {
-            number: dot(one.terms, self.point) for number, one in self.variables.items() if number not in self.tight
+        self.square = SparseSystem([self.variables[number].terms for number in self.nonbasic])
+        self.point = self.square.point(list(self.nonbasic.values()))
+        self.basic = {
+            number: dot(one.terms, self.point) for number, one in self.variables.items() if number not in self.nonbasic
         }
 
-    def prices(self, terms: Terms) -> dict[int, Rational]:
-        """The tight variables' rates in this function."""
-        return {number: rate for number, rate in zip(self.tight, self.square.weights(terms), strict=True) if rate}
+    def duals(self, terms: Terms) -> dict[int, Rational]:
+        """The nonbasic variables' rates in this function."""
+        return {number: rate for number, rate in zip(self.nonbasic, self.square.weights(terms), strict=True) if rate}
 
     def can_move(self, number: int, rising: bool) -> bool:
-        return self.tight[number] != self.variables[number].end(rising)
+        return self.nonbasic[number] != self.variables[number].end(rising)
 
     def exchange(self, entering: int, leaving: int, rising: bool) -> None:
-        del self.tight[entering]
-        self.tight[leaving] = self.variables[leaving].end(rising)
+        del self.nonbasic[entering]
+        self.nonbasic[leaving] = self.variables[leaving].end(rising)
         self.solve()
 
-    def multipliers(self, prices: dict[int, Rational]) -> dict[Key, Rational]:
-        return {number - self.n: -price for number, price in prices.items() if number >= self.n}
+    def multipliers(self, duals: dict[int, Rational]) -> dict[Key, Rational]:
+        return {number - self.n: -dual for number, dual in duals.items() if number >= self.n}
 
-    def repair(self, objective: Terms, suspect: int | None) -> Ending | None:
+    def dual_simplex(self, objective: Terms, suspect: int | None) -> Ending | None:
         """Bring every variable within its bounds, or refute them."""
         costs = None
         for count in itertools.count():
             gaps = {
-                number: gap for number, value in self.loose.items() if (gap := self.variables[number].shortfall(value))
+                number: gap for number, value in self.basic.items() if (gap := self.variables[number].shortfall(value))
             }
             if not gaps:
                 break
             worst = min(gaps) if count > _GREEDY_PIVOTS else max(gaps, key=lambda v: (v == suspect, abs(gaps[v])))
-            rates, rising = self.prices(self.variables[worst].terms), gaps[worst] > 0
+            rates, rising = self.duals(self.variables[worst].terms), gaps[worst] > 0
             helping = [number for number, rate in rates.items() if self.can_move(number, (rate > 0) == rising)]
             if not helping:
                 sign = ONE if rising else -ONE
                 return Ending(None, self.multipliers({worst: sign} | {v: -sign * rate for v, rate in rates.items()}))
             if costs is None:
-                costs = {v: price for v, price in self.prices(objective).items() if not self.can_move(v, price < 0)}
+                costs = {v: dual for v, dual in self.duals(objective).items() if not self.can_move(v, dual < 0)}
             ratios = {number: costs.get(number, ZERO) / rates[number] for number in helping}
             step = ratios[entering := min(helping, key=lambda v: (abs(ratios[v]), v))]
-            costs = {v: costs.get(v, ZERO) - step * rates.get(v, ZERO) for v in self.tight} | {worst: step}
+            costs = {v: costs.get(v, ZERO) - step * rates.get(v, ZERO) for v in self.nonbasic} | {worst: step}
             self.exchange(entering, worst, not rising)
         return None
 
-    def descend(self, objective: Terms) -> Ending:
+    def primal_simplex(self, objective: Terms) -> Ending:
         """From within the bounds, go to an optimum or find a ray."""
         count = 0
         while True:
-            prices = self.prices(objective)
-            if not (gains := [number for number, price in prices.items() if self.can_move(number, price < 0)]):
-                return Ending(self.point, self.multipliers(prices))
+            duals = self.duals(objective)
+            if not (gains := [number for number, dual in duals.items() if self.can_move(number, dual < 0)]):
+                return Ending(self.point, self.multipliers(duals))
             count += 1
-            entering = min(gains) if count > _GREEDY_PIVOTS else max(gains, key=lambda v: abs(prices[v]))
-            sign = ONE if prices[entering] < 0 else -ONE
-            ray = self.square.point([sign if number == entering else ZERO for number in self.tight])
+            entering = min(gains) if count > _GREEDY_PIVOTS else max(gains, key=lambda v: abs(duals[v]))
+            sign = ONE if duals[entering] < 0 else -ONE
+            ray = self.square.point([sign if number == entering else ZERO for number in self.nonbasic])
             stops = [
                 ((end - value) / rate, number, rate > 0)
-                for number, value in (*self.loose.items(), (entering, self.tight[entering]))
+                for number, value in (*self.basic.items(), (entering, self.nonbasic[entering]))
                 if (rate := dot(self.variables[number].terms, ray))
                 and (end := self.variables[number].end(rate > 0)) is not None
             ]
@@ -138,6 +138,6 @@ def pivot_from(system: System, basis: Basis, objective: Terms, budget: Budget) -
         return None
     try:
         search = _Pivoting(system, basis, budget)
-        return search.repair(objective, basis.suspect) or search.descend(objective)
+        return search.dual_simplex(objective, basis.suspect) or search.primal_simplex(objective)
     except Singular:
         return None

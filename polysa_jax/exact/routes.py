@@ -41,7 +41,7 @@ def solve_exactly(
     budget: Budget,
     seed: int = 0,
     basis: Basis | None = None,
-    guide: Point | None = None,
+    warm_start: Point | None = None,
     inside: bool = False,
 ) -> Outcome:
     """A checked outcome. With `inside`, a point that floats can hold, where the region has room for one.
@@ -58,7 +58,7 @@ def solve_exactly(
         trial = budget.allowing(_TREE_WORK_WITH_BOOLEANS if system.booleans or sparse else _TREE_WORK)
     search = TreeSearch(system.variables, trial if system.branches else budget, seed)
     try:
-        outcome = search.solve(system, basis, guide)
+        outcome = search.solve(system, basis, warm_start)
     except OutOfWork:
         if not system.branches:
             raise

@@ -97,16 +97,16 @@ class TreeSearch:
         self,
         system: System,
         basis: Basis | None = None,
-        guide: Point | None = None,
+        warm_start: Point | None = None,
         objective: Terms = (),
     ) -> Outcome:
-        """The outcome is not yet checked. Atoms that hold at `guide` are tried first.
+        """The outcome is not yet checked. Atoms that hold at `warm_start` are tried first.
 
         With an `objective`, each case starts from its minimum, so that the solution tends to be a good one.
         """
         if (column := system.empty_column()) is not None:
             return Outcome(proof=[EmptyDomain(column)])
-        self.system, self.guide, self.undecided = system, guide, 0
+        self.system, self.warm_start, self.undecided = system, warm_start, 0
         self.objective, self.branching, self.doubt = objective, Branching.by_columns(system), CURVE_REASON
         self.known: dict[Key, int] = {}
         self.thin = [index for index, clause in enumerate(system.clauses) if system.is_thin(clause)]
@@ -127,21 +127,21 @@ class TreeSearch:
         assert result is not None
         return Outcome(reason=self.doubt) if result.steps is None else Outcome(proof=result.steps)
 
-    def enter(self, rows: Iterable[Row], tight: Sequence[tuple[Terms, Rational]] = ()) -> bool:
-        """Start afresh with just these rows, at the `tight` sides if there are any; whether they have a solution."""
+    def enter(self, rows: Iterable[Row], nonbasic: Sequence[tuple[Terms, Rational]] = ()) -> bool:
+        """Start afresh with just these rows, at the `nonbasic` sides if there are any; whether they have a solution."""
         self.simplex.undo(0)
         ends = zip(self.simplex.lower, self.simplex.upper, strict=True)
         if any(low is not None and high is not None and low > high for low, high in ends):
             return False
         if any(self.simplex.assume(self.simplex.prepare(None, row)) for row in rows):
             return False
-        if tight:
-            jump(self.simplex, tight)
+        if nonbasic:
+            jump(self.simplex, nonbasic)
         return self.simplex.check() is None
 
-    def start_in(self, rows: Iterable[Row], tight: Sequence[tuple[Terms, Rational]] = ()) -> None:
+    def start_in(self, rows: Iterable[Row], nonbasic: Sequence[tuple[Terms, Rational]] = ()) -> None:
         """`enter`, for a caller that cannot go on without a solution. Raises EmptyRegion."""
-        if not self.enter(rows, tight):
+        if not self.enter(rows, nonbasic):
             raise EmptyRegion
 
     def off_the_boundary(self, system: System, point: Point, basis: Basis | None = None) -> Point:
@@ -306,7 +306,7 @@ class TreeSearch:
         return self.cases(Split(key, cases), [(key, sign) for sign in cases], exclusive=False)
 
     def branch(self, index: int, point: Point) -> _Case:
-        near = point if self.guide is None else self.guide
+        near = point if self.warm_start is None else self.warm_start
         order = tuple(sorted(self.system.clauses[index], key=lambda atom: self.distance(atom, near)))
         return self.cases(Branch(index, order), [(atom, self.atom(atom).signs) for atom in order], exclusive=True)
 

@@ -2,7 +2,7 @@
 
 Each `t` alternatives form a clause. A path gives each alternative the depth at which it was assumed to hold, minus the
 depth at which it was assumed to fail, or 0; the last one left in a clause holds without being assumed. No edge of a
-vertex lowers the cost, so its value bounds everything below its path, and its prices prove that. An
+vertex lowers the cost, so its value bounds everything below its path, and its dual values prove that. An
 integer's split is the clause `x <= k or x >= k + 1`. Those are made as they are needed, and follow in the path.
 
 One step makes at most one choice, takes one pivot, and turns back if that pivot passes the cutoff. The box is finite.
@@ -54,7 +54,7 @@ SUBTREE_DECAY = 4
 _NUDGED, _TRUE = -2, -1
 """The last two columns of a table."""
 _FROM_BELOW, _RIGID, _NUMBER = 1, 2, 4
-"""The parts of a tight constraint's code. The coordinates are numbered before the rows."""
+"""The parts of an active constraint's code. The coordinates are numbered before the rows."""
 _LEARNING_RATE = 0.3
 """How far one observed gain moves an alternative's rate."""
 _LEAST_GAIN = 1e-20
@@ -138,12 +138,12 @@ class Splits(NamedTuple):
 
 class NodeVertex(NamedTuple):
     table: Float[Array, "*slots n+1 n+2"]
-    """Row j is the edge that leaves tight constraint j inward, and the last row is the point. The two further columns
+    """Row j is the edge that leaves active constraint j inward, and the last row is the point. The two further columns
     are their costs: nudged, which rules out ties in the choice of a pivot, and true."""
     codes: Int[Array, "*slots n"]
 
     @property
-    def prices(self) -> Float[Array, "*slots n"]:
+    def duals(self) -> Float[Array, "*slots n"]:
         return self.table[..., :-1, _TRUE]
 
     @property
@@ -280,7 +280,7 @@ def restarted(tree: Tree, fresh: Bool[Array, ""], model: UnitModel, t: int) -> T
 
 
 def multipliers(model: UnitModel, codes: Int[Array, "L w"], weights: Float[Array, "L w"]) -> Float[Array, "L m"]:
-    """Of the original rows, from weights on tight constraints. Those on the box need no record."""
+    """Of the original rows, from weights on active constraints. Those on the box need no record."""
     (m, n), sums = model.unit.A.shape, lax.iota(jnp.int32, len(codes))[:, None]
     rows, signed = codes // _NUMBER - n, jnp.where(codes & _FROM_BELOW, -weights, weights)
     dense = jnp.zeros((len(codes), m), weights.dtype).at[sums, jnp.where(rows < 0, m, rows)].add(signed, mode="drop")
@@ -330,7 +330,7 @@ def _best_split(
 
 
 def _pivot(vertex: NodeVertex, normal: Array, gap: Array, code: Array) -> tuple[NodeVertex, Array, Array]:
-    """Make tight the constraint that is violated by `gap`. Also whether no edge helps, and the weights that show it."""
+    """Activate the constraint that is violated by `gap`. Also whether no edge helps, and the weights that show it."""
     (table, codes), n, tiny = vertex, len(normal), tolerance(normal)
     rates = -product(table, jnp.pad(normal, (0, 2)))
     helps = (rates[:n] > least_pivot(rates)) & (codes & _RIGID == 0)
@@ -428,7 +428,7 @@ def step(model: UnitModel, tree: Tree, t: int) -> tuple[Tree, Leaves]:
     normal, gap, code = _most_violated(model, x - inside, residuals, broken)
     moved, refuted, farkas = _pivot(tree.vertex, normal, jnp.where(alive, gap, 0), code)
     reached = tree.going & (solved | refuted | is_too_deep | (moved.value >= tree.cutoff))
-    weights = jnp.where(refuted, farkas, jnp.pad(moved.prices, (0, 1)))
+    weights = jnp.where(refuted, farkas, jnp.pad(moved.duals, (0, 1)))
     level = jnp.where(refuted, jnp.inf, moved.value)
     rates, trial = _learnt(tree, fresh, (fresh.alternative >= 0) & feasible, reached, level)
     # A step that changes nothing would be repeated for ever. That happens where a row has overflowed to NaN.

@@ -3,7 +3,7 @@
 A path gives each atom the depth at which it was assumed to hold, minus the depth at which it was assumed to
 fail, or 0. The last atom left in a clause holds without being assumed.
 
-The steps are the walk's. But few of the atoms are in force at a time,
+The steps are the dual simplex's. But few of the atoms are in force at a time,
 so this keeps only the vertex's n edges, and no tableau.
 
 This is a building block for your own programs. The solvers use `bounding`, which also takes an objective.
@@ -73,8 +73,8 @@ class Round(NamedTuple):
 class _ActiveSet(NamedTuple):
     x: Float[Array, " n"]
     edges: Float[Array, "n n"]
-    """Row j is the direction that raises tight variable j by one and keeps the others."""
-    tight: Int[Array, " n"]
+    """Row j is the direction that raises nonbasic variable j by one and keeps the others."""
+    nonbasic: Int[Array, " n"]
     level: Float[Array, " n"]
     cost: Float[Array, " n"]
 
@@ -83,12 +83,12 @@ def _step(
     vertex: _ActiveSet, normals: Array, values: Array, low: Array, high: Array, reach: Array, renew: Array
 ) -> tuple[_ActiveSet, Array, Array, tuple[Array, Array]]:
     """The next vertex; whether this one is feasible, or a dead end; and then the Farkas multipliers."""
-    x, edges, tight, level, cost = vertex
+    x, edges, nonbasic, level, cost = vertex
     tiny = tolerance(x)
     gaps = jnp.where(values > high, high, jnp.where(values < low, low, values)) - values
     worst = argmax(jnp.abs(gaps))
     gap, row = pick(gaps, worst), product(edges, pick(normals, worst))
-    below, above = level - pick(jnp.maximum(low, -reach), tight), pick(jnp.minimum(high, reach), tight) - level
+    below, above = level - pick(jnp.maximum(low, -reach), nonbasic), pick(jnp.minimum(high, reach), nonbasic) - level
     cost = jnp.where(renew, ((below <= 0).astype(x.dtype) - (above <= 0)) * jitter(len(x), x), cost)
     room = jnp.where(row * gap > 0, above, below)
     helps = (room > tiny) & (jnp.abs(row) > least_pivot(row))
@@ -103,12 +103,12 @@ def _step(
     moved = _ActiveSet(
         x + gap * direction,
         edges - shift[:, None] * direction,
-        jnp.where(enters, worst, tight),
+        jnp.where(enters, worst, nonbasic),
         jnp.where(enters, pick(jnp.where(gaps > 0, low, high), worst), level),
         cost - shift * jnp.where(moving, pick(cost / row, edge), 0),
     )
     weights = jnp.sign(gap) * jnp.append(jnp.where(helps, 0, row), -1)
-    return moved, feasible, dead, (jnp.append(tight, worst), weights)
+    return moved, feasible, dead, (jnp.append(nonbasic, worst), weights)
 
 
 @usual_promotion()

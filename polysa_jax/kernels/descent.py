@@ -1,7 +1,7 @@
-"""Linear programs of any form: the walk finds a vertex, and a primal simplex then descends to the best one.
+"""Linear programs of any form: the dual simplex finds a vertex, and the primal simplex goes on to the best one.
 
-The walk needs a start that no edge improves. A cost that points to an open or a far bound allows none, so the walk
-gets another cost there, and the descent brings back the true one. No artificial bound is needed.
+Phase 1, the dual simplex of `walk`, needs a start that no edge improves. A cost that points to an open or a far bound
+allows none, so it gets another cost there, and phase 2 brings back the true one. No artificial bound is needed.
 
 Ties are broken on both sides. Every bound is moved inward by a small, uneven margin, and going away from a one-sided
 bound earns as small a reward. So the point and the multipliers both end strictly inside their constraints, wherever
@@ -49,17 +49,17 @@ from polysa_jax.kernels.walk import FEASIBLE, RUNNING, STALLED, UNBOUNDED, Simpl
 _FAR = 100
 """A bound so many times farther out than the typical row sets no scale and is no start. It often stands for none."""
 _STAND_IN_COST = 1e-3
-"""The most that the walk is charged for a variable whose true cost it cannot use, so that the true costs lead."""
+"""The most that phase 1 is charged for a variable whose true cost it cannot use, so that the true costs lead."""
 _BOXED_SHARE = 0.1
-"""Of the margin: the walk's tie-breaker for boxed variables, small enough that dropping it seldom costs a step."""
+"""Of the margin: phase 1's tie-breaker for boxed variables, small enough that dropping it seldom costs a step."""
 
 
 class Phase2(NamedTuple):
-    """What the descent needs beside the walk."""
+    """What the primal simplex needs beside the state where the dual simplex ended."""
 
     frame: Frame
     bounds: Float[Array, " 2*(n+m)"]
-    """The unit region's lower bounds by the variables' numbers, and then its upper ones, without the inset."""
+    """The unit region's lower bounds by the variables' numbers, and then its upper ones, unperturbed."""
     goal: Float[Array, " n+m"]
     """The unit objective; all zero if any point will do."""
     costs: Float[Array, " n+m"]
@@ -69,7 +69,7 @@ class Phase2(NamedTuple):
 
 
 def margin_for(like: Array) -> float:
-    """Well above the noise, and so small that the inset seldom changes which basis is best."""
+    """Well above the noise, and so small that the bound perturbation seldom changes which basis is best."""
     return 1e-9 if like.dtype.itemsize == 8 else 2e-5
 
 
@@ -104,7 +104,7 @@ def _balanced(region: Region) -> tuple[Region, Frame, Bool[Array, " n"], Bool[Ar
 
 @usual_promotion()
 def start(region: Region, objective: Float[Array, " n"], strict: Bool[Array, " m"]) -> tuple[SimplexState, Phase2]:
-    """Start a walk toward the minimum of an objective.
+    """Start the dual simplex toward the minimum of an objective.
 
     Args:
         region: Any region.
@@ -120,7 +120,7 @@ def start(region: Region, objective: Float[Array, " n"], strict: Bool[Array, " m
     one_sided = jnp.append(near_lower.astype(goal.dtype) - near_upper, -1.0 * (jnp.isfinite(unit.b) & ~unit.equal))
     goal = jnp.append(goal / jnp.where(size > 0, size, 1), jnp.zeros_like(unit.b))
     costs = jnp.where(size > 0, goal - one_sided * uneven, 0)
-    # Without an objective, the walk starts from the corner that the rows pull toward.
+    # Without an objective, the search starts from the corner that the rows pull toward.
     pull = walk.pull_of_rows(unit)
     tie_breaker = jnp.where(size > 0, _BOXED_SHARE * uneven[:n], jitter(n, goal, walk.TIE_BREAKER))
     cost = costs[:n] + product(jnp.where(size > 0, costs[n:], pull), unit.A) + tie_breaker * (near_lower & near_upper)
@@ -130,28 +130,28 @@ def start(region: Region, objective: Float[Array, " n"], strict: Bool[Array, " m
     inner = inset(unit, margin)
     lower, upper = jnp.where(near_lower, inner.lower, -jnp.inf), jnp.where(near_upper, inner.upper, jnp.inf)
     begun = walk.init(inner._replace(lower=lower, upper=upper), cost)
-    loose = begun.loose.having(margin=jnp.where(strict, 0, margin))
-    tight = begun.tight.having(low=inner.lower, high=inner.upper, margin=margin)
+    basic = begun.basic.having(margin=jnp.where(strict, 0, margin))
+    nonbasic = begun.nonbasic.having(low=inner.lower, high=inner.upper, margin=margin)
     bounds = jnp.concatenate([unit.lower, unit.b, unit.upper, unit.b])
-    return begun._replace(loose=loose, tight=tight), Phase2(frame, bounds, goal, costs, size)
+    return begun._replace(basic=basic, nonbasic=nonbasic), Phase2(frame, bounds, goal, costs, size)
 
 
 @usual_promotion()
 def turn(ended: SimplexState, course: Phase2) -> SimplexState:
-    """Turn a walk that has ended into the start of the descent.
+    """Turn the end of the dual simplex into the start of the primal simplex.
 
     Args:
         ended: What `walk.advance` returned.
         course: What `start` returned.
 
     Returns:
-        The state for `advance`, with the true costs. It is running only if the walk found a vertex.
+        The state for `advance`, with the true costs. It is running only if the dual simplex found a vertex.
     """
-    descends = (ended.status == FEASIBLE) & (course.size > 0)
-    cost = pick(course.costs, ended.tight.number) + product(pick(course.costs, ended.loose.number), ended.tableau)
-    status = jnp.where(descends, RUNNING, jnp.where(ended.status == RUNNING, STALLED, ended.status))
-    tight = ended.tight.having(weight=walk.squared_lengths(ended.tableau.T))
-    return ended._replace(tight=tight, cost=cost, status=status.astype(jnp.int32))
+    has_phase2 = (ended.status == FEASIBLE) & (course.size > 0)
+    cost = pick(course.costs, ended.nonbasic.number) + product(pick(course.costs, ended.basic.number), ended.tableau)
+    status = jnp.where(has_phase2, RUNNING, jnp.where(ended.status == RUNNING, STALLED, ended.status))
+    nonbasic = ended.nonbasic.having(weight=walk.squared_lengths(ended.tableau.T))
+    return ended._replace(nonbasic=nonbasic, cost=cost, status=status.astype(jnp.int32))
 
 
 @usual_promotion()
@@ -159,21 +159,21 @@ def step(state: SimplexState) -> SimplexState:
     """Follow the steepest edge that lowers the cost.
 
     Args:
-        state: The state of a descent.
+        state: The state of the primal simplex.
 
     Returns:
         The next state. If the edge is endless, its status is `UNBOUNDED` and `worst` names that edge.
     """
-    tableau, loose, tight, cost, status, worst = state
+    tableau, basic, nonbasic, cost, status, worst = state
     (m, n), tiny = tableau.shape, noise(tableau)
-    slopes = jnp.where(jnp.where(cost < 0, tight.value < tight.high, tight.value > tight.low), cost, 0)
-    edge = walk.steepest(slopes, tight)
-    entering, slope = tight.at(edge), pick(slopes, edge)
+    slopes = jnp.where(jnp.where(cost < 0, nonbasic.value < nonbasic.high, nonbasic.value > nonbasic.low), cost, 0)
+    edge = walk.steepest(slopes, nonbasic)
+    entering, slope = nonbasic.at(edge), pick(slopes, edge)
     falls, heading = (status == RUNNING) & (jnp.abs(slope) > tiny), -jnp.sign(slope)
     rates = pick(tableau, edge, 1) * heading
-    room = jnp.maximum(jnp.where(rates > 0, loose.high - loose.value, loose.value - loose.low), 0)
+    room = jnp.maximum(jnp.where(rates > 0, basic.high - basic.value, basic.value - basic.low), 0)
     place = argmax(jnp.where(jnp.abs(rates) > least_pivot(rates), jnp.abs(rates) / (room + tiny * walk.LEAST_COST), 0))
-    leaving, rate = loose.at(place), pick(rates, place)
+    leaving, rate = basic.at(place), pick(rates, place)
     end, own_end = jnp.where(rate > 0, leaving.high, leaving.low), jnp.where(slope < 0, entering.high, entering.low)
     distance = jnp.where(jnp.abs(rate) > least_pivot(rate), jnp.maximum((end - leaving.value) / rate, 0), jnp.inf)
     length = jnp.minimum(distance, jnp.abs(own_end - entering.value))
@@ -185,16 +185,16 @@ def step(state: SimplexState) -> SimplexState:
 
     pivot = Pivot.at(tableau, place, edge, pivots)
     tableau, crossed = pivot.applied(tableau), entering.having(value=jnp.where(moves, own_end, entering.value))
-    now_loose = Variables(jnp.where(pivots, entering.table, leaving.table))
-    now_tight = Variables(jnp.where(pivots, leaving.having(value=end).table, crossed.table))
+    now_basic = Variables(jnp.where(pivots, entering.table, leaving.table))
+    now_nonbasic = Variables(jnp.where(pivots, leaving.having(value=end).table, crossed.table))
     value = jnp.where(
-        pivots & (jnp.arange(m) == place), entering.value + heading * length, loose.value + rates * length
+        pivots & (jnp.arange(m) == place), entering.value + heading * length, basic.value + rates * length
     )
-    weight = walk.reweighted(tight.weight, tableau.T, pivot.row, pivot.column)
+    weight = walk.reweighted(nonbasic.weight, tableau.T, pivot.row, pivot.column)
     return SimplexState(
         tableau,
-        loose.holding(place, now_loose).having(value=value),
-        tight.holding(edge, now_tight).having(weight=weight),
+        basic.holding(place, now_basic).having(value=value),
+        nonbasic.holding(edge, now_nonbasic).having(weight=weight),
         jnp.where(futile & (jnp.arange(n) == edge), 0, cost - slope * pivot.row),
         jnp.where(status == RUNNING, ending, status).astype(jnp.int32),
         jnp.where(falls, edge, worst),
@@ -203,10 +203,10 @@ def step(state: SimplexState) -> SimplexState:
 
 @usual_promotion()
 def advance(state: SimplexState, steps: Int[Array, ""] | int) -> SimplexState:
-    """Take steps until the descent ends.
+    """Take steps until the primal simplex ends.
 
     Args:
-        state: The state of a descent. As for `walk.advance`, it may have a leading axis.
+        state: The state of the primal simplex. As for `walk.advance`, it may have a leading axis.
         steps: The most steps to take.
 
     Returns:
@@ -216,10 +216,10 @@ def advance(state: SimplexState, steps: Int[Array, ""] | int) -> SimplexState:
 
 
 def rewards_at_dead_end(ended: SimplexState) -> Float[Array, " n"]:
-    """Added to the tight variables' multipliers, these make the sum of the rows press on every one-sided coordinate.
+    """Added to the nonbasic variables' multipliers, these make the sum of the rows press on every one-sided coordinate.
 
-    Without them a loose one just cancels, which no rounding bound can confirm where it is unbounded.
+    Without them a basic one just cancels, which no rounding bound can confirm where it is unbounded.
     """
-    loose, n = ended.loose, len(ended.cost)
-    side = jnp.isfinite(loose.low).astype(loose.low.dtype) - jnp.isfinite(loose.high)
-    return product(jnp.where(loose.number < n, margin_for(side) * side, 0), ended.tableau)
+    basic, n = ended.basic, len(ended.cost)
+    side = jnp.isfinite(basic.low).astype(basic.low.dtype) - jnp.isfinite(basic.high)
+    return product(jnp.where(basic.number < n, margin_for(side) * side, 0), ended.tableau)

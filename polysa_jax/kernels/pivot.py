@@ -18,7 +18,7 @@ class Pivot(NamedTuple):
 
     @classmethod
     def at(cls, tableau: Float[Array, "m n"], place: Int[Array, ""], edge: Int[Array, ""], happens: Array) -> Pivot:
-        """The exchange of a loose variable and a tight one. Unless it `happens`, the product is zero."""
+        """The exchange of a basic variable and a nonbasic one. Unless it `happens`, the product is zero."""
         (m, n), row = tableau.shape, pick(tableau, place)
         column = pick(tableau, edge, 1) + ((jnp.arange(m) == place) & happens)
         return cls(column, (row - (jnp.arange(n) == edge)) * jnp.where(happens, 1 / pick(row, edge), 0))

@@ -216,5 +216,5 @@ def least_pivot(like: Array) -> float:
 
 
 def default_margin(like: Array) -> float:
-    """An inset well above the noise, so that a check can confirm a point, yet small enough for a thin region."""
+    """A bound perturbation well above the noise, so that a check can confirm a point, yet small for a thin region."""
     return 1e-8 if like.dtype.itemsize == 8 else 5e-5

@@ -1,4 +1,4 @@
-"""A few cheap gradient steps that settle most problems before any walk.
+"""A few cheap gradient steps that settle most problems before any pivot.
 
 They are primal-dual steps with a leak in the dual: the point moves against the violated rows, and the
 weights that build up on those rows tend to Farkas multipliers where there is no solution.
@@ -32,7 +32,7 @@ _LOOKAHEAD = 0.45
 """The weights answer to where the point would be after this much of another step."""
 _AIM, _AIM_TIMES_VARIABLES = 0.16, 1.8
 """How far inside the rows the first step aims: the lesser of these, since regions thin out as n grows."""
-_INSET = 1e-4
+_PERTURBATION = 1e-4
 """The point stays so far inside the box, by uneven amounts, so that it seldom lies on a disequation."""
 _START = 0.01
 """For the same reason, the point starts about this far from the centre."""
@@ -82,7 +82,7 @@ def screen(
     inverse = jnp.where(norm > 0, 1 / norm, 1)
     # The unit rows are never stored: scaling the vectors instead saves a pass over the matrix.
     limits = (b - _apply(A, centre, 1)) * inverse
-    nudge, start = (jitter(n, A, size).reshape(n, *[1] * len(lanes)) for size in (_INSET, _START))
+    nudge, start = (jitter(n, A, size).reshape(n, *[1] * len(lanes)) for size in (_PERTURBATION, _START))
     low = jnp.where(boxed, -1, lower - centre) + nudge
     high = jnp.where(boxed, 1, upper - centre) - nudge
     rate, aim = _RATE / (1 + (k / n) ** 0.5) ** 2, min(_AIM, _AIM_TIMES_VARIABLES / n)

@@ -1,11 +1,11 @@
-"""The walk, which is a dual simplex method with bounds and steepest-edge pricing.
+"""The dual simplex method, with bounds and steepest-edge pricing.
 
-It stands on a vertex that minimises some cost but may violate rows. Each step makes the most violated row tight, and
-gives up the tight constraint that raises the cost least. It ends at a solution, or at a row that no edge can repair.
+It stands on a vertex that minimises some cost but may violate rows. Each step makes the most violated row active, and
+gives up the active constraint that raises the cost least. It ends at a solution, or at a row that no edge can repair.
 The coefficients of that row are then Farkas multipliers, which prove that there is no solution.
 
-Variables 0 to n-1 are the coordinates, and n to n+m-1 are the rows' values. The n *tight* (non-basic) ones fix the
-vertex, and the tableau gives the m *loose* (basic) ones in terms of those.
+Variables 0 to n-1 are the coordinates, and n to n+m-1 are the rows' values. The n *nonbasic* ones fix the
+vertex, and the tableau gives the m *basic* ones in terms of those.
 
 Examples:
     >>> from polysa_jax.kernels import Region
@@ -47,7 +47,7 @@ from polysa_jax.kernels.region import tolerance as noise
 RUNNING, FEASIBLE, DEAD_END, UNBOUNDED, STALLED = range(5)
 """The last two come from `descent`."""
 _SHALLOW = 4
-"""An uneven inset is up to two margins, and a dead end within twice that may be the inset's own doing."""
+"""A bound is perturbed by up to two margins, and a dead end within twice that may be due to the perturbation."""
 LEAST_COST = 1e-2
 """Of the noise. It keeps a ratio finite where a cost or a distance is zero, and leaves all others in their order."""
 _LEAST_WEIGHT, _LEAST_SCORE = 1e-6, 1e-30
@@ -61,19 +61,19 @@ _NUDGE = 10
 _TILT_DISTANCE = 1000
 """A row is tilted so little that it moves by one margin over this distance."""
 _STEPS_PER_VARIABLE, _SPARE_STEPS = 10, 50
-"""A walk takes about one step for each variable, so one that takes this many is cycling."""
+"""A search takes about one step for each variable, so one that takes this many is cycling."""
 
 _NUMBER, _VALUE, _LOW, _HIGH, _WEIGHT, _MARGIN = range(6)
 
 
 class Variables(NamedTuple):
-    """The loose variables, the tight ones, or just one. A single array holds them, so an exchange is one operation."""
+    """The basic variables, the nonbasic ones, or just one. One array holds them, so an exchange is one operation."""
 
     table: Float[Array, "6 ..."]
 
     @classmethod
     def of(cls, number: Array, value: Array, low: Array, high: Array, weight: Array | None = None) -> Variables:
-        """Variables that keep their inset."""
+        """Variables that keep their bound perturbation."""
         weight = jnp.ones_like(value) if weight is None else weight
         return cls(jnp.stack([number.astype(value.dtype), value, low, high, weight, jnp.zeros_like(value)]))
 
@@ -100,7 +100,7 @@ class Variables(NamedTuple):
 
     @property
     def margin(self) -> Float[Array, " *size"]:
-        """The inset that it may give up where the region proves flat; 0 if it may not."""
+        """The bound perturbation that it may give up where the region proves flat; 0 if it may not."""
         return self.table[_MARGIN]
 
     def at(self, place: Int[Array, ""]) -> Variables:
@@ -122,24 +122,24 @@ class Variables(NamedTuple):
 
 class SimplexState(NamedTuple):
     tableau: Float[Array, "m n"]
-    loose: Variables
-    tight: Variables
+    basic: Variables
+    nonbasic: Variables
     cost: Float[Array, " n"]
     """Reduced costs. Their signs stay optimal and the objective only rises, so no vertex comes back."""
     status: Int[Array, ""]
     worst: Int[Array, ""]
-    """The loose variable that the last step tried to repair."""
+    """The basic variable that the last step tried to repair."""
 
 
 class Evidence(NamedTuple):
-    """Where a walk ended. `status` is `RUNNING`, `FEASIBLE` or `DEAD_END`, and `x` is its vertex."""
+    """Where the simplex ended. `status` is `RUNNING`, `FEASIBLE` or `DEAD_END`, and `x` is its vertex."""
 
     status: Int[Array, ""]
     x: Float[Array, " n"]
     y: Float[Array, " m"]
     """Farkas multipliers at a dead end; otherwise the objective's dual multipliers."""
     tight: Int[Array, " n"]
-    """The tight variables; `~number` for a coordinate that is not at its upper bound."""
+    """The nonbasic variables; `~number` for a coordinate that is not at its upper bound."""
 
 
 def init(region: Region, objective: Float[Array, " n"], horizon: Scalar | float = jnp.inf) -> SimplexState:
@@ -156,10 +156,10 @@ def init(region: Region, objective: Float[Array, " n"], horizon: Scalar | float 
     x = jnp.where(reachable, corner, jnp.clip(0, low, high))
     numbers = jnp.arange(n + m, dtype=jnp.int32)
     row_low = jnp.where(region.equal, region.b, -jnp.inf)
-    loose = Variables.of(numbers[n:], product(region.A, x), row_low, region.b, squared_lengths(region.A))
+    basic = Variables.of(numbers[n:], product(region.A, x), row_low, region.b, squared_lengths(region.A))
     cost = jnp.where(reachable, objective, 0)
     return SimplexState(
-        region.A, loose, Variables.of(numbers[:n], x, low, high), cost, jnp.int32(RUNNING), jnp.int32(0)
+        region.A, basic, Variables.of(numbers[:n], x, low, high), cost, jnp.int32(RUNNING), jnp.int32(0)
     )
 
 
@@ -186,25 +186,25 @@ def reweighted(weight: Array, rows: Float[Array, "size width"], factors: Array, 
 
 @usual_promotion()
 def step(walk: SimplexState) -> SimplexState:
-    """Make the most violated variable tight.
+    """Make the most violated variable nonbasic.
 
     Args:
-        walk: The state of a walk.
+        walk: The state of the simplex.
 
     Returns:
-        The next state. A walk that has ended stays as it is.
+        The next state. One that has ended stays as it is.
     """
-    tableau, loose, tight, cost, _, _ = walk
+    tableau, basic, nonbasic, cost, _, _ = walk
     (m, n), tiny = tableau.shape, noise(tableau)
-    worst = steepest(jnp.clip(loose.value, loose.low, loose.high) - loose.value, loose)
-    leaving, row = loose.at(worst), pick(tableau, worst)
+    worst = steepest(jnp.clip(basic.value, basic.low, basic.high) - basic.value, basic)
+    leaving, row = basic.at(worst), pick(tableau, worst)
     end = jnp.clip(leaving.value, leaving.low, leaving.high)
     gap, counts = end - leaving.value, jnp.abs(row) > least_pivot(row)
-    helps = jnp.where(row * gap > 0, tight.value < tight.high, tight.value > tight.low)
-    # Where no edge helps, this finds a variable in the way that keeps its inset, if there is one.
-    ratios = jnp.where(helps, jnp.abs(row) / (jnp.abs(cost) + tiny * LEAST_COST), (tight.margin == 0) * _LEAST_SCORE)
+    helps = jnp.where(row * gap > 0, nonbasic.value < nonbasic.high, nonbasic.value > nonbasic.low)
+    # Where no edge helps, this finds a variable in the way that keeps its perturbation, if there is one.
+    ratios = jnp.where(helps, jnp.abs(row) / (jnp.abs(cost) + tiny * LEAST_COST), (nonbasic.margin == 0) * _LEAST_SCORE)
     edge = argmax(jnp.where(counts, ratios, 0))
-    entering, slope = tight.at(edge), pick(row, edge)
+    entering, slope = nonbasic.at(edge), pick(row, edge)
     violated, counts = jnp.abs(gap) > tiny, jnp.abs(slope) > least_pivot(slope)
     has_room = jnp.where(slope * gap > 0, entering.value < entering.high, entering.value > entering.low)
     pivots = violated & counts & has_room
@@ -215,14 +215,14 @@ def step(walk: SimplexState) -> SimplexState:
     tableau, length = pivot.applied(tableau), jnp.where(pivots, gap / slope, 0)
     eased = jnp.where(gives_way, leaving.value, end)
     staying = leaving.having(low=jnp.minimum(leaving.low, eased), high=jnp.maximum(leaving.high, eased))
-    now_loose = Variables(jnp.where(pivots, entering.table, staying.table))
-    now_tight = Variables(jnp.where(pivots, leaving.having(value=end).table, entering.table))
-    value = jnp.where(jnp.arange(m) == worst, now_loose.value + length, loose.value + pivot.column * length)
-    weight = reweighted(loose.weight, tableau, pivot.column, pivot.row)
-    loose = loose.holding(worst, now_loose).having(value=value, weight=weight)
+    now_basic = Variables(jnp.where(pivots, entering.table, staying.table))
+    now_nonbasic = Variables(jnp.where(pivots, leaving.having(value=end).table, entering.table))
+    value = jnp.where(jnp.arange(m) == worst, now_basic.value + length, basic.value + pivot.column * length)
+    weight = reweighted(basic.weight, tableau, pivot.column, pivot.row)
+    basic = basic.holding(worst, now_basic).having(value=value, weight=weight)
     # With no other change to fuse it with, a scatter is faster than `holding`.
-    tight = Variables(tight.table.at[:, edge].set(now_tight.table, mode="clip"))
-    return SimplexState(tableau, loose, tight, cost - pick(cost, edge) * pivot.row, status, worst)
+    nonbasic = Variables(nonbasic.table.at[:, edge].set(now_nonbasic.table, mode="clip"))
+    return SimplexState(tableau, basic, nonbasic, cost - pick(cost, edge) * pivot.row, status, worst)
 
 
 def repeated(
@@ -232,7 +232,7 @@ def repeated(
     per_turn: int = 1,
     wanted: Bool[Array, "*lanes"] | bool = True,
 ) -> SimplexState:
-    """`advance`, for any kind of step. Every `per_turn` steps, it asks whether a `wanted` walk is running."""
+    """`advance`, for any kind of step. Every `per_turn` steps, it asks whether a `wanted` lane is running."""
     stepped = jax.vmap(one_step) if walk.status.ndim else one_step
 
     def unfinished(state: tuple[Array, SimplexState]) -> Array:
@@ -249,10 +249,10 @@ def repeated(
 
 @usual_promotion()
 def advance(walk: SimplexState, steps: Int[Array, ""] | int) -> SimplexState:
-    """Take steps until the walk ends.
+    """Take steps until the dual simplex ends.
 
     Args:
-        walk: The state of a walk. It may have a leading axis of walks, which is faster than `vmap`, since a walk that
+        walk: The state of the simplex. It may have a leading axis, which is faster than `vmap`, since a lane that
             has ended needs no masking.
         steps: The most steps to take.
 
@@ -262,38 +262,40 @@ def advance(walk: SimplexState, steps: Int[Array, ""] | int) -> SimplexState:
     return repeated(step, walk, steps)
 
 
-def by_number(walk: SimplexState, loose: Array, tight: Array) -> Array:
-    """Values of the two sides, put in the order of their variables."""
-    numbers = jnp.concatenate([walk.loose.number, walk.tight.number])
-    values = jnp.concatenate([loose, tight])
+def by_number(walk: SimplexState, basic: Array, nonbasic: Array) -> Array:
+    """The values of the basic and the nonbasic variables, in the order of their numbers."""
+    numbers = jnp.concatenate([walk.basic.number, walk.nonbasic.number])
+    values = jnp.concatenate([basic, nonbasic])
     return jnp.zeros_like(values).at[numbers].set(values, unique_indices=True, mode="promise_in_bounds")
 
 
 def blocking(walk: SimplexState) -> tuple[Float[Array, ""], Float[Array, " n"]]:
-    """At a dead end, the Farkas multipliers of the worst loose variable and of the tight ones."""
-    sign = jnp.where(pick(walk.loose.value > walk.loose.high, walk.worst), 1, -1).astype(walk.cost.dtype)
+    """At a dead end, the Farkas multipliers of the worst basic variable and of the nonbasic ones."""
+    sign = jnp.where(pick(walk.basic.value > walk.basic.high, walk.worst), 1, -1).astype(walk.cost.dtype)
     return sign, -sign * pick(walk.tableau, walk.worst)
 
 
 @usual_promotion()
 def evidence(walk: SimplexState, frame: Frame, equal: Array) -> Evidence:
-    """Read a walk's point and multipliers in the original coordinates.
+    """Read the point and the multipliers in the original coordinates.
 
     Args:
-        walk: The state of a walk.
+        walk: The state of the simplex.
         frame: The frame that `start` returned.
         equal: Marks the region's equalities, whose multipliers may be negative.
 
     Returns:
-        The status, the point, the multipliers and the tight variables.
+        The status, the point, the multipliers and the nonbasic variables.
     """
     m, n = walk.tableau.shape
     dead = walk.status == DEAD_END
     sign, weights = blocking(walk)
     y = by_number(walk, jnp.where(dead & (jnp.arange(m) == walk.worst), sign, 0), jnp.where(dead, weights, -walk.cost))
-    x = by_number(walk, walk.loose.value, walk.tight.value)[:n]
-    tight = jnp.where(walk.tight.value < walk.tight.high, ~walk.tight.number, walk.tight.number)
-    return Evidence(walk.status, frame.original(x), jnp.where(equal, y[n:], jnp.maximum(y[n:], 0)) / frame.norm, tight)
+    x = by_number(walk, walk.basic.value, walk.nonbasic.value)[:n]
+    nonbasic = jnp.where(walk.nonbasic.value < walk.nonbasic.high, ~walk.nonbasic.number, walk.nonbasic.number)
+    return Evidence(
+        walk.status, frame.original(x), jnp.where(equal, y[n:], jnp.maximum(y[n:], 0)) / frame.norm, nonbasic
+    )
 
 
 def pull_of_rows(unit: Region) -> Float[Array, " m"]:
@@ -345,7 +347,7 @@ def step_limit(m: int, n: int) -> int:
 
 @usual_promotion()
 def solve(region: Region, objective: Float[Array, " n"] | None = None) -> Evidence:
-    """Make a whole walk.
+    """Run the dual simplex from start to end.
 
     Args:
         region: Any region.
@@ -364,27 +366,27 @@ def resume(walk: SimplexState, frame: Frame, region: Region, fresh: Bool[Array, 
     """Go on from the same vertex after some rows have changed.
 
     Args:
-        walk: The state of a walk.
+        walk: The state of the simplex.
         frame: Its frame.
         region: The new region, with the same bounds. A row is dropped by setting its `b` to `inf`.
-        fresh: Marks the slots that hold a new row. They must be loose at the vertex.
+        fresh: Marks the slots that hold a new row. They must be basic at the vertex.
 
     Returns:
-        A running walk, and its frame.
+        A running state, and its frame.
     """
     n = walk.tableau.shape[1]
     unit, frame = rescaled(region, frame.centre, frame.scale)
     unit = inset(unit, default_margin(unit.A))
-    slots = walk.loose.number - n
+    slots = walk.basic.number - n
     rows, rewritten = pick(unit.A, slots), (slots >= 0) & pick(fresh, slots)
-    on_loose, on_tight = (jnp.where(s.number < n, pick(rows, s.number, 1), 0) for s in (walk.loose, walk.tight))
-    tableau = jnp.where(rewritten[:, None], product(on_loose, walk.tableau) + on_tight, walk.tableau)
+    on_basic, on_nonbasic = (jnp.where(s.number < n, pick(rows, s.number, 1), 0) for s in (walk.basic, walk.nonbasic))
+    tableau = jnp.where(rewritten[:, None], product(on_basic, walk.tableau) + on_nonbasic, walk.tableau)
     low = jnp.append(unit.lower, jnp.where(unit.equal, unit.b, -jnp.inf))
     high = jnp.append(unit.upper, unit.b)
-    loose, tight = (
+    basic, nonbasic = (
         Variables.of(side.number, value, pick(low, side.number), pick(high, side.number))
-        for side, value in ((walk.loose, product(tableau, walk.tight.value)), (walk.tight, walk.tight.value))
+        for side, value in ((walk.basic, product(tableau, walk.nonbasic.value)), (walk.nonbasic, walk.nonbasic.value))
     )
-    loose = loose.having(weight=squared_lengths(tableau))
-    facing = (tight.value <= tight.low).astype(low.dtype) - (tight.value >= tight.high)
-    return SimplexState(tableau, loose, tight, facing * jitter(n, low), jnp.int32(RUNNING), walk.worst), frame
+    basic = basic.having(weight=squared_lengths(tableau))
+    facing = (nonbasic.value <= nonbasic.low).astype(low.dtype) - (nonbasic.value >= nonbasic.high)
+    return SimplexState(tableau, basic, nonbasic, facing * jitter(n, low), jnp.int32(RUNNING), walk.worst), frame

@@ -204,8 +204,8 @@ class _OfList(_InGroups):
             self.x[index, : len(shown)] = x[place, shown]
             if linear is not None and self.status[index] in (OPTIMAL, UNATTAINED):
                 atoms = (problem.system.clauses[row][0] for row in layout_of(problem.system).rows)
-                prices = dict(zip(atoms, (sense * linear.y[place]).tolist(), strict=False))
-                rates = duals.by_constraint(problem, prices)
+                row_duals = dict(zip(atoms, (sense * linear.y[place]).tolist(), strict=False))
+                rates = duals.by_constraint(problem, row_duals)
                 self.y[index, : len(rates)] = rates
                 self.reduced_costs[index, : len(shown)] = sense * linear.reduced_costs[place, shown] + 0.0
 

@@ -1,4 +1,4 @@
-"""Dual values and reduced costs in the user's terms, from the prices of the rows that a problem was lowered to."""
+"""Dual values and reduced costs in the user's terms, from the duals of the rows that a problem was lowered to."""
 
 from __future__ import annotations
 
@@ -51,17 +51,17 @@ class Sensitivity(NamedTuple):
     duals_reason: str | None = None
 
 
-def by_constraint(problem: Problem, prices: Mapping[int, Any]) -> list[Any]:
-    """For each constraint, or each entry of a range on an array: the sum of its rows' prices, which are given by atom.
+def by_constraint(problem: Problem, row_duals: Mapping[int, Any]) -> list[Any]:
+    """For each constraint, or each entry of a range on an array: the sum of its rows' duals, which are given by atom.
 
     A row that several constraints state counts for the first of them.
     """
-    system, left, (count, source_of) = problem.system, dict(prices), dual_sources(problem)
+    system, left, (count, source_of) = problem.system, dict(row_duals), dual_sources(problem)
     sums = [0] * count
     for (atom,), origin in zip(system.clauses, system.origins, strict=True):
-        if origin >= 0 and (price := left.pop(atom, 0)):
+        if origin >= 0 and (dual := left.pop(atom, 0)):
             place, direction = source_of(origin, system.row(atom))
-            sums[place] += price * direction
+            sums[place] += dual * direction
     return sums
 
 
@@ -89,12 +89,12 @@ def why_not_convex(problem: Problem) -> str:
 
 def sensitivity(problem: Problem, goal: Objective, costs: Terms, found: Infimum) -> Sensitivity:
     """From the infimum of the goal's `costs`. Its proof must not rest on the bounds of a helper, which nobody wrote."""
-    if (prices := found.prices(problem.system)) is None:
+    if (row_duals := found.row_duals(problem.system)) is None:
         return Sensitivity(duals_reason=_why_none(problem, found))
 
     def in_its_terms(rate: Any) -> Fraction:
         return to_fraction(exact(-rate if goal.maximize else rate))
 
-    reduced = reduced_costs(problem.system, costs, prices)
-    duals = labelled(dual_names(problem), list(map(in_its_terms, by_constraint(problem, prices))))
+    reduced = reduced_costs(problem.system, costs, row_duals)
+    duals = labelled(dual_names(problem), list(map(in_its_terms, by_constraint(problem, row_duals))))
     return Sensitivity(duals, {name: in_its_terms(reduced[column]) for name, column in problem.shown.items()})

@@ -138,10 +138,12 @@ class _Sample:
     settings: Settings
     workers: int
 
-    def tally(self, packed: Packed, salts: np.ndarray, settings: Settings, done: Callable[[int], None]) -> _RunRecords:
+    def records(
+        self, packed: Packed, salts: np.ndarray, settings: Settings, done: Callable[[int], None]
+    ) -> _RunRecords:
         """Solve a copy of each problem for each salt. Only a chunk of the copies exists at a time."""
         shape, size = (len(packed), len(salts)), job_size(packed.shape, settings)
-        tally, total = _RunRecords(np.full(shape, -1, np.int32), np.zeros(shape, bool), []), len(packed) * len(salts)
+        records, total = _RunRecords(np.full(shape, -1, np.int32), np.zeros(shape, bool), []), len(packed) * len(salts)
 
         def work(start: int) -> None:
             if settings.budget.overrun:
@@ -150,13 +152,13 @@ class _Sample:
             verdicts = _job(packed, at[0], salts[at[1]], settings).verdicts
             if not settings.budget.overrun:  # else a run that was cut short would count as a miss
                 is_own = (verdicts.status == Status.SAT) & ~verdicts.by_simplex
-                tally.restart[at] = np.where(is_own, np.maximum(verdicts.restart, 0), -1)
-                tally.made[at] = True
-                tally.seconds.append(working_seconds() - began)
+                records.restart[at] = np.where(is_own, np.maximum(verdicts.restart, 0), -1)
+                records.made[at] = True
+                records.seconds.append(working_seconds() - began)
             done(len(verdicts.status))
 
         work_through(range(0, total, size), work, self.workers, settings.budget)
-        return tally
+        return records
 
     def rerun(self, method: Polysa, index: int, run: int) -> Result:
         problem = self.problems[index]
@@ -179,8 +181,8 @@ class _Sample:
         finished, seconds, runs = truth == Status.UNSAT, 0.0, 0
         for members, packed in self.groups:
             # These go first, so that a time limit leaves whole problems.
-            learnt = self.tally(packed, salts[:1], settings, lambda _: None) if method.learns else None
-            independent = self.tally(packed, salts, replace(settings, restarts=1), done)
+            learnt = self.records(packed, salts[:1], settings, lambda _: None) if method.learns else None
+            independent = self.records(packed, salts, replace(settings, restarts=1), done)
             found[members], finished[members] = independent.restart >= 0, independent.made.all(1)
             seconds, runs = seconds + sum(independent.seconds), runs + int(independent.made.sum())
             if learnt is not None:

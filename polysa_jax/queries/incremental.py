@@ -61,7 +61,7 @@ class IncrementalSearch:
         if self.tree is None or len(self.tree.simplex.rows) > 2 * len(system.atoms) + _SPARE_ROWS:
             self.tree = TreeSearch(system.variables, settings.budget, settings.seed)
         self.tree.budget = self.tree.simplex.budget = settings.budget.allowing(_TRIAL_WORK)
-        return self.tree.solve(system, guide=near).checked(system, settings.budget)
+        return self.tree.solve(system, warm_start=near).checked(system, settings.budget)
 
     def by_cuts(self, verifier: Verifier, system: System, near: Point) -> None:
         """Cut the kept polyhedron with the new rows. After a removal it is smaller than need be, but still inside."""

@@ -33,10 +33,10 @@ def _sensitivity(
     scenario: Scenarios, template: Template, goal: TemplateObjective, best: ExactMinimum
 ) -> duals.Sensitivity:
     model = scenario.model
-    if template.rates is None or best.prices is None or best.reduced_costs is None:
+    if template.rates is None or best.row_duals is None or best.reduced_costs is None:
         return duals.Sensitivity(duals_reason=duals.why_not_convex(model))
     names = scenario.once(DualNames, lambda: dual_names(model))
-    rates = template.rates.exactly(best.prices, [best.reduced_costs[column] for column in model.shown.values()])
+    rates = template.rates.exactly(best.row_duals, [best.reduced_costs[column] for column in model.shown.values()])
     of_constraints, of_bounds = ([to_fraction(goal.factor * rate) for rate in own] for own in rates)
     return duals.Sensitivity(duals.labelled(names, of_constraints), dict(zip(model.shown, of_bounds, strict=True)))
 

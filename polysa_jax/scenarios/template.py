@@ -95,11 +95,11 @@ class Rates:
             matrix[row, place] = to_float(factor)
         return matrix
 
-    def exactly(self, prices: Mapping[int, Rational], reduced_costs: list[Rational]) -> tuple[list[Rational], ...]:
+    def exactly(self, row_duals: Mapping[int, Rational], reduced_costs: list[Rational]) -> tuple[list[Rational], ...]:
         """From the dual values by row, and the reduced costs of the arrays' own bounds."""
         rates = [ZERO] * self.constraints + reduced_costs
-        for row in prices.keys() & self.shares.keys():
-            rates[self.shares[row][0]] += self.shares[row][1] * prices[row]
+        for row in row_duals.keys() & self.shares.keys():
+            rates[self.shares[row][0]] += self.shares[row][1] * row_duals[row]
         return rates[: self.constraints], rates[self.constraints :]
 
 

@@ -229,11 +229,11 @@ class Alternatives:
         optimizer = Optimizer(program := System.of_rows(self.reals, rows).closure(), None, budget, 0, None, warm_start)
         for column, is_upper in missing:
             found = optimizer.minimize(((column, sign := -ONE if is_upper else ONE),))
-            if (prices := found.prices(program)) is None:
+            if (row_duals := found.row_duals(program)) is None:
                 break
             combination: dict[Row, Rational] = defaultdict(int)
-            for place, price in prices.items():
-                combination[rows[place]] -= price
+            for place, dual in row_duals.items():
+                combination[rows[place]] -= dual
             box.narrow(bound := Bound(column, is_upper, sign * found.value))
             note(Deduction(bound, None, [combination]))
         return replace(self, variables=box.widened())

@@ -211,8 +211,8 @@ def audited(work: Callable[[], _Result], settings: Settings) -> _Result:
     return work()
 
 
-def confirm_tallies(program: Hashable, claimed: TreeBound, again: TreeBound, settings: Settings) -> None:
-    """`confirm`, for bounds that the host has tallied `again` and rounded upward, so only a wrong one is higher."""
+def confirm_tree_bounds(program: Hashable, claimed: TreeBound, again: TreeBound, settings: Settings) -> None:
+    """`confirm`, for bounds that the host has found `again` and rounded upward, so only a wrong one is higher."""
     agree = again.sound & (again.best_path == claimed.best_path).all(1)
     for name in ("best_bound", "other_bound", "open_bound"):
         agree &= getattr(again, name) >= getattr(claimed, name)

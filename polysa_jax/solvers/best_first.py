@@ -24,7 +24,7 @@ from polysa_jax.native.tree import OptimumGoal, ReportedSteps, Subtrees, TreeAns
 from polysa_jax.proof.basis.evidence import UNBOUNDED
 from polysa_jax.proof.basis.verdict import ACCURACY
 from polysa_jax.solvers.alternatives import Alternatives
-from polysa_jax.solvers.cases import Finisher
+from polysa_jax.solvers.cases import ExactNodeSolver
 from polysa_jax.solvers.nodes import ROOT, SearchNode, exactly, open_nodes
 
 _WIDEST_ROUND = 64
@@ -62,14 +62,14 @@ def levels(problem: Alternatives, better: Row, tied: Point | None) -> Levels:
 class BestFirst:
     """Without `threads` for the kernel, every node is solved in rationals."""
 
-    def __init__(self, finisher: Finisher, threads: int | None) -> None:
-        self.finisher, self.threads, self.problem, self.incumbent = (
-            finisher,
+    def __init__(self, node_solver: ExactNodeSolver, threads: int | None) -> None:
+        self.node_solver, self.threads, self.problem, self.incumbent = (
+            node_solver,
             threads,
-            finisher.problem,
-            finisher.incumbent,
+            node_solver.problem,
+            node_solver.incumbent,
         )
-        self.goal = OptimumGoal.EXACT_OPTIMUM if finisher.relaxation.is_whole else OptimumGoal.CANDIDATES
+        self.goal = OptimumGoal.EXACT_OPTIMUM if node_solver.relaxation.is_whole else OptimumGoal.CANDIDATES
         self.queue: list[tuple[Rational | float, int, SearchNode]] = []
         self.newest: list[SearchNode] = []
         """Those that came while the queue was full."""
@@ -111,16 +111,16 @@ class BestFirst:
     def offer_best(self, found: TreeAnswers) -> None:
         if not np.isnan(found.value).all():
             best = int(np.nanargmin(found.value))
-            self.finisher.offer_selection(found.selection[best].tolist(), found.x[best].tolist())
+            self.node_solver.offer_selection(found.selection[best].tolist(), found.x[best].tolist())
             if found.status[best] == UNBOUNDED and self.incumbent.point is not None:
-                self.finisher.offer_around(self.incumbent.point)
+                self.node_solver.offer_around(self.incumbent.point)
 
     def search_below(self, nodes: list[SearchNode]) -> None:
         assert self.threads is not None
         costs, step = np.tile(self.pseudo_costs, (len(nodes), 1, 1)), to_float(self.incumbent.step * self.problem.scale)
         subtrees = Subtrees([node.steps for node in nodes], costs, *self.levels(), step)
         work = int(self.problem.size * min(_FIRST_WORK * _WORK_GROWTH ** min(self.rounds, _WIDEST_ROUND), _MOST_WORK))
-        clauses, budget = self.problem.repeated(len(nodes)), self.finisher.budget
+        clauses, budget = self.problem.repeated(len(nodes)), self.node_solver.budget
         found = tree.search(
             clauses, budget, self.threads, work, goal=self.goal, report=ReportedSteps.OPEN_NODES, subtrees=subtrees
         )
@@ -144,7 +144,7 @@ class BestFirst:
 
     def finish(self, node: SearchNode) -> None:
         self.work += _WORK_PER_EXACT_NODE
-        self.has_given_up = (left := self.finisher.finish(node)) is None
+        self.has_given_up = (left := self.node_solver.finish(node)) is None
         for child in [node] if left is None else left:
             self.push(child)
         self.announce()
@@ -177,7 +177,7 @@ class BestFirst:
 
     def within(self, budget: Budget) -> BestFirst:
         """This search, which from now on counts its work there."""
-        self.finisher = self.finisher._replace(budget=budget)
+        self.node_solver = self.node_solver._replace(budget=budget)
         return self
 
     def run(self, most_work: float = math.inf) -> None:

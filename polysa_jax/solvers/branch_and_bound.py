@@ -1,92 +1,153 @@
-"""Runs branch and bound on a batch in a finite box, with one tree for each problem.
-
-The trees grow on the device, in `xla.trees`. The host checks all their leaves, or audits a sample of the trees.
-"""
+"""The driver for disjunctions and integers in JAX: a tree bounds each problem, and selects a linear program."""
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
+from polysa_jax.exact.routes import solve_exactly
+from polysa_jax.model.batch import Batch
+from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.model.packing import Packed
-from polysa_jax.proof.bounding import boxes
-from polysa_jax.proof.bounding.leaves import Choices, tallied
-from polysa_jax.solvers import audit
+from polysa_jax.proof.basis.evidence import BASIC, INFEASIBLE, PLACE, UNATTAINED, UNKNOWN
+from polysa_jax.proof.bounding import boxes, verdict
+from polysa_jax.proof.bounding.leaves import DisjunctivePrograms
+from polysa_jax.proof.certificates import Certificates
+from polysa_jax.proof.outcome import Outcome, Status
+from polysa_jax.solvers import linear
+from polysa_jax.solvers.chunks import Chunk, blank_verdicts
+from polysa_jax.solvers.handover import finish_on_host, finish_optima
+from polysa_jax.solvers.narrowing import narrowed_box
+from polysa_jax.solvers.optima import ProvedOptima, in_passes
+from polysa_jax.solvers.search import Leftovers, search
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.xla import trees
-from polysa_jax.xla.answers import without_disequations
-from polysa_jax.xla.launch import Launcher, within_memory
-from polysa_jax.xla.loading import capacity_for_minima, load
-from polysa_jax.xla.programs import signature
-from polysa_jax.xla.trees import Findings, Log
+from polysa_jax.solvers.tree_evidence import completed, statement_of
+from polysa_jax.solvers.verdicts import Verdicts
+from polysa_jax.solvers.verifier import Verifier
+from polysa_jax.solvers.xla_trees import searched_in
+from polysa_jax.xla.linear import chunk_size
 
-WORK_PER_STEP = 4
-"""What a step counts for in a problem's allowance of work."""
-
-
-def _rows_of(arrays: Any, indices: np.ndarray) -> Any:
-    return jax.tree.map(lambda array: array[indices], arrays)
+_STEP_LIMITS = 1 << 9, 1 << 13, 1 << 16
+"""A problem that needs more is left to the routes for one problem."""
 
 
-class Witness:
-    """A `trees.Watch` that tallies every leaf on the host, with its bounds rounded `upward` for an audit.
+class _TreeResults(NamedTuple):
+    """What the trees of some problems found. A problem that is plainly empty has none, and counts as finished."""
 
-    Its `tasks` are the host's own copy of the problems that a chunk of this length has at these rising `indices`.
-    """
-
-    def __init__(
-        self, run: Launcher, tasks: trees.TreeBatch, t: int, indices: np.ndarray, length: int, upward: bool
-    ) -> None:
-        self.run, self.choices, self.upward = run, tasks.choices(t), upward
-        self.problems = np.searchsorted(indices, run.problems(length)).reshape(run.devices, -1)
-        self.tally = tasks.blank_tally(np)
-
-    def __call__(self, log: Log) -> None:
-        (places, busy), steps = jax.tree.map(self.run.download, log)
-        owners = np.take_along_axis(self.problems, places.reshape(self.run.devices, -1), 1).ravel()[busy]
-        found = tallied(
-            _rows_of(self.tally, owners), self.choices.take(owners), _rows_of(steps, busy), upward=self.upward
-        )
-        for whole, part in zip(*map(jax.tree.leaves, (self.tally, found)), strict=True):
-            whole[owners] = part
+    problems: DisjunctivePrograms
+    selection: verdict.Selection
+    rows: Batch
+    """The linear programs of the selections."""
+    with_points: Int[np.ndarray, " some"]
+    """The problems that have one."""
+    bounds: verdict.ObjectiveBounds
+    finished: Bool[np.ndarray, " B"]
 
 
-def _search_chunk(
-    run: Launcher, length: int, choices: Choices, settings: Settings, steps: int, dives: bool
-) -> Findings:
-    """The findings on the host, checked there or audited. A dive's bounds are not used, and so need neither."""
-
-    def searched(some: Choices, is_watched: bool) -> Findings:
-        run.shapes = None
-        loaded = load(run, Packed.of_batch(some.as_batch()), length, some.c)
-        tasks = run(trees.pad_for_trees, without_disequations(loaded.batch), loaded.c)
-        run.shapes, todo = signature(tasks), run.staged(np.ones(len(some.c), bool), length, False)
-        on_both = trees.pad_for_trees(some.as_batch(), some.c, np), some.t, np.arange(len(some.c))
-        witness = Witness(run, *on_both, length, upward=not on_host) if is_watched else None
-        found = run.read(trees.search(run, tasks, todo, some.t, steps, np.bool_(dives), witness), len(some.c))
-        settings.budget.tick()
-        return found if witness is None else found._replace(tally=witness.tally)
-
-    on_host = settings.check == "host" or settings.distrust.is_set()
-    found = searched(choices, on_host and not dives)
-    program = run.kind, run.sizing, run.shapes
-    if not on_host and not dives and len(chosen := audit.sample_trees(program, found.tally.sound)):
-        again = searched(choices.take(chosen), True).tally
-        audit.confirm_tallies(program, _rows_of(found.tally, chosen), again, settings)
-    return found
+def _searched(programs: LinearPrograms, settings: Settings, steps: int) -> _TreeResults:
+    batch, count = programs.packed.batch, len(programs.packed)
+    assert programs.c is not None
+    problems = DisjunctivePrograms.of(batch, programs.c)
+    x, path = np.full(batch.lower.shape, np.nan), np.zeros(problems.b.shape, np.int16)
+    bounds, finished = verdict.ObjectiveBounds(*np.full((2, count), np.inf)), np.ones(count, bool)
+    if len(rest := np.flatnonzero(~verdict.is_plainly_empty(problems))):
+        some, representable = problems.take(rest), np.broadcast_to(programs.traits.representable, count)[rest]
+        narrowed, cutoff = narrowed_box(some, representable, settings, steps)
+        box, whole = boxes.finite_part(narrowed)
+        x[rest], tree_bound, finished[rest] = searched_in(some, box, settings, steps)
+        path[rest] = tree_bound.best_path[:, : path.shape[1]]
+        bounds.best_leaf[rest], bounds.elsewhere[rest] = verdict.ObjectiveBounds.of(tree_bound, cutoff, whole)
+    rows = (selection := verdict.Selection.at(batch, path, x)).of(batch, x)
+    with_points = np.flatnonzero((np.isfinite(x) & ~np.isnan(rows.lower)).all(1))
+    return _TreeResults(problems, selection, rows, with_points, bounds, finished)
 
 
-def searched_in(choices: Choices, box: boxes.Box, settings: Settings, steps: int, dives: bool = False) -> Findings:
-    """What so many steps find for each problem within this box. A search that `dives` ends at its first point."""
-    boxed, (count, m, n) = choices.within(*box), choices.A.shape
-    shape = n, m // choices.t, choices.t, 0
+def _optima(
+    settings: Settings, seeks_status: bool, programs: LinearPrograms, steps: int
+) -> tuple[ProvedOptima, np.ndarray]:
+    """The answers, and whether more steps could improve each."""
+    programs = programs.take(np.arange(len(programs.packed)))
+    problems, selection, rows, some, bounds, finished = _searched(programs, settings, steps)
+    batch, (count, m, _, n) = programs.packed.batch, rows.A.shape
+    representable, _, allowance = (np.broadcast_to(trait, count) for trait in programs.traits)
+    found, is_closed = Certificates.blank(count, n, m), verdict.is_closed(batch) | (not seeks_status)
+    found.x[:] = found.value[:] = np.nan
+    if len(some):
+        traits = representable[some], allowance[some], ~is_closed[some]
+        chosen = LinearPrograms.of(Packed.of_batch(rows[some]), problems.c[some], *traits)
+        found.put(some, linear.minimize(chosen, settings))
+    settings.budget.tick()
+    selected = verdict.Selected(found.status, found.value, found.x, found.codes[:, n:] & PLACE != BASIC)
+    status = verdict.judge(problems, bounds, selection, selected, is_closed, allowance)
+    value = np.where((status == UNKNOWN) & (found.status == UNATTAINED), np.vecdot(problems.c, found.x), found.value)
+    bound = np.where(status == INFEASIBLE, np.inf, np.fmin(bounds.least(problems), value))
+    return ProvedOptima(status, value, found.x, found.is_exact, bound, selection.rows(batch)), ~finished & (
+        status == UNKNOWN
+    )
 
-    def in_chunks(run: Launcher, length: int) -> Findings:
-        spans = (slice(start, start + length) for start in range(0, count, length))
-        parts = [_search_chunk(run, length, boxed.take(span), settings, steps, dives) for span in spans]
-        found: Findings = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-        return found._replace(x=found.x[:, :n])
 
-    return within_memory(settings, (searched_in, shape), lambda sizing: capacity_for_minima(shape, sizing), in_chunks)
+def minimize(
+    programs: LinearPrograms, settings: Settings, done: Callable[[int], None] | None = None, seeks_status: bool = True
+) -> ProvedOptima:
+    """Like `linear.minimize`. Unless the caller `seeks_status`, an optimal value may be unattained, and the reverse."""
+    size = chunk_size(programs.packed.shape, True, False, settings)
+    optima = in_passes(programs, settings, done, functools.partial(_optima, settings, seeks_status), _STEP_LIMITS, size)
+    finish_optima(programs, optima, settings, done, seeks_status)
+    return optima
+
+
+def _decided(rows: Packed, settings: Settings) -> Verdicts:
+    """For the linear programs of some selections. One problem goes the way of a batch, so it gets the same point."""
+    settings = replace(settings, alone=False)
+    linear.decide(Chunk(rows, settings, verdicts := blank_verdicts(len(rows), *rows.shape[:2], settings)))
+    return verdicts
+
+
+def _exact_solution(one: Packed, selection: verdict.Selection, rows: Batch, settings: Settings) -> Outcome | None:
+    """One of a problem's selection, if that has any. It is the point that a batch reports."""
+    if one.representable:
+        found = _decided(program := Packed.of_batch(rows), settings)
+        point = Verifier(program, settings, found).outcome(0).point if found.status[0] == Status.SAT else None
+    else:
+        system = statement_of(one).selected(selection.rows(one.batch)[0].tolist(), rows.lower[0])
+        point = solve_exactly(system, settings.budget, settings.seed, inside=True).point
+    return None if point is None else completed(one.system(0), point, settings)
+
+
+def _offer_selections(verifier: Verifier, indices: Int[np.ndarray, " some"], x: Float[np.ndarray, "some n"]) -> None:
+    """For points that floats cannot confirm: the alternatives that hold there are a linear program."""
+    packed, settings, verdicts = verifier.subset(indices), verifier.settings, verifier.verdicts
+    rows = (selection := verdict.Selection.at(packed.batch, None, x)).of(packed.batch, x)
+    some = np.flatnonzero(~np.isnan(rows.lower).any(1))
+    if packed.representable and not settings.alone and len(some):
+        found = _decided(Packed.of_batch(rows[some]), settings)
+        owners = indices[some[solved := found.status == Status.SAT]]
+        verdicts.status[owners], verdicts.x[owners] = Status.SAT, found.x[solved]
+        verdicts.has_basis[owners] = (found.has_basis | found.outcomes.astype(bool))[solved]
+        return
+    for place in some.tolist():
+        own = verdict.Selection(*(part[place : place + 1] for part in selection))
+        if outcome := _exact_solution(packed.take(np.array([place])), own, rows[place : place + 1], settings):
+            verdicts.record(int(indices[place]), outcome)
+
+
+def _finish(chunk: Chunk, left: Leftovers) -> None:
+    """The host checks the points that the device could not confirm, and hands over the rest."""
+    with chunk.on_host(left.indices) as verifier:
+        found = np.flatnonzero(left.likely == Status.SAT)
+        if verifier.packed.batch.has_plain_clauses:
+            found = found[~verifier.offer_points(found, left.x[found])]
+        if len(found):
+            _offer_selections(verifier, found, left.x[found])
+    is_open = chunk.verdicts.is_open()[left.indices]
+    finish_on_host(chunk, left.indices[is_open], left.x[is_open])
+
+
+def decide(chunk: Chunk) -> None:
+    """Decide the open problems, but for those that need more than their allowance of work."""
+    search(chunk, _finish)

@@ -53,7 +53,7 @@ def fractional_place(problem: Alternatives, point: Point) -> int | None:
     return None
 
 
-class Finisher(NamedTuple):
+class ExactNodeSolver(NamedTuple):
     """Each method that takes a node offers the incumbent what it finds there."""
 
     system: System

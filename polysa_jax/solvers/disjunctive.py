@@ -7,7 +7,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import replace
 
-from polysa_jax.exact import descents
+from polysa_jax.exact import linear_search
 from polysa_jax.exact.incumbent import Incumbent
 from polysa_jax.exact.optimum import BoundedBy, Infimum, Optimizer, OptimumStatus, WarmStart
 from polysa_jax.exact.turns import InterleavedSearch, take_turns
@@ -21,7 +21,7 @@ from polysa_jax.solvers import schedules
 from polysa_jax.solvers.alternatives import Alternatives
 from polysa_jax.solvers.backends import uses_kernel
 from polysa_jax.solvers.best_first import BestFirst
-from polysa_jax.solvers.cases import Finisher
+from polysa_jax.solvers.cases import ExactNodeSolver
 from polysa_jax.solvers.cutting_planes import WORK_BEFORE_CUTS, cuts_for
 from polysa_jax.solvers.settings import Settings
 
@@ -92,7 +92,7 @@ class DisjunctiveOptimizer(Optimizer):
     def ends_by_trees(self, incumbent: Incumbent, work: int) -> bool:
         """Whether the exact tree search ends within this work, with an answer or without."""
         with contextlib.suppress(OutOfWork):
-            descents.by_trees(self.system, incumbent, self.seed, self.budget.allowing(work))
+            linear_search.by_trees(self.system, incumbent, self.seed, self.budget.allowing(work))
             return True
         return False
 
@@ -111,8 +111,10 @@ class DisjunctiveOptimizer(Optimizer):
 
     def tree(self, problem: Alternatives, incumbent: Incumbent, budget: Budget) -> BestFirst:
         assert self.warm_start is not None
-        finisher = Finisher(self.system, self.relaxation, problem, incumbent, self.warm_start, budget, self.seed)
-        return BestFirst(finisher, self.threads_for(problem))
+        node_solver = ExactNodeSolver(
+            self.system, self.relaxation, problem, incumbent, self.warm_start, budget, self.seed
+        )
+        return BestFirst(node_solver, self.threads_for(problem))
 
     def by_bounding(self, begun: BestFirst, budget: Budget) -> None:
         """The search starts again with the hulls of the clauses, and with cutting planes if it then takes long.
@@ -123,7 +125,7 @@ class DisjunctiveOptimizer(Optimizer):
         if problem.fits_floats and self.settings.warm_start is None and not schedules.step_of(problem):
             if problem.open_clauses:
                 better = incumbent.better()
-                problem = problem.propagated(better, budget).boxed(better, begun.finisher.warm_start, budget)
+                problem = problem.propagated(better, budget).boxed(better, begun.node_solver.warm_start, budget)
                 problem = replace(problem, implied=list(problem.hulls(budget)))
                 search = self.tree(problem, incumbent, budget)
             search.run(WORK_BEFORE_CUTS * problem.size)
@@ -145,7 +147,9 @@ class DisjunctiveOptimizer(Optimizer):
                 InterleavedSearch(functools.partial(schedules.by_grid, *plain, self.relaxation, problem), _GRID_SHARE)
             )
         if self.is_linear and (is_poorly_bounded or begun.threads is None) and self.settings.warm_start is None:
-            routes.append(InterleavedSearch(functools.partial(descents.by_learning, *plain), 1, _GRID_LEAD * has_grid))
+            routes.append(
+                InterleavedSearch(functools.partial(linear_search.by_learning, *plain), 1, _GRID_LEAD * has_grid)
+            )
         return routes
 
     def bound_by_capacity(self, problem: Alternatives, incumbent: Incumbent) -> None:

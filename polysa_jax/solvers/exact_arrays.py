@@ -112,7 +112,7 @@ class ExactMinimum(NamedTuple):
     value: Rational
     point: Point
     start: Start
-    prices: dict[int, Rational] | None = None
+    row_duals: dict[int, Rational] | None = None
     """For a linear program, by row."""
     reduced_costs: list[Rational] | None = None
 
@@ -154,9 +154,9 @@ class ExactSearch:
     def _of_program(self, start: Start | None) -> ExactMinimum | None:
         system, basis, ending = self._relaxed(ROOT, start)
         found = self._least(system, basis)
-        if found.point is None or (prices := found.prices(system)) is None:
+        if found.point is None or (row_duals := found.row_duals(system)) is None:
             return None
-        return ExactMinimum(found.value, found.point, ending, prices, reduced_costs(system, self.terms, prices))
+        return ExactMinimum(found.value, found.point, ending, row_duals, reduced_costs(system, self.terms, row_duals))
 
     def _best_vertex(self, found: tree.TreeAnswers) -> Point | None:
         integer = self.arrays.floats.integer

@@ -93,7 +93,7 @@ class HighsStart:
         self._solver = None if highspy.HighsStatus.kError in loaded else solver
 
     def _suspect(self, system: System, codes: np.ndarray) -> int | None:
-        """At a dead end: the loose variable that has a part in HiGHS's Farkas multipliers."""
+        """At a dead end: the basic variable that has a part in HiGHS's Farkas multipliers."""
         _, exists, weights = self._solver.getDualRay()
         if not exists:
             return None

@@ -11,24 +11,24 @@ from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.model.packing import Packed
 from polysa_jax.proof.basis.evidence import OPTIMAL
 from polysa_jax.proof.bounding import boxes
-from polysa_jax.proof.bounding.leaves import Choices
+from polysa_jax.proof.bounding.leaves import DisjunctivePrograms
 from polysa_jax.solvers import linear
-from polysa_jax.solvers.branch_and_bound import searched_in
 from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.xla_trees import searched_in
 
 
 def _by_programs(
-    choices: Choices, cutoff: Float[np.ndarray, " B"], representable: Bool[Array, " B"], settings: Settings
+    problems: DisjunctivePrograms, cutoff: Float[np.ndarray, " B"], representable: Bool[Array, " B"], settings: Settings
 ) -> boxes.Box:
     """The box, with each infinite end from a linear program: the rows that leave no choice, and the cutoff."""
-    (count, _, n), always, ends = choices.A.shape, choices.always(), np.stack([choices.lower, choices.upper])
+    (count, _, n), always, ends = problems.A.shape, problems.always(), np.stack([problems.lower, problems.upper])
     # Without conjunctions a clause has at most one such row, and the programs get one row for each clause.
-    runs = always.reshape(count, -1, choices.t if choices.groups is None else 1)
+    runs = always.reshape(count, -1, problems.t if problems.groups is None else 1)
     rows = np.arange(count)[:, None], runs.argmax(2) + runs.shape[2] * np.arange(runs.shape[1])
-    A = np.concatenate([choices.A[rows], choices.c[:, None]], 1)[:, :, None]
-    b = np.concatenate([np.where(always[rows], choices.b[rows], np.inf), cutoff[:, None]], 1)[..., None]
-    equal = np.pad(choices.equal[rows] & always[rows], ((0, 0), (0, 1)))[..., None]
-    relaxed = Batch(choices.lower, choices.upper, A, b, np.zeros((count, 0, n)), np.zeros((count, 0)), equal=equal)
+    A = np.concatenate([problems.A[rows], problems.c[:, None]], 1)[:, :, None]
+    b = np.concatenate([np.where(always[rows], problems.b[rows], np.inf), cutoff[:, None]], 1)[..., None]
+    equal = np.pad(problems.equal[rows] & always[rows], ((0, 0), (0, 1)))[..., None]
+    relaxed = Batch(problems.lower, problems.upper, A, b, np.zeros((count, 0, n)), np.zeros((count, 0)), equal=equal)
     hopeful = np.ones(count, bool)
     for side, column in zip(*np.nonzero(np.isinf(ends).any(1)), strict=True):
         if len(owners := np.flatnonzero(hopeful & np.isinf(ends[side, :, column]))):
@@ -39,26 +39,26 @@ def _by_programs(
             )
             hopeful[owners] = solved = found.status == OPTIMAL
             ends[side, owners[solved], column] = sign * found.value[solved]
-    return boxes.widened((ends[0], ends[1]), (choices.lower, choices.upper))
+    return boxes.widened((ends[0], ends[1]), (problems.lower, problems.upper))
 
 
 def narrowed_box(
-    choices: Choices, representable: Bool[Array, " B"], settings: Settings, steps: int
-) -> tuple[Choices, Float[np.ndarray, " B"]]:
+    problems: DisjunctivePrograms, representable: Bool[Array, " B"], settings: Settings, steps: int
+) -> tuple[DisjunctivePrograms, Float[np.ndarray, " B"]]:
     """With nearer bounds in place of open and far ones, and the cutoffs on the value that those rest on."""
-    choices = choices._replace(lower=choices.lower.copy(), upper=choices.upper.copy())
-    cutoff = np.full(len(choices.c), np.inf)
+    problems = problems._replace(lower=problems.lower.copy(), upper=problems.upper.copy())
+    cutoff = np.full(len(problems.c), np.inf)
     for dives in (False, True):
-        near, is_wide = boxes.near_part(choices)
+        near, is_wide = boxes.near_part(problems)
         if not len(wide := np.flatnonzero(is_wide)):
-            return choices, cutoff
-        some = choices.take(wide)
+            return problems, cutoff
+        some = problems.take(wide)
         if dives:
             found = searched_in(some, (near[0][wide], near[1][wide]), settings, steps, dives)
             cutoff[wide] = boxes.cutoff_above(some.c, found.x)
-        choices.lower[wide], choices.upper[wide] = boxes.implied_box(some, cutoff[wide], is_wide[wide])
-    if len(wide := np.flatnonzero(boxes.near_part(choices)[1])):
-        choices.lower[wide], choices.upper[wide] = _by_programs(
-            choices.take(wide), cutoff[wide], representable[wide], settings
+        problems.lower[wide], problems.upper[wide] = boxes.implied_box(some, cutoff[wide], is_wide[wide])
+    if len(wide := np.flatnonzero(boxes.near_part(problems)[1])):
+        problems.lower[wide], problems.upper[wide] = _by_programs(
+            problems.take(wide), cutoff[wide], representable[wide], settings
         )
-    return choices, cutoff
+    return problems, cutoff

@@ -45,12 +45,12 @@ def _bases(n: int, rows: Sequence[Row], tested: Sequence[int], settings: Setting
         yield from linear.minimize(LinearPrograms.of(packed, -A[some], False), for_one_problem(settings)).codes
 
 
-def _is_needed(n: int, rows: Sequence[Row], whole: list[list[int]], number: int, tight: list[int]) -> bool | None:
-    """In `tight`, the columns come before the rows, and are at 0. Raises Singular."""
-    row, sides = rows[number], [Row(((at, ONE),), ZERO, signs.ANY) if at < n else rows[at - n] for at in tight]
+def _is_needed(n: int, rows: Sequence[Row], whole: list[list[int]], number: int, nonbasic: list[int]) -> bool | None:
+    """In `nonbasic`, the columns come before the rows, and are at 0. Raises Singular."""
+    row, sides = rows[number], [Row(((at, ONE),), ZERO, signs.ANY) if at < n else rows[at - n] for at in nonbasic]
     square, values = SparseSystem([side.terms for side in sides]), [side.bound for side in sides]
-    if n + number in tight:
-        values[tight.index(n + number)] += max(abs(rate) for _, rate in row.terms) + abs(row.bound)
+    if n + number in nonbasic:
+        values[nonbasic.index(n + number)] += max(abs(rate) for _, rate in row.terms) + abs(row.bound)
     point = square.point(values)
     if (value := dot(row.terms, point)) < row.bound:
         for side, weight in zip(sides, square.weights(row.terms), strict=True):
@@ -77,7 +77,7 @@ def screened(n: int, fixed: Sequence[Row], rows: Sequence[Row], settings: Settin
     whole = [homogeneous(row, n) for row in every]
     for number, codes in zip(tested, _bases(n, every, tested, settings), strict=True):
         settings.budget.tick()
-        if len(tight := np.flatnonzero(codes & PLACE != BASIC).tolist()) == n:
+        if len(nonbasic := np.flatnonzero(codes & PLACE != BASIC).tolist()) == n:
             with contextlib.suppress(Singular):
-                found[number] = _is_needed(n, every, whole, number, tight)
+                found[number] = _is_needed(n, every, whole, number, nonbasic)
     return found

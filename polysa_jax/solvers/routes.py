@@ -45,15 +45,15 @@ def _exactly(chunk: Chunk) -> None:
 
 
 def _decide_in_jax(chunk: Chunk) -> None:
-    from polysa_jax.solvers import choices
+    from polysa_jax.solvers import branch_and_bound
 
-    choices.decide(chunk)
+    branch_and_bound.decide(chunk)
 
 
 def _minimize_in_jax(programs: LinearPrograms, *arguments: Any, **options: Any) -> Any:
-    from polysa_jax.solvers import choices
+    from polysa_jax.solvers import branch_and_bound
 
-    return choices.minimize(programs, *arguments, **options)
+    return branch_and_bound.minimize(programs, *arguments, **options)
 
 
 def _xla_chunk(shape: Shape, settings: Settings, is_drawn: bool) -> int:

@@ -21,9 +21,9 @@ from polysa_jax.proof.bounding import verdict
 from polysa_jax.proof.namespace import host
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import audit
-from polysa_jax.solvers.branch_and_bound import WORK_PER_STEP, Witness
 from polysa_jax.solvers.chunks import Chunk
 from polysa_jax.solvers.handover import for_kernel
+from polysa_jax.solvers.xla_trees import WORK_PER_STEP, Witness
 from polysa_jax.xla import auto, trees
 from polysa_jax.xla.answers import Answers, without_disequations
 from polysa_jax.xla.check import check_disequations
@@ -175,7 +175,7 @@ class _ChunkTreeSearch(_ChunkSearch):
     def refuted_on_host(self, indices: np.ndarray, upward: bool) -> Bool[np.ndarray, " some"]:
         """No leaves are kept, so the search is run again for these problems while the host watches."""
         t, tasks = self.chunk.source.shape[2], trees.pad_for_trees(self.chunk.source.take(indices).batch, xp=np)
-        box = trees.Boxes.of(tasks.choices(t), None, False, host)
+        box = trees.Boxes.of(tasks.disjunctive(t), None, False, host)
         refuted = box.is_empty.copy()
         for dtype in self.precisions:
             if refuted.all():
@@ -185,7 +185,7 @@ class _ChunkTreeSearch(_ChunkSearch):
             answers = blank_answers(self.run, self.loaded, self.tasks.regions, wanted)
             auto.by_trees(self.run, self.loaded.batch, self.tasks, answers, [dtype], self.most_steps, witness)
             self.run.budget.tick()
-            refuted |= np.minimum(*verdict.ObjectiveBounds.of(witness.tally, box.cutoff, box.whole)) == np.inf
+            refuted |= np.minimum(*verdict.ObjectiveBounds.of(witness.tree_bound, box.cutoff, box.whole)) == np.inf
         return refuted
 
     def audit(self, status: Int[np.ndarray, " B"]) -> Int[np.ndarray, " B"]:

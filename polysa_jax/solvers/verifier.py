@@ -61,9 +61,9 @@ class Verifier:
         self.settings.budget.tick()
         system = self.packed.system(index)
         usable = near is not None and np.isfinite(near).all()
-        guide = exact_point(system, near[: len(system.variables)]) if usable and near is not None else None
+        warm_start = exact_point(system, near[: len(system.variables)]) if usable and near is not None else None
         with self.turn() as budget:
-            self.record_exact(index, solve_exactly(system, budget, self.settings.seed, basis, guide, inside=True))
+            self.record_exact(index, solve_exactly(system, budget, self.settings.seed, basis, warm_start, inside=True))
 
     def record_exact(self, index: int, checked: Outcome) -> None:
         """Take the answer of an exact search, which is no part of the papers' methods."""

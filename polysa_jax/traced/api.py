@@ -97,8 +97,8 @@ def _around(batch: Batch, x: Float[Array, "B n"], wanted: Bool[Array, " B"]) -> 
 def _with_bases(run: Inline, batch: Batch, answers: Answers, found: Bases | None, representable: bool) -> Answers:
     """Prove what is likely and has failed the plain checks.
 
-    POLYSA leaves no basis, so a walk finds one. That may only correct the rounding of POLYSA's own point, or confirm
-    that there is none: any other solution would be the walk's, and would hide a miss.
+    POLYSA leaves no basis, so the simplex finds one. That may only correct the rounding of POLYSA's own point, or
+    confirm that there is none: any other solution would be the simplex's, and would hide a miss.
     """
     todo = answers.wanted & (answers.status == UNKNOWN) & (answers.likely != UNKNOWN)
     (_, k, _, n), is_polysa = batch.A.shape, found is None

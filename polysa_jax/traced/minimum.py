@@ -32,7 +32,7 @@ from polysa_jax.proof.basis.evidence import (
     UNKNOWN,
 )
 from polysa_jax.proof.bounding import verdict
-from polysa_jax.proof.bounding.leaves import Choices
+from polysa_jax.proof.bounding.leaves import DisjunctivePrograms
 from polysa_jax.traced.batching import for_one_problem
 from polysa_jax.traced.meshes import left_to_xla, whole
 from polysa_jax.traced.native_call import kernel_answers, may_use_kernel
@@ -81,7 +81,7 @@ class _Data(NamedTuple):
 
 class _InvertedBasis(NamedTuple):
     places: Int[Array, " n"]
-    tight_rows: Bool[Array, " k"]
+    nonbasic_rows: Bool[Array, " k"]
     inverse: Float[Array, "n k"] | None
     """Of the nonbasic rows' basic columns, with zeros elsewhere. Only derivatives need it."""
 
@@ -108,7 +108,7 @@ def _minimize_chunk(
     likely = jnp.where(is_proved, proved.status, found.likely)
     bounded = (likely == OPTIMAL) | (likely == UNATTAINED)
     x = jnp.where(is_proved[:, None], proved.x, found.vertex)[:, :n]
-    y = jnp.where(is_proved[:, None], proved.y, found.prices)[:, :k]
+    y = jnp.where(is_proved[:, None], proved.y, found.duals)[:, :k]
     value = jnp.where(is_proved, proved.value, (c * x).sum(1))
     minimum = Minimum(
         proved.status,
@@ -189,7 +189,7 @@ def _linear_minimum(
 ) -> tuple[Minimum, Bool[Array, " k"]]:
     """For one problem with rows of one atom: the minimum, and the nonbasic rows. For `is_open`, see `Traits`."""
     found, basis = _solved(route, False, batch, sensible, c, is_open)
-    return found, basis.tight_rows
+    return found, basis.nonbasic_rows
 
 
 @_linear_minimum.defjvp
@@ -206,8 +206,8 @@ def _linear_minimum_jvp(route: _StaticTraits, primals: tuple[Any, ...], tangents
     values, changes = jax.jvp(numbers, (data,), (change,))
     no_change = map(zero_from_primal, (found.status, found.likely))
     return (
-        (Minimum(found.status, found.likely, *values), basis.tight_rows),
-        (Minimum(*no_change, *changes), zero_from_primal(basis.tight_rows)),
+        (Minimum(found.status, found.likely, *values), basis.nonbasic_rows),
+        (Minimum(*no_change, *changes), zero_from_primal(basis.nonbasic_rows)),
     )
 
 
@@ -230,8 +230,8 @@ def _search_chunk(
         return _TracedTreeResult(
             c, verdict.Selection(none, none > 0), unknown, sensible, verdict.ObjectiveBounds(c[:, 0], c[:, 0])
         )
-    (x, tally, finished), bounds = trees.search_anywhere(run, batch, c, sensible)
-    selection = verdict.Selection.at(with_own_matrices(batch), tally.best_path, x, device)
+    (x, tree_bound, finished), bounds = trees.search_anywhere(run, batch, c, sensible)
+    selection = verdict.Selection.at(with_own_matrices(batch), tree_bound.best_path, x, device)
     return _TracedTreeResult(x, selection, unknown, finished, bounds)
 
 
@@ -262,16 +262,21 @@ def _selected_program(batch: Batch, searched: _TracedTreeResult) -> tuple[Batch,
 
 
 def _judged(
-    batch: Batch, sensible: Array, c: Float[Array, " n"], searched: _TracedTreeResult, best: Minimum, tight_rows: Array
+    batch: Batch,
+    sensible: Array,
+    c: Float[Array, " n"],
+    searched: _TracedTreeResult,
+    best: Minimum,
+    nonbasic_rows: Array,
 ) -> Minimum:
     """The problem's minimum, from that of its best selection and the bound on all the others."""
     # An unbounded problem's ray may move the integers, which the selection fixes.
     is_confirmed = (searched.status == best.status) | (searched.status == INFEASIBLE) | (searched.status == UNBOUNDED)
     status, has_point = jnp.where(is_confirmed, searched.status, UNKNOWN), jnp.isfinite(searched.x).all()
     chunk, costs, found, *own = lax.stop_gradient(
-        _as_chunk((batch, c, searched, best.status, best.value, best.x, tight_rows))
+        _as_chunk((batch, c, searched, best.status, best.value, best.x, nonbasic_rows))
     )
-    given, is_closed = Choices.of(chunk, costs, jnp), verdict.is_closed(chunk, jnp)
+    given, is_closed = DisjunctivePrograms.of(chunk, costs, jnp), verdict.is_closed(chunk, jnp)
     proved = verdict.judge(given, found.bounds, found.selection, verdict.Selected(*own), is_closed, xp=device)
     status = jnp.where(sensible & (status == UNKNOWN), proved[0], status)
     if batch.has_plain_clauses:
@@ -286,7 +291,7 @@ def _judged(
     return Minimum(status, likely, value, x, jnp.where(solved & ~is_endless, y, 0))
 
 
-def _minimum_of_choices(
+def _minimum_by_branching(
     batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], route: _StaticTraits
 ) -> Minimum:
     """For one problem."""
@@ -294,8 +299,8 @@ def _minimum_of_choices(
     searched = for_one_problem(_search_chunk, native, route.representable)(*lax.stop_gradient((batch, sensible, c)))
     program, is_open = left_to_xla(_selected_program, batch, searched)
     has_point = jnp.isfinite(searched.x).all() & ~jnp.isnan(program.lower).any()
-    best, tight_rows = _linear_minimum(route, program, sensible & has_point, c, is_open)
-    return left_to_xla(_judged, batch, sensible, c, searched, best, tight_rows)
+    best, nonbasic_rows = _linear_minimum(route, program, sensible & has_point, c, is_open)
+    return left_to_xla(_judged, batch, sensible, c, searched, best, nonbasic_rows)
 
 
 @functools.partial(jax.jit, static_argnames=("may_be_native", "is_rounded"))
@@ -310,7 +315,7 @@ def minimum_of(problem: Problem, c: Array, may_be_native: bool, is_rounded: bool
     c = as_costs(c, batch)
     sensible &= jnp.isfinite(c).all()
     if batch.integer is not None or (batch.branches and len(batch.b)):
-        found = _minimum_of_choices(batch, sensible, c, route)
+        found = _minimum_by_branching(batch, sensible, c, route)
     else:
         program = jax.tree.map(lambda array: array[0], atoms_of(_as_chunk(batch), jnp).rows)
         found, _ = _linear_minimum(route, program, sensible, c, jnp.zeros((), bool))

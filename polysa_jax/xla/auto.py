@@ -75,7 +75,7 @@ def screened(run: Runner, batch: Batch, regions: Region, answers: Answers) -> An
 def offer_findings(box: trees.Boxes, found: trees.Findings, answers: Answers) -> Answers:
     """Offer the trees' points. A problem is refuted if checked leaves cover a box that holds all its solutions."""
     todo, has_point = answers.unproved, jnp.isfinite(found.x).all(1)
-    bounds = verdict.ObjectiveBounds.of(found.tally, box.cutoff, box.whole, jnp)
+    bounds = verdict.ObjectiveBounds.of(found.tree_bound, box.cutoff, box.whole, jnp)
     refuted = todo & (box.is_empty | (jnp.minimum(*bounds) == jnp.inf))
     likely = jnp.where(refuted, UNSAT, jnp.where(has_point, SAT, jnp.where(found.finished, UNSAT, UNKNOWN)))
     return answers._replace(
@@ -124,8 +124,8 @@ def offer_bases(regions: Region, bases: Bases, answers: Answers, sizing: Sizing)
     size, m, n = regions.A.shape
 
     def offer_block(block: Block, answers: Answers) -> Answers:
-        equal, likely, inset, y = block.read((regions.equal, bases.likely, bases.inset, bases.y))
-        offered = answers.offer(block, likely, inset[:, :n], jnp.where(equal, -y, jnp.maximum(-y, 0)))
+        equal, likely, perturbed, y = block.read((regions.equal, bases.likely, bases.perturbed, bases.y))
+        offered = answers.offer(block, likely, perturbed[:, :n], jnp.where(equal, -y, jnp.maximum(-y, 0)))
         # The plain check cannot accept a point on an equality.
         return offered._replace(offered=block.write(answers.offered, (likely != SAT) | ~equal.any(1)))
 

@@ -69,8 +69,8 @@ class _DevicePrograms:
             if len(places := np.flatnonzero(searched[indices])):
                 own: Bases = self.run.rows(found._replace(inverse=None), indices[places])
                 hints.likely[places], hints.codes[places] = own.likely, own.codes[:, variables]
-                hints.x[places], hints.perturbed_values[places] = own.vertex[:, :n], own.inset[:, variables]
-                hints.y[places] = np.where((own.likely == INFEASIBLE)[:, None], -own.prices, own.prices)[:, :m]
+                hints.x[places], hints.perturbed_values[places] = own.vertex[:, :n], own.perturbed[:, variables]
+                hints.y[places] = np.where((own.likely == INFEASIBLE)[:, None], -own.duals, own.duals)[:, :m]
                 hints.perturbed_duals[places] = own.y[:, :m]
         return hints
 

@@ -158,7 +158,7 @@ def in_trace(
     return finished(run, batch, by_every_means(run, tasks, traits, bases, no_proofs(tasks, todo)))
 
 
-def farkas_multipliers(batch: Batch, prices: Float[Array, "B k"], refuted: Bool[Array, " B"]) -> Float[Array, "B k"]:
-    """From the rows' prices at a dead end. They are zeros elsewhere, and where a bound alone refutes the problem."""
-    signed = jnp.where(batch.equal is not None and batch.equal[..., 0], -prices, jnp.maximum(-prices, 0))
+def farkas_multipliers(batch: Batch, duals: Float[Array, "B k"], refuted: Bool[Array, " B"]) -> Float[Array, "B k"]:
+    """From the rows' duals at a dead end. They are zeros elsewhere, and where a bound alone refutes the problem."""
+    signed = jnp.where(batch.equal is not None and batch.equal[..., 0], -duals, jnp.maximum(-duals, 0))
     return jnp.where((refuted & ~is_plainly_empty(batch))[:, None], signed, 0)

@@ -23,7 +23,7 @@ from polysa_jax.model.arrays import Array as AnyArray
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.sizes import bucket
 from polysa_jax.proof.bounding import boxes, verdict
-from polysa_jax.proof.bounding.leaves import Choices, Groups, IntegerSplits, Steps, TreeBound, tallied
+from polysa_jax.proof.bounding.leaves import DisjunctivePrograms, Groups, IntegerSplits, Steps, TreeBound, bound_after
 from polysa_jax.xla.answers import as_regions, padded_rows, with_precision
 from polysa_jax.xla.lanes import Block, Sizing, count, for_blocks
 from polysa_jax.xla.namespace import device_with_calls as device
@@ -64,12 +64,12 @@ class TreeBatch(NamedTuple):
         """For tasks that a block has read: what a search in that precision sees."""
         return jax.vmap(UnitModel.of)(with_precision(self.regions, dtype), self.c.astype(dtype), *self[2:])
 
-    def choices(self, t: int) -> Choices:
+    def disjunctive(self, t: int) -> DisjunctivePrograms:
         """For tasks that a block has read, or that are on the host."""
         groups = None if self.owners is None else Groups(self.owners, self.owners.shape[1])
-        return Choices(*self.regions, self.c, t, groups, self.integer)
+        return DisjunctivePrograms(*self.regions, self.c, t, groups, self.integer)
 
-    def blank_tally(self, xp: Any) -> TreeBound:
+    def blank_bound(self, xp: Any) -> TreeBound:
         size, m, n = self.regions.A.shape
         return TreeBound.blank(size, m, self.c.dtype, xp, 0 if self.integer is None else bounding.most_splits(n))
 
@@ -105,14 +105,14 @@ class Boxes(NamedTuple):
     """Some bound is open or far, even after propagation."""
 
     @classmethod
-    def of(cls, choices: Choices, x: Float[AnyArray, "B n"] | None, near: Any, xp: Any) -> Boxes:
+    def of(cls, problems: DisjunctivePrograms, x: Float[AnyArray, "B n"] | None, near: Any, xp: Any) -> Boxes:
         """For solutions that are no worse than `x`. A `near` box leaves out far parts as well as endless ones."""
-        cutoff = xp.full_like(choices.c[:, 0], np.inf) if x is None else boxes.cutoff_above(choices.c, x, xp)
-        lower, upper = boxes.implied_box(choices, cutoff, boxes.near_part(choices, xp)[1], xp)
-        is_empty, choices = verdict.is_plainly_empty(choices, xp), choices._replace(lower=lower, upper=upper)
-        (nearby, is_wide), (finite, whole) = boxes.near_part(choices, xp), boxes.finite_part(choices, xp)
+        cutoff = xp.full_like(problems.c[:, 0], np.inf) if x is None else boxes.cutoff_above(problems.c, x, xp)
+        lower, upper = boxes.implied_box(problems, cutoff, boxes.near_part(problems, xp)[1], xp)
+        is_empty, problems = verdict.is_plainly_empty(problems, xp), problems._replace(lower=lower, upper=upper)
+        (nearby, is_wide), (finite, whole) = boxes.near_part(problems, xp), boxes.finite_part(problems, xp)
         lower, upper = xp.select(xp.full_like(whole, near), nearby, finite)
-        box = choices.within(lower, upper, xp)
+        box = problems.within(lower, upper, xp)
         return cls(box.lower, box.upper, cutoff, whole, is_empty, is_wide)
 
 
@@ -123,7 +123,7 @@ def find_boxes(
     """`Boxes.of` the marked problems."""
 
     def box_block(block: Block, known: Boxes) -> Boxes:
-        return jax.tree.map(block.write, known, Boxes.of(tasks.read(block).choices(t), block.read(x), near, device))
+        return jax.tree.map(block.write, known, Boxes.of(tasks.read(block).disjunctive(t), block.read(x), near, device))
 
     nobody, ends = jnp.zeros_like(todo), jnp.zeros_like(tasks.c)
     first = Boxes(ends, ends, jnp.full_like(ends[:, 0], jnp.inf), nobody, nobody, nobody)
@@ -145,7 +145,7 @@ class Findings(NamedTuple):
 
     x: Float[AnyArray, "B n"]
     """The best point, up to rounding and unchecked; NaN if there is none."""
-    tally: TreeBound
+    tree_bound: TreeBound
     finished: Bool[AnyArray, " B"]
 
 
@@ -164,7 +164,7 @@ class Forest(NamedTuple):
 def reported(model: UnitModel, tree: Tree, leaves: Leaves, dtype: Any) -> Steps:
     """One lane's round, with multipliers for the original rows, in the float type of the checks."""
     y = bounding.multipliers(model, leaves.codes, leaves.weights).astype(dtype)
-    stack = bounding.multipliers(model, tree.stack.codes, tree.stack.prices).astype(dtype)
+    stack = bounding.multipliers(model, tree.stack.codes, tree.stack.duals).astype(dtype)
     splits = leaves.splits and IntegerSplits(leaves.splits.sides, leaves.splits.limits.astype(dtype))
     return Steps(leaves.reached, leaves.solved, leaves.refuted, leaves.path, y, tree.path, stack, splits)
 
@@ -193,7 +193,7 @@ def roots(tasks: TreeBatch, todo: Bool[Array, " B"], t: int, precision: Any, siz
     path, splits = jax.tree.map(lambda one: jnp.repeat(one[:, None], flags.shape[1], 1), (trees.path, trees.splits))
     splits = splits and IntegerSplits(splits.sides, splits.limits.astype(dtype))
     steps = Steps(flags, flags, flags, path, rows, trees.path, rows[:, :1], splits)
-    findings = Findings(jnp.full((size, n), jnp.nan, dtype), tasks.blank_tally(jnp), jnp.zeros_like(todo))
+    findings = Findings(jnp.full((size, n), jnp.nan, dtype), tasks.blank_bound(jnp), jnp.zeros_like(todo))
     return Forest(todo, findings, trees, block.problems, Log(block, steps), count(todo))
 
 
@@ -209,8 +209,8 @@ def _round(tasks: TreeBatch, forest: Forest, most_steps: Array, dives: Array, t:
 
     shallowest = trees._replace(stack=NodeVertex(*(part[:, :1] for part in trees.stack)))
     steps = jax.vmap(functools.partial(reported, dtype=tasks.c.dtype), (0, 0, 1))(models, shallowest, leaves)
-    tally = tallied(block.read(forest.findings.tally), own.choices(t), steps, device)
-    findings = Findings(models.frame.original(trees.x), tally, ~trees.going & ~trees.gave_up)
+    tree_bound = bound_after(block.read(forest.findings.tree_bound), own.disjunctive(t), steps, device)
+    findings = Findings(models.frame.original(trees.x), tree_bound, ~trees.going & ~trees.gave_up)
     ages = jnp.where(fresh, 0, forest.ages) + _round_length(tasks)
     going = trees.going & (ages < most_steps) & ~(dives & jnp.isfinite(trees.cutoff))
     waiting = block.write(forest.waiting, False)
@@ -275,5 +275,5 @@ def search_anywhere(
     first = roots(tasks, todo, t, c.dtype, run.sizing).findings, jnp.zeros_like(c[:, 0]), jnp.zeros_like(todo)
     findings, cutoff, whole = lax.fori_loop(0, 2, one_pass, first)
     return findings._replace(x=findings.x[:, : c.shape[1]]), verdict.ObjectiveBounds.of(
-        findings.tally, cutoff, whole, jnp
+        findings.tree_bound, cutoff, whole, jnp
     )

@@ -1,15 +1,15 @@
 """Proves, from a basis, that a linear program is optimal, infeasible or unbounded.
 
-Call the n coordinates and the m rows' values the *variables*. A basis makes n of them nonbasic, or *tight*, and
-their values fix the basic, or *loose*, ones. It also gives each variable a dual value, or *price*, such that the
-objective is the sum of prices times values, and a basic variable's price is 0. The prices solve the transposed system,
-so one piece of code serves both sides.
+Call the n coordinates and the m rows' values the *variables*. A basis makes n of them nonbasic, and their values fix
+the basic ones. It also gives each variable a dual value, such that the objective is the sum of the variables times
+their dual values, and that of a basic variable is 0. The dual values solve the transposed system, so one
+piece of code serves both sides.
 
 Each side's exact solution is enclosed in intervals, by the first of these means that works:
 
 1. `ties`: sums of whole numbers, where the data are short decimals and the solution has a small denominator;
 2. `enclosure`: rounding bounds around an approximate inverse, with exact ties where the structure shows them;
-3. the same for a point moved slightly inward, where a loose variable is tied with its bound for no such reason.
+3. the same for a point moved slightly inward, where a basic variable is tied with its bound for no such reason.
 
 `verdict` then reads the answer from the intervals. Those three files are trusted, and follow the rules of `rounded`.
 `estimates` and `verify` only choose what to try. What is left goes to `exact.pivots`.

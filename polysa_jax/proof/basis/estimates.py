@@ -90,9 +90,9 @@ def _denominator(z: Float[Array, "B n"], error: Float[Array, " B"], wanted: Bool
 
 
 def is_short(square: Square, given: Float[Array, "B n+m"], xp: Any) -> Bool[Array, " B"]:
-    """Whether the tight variables' values are short decimals."""
-    loose = xp.concatenate([square.solved, ~square.held], 1)
-    return square.representable & xp.all(loose | (counted(given, xp) < limit(given)), -1)
+    """Whether the nonbasic variables' values are short decimals."""
+    basic = xp.concatenate([square.solved, ~square.held], 1)
+    return square.representable & xp.all(basic | (counted(given, xp) < limit(given)), -1)
 
 
 def tidied(
@@ -107,7 +107,7 @@ def tidied(
 def solution_of(
     square: Square, given: Float[Array, "B n+m"], bounds: tuple[Array, Array], wanted: Bool[Array, " B"], xp: Any
 ) -> tuple[Float[Array, "B n"], Float[Array, " B"]]:
-    """The point where the tight variables have the `given` values, and a small denominator or 0."""
+    """The point where the nonbasic variables have the `given` values, and a small denominator or 0."""
     n = square.solved.shape[1]
     z, ties = xp.where(square.solved, 0, given[:, :n]), given[:, n:]
     z = _moved_onto(square, _moved_onto(square, z, ties, xp), ties, xp)
@@ -120,7 +120,7 @@ def solution_of(
 
 
 def _movement(square: Square, nudges: Float[Array, "B n+m"], xp: Any) -> Float[Array, "B n+m"]:
-    """Of every variable, when the tight ones move by these nudges."""
+    """Of every variable, when the nonbasic ones move by these nudges."""
     n = square.solved.shape[1]
     terms = _terms(square, z := _moved_onto(square, nudges[:, :n], nudges[:, n:], xp), xp)
     movement = xp.concatenate([z, square.times(square.matrix, z, xp)], 1)
@@ -145,11 +145,11 @@ def step_inward(
     whole_way: Bool[Array, " B"],
     xp: Any,
 ) -> Float[Array, "B n+m"]:
-    """A share of the tight variables' nudges that takes the loose ones clear of the bounds that they are tied with.
+    """A share of the nonbasic variables' nudges that takes the basic ones clear of the bounds that they are tied with.
 
     Where a nudge would push one outward instead, the region is flat, and the variables that cause it stay put.
     """
-    loose, centre = xp.concatenate([square.solved, ~square.held], 1), vertex.low / 2 + vertex.high / 2
+    basic, centre = xp.concatenate([square.solved, ~square.held], 1), vertex.low / 2 + vertex.high / 2
     blur = vertex.radius + doubts_of(vertex.z, 0, xp)
     blur = _CLEARANCE * xp.concatenate([blur, square.times(square.sizes, doubts_of(vertex.z, blur, xp), xp)], 1)
     needs_up, needs_down = blur - (centre - bounds[0]), blur - (bounds[1] - centre)
@@ -158,12 +158,12 @@ def step_inward(
     def pinned_further(state: tuple[Array, ...]) -> tuple[Array, ...]:
         rounds, nudges, _, _ = state
         movement = _movement(square, nudges, xp)
-        outward = loose & xp.where(movement < 0, needs_up >= 0, (movement > 0) & (needs_down >= 0))
+        outward = basic & xp.where(movement < 0, needs_up >= 0, (movement > 0) & (needs_down >= 0))
         again = outward.any(1) & (rounds < _PINNING_ROUNDS)
         shares = xp.where(outward, uneven / movement, 0)
         return rounds + 1, xp.select(again, _without_causes(square, nudges, shares, xp), nudges), movement, again
 
     start = xp.zeros(len(centre), np.int32), nudges, nudges, xp.ones(len(centre), bool)
     _, nudges, movement, _ = xp.repeat_while(lambda state: state[3], pinned_further, start, _PINNING_ROUNDS + 1)
-    needed = xp.where(loose & (movement != 0), xp.where(movement > 0, needs_up, needs_down) / abs(movement), 0)
+    needed = xp.where(basic & (movement != 0), xp.where(movement > 0, needs_up, needs_down) / abs(movement), 0)
     return nudges * xp.where(whole_way, 1, xp.clip(needed.max(1), 0, 1))[:, None]

@@ -41,7 +41,7 @@ class MinimumStatus(enum.IntEnum):
 UNKNOWN, OPTIMAL, INFEASIBLE, UNBOUNDED, UNATTAINED = map(np.int8, MinimumStatus)
 
 BASIC, AT_LOWER, AT_UPPER, SUPERBASIC = map(np.int8, range(4))
-"""A variable's place in a basis. One that rests is tight, at the value nearest to 0 within its bounds."""
+"""A variable's place in a basis. One that rests is nonbasic, at the value nearest to 0 within its bounds."""
 PLACE, RISES, FALLS = map(np.int8, (3, 4, 8))
 """Bits of a variable's code. One variable may have to rise or fall: at a dead end it cannot, and on a ray it does."""
 
@@ -80,13 +80,13 @@ class Bases(NamedTuple):
     likely: Int[Array, " B"]
     """A MinimumStatus."""
     codes: Int[Array, "B n+m"]
-    inset: Float[Array, "B n+m"]
-    """The variables at the vertex of the inset region. That shows which way is inward."""
+    perturbed: Float[Array, "B n+m"]
+    """The variables at the vertex of the region with perturbed bounds. That shows which way is inward."""
     y: Float[Array, "B m"]
-    """Likewise, the rows' prices for the objective with its rewards."""
+    """Likewise, the rows' dual values for the objective with its rewards."""
     vertex: Float[Array, "B n"]
-    prices: Float[Array, "B m"]
-    """These two are without the inset and the rewards."""
+    duals: Float[Array, "B m"]
+    """These two are without the bound perturbation and the rewards."""
     inverse: Float[Array, "B n m"] | None = None
     """See Square. If the search does not hand it over, it is worked out."""
 
@@ -158,13 +158,13 @@ class Proved(NamedTuple):
     radius: Float[Array, "B n"]
     """A solution lies this near `x`."""
     y: Float[Array, "B m"]
-    """The rows' prices. Without a solution, their negatives are Farkas multipliers."""
+    """The rows' dual values. Without a solution, their negatives are Farkas multipliers."""
     reduced_costs: Float[Array, "B n"]
     ties: Float[Array, "B m"]
     denominator: Float[Array, " B"]
     """These two are those of the Enclosure of `x`."""
     degenerate: Bool[Array, " B"]
-    """A loose variable is exactly on its bound there."""
+    """A basic variable is exactly on its bound there."""
 
     @np.errstate(all="ignore")
     def points(self) -> Float[np.ndarray, "B n"]:

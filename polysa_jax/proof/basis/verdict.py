@@ -1,4 +1,4 @@
-"""Reads a linear program's status from intervals around its variables and their prices."""
+"""Reads a linear program's status from intervals around its variables and their dual values."""
 
 from __future__ import annotations
 
@@ -54,8 +54,8 @@ def recession(bounds: tuple[Array, Array], xp: Any) -> tuple[Array, Array]:
     return xp.where(bounds[0] == -np.inf, bounds[0], 0), xp.where(bounds[1] == np.inf, bounds[1], 0)
 
 
-def _prices(dual: Enclosure, c: Float[Array, "B n"], xp: Any) -> Intervals:
-    """A row's price is its multiplier, and a coordinate's is what the rows leave of its cost."""
+def _dual_values(dual: Enclosure, c: Float[Array, "B n"], xp: Any) -> Intervals:
+    """A row's dual value is its multiplier, and a coordinate's is what the rows leave of its cost."""
     m = dual.z.shape[1]
     least, most = dual.low[:, m:], dual.high[:, m:]
     rounding = relative(0, c) * (abs(c) + abs(least) + abs(most)) + tiny(c)
@@ -64,9 +64,9 @@ def _prices(dual: Enclosure, c: Float[Array, "B n"], xp: Any) -> Intervals:
     return Intervals(xp.concatenate([low, dual.low[:, :m]], 1), xp.concatenate([high, dual.high[:, :m]], 1))
 
 
-def _refutes(prices: Intervals, bounds: tuple[Array, Array], strict: Array, xp: Any) -> Bool[Array, " B"]:
-    """For `c = 0`, prices times values sum to 0 at every x. So there is no solution if the bounds force more."""
-    (least, most), (low, high) = prices, bounds
+def _refutes(dual_values: Intervals, bounds: tuple[Array, Array], strict: Array, xp: Any) -> Bool[Array, " B"]:
+    """For `c = 0`, duals times variables sum to 0 at every x. So there is no solution if the bounds force more."""
+    (least, most), (low, high) = dual_values, bounds
     above, below = most > 0, least < 0
     from_low = xp.where(above, xp.minimum(most * low, xp.maximum(least, 0) * low), np.inf)
     from_high = xp.where(below, xp.minimum(least * high, xp.minimum(most, 0) * high), np.inf)
@@ -76,14 +76,14 @@ def _refutes(prices: Intervals, bounds: tuple[Array, Array], strict: Array, xp: 
     return (xp.sum(terms, -1) > rounding) | (through_zero & xp.any(strict & (most < 0), -1))
 
 
-def _gap(point: Enclosure, prices: Intervals, bounds: tuple[Array, Array], xp: Any) -> Float[Array, " B"]:
+def _gap(point: Enclosure, dual_values: Intervals, bounds: tuple[Array, Array], xp: Any) -> Float[Array, " B"]:
     """Above the amount by which any solution beats the point. It is 0 only if the point is exactly optimal."""
 
-    def loss(price: Array, value: Array, bound: Array) -> Array:
+    def loss(dual_value: Array, value: Array, bound: Array) -> Array:
         distance = abs(value - bound) + relative(0, value) * (abs(value) + abs(bound))
-        return xp.where((price <= 0) | (value == bound), 0, price * distance + tiny(value) ** 2)
+        return xp.where((dual_value <= 0) | (value == bound), 0, dual_value * distance + tiny(value) ** 2)
 
-    return xp.sum(loss(prices.high, point.high, bounds[0]) + loss(-prices.low, point.low, bounds[1]), -1)
+    return xp.sum(loss(dual_values.high, point.high, bounds[0]) + loss(-dual_values.low, point.low, bounds[1]), -1)
 
 
 def _distance(found: Enclosure, centre: Array, xp: Any) -> Array:
@@ -101,16 +101,16 @@ def allowed_error(c: Float[Array, "B n"], x: Float[Array, "B n"], allowance: Any
 
 
 def _accuracy(
-    programs: Programs, square: Square, x: Float[Array, "B n"], point: Enclosure, prices: Intervals, xp: Any
+    programs: Programs, square: Square, x: Float[Array, "B n"], point: Enclosure, dual_values: Intervals, xp: Any
 ) -> tuple[Float[Array, " B"], Bool[Array, " B"]]:
     """How far the rounded value at `x` may be from the optimum; and whether that is near, and `x` near the point."""
     n, costs, doubts = x.shape[1], sizes_of(programs.c, xp), doubts_of(x, 0, xp)
     distance = _distance(point, xp.concatenate([x, xp.matvec(programs.A, x)], 1), xp)
-    # An ill-conditioned basis blurs the coordinates, but not the tight rows, which are what the prices are on.
+    # An ill-conditioned basis blurs the coordinates, but not the active rows, which are what the duals are on.
     rounding = xp.concatenate([doubts, xp.matvec(square.sizes, doubts)], 1)
-    by_prices = xp.vecdot(xp.maximum(prices.high, -prices.low), distance + rounding) + tiny(x) ** 2
-    error = xp.minimum(xp.vecdot(costs, distance[:, :n]), by_prices) + xp.vecdot(costs, doubts)
-    error = (error + _gap(point, prices, programs.bounds(xp), xp)) * (1 + 2 * relative(distance.shape[1], x))
+    by_duals = xp.vecdot(xp.maximum(dual_values.high, -dual_values.low), distance + rounding) + tiny(x) ** 2
+    error = xp.minimum(xp.vecdot(costs, distance[:, :n]), by_duals) + xp.vecdot(costs, doubts)
+    error = (error + _gap(point, dual_values, programs.bounds(xp), xp)) * (1 + 2 * relative(distance.shape[1], x))
     allowed, largest = allowed_error(programs.c, x, programs.allowance, xp), abs(x).max(1)
     is_near = distance[:, :n].max(1) <= NEARNESS[x.dtype.itemsize] * largest
     return error, xp.isfinite(allowed) & (error <= allowed) & is_near
@@ -148,11 +148,11 @@ def judge(
     sound = _comparable(programs.lower, programs.upper, programs.b, c, xp=xp)
 
     def refuted() -> Array:
-        return _usable(dual[1], xp) & _refutes(_prices(dual[1], xp.zeros_like(c), xp), bounds, strict, xp)
+        return _usable(dual[1], xp) & _refutes(_dual_values(dual[1], xp.zeros_like(c), xp), bounds, strict, xp)
 
     def proved(status: Array, value: Array, error: Array, x: Array, solution: Enclosure) -> Proved:
-        loose = xp.concatenate([square.solved, ~square.held], 1)
-        degenerate = xp.any(loose & ((solution.high == bounds[0]) | (solution.low == bounds[1])), -1)
+        basic = xp.concatenate([square.solved, ~square.held], 1)
+        degenerate = xp.any(basic & ((solution.high == bounds[0]) | (solution.low == bounds[1])), -1)
         # The basis's own duals have exact zeros, but they count only if they are near the ones that were proved.
         own, moved = dual[0].z, dual[1].z
         is_far = (abs(own - moved).max(1) > NEARNESS[own.dtype.itemsize] * abs(moved).max(1))[:, None]
@@ -171,20 +171,24 @@ def judge(
 
     def exactly() -> tuple[Array, Array, Enclosure, Intervals]:
         """With strict rows or disequations, a nearly optimal solution does not tell whether any attains the bound."""
-        prices = _prices(dual[0], c, xp)
-        is_best = programs.representable & inside(vertex, bounds, False, xp) & (_gap(vertex, prices, bounds, xp) == 0)
+        dual_values = _dual_values(dual[0], c, xp)
+        is_best = (
+            programs.representable & inside(vertex, bounds, False, xp) & (_gap(vertex, dual_values, bounds, xp) == 0)
+        )
         is_best = is_best & _usable(dual[0], xp)
         return (
             is_best & inside(vertex, bounds, strict, xp),
-            is_best & xp.any(strict & (prices.high < 0), -1),
+            is_best & xp.any(strict & (dual_values.high < 0), -1),
             vertex,
-            prices,
+            dual_values,
         )
 
     feasible, is_open = feasible & seeks & _usable(vertex, xp), xp.any(strict, -1) | programs.is_open
     unbounded = xp.when(feasible & (likely == UNBOUNDED), lambda: _goes_on(programs, vertex, xp), never)
-    attained, unattained, best, prices = xp.when(is_open, exactly, (~never, never, point, _prices(dual[1], c, xp)))
-    error, is_accurate = _accuracy(programs, square, vertex.z, best, prices, xp)
+    attained, unattained, best, dual_values = xp.when(
+        is_open, exactly, (~never, never, point, _dual_values(dual[1], c, xp))
+    )
+    error, is_accurate = _accuracy(programs, square, vertex.z, best, dual_values, xp)
     accurate = feasible & (likely == OPTIMAL) & _usable(dual[1], xp) & is_accurate
     status = xp.where(accurate & unattained, UNATTAINED, xp.where(unbounded, UNBOUNDED, status))
     x, solution = xp.select(accurate & attained, (vertex.z, best), (point.z, point))

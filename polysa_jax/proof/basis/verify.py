@@ -43,7 +43,7 @@ class _SideToProve(NamedTuple):
     bounds: tuple[Array, Array]
     strict: Any
     given: Float[Array, "B n+m"]
-    """The values of the tight variables, and the bounds of the loose rows."""
+    """The values of the nonbasic variables, and the bounds of the basic rows."""
     guess: Float[Array, "B n"]
     nudges: Float[Array, "B n+m"]
     wanted: Bool[Array, " B"]
@@ -52,7 +52,7 @@ class _SideToProve(NamedTuple):
     whole_way: Bool[Array, " B"]
     """Such a point need not stay near the vertex."""
     ray: Float[Array, "B n+m"] | None = None
-    """The tight variables' rates along a ray, or zeros."""
+    """The nonbasic variables' rates along a ray, or zeros."""
 
 
 class _Attempt(NamedTuple):
@@ -102,7 +102,7 @@ def _primal(programs: Programs, bases: Bases, square: Square, optimizes: bool, x
     (low, high), places, strict = programs.bounds(xp), bases.codes & PLACE, programs.strict_variables(xp)
     resting = xp.where(places == BASIC, high, xp.minimum(xp.maximum(low, 0), high))
     given = xp.where(places == AT_LOWER, low, xp.where(places == AT_UPPER, high, resting))
-    nudges = bases.inset - given
+    nudges = bases.perturbed - given
     inward = (low < high) & xp.where(nudges > 0, places == AT_LOWER, places == AT_UPPER)
     endless = bases.likely == UNBOUNDED
     # A vertex is more likely than an inner point to lie on a disequation.
@@ -125,7 +125,7 @@ def _primal(programs: Programs, bases: Bases, square: Square, optimizes: bool, x
 
 
 def _dual(programs: Programs, bases: Bases, square: Square, xp: Any) -> _SideToProve:
-    """Its variables are the rows' prices, and then the parts of the costs that those account for."""
+    """Its variables are the rows' dual values, and then the parts of the costs that those account for."""
     (low, high), places, n = programs.bounds(xp), bases.codes & PLACE, programs.c.shape[1]
     dead_end = bases.likely == INFEASIBLE
     c, fixed = xp.where(dead_end[:, None], 0, programs.c), low == high
@@ -135,8 +135,8 @@ def _dual(programs: Programs, bases: Bases, square: Square, xp: Any) -> _SideToP
     )
     least, most = (xp.where(may, end, xp.zeros_like(low)) for may, end in ((may_fall, -np.inf), (may_rise, np.inf)))
 
-    def transposed(prices: Array, costs: Any) -> Array:
-        return xp.concatenate([prices[:, n:], costs - prices[:, :n]], 1)
+    def transposed(duals: Array, costs: Any) -> Array:
+        return xp.concatenate([duals[:, n:], costs - duals[:, :n]], 1)
 
     bounds = tuple(
         transposed(xp.concatenate([one[:, :n], other[:, n:]], 1), c) for one, other in ((most, least), (least, most))
@@ -148,13 +148,13 @@ def _dual(programs: Programs, bases: Bases, square: Square, xp: Any) -> _SideToP
     wanted = dead_end | ((bases.likely == OPTIMAL) & seeks_optimum(programs, xp))
     never = xp.zeros_like(wanted)
     return _SideToProve(
-        square.other_side(), bounds, False, given, bases.prices, transposed(rewards, 0), wanted, never, never
+        square.other_side(), bounds, False, given, bases.duals, transposed(rewards, 0), wanted, never, never
     )
 
 
 def _square(programs: Programs, bases: Bases, xp: Any) -> Square:
-    n, loose = programs.c.shape[1], bases.codes & PLACE == BASIC
-    return Square(programs.A, sizes_of(programs.A, xp), loose[:, :n], ~loose[:, n:], programs.representable)
+    n, basic = programs.c.shape[1], bases.codes & PLACE == BASIC
+    return Square(programs.A, sizes_of(programs.A, xp), basic[:, :n], ~basic[:, n:], programs.representable)
 
 
 @np.errstate(all="ignore")

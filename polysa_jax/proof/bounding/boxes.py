@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import Array
-from polysa_jax.proof.bounding.leaves import Choices
+from polysa_jax.proof.bounding.leaves import DisjunctivePrograms
 from polysa_jax.proof.namespace import host
 from polysa_jax.proof.rounded import is_subnormal, is_zero, relative, tiny
 
@@ -36,17 +36,17 @@ def _by_rows(box: Box, A: Float[Array, "B m n"], b: Float[Array, "B m"], xp: Any
     return xp.where(usable & (A < 0), ends - tiny(A), -np.inf), xp.where(usable & (A > 0), ends + tiny(A), np.inf)
 
 
-def _tightened(choices: Choices, box: Box, cutoff: Float[Array, " B"], xp: Any) -> Box:
+def _tightened(problems: DisjunctivePrograms, box: Box, cutoff: Float[Array, " B"], xp: Any) -> Box:
     """One pass. A clause implies what the loosest of its alternatives does."""
-    (count, _, n), present = choices.A.shape, choices.present(xp)[..., None]
-    forward = _by_rows(box, choices.A, choices.b, xp)
-    backward = _by_rows(box, -choices.A, xp.where(choices.equal, -choices.b, np.inf), xp)
-    always = choices.always(xp)[..., None]
-    by_value, ends = _by_rows(box, choices.c[:, None], cutoff[:, None], xp), []
+    (count, _, n), present = problems.A.shape, problems.present(xp)[..., None]
+    forward = _by_rows(box, problems.A, problems.b, xp)
+    backward = _by_rows(box, -problems.A, xp.where(problems.equal, -problems.b, np.inf), xp)
+    always = problems.always(xp)[..., None]
+    by_value, ends = _by_rows(box, problems.c[:, None], cutoff[:, None], xp), []
     for side, sign in enumerate((-1, 1)):
         rows = xp.minimum(sign * forward[side], sign * backward[side])
-        alternatives = rows if choices.groups is None else choices.groups.least(rows.mT, xp).mT
-        clauses = xp.where(present, alternatives, -np.inf).reshape(count, -1, choices.t, n).max(2)
+        alternatives = rows if problems.groups is None else problems.groups.least(rows.mT, xp).mT
+        clauses = xp.where(present, alternatives, -np.inf).reshape(count, -1, problems.t, n).max(2)
         known = xp.minimum(
             xp.where(always, rows, np.inf).min(1), xp.minimum(sign * box[side], sign * by_value[side][:, 0])
         )
@@ -69,15 +69,17 @@ def widened(box: Box, within: Box, xp: Any = host) -> Box:
 
 
 @np.errstate(all="ignore")
-def implied_box(choices: Choices, cutoff: Float[Array, " B"], wanted: Bool[Array, " B"], xp: Any = host) -> Box:
+def implied_box(
+    problems: DisjunctivePrograms, cutoff: Float[Array, " B"], wanted: Bool[Array, " B"], xp: Any = host
+) -> Box:
     """A box that holds each solution whose value is at most the cutoff. It is never empty, and may be infinite.
 
     A problem that is not `wanted` keeps its own bounds.
     """
-    declared = choices.lower, choices.upper
+    declared = problems.lower, problems.upper
 
     def next_pass(state: _Propagation) -> _Propagation:
-        (lower, upper), (low, high) = state.box, _tightened(choices, state.box, cutoff, xp)
+        (lower, upper), (low, high) = state.box, _tightened(problems, state.box, cutoff, xp)
         taken = state.going & ((low <= high) & (low < np.inf) & (high > -np.inf)).all(1)
         shrinks = (high - low < (1 - _PROGRESS) * (upper - lower)) | (xp.isfinite(low) != xp.isfinite(lower))
         shrinks = (shrinks | (xp.isfinite(high) != xp.isfinite(upper))).any(1)
@@ -89,20 +91,20 @@ def implied_box(choices: Choices, cutoff: Float[Array, " B"], wanted: Bool[Array
 
 
 @np.errstate(all="ignore")
-def near_part(choices: Choices, xp: Any = host) -> tuple[Box, Bool[Array, " B"]]:
+def near_part(problems: DisjunctivePrograms, xp: Any = host) -> tuple[Box, Bool[Array, " B"]]:
     """The part of the box within the horizon, and whether that leaves out any. It only guides the searches."""
-    distances = xp.log(abs(choices.b) / abs(choices.A).max(-1))
+    distances = xp.log(abs(problems.b) / abs(problems.A).max(-1))
     seen = xp.isfinite(distances)
     reach = _HORIZON * xp.exp(xp.where(seen, distances, 0).sum(1) / xp.maximum(seen.sum(1), 1))[:, None]
-    centre = xp.clip(0, choices.lower, choices.upper)
-    lower, upper = xp.maximum(choices.lower, centre - reach), xp.minimum(choices.upper, centre + reach)
-    return (lower, upper), ((lower != choices.lower) | (upper != choices.upper)).any(1)
+    centre = xp.clip(0, problems.lower, problems.upper)
+    lower, upper = xp.maximum(problems.lower, centre - reach), xp.minimum(problems.upper, centre + reach)
+    return (lower, upper), ((lower != problems.lower) | (upper != problems.upper)).any(1)
 
 
-def finite_part(choices: Choices, xp: Any = host) -> tuple[Box, Bool[Array, " B"]]:
+def finite_part(problems: DisjunctivePrograms, xp: Any = host) -> tuple[Box, Bool[Array, " B"]]:
     """The box if it is finite, and else its `near_part`; and whether it is the whole."""
-    whole = (xp.isfinite(choices.lower) & xp.isfinite(choices.upper)).all(1)
-    return xp.select(whole, (choices.lower, choices.upper), near_part(choices, xp)[0]), whole
+    whole = (xp.isfinite(problems.lower) & xp.isfinite(problems.upper)).all(1)
+    return xp.select(whole, (problems.lower, problems.upper), near_part(problems, xp)[0]), whole
 
 
 def cutoff_above(c: Float[Array, "B n"], x: Float[Array, "B n"], xp: Any = host) -> Float[Array, " B"]:

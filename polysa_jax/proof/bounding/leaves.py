@@ -58,7 +58,7 @@ class IntegerSplits(NamedTuple):
     limits: Float[Array, "*paths splits"]
 
 
-class Choices(NamedTuple):
+class DisjunctivePrograms(NamedTuple):
     """Minimise `c x` in a box, where one of each `t` alternatives holds. An alternative with `b = -inf` is absent."""
 
     lower: Float[Array, "B n"]
@@ -73,7 +73,7 @@ class Choices(NamedTuple):
     integer: Bool[Array, "B n"] | None = None
 
     @classmethod
-    def of(cls, batch: Batch, c: Float[Array, "B n"], xp: Any = host) -> Choices:
+    def of(cls, batch: Batch, c: Float[Array, "B n"], xp: Any = host) -> DisjunctivePrograms:
         """Strict rows count as closed, disequations are left out, and the bounds of integers become whole."""
         (A, b), lower, upper, integer = flat_rows(batch), batch.lower, batch.upper, batch.integer
         equal = xp.zeros(b.shape, bool) if batch.equal is None else batch.equal.reshape(b.shape)
@@ -82,13 +82,14 @@ class Choices(NamedTuple):
             lower, upper = xp.where(integer, xp.ceil(lower), lower), xp.where(integer, xp.floor(upper), upper)
         return cls(lower, upper, A, b, equal, c, batch.A.shape[2], groups, integer)
 
-    def take(self, indices: Any) -> Choices:
+    def take(self, indices: Any) -> DisjunctivePrograms:
         """Some of the problems."""
         groups = self.groups and self.groups._replace(owners=self.groups.owners[indices])
         integer = None if self.integer is None else self.integer[indices]
-        return Choices(*(array[indices] for array in self[:6]), self.t, groups, integer)  # type: ignore[call-arg]
+        arrays = (array[indices] for array in self[:6])
+        return DisjunctivePrograms(*arrays, self.t, groups, integer)  # type: ignore[call-arg]
 
-    def within(self, lower: Float[Array, "B n"], upper: Float[Array, "B n"], xp: Any = host) -> Choices:
+    def within(self, lower: Float[Array, "B n"], upper: Float[Array, "B n"], xp: Any = host) -> DisjunctivePrograms:
         """In another box, which grows until the bounds of integers are whole."""
         if self.integer is not None:
             lower, upper = xp.where(self.integer, xp.floor(lower), lower), xp.where(self.integer, xp.ceil(upper), upper)
@@ -151,7 +152,7 @@ class Choices(NamedTuple):
 
 @np.errstate(all="ignore")
 def leaf_bounds(
-    choices: Choices,
+    problems: DisjunctivePrograms,
     paths: Int[Array, "B L path"],
     splits: IntegerSplits | None,
     y: Float[Array, "B L m"],
@@ -164,12 +165,12 @@ def leaf_bounds(
     Where a leaf claims to be `refuted`, the bound is infinite, with a sign that says whether the claim holds.
     Multipliers with a sign that their path does not allow are left out. For `upward`, see `least_gap_by`.
     """
-    (true, false), b = choices.in_force(paths, xp), choices.b[:, None]
-    allowed = ((true & ((y > 0) | choices.equal[:, None])) | (false & (y < 0))) & xp.isfinite(b)
+    (true, false), b = problems.in_force(paths, xp), problems.b[:, None]
+    allowed = ((true & ((y > 0) | problems.equal[:, None])) | (false & (y < 0))) & xp.isfinite(b)
     weights = xp.concatenate([xp.where(allowed, y, 0), (~refuted[..., None]).astype(y.dtype)], -1)
-    matrix = xp.concatenate([choices.A, choices.c[:, None]], 1)
+    matrix = xp.concatenate([problems.A, problems.c[:, None]], 1)
     limits = xp.concatenate([b, xp.zeros((len(b), 1, 1), b.dtype)], -1)
-    gaps = least_gap_by(xp.matmul, choices.boxes(paths, splits, xp), matrix, limits, weights, xp, upward)
+    gaps = least_gap_by(xp.matmul, problems.boxes(paths, splits, xp), matrix, limits, weights, xp, upward)
     return xp.where(refuted, xp.where(gaps > 0, np.inf, -np.inf), gaps).astype(y.dtype)
 
 
@@ -213,41 +214,43 @@ class Steps(NamedTuple):
     """Those of `paths`. The last step's are also those of `end`."""
 
 
-def _splits_stay(tally: TreeBound, steps: Steps, xp: Any) -> Bool[Array, " B"] | bool:
+def _splits_stay(tree_bound: TreeBound, steps: Steps, xp: Any) -> Bool[Array, " B"] | bool:
     """Whether each split that a step keeps or turns round is still the same clause."""
-    if steps.splits is None or tally.splits is None:
+    if steps.splits is None or tree_bound.splits is None:
         return True
 
     def earlier(first: Array, rest: Array) -> Array:
         return xp.concatenate([first[:, None], rest[:, :-1]], 1)
 
     count = steps.splits.sides.shape[2]
-    before, after = earlier(tally.path[:, -count:], steps.paths[..., -count:]), steps.paths[..., -count:]
-    sides, limits = map(earlier, tally.splits, steps.splits)
+    before, after = earlier(tree_bound.path[:, -count:], steps.paths[..., -count:]), steps.paths[..., -count:]
+    sides, limits = map(earlier, tree_bound.splits, steps.splits)
     is_inherited = (before != 0) & ((after == before) | (after == -abs(before)))
     return (~is_inherited | ((sides == steps.splits.sides) & (limits == steps.splits.limits))).all((1, 2))
 
 
-def tallied(tally: TreeBound, choices: Choices, steps: Steps, xp: Any = host, upward: bool = False) -> TreeBound:
+def bound_after(
+    tree_bound: TreeBound, problems: DisjunctivePrograms, steps: Steps, xp: Any = host, upward: bool = False
+) -> TreeBound:
     """With one more round of each search. An audit rounds its bounds `upward`."""
     reached, solved, refuted, paths, y, end, stack, splits = steps
     last_splits = splits and IntegerSplits(*(part[:, -1:] for part in splits))
     first_choice = xp.where(end > 0, end, np.iinfo(np.int16).max).min(1, keepdims=True)
     trunk = xp.where(abs(end) < first_choice, end, 0)[:, None]
-    open_bound = leaf_bounds(choices, trunk, last_splits, stack[:, :1], xp.zeros((len(end), 1), bool), xp, upward)
+    open_bound = leaf_bounds(problems, trunk, last_splits, stack[:, :1], xp.zeros((len(end), 1), bool), xp, upward)
     steady, covered = steps_follow(paths, reached, end, xp)
-    steady &= paths_follow(tally.path, paths[:, 0], False, xp) & _splits_stay(tally, steps, xp)
-    bounds = xp.where(reached, leaf_bounds(choices, paths, splits, y, refuted, xp, upward), np.inf)
+    steady &= paths_follow(tree_bound.path, paths[:, 0], False, xp) & _splits_stay(tree_bound, steps, xp)
+    bounds = xp.where(reached, leaf_bounds(problems, paths, splits, y, refuted, xp, upward), np.inf)
     numbers = xp.arange(reached.shape[1])
     best = xp.where(reached & solved, numbers, -1).max(1)
     improved, every = best >= 0, xp.arange(len(best))
-    others = xp.where(numbers == best[:, None], tally.best_bound[:, None], bounds).min(1)
+    others = xp.where(numbers == best[:, None], tree_bound.best_bound[:, None], bounds).min(1)
     return TreeBound(
         end,
-        tally.sound & steady,
-        xp.where(improved[:, None], paths[every, best], tally.best_path),
-        xp.where(improved, bounds[every, best], tally.best_bound),
-        xp.minimum(tally.other_bound, others),
+        tree_bound.sound & steady,
+        xp.where(improved[:, None], paths[every, best], tree_bound.best_path),
+        xp.where(improved, bounds[every, best], tree_bound.best_bound),
+        xp.minimum(tree_bound.other_bound, others),
         xp.where(covered, np.inf, open_bound[:, 0]),
         last_splits and IntegerSplits(*(part[:, 0] for part in last_splits)),
     )

@@ -13,7 +13,7 @@ from polysa_jax.model.atoms import atoms_of, clause_ends, splits_disequations
 from polysa_jax.model.batch import Batch
 from polysa_jax.proof.basis.evidence import INFEASIBLE, OPTIMAL, UNATTAINED, UNBOUNDED, UNKNOWN
 from polysa_jax.proof.basis.verdict import allowed_error
-from polysa_jax.proof.bounding.leaves import Choices, TreeBound
+from polysa_jax.proof.bounding.leaves import DisjunctivePrograms, TreeBound
 from polysa_jax.proof.namespace import host
 from polysa_jax.proof.rounded import is_subnormal, is_zero
 
@@ -33,13 +33,13 @@ class Selection(NamedTuple):
     @np.errstate(all="ignore")
     def at(cls, batch: Batch, path: Int[Array, "B path"] | None, x: Float[Array, "B n"], xp: Any = host) -> Selection:
         """The alternatives that the path forces, and otherwise those that hold best at the point."""
-        choices, shape = Choices.of(batch, xp.zeros_like(x), xp), batch.b.shape
-        path = xp.zeros(choices.b.shape, np.int16) if path is None else path
-        residuals, forced = xp.matvec(choices.A, x) - choices.b, choices.holding(path[:, None], xp).reshape(shape)
-        sizes = abs(choices.A).max(-1, initial=0) + np.finfo(x.dtype).eps
-        misses = xp.where(choices.equal, abs(residuals), residuals) / sizes
-        if choices.groups is not None:
-            misses = xp.where(choices.present(xp), -choices.groups.least(-misses, xp), np.inf)
+        problems, shape = DisjunctivePrograms.of(batch, xp.zeros_like(x), xp), batch.b.shape
+        path = xp.zeros(problems.b.shape, np.int16) if path is None else path
+        residuals, forced = xp.matvec(problems.A, x) - problems.b, problems.holding(path[:, None], xp).reshape(shape)
+        sizes = abs(problems.A).max(-1, initial=0) + np.finfo(x.dtype).eps
+        misses = xp.where(problems.equal, abs(residuals), residuals) / sizes
+        if problems.groups is not None:
+            misses = xp.where(problems.present(xp), -problems.groups.least(-misses, xp), np.inf)
         atoms, forced = xp.where(forced, -np.inf, misses.reshape(shape)).argmin(-1), forced.any(-1)
         if batch.alternative is not None:
             atoms = (batch.alternative == atoms[..., None]).argmax(-1)
@@ -82,15 +82,15 @@ class ObjectiveBounds(NamedTuple):
 
     @classmethod
     def of(
-        cls, tally: TreeBound, cutoff: Float[Array, " B"], whole: Bool[Array, " B"], xp: Any = host
+        cls, tree_bound: TreeBound, cutoff: Float[Array, " B"], whole: Bool[Array, " B"], xp: Any = host
     ) -> ObjectiveBounds:
         """Where the searched box is `whole`, it holds every solution whose value is at most the cutoff."""
-        elsewhere = xp.minimum(xp.minimum(tally.other_bound, tally.open_bound), cutoff)
-        return cls(tally.best_bound, xp.where(tally.sound & whole, elsewhere, -np.inf))
+        elsewhere = xp.minimum(xp.minimum(tree_bound.other_bound, tree_bound.open_bound), cutoff)
+        return cls(tree_bound.best_bound, xp.where(tree_bound.sound & whole, elsewhere, -np.inf))
 
-    def least(self, choices: Choices, xp: Any = host) -> Float[Array, " B"]:
+    def least(self, problems: DisjunctivePrograms, xp: Any = host) -> Float[Array, " B"]:
         """Over everything. Rounding never confirms a bound of exactly 0, but the variables' signs may."""
-        c, lower, upper = choices.c, choices.lower, choices.upper
+        c, lower, upper = problems.c, problems.lower, problems.upper
         signed = is_zero(c) | ((c > 0) & ((lower > 0) | is_zero(lower))) | ((c < 0) & ((upper < 0) | is_zero(upper)))
         return xp.maximum(xp.minimum(self.best_leaf, self.elsewhere), xp.where(signed.all(1), 0, -np.inf))
 
@@ -101,13 +101,13 @@ class Selected(NamedTuple):
     status: Int[Array, " B"]
     value: Float[Array, " B"]
     x: Float[Array, "B n"]
-    tight: Bool[Array, "B rows"]
-    """The rows in the basis. No other has a price."""
+    nonbasic: Bool[Array, "B rows"]
+    """The rows that fix the vertex. No other has a dual value."""
 
 
 @np.errstate(all="ignore")
 def judge(
-    choices: Choices,
+    problems: DisjunctivePrograms,
     bounds: ObjectiveBounds,
     selection: Selection,
     selected: Selected,
@@ -115,32 +115,32 @@ def judge(
     allowance: Float[Array, " B"] | float = 0.0,
     xp: Any = host,
 ) -> Int[Array, " B"]:
-    """A MinimumStatus. `choices` has the declared bounds, and `allowance` is as in `Traits`.
+    """A MinimumStatus. `problems` have the declared bounds, and `allowance` is as in `Traits`.
 
     In a closed problem an infimum is attained, so a bound near the selection's value is enough. With strict rows or
     disequations, a slightly better case could have another status. So the selection must then hold the exact infimum:
     its basis was verified as open, all other leaves are worse, and its basis rests on rows that hold throughout its
     own leaf. The values of integers do not.
     """
-    (status, value, x, tight), c, least = selected, choices.c, bounds.least(choices, xp)
+    (status, value, x, nonbasic), c, least = selected, problems.c, bounds.least(problems, xp)
     allowed = allowed_error(c, x, allowance, xp)
     is_near = xp.isfinite(allowed) & (value - least <= _SAFE_SHARE * allowed)
-    k = choices.alternatives // choices.t
-    if choices.groups is not None or choices.integer is not None:
-        tight = tight[:, : k * choices.t].reshape(len(tight), k, choices.t).any(2)
-    is_alone = (bounds.elsewhere > value + 2 * allowed) & (selection.forced[:, :k] | ~tight).all(1)
-    if choices.integer is not None:
-        is_alone &= ~choices.integer.any(1) & (selection.forced.shape[1] == k)
+    k = problems.alternatives // problems.t
+    if problems.groups is not None or problems.integer is not None:
+        nonbasic = nonbasic[:, : k * problems.t].reshape(len(nonbasic), k, problems.t).any(2)
+    is_alone = (bounds.elsewhere > value + 2 * allowed) & (selection.forced[:, :k] | ~nonbasic).all(1)
+    if problems.integer is not None:
+        is_alone &= ~problems.integer.any(1) & (selection.forced.shape[1] == k)
     is_zero_attained = (status == OPTIMAL) & (allowed == 0) & (is_zero(c) | is_zero(x)).all(1)
     bounded = ((status == OPTIMAL) | (status == UNATTAINED)) & is_near & (is_closed | is_alone | is_zero_attained)
-    empty = (least == np.inf) | is_plainly_empty(choices, xp)
+    empty = (least == np.inf) | is_plainly_empty(problems, xp)
     return xp.where(empty, INFEASIBLE, xp.where(bounded | (status == UNBOUNDED), status, UNKNOWN))
 
 
-def is_plainly_empty(choices: Choices, xp: Any = host) -> Bool[Array, " B"]:
+def is_plainly_empty(problems: DisjunctivePrograms, xp: Any = host) -> Bool[Array, " B"]:
     """Whether a domain is empty, or a clause has no atom. The search takes no such problem."""
-    clauses = choices.present(xp).reshape(len(choices.b), choices.alternatives // choices.t, choices.t)
-    return (choices.lower > choices.upper).any(1) | ~clauses.any(2).all(1)
+    clauses = problems.present(xp).reshape(len(problems.b), problems.alternatives // problems.t, problems.t)
+    return (problems.lower > problems.upper).any(1) | ~clauses.any(2).all(1)
 
 
 def is_closed(batch: Batch, xp: Any = host) -> Bool[Array, " B"]:

@@ -1,4 +1,4 @@
-"""Exact routes to a minimum over disjunctions.
+"""Exact routes to a minimum over disjunctions, by the linear search of optimisation modulo theories.
 
 Each asks a search for any solution that beats the best one so far, and then minimises over the convex region around
 that solution. Every round rules out a whole region, so the rounds end, and the last search proves that nothing is

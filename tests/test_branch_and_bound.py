@@ -11,9 +11,9 @@ from test_programs import assert_pure
 import polysa_jax as ps
 from polysa_jax import traced
 from polysa_jax.proof.bounding import boxes, leaves
-from polysa_jax.proof.bounding.leaves import Choices, Steps, TreeBound
+from polysa_jax.proof.bounding.leaves import DisjunctivePrograms, Steps, TreeBound
 from polysa_jax.queries import optimization
-from polysa_jax.solvers import audit, branch_and_bound, choices
+from polysa_jax.solvers import audit, branch_and_bound, xla_trees
 
 pytestmark = pytest.mark.usefixtures("without_kernel")
 
@@ -109,7 +109,7 @@ def test_domains_agree_with_the_exact_route(closed):
 def test_a_stopped_batch_has_solutions_and_bounds(monkeypatch):
     batch, c = dense(400)
     whole = ps.optimize(batch, minimize=c)
-    monkeypatch.setattr(choices, "_STEP_LIMITS", [1])
+    monkeypatch.setattr(branch_and_bound, "_STEP_LIMITS", [1])
     monkeypatch.setattr(optimization, "while_time_lasts", lambda *_: ())
     cut = ps.optimize(batch, minimize=c, time_limit=999)
     left = (cut.status == "unknown") & np.isfinite(cut.value)
@@ -118,14 +118,16 @@ def test_a_stopped_batch_has_solutions_and_bounds(monkeypatch):
 
 
 def one_tree(**changes):
-    """The least x in [0, 9] with x >= 2 or x >= 3, and the tally of a search whose steps have these changes."""
+    """The least x in [0, 9] with x >= 2 or x >= 3, and the bound of a search whose steps have these changes."""
     rows = np.array([[[-1.0], [-1.0]]]), np.array([[-2.0, -3.0]]), np.zeros((1, 2), bool)
-    problem = Choices(np.zeros((1, 1)), np.full((1, 1), 9.0), *rows, np.ones((1, 1)), 2)
+    problem = DisjunctivePrograms(np.zeros((1, 1)), np.full((1, 1), 9.0), *rows, np.ones((1, 1)), 2)
     fields = {"reached": [True, True], "solved": [True, False], "refuted": [False, False], "stack": [[0.0, 0.0]]}
     fields |= {"paths": [[1, 0], [-1, 0]], "y": [[1.0, 0.0], [0.0, 1.0]], "end": [-1, 0]} | changes
     steps = Steps(**{name: np.array([value]) for name, value in fields.items()})
-    tally = leaves.tallied(TreeBound.blank(1, 2, np.float64), problem, steps)
-    return min(tally.best_bound, tally.other_bound, tally.open_bound)[0] if tally.sound[0] else -np.inf
+    tree_bound = leaves.bound_after(TreeBound.blank(1, 2, np.float64), problem, steps)
+    return (
+        min(tree_bound.best_bound, tree_bound.other_bound, tree_bound.open_bound)[0] if tree_bound.sound[0] else -np.inf
+    )
 
 
 @pytest.mark.parametrize(
@@ -149,7 +151,7 @@ def test_the_checker_rejects_a_tampered_bound(tampered):
 
 def test_an_implied_box_holds_every_solution_below_the_cutoff():
     batch, c = oracles.degenerate_choices(np.random.default_rng(5), 80, closed=True)
-    problems = Choices.of(batch, c)
+    problems = DisjunctivePrograms.of(batch, c)
     lower, upper = boxes.implied_box(problems, np.ones(80), np.ones(80, bool))
     assert (np.isinf(batch.lower) & np.isfinite(lower)).any() and (upper < batch.upper).any()
     for index in range(80):
@@ -165,13 +167,13 @@ def test_an_implied_box_holds_every_solution_below_the_cutoff():
 
 def test_a_device_that_inflates_its_bounds_fails_the_audit(monkeypatch):
     batch, c = dense(40)
-    whole, search = ps.optimize(batch, minimize=c), branch_and_bound.trees.search
+    whole, search = ps.optimize(batch, minimize=c), xla_trees.trees.search
 
     def inflating(*arguments):
         found = search(*arguments)
-        return found._replace(tally=found.tally._replace(other_bound=found.tally.other_bound + 1))
+        return found._replace(tree_bound=found.tree_bound._replace(other_bound=found.tree_bound.other_bound + 1))
 
-    monkeypatch.setattr(branch_and_bound.trees, "search", inflating)
+    monkeypatch.setattr(xla_trees.trees, "search", inflating)
     monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
     monkeypatch.setattr(audit, "_failed", set())
     with pytest.warns(RuntimeWarning, match="audit"):
