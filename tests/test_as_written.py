@@ -140,7 +140,7 @@ def test_nested_terms_in_lists_agree_with_z3():
     assert_list([*padded_models(), *tiny])
 
 
-def test_a_disequation_in_a_condition_ties_a_shared_helper_on_both_sides():
+def test_a_disequation_in_a_condition_ties_a_shared_auxiliary_variable_on_both_sides():
     cost, near = abs(x) + ps.where(abs(x) != 1, 10, 0), [x >= -0.5, x <= 0.5]
     assert ps.solve(ps.Problem([*near, cost <= 5])).status == "unsat"
     assert ps.optimize(ps.Problem(near), minimize=cost).value == 10

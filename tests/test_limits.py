@@ -120,7 +120,7 @@ def test_a_heuristic_batch_query_says_that_its_time_ran_out(clock):
         assert "time limit" in cut.reason
 
 
-def test_the_expansion_of_a_curve_stops(clock):
+def test_the_expansion_of_a_nonlinear_disequation_stops(clock):
     terms = [(x + index) ** 30 for index in range(200)]
     problem = ps.Problem([ps.total(terms) != ps.total(terms[::-1])])
     for whole, cut, _ in at_each_stage(clock, lambda limit: ps.solve(problem, time_limit=limit)):

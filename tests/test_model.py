@@ -139,7 +139,7 @@ def test_nonlinear_disequations(constraints, status):
     assert "non-linear" in result.reason if status == UNKNOWN else ps.check(result.problem, result.proof())
 
 
-def test_curves_on_the_clause_learning_route():
+def test_nonlinear_disequations_on_the_clause_learning_route():
     from polysa_jax.exact.boolean import solve
     from polysa_jax.model.budget import Budget
 

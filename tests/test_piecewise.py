@@ -181,7 +181,7 @@ def test_a_fit_by_least_absolute_errors_has_highs_value_and_duals():
     assert ps.optimize([problem, problem]).value == pytest.approx([peer.fun] * 2)
 
 
-def test_queries_see_the_region_and_not_its_helpers():
+def test_queries_see_the_region_and_not_its_auxiliary_variables():
     diamond = ps.Problem([abs(x) + abs(y) <= 1], minimize=abs(x - 3))
     assert set(ps.vertices(diamond).exact_points) == {(1, 0), (-1, 0), (0, 1), (0, -1)}
     assert repr(ps.domains(diamond)["y"]) == "[-1, 1]" and "helper" not in repr(diamond) + diamond._repr_html_()
@@ -204,7 +204,7 @@ def test_a_heuristics_estimate_is_the_true_value_of_its_solution():
     assert best.status == "unknown" and best.value == best.solution[goal]
 
 
-def test_terms_mix_with_booleans_and_curves():
+def test_terms_mix_with_booleans_and_nonlinear_disequations():
     p = ps.boolean("p")
     best = ps.optimize(ps.Problem([ps.maximum(x, y) * z != 0, ps.where(p, x, y) >= 4]), minimize=ps.maximum(p, 0.5) + x)
     assert (best.value, best.solution[p]) == (Fraction(-9, 2), 0)

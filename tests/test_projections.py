@@ -140,7 +140,7 @@ def test_a_dense_projection_has_the_vertices_that_qhull_finds():
     assert float(ps.volume(found)) == pytest.approx(hull.volume)
 
 
-def test_a_curve_stays_if_its_variables_do():
+def test_a_nonlinear_disequation_stays_if_its_variables_do():
     problem = ps.Problem([x * y != 1, x + y <= z, z <= 4])
     assert texts(ps.project(problem, [x, y])) == ["x + y <= 4", "x*y != 1"]
     with pytest.raises(ps.InputError, match="non-linear and involves y"):
@@ -213,7 +213,7 @@ def test_a_sign_that_cannot_be_told_is_no_violation():
     assert [0] in steep and [10**41] not in steep
 
 
-def test_containment_with_curves_is_honest():
+def test_containment_with_nonlinear_disequations_is_honest():
     curved = ps.Problem([x * y != 1, x <= 2])
     assert ps.contains(curved, curved) and ps.contains(ps.Problem([x <= 3]), curved)
     assert not ps.contains(curved, ps.Problem([x == 1, y == 1]))

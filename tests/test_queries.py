@@ -108,7 +108,7 @@ def test_pareto_drops_vertices_that_another_disjunct_beats():
     assert [one.values for one in ps.pareto(problem, maximize=[x, y])] == [(10, 0), (7, 7), (0, 10)]
 
 
-def test_a_curve_bounds_the_optimum_by_its_domain():
+def test_a_nonlinear_disequation_bounds_the_optimum_by_its_domain():
     found = ps.optimize(ps.Problem([ps.log(free - 2) != 1]), minimize=free)
     assert (found.status, found.value, found.limit["free"]) == ("unattained", 2, 2)
     assert ps.optimize(ps.Problem([ps.sqrt(1 - free * free) != 5]), minimize=free).status == "unknown"

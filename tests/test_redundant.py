@@ -22,7 +22,7 @@ def test_the_rest_imply_those_listed_and_no_other(spec):
         assert satisfiable(*facts[count:], *others, z3.Not(facts[at])) == (at in kept)
 
 
-def test_terms_and_curves():
+def test_terms_and_nonlinear_disequations():
     rules = {"ball": abs(x) + abs(y) <= 2, "again": x + y <= 2, "far": (x * y != 1) | (x <= 5), "curve": x * y != 0.5}
     found = ps.redundant(ps.Problem(rules))
     assert [one.name for one in found] == ["again", "far"] and [one.name for one in found.undecided] == ["curve"]

@@ -32,7 +32,7 @@ from polysa_jax.proof.skeleton import Skeleton, leading_with_one
 from polysa_jax.proof.steps import EmptyDomain, Farkas, IntegerSplit, Key, Lemma, Lemmas, Step
 
 _MAX_UNDECIDED_MODELS = 100
-"""A curve or an unbounded integer that cannot be decided in so many cases is unlikely to be decided in the next."""
+"""A non-linear atom or an unbounded integer that so many cases leave undecided is unlikely to be decided later."""
 _WORK_PER_CALLBACK = 50
 """What a call from CaDiCaL counts for in the allowance of work, even if it makes no pivot."""
 
@@ -203,7 +203,7 @@ class Learner:
         self.solver.delete()
 
     def require(self, row: Row) -> None:
-        """Bound the objective by its value at a vertex. Only for a system without curves."""
+        """Bound the objective by its value at a vertex. Only for a system without non-linear atoms."""
         # A new proposition, since CaDiCaL may have eliminated an old one with the same meaning.
         literal = self.skeleton.new(stated := leading_with_one(row))
         self.system, self.theory.rows[literal] = self.system.with_rows([row]), stated
@@ -232,7 +232,7 @@ class Learner:
         model = set(self.solver.get_model())
         if fault_of(self.system, point := theory.point(sorted(model))) is None:
             return Outcome(point)
-        # CaDiCaL takes curves and integers on trust: the tree search settles the atoms that this model picked.
+        # CaDiCaL takes non-linear atoms and integers on trust: the tree search settles what this model picked.
         picks = ([literal for literal in clause if literal in model] for clause in skeleton.clauses)
         picked = {min(pick, key=lambda literal: isinstance(skeleton.meaning(literal), Curve)) for pick in picks}
         chosen = (*picked, *self.bounds[-1:])

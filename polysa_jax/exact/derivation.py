@@ -126,7 +126,7 @@ class Derivation:
         return self.extend(map(Renumbering(places, clauses, columns).step, outcome.proof))
 
     def _on_own_columns(self, part: System, has_whole_booleans: bool) -> tuple[System, list[int]]:
-        """A small search must not take time for each variable of a large system. Curves name their own columns."""
+        """A small search must not take time for each variable of a large system. A non-linear atom names its own."""
         rows = [atom for atom in part.atoms if isinstance(atom, Row)]
         used = {column for row in rows for column, _ in row.terms}
         columns = sorted(used) if len(rows) == len(part.atoms) else list(range(len(self.system.variables)))

@@ -37,7 +37,7 @@ def by_trees(system: System, incumbent: Incumbent, seed: int, budget: Budget) ->
 
 
 def by_learning(system: System, incumbent: Incumbent, seed: int, budget: Budget) -> None:
-    """With CaDiCaL, which keeps its clauses from one bound to the next. The system must have no curves."""
+    """With CaDiCaL, which keeps its clauses from one bound to the next. All atoms must be linear."""
     from polysa_jax.exact.boolean import Learner
 
     optimizer, outcome = Optimizer(system, None, budget, seed), Outcome(incumbent.point) if incumbent.point else None

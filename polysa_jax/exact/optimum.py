@@ -214,7 +214,7 @@ class Optimizer:
         return Infimum(OptimumStatus.OPTIMAL, value, point, proof=proof)
 
     def around(self, start: Point, terms: Terms) -> Infimum:
-        """The infimum over the convex region around a solution. It is unknown where a curve may be in the way."""
+        """The infimum over the convex region around a solution. It is unknown where a non-linear atom may interfere."""
         system = self.system
         target, is_ray = self.over_region_around(start, terms)
         value = dot(terms, target)
@@ -263,11 +263,11 @@ class Optimizer:
         if reason := self.budget.overrun:
             return Infimum(OptimumStatus.UNKNOWN, dot(terms, best), best, reason=reason)
         outcome, stepwise = Outcome(start), 0
-        curves = [atom for atom in system.atoms if isinstance(atom, Curve)]
+        nonlinear = [atom for atom in system.atoms if isinstance(atom, Curve)]
         try:
             while outcome.point is not None:
                 start = self.after_dives(outcome.point, terms)
-                stepwise += any(whole_exponents(curve, start) for curve in curves)
+                stepwise += any(whole_exponents(disequation, start) for disequation in nonlinear)
                 if stepwise > _MAX_EXPONENT_STEPS:
                     return Infimum(OptimumStatus.UNKNOWN, dot(terms, start), start, reason=_ENDLESS_EXPONENTS)
                 target, is_ray = self.over_region_around(start, terms)

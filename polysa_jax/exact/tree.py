@@ -24,16 +24,16 @@ from polysa_jax.proof.checker import fault_of, holds
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.proof.steps import Branch, EmptyDomain, Farkas, IntegerSplit, Key, Split, Step, Vanishes
 
-CURVE_REASON = (
+NONLINEAR_REASON = (
     "no sampled point satisfies a non-linear disequation, and no proof was found that none does; "
     "narrow the domains to where it is defined, or try another seed"
 )
-_CURVE_SAMPLES = 48
-"""Almost every random point misses a curve, so this many failures suggest that it holds nowhere."""
+_NONLINEAR_SAMPLES = 48
+"""Almost every random point satisfies a disequation, so this many failures suggest that it holds nowhere."""
 _SAMPLES_PER_REACH = 6
-"""After so many, the points go ten times as far out, where a curve may begin to be defined."""
+"""After so many, the points go ten times as far out, where a non-linear expression may begin to be defined."""
 _MAX_UNDECIDED_CASES = 100
-"""A curve or an unbounded integer that cannot be decided in so many cases is unlikely to be decided in the next."""
+"""A non-linear atom or an unbounded integer that so many cases leave undecided is unlikely to be decided later."""
 
 
 class _Refuted(NamedTuple):
@@ -107,7 +107,7 @@ class TreeSearch:
         if (column := system.empty_column()) is not None:
             return Outcome(proof=[EmptyDomain(column)])
         self.system, self.warm_start, self.undecided = system, warm_start, 0
-        self.objective, self.branching, self.doubt = objective, Branching.by_columns(system), CURVE_REASON
+        self.objective, self.branching, self.doubt = objective, Branching.by_columns(system), NONLINEAR_REASON
         self.known: dict[Key, int] = {}
         self.thin = [index for index, clause in enumerate(system.clauses) if system.is_thin(clause)]
         self.solid = sorted({index for index, clause in enumerate(system.clauses) if len(clause) != 1} - {*self.thin})
@@ -261,37 +261,37 @@ class TreeSearch:
         return min(ranked)[2] if ranked else None
 
     def sample(self, interior: Interior) -> tuple[list[Rational], list[int]]:
-        """A random point on which the assumed curves hold; failing that, the curves that were in the way."""
-        curves = [k for k, allowed in self.known.items() if allowed == signs.NE and isinstance(self.atom(k), Curve)]
+        """A random point where the assumed non-linear disequations hold; failing that, those that were in the way."""
+        nonlinear = [k for k, allowed in self.known.items() if allowed == signs.NE and isinstance(self.atom(k), Curve)]
         failing: dict[Any, None] = {}
-        for attempt in range(_CURVE_SAMPLES if interior.directions else 1):
+        for attempt in range(_NONLINEAR_SAMPLES if interior.directions else 1):
             self.budget.tick(self.system.size)
             point = interior.wander(self.rng, 10 ** (1 + attempt // _SAMPLES_PER_REACH))
-            failed = [key for key in curves if not holds(self.atom(key), point)]
+            failed = [key for key in nonlinear if not holds(self.atom(key), point)]
             if not failed:
                 return point, []
             failing.update(dict.fromkeys(failed))
         return point, list(failing)
 
     def corner(self, failing: list[int], interior: Interior) -> _Case:
-        """Prove that a curve vanishes here, or split where its domain or its form changes."""
+        """Prove that a non-linear expression vanishes here, or split where its domain or its form changes."""
         from polysa_jax.proof.identities import vanishes
 
         known = [(self.atom(key), allowed) for key, allowed in self.known.items()]
         facts = [atom._replace(signs=allowed) for atom, allowed in known if isinstance(atom, Row)]
         rows, exponents = [], []
         for number in failing:
-            curve = self.atom(number)
-            assert isinstance(curve, Curve)
-            if vanishes(curve, facts, self.system.variables, self.budget.tick):
+            disequation = self.atom(number)
+            assert isinstance(disequation, Curve)
+            if vanishes(disequation, facts, self.system.variables, self.budget.tick):
                 return _Refuted([Vanishes(number)], set(self.known))
-            rows += guards(curve, interior.point())
-            exponents += whole_exponents(curve, interior.point())
+            rows += guards(disequation, interior.point())
+            exponents += whole_exponents(disequation, interior.point())
         settled = {fact[:2] for fact in facts if fact.signs in (signs.LT, signs.EQ, signs.GT)}
         rows += [row for row in interior.equalities if row[:2] not in settled]
         if key := self.first_unsettled(rows):
             return (yield self.split(key))
-        self.count_undecided(CURVE_REASON)
+        self.count_undecided(NONLINEAR_REASON)
         if key := self.first_unsettled(exponents):  # there may be no end of these, so they count as undecided cases
             return (yield self.split(key, (signs.EQ, signs.GT, signs.LT)))
         return _Refuted(None, set(self.known))

@@ -13,9 +13,8 @@ from jaxtyping import Float
 
 from polysa_jax.explore.geometry import outline
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.expressions import Linear
-from polysa_jax.model.formulas import Formula
 from polysa_jax.model.problem import Problem
+from polysa_jax.queries.polytopes.membership import names_of
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#8C6D31", "#7570B3", "#999933")
 EXCLUDED, OBJECTIVE, STAR, PALE = "#D1342F", "#5E3C99", "#F0E442", "#B3D5E8"
@@ -83,9 +82,7 @@ def axes_columns(problem: Problem, variables: Sequence[Any] | None, most: int) -
         if not reals:
             raise InputError("the problem has no real variables to plot")
         return reals if len(reals) <= most else reals[:2]
-    listed = variables if isinstance(variables, Iterable) and not isinstance(variables, str) else [variables]
-    numbers = (one.indicator if isinstance(one, Formula) and one.indicator is not None else one for one in listed)
-    names: list[Any] = [one.name if isinstance(one, Linear) else one for one in numbers]
+    names = names_of(variables)
     columns = [problem.columns[problem[name].name] for name in names]
     if not columns or len(set(columns)) < len(columns) or len(columns) > most:
         counts = "one, two or three" if most > 2 else "one or two"

@@ -38,41 +38,41 @@ def _sensitive_nodes(expression: Expression) -> Iterator[Nonlinear]:
             yield from _sensitive_nodes(argument)
 
 
-def _row(expression: Expression, curve: Curve) -> Row | None:
-    return Row.of(expression, signs.ANY, curve.columns) if isinstance(expression, Linear) else None
+def _row(expression: Expression, disequation: Curve) -> Row | None:
+    return Row.of(expression, signs.ANY, disequation.columns) if isinstance(expression, Linear) else None
 
 
-def _exponents(curve: Curve, point: Point, base_sign: int) -> Iterator[Row]:
+def _exponents(disequation: Curve, point: Point, base_sign: int) -> Iterator[Row]:
     """The linear exponents that vary, of the linear bases that have this sign at the point."""
-    for node in _sensitive_nodes(curve.expression):
+    for node in _sensitive_nodes(disequation.expression):
         if node.operator == "^":
-            base, exponent = (_row(argument, curve) for argument in node.arguments)
+            base, exponent = (_row(argument, disequation) for argument in node.arguments)
             if base and exponent and exponent.terms and base.sign_at(point) == base_sign:
                 yield exponent
 
 
-def guards(curve: Curve, point: Point) -> list[Row]:
+def guards(disequation: Curve, point: Point) -> list[Row]:
     """The linear terms at whose zeros the expression changes its form, with those that bound its domain first.
 
     The exponent of a base that is zero at the point is one of them.
     """
-    nodes = sorted(_sensitive_nodes(curve.expression), key=lambda node: node.operator in _DEFINED_FOR_ANY_SIGN)
-    rows = (_row(node.arguments[0], curve) for node in nodes)
-    return list(dict.fromkeys([*filter(None, rows), *_exponents(curve, point, signs.EQ)]))
+    nodes = sorted(_sensitive_nodes(disequation.expression), key=lambda node: node.operator in _DEFINED_FOR_ANY_SIGN)
+    rows = (_row(node.arguments[0], disequation) for node in nodes)
+    return list(dict.fromkeys([*filter(None, rows), *_exponents(disequation, point, signs.EQ)]))
 
 
-def whole_exponents(curve: Curve, point: Point) -> list[Row]:
+def whole_exponents(disequation: Curve, point: Point) -> list[Row]:
     """For each base that is negative at the point, rows that set its exponent to the nearest whole numbers."""
     rows = []
-    for exponent in _exponents(curve, point, signs.LT):
+    for exponent in _exponents(disequation, point, signs.LT):
         value = dot(exponent.terms, point) - exponent.bound
         rows += [exponent._replace(bound=exponent.bound + int(end(value))) for end in (math.floor, math.ceil)]
     return list(dict.fromkeys(rows))
 
 
-def cell_at(curve: Curve, solution: Point) -> list[Row]:
+def cell_at(disequation: Curve, solution: Point) -> list[Row]:
     """The rows of the cell around a point where the expression is defined. It pins the exponent of a negative base."""
-    rows = (*guards(curve, solution), *whole_exponents(curve, solution))
+    rows = (*guards(disequation, solution), *whole_exponents(disequation, solution))
     return [row._replace(signs=row.sign_at(solution)) for row in rows]
 
 
@@ -87,20 +87,20 @@ def _only_varying_argument(node: Nonlinear) -> Expression | None:
     return varying[0] if node.operator == "+" or all(constants) else None
 
 
-def is_dense(curve: Curve, solution: Point, region: Iterable[Row]) -> bool:
-    """Whether the curve provably holds on a dense part of a convex region within `cell_at(curve, solution)`.
+def is_dense(disequation: Curve, solution: Point, region: Iterable[Row]) -> bool:
+    """Whether it provably holds on a dense part of a convex region within `cell_at(disequation, solution)`.
 
     The cell's rows cover the linear arguments; a non-linear one must keep its sign by interval arithmetic. In the
     outermost functions of one argument it need only stay in their domain: they fail at isolated values of it.
     """
-    ranges, core = Ranges(curve.columns, region), curve.expression
+    ranges, core = Ranges(disequation.columns, region), disequation.expression
     while isinstance(inner := _only_varying_argument(core), Nonlinear):
         if _is_sensitive(core) and core.operator not in _DEFINED_FOR_ANY_SIGN and ranges.of(inner)[0] < 0:
             return False
         core = inner
     for node in _sensitive_nodes(core):
         first, *exponent = node.arguments
-        if (row := _row(first, curve)) is None:
+        if (row := _row(first, disequation)) is None:
             low, high = ranges.of(first)
             if not (low > 0 or (high < 0 and node.operator in _DEFINED_FOR_ANY_SIGN)):
                 return False

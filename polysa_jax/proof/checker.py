@@ -23,7 +23,7 @@ _MOST_AXES = 3
 def holds(atom: Atom, point: Point) -> bool:
     if isinstance(atom, Row):
         return bool(atom.sign_at(point) & atom.signs)
-    from polysa_jax.proof.curves import is_nonzero  # FLINT loads only for problems that need it
+    from polysa_jax.proof.nonlinear import is_nonzero  # FLINT loads only for problems that need it
 
     return bool(is_nonzero(atom, point))
 
@@ -232,14 +232,14 @@ class Checker(Knowledge):
     def vanishes(self, step: steps.Vanishes) -> Iterable[_Case]:
         from polysa_jax.proof.identities import vanishes
 
-        curve = self.atom(step.atom)
-        require(isinstance(curve, Curve) and self.is_false(~step.atom), "that atom need not hold")
-        assert isinstance(curve, Curve)
+        disequation = self.atom(step.atom)
+        require(isinstance(disequation, Curve) and self.is_false(~step.atom), "that atom need not hold")
+        assert isinstance(disequation, Curve)
         atoms = {key: self.atom(key) for key in self.known}
         facts = [atom._replace(signs=self.signs_of(key)) for key, atom in atoms.items() if isinstance(atom, Row)]
         variables = list(map(self.variable, range(len(self.system.variables))))
-        require(vanishes(curve, facts, variables, self.tick), "the non-linear expression does not vanish")
-        self.core.columns.update(curve.columns[variable.name] for variable in curve.expression.variables())
+        require(vanishes(disequation, facts, variables, self.tick), "the non-linear expression does not vanish")
+        self.core.columns.update(disequation.columns[variable.name] for variable in disequation.expression.variables())
         return ()
 
 

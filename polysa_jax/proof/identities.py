@@ -19,7 +19,7 @@ from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable
 from polysa_jax.model.numbers import MAX_BITS, Rational
 from polysa_jax.model.system import Curve, Row
 from polysa_jax.proof.cells import whole_power
-from polysa_jax.proof.curves import Undefined, rational_value
+from polysa_jax.proof.nonlinear import Undefined, rational_value
 
 _MAX_TERMS = 200_000
 """Expanding a product can take exponential time, so a larger polynomial stays undecided."""
@@ -31,10 +31,10 @@ _MAX_TOTAL_BITS = 1 << 29
 _Ratio: TypeAlias = tuple[Any, Any]
 
 
-def vanishes(curve: Curve, facts: Sequence[Row], variables: Sequence[Variable], tick: Callable[[], None]) -> bool:
+def vanishes(disequation: Curve, facts: Sequence[Row], variables: Sequence[Variable], tick: Callable[[], None]) -> bool:
     """`tick` may raise to stop a long expansion."""
     try:
-        return bool(_Expansion(curve, facts, variables, tick).expand(curve.expression)[0] == 0)
+        return bool(_Expansion(disequation, facts, variables, tick).expand(disequation.expression)[0] == 0)
     except Undefined:
         return True
     except OverflowError:
@@ -72,10 +72,12 @@ def _raised(base: Any, power: int) -> Any:
 
 class _Expansion:
     def __init__(
-        self, curve: Curve, facts: Sequence[Row], variables: Sequence[Variable], tick: Callable[[], None]
+        self, disequation: Curve, facts: Sequence[Row], variables: Sequence[Variable], tick: Callable[[], None]
     ) -> None:
-        self.curve, self.facts, self.tick = curve, facts, tick
-        self.ring = flint.fmpq_mpoly_ctx.get(("x", len(variables) + min(curve.expression.size, _MAX_SYMBOLS)), "lex")
+        self.disequation, self.facts, self.tick = disequation, facts, tick
+        self.ring = flint.fmpq_mpoly_ctx.get(
+            ("x", len(variables) + min(disequation.expression.size, _MAX_SYMBOLS)), "lex"
+        )
         self.one = self.ring.constant(1)
         self.values = [
             self.ring.gen(column) if lower is None or lower != upper else self.one * _fmpq(lower)
@@ -94,7 +96,7 @@ class _Expansion:
     def known_signs(self, expression: Expression) -> int:
         allowed = signs.ANY
         if isinstance(expression, Linear):
-            row = Row.of(expression, signs.ANY, self.curve.columns)
+            row = Row.of(expression, signs.ANY, self.disequation.columns)
             if not row.terms:
                 return row.sign_at(())
             for fact in self.facts:
@@ -106,7 +108,7 @@ class _Expansion:
         """Whether the exponent lies strictly between two neighbouring whole numbers."""
         if not isinstance(exponent, Linear):
             return False
-        row = Row.of(exponent, signs.ANY, self.curve.columns)
+        row = Row.of(exponent, signs.ANY, self.disequation.columns)
         if not row.terms:
             return bool(row.bound.denominator != 1)
         ends = {(fact.bound - row.bound, fact.signs) for fact in self.facts if fact.terms == row.terms}
@@ -114,7 +116,7 @@ class _Expansion:
 
     def expand(self, expression: Expression) -> _Ratio:
         if isinstance(expression, Linear):
-            return self.linear(Row.of(expression, signs.ANY, self.curve.columns)), self.one
+            return self.linear(Row.of(expression, signs.ANY, self.disequation.columns)), self.one
         assert isinstance(expression, Nonlinear)
         name, ratios = expression.operator, [self.expand(argument) for argument in expression.arguments]
         self.tick()

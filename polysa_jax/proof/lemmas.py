@@ -41,13 +41,13 @@ class _Encoding:
         self.system, self.lemmas, self.first_atom, self.checks_unused = system, lemmas, first_atom, checks_unused
         self.skeleton = Skeleton(system)
         pairs = enumerate(zip(system.atoms, self.skeleton.literals, strict=True))
-        self.curves = {literal: number for number, (atom, literal) in pairs if isinstance(atom, Curve)}
+        self.nonlinear = {literal: number for number, (atom, literal) in pairs if isinstance(atom, Curve)}
         for literal in {literal for lemma in lemmas for literal in lemma.literals}:
             self.skeleton.meaning(literal)
 
     def meaning(self, proposition: int) -> int | Row:
         atom = self.skeleton.meanings[proposition]
-        return atom if isinstance(atom, Row) else self.curves[proposition]
+        return atom if isinstance(atom, Row) else self.nonlinear[proposition]
 
     def denial(self, literal: int) -> tuple[int, Row]:
         """The numbered row that holds where a literal of the skeleton is false."""

@@ -32,13 +32,13 @@ class Evaluation(Values):
     def _truth(self, comparison: Comparison) -> float:
         if linear_form(comparison.difference) is not None:
             return super().holds(comparison)
-        from polysa_jax.proof.curves import is_nonzero  # FLINT loads only for problems that need it
+        from polysa_jax.proof.nonlinear import is_nonzero  # FLINT loads only for problems that need it
 
         assert isinstance(comparison.difference, Nonlinear)
         known = self.of_variables(comparison.difference)
         names = list({variable.name for variable in comparison.difference.variables()})
-        curve = Curve(comparison.difference, {name: column for column, name in enumerate(names)})
-        return _EITHER if (truth := is_nonzero(curve, [known[name] for name in names])) is None else truth
+        disequation = Curve(comparison.difference, {name: column for column, name in enumerate(names)})
+        return _EITHER if (truth := is_nonzero(disequation, [known[name] for name in names])) is None else truth
 
     def disproved(self, constraints: Sequence[Constraint]) -> Constraint | None:
         """The first that certainly fails here. A non-linear disequation may be neither proved nor disproved."""

@@ -23,7 +23,7 @@ def defined_parts(conjunction: System, search: TreeSearch, budget: Budget) -> li
     The conjunction must have a solution. A split that leaves nothing out is undone, so `abs(x) != 5` adds no row.
     """
     atoms = [conjunction.atoms[atom] for (atom,) in conjunction.clauses]
-    curves = [atom for atom in atoms if isinstance(atom, Curve)]
+    nonlinear = [atom for atom in atoms if isinstance(atom, Curve)]
     region = [atom for atom in atoms if isinstance(atom, Row) and atom.signs != signs.NE]
 
     def parts(cuts: list[Row]) -> list[list[Row]]:
@@ -34,12 +34,14 @@ def defined_parts(conjunction: System, search: TreeSearch, budget: Budget) -> li
         if (point := outcome.point) is None:
             return []
         made = {row[:2] for row in cuts}
-        guard = next((row for one in curves for row in cell_at(one, point) if row.terms and row[:2] not in made), None)
+        guard = next(
+            (row for one in nonlinear for row in cell_at(one, point) if row.terms and row[:2] not in made), None
+        )
         if guard is None:
-            for curve in curves:
-                if not is_dense(curve, point, [*region, *cuts]):
+            for disequation in nonlinear:
+                if not is_dense(disequation, point, [*region, *cuts]):
                     raise Undescribed(
-                        f"where {shorten(repr(curve.expression))} is defined and not zero may be no polyhedron; "
+                        f"where {shorten(repr(disequation.expression))} is defined and not zero may be no polyhedron; "
                         "bound its variables so that each non-linear argument keeps one sign"
                     )
             return [cuts]
@@ -54,4 +56,4 @@ def defined_parts(conjunction: System, search: TreeSearch, budget: Budget) -> li
         is_whole = all(filled) if sides else found == [[on]]
         return [cuts] if is_whole else [part for within in found for part in within]
 
-    return [[row.upward() for row in part] for part in parts([])] if curves else [[]]
+    return [[row.upward() for row in part] for part in parts([])] if nonlinear else [[]]

@@ -28,7 +28,7 @@ from polysa_jax.solvers.highs_start import suggester
 from polysa_jax.solvers.settings import Settings, complete
 from polysa_jax.solvers.solve import solve_with
 
-_CURVES = "a union of intervals cannot be proved with non-linear disequations; these are the hulls"
+_NONLINEAR_REASON = "a union of intervals cannot be proved with non-linear disequations; these are the hulls"
 _MOST_INTEGER_REGIONS = 256
 """Each choice of the integers may add an interval, and each interval makes the search for the next one slower."""
 _MANY_REGIONS = (
@@ -208,7 +208,7 @@ def _domains(problem: Problem, settings: Settings, union: bool, first: Outcome |
     if not union:
         return Domains(Status.SAT, hulls)
     if any(isinstance(atom, Curve) for atom in system.atoms):
-        return Domains(Status.SAT, hulls, reason=_CURVES)
+        return Domains(Status.SAT, hulls, reason=_NONLINEAR_REASON)
     try:
         return Domains(
             Status.SAT, hulls, {name: _union(optimizer, at, first.point, settings) for name, at in columns.items()}

@@ -31,7 +31,9 @@ _NOT_CONVEX = (
     "the problem has disjunctions, or uses a piecewise term in a way that is not convex, so no one set of rates proves "
     "its optimum"
 )
-_CURVES = "the optimum rests on where a non-linear disequation is defined, and not on the linear constraints alone"
+_NONLINEAR_REASON = (
+    "the optimum rests on where a non-linear disequation is defined, and not on the linear constraints alone"
+)
 
 
 class DualValues(dict[str, Fraction]):
@@ -75,7 +77,7 @@ def labelled(names: DualNames, rates: Sequence[Fraction]) -> DualValues:
 def _why_none(problem: Problem, found: Infimum) -> str:
     if found.status in REASON_BY_STATUS:
         return REASON_BY_STATUS[found.status]
-    return _CURVES if problem.system.is_convex else why_not_convex(problem)
+    return _NONLINEAR_REASON if problem.system.is_convex else why_not_convex(problem)
 
 
 def why_not_convex(problem: Problem) -> str:
@@ -88,7 +90,7 @@ def why_not_convex(problem: Problem) -> str:
 
 
 def sensitivity(problem: Problem, goal: Objective, costs: Terms, found: Infimum) -> Sensitivity:
-    """From the infimum of the goal's `costs`. Its proof must not rest on the bounds of a helper, which nobody wrote."""
+    """From the infimum of the goal's `costs`. Its proof must not rest on the bounds of an auxiliary variable."""
     if (row_duals := found.row_duals(problem.system)) is None:
         return Sensitivity(duals_reason=_why_none(problem, found))
 

@@ -226,7 +226,7 @@ def _fault_as_written(problem: Problem, goal: Objective, found: Infimum) -> str 
         is_ray, pairs = found.status == OptimumStatus.UNBOUNDED, zip(point, found.target, strict=True)
         point = [start + _FAR * end if is_ray else end + (start - end) / _FAR for start, end in pairs]
         at = Evaluation(problem, problem.system.booleans_rounded(point))
-    # A helper may be worse than its term, but no solution is better than the infimum.
+    # An auxiliary variable may be worse than its term, but no solution is better than the infimum.
     true_cost = at.of(goal.cost) - goal.cost.constant
     agrees = true_cost <= dot(cost_terms(problem, goal), point) and (found.value is None or true_cost >= found.value)
     agrees &= (true_cost == found.value) == (found.status == OptimumStatus.OPTIMAL)
@@ -292,7 +292,7 @@ def optimize_with(
             system, first = system.with_rows([Row(terms, found.value, signs.LE)]), Outcome(found.point)
     solution = None if found.point is None else Solution(problem, found.point)
     if solution is not None and found.status == OptimumStatus.UNKNOWN and value is not None:
-        values[-1] = solution[goal.expression]  # short of the optimum, a helper may be worse than its term
+        values[-1] = solution[goal.expression]  # short of the optimum, auxiliaries may be worse than terms
     optimum = Optimum(found.status, values[0] if values else None, solution, tuple(values), reason=found.reason)
     optimum = replace(optimum, suggested_by=suggester(settings), bound=bound, problem=problem, objective=goals[0])
     optimum = replace(optimum, **rates._asdict(), _stages=tuple(stages), _weights=exact_weights(weights))

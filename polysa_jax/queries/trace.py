@@ -161,7 +161,7 @@ def cuts_toward(problem: Problem, solution: Solution | None, settings: Settings)
         lower, upper = _box(system, settings)
     except NoBox as error:
         raise InputError(f"{error.fact}, and the cuts start from a box: give it bounds") from None
-    if _keeps_terms(direct):  # the helpers need values too
+    if _keeps_terms(direct):  # the auxiliary variables need values too
         point = engine.decide(system, complete(settings)).point
     else:
         pairs = zip(direct.constraints, alternatives, strict=True)

@@ -119,11 +119,11 @@ class Lifting(Rewriting):
         parts = [
             scaled(Linear({one: rate for one, rate in lifted.terms.items() if one not in inside}, lifted.constant))
         ]
-        for helper in inside:
-            if (key := (repr(spelled(factor)), divides, helper.name)) not in self._weighted:
-                values = [self.weighted(factor, value, divides) for value in helper.term.values]
-                self._weighted[key] = term_of(Term("weighted", values, sign * helper.term.kind, values, ()))
-            parts.append(self._weighted[key].scaled(lifted.terms[helper]))
+        for auxiliary in inside:
+            if (key := (repr(spelled(factor)), divides, auxiliary.name)) not in self._weighted:
+                values = [self.weighted(factor, value, divides) for value in auxiliary.term.values]
+                self._weighted[key] = term_of(Term("weighted", values, sign * auxiliary.term.kind, values, ()))
+            parts.append(self._weighted[key].scaled(lifted.terms[auxiliary]))
         return _sum(parts)
 
     def of_variable(self, variable: Variable) -> Linear:
@@ -139,15 +139,15 @@ class Lifting(Rewriting):
         lifted.convex_form = term.convex_form and self._piecewise(term.convex_form)
         return lifted
 
-    def of_term(self, helper: Variable) -> Linear:
-        term: Term = helper.term
+    def of_term(self, auxiliary: Variable) -> Linear:
+        term: Term = auxiliary.term
         self.positive += term.must_be_positive
         if term.kind == PRODUCT:
             return self.weighted(term.values[0], self.linear(term.values[1]), divides=False)
         if term.kind == QUOTIENT:
             self.nonzero.append(term.values[1])
             return self.weighted(term.values[1], self.linear(term.values[0]), divides=True)
-        return term_of(self._piecewise(term), (helper.lower, helper.upper))
+        return term_of(self._piecewise(term), (auxiliary.lower, auxiliary.upper))
 
     def expression(self, expression: Any) -> Linear:
         """Raises NonLinearModel for a non-linear disequation."""

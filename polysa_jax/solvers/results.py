@@ -110,7 +110,7 @@ def blamed_constraints(problem: Problem, core: Core) -> tuple[Constraint, ...]:
 
 
 def blamed_variables(problem: Problem, core: Core) -> list[Variable]:
-    """Those whose declared bounds a proof uses. A helper's bounds come from those of the variables in its term."""
+    """Those whose declared bounds a proof uses. An auxiliary variable's come from the variables in its term."""
     variables = with_inner_variables(problem.system.variables[column] for column in sorted(core.columns))
     declared = (variable for variable in variables if not variable.hidden and not variable.boolean)
     return [one for one in declared if problem.columns[one.name] in core.columns or one[1:3] != (None, None)]

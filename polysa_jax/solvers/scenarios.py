@@ -193,13 +193,13 @@ def _points_near(
 ) -> Iterator[Any]:
     system, near = problem.system.with_rows(rows), list(map(exact, x.tolist()))
     at, size = Evaluation(problem, near), max(map(abs, near), default=ZERO)
-    helpers = [ZERO if one.term is None else at.of_helper(one) for one in system.variables[len(near) :]]
+    auxiliaries = [ZERO if one.term is None else at.of_helper(one) for one in system.variables[len(near) :]]
     pairs = zip(system.variables, near, strict=False)
     fixed = [one._replace(lower=value, upper=value) if one.boolean or one.integer else one for one, value in pairs]
     system = replace(system, variables=[*fixed, *system.variables[len(near) :]])
     for share in map(exact, _REACHES):
-        reach = [*[share * size] * len(near), *(ONE + size + abs(value) for value in helpers)]
-        if (found := solve_near(system, [*near, *helpers], reach, settings.budget, settings.seed)) is not None:
+        reach = [*[share * size] * len(near), *(ONE + size + abs(value) for value in auxiliaries)]
+        if (found := solve_near(system, [*near, *auxiliaries], reach, settings.budget, settings.seed)) is not None:
             yield found.point
 
 

@@ -168,7 +168,7 @@ def run_part(point: GridPoint, span: Span, options: SweepOptions, limit: float |
     seed, precision, device, check, backend = options
     settings = Settings.of(point.method, point.restarts, seed, limit, precision, device, check, backend)
     if uses_jax := needs_jax(settings, point.problems.shape[:4]):
-        from polysa_jax.solvers import choices, papers  # noqa: F401  # nor may loading the searches count
+        from polysa_jax.solvers import branch_and_bound, papers  # noqa: F401  # nor may loading the searches count
         from polysa_jax.xla.devices import devices
 
         devices(device)  # nor starting JAX

@@ -12,6 +12,7 @@ from polysa_jax.explore.bench import views
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.numbers import exact
 from polysa_jax.model.problem import Problem
+from polysa_jax.proof.solutions import Evaluation
 from polysa_jax.queries.trace import CutStep, alternatives_at, cuts_toward, solvable_start
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings
@@ -64,11 +65,8 @@ class CutReplay:
             return None
         mean, size = points.mean(0)[: len(variables)], np.ptp(self.steps[0][1].points)
         point = [exact(f"{value:.4g}") for value in np.where(abs(mean) < _NOISE * size, 0, mean)]
-        ends = ((one.lower, value, one.upper) for one, value in zip(variables, point, strict=True))
-        if any((low is not None and value < low) or (high is not None and value > high) for low, value, high in ends):
-            return None
         found = Solution(self.problem, point)
-        return found if all(found.satisfies(one.formula) for one in self.problem.constraints[:count]) else None
+        return None if Evaluation(self.problem, found.point).fault(self.problem.constraints[:count]) else found
 
     def _rows(self) -> Iterator[list[str]]:
         cuts = defaultdict(list)

@@ -48,7 +48,7 @@ inline Vec raised(Vec base, Mask powers) {
     return result;
 }
 
-inline bool misses_curves(const Program& lp, const Rounding& rounding, const Enclosure& point) {
+inline bool misses_nonlinear(const Program& lp, const Rounding& rounding, const Enclosure& point) {
     const double tiny = rounding.tiny, relative = 2 * MAX_POWER * rounding.relative;
     const Slice e = lp.constraints.e;
     for (int i = 0; i < lp.q; ++i) {
@@ -75,7 +75,7 @@ inline bool misses_curves(const Program& lp, const Rounding& rounding, const Enc
 
 inline bool misses_disequations(const Program& lp, const Rounding& rounding, const Enclosure& point, Floats& scratch) {
     if (lp.q == 0) return true;
-    if (lp.constraints.powers.data != nullptr) return detail::misses_curves(lp, rounding, point);
+    if (lp.constraints.powers.data != nullptr) return detail::misses_nonlinear(lp, rounding, point);
     return detail::misses_hyperplanes(lp, rounding, point, scratch);
 }
 

@@ -25,7 +25,9 @@ from polysa_jax.solvers import engine
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings
 
-_CURVE_REASON = "whether the outer problem's non-linear disequations can fail within the inner problem is not decided"
+_NONLINEAR_REASON = (
+    "whether the outer problem's non-linear disequations can fail within the inner problem is not decided"
+)
 
 
 def _outside_domains(outer: Problem, inner: Problem) -> Iterator[System]:
@@ -54,11 +56,11 @@ def _is_definition(constraint: Constraint) -> bool:
 
 
 def _outside_constraints(outer: Problem, inner: Problem) -> System:
-    """The outer problem's helpers count on its domains, so this holds only once the inner solutions lie in those."""
-    curves = [spelled_together([one.formula], []) for one in filter(is_nonlinear, inner.linearised().constraints)]
+    """Auxiliary variables count on the outer domains, so this holds only once the inner solutions lie in those."""
+    nonlinear = [spelled_together([one.formula], []) for one in filter(is_nonlinear, inner.linearised().constraints)]
     definitions = dict.fromkeys(filter(_is_definition, outer.constraints))
     asked = [one.formula for one in outer.constraints if one not in definitions]
-    asked = [one for one in asked if not curves or spelled_together([one], []) not in curves]
+    asked = [one for one in asked if not nonlinear or spelled_together([one], []) not in nonlinear]
     broken, system = Problem([[*definitions], any_of(map(failure, asked))], outer.variables).system, inner.system
     own = [variable for variable in broken.variables if variable.hidden]
     columns = inner.shown | {variable.name: len(system.variables) + place for place, variable in enumerate(own)}
@@ -72,7 +74,7 @@ def _verdict(outer: Problem, witness: Solution, settings: Settings) -> Containme
     """The witness is tested against the outer problem as written, with its definitions solved anew."""
     values = {name: witness.point[witness.problem.columns[name]] for name in outer.names}
     if completed(outer, values, settings) is not None:
-        raise LimitReached(_CURVE_REASON)
+        raise LimitReached(_NONLINEAR_REASON)
     if any(variable.hidden and not is_auxiliary(variable) for variable in outer.variables):
         defined = completed(Problem(filter(_is_definition, outer.constraints), outer.variables), values, settings)
         if defined is None:

@@ -98,7 +98,7 @@ class Covering:
     def closures(self, outer: bool = False) -> Iterator[Conjunction]:
         """Closed pieces. Outside the `holes`, they make up the closure of the projection.
 
-        With `outer`, a piece stays whole where polytopes cannot describe the domain of one of its curves.
+        With `outer`, a piece stays whole where polytopes cannot describe the domain of a non-linear atom in it.
         """
         pieces: list[Conjunction] = []
         while (point := self._solution_outside(pieces)) is not None:
@@ -138,7 +138,7 @@ class Covering:
         return Cover(old.pieces + new.pieces, simplified(self.region, [list(map(normalized, hole)) for hole in holes]))
 
     def exact_cover(self) -> Cover:
-        """The projection itself, with its strict rows and its holes. The system must have no curve."""
+        """The projection itself, with its strict rows and its holes. All atoms must be linear."""
         found = Cover([], [])
         confirmed: set[tuple[Row, ...]] = set()
         while not (self.is_convex and found.pieces):

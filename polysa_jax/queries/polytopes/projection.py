@@ -62,10 +62,10 @@ def _formulas(cover: Cover, variables: Sequence[Variable]) -> list[Formula]:
 def project_with(problem: Problem, names: Sequence[str], settings: Settings, memory_limit: int) -> Problem:
     """Raises LimitReached."""
     kept, problem = [problem[name].variable for name in names], problem.linearised()
-    if curves := list(filter(is_nonlinear, problem.constraints)):
-        for constraint in curves:
+    if nonlinear := list(filter(is_nonlinear, problem.constraints)):
+        for constraint in nonlinear:
             _require_kept(constraint, kept)
-        problem = Problem([one for one in problem.constraints if one not in curves], problem.variables)
+        problem = Problem([one for one in problem.constraints if one not in nonlinear], problem.variables)
     covering = Covering(problem.system, [problem.columns[name] for name in names], settings, memory_limit)
     cover, bounds = covering.exact_cover(), [normalized(row.upward()) for row in System(kept, (), ()).bound_rows()]
     if len(cover.pieces) == 1 and not cover.holes and covering.project.has_only_facets:
@@ -73,4 +73,4 @@ def project_with(problem: Problem, names: Sequence[str], settings: Settings, mem
     elif cover.pieces:
         with covering.region.within(bounds):
             cover = _shortened(cover, covering.region)
-    return Problem([_formulas(cover, kept), curves if cover.pieces else []], kept)
+    return Problem([_formulas(cover, kept), nonlinear if cover.pieces else []], kept)

@@ -39,11 +39,11 @@ def test_vertices_lie_in_the_closure_of_the_solutions(constraint, ends):
     assert tuple(ps.domains(problem)["x"]) == (ends[0], ends[-1])
 
 
-def test_a_front_starts_where_the_curve_is_defined():
+def test_a_front_starts_where_the_disequation_is_defined():
     assert [one.value for one in ps.pareto(ps.Problem([ps.sqrt(x) != 5]), minimize=x)] == [0]
 
 
-def test_a_curve_that_keeps_its_sign_moves_no_vertex():
+def test_a_disequation_that_keeps_its_sign_moves_no_vertex():
     for constraint in (ps.sqrt(x**2 + y**2) != 1, abs(x * y) != 1, abs(x) + abs(y - 1) != 1, y**x != 2):
         assert len(ps.vertices(ps.Problem([constraint])).exact_points) == 4
 

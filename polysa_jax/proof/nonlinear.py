@@ -30,12 +30,15 @@ class _Unsure(ArithmeticError):
     """A ball is too wide to tell a sign."""
 
 
-def is_nonzero(curve: Curve, point: Point) -> bool | None:
+def is_nonzero(disequation: Curve, point: Point) -> bool | None:
     """Whether the expression is defined and not zero; None if neither answer can be proved."""
     for precision in _PRECISIONS:
         with _PRECISION_LOCK, flint.ctx.workprec(precision):
             try:
-                return _sign(_value(curve.expression, lambda variable: point[curve.columns[variable.name]])) != 0
+                return (
+                    _sign(_value(disequation.expression, lambda variable: point[disequation.columns[variable.name]]))
+                    != 0
+                )
             except Undefined:
                 return False
             except _Unsure:
