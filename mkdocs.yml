@@ -17,17 +17,12 @@ nav:
   - Guide:
       - modelling.md
       - parameters.md
-      - methods.md
-      - restarts.md
+      - optima.md
       - queries.md
-      - polytopes.md
-      - linear-programs.md
-      - disjunctions.md
+      - methods.md
       - formats.md
       - sweeps.md
-      - notebooks.md
       - traced.md
-      - kernels.md
       - guarantees.md
       - proofs.md
   - Reference:
