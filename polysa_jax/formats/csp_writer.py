@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from polysa_jax.formats.csp import TABLES
+from polysa_jax.formats.csp_parser import TABLES
 from polysa_jax.formats.text import unique_names, variable_names
 from polysa_jax.model import signs
 from polysa_jax.model.cases import rewritten

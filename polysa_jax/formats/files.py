@@ -9,6 +9,7 @@ from pathlib import PurePath
 
 from polysa_jax.formats.compression import without_suffix
 from polysa_jax.formats.text import located, read_text, tidy, write_text
+from polysa_jax.model.collector import collector_paused
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.problem import Problem
 
@@ -66,7 +67,10 @@ def parse(text: str, format: str | None = None, *, relax: bool = False, time_lim
     """
     kind = format_of(text := tidy(text), format)
     reader = importlib.import_module(f"polysa_jax.formats.{_READERS[kind]}")
-    return reader.parse(text, kind == "ext", time_limit) if kind in ("ine", "ext") else reader.parse(text, relax=relax)
+    if kind in ("ine", "ext"):
+        return reader.parse(text, kind == "ext", time_limit)
+    with collector_paused():
+        return reader.parse(text, relax=relax)
 
 
 def require_content(text: str) -> str:

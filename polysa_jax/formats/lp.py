@@ -51,7 +51,8 @@ class _Reader(Phrases):
     def constraint(self) -> None:
         row = self.label()
         limits = self.comparison(row)
-        if arrow := "".join(self.skip() for _ in range(self.arrow_length())):
+        if length := self.arrow_length():
+            arrow = "".join(self.skip() for _ in range(length))
             if list(row.terms.values()) != [1] or row.constant or limits not in ([(signs.EQ, 0)], [(signs.EQ, 1)]):
                 raise InputError(f"in an indicator constraint, {arrow} must follow a condition such as b = 1 or b = 0")
             row.indicator = Indicator(row.terms.popitem()[0], int(limits[0][1]), row.line, ">" in arrow, "<" in arrow)

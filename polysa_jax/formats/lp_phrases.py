@@ -13,6 +13,11 @@ from polysa_jax.model.numbers import ONE, Rational
 
 BREAKS = ("section", "end")
 _MINUS_ONE = -ONE
+_RELATIONS = {
+    **dict.fromkeys(("<=", "=<", "<", "≤"), signs.LE),
+    **dict.fromkeys((">=", "=>", ">", "≥"), signs.GE),
+    **dict.fromkeys(("==", "="), signs.EQ),
+}
 
 
 class Phrases:
@@ -60,25 +65,24 @@ class Phrases:
 
     def relation(self) -> int:
         """The format has no strict relations: `<` means `<=`."""
-        text = self.take("relation", "<=, >= or =")
-        return signs.LE if set(text) & set("<≤") else signs.GE if set(text) & set(">≥") else signs.EQ
+        return _RELATIONS[self.take("relation", "<=, >= or =")]
 
     def limit_end(self, distance: int) -> int | None:
         """If a number or an infinity, with or without a sign, starts there: the distance just past it."""
-        distance += self.peek(distance).kind == "sign"
-        token = self.peek(distance)
+        if (token := self.peek(distance)).kind == "sign":
+            token = self.peek(distance := distance + 1)
         return distance + 1 if token.kind == "number" or token.text.lower() in INFINITE_WORDS else None
 
     def limit(self) -> Rational | float:
-        negative = self.sign() < 0
-        if self.limit_end(0) is None:
+        negative = self.next.kind == "sign" and self.sign() < 0
+        if self.next.kind != "number" and self.limit_end(0) is None:
             raise self.unexpected("a number")
         value = self.program.limit_from(self.skip())
         return -value if negative else value
 
     def leading_limit(self) -> list[tuple[int, Rational | float]]:
         """The `2 <=` of `2 <= x`, seen from the expression's side."""
-        if (end := self.limit_end(0)) is None or self.peek(end).kind != "relation":
+        if self.next.kind == "terms" or (end := self.limit_end(0)) is None or self.peek(end).kind != "relation":
             return []
         if self.peek(end - 1).kind == "name" and (after := self.limit_end(end + 1)) is not None:
             following = self.peek(after)
@@ -112,7 +116,10 @@ class Phrases:
 
     def terms(self, row: ProgramRow) -> None:
         first = self.next.kind in ("number", "name") and self.peek(1).kind != "colon"
-        while first or self.next.kind == "sign":
+        while first or self.next.kind in ("sign", "terms"):
+            if self.next.kind == "terms":
+                self.plain_terms(row.terms)
+                continue
             value, first = self.sign(), False
             if self.next.kind == "number":
                 value = self.footprint.number(self.skip() if value > 0 else f"-{self.skip()}")
@@ -124,6 +131,14 @@ class Phrases:
             name = self.variable("a number or a variable")
             row.terms[name] = row.terms[name] + value if name in row.terms else value
             self.footprint.add(coefficients=1)
+
+    def plain_terms(self, terms: dict[str, Rational]) -> None:
+        self.skip()
+        number, column = self.footprint.number, self.program.column
+        for sign, digits, name in self.last.terms:
+            value, name = number((digits or "1") if sign in "+" else f"-{digits or 1}"), column(name)
+            terms[name] = terms[name] + value if name in terms else value
+        self.footprint.add(coefficients=len(self.last.terms))
 
     def number(self) -> Rational:
         return self.sign() * self.footprint.number(self.take("number", "a number"))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 from polysa_jax.formats.program import section_refusal
 from polysa_jax.formats.text import MINUS_SIGNS, numbered_lines, refuse_colour_codes
@@ -17,15 +17,26 @@ _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?"
 _RELATION = r"<=|=<|>=|=>|==|[<>=≤≥]"
 _LETTER = rf"[^-+{MINUS_SIGNS}\s<>=≤≥:*^]"
 _INDEX = r"\[[^\s\[\]]*+\]|\([^\s()]*+\)"
+_REST_OF_NAME = rf"(?:{_LETTER[:-1]}\[(]++|{_INDEX}|[\[(])*+"
 _TOKEN = re.compile(
     rf"(?P<comma>[0-9.]*+,[0-9][0-9,.]*)|(?P<number>{_NUMBER})|(?P<arrow><?->)|(?P<relation>{_RELATION})"
-    rf"|(?P<sign>{_SIGN})|(?P<colon>:)|(?P<name>(?![\[\]]){_LETTER}(?:{_INDEX}|{_LETTER})*+)|(?P<other>\S)"
+    rf"|(?P<sign>{_SIGN})|(?P<colon>:)|(?P<name>(?![\[\]]){_LETTER}{_REST_OF_NAME})|(?P<other>\S)"
 )
 _GUROBI_TOKEN = re.compile(
     rf"(?P<comma>[0-9.]*+,[0-9][0-9,.]*+(?!\S))|(?P<number>{_NUMBER}(?![^\s:]))|(?P<arrow><?->(?!\S))"
     rf"|(?P<relation>{_RELATION})|(?P<sign>{_SIGN})|(?P<colon>:)|(?P<other>[\[\]*^](?!\S))|(?P<name>[^\s:]+)"
 )
 """Gurobi writes names as they are, and so needs spaces around every operator."""
+_TERM, _GUROBI_TERM = (
+    re.compile(rf"({_SIGN}?)\s*+((?>{_NUMBER}){gap})?\s*+(?!(?i:inf))([^\W\d]{rest})\s*+(?!:)")
+    for gap, rest in (("", _REST_OF_NAME), (r"(?=\s)", r"[^\s:]*+"))
+)
+"""This matches a sign, a coefficient and a plain name, which is neither a label nor a word for infinity."""
+_SUMS = ("max", "min", "rows", "lazy")
+"""These sections hold sums."""
+_LONGEST_RUN = 1 << 12
+"""A longer sum comes in several tokens, so that the memory estimate sees it grow."""
+_BEFORE_A_LIMIT = ("relation", "sign", "arrow")
 _PUNCTUATION = rf"(?P<close>\))|(?P<separator>,)|(?P<relation>{_RELATION})|(?P<sign>{_SIGN})|(?P<colon>:)"
 _FUNCTION_TOKEN = re.compile(
     rf"(?P<number>{_NUMBER})|(?P<open>\()|{_PUNCTUATION}"
@@ -74,10 +85,13 @@ _ORTOOLS_MARK = re.compile(r"Generated\s+by\s+MPModelProtoExporter", re.IGNORECA
 _GLPK_CONSTANT = re.compile(rf"\*\s*constant\s+term\s*=\s*({_SIGN}?{_NUMBER})\s*\*\\", re.IGNORECASE)
 
 
-class Token(NamedTuple):
+@dataclass(slots=True)
+class Token:
     kind: str
     text: str
     line: int
+    terms: Sequence[tuple[str, ...]] = ()
+    """A token of kind `terms` is a run of plain terms. Each has its sign, its coefficient and its name."""
 
 
 class Scanner:
@@ -88,26 +102,25 @@ class Scanner:
         self.from_gurobi = self.from_ortools = self.several_objectives = False
         self.objective_constant: Token | None = None
         self.section = ""
-        self._indent = 0
+        self._indent, self._last = 0, ""
 
     def __iter__(self) -> Iterator[Token]:
-        lines, last, number = numbered_lines(self.text), "", 0
+        lines, number = numbered_lines(self.text), 0
         for number, whole in lines:
             refuse_colour_codes(line := self._without_comment(whole, number), number)
-            if last != "sign" and (header := self._header(line)):  # after a sign, only a variable can come
+            if self._last != "sign" and (header := self._header(line)):  # after a sign, only a variable can come
                 if header.lastgroup == "end":
                     self._require_nothing_more(lines)
                     yield from itertools.repeat(Token("end", "End", number))
                 yield from self._entered(header, number)
                 line = _MULTIPLE.sub("", line[header.end() :], 1) if self.several_objectives else line[header.end() :]
-                last = "section"
-            for token in self._tokens(line, number):
-                if not self.section:
-                    raise InputError(f"expected Minimize or Maximize, not {shorten(token.text)!r}", number)
-                if token.kind == "comma":
-                    raise InputError(decimal_comma(token.text).cause, number)
-                last = token.kind
-                yield token
+                self._last = "section"
+            start = 0
+            for setting in _SETTING.finditer(line) if self.several_objectives else ():
+                yield from self._tokens(line, start, setting.start(), number)
+                self._last, start = "setting", setting.end()
+                yield Token("setting", f"{setting[1].lower()} {setting[2]}", number)
+            yield from self._tokens(line, start, len(line), number)
         raise InputError("End is missing: the file may be cut short", number)
 
     def _without_comment(self, line: str, number: int) -> str:
@@ -148,16 +161,26 @@ class Scanner:
         self.several_objectives = kind in ("max", "min") and bool(_MULTIPLE.match(header.string, header.end()))
         yield Token("section", "multi-" * self.several_objectives + kind, number)
 
-    def _tokens(self, line: str, number: int) -> Iterator[Token]:
-        pattern, start = _GUROBI_TOKEN if self.from_gurobi else _TOKEN, 0
+    def _tokens(self, line: str, at: int, stop: int, number: int) -> Iterator[Token]:
+        pattern, term = (_GUROBI_TOKEN, _GUROBI_TERM.match) if self.from_gurobi else (_TOKEN, _TERM.match)
         if self.section in ("functions", "tables"):
             pattern = _GUROBI_FUNCTION_TOKEN if self.from_gurobi else _FUNCTION_TOKEN
-        for setting in [*(_SETTING.finditer(line) if self.several_objectives else ()), None]:
-            for match in pattern.finditer(line, start, len(line) if setting is None else setting.start()):
-                yield Token(match.lastgroup or "", match[0], number)
-            if setting is not None:
-                yield Token("setting", f"{setting[1].lower()} {setting[2]}", number)
-                start = setting.end()
+        has_sums = self.section in _SUMS
+        while match := pattern.search(line, at, stop):
+            kind, at = match.lastgroup or "", match.end()
+            if not self.section:
+                raise InputError(f"expected Minimize or Maximize, not {shorten(match[0])!r}", number)
+            if kind == "comma":
+                raise InputError(decimal_comma(match[0]).cause, number)
+            token = Token(kind, match[0], number)
+            starts_a_term = self._last == "colon" or (kind == "sign" and self._last not in _BEFORE_A_LIMIT)
+            if has_sums and starts_a_term and (found := term(line, match.start(), stop)):
+                token.kind, token.terms, at = "terms", (terms := [found.groups("")]), found.end()
+                while (found := term(line, at, stop)) and found[1] and len(terms) < _LONGEST_RUN:
+                    terms.append(found.groups(""))
+                    at = found.end()
+            self._last = token.kind
+            yield token
 
     def _require_nothing_more(self, lines: Iterator[tuple[int, str]]) -> None:
         """Notes may follow `End`. A constraint or a section there would be lost without a word."""

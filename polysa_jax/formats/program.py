@@ -121,7 +121,7 @@ class Program:
 
     def limit_from(self, text: str) -> Rational | float:
         """A bound or a right-hand side; a float if every solver takes it for infinite."""
-        if text.lower().lstrip(f"+-{MINUS_SIGNS}") in INFINITE_WORDS:
+        if text[-1:] in "fFyY" and text.lower().lstrip(f"+-{MINUS_SIGNS}") in INFINITE_WORDS:
             return -math.inf if text[0] in f"-{MINUS_SIGNS}" else math.inf
         value = self.footprint.number(text)
         return value if abs(value) < _ALWAYS_INFINITE else math.inf if value > 0 else -math.inf
@@ -176,7 +176,8 @@ class Program:
             left = expression(row)
             if len(row.limits) > 1:
                 self.footprint.add(comparisons=1, coefficients=len(left.terms))
-            whole = all_of(_comparison(left, *limit) for limit in row.limits)
+            links = [_comparison(left, *limit) for limit in row.limits]
+            whole = links[0] if len(links) == 1 else all_of(links)
             if (indicator := row.indicator) is None:
                 return whole
             self._require_binary(indicator)

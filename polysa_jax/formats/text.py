@@ -79,14 +79,18 @@ def refuse_colour_codes(line: str, number: int) -> None:
         raise InputError("the line has a terminal's escape code: save the text without colours", number)
 
 
-@contextlib.contextmanager
-def located(line: int | None = None, file: str | None = None) -> Iterator[None]:
-    """Add the place to an InputError that lacks it."""
-    try:
-        yield
-    except InputError as error:
-        error.line, error.file = error.line or line, error.file or file
-        raise
+class located:
+    """Add the place to an InputError that lacks it. Readers do so for each line, where a generator would be slow."""
+
+    def __init__(self, line: int | None = None, file: str | None = None) -> None:
+        self.line, self.file = line, file
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, InputError):
+            error.line, error.file = error.line or self.line, error.file or self.file
 
 
 def read_text(path: str | os.PathLike[str]) -> str:

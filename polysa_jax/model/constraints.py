@@ -12,6 +12,9 @@ from polysa_jax.model.errors import InputError, shorten, warn
 from polysa_jax.model.formulas import Formula, Rows, as_formula
 from polysa_jax.model.printing import indexed
 
+_PLAIN = frozenset([str, int, bool, type(None)])
+"""A value of these types cannot hold a misplaced constraint."""
+
 
 def misplaced(constraint: Any, role: str) -> InputError:
     return InputError(
@@ -54,8 +57,8 @@ class Constraint:
     def __post_init__(self) -> None:
         if not isinstance(self.formula, Formula):
             object.__setattr__(self, "formula", as_formula(self.formula))
-        for value, role in ((self.name, "a name"), (self.line, "a line number"), (self.hidden, "`hidden`")):
-            if value is not None and not isinstance(value, str | int):
+        if not (type(self.name) in _PLAIN and type(self.line) in _PLAIN and type(self.hidden) in _PLAIN):
+            for value, role in ((self.name, "a name"), (self.line, "a line number"), (self.hidden, "`hidden`")):
                 refuse_constraints(value, role)
         if self.formula.is_ambiguous:
             warn(
@@ -91,7 +94,10 @@ def constraints_from(items: Any, name: str | None = None, keys: list[str] | None
             yield Constraint(part, name and indexed(name, place))
     elif isinstance(items, Iterable) and not isinstance(items, str | bytes):
         for index, item in enumerate(items):
-            yield from constraints_from(item, name and f"{name}[{index}]", keys)
+            if name is None and type(item) is Constraint:
+                yield item
+            else:
+                yield from constraints_from(item, name and f"{name}[{index}]", keys)
     else:
         yield Constraint(as_formula(items), name)
 

@@ -66,6 +66,8 @@ def real(name: str, lower: Any = None, upper: Any = None) -> Linear:
         x + 2*y <= 12
     """
     name, sides = declared_name(name), []
+    if lower is None and upper is None:
+        return Linear({Variable(name): ONE})
     for side, value, absent in (("lower", lower, -math.inf), ("upper", upper, math.inf)):
         try:
             sides.append(_bound(value, absent))

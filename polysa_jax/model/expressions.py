@@ -304,7 +304,15 @@ class Linear(Expression):
     def name(self) -> str:
         return self.variable.name
 
+    def compare(self, relation: int, other: Any) -> Comparison:
+        if isinstance(other, Linear) and not other.terms:  # the terms need no copy
+            return Comparison(Linear(self.terms, self.constant - other.constant), relation)
+        return super().compare(relation, other)
+
     def scaled(self, factor: Rational) -> Linear:
+        if len(self.terms) == 1 and not self.constant:  # a multiple of one variable, as in each term of a sum
+            ((variable, value),) = self.terms.items()
+            return Linear({variable: within_limit(value * factor)})
         if len(self.terms) * bit_size(factor) > _MAX_PRODUCT_BITS:
             raise InputError(f"a product is past the limit of {_MAX_PRODUCT_BITS:,} bits in all its coefficients")
         terms = {variable: value * factor for variable, value in self.terms.items()}
@@ -428,6 +436,16 @@ def as_expression(value: Any) -> Expression:
     return Linear({}, exact(value))
 
 
+def _summands(parts: Iterable[Any]) -> Iterator[Expression]:
+    for part in parts:
+        if isinstance(part, Linear):
+            yield part
+        elif isinstance(part := as_expression(part), Nonlinear) and part.operator == "+":
+            yield from part.arguments
+        else:
+            yield part
+
+
 def total(parts: Iterable[Any]) -> Expression:
     """Add up many expressions. This takes linear time, whereas Python's `sum` copies the terms at every step.
 
@@ -445,15 +463,15 @@ def total(parts: Iterable[Any]) -> Expression:
     terms: dict[Variable, Rational] = {}
     constant = ZERO
     nonlinear: list[Expression] = []
-    for part in map(as_expression, parts):
-        for piece in part.arguments if isinstance(part, Nonlinear) and part.operator == "+" else (part,):
-            if not isinstance(piece, Linear):
-                nonlinear.append(piece)
-                continue
+    for piece in _summands(parts):
+        if not isinstance(piece, Linear):
+            nonlinear.append(piece)
+            continue
+        if piece.constant:
             constant += piece.constant
-            if not terms:
-                terms = dict(piece.terms)
-                continue
+        if not terms or terms.keys().isdisjoint(piece.terms):
+            terms.update(piece.terms)
+        else:
             for variable, value in piece.terms.items():
                 terms[variable] = terms.get(variable, ZERO) + value
     linear = Linear(terms, constant)

@@ -6,7 +6,7 @@ import math
 import numbers
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -369,15 +369,16 @@ def subformulas(roots: Iterable[Formula]) -> Iterator[Formula]:
     """Each shared node once, parts before wholes, at any depth."""
     seen: set[int] = set()
     for root in roots:
-        stack = [(root, False)]
+        stack: list[Formula | None] = [root]  # None stands above a node whose parts come first
         while stack:
-            formula, expanded = stack.pop()
-            if expanded:
-                yield formula
+            if (formula := stack.pop()) is None:
+                yield cast(Formula, stack.pop())
             elif id(formula) not in seen:
                 seen.add(id(formula))
-                stack.append((formula, True))
-                stack.extend((part, False) for part in reversed(formula.parts))
+                if formula.parts:
+                    stack += (formula, None, *formula.parts[::-1])
+                else:
+                    yield formula
 
 
 def truth_values(formulas: Sequence[Formula], truth_of: Callable[[Comparison], float]) -> list[float]:

@@ -41,7 +41,7 @@ def is_auxiliary(variable: Variable) -> bool:
 
 
 def _unwrapped(formula: Formula, positive: bool) -> Signed:
-    while isinstance(formula, Not) or len(formula.parts) == 1:
+    while len(formula.parts) == 1:  # as a negation has
         formula, positive = formula.parts[0], positive != isinstance(formula, Not)
     return formula, positive
 
@@ -73,7 +73,7 @@ class _Lowering:
         """They are kept alive, since `literals` goes by their ids."""
 
     def count_uses(self, formulas: Sequence[Formula]) -> None:
-        nodes = subformulas(formula for formula in formulas if formula.parts)
+        nodes = subformulas(one for one in formulas if len(one.parts) > 1 or (one.parts and one.parts[0].parts))
         self.uses.update(id(_unwrapped(part, True)[0]) for node in nodes if len(node.parts) > 1 for part in node.parts)
 
     def add_helpers(self, expression: Expression, relation: int) -> None:
@@ -124,7 +124,7 @@ class _Lowering:
                 seen.add((id(formula), positive))
                 opens = through_shared or item is root or self.uses[id(formula)] < 2 or not formula.parts
                 if opens and (isinstance(formula, And) == positive) == conjunction:
-                    stack.extend(_unwrapped(part, positive) for part in reversed(formula.parts))
+                    stack += [_unwrapped(part, positive) for part in reversed(formula.parts)]
                 else:
                     yield item
 
@@ -172,7 +172,7 @@ class _Lowering:
             shared = unless and conjunct[0] is not signed[0] and self.uses[id(conjunct[0])] > 1
             options = [conjunct] if shared else list(self.flattened(conjunct, False))
             groups = [[option] for option in options]
-            if not unless:
+            if not unless and any(not isinstance(option, Comparison) for option, _ in options):
                 opened = [list(self.flattened(option, True)) for option in options]
                 plain = all(isinstance(part, Comparison) for group in opened for part, _ in group)
                 if plain and math.prod(map(len, opened)) <= MAX_DISTRIBUTED:
@@ -196,8 +196,8 @@ def lower(
     for cost in costs:
         lowering.add_helpers(cost, signs.LE)
     for origin, formula in enumerate(formulas):
-        if isinstance(formula, Comparison):
-            lowering.clauses.append((lowering.literal((formula, True)),))
+        if isinstance((signed := _unwrapped(formula, True))[0], Comparison):
+            lowering.clauses.append((lowering.literal(signed),))
             lowering.origins.append(origin)
         else:
             lowering.require((formula, True), origin)

@@ -32,11 +32,15 @@ _SHORT_BITS = 200
 """Up to this length, `Fraction` finds that two numbers have no common divisor faster than it can be told so."""
 
 _DECIMAL = re.compile(r"([+-]?)([0-9]*)(?:\.([0-9]*))?(?:[eEdD]([+-]?[0-9]+))?")
+_SHORT_DECIMAL = re.compile(r"-?[0-9]{1,35}+(?:\.[0-9]{1,35}+)?")
+"""Most numbers are of this form, which GMP reads by itself."""
 _RATIO = re.compile(r"([+-]?[0-9]+)/([0-9]+)")
 
 
 def parse_number(text: str) -> Rational:
     """Read a decimal, with or without an exponent, or a ratio of integers."""
+    if _SHORT_DECIMAL.fullmatch(text):
+        return mpq(text)
     if len(text) > MAX_DIGITS:
         raise InputError(f"a number of {len(text):,} characters is past the limit of {MAX_DIGITS:,} digits")
     text = text.replace("−", "-").replace("–", "-")
@@ -133,7 +137,8 @@ def unrounded_array(value: Any) -> np.ndarray:
 
 
 def bit_size(value: Rational) -> int:
-    return max(value.numerator.bit_length(), value.denominator.bit_length())
+    above, below = value.numerator.bit_length(), value.denominator.bit_length()
+    return above if above > below else below  # readers call this for each number, and `max` would double its time
 
 
 def within_limit(value: Rational) -> Rational:

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TypeVar, cast
 
 from polysa_jax.model.array_form import array_form
 from polysa_jax.model.cases import TooManyCases, rewritten, with_all_terms_split
+from polysa_jax.model.collector import collector_paused
 from polysa_jax.model.constraints import (
     Constraint,
     constraints_from,
@@ -98,6 +99,15 @@ def _differences(constraints: Iterable[Constraint]) -> list[Expression]:
     """What the constraints' comparisons compare with 0."""
     nodes = subformulas(constraint.formula for constraint in constraints)
     return [node.difference for node in nodes if isinstance(node, Comparison)]
+
+
+def _occurring(declared: Iterable[Variable], expressions: Iterable[Expression]) -> Iterable[Variable]:
+    """List each variable once, in the order of appearance. Merging the dictionaries reuses their hashes."""
+    found = dict.fromkeys(declared)
+    for expression in expressions:
+        for part in (expression,) if isinstance(expression, Linear) else expression.linear_parts():
+            found.update(part.terms)
+    return found
 
 
 def _distinct(variables: Iterable[Variable]) -> tuple[Variable, ...]:
@@ -198,7 +208,7 @@ class Problem:
         expressions = _differences(self.constraints)
         expressions += [one.expression for one in itertools.chain(self.objectives, *filter(None, given))]
         declared = list(_declared(variables))
-        self.variables = _distinct(_declared([declared, expressions]))
+        self.variables = _distinct(_occurring(declared, expressions))
         self._has_terms: bool | None = any(variable.term is not None for variable in self.variables)
         if self._has_terms:  # a helper gets its column when it is lowered, unless a session has given it one before
             used = (one for one in with_inner_variables(self.variables) if one.term is None)
@@ -226,7 +236,7 @@ class Problem:
     def _helpers(self) -> list[Variable]:
         """Those of all its terms, each after those inside it."""
         expressions = [*_differences(self.constraints), *(objective.expression for objective in self.objectives)]
-        return [one for one in with_inner_variables(_declared(expressions)) if one.term is not None]
+        return [one for one in with_inner_variables(_occurring((), expressions)) if one.term is not None]
 
     @classmethod
     def assembled(cls, constraints: Iterable[Constraint], system: System, objectives: Iterable[Objective]) -> Problem:
@@ -263,7 +273,8 @@ class Problem:
     def _lowered(self, variables: Sequence[Variable], goals: Sequence[Objective], form: Form) -> System:
         self.refuse_parameters()
         formulas = [constraint.formula for constraint in self.constraints]
-        system = lower(variables, formulas, self.has_terms, [goal.cost for goal in goals], form)
+        with collector_paused():
+            system = lower(variables, formulas, self.has_terms, [goal.cost for goal in goals], form)
         hidden = {index for index, constraint in enumerate(self.constraints) if constraint.hidden}
         system = replace(system, origins=[-1 if origin in hidden else origin for origin in system.origins])
         return system.two_valued(objective.expression for objective in self.objectives)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -79,21 +78,31 @@ class Operators:
             raise InputError(f"define-fun, distinct and ite expand past the limit of {MAX_EXPANSION:,} terms")
 
     def counted(self, value: Any) -> Linear:
-        value = _linear(value)
+        if not isinstance(value, Linear):
+            raise NotLinear
         self.footprint.add(coefficients=len(value.terms))
-        self.footprint.add_digits((value.constant, *value.terms.values()))
+        self.footprint.add_digits((value.constant, *value.terms.values()) if value.constant else value.terms.values())
         return value
 
-    def compare(self, relation: Callable[[Any, Any], Any], left: Term, right: Term) -> Formula:
-        formula: Any = relation(left, right)
-        self.footprint.add(comparisons=1 if isinstance(left, Linear) else _CLAUSES_OF_A_CHOICE)
-        if isinstance(left, Linear):
-            self.counted(formula.difference)
+    def compare(self, relation: int, left: Any, right: Any) -> Formula:
+        """Formulas can only be equal or differ."""
+        if isinstance(left, Formula):
+            self.footprint.add(comparisons=_CLAUSES_OF_A_CHOICE)
+            return left == right if relation == signs.EQ else left != right
+        formula = left.compare(relation, right)
+        self.footprint.add(comparisons=1)
+        self.counted(formula.difference)
         return formula
 
     def apply(self, head: str, arguments: list[Any]) -> Term:
         """For arguments of the right sorts."""
+        if head in RELATIONS:
+            return And(tuple([self.compare(RELATIONS[head], *pair) for pair in itertools.pairwise(arguments)]))
         match "-" if head in MINUS_SIGNS else head:
+            case "*":
+                return functools.reduce(self.product, arguments)
+            case "+":
+                return self.counted(total(arguments))
             case "and" | "or":
                 self.footprint.add(terms=1, words=len(arguments))
                 return (And if head == "and" else Or)(tuple(arguments))
@@ -102,12 +111,12 @@ class Operators:
             case "=>" | "implies":
                 return Or((*(~argument for argument in arguments[:-1]), arguments[-1]))
             case "xor":
-                return functools.reduce(functools.partial(self.compare, operator.ne), arguments)
+                return functools.reduce(functools.partial(self.compare, signs.NE), arguments)
             case "=" | "iff":
-                return And(tuple(self.compare(operator.eq, *pair) for pair in itertools.pairwise(arguments)))
+                return And(tuple(self.compare(signs.EQ, *pair) for pair in itertools.pairwise(arguments)))
             case "distinct":
                 self.spend(max(0, (len(arguments) - 2) * (len(arguments) + 1) // 2))
-                return And(tuple(self.compare(operator.ne, *pair) for pair in itertools.combinations(arguments, 2)))
+                return And(tuple(self.compare(signs.NE, *pair) for pair in itertools.combinations(arguments, 2)))
             case "ite":
                 return self.ite(*arguments)
             case "to_real":
@@ -115,25 +124,15 @@ class Operators:
             case "to_int":
                 return self.floor(arguments[0])
             case "is_int":
-                return self.compare(operator.le, arguments[0], self.floor(arguments[0]))
+                return self.compare(signs.LE, arguments[0], self.floor(arguments[0]))
             case "abs":
-                return self.ite(self.compare(operator.ge, arguments[0], _ZERO), arguments[0], -arguments[0])
-            case "+":
-                return self.counted(total(arguments))
+                return self.ite(self.compare(signs.GE, arguments[0], _ZERO), arguments[0], -arguments[0])
             case "-":
                 first, *rest = arguments
                 return self.counted(total([first, *(-one for one in rest)]) if rest else -first)
-            case "*":
-                return functools.reduce(self.product, arguments)
             case "/":
                 return functools.reduce(self.quotient, arguments)
-            case "^":
-                return self.power(*arguments)
-
-        def relation(left: Linear, right: Linear) -> Formula:
-            return left.compare(RELATIONS[head], right)
-
-        return And(tuple(self.compare(relation, *pair) for pair in itertools.pairwise(arguments)))
+        return self.power(*arguments)
 
     def flag(self, condition: Formula) -> Linear:
         """1 or 0. Its bounds keep it out of the conflicts in which it plays no part."""
@@ -144,7 +143,7 @@ class Operators:
     ) -> Formula:
         """Said twice: the simplex is good at sums of such counts, and CaDiCaL at what one count rules out."""
         count = total(flag * weight for flag, weight in zip(flags, weights, strict=True))
-        parts = [self.compare(lambda left, right: left.compare(relation, right), _linear(count), Linear({}, limit))]
+        parts = [self.compare(relation, _linear(count), Linear({}, limit))]
         for side, excess in ((1, signs.GT), (-1, signs.LT)):
             if not relation & excess and (
                 counter := at_most(side * limit, [side * one for one in weights], conditions)
@@ -158,6 +157,8 @@ class Operators:
         return all(variable in self.definitions and self.definitions[variable].stepwise for variable in used)
 
     def product(self, left: Linear, right: Linear, depth: int = 0) -> Linear:
+        if not left.terms and not right.is_constant:
+            return self.counted(right.scaled(left.constant))
         if left.is_constant or right.is_constant:
             return self.counted(left * right)
         steps, other = (left, right) if self.is_stepwise(left) else (right, left)
@@ -202,7 +203,7 @@ class Operators:
             return _choice(condition, then, otherwise)
         stepwise = self.is_stepwise(then) and self.is_stepwise(otherwise)
         value = self._hidden(Definition(condition, then, otherwise, stepwise), *bounds)
-        cases = (self.compare(operator.eq, value, branch) for branch in (then, otherwise))
+        cases = (self.compare(signs.EQ, value, branch) for branch in (then, otherwise))
         self.define(value.variable, _choice(condition, *cases))
         return value
 
@@ -212,20 +213,20 @@ class Operators:
         if all(variable.integer and rate.denominator == 1 for variable, rate in term.terms.items()):
             return Linear(term.terms, ONE * math.floor(term.constant))
         value = self._hidden(Definition(TRUE, term, term, rounded_down=True))
-        limits = self.compare(operator.le, value, term), self.compare(operator.lt, term, _linear(value + 1))
+        limits = self.compare(signs.LE, value, term), self.compare(signs.LT, term, _linear(value + 1))
         self.define(value.variable, And(limits))
         return value
 
     def violation(self, wish: Formula, is_costly: bool) -> Linear:
         """At an optimum, 1 where the wish fails and 0 elsewhere. Only the side that the optimum presses on is tied."""
         value = self._hidden(Definition(wish, _ZERO, _ONE), ZERO, ONE)
-        tie = self.compare(operator.ge, value, _ONE) if is_costly else self.compare(operator.le, value, _ZERO)
+        tie = self.compare(signs.GE, value, _ONE) if is_costly else self.compare(signs.LE, value, _ZERO)
         self.define(value.variable, Or((wish if is_costly else ~wish, tie)))
         return value
 
     def abbreviation(self, term: Linear) -> Linear:
         value = self._hidden(Definition(TRUE, term, term))
-        self.define(value.variable, self.compare(operator.eq, value, term))
+        self.define(value.variable, self.compare(signs.EQ, value, term))
         return value
 
     def _hidden(self, definition: Definition, lower: Rational = None, upper: Rational = None) -> Linear:

@@ -107,12 +107,16 @@ class Script:
 
     def execute(self, command: Node) -> None:
         match command:
+            case ["assert", body]:
+                formula: Any = self.term(body, "Bool")
+                labels = [str(name) for name, term in self.terms.named if term is formula]
+                self.constraints.append(Constraint(formula, labels[-1] if labels else None, command.line))
             case ["declare-const", str(name), sort] | ["declare-fun", str(name), [], sort]:
                 kind = self.sort(sort)
                 make = boolean if kind == "Bool" else integer if kind == "Int" and not self.relax else real
                 self.bind(name, with_sort(term := make(str(name) or "||"), kind))
                 self.footprint.add(variables=1, terms=1)
-                self.variables.extend((term if isinstance(term, Linear) else term.difference).variables())
+                self.variables.extend((term if isinstance(term, Linear) else term.difference).terms)
             case ["declare-fun", str(name), list(), _]:
                 raise InputError(f"{shorten(name)} takes arguments: uninterpreted functions are not supported")
             case ["define-const", str(name), sort, body] | ["define-fun", str(name), [], sort, body]:
@@ -124,10 +128,6 @@ class Script:
             case ["define-sort", str(name), [], sort]:
                 if self.sorts.setdefault(name, self.sort(sort)) != self.sort(sort):
                     raise InputError(f"the sort {shorten(name)} is declared twice")
-            case ["assert", body]:
-                formula: Any = self.term(body, "Bool")
-                label = next((str(name) for name, term in reversed(self.terms.named) if term is formula), None)
-                self.constraints.append(Constraint(formula, label, command.line))
             case ["minimize" | "maximize" as sense, body, *attributes]:
                 if attributes and (attributes[0] != ":id" or len(attributes) != 2):
                     raise InputError(f"{sense}: the attributes {shorten(text_of(attributes))} are not supported")
@@ -276,6 +276,7 @@ def parse(text: str, relax: bool = False) -> Problem:
             assumptions, priority = script.assumptions(command), script.priority
             for stack in (script.constraints, script.variables, script.goals):
                 stack.mark()
+    script.terms.shared.clear()  # the script is part of a cycle, so this would otherwise wait for the collector
     if assumptions is None:
         return script.problem()
     goals = objectives(script.goals.marked(), priority)

@@ -12,10 +12,11 @@ from polysa_jax.model.errors import InputError
 
 MAX_NESTING = 1_000_000
 """Generated scripts nest one `let` for each term, so the limit is generous."""
-_WORDS_PER_CHECK = 1 << 12
-"""The memory estimate is updated in steps, since doing it for each word would slow the reader."""
 _NUMERAL = re.compile(rf"[-{MINUS_SIGNS}]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+−]?[0-9]+)?|[0-9]+/[0-9]+)")
-_TOKEN = re.compile(r'[()\n]|;[^\n]*|\|[^|]*\|?|"(?:[^"]|"")*+"?|[^\s();|"]+')
+_TOKEN = re.compile(r'\((?:[^();|"\n]*+\))?|[)\n]|;[^\n]*|\|[^|]*\|?|"(?:[^"]|"")*+"?|[^\s();|"]+')
+"""A list of bare words on one line is one token."""
+_PIECE = re.compile(r"(?s:.{1,16384})[^\s()]*+")
+"""Text is split into tokens a piece at a time, since all its tokens would take many times its memory."""
 
 
 class Quoted(str):
@@ -27,8 +28,10 @@ class Quoted(str):
 class Node(list[Any]):
     """A parenthesised list, and the line on which it opens."""
 
-    __slots__ = ("line",)
+    __slots__ = ("flat_text", "line")
     line: int
+    flat_text: str
+    """This is the list as written if it holds only bare words on one line, and is empty otherwise."""
 
 
 def is_numeral(word: str) -> bool:
@@ -41,45 +44,47 @@ def commands(chunks: Iterable[str], footprint: Footprint) -> Iterator[tuple[Node
     stack: list[Node] = []
     line, words, in_comment, waiting = 1, 0, False, 0
     unfinished: list[str] = []
-    for chunk in chunks:
+    for chunk in (piece[0] for whole in chunks for piece in _PIECE.finditer(whole)):
         if unfinished:
             unfinished.append(chunk)
             footprint.expect(words=(waiting := waiting + len(chunk)) // 8)
-            if unfinished[0][0] not in chunk:
+            if unfinished[0][0] not in chunk.replace('""', ""):  # a doubled quote closes no string
                 continue
             chunk, unfinished, waiting = "".join(unfinished), [], 0
-        chunk, in_comment = ";" * in_comment + chunk, False
-        for match in _TOKEN.finditer(chunk):
-            token = match[0]
+        chunk = ";" * in_comment + chunk
+        with located(line):
+            footprint.expect(words=words)
+        for token in (tokens := _TOKEN.findall(chunk)):
             first = token[0]
-            if first not in ")\n;" and not (words := words + 1) % _WORDS_PER_CHECK:
-                with located(line):
-                    footprint.expect(words=words)
-            if first == "(":
+            if first == "(" and token == "(":
                 stack.append(node := Node())
-                node.line = line
+                node.line, node.flat_text, words = line, "", words + 1
                 if len(stack) > MAX_NESTING:
                     raise InputError(f"terms are nested past the limit of {MAX_NESTING:,}", line)
-            elif first == "\n":
-                line += 1
-            elif first == ";":
-                in_comment = match.end() == len(chunk)
-            elif not stack:
-                raise InputError(f"expected a command in parentheses, not {token[:30]!r}", line)
-            elif first == ")":
-                node = stack.pop()
+            elif first == "(" or (first == ")" and stack):
+                if first == "(":
+                    node = Node(token[1:-1].split())
+                    node.line, node.flat_text, words = line, token, words + 1 + len(node)
+                else:
+                    node = stack.pop()
                 if stack:
                     stack[-1].append(node)
                 else:
                     yield node, words
                     words = 0
+            elif first in "\n;":
+                line += first == "\n"
+            elif not stack:
+                raise InputError(f"expected a command in parentheses, not {token[:30]!r}", line)
             elif first not in '|"':
                 stack[-1].append(token)
+                words += 1
             elif token.count(first) % 2:
                 unfinished = [token]
             else:
                 stack[-1].append(Quoted(token[1:-1]) if first == "|" else token)
-                line += token.count("\n")
+                line, words = line + token.count("\n"), words + 1
+        in_comment = bool(tokens) and tokens[-1][0] == ";"
     if unfinished:
         raise InputError(f"the {unfinished[0][0]} that opens here is never closed", line)
     if stack:

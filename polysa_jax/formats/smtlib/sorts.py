@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from polysa_jax.formats.text import MINUS_SIGNS
@@ -29,6 +29,8 @@ _DIVISIONS = ("div", "mod", "rem")
 _KEEP_INT = ("+", "*", "-", *MINUS_SIGNS, "abs", "^", "ite")
 """These give an Int if all their numbers are Ints."""
 _ANY_NUMBER = math.inf
+_REMEMBERED_SIGNATURES = 256
+"""A script applies few functions to few patterns of sorts, over and over."""
 _SIGNATURES: dict[str, tuple[str | None, int, float, str]] = {
     **dict.fromkeys(("and", "or", *(f"_ {name}" for name in COUNTING)), ("Bool", 0, _ANY_NUMBER, "Bool")),
     **dict.fromkeys(("=>", "implies", "xor", "iff"), ("Bool", 2, _ANY_NUMBER, "Bool")),
@@ -51,7 +53,11 @@ class Unsupported(InputError):
 
 
 def sort_of(term: Term) -> str:
-    return "Bool" if isinstance(term, Formula) else "Int" if isinstance(term, Whole) else "Real"
+    return _sort_of_class(type(term))
+
+
+def _sort_of_class(kind: type) -> str:
+    return "Bool" if issubclass(kind, Formula) else "Int" if kind is Whole else "Real"
 
 
 def fits(term: Term, sort: str) -> bool:
@@ -68,9 +74,11 @@ def with_sort(term: Term, sort: str) -> Term:
     return Whole(bare(term)) if sort == "Int" else bare(term)
 
 
-def result_sort(head: str, arguments: Sequence[Term]) -> str:
-    """Raises InputError unless the built-in function takes such arguments."""
-    sorts, result = ["Bool" if isinstance(one, Formula) else "Real" for one in arguments], None
+@functools.lru_cache(_REMEMBERED_SIGNATURES)
+def result_sort(head: str, kinds: tuple[type, ...]) -> str:
+    """Return the sort that a built-in function gives to arguments of these classes, or raise InputError."""
+    given = list(map(_sort_of_class, kinds))
+    sorts, result = ["Bool" if one == "Bool" else "Real" for one in given], None
     if head == "ite":
         result = sorts[1] if len(sorts) == 3 and sorts[0] == "Bool" and sorts[1] == sorts[2] else None
     elif head in _SIGNATURES:
@@ -81,6 +89,6 @@ def result_sort(head: str, arguments: Sequence[Term]) -> str:
     else:
         raise InputError(f"unknown function {shorten(head)!r}")
     if result is None:
-        raise InputError(f"{head.removeprefix('_ ')} cannot take ({shorten(' '.join(map(sort_of, arguments)))})")
-    stays_whole = result == "Real" and head in _KEEP_INT and not any(isinstance(one, Linear) for one in arguments)
+        raise InputError(f"{head.removeprefix('_ ')} cannot take ({shorten(' '.join(given))})")
+    stays_whole = result == "Real" and head in _KEEP_INT and "Real" not in given
     return "Int" if stays_whole else result

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 from polysa_jax.formats.smtlib.operators import NotLinear, Operators
 from polysa_jax.formats.smtlib.sexpr import Node, Quoted, is_numeral, text_of
 from polysa_jax.formats.smtlib.sorts import (
+    CORE_SYMBOLS,
     COUNTING,
     Term,
     Unsupported,
@@ -20,6 +21,7 @@ from polysa_jax.formats.smtlib.sorts import (
     sort_of,
     with_sort,
 )
+from polysa_jax.formats.text import MINUS_SIGNS
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear
 from polysa_jax.model.formulas import FALSE, TRUE
@@ -31,6 +33,12 @@ _LEVELS_PER_CHECK = 1 << 12
 """The memory estimate is updated in steps, since doing it for each level would slow the reader."""
 _CONSTANTS = {"true": TRUE, "false": FALSE, "and": TRUE, "or": FALSE}
 """z3 prints a conjunction or a disjunction of nothing as the bare word."""
+_NOT_SYMBOLS = frozenset(f'0123456789.-{MINUS_SIGNS}":#')
+"""A bare word that starts with one of these may be a number, a string or a keyword."""
+_PLAIN_FUNCTIONS = CORE_SYMBOLS - {"-"}
+"""No macro can take these names, and they apply to their operands as those stand."""
+_REMEMBERED_TEXTS = 1 << 16
+"""The limit keeps the table of flat terms small where few repeat."""
 _PLACEHOLDERS: dict[str, Term] = {"Bool": TRUE, "Real": Linear({}), "Int": Whole(Linear({}))}
 
 _Evaluation: TypeAlias = Generator[Any, Any, Term]
@@ -48,9 +56,16 @@ def malformed(node: Any) -> InputError:
     return InputError(f"malformed {shorten(text_of(node))}")
 
 
+def _at(node: Node, error: NotLinear | InputError) -> InputError:
+    """Give an error the line of the innermost term in which it arose."""
+    if isinstance(error, NotLinear):
+        return Unsupported(f"{shorten(text_of(node))} is non-linear, which is not supported", node.line)
+    return type(error)(error.cause, error.line or node.line)
+
+
 def require_symbol(name: str) -> str:
     """A name that is being bound."""
-    if is_numeral(name) and name[0].isdigit():
+    if name[:1].isdigit() and is_numeral(name):
         raise InputError(f"{shorten(name)} is a number; as a name it needs bars: |{shorten(name)}|")
     return str(name)
 
@@ -60,11 +75,12 @@ def _summands(node: Node) -> Iterator[tuple[Any, bool]]:
     stack: list[tuple[Any, bool]] = [(node, False)]
     while stack:
         item, negated = stack.pop()
-        if isinstance(item, Node) and len(item) > 1 and item[0] in ("+", "-"):
-            flips = [item[0] == "-" and (at > 1 or len(item) == 2) for at in range(1, len(item))]
-            stack += reversed([(part, negated != flip) for part, flip in zip(item[1:], flips, strict=True)])
-        else:
+        if not isinstance(item, Node) or len(item) < 2 or item[0] not in ("+", "-"):
             yield item, negated
+        elif item[0] == "+" or len(item) == 2:
+            stack += zip(item[:0:-1], itertools.repeat(negated != (item[0] == "-")))
+        else:
+            stack += (*zip(item[:1:-1], itertools.repeat(not negated)), (item[1], negated))
 
 
 class Terms:
@@ -73,6 +89,7 @@ class Terms:
         self.symbols: dict[str, Term | Macro] = {}
         self.named: list[tuple[str, Term]] = []
         self.shared: dict[Any, tuple[Term, Any]] = {}
+        self.spare_texts = _REMEMBERED_TEXTS
         self.numeral_sort = "Int"
         """A numeral without a point is a Real in the logics that have no Int."""
         self.checking: str | None = None
@@ -103,11 +120,8 @@ class Terms:
             except StopIteration as finished:
                 stack.pop()
                 value = finished.value
-            except NotLinear:
-                cause = f"{shorten(text_of(node))} is non-linear, which is not supported"
-                raise Unsupported(cause, node.line) from None
-            except InputError as error:
-                raise type(error)(error.cause, node.line) from None
+            except (NotLinear, InputError) as error:
+                raise _at(node, error) from None
         assert value is not None
         return value
 
@@ -124,30 +138,38 @@ class Terms:
             raise InputError(f"the body of {shorten(name)} is {sort_of(value)}, where {macro.sort} belongs")
 
     def leaf(self, word: str) -> Term:
-        if is_numeral(word):
-            if not word[0].isdigit() and (word in self.symbols or self.scope.get(word)):
-                raise InputError(f"{shorten(word)} could be a number or the name: write |{shorten(word)}| for the name")
-            if word not in self.shared:
-                self.operators.footprint.add(terms=1)
-                self.shared[word] = Linear({}, self.operators.footprint.number(word)), None
-            return with_sort(self.shared[word][0], self.numeral_sort if word.lstrip("-").isdecimal() else "Real")
-        is_symbol = isinstance(word, Quoted) or word[0] not in '":#'
+        is_symbol = isinstance(word, Quoted) or word[0] not in _NOT_SYMBOLS
+        if not is_symbol:
+            if (numeral := self.shared.get(word)) or is_numeral(word):
+                if not word[0].isdigit() and (word in self.symbols or self.scope.get(word)):
+                    short = shorten(word)
+                    raise InputError(f"{short} could be a number or the name: write |{short}| for the name")
+                as_real, as_written = numeral or self.new_numeral(word)
+                return as_written if self.numeral_sort == "Int" else as_real
+            is_symbol = word[0] not in '":#'
         if is_symbol and (bound := self.scope.get(word)):
             return bound[-1]
-        known = self.symbols.get(word, _CONSTANTS.get(word)) if is_symbol else None
-        if known is None and not isinstance(word, Quoted) and word[0].isdigit():
-            self.operators.footprint.number(word)  # raises, and says what is wrong with it as a number
-        if known is None:
+        if not is_symbol or ((known := self.symbols.get(word)) is None and (known := _CONSTANTS.get(word)) is None):
+            if not isinstance(word, Quoted) and word[0].isdigit():
+                self.operators.footprint.number(word)  # raises, and says what is wrong with it as a number
             raise InputError(f"unknown name {shorten(word)!r}")
         if isinstance(known, Macro):
             raise InputError(f"{shorten(word)} needs {len(known.parameters)} arguments")
         return known
 
+    def new_numeral(self, word: str) -> tuple[Term, Term]:
+        """Return its value as a Real, and as an Int if it is written as one."""
+        self.operators.footprint.add(terms=1)
+        value = Linear({}, self.operators.footprint.number(word))
+        self.shared[word] = both = value, Whole(value) if word.lstrip("-").isdecimal() else value
+        return both
+
     def compound(self, node: Node) -> _Evaluation:
         if not node:
             raise InputError("() is not a term of linear arithmetic")
         head, *rest = node
-        self.operators.spend(self.horizon < math.inf)
+        if self.horizon < math.inf:
+            self.operators.spend(1)
         if isinstance(head, Node):
             return (yield from self.indexed(node))
         if not isinstance(head, Quoted):
@@ -159,14 +181,30 @@ class Terms:
                 return (yield from self.let(node))
             if head in ("!", "as") and rest:
                 return self.annotated(node, (yield rest[0]))
-        operands = list(_summands(node)) if head in ("+", "-") and rest else [(item, False) for item in rest]
         arguments = []
-        for item, negated in operands:
-            argument = yield item
+        for item, negated in _summands(node) if head in ("+", "-") and rest else zip(rest, itertools.repeat(False)):
+            if (argument := self.flat(item) if isinstance(item, Node) else self.leaf(item)) is None:
+                argument = yield item
             arguments.append(self.apply_once("-", [argument]) if negated else argument)
         if isinstance(macro := self.symbols.get(head), Macro) and macro.age < self.horizon:
             return (yield from self.expansion(head, macro, arguments))
         return self.apply_once("+" if head == "-" and rest else head, arguments)
+
+    def flat(self, node: Node) -> Term | None:
+        """Evaluate a term such as `(* 2 x)`, or return None. Such terms need no stack, and scripts repeat them."""
+        if not node.flat_text or self.horizon < math.inf or not node or node[0] not in _PLAIN_FUNCTIONS:
+            return None
+        is_plain = self.checking is None and self.operators.model is None
+        is_closed = is_plain and (not self.scope or self.scope.keys().isdisjoint(node))
+        if is_closed and (known := self.shared.get(node.flat_text)) and known[1] == self.numeral_sort:
+            return known[0]
+        try:
+            value = self.apply_once(node[0], [self.leaf(word) for word in node[1:]])
+        except (NotLinear, InputError) as error:
+            raise _at(node, error) from None
+        if is_closed and self.spare_texts:
+            self.shared[node.flat_text], self.spare_texts = (value, self.numeral_sort), self.spare_texts - 1
+        return value
 
     def annotated(self, node: Node, value: Term) -> Term:
         if node[0] == "as":
@@ -205,7 +243,7 @@ class Terms:
         arguments = []
         for item in rest:
             arguments.append((yield item))
-        sort = result_sort(f"_ {head[1]}", arguments)
+        sort = result_sort(f"_ {head[1]}", tuple(map(type, arguments)))
         if self.checking is not None:
             return _PLACEHOLDERS[sort]
         if (key := (f"_ {head[1]}", limit, *weights, *map(id, arguments))) in self.shared:
@@ -236,24 +274,27 @@ class Terms:
     def apply_once(self, head: str, arguments: list[Any]) -> Term:
         if self.checking is not None:
             try:
-                return _PLACEHOLDERS[result_sort(head, arguments)]
+                return _PLACEHOLDERS[result_sort(head, tuple(map(type, arguments)))]
             except InputError:
                 if head == self.checking:
                     raise InputError(f"{shorten(head)} is defined in terms of itself") from None
                 raise
-        sort, arguments = result_sort(head, arguments), list(map(bare, arguments))
-        if (key := (head, *map(id, arguments))) in self.shared:
-            value = self.shared[key][0]
+        sort = result_sort(head, kinds := tuple(map(type, arguments)))
+        if Whole in kinds:
+            arguments = [one.expression if isinstance(one, Whole) else one for one in arguments]
+        if known := self.shared.get(key := (head, *map(id, arguments))):
+            value: Any = known[0]
         else:
-            operands = list(map(self.shortened, arguments)) if head == "+" else arguments
+            operands = arguments
+            if head == "+":
+                operands = [one if len(one.terms) <= _LONG_SUM else self.shortened(one) for one in arguments]
             value = self.share(key, self.operators.apply(head, operands), arguments)
-        if head == "^" and bare(value).constant.denominator != 1:  # a negative power
-            return value
-        return with_sort(value, sort)
+        is_whole = sort == "Int" and (head != "^" or value.constant.denominator == 1)  # a negative power is not
+        return Whole(value) if is_whole else value
 
     def shortened(self, term: Linear) -> Term:
         """A variable for a very long sum: `let` chains that keep adding to one would take quadratic space."""
-        if len(term.terms) <= _LONG_SUM or self.operators.model is not None:
+        if self.operators.model is not None:
             return term
         if (key := ("|", id(term))) not in self.shared:
             self.share(key, self.operators.abbreviation(term), [term])
