@@ -145,7 +145,7 @@ def test_derivatives_hold_the_choices_fixed_under_a_shared_matrix():
 
 @functools.partial(jax.jit, static_argnames="steps")
 def searched(region, c, integer, steps=200):
-    model = bounding.UnitModel.of(region, c, None, integer)
+    model = bounding.Model.of(region, c, None, integer)
     first = bounding.restarted(bounding.blank(model, 4), True, model, 1)
     return jax.lax.scan(lambda last, _: bounding.step(model, last, 1), first, length=steps)
 

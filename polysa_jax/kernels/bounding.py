@@ -87,7 +87,7 @@ class Grouping(NamedTuple):
         return cls(owners, sizes == 0, (pick(sizes, owners) == 1) & ~equal)
 
 
-class UnitModel(NamedTuple):
+class Model(NamedTuple):
     """A problem in the unit box."""
 
     unit: Region
@@ -106,7 +106,7 @@ class UnitModel(NamedTuple):
         owners: Int[Array, " m"] | None = None,
         integer: Bool[Array, " n"] | None = None,
         interior: Bool[Array, ""] | None = None,
-    ) -> UnitModel:
+    ) -> Model:
         """For `interior` points, the bounds and the inequalities are moved slightly inward."""
         unit, frame = to_unit(region)
         if interior is not None:
@@ -201,12 +201,12 @@ def _where(condition: Bool[Array, ""], chosen: _Parts, other: _Parts) -> _Parts:
     return jax.tree.map(functools.partial(jnp.where, condition), chosen, other)
 
 
-def _typical_gain(model: UnitModel) -> Float[Array, ""]:
+def _typical_gain(model: Model) -> Float[Array, ""]:
     """For a unit of violation, before any has been observed."""
     return jnp.abs(model.c * model.frame.scale).max() / 2 + _LEAST_GAIN
 
 
-def _slack(model: UnitModel, x: Float[Array, " n"]) -> Float[Array, ""]:
+def _slack(model: Model, x: Float[Array, " n"]) -> Float[Array, ""]:
     """How much better than `x` a point must be to count. At a far vertex, large terms may sum to a small value."""
     terms, rounding = model.c * model.frame.original(x), _ROUNDINGS * float(jnp.finfo(x.dtype).eps)
     noise = rounding * jnp.abs(terms).sum() + tolerance(x) * _LEAST_SLACK * _typical_gain(model)
@@ -218,7 +218,7 @@ def most_splits(n: int) -> int:
     return _SPLITS_PER_VARIABLE * n + _SPARE_SPLITS
 
 
-def corner(model: UnitModel) -> NodeVertex:
+def corner(model: Model) -> NodeVertex:
     """The best corner of the box."""
     (n,), goal, half = model.c.shape, model.c * model.frame.scale, model.unit.upper
     size, inward = jnp.abs(goal).max(), jnp.where(goal < 0, -1, 1).astype(goal.dtype)
@@ -231,11 +231,11 @@ def corner(model: UnitModel) -> NodeVertex:
 
 
 @usual_promotion()
-def blank(model: UnitModel, slots: int) -> Tree:
+def blank(model: Model, slots: int) -> Tree:
     """Make an idle search, which `restarted` then sets going.
 
     Args:
-        model: The problem, from `UnitModel.of(region, costs)`.
+        model: The problem, from `Model.of(region, costs)`.
         slots: The number of open choices whose vertices are kept. Deeper choices share one more slot.
 
     Returns:
@@ -261,7 +261,7 @@ def blank(model: UnitModel, slots: int) -> Tree:
 
 
 @usual_promotion()
-def restarted(tree: Tree, fresh: Bool[Array, ""], model: UnitModel, t: int) -> Tree:
+def restarted(tree: Tree, fresh: Bool[Array, ""], model: Model, t: int) -> Tree:
     """Begin the search of a whole problem.
 
     Args:
@@ -279,7 +279,7 @@ def restarted(tree: Tree, fresh: Bool[Array, ""], model: UnitModel, t: int) -> T
     return _where(fresh, new, tree)._replace(stack=stack)
 
 
-def multipliers(model: UnitModel, codes: Int[Array, "L w"], weights: Float[Array, "L w"]) -> Float[Array, "L m"]:
+def multipliers(model: Model, codes: Int[Array, "L w"], weights: Float[Array, "L w"]) -> Float[Array, "L m"]:
     """Of the original rows, from weights on active constraints. Those on the box need no record."""
     (m, n), sums = model.unit.A.shape, lax.iota(jnp.int32, len(codes))[:, None]
     rows, signed = codes // _NUMBER - n, jnp.where(codes & _FROM_BELOW, -weights, weights)
@@ -305,7 +305,7 @@ def _choice(
     return clause, pick(needs, clause), nearest
 
 
-def _box(model: UnitModel, path: Int[Array, " path"], splits: Splits | None) -> tuple[Float[Array, " n"], ...]:
+def _box(model: Model, path: Int[Array, " path"], splits: Splits | None) -> tuple[Float[Array, " n"], ...]:
     """The lower and the upper bounds on a path, in the unit box."""
     (m, n), half = model.unit.A.shape, model.unit.upper
     if splits is None:
@@ -317,7 +317,7 @@ def _box(model: UnitModel, path: Int[Array, " path"], splits: Splits | None) -> 
 
 
 def _best_split(
-    model: UnitModel, x: Float[Array, " n"], rates: Float[Array, " sides"]
+    model: Model, x: Float[Array, " n"], rates: Float[Array, " sides"]
 ) -> tuple[Splits, Float[Array, ""], Float[Array, ""]]:
     """Of the integers that are not whole at `x`: the split, its score as in `_choice`, and the distance to its side."""
     n, values = len(x), model.frame.original(x)
@@ -342,7 +342,7 @@ def _pivot(vertex: NodeVertex, normal: Array, gap: Array, code: Array) -> tuple[
     return NodeVertex(moved, jnp.where(enters[:n], code, codes)), (gap > tiny) & ~moves, jnp.where(is_point, 1, -rates)
 
 
-def _most_violated(model: UnitModel, beyond: Array, residuals: Array, broken: Array) -> tuple[Array, Array, Array]:
+def _most_violated(model: Model, beyond: Array, residuals: Array, broken: Array) -> tuple[Array, Array, Array]:
     """Of the bounds that are passed, and the rows that are `broken`: the outward normal, the gap and the code."""
     n, outside = len(beyond), jnp.abs(beyond)
     column, row = argmax(outside), argmax(broken)
@@ -382,7 +382,7 @@ def _moved_on(tree: Tree, vertex: NodeVertex, path: Int[Array, " path"], reached
 
 
 @usual_promotion()
-def step(model: UnitModel, tree: Tree, t: int) -> tuple[Tree, Leaves]:
+def step(model: Model, tree: Tree, t: int) -> tuple[Tree, Leaves]:
     """Make at most one choice, take one pivot, and turn back if that reaches a leaf.
 
     Args:

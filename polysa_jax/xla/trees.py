@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from polysa_jax.kernels import bounding
-from polysa_jax.kernels.bounding import Leaves, NodeVertex, Tree, UnitModel
+from polysa_jax.kernels.bounding import Leaves, Model, NodeVertex, Tree
 from polysa_jax.kernels.region import Region
 from polysa_jax.model.arrays import Array as AnyArray
 from polysa_jax.model.batch import Batch
@@ -60,9 +60,9 @@ class TreeBatch(NamedTuple):
         own = block.read(self)
         return own._replace(regions=with_precision(own.regions, self.c.dtype))
 
-    def models(self, dtype: Any) -> UnitModel:
+    def models(self, dtype: Any) -> Model:
         """For tasks that a block has read: what a search in that precision sees."""
-        return jax.vmap(UnitModel.of)(with_precision(self.regions, dtype), self.c.astype(dtype), *self[2:])
+        return jax.vmap(Model.of)(with_precision(self.regions, dtype), self.c.astype(dtype), *self[2:])
 
     def disjunctive(self, t: int) -> DisjunctivePrograms:
         """For tasks that a block has read, or that are on the host."""
@@ -161,7 +161,7 @@ class Forest(NamedTuple):
     growing: Int[Array, " 1"]
 
 
-def reported(model: UnitModel, tree: Tree, leaves: Leaves, dtype: Any) -> Steps:
+def reported(model: Model, tree: Tree, leaves: Leaves, dtype: Any) -> Steps:
     """One lane's round, with multipliers for the original rows, in the float type of the checks."""
     y = bounding.multipliers(model, leaves.codes, leaves.weights).astype(dtype)
     stack = bounding.multipliers(model, tree.stack.codes, tree.stack.duals).astype(dtype)
