@@ -5,138 +5,34 @@ Importing the package loads neither JAX nor any extra. `from polysa_jax import t
 
 from __future__ import annotations
 
-from polysa_jax.adapters.scipy import linprog, milp
-from polysa_jax.exact.optimum import OptimumStatus
-from polysa_jax.explore import plot, plot_cuts, workbench
-from polysa_jax.formats.files import parse, read, write
-from polysa_jax.methods import Auto, Dhsa, Dpolysa, Hsa, Polysa
-from polysa_jax.model.batch import Batch
-from polysa_jax.model.boolean_arrays import booleans
-from polysa_jax.model.budget import LimitReached
-from polysa_jax.model.constraints import Constraint
-from polysa_jax.model.declarations import boolean, integer, real
-from polysa_jax.model.errors import InputError
-from polysa_jax.model.expression_arrays import ExpressionArray, integers, parameter, reals
-from polysa_jax.model.expressions import total
-from polysa_jax.model.families import FAMILIES, Family, family
-from polysa_jax.model.formulas import all_of, any_of, implies
-from polysa_jax.model.functions import cbrt, cos, exp, log, maximum, minimum, piecewise, sin, sqrt, where
-from polysa_jax.model.problem import Problem
-from polysa_jax.proof.outcome import Status
-from polysa_jax.proof.steps import ProofError
-from polysa_jax.proofs import Conclusion, check, write_proof
-from polysa_jax.queries.api import domains, explain, optimize, pareto, redundant, sample, vertices
-from polysa_jax.queries.batch_domains import BatchDomains
-from polysa_jax.queries.domains import Domains, Interval
-from polysa_jax.queries.ensemble import ensemble
-from polysa_jax.queries.ensemble_results import Comparison, Ensemble, Study
-from polysa_jax.queries.explain import Explanation
-from polysa_jax.queries.miss_rates import MissCurve
-from polysa_jax.queries.optima import BatchOptima
-from polysa_jax.queries.optimize import Optimum
-from polysa_jax.queries.polytopes.api import center, contains, hull, project, volume
-from polysa_jax.queries.polytopes.results import Center, Containment
-from polysa_jax.queries.redundant import Redundancy
-from polysa_jax.queries.sample import Samples
-from polysa_jax.queries.session import Session
-from polysa_jax.queries.trace import trace
-from polysa_jax.queries.vertices import Polytope, Vertices
-from polysa_jax.solvers.results import BatchResult, Result, Solution
-from polysa_jax.solvers.solve import solve, solve_batch
-from polysa_jax.sweep.results import Sweep, load_sweep
-from polysa_jax.sweep.run import sweep
-from polysa_jax.xla.disk_cache import keep_compiled_code
+import gc
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING
 
-__version__ = "0.12.0"
+__version__ = "0.13.0"
 
-__all__ = [
-    "FAMILIES",
-    "Auto",
-    "Batch",
-    "BatchDomains",
-    "BatchOptima",
-    "BatchResult",
-    "Center",
-    "Comparison",
-    "Conclusion",
-    "Constraint",
-    "Containment",
-    "Dhsa",
-    "Domains",
-    "Dpolysa",
-    "Ensemble",
-    "Explanation",
-    "ExpressionArray",
-    "Family",
-    "Hsa",
-    "InputError",
-    "Interval",
-    "LimitReached",
-    "MissCurve",
-    "Optimum",
-    "OptimumStatus",
-    "Polysa",
-    "Polytope",
-    "Problem",
-    "ProofError",
-    "Redundancy",
-    "Result",
-    "Samples",
-    "Session",
-    "Solution",
-    "Status",
-    "Study",
-    "Sweep",
-    "Vertices",
-    "all_of",
-    "any_of",
-    "boolean",
-    "booleans",
-    "cbrt",
-    "center",
-    "check",
-    "contains",
-    "cos",
-    "domains",
-    "ensemble",
-    "exp",
-    "explain",
-    "family",
-    "hull",
-    "implies",
-    "integer",
-    "integers",
-    "keep_compiled_code",
-    "linprog",
-    "load_sweep",
-    "log",
-    "maximum",
-    "milp",
-    "minimum",
-    "optimize",
-    "parameter",
-    "pareto",
-    "parse",
-    "piecewise",
-    "plot",
-    "plot_cuts",
-    "project",
-    "read",
-    "real",
-    "reals",
-    "redundant",
-    "sample",
-    "sin",
-    "solve",
-    "solve_batch",
-    "sqrt",
-    "sweep",
-    "total",
-    "trace",
-    "vertices",
-    "volume",
-    "where",
-    "workbench",
-    "write",
-    "write_proof",
-]
+_COMMAND_COLLECTS_AFTER = 100_000
+"""New objects. At Python's own threshold, the cycle collector would take a tenth of a short command's time."""
+
+
+def _is_the_command() -> bool:
+    program = sys.argv[0] if sys.argv else ""
+    is_run_as_module = program == "-m" and sys.orig_argv[-len(sys.argv)] == __name__
+    return is_run_as_module or os.path.basename(program) in ("polysa", "polysa.exe")
+
+
+# A program gets all the modules now, so that its first call waits for none. A command needs about half of them, and
+# importing the rest would be a quarter of its time. So there the public names load when one of them is first used.
+if TYPE_CHECKING or not _is_the_command():
+    from polysa_jax.public import *  # noqa: F403
+    from polysa_jax.public import __all__ as __all__
+else:
+    gc.set_threshold(_COMMAND_COLLECTS_AFTER)
+
+    def __getattr__(name: str) -> object:
+        del globals()["__getattr__"]
+        public = importlib.import_module("polysa_jax.public")
+        globals().update({one: getattr(public, one) for one in ("__all__", *public.__all__)})
+        return getattr(sys.modules[__name__], name)

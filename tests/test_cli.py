@@ -1,5 +1,6 @@
 import json
 import subprocess
+import sys
 
 import pytest
 from support import COMMAND, ROOT, answer, polysa, python
@@ -138,3 +139,24 @@ def test_an_option_cannot_smuggle_a_statement():
     done = polysa("optimize", BAKERY, "--maximize", "bread\nbread <= 1")
     assert done.exit_code == 2 and "one expression" in done.stderr
     assert polysa("session", BAKERY, input="add bread >= 1\rbread <= 0\nsolve\n").exit_code == 2
+
+
+@pytest.mark.parametrize("example", ["tour.csp", "bakery.lp", "bakery.smt2"])
+def test_a_small_file_is_solved_without_the_slow_imports(example):
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "solve", ROOT / "examples" / example]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert done.stdout.startswith("sat") and "polysa_jax.solvers.solve" in imported
+    assert not imported & {"jax", "jaxtyping", "flint", "pyarrow", "polysa_jax.queries.api", "polysa_jax.explore"}
+
+
+def test_the_command_still_gives_every_public_name_to_a_users_function():
+    code = """
+import sys
+sys.argv = ["polysa"]
+import polysa_jax as ps
+from polysa_jax import *
+x = ps.real("x", 0, 1)
+print(all(hasattr(ps, name) for name in ps.__all__), callable(sweep), hasattr(ps, "none"), [1] in ps.Problem([x > 0]))
+"""
+    assert python(code).split() == ["True", "True", "False", "True"]

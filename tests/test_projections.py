@@ -15,7 +15,7 @@ from support import answer, polysa
 import polysa_jax as ps
 from polysa_jax.formats.files import unparse
 from polysa_jax.model import signs
-from polysa_jax.model.formulas import And, Comparison, Not, subformulas
+from polysa_jax.model.formulas import And, AtomicFormula, Not, subformulas
 
 x, y, z = (ps.real(name) for name in "xyz")
 CONVEX = ("<=", "<=", ">=", ">=", "<", "=")
@@ -27,7 +27,7 @@ def for_z3(formula, replaced=None):
     def of(node, default):
         if node is replaced:
             return z3.BoolVal(default)
-        if isinstance(node, Comparison):
+        if isinstance(node, AtomicFormula):
             terms = (z3.RealVal(str(rate)) * z3.Real(one.name) for one, rate in node.difference.terms.items())
             left = sum(terms, z3.RealVal(str(node.difference.constant)))
             return oracles.RELATIONS[signs.SYMBOL[node.signs]](left, 0)
@@ -54,7 +54,7 @@ def assert_is_the_projection(spec, kept):
     impossible = z3.ForAll(dropped, z3.Not(z3.And(facts))) if dropped else z3.Not(z3.And(facts))
     assert not oracles.satisfiable(meaning(found), impossible, logic="LRA")
     for node in subformulas(one.formula for one in found.constraints):
-        if isinstance(node, Comparison):
+        if isinstance(node, AtomicFormula):
             assert oracles.satisfiable(meaning(found) != meaning(found, node)), f"{node} is redundant in {found}"
 
 

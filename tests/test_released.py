@@ -11,11 +11,11 @@ import shutil
 import warnings
 from pathlib import Path
 
+import click
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-import typer
 from support import ROOT, polysa, python
 
 import polysa_jax as ps
@@ -71,7 +71,7 @@ def test_every_released_call_still_binds(name, released):
 
 @pytest.mark.parametrize(("command", "flags"), entries("flags"))
 def test_every_released_flag_is_still_there(command, flags):
-    parameters = typer.main.get_command(app).commands[command].params
+    parameters = app.get_command(click.Context(app), command).params
     assert set(flags) <= {flag for one in parameters for flag in one.opts + one.secondary_opts}
 
 

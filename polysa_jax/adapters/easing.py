@@ -6,13 +6,15 @@ each variable that can grow without end, for which a free variable is split into
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.adapters.programs import INTEGER, OPTIMAL, InequalityForm, ProgramResults, exact_answers
 from polysa_jax.model.budget import Budget
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 
 def _side_by_side(size: int, *arrays: np.ndarray) -> np.ndarray:

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model import signs
 from polysa_jax.model.arrays import for_each
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.expressions import Linear, Variable
-from polysa_jax.model.formulas import FALSE, TRUE, Comparison, Formula
+from polysa_jax.model.formulas import FALSE, TRUE, AtomicFormula, Formula
 from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.model.numbers import ONE, exact, to_float
 from polysa_jax.model.packing import Packed
@@ -24,6 +23,9 @@ from polysa_jax.queries.api import optimize
 from polysa_jax.solvers.audit import audited
 from polysa_jax.solvers.routes import minimize_in_floats
 from polysa_jax.solvers.settings import Settings
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 OPTIMAL, TIME_LIMIT, INFEASIBLE, UNBOUNDED, UNDECIDED = range(5)
 """SciPy's status codes."""
@@ -108,7 +110,7 @@ def _in_floats(programs: InequalityForm, budget: Budget) -> ProgramResults:
 def _row(terms: dict[Variable, Any], bound: float, is_equal: bool) -> Formula:
     if math.isinf(bound):
         return TRUE if bound > 0 else FALSE
-    return Comparison(Linear(terms, -exact(bound)), signs.EQ if is_equal else signs.LE)
+    return AtomicFormula(Linear(terms, -exact(bound)), signs.EQ if is_equal else signs.LE)
 
 
 def _as_problem(one: InequalityForm) -> Problem:

@@ -8,10 +8,9 @@ program, and the optimum then runs off to infinity or nearly so.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from polysa_jax.adapters.easing import Easing
 from polysa_jax.adapters.programs import (
@@ -25,6 +24,9 @@ from polysa_jax.adapters.programs import (
     exact_answers,
 )
 from polysa_jax.model.budget import Budget
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 TOLERANCE = 1e-7
 """The default of HiGHS, which is the solver behind SciPy."""

@@ -9,10 +9,9 @@ import tempfile
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 import polysa_jax as ps
 from polysa_jax.cli import report
+from polysa_jax.cli.signatures import Option
 from polysa_jax.model.errors import require_extra, whole_number
 
 _LOOPBACK = "127.0.0.1"
@@ -33,9 +32,9 @@ _NOTEBOOK = {
 
 
 def gui(
-    port: Annotated[int, typer.Option(help="On 127.0.0.1; 0 picks a free one.")] = 8866,
-    browser: Annotated[bool, typer.Option(help="Open the page.")] = True,
-    token: Annotated[bool, typer.Option(help="Put a secret in the address, on a machine that others use.")] = False,
+    port: Annotated[int, Option(help="On 127.0.0.1; 0 picks a free one.")] = 8866,
+    browser: Annotated[bool, Option(help="Open the page.")] = True,
+    token: Annotated[bool, Option(help="Put a secret in the address, on a machine that others use.")] = False,
 ) -> int:
     """Open the workbench in a browser. It listens on this machine only."""
     for module in ("ipywidgets", "ipykernel", "matplotlib", "plotly", "anywidget"):

@@ -3,33 +3,57 @@
 from __future__ import annotations
 
 import contextlib
+import difflib
 import functools
+import gc
+import importlib
 import io
 import os
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Any
 
-import typer
+import click
 
-import polysa_jax as ps
-from polysa_jax.cli import gui, options, polytopes, queries, report, session, solving, sweep
-from polysa_jax.model.errors import MissingExtra
-from polysa_jax.xla import compiler
+from polysa_jax import __version__
+from polysa_jax.cli import report
+from polysa_jax.cli.signatures import command_of
+from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.errors import InputError, MissingExtra
+from polysa_jax.proof.steps import ProofError
+from polysa_jax.xla.disk_cache import keep_compiled_code
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+_MODULES = {
+    "solve": "solving",
+    **dict.fromkeys(("optimize", "domains", "sample", "vertices", "explain", "redundant"), "queries"),
+    **dict.fromkeys(("project", "volume"), "polytopes"),
+    "session": "session",
+    **dict.fromkeys(("check", "convert"), "solving"),
+    "sweep": "sweep",
+    "gui": "gui",
+}
+"""Each command is the function of its name in one of these modules."""
 
 
-def _version(wanted: bool) -> None:
-    if wanted:
-        print(f"polysa {ps.__version__}")
-        raise typer.Exit
+class _Commands(click.Group):
+    """Only the command that runs is imported and built."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            close = difflib.get_close_matches(cmd_name, _MODULES)
+            ctx.fail(f"No such command {cmd_name!r}." + (f" Did you mean {close[0]!r}?" if close else ""))
+        module = importlib.import_module(f"polysa_jax.cli.{_MODULES[cmd_name]}")
+        return command_of(_with_exit_code(getattr(module, cmd_name)))
 
 
-@app.callback()
-def _polysa(version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True)] = False) -> None:
-    """Decide, sample and optimise linear constraints over the reals, with checked answers.
+@click.group(cls=_Commands)
+@click.version_option(__version__, message="polysa %(version)s")
+def app() -> None:
+    """Decide, sample and optimise linear constraints over reals and integers, with checked answers.
 
     Exit codes: 0 decided, 3 unknown, 2 bad input.
     """
@@ -46,27 +70,19 @@ def _with_exit_code(command: Callable[..., int]) -> Callable[..., None]:
         try:
             code = command(**arguments)
             sys.stdout.flush()
-        except (ps.InputError, MissingExtra) as error:
+        except (InputError, MissingExtra) as error:
             code = _fail(str(error), report.BAD_INPUT)
-        except ps.ProofError as error:
+        except ProofError as error:
             code = _fail(str(error), report.REJECTED)
-        except ps.LimitReached as limit:
+        except LimitReached as limit:
             code = report.emit(report.Report("unknown", reason=str(limit)), arguments.get("as_json", False))
         except KeyboardInterrupt:
             code = _fail("interrupted", report.INTERRUPTED)
         except MemoryError:
             code = _fail("the machine ran out of memory", report.UNKNOWN)
-        raise typer.Exit(code)
+        raise click.exceptions.Exit(code)
 
     return run
-
-
-for _command in (
-    *(solving.solve, queries.optimize, queries.domains, queries.sample, queries.vertices, queries.explain),
-    *(queries.redundant, polytopes.project, polytopes.volume),
-    *(session.session, solving.check, solving.convert, sweep.sweep, gui.gui),
-):
-    app.command()(_with_exit_code(options.with_groups(_command)))
 
 
 def _exit_at_once(code: Any) -> None:
@@ -82,10 +98,11 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     warnings.formatwarning = lambda message, *_, **__: f"polysa: warning: {report.printable(str(message))}\n"
-    ps.keep_compiled_code()
+    keep_compiled_code()
     try:
         app(prog_name="polysa")
     except SystemExit as ending:
-        if compiler.is_busy():
+        if (compiler := sys.modules.get("polysa_jax.xla.compiler")) is not None and compiler.is_busy():
             _exit_at_once(ending.code)
+        gc.freeze()  # or Python would search all objects for cycles, just before the system frees them anyway
         raise

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import inspect
 import os
 import sys
-from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple, get_type_hints
+from typing import Annotated, NamedTuple
 
-import typer
-
+from polysa_jax.cli.signatures import Argument, Option
 from polysa_jax.formats.files import format_of, parse, require_content
 from polysa_jax.formats.text import MAX_BYTES, decode, located, read_text
 from polysa_jax.methods import DEFAULT_RESTARTS
@@ -18,35 +15,27 @@ from polysa_jax.model.expressions import Linear
 from polysa_jax.model.problem import Problem
 
 FILE_HELP = "A .csp, .mps, .lp, .smt2, .ine or .ext file; - for standard input."
-File = Annotated[str, typer.Argument(metavar="FILE", help=FILE_HELP)]
-Seed = Annotated[int, typer.Option("--seed", help="The same seed gives the same answer.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, with exact numbers as strings.")]
-Device = Annotated[str | None, typer.Option("--device", help="cpu, gpu, or one device such as gpu:1.")]
+File = Annotated[str, Argument(metavar="FILE", help=FILE_HELP)]
+Seed = Annotated[int, Option("--seed", help="The same seed gives the same answer.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object, with exact numbers as strings.")]
+Device = Annotated[str | None, Option("--device", help="cpu, gpu, or one device such as gpu:1.")]
 Backend = Annotated[
-    str | None, typer.Option("--backend", help="native or xla, for the method auto. By default it follows the device.")
+    str | None, Option("--backend", help="native or xla, for the method auto. By default it follows the device.")
 ]
-Precision = Annotated[
-    str, typer.Option("--precision", help="float64, or float32 for the search; answers stay checked.")
-]
-Proof = Annotated[str | None, typer.Option("--proof", metavar="OUT", help="Write the evidence, for `polysa check`.")]
-Weights = Annotated[str | None, typer.Option("--weights", metavar="W1,W2", help="Sum the objectives, not rank them.")]
-Minimize = Annotated[
-    list[str] | None, typer.Option("--minimize", metavar="EXPR", help="Replaces the file's objective.")
-]
-Maximize = Annotated[
-    list[str] | None, typer.Option("--maximize", metavar="EXPR", help="Replaces the file's objective.")
-]
-TimeLimit = Annotated[
-    float | None, typer.Option("--time-limit", metavar="SECONDS", help="Answer unknown after this time.")
-]
-MemoryLimit = Annotated[int, typer.Option("--memory-limit", metavar="MIB", help="For the enumeration.")]
+Precision = Annotated[str, Option("--precision", help="float64, or float32 for the search; answers stay checked.")]
+Proof = Annotated[str | None, Option("--proof", metavar="OUT", help="Write the evidence, for `polysa check`.")]
+Weights = Annotated[str | None, Option("--weights", metavar="W1,W2", help="Sum the objectives, not rank them.")]
+Minimize = Annotated[list[str] | None, Option("--minimize", metavar="EXPR", help="Replaces the file's objective.")]
+Maximize = Annotated[list[str] | None, Option("--maximize", metavar="EXPR", help="Replaces the file's objective.")]
+TimeLimit = Annotated[float | None, Option("--time-limit", metavar="SECONDS", help="Answer unknown after this time.")]
+MemoryLimit = Annotated[int, Option("--memory-limit", metavar="MIB", help="For the enumeration.")]
 
 
 class Search(NamedTuple):
     """The options that steer a search, in the order in which `solve` and the queries take them."""
 
-    method: Annotated[str, typer.Option("--method", help="auto, polysa, hsa, dpolysa or dhsa.")] = "auto"
-    restarts: Annotated[int, typer.Option("--restarts", help="The most POLYSA runs for a problem.")] = DEFAULT_RESTARTS
+    method: Annotated[str, Option("--method", help="auto, polysa, hsa, dpolysa or dhsa.")] = "auto"
+    restarts: Annotated[int, Option("--restarts", help="The most POLYSA runs for a problem.")] = DEFAULT_RESTARTS
     seed: Seed = 0
     time_limit: TimeLimit = None
 
@@ -55,37 +44,14 @@ class Reader(NamedTuple):
     """The options that say how a file is read."""
 
     format: Annotated[
-        str | None, typer.Option("--format", help="csp, mps, lp, smt2, ine or ext, if the name does not tell.")
+        str | None, Option("--format", help="csp, mps, lp, smt2, ine or ext, if the name does not tell.")
     ] = None
-    relax: Annotated[bool, typer.Option("--relax", help="Read integer variables as reals.")] = False
+    relax: Annotated[bool, Option("--relax", help="Read integer variables as reals.")] = False
 
     def load(self, file: str, time_limit: float | None = None) -> Problem:
         """The problem in a file, or on standard input. The limit is for the hull of an `.ext` file."""
         with located(file=label(file)):
             return parse(*source(file, self.format), relax=self.relax, time_limit=time_limit)
-
-
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    """With their annotations resolved, and as keywords, which may stand in any order."""
-    hints = get_type_hints(function, include_extras=True)
-    listed = inspect.signature(function).parameters.values()
-    return [one.replace(kind=one.KEYWORD_ONLY, annotation=hints[one.name]) for one in listed]
-
-
-def with_groups(command: Callable[..., int]) -> Callable[..., int]:
-    """The command as Typer must see it, with a parameter for each option of its `Search` and its `Reader`."""
-    own = _parameters(command)
-    groups = {one.name: one.annotation for one in own if one.annotation in (Search, Reader)}
-    parameters = [part for one in own for part in (_parameters(one.annotation) if one.name in groups else [one])]
-
-    def run(**arguments: Any) -> int:
-        gathered = {name: group(*map(arguments.pop, group._fields)) for name, group in groups.items()}
-        return command(**arguments, **gathered)
-
-    run.__name__, run.__doc__ = command.__name__, command.__doc__
-    run.__annotations__ = {one.name: one.annotation for one in parameters}
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    return run
 
 
 def label(file: str) -> str:

@@ -5,11 +5,10 @@ from __future__ import annotations
 from fractions import Fraction
 from typing import Annotated
 
-import typer
-
 import polysa_jax as ps
 from polysa_jax.cli import options, report
 from polysa_jax.cli.report import Report
+from polysa_jax.cli.signatures import Argument, Option
 from polysa_jax.cli.solving import write_problem
 from polysa_jax.formats.text import located
 from polysa_jax.model.budget import MEMORY_LIMIT
@@ -24,9 +23,9 @@ def _names(problem: ps.Problem, words: list[str]) -> list[str]:
 
 def project(
     file: options.File,
-    variables: Annotated[list[str], typer.Argument(metavar="VARIABLE...", help="The variables to keep.")],
+    variables: Annotated[list[str], Argument(metavar="VARIABLE...", help="The variables to keep.")],
     reader: options.Reader,
-    out: Annotated[str | None, typer.Option(metavar="FILE", help="Also write it, in any format of `convert`.")] = None,
+    out: Annotated[str | None, Option(metavar="FILE", help="Also write it, in any format of `convert`.")] = None,
     time_limit: options.TimeLimit = None,
     memory_limit: options.MemoryLimit = MEMORY_LIMIT >> 20,
     as_json: options.Json = False,

@@ -9,11 +9,10 @@ import sys
 from fractions import Fraction
 from typing import Annotated, Any
 
-import typer
-
 import polysa_jax as ps
 from polysa_jax.cli import options, report
 from polysa_jax.cli.report import Report
+from polysa_jax.cli.signatures import Option
 from polysa_jax.cli.solving import write_generators
 from polysa_jax.formats.text import located
 from polysa_jax.model.budget import MEMORY_LIMIT
@@ -38,7 +37,7 @@ def optimize(
     minimize: options.Minimize = None,
     maximize: options.Maximize = None,
     weights: options.Weights = None,
-    pareto: Annotated[bool, typer.Option("--pareto", help="List the Pareto-optimal vertices.")] = False,
+    pareto: Annotated[bool, Option("--pareto", help="List the Pareto-optimal vertices.")] = False,
     proof: options.Proof = None,
     as_json: options.Json = False,
     backend: options.Backend = None,
@@ -82,7 +81,7 @@ def domains(
     file: options.File,
     search: options.Search,
     reader: options.Reader,
-    union: Annotated[bool, typer.Option("--union", help="The exact intervals, not just their hull.")] = False,
+    union: Annotated[bool, Option("--union", help="The exact intervals, not just their hull.")] = False,
     as_json: options.Json = False,
     backend: options.Backend = None,
 ) -> int:
@@ -107,7 +106,7 @@ def sample(
     file: options.File,
     search: options.Search,
     reader: options.Reader,
-    count: Annotated[int, typer.Option("--count", "-n", help="How many solutions.")] = 10,
+    count: Annotated[int, Option("--count", "-n", help="How many solutions.")] = 10,
     as_json: options.Json = False,
 ) -> int:
     """Distinct, well-spread solutions: the status, then CSV."""
@@ -126,9 +125,9 @@ def vertices(
     file: options.File,
     search: options.Search,
     reader: options.Reader,
-    out: Annotated[str | None, typer.Option(metavar="FILE.ext", help="Also write cddlib's V-representation.")] = None,
+    out: Annotated[str | None, Option(metavar="FILE.ext", help="Also write cddlib's V-representation.")] = None,
     memory_limit: options.MemoryLimit = MEMORY_LIMIT >> 20,
-    max_polytopes: Annotated[int, typer.Option(help="The most selections to list.")] = MAX_POLYTOPES,
+    max_polytopes: Annotated[int, Option(help="The most selections to list.")] = MAX_POLYTOPES,
     as_json: options.Json = False,
 ) -> int:
     """Every vertex, ray and line, exactly. The enumeration is the same whatever the method."""

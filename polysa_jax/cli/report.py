@@ -7,7 +7,7 @@ import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.methods import SIMPLEX
@@ -16,10 +16,12 @@ from polysa_jax.model.errors import InputError
 from polysa_jax.model.numbers import exact, number_text, ratio_text, to_float
 from polysa_jax.model.printing import name_text
 from polysa_jax.proof.outcome import Status
-from polysa_jax.queries.explain import Explanation
-from polysa_jax.queries.optimize import Optimum
 from polysa_jax.solvers.highs_start import suggestion_text
 from polysa_jax.solvers.results import Result
+
+if TYPE_CHECKING:
+    from polysa_jax.queries.explain import Explanation
+    from polysa_jax.queries.optimize import Optimum
 
 DECIDED, REJECTED, BAD_INPUT, UNKNOWN, INTERRUPTED = 0, 1, 2, 3, 130
 _CONTROLS = {code: f"\\x{code:02x}" for code in (*range(9), *range(11, 32), *range(127, 160))}

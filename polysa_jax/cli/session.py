@@ -5,11 +5,10 @@ from __future__ import annotations
 import sys
 from typing import Annotated
 
-import typer
-
 import polysa_jax as ps
 from polysa_jax.cli import options, report
 from polysa_jax.cli.report import Report
+from polysa_jax.cli.signatures import Argument
 from polysa_jax.formats.text import decode_plain, located
 from polysa_jax.model.expressions import Variable
 from polysa_jax.queries.session import Handle
@@ -58,13 +57,13 @@ class _Shell:
 def session(
     search: options.Search,
     reader: options.Reader,
-    file: Annotated[str | None, typer.Argument(metavar="[FILE]", help="The problem to start from.")] = None,
+    file: Annotated[str | None, Argument(metavar="[FILE]", help="The problem to start from.")] = None,
     as_json: options.Json = False,
 ) -> int:
     """Add and remove constraints live. Reads var, add, remove, list, push, pop, solve, explain and quit."""
     problem = None if file is None else reader.load(file)
     shell, code = _Shell(ps.Session(problem, *search), search.time_limit), report.DECIDED
-    if typing := sys.stdin.isatty():
+    if is_typed := sys.stdin.isatty():
         print(f"The commands are {_COMMANDS}.", file=sys.stderr)
     for number, line in enumerate(sys.stdin.buffer, 1):
         try:
@@ -77,7 +76,7 @@ def session(
                     sys.stdout.flush()
         except ps.InputError as error:
             error.line = number
-            if not typing:
+            if not is_typed:
                 raise
             print(report.printable(error.cause), file=sys.stderr)  # a slip of the hand must not end the session
     return code

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from polysa_jax import __version__
-from polysa_jax.cli.smtlib_optima import next_on_front, ranked_or_boxed
 from polysa_jax.cli.smtlib_options import Options
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.formats.smtlib.goals import merged
@@ -23,10 +22,12 @@ from polysa_jax.model.numbers import ZERO
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Row
 from polysa_jax.proof.outcome import Outcome, Status
-from polysa_jax.queries.ranked import Approached
 from polysa_jax.solvers.results import Result, Solution
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
+
+if TYPE_CHECKING:
+    from polysa_jax.queries.ranked import Approached
 
 _NEW_QUESTIONS = ("assert", "assert-soft", "pop", "reset", "reset-assertions", "minimize", "maximize")
 _CHANGES = (*_NEW_QUESTIONS, "push", "declare-fun", "declare-const")
@@ -91,6 +92,8 @@ class Interpreter:
         result, self.optima, self.assumptions = solve_with(problem, settings), (), assumptions
         status, reason, self.last, self.is_current = result.status, result.reason, result, True
         if problem.objectives and status == Status.SAT:
+            from polysa_jax.cli.smtlib_optima import next_on_front, ranked_or_boxed  # few scripts need the optimisers
+
             if self.script.priority == "pareto" and len(problem.objectives) > 1:
                 point, self.optima, reason = next_on_front(problem, settings, self.front)
             else:

@@ -7,23 +7,27 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
 import polysa_jax as ps
 from polysa_jax.cli import options, report
 from polysa_jax.cli.pipe import piped_script
 from polysa_jax.cli.report import Report
-from polysa_jax.formats.files import extension_of
+from polysa_jax.cli.signatures import Argument
+from polysa_jax.formats.files import extension_of, parse
 from polysa_jax.formats.text import located, write_text
+from polysa_jax.model.budget import LimitReached
+from polysa_jax.model.errors import InputError
 from polysa_jax.model.numbers import ratio_text
-from polysa_jax.queries.batches import afresh
+from polysa_jax.model.problem import Problem
+from polysa_jax.proof.outcome import Status
+from polysa_jax.proof.steps import ProofError
 from polysa_jax.solvers.highs_start import advised
-from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.results import Result
+from polysa_jax.solvers.settings import Settings, afresh
 from polysa_jax.solvers.solve import solve_with
 
 
-def _write_proof(path: str | None, result: ps.Result | None) -> None:
-    if path is not None and result is not None and result.status != ps.Status.UNKNOWN:
+def _write_proof(path: str | None, result: Result | None) -> None:
+    if path is not None and result is not None and result.status != Status.UNKNOWN:
         ps.write_proof(result, path)
 
 
@@ -48,7 +52,7 @@ def _run_script(
         session.run(chunks)
         if session.last is None and (needs_result or (is_file and not session.was_asked)):
             say(session.check([]))
-    except ps.InputError as error:
+    except InputError as error:
         say(error_response(error))
         raise
     with report.after_writing(lambda: _write_proof(proof, session.last)):
@@ -62,7 +66,7 @@ def _run_script(
     return report.UNKNOWN if session.reason else report.DECIDED
 
 
-def _mention_objective(problem: ps.Problem, file: str) -> bool:
+def _mention_objective(problem: Problem, file: str) -> bool:
     """Whether there is one."""
     if problem.has_objective:
         report.complain(f"{options.label(file)} has an objective, which `solve` ignores; `polysa optimize` uses it")
@@ -79,11 +83,11 @@ def _solve_each(files: list[str], settings: Settings, as_json: bool, reader: opt
                 found = report.of_result(solve_with(problem, advised(afresh(settings), problem.system)))
             codes.add(report.UNKNOWN if found.status == "unknown" else report.DECIDED)
             has_mentioned = has_mentioned or _mention_objective(problem, file)
-        except ps.InputError as error:
+        except InputError as error:
             report.complain(str(error))
             found = Report("error", reason=str(error) if as_json else None)
             codes.add(report.BAD_INPUT)
-        except ps.LimitReached as limit:
+        except LimitReached as limit:
             found = Report("unknown", reason=str(limit))
             codes.add(report.UNKNOWN)
         if as_json:
@@ -95,7 +99,7 @@ def _solve_each(files: list[str], settings: Settings, as_json: bool, reader: opt
 
 
 def solve(
-    files: Annotated[list[str], typer.Argument(metavar="FILE...", help=options.FILE_HELP)],
+    files: Annotated[list[str], Argument(metavar="FILE...", help=options.FILE_HELP)],
     search: options.Search,
     reader: options.Reader,
     proof: options.Proof = None,
@@ -108,7 +112,7 @@ def solve(
     settings, file = Settings.of(*search, precision, device, backend=backend), files[0]
     if len(files) > 1:
         if proof is not None:
-            raise ps.InputError("--proof takes one file at a time")
+            raise InputError("--proof takes one file at a time")
         return _solve_each(files, settings, as_json, reader)
     if proof is not None:
         options.require_other_file(proof, file)
@@ -120,7 +124,7 @@ def solve(
             chunks = [text] if format == "smt2" else None
         if chunks is not None:
             return _run_script(chunks, settings, as_json, proof, file != "-", reader.relax)
-        problem = ps.parse(text, format, relax=reader.relax, time_limit=search.time_limit)
+        problem = parse(text, format, relax=reader.relax, time_limit=search.time_limit)
         result = solve_with(problem, advised(settings, problem.system))
         with report.after_writing(lambda: _write_proof(proof, result)):
             code = report.emit(report.of_result(result), as_json)
@@ -130,7 +134,7 @@ def solve(
 
 def check(
     file: options.File,
-    proof: Annotated[str, typer.Argument(metavar="PROOF", help="What `solve --proof` or `optimize --proof` wrote.")],
+    proof: Annotated[str, Argument(metavar="PROOF", help="What `solve --proof` or `optimize --proof` wrote.")],
     reader: options.Reader,
     minimize: options.Minimize = None,
     maximize: options.Maximize = None,
@@ -143,7 +147,7 @@ def check(
     listed = None if weights is None else weights.split(",")
     try:
         proved = ps.check(problem, Path(proof), minimize=low or None, maximize=high or None, weights=listed)
-    except ps.ProofError as error:
+    except ProofError as error:
         report.emit(Report("invalid", reason=str(error)), as_json)
         return report.REJECTED
     data: dict[str, Any] = {"proves": str(proved)}
@@ -159,16 +163,16 @@ def write_generators(path: str, found: ps.Vertices) -> None:
     from polysa_jax.formats.cdd import unparse_generators
 
     if len(found.polytopes) > 1:
-        raise ps.InputError(f".ext holds one polytope, and this problem has {len(found.polytopes)}", file=path)
+        raise InputError(f".ext holds one polytope, and this problem has {len(found.polytopes)}", file=path)
     write_text(path, unparse_generators(len(found.names), found.exact_points, found.exact_rays, found.exact_lines))
 
 
-def write_problem(path: str, problem: ps.Problem, time_limit: float | None = None) -> None:
+def write_problem(path: str, problem: Problem, time_limit: float | None = None) -> None:
     """In the format that the name gives, which for `.ext` is a list of vertices. Raises LimitReached."""
     if extension_of(path) != "ext":
         ps.write(problem, path)
     elif (found := ps.vertices(problem, time_limit)).reason is not None:
-        raise ps.LimitReached(found.reason)
+        raise LimitReached(found.reason)
     else:
         write_generators(path, found)
 
@@ -176,7 +180,7 @@ def write_problem(path: str, problem: ps.Problem, time_limit: float | None = Non
 def convert(
     file: options.File,
     output: Annotated[
-        str, typer.Argument(metavar="OUT", help="A .csp, .smt2, .lp, .mps or .ine file, or .ext for vertices.")
+        str, Argument(metavar="OUT", help="A .csp, .smt2, .lp, .mps or .ine file, or .ext for vertices.")
     ],
     reader: options.Reader,
 ) -> int:

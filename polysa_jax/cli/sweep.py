@@ -7,11 +7,10 @@ import itertools
 from collections.abc import Callable
 from typing import Annotated, Any
 
-import typer
-
 import polysa_jax as ps
 from polysa_jax.cli import options, report
 from polysa_jax.cli.report import Report
+from polysa_jax.cli.signatures import Option
 from polysa_jax.methods import DEFAULT_RESTARTS
 
 
@@ -49,19 +48,19 @@ def _grid(texts: list[str] | None) -> dict[str, list[Any]]:
 
 
 def _axis(flag: str, meaning: str) -> Any:
-    return typer.Option(flag, metavar="A,B,..", help=meaning)
+    return Option(flag, metavar="A,B,..", help=meaning)
 
 
 def sweep(
     family: Annotated[
         list[str],
-        typer.Option(
+        Option(
             metavar="n,k,q,d[,t]",
             help="Or loose, edge, wide, or-loose, or-hard; or module:function, which makes your own problems.",
         ),
     ],
-    count: Annotated[int, typer.Option(help="Problems at each point of the grid.")],
-    out: Annotated[str, typer.Option(metavar="DIR", help="For the Parquet parts. Run again to resume.")],
+    count: Annotated[int, Option(help="Problems at each point of the grid.")],
+    out: Annotated[str, Option(metavar="DIR", help="For the Parquet parts. Run again to resume.")],
     tightness: Annotated[list[str] | None, _axis("--tightness", "Higher makes fewer problems satisfiable.")] = None,
     method: Annotated[list[str] | None, _axis("--method", "auto, polysa, hsa, dpolysa or dhsa.")] = None,
     restarts: Annotated[list[str] | None, _axis("--restarts", "The most POLYSA runs for a problem.")] = None,
@@ -70,23 +69,21 @@ def sweep(
     q: Annotated[list[str] | None, _axis("--q", "Disequations.")] = None,
     d: Annotated[list[str] | None, _axis("--d", "Domain length.")] = None,
     t: Annotated[list[str] | None, _axis("--t", "Atoms in a row.")] = None,
-    variant: Annotated[str | None, typer.Option(help="plain, subdomains, impossible or nonlinear.")] = None,
+    variant: Annotated[str | None, Option(help="plain, subdomains, impossible or nonlinear.")] = None,
     grid: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=A,B,..", help="Values for one of your function's parameters.")
+        list[str] | None, Option(metavar="NAME=A,B,..", help="Values for one of your function's parameters.")
     ] = None,
-    minimize: Annotated[
-        str | None, typer.Option(metavar="EXPR", help="Sweep the minima of this, over x1, x2, …")
-    ] = None,
-    maximize: Annotated[str | None, typer.Option(metavar="EXPR", help="Sweep the maxima of this.")] = None,
+    minimize: Annotated[str | None, Option(metavar="EXPR", help="Sweep the minima of this, over x1, x2, …")] = None,
+    maximize: Annotated[str | None, Option(metavar="EXPR", help="Sweep the maxima of this.")] = None,
     seed: options.Seed = 0,
-    time_limit: Annotated[float | None, typer.Option(metavar="SECONDS", help="Then stop; run again to go on.")] = None,
-    workers: Annotated[int | None, typer.Option(help="Local workers; by default one for each core.")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="Then stop; run again to go on.")] = None,
+    workers: Annotated[int | None, Option(help="Local workers; by default one for each core.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
     device: options.Device = None,
     backend: options.Backend = None,
     precision: options.Precision = "float64",
     check: Annotated[
-        str, typer.Option(help="device: the back end checks, and the host audits; or host: it checks every answer.")
+        str, Option(help="device: the back end checks, and the host audits; or host: it checks every answer.")
     ] = "device",
     as_json: options.Json = False,
 ) -> int:

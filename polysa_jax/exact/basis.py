@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from gmpy2 import mpq
-from jaxtyping import Float, Int
 
 from polysa_jax.exact.simplex import Simplex
 from polysa_jax.model import signs
 from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
 from polysa_jax.model.system import System, Terms
 from polysa_jax.proof.basis.evidence import AT_LOWER, AT_UPPER, BASIC, PLACE
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
 
 
 class Basis(NamedTuple):

@@ -22,7 +22,7 @@ from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ZERO, Rational
-from polysa_jax.model.system import Curve, Point, Row, System, Terms
+from polysa_jax.model.system import NonlinearAtom, Point, Row, System, Terms
 from polysa_jax.proof.cadical import CONFLICTS_PER_SLICE, new_sat_solver, run_sat_slice
 from polysa_jax.proof.checker import fault_of
 from polysa_jax.proof.outcome import Outcome
@@ -234,7 +234,7 @@ class Learner:
             return Outcome(point)
         # CaDiCaL takes non-linear atoms and integers on trust: the tree search settles what this model picked.
         picks = ([literal for literal in clause if literal in model] for clause in skeleton.clauses)
-        picked = {min(pick, key=lambda literal: isinstance(skeleton.meaning(literal), Curve)) for pick in picks}
+        picked = {min(pick, key=lambda literal: isinstance(skeleton.meaning(literal), NonlinearAtom)) for pick in picks}
         chosen = (*picked, *self.bounds[-1:])
         conjunction = skeleton.conjunction(chosen)
         outcome = TreeSearch(self.system.variables, self.budget, self.seed).solve(conjunction)

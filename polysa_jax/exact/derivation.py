@@ -10,7 +10,7 @@ from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ONE
-from polysa_jax.model.system import Atom, Curve, Row, System
+from polysa_jax.model.system import Atom, NonlinearAtom, Row, System
 from polysa_jax.proof.cadical import Numbers
 from polysa_jax.proof.checker import Checker
 from polysa_jax.proof.outcome import Outcome
@@ -108,7 +108,9 @@ class Derivation:
             atom, allowed = checker.atom(key), checker.signs_of(key)
             if not allowed:
                 return self.add(Split(key, ()))
-            if (isinstance(atom, Row) and allowed != signs.ANY) or (isinstance(atom, Curve) and allowed == signs.NE):
+            if (isinstance(atom, Row) and allowed != signs.ANY) or (
+                isinstance(atom, NonlinearAtom) and allowed == signs.NE
+            ):
                 places[len(atoms)] = key
                 atoms.append(atom._replace(signs=allowed) if isinstance(atom, Row) else atom)
         numbered: dict[Literal, int] = {}
@@ -118,7 +120,7 @@ class Derivation:
             for literal in (one for one in literals if one not in numbered):
                 (number, allowed), numbered[literal], places[len(atoms)] = checker.fact(literal), len(atoms), literal
                 atom = checker.atom(number)
-                atoms.append(atom if isinstance(atom, Curve) else checker.row(number)._replace(signs=allowed))
+                atoms.append(atom if isinstance(atom, NonlinearAtom) else checker.row(number)._replace(signs=allowed))
             local[index] = tuple(map(numbered.__getitem__, literals))
         part, columns = self._on_own_columns(System((), atoms, local), has_whole_booleans)
         if (outcome := TreeSearch(part.variables, self.budget, self.seed).solve(part)).proof is None:

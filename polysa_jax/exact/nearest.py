@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Shaped
 
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ZERO, Rational
+
+if TYPE_CHECKING:
+    from jaxtyping import Shaped
 
 Rationals: TypeAlias = np.ndarray
 """Its entries are objects."""

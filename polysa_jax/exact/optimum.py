@@ -22,7 +22,7 @@ from polysa_jax.exact.tree import TreeSearch, atoms_at, region_around
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached, OutOfWork
 from polysa_jax.model.numbers import ONE, ZERO, Rational, common_divisor
-from polysa_jax.model.system import Curve, Point, Row, System, Terms, dot
+from polysa_jax.model.system import NonlinearAtom, Point, Row, System, Terms, dot
 from polysa_jax.proof.approach import approaches
 from polysa_jax.proof.cells import whole_exponents
 from polysa_jax.proof.checker import fault_of
@@ -263,7 +263,7 @@ class Optimizer:
         if reason := self.budget.overrun:
             return Infimum(OptimumStatus.UNKNOWN, dot(terms, best), best, reason=reason)
         outcome, stepwise = Outcome(start), 0
-        nonlinear = [atom for atom in system.atoms if isinstance(atom, Curve)]
+        nonlinear = [atom for atom in system.atoms if isinstance(atom, NonlinearAtom)]
         try:
             while outcome.point is not None:
                 start = self.after_dives(outcome.point, terms)

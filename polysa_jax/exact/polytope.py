@@ -10,11 +10,11 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from flint import fmpz_mat
 from gmpy2 import mpq
-from jaxtyping import Float
 
 from polysa_jax.exact.interior import Interior
 from polysa_jax.exact.region import closed
@@ -26,6 +26,9 @@ from polysa_jax.model.system import Point, System, homogeneous
 from polysa_jax.polyhedra.cone import unit_floats
 from polysa_jax.polyhedra.double_description import DoubleDescription
 from polysa_jax.proof.steps import ProofError
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 _ALL_EXACT = 2000
 """Up to so many vertices, rounding each from its exact value costs little."""

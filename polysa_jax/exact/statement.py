@@ -6,10 +6,9 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.model import signs
 from polysa_jax.model.atoms import atoms_of, splits_disequations
@@ -18,6 +17,9 @@ from polysa_jax.model.expressions import Variable
 from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
 from polysa_jax.model.packing import Packed
 from polysa_jax.model.system import Row, System, Terms
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 
 class Alternative(NamedTuple):

@@ -18,7 +18,7 @@ from polysa_jax.exact.simplex import Conflict, EmptyRegion, Simplex, multipliers
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ONE, ZERO, Rational, exact, to_float
-from polysa_jax.model.system import Atom, Curve, Point, Row, System, Terms, dot, truth_row
+from polysa_jax.model.system import Atom, NonlinearAtom, Point, Row, System, Terms, dot, truth_row
 from polysa_jax.proof.cells import cell_at, guards, whole_exponents
 from polysa_jax.proof.checker import fault_of, holds
 from polysa_jax.proof.outcome import Outcome
@@ -76,7 +76,7 @@ def region_around(system: System, point: Point, sides: bool = False, relaxed: bo
     """
     rows = [] if relaxed else [Row(((column, ONE),), point[column], signs.EQ) for column in sorted(system.integers)]
     for atom in (system.atoms[number] for number in dict.fromkeys(atoms_at(system, point))):
-        if isinstance(atom, Curve):
+        if isinstance(atom, NonlinearAtom):
             rows += [row.upward() for row in cell_at(atom, point)]
         elif system.is_literal(atom):
             rows.append(truth_row(atom.terms[0][0], atom.signs == signs.LT))
@@ -218,7 +218,7 @@ class TreeSearch:
     def needs_sample(self, clause: tuple[int, ...]) -> bool:
         """Whether a violated clause is to be tested at a random point. That is seldom whole, so integers avoid it."""
         if self.system.integers:
-            return any(isinstance(self.atom(atom), Curve) for atom in clause)
+            return any(isinstance(self.atom(atom), NonlinearAtom) for atom in clause)
         return self.system.is_thin(clause)
 
     def split_integers(self, point: Point) -> _Case:
@@ -262,7 +262,9 @@ class TreeSearch:
 
     def sample(self, interior: Interior) -> tuple[list[Rational], list[int]]:
         """A random point where the assumed non-linear disequations hold; failing that, those that were in the way."""
-        nonlinear = [k for k, allowed in self.known.items() if allowed == signs.NE and isinstance(self.atom(k), Curve)]
+        nonlinear = [
+            k for k, allowed in self.known.items() if allowed == signs.NE and isinstance(self.atom(k), NonlinearAtom)
+        ]
         failing: dict[Any, None] = {}
         for attempt in range(_NONLINEAR_SAMPLES if interior.directions else 1):
             self.budget.tick(self.system.size)
@@ -282,7 +284,7 @@ class TreeSearch:
         rows, exponents = [], []
         for number in failing:
             disequation = self.atom(number)
-            assert isinstance(disequation, Curve)
+            assert isinstance(disequation, NonlinearAtom)
             if vanishes(disequation, facts, self.system.variables, self.budget.tick):
                 return _Refuted([Vanishes(number)], set(self.known))
             rows += guards(disequation, interior.point())

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from gmpy2 import mpq
-from jaxtyping import Shaped
 
 from polysa_jax.exact.derivation import Derivation, NotRefuted
 from polysa_jax.exact.evidence import simple_fraction
@@ -32,6 +31,9 @@ from polysa_jax.proof.steps import (
     Tighten,
     Unit,
 )
+
+if TYPE_CHECKING:
+    from jaxtyping import Shaped
 
 _LARGEST_WEIGHT = 10**7
 """Multipliers are first tried as whole numbers up to this, which are short to store and quick to check."""

@@ -5,16 +5,18 @@ from __future__ import annotations
 import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.explore.geometry import outline
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.problem import Problem
 from polysa_jax.queries.polytopes.membership import names_of
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#8C6D31", "#7570B3", "#999933")
 EXCLUDED, OBJECTIVE, STAR, PALE = "#D1342F", "#5E3C99", "#F0E442", "#B3D5E8"

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from polysa_jax.explore import canvas, geometry
 from polysa_jax.explore.geometry import Points
@@ -16,6 +15,9 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import System
 from polysa_jax.queries.trace import CutStep
 from polysa_jax.solvers.settings import Settings
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 _MAX_POINTS, _MARGIN = 3000, 0.08
 _FEW_POINTS = 60

@@ -5,10 +5,9 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.explore import canvas, geometry
 from polysa_jax.explore.geometry import Plane, Points
@@ -17,7 +16,7 @@ from polysa_jax.model import signs
 from polysa_jax.model.errors import shorten
 from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.model.problem import Objective, Problem
-from polysa_jax.model.system import Curve, Row
+from polysa_jax.model.system import NonlinearAtom, Row
 from polysa_jax.model.terms import with_inner_variables
 from polysa_jax.model.values import Values
 from polysa_jax.queries.api import sample
@@ -25,6 +24,9 @@ from polysa_jax.queries.explain import explain_with
 from polysa_jax.queries.optimize import Optimum
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 _MAX_LINES, _MAX_PLANES, _MAX_CULPRITS = 40, 4, 8
 _MOST_COLOURED_PIECES = 4
@@ -112,7 +114,7 @@ def _grid(limits: np.ndarray, size: int) -> list[np.ndarray]:
 def _curve_fields(problem: Problem, columns: Sequence[int], limits: np.ndarray) -> list[ScalarField]:
     xs, ys = _grid(limits, _CURVE_GRID)
     places = {problem.variables[column]: axis for column, axis in zip(columns, np.meshgrid(xs, ys), strict=False)}
-    curves = (atom.expression for atom in problem.system.atoms if isinstance(atom, Curve))
+    curves = (atom.expression for atom in problem.system.atoms if isinstance(atom, NonlinearAtom))
     drawn = itertools.islice((one for one in curves if set(one.variables()) <= places.keys()), _MAX_LINES)
     return [
         ScalarField(xs, ys, geometry.evaluate(one, places.__getitem__) + np.zeros((len(ys), len(xs)))) for one in drawn

@@ -15,7 +15,7 @@ from polysa_jax.model.cases import TooManyCases
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear, Variable
-from polysa_jax.model.formulas import Comparison
+from polysa_jax.model.formulas import AtomicFormula
 from polysa_jax.model.numbers import ONE, ZERO, Rational, ratio_text
 from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import Row, negated
@@ -53,7 +53,7 @@ _Lines = Iterator[tuple[int, str]]
 _Word = tuple[int, str]
 
 
-class _Option(NamedTuple):
+class _TrailingOption(NamedTuple):
     line: int
     keyword: str
     numbers: list[_Word]
@@ -84,9 +84,9 @@ def _sections(text: str) -> tuple[_Lines, _Lines, _Lines]:
     return lines(0, begin.start()), lines(begin.end(), end.start()), lines(end.end(), len(text))
 
 
-def _options(lines: _Lines, after_end: bool, footprint: Footprint) -> list[_Option]:
+def _options(lines: _Lines, after_end: bool, footprint: Footprint) -> list[_TrailingOption]:
     """Each option with the numbers that follow it, on its own line or on later ones. Free text gets no keyword."""
-    found: list[_Option] = []
+    found: list[_TrailingOption] = []
     for number, line in lines:
         footprint.expect(words=len(line))
         words = re.split(r"[*%#]", line)[0].lower().split()
@@ -99,7 +99,7 @@ def _options(lines: _Lines, after_end: bool, footprint: Footprint) -> list[_Opti
                 found[-1].numbers.append((number, word))
             else:
                 is_option = only_options or _stands_out(words, at, after_end)
-                found.append(_Option(number, word if is_option else "", []))
+                found.append(_TrailingOption(number, word if is_option else "", []))
     return found
 
 
@@ -141,7 +141,7 @@ def _equalities(keyword: str, words: Sequence[_Word], height: int) -> list[int]:
     return listed[1:]
 
 
-def _lists_points(options: Sequence[_Option], by_default: bool) -> bool:
+def _lists_points(options: Sequence[_TrailingOption], by_default: bool) -> bool:
     lines = {keyword: line for line, keyword, _ in options}
     if "h-representation" in lines and "v-representation" in lines:
         raise InputError("the file says both H-representation and V-representation", lines["v-representation"])
@@ -216,7 +216,7 @@ def parse(text: str, is_ext: bool = False, time_limit: float | None = None) -> P
         hull = _hull(rows, equal, variables, budget)
         return Problem(hull.constraints, variables, objectives=objectives) if objectives else hull
     constraints = (
-        Constraint(Comparison(row, signs.EQ if number in equal else signs.GE), f"row {number}", line)
+        Constraint(AtomicFormula(row, signs.EQ if number in equal else signs.GE), f"row {number}", line)
         for number, (line, row) in enumerate(rows, 1)
     )
     return Problem(constraints, variables, objectives=objectives)
@@ -234,7 +234,7 @@ def unparse(problem: Problem) -> str:
     if any(objective.has_terms for objective in problem.objectives[:1]):
         raise InputError(".ine holds no piecewise objective; write .lp or .csp")
     try:
-        problem = problem.without_helpers()
+        problem = problem.without_auxiliaries()
     except TooManyCases as limit:
         raise InputError(f"{limit}; write .lp or .csp") from None
     system, rows = problem.system, []

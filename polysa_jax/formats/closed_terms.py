@@ -13,7 +13,7 @@ from typing import cast
 
 from polysa_jax.model import signs
 from polysa_jax.model.expressions import Expression, Linear
-from polysa_jax.model.formulas import TRUE, And, Comparison, Formula, Not, Or, subformulas
+from polysa_jax.model.formulas import TRUE, And, AtomicFormula, Formula, Not, Or, subformulas
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.terms import CHOSEN, Form, Term, range_of, with_inner_variables, within_bounds
 
@@ -33,7 +33,7 @@ def _uses(problem: Problem) -> dict[Term, int]:
 
     nodes = list(subformulas(constraint.formula for constraint in problem.constraints))
     negated = set(map(id, subformulas(node for node in nodes if isinstance(node, Not))))
-    comparisons = [node for node in nodes if isinstance(node, Comparison)]
+    comparisons = [node for node in nodes if isinstance(node, AtomicFormula)]
     for one in comparisons:
         is_limit = one.signs not in (signs.EQ, signs.NE) and id(one) not in negated
         note(one.difference, one.signs & signs.NE if is_limit else signs.NE)
@@ -45,7 +45,7 @@ def _uses(problem: Problem) -> dict[Term, int]:
         for value in term.values:
             note(value, uses[term])
         for node in subformulas(term.conditions):
-            if isinstance(node, Comparison):
+            if isinstance(node, AtomicFormula):
                 note(node.difference, signs.NE)
     return uses
 
@@ -64,7 +64,7 @@ def _excludes(condition: Formula, boundary: Linear) -> bool:
     return any(
         form.is_constant and not signs.sign_of(form.constant) & part.signs
         for part in parts
-        if isinstance(part, Comparison) and isinstance(part.difference, Linear)
+        if isinstance(part, AtomicFormula) and isinstance(part.difference, Linear)
         for form in _along(part.difference, boundary)
     )
 
@@ -81,14 +81,14 @@ def _closed(term: Term, side: int) -> Term:
     def closed(formula: Formula, value: Linear, positive: bool = True) -> Formula:
         if isinstance(formula, Not):
             return closed(formula.parts[0], value, not positive)
-        if not isinstance(formula, Comparison):
+        if not isinstance(formula, AtomicFormula):
             parts = tuple(closed(part, value, positive) for part in formula.parts)
             return And(parts) if isinstance(formula, And) == positive else Or(parts)
         allowed, boundary = formula.signs if positive else signs.ANY ^ formula.signs, formula.difference
         is_open = not allowed & signs.EQ and isinstance(boundary, Linear)
         # Whole numbers leave a gap beside the boundary, which the encoding closes exactly.
         if is_open and not all(one.integer or one.boolean for one in boundary.terms) and may_claim(value, boundary):
-            return TRUE if allowed == signs.NE else Comparison(boundary, allowed | signs.EQ)
+            return TRUE if allowed == signs.NE else AtomicFormula(boundary, allowed | signs.EQ)
         return formula if positive else ~formula
 
     conditions = list(itertools.starmap(closed, zip(term.conditions, term.values, strict=True)))

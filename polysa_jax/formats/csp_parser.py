@@ -37,7 +37,7 @@ from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.declarations import declared_name
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Expression, Linear, Variable, apply, total
-from polysa_jax.model.formulas import FALSE, TRUE, Comparison, Formula, all_of, any_of
+from polysa_jax.model.formulas import FALSE, TRUE, AtomicFormula, Formula, all_of, any_of
 from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.model.piecewise import choice, extremum
 from polysa_jax.model.printing import FUNCTIONS, name_text
@@ -74,7 +74,7 @@ def _logical(value: Any) -> Formula:
     if isinstance(value, Formula):
         return value
     if isinstance(value, Linear) and value.is_boolean:
-        return Comparison(value, signs.GT)
+        return AtomicFormula(value, signs.GT)
     raise InputError(f"{shorten(repr(value))} needs a relation: one of <= < = != >= >")
 
 
@@ -209,7 +209,7 @@ class StatementParser(Tokens):
             value = ~_logical(value)
         return value
 
-    def _counted_comparison(self, comparison: Comparison) -> Comparison:
+    def _counted_comparison(self, comparison: AtomicFormula) -> AtomicFormula:
         difference = comparison.difference
         if isinstance(difference, Linear):
             self.footprint.add(comparisons=1, coefficients=2 * len(difference.terms))

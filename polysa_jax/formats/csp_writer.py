@@ -11,7 +11,7 @@ from polysa_jax.model import signs
 from polysa_jax.model.cases import rewritten
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import Linear, Nonlinear, Variable, total
-from polysa_jax.model.formulas import Comparison, Formula
+from polysa_jax.model.formulas import AtomicFormula, Formula
 from polysa_jax.model.numbers import number_text
 from polysa_jax.model.printing import name_text
 from polysa_jax.model.problem import Problem
@@ -34,9 +34,9 @@ def _with_whole_tables(problem: Problem) -> tuple[Problem, dict[str, str]]:
         parts = (Linear({stand_in(variable): rate}) for variable, rate in expression.terms.items())
         return total([*parts, expression.constant])
 
-    def rewrite(one: Comparison) -> Formula:
+    def rewrite(one: AtomicFormula) -> Formula:
         has_terms = isinstance(one.difference, Linear) and any(variable.term for variable in one.difference.terms)
-        return Comparison(changed(one.difference), one.signs) if has_terms else one
+        return AtomicFormula(changed(one.difference), one.signs) if has_terms else one
 
     if not problem.has_terms:
         return problem, texts

@@ -26,7 +26,7 @@ def _members(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 _DECODER, _ENCODER = json.JSONDecoder(object_pairs_hook=_members), json.JSONEncoder(separators=(",", ":"))
 
 
-class _Scanner:
+class _JsonScanner:
     def __init__(self, chunks: Iterable[str]) -> None:
         self.chunks, self.text, self.at, self.line = iter(chunks), "", 0, 1
 
@@ -99,7 +99,7 @@ class _Scanner:
 
 
 def _entries(chunks: Callable[[], Iterable[str]], listed: str) -> Iterator[Any]:
-    scanner = _Scanner(chunks())
+    scanner = _JsonScanner(chunks())
     for name in scanner.names():
         if name == listed:
             yield from (scanner.value() for _ in scanner.items("[]"))
@@ -109,7 +109,7 @@ def _entries(chunks: Callable[[], Iterable[str]], listed: str) -> Iterator[Any]:
 
 def read(chunks: Callable[[], Iterable[str]], listed: str) -> Any:
     """The data, with an iterator for the member `listed`. That reads the text again, so any order will do."""
-    scanner, data = _Scanner(chunks()), {}
+    scanner, data = _JsonScanner(chunks()), {}
     if scanner.peek() != "{":
         return scanner.value()
     for name in scanner.names():

@@ -8,7 +8,7 @@ import re
 from polysa_jax.formats.footprint import Footprint
 from polysa_jax.formats.lp_phrases import BREAKS, Phrases
 from polysa_jax.formats.lp_tokens import LISTS
-from polysa_jax.formats.program import Goal, Program, ProgramRow, user_cuts_refusal
+from polysa_jax.formats.program import Program, ProgramObjective, ProgramRow, user_cuts_refusal
 from polysa_jax.formats.statements import FUNCTIONS, Function, Graph, Indicator, OrderedSet, function_refusal
 from polysa_jax.formats.text import located
 from polysa_jax.model import signs
@@ -20,14 +20,14 @@ _SHORT_HEADER = re.compile(r"gen|bin|semi|sos[12]?|ints?|s\.[ci]\.|sec|sin", re.
 """Some solver starts a section with each of these."""
 
 
-class _Reader(Phrases):
+class _LpReader(Phrases):
     def __init__(self, text: str, relax: bool) -> None:
         footprint = Footprint(text)
         footprint.expect(coefficients=text.count(" + ") + text.count(" - "), comparisons=text.count(": "))
         super().__init__(text, Program(footprint, relax))
 
     def goal(self) -> None:
-        goal = Goal(self.label())
+        goal = ProgramObjective(self.label())
         while self.next.kind == "setting":
             attribute, number = self.skip().split()
             setattr(goal, attribute, self.footprint.number(number))
@@ -200,4 +200,4 @@ class _Reader(Phrases):
 
 
 def parse(text: str, relax: bool = False) -> Problem:
-    return _Reader(text, relax).read()
+    return _LpReader(text, relax).read()

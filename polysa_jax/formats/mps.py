@@ -11,8 +11,8 @@ from polysa_jax.formats.mps_statements import SECTIONS, Statements
 from polysa_jax.formats.program import (
     NO_LIMIT,
     USUALLY_INFINITE,
-    Goal,
     Program,
+    ProgramObjective,
     ProgramRow,
     section_refusal,
     user_cuts_refusal,
@@ -53,7 +53,7 @@ def _fixed_fields(line: str) -> list[str]:
     return [text for start, end in _FIXED_FIELDS if (text := line[start:end].strip())]
 
 
-class _Reader:
+class _MpsReader:
     def __init__(self, text: str, relax: bool) -> None:
         self.text, self.program = text, Program(Footprint(text), relax)
         self.in_integers = False
@@ -175,7 +175,7 @@ class _Reader:
         self.footprint.add(comparisons=1)
         self.rows[fields[1]] = _RELATIONS[kind], (row := ProgramRow(fields[1], self.line))
         if len(fields) > 2:
-            self.program.goals.append(Goal(row, *map(self.footprint.number, fields[2:])))
+            self.program.goals.append(ProgramObjective(row, *map(self.footprint.number, fields[2:])))
 
     def pairs(self, fields: list[str]) -> list[tuple[str, str]]:
         if not fields or len(fields) % 2:
@@ -309,7 +309,7 @@ class _Reader:
                 continue
             row.constant = -self.values["RHS"].get(name, (0, ZERO))[1]
             if not program.goals and self.objective_name in (None, name):
-                program.goals.append(Goal(row))
+                program.goals.append(ProgramObjective(row))
         if self.objective_name not in (None, *(goal.row.name for goal in program.goals)):
             raise InputError(f"OBJNAME {shorten(self.objective_name or '')!r} is not a row of type N")
         return program.problem()
@@ -322,7 +322,7 @@ def parse(text: str, relax: bool = False) -> Problem:
     """
     failures: list[tuple[int, InputError]] = []
     for split in (str.split, lambda line: _fixed_fields(line) or [line]):
-        reader = _Reader(text, relax)
+        reader = _MpsReader(text, relax)
         try:
             return reader.read(split)
         except TooLarge:

@@ -24,7 +24,7 @@ from polysa_jax.model import signs
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear, Variable, total
-from polysa_jax.model.formulas import FALSE, Comparison, Formula, all_of
+from polysa_jax.model.formulas import FALSE, AtomicFormula, Formula, all_of
 from polysa_jax.model.numbers import ONE, ZERO, Rational, number_text
 from polysa_jax.model.problem import Objective, Problem
 
@@ -81,7 +81,7 @@ class ProgramRow:
 
 
 @dataclass
-class Goal:
+class ProgramObjective:
     """An objective, with the attributes that Gurobi and CPLEX give to each of several."""
 
     row: ProgramRow
@@ -98,7 +98,7 @@ class Program:
     """Whether the integer variables become reals. All else stays."""
     bounds: dict[str, list[Rational | None]] = field(default_factory=dict)
     rows: list[ProgramRow] = field(default_factory=list)
-    goals: list[Goal] = field(default_factory=list)
+    goals: list[ProgramObjective] = field(default_factory=list)
     maximize: bool = False
     integers: dict[str, bool] = field(default_factory=dict)
     """For each integer column, whether it is binary."""
@@ -223,7 +223,7 @@ class Program:
                 rest.terms.update(linear(cost).terms)
         return Objective(TabulatedCost(rest, graphs, terms), objectives[0].maximize)
 
-    def _ranked(self, goals: list[tuple[Goal, Linear]]) -> list[Objective]:
+    def _ranked(self, goals: list[tuple[ProgramObjective, Linear]]) -> list[Objective]:
         """The highest priority first. Goals of one priority are summed with their weights."""
         objectives = []
         goals.sort(key=lambda pair: -pair[0].priority)
@@ -244,11 +244,11 @@ class Program:
 
 def _comparison(left: Linear, relation: int, limit: Rational | float) -> Formula:
     if relation == signs.ANY:
-        return Comparison(Linear({}, -ONE), signs.LE)
-    return FALSE if isinstance(limit, float) else Comparison(Linear(left.terms, left.constant - limit), relation)
+        return AtomicFormula(Linear({}, -ONE), signs.LE)
+    return FALSE if isinstance(limit, float) else AtomicFormula(Linear(left.terms, left.constant - limit), relation)
 
 
-def _require_no_tolerance(goal: Goal) -> None:
+def _require_no_tolerance(goal: ProgramObjective) -> None:
     for name, value, harmless in (("AbsTol", goal.abstol, _DEFAULT_TOLERANCE), ("RelTol", goal.reltol, ZERO)):
         if value > harmless:
             raise InputError(

@@ -170,7 +170,7 @@ def program_table(whole: Problem, kind: str, legal: Callable[[str, bool], str]) 
     problem, statements, tables = _apart(whole)
     problem = problem.lifted(form=closed_form(problem))
     system = problem.system
-    encoding = BinaryEncoding(system.with_free_helpers() if system.is_convex else system)
+    encoding = BinaryEncoding(system.with_free_auxiliaries() if system.is_convex else system)
     stated, variables = list(_encoded(problem, encoding, kind)), encoding.variables
     if not variables:
         raise InputError(f"{kind} is not written for a problem with no variables; write .csp or .smt2")

@@ -12,7 +12,7 @@ import numpy as np
 from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear, Variable
-from polysa_jax.model.formulas import And, Comparison, Formula, Not
+from polysa_jax.model.formulas import And, AtomicFormula, Formula, Not
 from polysa_jax.model.numbers import ONE, ZERO, Rational, exact, to_float, to_fraction
 from polysa_jax.model.system import Row, normalized
 
@@ -30,7 +30,7 @@ def _conjuncts(formula: Formula) -> Iterator[tuple[Formula, bool]]:
         node, holds = stack.pop()
         if isinstance(node, Not):
             stack.append((node.parts[0], not holds))
-        elif not isinstance(node, Comparison) and isinstance(node, And) == holds:
+        elif not isinstance(node, AtomicFormula) and isinstance(node, And) == holds:
             stack += [(part, holds) for part in reversed(node.parts)]
         else:
             yield node, holds
@@ -40,7 +40,7 @@ def _alternatives(node: Formula, holds: bool, columns: Mapping[str, int]) -> Alt
     """The disjunctive normal form of a formula, or of its negation."""
     if isinstance(node, Not):
         return _alternatives(node.parts[0], not holds, columns)
-    if isinstance(node, Comparison):
+    if isinstance(node, AtomicFormula):
         if not isinstance(node.difference, Linear):
             raise InputError(f"arrays cannot hold the non-linear {shorten(repr(node))}")
         row = Row.of(node.difference, node.signs if holds else signs.ANY ^ node.signs, columns)
@@ -98,7 +98,7 @@ def array_form(variables: Sequence[Variable], formulas: Sequence[Formula], is_ex
     planes: list[list[Row]] = []
     for node, holds in (conjunct for formula in formulas for conjunct in _conjuncts(formula)):
         options = _alternatives(node, holds, columns)
-        if isinstance(node, Comparison) and len(options) == 2:
+        if isinstance(node, AtomicFormula) and len(options) == 2:
             planes.append(options[0])
         else:
             always, never = Row((), ZERO, signs.LE), Row((), -ONE, signs.LE)

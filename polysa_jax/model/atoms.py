@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from polysa_jax.model.arrays import Array, for_each, is_shared
 from polysa_jax.model.batch import Batch
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
 
 
 class Atoms(NamedTuple):

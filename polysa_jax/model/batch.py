@@ -6,10 +6,9 @@ import math
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model import signs
 from polysa_jax.model.arrays import (
@@ -29,11 +28,14 @@ from polysa_jax.model.costs import in_order_of
 from polysa_jax.model.declarations import real
 from polysa_jax.model.errors import InputError, integer_refusal
 from polysa_jax.model.expressions import Linear, Variable, total
-from polysa_jax.model.formulas import Comparison, Formula, all_of, any_of
+from polysa_jax.model.formulas import AtomicFormula, Formula, all_of, any_of
 from polysa_jax.model.labels import broadcast_labels, labels_of
 from polysa_jax.model.numbers import ONE, exact
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.validation import Arguments, validated, variable_labels
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _variable_labels: weakref.WeakKeyDictionary[Batch, Any] = weakref.WeakKeyDictionary()
 """For batches that were made from pandas' frames or series. A batch itself holds only the arrays that JAX sees."""
@@ -272,6 +274,6 @@ def _expanded(arrays: list[Any], lengths: list[int | None]) -> Batch:
 
 def _comparison(variables: list[Variable], coefficients: list[float], limit: float, relation: int) -> Formula:
     if math.isinf(limit):
-        return Comparison(Linear({}, -ONE if limit > 0 else ONE), signs.LE)
+        return AtomicFormula(Linear({}, -ONE if limit > 0 else ONE), signs.LE)
     terms = {variable: exact(value) for variable, value in zip(variables, coefficients, strict=True) if value}
-    return Comparison(Linear(terms, -exact(limit)), relation)
+    return AtomicFormula(Linear(terms, -exact(limit)), relation)

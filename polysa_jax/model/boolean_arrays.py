@@ -9,13 +9,13 @@ from polysa_jax.model import signs
 from polysa_jax.model.declarations import boolean
 from polysa_jax.model.expression_arrays import ExpressionArray, elementwise, variable_array
 from polysa_jax.model.expressions import Expression
-from polysa_jax.model.formulas import Comparison, Formula, Rows, as_formula
+from polysa_jax.model.formulas import AtomicFormula, Formula, Rows, as_formula
 from polysa_jax.model.object_arrays import mapped
 
 
 def _truth(entry: Expression) -> Formula:
     """The constraint that an entry is 1. For `p` and `1 - p`, that is the Boolean itself and its negation."""
-    return ~Comparison(1 - entry, signs.GT) if (1 - entry).is_boolean else entry > 0
+    return ~AtomicFormula(1 - entry, signs.GT) if (1 - entry).is_boolean else entry > 0
 
 
 def _as_booleans(value: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import cast
 from polysa_jax.model import signs
 from polysa_jax.model.errors import shorten
 from polysa_jax.model.expressions import Linear, Variable, total
-from polysa_jax.model.formulas import And, Comparison, Formula, Not, Or, subformulas
+from polysa_jax.model.formulas import And, AtomicFormula, Formula, Not, Or, subformulas
 from polysa_jax.model.numbers import Rational
 from polysa_jax.model.terms import CHOSEN, Form, Term, as_written, up_to_rounding
 
@@ -33,50 +33,50 @@ def by_cases(rest: Linear, rate: Rational, term: Term, relation: int) -> Formula
     sums = _sums(rest, rate, term)
     if term.kind == CHOSEN:
         cases = zip(term.conditions, sums, strict=True)
-        return Or(tuple(And((condition, Comparison(one, relation))) for condition, one in cases))
+        return Or(tuple(And((condition, AtomicFormula(one, relation))) for condition, one in cases))
 
     # The sum is the largest of the sums, or the smallest. It lies on the near side of 0 if all of them do.
     near = signs.LT if term.kind * rate > 0 else signs.GT
     far = signs.mirrored(near)
 
     def one_sided(allowed: int) -> Formula:
-        return (And if allowed & near else Or)(tuple(Comparison(one, allowed) for one in sums))
+        return (And if allowed & near else Or)(tuple(AtomicFormula(one, allowed) for one in sums))
 
     if relation == signs.EQ:
         return And((one_sided(near | signs.EQ), one_sided(far | signs.EQ)))
     return Or((one_sided(near), one_sided(far))) if relation == signs.NE else one_sided(relation)
 
 
-def _helpers(comparison: Comparison) -> list[Variable]:
+def _auxiliaries(comparison: AtomicFormula) -> list[Variable]:
     terms = comparison.difference.terms if isinstance(comparison.difference, Linear) else {}
     return [variable for variable, rate in terms.items() if variable.term is not None and rate]
 
 
-def _rest_and_rate(comparison: Comparison, helper: Variable) -> tuple[Linear, Rational]:
+def _rest_and_rate(comparison: AtomicFormula, helper: Variable) -> tuple[Linear, Rational]:
     """The comparison's difference, as `rest + rate * helper`."""
     terms = dict(comparison.difference.terms)
     rate = terms.pop(helper)
     return Linear(terms, comparison.difference.constant), rate
 
 
-def _split(comparison: Comparison, helper: Variable, form: Form = as_written) -> Formula:
+def _split(comparison: AtomicFormula, helper: Variable, form: Form = as_written) -> Formula:
     return by_cases(*_rest_and_rate(comparison, helper), form(helper.term), comparison.signs)
 
 
-def differences_by_cases(comparison: Comparison) -> list[Linear]:
+def differences_by_cases(comparison: AtomicFormula) -> list[Linear]:
     """What a comparison with one term may compare with 0 once that is split, in any of the term's forms."""
-    if len(helpers := _helpers(comparison)) != 1:
+    if len(helpers := _auxiliaries(comparison)) != 1:
         return []
     term, (rest, rate) = helpers[0].term, _rest_and_rate(comparison, helpers[0])
     return [*_sums(rest, rate, term), *_sums(rest, rate, up_to_rounding(term))]
 
 
-def rewritten(formulas: Sequence[Formula], rewrite: Callable[[Comparison], Formula]) -> list[Formula]:
+def rewritten(formulas: Sequence[Formula], rewrite: Callable[[AtomicFormula], Formula]) -> list[Formula]:
     """With each comparison replaced. What is shared stays so, and what does not change stays the same object."""
     new: dict[int, Formula] = {}
     for node in subformulas(formulas):
         parts = tuple(new[id(part)] for part in node.parts)
-        if isinstance(node, Comparison):
+        if isinstance(node, AtomicFormula):
             new[id(node)] = rewrite(node)
         elif any(part is not old for part, old in zip(parts, node.parts, strict=True)):
             new[id(node)] = next(kind for kind in (And, Or, Not) if isinstance(node, kind))(parts)
@@ -85,7 +85,7 @@ def rewritten(formulas: Sequence[Formula], rewrite: Callable[[Comparison], Formu
     return [new[id(formula)] for formula in formulas]
 
 
-class Definition(Comparison):
+class DefiningEquation(AtomicFormula):
     """It ties a column to helpers. If it were split by cases, a relaxation would not link it to their other uses."""
 
     __slots__ = ()
@@ -94,8 +94,8 @@ class Definition(Comparison):
 def with_lone_terms_split(formulas: Sequence[Formula], form: Form) -> list[Formula]:
     """Equivalent formulas, in which a comparison with one term needs no helper for it: `abs(x) <= 1` is two rows."""
 
-    def rewrite(comparison: Comparison) -> Formula:
-        if isinstance(comparison, Definition) or len(helpers := _helpers(comparison)) != 1:
+    def rewrite(comparison: AtomicFormula) -> Formula:
+        if isinstance(comparison, DefiningEquation) or len(helpers := _auxiliaries(comparison)) != 1:
             return comparison
         rest = len(comparison.difference.terms) - 1
         is_small = rest <= _SHORT_REST or rest * len(helpers[0].term.values) <= _MOST_COPIED_TERMS
@@ -108,9 +108,9 @@ def with_all_terms_split(formula: Formula) -> Formula:
     """An equivalent formula with no helper in its linear comparisons. Raises TooManyCases."""
     made = 0
 
-    def rewrite(comparison: Comparison, depth: int = 0) -> Formula:
+    def rewrite(comparison: AtomicFormula, depth: int = 0) -> Formula:
         nonlocal made
-        if not (helpers := _helpers(comparison)):
+        if not (helpers := _auxiliaries(comparison)):
             return comparison
         helper = max(helpers, key=lambda one: one.term.depth)  # an inner term that occurs twice is then split once
         if depth == MAX_CASE_DEPTH or (made := made + len(helper.term.values)) > MAX_CASES:

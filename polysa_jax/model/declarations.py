@@ -13,7 +13,7 @@ import numpy as np
 from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Expression, Linear, Variable, advice_for, linear_form
-from polysa_jax.model.formulas import Comparison
+from polysa_jax.model.formulas import AtomicFormula
 from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
 from polysa_jax.model.terms import ParametricBounds
 
@@ -100,7 +100,7 @@ def integer(name: str, lower: Any = None, upper: Any = None) -> Linear:
     return Linear({real(name, lower, upper).variable._replace(integer=True): ONE})
 
 
-def boolean(name: str, hidden: bool = False) -> Comparison:
+def boolean(name: str, hidden: bool = False) -> AtomicFormula:
     """Make a Boolean variable.
 
     Args:
@@ -121,4 +121,4 @@ def boolean(name: str, hidden: bool = False) -> Comparison:
             f"hidden must be True or False, not {shorten(repr(hidden))}. ps.boolean makes one variable; "
             f"for several, write ps.booleans({name!r}, count)"
         )
-    return Comparison(Linear({Variable(name, ZERO, ONE, boolean=True, hidden=bool(hidden)): ONE}), signs.GT)
+    return AtomicFormula(Linear({Variable(name, ZERO, ONE, boolean=True, hidden=bool(hidden)): ONE}), signs.GT)

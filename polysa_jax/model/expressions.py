@@ -15,7 +15,7 @@ import numpy as np
 from polysa_jax.model import signs
 from polysa_jax.model.arrays import require_concrete
 from polysa_jax.model.errors import InputError, shorten
-from polysa_jax.model.formulas import Comparison, Formula
+from polysa_jax.model.formulas import AtomicFormula, Formula
 from polysa_jax.model.numbers import (
     MAX_BITS,
     MAX_EXPONENT,
@@ -218,7 +218,7 @@ class Expression:
     def __abs__(self) -> Expression:
         return apply("abs", self)
 
-    def compare(self, relation: int, other: Any) -> Comparison:
+    def compare(self, relation: int, other: Any) -> AtomicFormula:
         if _is_array(other):
             return _broadcast(COMPARING_UFUNCS[relation], self, other)
         if (side := infinite_sign(other)) and (linear := linear_form(self)) is not None:
@@ -231,30 +231,30 @@ class Expression:
         difference = self - as_expression(other)
         if relation == signs.NE and not isinstance(difference, Linear):
             # With `abs` alone or with a product this stays a curve, since stored proofs count it as one atom.
-            has_helper = any(variable.term is not None for variable in difference.variables())
-            linear = linear_form(difference, products=False) if has_helper else None
-            return Comparison(difference if linear is None else linear, relation)
+            has_auxiliary = any(variable.term is not None for variable in difference.variables())
+            linear = linear_form(difference, products=False) if has_auxiliary else None
+            return AtomicFormula(difference if linear is None else linear, relation)
         if (linear := linear_form(difference)) is None:
             text = shorten(f"{self} {signs.SYMBOL[relation]} {as_expression(other)}", 100)
             raise InputError(f"{text} is non-linear: only disequations (!=) may be non-linear{advice_for(difference)}")
-        return Comparison(linear, relation)
+        return AtomicFormula(linear, relation)
 
-    def __le__(self, other: Any) -> Comparison:
+    def __le__(self, other: Any) -> AtomicFormula:
         return self.compare(signs.LE, other)
 
-    def __lt__(self, other: Any) -> Comparison:
+    def __lt__(self, other: Any) -> AtomicFormula:
         return self.compare(signs.LT, other)
 
-    def __ge__(self, other: Any) -> Comparison:
+    def __ge__(self, other: Any) -> AtomicFormula:
         return self.compare(signs.GE, other)
 
-    def __gt__(self, other: Any) -> Comparison:
+    def __gt__(self, other: Any) -> AtomicFormula:
         return self.compare(signs.GT, other)
 
-    def __eq__(self, other: Any) -> Comparison:  # type: ignore[override]
+    def __eq__(self, other: Any) -> AtomicFormula:  # type: ignore[override]
         return self.compare(signs.EQ, other)
 
-    def __ne__(self, other: Any) -> Comparison:  # type: ignore[override]
+    def __ne__(self, other: Any) -> AtomicFormula:  # type: ignore[override]
         return self.compare(signs.NE, other)
 
     def __or__(self, other: Any) -> Formula:
@@ -304,9 +304,9 @@ class Linear(Expression):
     def name(self) -> str:
         return self.variable.name
 
-    def compare(self, relation: int, other: Any) -> Comparison:
+    def compare(self, relation: int, other: Any) -> AtomicFormula:
         if isinstance(other, Linear) and not other.terms:  # the terms need no copy
-            return Comparison(Linear(self.terms, self.constant - other.constant), relation)
+            return AtomicFormula(Linear(self.terms, self.constant - other.constant), relation)
         return super().compare(relation, other)
 
     def scaled(self, factor: Rational) -> Linear:
@@ -402,12 +402,12 @@ def advice_for(expression: Expression) -> str:
     return next(filter(None, map(advice_for, getattr(expression, "arguments", ()))), "")
 
 
-def _compared_with_infinity(expression: Linear, relation: int, side: int) -> Comparison:
+def _compared_with_infinity(expression: Linear, relation: int, side: int) -> AtomicFormula:
     """A row that always holds or never does, as in a batch. It keeps the variables in the problem."""
     if relation == signs.EQ:
         raise InputError(f"{shorten(repr(expression))} cannot equal {side * math.inf}")
     holds = relation & (signs.LT if side > 0 else signs.GT)
-    return Comparison(Linear(dict.fromkeys(expression.terms, ZERO), -ONE if holds else ONE), signs.LE)
+    return AtomicFormula(Linear(dict.fromkeys(expression.terms, ZERO), -ONE if holds else ONE), signs.LE)
 
 
 def _is_scalar(value: object) -> bool:
@@ -512,7 +512,7 @@ def _product_by_cases(factor: Linear, other: Linear, levels: int = _MOST_FACTORS
         if not rate:
             parts.append(Linear({variable: ZERO}))
         elif variable.boolean:
-            parts.append(chosen(Comparison(Linear({variable: ONE}), signs.GT), other, Linear({})).scaled(rate))
+            parts.append(chosen(AtomicFormula(Linear({variable: ONE}), signs.GT), other, Linear({})).scaled(rate))
         elif variable.term is None or variable.term.function != "where" or not levels:
             return None
         else:

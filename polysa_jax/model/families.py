@@ -6,15 +6,17 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int8, UInt16, UInt64
 
 from polysa_jax.model.arrays import Array, require_concrete, seed_from
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.errors import InputError, whole_number
 from polysa_jax.model.problem import Problem
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int8, UInt16, UInt64
 
 VARIANTS = ("plain", "subdomains", "impossible", "nonlinear")
 MAX_COEFFICIENTS = 1 << 27
@@ -72,8 +74,8 @@ class Family:
         return coefficients(self.n, self.k, self.t, self.q)
 
     @property
-    def shape(self) -> Shape:
-        return Shape(self.n, self.k, self.t, self.q, self.variant)
+    def shape(self) -> FamilyShape:
+        return FamilyShape(self.n, self.k, self.t, self.q, self.variant)
 
     def problem(self, index: int = 0, seed: Any = 0) -> Problem:
         """Draw one problem of the family.
@@ -117,7 +119,7 @@ class Family:
         return replace(batch, A=batch.A.astype(np.float64), D=batch.D.astype(np.float64))
 
 
-class Shape(NamedTuple):
+class FamilyShape(NamedTuple):
     """What decides the shapes of a family's arrays, and how its random draws are used."""
 
     n: int
@@ -140,7 +142,7 @@ class Shape(NamedTuple):
 
 
 def problems_from(
-    draws: UInt16[Array, "B draws"], shape: Shape, d: Any, tightness: Any, xp: Any = np
+    draws: UInt16[Array, "B draws"], shape: FamilyShape, d: Any, tightness: Any, xp: Any = np
 ) -> tuple[Batch, Float[Array, "B k t"]]:
     """Generator 1, for the host and the device alike.
 

@@ -10,17 +10,19 @@ import graphlib
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model import signs
 from polysa_jax.model.arrays import Array
 from polysa_jax.model.expressions import Linear, linear_form
-from polysa_jax.model.formulas import And, Comparison, Formula, Not, subformulas
+from polysa_jax.model.formulas import And, AtomicFormula, Formula, Not, subformulas
 from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.model.terms import CHOSEN, LARGEST, PRODUCT, QUOTIENT, Term
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _ROUNDINGS = 16
 """A condition's two sides count as equal within so many roundings, since a vertex that near a jump lies on it."""
@@ -58,11 +60,11 @@ class Sums(NamedTuple):
         return Sums(self.columns, abs(self.rates) + least, abs(self.constants) + least).at(sizes + least, xp)
 
 
-def _comparisons(formulas: Iterable[Formula]) -> list[Comparison]:
-    return [node for node in subformulas(formulas) if isinstance(node, Comparison)]
+def _comparisons(formulas: Iterable[Formula]) -> list[AtomicFormula]:
+    return [node for node in subformulas(formulas) if isinstance(node, AtomicFormula)]
 
 
-def _differences(comparisons: Iterable[Comparison]) -> list[Linear]:
+def _differences(comparisons: Iterable[AtomicFormula]) -> list[Linear]:
     return [cast(Linear, linear_form(comparison.difference)) for comparison in comparisons]
 
 
@@ -94,12 +96,12 @@ def _layers(expressions: Iterable[Linear]) -> Iterator[list[Term]]:
         yield from (list(alike) for _, alike in itertools.groupby(ready, lambda term: term.kind))
 
 
-def _truths(formulas: Sequence[Formula], of_comparison: Callable[[Comparison], tuple[Any, Any]]) -> list[Any]:
+def _truths(formulas: Sequence[Formula], of_comparison: Callable[[AtomicFormula], tuple[Any, Any]]) -> list[Any]:
     """Whether each may hold, given whether each comparison may hold and whether it may fail."""
     known: dict[int, tuple[Any, Any]] = {}
     for node in subformulas(formulas):
         parts = [known[id(part)] for part in node.parts]
-        if isinstance(node, Comparison):
+        if isinstance(node, AtomicFormula):
             known[id(node)] = of_comparison(node)
         elif isinstance(node, Not):
             known[id(node)] = parts[0][::-1]
@@ -117,7 +119,7 @@ def allows(relations: Int[np.ndarray, " count"], below: Any, equal: Any, above: 
     return (below & allowed[0]) | (equal & allowed[1]) | (above & allowed[2])
 
 
-class _Terms:
+class _TermLayer:
     """Terms of one kind, none of which is inside another."""
 
     def __init__(self, terms: Sequence[Term], columns: Mapping[str, int]) -> None:
@@ -166,7 +168,7 @@ class FloatValues:
     def __init__(self, expressions: Sequence[Linear], columns: Mapping[str, int]) -> None:
         columns, width, self.layers = dict(columns), len(columns), []
         for alike in _layers(expressions):
-            self.layers.append(layer := _Terms(alike, columns))
+            self.layers.append(layer := _TermLayer(alike, columns))
             columns.update({term.name: width + place for place, term in enumerate(layer.terms)})
             width += len(layer.terms)
         self.sums = Sums.of(expressions, columns)
@@ -213,8 +215,8 @@ class FloatCheck:
         self.values = FloatValues(_differences(tested), columns)
         self.places = {id(comparison): place for place, comparison in enumerate(tested)}
         self.relations = np.array([comparison.signs for comparison in tested], int)
-        self.alone = [self.places[id(one)] for one in formulas if isinstance(one, Comparison)]
-        self.compound = [one for one in formulas if not isinstance(one, Comparison)]
+        self.alone = [self.places[id(one)] for one in formulas if isinstance(one, AtomicFormula)]
+        self.compound = [one for one in formulas if not isinstance(one, AtomicFormula)]
         self.weights = abs(self.values.sums.rates).sum(1)
 
     def may_hold(self, table: Float[np.ndarray, "B columns"], nearness: float) -> Bool[np.ndarray, " B"]:

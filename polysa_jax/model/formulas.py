@@ -136,7 +136,7 @@ class Formula:
             most -= 1
             if most < 0 or depth > 20:
                 return "…"
-            if isinstance(node, Comparison):
+            if isinstance(node, AtomicFormula):
                 return _comparison_text(node, name)
             if isinstance(node, Not):
                 return f"not {written(node.parts[0], depth + 1)}"
@@ -152,7 +152,7 @@ class Formula:
         return self.text()
 
 
-class Comparison(Formula):
+class AtomicFormula(Formula):
     """`difference` has one of `signs`."""
 
     __slots__ = ("difference", "signs")
@@ -166,7 +166,7 @@ class Comparison(Formula):
         return self.difference if self.signs == signs.GT and self.difference.is_boolean else None
 
 
-def _comparison_text(comparison: Comparison, name: Namer) -> str:
+def _comparison_text(comparison: AtomicFormula, name: Namer) -> str:
     left = comparison.difference
     if comparison.indicator is not None:
         return left.text(name)
@@ -381,20 +381,20 @@ def subformulas(roots: Iterable[Formula]) -> Iterator[Formula]:
                     yield formula
 
 
-def truth_values(formulas: Sequence[Formula], truth_of: Callable[[Comparison], float]) -> list[float]:
+def truth_values(formulas: Sequence[Formula], truth_of: Callable[[AtomicFormula], float]) -> list[float]:
     """Those of the formulas, given those of their comparisons. True is 1, false is 0, and 1/2 stands for either."""
     truth: dict[int, float] = {}
-    for node in subformulas(formula for formula in formulas if not isinstance(formula, Comparison)):
+    for node in subformulas(formula for formula in formulas if not isinstance(formula, AtomicFormula)):
         parts = [truth[id(part)] for part in node.parts]
-        if isinstance(node, Comparison):
+        if isinstance(node, AtomicFormula):
             truth[id(node)] = truth_of(node)
         elif isinstance(node, Not):
             truth[id(node)] = 1 - parts[0]
         else:
             truth[id(node)] = min(parts, default=1) if isinstance(node, And) else max(parts, default=0)
-    return [truth_of(one) if isinstance(one, Comparison) else truth[id(one)] for one in formulas]
+    return [truth_of(one) if isinstance(one, AtomicFormula) else truth[id(one)] for one in formulas]
 
 
-def holds_by(formula: Formula, holds: Callable[[Comparison], bool]) -> bool:
+def holds_by(formula: Formula, holds: Callable[[AtomicFormula], bool]) -> bool:
     """Whether the formula holds, given whether each of its comparisons does."""
     return bool(truth_values([formula], holds)[0])

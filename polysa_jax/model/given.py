@@ -6,10 +6,9 @@ import difflib
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.model.arrays import (
     is_shared,
@@ -26,6 +25,9 @@ from polysa_jax.model.numbers import Rational, exact, to_float, unrounded_array
 from polysa_jax.model.object_arrays import mapped
 from polysa_jax.model.printing import indexed
 from polysa_jax.model.validation import finite_floats
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 Shapes = Mapping[str, tuple[int, ...]]
 

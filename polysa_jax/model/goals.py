@@ -63,4 +63,4 @@ def goals_of(problem: Problem, weights: Sequence[Any] | None) -> Sequence[Object
 
 def searched_system(problem: Problem) -> System:
     """A linear program needs no box. Without the helpers' bounds, every price is on a row or a bound of the user's."""
-    return problem.system.with_free_helpers() if problem.system.is_convex else problem.system
+    return problem.system.with_free_auxiliaries() if problem.system.is_convex else problem.system

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.numbers import exact
 from polysa_jax.model.packing import Packed, Source
 from polysa_jax.model.system import Terms
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 
 class Traits(NamedTuple):

@@ -18,9 +18,9 @@ from polysa_jax.model import signs
 from polysa_jax.model.cases import by_cases, with_lone_terms_split
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable, linear_form
-from polysa_jax.model.formulas import And, Comparison, Formula, Not, subformulas
+from polysa_jax.model.formulas import And, AtomicFormula, Formula, Not, subformulas
 from polysa_jax.model.numbers import ONE, ZERO, Rational
-from polysa_jax.model.system import Atom, Curve, Row, System
+from polysa_jax.model.system import Atom, NonlinearAtom, Row, System
 from polysa_jax.model.terms import Form
 
 MAX_DISTRIBUTED = 32
@@ -76,7 +76,7 @@ class _Lowering:
         nodes = subformulas(one for one in formulas if len(one.parts) > 1 or (one.parts and one.parts[0].parts))
         self.uses.update(id(_unwrapped(part, True)[0]) for node in nodes if len(node.parts) > 1 for part in node.parts)
 
-    def add_helpers(self, expression: Expression, relation: int) -> None:
+    def add_auxiliaries(self, expression: Expression, relation: int) -> None:
         """Give a column to each helper of an expression that is to have one of these signs.
 
         Where a larger helper only makes that harder, it need only be at least its term, and the other way round. So a
@@ -118,7 +118,7 @@ class _Lowering:
         stack, seen = [root], set()
         while stack:
             formula, positive = item = stack.pop()
-            if isinstance(formula, Comparison):
+            if isinstance(formula, AtomicFormula):
                 yield item
             elif (id(formula), positive) not in seen:
                 seen.add((id(formula), positive))
@@ -133,7 +133,7 @@ class _Lowering:
         formula, positive = signed
         if (id(formula), positive) not in self.literals:
             self.literals[id(formula), positive] = len(self.atoms)
-            if isinstance(formula, Comparison):
+            if isinstance(formula, AtomicFormula):
                 self.atoms.append(self.atom(formula, positive))
             else:
                 switch = Row(((len(self.variables), ONE),), ZERO, signs.GT)
@@ -150,12 +150,12 @@ class _Lowering:
                 self.negatives[id(value)] = known
         return known
 
-    def atom(self, comparison: Comparison, positive: bool) -> Atom:
+    def atom(self, comparison: AtomicFormula, positive: bool) -> Atom:
         difference = comparison.difference
         if not positive and not isinstance(difference, Linear) and (linear := linear_form(difference)) is not None:
             difference, self.has_terms = linear, True
         if self.has_terms:
-            self.add_helpers(difference, comparison.signs if positive else signs.ANY ^ comparison.signs)
+            self.add_auxiliaries(difference, comparison.signs if positive else signs.ANY ^ comparison.signs)
         if isinstance(difference, Linear):
             row = Row.of(difference, comparison.signs, self.columns)
             return (row if positive else row.negation()).upward(self.negative)
@@ -165,16 +165,16 @@ class _Lowering:
                 f"{shorten(repr(comparison))} is negated, which makes it a non-linear equality: "
                 "only disequations (!=) may be non-linear"
             )
-        return Curve(difference, self.columns)
+        return NonlinearAtom(difference, self.columns)
 
     def require(self, signed: Signed, origin: int, unless: tuple[int, ...] = ()) -> None:
         for conjunct in self.flattened(signed, True, through_shared=not unless):
             shared = unless and conjunct[0] is not signed[0] and self.uses[id(conjunct[0])] > 1
             options = [conjunct] if shared else list(self.flattened(conjunct, False))
             groups = [[option] for option in options]
-            if not unless and any(not isinstance(option, Comparison) for option, _ in options):
+            if not unless and any(not isinstance(option, AtomicFormula) for option, _ in options):
                 opened = [list(self.flattened(option, True)) for option in options]
-                plain = all(isinstance(part, Comparison) for group in opened for part, _ in group)
+                plain = all(isinstance(part, AtomicFormula) for group in opened for part, _ in group)
                 if plain and math.prod(map(len, opened)) <= MAX_DISTRIBUTED:
                     groups = opened
             for clause in itertools.product(*groups):
@@ -194,9 +194,9 @@ def lower(
     formulas = with_lone_terms_split(formulas, form) if has_terms else formulas
     lowering = _Lowering(variables, formulas, has_terms, form)
     for cost in costs:
-        lowering.add_helpers(cost, signs.LE)
+        lowering.add_auxiliaries(cost, signs.LE)
     for origin, formula in enumerate(formulas):
-        if isinstance((signed := _unwrapped(formula, True))[0], Comparison):
+        if isinstance((signed := _unwrapped(formula, True))[0], AtomicFormula):
             lowering.clauses.append((lowering.literal(signed),))
             lowering.origins.append(origin)
         else:

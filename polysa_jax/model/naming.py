@@ -6,10 +6,9 @@ import functools
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.model.arrays import Array, namespace
 from polysa_jax.model.batch import Batch
@@ -23,6 +22,9 @@ from polysa_jax.model.given import entry_names
 from polysa_jax.model.orientation import dual_names
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.terms import with_inner_variables
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 _ENTRY = re.compile(r"(.+?)((?:\[[0-9]+(?:,[0-9]+)*\])+)", re.DOTALL)
 _MOST_GAPS = 1 << 16
@@ -138,7 +140,9 @@ def table_columns(names: Sequence[str], parameters: Mapping[str, tuple[int, ...]
     return {name: column for column, name in enumerate((*names, *entries))}
 
 
-def table_of(x: Float[Array, "*B n"], values: Sequence[Float[Array, "*#B entries"]]) -> Float[Array, "*B columns"]:
+def joined_columns(
+    x: Float[Array, "*B n"], values: Sequence[Float[Array, "*#B entries"]]
+) -> Float[Array, "*B columns"]:
     """For `table_columns`."""
     xp = namespace(x, *values)
     return xp.concatenate([x, *(xp.broadcast_to(own, (*x.shape[:-1], own.shape[-1])) for own in values)], -1)
@@ -199,7 +203,7 @@ class Naming:
                 if variable.parameter is not None:
                     raise UnknownName(f"the parameter {variable.name} is not in the model that was solved")
                 raise self.variables.unknown(variable.name)
-        table = table_of(self.variables.aligned(x), [(self.values or {})[name] for name in self.parameters])
+        table = joined_columns(self.variables.aligned(x), [(self.values or {})[name] for name in self.parameters])
         values = FloatValues(expressions, columns).at(table, namespace(table))
         return values.reshape((*x.shape[:-1], *entries.shape))
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from polysa_jax.model import signs
 from polysa_jax.model.cases import differences_by_cases
 from polysa_jax.model.expressions import Linear
-from polysa_jax.model.formulas import Comparison, Formula, Not, conjunct_shape, conjuncts_by_entry
+from polysa_jax.model.formulas import AtomicFormula, Formula, Not, conjunct_shape, conjuncts_by_entry
 from polysa_jax.model.given import entry_names
 from polysa_jax.model.numbers import Rational
 from polysa_jax.model.problem import Problem
@@ -26,12 +26,12 @@ class Source(NamedTuple):
     """1 if the row's bound rises with the right-hand side, and -1 if it falls."""
 
 
-def _comparisons(formula: Formula) -> Iterator[tuple[Comparison, int]]:
+def _comparisons(formula: Formula) -> Iterator[tuple[AtomicFormula, int]]:
     """From the last to the first, each with the signs that it allows once the negations around it are applied."""
     stack, seen = [(formula, True)], set()
     while stack:
         node, positive = stack.pop()
-        if isinstance(node, Comparison):
+        if isinstance(node, AtomicFormula):
             if isinstance(node.difference, Linear):
                 yield node, node.signs if positive else signs.ANY ^ node.signs
         elif (id(node), positive) not in seen:
@@ -64,7 +64,7 @@ class Orientation:
         return sources
 
     def source(self, row: Row) -> Source:
-        if isinstance(self.formula, Comparison) and (self.formula.signs != signs.EQ or row.signs == signs.EQ):
+        if isinstance(self.formula, AtomicFormula) and (self.formula.signs != signs.EQ or row.signs == signs.EQ):
             return Source(0, -1 if self.formula.signs in (signs.GE, signs.GT) else 1)
         return self._sources[row.terms, row.bound]
 

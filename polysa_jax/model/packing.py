@@ -6,10 +6,9 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import UInt32
 
 from polysa_jax.model import signs
 from polysa_jax.model.arrays import keeping_float64, namespace, on_device
@@ -18,6 +17,9 @@ from polysa_jax.model.families import Family
 from polysa_jax.model.numbers import ZERO, Rational, to_float
 from polysa_jax.model.sizes import bucket, power_of_two_above
 from polysa_jax.model.system import Row, System, Terms
+
+if TYPE_CHECKING:
+    from jaxtyping import UInt32
 
 _MAX_TABLEAU = 1 << 20
 """The device's tableau is dense, so a larger problem is left to the sparse exact simplex."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear, advice_for, as_expression, chosen, linear_form, term_of
-from polysa_jax.model.formulas import FALSE, TRUE, Comparison, as_formula, subformulas
+from polysa_jax.model.formulas import FALSE, TRUE, AtomicFormula, as_formula, subformulas
 from polysa_jax.model.numbers import infinite_sign
 from polysa_jax.model.terms import LARGEST, SMALLEST, Term
 
@@ -41,6 +41,6 @@ def choice(condition: Any, then: Any, otherwise: Any) -> Linear:
     if condition is TRUE or condition is FALSE:
         return values[condition is FALSE]
     for node in subformulas([condition]):
-        if isinstance(node, Comparison):
+        if isinstance(node, AtomicFormula):
             linear_argument("a count, or the condition of where,", node.difference)
     return chosen(condition, *values)

@@ -23,7 +23,7 @@ from polysa_jax.model.constraints import (
 from polysa_jax.model.costs import are_costs, cost_function, reusable
 from polysa_jax.model.errors import InputError, integer_refusal, shorten
 from polysa_jax.model.expressions import Expression, Linear, Variable, advice_for, as_expression, linear_form
-from polysa_jax.model.formulas import Comparison, Formula, subformulas
+from polysa_jax.model.formulas import AtomicFormula, Formula, subformulas
 from polysa_jax.model.given import Given
 from polysa_jax.model.lowering import is_auxiliary, lower
 from polysa_jax.model.numbers import ONE, Rational
@@ -81,7 +81,7 @@ def _declared(items: Any) -> Iterator[Variable]:
         yield items
     elif isinstance(items, Expression):
         yield from items.variables()
-    elif isinstance(items, Comparison) and items.indicator is not None:
+    elif isinstance(items, AtomicFormula) and items.indicator is not None:
         yield from items.difference.variables()
     elif isinstance(items, Formula | Constraint):
         raise misplaced(items, "`variables`")
@@ -98,7 +98,7 @@ def _declared(items: Any) -> Iterator[Variable]:
 def _differences(constraints: Iterable[Constraint]) -> list[Expression]:
     """What the constraints' comparisons compare with 0."""
     nodes = subformulas(constraint.formula for constraint in constraints)
-    return [node.difference for node in nodes if isinstance(node, Comparison)]
+    return [node.difference for node in nodes if isinstance(node, AtomicFormula)]
 
 
 def _occurring(declared: Iterable[Variable], expressions: Iterable[Expression]) -> Iterable[Variable]:
@@ -227,13 +227,13 @@ class Problem:
         """Parts go before their wholes, so that pickling a long chain of terms or formulas needs no deep recursion."""
         formulas = list(subformulas(constraint.formula for constraint in self.constraints))
         state = {name: value for name, value in vars(self).items() if name != "_pending"}
-        return {"parts": [self._helpers(), formulas], **state}
+        return {"parts": [self._auxiliaries(), formulas], **state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"parameters": {}, "given": {}} | state)
         del vars(self)["parts"]
 
-    def _helpers(self) -> list[Variable]:
+    def _auxiliaries(self) -> list[Variable]:
         """Those of all its terms, each after those inside it."""
         expressions = [*_differences(self.constraints), *(objective.expression for objective in self.objectives)]
         return [one for one in with_inner_variables(_occurring((), expressions)) if one.term is not None]
@@ -281,7 +281,7 @@ class Problem:
 
     def has_other_form(self, form: Form, than: Form = as_written) -> bool:
         """Whether these two ways of lowering differ on some term."""
-        return self.has_terms and any(form(one.term) is not than(one.term) for one in self._helpers())
+        return self.has_terms and any(form(one.term) is not than(one.term) for one in self._auxiliaries())
 
     def lifted(self, goals: Sequence[Objective] | None = None, form: Form = within_bounds) -> Problem:
         """The same problem, with columns and rows for the helpers of these goals; by default, of its objectives."""
@@ -293,7 +293,7 @@ class Problem:
         lifted.given = self.given
         return lifted
 
-    def without_helpers(self) -> Problem:
+    def without_auxiliaries(self) -> Problem:
         """The same problem with its terms written out by cases, so that its regions lie in its own variables alone.
 
         Raises TooManyCases.
@@ -307,9 +307,9 @@ class Problem:
     def linearised(self) -> Problem:
         """The same solutions, with no objective. A piecewise linear disequation such as `abs(x) != 1` is no curve."""
 
-        def rewrite(one: Comparison) -> Formula:
+        def rewrite(one: AtomicFormula) -> Formula:
             linear = linear_form(one.difference)
-            return one if linear is None or linear is one.difference else Comparison(linear, one.signs)
+            return one if linear is None or linear is one.difference else AtomicFormula(linear, one.signs)
 
         self.refuse_parameters()
         pairs = list(zip(self.constraints, rewritten([one.formula for one in self.constraints], rewrite), strict=True))
@@ -319,9 +319,9 @@ class Problem:
         return Problem(constraints, [variable for variable in self.variables if variable.term is None])
 
     def direct(self) -> Problem:
-        """`without_helpers` where that is possible, and otherwise the problem itself."""
+        """`without_auxiliaries` where that is possible, and otherwise the problem itself."""
         try:
-            return self.without_helpers()
+            return self.without_auxiliaries()
         except TooManyCases:
             return self
 
@@ -429,7 +429,7 @@ class Problem:
             ([[1.0, 2.0], [-1.0, 1.0]], [12.0, 0.0], [9.0, inf])
         """
         try:
-            plain = self.linearised().without_helpers()
+            plain = self.linearised().without_auxiliaries()
         except TooManyCases as limit:
             raise InputError(str(limit)) from None
         if any(variable.hidden for variable in plain.variables):

@@ -12,7 +12,7 @@ from typing import Any, cast
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable, absolute, apply, chosen, total
-from polysa_jax.model.formulas import Comparison, Formula, holds_by, subformulas
+from polysa_jax.model.formulas import AtomicFormula, Formula, holds_by, subformulas
 from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.model.parametric_tables import table_of
 from polysa_jax.model.piecewise import extremum
@@ -70,9 +70,9 @@ class Rewriting(abc.ABC):
         return self.formulas[id(formula)][1]
 
     def _node(self, node: Formula) -> Formula:
-        if isinstance(node, Comparison):
+        if isinstance(node, AtomicFormula):
             difference = self.expression(node.difference)
-            return node if difference is node.difference else Comparison(difference, node.signs)
+            return node if difference is node.difference else AtomicFormula(difference, node.signs)
         parts = tuple(self.formulas[id(part)][1] for part in node.parts)
         if all(map(operator.is_, parts, node.parts)):
             return node
@@ -122,7 +122,7 @@ class Substitution(Rewriting):
         return absolute(values[0]) if term.function == "abs" and values[0].terms else extremum(term.kind, values)
 
     def _choice(self, condition: Formula, then: Linear, otherwise: Linear) -> Linear:
-        tested = (node.difference for node in subformulas([condition]) if isinstance(node, Comparison))
+        tested = (node.difference for node in subformulas([condition]) if isinstance(node, AtomicFormula))
         if any(any(difference.variables()) for difference in tested):
             return chosen(condition, then, otherwise)
         return (

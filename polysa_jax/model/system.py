@@ -12,7 +12,7 @@ from gmpy2 import mpq
 
 from polysa_jax.model import signs
 from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable
-from polysa_jax.model.formulas import Comparison
+from polysa_jax.model.formulas import AtomicFormula
 from polysa_jax.model.numbers import ONE, ZERO, Rational, primitive
 
 Terms: TypeAlias = tuple[tuple[int, Rational], ...]
@@ -63,12 +63,12 @@ class Row(NamedTuple):
             return Row(negated(self.terms, negative), -self.bound, signs.mirrored(self.signs))
         return self
 
-    def comparison(self, variables: Sequence[Variable]) -> Comparison:
+    def comparison(self, variables: Sequence[Variable]) -> AtomicFormula:
         """As a user would write it, with a positive first coefficient."""
         difference = Linear({variables[column]: rate for column, rate in self.terms}, -self.bound)
         if self.terms and self.terms[0][1] < 0:
-            return Comparison(difference.scaled(-ONE), signs.mirrored(self.signs))
-        return Comparison(difference, self.signs)
+            return AtomicFormula(difference.scaled(-ONE), signs.mirrored(self.signs))
+        return AtomicFormula(difference, self.signs)
 
     def negation(self) -> Row:
         return self._replace(signs=signs.ANY ^ self.signs)
@@ -106,7 +106,7 @@ def truth_row(column: int, true: bool) -> Row:
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class NonlinearAtom:
     """A non-linear disequation: `expression` is defined and not zero."""
 
     expression: Nonlinear
@@ -114,7 +114,7 @@ class Curve:
     signs: int = signs.NE
 
 
-Atom: TypeAlias = Row | Curve
+Atom: TypeAlias = Row | NonlinearAtom
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +166,7 @@ class System:
         used: set[int] = set()
         expressions: list[Expression] = list(objectives)
         for atom in self.atoms:
-            if isinstance(atom, Curve):
+            if isinstance(atom, NonlinearAtom):
                 expressions.append(atom.expression)
             elif not self.is_literal(atom):
                 used.update(column for column, _ in atom.terms)
@@ -212,7 +212,7 @@ class System:
         ]
         return System(self.variables, atoms, [clause for clause in self.clauses if not self.is_thin(clause)])
 
-    def with_free_helpers(self) -> System:
+    def with_free_auxiliaries(self) -> System:
         """Without the helpers' bounds. Those follow from the other variables' bounds, so no solution is added."""
         if all(variable.term is None for variable in self.variables):
             return self

@@ -11,7 +11,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from polysa_jax.model.formulas import Comparison, Formula, subformulas
+from polysa_jax.model.formulas import AtomicFormula, Formula, subformulas
 from polysa_jax.model.numbers import Rational, number_text
 from polysa_jax.model.printing import NAME_PATTERN, Namer
 
@@ -64,10 +64,10 @@ def spelled_together(formulas: Sequence[Formula], expressions: Sequence[Any]) ->
     nodes = list(subformulas(formulas))
     places = {id(node): place for place, node in enumerate(nodes)}
     shapes = [
-        node.signs if isinstance(node, Comparison) else (node.connective, [places[id(one)] for one in node.parts])
+        node.signs if isinstance(node, AtomicFormula) else (node.connective, [places[id(one)] for one in node.parts])
         for node in nodes
     ]
-    tested = (node.difference for node in nodes if isinstance(node, Comparison))
+    tested = (node.difference for node in nodes if isinstance(node, AtomicFormula))
     return shapes, [places[id(one)] for one in formulas], list(map(spelled, (*tested, *expressions)))
 
 
@@ -98,7 +98,7 @@ class Term:
         self.function, self.arguments = function, arguments
         self.kind, self.values, self.conditions = kind, values, conditions
         nodes = list(subformulas(conditions))
-        tested = [node.difference for node in nodes if isinstance(node, Comparison)]
+        tested = [node.difference for node in nodes if isinstance(node, AtomicFormula)]
         used = [variable for expression in (*tested, *values) for variable in expression.variables()]
         self.variables = tuple(dict.fromkeys(used))
         self.has_parameters: bool = any(variable.has_parameters for variable in self.variables)

@@ -7,7 +7,7 @@ from typing import cast
 
 from polysa_jax.model import signs
 from polysa_jax.model.expressions import Expression, Linear, Variable, linear_form
-from polysa_jax.model.formulas import Comparison, holds_by
+from polysa_jax.model.formulas import AtomicFormula, holds_by
 from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.terms import CHOSEN, PRODUCT, QUOTIENT, Term, with_inner_variables
 
@@ -34,14 +34,14 @@ class Values:
             self.of_variables(expression)
             return self._of_known(expression)
 
-    def of_helper(self, helper: Variable) -> Rational:
+    def of_auxiliary(self, helper: Variable) -> Rational:
         return self.of(Linear({helper: ONE}))
 
     def _of_known(self, expression: Linear) -> Rational:
         known = self.known
         return sum([rate * known[variable.name] for variable, rate in expression.terms.items()], expression.constant)
 
-    def holds(self, comparison: Comparison) -> bool:
+    def holds(self, comparison: AtomicFormula) -> bool:
         """Whether a piecewise linear comparison is true."""
         return bool(signs.sign_of(self.of(cast(Linear, linear_form(comparison.difference)))) & comparison.signs)
 

@@ -6,10 +6,9 @@ import ctypes
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.errors import InputError
@@ -18,6 +17,9 @@ from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.model.packing import Drawn
 from polysa_jax.native.library import REQUEST, kernel
 from polysa_jax.proof.certificates import Certificates, forms_of
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 _PENDING = -1
 _OUT_OF_MEMORY = 1

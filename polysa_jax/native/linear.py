@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-from jaxtyping import Bool
 
 from polysa_jax.model.budget import Budget, usable_cores
 from polysa_jax.model.families import coefficients
 from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.native import binding
 from polysa_jax.proof.certificates import Certificates, Settle
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool
 
 _CELLS_PER_CHUNK, _LONGEST_CHUNK = 1 << 25, 1 << 16
 """The host's work for a chunk is much the same at any length, but progress is reported between chunks."""

@@ -6,10 +6,9 @@ import ctypes
 import enum
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
 
 from polysa_jax.model.atoms import atoms_of, clause_ends
 from polysa_jax.model.budget import Budget
@@ -18,6 +17,9 @@ from polysa_jax.model.packing import Drawn, Packed
 from polysa_jax.native import binding
 from polysa_jax.native.library import TREE_REQUEST, kernel
 from polysa_jax.proof.certificates import STEP, Certificates
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int, Shaped
 
 UNLIMITED_WORK = 1 << 62
 

@@ -12,12 +12,15 @@ import itertools
 import math
 import operator
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from flint import fmpz_mat
-from jaxtyping import Bool, Int, UInt64
 
 from polysa_jax.model.budget import Budget, LimitReached
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int, UInt64
 
 _ROUNDING = 2.0**-52
 """Twice the relative error of one rounding, so that a bound covers its own rounding too."""
@@ -32,7 +35,7 @@ _RESIDUALS_AT_ONCE = _COORDINATES_AT_ONCE = 1 << 16
 _BYTES_PER_COORDINATE, _BYTES_PER_WORD = 96, 32
 """Of a ray and of its bitset, with the copies that a cut makes."""
 
-Pairs = tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"]]
+Pairs: TypeAlias = 'tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"]]'
 Vector = Sequence[int]
 
 

@@ -11,13 +11,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.model.budget import Budget
 from polysa_jax.polyhedra.cone import Cone, Vector, products, unit_floats
 from polysa_jax.polyhedra.shooting import Shooter
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 _VALUES_AT_ONCE = 1 << 14
 """So many products of a ray and a row are worked out in one step, to drop the rows that cut nothing."""

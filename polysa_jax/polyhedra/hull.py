@@ -8,10 +8,9 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget
@@ -22,6 +21,9 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import Row, row_of
 from polysa_jax.polyhedra.cone import Vector, unit_floats
 from polysa_jax.polyhedra.double_description import DoubleDescription
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 Vectors = Sequence[Sequence[Rational]]
 _POINTS_AT_ONCE = 1 << 16

@@ -5,8 +5,12 @@ It only guides the order of the cuts, so rounding can cost time and never change
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from jaxtyping import Float
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 _LEAST_SLACK = 1e-100
 """Stands in for a slack that rounding has taken to 0 or below. Its square is still a float."""

@@ -10,16 +10,18 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from flint import fmpz_mat
 from gmpy2 import mpq, mpz
-from jaxtyping import Bool
 
 from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.polyhedra.cone import Vector
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool
 
 _BYTES_PER_FACE = 200
 """For a face's entry in the table, besides the digits of its key and of its volume."""

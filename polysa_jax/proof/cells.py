@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 
 from polysa_jax.model import signs
 from polysa_jax.model.expressions import Expression, Linear, Nonlinear
-from polysa_jax.model.system import Curve, Point, Row, dot
+from polysa_jax.model.system import NonlinearAtom, Point, Row, dot
 from polysa_jax.proof.ranges import Ranges
 
 _DEFINED_FOR_ANY_SIGN = ("abs", "cbrt")
@@ -38,11 +38,11 @@ def _sensitive_nodes(expression: Expression) -> Iterator[Nonlinear]:
             yield from _sensitive_nodes(argument)
 
 
-def _row(expression: Expression, disequation: Curve) -> Row | None:
+def _row(expression: Expression, disequation: NonlinearAtom) -> Row | None:
     return Row.of(expression, signs.ANY, disequation.columns) if isinstance(expression, Linear) else None
 
 
-def _exponents(disequation: Curve, point: Point, base_sign: int) -> Iterator[Row]:
+def _exponents(disequation: NonlinearAtom, point: Point, base_sign: int) -> Iterator[Row]:
     """The linear exponents that vary, of the linear bases that have this sign at the point."""
     for node in _sensitive_nodes(disequation.expression):
         if node.operator == "^":
@@ -51,7 +51,7 @@ def _exponents(disequation: Curve, point: Point, base_sign: int) -> Iterator[Row
                 yield exponent
 
 
-def guards(disequation: Curve, point: Point) -> list[Row]:
+def guards(disequation: NonlinearAtom, point: Point) -> list[Row]:
     """The linear terms at whose zeros the expression changes its form, with those that bound its domain first.
 
     The exponent of a base that is zero at the point is one of them.
@@ -61,7 +61,7 @@ def guards(disequation: Curve, point: Point) -> list[Row]:
     return list(dict.fromkeys([*filter(None, rows), *_exponents(disequation, point, signs.EQ)]))
 
 
-def whole_exponents(disequation: Curve, point: Point) -> list[Row]:
+def whole_exponents(disequation: NonlinearAtom, point: Point) -> list[Row]:
     """For each base that is negative at the point, rows that set its exponent to the nearest whole numbers."""
     rows = []
     for exponent in _exponents(disequation, point, signs.LT):
@@ -70,7 +70,7 @@ def whole_exponents(disequation: Curve, point: Point) -> list[Row]:
     return list(dict.fromkeys(rows))
 
 
-def cell_at(disequation: Curve, solution: Point) -> list[Row]:
+def cell_at(disequation: NonlinearAtom, solution: Point) -> list[Row]:
     """The rows of the cell around a point where the expression is defined. It pins the exponent of a negative base."""
     rows = (*guards(disequation, solution), *whole_exponents(disequation, solution))
     return [row._replace(signs=row.sign_at(solution)) for row in rows]
@@ -87,7 +87,7 @@ def _only_varying_argument(node: Nonlinear) -> Expression | None:
     return varying[0] if node.operator == "+" or all(constants) else None
 
 
-def is_dense(disequation: Curve, solution: Point, region: Iterable[Row]) -> bool:
+def is_dense(disequation: NonlinearAtom, solution: Point, region: Iterable[Row]) -> bool:
     """Whether it provably holds on a dense part of a convex region within `cell_at(disequation, solution)`.
 
     The cell's rows cover the linear arguments; a non-linear one must keep its sign by interval arithmetic. In the

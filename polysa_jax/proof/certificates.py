@@ -5,13 +5,15 @@ from __future__ import annotations
 import enum
 import functools
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.linear_programs import LinearPrograms
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 
 class Certificates(NamedTuple):

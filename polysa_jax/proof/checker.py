@@ -9,9 +9,10 @@ from typing import TypeAlias
 
 from polysa_jax.model import signs
 from polysa_jax.model.numbers import ZERO, Rational
-from polysa_jax.model.system import Atom, Curve, Point, Row, System
+from polysa_jax.model.system import Atom, NonlinearAtom, Point, Row, System
 from polysa_jax.proof import steps
 from polysa_jax.proof.knowledge import Knowledge, require
+from polysa_jax.proof.nonlinear import is_nonzero
 from polysa_jax.proof.steps import Fact, Key, ProofError, Step
 
 _Case: TypeAlias = Iterable[Fact] | steps.Learn
@@ -23,8 +24,6 @@ _MOST_AXES = 3
 def holds(atom: Atom, point: Point) -> bool:
     if isinstance(atom, Row):
         return bool(atom.sign_at(point) & atom.signs)
-    from polysa_jax.proof.nonlinear import is_nonzero  # FLINT loads only for problems that need it
-
     return bool(is_nonzero(atom, point))
 
 
@@ -233,8 +232,8 @@ class Checker(Knowledge):
         from polysa_jax.proof.identities import vanishes
 
         disequation = self.atom(step.atom)
-        require(isinstance(disequation, Curve) and self.is_false(~step.atom), "that atom need not hold")
-        assert isinstance(disequation, Curve)
+        require(isinstance(disequation, NonlinearAtom) and self.is_false(~step.atom), "that atom need not hold")
+        assert isinstance(disequation, NonlinearAtom)
         atoms = {key: self.atom(key) for key in self.known}
         facts = [atom._replace(signs=self.signs_of(key)) for key, atom in atoms.items() if isinstance(atom, Row)]
         variables = list(map(self.variable, range(len(self.system.variables))))

@@ -17,7 +17,7 @@ from gmpy2 import mpq
 from polysa_jax.model import signs
 from polysa_jax.model.expressions import Expression, Linear, Nonlinear, Variable
 from polysa_jax.model.numbers import MAX_BITS, Rational
-from polysa_jax.model.system import Curve, Row
+from polysa_jax.model.system import NonlinearAtom, Row
 from polysa_jax.proof.cells import whole_power
 from polysa_jax.proof.nonlinear import Undefined, rational_value
 
@@ -31,7 +31,9 @@ _MAX_TOTAL_BITS = 1 << 29
 _Ratio: TypeAlias = tuple[Any, Any]
 
 
-def vanishes(disequation: Curve, facts: Sequence[Row], variables: Sequence[Variable], tick: Callable[[], None]) -> bool:
+def vanishes(
+    disequation: NonlinearAtom, facts: Sequence[Row], variables: Sequence[Variable], tick: Callable[[], None]
+) -> bool:
     """`tick` may raise to stop a long expansion."""
     try:
         return bool(_Expansion(disequation, facts, variables, tick).expand(disequation.expression)[0] == 0)
@@ -72,7 +74,7 @@ def _raised(base: Any, power: int) -> Any:
 
 class _Expansion:
     def __init__(
-        self, disequation: Curve, facts: Sequence[Row], variables: Sequence[Variable], tick: Callable[[], None]
+        self, disequation: NonlinearAtom, facts: Sequence[Row], variables: Sequence[Variable], tick: Callable[[], None]
     ) -> None:
         self.disequation, self.facts, self.tick = disequation, facts, tick
         self.ring = flint.fmpq_mpoly_ctx.get(

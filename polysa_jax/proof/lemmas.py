@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from polysa_jax.model import signs
 from polysa_jax.model.numbers import ONE
-from polysa_jax.model.system import Curve, Row, System
+from polysa_jax.model.system import NonlinearAtom, Row, System
 from polysa_jax.proof import cadical
 from polysa_jax.proof.cadical import Numbers, Premises
 from polysa_jax.proof.renumbering import Renumbering
@@ -41,7 +41,7 @@ class _Encoding:
         self.system, self.lemmas, self.first_atom, self.checks_unused = system, lemmas, first_atom, checks_unused
         self.skeleton = Skeleton(system)
         pairs = enumerate(zip(system.atoms, self.skeleton.literals, strict=True))
-        self.nonlinear = {literal: number for number, (atom, literal) in pairs if isinstance(atom, Curve)}
+        self.nonlinear = {literal: number for number, (atom, literal) in pairs if isinstance(atom, NonlinearAtom)}
         for literal in {literal for lemma in lemmas for literal in lemma.literals}:
             self.skeleton.meaning(literal)
 

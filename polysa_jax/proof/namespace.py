@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import Array
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 Arrays = TypeVar("Arrays")
 """An array, or tuples of them at any depth. The leading axis runs over the problems."""

@@ -12,14 +12,16 @@ rounding. They also hold on hardware that reads and writes subnormals as zero. N
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from polysa_jax.model.arrays import Array
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.validation import MAX_POWER
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 
 def tiny(like: Array) -> float:

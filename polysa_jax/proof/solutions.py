@@ -6,13 +6,14 @@ from collections.abc import Sequence
 
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.expressions import Linear, Nonlinear, linear_form
-from polysa_jax.model.formulas import Comparison, Formula, truth_values
+from polysa_jax.model.formulas import AtomicFormula, Formula, truth_values
 from polysa_jax.model.lowering import is_auxiliary
 from polysa_jax.model.numbers import ZERO, Rational, exact
 from polysa_jax.model.problem import Problem
-from polysa_jax.model.system import Curve, Point
+from polysa_jax.model.system import NonlinearAtom, Point
 from polysa_jax.model.values import Values
 from polysa_jax.proof.basis.verdict import NEARNESS
+from polysa_jax.proof.nonlinear import is_nonzero
 from polysa_jax.proof.outcome import Outcome
 
 _EITHER = 0.5
@@ -25,19 +26,17 @@ class Evaluation(Values):
         super().__init__(lambda one: problem.given[one.name] if one.parameter else point[problem.columns[one.name]])
         self.problem, self.point = problem, point
 
-    def holds(self, comparison: Comparison) -> bool:
+    def holds(self, comparison: AtomicFormula) -> bool:
         """A non-linear disequation holds only if that is proved."""
         return self._truth(comparison) == 1
 
-    def _truth(self, comparison: Comparison) -> float:
+    def _truth(self, comparison: AtomicFormula) -> float:
         if linear_form(comparison.difference) is not None:
             return super().holds(comparison)
-        from polysa_jax.proof.nonlinear import is_nonzero  # FLINT loads only for problems that need it
-
         assert isinstance(comparison.difference, Nonlinear)
         known = self.of_variables(comparison.difference)
         names = list({variable.name for variable in comparison.difference.variables()})
-        disequation = Curve(comparison.difference, {name: column for column, name in enumerate(names)})
+        disequation = NonlinearAtom(comparison.difference, {name: column for column, name in enumerate(names)})
         return _EITHER if (truth := is_nonzero(disequation, [known[name] for name in names])) is None else truth
 
     def disproved(self, constraints: Sequence[Constraint]) -> Constraint | None:
@@ -52,7 +51,7 @@ class Evaluation(Values):
     def first_violated(self, formulas: Sequence[Formula], radius: Rational = ZERO) -> int | None:
         """The place of a formula that is false here, and for all that linear comparisons tell, within `radius`."""
 
-        def truth_nearby(comparison: Comparison) -> float:
+        def truth_nearby(comparison: AtomicFormula) -> float:
             is_close = isinstance(comparison.difference, Linear) and self.is_near(comparison.difference, ZERO, radius)
             return _EITHER if is_close else self.holds(comparison)
 

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from jaxtyping import Bool, Shaped
 
 from polysa_jax.exact.tree_proofs import KernelStep
 from polysa_jax.proof.certificates import StepKind
 from polysa_jax.solvers.alternatives import Alternatives
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Shaped
 
 _CANCELLED = 1e-12
 """A column's rate below this share of its terms counts as 0."""

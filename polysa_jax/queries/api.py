@@ -25,11 +25,12 @@ from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimize import Optimum, with_objectives
 from polysa_jax.queries.redundant import Redundancy, redundant_with
 from polysa_jax.queries.sample import Samples, sample_with
-from polysa_jax.queries.vertices import Shape, Vertices, pareto_with, vertices_with
+from polysa_jax.queries.vertices import RegionKind, Vertices, pareto_with, vertices_with
 from polysa_jax.solvers.highs_start import advised
 from polysa_jax.solvers.scenarios import Scenarios
 from polysa_jax.solvers.settings import Settings, complete
-from polysa_jax.solvers.solve import as_model, as_problem, lowered_list
+from polysa_jax.solvers.solve import as_model, as_problem
+from polysa_jax.solvers.solve_batch import lowered_list
 
 MAX_SAMPLES = 10_000_000
 """Every sample is kept as exact fractions, and more would not fit in memory."""
@@ -249,9 +250,9 @@ def vertices(
     settings = Settings.of(time_limit=time_limit)
     as_problem(problem).refuse_integers("listing vertices")
     try:
-        return vertices_with(problem.without_helpers(), settings, memory, most)
+        return vertices_with(problem.without_auxiliaries(), settings, memory, most)
     except TooManyCases as limit:
-        return Vertices(Shape.UNKNOWN, problem.names, reason=str(limit))
+        return Vertices(RegionKind.UNKNOWN, problem.names, reason=str(limit))
 
 
 def pareto(
@@ -283,7 +284,7 @@ def pareto(
     if (asked := with_objectives(as_problem(problem), minimize, maximize)).system.integers:
         return integer_front(asked, settings)
     try:
-        by_cases = with_objectives(problem.without_helpers(), minimize, maximize)
+        by_cases = with_objectives(problem.without_auxiliaries(), minimize, maximize)
     except TooManyCases as limit:
         return [Optimum(OptimumStatus.UNKNOWN, reason=str(limit))]
     enumerated = vertices_with(by_cases, settings, usable_memory(MEMORY_LIMIT), MAX_POLYTOPES)

@@ -5,10 +5,9 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import pytree
 from polysa_jax.model.batch import Batch
@@ -18,17 +17,20 @@ from polysa_jax.model.numbers import exact, to_float
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.progress import progress_bar
 from polysa_jax.proof.outcome import Status
-from polysa_jax.queries.batches import afresh, float_groups, for_floats, while_time_lasts
+from polysa_jax.queries.batches import float_groups, for_floats, while_time_lasts
 from polysa_jax.queries.domains import Domains, domains_with
 from polysa_jax.queries.extremes import hulls_of
 from polysa_jax.solvers.audit import audited
 from polysa_jax.solvers.named import ResultsByName
 from polysa_jax.solvers.results import BatchResult
 from polysa_jax.solvers.scenarios import Problems, Scenarios, naming_of
-from polysa_jax.solvers.settings import Settings
-from polysa_jax.solvers.solve import at_home, solve_batch_with
+from polysa_jax.solvers.settings import Settings, afresh
+from polysa_jax.solvers.solve_batch import at_home, solve_batch_with
 from polysa_jax.solvers.statuses import WithStatuses, status_names
 from polysa_jax.solvers.threads import default_workers
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 
 @pytree("status", "lower", "upper", "inner")

@@ -6,10 +6,9 @@ import abc
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.exact.basis import Basis
 from polysa_jax.exact.evidence import exact_point
@@ -43,8 +42,11 @@ from polysa_jax.solvers.results import BatchResult
 from polysa_jax.solvers.routes import minimize_in_floats
 from polysa_jax.solvers.scenarios import Problems, Scenarios, naming_of
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.solvers.solve import at_home, solve_batch_with
+from polysa_jax.solvers.solve_batch import at_home, solve_batch_with
 from polysa_jax.solvers.threads import default_workers
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 
 def _costs(minimize: Any, maximize: Any, count: int, n: int) -> Float[np.ndarray, "B n"]:

@@ -6,13 +6,12 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Int
 
 from polysa_jax.methods import Auto
 from polysa_jax.model.batch import Batch
-from polysa_jax.model.budget import Budget
 from polysa_jax.model.orientation import dual_count
 from polysa_jax.model.packing import Packed, layout_of, shape_of, suits_floats
 from polysa_jax.model.system import System
@@ -20,6 +19,9 @@ from polysa_jax.solvers.engine import TINY_SYSTEM
 from polysa_jax.solvers.routes import needs_jax, route_for, route_of
 from polysa_jax.solvers.scenarios import Problems, Scenarios
 from polysa_jax.solvers.settings import Settings
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int
 
 
 def _is_plain(system: System) -> bool:
@@ -74,8 +76,3 @@ def widest(problems: Problems) -> tuple[int, int]:
 def while_time_lasts(left: Bool[np.ndarray, " B"], settings: Settings) -> Iterator[int]:
     """The marked problems, until a limit is reached."""
     return itertools.takewhile(lambda _: not settings.budget.overrun, np.flatnonzero(left).tolist())
-
-
-def afresh(settings: Settings) -> Settings:
-    """With the whole time limit again, for an exact result that is asked for later."""
-    return replace(settings, budget=Budget(settings.budget.time_limit))

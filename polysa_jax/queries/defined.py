@@ -6,7 +6,7 @@ from polysa_jax.exact.tree import TreeSearch
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.errors import shorten
-from polysa_jax.model.system import Curve, Row, System
+from polysa_jax.model.system import NonlinearAtom, Row, System
 from polysa_jax.proof.cells import cell_at, is_dense
 
 _MAX_SPLITS = 100
@@ -23,7 +23,7 @@ def defined_parts(conjunction: System, search: TreeSearch, budget: Budget) -> li
     The conjunction must have a solution. A split that leaves nothing out is undone, so `abs(x) != 5` adds no row.
     """
     atoms = [conjunction.atoms[atom] for (atom,) in conjunction.clauses]
-    nonlinear = [atom for atom in atoms if isinstance(atom, Curve)]
+    nonlinear = [atom for atom in atoms if isinstance(atom, NonlinearAtom)]
     region = [atom for atom in atoms if isinstance(atom, Row) and atom.signs != signs.NE]
 
     def parts(cuts: list[Row]) -> list[list[Row]]:

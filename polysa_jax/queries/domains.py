@@ -18,7 +18,7 @@ from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.expressions import Linear
 from polysa_jax.model.numbers import ONE, exact, number_text, to_fraction
 from polysa_jax.model.problem import Problem
-from polysa_jax.model.system import Curve, Point, Row
+from polysa_jax.model.system import NonlinearAtom, Point, Row
 from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.proof.solutions import confirmed
 from polysa_jax.queries.optimize import INNER_ESTIMATE
@@ -207,7 +207,7 @@ def _domains(problem: Problem, settings: Settings, union: bool, first: Outcome |
         return Domains(Status.SAT, hulls, inner=True, reason=f"some ends are inner estimates: {reason}")
     if not union:
         return Domains(Status.SAT, hulls)
-    if any(isinstance(atom, Curve) for atom in system.atoms):
+    if any(isinstance(atom, NonlinearAtom) for atom in system.atoms):
         return Domains(Status.SAT, hulls, reason=_NONLINEAR_REASON)
     try:
         return Domains(

@@ -12,10 +12,9 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, cast, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, cast, overload
 
 import numpy as np
-from jaxtyping import Bool, Int, UInt32
 
 from polysa_jax.methods import Method, Polysa, describe, method_from
 from polysa_jax.model.arrays import require_concrete
@@ -38,10 +37,14 @@ from polysa_jax.solvers.routes import job_size
 from polysa_jax.solvers.scenario_verdicts import exact_result
 from polysa_jax.solvers.scenarios import Problems, Scenarios
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings, complete, for_one_problem
-from polysa_jax.solvers.solve import at_home, lowered_list, scenarios_of, solve_batch_with, solve_with
+from polysa_jax.solvers.solve import solve_with
+from polysa_jax.solvers.solve_batch import at_home, lowered_list, scenarios_of, solve_batch_with
 from polysa_jax.solvers.threads import default_workers, work_through
 from polysa_jax.solvers.verifier import Verifier
 from polysa_jax.xla.timing import working_seconds
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int, UInt32
 
 MAX_RUNS = 1 << 20
 """On one problem. Each number of runs has an entry in the curves."""

@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.errors import require_extra
 from polysa_jax.model.printing import aligned
@@ -17,6 +16,9 @@ from polysa_jax.queries import miss_rates
 from polysa_jax.queries.miss_rates import MissCurve
 from polysa_jax.solvers.results import Result
 from polysa_jax.solvers.statuses import status_names
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _MOST_ROWS_SHOWN = 8
 _GROWTH_OF_RUNS_SHOWN = 4

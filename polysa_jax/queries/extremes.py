@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.exact.optimum import Infimum, OptimumStatus
 from polysa_jax.model.budget import LimitReached
@@ -19,6 +18,9 @@ from polysa_jax.proof.basis.verdict import ACCURACY
 from polysa_jax.solvers.exact_programs import exact_minimum
 from polysa_jax.solvers.routes import minimize_in_floats
 from polysa_jax.solvers.settings import Settings
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _FIRST_ENDS = 2
 """The vertices for so many columns show most of the ends that are declared bounds."""

@@ -6,16 +6,18 @@ be thinner than floats can resolve, so each change is made in rationals, and the
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Shaped
 
 from polysa_jax.exact.interior import Interior
 from polysa_jax.exact.simplex import power_of_ten_below
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.numbers import ZERO, Rational, exact, to_float
 from polysa_jax.model.system import Point
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Shaped
 
 _CHORD_SWEEPS = 3
 """Passes over all axes. They need only bring the point near enough for Newton's method."""

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from polysa_jax.model.errors import InputError, require_extra, whole_number
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
 
 Z_95 = 1.959964
 """The normal distribution has 95% of its mass within so many standard deviations."""

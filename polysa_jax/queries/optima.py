@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
 
 from polysa_jax.model.arrays import pytree
 from polysa_jax.model.linear_programs import Start
 from polysa_jax.model.naming import Duals, Naming
 from polysa_jax.queries.optimize import Optimum
 from polysa_jax.solvers.named import ResultsByName
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Shaped
 
 
 @pytree("value", "x", "y", "bound", "reduced_costs")

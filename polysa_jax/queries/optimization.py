@@ -6,10 +6,9 @@ import abc
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.model.linear_programs import Start
@@ -17,12 +16,15 @@ from polysa_jax.model.numbers import Rational, exact, to_float, to_fraction
 from polysa_jax.proof.basis.evidence import UNKNOWN, MinimumStatus
 from polysa_jax.proof.certificates import Certificates
 from polysa_jax.queries import duals
-from polysa_jax.queries.batches import afresh, while_time_lasts, widest
+from polysa_jax.queries.batches import while_time_lasts, widest
 from polysa_jax.queries.optima import BatchOptima
 from polysa_jax.queries.optimize import Optimum
 from polysa_jax.solvers.optima import ProvedOptima
 from polysa_jax.solvers.scenarios import Problems, naming_of
-from polysa_jax.solvers.settings import Settings
+from polysa_jax.solvers.settings import Settings, afresh
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
 
 _NAMES = np.array([str(status) for status in MinimumStatus])
 

@@ -6,10 +6,9 @@ import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.exact.basis import Basis
 from polysa_jax.exact.optimum import Infimum, OptimumStatus
@@ -36,6 +35,9 @@ from polysa_jax.solvers.highs_start import advised, suggester
 from polysa_jax.solvers.results import Result, Solution, WithSolution, warn_of_truth
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve import solve_with
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 INNER_ESTIMATE = "this is an inner estimate from POLYSA's points, and the truth may lie beyond; use method='auto'"
 _FAR = exact("2718281828459.045235360287")

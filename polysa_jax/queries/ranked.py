@@ -15,7 +15,7 @@ from typing import NamedTuple
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.model import signs
 from polysa_jax.model.expressions import Linear, Variable
-from polysa_jax.model.formulas import Comparison, Formula, all_of, any_of
+from polysa_jax.model.formulas import AtomicFormula, Formula, all_of, any_of
 from polysa_jax.model.goals import cost_terms
 from polysa_jax.model.numbers import ZERO, Rational, exact
 from polysa_jax.model.problem import Problem
@@ -54,11 +54,11 @@ class _Sequences:
 
     def along(self, row: Row) -> Formula:
         """That the row holds on the whole way. A disequation that holds at the start does so almost everywhere."""
-        here = Comparison(self.of(row.terms, _SOLUTION, -row.bound), row.signs)
+        here = AtomicFormula(self.of(row.terms, _SOLUTION, -row.bound), row.signs)
         if row.signs == signs.NE or self.system.is_literal(row):
             return here
         limit, ray = self.of(row.terms, _LIMIT, -row.bound), self.of(row.terms, _RAY)
-        return all_of(here, Comparison(limit, row.signs | signs.EQ), Comparison(ray, row.signs | signs.EQ))
+        return all_of(here, AtomicFormula(limit, row.signs | signs.EQ), AtomicFormula(ray, row.signs | signs.EQ))
 
     def require(self, formula: Formula) -> Status:
         """Keep to the sequences with this property, if there are any."""

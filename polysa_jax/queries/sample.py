@@ -8,10 +8,9 @@ import math
 import random
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.exact.interior import Interior
 from polysa_jax.exact.routes import solve_exactly
@@ -29,6 +28,9 @@ from polysa_jax.solvers import engine
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings, complete
 from polysa_jax.solvers.solve import solve_with
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 MAX_REGIONS = 32
 """Making a region round costs more than sampling it, so only this many share the samples at first."""

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.model import signs
@@ -32,6 +31,9 @@ from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.routes import minimize_in_floats
 from polysa_jax.solvers.scenarios import Scenarios, solution_near
 from polysa_jax.solvers.settings import Settings
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
 
 _AGREEMENT = 4 * ACCURACY[8]
 """Of the size of its terms: how far the objective as written may be from the proved value, at a rounded point."""

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.exact.evidence import exact_point
 from polysa_jax.methods import Auto, Hsa, Method, Polysa
@@ -25,6 +25,9 @@ from polysa_jax.solvers.box import NoBox, enclosing_box
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings, complete
 from polysa_jax.solvers.solve import as_problem, solve_with
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 _TOWARD_THE_MIDDLE = 1e-6
 """A vertex lies on its rows, so it must move inward a little to satisfy a strict one."""

@@ -8,10 +8,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.exact.tree import TreeSearch
@@ -31,10 +30,13 @@ from polysa_jax.solvers import engine
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings
 
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
 Exact = tuple[tuple[Fraction, ...], ...]
 
 
-class Shape(enum.StrEnum):
+class RegionKind(enum.StrEnum):
     POLYTOPE = "polytope"
     UNBOUNDED = "unbounded"
     INFEASIBLE = "infeasible"
@@ -121,7 +123,7 @@ class Vertices(_Generated):
         unbounded ((Fraction(1, 3),),) [[1.]]
     """
 
-    status: Shape
+    status: RegionKind
     names: tuple[str, ...]
     polytopes: tuple[Polytope, ...] = ()
     reason: str | None = None
@@ -205,9 +207,9 @@ def vertices_with(problem: Problem, settings: Settings, memory_limit: int, max_p
                 raise LimitReached(generators.reason)
             memory_limit -= 2 * generators.cone.rays.nbytes
     except LimitReached as limit:
-        return Vertices(Shape.UNKNOWN, tuple(columns), tuple(found.values()), str(limit))
+        return Vertices(RegionKind.UNKNOWN, tuple(columns), tuple(found.values()), str(limit))
     unbounded = any(polytope.exact_rays or polytope.exact_lines for polytope in found.values())
-    status = Shape.UNBOUNDED if unbounded else Shape.POLYTOPE if found else Shape.INFEASIBLE
+    status = RegionKind.UNBOUNDED if unbounded else RegionKind.POLYTOPE if found else RegionKind.INFEASIBLE
     return Vertices(status, tuple(columns), tuple(found.values()))
 
 
@@ -218,7 +220,7 @@ def pareto_with(
 
     `written` has the constraints from before their terms were written out by cases.
     """
-    if enumerated.status == Shape.UNKNOWN:
+    if enumerated.status == RegionKind.UNKNOWN:
         return [Optimum(OptimumStatus.UNKNOWN, reason=enumerated.reason)]
     system, costs = problem.system, [cost_terms(problem, objective) for objective in problem.objectives]
     try:

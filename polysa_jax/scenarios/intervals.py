@@ -8,16 +8,18 @@ from __future__ import annotations
 import graphlib
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.model.arrays import Array
 from polysa_jax.model.expressions import Linear, Variable
 from polysa_jax.model.float_values import Sums
 from polysa_jax.model.floats import Floats
 from polysa_jax.model.terms import LARGEST, PRODUCT, QUOTIENT, SMALLEST
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 BETWEEN = 4
 """A further kind of term: at least its first value, and at most its second."""
@@ -26,7 +28,7 @@ _LEEWAY = {8: 1e-6, 4: 1e-3}
 _LEAST_LEEWAY = 1e-20
 """It covers underflow, and the kernel still takes it."""
 
-Box = tuple[Float[Array, "B columns"], Float[Array, "B columns"]]
+Box: TypeAlias = 'tuple[Float[Array, "B columns"], Float[Array, "B columns"]]'
 
 
 class Meaning(NamedTuple):

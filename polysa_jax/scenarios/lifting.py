@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 from polysa_jax.model import signs
-from polysa_jax.model.cases import Definition
+from polysa_jax.model.cases import DefiningEquation
 from polysa_jax.model.errors import shorten
 from polysa_jax.model.expressions import Linear, Parameter, Variable, linear_form, term_of, total
 from polysa_jax.model.formulas import Formula, all_of
@@ -52,7 +52,7 @@ class Lifting(Rewriting):
             self._columns[key] = column = Variable(f"lifted|{len(self._columns)}", hidden=True)
             self.meanings[column.name] = meaning
             if definition is not None:
-                self.definitions.append(Definition(definition(_alone(column)), signs.EQ))
+                self.definitions.append(DefiningEquation(definition(_alone(column)), signs.EQ))
         return self._columns[key]
 
     def _column_for(self, expression: Linear) -> Variable:

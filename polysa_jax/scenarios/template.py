@@ -5,24 +5,26 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import Array, for_each
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.float_values import FloatValues, allows
-from polysa_jax.model.naming import table_of
+from polysa_jax.model.naming import joined_columns
 from polysa_jax.model.numbers import ZERO, Rational, to_float
 from polysa_jax.model.packing import Corrections
 from polysa_jax.scenarios.intervals import VariableRanges
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _ROUNDINGS = 1 << 10
 """A divisor or a width within so many roundings of 0 may be 0."""
 
 
-Values = Mapping[str, Float[Array, "#B entries"]]
+Values: TypeAlias = 'Mapping[str, Float[Array, "#B entries"]]'
 
 
 class Copy(NamedTuple):
@@ -167,7 +169,7 @@ class Template:
         """
         batch = replace(self.marks, **{name: pattern.filled(values, xp) for name, pattern in self.patterns.items()})
         if self.intervals is not None:
-            table = frozen(table_of(xp.zeros((count, 0), batch.lower.dtype), list(values.values())))
+            table = frozen(joined_columns(xp.zeros((count, 0), batch.lower.dtype), list(values.values())))
             pairs = zip((batch.lower, batch.upper), self.intervals.at(table, xp), strict=True)
             lower, upper = (xp.where(xp.isinf(declared), implied, declared) for declared, implied in pairs)
             batch = replace(batch, lower=lower, upper=upper)

@@ -8,10 +8,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.exact.optimum import Optimizer, WarmStart
 from polysa_jax.model import signs
@@ -30,6 +29,9 @@ from polysa_jax.presolve.hulls import hull_rows
 from polysa_jax.presolve.propagation import Box, Deduction
 from polysa_jax.presolve.relaxation import Clause
 from polysa_jax.proof.steps import Bound
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 _MAX_CELLS, _MAX_ALTERNATIVES = 1 << 22, 1 << 14
 """Dense arrays past the first size are too slow, and the kernel numbers a clause's alternatives in 16 bits."""

@@ -12,10 +12,9 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.exact.evidence import exact_point
 from polysa_jax.model.budget import LimitReached
@@ -34,6 +33,9 @@ from polysa_jax.solvers.exact_programs import exact_minimum
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings
 from polysa_jax.solvers.verdicts import Verdicts
 from polysa_jax.solvers.verifier import Verifier
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _Result = TypeVar("_Result")
 

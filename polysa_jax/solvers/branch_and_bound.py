@@ -5,10 +5,9 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.exact.routes import solve_exactly
 from polysa_jax.model.batch import Batch
@@ -31,6 +30,9 @@ from polysa_jax.solvers.verdicts import Verdicts
 from polysa_jax.solvers.verifier import Verifier
 from polysa_jax.solvers.xla_trees import searched_in
 from polysa_jax.xla.linear import chunk_size
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _STEP_LIMITS = 1 << 9, 1 << 13, 1 << 16
 """A problem that needs more is left to the routes for one problem."""

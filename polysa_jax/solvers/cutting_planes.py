@@ -11,10 +11,9 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
 
 from polysa_jax.model import signs
 from polysa_jax.model.batch import Batch
@@ -28,6 +27,9 @@ from polysa_jax.native.tree import Clauses, OptimumGoal, ReportedSteps, Subtrees
 from polysa_jax.proof.basis.evidence import AT_LOWER, AT_UPPER, BASIC, OPTIMAL, PLACE
 from polysa_jax.proof.certificates import STEP, Certificates, StepKind
 from polysa_jax.solvers.alternatives import Alternatives
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Shaped
 
 WORK_BEFORE_CUTS, _WORK_FOR_CUTS = 200, 1000
 """For each row and column. Most trees end before cutting planes could pay."""

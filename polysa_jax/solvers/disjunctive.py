@@ -14,7 +14,7 @@ from polysa_jax.exact.turns import InterleavedSearch, take_turns
 from polysa_jax.model import signs
 from polysa_jax.model.budget import Budget, LimitReached, OutOfWork, usable_cores
 from polysa_jax.model.numbers import ZERO, Rational, common_divisor
-from polysa_jax.model.system import Curve, Row, System, Terms
+from polysa_jax.model.system import NonlinearAtom, Row, System, Terms
 from polysa_jax.presolve.relaxation import Clause, Relaxation, relaxation_of
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.solvers import schedules
@@ -63,7 +63,7 @@ class DisjunctiveOptimizer(Optimizer):
         super().__init__(system, first, settings.budget, settings.seed, solve, warm_start)
         self.settings, self.is_hard = settings, False
         """Once the exact tree search has failed on one objective, it is not tried on the next."""
-        self.is_linear = not any(isinstance(atom, Curve) for atom in system.atoms)
+        self.is_linear = not any(isinstance(atom, NonlinearAtom) for atom in system.atoms)
 
     @functools.cached_property
     def relaxation(self) -> Relaxation:

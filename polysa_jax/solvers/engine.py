@@ -25,7 +25,6 @@ from polysa_jax.proof.outcome import Outcome, Status
 from polysa_jax.solvers import tree_evidence
 from polysa_jax.solvers.box import with_boxes
 from polysa_jax.solvers.chunks import Chunk, blank_verdicts
-from polysa_jax.solvers.disjunctive import DisjunctiveOptimizer
 from polysa_jax.solvers.float_start import FloatStart
 from polysa_jax.solvers.handover import for_kernel
 from polysa_jax.solvers.routes import NATIVE_TREES, XLA_TREES, route_for
@@ -230,5 +229,7 @@ def optimizer(system: System, settings: Settings, first: Outcome | None = None) 
     settings = complete(settings)
     solve, warm_start = functools.partial(decide, settings=settings), settings.warm_start or FloatStart(settings)
     if system.branches:
+        from polysa_jax.solvers.disjunctive import DisjunctiveOptimizer  # a command that only decides starts without it
+
         return DisjunctiveOptimizer(system, first, settings, solve, warm_start)
     return Optimizer(system, first, settings.budget, settings.seed, solve, warm_start)

@@ -11,10 +11,9 @@ import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.exact.basis import Basis, basis_at
 from polysa_jax.exact.optimum import Infimum, Optimizer, OptimumStatus, reduced_costs
@@ -33,6 +32,9 @@ from polysa_jax.native import binding, tree
 from polysa_jax.native.tree import OptimumGoal, ReportedSteps
 from polysa_jax.proof.certificates import Certificates, StepKind
 from polysa_jax.solvers.nodes import ROOT, SearchNode, exactly, open_nodes, refutes_better, relaxation_at
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 _MOST_WORK = 1 << 16
 """In nodes and pivots. A larger tree gains from hulls and from all cores."""

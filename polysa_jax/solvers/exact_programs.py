@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from jaxtyping import Int
 
 from polysa_jax.exact.basis import Basis, basis_at
 from polysa_jax.exact.optimum import Infimum, Optimizer
 from polysa_jax.model.budget import Budget
 from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.model.packing import Packed
+
+if TYPE_CHECKING:
+    from jaxtyping import Int
 
 
 def basis_of(packed: Packed, index: int, codes: Int[np.ndarray, " n+m"]) -> Basis | None:

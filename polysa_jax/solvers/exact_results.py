@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from polysa_jax.exact.evidence import exact_point
 from polysa_jax.methods import SIMPLEX, Method
@@ -21,6 +20,9 @@ from polysa_jax.solvers import engine
 from polysa_jax.solvers.results import CutStatistics, Result, Solution
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.verdicts import Verdicts
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
 
 
 def cut_statistics(

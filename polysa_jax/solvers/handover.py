@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from polysa_jax.model.linear_programs import LinearPrograms
 from polysa_jax.proof.basis.evidence import UNKNOWN
@@ -15,6 +15,9 @@ from polysa_jax.solvers.backends import uses_kernel
 from polysa_jax.solvers.chunks import Chunk
 from polysa_jax.solvers.optima import ProvedOptima
 from polysa_jax.solvers.settings import Settings
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
 
 
 def for_kernel(settings: Settings) -> Settings | None:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool
 
 from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.linear_programs import LinearPrograms
@@ -21,6 +21,9 @@ from polysa_jax.solvers.chunks import Chunk
 from polysa_jax.solvers.exact_programs import basis_of
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.threads import default_workers, work_through
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool
 
 _ONLY_FOR_CHECKS = "likely", "needs_basis", "perturbed_values", "perturbed_duals"
 

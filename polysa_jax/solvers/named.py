@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.model.errors import require_extra
 from polysa_jax.model.naming import Naming
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 
 def _numbered(name: str, table: Float[np.ndarray, "B width"]) -> dict[str, Float[np.ndarray, " B"]]:

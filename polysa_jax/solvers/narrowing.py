@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from jaxtyping import Bool, Float
 
 from polysa_jax.model.arrays import Array
 from polysa_jax.model.batch import Batch
@@ -15,6 +16,9 @@ from polysa_jax.proof.bounding.leaves import DisjunctivePrograms
 from polysa_jax.solvers import linear
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.xla_trees import searched_in
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 
 def _by_programs(

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 from gmpy2 import mpq
-from jaxtyping import Shaped
 
 from polysa_jax.exact.evidence import simple_fraction
 from polysa_jax.model import signs
@@ -19,6 +18,9 @@ from polysa_jax.model.system import Row, System
 from polysa_jax.proof.certificates import STEP, StepKind
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.proof.steps import Farkas, Key
+
+if TYPE_CHECKING:
+    from jaxtyping import Shaped
 
 
 class Relaxable(Protocol):

@@ -5,10 +5,9 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.exact.optimum import Optimizer
 from polysa_jax.model.atoms import splits_disequations
@@ -19,6 +18,9 @@ from polysa_jax.proof.outcome import Outcome
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.threads import default_workers, work_through
 from polysa_jax.solvers.tree_evidence import completed, statement_of
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 
 class ProvedOptima(NamedTuple):
@@ -51,7 +53,7 @@ class ProvedOptima(NamedTuple):
         return None
 
 
-Search = Callable[[LinearPrograms, int], tuple[ProvedOptima, Bool[np.ndarray, " B"]]]
+Search: TypeAlias = 'Callable[[LinearPrograms, int], tuple[ProvedOptima, Bool[np.ndarray, " B"]]]'
 """Gives what so much work finds for some programs, and whether more could improve each answer."""
 
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 import contextlib
 import operator
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Int
 
 from polysa_jax.exact.sparse import Singular, SparseSystem
 from polysa_jax.model import signs
@@ -23,6 +23,9 @@ from polysa_jax.model.system import Row, dot, homogeneous
 from polysa_jax.proof.basis.evidence import BASIC, PLACE
 from polysa_jax.solvers import linear
 from polysa_jax.solvers.settings import Settings, for_one_problem
+
+if TYPE_CHECKING:
+    from jaxtyping import Int
 
 _PROGRAMS_AT_ONCE = 256
 """Each has a right-hand side of its own, so all at once would take quadratic memory."""

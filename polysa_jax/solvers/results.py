@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.methods import SIMPLEX
 from polysa_jax.model.arrays import pytree
@@ -32,6 +31,9 @@ from polysa_jax.proof.refutations import check_refutation
 from polysa_jax.proof.solutions import Evaluation
 from polysa_jax.solvers.named import ResultsByName
 from polysa_jax.solvers.statuses import WithStatuses, status_names
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 
 class Solution(Mapping[str, Fraction]):

@@ -6,9 +6,9 @@ import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from polysa_jax.methods import SIMPLEX, Auto
 from polysa_jax.model.budget import Budget
@@ -27,6 +27,9 @@ from polysa_jax.solvers.routes import job_size, minimize_in_floats
 from polysa_jax.solvers.scenarios import Scenarios, naming_of, solution_near
 from polysa_jax.solvers.settings import AUDIT_WARNING, Settings, complete
 from polysa_jax.solvers.verdicts import Verdicts
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
 
 Solve = Callable[[Problem, Settings], Result]
 

@@ -7,10 +7,9 @@ import re
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.exact.routes import solve_near
 from polysa_jax.model.batch import Batch
@@ -18,7 +17,7 @@ from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.float_values import FloatCheck, FloatValues
 from polysa_jax.model.given import Given, entry_names
-from polysa_jax.model.naming import Naming, table_columns, table_of
+from polysa_jax.model.naming import Naming, joined_columns, table_columns
 from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
 from polysa_jax.model.packing import Packed
 from polysa_jax.model.problem import Objective, Problem
@@ -30,6 +29,9 @@ from polysa_jax.proof.solutions import Evaluation
 from polysa_jax.scenarios.lowering import Form, NoTemplate, template_of
 from polysa_jax.scenarios.template import Template
 from polysa_jax.solvers.settings import Settings
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _CELLS_AT_ONCE = 1 << 22
 """Of the arrays that differ between scenarios."""
@@ -130,7 +132,7 @@ class Scenarios(Sequence[Problem]):
         """The scenarios whose parameters meet its requirements."""
         if (needs := template.requirements) is None:
             return np.ones(self.size, bool)
-        table = table_of(np.zeros((self.size, 0)), list(self.values.values()))
+        table = joined_columns(np.zeros((self.size, 0)), list(self.values.values()))
         return needs.values.by_rows(lambda rows: needs.are_met(rows, np), table)
 
     def in_chunks(
@@ -156,7 +158,7 @@ class Scenarios(Sequence[Problem]):
     def _table(
         self, members: Int[np.ndarray, " some"], x: Float[np.ndarray, "some n"]
     ) -> Float[np.ndarray, "some all"]:
-        return table_of(x, list(self.values_of(members).values()))
+        return joined_columns(x, list(self.values_of(members).values()))
 
     def may_hold(self, members: Int[np.ndarray, " some"], x: Float[np.ndarray, "some n"]) -> Bool[np.ndarray, " some"]:
         """Whether these values of the model's variables meet its formulas as they were written, up to rounding."""
@@ -193,7 +195,7 @@ def _points_near(
 ) -> Iterator[Any]:
     system, near = problem.system.with_rows(rows), list(map(exact, x.tolist()))
     at, size = Evaluation(problem, near), max(map(abs, near), default=ZERO)
-    auxiliaries = [ZERO if one.term is None else at.of_helper(one) for one in system.variables[len(near) :]]
+    auxiliaries = [ZERO if one.term is None else at.of_auxiliary(one) for one in system.variables[len(near) :]]
     pairs = zip(system.variables, near, strict=False)
     fixed = [one._replace(lower=value, upper=value) if one.boolean or one.integer else one for one, value in pairs]
     system = replace(system, variables=[*fixed, *system.variables[len(near) :]])

@@ -5,10 +5,9 @@ from __future__ import annotations
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.methods import Polysa
 from polysa_jax.model.budget import LimitReached
@@ -32,6 +31,9 @@ from polysa_jax.xla.loading import Loaded, blank_answers, load, width
 from polysa_jax.xla.precompile import precompile
 from polysa_jax.xla.programs import signature
 from polysa_jax.xla.runner import FOREVER
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _AUDIT_GRACE = 1.0
 """Seconds past the time limit for which trees may be searched again for the audit."""

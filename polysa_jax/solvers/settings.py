@@ -101,3 +101,8 @@ def complete(settings: Settings) -> Settings:
 def for_one_problem(settings: Settings) -> Settings:
     """Its evidence is checked in rationals, so the host takes that from the device, and no audit is needed."""
     return replace(settings, check="host", alone=True)
+
+
+def afresh(settings: Settings) -> Settings:
+    """With the whole time limit again, for an exact result that is asked for later."""
+    return replace(settings, budget=Budget(settings.budget.time_limit))

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Int, Shaped
 
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.proof.outcome import Status
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int, Shaped
 
 _CODES = {str(kind): int(kind) for kind in Status}
 

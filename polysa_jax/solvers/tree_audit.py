@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Int
 
 from polysa_jax.exact.statement import Statement
 from polysa_jax.exact.tree_proofs import refutation
@@ -26,6 +26,9 @@ from polysa_jax.proof.basis.verdict import allowed_error
 from polysa_jax.proof.certificates import Certificates
 from polysa_jax.solvers import audit
 from polysa_jax.solvers.settings import Settings
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int
 
 Certify = Callable[[Clauses, Budget], TreeAnswers]
 """Searches some problems as before, and keeps their certificates."""

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool
 
 from polysa_jax.model.budget import Budget, usable_cores
 from polysa_jax.model.linear_programs import LinearPrograms
@@ -18,6 +18,9 @@ from polysa_jax.solvers import tree_audit, tree_evidence
 from polysa_jax.solvers.chunks import Chunk
 from polysa_jax.solvers.optima import ProvedOptima, in_passes
 from polysa_jax.solvers.settings import Settings
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool
 
 _EFFORT_PER_WORK = 4
 """What a node or a pivot counts for in a problem's allowance."""

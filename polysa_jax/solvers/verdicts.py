@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
 
 from polysa_jax.exact.basis import basis_at
 from polysa_jax.exact.evidence import exact_point, farkas_step
@@ -17,6 +16,9 @@ from polysa_jax.model.numbers import to_float
 from polysa_jax.model.packing import Layout
 from polysa_jax.model.system import System
 from polysa_jax.proof.outcome import Outcome, Status
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int, Shaped
 
 _reason_of = np.frompyfunc(attrgetter("reason"), 1, 1)
 

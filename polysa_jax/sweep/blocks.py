@@ -11,10 +11,9 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from polysa_jax.model.arrays import keeping_float64, on_host
 from polysa_jax.model.batch import Batch
@@ -24,6 +23,9 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.model.validation import finite_floats
 from polysa_jax.solvers.scenarios import Scenarios
 from polysa_jax.sweep.functions import FORMS, UserFunction
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 Value = bool | int | float | str
 

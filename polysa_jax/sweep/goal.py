@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.model.arrays import keeping_float64, on_host
 from polysa_jax.model.declarations import real
@@ -14,6 +13,9 @@ from polysa_jax.model.errors import InputError
 from polysa_jax.model.packing import approximate
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.validation import finite_floats
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 
 class SweepObjective(NamedTuple):

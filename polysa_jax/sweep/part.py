@@ -27,7 +27,7 @@ from polysa_jax.solvers.chunks import Chunk, blank_verdicts
 from polysa_jax.solvers.routes import needs_jax, route_of
 from polysa_jax.solvers.scenarios import Scenarios
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.solvers.solve import solve_batch_with
+from polysa_jax.solvers.solve_batch import solve_batch_with
 from polysa_jax.solvers.verdicts import Verdicts
 from polysa_jax.sweep.blocks import device_names
 from polysa_jax.sweep.generated import GeneratedFamily

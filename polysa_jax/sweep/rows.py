@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
 
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.proof.outcome import Status
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int, Shaped
 
 METADATA_KEY, CHECKSUM_KEY = b"polysa", b"polysa.checksum"
 COUNTS = ("sat", "unsat", "unknown", "missed")

@@ -18,7 +18,7 @@ from polysa_jax.kernels.region import product, usual_promotion
 from polysa_jax.model import problem as exact
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.given import by_parameter
-from polysa_jax.model.naming import Duals, Naming, table_of
+from polysa_jax.model.naming import Duals, Naming, joined_columns
 from polysa_jax.model.numbers import to_float
 from polysa_jax.model.orientation import dual_count
 from polysa_jax.proof.rounded import is_subnormal
@@ -61,7 +61,7 @@ class Scenario:
     def problem(self) -> Problem:
         """A scenario that makes no sense gets bounds that are NaN, and so stays unknown."""
         batch = self.template.batch(self.rows, 1, jnp, lax.stop_gradient)
-        table = lax.stop_gradient(table_of(jnp.zeros((1, 0), self.dtype), list(self.rows.values())))
+        table = lax.stop_gradient(joined_columns(jnp.zeros((1, 0), self.dtype), list(self.rows.values())))
         is_sensible = (jnp.isfinite(table) & ~is_subnormal(table)).all()
         if self.template.requirements is not None:
             is_sensible &= self.template.requirements.are_met(table, jnp)[0]

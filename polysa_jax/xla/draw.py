@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from polysa_jax.model.batch import Batch
-from polysa_jax.model.families import Shape, problems_from
+from polysa_jax.model.families import FamilyShape, problems_from
 from polysa_jax.xla.lanes import Sizing
 
 _MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
@@ -90,7 +90,7 @@ def draw(
     stream: UInt64[Array, "2 2"],
     parameters: Float[Array, " 2"],
     count: Int[Array, ""],
-    shape: Shape,
+    shape: FamilyShape,
     sizing: Sizing,
 ) -> tuple[Batch, Bool[Array, " B"]]:
     """The stream's next `count` problems in a chunk of B, and which of them the host must draw for a near tie.

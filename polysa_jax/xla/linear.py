@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
 from polysa_jax.model.linear_programs import LinearPrograms, Traits
 from polysa_jax.model.packing import Drawn, Packed
@@ -22,6 +21,9 @@ from polysa_jax.xla.launch import Launcher, within_memory
 from polysa_jax.xla.options import XlaOptions
 from polysa_jax.xla.precompile import precompile
 from polysa_jax.xla.programs import signature
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool
 
 _FEWEST_FOR_THE_DEVICE = 64
 """The host verifies fewer bases in a few milliseconds, which spares compiling that for the odd tie."""

@@ -27,7 +27,7 @@ from polysa_jax.queries.optimize import Optimum
 from polysa_jax.queries.sample import sample_with
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings
-from polysa_jax.solvers.solve import solve_batch
+from polysa_jax.solvers.solve_batch import solve_batch
 
 _MAX_NUMBERS = 500_000
 """In the table of solutions, which goes to the page in one message."""

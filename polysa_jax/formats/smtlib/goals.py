@@ -11,7 +11,7 @@ from polysa_jax.model.problem import Objective
 PRIORITIES = ("lex", "box", "pareto")
 
 
-class Goal(NamedTuple):
+class ScriptObjective(NamedTuple):
     expression: Linear
     maximize: bool
     text: str
@@ -20,9 +20,9 @@ class Goal(NamedTuple):
     is_soft: bool = False
 
 
-def merged(goals: Iterable[Goal]) -> list[Goal]:
+def merged(goals: Iterable[ScriptObjective]) -> list[ScriptObjective]:
     """The penalties of one id are one objective, which has the rank of the first of them."""
-    groups: dict[str | int, list[Goal]] = {}
+    groups: dict[str | int, list[ScriptObjective]] = {}
     for place, goal in enumerate(goals):
         groups.setdefault(goal.text if goal.is_soft else place, []).append(goal)
     return [
@@ -31,6 +31,6 @@ def merged(goals: Iterable[Goal]) -> list[Goal]:
     ]
 
 
-def objectives(goals: Iterable[Goal], priority: str) -> list[Objective]:
+def objectives(goals: Iterable[ScriptObjective], priority: str) -> list[Objective]:
     """Under pareto priority they are ranked too, since the best in that order is a point of the front."""
     return [Objective(goal.expression, goal.maximize, priority == "box") for goal in merged(goals)]

@@ -31,7 +31,7 @@ class NotLinear(Exception):
     """The caller knows the term's text, which the message needs."""
 
 
-class Model(Protocol):
+class Assignment(Protocol):
     def satisfies(self, formula: Formula) -> bool: ...
 
     def __getitem__(self, key: Any) -> Any: ...
@@ -47,7 +47,7 @@ class Definition(NamedTuple):
     """Conditions alone decide its value, so a product with it can be taken branch by branch."""
     rounded_down: bool = False
 
-    def value(self, model: Model) -> Rational:
+    def value(self, model: Assignment) -> Rational:
         value = exact(model[self.then if model.satisfies(self.condition) else self.otherwise])
         return ONE * math.floor(value) if self.rounded_down else value
 
@@ -68,7 +68,7 @@ class Operators:
     def __init__(self, define: Callable[[Variable, Formula], None], footprint: Footprint) -> None:
         self.define, self.footprint = define, footprint
         self.definitions: dict[Variable, Definition] = {}
-        self.model: Model | None = None
+        self.model: Assignment | None = None
         """While set, an `ite` takes the branch that this picks, and `to_int` the value."""
         self.serial, self.expanded = itertools.count(), 0
 

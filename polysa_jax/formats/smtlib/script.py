@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator, Sized
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from polysa_jax.formats.footprint import Footprint
-from polysa_jax.formats.smtlib.goals import PRIORITIES, Goal, objectives
-from polysa_jax.formats.smtlib.operators import Model, Operators
+from polysa_jax.formats.smtlib.goals import PRIORITIES, ScriptObjective, objectives
+from polysa_jax.formats.smtlib.operators import Assignment, Operators
 from polysa_jax.formats.smtlib.sexpr import Node, commands, text_of
 from polysa_jax.formats.smtlib.sorts import CORE_SYMBOLS, Term, bare, fits, sort_of, with_sort
 from polysa_jax.formats.smtlib.terms import Macro, Terms, malformed, require_symbol
@@ -77,7 +77,7 @@ class Script:
         self.terms = Terms(self.operators, self.sorts)
         self.variables: _Stack[Variable] = _Stack()
         self.constraints: _Stack[Constraint] = _Stack()
-        self.goals: _Stack[Goal] = _Stack()
+        self.goals: _Stack[ScriptObjective] = _Stack()
         self.labels: dict[str, Term] = {}
         """The terms that `:named` has named."""
         self.levels: list[_Level] = []
@@ -132,7 +132,7 @@ class Script:
                 if attributes and (attributes[0] != ":id" or len(attributes) != 2):
                     raise InputError(f"{sense}: the attributes {shorten(text_of(attributes))} are not supported")
                 value = self.term(body, "Real")
-                self.goals.append(Goal(bare(value), sense == "maximize", text_of(body), sort_of(value)))
+                self.goals.append(ScriptObjective(bare(value), sense == "maximize", text_of(body), sort_of(value)))
             case ["assert-soft", body, *attributes]:
                 self.assert_soft(body, attributes)
             case ["set-logic", str(logic)]:
@@ -170,7 +170,7 @@ class Script:
         if weight.terms or not isinstance(group, str):
             raise InputError(f"assert-soft needs a number and a name, not {shorten(text_of(attributes))}")
         violation = self.operators.violation(bare(self.term(body, "Bool")), weight.constant >= 0)
-        self.goals.append(Goal(violation.scaled(weight.constant), False, str(group), "Int", is_soft=True))
+        self.goals.append(ScriptObjective(violation.scaled(weight.constant), False, str(group), "Int", is_soft=True))
 
     def sort(self, sort: Any) -> str:
         if not isinstance(sort, str) or not (known := self.terms.sort_named(sort)):
@@ -258,7 +258,7 @@ class Script:
         goals = objectives(self.goals, self.priority)
         return Problem([self.constraints, assumptions], self.variables, objectives=goals)
 
-    def value(self, item: Any, model: Model) -> Term:
+    def value(self, item: Any, model: Assignment) -> Term:
         """A term for `get-value`: conditions are decided by the model, so nothing new is defined or kept."""
         before = self.operators.expanded, self.footprint.used
         self.operators.model, self.terms.named = model, []

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
 from gmpy2 import mpq
-from jaxtyping import Float
 
 from polysa_jax.model.numbers import exact
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 _SMALLEST_EXPONENT = -200
 """The table of powers of ten ends here, and smaller numbers take the slow, exact way."""

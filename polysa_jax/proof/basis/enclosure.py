@@ -7,15 +7,17 @@ exact solution. Every step adds a bound on its own rounding errors, under the ru
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from polysa_jax.model.arrays import Array
 from polysa_jax.proof.basis.evidence import Distances, Enclosure, Square
 from polysa_jax.proof.basis.ties import dependent_rows, in_whole_numbers
 from polysa_jax.proof.rounded import is_zero, relative, tiny
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 
 def sizes_of(matrix: Float[Array, "B m n"], xp: Any) -> Float[Array, "B m n"]:

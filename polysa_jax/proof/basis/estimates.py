@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import Array
 from polysa_jax.proof.basis.enclosure import doubts_of
 from polysa_jax.proof.basis.evidence import Enclosure, Square
 from polysa_jax.proof.basis.ties import counted, limit
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _BLUR = 8
 """So many roundings of its terms, as a rule, cover the error of a refined solution."""

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import enum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import Array
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 
 class MinimumStatus(enum.IntEnum):

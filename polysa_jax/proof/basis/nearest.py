@@ -6,13 +6,17 @@ of its error interval round to the same float.
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from jaxtyping import Bool, Float
 
 from polysa_jax.model.arrays import Array
 from polysa_jax.proof.basis.decimals import decimal_excess, residuals
 from polysa_jax.proof.basis.estimates import first_places
 from polysa_jax.proof.namespace import host, inverses
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 
 def _step_error(inverse: Array, square: Array, miss: Array, sizes: Array) -> Array:

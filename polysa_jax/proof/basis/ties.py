@@ -6,14 +6,16 @@ decimals are whole numbers of a fixed unit. Nothing exact here rests on a divisi
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from polysa_jax.model.arrays import Array
 from polysa_jax.proof.basis.evidence import Distances, Square
 from polysa_jax.proof.rounded import is_zero, tiny
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 _UNITS = {8: 10_000, 4: 4}
 """How many make 1, by the size of a float. More would leave less room for the solution's denominator."""

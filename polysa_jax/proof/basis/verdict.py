@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import Array
 from polysa_jax.proof.basis.enclosure import doubts_of, sizes_of
@@ -21,6 +20,9 @@ from polysa_jax.proof.basis.evidence import (
     Square,
 )
 from polysa_jax.proof.rounded import is_subnormal, is_zero, relative, tiny
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 ACCURACY = {8: 1e-9, 4: 1e-3}
 """By the size of a float: how far a value may be from the optimum, as a share of the sum of |c| times |x|."""

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import Array
 from polysa_jax.proof.basis import estimates
@@ -30,6 +29,9 @@ from polysa_jax.proof.basis.evidence import (
 from polysa_jax.proof.basis.ties import counted, limit
 from polysa_jax.proof.basis.verdict import inside, judge, recession, seeks_optimum
 from polysa_jax.proof.namespace import host
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _VERTEX, _INWARD, _RAY, _DONE = map(np.int8, range(4))
 _SMALL_COEFFICIENT = 3

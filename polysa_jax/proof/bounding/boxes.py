@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import Array
 from polysa_jax.proof.bounding.leaves import DisjunctivePrograms
 from polysa_jax.proof.namespace import host
 from polysa_jax.proof.rounded import is_subnormal, is_zero, relative, tiny
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _PROGRESS = 0.05
 """Propagation can creep on for ever, so it ends once no interval shrinks by this share."""
@@ -22,7 +24,7 @@ _NEGLIGIBLE = 1e-7
 _HORIZON = 1000
 """A bound so many times farther out than the typical row is too far for the rounding errors of a leaf."""
 
-Box = tuple[Float[Array, "*B n"], Float[Array, "*B n"]]
+Box: TypeAlias = 'tuple[Float[Array, "*B n"], Float[Array, "*B n"]]'
 
 
 def _by_rows(box: Box, A: Float[Array, "B m n"], b: Float[Array, "B m"], xp: Any) -> Box:

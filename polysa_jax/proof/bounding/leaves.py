@@ -5,16 +5,18 @@ With integers, a path goes on with one entry for each of its `IntegerSplits`.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import Array
 from polysa_jax.model.batch import Batch
 from polysa_jax.proof.bounding.paths import paths_follow, steps_follow
 from polysa_jax.proof.namespace import host
 from polysa_jax.proof.rounded import flat_rows, is_subnormal, least_gap_by
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 
 class Groups(NamedTuple):

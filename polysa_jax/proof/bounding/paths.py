@@ -7,12 +7,14 @@ agrees with some leaf.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Bool, Int
 
 from polysa_jax.model.arrays import Array
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int
 
 
 def paths_follow(

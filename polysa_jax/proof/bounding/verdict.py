@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from polysa_jax.model.arrays import Array
 from polysa_jax.model.atoms import atoms_of, clause_ends, splits_disequations
@@ -16,6 +15,9 @@ from polysa_jax.proof.basis.verdict import allowed_error
 from polysa_jax.proof.bounding.leaves import DisjunctivePrograms, TreeBound
 from polysa_jax.proof.namespace import host
 from polysa_jax.proof.rounded import is_subnormal, is_zero
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _SAFE_SHARE = 0.9
 """Of the allowed error. The rest covers the rounding of this comparison itself."""

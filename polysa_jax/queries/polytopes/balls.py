@@ -14,10 +14,9 @@ import heapq
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Shaped
 
 from polysa_jax.exact.nearest import Nearest, Rationals, gram_solve, nearest
 from polysa_jax.exact.optimum import Infimum, OptimumStatus
@@ -29,6 +28,9 @@ from polysa_jax.model.numbers import ONE, ZERO, Rational, rounded_decimal, squar
 from polysa_jax.model.system import Point, Row, System, dot
 from polysa_jax.solvers import engine
 from polysa_jax.solvers.settings import Settings
+
+if TYPE_CHECKING:
+    from jaxtyping import Shaped
 
 RELATIVE_GAP = ONE / 10**9
 """The search ends once no ball can be larger than the best by more than this share."""

@@ -17,7 +17,7 @@ from polysa_jax.exact.tree import TreeSearch, atoms_at
 from polysa_jax.exact.unions import simplified
 from polysa_jax.model import signs
 from polysa_jax.model.budget import LimitReached
-from polysa_jax.model.system import Atom, Curve, Point, Row, System, normalized, renumbered
+from polysa_jax.model.system import Atom, NonlinearAtom, Point, Row, System, normalized, renumbered
 from polysa_jax.proof.checker import holds
 from polysa_jax.proof.outcome import Outcome
 from polysa_jax.queries.defined import Undescribed, defined_parts
@@ -104,7 +104,7 @@ class Covering:
         while (point := self._solution_outside(pieces)) is not None:
             chosen, rows, _ = self._around(point)
             parts: list[list[Row]] = [[]]
-            if any(isinstance(atom, Curve) for atom in chosen.atoms):
+            if any(isinstance(atom, NonlinearAtom) for atom in chosen.atoms):
                 try:
                     budget = self.settings.budget
                     parts = defined_parts(chosen, TreeSearch(chosen.variables, budget), budget)

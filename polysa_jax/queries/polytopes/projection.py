@@ -10,7 +10,7 @@ from polysa_jax.exact.unions import envelope, simplified
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear, Variable
-from polysa_jax.model.formulas import FALSE, Comparison, Formula, all_of, any_of, subformulas
+from polysa_jax.model.formulas import FALSE, AtomicFormula, Formula, all_of, any_of, subformulas
 from polysa_jax.model.problem import Problem
 from polysa_jax.model.system import System, normalized
 from polysa_jax.model.terms import with_inner_variables
@@ -21,7 +21,7 @@ from polysa_jax.solvers.settings import Settings
 def is_nonlinear(constraint: Constraint) -> bool:
     """For a constraint of a `linearised` problem."""
     nodes = subformulas([constraint.formula])
-    return any(isinstance(node, Comparison) and not isinstance(node.difference, Linear) for node in nodes)
+    return any(isinstance(node, AtomicFormula) and not isinstance(node.difference, Linear) for node in nodes)
 
 
 def _require_kept(constraint: Constraint, kept: Sequence[Variable]) -> None:

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
 
 from polysa_jax.exact.optimum import OptimumStatus
 from polysa_jax.model.errors import shorten
 from polysa_jax.model.numbers import approximate_text, bit_size, number_text
 from polysa_jax.solvers.results import Solution, WithSolution
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
 
 PRINTED_BITS = 200
 """Longer numerators and denominators would fill more than a line."""
