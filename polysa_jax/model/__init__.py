@@ -1,4 +1,4 @@
-"""Exact problems: variables, expressions, formulas, batches and random families."""
+"""This package defines exact problems: variables, expressions, formulas, batches and random families."""
 
 from polysa_jax.model import counts, numpy_protocols
 

@@ -1,4 +1,4 @@
-"""One problem's constraints as the arguments of `Batch.from_arrays`."""
+"""This module converts one problem's constraints to the arguments of `Batch.from_arrays`."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from polysa_jax.model.numbers import ONE, ZERO, Rational, exact, to_float, to_fr
 from polysa_jax.model.system import Row, normalized
 
 MAX_ATOMS = 100_000
-"""Multiplying out an `and` of `or`s inside an `or` makes exponentially many atoms."""
+"""The atoms are limited, since multiplying out an `and` of `or`s inside an `or` makes exponentially many."""
 _MAX_ENTRIES = 1 << 28
-"""Two gibibytes of float64. Every row is as long as the longest, so a small problem can ask for more."""
+"""This many float64s take 2 GiB. Every row is as long as the longest, so a small problem can ask for more."""
 
 Alternatives = list[list[Row]]
 
@@ -37,7 +37,7 @@ def _conjuncts(formula: Formula) -> Iterator[tuple[Formula, bool]]:
 
 
 def _alternatives(node: Formula, holds: bool, columns: Mapping[str, int]) -> Alternatives:
-    """The disjunctive normal form of a formula, or of its negation."""
+    """Return the disjunctive normal form of a formula, or of its negation."""
     if isinstance(node, Not):
         return _alternatives(node.parts[0], not holds, columns)
     if isinstance(node, AtomicFormula):
@@ -61,7 +61,7 @@ def _is_float(value: Rational) -> bool:
 
 
 def _for_floats(row: Row) -> Row:
-    """A multiple of the row may be exact in floats, as `3 x <= 1` is, or at least lie in their range."""
+    """Scale the row if that makes its numbers exact in floats, as in `3 x <= 1`, or brings them into float range."""
     numbers = [row.bound, *(rate for _, rate in row.terms)]
     if all(map(_is_float, numbers)):
         return row
@@ -77,7 +77,7 @@ def _rounded(value: Rational) -> float:
 
 
 def _table(rows: Sequence[Sequence[Row]], width: int, n: int, is_exact: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Rows that are shorter than the width are filled with absent atoms."""
+    """Return the arrays `A` and `b` of these rows. Rows shorter than `width` are filled with absent atoms."""
     if len(rows) * width * n > _MAX_ENTRIES:
         raise InputError(f"the arrays would have {len(rows) * width * n:,} entries, past the limit of {_MAX_ENTRIES:,}")
     convert: Any = to_fraction if is_exact else _rounded
@@ -92,7 +92,7 @@ def _table(rows: Sequence[Sequence[Row]], width: int, n: int, is_exact: bool) ->
 
 
 def array_form(variables: Sequence[Variable], formulas: Sequence[Formula], is_exact: bool) -> dict[str, np.ndarray]:
-    """The formulas must have no piecewise terms."""
+    """Return the arguments of `Batch.from_arrays` for these formulas, which must have no piecewise terms."""
     columns, n = {variable.name: column for column, variable in enumerate(variables)}, len(variables)
     clauses: list[Alternatives] = []
     planes: list[list[Row]] = []

@@ -1,4 +1,4 @@
-"""Telling JAX's arrays, tracers and keys from other values, without importing JAX.
+"""This module tells JAX's arrays, tracers and keys from other values, without importing JAX.
 
 Where JAX has not been imported, no value can be one of its own.
 """
@@ -16,24 +16,24 @@ import numpy as np
 from polysa_jax.model.errors import InputError, whole_number
 
 Array = Any
-"""An array of NumPy or of JAX."""
+"""An `Array` is an array of NumPy or of JAX."""
 MASKED = "the array has masked entries: fill them first"
 _Class = TypeVar("_Class", bound=type)
 _unregistered: list[tuple[type, tuple[str, ...]]] = []
 
 
 def on_device(value: Any) -> bool:
-    """Whether this is a JAX array, traced or not."""
+    """Say whether the value is a JAX array, traced or not."""
     return type(value) is not np.ndarray and isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
 
 
 def is_sparse(value: Any) -> bool:
-    """Whether this is one of SciPy's sparse matrices."""
+    """Say whether the value is one of SciPy's sparse matrices."""
     return hasattr(value, "tocsr")
 
 
 def has_masked_entries(value: Any) -> bool:
-    """In a masked array, or in one inside lists. NumPy's conversions would drop the mask, and keep what it hides."""
+    """Say whether an array, or one inside lists, has masked entries. NumPy's conversions would silently unmask them."""
     if "numpy.ma" not in sys.modules:  # loading it takes longer than solving a thousand problems
         return False
     if not isinstance(value, list | tuple):
@@ -43,30 +43,30 @@ def has_masked_entries(value: Any) -> bool:
 
 
 def on_host(array: Array) -> np.ndarray:
-    """As a NumPy array, with floats widened to float64."""
+    """Convert to a NumPy array, with floats widened to float64."""
     array = np.asarray(array)
     return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
 
 
 def is_shared(array: Any) -> bool:
-    """Whether all problems along the leading axis have the same memory, as after `np.broadcast_to`."""
+    """Say whether all problems along the leading axis have the same memory, as after `np.broadcast_to`."""
     return isinstance(array, np.ndarray) and array.ndim > 0 and len(array) > 0 and array.strides[0] == 0
 
 
 def for_each(array: Array, count: int) -> Array:
-    """An array with a leading axis of 1 or `count`, for so many problems. One that they share is not copied."""
+    """Broadcast a leading axis of 1 to `count` problems, without copying. An array of that length is returned as is."""
     return array if len(array) == count else np.broadcast_to(on_host(array), (count, *array.shape[1:]))
 
 
 def taken(array: Array, index: Any) -> Array:
-    """`array[index]` along the leading axis. What is shared stays so."""
+    """Return `array[index]` along the leading axis. An array that the problems share stays shared."""
     if isinstance(index, slice) or not is_shared(array):
         return off_the_mesh(array)[index]
     return np.broadcast_to(array[:1], (len(np.broadcast_to(0, len(array))[index]), *array.shape[1:]))
 
 
 def namespace(*arrays: Any) -> Any:
-    """`jax.numpy` if any of these is a JAX array, and otherwise NumPy."""
+    """Return `jax.numpy` if any of these is a JAX array, and otherwise NumPy."""
     return sys.modules["jax.numpy"] if any(map(on_device, arrays)) else np
 
 
@@ -78,7 +78,7 @@ def _own_settings(jax: Any) -> Iterator[None]:
 
 
 def keeping_float64(*arrays: Any) -> contextlib.AbstractContextManager[Any]:
-    """Outside this, JAX rounds the results of operations on float64 arrays to float32.
+    """Return a context in which JAX does not round the results of operations on float64 arrays to float32.
 
     It also sets aside the caller's mesh and any strict rules of promotion.
     """
@@ -86,7 +86,7 @@ def keeping_float64(*arrays: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 def off_the_mesh(array: Array) -> Array:
-    """An array on a mesh with explicit axes as NumPy's, and any other as it is.
+    """Convert an array on a mesh with explicit axes to NumPy, and return any other as it is.
 
     JAX refuses most indexing of such an array, and a solve deals the problems out to the devices in its own order.
     """
@@ -106,7 +106,7 @@ def require_concrete(name: str, value: Any) -> None:
 
 
 def seed_from(seed: Any, most: int | None = None) -> int:
-    """A whole number as it is, or one JAX key as the number below 2⁶³ that its words spell."""
+    """Return the seed as a whole number. A JAX key becomes the number below 2⁶³ that its words spell."""
     if on_device(seed):
         require_concrete("seed", seed)
         jax = sys.modules["jax"]
@@ -131,7 +131,10 @@ def pytree(*leaves: str) -> Callable[[_Class], _Class]:
 
 
 class _Same:
-    """Holds what is no leaf. JAX compares and hashes that, and arrays of text allow neither, so identity stands in."""
+    """A `_Same` holds a pytree's static fields, and compares them by identity.
+
+    JAX must compare and hash those fields, and arrays of text allow neither.
+    """
 
     def __init__(self, values: dict[str, Any]) -> None:
         self.values, self.identities = values, tuple(map(id, values.values()))

@@ -1,4 +1,4 @@
-"""A batch with its atoms in one list, as the native tree search takes it. It serves NumPy's and JAX's arrays."""
+"""This module lists a batch's atoms as the native tree search takes them, in NumPy's or JAX's arrays."""
 
 from __future__ import annotations
 
@@ -14,14 +14,14 @@ if TYPE_CHECKING:
 
 
 class Atoms(NamedTuple):
-    """Each row of `rows` is one atom, and a clause is a run of them."""
+    """`Atoms` is a batch in which each row of `rows` is one atom, and a clause is a run of consecutive rows."""
 
     rows: Batch
     ends: Int[np.ndarray, " clauses"]
-    """The row after each clause's last."""
+    """Each clause ends just before this row."""
 
     def selected(self, selection: Int[Array, "B clauses"], x: Float[Array, "B n"], xp: Any = np) -> Batch:
-        """The linear programs in which only the alternatives with these rows count, and the integers are as in `x`.
+        """Return the linear programs that keep only the selected alternatives, with the integers fixed as in `x`.
 
         An integer that is NaN there keeps its bounds.
         """
@@ -38,17 +38,23 @@ class Atoms(NamedTuple):
 
 
 def splits_disequations(batch: Batch) -> bool:
-    """Whole points often lie on a hyperplane, so with integers a linear disequation is the clause `<` or `>`."""
+    """Say whether linear disequations become clauses `<` or `>`.
+
+    They do with integers, since whole points often lie on a hyperplane.
+    """
     return batch.integer is not None and batch.powers is None and batch.e.shape[1] > 0
 
 
 def clause_ends(k: int, t: int, disequations: int = 0) -> Int[np.ndarray, " clauses"]:
-    """For k clauses of t atoms, and so many of two after them."""
+    """Return `Atoms.ends` for k clauses of t atoms, followed by a clause of two atoms for each disequation."""
     return np.cumsum([t] * k + [2] * disequations, dtype=np.int32)
 
 
 def atoms_of(batch: Batch, xp: Any = np) -> Atoms:
-    """Atom j of row i becomes row `i * t + j`. The sides of the split disequations follow. Shared arrays stay so."""
+    """List the batch's atoms, so that atom j of row i becomes row `i * t + j`.
+
+    The two sides of each split disequation follow. Shared arrays stay shared.
+    """
     count, (_, k, t, _) = len(batch.b), batch.A.shape
     q = batch.e.shape[1] * splits_disequations(batch)
 
@@ -59,7 +65,7 @@ def atoms_of(batch: Batch, xp: Any = np) -> Atoms:
         return xp.stack([once(array), -once(array)], 2).reshape(len(once(array)), 2 * q, 1, *array.shape[2:])
 
     def listed(array: Any, more: Any) -> Any:
-        """`more` is a function that gives the entries of the disequations."""
+        """Give each atom's entry a row, and append the entries that `more()` gives for the disequations."""
         if array is None:
             return None
         parts = [once(array).reshape(len(once(array)), k * t, 1, *array.shape[3:]), *([more()] if q else [])]

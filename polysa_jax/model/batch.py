@@ -1,4 +1,4 @@
-"""Many problems of one shape, as arrays."""
+"""This module defines `Batch`, which holds many problems of one shape as arrays."""
 
 from __future__ import annotations
 
@@ -38,17 +38,18 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 _variable_labels: weakref.WeakKeyDictionary[Batch, Any] = weakref.WeakKeyDictionary()
-"""For batches that were made from pandas' frames or series. A batch itself holds only the arrays that JAX sees."""
+"""The pandas labels of a batch's variables are kept here, since a batch holds only the arrays that JAX sees."""
 
 
 @pytree("lower", "upper", "A", "b", "D", "e", "strict", "equal", "powers", "integer", "alternative")
 @dataclass(frozen=True, eq=False, repr=False)
 class Batch:
-    """Many problems of one shape, held as arrays. Build one with `from_arrays`.
+    """A batch is many problems of one shape, held as arrays. Build one with `from_arrays`.
 
     There are B problems in n variables. Each has k rows of t atoms, and q disequations. A solution lies within the
     bounds, satisfies at least one atom `A x <= b` of every row, and has `D x != e`. `batch[i]` is one exact `Problem`,
-    and a slice or a mask gives a smaller batch. A batch is a JAX pytree, so `jax.vmap(traced.solve)` takes one.
+    and a slice or a mask gives a smaller batch. A batch is a JAX pytree, so `jax.vmap(traced.solve)` takes one. It
+    and its results are registered as such when a batch is first made after importing JAX, or when `traced` is imported.
 
     Attributes:
         lower: The lower bounds, with `-inf` for an open side.
@@ -152,7 +153,7 @@ class Batch:
         return batch
 
     def costs_in_order(self, costs: Any) -> Any:
-        """Costs for this batch. Raises InputError if pandas labels them in another order than the batch's arrays."""
+        """Return the costs in the order of the batch's variables, or raise InputError if pandas' labels conflict."""
         if self not in _variable_labels:
             names = [f"x{column + 1}" for column in range(self.lower.shape[1])] if labels_of(costs) else []
             return in_order_of(names, costs)
@@ -160,18 +161,18 @@ class Batch:
         return costs
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A shared array is stored once. JAX's go as NumPy's, since JAX would round float64 when it loads them."""
+        """Pickle a shared array only once, and JAX's arrays as NumPy's, since JAX would round float64 on loading."""
         kept = [np.asarray(one) if on_device(one) else one for one in self.arrays]
         return _expanded, ([one[:1] if is_shared(one) else one for one in kept], list(map(_length_if_shared, kept)))
 
     def on_host(self) -> Batch:
-        """The same problems in NumPy arrays of float64. Arrays that are so already are not copied."""
+        """Return the same problems in NumPy arrays of float64. Arrays that have that form already are not copied."""
         require_concrete("the batch", self)
         return Batch(*(None if array is None else on_host(array) for array in self.arrays))
 
     @property
     def arrays(self) -> tuple[Any, ...]:
-        """Every field, in order."""
+        """Return all the fields, in order."""
         optional = self.strict, self.equal, self.powers, self.integer, self.alternative
         return self.lower, self.upper, self.A, self.b, self.D, self.e, *optional
 
@@ -186,7 +187,7 @@ class Batch:
     @overload
     def __getitem__(self, index: slice | np.ndarray) -> Batch: ...
     def __getitem__(self, index: Any) -> Problem | Batch:
-        """One exact problem, over variables `x1` to `xn`; or a smaller batch."""
+        """Return one exact problem over the variables `x1` to `xn`, or for a slice or a mask a smaller batch."""
         if isinstance(index, int | np.integer):
             position = range(len(self))[index]
             return self[position : position + 1].on_host()._problem(0)
@@ -197,32 +198,35 @@ class Batch:
         return some
 
     def repeated(self, count: int) -> Batch:
-        """A batch of one as so many problems, which share its arrays; or this batch, if it has that many."""
+        """Repeat a batch of one as `count` problems that share its arrays. A batch of that length stays as it is."""
         return Batch(*(None if array is None else for_each(array, count) for array in self.arrays))
 
     @property
     def branches(self) -> bool:
-        """Whether its problems need a tree search, since they have integers or rows of several atoms."""
+        """Say whether the problems need a tree search, because they have integers or rows of several atoms."""
         return self.b.shape[-1] > 1 or self.integer is not None
 
     @property
     def has_plain_clauses(self) -> bool:
-        """Whether it has neither integers nor conjunctions."""
+        """Say whether the batch has neither integers nor conjunctions."""
         return self.integer is None and self.alternative is None
 
     def refuse_extensions(self, action: str) -> None:
-        """Raise InputError if it has integers or conjunctions. `action` says what cannot take them."""
+        """Raise InputError if the batch has integers or conjunctions. `action` names what cannot take them."""
         if self.integer is not None and len(columns := np.flatnonzero(on_host(self.integer).any(0))):
             raise integer_refusal(action, f"x{columns[0] + 1}")
         if self.alternative is not None:
             raise InputError(f"{action} takes no batch with `alternative`: pass its problems as list(batch)")
 
     def rows_only(self) -> Batch:
-        """Without the disequations."""
+        """Return the batch without its disequations."""
         return replace(self, D=self.D[:, :0], e=self.e[:, :0], powers=None)
 
     def _problem(self, i: int) -> Problem:
-        """Without `alternative`, row `r` becomes clause `r` with its atoms in order. Float evidence counts on that."""
+        """Return problem i in exact form.
+
+        Without `alternative`, row `r` becomes clause `r` with its atoms in order. Float evidence counts on that.
+        """
         bounds = zip(self.lower[i].tolist(), self.upper[i].tolist(), strict=True)
         variables = [real(f"x{column + 1}", *pair).variable for column, pair in enumerate(bounds)]
         if self.integer is not None:
@@ -256,7 +260,10 @@ class Batch:
 
 
 def _alternatives(atoms: list[Formula], numbers: list[int]) -> list[Formula]:
-    """The conjunctions of one row, in the order of their numbers. If all atoms were left out, their sides decide."""
+    """Group one row's atoms into conjunctions, in the order of their numbers.
+
+    If all atoms were left out, they are returned ungrouped, and their infinite right-hand sides decide the row.
+    """
     groups: dict[int, list[Formula]] = {}
     for atom, number in zip(atoms, numbers, strict=True):
         groups.setdefault(number, []).append(atom)

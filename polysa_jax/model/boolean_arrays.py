@@ -1,4 +1,4 @@
-"""Arrays of Boolean variables, whose entries are numbers and constraints at once."""
+"""This module defines arrays of Boolean variables, whose entries are numbers and constraints at once."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from polysa_jax.model.object_arrays import mapped
 
 
 def _truth(entry: Expression) -> Formula:
-    """The constraint that an entry is 1. For `p` and `1 - p`, that is the Boolean itself and its negation."""
+    """Return the constraint that an entry is 1. For `p` and `1 - p`, that is the Boolean itself and its negation."""
     return ~AtomicFormula(1 - entry, signs.GT) if (1 - entry).is_boolean else entry > 0
 
 
@@ -23,7 +23,7 @@ def _as_booleans(value: Any) -> Any:
 
 
 def _rearranging(name: str) -> Callable[..., Any]:
-    """A method that only picks or moves entries, which so stay Booleans."""
+    """Wrap a method that only picks or moves entries, so that its result is still made of Booleans."""
     method = getattr(ExpressionArray, name)
     return lambda self, *arguments, **keywords: _as_booleans(method(self, *arguments, **keywords))
 
@@ -33,7 +33,7 @@ def _logical(name: str) -> Callable[..., Any]:
 
 
 class BooleanArray(ExpressionArray):
-    """An array of zeros and ones in arithmetic, and like a comparison of arrays under `&`, `|`, `any` and `all`."""
+    """A `BooleanArray` is zeros and ones in arithmetic, and a comparison of arrays under `&`, `|`, `any` and `all`."""
 
     __getitem__, reshape, ravel, flatten = map(_rearranging, ("__getitem__", "reshape", "ravel", "flatten"))
     squeeze, diagonal, transpose, copy = map(_rearranging, ("squeeze", "diagonal", "transpose", "copy"))
@@ -42,7 +42,7 @@ class BooleanArray(ExpressionArray):
     all, any = map(_logical, ("all", "any"))
 
     def as_formula(self) -> Formula:
-        """The constraint that every entry is true."""
+        """Return the constraint that every entry is true."""
         return Rows(mapped(_truth, self.shape, self.array.flat))
 
     def __setitem__(self, index: Any, value: Any) -> None:

@@ -1,4 +1,4 @@
-"""Limits on time, work, memory and cores."""
+"""This module defines the limits on time, work, memory and cores."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from typing import Any
 from polysa_jax.model.errors import InputError
 
 MEMORY_LIMIT = 4 << 30
-"""Bytes for one polyhedron by default, which leaves room on a laptop and on most GPUs."""
+"""One polyhedron may take this many bytes by default, which leaves room on a laptop and on most GPUs."""
 
 
 class LimitReached(Exception):
-    """The error for work that stopped early. The message says which limit was reached, and how to raise it.
+    """This error says that work stopped early. The message says which limit was reached, and how to raise it.
 
     Only the functions whose results have no status raise it: `project`, `hull`, `volume` and `contains`, and the
     readers for the hull of an `.ext` file.
@@ -40,7 +40,7 @@ class OutOfWork(Exception):
 
 
 class Budget:
-    """A deadline, and optionally an allowance of arithmetic operations.
+    """A `Budget` holds a deadline, and optionally an allowance of arithmetic operations.
 
     Work, unlike time, is the same on every run, so the route that a problem takes is reproducible.
     """
@@ -52,10 +52,10 @@ class Budget:
         self.deadline = math.inf if time_limit is None else time.monotonic() + time_limit
         self.work = math.inf
         self.cancelled = threading.Event()
-        """Set on Ctrl-C, which reaches the main thread only."""
+        """Ctrl-C reaches only the main thread, so this event passes it on to the others."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A result keeps its budget only for the time limit. The clock and the interrupt belong to this process."""
+        """Pickle only the time limit, which is all a result needs. The clock and the event belong to this process."""
         return Budget, (self.time_limit,)
 
     def __copy__(self) -> Budget:
@@ -64,20 +64,20 @@ class Budget:
         return twin
 
     def allowing(self, work: float) -> Budget:
-        """The same deadline, with an allowance of its own."""
+        """Return a budget with the same deadline, and an allowance of work of its own."""
         trial = copy.copy(self)
         trial.work = work
         return trial
 
     def extended(self, seconds: float) -> Budget:
-        """The same, with a later deadline."""
+        """Return a copy whose deadline is later by these seconds."""
         longer = copy.copy(self)
         longer.deadline += seconds
         return longer
 
     @property
     def seconds_left(self) -> float:
-        """Never negative, and infinite without a time limit."""
+        """Return the time to the deadline, which is never negative, and is infinite without a time limit."""
         return max(0.0, self.deadline - time.monotonic())
 
     @property
@@ -86,7 +86,7 @@ class Budget:
 
     @property
     def overrun(self) -> str | None:
-        """Why work must stop, if it must."""
+        """Return the reason why work must stop, or None if it may go on."""
         if self.cancelled.is_set():
             return "the run was interrupted"
         return f"the time limit of {self.time_limit:g} s was reached; raise time_limit" if self.expired else None
@@ -100,7 +100,7 @@ class Budget:
 
 
 def usable_memory(limit: int) -> int:
-    """The limit, or the machine's memory if that is less."""
+    """Return the limit, or the machine's memory if that is less."""
     try:
         return min(limit, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     except (AttributeError, ValueError):

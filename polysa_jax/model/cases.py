@@ -1,4 +1,4 @@
-"""Comparisons of piecewise terms, as formulas over the terms' cases."""
+"""This module rewrites comparisons of piecewise terms as formulas over the terms' cases."""
 
 from __future__ import annotations
 
@@ -13,10 +13,12 @@ from polysa_jax.model.numbers import Rational
 from polysa_jax.model.terms import CHOSEN, Form, Term, as_written, up_to_rounding
 
 _SHORT_REST, _MOST_COPIED_TERMS = 3, 256
-"""Each case repeats the rest of its comparison. If that is longer than the first number and the copies pass the second,
-a helper is the smaller form."""
+"""Each case repeats the rest of its comparison.
+
+If that rest is longer than the first number and its copies pass the second, an auxiliary variable is the smaller form.
+"""
 MAX_CASES, MAX_CASE_DEPTH = 4096, 50
-"""A sum of n absolute values has 2ⁿ cases, so this takes about ten of them."""
+"""A sum of n absolute values has 2ⁿ cases, so these limits allow about ten of them."""
 
 
 class TooManyCases(Exception):
@@ -24,12 +26,12 @@ class TooManyCases(Exception):
 
 
 def _sums(rest: Linear, rate: Rational, term: Term) -> list[Linear]:
-    """What `rest + rate * term` is in each of the term's cases."""
+    """Return the value of `rest + rate * term` in each of the term's cases."""
     return [cast(Linear, total([rest, value.scaled(rate)])) for value in term.values]
 
 
 def by_cases(rest: Linear, rate: Rational, term: Term, relation: int) -> Formula:
-    """That `rest + rate * term` has one of these signs, in terms of the term's values and conditions."""
+    """Return the formula, over the term's values and conditions, that `rest + rate * term` has a sign in `relation`."""
     sums = _sums(rest, rate, term)
     if term.kind == CHOSEN:
         cases = zip(term.conditions, sums, strict=True)
@@ -53,7 +55,7 @@ def _auxiliaries(comparison: AtomicFormula) -> list[Variable]:
 
 
 def _rest_and_rate(comparison: AtomicFormula, helper: Variable) -> tuple[Linear, Rational]:
-    """The comparison's difference, as `rest + rate * helper`."""
+    """Split the comparison's difference into `rest + rate * auxiliary`."""
     terms = dict(comparison.difference.terms)
     rate = terms.pop(helper)
     return Linear(terms, comparison.difference.constant), rate
@@ -64,7 +66,7 @@ def _split(comparison: AtomicFormula, helper: Variable, form: Form = as_written)
 
 
 def differences_by_cases(comparison: AtomicFormula) -> list[Linear]:
-    """What a comparison with one term may compare with 0 once that is split, in any of the term's forms."""
+    """List what a comparison with one term may compare with 0 once it is split, in any of the term's forms."""
     if len(helpers := _auxiliaries(comparison)) != 1:
         return []
     term, (rest, rate) = helpers[0].term, _rest_and_rate(comparison, helpers[0])
@@ -72,7 +74,7 @@ def differences_by_cases(comparison: AtomicFormula) -> list[Linear]:
 
 
 def rewritten(formulas: Sequence[Formula], rewrite: Callable[[AtomicFormula], Formula]) -> list[Formula]:
-    """With each comparison replaced. What is shared stays so, and what does not change stays the same object."""
+    """Apply `rewrite` to each comparison. Shared nodes stay shared, and unchanged nodes stay the same objects."""
     new: dict[int, Formula] = {}
     for node in subformulas(formulas):
         parts = tuple(new[id(part)] for part in node.parts)
@@ -86,13 +88,16 @@ def rewritten(formulas: Sequence[Formula], rewrite: Callable[[AtomicFormula], Fo
 
 
 class DefiningEquation(AtomicFormula):
-    """It ties a column to helpers. If it were split by cases, a relaxation would not link it to their other uses."""
+    """A `DefiningEquation` ties a column to auxiliary variables.
+
+    It is never split by cases, since a relaxation would then not link it to their other uses.
+    """
 
     __slots__ = ()
 
 
 def with_lone_terms_split(formulas: Sequence[Formula], form: Form) -> list[Formula]:
-    """Equivalent formulas, in which a comparison with one term needs no helper for it: `abs(x) <= 1` is two rows."""
+    """Split comparisons with one term by cases, to save its auxiliary variable: `abs(x) <= 1` becomes two rows."""
 
     def rewrite(comparison: AtomicFormula) -> Formula:
         if isinstance(comparison, DefiningEquation) or len(helpers := _auxiliaries(comparison)) != 1:
@@ -105,7 +110,7 @@ def with_lone_terms_split(formulas: Sequence[Formula], form: Form) -> list[Formu
 
 
 def with_all_terms_split(formula: Formula) -> Formula:
-    """An equivalent formula with no helper in its linear comparisons. Raises TooManyCases."""
+    """Return an equivalent formula with no auxiliary variable in its linear comparisons, or raise TooManyCases."""
     made = 0
 
     def rewrite(comparison: AtomicFormula, depth: int = 0) -> Formula:

@@ -1,4 +1,4 @@
-"""Keeps Python's cycle collector away from work that builds many objects and no cycles."""
+"""This module keeps Python's cycle collector away from work that builds many objects and no cycles."""
 
 from __future__ import annotations
 

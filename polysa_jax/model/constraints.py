@@ -1,4 +1,4 @@
-"""Constraints with their names, from the forms in which users list them."""
+"""This module makes named constraints from the forms in which users list them."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def misplaced(constraint: Any, role: str) -> InputError:
 
 
 def refuse_constraints(value: Any, role: str) -> None:
-    """An argument that takes anything would swallow a constraint that was meant to be one of several."""
+    """Raise InputError if an argument holds a constraint, which was probably meant to be one of a list."""
     if isinstance(value, Formula | Constraint):
         raise misplaced(value, role)
     if isinstance(value, list | tuple | set | frozenset | dict):
@@ -34,7 +34,7 @@ def refuse_constraints(value: Any, role: str) -> None:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Constraint:
-    """One constraint of a problem, with the name and the line by which its author knows it.
+    """A `Constraint` is one constraint of a problem, with the name and the line by which its author knows it.
 
     `Problem` makes these for you. You meet them in `problem.constraints`, in conflicts and in explanations.
 
@@ -42,7 +42,7 @@ class Constraint:
         formula: A comparison, or a logical combination of comparisons.
         name: Its name, if it has one.
         line: Its line, if it was read from text.
-        hidden: Whether it only defines a helper variable. Such a constraint is never blamed for a conflict.
+        hidden: Whether it only defines an auxiliary variable. Such a constraint is never blamed for a conflict.
 
     Examples:
         >>> ps.Constraint(ps.real("x") <= 5, "limit")
@@ -78,7 +78,7 @@ def name_from(key: Any) -> str:
 
 
 def constraints_from(items: Any, name: str | None = None, keys: list[str] | None = None) -> Iterator[Constraint]:
-    """Constraints from a formula, a mapping of names to formulas, or nested iterables of these.
+    """Yield the constraints of a formula, a mapping of names to formulas, or nested iterables of these.
 
     The keys of the mappings that name constraints are added to `keys`.
     """
@@ -103,7 +103,10 @@ def constraints_from(items: Any, name: str | None = None, keys: list[str] | None
 
 
 def warn_of_repeated_names(old: Iterable[Constraint], new: Iterable[Constraint]) -> None:
-    """A name in use looks like a way to replace a constraint. The name of an array is in use with its entries'."""
+    """Warn if a new constraint reuses a name, since that looks like a way to replace the old one.
+
+    The name of an array counts as used if those of its entries are.
+    """
     if not (added := {str(one.name) for one in new if one.name}):
         return
     taken = {str(one.name) for one in old if one.name}

@@ -1,4 +1,4 @@
-"""Objectives that are given as arrays of numbers, with one cost for each variable."""
+"""This module reads objectives that are given as arrays of numbers, with one cost for each variable."""
 
 from __future__ import annotations
 
@@ -31,19 +31,22 @@ def _holds_only_numbers(value: Any) -> bool:
 
 
 def reusable(objective: Any) -> Any:
-    """With a list in place of a generator, a range or any other iterable that is no array."""
+    """Turn a generator, a range or any other iterable that is no array into a list, so that it can be read twice."""
     is_array = hasattr(objective, "shape") or isinstance(objective, str | Mapping)
     return list(objective) if isinstance(objective, Iterable) and not is_array else objective
 
 
 def are_costs(objective: Any) -> bool:
-    """Whether a `reusable` objective is an array of numbers, as opposed to one number, or to any expressions."""
+    """Say whether a `reusable` objective is an array of numbers, as opposed to one number or any expressions."""
     has_entries = bool(objective) if isinstance(objective, list) else getattr(objective, "ndim", 0) > 0
     return has_entries and _holds_only_numbers(objective)
 
 
 def _warn_of_shuffled_arrays(names: Sequence[str]) -> None:
-    """A problem lists variables as they first appear, so `np.diff(v) <= 1` puts `v[1]` before `v[0]`."""
+    """Warn if an array's entries are out of order among the variables.
+
+    A problem lists variables as they first appear, so `np.diff(v) <= 1` puts `v[1]` before `v[0]`.
+    """
     last: dict[str, list[int]] = {}
     for array, place in (found.groups() for name in names if (found := _ENTRY.fullmatch(name))):
         if (index := list(map(int, place.split(",")))) < last.get(array, index):
@@ -56,7 +59,7 @@ def _warn_of_shuffled_arrays(names: Sequence[str]) -> None:
 
 
 def in_order_of(names: Sequence[str], costs: Any) -> Any:
-    """A series or a frame whose labels name the variables, in the order of these names. Other costs stay as given."""
+    """Put a series or a frame whose labels name the variables in the order of `names`. Other costs stay as given."""
     labels = (None, *labels_of(costs))[-1]
     if labels is None or set(names).isdisjoint(labels):
         _warn_of_shuffled_arrays(names)
@@ -70,7 +73,7 @@ def in_order_of(names: Sequence[str], costs: Any) -> Any:
 
 
 def cost_function(variables: Sequence[Variable], costs: Any) -> Linear:
-    """The sum of these variables, each times its cost. Raises InputError unless there is one cost for each."""
+    """Return the sum of the variables times their costs. Raise InputError unless there is one cost for each."""
     array = objects(in_order_of([variable.name for variable in variables], costs))
     if array.shape != (len(variables),):
         advice = "; for several rows of costs, put the problem in a list" * (array.ndim == 2)

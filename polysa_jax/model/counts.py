@@ -1,4 +1,4 @@
-"""Constraints as numbers: 1 where they hold, and 0 elsewhere."""
+"""This module turns constraints into numbers, which are 1 where they hold and 0 elsewhere."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Declaring single variables."""
+"""This module declares single variables."""
 
 from __future__ import annotations
 
@@ -21,14 +21,17 @@ _declarations = itertools.count()
 
 
 class _Name(str):
-    """It remembers its turn, and is otherwise plain text. So a variable that is declared twice stays one variable."""
+    """A `_Name` is text that remembers when it was declared.
+
+    It compares as plain text, so a variable that is declared twice stays one variable.
+    """
 
     __slots__ = ("turn",)
     turn: int
 
 
 def declared_name(name: object) -> str:
-    """Raises InputError unless it is text."""
+    """Return the name, stamped with the order of its declaration. Raise InputError unless it is non-empty text."""
     if not isinstance(name, str) or not name:
         raise InputError(f"a variable's name must be non-empty text, not {shorten(repr(name))}")
     remembering = _Name(name)
@@ -37,7 +40,7 @@ def declared_name(name: object) -> str:
 
 
 def in_order_of_declaration(variables: Iterable[Variable]) -> list[Variable]:
-    """Those of a file were never declared in Python. They come first, in the order that they have here."""
+    """Sort variables by when they were declared. Those that never were, as in an LP file, come first as given."""
     return sorted(variables, key=lambda variable: getattr(variable.name, "turn", -1))
 
 

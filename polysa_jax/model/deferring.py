@@ -1,4 +1,4 @@
-"""Lets pandas and SciPy's sparse matrices stand on the left of an array of expressions.
+"""This module lets pandas and SciPy's sparse matrices stand on the left of an array of expressions.
 
 Python asks the left operand first, and their products never give way to the right one: they turn it into a plain array.
 So those methods are wrapped, once their module is imported, to step aside for our arrays. All else is left as it is.

@@ -1,4 +1,4 @@
-"""Errors that users are meant to see."""
+"""This module defines the errors and warnings that users are meant to see."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ class MissingExtra(ImportError):
 
 
 class InputError(ValueError):
-    r"""The error for input that cannot be used. It is a `ValueError` whose message names the cause and the place.
+    r"""This error says that input cannot be used. It is a `ValueError` whose message names the cause and the place.
 
     Attributes:
         cause: The message without the place.
@@ -40,7 +40,7 @@ class InputError(ValueError):
 
 
 def integer_refusal(action: str, name: str) -> InputError:
-    """For a part of the package that needs real variables, and is given the integer of this name."""
+    """Make the error for an `action` that needs real variables, and is given the integer of this name."""
     return InputError(
         f"{action} takes no integer variables, and {shorten(name)} is one. "
         "Solving and optimising with the method auto do. For the relaxation, declare reals, or read the file with relax"

@@ -1,4 +1,4 @@
-"""Arrays of expressions, so that `A @ v <= b` states many constraints."""
+"""This module defines arrays of expressions, so that `A @ v <= b` states many constraints."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from polysa_jax.model.printing import indexed
 from polysa_jax.model.terms import LARGEST, SMALLEST
 
 MAX_ENTRIES = 1 << 25
-"""An entry takes several hundred bytes, so this many fill the memory of most machines."""
+"""An array may have this many entries. Each takes several hundred bytes, so more would fill most machines' memory."""
 _REDUCTIONS: dict[str, Callable[[list[Any]], Expression]] = {
     "sum": total,
     "mean": lambda line: total(line) / len(line),
@@ -42,7 +42,7 @@ def _plain(entry: Any) -> Any:
 
 
 def objects(value: Any) -> np.ndarray:
-    """A number, an expression or any kind of array of them, as an array of Python objects."""
+    """Convert a number, an expression or any kind of array of them to an array of Python objects."""
     if isinstance(value, ExpressionArray):
         return value.array
     if isinstance(value, Formula):
@@ -62,19 +62,19 @@ def _entry_by_entry(function: Callable[..., Any], operands: Iterable[Any]) -> np
 
 
 def elementwise(function: Callable[..., Expression], *operands: Any) -> Any:
-    """The function's values on the broadcast operands: an array of expressions, or one where all are scalars."""
+    """Apply the function to each entry of the broadcast operands. If all are scalars, the result is one expression."""
     return _wrapped(_entry_by_entry(function, operands), require_same_labels(*operands))
 
 
 def compared(relation: Callable[[Any, Any], Any], left: Any, right: Any) -> Formula:
-    """The constraint that the relation holds in every entry."""
+    """Return the constraint that the relation holds in every entry."""
     entries = _entry_by_entry(relation, (left, right))
     require_same_labels(left, right)
     return Rows(entries) if entries.ndim else entries.item()
 
 
 def require_real(dtype: Any) -> None:
-    """For NumPy's keyword. Expressions are exact, and so serve wherever floats are asked for."""
+    """Raise InputError unless NumPy's `dtype` is a float or object type. Exact expressions can stand in for floats."""
     if dtype is not None and np.dtype(dtype).kind not in "fO":
         raise InputError(f"expressions are real numbers, and cannot be given the dtype {np.dtype(dtype)}")
 
@@ -92,7 +92,10 @@ def _inner_product(left: Any, right: Any) -> Expression:
 
 
 def _sparse_product(matrix: Any, right: np.ndarray) -> np.ndarray:
-    """The first row mentions all the variables, as a dense one does, so a problem has them all, and in their order."""
+    """Multiply a sparse matrix by an array of expressions.
+
+    The first entry mentions all the variables, as with a dense matrix, so a problem has them all, in their order.
+    """
     rows, columns = matrix.reshape(-1, len(right)).tocsr(), right.reshape(len(right), -1).T
     spans = [slice(*ends) for ends in zip(rows.indptr[:-1], rows.indptr[1:], strict=True)]
     rates = (rows.data[span].tolist() for span in spans for _ in columns)
@@ -105,7 +108,7 @@ def _sparse_product(matrix: Any, right: np.ndarray) -> np.ndarray:
 
 
 def matmul(left: Any, right: Any) -> Any:
-    """`left @ right`, where one of them is an array of expressions."""
+    """Return `left @ right`, where one of them is an array of expressions."""
     first, second = (one if is_sparse(one) else objects(one) for one in (left, right))
     if not first.ndim or not second.ndim or first.shape[-1] != second.shape[max(-2, -second.ndim)]:
         raise InputError(f"an array of shape {first.shape} cannot multiply one of shape {second.shape}")
@@ -133,15 +136,17 @@ def _relation(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
 
 def _rearranging(name: str) -> Callable[..., Any]:
-    """One of NumPy's methods that only moves the entries about."""
+    """Wrap one of NumPy's methods that only moves the entries about."""
     return lambda self, *arguments, **keywords: _wrapped(getattr(self.array, name)(*arguments, **keywords))
 
 
 class ExpressionArray:
-    """An array of expressions of any shape, which is indexed and broadcast as NumPy's arrays are.
+    """This array of expressions may have any shape, and is indexed and broadcast as NumPy's arrays are.
 
     `ps.reals` makes one, and so does `of`. Operators work entry by entry, and a comparison must hold in every entry.
-    NumPy's functions take it if they only move, add or scale entries.
+    NumPy's functions take it if they only move, add or scale entries. They take their usual keywords, except for `out`
+    and `np.interp`'s `period`. An array has the pandas labels of what it was made from. An axis loses them when it is
+    sliced, and all do when the array is reshaped.
 
     Examples:
         >>> v = ps.reals("v", 3)
@@ -157,12 +162,12 @@ class ExpressionArray:
 
     @classmethod
     def of(cls, value: Any) -> Any:
-        """From nested lists or an array of expressions and numbers. A scalar stays one."""
+        """Make an array from nested lists or an array of expressions and numbers. A scalar stays a scalar."""
         return elementwise(as_expression, value)
 
     @property
     def entries(self) -> tuple[Expression, ...]:
-        """All of them, row by row."""
+        """Return all the expressions, row by row."""
         return tuple(self.array.flat)
 
     shape = property(operator.attrgetter("array.shape"))
@@ -173,14 +178,14 @@ class ExpressionArray:
     squeeze, diagonal = map(_rearranging, ("squeeze", "diagonal"))
 
     def transpose(self, *axes: Any) -> ExpressionArray:
-        """With the axes in this order, or else reversed."""
+        """Return the array with the axes in this order, or else reversed."""
         order = np.empty(range(self.ndim)).transpose(*axes).shape  # each axis is as long as its number
         return ExpressionArray(self.array.transpose(order), tuple(self.axis_labels[axis] for axis in order))
 
     T = property(transpose)
 
     def copy(self, order: Any = "C") -> ExpressionArray:
-        """An array of the same expressions, whose entries can be replaced on their own."""
+        """Return an array of the same expressions, whose entries can be replaced on their own."""
         return ExpressionArray(self.array.copy(order), self.axis_labels)
 
     def __len__(self) -> int:
@@ -204,11 +209,11 @@ class ExpressionArray:
         return self.array.copy()
 
     def tolist(self) -> list[Any]:
-        """The expressions in nested lists."""
+        """Return the expressions in nested lists."""
         return self.array.tolist()
 
     def _reduced(self, name: str, axis: Any, keepdims: bool, initial: Any = None, where: Any = True) -> Any:
-        """What NumPy's `sum`, `mean`, `max` or `min` gives with these arguments."""
+        """Return what NumPy's `sum`, `mean`, `max` or `min` gives with these arguments."""
         labels, start = require_same_labels(self, where), [] if initial is None else [initial]
         kept = self.array if where is True else np.where(objects(where).astype(bool), self.array, np.array(None))
 
@@ -222,25 +227,25 @@ class ExpressionArray:
     def sum(
         self, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, initial: Any = None, where: Any = True
     ) -> Any:
-        """The sum over these axes, or over all."""
+        """Return the sum over these axes, or over all."""
         require_real(dtype)
         return self._reduced("sum", axis, keepdims, initial, where)
 
     def mean(self, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, where: Any = True) -> Any:
-        """The mean over these axes, or over all."""
+        """Return the mean over these axes, or over all."""
         require_real(dtype)
         return self._reduced("mean", axis, keepdims, None, where)
 
     def max(self, axis: Any = None, *, keepdims: bool = False, initial: Any = None, where: Any = True) -> Any:
-        """The largest entry along these axes, or of all."""
+        """Return the largest entry along these axes, or of all."""
         return self._reduced("max", axis, keepdims, initial, where)
 
     def min(self, axis: Any = None, *, keepdims: bool = False, initial: Any = None, where: Any = True) -> Any:
-        """The smallest entry along these axes, or of all."""
+        """Return the smallest entry along these axes, or of all."""
         return self._reduced("min", axis, keepdims, initial, where)
 
     def cumsum(self, axis: int | None = None, dtype: Any = None) -> ExpressionArray:
-        """The running sums along an axis, or over all the entries."""
+        """Return the running sums along an axis, or over all the entries."""
         require_real(dtype)
         return ExpressionArray(self.array.cumsum(axis), () if axis is None and self.ndim > 1 else self.axis_labels)
 
@@ -315,7 +320,7 @@ def integers(name: str, size: Any, lower: Any = None, upper: Any = None) -> Expr
 
 
 def shape_from(size: Any) -> tuple[int, ...]:
-    """From a length or a shape. Raises InputError for one that is no such thing, or is too large."""
+    """Return the shape for a length or a shape. Raise InputError if it is neither, or is too large."""
     shape = tuple(whole_number("size", one, 0) for one in (size if isinstance(size, tuple | list) else [size]))
     _require_room(shape)
     return shape
@@ -348,7 +353,7 @@ def parameter(name: str, shape: Any = ()) -> Any:
 
 
 def variable_array(make: Callable[[str, Any, Any], Linear], name: str, size: Any, lower: Any, upper: Any) -> Any:
-    """An array of what `make` gives for each entry's name and bounds."""
+    """Return an array of what `make` gives for each entry's name and bounds."""
     shape, bounds = shape_from(size), []
     for bound in map(objects, (lower, upper)):
         try:

@@ -1,4 +1,4 @@
-"""Variables and the arithmetic expressions built from them."""
+"""This module defines variables and the arithmetic expressions built from them."""
 
 from __future__ import annotations
 
@@ -42,13 +42,16 @@ from polysa_jax.model.terms import (
 )
 
 MAX_DEPTH = 100
-"""Non-linear terms are evaluated recursively, and must stay within Python's stack."""
+"""The depth is limited, since non-linear terms are evaluated recursively, and must stay within Python's stack."""
 MAX_NODES = 100_000
-"""Shared parts count each time, so a short text could otherwise take exponential time to evaluate."""
+"""A non-linear term's size is limited, with shared parts counted each time.
+
+A short text could otherwise take exponential time to evaluate.
+"""
 _MAX_PRODUCT_BITS = 1 << 30
-"""A long number times a long sum takes little text, and memory for every term."""
+"""A product's total bits are limited, since a long number times a long sum takes little text but much memory."""
 _MOST_FACTORS = 4
-"""A product goes into the cases of a factor that is itself a product. Shared cases could make that exponential."""
+"""A product is distributed over at most this many levels of cases, since shared cases could make that exponential."""
 COMPARING_UFUNCS = {
     signs.LT: np.less,
     signs.LE: np.less_equal,
@@ -60,16 +63,16 @@ COMPARING_UFUNCS = {
 
 
 class Parameter(NamedTuple):
-    """Which entry of which named array a parameter is."""
+    """A `Parameter` says which entry of which named array a parameter is."""
 
     array: str
     shape: tuple[int, ...]
     place: int
-    """In the flattened array."""
+    """This index counts in the flattened array."""
 
 
 class Variable(NamedTuple):
-    """An unknown, or a parameter. A missing bound is None.
+    """A `Variable` is an unknown or a parameter. A missing bound is None.
 
     The searches see a Boolean as a real in [0, 1] that is true when positive; see `System.two_valued`.
     """
@@ -79,33 +82,33 @@ class Variable(NamedTuple):
     upper: Rational | None = None
     boolean: bool = False
     hidden: bool = False
-    """Made by the package, and left out of solutions."""
+    """A hidden variable is left out of solutions. Most are made by the package."""
     term: Any = None
-    """For a helper, the `Term` that it stands for."""
+    """An auxiliary variable has the `Term` that it stands for here."""
     integer: bool = False
-    """It takes only whole values. This is False for a Boolean, which has clauses of its own."""
+    """An integer takes only whole values. This is False for a Boolean, which has clauses of its own."""
     parameter: Parameter | None = None
     parametric_bounds: ParametricBounds | None = None
-    """`lower` and `upper` are None on those sides."""
+    """These are the bounds that depend on parameters. `lower` and `upper` are None on those sides."""
 
     @property
     def is_parametric(self) -> bool:
-        """Whether the parameters alone fix its value."""
+        """Say whether the parameters alone fix its value."""
         return self.parameter is not None if self.term is None else self.term.is_parametric
 
     @property
     def has_parameters(self) -> bool:
-        """Whether it is one, or has some in its bounds or its term."""
+        """Say whether it is a parameter, or has parameters in its bounds or its term."""
         if self.term is not None:
             return self.term.has_parameters
         return self.parameter is not None or self.parametric_bounds is not None
 
     def text(self, name: Namer = name_text) -> str:
-        """The name, or a helper's term."""
+        """Return the name, or for an auxiliary variable the text of its term."""
         return name(self.name) if self.term is None else self.term.text(name)
 
     def domain_text(self, name: Namer = name_text) -> str:
-        """The name, the bounds if there are any, and the word for an integer, as a `.csp` file declares it."""
+        """Return the declaration as a `.csp` file has it: the name, any bounds, and the word for an integer."""
         kind = " integer" * self.integer
         if self.lower is None and self.upper is None and self.parametric_bounds is None:
             return name(self.name) + kind
@@ -118,7 +121,7 @@ class Variable(NamedTuple):
 
 
 class Expression:
-    """Arithmetic on variables. Comparing two expressions gives a constraint."""
+    """An `Expression` is arithmetic on variables. Comparing two expressions gives a constraint."""
 
     __slots__ = ()
     __hash__ = object.__hash__
@@ -128,12 +131,12 @@ class Expression:
 
     @property
     def is_boolean(self) -> bool:
-        """Whether this is just a Boolean variable."""
+        """Say whether this is just a Boolean variable."""
         return False
 
     @property
     def is_parametric(self) -> bool:
-        """Whether it has parameters and no variable, so that each scenario makes a number of it."""
+        """Say whether it has parameters and no variable, so that each scenario makes a number of it."""
         variables = self.variables()
         return (first := next(variables, None)) is not None and all(
             one.is_parametric for one in chain([first], variables)
@@ -224,13 +227,12 @@ class Expression:
         if (side := infinite_sign(other)) and (linear := linear_form(self)) is not None:
             return _compared_with_infinity(linear, relation, side)
         if isinstance(other, Expression) and self.is_parametric and not other.is_parametric and any(other.variables()):
-            return other.compare(
-                signs.mirrored(relation), self
-            )  # as Python does for a number, which sets a dual's sign
+            # The variables go on the left, as Python puts them beside a number. That sets the dual value's sign.
+            return other.compare(signs.mirrored(relation), self)
         # Anything else must raise: for `==` and `!=`, Python would fall back on a plain True or False.
         difference = self - as_expression(other)
         if relation == signs.NE and not isinstance(difference, Linear):
-            # With `abs` alone or with a product this stays a curve, since stored proofs count it as one atom.
+            # With `abs` alone or with a product this stays non-linear, since stored proofs count it as one atom.
             has_auxiliary = any(variable.term is not None for variable in difference.variables())
             linear = linear_form(difference, products=False) if has_auxiliary else None
             return AtomicFormula(difference if linear is None else linear, relation)
@@ -266,12 +268,12 @@ class Expression:
         raise TypeError("an expression has no truth value; compare it to get a constraint")
 
     def text(self, name: Namer = name_text) -> str:
-        """The expression as a `.csp` file writes it; `name` writes each variable's name."""
+        """Return the expression as a `.csp` file writes it; `name` writes each variable's name."""
         raise NotImplementedError
 
     @property
     def constant_term(self) -> Rational:
-        """The number that is added last, which a comparison prints on its right."""
+        """Return the number that is added last, which a comparison prints on its right."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -279,7 +281,7 @@ class Expression:
 
 
 class Linear(Expression):
-    """`sum(terms[v] * v) + constant`. Terms that cancel stay, so that their variables stay in the problem."""
+    """A `Linear` is `sum(terms[v] * v) + constant`. Terms that cancel stay, so their variables stay in the problem."""
 
     __slots__ = ("constant", "terms")
 
@@ -340,7 +342,7 @@ class Linear(Expression):
 
 
 class Nonlinear(Expression):
-    """One of `+ * / ^` or of FUNCTIONS, applied to arguments."""
+    """A `Nonlinear` applies one of `+ * / ^` or of FUNCTIONS to its arguments."""
 
     __slots__ = ("arguments", "depth", "operator", "size")
 
@@ -396,14 +398,14 @@ def _parametric_power(base: Linear, power: int) -> Expression:
 
 
 def advice_for(expression: Expression) -> str:
-    """For the end of an error about a non-linear expression, if a function of parameters alone is part of it."""
+    """Return advice to end an error with, if a non-linear function of parameters alone is part of the expression."""
     if isinstance(expression, Nonlinear) and expression.is_parametric and linear_form(expression) is None:
         return f". Work out {shorten(repr(expression))} yourself, and give it as a parameter of its own"
     return next(filter(None, map(advice_for, getattr(expression, "arguments", ()))), "")
 
 
 def _compared_with_infinity(expression: Linear, relation: int, side: int) -> AtomicFormula:
-    """A row that always holds or never does, as in a batch. It keeps the variables in the problem."""
+    """Return a row that always holds or never does, as in a batch. It keeps the variables in the problem."""
     if relation == signs.EQ:
         raise InputError(f"{shorten(repr(expression))} cannot equal {side * math.inf}")
     holds = relation & (signs.LT if side > 0 else signs.GT)
@@ -422,7 +424,7 @@ def _is_array(value: object) -> bool:
 
 
 def _broadcast(ufunc: Any, expression: Expression, other: Any) -> Any:
-    """NumPy hands this back to the package, in `numpy_protocols`."""
+    """Apply the ufunc if `other` is an array. NumPy hands the call back to the package, in `numpy_protocols`."""
     return ufunc(expression, other) if _is_array(other) else NotImplemented
 
 
@@ -490,7 +492,7 @@ def apply(function: str, argument: Any) -> Expression:
 
 
 def term_of(term: Term, known: Range | None = None) -> Linear:
-    """The term as an expression. Its helper gets the term's range as bounds, since some searches need a box."""
+    """Return the term's auxiliary variable, with the term's range as its bounds, since some searches need a box."""
     lower, upper = known or joint_range(term.kind, list(map(range_of, term.values)))
     return Linear({Variable(term.name, lower, upper, hidden=True, term=term): ONE})
 
@@ -501,12 +503,12 @@ def absolute(value: Linear) -> Linear:
 
 
 def chosen(condition: Formula, then: Linear, otherwise: Linear) -> Linear:
-    """One expression where a linear condition holds, and the other elsewhere."""
+    """Return the expression that is `then` where a linear condition holds, and `otherwise` elsewhere."""
     return term_of(Term("where", [condition, then, otherwise], CHOSEN, [then, otherwise], (condition, ~condition)))
 
 
 def _product_by_cases(factor: Linear, other: Linear, levels: int = _MOST_FACTORS) -> Linear | None:
-    """The product, if the factor is a sum of Booleans and of choices between such sums; otherwise None."""
+    """Return the product if the factor is a sum of Booleans and of choices between such sums, and otherwise None."""
     parts = [other.scaled(factor.constant)] if factor.constant else []
     for variable, rate in factor.terms.items():
         if not rate:
@@ -524,14 +526,14 @@ def _product_by_cases(factor: Linear, other: Linear, levels: int = _MOST_FACTORS
 
 
 def _has_parametric_operand(expression: Nonlinear) -> bool:
-    """Whether it is a quotient or a power that is linear for each scenario."""
+    """Say whether it is a quotient or a power that is linear for each scenario."""
     return expression.operator in ("/", "^") and expression.arguments[expression.operator == "/"].is_parametric
 
 
 def linear_form(expression: Expression, products: bool = True) -> Linear | None:
-    """The same function with a helper for each `abs`, and for each of the `products` with a Boolean or a count.
+    """Return the same function as a `Linear`, or None if it is not piecewise linear.
 
-    It is None if the function is not piecewise linear.
+    Each `abs` gets an auxiliary variable. With `products`, so does each product with a Boolean or a count.
     """
     if isinstance(expression, Linear):
         return expression

@@ -1,4 +1,4 @@
-"""Seeded random problems. Problem `index` of a family depends on the seed and that index alone."""
+"""This module draws random problems. Problem `index` of a family depends on the seed and that index alone."""
 
 from __future__ import annotations
 
@@ -24,13 +24,13 @@ MAX_COEFFICIENTS = 1 << 27
 
 
 def coefficients(n: int, k: int, t: int, q: int) -> int:
-    """About as many numbers as one problem of this shape has."""
+    """Estimate how many numbers one problem of this shape has."""
     return (k * t + q + 2) * (n + 1)
 
 
 @dataclass(frozen=True)
 class Family:
-    """A family of random problems, which the papers write as `<n, k, q, d, t>`.
+    """A `Family` is a distribution of random problems, which the papers write as `<n, k, q, d, t>`.
 
     A problem depends only on the seed and its index, so any one of them can be drawn again on its own.
 
@@ -106,7 +106,7 @@ class Family:
         return self._drawn(stream.random_raw((count, self.shape.words)))
 
     def scattered(self, indices: Sequence[int], seed: int) -> Batch:
-        """The problems with these indices."""
+        """Draw the problems with these indices."""
         stream, words, reached = np.random.PCG64(seed), self.shape.words, 0
         raw = np.empty((len(indices), words), np.uint64)
         for row, index in enumerate(indices):
@@ -120,7 +120,7 @@ class Family:
 
 
 class FamilyShape(NamedTuple):
-    """What decides the shapes of a family's arrays, and how its random draws are used."""
+    """A `FamilyShape` holds what decides the shapes of a family's arrays, and how its random draws are used."""
 
     n: int
     k: int
@@ -130,21 +130,21 @@ class FamilyShape(NamedTuple):
 
     @property
     def draws(self) -> list[int]:
-        """How many draws of 16 bits go to A, D, b, e and the variant."""
+        """Return how many draws of 16 bits go to A, D, b, e and the variant."""
         n, k, t, q, variant = self
         extra = {"plain": 0, "subdomains": 4 * n, "impossible": k, "nonlinear": q * n}[variant]
         return [k * t * n, q * n, 2 * k * t, 2 * q, extra]
 
     @property
     def words(self) -> int:
-        """Every problem takes this many words of 64 bits, so the stream can jump straight to any index."""
+        """Return how many 64-bit words a problem takes. All take as many, so the stream can jump to any index."""
         return -(-sum(self.draws) // 4)
 
 
 def problems_from(
     draws: UInt16[Array, "B draws"], shape: FamilyShape, d: Any, tightness: Any, xp: Any = np
 ) -> tuple[Batch, Float[Array, "B k t"]]:
-    """Generator 1, for the host and the device alike.
+    """Make problems from random draws by version 1 of the generator, on the host or the device.
 
     `A` and `D` come as int8, an eighth of their size as floats. The second result is `b` before it was rounded.
     """
@@ -167,13 +167,13 @@ def problems_from(
 
 
 def _coefficients(draws: UInt16[Array, "B w"]) -> Int8[Array, "B w"]:
-    """±1 to ±10, equally likely to within one part in 3,000."""
+    """Map each draw to one of ±1 to ±10, which are equally likely to within one part in 3,000."""
     values = (draws // np.uint16(math.ceil(2**16 / 20))).astype(np.int8) - np.int8(10)
     return values + (values >= 0)
 
 
 def _uniform(draws: UInt16[Array, "B twice"]) -> Float[Array, "B count"]:
-    """Each pair of draws is one number of 32 bits, low half first. No step here rounds."""
+    """Map each pair of draws, as 32 bits with the low half first, to a number in (0, 1). No step rounds."""
     low, high = draws[:, 0::2].astype(np.float64), draws[:, 1::2].astype(np.float64)
     return (low + high * 2.0**16 + 0.5) * 2.0**-32
 
@@ -185,7 +185,7 @@ FAMILIES = {
     "or-loose": Family(10, 6, 40, t=6),
     "or-hard": Family(10, 10, 40, t=6, tightness=1.5),
 }
-"""The named families, which `family` looks up and the benchmarks use.
+"""These are the named families, which `family` looks up and the benchmarks use.
 
 Examples:
     >>> list(ps.FAMILIES)

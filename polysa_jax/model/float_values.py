@@ -1,4 +1,4 @@
-"""The values of expressions and formulas in floats, at many points at once. It serves NumPy's and JAX's arrays.
+"""This module evaluates expressions and formulas in floats at many points at once, in NumPy or JAX.
 
 A table has a column for each variable and each entry of a parameter, and any leading axes.
 """
@@ -27,11 +27,11 @@ if TYPE_CHECKING:
 _ROUNDINGS = 16
 """A condition's two sides count as equal within so many roundings, since a vertex that near a jump lies on it."""
 _CELLS_AT_ONCE = 1 << 18
-"""Of the temporary arrays on the host, which so stay in the cache."""
+"""The host's temporary arrays have about this many cells, so that they stay in the cache."""
 
 
 class Sums(NamedTuple):
-    """Linear expressions, each padded to the longest one with a column that it has already."""
+    """`Sums` holds linear expressions as arrays. Each is padded to the longest with a column that it has already."""
 
     columns: Int[np.ndarray, "sums terms"]
     rates: Float[np.ndarray, "sums terms"]
@@ -52,7 +52,7 @@ class Sums(NamedTuple):
         return terms.sum(-1) + self.constants.astype(table.dtype)
 
     def sizes_at(self, sizes: Float[Array, "*B columns"], xp: Any) -> Float[Array, "*B sums"]:
-        """The sums of the sizes of their terms, to which their rounding errors are proportional.
+        """Return each sum of the terms' magnitudes, to which the sum's rounding error is proportional.
 
         Any number may have underflowed, so none counts as smaller than one whose rounding error is that large.
         """
@@ -69,7 +69,7 @@ def _differences(comparisons: Iterable[AtomicFormula]) -> list[Linear]:
 
 
 def keeps_its_sign(difference: Linear) -> bool:
-    """Whether it compares a parameter with another or with a float. Rounding cannot change the outcome then."""
+    """Say whether it compares a parameter with another or with a float, so that rounding cannot change its sign."""
     rates = [rate for rate in difference.terms.values() if rate]
     if any(rate and one.parameter is None for one, rate in difference.terms.items()) or any(abs(r) != 1 for r in rates):
         return False
@@ -78,7 +78,10 @@ def keeps_its_sign(difference: Linear) -> bool:
 
 
 def _layers(expressions: Iterable[Linear]) -> Iterator[list[Term]]:
-    """Their terms, each after those inside it. A `!=` in a condition may hide some that `Term.depth` does not count."""
+    """Yield the expressions' terms in layers of one kind, each after the terms inside it.
+
+    `Term.depth` cannot order them, since a `!=` in a condition may hide terms that it does not count.
+    """
 
     def terms_of(listed: Iterable[Linear]) -> list[Term]:
         return [one.term for own in listed for one in own.terms if one.term is not None]
@@ -97,7 +100,7 @@ def _layers(expressions: Iterable[Linear]) -> Iterator[list[Term]]:
 
 
 def _truths(formulas: Sequence[Formula], of_comparison: Callable[[AtomicFormula], tuple[Any, Any]]) -> list[Any]:
-    """Whether each may hold, given whether each comparison may hold and whether it may fail."""
+    """Say whether each formula may hold, given whether each comparison may hold and whether it may fail."""
     known: dict[int, tuple[Any, Any]] = {}
     for node in subformulas(formulas):
         parts = [known[id(part)] for part in node.parts]
@@ -114,13 +117,13 @@ def _truths(formulas: Sequence[Formula], of_comparison: Callable[[AtomicFormula]
 
 
 def allows(relations: Int[np.ndarray, " count"], below: Any, equal: Any, above: Any) -> Bool[Array, "*B count"]:
-    """Whether each relation admits one of the signs that its difference may have."""
+    """Say whether each relation admits one of the signs that its difference may have."""
     allowed = [relations & sign != 0 for sign in (signs.LT, signs.EQ, signs.GT)]
     return (below & allowed[0]) | (equal & allowed[1]) | (above & allowed[2])
 
 
 class _TermLayer:
-    """Terms of one kind, none of which is inside another."""
+    """A `_TermLayer` evaluates terms of one kind, none of which is inside another."""
 
     def __init__(self, terms: Sequence[Term], columns: Mapping[str, int]) -> None:
         self.terms, self.kind, self.width = terms, terms[0].kind, max(len(term.values) for term in terms)
@@ -134,7 +137,7 @@ class _TermLayer:
         self.relations = np.array([comparison.signs for comparison in tested], int)
 
     def at(self, table: Float[Array, "*B columns"], sizes: Array, xp: Any) -> tuple[Float[Array, "*B terms"], Array]:
-        """The values and their sizes. A term that is near 0 because its parts cancel keeps the size of those."""
+        """Return the terms' values and magnitudes. A term whose parts cancel keeps the magnitude of those parts."""
         shape, share = (*table.shape[:-1], len(self.terms), self.width), _ROUNDINGS * xp.finfo(table.dtype).eps
         values, own = self.values.at(table, xp).reshape(shape), self.values.sizes_at(sizes, xp).reshape(shape)
         if self.kind == PRODUCT:
@@ -163,7 +166,7 @@ class _TermLayer:
 
 
 class FloatValues:
-    """Piecewise linear expressions, made ready for tables with these columns."""
+    """`FloatValues` evaluates piecewise linear expressions on tables with the given columns."""
 
     def __init__(self, expressions: Sequence[Linear], columns: Mapping[str, int]) -> None:
         columns, width, self.layers = dict(columns), len(columns), []
@@ -177,11 +180,11 @@ class FloatValues:
 
     @property
     def has_rounded_conditions(self) -> bool:
-        """Whether rounding may choose the wrong case of a term, which is an error of any size."""
+        """Say whether rounding may choose the wrong case of a term, which is an error of any size."""
         return any(layer.is_rounded.any() for layer in self.layers)
 
     def extended(self, table: Float[Array, "*B columns"], xp: Any) -> tuple[Float[Array, "*B more"], Array]:
-        """With a column for each term, and the sizes of all the columns."""
+        """Return the table with a further column for each term, and the magnitudes of all its columns."""
         sizes = abs(table)
         for layer in self.layers:
             values, own = layer.at(table, sizes, xp)
@@ -189,13 +192,13 @@ class FloatValues:
         return table, sizes
 
     def with_sizes(self, table: Float[Array, "*B columns"], xp: Any) -> tuple[Array, Array]:
-        """The values, and the sums of the sizes of their terms, at any depth."""
+        """Return the expressions' values, and the sums of the magnitudes of their terms at any depth."""
         table, sizes = self.extended(table, xp)
         return self.sums.at(table, xp), self.sums.sizes_at(sizes, xp)
 
     @np.errstate(all="ignore")
     def by_rows(self, work: Callable[[np.ndarray], np.ndarray], table: Float[np.ndarray, "B columns"]) -> np.ndarray:
-        """The work on a table on the host, a few rows at a time."""
+        """Apply `work` to a table on the host, a few rows at a time."""
         starts = range(0, max(len(table), 1), self.rows_at_once)
         return np.concatenate([work(table[start : start + self.rows_at_once]) for start in starts])
 
@@ -208,7 +211,7 @@ class FloatValues:
 
 
 class FloatCheck:
-    """Tests points in floats against formulas as the user wrote them, up to rounding. It is for the host."""
+    """A `FloatCheck` tests float points on the host against formulas as the user wrote them, up to rounding."""
 
     def __init__(self, formulas: Sequence[Formula], columns: Mapping[str, int]) -> None:
         tested = _comparisons(formulas)
@@ -220,7 +223,7 @@ class FloatCheck:
         self.weights = abs(self.values.sums.rates).sum(1)
 
     def may_hold(self, table: Float[np.ndarray, "B columns"], nearness: float) -> Bool[np.ndarray, " B"]:
-        """Whether all formulas hold, if each number may be off by this share of the largest in its row."""
+        """Say whether all formulas may hold, if each number may be off by `nearness` times its row's largest."""
 
         def check(rows: np.ndarray) -> np.ndarray:
             rows = self.values.extended(rows, np)[0]

@@ -1,4 +1,4 @@
-"""Which exact numbers a float type can hold, and how to make a row or a bound fit one."""
+"""This module says which exact numbers a float type can hold, and how to make a row or a bound fit one."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from polysa_jax.model.packing import is_short
 
 
 class Floats:
-    """What a float type can hold. A float64 stands for its shortest decimal, and a float32 for its binary value."""
+    """`Floats` says what a float type holds. A float64 means its shortest decimal, and a float32 its binary value."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype, self.smallest = np.dtype(dtype), float(np.finfo(dtype).smallest_normal)
@@ -26,7 +26,7 @@ class Floats:
             return float(self.dtype.type(to_float(value)))
 
     def nearest(self, value: Rational) -> float:
-        """NaN where no normal float is near."""
+        """Return the nearest float, or NaN if no normal float is near."""
         near = self._rounded(value)
         return near if self.smallest <= abs(near) < math.inf or not value else math.nan
 
@@ -38,7 +38,7 @@ class Floats:
         )
 
     def beyond(self, value: Rational | None, sign: int) -> float:
-        """A float that stands for this bound or a weaker one. `sign` is 1 for an upper bound, and -1 for a lower."""
+        """Return a float for this bound or a weaker one. `sign` is 1 for an upper bound, and -1 for a lower."""
         if value is None:
             return sign * math.inf
         if self.holds(value):
@@ -47,7 +47,7 @@ class Floats:
         return far if abs(far) >= self.smallest else sign * self.smallest
 
     def scale_for(self, numbers: Iterable[Rational]) -> Rational:
-        """A factor that makes floats of these numbers, if they are none and there is one. Otherwise 1."""
+        """Return a factor that makes all these numbers exact floats, or 1 if they are already or none is found."""
         if all(map(self.holds, numbers := set(numbers))):
             return ONE
         scale = ONE * math.lcm(*(int(number.denominator) for number in numbers))

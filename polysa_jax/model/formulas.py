@@ -1,4 +1,4 @@
-"""Constraints and their Boolean combinations."""
+"""This module defines constraints and their Boolean combinations."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from polysa_jax.model.object_arrays import along, broadcast_together, mapped
 from polysa_jax.model.printing import Namer, name_text
 
 Expression = Any
-"""Comparing two expressions makes a formula, so their class is defined on top of this module."""
+"""The real class cannot be imported here, since it builds on this module: comparing expressions makes a formula."""
 _SHOWN_NODES = 200
 
 
@@ -29,7 +29,10 @@ def _arithmetic(function: Callable[[Any, Any], Any], reflected: bool = False) ->
 
 
 def _ordering(function: Callable[[Any, Any], Any]) -> Callable[[Formula, Any], Any]:
-    """`(0 <= x) <= 1` looks like a range, and as a count it would always hold."""
+    """Make an ordering operator that takes only a Boolean.
+
+    `(0 <= x) <= 1` looks like a range, but as a count it would always hold.
+    """
 
     def method(self: Formula, other: Any) -> Any:
         if (number := self.indicator) is None:
@@ -42,24 +45,27 @@ def _ordering(function: Callable[[Any, Any], Any]) -> Callable[[Formula, Any], A
 
 
 class Formula:
-    """A constraint. Combine constraints with `|`, `&` and `~`. In arithmetic, it is 1 if it holds and else 0."""
+    """A `Formula` is a constraint.
+
+    Combine them with `|`, `&` and `~`. In arithmetic, it is 1 if it holds and else 0.
+    """
 
     __slots__ = ()
     __array_ufunc__ = None
     parts: tuple[Formula, ...]
     connective = ""
     entry_shape: tuple[int, ...] | None = ()
-    """That of `entrywise`, or None if its arrays do not broadcast together."""
+    """`entrywise` gives an array of this shape. It is None if the compared arrays do not broadcast together."""
     is_ambiguous = False
-    """Some part of it is about whole arrays, but looks as if it were about each of their entries."""
+    """A formula is ambiguous if some part is about whole arrays, but looks as if it were about each entry."""
 
     @property
     def indicator(self) -> Expression | None:
-        """For a Boolean variable or its negation, the expression that is 1 where it holds and 0 elsewhere."""
+        """Return a Boolean variable or its negation as an expression that is 1 or 0. Any other formula gives None."""
         return None
 
     as_number: ClassVar[Callable[[Formula], Expression]]
-    """The expression that is 1 where this holds and 0 elsewhere; an array of them if it compares arrays."""
+    """Return the expression that is 1 where this holds and 0 elsewhere, or an array of them if it compares arrays."""
 
     __add__, __radd__ = _arithmetic(operator.add), _arithmetic(operator.add, reflected=True)
     __sub__, __rsub__ = _arithmetic(operator.sub), _arithmetic(operator.sub, reflected=True)
@@ -86,7 +92,7 @@ class Formula:
         return all_of(other, self)
 
     def __eq__(self, other: Any) -> Formula:  # type: ignore[override]
-        """Both hold or neither does. Left to Python, this would be a plain False."""
+        """Return the constraint that both hold or neither does. Left to Python, this would be a plain False."""
         if not isinstance(other, _OPERANDS):
             return NotImplemented
         if not isinstance(other, _TRUTHS) and (number := self.indicator) is not None:
@@ -105,19 +111,19 @@ class Formula:
         return self.parts[0] if isinstance(self, Not) else _with_entries(Not((self,)), operator.invert, self)
 
     def entrywise(self) -> np.ndarray:
-        """For comparisons of arrays that are joined by `&`, `|` and `~`, the array of each entry's own formula."""
+        """Return the array of each entry's own formula, for comparisons of arrays joined by `&`, `|` and `~`."""
         return np.array(self, object)
 
     def all(self, axis: int | None = None, *, keepdims: bool = False) -> Formula:
-        """The constraint that this holds in every entry, as in `((v <= 1) | (v >= 2)).all()`."""
+        """Return the constraint that this holds in every entry, as in `((v <= 1) | (v >= 2)).all()`."""
         return _reduced(all_of, self.entrywise(), axis, keepdims)
 
     def any(self, axis: int | None = None, *, keepdims: bool = False) -> Formula:
-        """The constraint that this holds in some entry, as in `(v >= 1).any()`."""
+        """Return the constraint that this holds in some entry, as in `(v >= 1).any()`."""
         return _reduced(any_of, self.entrywise(), axis, keepdims)
 
     def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
-        """The number of entries in which this holds, as in `(w != 0).sum() <= 3`."""
+        """Return the number of entries in which this holds, as in `(w != 0).sum() <= 3`."""
         return np.sum(self.as_number(), axis, keepdims=keepdims)
 
     def __bool__(self) -> bool:
@@ -129,7 +135,7 @@ class Formula:
         )
 
     def text(self, name: Namer = name_text, most: int = _SHOWN_NODES) -> str:
-        """Shared subformulas can spell out to exponential length, so all past `most` nodes shows as `…`."""
+        """Return the text, with `…` past `most` nodes, since shared subformulas can spell out exponentially."""
 
         def written(node: Formula, depth: int) -> str:
             nonlocal most
@@ -153,7 +159,7 @@ class Formula:
 
 
 class AtomicFormula(Formula):
-    """`difference` has one of `signs`."""
+    """An `AtomicFormula` is a comparison, which says that `difference` has one of `signs`."""
 
     __slots__ = ("difference", "signs")
     parts = ()
@@ -180,7 +186,7 @@ class _Compound(Formula):
     def __init__(self, parts: tuple[Formula, ...], is_ambiguous: bool = False) -> None:
         self.parts, self.is_ambiguous, self.entry_shape = parts, is_ambiguous, ()
         self.written: tuple[Any, ...] = ()
-        """The operator and its operands, if some of those compare arrays."""
+        """This holds the operator and its operands if some of those compare arrays, and is otherwise empty."""
 
     def entrywise(self) -> np.ndarray:
         if not self.written:
@@ -196,7 +202,7 @@ class And(_Compound):
 
 
 class Rows(And):
-    """The comparisons of two arrays; a problem counts each as a constraint of its own."""
+    """`Rows` compares two arrays entry by entry. A problem counts each comparison as a constraint of its own."""
 
     __slots__ = ("shape",)
 
@@ -226,7 +232,7 @@ class Not(_Compound):
 TRUE, FALSE = And(()), Or(())
 _TRUTHS = (Formula, bool, np.bool_)
 _OPERANDS = (*_TRUTHS, numbers.Number, str, list, tuple, np.ndarray)
-"""What `==` answers or refuses. Expressions and vectors answer for themselves."""
+"""A formula's `==` answers or refuses operands of these types. Expressions and their arrays answer for themselves."""
 
 
 def _common_shape(shapes: list[tuple[int, ...] | None]) -> tuple[int, ...] | None:
@@ -237,7 +243,10 @@ def _common_shape(shapes: list[tuple[int, ...] | None]) -> tuple[int, ...] | Non
 
 
 def _with_entries(whole: Formula, function: Any, *operands: Any) -> Formula:
-    """`a | b` says that all of a holds or all of b, but `where`, `any` and `all` read it entry by entry."""
+    """Record on `whole` the operator and operands that made it, so that it can be read entry by entry.
+
+    `a | b` says that all of a holds or all of b, but `where`, `any` and `all` read it for each entry.
+    """
     formulas = list(map(as_formula, operands))
     shapes, is_ambiguous = [one.entry_shape for one in formulas], any(one.is_ambiguous for one in formulas)
     if not isinstance(whole, _Compound) or not (is_ambiguous or any(shape != () for shape in shapes)):
@@ -256,7 +265,7 @@ def _is_written_with_and(formula: Formula) -> bool:
 
 
 def _conjuncts(formula: Formula) -> list[Formula]:
-    """The operands that `&` joins, if they compare arrays that broadcast together. Otherwise there are none."""
+    """List the operands that `&` joins if they compare arrays that broadcast together, and otherwise nothing."""
     if not _is_written_with_and(formula) or formula.entry_shape is None:
         return []
     conjuncts, stack = [], [formula]
@@ -269,13 +278,13 @@ def _conjuncts(formula: Formula) -> list[Formula]:
 
 
 def conjunct_shape(formula: Formula) -> tuple[int, ...]:
-    """That of `conjuncts_by_entry`."""
+    """Return the shape of the array that `conjuncts_by_entry` gives."""
     shapes = [one.shape for one in _conjuncts(formula) if isinstance(one, Rows)]
     return np.broadcast_shapes(*shapes) if shapes else ()
 
 
 def conjuncts_by_entry(formula: Formula) -> np.ndarray:
-    """For comparisons of arrays that `&` joins, as in a range: each entry's conjunction. Any other stays whole."""
+    """Return each entry's conjunction, if `&` joins comparisons of arrays as in a range. Other formulas stay whole."""
     if not (conjuncts := _conjuncts(formula)):
         return np.array(formula, object)
     entries = [one.entrywise() if isinstance(one, Rows) else np.array(one, object) for one in conjuncts]
@@ -366,7 +375,7 @@ def implies(condition: Any, consequence: Any) -> Formula:
 
 
 def subformulas(roots: Iterable[Formula]) -> Iterator[Formula]:
-    """Each shared node once, parts before wholes, at any depth."""
+    """Yield each node once, even if it is shared, with parts before wholes and without recursion."""
     seen: set[int] = set()
     for root in roots:
         stack: list[Formula | None] = [root]  # None stands above a node whose parts come first
@@ -382,7 +391,7 @@ def subformulas(roots: Iterable[Formula]) -> Iterator[Formula]:
 
 
 def truth_values(formulas: Sequence[Formula], truth_of: Callable[[AtomicFormula], float]) -> list[float]:
-    """Those of the formulas, given those of their comparisons. True is 1, false is 0, and 1/2 stands for either."""
+    """Evaluate the formulas from their comparisons' truth values. True is 1, false is 0, and 1/2 stands for either."""
     truth: dict[int, float] = {}
     for node in subformulas(formula for formula in formulas if not isinstance(formula, AtomicFormula)):
         parts = [truth[id(part)] for part in node.parts]
@@ -396,5 +405,5 @@ def truth_values(formulas: Sequence[Formula], truth_of: Callable[[AtomicFormula]
 
 
 def holds_by(formula: Formula, holds: Callable[[AtomicFormula], bool]) -> bool:
-    """Whether the formula holds, given whether each of its comparisons does."""
+    """Say whether the formula holds, given whether each of its comparisons does."""
     return bool(truth_values([formula], holds)[0])

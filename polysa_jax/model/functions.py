@@ -1,4 +1,4 @@
-"""The public functions of expressions. Each works on arrays too, entry by entry."""
+"""This module has the public functions of expressions. Each works on arrays too, entry by entry."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def _extremum(kind: int, arguments: tuple[Any, ...]) -> Any:
 
 
 def maximum(*values: Any) -> Any:
-    """The largest of some linear or piecewise linear expressions.
+    """Return the largest of some linear or piecewise linear expressions.
 
     An upper limit on it, or minimising it, adds only rows. Any other use is a disjunction.
 
@@ -47,7 +47,7 @@ def maximum(*values: Any) -> Any:
 
 
 def minimum(*values: Any) -> Any:
-    """The smallest of some linear or piecewise linear expressions.
+    """Return the smallest of some linear or piecewise linear expressions.
 
     A lower limit on it, or maximising it, adds only rows. Any other use is a disjunction.
 
@@ -66,7 +66,7 @@ def minimum(*values: Any) -> Any:
 
 
 def where(condition: Any, then: Any, otherwise: Any) -> Any:
-    """One expression where a constraint holds, and another where it does not.
+    """Return the expression that is `then` where a constraint holds, and `otherwise` where it does not.
 
     Args:
         condition: A linear constraint, a Boolean variable, or any combination of them. A comparison of arrays chooses
@@ -88,10 +88,11 @@ def where(condition: Any, then: Any, otherwise: Any) -> Any:
 
 
 def piecewise(x: Any, xs: Any, ys: Any) -> Any:
-    """The function of `x` that joins the points `(xs[i], ys[i])` by straight lines.
+    """Return the function of `x` that joins the points `(xs[i], ys[i])` by straight lines.
 
     The first and the last line go on beyond the ends, where `np.interp` stays level. A convex function is the `maximum`
-    of its lines and a concave one is their `minimum`, so the same uses of it need no disjunction.
+    of its lines and a concave one is their `minimum`, so the same uses of it need no disjunction. When you
+    optimise, the function need only be convex or concave within the variables' bounds.
 
     Args:
         x: A linear or piecewise linear expression, or an array of them.
@@ -113,12 +114,12 @@ def piecewise(x: Any, xs: Any, ys: Any) -> Any:
 
 
 def applied(function: str, argument: Any) -> Any:
-    """One of the non-linear functions, by name."""
+    """Apply the non-linear function of this name to an expression, or to each entry of an array."""
     return elementwise(functools.partial(apply, function), argument)
 
 
 def sqrt(argument: Any) -> Any:
-    """The square root, for use in a disequation. A point at which the argument is negative is no solution.
+    """Return the square root, for use in a disequation. A point at which the argument is negative is no solution.
 
     Args:
         argument: An expression, or an array of them.
@@ -135,7 +136,7 @@ def sqrt(argument: Any) -> Any:
 
 
 def cbrt(argument: Any) -> Any:
-    """The real cube root, for use in a disequation.
+    """Return the real cube root, for use in a disequation.
 
     Args:
         argument: An expression, or an array of them.
@@ -152,7 +153,7 @@ def cbrt(argument: Any) -> Any:
 
 
 def exp(argument: Any) -> Any:
-    """The exponential function, for use in a disequation.
+    """Return the exponential function, for use in a disequation.
 
     Args:
         argument: An expression, or an array of them.
@@ -169,7 +170,7 @@ def exp(argument: Any) -> Any:
 
 
 def log(argument: Any) -> Any:
-    """The natural logarithm, for use in a disequation. A point at which the argument is not positive is no solution.
+    """Return the natural logarithm, for use in a disequation. A point whose argument is not positive is no solution.
 
     Args:
         argument: An expression, or an array of them.
@@ -186,7 +187,7 @@ def log(argument: Any) -> Any:
 
 
 def sin(argument: Any) -> Any:
-    """The sine of an angle in radians, for use in a disequation.
+    """Return the sine of an angle in radians, for use in a disequation.
 
     Args:
         argument: An expression, or an array of them.
@@ -203,7 +204,7 @@ def sin(argument: Any) -> Any:
 
 
 def cos(argument: Any) -> Any:
-    """The cosine of an angle in radians, for use in a disequation.
+    """Return the cosine of an angle in radians, for use in a disequation.
 
     Args:
         argument: An expression, or an array of them.

@@ -1,4 +1,4 @@
-"""The values that a user gives for a model's parameters: for one scenario, or with a leading axis for many."""
+"""This module reads the values given for a model's parameters, for one scenario or with a leading axis for many."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ Shapes = Mapping[str, tuple[int, ...]]
 
 @functools.lru_cache(256)
 def entry_names(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
-    """Those of a parameter's entries, row by row."""
+    """Return the names of a parameter's entries, row by row."""
     return tuple(indexed(name, place) for place in np.ndindex(shape)) if shape else (name,)
 
 
@@ -43,7 +43,7 @@ def _has_device_arrays(listed: Sequence[Any]) -> bool:
 
 
 def _as_array(name: str, value: Any, shape: tuple[int, ...]) -> Any:
-    """Without any rounding. A frame whose columns name the entries may have them in any order."""
+    """Convert a value to an array without rounding. A frame whose columns name the entries may have any order."""
     if hasattr(value, "columns") and set(value.columns) == set(names := entry_names(name, shape)):
         return _as_array(name, value[list(names)].set_axis(range(len(names)), axis=1), ()).reshape(-1, *shape)
     if type(value) is np.ndarray or on_device(value):
@@ -78,9 +78,9 @@ def _suggestion(word: Any, choices: Any) -> str:
 
 
 def by_parameter(shapes: Shapes, given: Any) -> dict[str, Any]:
-    """An array for each parameter, from a dictionary, a data frame or one of its rows. Its shape is not checked.
+    """Return an array for each parameter, from a dictionary, a data frame or one of its rows, with unchecked shapes.
 
-    A frame may have further columns. Raises InputError for a missing or an unknown name.
+    A frame may have further columns. Raise InputError for a missing or an unknown name.
     """
     is_frame = hasattr(given, "iloc")
     if not is_frame and not isinstance(given, Mapping):
@@ -109,7 +109,7 @@ def by_parameter(shapes: Shapes, given: Any) -> dict[str, Any]:
 
 
 def supplied(shapes: Shapes, given: Any) -> dict[str, tuple[int, ...]]:
-    """Those of these parameters for which something is given."""
+    """Return the shapes of those parameters for which something is given."""
     keys = set(given.keys()) if isinstance(given, Mapping) or hasattr(given, "iloc") else set()
     return {name: own for name, own in shapes.items() if name in keys or not keys.isdisjoint(entry_names(name, own))}
 
@@ -122,7 +122,7 @@ def _exact_entries(name: str, array: Any) -> np.ndarray:
 
 
 def _floats(name: str, array: Any) -> Float[np.ndarray, "..."]:
-    """A copy, since exact results are worked out later."""
+    """Return the values in float64, as a copy, since exact results are worked out from them later."""
     if array.dtype == object and set(map(type, array.flat)) <= {float, np.float64}:
         array = array.astype(float)
     if array.dtype != object and array.dtype.kind not in "SU":
@@ -139,7 +139,7 @@ def _floats(name: str, array: Any) -> Float[np.ndarray, "..."]:
 
 
 def _row_labels(shapes: Shapes, given: Any) -> Any:
-    """The index of pandas that names the scenarios, if there is one. Several must agree."""
+    """Return the pandas index that names the scenarios, if there is one. Several indexes must agree."""
     if hasattr(given, "iloc"):
         return given.index if given.ndim == 2 else None
     labelled = (one for name, one in given.items() if hasattr(one, "iloc") and one.shape != shapes.get(name, ()))
@@ -147,16 +147,16 @@ def _row_labels(shapes: Shapes, given: Any) -> Any:
 
 
 class Given:
-    """Each parameter's values, with a leading axis of 1 if all the scenarios share them."""
+    """`Given` holds each parameter's values, with a leading axis of 1 if all the scenarios share them."""
 
     def __init__(self, shapes: Shapes, arrays: dict[str, Any], count: int | None, labels: Any = None) -> None:
         self.shapes, self.arrays, self.labels = shapes, arrays, labels
         self.count = count
-        """The number of scenarios, or None if no value has a leading axis."""
+        """This counts the scenarios, and is None if no value has a leading axis."""
 
     @classmethod
     def of(cls, shapes: Shapes, given: Any) -> Given:
-        """Raises InputError, naming the parameter, unless each has a value of a fitting shape."""
+        """Read the user's values. Raise InputError, naming the parameter, unless each has a fitting shape."""
         require_concrete("a parameter's value", list(given.values()) if isinstance(given, Mapping) else None)
         arrays, lengths = by_parameter(shapes, {} if given is None else given), {}
         for name, array in arrays.items():
@@ -174,7 +174,7 @@ class Given:
         return cls(shapes, arrays, count, labels if labels is not None and len(labels) == count else None)
 
     def one(self) -> dict[str, Rational]:
-        """By the names of the entries. Raises InputError if there are many scenarios."""
+        """Return one scenario's exact values by the entries' names. Raise InputError if there are many scenarios."""
         for name, array in self.arrays.items():
             if array.shape != self.shapes[name]:
                 raise InputError(
@@ -189,7 +189,7 @@ class Given:
         }
 
     def in_floats(self) -> dict[str, Float[np.ndarray, "#B entries"]]:
-        """Raises InputError for a value that is not finite, or that no float holds."""
+        """Return each parameter's values in floats. Raise InputError for one that is not finite or fits no float."""
         floats = {}
         for name, array in self.arrays.items():
             is_one = array.shape == self.shapes[name]

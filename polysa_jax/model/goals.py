@@ -1,4 +1,4 @@
-"""The objectives that are minimised one after another, and their linear functions."""
+"""This module picks the objectives that are minimised one after another, and gives their linear functions."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from polysa_jax.model.system import Row, System, Terms
 
 
 def with_goals(problem: Problem, minimize: Any, maximize: Any) -> Problem:
-    """The problem with the given objectives in place of its own, if any are given."""
+    """Return the problem with the given objectives in place of its own, if any are given."""
     if minimize is None and maximize is None:
         return problem
     asked = Problem(problem.constraints, problem.variables, minimize=minimize, maximize=maximize)
@@ -25,22 +25,22 @@ def with_goals(problem: Problem, minimize: Any, maximize: Any) -> Problem:
 
 
 def cost_terms(problem: Problem, objective: Objective) -> Terms:
-    """The function whose minimum is the objective's optimum."""
+    """Return the terms of the linear function whose minimum is the objective's optimum."""
     return Row.of(objective.cost, signs.LE, problem.columns).terms
 
 
 def as_value(objective: Objective, cost: Rational) -> Rational:
-    """A value of `cost_terms`, as one of the objective."""
+    """Convert a value of `cost_terms` to the objective's value."""
     return (-cost if objective.maximize else cost) + objective.expression.constant
 
 
 def as_cost(objective: Objective, value: Rational) -> Rational:
-    """The other way round."""
+    """Convert a value of the objective to that of `cost_terms`."""
     return (value - objective.expression.constant) * (-1 if objective.maximize else 1)
 
 
 def _weighted(objectives: Sequence[Objective], weights: Sequence[Any]) -> Objective:
-    """In the sense of the first objective; those of the other sense count against it."""
+    """Return the weighted sum in the sense of the first objective. Those of the other sense count against it."""
     if np.ndim(weights) != 1 or len(weights) != len(objectives):
         raise InputError(f"there are {len(objectives)} objectives, and weights must list as many numbers")
     sense = objectives[0].maximize
@@ -57,10 +57,13 @@ def exact_weights(weights: Sequence[Any] | None) -> list[Rational] | None:
 
 
 def goals_of(problem: Problem, weights: Sequence[Any] | None) -> Sequence[Objective]:
-    """The objectives to take in order: the problem's own, or just their weighted sum."""
+    """Return the objectives to take in order: the problem's own, or just their weighted sum."""
     return problem.objectives if weights is None else (_weighted(problem.objectives, weights),)
 
 
 def searched_system(problem: Problem) -> System:
-    """A linear program needs no box. Without the helpers' bounds, every price is on a row or a bound of the user's."""
+    """Return the system to search, which for a linear program has no bounds on its auxiliary variables.
+
+    A linear program needs no box, and every dual value then belongs to a row or a bound that the user wrote.
+    """
     return problem.system.with_free_auxiliaries() if problem.system.is_convex else problem.system

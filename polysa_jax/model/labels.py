@@ -1,4 +1,4 @@
-"""The labels of pandas' series and frames. Arrays are paired by position, so labels that meet must agree."""
+"""This module follows pandas' labels. Arrays are paired by position, so labels that meet must agree."""
 
 from __future__ import annotations
 
@@ -10,29 +10,29 @@ from typing import Any, TypeAlias
 from polysa_jax.model.errors import InputError, shorten, warn
 
 Labels: TypeAlias = tuple[Any, ...]
-"""For each of an array's last axes, a pandas index or None."""
+"""`Labels` has a pandas index or None for each of an array's last axes."""
 _REMEDY = "use .reindex() to put them in one order, or .to_numpy() to pair them by position"
 
 
 def labels_of(value: Any) -> Labels:
-    """Those of a series, a frame, a list of such, or an array of expressions that was made from one."""
+    """Return the labels of a series, a frame, a list of those, or an array of expressions that was made from one."""
     if isinstance(value, list | tuple) and value and hasattr(value[0], "iloc"):
         return None, *require_same_labels(*value)
     return tuple(value.axes) if hasattr(value, "iloc") else getattr(value, "axis_labels", ())
 
 
 def _only_counts(index: Any) -> bool:
-    """pandas labels an axis with 0, 1, 2 and so on where it was given no labels."""
+    """Say whether the index is 0, 1, 2 and so on, as pandas makes it where it was given no labels."""
     return (getattr(index, "start", None), getattr(index, "step", None)) == (0, 1)
 
 
 def _is_timeline(index: Any) -> bool:
-    """Rising dates or numbers. Two stretches of those are often paired on purpose, one step apart."""
+    """Say whether the index is rising dates or numbers. Two such are often paired on purpose, one step apart."""
     return index.dtype.kind in "iufmM" and index.is_monotonic_increasing
 
 
 def agreed(first: Any, second: Any) -> Any:
-    """The labels of two axes that are paired. Raises InputError if they put one label in two places."""
+    """Return the labels of two paired axes. Raise InputError if they put one label in two places."""
     if first is None or second is None:
         return second if first is None else first
     if len(first) != len(second) or first.equals(second):  # an axis of length 1 is broadcast
@@ -48,30 +48,33 @@ def agreed(first: Any, second: Any) -> Any:
 
 
 def broadcast_labels(*labels: Labels) -> Labels:
-    """Those of arrays that are broadcast together."""
+    """Return the labels that result when arrays with these labels are broadcast together."""
     axes = itertools.zip_longest(*map(reversed, labels))
     return tuple(functools.reduce(agreed, axis) for axis in axes)[::-1]
 
 
 def require_same_labels(*arrays: Any) -> Labels:
-    """The labels of these arrays, once they are broadcast together."""
+    """Return the labels of these arrays once they are broadcast together, or raise InputError if they conflict."""
     return broadcast_labels(*map(labels_of, arrays))
 
 
 def for_all_axes(labels: Labels, ndim: int) -> Labels:
-    """With None for the leading axes that have no labels."""
+    """Pad the labels to `ndim` axes, with None for the leading ones."""
     return (None,) * (ndim - len(labels)) + labels
 
 
 def product_labels(left: Labels, right: Labels) -> Labels:
-    """Those of a matrix product, given those of all the axes of its factors."""
+    """Return the labels of a matrix product, given those of all the axes of its factors."""
     agreed(left[-1], right[-2:][0])
     columns = right[-1:] if len(right) > 1 else ()
     return *broadcast_labels(left[:-2], right[:-2]), *left[-2:-1], *columns
 
 
 def require_no_reordering(*arrays: Any) -> None:
-    """For a function whose pairing of axes we do not know: no two axes may have the same labels in different orders."""
+    """Raise InputError if two axes have the same labels in different orders.
+
+    This guards a NumPy function whose pairing of axes we do not know.
+    """
     axes = ([axis for axis in labels_of(array) if axis is not None] for array in arrays)
     for first, second in (pair for two in itertools.combinations(axes, 2) for pair in itertools.product(*two)):
         if set(first) == set(second):
@@ -79,7 +82,7 @@ def require_no_reordering(*arrays: Any) -> None:
 
 
 def picked_labels(labels: Labels, index: Any) -> Labels:
-    """Those of the axes that an index keeps whole, given all. A part, as in `v[1:] - v[:-1]`, goes by position."""
+    """Return the labels of the axes that an index keeps whole. A part, as in `v[1:] - v[:-1]`, goes by position."""
     keys = index if isinstance(index, tuple) else (index,)
     if not all(isinstance(key, slice | numbers.Integral) and not isinstance(key, bool) for key in keys):
         return ()

@@ -1,4 +1,4 @@
-"""Packed problems without disjunctions, and what is asked about each. Both back ends take these."""
+"""This module defines what both back ends take: packed problems without disjunctions, and what is asked of each."""
 
 from __future__ import annotations
 
@@ -15,30 +15,30 @@ if TYPE_CHECKING:
 
 
 class Traits(NamedTuple):
-    """What only the proof needs to know. Each array may have one entry for all the programs."""
+    """`Traits` holds what only the proof needs to know. Each array may have one entry for all the programs."""
 
     representable: Bool[Any, " #B"]
-    """The floats are the data themselves, and not just the nearest ones to them."""
+    """If this is set, the floats are the data themselves, and not just the nearest ones to them."""
     is_open: Bool[Any, " #B"]
-    """The caller's problem has strict rows or disequations that the program leaves out."""
+    """An open problem has strict rows or disequations that the program leaves out."""
     allowance: Float[Any, " #B"]
-    """If positive: an error in the value that is acceptable too, as long as it is small beside the largest of x."""
+    """If this is positive, an error of this size in the value is accepted too, if it is small beside the largest x."""
 
     def rows(self, indices: slice | np.ndarray) -> Traits:
         return Traits(*(trait if len(trait) == 1 else trait[indices] for trait in self))
 
 
 class Start(NamedTuple):
-    """A warm start, such as the last answer. Each array may have one entry for all the programs.
+    """A `Start` is a warm start, such as the last answer. Each array may have one entry for all the programs.
 
     It is part of the problem, so it may change which optimum is returned. But it is only a hint: no content can make an
     answer wrong, and an array for problems of another shape is ignored.
     """
 
     codes: Int[np.ndarray, "#B n+m"] | None = None
-    """A basis, as in `Certificates.codes`. Only a linear program with costs uses it."""
+    """The codes give a basis, as in `Certificates.codes`. Only a linear program with costs uses it."""
     selection: Int[np.ndarray, "#B clauses"] | None = None
-    """As in `Optima.selection`. A tree tries it first, with the integers at their values in `x`."""
+    """A tree first tries this selection, as in `Optima.selection`, with the integers at their values in `x`."""
     x: Float[np.ndarray, "#B n"] | None = None
 
     def rows(self, indices: slice | np.ndarray) -> Start:
@@ -46,7 +46,7 @@ class Start(NamedTuple):
 
 
 class LinearPrograms(NamedTuple):
-    """Deciding is optimising without costs."""
+    """`LinearPrograms` is a batch of problems with their costs `c`. To decide them is to optimise without costs."""
 
     source: Source
     c: Float[np.ndarray, "B n"] | None
@@ -63,7 +63,7 @@ class LinearPrograms(NamedTuple):
         is_open: Any = False,
         start: Start | None = None,
     ) -> LinearPrograms:
-        """`Traits` explains three of these. With costs, the caller must say which are representable."""
+        """Make the programs with these `Traits`. With costs, the caller must say which are representable."""
         if representable is None:
             representable = source.are_representable() if isinstance(source, Packed) else True
         traits = zip((representable, is_open, allowance), (bool, bool, float), strict=True)
@@ -71,16 +71,16 @@ class LinearPrograms(NamedTuple):
 
     @property
     def packed(self) -> Packed:
-        """For programs that are not a family's, or that `take` gave."""
+        """Return the source's arrays. A family's programs have none until `take` has drawn them."""
         assert isinstance(self.source, Packed)
         return self.source
 
     def take(self, indices: np.ndarray) -> LinearPrograms:
-        """Those at these indices, on the host."""
+        """Return the programs at these indices, on the host."""
         return self._rows(self.source.take(indices), indices)
 
     def part(self, span: slice) -> LinearPrograms:
-        """A range of them. Their arrays stay where they are."""
+        """Return a range of the programs. Their arrays stay where they are."""
         if span.start == 0 and span.stop >= len(self.source):
             return self
         return self._rows(self.source.part(span), span)
@@ -90,6 +90,6 @@ class LinearPrograms(NamedTuple):
         return LinearPrograms(source, c, self.traits.rows(indices), start)
 
     def terms(self, index: int) -> Terms:
-        """One's costs, as rationals."""
+        """Return the non-zero costs of one program, as rationals."""
         costs = [] if self.c is None else self.c[index].tolist()
         return tuple((column, exact(cost)) for column, cost in enumerate(costs) if cost)

@@ -1,8 +1,9 @@
-"""Turns formulas into clauses, in time and size that are linear in the formula, with shared parts counted once.
+"""This module turns formulas into clauses, in time and size linear in the formula, with shared parts counted once.
 
 Negations are pushed down to the comparisons. A small `or` of `and`s is multiplied out. A larger one gets a hidden
-Boolean for each part, with clauses that say what it implies. Piecewise terms get helper variables in the same way.
-A refutation trusts this translation, and stored proofs depend on how it numbers the atoms and the clauses.
+Boolean for each part, called its switch, with clauses that say what it implies. Piecewise terms get auxiliary variables
+in the same way. A refutation trusts this translation, and stored proofs depend on how it numbers the atoms and the
+clauses.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ from polysa_jax.model.terms import Form
 MAX_DISTRIBUTED = 32
 """An `or` of `and`s is multiplied out up to this many clauses; a larger one gets hidden Booleans."""
 _MAX_REPEATS = 5_000_000
-"""A short text can state a long shared conjunction again and again, and each time gives all its clauses."""
+"""Repeated clauses are limited, since a short text can state a long shared conjunction again and again."""
 _SHARED_NUMBERS = 1 << 17
 """Repeated numbers share one object. The limit keeps their table small where few repeat."""
 
@@ -36,12 +37,12 @@ Signed: TypeAlias = tuple[Formula, bool]
 
 
 def is_auxiliary(variable: Variable) -> bool:
-    """Whether lowering made it, so that no formula needs its value."""
+    """Say whether lowering made the variable, so that no formula needs its value."""
     return variable.hidden and (variable.term is not None or variable.name.startswith(_SWITCH))
 
 
 def _unwrapped(formula: Formula, positive: bool) -> Signed:
-    while len(formula.parts) == 1:  # as a negation has
+    while len(formula.parts) == 1:  # a negation, or an `and` or `or` of one part
         formula, positive = formula.parts[0], positive != isinstance(formula, Not)
     return formula, positive
 
@@ -55,32 +56,32 @@ class _Lowering:
         self.origins: list[int] = []
         self.literals: dict[tuple[int, bool], int] = {}
         self.negatives: dict[int, Rational] = {}
-        """By the id of a coefficient, which its formula keeps alive."""
+        """This caches negated coefficients by the id of the original, which its formula keeps alive."""
         self.undefined: list[tuple[int, Signed]] = []
         self.uses: Counter[int] = Counter()
         self.count_uses(formulas)
         self.has_terms = has_terms
         self.relations: dict[Variable, int] = {}
-        """For each helper, how it must compare to its term."""
+        """This says how each auxiliary variable must compare to its term."""
         self.tied: dict[Variable, int] = {}
-        """The same, as far as clauses say so already."""
+        """This has the part of `relations` that clauses state already."""
         self.helpers: list[tuple[int, int, Variable]] = []
-        """A heap of those that lack some clauses. Outer ones go first, so that most are defined in one go."""
+        """This heap has the auxiliary variables that lack clauses. Outer ones go first, so most need one pass."""
         self.arrivals = itertools.count()
         self.defined: Variable | None = None
-        """The helper whose own clauses are being added. Those are no uses of it."""
+        """The clauses being added define this auxiliary variable, so they do not count as uses of it."""
         self.definitions: list[Formula] = []
-        """They are kept alive, since `literals` goes by their ids."""
+        """The defining formulas are kept alive here, since `literals` goes by their ids."""
 
     def count_uses(self, formulas: Sequence[Formula]) -> None:
         nodes = subformulas(one for one in formulas if len(one.parts) > 1 or (one.parts and one.parts[0].parts))
         self.uses.update(id(_unwrapped(part, True)[0]) for node in nodes if len(node.parts) > 1 for part in node.parts)
 
     def add_auxiliaries(self, expression: Expression, relation: int) -> None:
-        """Give a column to each helper of an expression that is to have one of these signs.
+        """Give a column to each auxiliary variable of an expression that is to have a sign in `relation`.
 
-        Where a larger helper only makes that harder, it need only be at least its term, and the other way round. So a
-        convex use adds rows and no choice.
+        Where a larger value only makes that harder, the variable need only be at least its term, and the other way
+        round. So a convex use adds rows and no disjunction.
         """
         is_linear = isinstance(expression, Linear)
         is_one_sided = is_linear and relation not in (signs.EQ, signs.NE)
@@ -99,7 +100,7 @@ class _Lowering:
                 heapq.heappush(self.helpers, (turn, next(self.arrivals), variable))
 
     def define_all(self) -> None:
-        """State what each switch implies, and how each helper compares to its term."""
+        """State what each switch implies, and how each auxiliary variable compares to its term."""
         while self.undefined or self.helpers:
             if self.undefined:
                 switched_off, signed = self.undefined.pop()
@@ -113,7 +114,7 @@ class _Lowering:
                 self.require((self.definitions[-1], True), -1)
 
     def flattened(self, signed: Signed, conjunction: bool, through_shared: bool = False) -> Iterator[Signed]:
-        """The operands of nested `and`s, or of nested `or`s. Shared nodes stay whole, to be defined once."""
+        """Yield the operands of nested `and`s, or of nested `or`s. Shared nodes stay whole, to be defined once."""
         root = _unwrapped(*signed)
         stack, seen = [root], set()
         while stack:
@@ -129,7 +130,7 @@ class _Lowering:
                     yield item
 
     def literal(self, signed: Signed) -> int:
-        """An atom that implies the formula."""
+        """Return the number of an atom that implies the formula."""
         formula, positive = signed
         if (id(formula), positive) not in self.literals:
             self.literals[id(formula), positive] = len(self.atoms)
@@ -143,7 +144,7 @@ class _Lowering:
         return self.literals[id(formula), positive]
 
     def negative(self, value: Rational) -> Rational:
-        """The readers share equal coefficients. A new rational for each would double the memory of a large problem."""
+        """Negate a coefficient and share the result. A new rational for each would double a large problem's memory."""
         if (known := self.negatives.get(id(value))) is None:
             known = -value
             if len(self.negatives) < _SHARED_NUMBERS:
@@ -187,9 +188,10 @@ class _Lowering:
 def lower(
     variables: Sequence[Variable], formulas: Sequence[Formula], has_terms: bool, costs: Sequence[Linear], form: Form
 ) -> System:
-    """The system has a solution exactly where the formulas do; hidden Booleans and helpers follow the given variables.
+    """Return a system that has a solution exactly where the formulas do.
 
-    `has_terms` says whether any helper occurs. Each of the `costs` has the same least value in the system as in truth.
+    Hidden Booleans and auxiliary variables follow the given variables. `has_terms` says whether any piecewise term
+    occurs. Each of the `costs` has the same least value in the system as under the formulas.
     """
     formulas = with_lone_terms_split(formulas, form) if has_terms else formulas
     lowering = _Lowering(variables, formulas, has_terms, form)

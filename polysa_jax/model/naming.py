@@ -1,4 +1,4 @@
-"""Reads the arrays of many results by the user's names and expressions. It serves NumPy's and JAX's arrays."""
+"""This module reads the arrays of many results by the user's names and expressions, in NumPy or JAX."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _ENTRY = re.compile(r"(.+?)((?:\[[0-9]+(?:,[0-9]+)*\])+)", re.DOTALL)
 _MOST_GAPS = 1 << 16
-"""Names such as `x[2024]` may look like the entries of a huge array, most of which would be missing."""
+"""An array may lack at most this many entries, since a name such as `x[2024]` can look like one of a huge array."""
 
 
 class UnknownName(InputError, KeyError):
@@ -36,10 +36,10 @@ class UnknownName(InputError, KeyError):
 
 
 class Columns(Mapping[str, int]):
-    """The names of a table's columns. Each row may have an order of its own, as in a list of problems."""
+    """`Columns` maps names to a table's columns. Each row may have an order of its own, as in a list of problems."""
 
     def __init__(self, orders: Sequence[tuple[str, ...]], kind: str) -> None:
-        """There is one order for each row, or one for all. `kind` says what has these names."""
+        """Take one order of names for each row, or one for all. `kind` says what has these names."""
         self.orders, self.kind = orders, kind
         names = dict.fromkeys(name for order in dict.fromkeys(orders) for name in order)
         self.places = {name: place for place, name in enumerate(names)}
@@ -62,14 +62,14 @@ class Columns(Mapping[str, int]):
 
     @functools.cached_property
     def _entries(self) -> dict[str, dict[tuple[int, ...], int]]:
-        """By an array's name, the column of each of its entries."""
+        """Map each array's name to the column of each of its entries."""
         arrays: dict[str, dict[tuple[int, ...], int]] = defaultdict(dict)
         for found in filter(None, map(_ENTRY.fullmatch, self.places)):
             arrays[found[1]][tuple(map(int, re.findall("[0-9]+", found[2])))] = self.places[found[0]]
         return dict(arrays)
 
     def aligned(self, table: Float[Array, "*B width"]) -> Float[Array, "*B names"]:
-        """With one column for each name, which is NaN where a row lacks that."""
+        """Return the table with one column for each name, which is NaN in a row that lacks that name."""
         if len(self._rows_by_order) == 1:
             return table[..., : len(self)]
         aligned = np.full((len(table), len(self)), np.nan)
@@ -81,7 +81,7 @@ class Columns(Mapping[str, int]):
         return UnknownName(f"there is no {self.kind} {shorten(name)!r}: choose from {shorten(', '.join(self), 100)}")
 
     def of_name(self, name: str) -> np.ndarray:
-        """The column of a name, or those of the entries of an array, with -1 for one that is missing."""
+        """Return the column of a name, or the columns of an array's entries, with -1 for a missing one."""
         if name in self.places:
             return np.array(self.places[name])
         if not (entries := self._entries.get(name)) or len(set(map(len, entries))) > 1:
@@ -101,7 +101,7 @@ class Columns(Mapping[str, int]):
 
 
 class Duals(Mapping[str, Any]):
-    """The dual values of many problems, under the constraints' names. An array's name gives all its entries."""
+    """`Duals` maps constraints' names to their dual values in many problems. An array's name gives all its entries."""
 
     def __init__(self, columns: Columns, y: Float[Array, "*B k"]) -> None:
         self._columns, self._y = columns, y
@@ -135,7 +135,7 @@ def _lone_variable(expression: Linear) -> Variable | None:
 
 
 def table_columns(names: Sequence[str], parameters: Mapping[str, tuple[int, ...]]) -> dict[str, int]:
-    """Those of a table that has these variables, and then the entries of these parameters."""
+    """Number the columns of a table that has these variables, and then the entries of these parameters."""
     entries = (entry for name, shape in parameters.items() for entry in entry_names(name, shape))
     return {name: column for column, name in enumerate((*names, *entries))}
 
@@ -143,13 +143,13 @@ def table_columns(names: Sequence[str], parameters: Mapping[str, tuple[int, ...]
 def joined_columns(
     x: Float[Array, "*B n"], values: Sequence[Float[Array, "*#B entries"]]
 ) -> Float[Array, "*B columns"]:
-    """For `table_columns`."""
+    """Join the points and the parameters' values into a table with the columns of `table_columns`."""
     xp = namespace(x, *values)
     return xp.concatenate([x, *(xp.broadcast_to(own, (*x.shape[:-1], own.shape[-1])) for own in values)], -1)
 
 
 class Naming:
-    """What the columns of a result's `x` and `y` stand for. Nothing is worked out before a name is asked for."""
+    """A `Naming` says what the columns of a result's `x` and `y` stand for. It works nothing out until asked."""
 
     def __init__(
         self,
@@ -157,7 +157,7 @@ class Naming:
         values: Mapping[str, Float[Array, "*#B entries"]] | None = None,
         labels: Any = None,
     ) -> None:
-        """A model comes as a list of one, with the `values` of its parameters and any `labels` of its scenarios."""
+        """Take the problems, or a list of one model with its parameters' `values` and its scenarios' `labels`."""
         self.problems, self.values, self.labels = problems, values, labels
 
     @functools.cached_property
@@ -177,7 +177,7 @@ class Naming:
         return {} if self.values is None else self.problems[0].parameters
 
     def of_variables(self, key: Any) -> np.ndarray | None:
-        """The columns for a name, a variable or an array of them. It is None for any other expression."""
+        """Return the columns for a name, a variable or an array of them, or None for any other expression."""
         if isinstance(key, str):
             return self.variables.of_name(key)
         entries = objects(key)
@@ -190,7 +190,7 @@ class Naming:
         return columns.reshape(entries.shape)
 
     def value(self, key: Any, x: Float[Array, "*B n"]) -> Float[Array, "*B *shape"]:
-        """That of a name or an expression, or of an array of them, at each point."""
+        """Evaluate a name, an expression or an array of them at each point."""
         if isinstance(key, str) and self.values is not None and key in self.parameters:
             own = namespace(x).broadcast_to(self.values[key], (*x.shape[:-1], self.values[key].shape[-1]))
             return own.reshape((*x.shape[:-1], *self.parameters[key]))
@@ -209,7 +209,7 @@ class Naming:
 
     @property
     def declared_names(self) -> list[str]:
-        """Those of the variables, in the order of their declaration."""
+        """List the variables' names in the order of their declaration."""
         if isinstance(self.problems, Batch):
             return list(self.variables)
         first: dict[str, Variable] = {}

@@ -1,4 +1,4 @@
-"""Exact numbers: GMP rationals inside the package, `fractions.Fraction` in results."""
+"""This module handles exact numbers, which are GMP rationals inside the package and `Fraction`s in results."""
 
 from __future__ import annotations
 
@@ -17,16 +17,16 @@ from polysa_jax.model.arrays import MASKED, has_masked_entries, require_concrete
 from polysa_jax.model.errors import InputError, shorten
 
 Rational: TypeAlias = Any
-"""A `gmpy2.mpq`."""
+"""A `Rational` is a `gmpy2.mpq`."""
 
 ZERO: Rational = mpq(0)
 ONE: Rational = mpq(1)
 MAX_EXPONENT = 10_000
-"""Numbers are exact, so a few characters such as `1e999999999` would otherwise fill the memory."""
+"""Exponents are limited, since an exact number such as `1e999999999` would fill the memory."""
 MAX_DIGITS = 100_000
-"""Far beyond real data, and still converted at once."""
+"""A number may have this many digits, which is far beyond real data and still converts at once."""
 MAX_BITS = 1 << 20
-"""Repeated squaring in a short text would otherwise fill the memory."""
+"""Computed numbers are limited, since repeated squaring in a short text would fill the memory."""
 _ROOT_DIGITS = 20
 _SHORT_BITS = 200
 """Up to this length, `Fraction` finds that two numbers have no common divisor faster than it can be told so."""
@@ -68,13 +68,13 @@ def decimal_comma(text: str) -> InputError:
 
 
 def common_divisor(values: Sequence[Rational]) -> Rational:
-    """The largest rational of which all are multiples; 0 if they are all 0."""
+    """Return the largest rational of which all the values are multiples, or 0 if they are all 0."""
     common = math.lcm(*(int(value.denominator) for value in values))
     return mpq(math.gcd(*(int(value * common) for value in values)), common)
 
 
 def square_root(value: Rational, upward: bool) -> Rational:
-    """Exact if it is rational, and otherwise a decimal on that side of it, with more digits than a float."""
+    """Return the root exactly if it is rational, or else a decimal above or below it with more digits than a float."""
     numerator, denominator = value.numerator, value.denominator
     if is_square(numerator) and is_square(denominator):
         return mpq(isqrt(numerator), isqrt(denominator))
@@ -83,7 +83,7 @@ def square_root(value: Rational, upward: bool) -> Rational:
 
 
 def primitive(values: Sequence[Rational]) -> list[int]:
-    """The positive multiple whose entries are whole numbers without a common divisor."""
+    """Return the positive multiple whose entries are whole numbers without a common divisor."""
     scale = lcm(*[value.denominator for value in values])
     whole = [value.numerator * (scale // value.denominator) for value in values]
     divisor = gcd(*whole) or 1
@@ -91,13 +91,13 @@ def primitive(values: Sequence[Rational]) -> list[int]:
 
 
 def rounded_decimal(value: float | Rational, digits: int, upward: bool) -> Rational:
-    """The nearest decimal of so many digits on that side of a finite number."""
+    """Round a finite number up or down to a decimal of so many digits."""
     context = Context(digits, ROUND_CEILING if upward else ROUND_FLOOR)
     return mpq(*context.divide(*map(int, value.as_integer_ratio())).as_integer_ratio())
 
 
 def exact(value: object) -> Rational:
-    """The rational that a user's number stands for: a float means the shortest decimal that prints it."""
+    """Return the rational that a user's number stands for: a float means the shortest decimal that prints it."""
     if isinstance(value, mpq):
         return value
     if type(value) is float and math.isfinite(value):  # the common case, ahead of the slow abstract checks
@@ -118,14 +118,14 @@ def exact(value: object) -> Rational:
 
 
 def infinite_sign(value: object) -> int:
-    """1 or -1 for an infinite number, and 0 for anything else."""
+    """Return 1 or -1 for an infinite number, and 0 for anything else."""
     if isinstance(value, Decimal):
         return 0 if not value.is_infinite() else -1 if value.is_signed() else 1
     return int(np.sign(value)) if isinstance(value, float | np.floating) and np.isinf(value) else 0
 
 
 def unrounded_array(value: Any) -> np.ndarray:
-    """An array of the user's numbers as they are. NumPy alone would round long integers that stand beside floats."""
+    """Make an array of the user's numbers as they are. NumPy alone would round long integers beside floats."""
     if has_masked_entries(value):
         raise InputError(MASKED)
     if isinstance(value, np.ndarray):
@@ -142,7 +142,7 @@ def bit_size(value: Rational) -> int:
 
 
 def within_limit(value: Rational) -> Rational:
-    """Repeated squaring lets a short file spell a number that fills the memory."""
+    """Return the value, or raise InputError if it has more than MAX_BITS, as repeated squaring can give."""
     if bit_size(value) > MAX_BITS:
         raise InputError(f"a computed number is past the limit of {MAX_BITS:,} bits")
     return value
@@ -150,7 +150,7 @@ def within_limit(value: Rational) -> Rational:
 
 @numbers.Rational.register
 class _LowestTerms(NamedTuple):
-    """`Fraction` takes this as it is. From two integers it would seek a common divisor, in quadratic time."""
+    """`Fraction` takes a `_LowestTerms` as it is. From two integers it would seek a divisor, in quadratic time."""
 
     numerator: int
     denominator: int
@@ -163,7 +163,7 @@ def to_fraction(value: Rational) -> Fraction:
 
 
 def to_float(value: Rational) -> float:
-    """The nearest float; infinite when out of range."""
+    """Return the nearest float, which is infinite if the value is out of range."""
     try:
         return float(value)
     except OverflowError:
@@ -171,17 +171,17 @@ def to_float(value: Rational) -> float:
 
 
 def ratio_text(value: Rational | Fraction) -> str:
-    """`48/11` or `3`, at any length: Python's own `str` refuses very long integers."""
+    """Write a number as `48/11` or `3`, at any length. Python's own `str` refuses very long integers."""
     return str(exact(value))
 
 
 def approximate_text(value: Rational | Fraction) -> str:
-    """With the digits of a float, but at any size."""
+    """Write a number with the digits of a float, even if it is beyond the range of floats."""
     return f"{mpfr(exact(value), 80):.16g}"
 
 
 def number_text(value: Rational | Fraction) -> str:
-    """A decimal where one of moderate length is exact, else a ratio."""
+    """Write a number as a decimal if one of moderate length is exact, and otherwise as a ratio."""
     value = exact(value)
     if value.denominator == 1 or 10**40 % value.denominator:
         return str(value)

@@ -1,4 +1,4 @@
-"""Makes NumPy's ufuncs and functions work on expressions, and on arrays of them."""
+"""This module makes NumPy's ufuncs and functions work on expressions, and on arrays of them."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from polysa_jax.model.printing import FUNCTIONS
 
 _OURS = (Expression, ExpressionArray)
 _PRIORITY = 10_000
-"""Above that of every array in NumPy and pandas, so that their operators leave the work to ours."""
+"""This priority is above that of every array in NumPy and pandas, so their operators leave the work to ours."""
 _RELATIONS = {
     np.less: (operator.lt, operator.gt),
     np.less_equal: (operator.le, operator.ge),
@@ -32,7 +32,10 @@ _RELATIONS = {
     np.greater_equal: (operator.ge, operator.le),
     np.greater: (operator.gt, operator.lt),
 }
-"""Each with its mirror image. As in Python, an expression goes on the left, which fixes the sign of the dual value."""
+"""Each ufunc has its operator and that operator's mirror image.
+
+As in Python, an expression goes on the left, which fixes the sign of the dual value.
+"""
 _COMMUTING = {np.add: operator.add, np.multiply: operator.mul}
 _OPERATORS: dict[Any, Any] = {
     np.subtract: operator.sub,
@@ -88,7 +91,7 @@ def _rewrapped(value: Any) -> Any:
 
 
 def _on_objects(function: Any, arguments: Any, keywords: dict[str, Any]) -> Any:
-    """NumPy's own code, on arrays of objects. That serves whatever only moves, adds or multiplies entries."""
+    """Run NumPy's own code on arrays of objects. That serves whatever only moves, adds or multiplies entries."""
     require_no_reordering(*arguments, *keywords.values())
     return _rewrapped(function(*_unwrapped(arguments), **{key: _unwrapped(one) for key, one in keywords.items()}))
 

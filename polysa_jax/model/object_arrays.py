@@ -1,4 +1,4 @@
-"""Loops over NumPy arrays of Python objects, with errors that name the entry."""
+"""This module loops over NumPy arrays of Python objects, with errors that name the entry."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from polysa_jax.model.errors import InputError
 
 
 def broadcast_together(arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
-    """The arrays at one shape, by NumPy's rules."""
+    """Broadcast the arrays to one shape by NumPy's rules, or raise InputError."""
     try:
         return np.broadcast_arrays(*arrays)
     except ValueError:
@@ -22,7 +22,7 @@ def broadcast_together(arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
 
 
 def mapped(function: Callable[..., Any], shape: tuple[int, ...], *columns: Any) -> np.ndarray:
-    """An array of the function's values. Each column lists one of its arguments for every entry."""
+    """Return an array of the function's values. Each column lists one of its arguments for every entry."""
     results = np.empty(math.prod(shape), object)
     for index, arguments in enumerate(zip(*columns, strict=True)):
         try:

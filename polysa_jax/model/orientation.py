@@ -1,4 +1,7 @@
-"""Which dual value a row belongs to, and which way round the user wrote it. A system stores all rows with `<=`."""
+"""This module finds which dual value a row belongs to, and which way round the user wrote it.
+
+That must be worked out, since a system stores all rows with `<=`.
+"""
 
 from __future__ import annotations
 
@@ -21,13 +24,13 @@ from polysa_jax.model.system import Row, Terms, negated
 
 class Source(NamedTuple):
     entry: int
-    """Its place in the flattened `conjuncts_by_entry` of the constraint."""
+    """The row comes from this entry of the constraint's flattened `conjuncts_by_entry`."""
     direction: int
-    """1 if the row's bound rises with the right-hand side, and -1 if it falls."""
+    """The direction is 1 if the row's bound rises with the right-hand side, and -1 if it falls."""
 
 
 def _comparisons(formula: Formula) -> Iterator[tuple[AtomicFormula, int]]:
-    """From the last to the first, each with the signs that it allows once the negations around it are applied."""
+    """Yield the linear comparisons from last to first, each with the signs it allows under the negations around it."""
     stack, seen = [(formula, True)], set()
     while stack:
         node, positive = stack.pop()
@@ -40,14 +43,17 @@ def _comparisons(formula: Formula) -> Iterator[tuple[AtomicFormula, int]]:
 
 
 class Orientation:
-    """For the rows that one constraint was lowered to."""
+    """An `Orientation` finds the `Source` of each row that one constraint was lowered to."""
 
     def __init__(self, formula: Formula, columns: Mapping[str, int]) -> None:
         self.formula, self.columns = formula, columns
 
     @functools.cached_property
     def _sources(self) -> dict[tuple[Terms, Rational], Source]:
-        """By a row's terms and bound. In `low <= e <= high` the last comparison says that `e` is the left-hand side."""
+        """Map each row's terms and bound to its source.
+
+        In `low <= e <= high`, the last comparison says that `e` is the left-hand side.
+        """
         sources: dict[tuple[Terms, Rational], Source] = {}
         for entry, conjunction in enumerate(conjuncts_by_entry(self.formula).flat):
             senses: dict[Terms, int] = {}
@@ -70,22 +76,23 @@ class Orientation:
 
 
 def orientations(problem: Problem) -> Callable[[int], Orientation]:
-    """By the number of the constraint, for a convex problem. Each is worked out when it is first asked for."""
-    # A helper has no column if its term was split into rows.
+    """Return a cached function from the number of a convex problem's constraint to its `Orientation`."""
+    # An auxiliary variable has no column if its term was split into rows.
     columns: dict[str, int] = defaultdict(lambda: len(columns))
     columns.update({variable.name: column for column, variable in enumerate(problem.system.variables)})
     return functools.cache(lambda origin: Orientation(problem.constraints[origin].formula, columns))
 
 
 def _shapes(problem: Problem) -> list[tuple[int, ...]]:
-    """For each constraint, that of its dual values. A hidden one has none."""
+    """List the shape of each constraint's dual values. A hidden constraint has none."""
     return [(0,) if one.hidden else conjunct_shape(one.formula) for one in problem.constraints]
 
 
 def dual_sources(problem: Problem) -> tuple[int, Callable[[int, Row], tuple[int, int]]]:
-    """For a convex problem: the number of its dual values, and where that of a row goes.
+    """Return the number of a convex problem's dual values, and a function that says where a row's value goes.
 
-    The function takes the number of the row's constraint too. It gives a place, and the `direction` of a `Source`.
+    The function takes the number of the row's constraint, and the row. It gives a place, and the `direction` of a
+    `Source`.
     """
     starts, orientation = list(itertools.accumulate(map(math.prod, _shapes(problem)), initial=0)), orientations(problem)
 
@@ -97,16 +104,16 @@ def dual_sources(problem: Problem) -> tuple[int, Callable[[int, Row], tuple[int,
 
 
 def dual_count(problem: Problem) -> int:
-    """How many dual values the problem has."""
+    """Return how many dual values the problem has."""
     return sum(map(math.prod, _shapes(problem)))
 
 
 class DualNames(NamedTuple):
-    """Each is its constraint's name, or `constraint 3` for a third one that has no name of its own."""
+    """`DualNames` names each dual value after its constraint, or `constraint 3` if the third has no name of its own."""
 
     entries: tuple[str, ...]
     ranges: dict[str, tuple[str, ...]]
-    """A range on an array has a dual value for each entry."""
+    """A range on an array has a dual value for each entry, and this lists their names under the range's."""
 
 
 def dual_names(problem: Problem) -> DualNames:

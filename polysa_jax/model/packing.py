@@ -1,4 +1,4 @@
-"""Float arrays for the search, tied to the exact systems that they approximate."""
+"""This module packs float arrays for the search, and ties them to the exact systems that they approximate."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _MAX_TABLEAU = 1 << 20
 _MAX_LANE_ATOMS = 2048
 """The tree search logs a whole path at every step, so more atoms go to the search that learns clauses."""
 _MAX_DISEQUATION_CELLS = 1 << 26
-"""Half a gibibyte of float64 for one problem."""
+"""One problem's disequations may have this many coefficients, which take half a gibibyte in float64."""
 _DENSE_TERMS, _DENSE_SHARE = 2.1, 0.25
 """Rows with fewer terms on average, or a smaller share of the variables, suit the search that learns clauses."""
 _SHORT_UNITS = 10**7
@@ -34,11 +34,11 @@ _SHORT_UNITS = 10**7
 
 
 Corrections = tuple[tuple[str, tuple[int, ...], Rational], ...]
-"""The entries of a batch that every problem has only rounded: the name of the array, the place, and the number."""
+"""`Corrections` lists the entries that a batch holds only rounded, as the array's name, the place and the number."""
 
 
 def _corrected(one: Batch, corrections: Corrections) -> Batch:
-    """A batch of one problem, with the numbers themselves in arrays of objects."""
+    """Return a batch of one problem with the exact numbers put in, in arrays of objects."""
     arrays = {name: getattr(one, name).astype(object) for name, _, _ in corrections}
     for name, place, number in corrections:
         arrays[name][0][place] = number
@@ -46,7 +46,7 @@ def _corrected(one: Batch, corrections: Corrections) -> Batch:
 
 
 class Layout(NamedTuple):
-    """Where a system's clauses go: rows of `A`, rows of `D`, and the rest, which is checked exactly."""
+    """A `Layout` says which clauses become rows of `A`, which rows of `D`, and which are left to be checked exactly."""
 
     rows: Sequence[int]
     planes: Sequence[int]
@@ -68,7 +68,7 @@ def layout_of(system: System) -> Layout:
 
 
 def shape_of(system: System) -> tuple[int, int, int, int]:
-    """The n, k, t and q of the arrays; systems that agree on these and on having integers are packed together."""
+    """Return the arrays' n, k, t and q. Systems that agree on these and on having integers are packed together."""
     rows, planes, _ = layout_of(system)
     t = max(map(len, map(system.clauses.__getitem__, rows)), default=1)
     return len(system.variables), bucket(len(rows)), max(t, 1), bucket(len(planes)) if planes else 0
@@ -79,7 +79,7 @@ def fits_floats(n: int, k: int, t: int) -> bool:
 
 
 def suits_floats(system: System) -> bool:
-    """Whether dense floats will beat the sparse exact searches, and leave evidence that floats can check."""
+    """Say whether dense floats will beat the sparse exact searches, and leave evidence that floats can check."""
     n, k, t, q = shape_of(system)
     if not fits_floats(n, k, t) or q * n > _MAX_DISEQUATION_CELLS:
         return False
@@ -94,13 +94,13 @@ def suits_floats(system: System) -> bool:
 
 
 def approximate(value: Rational) -> float:
-    """NaN where no float is near: the rounded checks then accept nothing."""
+    """Return the nearest float, or NaN if none is near, so that the rounded checks accept nothing."""
     nearest = to_float(value)
     return nearest if math.isfinite(nearest) and (nearest or not value) else math.nan
 
 
 def dense_row(row: Row, n: int) -> list[float]:
-    """The coefficients and then the bound."""
+    """Return the row's n coefficients and then its bound, as floats."""
     entries = [0.0] * n + [approximate(row.bound)]
     for column, value in row.terms:
         entries[column] = approximate(value)
@@ -108,12 +108,12 @@ def dense_row(row: Row, n: int) -> list[float]:
 
 
 def dense_costs(terms: Terms, n: int) -> list[float]:
-    """An objective's coefficients."""
+    """Return an objective's n coefficients as floats."""
     return dense_row(Row(terms, ZERO, signs.LE), n)[:-1]
 
 
 def is_short(value: Rational | None) -> bool:
-    """Whether it is a decimal with so few digits that its float stands for it exactly. A missing bound is."""
+    """Say whether the value is a decimal so short that its float stands for it exactly. None counts as short."""
     return value is None or (not _SHORT_UNITS % value.denominator and abs(value) < _SHORT_UNITS)
 
 
@@ -156,18 +156,18 @@ def _arrays(system: System) -> tuple[np.ndarray, ...]:
 
 @dataclass(frozen=True)
 class Packed:
-    """Every float of `batch` is the nearest one to its number in `system(i)`."""
+    """`Packed` holds problems as floats. Every float of `batch` is the nearest one to its number in `system(i)`."""
 
     batch: Batch
     system: Callable[[int], System]
     layout: Callable[[int], Layout]
     has_rest: bool = False
     box: tuple[np.ndarray, np.ndarray] | None = None
-    """Finite bounds that the constraints imply, for searches that need some."""
+    """The box has finite bounds that the constraints imply, for searches that need some."""
     representable: bool = False
-    """The floats are the data themselves, so floats can prove a tie."""
+    """If this is set, the floats are the data themselves, so floats can prove a tie."""
     salts: UInt32[np.ndarray, "B 2"] | None = None
-    """They give each problem random choices of its own in POLYSA's runs, where all would share the seed's."""
+    """The salts give each problem its own random choices in POLYSA's runs, where all would share the seed's."""
     corrections: Corrections = ()
 
     @classmethod
@@ -176,7 +176,7 @@ class Packed:
         last: dict[int, System] = {}
 
         def system(index: int) -> System:
-            """The last one is kept. Setting up `lru_cache` for that takes as long as solving a small problem."""
+            """Return one problem's system, and cache the last. Making an `lru_cache` costs as much as a small solve."""
             if (found := last.get(index)) is None:
                 last.clear()
                 found = last[index] = _corrected(batch[index : index + 1], corrections)[0].system
@@ -186,11 +186,11 @@ class Packed:
 
     @property
     def is_of_batch(self) -> bool:
-        """Whether the systems were made from the arrays, and not the other way round."""
+        """Say whether the systems were made from the arrays, and not the other way round."""
         return self.representable or bool(self.corrections)
 
     def exact_arrays(self) -> Batch:
-        """For one problem that `is_of_batch`."""
+        """Return the arrays with their corrections put in, for one problem that `is_of_batch`."""
         return _corrected(self.batch, self.corrections)
 
     @classmethod
@@ -203,7 +203,7 @@ class Packed:
         return cls(batch, systems.__getitem__, lambda index: layout_of(systems[index]), has_rest)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Its functions cannot be pickled, so they are made again from the arrays or from the systems."""
+        """Pickle the arrays or the systems, from which the functions that cannot be pickled are made again."""
         source = self.batch if self.is_of_batch else list(map(self.system, range(len(self))))
         return _repacked, (source, self.box, self.salts, self.corrections)
 
@@ -212,24 +212,24 @@ class Packed:
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
-        """n, k, t and q."""
+        """Return n, k, t and q."""
         _, k, t, n = self.batch.A.shape
         return n, k, t, self.batch.D.shape[1]
 
     @property
     def is_boxed(self) -> bool:
-        """Whether the searches have finite bounds for every variable."""
+        """Say whether the searches have finite bounds for every variable."""
         lower, upper = self.box or (self.batch.lower, self.batch.upper)
         with keeping_float64(lower, upper):
             return not any(namespace(bound).isinf(bound).any() for bound in (lower, upper))
 
     def part(self, span: slice) -> Packed:
-        """A range of the problems. Their arrays stay where they are."""
+        """Return a range of the problems. Their arrays stay where they are."""
         first, stop, _ = span.indices(len(self))
         return self if stop - first == len(self) else self._with(self.batch[span], np.arange(first, stop))
 
     def take(self, indices: np.ndarray) -> Packed:
-        """The problems at these indices, on the host."""
+        """Return the problems at these indices, on the host."""
         if not any(map(on_device, self.batch.arrays)):
             return self._with(self.batch[indices].on_host(), indices)
         # JAX compiles a gather for each length, so there are few of those.
@@ -237,14 +237,14 @@ class Packed:
         return self.of_batch(batch)
 
     def repeated(self, count: int) -> Packed:
-        """The first problem so many times. Its arrays are shared even if `count` is 1, so one program serves."""
+        """Repeat the first problem. Its arrays are shared even if `count` is 1, so one compiled program serves."""
         arrays: list[Any] = [
             None if one is None else np.broadcast_to(one[0], (count, *one.shape[1:])) for one in self.batch.arrays
         ]
         return self._with(Batch(*arrays), np.zeros(count, int))
 
     def closure(self) -> Packed:
-        """For convex problems: without their disequations, and with no row strict."""
+        """Return these convex problems without their disequations, and with no row strict."""
         system = functools.lru_cache(1)(lambda index: self.system(index).closure())
         batch = replace(
             self.batch, D=np.zeros((len(self), 0, self.shape[0])), e=np.zeros((len(self), 0)), strict=None, powers=None
@@ -266,7 +266,7 @@ class Packed:
         )
 
     def are_representable(self) -> np.ndarray:
-        """For each problem, whether it is known to be `representable`."""
+        """Say for each problem whether it is known to be `representable`."""
         if self.is_of_batch:
             return np.full(len(self), self.representable)
         return np.array([_is_representable(self.system(index)) for index in range(len(self))], bool)
@@ -283,7 +283,7 @@ def _repacked(source: Batch | list[System], box: Any, salts: Any, corrections: C
 
 @dataclass(frozen=True)
 class Drawn:
-    """A range of a family's problems. A back end draws them itself, and the host only those that it looks at."""
+    """`Drawn` is a range of a family's problems. A back end draws them itself, and the host only those it looks at."""
 
     family: Family
     seed: int
@@ -297,14 +297,14 @@ class Drawn:
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
-        """n, k, t and q."""
+        """Return n, k, t and q."""
         return self.family.shape[:4]
 
     def part(self, span: slice) -> Drawn:
         return replace(self, indices=self.indices[span])
 
     def take(self, indices: np.ndarray) -> Packed:
-        """The problems at these places, on the host."""
+        """Draw the problems at these places, on the host."""
         return Packed.of_batch(self.family.scattered([self.indices[i] for i in indices.tolist()], self.seed))
 
 

@@ -1,4 +1,4 @@
-"""Tables of breakpoints in which some numbers are parameters. Each scenario makes a `tables.Table` of one."""
+"""This module defines tables of breakpoints that hold parameters. Each scenario makes a `tables.Table` of one."""
 
 from __future__ import annotations
 
@@ -23,7 +23,10 @@ def _numbers(function: str, values: Iterable[Any]) -> list[Linear]:
 
 
 class ParametricTable(NamedTuple):
-    """It prints as `name(x, *shown)`. Those are the breakpoints, the values, and any two values beyond the ends."""
+    """A `ParametricTable` is a table with parameters, which prints as `name(x, *shown)`.
+
+    `shown` lists the breakpoints, the values, and any two values beyond the ends.
+    """
 
     name: str
     shown: list[list[Linear]]
@@ -33,7 +36,7 @@ class ParametricTable(NamedTuple):
         return [cast(Linear, end - start) for start, end in itertools.pairwise(self.shown[0])]
 
     def _cases(self, x: Linear) -> list[tuple[Formula, Any]]:
-        """A breakpoint that is written twice is a jump, at which the later value holds."""
+        """List each piece's condition and value. A repeated breakpoint is a jump, at which the later value holds."""
         (xs, ys, *beyond), widths, last = self.shown, self.widths, len(self.shown[0]) - 1
         jumps = [width.is_constant and not width.constant for width in widths] + [False]
         extends = self.name == "piecewise"
@@ -49,7 +52,7 @@ class ParametricTable(NamedTuple):
         return [*cases, (x >= xs[-1], ys[-1])] if jumps[last - 1] or not extends else cases
 
     def at(self, argument: Any) -> Linear:
-        """The function of one expression."""
+        """Apply the table's function to one expression."""
         conditions, values = zip(*self._cases(x := linear_argument(self.name, argument)), strict=True)
         term = Term(self.name, [x, *self.shown], CHOSEN, values, conditions)
         term.must_be_positive = [width for width in self.widths if not width.is_constant]
@@ -57,7 +60,7 @@ class ParametricTable(NamedTuple):
 
 
 def table_of(name: str, xs: Any, ys: Any, left: Any = None, right: Any = None) -> Table | ParametricTable:
-    """For `piecewise` or for `interp`, which alone takes the values beyond the ends."""
+    """Make the table of `piecewise` or of `interp`. Only `interp` takes the values `left` and `right`."""
     xs, ys = (list(one) if isinstance(one, Iterable) and not isinstance(one, str) else one for one in (xs, ys))
     are_lists = isinstance(xs, list) and isinstance(ys, list)
     if not are_lists or not any(isinstance(one, Expression) for one in (*xs, *ys, left, right)):

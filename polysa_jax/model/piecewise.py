@@ -1,4 +1,4 @@
-"""Builds the piecewise linear terms of single expressions. `functions` offers them for arrays too."""
+"""This module builds the piecewise linear terms of single expressions. `functions` offers them for arrays too."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _NAMES = {LARGEST: "max", SMALLEST: "min"}
 
 
 def linear_argument(function: str, value: Any) -> Linear:
-    """Raises InputError, naming the function, unless the value is piecewise linear."""
+    """Return the value's linear form. Raise InputError, naming the function, unless it is piecewise linear."""
     if (linear := linear_form(as_expression(value))) is None:
         advice = advice_for(value)
         raise InputError(
@@ -25,7 +25,7 @@ def linear_argument(function: str, value: Any) -> Linear:
 
 
 def extremum(kind: int, arguments: Sequence[Any]) -> Linear:
-    """The `LARGEST` or the `SMALLEST` of some expressions. An infinity that can never be the one is left out."""
+    """Return the `LARGEST` or the `SMALLEST` of some expressions. An infinity that can never win is left out."""
     finite = [argument for argument in arguments if infinite_sign(argument) != -kind]
     values = [linear_argument(_NAMES[kind], argument) for argument in finite or arguments]
     if not values:
@@ -36,7 +36,7 @@ def extremum(kind: int, arguments: Sequence[Any]) -> Linear:
 
 
 def choice(condition: Any, then: Any, otherwise: Any) -> Linear:
-    """One expression where the condition holds, and the other elsewhere."""
+    """Return the expression that is `then` where the condition holds, and `otherwise` elsewhere."""
     condition, values = as_formula(condition), [linear_argument("where", then), linear_argument("where", otherwise)]
     if condition is TRUE or condition is FALSE:
         return values[condition is FALSE]

@@ -1,4 +1,4 @@
-"""The notation of `.csp` files, in which expressions and formulas print themselves."""
+"""This module has the notation of `.csp` files, in which expressions and formulas print themselves."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ Namer = Callable[[str], str]
 
 
 def name_text(name: str) -> str:
-    """A name, in quotes unless it is a plain identifier."""
+    """Write a name, in quotes unless it is a plain identifier."""
     if re.fullmatch(NAME_PATTERN, name) and not re.match(_RESERVED, name, re.IGNORECASE):
         return name
     escaped = name.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n").replace("\r", "\\r")
@@ -21,12 +21,12 @@ def name_text(name: str) -> str:
 
 
 def indexed(name: str, place: tuple[int, ...]) -> str:
-    """The name of an array's entry, such as `m[0,2]`."""
+    """Return the name of an array's entry, such as `m[0,2]`."""
     return f"{name}[{','.join(map(str, place))}]"
 
 
 def counted(count: int, noun: str) -> str:
-    """Such as `1 constraint` and `2,000 constraints`."""
+    """Write a count with its noun, such as `1 constraint` or `2,000 constraints`."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
@@ -36,6 +36,6 @@ def sum_text(pieces: list[str]) -> str:
 
 
 def aligned(table: list[list[str]]) -> list[str]:
-    """The lines of a table, with each column set flush right."""
+    """Return the lines of a table, with each column set flush right."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return ["  ".join(map(str.rjust, row, widths)) for row in table]

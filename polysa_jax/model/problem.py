@@ -1,4 +1,4 @@
-"""A problem: variables, named constraints and objectives."""
+"""This module defines `Problem`, which holds variables, named constraints and objectives."""
 
 from __future__ import annotations
 
@@ -41,16 +41,16 @@ class Objective:
     expression: Linear
     maximize: bool
     independent: bool = False
-    """Its optimum does not bind the objectives after it, as under SMT-LIB's box priority."""
+    """An independent objective's optimum does not bind those after it, as under SMT-LIB's box priority."""
 
     @property
     def cost(self) -> Linear:
-        """The function whose minimum is this objective's optimum."""
+        """Return the function whose minimum is this objective's optimum."""
         return self.expression.scaled(-ONE) if self.maximize else self.expression
 
     @property
     def has_terms(self) -> bool:
-        """Whether it is piecewise."""
+        """Say whether the objective has piecewise terms."""
         return any(variable.term is not None for variable in self.expression.terms)
 
     def __repr__(self) -> str:
@@ -58,7 +58,7 @@ class Objective:
 
 
 def objectives_from(goals: Any, maximize: bool) -> list[Objective]:
-    """Objectives from None, one expression or several."""
+    """Make objectives from None, one expression or several."""
     if goals is None:
         return []
     if isinstance(goals, Formula) and goals.indicator is None:
@@ -96,7 +96,7 @@ def _declared(items: Any) -> Iterator[Variable]:
 
 
 def _differences(constraints: Iterable[Constraint]) -> list[Expression]:
-    """What the constraints' comparisons compare with 0."""
+    """List what the constraints' comparisons compare with 0."""
     nodes = subformulas(constraint.formula for constraint in constraints)
     return [node.difference for node in nodes if isinstance(node, AtomicFormula)]
 
@@ -122,7 +122,7 @@ def _distinct(variables: Iterable[Variable]) -> tuple[Variable, ...]:
 
 
 def _parameters_of(variables: Sequence[Variable]) -> dict[str, tuple[int, ...]]:
-    """The shapes of those among the variables, and of those in their bounds."""
+    """Return the shapes of the parameters that are among the variables or in their bounds."""
     bounds = (side for one in variables if one.parametric_bounds for side in one.parametric_bounds.sides)
     inside = with_inner_variables(_declared([side for side in bounds if side is not None]))
     shapes: dict[str, tuple[int, ...]] = {}
@@ -136,7 +136,10 @@ def _parameters_of(variables: Sequence[Variable]) -> dict[str, tuple[int, ...]]:
 
 
 def _refusing_two_formulas(initializer: _Initializer) -> _Initializer:
-    """A Boolean is a variable and a constraint at once, so only the way of calling tells `Problem(a, p)` apart."""
+    """Wrap the constructor so that `Problem(a, p)` raises InputError.
+
+    A Boolean is a variable and a constraint at once, so only the way of calling shows that mistake.
+    """
 
     @functools.wraps(initializer)
     def checked(self: Problem, *arguments: Any, **keywords: Any) -> None:
@@ -148,18 +151,20 @@ def _refusing_two_formulas(initializer: _Initializer) -> _Initializer:
 
 
 class Problem:
-    """Constraints over real, integer and Boolean variables, and optionally objectives.
+    """A problem holds constraints over real, integer and Boolean variables, and optionally objectives.
 
     A problem never changes once it is made. `problem["x"]` gives the variable of that name, with which you can write
     further constraints. `point in problem` says exactly whether a point is a solution. The point has a number for each
-    of `names`, or it maps names or variables to numbers.
+    of `names`, or it maps names or variables to numbers. The test raises `LimitReached` at a point where the two sides
+    of a non-linear disequation cannot be told apart.
 
     Args:
         constraints: A list of constraints, or a dictionary that gives them names.
         variables: Variables that come first, in this order, even if no constraint mentions them. The others follow in
             the order in which they appear.
         minimize: An objective to minimise, or a list of them, which `ps.optimize` uses unless you give it others.
-            An array of numbers gives a cost to each variable, in their order.
+            An array of numbers gives a cost to each variable, in their order. A pandas series is matched by the
+            variables' names.
         maximize: The same for objectives to maximise.
         objectives: The `objectives` of another problem, to carry them over.
 
@@ -187,7 +192,7 @@ class Problem:
 
     _pending: tuple[Sequence[Constraint], Substitution]
     has_solution: ClassVar[Callable[[Problem, Any], bool]]
-    """The test behind `point in problem`. It may need a search, so it is defined on top of this module."""
+    """This tests `point in problem`. It may need a search, so a higher layer installs it."""
 
     @_refusing_two_formulas
     def __init__(
@@ -210,7 +215,7 @@ class Problem:
         declared = list(_declared(variables))
         self.variables = _distinct(_occurring(declared, expressions))
         self._has_terms: bool | None = any(variable.term is not None for variable in self.variables)
-        if self._has_terms:  # a helper gets its column when it is lowered, unless a session has given it one before
+        if self._has_terms:  # an auxiliary variable gets its column in lowering, unless a session gave it one before
             used = (one for one in with_inner_variables(self.variables) if one.term is None)
             self.variables = _distinct([*declared, *used])
         self.parameters = _parameters_of(self.variables)
@@ -224,7 +229,7 @@ class Problem:
             self.objectives += tuple(listed)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Parts go before their wholes, so that pickling a long chain of terms or formulas needs no deep recursion."""
+        """Pickle parts before their wholes, so that a long chain of terms or formulas needs no deep recursion."""
         formulas = list(subformulas(constraint.formula for constraint in self.constraints))
         state = {name: value for name, value in vars(self).items() if name != "_pending"}
         return {"parts": [self._auxiliaries(), formulas], **state}
@@ -234,13 +239,13 @@ class Problem:
         del vars(self)["parts"]
 
     def _auxiliaries(self) -> list[Variable]:
-        """Those of all its terms, each after those inside it."""
+        """List the auxiliary variables of all the problem's terms, each after those inside it."""
         expressions = [*_differences(self.constraints), *(objective.expression for objective in self.objectives)]
         return [one for one in with_inner_variables(_occurring((), expressions)) if one.term is not None]
 
     @classmethod
     def assembled(cls, constraints: Iterable[Constraint], system: System, objectives: Iterable[Objective]) -> Problem:
-        """A problem whose constraints were lowered beforehand."""
+        """Make a problem whose constraints were lowered beforehand."""
         problem = cls((), system.variables, objectives=objectives)
         problem.constraints, problem.__dict__["system"] = tuple(constraints), system
         problem._has_terms = None
@@ -248,26 +253,26 @@ class Problem:
 
     @property
     def has_objective(self) -> bool:
-        """Whether some objective depends on a variable. An MPS or LP file always has one, but it may be empty."""
+        """Say whether some objective depends on a variable. An MPS or LP file always has one, but it may be empty."""
         return any(not objective.expression.is_constant for objective in self.objectives)
 
     @property
     def has_terms(self) -> bool:
-        """Whether a constraint or an objective is piecewise."""
+        """Say whether a constraint or an objective is piecewise."""
         if self._has_terms is None:
             self._has_terms = Problem(self.constraints, objectives=self.objectives).has_terms
         return self._has_terms
 
     @functools.cached_property
     def meaning(self) -> Any:
-        """All that tells it from another problem, but for the constraints' names. Stored sweeps have a hash of this."""
+        """Return all that tells this problem from others, but for the constraints' names. Stored sweeps hash it."""
         expressions = [Linear(dict.fromkeys(self.variables, ONE)), *(one.cost for one in self.objectives)]
         formulas = [constraint.formula for constraint in self.constraints]
         return spelled_together(formulas, expressions), [one.maximize for one in self.objectives]
 
     @functools.cached_property
     def system(self) -> System:
-        """The constraints as clauses. The helpers of the objectives are not tied to their terms here; see `lifted`."""
+        """Return the constraints as clauses. Only `lifted` ties the objectives' auxiliary variables to their terms."""
         return self._lowered(self.variables, (), as_written)
 
     def _lowered(self, variables: Sequence[Variable], goals: Sequence[Objective], form: Form) -> System:
@@ -280,11 +285,11 @@ class Problem:
         return system.two_valued(objective.expression for objective in self.objectives)
 
     def has_other_form(self, form: Form, than: Form = as_written) -> bool:
-        """Whether these two ways of lowering differ on some term."""
+        """Say whether these two ways of lowering differ on some term."""
         return self.has_terms and any(form(one.term) is not than(one.term) for one in self._auxiliaries())
 
     def lifted(self, goals: Sequence[Objective] | None = None, form: Form = within_bounds) -> Problem:
-        """The same problem, with columns and rows for the helpers of these goals; by default, of its objectives."""
+        """Return the problem with the auxiliary variables of `goals` lowered too, or else those of its objectives."""
         if not any(goal.has_terms for goal in self.objectives) and not self.has_other_form(form):
             return self
         variables = [variable for variable in self.variables if not is_auxiliary(variable)]
@@ -294,9 +299,9 @@ class Problem:
         return lifted
 
     def without_auxiliaries(self) -> Problem:
-        """The same problem with its terms written out by cases, so that its regions lie in its own variables alone.
+        """Return the problem with its terms written out by cases, or raise TooManyCases.
 
-        Raises TooManyCases.
+        Its regions then lie in its own variables alone.
         """
         self.refuse_parameters()
         if not self.has_terms:
@@ -305,7 +310,7 @@ class Problem:
         return Problem(constraints, [one for one in self.variables if one.term is None], objectives=self.objectives)
 
     def linearised(self) -> Problem:
-        """The same solutions, with no objective. A piecewise linear disequation such as `abs(x) != 1` is no curve."""
+        """Return the problem without objectives, and with disequations such as `abs(x) != 1` in their linear form."""
 
         def rewrite(one: AtomicFormula) -> Formula:
             linear = linear_form(one.difference)
@@ -319,7 +324,7 @@ class Problem:
         return Problem(constraints, [variable for variable in self.variables if variable.term is None])
 
     def direct(self) -> Problem:
-        """`without_auxiliaries` where that is possible, and otherwise the problem itself."""
+        """Return `without_auxiliaries` where that is possible, and otherwise the problem itself."""
         try:
             return self.without_auxiliaries()
         except TooManyCases:
@@ -327,17 +332,17 @@ class Problem:
 
     @functools.cached_property
     def shown(self) -> dict[str, int]:
-        """The columns of the variables that the user declared."""
+        """Map the name of each variable that is not hidden to its column."""
         return {str(one.name): column for column, one in enumerate(self.variables) if not one.hidden}
 
     @property
     def real_columns(self) -> list[int]:
-        """The coordinates of a region or a plot: the user's variables, without the Booleans."""
+        """List the columns that a region or a plot has as coordinates: the user's variables, without the Booleans."""
         return [column for column in self.shown.values() if not self.variables[column].boolean]
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The names of the variables, in the order of a result's `x`."""
+        """Return the names of the variables, in the order of a result's `x`."""
         return tuple(self.shown)
 
     def refuse_integers(self, action: str) -> None:
@@ -374,7 +379,7 @@ class Problem:
         return self.scenario(Given.of(self.parameters, given).one())
 
     def scenario(self, values: Mapping[str, Rational], is_lazy: bool = False) -> Problem:
-        """`with_values`, for exact numbers under the names of the parameters' entries.
+        """Do as `with_values` does, with exact numbers under the names of the parameters' entries.
 
         If it `is_lazy`, the constraints are made when they are first read, so the values must be known to make sense.
         """
@@ -391,18 +396,18 @@ class Problem:
 
     @functools.cached_property
     def constraints(self) -> tuple[Constraint, ...]:
-        """The constraints, with one for each entry of a comparison of arrays."""
+        """Return the constraints, with one for each entry of a comparison of arrays."""
         written, substitution = self._pending
         return tuple(map(substitution.constraint, written))
 
     def __getitem__(self, name: str) -> Linear:
-        """The variable of that name, to write more constraints or an objective with."""
+        """Return the variable of that name, to write more constraints or an objective with."""
         if name not in self.columns:
             raise InputError(f"unknown variable {name!r}; the problem has {shorten(', '.join(self.shown))}")
         return Linear({self.variables[self.columns[name]]: ONE})
 
     def __contains__(self, point: Any) -> bool:
-        """Whether a point is a solution, exactly. It has a number for each of `names`, or maps names to numbers."""
+        """Say exactly whether a point is a solution. It has a number for each of `names`, or maps names to numbers."""
         return self.has_solution(point)
 
     def to_arrays(self, *, exact: bool = False) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Progress on stderr: on a terminal or in a notebook, and only once a run has taken a while."""
+"""This module shows progress on stderr, on a terminal or in a notebook, once a run has taken a while."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 _QUIET_SECONDS = 1.0
-"""A shorter run shows no bar, which would only flicker."""
+"""A run that is shorter than this shows no bar, which would only flicker."""
 _choices: list[bool] = []
-"""What the calls that are under way were told about showing progress. Their threads cannot be told apart."""
+"""This lists the `show` of each call that is under way. It is global, since their threads cannot be told apart."""
 
 
 def _has_audience() -> bool:
@@ -21,7 +21,7 @@ def _has_audience() -> bool:
 
 @contextlib.contextmanager
 def showing(show: bool | None) -> Iterator[None]:
-    """Inside this, a status line that is given no `show` of its own follows this one."""
+    """Make `show` the default of every status line inside this context."""
     _choices.extend(choice := [] if show is None else [show])
     try:
         yield
@@ -32,7 +32,7 @@ def showing(show: bool | None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[Callable[[int], None]]:
-    """Yields a function to call with each further count. `show` overrides both conditions."""
+    """Yield a function to call with each further count. By default only a long run with an audience shows a bar."""
     wanted = show is None and _has_audience()
     begins = time.monotonic() + _QUIET_SECONDS
     lock, finished = threading.Lock(), 0
@@ -59,7 +59,7 @@ def progress_bar(total: int, label: str, show: bool | None = None) -> Iterator[C
 
 @contextlib.contextmanager
 def status_line(show: bool | None = None, since: float | None = None) -> Iterator[Callable[[str], None]]:
-    """Yields a function to call with the latest text. `show` is as for `progress_bar`.
+    """Yield a function to call with the latest text. `show` is as for `progress_bar`.
 
     The quiet time counts from `since`, or else from now.
     """

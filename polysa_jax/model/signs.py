@@ -18,5 +18,5 @@ def sign_of(value: Rational) -> int:
 
 
 def mirrored(signs: int) -> int:
-    """The relation after both sides are negated."""
+    """Return the relation after both sides are negated."""
     return (signs & EQ) | (GT if signs & LT else 0) | (LT if signs & GT else 0)

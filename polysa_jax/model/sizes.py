@@ -1,4 +1,4 @@
-"""The few sizes that arrays are padded to, so that similar problems share their compiled code."""
+"""This module rounds array sizes up to a few values, so that similar problems share their compiled code."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ def bucket(size: int) -> int:
 
 
 def power_of_two_below(value: float) -> int:
-    """The largest one that does not exceed `value`, and at least 1."""
+    """Return the largest power of two that does not exceed `value`, and at least 1."""
     return 1 << max(0, int(value).bit_length() - 1)
 
 
 def power_of_two_above(value: int) -> int:
-    """The least one that is not below `value`."""
+    """Return the least power of two that is not below `value`."""
     return 1 << max(0, value - 1).bit_length()
 
 

@@ -1,4 +1,4 @@
-"""Rewrites the parts of a model that have parameters, and puts one scenario's numbers in their place."""
+"""This module rewrites the parts of a model that have parameters, and puts one scenario's numbers in their place."""
 
 from __future__ import annotations
 
@@ -23,20 +23,20 @@ _OPERATORS = {"*": operator.mul, "/": operator.truediv, "^": operator.pow}
 
 
 class Rewriting(abc.ABC):
-    """What has no parameters stays the same object, and what is shared stays shared."""
+    """A `Rewriting` replaces the parts that have parameters. Others stay the same objects, and shared ones shared."""
 
     def __init__(self) -> None:
         self.replacements: dict[str, Linear] = {}
         self.formulas: dict[int, tuple[Formula, Formula]] = {}
-        """By the id of the old one, which is kept alive here."""
+        """This maps a formula's id to the formula, which so stays alive, and its replacement."""
 
     @abc.abstractmethod
     def of_variable(self, variable: Variable) -> Linear:
-        """For a parameter, or a variable with some in its bounds."""
+        """Return the replacement of a parameter, or of a variable with parameters in its bounds."""
 
     @abc.abstractmethod
     def of_term(self, helper: Variable) -> Linear:
-        """The variables inside the term have their replacements already."""
+        """Return the replacement of a term. The variables inside it have theirs already."""
 
     def linear(self, expression: Linear) -> Linear:
         if not (changing := [variable for variable in expression.terms if variable.has_parameters]):
@@ -87,14 +87,14 @@ class Rewriting(abc.ABC):
 
 
 class Substitution(Rewriting):
-    """Makes what the user would have written with these numbers. They go by the names of the parameters' entries."""
+    """A `Substitution` makes what the user would have written with these numbers, which go by the entries' names."""
 
     def __init__(self, values: Mapping[str, Rational]) -> None:
         super().__init__()
         self.values = values
 
     def variable(self, variable: Variable) -> Variable:
-        """With numbers for its bounds."""
+        """Return the variable with numbers in place of the parameters in its bounds."""
         if variable.parametric_bounds is None:
             return variable
         sides = zip(variable.parametric_bounds.sides, variable[1:3], strict=True)

@@ -1,4 +1,4 @@
-"""The form that solvers and the checker share: clauses of atoms over numbered columns."""
+"""This module defines the form that solvers and the checker share: clauses of atoms over numbered columns."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from polysa_jax.model.formulas import AtomicFormula
 from polysa_jax.model.numbers import ONE, ZERO, Rational, primitive
 
 Terms: TypeAlias = tuple[tuple[int, Rational], ...]
-"""Pairs of column and non-zero coefficient, in order of column."""
+"""`Terms` are pairs of a column and a non-zero coefficient, in order of column."""
 
 Point: TypeAlias = Sequence[Rational]
 
@@ -33,7 +33,7 @@ def negated(terms: Terms, negative: Callable[[Rational], Rational] = operator.ne
 
 
 def summed(terms: Iterable[tuple[int, Rational]]) -> Terms:
-    """Pairs in any order, of which several may have the same column."""
+    """Return the `Terms` of pairs in any order, adding up those that have the same column."""
     total: dict[int, Rational] = {}
     for column, value in terms:
         total[column] = total.get(column, ZERO) + value
@@ -41,7 +41,7 @@ def summed(terms: Iterable[tuple[int, Rational]]) -> Terms:
 
 
 class Row(NamedTuple):
-    """`terms · x - bound` has one of `signs`."""
+    """A `Row` says that `terms · x - bound` has one of `signs`."""
 
     terms: Terms
     bound: Rational
@@ -58,13 +58,13 @@ class Row(NamedTuple):
         return signs.sign_of(dot(self.terms, point) - self.bound)
 
     def upward(self, negative: Callable[[Rational], Rational] = operator.neg) -> Row:
-        """The same set, with `>` and `>=` turned into `<` and `<=`."""
+        """Return the same set, with `>` and `>=` turned into `<` and `<=`."""
         if self.signs in (signs.GE, signs.GT):
             return Row(negated(self.terms, negative), -self.bound, signs.mirrored(self.signs))
         return self
 
     def comparison(self, variables: Sequence[Variable]) -> AtomicFormula:
-        """As a user would write it, with a positive first coefficient."""
+        """Return the row as a user would write it, with a positive first coefficient."""
         difference = Linear({variables[column]: rate for column, rate in self.terms}, -self.bound)
         if self.terms and self.terms[0][1] < 0:
             return AtomicFormula(difference.scaled(-ONE), signs.mirrored(self.signs))
@@ -75,7 +75,7 @@ class Row(NamedTuple):
 
 
 def homogeneous(row: Row, n: int) -> list[int]:
-    """Whole numbers whose product with `(x, 1)` is a positive multiple of `bound - terms · x`."""
+    """Return whole numbers whose product with `(x, 1)` is a positive multiple of `bound - terms · x`."""
     entries = [ZERO] * n + [row.bound]
     for column, value in row.terms:
         entries[column] = -value
@@ -83,31 +83,31 @@ def homogeneous(row: Row, n: int) -> list[int]:
 
 
 def row_of(entries: Sequence[int], relation: int) -> Row:
-    """The inverse of `homogeneous`. Numbers that are too long for a float are scaled to a largest coefficient of 1."""
+    """Undo `homogeneous`. Numbers that are too long for a float are scaled to a largest coefficient of 1."""
     *rates, bound = entries
     scale = max(map(abs, rates)) if any(rates) and max(map(abs, entries)) >= WHOLE_FLOATS else 1
     return Row(tuple((at, mpq(-rate, scale)) for at, rate in enumerate(rates) if rate), mpq(bound, scale), relation)
 
 
 def normalized(row: Row) -> Row:
-    """The positive multiple that `row_of` gives, so that equal rows look the same."""
+    """Return the positive multiple that `row_of` gives, so that equal rows look the same."""
     scaled = row_of(primitive([*(-rate for _, rate in row.terms), row.bound]), row.signs)
     return scaled._replace(terms=tuple((row.terms[place][0], rate) for place, rate in scaled.terms))
 
 
 def renumbered(rows: Iterable[Row], columns: Mapping[int, int] | Sequence[int]) -> list[Row]:
-    """With `columns[j]` in the place of each column j."""
+    """Return the rows with `columns[j]` in the place of each column j."""
     return [row._replace(terms=tuple(sorted([(columns[at], rate) for at, rate in row.terms]))) for row in rows]
 
 
 def truth_row(column: int, true: bool) -> Row:
-    """Holds a Boolean at 1 or at 0."""
+    """Return the row that holds a Boolean at 1 or at 0."""
     return Row(((column, -ONE),), -ONE, signs.LE) if true else Row(((column, ONE),), ZERO, signs.LE)
 
 
 @dataclass(frozen=True, eq=False)
 class NonlinearAtom:
-    """A non-linear disequation: `expression` is defined and not zero."""
+    """A `NonlinearAtom` is a non-linear disequation, which says that `expression` is defined and not zero."""
 
     expression: Nonlinear
     columns: Mapping[str, int]
@@ -119,19 +119,19 @@ Atom: TypeAlias = Row | NonlinearAtom
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """In every clause some atom holds, within the variables' bounds. Rows are stored `upward`."""
+    """A `System` says that some atom holds in every clause, within the variables' bounds. Its rows are `upward`."""
 
     variables: Sequence[Variable]
     atoms: Sequence[Atom]
     clauses: Sequence[tuple[int, ...]]
     origins: Sequence[int] = ()
-    """For each clause, the constraint that it came from; -1 if it only defines a hidden variable or a Boolean."""
+    """Each clause came from this constraint, or has -1 if it only defines a hidden variable or a Boolean."""
     pins: frozenset[int] = frozenset()
-    """The atoms of the clauses that `two_valued` added."""
+    """The pins are the atoms of the clauses that `two_valued` added."""
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The cache goes by the identities of rows, which a copy does not keep."""
+        """Pickle without the cache, which goes by the identities of rows that a copy does not keep."""
         return vars(self) | {"cache": {}}
 
     @classmethod
@@ -144,7 +144,7 @@ class System:
         return row
 
     def with_clauses(self, clauses: Iterable[Iterable[Row]]) -> System:
-        """This system and more clauses. Atoms and clauses keep their numbers."""
+        """Return the system with further clauses. Atoms and clauses keep their numbers."""
         atoms, extended = list(self.atoms), list(self.clauses)
         for clause in clauses:
             start = len(atoms)
@@ -157,7 +157,7 @@ class System:
         return self.with_clauses([row] for row in rows)
 
     def two_valued(self, objectives: Iterable[Linear] = ()) -> System:
-        """This system, and the clause `p <= 0 or p >= 1` for each Boolean that an atom or an objective counts with.
+        """Add the clause `p <= 0 or p >= 1` for each Boolean that an atom or an objective uses as a number.
 
         Other Booleans need none: their atoms only ask whether they are positive, and an answer rounds them up.
         """
@@ -181,51 +181,51 @@ class System:
 
     @cached_property
     def integers(self) -> frozenset[int]:
-        """The columns that take only whole values. Booleans are not among them."""
+        """Return the columns that take only whole values. Booleans are not among them."""
         return frozenset(column for column, variable in enumerate(self.variables) if variable.integer)
 
     @cached_property
     def uncounted(self) -> frozenset[int]:
-        """The columns of the Booleans that no clause holds at 0 or 1."""
+        """Return the columns of the Booleans that no clause holds at 0 or 1."""
         return self.booleans - {self.row(atom).terms[0][0] for atom in self.pins}
 
     def is_literal(self, row: Row) -> bool:
-        """Whether an `upward` row says `p > 0` or `p <= 0` of a Boolean."""
+        """Say whether an `upward` row says `p > 0` or `p <= 0` of a Boolean."""
         if len(row.terms) != 1 or row.bound or row.terms[0][0] not in self.booleans:
             return False
         return row.signs == (signs.LE if row.terms[0][1] > 0 else signs.LT)
 
     def booleans_rounded(self, point: Point) -> Point:
-        """The point with each Boolean at 0 or 1. A solution stays one."""
+        """Return the point with each Boolean at 0 or 1. A solution stays one."""
         if not self.booleans:
             return point
         return [ONE if column in self.booleans and 0 < value < 1 else value for column, value in enumerate(point)]
 
     def restricted(self, clauses: Sequence[tuple[int, ...]]) -> System:
-        """Other clauses over the same atoms, so that proofs carry over."""
+        """Return a system with other clauses over the same atoms, so that proofs carry over."""
         return replace(self, clauses=clauses, origins=())
 
     def closure(self) -> System:
-        """For a convex system: without its disequations, and with no row strict. Atoms keep their numbers."""
+        """Return this convex system without its disequations, and with no row strict. Atoms keep their numbers."""
         atoms = [
             self.row(at)._replace(signs=signs.LE) if one.signs == signs.LT else one for at, one in enumerate(self.atoms)
         ]
         return System(self.variables, atoms, [clause for clause in self.clauses if not self.is_thin(clause)])
 
     def with_free_auxiliaries(self) -> System:
-        """Without the helpers' bounds. Those follow from the other variables' bounds, so no solution is added."""
+        """Drop the auxiliary variables' bounds. They follow from the other bounds, so no solution is added."""
         if all(variable.term is None for variable in self.variables):
             return self
         freed = [one if one.term is None else one._replace(lower=None, upper=None) for one in self.variables]
         return replace(self, variables=freed)
 
     def is_thin(self, clause: tuple[int, ...]) -> bool:
-        """A clause with a disequation excludes, as a rule, only a set without volume."""
+        """Say whether the clause has a disequation, and so as a rule excludes only a set without volume."""
         return signs.NE in [self.atoms[atom].signs for atom in clause]
 
     @cached_property
     def branches(self) -> bool:
-        """It has an integer, or some clause offers a choice between inequalities; otherwise the system is Horn."""
+        """Say whether there is an integer, or a clause with a choice of inequalities. If not, the system is Horn."""
         return bool(self.integers) or any(
             len(clause) > 1 and sum(self.atoms[atom].signs != signs.NE for atom in clause) > 1
             for clause in self.clauses
@@ -233,7 +233,7 @@ class System:
 
     @cached_property
     def is_convex(self) -> bool:
-        """All its variables are real, and each clause is one row or disequation. Its closure is a linear program."""
+        """Say whether all variables are real and each clause is one atom, so that the closure is a linear program."""
         return not self.booleans and not self.integers and all(len(clause) == 1 for clause in self.clauses)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Functions of one number that are given by a table of breakpoints, and their piecewise linear terms."""
+"""This module makes piecewise linear terms of functions that are given by a table of breakpoints."""
 
 from __future__ import annotations
 
@@ -14,14 +14,14 @@ from polysa_jax.model.piecewise import linear_argument
 from polysa_jax.model.terms import CHOSEN, LARGEST, SMALLEST, Range, Term, joint_range, range_of
 
 _ROUNDING = ONE / 10**14
-"""Of the numbers on a line: how far a few operations in float64 can move a point off it."""
+"""A few operations in float64 can move a point off a line by this share of the numbers on that line."""
 
 Line = tuple[Rational, Rational]
-"""A slope and an offset."""
+"""A `Line` is a slope and an offset."""
 
 
 class Piece(NamedTuple):
-    """One line of the function, and the interval on which it holds. An infinite end is None."""
+    """A `Piece` is one line of the function, and the interval on which it holds. An infinite end is None."""
 
     slope: Rational
     offset: Rational
@@ -43,7 +43,7 @@ class Piece(NamedTuple):
         return all_of(*after, *before)
 
     def within(self, ends: Range) -> Piece | None:
-        """The part between these ends, if there is any."""
+        """Return the part of the piece between these ends, or None if there is none."""
         (least, most), piece = ends, self
         if least is not None and (self.start is None or self.start < least):
             piece = piece._replace(start=least, has_start=True)
@@ -76,13 +76,16 @@ def _breakpoints(xs: Any, ys: Any, fewest: int) -> tuple[list[Rational], list[Ra
 
 
 def _line(xs: Sequence[Rational], ys: Sequence[Rational], start: int, end: int) -> Line:
-    """The line through the points at these two places, which must not make a jump."""
+    """Return the line through the points at these two places, which must not make a jump."""
     slope = (ys[end] - ys[start]) / (xs[end] - xs[start])
     return slope, ys[start] - slope * xs[start]
 
 
 def _pieces(xs: list[Rational], ys: list[Rational], before: Line, after: Line) -> list[Piece]:
-    """With these lines beyond the ends. At a repeated breakpoint the last of its values holds, as in `np.interp`."""
+    """List a table's pieces, with the lines `before` and `after` beyond its ends.
+
+    At a repeated breakpoint the last of its values holds, as in `np.interp`.
+    """
     values = dict(zip(xs, ys, strict=True))
     spans = (span for span in itertools.pairwise(range(len(xs))) if xs[span[0]] < xs[span[1]])
     inner = [Piece(*_line(xs, ys, start, end), xs[start], xs[end]) for start, end in spans]
@@ -105,13 +108,13 @@ def _is_continuous(pieces: Sequence[Piece]) -> bool:
 
 
 def _as_extremum(pieces: list[Piece]) -> tuple[int, list[Piece]] | None:
-    """A convex function is the `LARGEST` of its lines, and a concave one the `SMALLEST`. Any other gives None."""
+    """Return a convex function as the `LARGEST` of its lines, a concave one as the `SMALLEST`, and else None."""
     bends = {LARGEST if left.slope < right.slope else SMALLEST for left, right in itertools.pairwise(pieces)}
     return (max(bends, default=LARGEST), pieces) if len(bends) < 2 and _is_continuous(pieces) else None
 
 
 def _hull(xs: list[Rational], ys: list[Rational], kind: int) -> list[int]:
-    """The places of the corners of the lower convex hull for `LARGEST`, and of the upper one for `SMALLEST`."""
+    """List the corners' indices on the lower convex hull for `LARGEST`, and on the upper one for `SMALLEST`."""
     corners: list[int] = []
     for at in range(len(xs)):
         while len(corners) > 1 and kind * (_line(xs, ys, *corners[-2:])[0] - _line(xs, ys, corners[-1], at)[0]) >= 0:
@@ -121,12 +124,12 @@ def _hull(xs: list[Rational], ys: list[Rational], kind: int) -> list[int]:
 
 
 def _as_extremum_but_for_rounding(pieces: list[Piece]) -> tuple[int, list[Piece]] | None:
-    """`_as_extremum` for a straight line or a hull, if every corner of these pieces lies on that up to rounding."""
+    """Do as `_as_extremum` does for a straight line or a hull, if all the corners lie on that up to rounding."""
     if not _is_continuous(pieces):
         return None
     joints: list[Rational] = [piece.end for piece in pieces[:-1]]
     first, last = pieces[0], pieces[-1]
-    width = joints[-1] - joints[0]  # an endless piece is compared over so much
+    width = joints[-1] - joints[0]  # an unbounded piece is compared over this width
     xs = [joints[0] - width if first.start is None else first.start, *joints]
     xs.append(joints[-1] + width if last.end is None else last.end)
     ys = [piece.at(x) for piece, x in zip([first, *pieces], xs, strict=True)]
@@ -144,14 +147,14 @@ def _as_extremum_but_for_rounding(pieces: list[Piece]) -> tuple[int, list[Piece]
 
 
 def _without_touching_ends(pieces: list[Piece]) -> list[Piece]:
-    """A piece at either end adds nothing if it is just a point that its neighbour has too."""
+    """Drop a piece at either end if it is just a point that its neighbour has too."""
     if len(pieces) > 1 and pieces[0].is_point and pieces[1].has_start:
         pieces = pieces[1:]
     return pieces[:-1] if len(pieces) > 1 and pieces[-1].is_point and pieces[-2].has_end else pieces
 
 
 class Table(NamedTuple):
-    """A function that prints as `name(x, *shown)`. Its pieces are in order, and cover all the reals."""
+    """A `Table` is a function that prints as `name(x, *shown)`. Its pieces are in order, and cover all the reals."""
 
     name: str
     shown: tuple[list[Rational], ...]
@@ -159,7 +162,7 @@ class Table(NamedTuple):
 
     @classmethod
     def extended(cls, xs: Any, ys: Any) -> Table:
-        """Its first and last lines go on without end. Beyond a jump at either end, it stays level."""
+        """Make the table of `piecewise`, whose outer lines go on without end. Beyond a jump at an end, it is level."""
         xs, ys = _breakpoints(xs, ys, 2)
         before = _line(xs, ys, 0, 1) if xs[0] < xs[1] else (ZERO, ys[0])
         after = _line(xs, ys, -2, -1) if xs[-2] < xs[-1] else (ZERO, ys[-1])
@@ -167,7 +170,7 @@ class Table(NamedTuple):
 
     @classmethod
     def level(cls, xs: Any, ys: Any, left: Any, right: Any) -> Table:
-        """That of `np.interp`, which is `left` and `right` beyond its ends, or else stays at its values there."""
+        """Make the table of `np.interp`, which beyond its ends is `left` and `right`, or else its values there."""
         xs, ys = _breakpoints(xs, ys, 1)
         beyond = [ys[0] if left is None else exact(left), ys[-1] if right is None else exact(right)]
         shown = (xs, ys) if left is None and right is None else (xs, ys, beyond)
@@ -178,7 +181,7 @@ class Table(NamedTuple):
         return Term(self.name, [x, *self.shown], kind, [piece.of(x) for piece in pieces], conditions)
 
     def at(self, argument: Any) -> Linear:
-        """The function of one expression."""
+        """Apply the table's function to one expression."""
         x = linear_argument(self.name, argument)
         ends = range_of(x)
         reached = [part for piece in self.pieces if (part := piece.within(ends))]

@@ -1,7 +1,7 @@
-"""Piecewise linear terms, such as `abs(x)` and `max(x, y)`, as data.
+"""This module holds piecewise linear terms, such as `abs(x)` and `max(x, y)`, as data.
 
-In a linear expression such a term counts as one hidden variable, its helper, which carries the term along. So sums and
-multiples need no code of their own. `cases` says what a term means, and `lowering` ties the helper to that meaning.
+In a linear expression such a term counts as one hidden auxiliary variable, which carries the term along. So sums and
+multiples need no code of their own. `cases` says what a term means, and `lowering` ties the variable to that meaning.
 """
 
 from __future__ import annotations
@@ -17,17 +17,17 @@ from polysa_jax.model.printing import NAME_PATTERN, Namer
 
 Linear = Any
 Variable = Any
-"""Both hold terms, so they are defined on top of this module."""
+"""The real classes cannot be imported here, since both hold terms and so build on this module."""
 Range = tuple[Rational | None, Rational | None]
 LARGEST, SMALLEST, CHOSEN = 1, -1, 0
 PRODUCT, QUOTIENT = 2, 3
-"""Of two values. The first factor and the divisor have only parameters. No search sees these kinds."""
+"""These kinds combine two values. The first factor and the divisor have only parameters. No search sees them."""
 _MOST_SHOWN_DEPTH, _MOST_SHOWN_OPERANDS = 10, 400
-"""Shared terms can spell out to exponential length."""
+"""A deeper or larger term prints as `…`, since shared terms can spell out to exponential length."""
 
 
 def range_of(expression: Linear) -> Range:
-    """The least and the greatest value that the variables' bounds allow; None where there is no such value."""
+    """Return the least and the greatest value that the variables' bounds allow, with None for an open side."""
     ends: list[Rational | None] = []
     for side in (0, 1):
         parts = [(rate, one[1:3][side ^ (rate < 0)]) for one, rate in expression.terms.items() if rate]
@@ -37,7 +37,7 @@ def range_of(expression: Linear) -> Range:
 
 
 def joint_range(kind: int, ranges: Sequence[Range]) -> Range:
-    """Of the largest of some values, of the smallest, or of any one of them."""
+    """Return the range of the largest of some values, of the smallest, or of any one of them, as `kind` says."""
 
     def end(side: int, pick: Any, needs_all: bool) -> Rational | None:
         known = [one[side] for one in ranges if one[side] is not None]
@@ -48,7 +48,7 @@ def joint_range(kind: int, ranges: Sequence[Range]) -> Range:
 
 
 def spelled(expression: Any) -> Any:
-    """All that tells an expression from another. A helper's name stands for its whole term."""
+    """Return all that tells an expression from others. An auxiliary variable's name stands for its whole term."""
     if hasattr(expression, "arguments"):
         return expression.operator, list(map(spelled, expression.arguments))
     return [(_spelled_variable(one), rate) for one, rate in expression.terms.items()], expression.constant
@@ -60,7 +60,7 @@ def _spelled_variable(one: Variable) -> tuple[Any, ...]:
 
 
 def spelled_together(formulas: Sequence[Formula], expressions: Sequence[Any]) -> tuple[Any, ...]:
-    """`spelled`, for some formulas and further expressions."""
+    """Return all that tells these formulas and expressions from others, as `spelled` does for one expression."""
     nodes = list(subformulas(formulas))
     places = {id(node): place for place, node in enumerate(nodes)}
     shapes = [
@@ -72,20 +72,19 @@ def spelled_together(formulas: Sequence[Formula], expressions: Sequence[Any]) ->
 
 
 class Term:
-    """The largest or the smallest of `values`, the one whose condition holds, or their product or quotient.
+    """A `Term` is the largest or the smallest of `values`, the one whose condition holds, or their product or quotient.
 
     Some condition always holds, and where several do, their values agree. `name` is a digest of the meaning, so a term
     that is written twice has one column. Two spellings of it, such as `abs(x)` and `max(x, -x)`, may still give its
-    helper different bounds, which are both true. The term prints as `function(*arguments)`.
+    auxiliary variable different bounds, which are both true. The term prints as `function(*arguments)`.
     """
 
     convex_form: Term | None = None
-    """For a term with conditions: the largest or the smallest of some of its values, if that is the same function
-    within the variables' bounds."""
+    """A term with conditions may equal this largest or smallest of some of its values, within the variables' bounds."""
     rounded_form: Term | None = None
-    """The largest or the smallest of some lines, if that is so but for the rounding of the floats in its table."""
+    """The term may equal this largest or smallest of some lines, but for the rounding of the floats in its table."""
     must_be_positive: Sequence[Linear] = ()
-    """For a table with parameters: the distances between its breakpoints."""
+    """A table with parameters lists the distances between its breakpoints here."""
 
     def __init__(
         self,
@@ -116,7 +115,7 @@ class Term:
         return hash(self.name)
 
     def text(self, name: Namer) -> str:
-        """`name` writes each variable's name."""
+        """Return the term's text, in which `name` writes each variable's name."""
         if self.depth > _MOST_SHOWN_DEPTH or self.operands > _MOST_SHOWN_OPERANDS:
             return f"{self.function}(…)"
         if self.kind in (PRODUCT, QUOTIENT):
@@ -136,7 +135,7 @@ def _operand_text(value: Linear, name: Namer) -> str:
 
 
 class ParametricBounds:
-    """The bounds of a variable that have parameters, with None for a side that has none. Equal ones compare so."""
+    """`ParametricBounds` holds a variable's bounds that have parameters, or None on a side. It compares by meaning."""
 
     def __init__(self, lower: Linear | None, upper: Linear | None) -> None:
         self.sides = lower, upper
@@ -150,11 +149,11 @@ class ParametricBounds:
 
 
 Form = Callable[[Term], Term]
-"""Chooses what a term is lowered as."""
+"""A `Form` chooses what a term is lowered as."""
 
 
 def as_written(term: Term) -> Term:
-    """Stored proofs count on this form."""
+    """Return the term unchanged. Stored proofs count on this form."""
     return term
 
 
@@ -169,7 +168,7 @@ def up_to_rounding(term: Term) -> Term:
 def with_inner_variables(
     variables: Iterable[Variable], is_done: Callable[[Variable], bool] = lambda _: False
 ) -> Iterator[Variable]:
-    """Each of these once, and before each helper the variables of its term, at any depth; but none that `is_done`."""
+    """Yield each variable once, after those of its term at any depth. Skip any for which `is_done` holds."""
     seen: set[Variable] = set()
     stack: list[tuple[Variable, Iterator[Variable]]] = [(None, iter(variables))]
     while stack:

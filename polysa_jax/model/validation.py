@@ -1,4 +1,4 @@
-"""Turns the arrays that users pass into those of a Batch, or says what is wrong with them."""
+"""This module turns the arrays that users pass into those of a Batch, or says what is wrong with them."""
 
 from __future__ import annotations
 
@@ -24,20 +24,23 @@ from polysa_jax.model.labels import broadcast_labels, labels_of, require_same_la
 from polysa_jax.model.numbers import exact, unrounded_array
 
 MAX_POWER = 16
-"""The rounding bound of a disequation grows with its powers, and is worked out for this one."""
+"""A disequation's powers may go up to this. Its rounding bound grows with them, and is worked out for this one."""
 _FEW_ENTRIES = 1 << 12
-"""Testing so many one by one takes less time than setting up a sum that may overflow."""
+"""Testing up to this many entries one by one takes less time than setting up a sum that may overflow."""
 _SERIAL_DOT = 1 << 13
-"""OpenBLAS gives a longer dot product to its threads, which then spin on the cores that the solve needs."""
+"""Dot products are cut to this length.
+
+OpenBLAS gives a longer one to its threads, which then spin on the cores that the solve needs.
+"""
 
 _UNLABELLED = {np.ndarray, int, float, bool, type(None)}
 
 _MAX_DENSE_CELLS = 1 << 27
-"""A gibibyte of float64. A sparse matrix can be tiny, and still fill the memory once it is dense."""
+"""This many float64s take a gibibyte. A sparse matrix can be tiny, and still fill the memory once it is dense."""
 
 
 class Arguments(NamedTuple):
-    """Those of `Batch.from_arrays`, as they were given."""
+    """`Arguments` holds the arguments of `Batch.from_arrays`, as they were given."""
 
     lower: Any
     upper: Any
@@ -54,7 +57,7 @@ class Arguments(NamedTuple):
 
 
 def validated(given: Arguments) -> tuple[Any, ...]:
-    """The fields of a Batch."""
+    """Return the fields of a Batch, or raise InputError if the arguments do not make one."""
     lower, upper, A, b, D, e, present, strict, equal, powers, integer, alternative = given
     low = finite_floats("lower", _with_open_sides(lower, -math.inf), -math.inf)
     high = finite_floats("upper", _with_open_sides(upper, math.inf), math.inf)
@@ -113,12 +116,12 @@ def validated(given: Arguments) -> tuple[Any, ...]:
 
 
 def _own(array: Array) -> Array:
-    """With a leading axis of 1 if the problems share it."""
+    """Cut the leading axis to length 1 if the problems share the array."""
     return array[:1] if is_shared(array) else array
 
 
 def _renumbered(alternative: Array, kept: Array | None) -> np.ndarray | None:
-    """Each row's alternatives numbered from 0 in their order, with -1 for absent atoms; None if all are single atoms.
+    """Number each row's alternatives from 0, with -1 for absent atoms. Return None if all are single atoms.
 
     A row without any atom always holds, by its right-hand sides, so its atoms count as present and single.
     """
@@ -139,7 +142,7 @@ def _renumbered(alternative: Array, kept: Array | None) -> np.ndarray | None:
 
 
 def variable_labels(given: Arguments) -> Any:
-    """Those that pandas gives the variables, if any. Raises InputError unless all labels that meet agree."""
+    """Return the labels that pandas gives the variables, if any. Raise InputError unless all labels that meet agree."""
     if all(type(one) in _UNLABELLED for one in given):
         return None
     lower, upper, A, b, D, e, present, strict, equal, powers, integer, alternative = given
@@ -152,7 +155,7 @@ def variable_labels(given: Arguments) -> Any:
 
 
 def _with_open_sides(bound: Any, infinity: float) -> Any:
-    """With this in place of None, as SciPy's `linprog` writes a missing bound."""
+    """Put `infinity` in place of each None, which is how SciPy's `linprog` writes a missing bound."""
     if getattr(bound, "dtype", None) == np.dtype(object) and not has_masked_entries(bound):
         bound = bound.tolist()
     if isinstance(bound, list | tuple):
@@ -161,7 +164,7 @@ def _with_open_sides(bound: Any, infinity: float) -> Any:
 
 
 def _dense(name: str, value: Any) -> Any:
-    """A sparse matrix, or a list of them, as one dense array. Anything else stays as it is."""
+    """Make a sparse matrix, or each in a list, dense. Anything else stays as it is."""
     is_list = isinstance(value, list | tuple) and any(map(is_sparse, value))
     if not is_list and not is_sparse(value):
         return value
@@ -175,7 +178,7 @@ def _dense(name: str, value: Any) -> Any:
 
 
 def _as_array(name: str, value: Any, advice: str) -> Array:
-    """JAX's arrays stay as they are. Raises InputError for masked entries, with this advice."""
+    """Convert a value to an array, leaving JAX's as they are. Raise InputError with `advice` for masked entries."""
     require_concrete(name, value)
     if has_masked_entries(value):
         raise InputError(f"{name} has masked entries: {advice}")
@@ -204,7 +207,7 @@ def _first(mask: np.ndarray) -> str:
 
 
 def _rounds_an_integer(value: Any, array: np.ndarray) -> bool:
-    """Whether a list or a frame that mixes integers with floats lost digits on its way into the array."""
+    """Say whether a list or a frame that mixes integers with floats lost digits on its way into the array."""
     if not (large := np.isfinite(array) & (np.abs(array) >= 2**53)).any():
         return False
     entries = (np.asarray(entry).item() for entry in unrounded_array(value)[large])
@@ -212,7 +215,10 @@ def _rounds_an_integer(value: Any, array: np.ndarray) -> bool:
 
 
 def _is_surely_finite(array: Array) -> bool:
-    """One pass and no temporary: a sum is finite only if every entry is. What the problems share is read once."""
+    """Test in one pass, with no temporary, that all entries are finite.
+
+    A sum is finite only if every entry is, but it may also overflow. What the problems share is read once.
+    """
     if on_device(array):
         return math.isfinite(array.sum())
     if array.size <= _FEW_ENTRIES:
@@ -227,7 +233,10 @@ def _is_surely_finite(array: Array) -> bool:
 
 
 def finite_floats(name: str, value: Any, *allowed: float) -> Array:
-    """Floats that are finite but for the `allowed` infinities. Those of JAX stay as they are; others become float64."""
+    """Return the value as floats, or raise InputError unless all are finite or among the `allowed` infinities.
+
+    JAX's floats stay as they are, and others become float64.
+    """
     if type(value) is float and math.isfinite(value):
         return np.array(value)
     if type(value) is np.ndarray and value.dtype == np.float64 and _is_surely_finite(value):

@@ -1,4 +1,4 @@
-"""The values of expressions at a point."""
+"""This module evaluates expressions exactly at a point."""
 
 from __future__ import annotations
 
@@ -13,21 +13,24 @@ from polysa_jax.model.terms import CHOSEN, PRODUCT, QUOTIENT, Term, with_inner_v
 
 
 class Values:
-    """A helper gets its term's true value, whatever a search gave it. `value_of` gives that of any other variable."""
+    """`Values` evaluates expressions, with each variable's value from `value_of`.
+
+    An auxiliary variable gets its term's true value instead, whatever a search gave it.
+    """
 
     def __init__(self, value_of: Callable[[Variable], Rational]) -> None:
         self.value_of = value_of
         self.known: dict[str, Rational] = {}
 
     def of_variables(self, expression: Expression) -> dict[str, Rational]:
-        """By name, the values of at least those variables that the expression has."""
+        """Return the values, by name, of at least those variables that the expression has."""
         known = self.known
         for one in with_inner_variables(expression.variables(), lambda variable: variable.name in known):
             known[one.name] = self.value_of(one) if one.term is None else self._of_term(one.term)
         return known
 
     def of(self, expression: Linear) -> Rational:
-        """The value of a piecewise linear expression."""
+        """Return the value of a piecewise linear expression."""
         try:
             return self._of_known(expression)
         except KeyError:
@@ -42,7 +45,7 @@ class Values:
         return sum([rate * known[variable.name] for variable, rate in expression.terms.items()], expression.constant)
 
     def holds(self, comparison: AtomicFormula) -> bool:
-        """Whether a piecewise linear comparison is true."""
+        """Say whether a piecewise linear comparison is true."""
         return bool(signs.sign_of(self.of(cast(Linear, linear_form(comparison.difference)))) & comparison.signs)
 
     def _of_term(self, term: Term) -> Rational:
