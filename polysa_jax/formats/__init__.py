@@ -1,1 +1,1 @@
-"""One file format a file, to and from the model."""
+"""This package reads and writes the file formats, to and from the model."""

@@ -1,4 +1,4 @@
-"""Clauses as the closed rows of a mixed-integer program, with the same solutions in the system's own variables.
+"""This module encodes clauses as closed rows of a mixed-integer program, with the same solutions in their variables.
 
 A binary variable switches each alternative on. Where the bounds allow, that takes only rows, which every solver reads.
 Elsewhere it takes an indicator constraint.
@@ -18,8 +18,11 @@ from polysa_jax.model.system import Atom, Row, System, negated
 from polysa_jax.model.terms import Range, range_of
 
 _LARGEST_BIG_M = 10**4
-"""In units of the row's largest coefficient. Solvers take 1e-6 for 0 in a binary variable, which would let a row with a
-larger one be broken by more than a hundredth of that unit."""
+"""A big M is at most this many times the row's largest coefficient.
+
+Solvers take 1e-6 for 0 in a binary variable, so a larger one would let the row be broken by more than a hundredth of
+that coefficient.
+"""
 
 
 class NotClosed(Exception):
@@ -27,7 +30,7 @@ class NotClosed(Exception):
 
 
 class Literal(NamedTuple):
-    """A binary variable has this value."""
+    """A `Literal` says that a binary variable has this value."""
 
     column: int
     value: int
@@ -37,14 +40,14 @@ class Literal(NamedTuple):
 
 
 class Switched(NamedTuple):
-    """A row that holds always, or wherever its indicator does."""
+    """`Switched` is a row that holds always, or wherever its indicator does."""
 
     row: Row
     indicator: Literal | None = None
 
 
 def _plus(row: Row, factor: Rational, literals: Sequence[Literal]) -> Row:
-    """The row, with the factor added to its left side for each literal that holds."""
+    """Return the row, with the factor added to its left side for each literal that holds."""
     terms, bound = dict(row.terms), row.bound
     for column, value in literals:
         terms[column] = terms.get(column, ZERO) + (factor if value else -factor)
@@ -53,14 +56,17 @@ def _plus(row: Row, factor: Rational, literals: Sequence[Literal]) -> Row:
 
 
 def _is_whole(variable: Variable) -> bool:
-    """Whether it is an integer, or the helper of a term that chooses among whole numbers, as a count does."""
+    """Say whether it is an integer, or stands for a term that chooses among whole numbers, as a count does."""
     if variable.term is None:
         return variable.integer
     return all(value.is_constant and value.constant.denominator == 1 for value in variable.term.values)
 
 
 class BinaryEncoding:
-    """`variables` are the system's, with its Booleans as integers, and then the binary variables that were added."""
+    """A `BinaryEncoding` turns a system's clauses into rows.
+
+    Its `variables` are the system's, with the Booleans as integers, and then the binary variables that were added.
+    """
 
     def __init__(self, system: System) -> None:
         self.system, self.own_count = system, len(system.variables)
@@ -69,11 +75,11 @@ class BinaryEncoding:
         self.switches: dict[Row, Literal] = {}
 
     def _excess(self, row: Row) -> Range:
-        """The range of the left side less the right, within the bounds."""
+        """Return the range of the left side less the right, within the bounds."""
         return range_of(Linear({self.variables[column]: rate for column, rate in row.terms}, -row.bound))
 
     def _truth(self, row: Row) -> bool | None:
-        """Whether the row holds, if the bounds alone decide that."""
+        """Say whether the row holds if the bounds alone decide that, and otherwise return None."""
         least, most = self._excess(row)
         below, above = least is None or least < 0, most is None or most > 0
         meets = (below or least == 0) and (above or most == 0)
@@ -81,7 +87,7 @@ class BinaryEncoding:
         return False if not possible & row.signs else None if possible & ~row.signs else True
 
     def _closed(self, row: Row) -> list[Row]:
-        """Closed rows of which one holds exactly where this row does. Raises NotClosed."""
+        """Return closed rows of which one holds exactly where this row does, or raise NotClosed."""
         if row.signs in (signs.LE, signs.EQ):
             return [row]
         if not all(_is_whole(self.variables[column]) for column, _ in row.terms):
@@ -93,7 +99,7 @@ class BinaryEncoding:
         return [Row(terms, ONE * math.ceil(bound) - 1, signs.LE) for terms, bound in sides]
 
     def _literals(self, row: Row) -> list[Literal] | None:
-        """For a row about one binary variable, the values at which it holds."""
+        """List the values at which a row about one binary variable holds. Any other row gives None."""
         if len(row.terms) != 1:
             return None
         (column, rate), variable = row.terms[0], self.variables[row.terms[0][0]]
@@ -106,7 +112,7 @@ class BinaryEncoding:
         return Literal(len(self.variables) - 1, 1)
 
     def _switched(self, row: Row, switch: Literal, needs_indicator: bool = False) -> list[Switched]:
-        """That the row holds wherever the literal does."""
+        """Return rows which say that `row` holds wherever the literal `switch` does."""
         sides = [row._replace(signs=signs.LE), Row(negated(row.terms), -row.bound, signs.LE)]
         excesses = [(side, self._excess(side)[1]) for side in sides[: 1 + (row.signs == signs.EQ)]]
         largest = _LARGEST_BIG_M * max((abs(rate) for _, rate in row.terms), default=ONE)
@@ -115,7 +121,10 @@ class BinaryEncoding:
         return [Switched(_plus(side, -most, [switch.negation()])) for side, most in excesses if most and most > 0]
 
     def _alternatives(self, atoms: Sequence[Atom]) -> tuple[list[Literal], list[Row]] | None:
-        """Those that can hold, as literals and as closed rows; None if one always does. Raises NotClosed."""
+        """Return the atoms that can hold as literals and closed rows, or None if one always holds.
+
+        Raise NotClosed if an atom has no closed form.
+        """
         truths = [isinstance(atom, Row) and self._truth(atom) for atom in atoms]
         if True in truths:
             return None
@@ -132,7 +141,10 @@ class BinaryEncoding:
         return list(dict.fromkeys(literals)), list(dict.fromkeys(rows))
 
     def rows(self, clause: tuple[int, ...], as_indicator: bool) -> Iterator[Switched]:
-        """With `as_indicator`, a clause of one literal and one row stays an indicator constraint. Raises NotClosed."""
+        """Yield the rows that encode a clause, or raise NotClosed.
+
+        With `as_indicator`, a clause of one literal and one row stays an indicator constraint.
+        """
         atoms = [self.system.atoms[atom] for atom in clause]
         if len(atoms) == 1 and isinstance(atoms[0], Row) and atoms[0].signs in (signs.LE, signs.EQ):
             yield Switched(atoms[0])

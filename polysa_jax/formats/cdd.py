@@ -1,4 +1,4 @@
-"""cddlib's `.ine` (rows `b - A x >= 0`) and `.ext` (points, rays and lines)."""
+"""This module reads and writes cddlib's `.ine` (rows `b - A x >= 0`) and `.ext` (points, rays and lines)."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import Row, negated
 
 MAX_COLUMNS = 100_000
-"""A header alone could otherwise ask for more variables than fit in memory."""
+"""The columns are limited, since a header alone could ask for more variables than fit in memory."""
 _LINEARITY = ("linearity", "equality", "partial_enum", "partial_enumeration")
 _OF_POINTS = ("hull", "vertex_listing")
 """In older programs, these say that the rows are points. cddlib ignores them, so alone they leave that open."""
@@ -34,7 +34,7 @@ _REFUSED = {
     "bound": "cuts the polyhedron by its objective, which is not supported: add that as a row",
     "begin": "opens a second table, and a file may hold only one",
 }
-"""Options of cddlib, cdd+ and lrs that change which set a file stands for. The others only steer a run."""
+"""These options of cddlib, cdd+ and lrs change which set a file stands for. The others only steer a run."""
 _KEYWORDS = (
     *_LINEARITY,
     *_REFUSED,
@@ -70,7 +70,7 @@ def _words(line: str) -> Iterator[str]:
 
 
 def _sections(text: str) -> tuple[_Lines, _Lines, _Lines]:
-    """The lines before `begin`, between that and `end`, and after it, without comments."""
+    """Return the lines before `begin`, between that and `end`, and after it, without comments."""
     begin = re.compile(r"^[^\S\n]*begin(?!\S)", re.IGNORECASE | re.MULTILINE).search(text)
     end = begin and re.compile(r"^[^\S\n]*end(?!\S)", re.IGNORECASE | re.MULTILINE).search(text, begin.end())
     if begin is None or end is None:
@@ -85,7 +85,7 @@ def _sections(text: str) -> tuple[_Lines, _Lines, _Lines]:
 
 
 def _options(lines: _Lines, after_end: bool, footprint: Footprint) -> list[_TrailingOption]:
-    """Each option with the numbers that follow it, on its own line or on later ones. Free text gets no keyword."""
+    """List each option with the numbers after it, on its own line or on later ones. Free text gets no keyword."""
     found: list[_TrailingOption] = []
     for number, line in lines:
         footprint.expect(words=len(line))
@@ -104,7 +104,7 @@ def _options(lines: _Lines, after_end: bool, footprint: Footprint) -> list[_Trai
 
 
 def _stands_out(words: Sequence[str], at: int, after_end: bool) -> bool:
-    """Whether a word among other text is an option. A title may hold any word, as in `the hull of 3 points`."""
+    """Say whether a word among other text is an option. A title may hold any word, as in `the hull of 3 points`."""
     word, has_numbers = words[at], at + 1 < len(words) and bool(_NUMERIC.match(words[at + 1]))
     if word.endswith("-representation"):
         return True
@@ -126,7 +126,7 @@ def _linear(entries: Sequence[_Word], variables: Sequence[Variable], footprint: 
 def _rows(
     words: Iterator[_Word], variables: Sequence[Variable], footprint: Footprint
 ) -> tuple[list[tuple[int, Linear]], int]:
-    """Each whole row with its line, and how many numbers there were in all. Zeros are not kept."""
+    """Return each whole row with its line, and how many numbers there were in all. Zeros are not kept."""
     rows, width = [], len(variables) + 1
     while len(entries := list(itertools.islice(words, width))) == width:
         rows.append((entries[0][0], row := _linear(entries, variables, footprint)))
@@ -155,7 +155,10 @@ def _lists_points(options: Sequence[_TrailingOption], by_default: bool) -> bool:
 
 
 def _hull(rows: Sequence[tuple[int, Linear]], linear: set[int], variables: list[Variable], budget: Budget) -> Problem:
-    """A row that starts with 0 is a ray, or under `linearity` a line. Without any point, they start at the origin."""
+    """Return the convex hull of a V-representation.
+
+    A row that starts with 0 is a ray, or under `linearity` a line. Without any point, they start at the origin.
+    """
     from polysa_jax.polyhedra.hull import hull_problem
 
     points: list[list[Rational]] = []
@@ -174,7 +177,7 @@ def _hull(rows: Sequence[tuple[int, Linear]], linear: set[int], variables: list[
 
 
 def parse(text: str, is_ext: bool = False, time_limit: float | None = None) -> Problem:
-    """The rows of an `.ext` file are points unless it says otherwise. Their hull may raise LimitReached."""
+    """Read a cddlib file. An `.ext` file lists points unless it says otherwise, whose hull may raise LimitReached."""
     budget = Budget(time_limit)
     footprint, (before, inside, after) = Footprint(text), _sections(text)
     options = [*_options(before, False, footprint), *_options(after, True, footprint)]
@@ -229,7 +232,7 @@ def _table(kind: str, rows: Sequence[Sequence[Any]], width: int, linear: Sequenc
 
 
 def unparse(problem: Problem) -> str:
-    """The format has room for one objective, so only the first is written."""
+    """Write a problem as `.ine` text. The format has room for one objective, so only the first is written."""
     problem = problem.lifted()
     if any(objective.has_terms for objective in problem.objectives[:1]):
         raise InputError(".ine holds no piecewise objective; write .lp or .csp")

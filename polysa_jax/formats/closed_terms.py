@@ -1,4 +1,4 @@
-"""Terms with strict conditions, such as a fixed charge, in a form that LP and MPS can hold.
+"""This module gives terms with strict conditions, such as a fixed charge, a form that LP and MPS can hold.
 
 Where only an upper limit on a term matters, a case may also claim its boundary if its value there is no lower than the
 true one: no solution gains by that. The same goes for a lower limit, the other way round.
@@ -18,11 +18,11 @@ from polysa_jax.model.problem import Problem
 from polysa_jax.model.terms import CHOSEN, Form, Term, range_of, with_inner_variables, within_bounds
 
 _MOST_NODES = 16
-"""A condition is rewritten as a tree, which can be exponentially larger than its shared parts."""
+"""A condition with more nodes stays as it is, since rewriting makes a tree, which can be exponentially larger."""
 
 
 def _uses(problem: Problem) -> dict[Term, int]:
-    """For each term, `LT` if only upper limits on it matter, `GT` if only lower ones, and else both."""
+    """Map each term to `LT` if only upper limits on it matter, to `GT` if only lower ones do, and else to both."""
     uses: dict[Term, int] = {}
 
     def note(expression: Expression, side: int) -> None:
@@ -51,7 +51,7 @@ def _uses(problem: Problem) -> dict[Term, int]:
 
 
 def _along(expression: Linear, boundary: Linear) -> Iterator[Linear]:
-    """Expressions that equal this one wherever `boundary` is 0, each without one of their common variables."""
+    """Yield expressions that equal this one wherever `boundary` is 0, each without one of their common variables."""
     yield expression
     for variable, rate in boundary.terms.items():
         if rate and expression.terms.get(variable):
@@ -59,7 +59,7 @@ def _along(expression: Linear, boundary: Linear) -> Iterator[Linear]:
 
 
 def _excludes(condition: Formula, boundary: Linear) -> bool:
-    """Whether the condition plainly fails wherever `boundary` is 0."""
+    """Say whether the condition plainly fails wherever `boundary` is 0."""
     parts = condition.parts if isinstance(condition, And) else (condition,)
     return any(
         form.is_constant and not signs.sign_of(form.constant) & part.signs
@@ -71,7 +71,7 @@ def _excludes(condition: Formula, boundary: Linear) -> bool:
 
 def _closed(term: Term, side: int) -> Term:
     def may_claim(value: Linear, boundary: Linear) -> bool:
-        """Whether no case that can hold on the boundary has a worse value there."""
+        """Say whether no case that can hold on the boundary has a worse value there."""
         cases = zip(term.conditions, term.values, strict=True)
         others = (other for condition, other in cases if not _excludes(condition, boundary))
         margins = (cast(Linear, value - other if side == signs.LT else other - value) for other in others)
@@ -96,7 +96,7 @@ def _closed(term: Term, side: int) -> Term:
 
 
 def closed_form(problem: Problem) -> Form:
-    """For `problem.lifted`. The cases of a term may then overlap, with different values."""
+    """Return the form for `problem.lifted` that closes conditions. A term's cases may then overlap and disagree."""
     uses = _uses(problem) if problem.has_terms else {}
 
     @functools.cache

@@ -1,4 +1,4 @@
-"""gzip, bzip2 and xz: known by their first bytes when read, and by the extension when written."""
+"""This module handles gzip, bzip2 and xz. It knows them by their first bytes to read, and by extension to write."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def without_suffix(name: str) -> str:
 
 
 def packing(file: IO[bytes], name: str) -> contextlib.AbstractContextManager[IO[bytes]]:
-    """Compresses what is written to the file, if its name asks for that."""
+    """Return a context that compresses what is written to the file, if its name asks for that."""
     if (suffix := _suffix(name)) == ".gz":  # without the name, which may be a temporary one
         return cast(IO[bytes], importlib.import_module("gzip").GzipFile("", "wb", fileobj=file))
     return importlib.import_module(_MODULES[suffix]).open(file, "wb") if suffix else contextlib.nullcontext(file)
@@ -41,7 +41,7 @@ def packing(file: IO[bytes], name: str) -> contextlib.AbstractContextManager[IO[
 
 @contextlib.contextmanager
 def unpacking(file: IO[bytes]) -> Iterator[IO[bytes]]:
-    """What a compressed file holds, from its start; any other file as it is."""
+    """Yield the content of a compressed file from its start, or any other file as it is."""
     file.seek(0)
     start = file.read(_LONGEST_MARK)
     file.seek(0)

@@ -1,4 +1,4 @@
-"""`.csp`: the papers' notation, one statement a line."""
+"""This module reads `.csp`, which is the papers' notation with one statement a line."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ _LONG_STATEMENT = 1 << 12
 
 
 def _code(line: str) -> str:
-    """A line without its comment."""
+    """Return a line without its comment."""
     if "#" in line:
         line = re.match(r'(?:[^"#]+|"(?:\\.|[^"\\])*+"?)*+', line)[0]  # type: ignore[index]
     return line.rstrip()
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
-    """Numbered lines without their comments. A backslash at the end continues a line."""
+    """Yield each statement with its line number and without comments. A backslash at the end continues a line."""
     pending: list[str] = []
     for number, line in itertools.chain(numbered_lines(text), [(text.count("\n") + 2, "")]):
         if (code := _code(line)).endswith("\\"):
@@ -42,19 +42,19 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
 
 
 def constraint_lines(text: str) -> Iterator[tuple[int, str]]:
-    """The statements that are neither declarations nor objectives, each with its first line. They are not parsed."""
+    """Yield the statements that are neither declarations nor objectives, unparsed, each with its first line."""
     return (one for one in _statements(text) if not _DECLARATION.match(one[1]) and not _GOAL.match(one[1]))
 
 
 def without_statement(text: str, line: int) -> str:
-    """The text without the statement that starts on this line, and without the lines that continue it."""
+    """Return the text without the statement that starts on this line, and without the lines that continue it."""
     lines = text.split("\n")
     end = next((at for at in range(line, len(lines)) if not _code(lines[at - 1]).endswith("\\")), len(lines))
     return "\n".join(lines[: line - 1] + lines[end:])
 
 
 def objective(text: str, problem: Problem) -> Linear:
-    """One linear expression over the problem's variables."""
+    """Parse one linear expression over the problem's variables."""
     parsed = parse(f"minimize {text}", problem.variables)
     if parsed.constraints or len(parsed.objectives) > 1 or len(parsed.variables) > len(problem.variables):
         raise InputError("this takes one expression, and no further statements")
@@ -62,14 +62,14 @@ def objective(text: str, problem: Problem) -> Linear:
 
 
 def parse(text: str, variables: Iterable[Variable] = (), *, relax: bool = False) -> Problem:
-    """`variables` count as declared."""
+    """Parse the text of a `.csp` file, in which `variables` count as declared already."""
     return parse_with_lines(text, variables, relax=relax)[0]
 
 
 def parse_with_lines(
     text: str, variables: Iterable[Variable] = (), *, relax: bool = False
 ) -> tuple[Problem, dict[str, int]]:
-    """The problem, and the line on which the text declares each variable."""
+    """Return the problem, and the line on which the text declares each variable."""
     footprint, declared = Footprint(text), Declarations(variables)
     footprint.expect(coefficients=2 * (text.count(" + ") + text.count(" - ")), comparisons=text.count("= "))
 

@@ -1,6 +1,6 @@
-"""A recursive descent parser for one `.csp` statement, which builds the model as it goes.
+"""This module parses one `.csp` statement by recursive descent, and builds the model as it goes.
 
-    statement    "var" name {"," name} [type] [domain [type]] | goal [":"] sum | [name ":"] disjunction
+    statement    "var" name {"," name} [type] [domain [type]] | sense [":"] sum | [name ":"] disjunction
     domain       "in" ("[" | "(") end "," end ("]" | ")")
     disjunction  conjunction {"or" conjunction}
     conjunction  negation {"and" negation}
@@ -46,10 +46,10 @@ from polysa_jax.model.tables import Table
 from polysa_jax.model.terms import LARGEST, SMALLEST
 
 MAX_NESTING = 1000
-"""No person writes deeper parentheses."""
+"""Parentheses may nest this deep, which is more than any person writes."""
 TABLES = ("piecewise", "interp")
 _COMPARISONS_OF_A_POINT = 8
-"""A piece of a table has two ends and a line, as written and as lowered."""
+"""A point of a table counts as this many comparisons: a piece has two ends and a line, as written and as lowered."""
 _CALLED = frozenset([*FUNCTIONS, *TABLES, "max", "min", "where"])
 """These words name functions before a parenthesis, and variables elsewhere."""
 _TRUTHS = {"true": TRUE, "false": FALSE}
@@ -70,7 +70,10 @@ def _rational(value: Any, role: str) -> Rational:
 
 
 def _logical(value: Any) -> Formula:
-    """A file declares no Booleans, but an objective for some other problem may have that problem's."""
+    """Return the value as a formula, or raise InputError.
+
+    A file declares no Booleans, but an objective for some other problem may have that problem's.
+    """
     if isinstance(value, Formula):
         return value
     if isinstance(value, Linear) and value.is_boolean:
@@ -79,7 +82,7 @@ def _logical(value: Any) -> Formula:
 
 
 class Declarations:
-    """The variables that the statements of one text share."""
+    """`Declarations` holds the variables that the statements of one text share."""
 
     def __init__(self, variables: Iterable[Variable]) -> None:
         self.by_name = {variable.name: variable for variable in variables}
@@ -88,13 +91,13 @@ class Declarations:
 
 
 class StatementParser(Tokens):
-    """Each method reads the rule of its name from the tokens that come next."""
+    """A `StatementParser` has a method for each rule of the grammar, which reads it from the tokens that come next."""
 
     def __init__(self, statement: str, declared: Declarations, footprint: Footprint) -> None:
         super().__init__(statement)
         self.declared, self.footprint, self.has_negation = declared, footprint, False
         self.groups: dict[int, tuple[Any, int]] = {}
-        """By its first token, each parenthesis or call has its value and the place of the token after it."""
+        """This maps the first token of each parenthesis or call to its value and the place of the token after it."""
         if "(" in statement:
             self._parse_groups()
 
@@ -143,7 +146,7 @@ class StatementParser(Tokens):
         return names
 
     def type(self) -> list[str]:
-        """`integer` is no reserved word, so it may also be a variable's name."""
+        """Read the type's word if one comes next. `integer` is not reserved, so it may also be a variable's name."""
         return [self.name()] if is_name(self.tokens[self.at]) else []
 
     def domain(self, name: str) -> list[Rational | None]:
@@ -287,7 +290,7 @@ class StatementParser(Tokens):
                 return left
 
     def _counted(self, expression: Expression) -> Expression:
-        """Products and powers can make long numbers from short ones."""
+        """Count the expression's digits in the footprint, since products and powers can make long numbers."""
         if isinstance(expression, Linear):
             self.footprint.add_digits((expression.constant, *expression.terms.values()))
         return expression
@@ -340,7 +343,10 @@ class StatementParser(Tokens):
         return self._counted_term(extremum(LARGEST if function == "max" else SMALLEST, values), values)
 
     def _before(self, closer: str, value: Any) -> Any:
-        """A syntax error explains more than a complaint about the value that it cut short."""
+        """Return the value if `closer` comes next.
+
+        Otherwise raise a syntax error, which explains more than a complaint about the value that it cut short.
+        """
         if self.tokens[self.at] != closer:
             raise self.syntax_error()
         return value
@@ -359,14 +365,14 @@ class StatementParser(Tokens):
         return items, commas
 
     def numbers(self) -> list[Rational]:
-        """`[0,2,5]` has one reading, but `[0, 2,5]` has two."""
+        """Read a list of numbers. `[0,2,5]` has one reading, but `[0, 2,5]` has two and is refused."""
         _, (items, commas), _ = self.take("["), self.sums(), self.take("]")
         if any(self.statement[self.offsets[comma] + 1].isspace() for comma in commas):
             self.refuse_decimal_commas(commas)
         return [_rational(item, "entry") for item in items]
 
     def table(self, word: str) -> Linear:
-        """`interp` may have a third list, with its values beyond the two ends."""
+        """Read the arguments of a table. `interp` may have a third list, with its values beyond the two ends."""
         is_level, argument, _, xs, others = word.lower() == "interp", self.sum(), self.take(","), self.numbers(), []
         while self.skips(","):
             others.append(self.numbers())

@@ -1,4 +1,4 @@
-"""The tokens of one `.csp` statement, and the syntax errors that point at them."""
+"""This module splits one `.csp` statement into tokens, and makes the syntax errors that point at them."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ _WORDS = {
 }
 KEYWORDS = _WORDS | {"∈": "in", "∨": "or", "|": "or", "||": "or", "∧": "and", "&": "and", "&&": "and"}
 KEYWORDS |= {"¬": "not", "∞": "inf"}
-"""Each spelling, in lower case, has the usual one as its value."""
+"""This maps each spelling of a keyword, in lower case, to the usual one."""
 _LONGEST_SHOWN_NUMBER = 20
 _DIGITS = frozenset("0123456789")
 _TOKEN = re.compile(
@@ -61,7 +61,7 @@ def unquoted(token: str) -> str:
 
 
 class Tokens:
-    """A cursor over the tokens of a statement. `at` is the place of the next one."""
+    """`Tokens` is a cursor over the tokens of a statement. `at` is the place of the next one."""
 
     def __init__(self, statement: str) -> None:
         self.statement, self.at = statement, 0
@@ -69,21 +69,21 @@ class Tokens:
         self.tokens += (END, END)  # the parser looks one token ahead
 
     def take(self, *wanted: str) -> str:
-        """Pass the next token, which must be one of these."""
+        """Consume the next token, which must be one of these."""
         if (token := self.tokens[self.at]) not in wanted:
             raise self.syntax_error()
         self.at += 1
         return token
 
     def skips(self, word: str) -> bool:
-        """Pass the next token if it is this keyword or mark, and say whether it was."""
+        """Consume the next token if it is this keyword or mark, and say whether it was."""
         token = self.tokens[self.at]
         if is_there := token == word or KEYWORDS.get(token.lower()) == word:
             self.at += 1
         return is_there
 
     def name(self) -> str:
-        """Pass the next token, which must be a name, and return it as it is spelled."""
+        """Consume the next token, which must be a name, and return it as it is spelled."""
         if not is_name(token := self.tokens[self.at]):
             raise self.syntax_error()
         self.at += 1
@@ -91,7 +91,7 @@ class Tokens:
 
     @functools.cached_property
     def offsets(self) -> list[int]:
-        """This lists where each token starts. Few statements need that, and it takes longer than finding them."""
+        """List where each token starts. Few statements need that, and it takes longer than finding the tokens."""
         return [match.start(1) for match in _TOKEN.finditer(self.statement)]
 
     def refuse_decimal_commas(self, commas: Iterable[int]) -> None:

@@ -1,4 +1,4 @@
-"""Writes `.csp`, clause by clause."""
+"""This module writes `.csp`, clause by clause."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from polysa_jax.model.system import Atom, Row
 
 
 def _with_whole_tables(problem: Problem) -> tuple[Problem, dict[str, str]]:
-    """The problem with a plain variable for each table of a linear expression, and each such variable's text."""
+    """Return the problem with a plain variable for each table of a linear expression, and each such variable's text."""
     texts: dict[str, str] = {}
 
     def stand_in(variable: Variable) -> Variable:
@@ -47,7 +47,10 @@ def _with_whole_tables(problem: Problem) -> tuple[Problem, dict[str, str]]:
 
 
 def unparse(whole: Problem) -> str:
-    """A Boolean becomes a variable that is 0 or 1. A table stays one, and other terms become their cases."""
+    """Write a problem as `.csp` text.
+
+    A Boolean becomes a variable that is 0 or 1. A table stays a table, and other terms become their cases.
+    """
     if len(whole.objectives) > 1 and any(objective.independent for objective in whole.objectives):
         raise InputError(".csp ranks its objectives, and cannot hold those of :opt.priority box; write .smt2")
     problem, tables = _with_whole_tables(whole)
@@ -61,7 +64,7 @@ def unparse(whole: Problem) -> str:
         return tables.get(name) or name_text(name)
 
     def plain(expression: Any) -> Any:
-        """With its helpers as ordinary variables. One whose term cancels has no column."""
+        """Make the expression's auxiliary variables ordinary ones. One whose term cancels has no column, and goes."""
         if isinstance(expression, Nonlinear):
             return Nonlinear(expression.operator, tuple(map(plain, expression.arguments)))
         terms = {renamed[one]: value for one, value in expression.terms.items() if one in renamed}

@@ -1,4 +1,4 @@
-"""Picks a reader or a writer by a file's extension, or by its content."""
+"""This module picks a reader or a writer by a file's extension, or by its content."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def extension_of(path: str | os.PathLike[str]) -> str:
 
 
 def format_of(text: str, name: str | None = None, path: str | os.PathLike[str] = "") -> str:
-    """The format that is named; else the one that the extension, or failing that the text, points to."""
+    """Return the format that is named, or else the one that the extension, or failing that the text, points to."""
     kind = (name or extension_of(path)).lower().lstrip(".")
     kind = _ALIASES.get(kind, kind)
     if kind in _READERS:
@@ -74,7 +74,7 @@ def parse(text: str, format: str | None = None, *, relax: bool = False, time_lim
 
 
 def require_content(text: str) -> str:
-    """An empty file is more often a failed download or export than a problem without constraints."""
+    """Raise InputError for empty text, which is more often a failed download or export than a problem."""
     if not text.strip():
         raise InputError("the input is empty")
     return text
@@ -117,6 +117,10 @@ def unparse(problem: Problem, format: str) -> str:
 
 def write(problem: Problem, path: str | os.PathLike[str], format: str | None = None) -> None:
     """Write a problem to a file.
+
+    Names change where the format needs it. In SMT-LIB, a bar or a backslash becomes `_`, and a built-in name, or one
+    that starts with `@` or `.`, gains a `_`. In LP, a name that starts with `e` gains a `_`, and letters are written in
+    ASCII.
 
     Args:
         problem: The problem.

@@ -1,4 +1,4 @@
-"""An estimate of the memory that a problem takes once it is read and lowered, so that a reader can stop in time.
+"""This module estimates the memory that a problem takes once read and lowered, so that a reader can stop in time.
 
 The estimate counts things, not the process's real size, so a file is accepted on every machine or on none.
 """
@@ -11,12 +11,12 @@ from polysa_jax.model.errors import InputError
 from polysa_jax.model.numbers import Rational, bit_size, parse_number
 
 MAX_FOOTPRINT = 3 << 30
-"""This leaves a quarter of 4 GB to the interpreter, and to the estimate's error."""
+"""This limit leaves a quarter of 4 GB to the interpreter, and to the estimate's error."""
 
-# Bytes for each, rounded up from the `reading` section of experiments/benchmark.py.
+# Each of these takes so many bytes, rounded up from the `reading` section of experiments/benchmark.py.
 _VARIABLE, _COMPARISON, _COEFFICIENT, _TERM, _WORD, _NUMBER = 500, 1300, 150, 500, 100, 250
 _COPIES = 4
-"""Of a long number: as read, moved to one side, in the lowered row, and negated."""
+"""A long number is held this many times: as read, moved to one side, in the lowered row, and negated."""
 _SHORT_BITS = 256
 """A number up to this size is covered by the fixed cost of its coefficient."""
 _REMEMBERED_NUMBERS = 1 << 16
@@ -42,20 +42,23 @@ class Footprint:
     def add(
         self, *, variables: int = 0, comparisons: int = 0, coefficients: int = 0, terms: int = 0, words: int = 0
     ) -> None:
-        """`terms` are subterms that a reader keeps as objects, and `words` those that it keeps as text."""
+        """Count these things, or raise TooLarge.
+
+        `terms` are subterms kept as objects, and `words` those kept as text.
+        """
         parts = variables * _VARIABLE + comparisons * _COMPARISON + coefficients * _COEFFICIENT
         self.used += parts + terms * _TERM + words * _WORD
         if self.used > MAX_FOOTPRINT:
             raise TooLarge.of_problem()
 
     def expect(self, **counts: int) -> None:
-        """Refuse at once what is sure to come, without counting it yet."""
+        """Raise TooLarge now if what is sure to come would pass the limit, without counting it yet."""
         before = self.used
         self.add(**counts)
         self.used = before
 
     def add_digits(self, numbers: Iterable[Rational]) -> None:
-        """A few characters, such as `1e9999`, can spell a number of thousands of bytes."""
+        """Count the digits of long numbers. A few characters, such as `1e9999`, can spell thousands of bytes."""
         for value in numbers:
             if (bits := bit_size(value)) > _SHORT_BITS:
                 self.used += bits * _COPIES // 8

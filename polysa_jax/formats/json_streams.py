@@ -1,4 +1,4 @@
-"""A JSON object in which one member is a long list, read and written an entry at a time."""
+"""This module reads and writes a JSON object in which one member is a long list, an entry at a time."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from typing import IO, Any
 from polysa_jax.model.errors import InputError, shorten
 
 MAX_VALUE = 256 << 20
-"""In characters. Each entry of the list, and each other member, is held whole."""
+"""One value may have this many characters, since each entry of the list, and each other member, is held whole."""
 _LONGEST_TOKEN = 16
 """An error this near the end of what has been read may only mean that the rest is still to come."""
 _SPACE = re.compile(r"[ \t\r\n\ufeff\x1a]*")
 
 
 def _members(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Two readers of a file must not see different things in it."""
+    """Make an object's dictionary, and refuse a repeated name, which two readers could take differently."""
     if len(members := dict(pairs)) < len(pairs):
         raise ValueError("an object has two members of the same name")
     return members
@@ -34,7 +34,10 @@ class _JsonScanner:
         return InputError(f"this is not valid JSON: {shorten(cause, 100)}", self.line + self.text.count("\n", 0, at))
 
     def read_on(self) -> bool:
-        """At least double the text that is left, so that a long value is not parsed too often. False at the end."""
+        """Read more text, and say whether there was any.
+
+        What is left at least doubles, so that a long value is not parsed too often.
+        """
         parts, wanted = [self.text[self.at :]], len(self.text) - self.at
         if wanted > MAX_VALUE:
             raise InputError(f"one value is past the limit of {MAX_VALUE >> 20} MiB")
@@ -47,7 +50,7 @@ class _JsonScanner:
         return len(parts) > 1
 
     def peek(self) -> str:
-        """The next character that is no space, or nothing at the end."""
+        """Return the next character that is no space, or an empty string at the end."""
         while (at := _SPACE.match(self.text, self.at).end()) == len(self.text):  # type: ignore[union-attr]
             self.at = at
             if not self.read_on():
@@ -80,7 +83,7 @@ class _JsonScanner:
                     return found
 
     def items(self, brackets: str) -> Iterator[None]:
-        """Stops before each item of a list or an object, for the caller to take it."""
+        """Yield before each item of a list or an object, for the caller to take it."""
         self.take(brackets[0])
         if self.peek() == brackets[1]:
             self.at += 1
@@ -90,7 +93,7 @@ class _JsonScanner:
             yield
 
     def names(self) -> Iterator[str]:
-        """Those of an object's members. The caller takes each value."""
+        """Yield the names of an object's members. The caller takes each value."""
         for _ in self.items("{}"):
             if not isinstance(name := self.value(), str):
                 raise self.error("expected a name in quotes", self.at)
@@ -108,7 +111,7 @@ def _entries(chunks: Callable[[], Iterable[str]], listed: str) -> Iterator[Any]:
 
 
 def read(chunks: Callable[[], Iterable[str]], listed: str) -> Any:
-    """The data, with an iterator for the member `listed`. That reads the text again, so any order will do."""
+    """Return the data, with an iterator for the member `listed`. That reads the text again, so any order will do."""
     scanner, data = _JsonScanner(chunks()), {}
     if scanner.peek() != "{":
         return scanner.value()
@@ -133,7 +136,7 @@ def write(
     each: Callable[[Callable[[Any], None]], None] | None,
     most: int,
 ) -> None:
-    """The members of `head`, and then a line for each entry that `each` hands over. It stops at `most` bytes."""
+    """Write the members of `head`, and then a line for each entry that `each` hands over, up to `most` bytes."""
     size, separator = 0, ""
 
     def put(text: str) -> None:

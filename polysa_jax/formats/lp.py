@@ -1,4 +1,4 @@
-"""The CPLEX LP format, with what Gurobi, GLPK and OR-Tools add to it."""
+"""This module reads the CPLEX LP format, with what Gurobi, GLPK and OR-Tools add to it."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class _LpReader(Phrases):
         return limits
 
     def arrow_length(self) -> int:
-        """The tokens of the arrow that comes next, if any. `<-` is two, since `x <-3` has the same characters."""
+        """Count the tokens of the arrow that comes next, if any. `<-` is two, since `x <-3` has the same characters."""
         return 1 if self.next.kind == "arrow" else 2 if self.next.text == "<" and self.peek(1).text == "-" else 0
 
     def constraint(self) -> None:
@@ -89,7 +89,7 @@ class _LpReader(Phrases):
             program.semicontinuous.setdefault(name, self.last.line)
 
     def starts_set(self) -> bool:
-        """Whether `S1 ::` comes next, with or without a label."""
+        """Say whether `S1 ::` comes next, with or without a label."""
         kinds = [self.peek(distance).kind for distance in (1, 2, 3)]
         return kinds[:2] == ["colon", "colon"] or kinds == ["colon", "name", "colon"]
 
@@ -146,7 +146,10 @@ class _LpReader(Phrases):
         self.points(graph)
 
     def drop_table_marks(self) -> None:
-        """Gurobi writes `__pwl(x)` in the objective where `x` has a table. That is no variable, but takes its place."""
+        """Remove the `__pwl(x)` that Gurobi writes in the objective where `x` has a table.
+
+        The mark is no variable, but `x` takes its place in the order of the columns.
+        """
         program = self.program
         marks = {mark: name for name in program.tables if (mark := f"__pwl({name})") in program.bounds}
         for mark, name in marks.items():

@@ -1,4 +1,4 @@
-"""The phrases that an LP file's sections share: labels, sums, relations and limits."""
+"""This module reads the phrases that an LP file's sections share: labels, sums, relations and limits."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _RELATIONS = {
 
 
 class Phrases:
-    """Each method reads one phrase from the tokens that come next."""
+    """`Phrases` has a method for each phrase, which reads it from the tokens that come next."""
 
     def __init__(self, text: str, program: Program) -> None:
         self.scanner, self.program, self.footprint = Scanner(text), program, program.footprint
@@ -30,7 +30,7 @@ class Phrases:
         self.last = self.next = next(self.coming)
 
     def peek(self, distance: int) -> Token:
-        """The token so far past `next`."""
+        """Return the token that is `distance` past `next`."""
         while len(self.ahead) < distance:
             self.ahead.append(next(self.coming))
         return self.ahead[distance - 1] if distance else self.next
@@ -64,11 +64,11 @@ class Phrases:
         return _MINUS_ONE if negative else ONE
 
     def relation(self) -> int:
-        """The format has no strict relations: `<` means `<=`."""
+        """Read a relation. The format has no strict ones, so `<` means `<=`."""
         return _RELATIONS[self.take("relation", "<=, >= or =")]
 
     def limit_end(self, distance: int) -> int | None:
-        """If a number or an infinity, with or without a sign, starts there: the distance just past it."""
+        """Return the distance just past the signed number or infinity that starts at `distance`, or else None."""
         if (token := self.peek(distance)).kind == "sign":
             token = self.peek(distance := distance + 1)
         return distance + 1 if token.kind == "number" or token.text.lower() in INFINITE_WORDS else None
@@ -81,7 +81,7 @@ class Phrases:
         return -value if negative else value
 
     def leading_limit(self) -> list[tuple[int, Rational | float]]:
-        """The `2 <=` of `2 <= x`, seen from the expression's side."""
+        """Read the `2 <=` of `2 <= x` if there is one, and return it as seen from the expression's side."""
         if self.next.kind == "terms" or (end := self.limit_end(0)) is None or self.peek(end).kind != "relation":
             return []
         if self.peek(end - 1).kind == "name" and (after := self.limit_end(end + 1)) is not None:

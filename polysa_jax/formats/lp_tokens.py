@@ -1,4 +1,4 @@
-"""The words of an LP file, with its section headers and the comments that carry meaning."""
+"""This module splits an LP file into tokens, and finds its section headers and the comments that carry meaning."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _GUROBI_TOKEN = re.compile(
     rf"(?P<comma>[0-9.]*+,[0-9][0-9,.]*+(?!\S))|(?P<number>{_NUMBER}(?![^\s:]))|(?P<arrow><?->(?!\S))"
     rf"|(?P<relation>{_RELATION})|(?P<sign>{_SIGN})|(?P<colon>:)|(?P<other>[\[\]*^](?!\S))|(?P<name>[^\s:]+)"
 )
-"""Gurobi writes names as they are, and so needs spaces around every operator."""
+"""This pattern is for Gurobi, which writes names as they are, and so needs spaces around every operator."""
 _TERM, _GUROBI_TERM = (
     re.compile(rf"({_SIGN}?)\s*+((?>{_NUMBER}){gap})?\s*+(?!(?i:inf))([^\W\d]{rest})\s*+(?!:)")
     for gap, rest in (("", _REST_OF_NAME), (r"(?=\s)", r"[^\s:]*+"))
@@ -42,7 +42,7 @@ _FUNCTION_TOKEN = re.compile(
     rf"(?P<number>{_NUMBER})|(?P<open>\()|{_PUNCTUATION}"
     rf"|(?P<name>(?:(?<==)|(?<==\s))\w+|(?:{_INDEX}|(?![(),]){_LETTER})++)|(?P<other>\S)"
 )
-"""For the sections with functions and points, where parentheses and commas are punctuation, unless in an index."""
+"""This pattern is for functions and points, where parentheses and commas are punctuation, unless in an index."""
 _GUROBI_FUNCTION_TOKEN = re.compile(
     rf"(?P<number>{_NUMBER}(?![^\s:,)]))|(?P<open>\((?!\S)|\((?={_SIGN}?{_NUMBER}\s*,))|{_PUNCTUATION}"
     r"|(?P<name>[^\s:]+)"
@@ -67,7 +67,7 @@ _HEADERS = {
     "end": r"end",
 }
 LISTS = ("integer", "binary", "semi_integer", "semi_continuous")
-"""The sections that only name variables."""
+"""These sections only name variables."""
 _HEADER = re.compile(
     rf"(?P<indent>\s*+)(?:{'|'.join(f'(?P<{kind}>{words})' for kind, words in _HEADERS.items())})"
     r"(?:\s*:\s*$|(?=\s|$)(?!\s*[:<>=]|\s+free\s*$))",
@@ -77,7 +77,7 @@ _MULTIPLE = re.compile(r"\s+multi-objectives?\b", re.IGNORECASE)
 _STARTS_A_LIST = re.compile(
     rf"\s+(?:{_SIGN}?\s*(?:{_NUMBER}|inf|infinity)\s*(?:{_RELATION})\s*)?(?![0-9.]){_LETTER}", re.IGNORECASE
 )
-"""What may follow `Bounds` or `General` on its line, and can follow no variable of that name."""
+"""This matches what may follow `Bounds` or `General` on its line, and can follow no variable of that name."""
 _COMPARISON = re.compile(rf"[\w\])]\s*+(?:{_RELATION})\s*+{_SIGN}?\s*+[\w.]")
 # An editor may have changed the spaces and the dash of these comments.
 _GUROBI_MARK = re.compile(r"LP\s+format\W+for\s+model\s+browsing", re.IGNORECASE)
@@ -95,7 +95,7 @@ class Token:
 
 
 class Scanner:
-    """Iterates over tokens. A header is one of kind `section`, and the last one is `end`."""
+    """A `Scanner` iterates over a file's tokens. A header has the kind `section`, and the last token the kind `end`."""
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -183,7 +183,7 @@ class Scanner:
             yield token
 
     def _require_nothing_more(self, lines: Iterator[tuple[int, str]]) -> None:
-        """Notes may follow `End`. A constraint or a section there would be lost without a word."""
+        """Raise InputError for a constraint or a section after `End`, which would be lost. Notes may stand there."""
         for number, whole in lines:
             line = whole.partition("\\")[0].rstrip()
             header = _HEADER.match(line)

@@ -1,4 +1,4 @@
-"""Writes CPLEX LP, with every number exact."""
+"""This module writes CPLEX LP, with every number exact."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from polysa_jax.model.numbers import ZERO, Rational
 from polysa_jax.model.problem import Problem
 
 _LINE_WIDTH = 120
-"""Well within the line length that readers of LP files accept."""
+"""This width is well within the line length that readers of LP files accept."""
 _KEYWORDS = re.compile(
     r"(max|min)(imi[sz]e|imum)?|st\.?|s\.t\.|subject|such|to|that|bounds?|free|end|gen(erals?|cons)?|g\.c\."
     r"|int(egers?)?|bin(ary|aries)?|semis?|sos[12]?|lazy|user|pwl(obj)?|scenario",
@@ -23,13 +23,13 @@ _KEYWORDS = re.compile(
 
 
 def _in_ascii(name: str) -> str:
-    """Letters lose their accents, and others are written as their code points: `é` as `e`, and `α` as `u03b1`."""
+    """Strip accents, and write other letters as code points, so that `é` becomes `e` and `α` becomes `u03b1`."""
     plain = (one for one in unicodedata.normalize("NFKD", name) if not unicodedata.combining(one))
     return "".join(one if one.isascii() or not one.isalnum() else f"u{ord(one):04x}" for one in plain)
 
 
 def _name(name: str, has_statements: bool) -> str:
-    """A name that begins like a number or an exponent, as `2nd`, `inflow` or `eels` does, is misread by some solver."""
+    """Make a name legal. Some solver misreads one that begins like a number or an exponent: `2nd`, `inflow`, `eels`."""
     name = re.sub(r"[^A-Za-z0-9_(),.]", "_", _in_ascii(name).replace("[", "(").replace("]", ")"))
     # Functions have punctuation, which a name may then hold only in an index that is too short to be cut off.
     if has_statements and not (re.fullmatch(r"([^(),]|\([^()]*\))*", name) and len(name) < LONGEST_NAME):
@@ -40,7 +40,7 @@ def _name(name: str, has_statements: bool) -> str:
 
 
 def _wrapped(phrases: Iterable[str]) -> str:
-    """Lines break only between the phrases."""
+    """Join the phrases into lines, which break only between phrases."""
     text = " ".join(phrase.replace(" ", "\0") for phrase in phrases)
     lines = textwrap.wrap(text, _LINE_WIDTH, subsequent_indent=" ", break_long_words=False, break_on_hyphens=False)
     return "\n".join(f" {line}" for line in lines).replace("\0", " ")
@@ -55,7 +55,7 @@ def _points(graph: Graph) -> Iterator[str]:
 
 
 def _rows(table: ProgramTable) -> Iterator[str]:
-    """The objective lists every variable, since a reader takes their order from there."""
+    """Yield the objective and the rows. The objective lists every variable, since readers take the order from there."""
     columns, (costs, *rows) = table.columns, table.rows
 
     def terms(pairs: Iterable[tuple[int, Rational]]) -> Iterator[str]:
@@ -82,7 +82,7 @@ def _general_constraint(label: str, statement: Function | Graph, names: dict[str
 
 
 def _sections(table: ProgramTable) -> dict[str, list[list[str]]]:
-    """The phrases of each entry of the sections that follow the bounds."""
+    """Return the phrases of each entry of the sections that follow the bounds."""
     columns, names = table.columns, table.names
     lists = {
         "Binaries": [one.name for one in columns if one.is_binary],

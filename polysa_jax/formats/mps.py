@@ -1,4 +1,4 @@
-"""MPS, in free or fixed columns."""
+"""This module reads MPS, in free or fixed columns."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ _QUOTES = "'\"‘’"
 _INTEGER_BOUNDS = ("LI", "UI", "BV", "SI")
 _SEMI_BOUNDS = ("SC", "SI")
 _PLAIN_BOUNDS = {"LI": "LO", "UI": "UP", "SC": "UP", "SI": "UP"}
-"""What each of these says of the variable's range."""
+"""Each of these types limits the variable's range as this plain type does."""
 _MAX_LINE = 1 << 20
 """A real line has a few fields, so a longer one is refused before it is split."""
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
@@ -59,14 +59,14 @@ class _MpsReader:
         self.in_integers = False
         self.marked_set: OrderedSet | None = None
         self.unbounded_integers: set[str] = set()
-        """The columns between integer markers that have no bound of their own. They are binary."""
+        """These columns stand between integer markers and have no bound of their own, so they are binary."""
         self.upper_kinds: dict[str, bool] = {}
-        """For each column with an upper bound, whether that is a semi-continuous one."""
+        """This says of each column with an upper bound whether that bound is a semi-continuous one."""
         self.footprint = self.program.footprint
         self.rows: dict[str, tuple[int, ProgramRow]] = {}
         self.statements = Statements(self.program, self.rows)
         self.values: dict[str, dict[str, tuple[int, Rational | float]]] = {"RHS": {}, "RANGES": {}}
-        """By row: the line and the number."""
+        """Each of these sections maps a row's name to the line and the number."""
         self.set_names: dict[str, str] = {}
         self.lower_given: set[str] = set()
         self.objective_name: str | None = None
@@ -108,7 +108,10 @@ class _MpsReader:
         return False
 
     def require_nothing_more(self, lines: Iterator[tuple[int, str]]) -> None:
-        """Notes may follow `ENDATA`. A section there, as some quadratic programs have, would be lost without a word."""
+        """Raise InputError for a section after `ENDATA`, as some quadratic programs have, since it would be lost.
+
+        Notes may stand there.
+        """
         for number, line in lines:
             words = line.upper().split(None, 2)
             if 0 < len(words) < 3 and words[0] in (*_SECTIONS, *_REFUSED) and words[0] not in ("NAME", "ENDATA"):
@@ -166,7 +169,7 @@ class _MpsReader:
             raise InputError(f"expected an MPS section such as NAME or ROWS, not {shorten(' '.join(fields))!r}")
 
     def declare(self, fields: list[str]) -> None:
-        """One of several objectives also has a priority, a weight, and an absolute and a relative tolerance."""
+        """Declare a row. One of several objectives also has a priority, a weight, and two tolerances."""
         kind = fields[0].upper()
         if kind not in _RELATIONS or len(fields) not in ((2, 6) if kind == "N" else (2,)):
             raise InputError(f"a row is a type (N, L, G or E) and a name, not {shorten(' '.join(fields))!r}")
@@ -188,7 +191,7 @@ class _MpsReader:
         return list(zip(fields[::2], fields[1::2], strict=True))
 
     def marker(self, fields: list[str]) -> None:
-        """A set's first marker may start with its type."""
+        """Read a marker that starts or ends integers or a set. A set's first marker may start with its type."""
         kind, names = fields[-1].upper().strip(_QUOTES), fields[:-2]
         if kind in ("INTORG", "INTEND"):
             self.in_integers = kind == "INTORG"
@@ -219,7 +222,7 @@ class _MpsReader:
         self.footprint.add(coefficients=len(fields) // 2)
 
     def in_first_set(self, name: str) -> bool:
-        """A file may offer several sets of right-hand sides, ranges or bounds; the first one counts."""
+        """Say whether this is the file's first set of right-hand sides, ranges or bounds, which alone counts."""
         return not name or self.set_names.setdefault(self.section, name) == name
 
     def row_values(self, fields: list[str]) -> None:
@@ -267,7 +270,7 @@ class _MpsReader:
             self.lower_given.add(column)
 
     def upper_bound(self, column: str, is_semi: bool, limit: Rational | float | None) -> None:
-        """Solvers differ on which of two upper bounds counts for a semi-continuous variable."""
+        """Note an upper bound's kind. Refuse two bounds on a semi-continuous variable, since solvers differ there."""
         earlier = self.program.bounds[self.program.column(column)][1]
         upper = None if limit is None or limit >= USUALLY_INFINITE else limit
         if self.upper_kinds.setdefault(column, is_semi) != is_semi and earlier != upper:
@@ -316,9 +319,10 @@ class _MpsReader:
 
 
 def parse(text: str, relax: bool = False) -> Problem:
-    """Only names with spaces need fixed columns, and they never pass as free format.
+    """Read MPS in free format, or failing that in fixed columns.
 
-    If both readings fail, the error is that of the one that got further.
+    Only names with spaces need fixed columns, and they never pass as free format. If both readings fail, the error is
+    that of the one that got further.
     """
     failures: list[tuple[int, InputError]] = []
     for split in (str.split, lambda line: _fixed_fields(line) or [line]):

@@ -1,4 +1,4 @@
-"""The sections that CPLEX and Gurobi add to MPS: sets, indicators, piecewise costs and general constraints."""
+"""This module reads what CPLEX and Gurobi add to MPS: sets, indicators, piecewise costs and general constraints."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from polysa_jax.model.errors import InputError, shorten
 
 SECTIONS = ("SOS", "INDICATORS", "PWLOBJ", "GENCONS")
 _INDICATORS = {"IF": (True, False), "OI": (False, True), "FF": (True, True)}
-"""If, only if, and both: whether the value implies the row, and whether it follows from the row."""
+"""The kinds mean if, only if, and both. Each says whether the value implies the row, and whether the row implies it."""
 _NUMERIC = re.compile(rf"[-+{MINUS_SIGNS}]?(\.?[0-9]|inf(inity)?$)", re.IGNORECASE)
 
 
@@ -30,20 +30,20 @@ def _unexpected(wanted: str, fields: list[str]) -> InputError:
 
 
 class Statements:
-    """A set or a general constraint has a line with its type, and then one for each of its entries."""
+    """`Statements` reads these sections. A set or a general constraint has a line for its type, and one per entry."""
 
     def __init__(self, program: Program, rows: Mapping[str, tuple[int, ProgramRow]]) -> None:
         self.program, self.rows, self.number = program, rows, program.footprint.number
         self.current: OrderedSet | Function | Graph | None = None
         self.indent = self.line = 0
-        """That of the line with the current one's type, and the number of the line that is being read."""
+        """`indent` is that of the current statement's first line, and `line` numbers the line that is being read."""
         self.is_weighted: bool | None = None
 
     def close(self) -> None:
         self.current = None
 
     def is_entry(self, section: str, word: str) -> bool:
-        """Whether a line that starts so belongs to the section, even if it looks like a header."""
+        """Say whether a line that starts so belongs to the section, even if it looks like a header."""
         is_type = word.upper() in (("S1", "S2") if section == "SOS" else FUNCTIONS if section == "GENCONS" else ())
         return is_type or word in self.program.bounds or ":" in word or bool(_NUMERIC.match(word))
 
@@ -67,7 +67,7 @@ class Statements:
             self.operand(self.current, fields)
 
     def starts_statement(self, section: str, fields: list[str], indent: int) -> bool:
-        """A column may have the name of a type. It is then told apart by being indented further."""
+        """Say whether the line starts a statement. A column that is named like a type must be indented further."""
         word = fields[0].upper()
         is_type = re.fullmatch("S[0-9]+", word) if section == "SOS" else word in (*FUNCTIONS, *NON_LINEAR)
         if self.current is None or not is_type or fields[0] not in self.program.bounds:
@@ -102,14 +102,14 @@ class Statements:
         self.program.tables[column].add(self.number(fields[1]), self.number(fields[2]), self.program.footprint)
 
     def ordered_set(self, fields: list[str]) -> OrderedSet:
-        """The word SOS may come before the name, and a priority for branching after it."""
+        """Start a set from its first line. The word SOS may precede the name, and a branching priority follow it."""
         names = fields[2:] if len(fields) > 2 and fields[1].upper() == "SOS" else fields[1:]
         if len(names) > 2:
             raise _unexpected("S1 or S2 and the name of a set", fields)
         return OrderedSet.of_type(names[0] if names else None, self.line, fields[0])
 
     def member(self, members: OrderedSet, fields: list[str]) -> None:
-        """Some tools repeat the set's name, and some join the column and its weight with a colon."""
+        """Add a member to the set. Some tools repeat the set's name, and some join column and weight with a colon."""
         if len(fields) == 3 and fields[0] == members.name:
             fields = fields[1:]
         if len(fields) == 1 and ":" in fields[0] and fields[0] not in self.program.bounds:

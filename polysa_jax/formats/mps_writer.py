@@ -1,4 +1,4 @@
-"""Writes free MPS, with every number exact."""
+"""This module writes free MPS, with every number exact."""
 
 from __future__ import annotations
 
@@ -32,7 +32,10 @@ def _entry(*fields: str, kind: str = "") -> str:
 
 
 def _columns(table: ProgramTable) -> Iterator[str]:
-    """A semi-integer column has no markers, since HiGHS would take it for a semi-continuous one. Its bound says it."""
+    """Yield the lines of the COLUMNS section.
+
+    A semi-integer column has no markers, since HiGHS would take it for a semi-continuous one. Its SI bound marks it.
+    """
     entries: list[dict[str, Rational]] = [{table.labels[0]: ZERO} for _ in table.columns]
     for label, row in zip(table.labels, table.rows, strict=True):
         for column, value in row.terms:
@@ -46,7 +49,7 @@ def _columns(table: ProgramTable) -> Iterator[str]:
 
 
 def _bounds(column: Column) -> Iterator[tuple[str, ...]]:
-    """The type of each, and any number."""
+    """Yield the type of each of the column's bounds, with its number if it has one."""
     _, lower, upper, integer, semicontinuous = column
     if column.is_binary and (lower, upper) == (0, 1):
         yield ("BV",)
@@ -75,7 +78,7 @@ def _general_constraint(label: str, statement: Function | Graph, names: dict[str
 
 
 def _sections(table: ProgramTable) -> dict[str, list[str]]:
-    """The lines of the sections that follow the bounds."""
+    """Return the lines of the sections that follow the bounds."""
     names, sets, functions = table.names, [], []
     for label, statement in table.statements:
         if isinstance(statement, OrderedSet):
@@ -99,7 +102,7 @@ def _sections(table: ProgramTable) -> dict[str, list[str]]:
 
 
 def unparse(problem: Problem) -> str:
-    """Every variable has an entry in the objective, and both its bounds, so that no reader's default applies."""
+    """Write a problem as MPS text. Every variable has a cost and both bounds, so that no reader's default applies."""
     table = program_table(problem, "MPS", _name)
     rows = list(zip(table.labels, table.rows, strict=True))
     sides = unique_names([*table.labels, "RHS1"])[-1]

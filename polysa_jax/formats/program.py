@@ -1,4 +1,4 @@
-"""A mixed-integer program under construction, for the MPS and LP readers."""
+"""This module holds a mixed-integer program under construction, for the MPS and LP readers."""
 
 from __future__ import annotations
 
@@ -32,11 +32,11 @@ INFINITE_WORDS = ("inf", "infinity")
 USUALLY_INFINITE = 10**20
 """CPLEX, Gurobi, HiGHS and SCIP take a limit of this size for none."""
 _ALWAYS_INFINITE = 10**30
-"""Some solvers take 1e20 for infinite and some 1e30. From here on they all agree."""
+"""Every solver takes a limit of this size for infinite. Some do so from 1e20, and some only from 1e30."""
 NO_LIMIT = (signs.ANY, ZERO)
-"""Stands for a limit between those two. It stays as an atom that always holds, since stored proofs count it."""
+"""This stands for a limit from 1e20 to 1e30. It stays as an atom that always holds, since stored proofs count it."""
 _DEFAULT_TOLERANCE = ONE / 10**6
-"""Gurobi writes this for each objective, to allow for its own rounding."""
+"""Gurobi writes this tolerance for each objective, to allow for its own rounding."""
 
 
 def section_refusal(section: str, line: int | None = None) -> InputError:
@@ -51,7 +51,7 @@ def user_cuts_refusal(section: str) -> InputError:
 
 
 def _excludes_nothing(relation: int, limit: Rational | float) -> bool:
-    """Whether the limit is infinite, on the side where that leaves all values open."""
+    """Say whether the limit is infinite, on the side where that leaves all values open."""
     if abs(limit) < USUALLY_INFINITE:
         return False
     if relation & signs.sign_of(-limit):
@@ -82,7 +82,7 @@ class ProgramRow:
 
 @dataclass
 class ProgramObjective:
-    """An objective, with the attributes that Gurobi and CPLEX give to each of several."""
+    """A `ProgramObjective` is an objective, with the attributes that Gurobi and CPLEX give to each of several."""
 
     row: ProgramRow
     priority: Rational = ZERO
@@ -95,21 +95,21 @@ class ProgramObjective:
 class Program:
     footprint: Footprint
     relax: bool
-    """Whether the integer variables become reals. All else stays."""
+    """If this is set, the integer variables become reals. All else stays."""
     bounds: dict[str, list[Rational | None]] = field(default_factory=dict)
     rows: list[ProgramRow] = field(default_factory=list)
     goals: list[ProgramObjective] = field(default_factory=list)
     maximize: bool = False
     integers: dict[str, bool] = field(default_factory=dict)
-    """For each integer column, whether it is binary."""
+    """This says of each integer column whether it is binary."""
     semicontinuous: dict[str, int] = field(default_factory=dict)
-    """The line that says so, for each such column."""
+    """This maps each semi-continuous column to the line that declares it so."""
     statements: list[Statement] = field(default_factory=list)
     tables: dict[str, Graph] = field(default_factory=dict)
-    """The piecewise linear cost of each column that has one."""
+    """This maps each column that has a piecewise linear cost to that cost."""
 
     def column(self, name: str) -> str:
-        """The name as all rows share it. A new variable runs from 0 upward, unless the file says otherwise."""
+        """Return the name as one string that all rows share. A new variable runs from 0 upward by default."""
         name = sys.intern(name)
         if name not in self.bounds:
             self.footprint.add(variables=1)
@@ -120,7 +120,7 @@ class Program:
         self.integers[name] = is_binary or self.integers.get(name, False)
 
     def limit_from(self, text: str) -> Rational | float:
-        """A bound or a right-hand side; a float if every solver takes it for infinite."""
+        """Parse a bound or a right-hand side. It becomes an infinite float if every solver takes it for infinite."""
         if text[-1:] in "fFyY" and text.lower().lstrip(f"+-{MINUS_SIGNS}") in INFINITE_WORDS:
             return -math.inf if text[0] in f"-{MINUS_SIGNS}" else math.inf
         value = self.footprint.number(text)
@@ -135,7 +135,7 @@ class Program:
                 self.bounds[self.column(name)][side] = None if absent else limit
 
     def _settle_domains(self) -> None:
-        """Types and bounds may come in any order, so they meet only here. A binary variable keeps narrower bounds."""
+        """Combine the types and the bounds, which may come in any order. A binary variable keeps narrower bounds."""
         for one in self.statements:
             if isinstance(one, Function) and one.function in LOGICAL and one.result:  # Gurobi makes these binary
                 self.integers.update(dict.fromkeys(one.columns, True))
@@ -151,7 +151,7 @@ class Program:
                 self.statements.append(SemiContinuous(None, line, name, lower, upper))
 
     def _require_binary(self, indicator: Indicator) -> None:
-        """Solvers differ on what any other variable means there."""
+        """Raise InputError unless the indicator variable is binary, since solvers differ on what any other means."""
         lower, upper = self.bounds[name := indicator.column]
         if name not in self.integers or lower is None or upper is None or lower < 0 or upper > 1:
             raise InputError(f"the indicator variable {shorten(name)} must be declared binary", indicator.line)
@@ -161,7 +161,7 @@ class Program:
             return Stated(statement.formula(variables, self.footprint), statement)
 
     def problem(self) -> Problem:
-        """This empties the rows, so that a large program is never held twice."""
+        """Build the problem. This empties the rows, so that a large program is never held twice."""
         self._settle_domains()
         variables = {
             name: Variable(name, lower, upper, integer=name in self.integers and not self.relax)
@@ -196,7 +196,10 @@ class Program:
     def _with_tables(
         self, objectives: list[Objective], variables: dict[str, Variable], constraints: list[Constraint]
     ) -> Objective:
-        """A table with a jump is no function, so its value is a hidden variable, which a further constraint ties."""
+        """Add the piecewise linear costs to the objective.
+
+        A table with a jump is no function, so its value is a hidden variable, which a further constraint ties.
+        """
         rest, graphs, terms = objectives[0].expression, [], []
         with_gap = {one.column for one in self.statements if isinstance(one, SemiContinuous)}
         for name, graph in self.tables.items():
@@ -224,7 +227,7 @@ class Program:
         return Objective(TabulatedCost(rest, graphs, terms), objectives[0].maximize)
 
     def _ranked(self, goals: list[tuple[ProgramObjective, Linear]]) -> list[Objective]:
-        """The highest priority first. Goals of one priority are summed with their weights."""
+        """List the objectives, highest priority first. Those of one priority are summed with their weights."""
         objectives = []
         goals.sort(key=lambda pair: -pair[0].priority)
         for priority, group in itertools.groupby(goals, key=lambda pair: pair[0].priority):

@@ -1,4 +1,4 @@
-"""A problem in the shape that LP and MPS share: legal names, closed rows, and decimals for numbers."""
+"""This module gives a problem the shape that LP and MPS share: legal names, closed rows, and decimals for numbers."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ from polysa_jax.model.problem import Objective, Problem
 from polysa_jax.model.system import Row, negated
 
 LONGEST_NAME = 240
-"""Solvers take 255 bytes, and a repeated name gains a number."""
+"""Names are cut to this many bytes, since solvers take 255, and a repeated name gains a number."""
 _LARGEST_FACTOR = 1000
 """Solvers refuse huge coefficients. A row that needs a larger factor is scaled back by a power of ten."""
 
@@ -44,7 +44,7 @@ class Column(NamedTuple):
     upper: Rational | None
     integer: bool
     semicontinuous: bool
-    """It may also be 0."""
+    """A semi-continuous column may also be 0, outside its bounds."""
 
     @property
     def is_binary(self) -> bool:
@@ -52,23 +52,23 @@ class Column(NamedTuple):
 
 
 class ProgramTable(NamedTuple):
-    """The objective is row 0."""
+    """A `ProgramTable` holds what an LP or MPS writer prints. The objective is row 0."""
 
     columns: list[Column]
     labels: list[str]
     rows: list[Row]
     indicators: dict[int, Literal]
-    """By the number of the row."""
+    """This maps the number of a row to its indicator."""
     maximize: bool
     statements: list[tuple[str, Statement]]
-    """The sets and the general constraints, with their labels."""
+    """These are the sets and the general constraints, with their labels."""
     tables: list[Graph]
     names: dict[str, str]
-    """For each column that a statement or a table names, its name in the file."""
+    """This maps each column that a statement or a table names to its name in the file."""
 
 
 def _not_decimal(value: Rational) -> int:
-    """The factor of the denominator that keeps the number from being a decimal; 1 if it is one."""
+    """Return the factor of the denominator that keeps the number from being a decimal, or 1 if it is one."""
     return int(gmpy2.remove(gmpy2.remove(value.denominator, 2)[0], 5)[0])
 
 
@@ -80,7 +80,7 @@ def decimal(value: Rational) -> str:
 
 
 def _in_decimals(row: Row) -> Row:
-    """A multiple of the row that decimals can spell: `x/3 <= 1` becomes `x <= 3`."""
+    """Return a multiple of the row that decimals can spell: `x/3 <= 1` becomes `x <= 3`."""
     factor = ONE * math.lcm(*map(_not_decimal, (row.bound, *(value for _, value in row.terms))))
     if factor > _LARGEST_FACTOR:
         factor /= 10 ** (len(str(factor)) - 1)
@@ -92,7 +92,7 @@ def _are_decimals(numbers: Iterable[Rational | float | None]) -> bool:
 
 
 def _can_state(statement: Statement, problem: Problem) -> bool:
-    """Whether every solver that reads the statement would take it as we do. Otherwise its formula is written."""
+    """Say whether every solver would read the statement as we do. If not, its formula is written instead."""
     names = list(filter(None, statement.columns))
     if not names or not all(name in problem.columns for name in names):  # a formula need not mention them all
         return False
@@ -108,7 +108,7 @@ def _can_state(statement: Statement, problem: Problem) -> bool:
 
 
 def _apart(problem: Problem) -> tuple[Problem, list[tuple[str | None, Statement]], list[Graph]]:
-    """What a file stated in a section of its own goes back there. The rest of the problem becomes rows."""
+    """Split off the statements and tables that go back into sections of their own. The rest becomes rows."""
     rest: list[Constraint] = []
     statements, tables, objectives = [], [], problem.objectives
     for constraint in problem.constraints:
@@ -126,7 +126,7 @@ def _apart(problem: Problem) -> tuple[Problem, list[tuple[str | None, Statement]
 
 
 def _encoded(problem: Problem, encoding: BinaryEncoding, kind: str) -> Iterator[tuple[str | None, Switched]]:
-    """Each row with its constraint's name. One that is the constraint's own is the way round that it was written."""
+    """Yield each row with its constraint's name. A row that the user wrote keeps the direction that it had."""
     system, orientation = encoding.system, orientations(problem)
     for clause, origin in zip(system.clauses, system.origins, strict=True):
         constraint = problem.constraints[origin] if origin >= 0 else None
@@ -148,7 +148,7 @@ def _encoded(problem: Problem, encoding: BinaryEncoding, kind: str) -> Iterator[
 
 
 def _ends(variable: Variable, column: int, stated: list[tuple[str | None, Switched]]) -> list[Rational | None]:
-    """The variable's bounds as decimals. One that is no decimal is added to the rows."""
+    """Return the variable's bounds as decimals. One that is no decimal is added to the rows."""
     ends = [variable.lower, variable.upper]
     for side, (relation, inward) in enumerate(((signs.GE, math.ceil), (signs.LE, math.floor))):
         if (end := ends[side]) is not None and variable.integer:
@@ -161,9 +161,9 @@ def _ends(variable: Variable, column: int, stated: list[tuple[str | None, Switch
 
 
 def program_table(whole: Problem, kind: str, legal: Callable[[str, bool], str]) -> ProgramTable:
-    """`legal` changes a name into one that the format allows, given whether the file has statements or tables.
+    """Make the table for a writer, or raise InputError if the format cannot hold the problem exactly.
 
-    Raises InputError if the format cannot hold the problem exactly.
+    `legal` changes a name into one that the format allows, given whether the file has statements or tables.
     """
     if len(whole.objectives) > 1:
         raise InputError(f"{kind} is not written for a problem with several objectives; write .csp or .smt2")

@@ -1,4 +1,4 @@
-"""What LP and MPS state besides rows, and its meaning as a formula: sets, semi-continuous ranges and functions.
+"""This module gives formulas for what LP and MPS state besides rows: sets, semi-continuous ranges and functions.
 
 Every formula has closed atoms, and no variable besides those of the file.
 """
@@ -20,14 +20,14 @@ from polysa_jax.model.tables import Piece, Table
 from polysa_jax.model.terms import CHOSEN, LARGEST, SMALLEST, Range, joint_range
 
 Variables: TypeAlias = Mapping[str, Variable]
-"""By the name of the column."""
+"""`Variables` maps a column's name to its variable."""
 
 FUNCTIONS = ("MIN", "MAX", "ABS", "AND", "OR", "NORM", "PWL")
 LOGICAL = ("AND", "OR")
 NON_LINEAR = ("POLY", "POW", "EXP", "EXPA", "LOG", "LOGA", "LOGISTIC", "SIN", "COS", "TAN", "NL")
-"""Gurobi's other general constraints."""
+"""These are Gurobi's other general constraints."""
 _COMPARISONS_OF_A_PIECE = 4
-"""Its two ends, its line, and the alternative that joins them."""
+"""A piece counts as this many comparisons: its two ends, its line, and the alternative that joins them."""
 
 
 def function_refusal(function: str) -> InputError:
@@ -43,7 +43,10 @@ def linear(variable: Variable) -> Linear:
 
 @dataclass(slots=True)
 class Indicator:
-    """A row holds if a binary variable has this value. In CPLEX's other two kinds, the row implies the value."""
+    """An `Indicator` says that a row holds if a binary variable has this value.
+
+    In CPLEX's other two kinds, the row implies the value.
+    """
 
     column: str
     value: int
@@ -59,7 +62,7 @@ class Indicator:
 
 @dataclass(slots=True)
 class SemiContinuous:
-    """A variable is 0, or lies in a range that does not hold 0. Its bounds span both."""
+    """`SemiContinuous` says that a variable is 0, or lies in a range without 0. The variable's bounds span both."""
 
     name: str | None
     line: int
@@ -78,7 +81,7 @@ class SemiContinuous:
 
 
 def _all_zero(members: Sequence[Variable]) -> Formula:
-    """Variables of one sign are all zero if their sum is."""
+    """Return the formula that all the members are zero. Those of one sign are all zero if their sum is."""
     positive, negative, parts = {}, {}, []
     for member in members:
         if member.lower is not None and member.lower >= 0:
@@ -92,7 +95,7 @@ def _all_zero(members: Sequence[Variable]) -> Formula:
 
 @dataclass(slots=True)
 class OrderedSet:
-    """At most `width` of the members are not zero, and they are neighbours in the order of their weights."""
+    """An `OrderedSet` says that at most `width` members are not zero, and are neighbours in the order of weight."""
 
     name: str | None
     line: int
@@ -115,7 +118,7 @@ class OrderedSet:
         return sorted(self.weights, key=self.weights.__getitem__)
 
     def formula(self, variables: Variables, footprint: Footprint) -> Formula:
-        """Vielma and Nemhauser's logarithmic form, with a clause for each bit of the window that may be non-zero.
+        """Return Vielma and Nemhauser's logarithmic form, with a clause for each bit of the non-zero window's number.
 
         Neighbouring windows differ in one bit of their Gray codes, so all the bits together leave only one window.
         """
@@ -138,7 +141,10 @@ class OrderedSet:
 
 @dataclass(slots=True)
 class Function:
-    """`result` is one of Gurobi's functions of the operands. `NORM 1` and `NORM INF` count as two functions."""
+    """A `Function` says that `result` is one of Gurobi's functions of the operands.
+
+    `NORM 1` and `NORM INF` count as two functions.
+    """
 
     name: str | None
     line: int
@@ -153,7 +159,7 @@ class Function:
 
     @property
     def finite_constants(self) -> list[Rational]:
-        """An infinite one only says that there is none."""
+        """List the constant if it is finite. An infinite one only says that there is none."""
         return [] if self.constant is None or isinstance(self.constant, float) else [self.constant]
 
     def set_constant(self, value: Rational | float) -> None:
@@ -181,7 +187,10 @@ class Function:
 
 @dataclass(slots=True)
 class Graph:
-    """`result` is Gurobi's piecewise linear function of `argument`. At a jump it may have any of the listed values."""
+    """A `Graph` says that `result` is Gurobi's piecewise linear function of `argument`.
+
+    At a jump it may have any of the listed values.
+    """
 
     name: str | None
     line: int
@@ -206,7 +215,7 @@ class Graph:
         return len(set(self.xs)) < len(set(zip(self.xs, self.ys, strict=True)))
 
     def _require_slopes(self, x: Variable) -> None:
-        """The first and the last line go on beyond the ends, so a jump there leaves the function undefined."""
+        """Raise InputError if `x` can pass a jump at either end, where there is no line to extend."""
         xs = self.xs
         if len(xs) < 2:
             raise InputError("a piecewise linear function needs at least two points")
@@ -218,12 +227,12 @@ class Graph:
             )
 
     def term(self, variables: Variables) -> Linear:
-        """For a function without a jump."""
+        """Return the function as a piecewise term. It must have no jump."""
         self._require_slopes(x := variables[self.argument])
         return Table.extended(self.xs, self.ys).at(linear(x))
 
     def _pieces(self, x: Variable) -> Iterator[Piece]:
-        """The lines with both their ends, and the points that lie on none, as far as `x` reaches them."""
+        """Yield the lines with both their ends, and the points that lie on none, as far as `x` reaches them."""
         self._require_slopes(x)
         points, last, ends = list(zip(self.xs, self.ys, strict=True)), len(self.xs) - 2, set()
         pieces = []
@@ -252,7 +261,7 @@ Statement: TypeAlias = SemiContinuous | OrderedSet | Function | Graph
 
 
 class Stated(And):
-    """A formula that knows the statement that it came from, so that a writer can give that back."""
+    """`Stated` is a formula that knows the statement that it came from, so that a writer can give that back."""
 
     __slots__ = ("statement",)
 
@@ -265,7 +274,7 @@ class Stated(And):
 
 
 class TabulatedCost(Linear):
-    """An objective that knows its linear part and its `PWLObj` tables. Arithmetic gives a plain expression again."""
+    """A `TabulatedCost` is an objective that knows its linear part and its `PWLObj` tables. Arithmetic drops them."""
 
     __slots__ = ("graphs", "rest")
 

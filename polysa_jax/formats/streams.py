@@ -1,4 +1,4 @@
-"""Files that are too long to hold in memory, read piece by piece."""
+"""This module reads files that are too long to hold in memory, piece by piece."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from polysa_jax.model.errors import InputError
 
 _BLOCK = 1 << 20
 _UNDECODED = {0xDC00 + code: WINDOWS.get(code, chr(code)) for code in range(0x80, 0x100)}
-"""What is no UTF-8 is read as Windows-1252, as in a whole file."""
+"""Bytes that are not UTF-8 are read as Windows-1252, as in a whole file."""
 
 
 def _require_within(size: int, most: int) -> None:
@@ -44,7 +44,7 @@ def _decoded(file: IO[bytes], most: int) -> Iterator[str]:
 
 @contextlib.contextmanager
 def text_of(path: str | os.PathLike[str], most: int) -> Iterator[Callable[[], Iterator[str]]]:
-    """A function that reads the text from its start, in pieces. The file may be compressed, or be a pipe."""
+    """Yield a function that reads the text from its start, in pieces. The file may be compressed, or be a pipe."""
     try:
         with contextlib.ExitStack() as stack:
             file: IO[bytes] = stack.enter_context(open(path, "rb"))

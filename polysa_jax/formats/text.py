@@ -1,4 +1,4 @@
-"""Bytes to text, for every reader: compression, encodings and line ends."""
+"""This module turns bytes into text for every reader. It handles compression, encodings and line ends."""
 
 from __future__ import annotations
 
@@ -27,13 +27,13 @@ _MARKS = (
 
 
 def decode(data: bytes) -> str:
-    """The text of a whole file, which may be compressed."""
+    """Return the text of a whole file, which may be compressed."""
     with compression.unpacking(io.BytesIO(data)) as file:
         return decode_plain(file.read(MAX_BYTES + 1))
 
 
 def encoding_of(start: bytes) -> str | None:
-    """UTF-16 or UTF-32, if a text's first bytes show it."""
+    """Return the name of UTF-16 or UTF-32 if a text's first bytes show that encoding, and otherwise None."""
     encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
     if encoding is None and start[:400].count(0) > len(start[:400]) / 4:
         return "utf-16-be" if start[0:400:2].count(0) > start[1:400:2].count(0) else "utf-16-le"
@@ -41,7 +41,7 @@ def encoding_of(start: bytes) -> str | None:
 
 
 def decode_plain(data: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, else Windows-1252: a wrong code page can change names, but no number."""
+    """Decode UTF-8, UTF-16 or UTF-32, or else Windows-1252. A wrong code page can change names, but no number."""
     if len(data) > MAX_BYTES:
         raise InputError(f"the text is past the limit of {MAX_BYTES >> 20} MiB")
     encoding = encoding_of(data)
@@ -65,7 +65,7 @@ def tidy(text: str) -> str:
 
 
 def numbered_lines(text: str, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, str]]:
-    """The lines of `text[start:stop]` one by one: a list of them all would take many times the text's memory."""
+    """Yield the numbered lines of `text[start:stop]`. A list of them all would take many times the text's memory."""
     number, stop = text.count("\n", 0, start) + 1, len(text) if stop is None else stop
     while (end := text.find("\n", start, stop)) >= 0:
         yield number, text[start:end]
@@ -74,13 +74,13 @@ def numbered_lines(text: str, start: int = 0, stop: int | None = None) -> Iterat
 
 
 def refuse_colour_codes(line: str, number: int) -> None:
-    """Where a name may hold any character, such a code would silently make it another name."""
+    """Raise InputError for a terminal's escape code, which could silently turn one name into another."""
     if "\x1b" in line:
         raise InputError("the line has a terminal's escape code: save the text without colours", number)
 
 
 class located:
-    """Add the place to an InputError that lacks it. Readers do so for each line, where a generator would be slow."""
+    """Add the place to an InputError that lacks it. This is a class, since a generator would be slow on each line."""
 
     def __init__(self, line: int | None = None, file: str | None = None) -> None:
         self.line, self.file = line, file
@@ -106,7 +106,10 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """All or nothing: a failure leaves any earlier file as it was. Raises OSError."""
+    """Yield a file that replaces the one at `path` only on success, and otherwise leaves it.
+
+    Raise OSError on failure.
+    """
     target = Path(path)
     if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
         with open(target, "wb") as file:
@@ -127,7 +130,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
 
 @contextlib.contextmanager
 def writing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """`replacing`, with compression if the file's name asks for that. Raises InputError."""
+    """Do as `replacing` does, with compression if the file's name asks for that, and raise InputError on failure."""
     try:
         with replacing(path) as file, compression.packing(file, os.fspath(path)) as packed:
             yield packed
@@ -141,7 +144,7 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 
 
 def unique_names(wanted: list[str]) -> list[str]:
-    """The same names, with a number added to each repeat."""
+    """Return the same names, with a number added to each repeat."""
     taken, seen, names = set(wanted), set(), []
     for index, name in enumerate(wanted):
         if name in seen:
@@ -155,6 +158,6 @@ def unique_names(wanted: list[str]) -> list[str]:
 
 
 def variable_names(variables: Iterable[Variable]) -> list[str]:
-    """For a file. Helpers become `helper1`, `helper2` and so on, since their own names are digests."""
+    """List the names for a file. Auxiliary variables become `helper1` and so on, since their own names are digests."""
     numbers = itertools.count(1)
     return [variable.name if variable.term is None else f"helper{next(numbers)}" for variable in variables]

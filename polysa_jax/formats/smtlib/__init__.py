@@ -1,1 +1,1 @@
-"""SMT-LIB 2.6 scripts over linear real arithmetic."""
+"""This package reads and writes SMT-LIB 2.6 scripts over linear arithmetic."""

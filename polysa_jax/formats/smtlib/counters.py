@@ -1,4 +1,4 @@
-"""A limit on a weighted count of conditions, as a Boolean formula that unit propagation can follow."""
+"""This module states a limit on a weighted count of conditions as a formula that unit propagation can follow."""
 
 from __future__ import annotations
 
@@ -8,11 +8,14 @@ from polysa_jax.model.formulas import FALSE, TRUE, And, Formula, Or
 from polysa_jax.model.numbers import ZERO, Rational
 
 MAX_NODES = 2000
-"""The formula has a node for each condition and each amount that may be left; a larger one costs more than it saves."""
+"""A formula of more nodes costs more than it saves. It has one for each condition and each amount that may be left."""
 
 
 def at_most(limit: Rational, weights: Sequence[Rational], conditions: Sequence[Formula]) -> tuple[Formula, int] | None:
-    """The formula that the weights of the conditions that hold add up to `limit` or less, and its size; if small."""
+    """Return the formula that the weights of the true conditions add up to at most `limit`, and its size.
+
+    Return None if it would have more than MAX_NODES.
+    """
     items = [
         (abs(weight), one if weight > 0 else ~one) for weight, one in zip(weights, conditions, strict=True) if weight
     ]

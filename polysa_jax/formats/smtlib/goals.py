@@ -1,4 +1,4 @@
-"""A script's objectives: those of `minimize` and `maximize`, and the penalties of `assert-soft`."""
+"""This module holds a script's objectives: those of `minimize` and `maximize`, and the penalties of `assert-soft`."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ class ScriptObjective(NamedTuple):
     expression: Linear
     maximize: bool
     text: str
-    """What `get-objectives` calls it: its term, or the id of a soft constraint."""
+    """`get-objectives` calls the objective by this text, which is its term or the id of a soft constraint."""
     sort: str
     is_soft: bool = False
 
 
 def merged(goals: Iterable[ScriptObjective]) -> list[ScriptObjective]:
-    """The penalties of one id are one objective, which has the rank of the first of them."""
+    """Merge the penalties of each id into one objective, which has the rank of the first of them."""
     groups: dict[str | int, list[ScriptObjective]] = {}
     for place, goal in enumerate(goals):
         groups.setdefault(goal.text if goal.is_soft else place, []).append(goal)
@@ -32,5 +32,5 @@ def merged(goals: Iterable[ScriptObjective]) -> list[ScriptObjective]:
 
 
 def objectives(goals: Iterable[ScriptObjective], priority: str) -> list[Objective]:
-    """Under pareto priority they are ranked too, since the best in that order is a point of the front."""
+    """Make the model's objectives. They are ranked under pareto too, since the best in that order is on the front."""
     return [Objective(goal.expression, goal.maximize, priority == "box") for goal in merged(goals)]

@@ -1,4 +1,4 @@
-"""What SMT-LIB's built-in functions mean. A term that no linear expression spells gets a hidden variable."""
+"""This module says what SMT-LIB's functions mean. A term that no linear expression spells gets a hidden variable."""
 
 from __future__ import annotations
 
@@ -19,16 +19,16 @@ from polysa_jax.model.formulas import TRUE, And, Formula, Or
 from polysa_jax.model.numbers import ONE, ZERO, Rational, exact
 
 MAX_EXPANSION = 250_000
-"""Terms that `define-fun`, `distinct` and products of `ite`s may add to those written out."""
+"""`define-fun`, `distinct` and products of `ite`s may add this many terms to those written out."""
 _MAX_LIFTED_DEPTH = 100
-"""Lifting is recursive, and must stay within Python's stack."""
+"""A product goes into at most this many levels of `ite`, since that recursion must stay within Python's stack."""
 _CLAUSES_OF_A_CHOICE = 5
 """A nested `=`, `xor` or `ite` of Booleans is lowered in both polarities, and weighs as much as this many rows."""
 _ONE, _ZERO = Linear({}, ONE), Linear({}, ZERO)
 
 
 class NotLinear(Exception):
-    """The caller knows the term's text, which the message needs."""
+    """A term is not linear. The caller makes the message, since it knows the term's text."""
 
 
 class Assignment(Protocol):
@@ -38,13 +38,13 @@ class Assignment(Protocol):
 
 
 class Definition(NamedTuple):
-    """A hidden variable is `then` where the condition holds, and `otherwise` elsewhere."""
+    """A `Definition` says that a hidden variable is `then` where the condition holds, and `otherwise` elsewhere."""
 
     condition: Formula
     then: Linear
     otherwise: Linear
     stepwise: bool = False
-    """Conditions alone decide its value, so a product with it can be taken branch by branch."""
+    """Conditions alone decide a stepwise value, so a product with it can be taken branch by branch."""
     rounded_down: bool = False
 
     def value(self, model: Assignment) -> Rational:
@@ -63,13 +63,13 @@ def _linear(value: Any) -> Linear:
 
 
 class Operators:
-    """`define` is told the formula that ties each hidden variable to its term."""
+    """`Operators` applies the built-in functions, and gives `define` the formula that ties each hidden variable."""
 
     def __init__(self, define: Callable[[Variable, Formula], None], footprint: Footprint) -> None:
         self.define, self.footprint = define, footprint
         self.definitions: dict[Variable, Definition] = {}
         self.model: Assignment | None = None
-        """While set, an `ite` takes the branch that this picks, and `to_int` the value."""
+        """While a model is set, an `ite` takes the branch that the model picks, and `to_int` the value there."""
         self.serial, self.expanded = itertools.count(), 0
 
     def spend(self, count: int) -> None:
@@ -85,7 +85,7 @@ class Operators:
         return value
 
     def compare(self, relation: int, left: Any, right: Any) -> Formula:
-        """Formulas can only be equal or differ."""
+        """Return the comparison of two terms. Formulas can only be equal or differ."""
         if isinstance(left, Formula):
             self.footprint.add(comparisons=_CLAUSES_OF_A_CHOICE)
             return left == right if relation == signs.EQ else left != right
@@ -95,7 +95,7 @@ class Operators:
         return formula
 
     def apply(self, head: str, arguments: list[Any]) -> Term:
-        """For arguments of the right sorts."""
+        """Apply a built-in function to arguments that are known to have the right sorts."""
         if head in RELATIONS:
             return And(tuple([self.compare(RELATIONS[head], *pair) for pair in itertools.pairwise(arguments)]))
         match "-" if head in MINUS_SIGNS else head:
@@ -135,13 +135,19 @@ class Operators:
         return self.power(*arguments)
 
     def flag(self, condition: Formula) -> Linear:
-        """1 or 0. Its bounds keep it out of the conflicts in which it plays no part."""
+        """Return a variable that is 1 if the condition holds and else 0.
+
+        Its bounds keep it out of the conflicts in which it plays no part.
+        """
         return self.ite(condition, _ONE, _ZERO, ZERO, ONE)
 
     def counting(
         self, relation: int, limit: Rational, weights: Sequence[Rational], conditions: list[Any], flags: list[Any]
     ) -> Formula:
-        """Said twice: the simplex is good at sums of such counts, and CaDiCaL at what one count rules out."""
+        """Compare a weighted count with a limit, both as a row and as a Boolean formula.
+
+        The simplex is good at sums of such counts, and CaDiCaL at what one count rules out.
+        """
         count = total(flag * weight for flag, weight in zip(flags, weights, strict=True))
         parts = [self.compare(relation, _linear(count), Linear({}, limit))]
         for side, excess in ((1, signs.GT), (-1, signs.LT)):
@@ -176,7 +182,7 @@ class Operators:
         return self.by_cases(bottom, lambda value, deeper: self.quotient(top, value, deeper), depth)
 
     def by_cases(self, steps: Linear, function: Callable[[Linear, int], Linear], depth: int) -> Linear:
-        """An `ite` of the function's values, with each branch of one hidden variable in the place of that variable."""
+        """Return an `ite` of the function's values, with each branch of one hidden variable in its place."""
         if not self.is_stepwise(steps):
             raise NotLinear
         if depth == _MAX_LIFTED_DEPTH:
@@ -218,7 +224,10 @@ class Operators:
         return value
 
     def violation(self, wish: Formula, is_costly: bool) -> Linear:
-        """At an optimum, 1 where the wish fails and 0 elsewhere. Only the side that the optimum presses on is tied."""
+        """Return a variable that at an optimum is 1 where the wish fails, and 0 elsewhere.
+
+        Only the side that the optimum presses on is tied.
+        """
         value = self._hidden(Definition(wish, _ZERO, _ONE), ZERO, ONE)
         tie = self.compare(signs.GE, value, _ONE) if is_costly else self.compare(signs.LE, value, _ZERO)
         self.define(value.variable, Or((wish if is_costly else ~wish, tie)))

@@ -1,4 +1,4 @@
-"""The assertion stack of a script. Commands that need a solver or an output are handed to the caller."""
+"""This module keeps a script's assertion stack. Commands that need a solver or an output go to the caller."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ _Item = TypeVar("_Item")
 
 
 class _Stack(list[_Item], Generic[_Item]):
-    """A list that can recall an earlier state, at the cost of only what has been cut from that since."""
+    """A `_Stack` is a list that can recall a marked state, at the cost of only what has been cut from that since."""
 
     def __init__(self) -> None:
         self.mark()
@@ -58,7 +58,7 @@ class _Stack(list[_Item], Generic[_Item]):
 
 
 class _Level(NamedTuple):
-    """What to go back to. One `push` may stand for several levels."""
+    """A `_Level` is the state that `pop` goes back to. One `push` may stand for `depth` levels."""
 
     depth: int
     sizes: list[int]
@@ -68,7 +68,10 @@ class _Level(NamedTuple):
 
 class Script:
     def __init__(self, text: str = "", relax: bool = False) -> None:
-        """`text` is the whole script, if that is held in memory. With `relax`, the variables of sort Int are reals."""
+        """Start empty.
+
+        `text` is the whole script, if that is in memory. With `relax`, variables of sort Int are reals.
+        """
         self.footprint, self.relax = Footprint(text), relax
         if "pop" not in text and "reset" not in text:
             self.footprint.expect(terms=text.count("(assert") + text.count("(de"))
@@ -79,7 +82,7 @@ class Script:
         self.constraints: _Stack[Constraint] = _Stack()
         self.goals: _Stack[ScriptObjective] = _Stack()
         self.labels: dict[str, Term] = {}
-        """The terms that `:named` has named."""
+        """These are the terms that `:named` has named."""
         self.levels: list[_Level] = []
         self.global_declarations, self.priority = False, "lex"
         self.line = 0
@@ -159,7 +162,7 @@ class Script:
                 raise InputError(f"unknown or malformed command {shorten(text_of(command))}")
 
     def assert_soft(self, body: Any, attributes: list[Any]) -> None:
-        """As in z3, the weight is the penalty for failing, and may be negative."""
+        """Add the penalty of a soft constraint. As in z3, the weight is the cost of failing, and may be negative."""
         given: dict[str, Any] = {}
         for key, value in itertools.zip_longest(attributes[::2], attributes[1::2]):
             key = ":weight" if key == ":dweight" else text_of(key)
@@ -241,7 +244,7 @@ class Script:
         self.footprint.used = level.footprint
 
     def assumptions(self, check: Node) -> list[Constraint]:
-        """They hold for one check, and so use up none of the allowance for expansions."""
+        """Return a check's assumptions. They hold for that check alone, so they count toward no expansion limit."""
         if check[0] != "check-sat-assuming":
             items = check[1:] if check[0] == "check-sat" else []
         elif len(check) == 2 and isinstance(check[1], Node):
@@ -259,7 +262,7 @@ class Script:
         return Problem([self.constraints, assumptions], self.variables, objectives=goals)
 
     def value(self, item: Any, model: Assignment) -> Term:
-        """A term for `get-value`: conditions are decided by the model, so nothing new is defined or kept."""
+        """Evaluate a term for `get-value`. The model decides conditions, so nothing new is defined or kept."""
         before = self.operators.expanded, self.footprint.used
         self.operators.model, self.terms.named = model, []
         try:
@@ -269,7 +272,7 @@ class Script:
 
 
 def parse(text: str, relax: bool = False) -> Problem:
-    """The assertions at the last `check-sat`, or at the end if there is none."""
+    """Return the problem of the assertions at the last `check-sat`, or at the end if there is none."""
     script, assumptions, priority = Script(text, relax), None, "lex"
     for command in script.run([text]):
         if command[0] in CHECKS:

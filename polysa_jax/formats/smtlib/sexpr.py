@@ -1,4 +1,4 @@
-"""S-expressions, read without recursion and as the text arrives."""
+"""This module reads S-expressions without recursion, as the text arrives."""
 
 from __future__ import annotations
 
@@ -14,19 +14,19 @@ MAX_NESTING = 1_000_000
 """Generated scripts nest one `let` for each term, so the limit is generous."""
 _NUMERAL = re.compile(rf"[-{MINUS_SIGNS}]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+−]?[0-9]+)?|[0-9]+/[0-9]+)")
 _TOKEN = re.compile(r'\((?:[^();|"\n]*+\))?|[)\n]|;[^\n]*|\|[^|]*\|?|"(?:[^"]|"")*+"?|[^\s();|"]+')
-"""A list of bare words on one line is one token."""
+"""This pattern takes a list of bare words on one line as one token."""
 _PIECE = re.compile(r"(?s:.{1,16384})[^\s()]*+")
 """Text is split into tokens a piece at a time, since all its tokens would take many times its memory."""
 
 
 class Quoted(str):
-    """A symbol that was written between bars: never a number or a keyword."""
+    """A `Quoted` is a symbol that was written between bars, so it is never a number or a keyword."""
 
     __slots__ = ()
 
 
 class Node(list[Any]):
-    """A parenthesised list, and the line on which it opens."""
+    """A `Node` is a parenthesised list, with the line on which it opens."""
 
     __slots__ = ("flat_text", "line")
     line: int
@@ -35,12 +35,12 @@ class Node(list[Any]):
 
 
 def is_numeral(word: str) -> bool:
-    """Besides the standard's own, the signed and scientific forms that some tools write."""
+    """Say whether a word is a number, in the standard's forms or the signed and scientific ones of some tools."""
     return not isinstance(word, Quoted) and _NUMERAL.fullmatch(word) is not None
 
 
 def commands(chunks: Iterable[str], footprint: Footprint) -> Iterator[tuple[Node, int]]:
-    """Each top-level list as soon as it closes, and its number of words. No chunk may end inside a bare word."""
+    """Yield each top-level list as soon as it closes, with its number of words. No chunk may end inside a bare word."""
     stack: list[Node] = []
     line, words, in_comment, waiting = 1, 0, False, 0
     unfinished: list[str] = []

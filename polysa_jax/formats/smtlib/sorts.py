@@ -1,4 +1,4 @@
-"""The sorts that SMT-LIB's built-in functions take and give."""
+"""This module checks the sorts that SMT-LIB's built-in functions take and give."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from polysa_jax.model.formulas import Formula
 
 
 class Whole(NamedTuple):
-    """A term of sort Int. The sort stays outside the expression, which is one object under either sort."""
+    """A `Whole` is a term of sort Int. The sort stays outside the expression, which is one object under either sort."""
 
     expression: Linear
 
@@ -23,14 +23,14 @@ Term: TypeAlias = Linear | Formula | Whole
 
 RELATIONS = {"<": signs.LT, "<=": signs.LE, "≤": signs.LE, ">": signs.GT, ">=": signs.GE, "≥": signs.GE}
 COUNTING = {"at-most": signs.LE, "at-least": signs.GE, "pble": signs.LE, "pbge": signs.GE, "pbeq": signs.EQ}
-"""z3's indexed functions, which compare a number with how many of their arguments hold."""
+"""These indexed functions of z3 compare a number with how many of their arguments hold."""
 CORE_SYMBOLS = frozenset(["true", "false", "not", "and", "or", "=>", "=", "ite", "+", "-", "*", "/", *RELATIONS])
 _DIVISIONS = ("div", "mod", "rem")
 _KEEP_INT = ("+", "*", "-", *MINUS_SIGNS, "abs", "^", "ite")
 """These give an Int if all their numbers are Ints."""
 _ANY_NUMBER = math.inf
 _REMEMBERED_SIGNATURES = 256
-"""A script applies few functions to few patterns of sorts, over and over."""
+"""A small cache is enough, since a script applies few functions to few patterns of sorts, over and over."""
 _SIGNATURES: dict[str, tuple[str | None, int, float, str]] = {
     **dict.fromkeys(("and", "or", *(f"_ {name}" for name in COUNTING)), ("Bool", 0, _ANY_NUMBER, "Bool")),
     **dict.fromkeys(("=>", "implies", "xor", "iff"), ("Bool", 2, _ANY_NUMBER, "Bool")),
@@ -45,11 +45,11 @@ _SIGNATURES: dict[str, tuple[str | None, int, float, str]] = {
     "/": ("Real", 2, _ANY_NUMBER, "Real"),
     "^": ("Real", 2, 2, "Real"),
 }
-"""The sort of all arguments (None for either), the least and the most of them, and the sort of the result."""
+"""An entry has the arguments' sort (None for any), their least and greatest number, and the result's sort."""
 
 
 class Unsupported(InputError):
-    """Valid SMT-LIB that lies outside linear arithmetic."""
+    """The script is valid SMT-LIB, but lies outside linear arithmetic."""
 
 
 def sort_of(term: Term) -> str:
@@ -61,12 +61,12 @@ def _sort_of_class(kind: type) -> str:
 
 
 def fits(term: Term, sort: str) -> bool:
-    """An Int may stand wherever a Real belongs, as in z3."""
+    """Say whether the term may stand where this sort belongs. An Int may stand for a Real, as in z3."""
     return sort_of(term) in (sort, "Int" if sort == "Real" else sort)
 
 
 def bare(term: Term) -> Any:
-    """The expression or the formula."""
+    """Return the term's expression or formula, without the mark of the sort Int."""
     return term.expression if isinstance(term, Whole) else term
 
 

@@ -1,4 +1,4 @@
-"""SMT-LIB terms as expressions and formulas: names, scopes and macros. Equal subterms become one object."""
+"""This module evaluates SMT-LIB terms with their names, scopes and macros. Equal subterms become one object."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ class Macro(NamedTuple):
     sort: str
     body: Any
     age: int
-    """Its body sees only older macros, even if a later one takes the name of a built-in function."""
+    """A body sees only macros of a lower age, even if a later one takes the name of a built-in function."""
 
 
 def malformed(node: Any) -> InputError:
@@ -64,14 +64,14 @@ def _at(node: Node, error: NotLinear | InputError) -> InputError:
 
 
 def require_symbol(name: str) -> str:
-    """A name that is being bound."""
+    """Return a name that is being bound, or raise InputError if it is a number."""
     if name[:1].isdigit() and is_numeral(name):
         raise InputError(f"{shorten(name)} is a number; as a name it needs bars: |{shorten(name)}|")
     return str(name)
 
 
 def _summands(node: Node) -> Iterator[tuple[Any, bool]]:
-    """The operands of nested sums and differences, each with whether it is negated."""
+    """Yield the operands of nested sums and differences, each with whether it is negated."""
     stack: list[tuple[Any, bool]] = [(node, False)]
     while stack:
         item, negated = stack.pop()
@@ -93,16 +93,16 @@ class Terms:
         self.numeral_sort = "Int"
         """A numeral without a point is a Real in the logics that have no Int."""
         self.checking: str | None = None
-        """The macro whose body is being read for its sorts alone. Placeholders then stand for all values."""
+        """This names the macro whose body is being read for its sorts alone. Placeholders then stand for all values."""
 
     def sort_named(self, name: str) -> str:
-        """Empty if there is none. A script over the reals may define a sort `Int` of its own."""
+        """Return the sort of this name, or an empty string. A script over the reals may define its own `Int`."""
         return self.sorts.get(name, "Int" if name == "Int" else "")
 
     def evaluate(self, item: Any, scope: dict[str, list[Term]] | None = None) -> Term:
         self.scope = scope or {}
         self.horizon: float = math.inf
-        """The age of the macro that is being expanded."""
+        """The horizon is the age of the macro that is being expanded."""
         if not isinstance(item, Node):
             return self.leaf(item)
         stack, value = [(item, self.compound(item))], None
@@ -158,7 +158,7 @@ class Terms:
         return known
 
     def new_numeral(self, word: str) -> tuple[Term, Term]:
-        """Return its value as a Real, and as an Int if it is written as one."""
+        """Return a numeral's value as a Real, and as an Int if it is written as one."""
         self.operators.footprint.add(terms=1)
         value = Linear({}, self.operators.footprint.number(word))
         self.shared[word] = both = value, Whole(value) if word.lstrip("-").isdecimal() else value
@@ -233,7 +233,7 @@ class Terms:
         return with_sort(self.share(key, bare(value), arguments), macro.sort)
 
     def indexed(self, node: Node) -> _Evaluation:
-        """`((_ at-most k) a b)`, and `((_ pble k 2 3) a b)` with a weight for each argument."""
+        """Evaluate `((_ at-most k) a b)`, and `((_ pble k 2 3) a b)` with a weight for each argument."""
         head, *rest = node
         if len(head) < 3 or head[0] != "_" or not isinstance(head[1], str) or head[1] not in COUNTING:
             raise Unsupported(f"{shorten(text_of(head))} is not a function of linear arithmetic")
@@ -253,7 +253,7 @@ class Terms:
         return self.share(key, value, arguments)
 
     def flag(self, condition: Any) -> Term:
-        """One for each condition, so that counts over the same conditions meet in one linear program."""
+        """Return the condition's one 0-1 variable, so that counts over the same conditions meet in a linear program."""
         if (key := ("_ flag", id(condition))) in self.shared:
             return self.shared[key][0]
         return self.share(key, self.operators.flag(condition), [condition])
@@ -289,11 +289,11 @@ class Terms:
             if head == "+":
                 operands = [one if len(one.terms) <= _LONG_SUM else self.shortened(one) for one in arguments]
             value = self.share(key, self.operators.apply(head, operands), arguments)
-        is_whole = sort == "Int" and (head != "^" or value.constant.denominator == 1)  # a negative power is not
+        is_whole = sort == "Int" and (head != "^" or value.constant.denominator == 1)  # a negative power is a fraction
         return Whole(value) if is_whole else value
 
     def shortened(self, term: Linear) -> Term:
-        """A variable for a very long sum: `let` chains that keep adding to one would take quadratic space."""
+        """Return a variable for a long sum, since `let` chains that keep adding to it would take quadratic space."""
         if self.operators.model is not None:
             return term
         if (key := ("|", id(term))) not in self.shared:

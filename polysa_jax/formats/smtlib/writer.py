@@ -1,4 +1,4 @@
-"""Problems and values as SMT-LIB text."""
+"""This module writes problems and values as SMT-LIB text."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _RESERVED = _BUILT_IN | {
     *("assert", "echo", "exit", "pop", "push", "reset", "simplify", "include"),
     *("BINARY", "DECIMAL", "HEXADECIMAL", "NUMERAL", "STRING"),
 }
-"""The other commands have a hyphen, and so get bars anyway."""
+"""These words need bars. The other commands have a hyphen, and so get bars anyway."""
 _OPERATORS = {**signs.SYMBOL, signs.NE: "distinct"}
 
 
@@ -35,7 +35,7 @@ def symbol(name: str) -> str:
 
 
 def numeral(value: Any, sort: str = "Real") -> str:
-    """A value that is not whole is written as a Real, whatever the sort."""
+    """Write a number in this sort. A value that is not whole is written as a Real, whatever the sort."""
     value = exact(value)
     size = f"{abs(value.numerator)}{'' if sort == 'Int' and value.denominator == 1 else '.0'}"
     text = size if value.denominator == 1 else f"(/ {size} {value.denominator}.0)"
@@ -51,7 +51,10 @@ def _joined(operator: str, parts: list[str], empty: str) -> str:
 
 
 def _legal(name: str) -> str:
-    """No symbol can hold a bar or a backslash, and bars do not hide a built-in name. `@` and `.` start a solver's."""
+    """Change a name into one that a symbol can have.
+
+    No symbol can hold a bar or a backslash, bars do not hide a built-in name, and `@` and `.` start a solver's names.
+    """
     name = re.sub(r"[|\\\x00-\x1f\ufeff]", "_", name)
     return f"{name}_" if name in _BUILT_IN else f"_{name}" if name[0] in "@." else name
 
@@ -61,7 +64,7 @@ def _common_denominator(row: Row) -> int:
 
 
 def unparse(problem: Problem) -> str:
-    """In QF_LIA, a row is scaled until its numbers are whole."""
+    """Write a problem as an SMT-LIB script. In QF_LIA, a row is scaled until its numbers are whole."""
     system = (problem := problem.lifted()).system
     goals = [Row.of(objective.expression, signs.EQ, problem.columns) for objective in problem.objectives]
     has_reals = "Real" in map(declared_sort, system.variables) or any(_common_denominator(row) > 1 for row in goals)
