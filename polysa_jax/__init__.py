@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 __version__ = "0.13.0"
 
 _COMMAND_COLLECTS_AFTER = 100_000
-"""New objects. At Python's own threshold, the cycle collector would take a tenth of a short command's time."""
+"""The command collects cycles after this many new objects. Python's threshold would cost a tenth of a short run."""
 
 
 def _is_the_command() -> bool:

@@ -1,4 +1,4 @@
-"""The methods and their settings."""
+"""This module defines the methods and their settings."""
 
 from __future__ import annotations
 
@@ -10,31 +10,31 @@ from polysa_jax.model.errors import InputError, whole_number
 from polysa_jax.model.sizes import bucket
 
 DEFAULT_RESTARTS = 16
-"""Restarts that learn need about so many to build up their multipliers."""
+"""A problem gets this many restarts by default, since those that learn need about so many to build up multipliers."""
 ROUNDING_REACH = 1e-4
-"""Of the box's width. A solution this near to a run's point counts as that point, which may be from float32."""
+"""A solution within this share of the box's width of a run's point counts as that point, which may be float32."""
 SIMPLEX = "simplex"
-"""What a result names as its method where the exact simplex found the solution in place of one of the papers'."""
+"""A result names this method where the exact simplex found the solution in place of one of the papers' methods."""
 MAX_RESTARTS = 10**9
-"""The device counts restarts in an int32."""
+"""The restarts are limited, since the device counts them in an int32."""
 MAX_SELECTIONS = 1024
-"""The most that the device ranks for a problem. Its table grows with their number times the rows."""
+"""The device ranks at most this many selections for a problem. Its table grows with their number times the rows."""
 WAVE = 4
-"""POLYSA's attempts on one problem that run side by side."""
+"""This many of POLYSA's attempts on one problem run side by side."""
 _GUIDED_CAPACITY = 192
-"""The cost grows in step with the points, while the misses fall only slowly beyond this many."""
+"""A guided run keeps this many points. The cost grows in step with them, while the misses fall only slowly beyond."""
 _BYTES_PER_RUN_CELL = 24
-"""A run holds about three float64 temporaries for each cell."""
+"""A run takes this many bytes for each cell, since it holds about three float64 temporaries."""
 
 
 def run_cells(capacity: int, partners: int, k: int, n: int) -> int:
-    """The array cells that one POLYSA run works on."""
+    """Count the array cells that one POLYSA run works on."""
     return capacity * (partners * bucket(k) + bucket(n))
 
 
 @dataclass(frozen=True)
 class Auto:
-    """The default method. It is the fastest one, and it decides every linear problem unless it reaches a limit.
+    """`Auto` is the default method. It is the fastest, and decides every linear problem unless it reaches a limit.
 
     It uses the dual simplex method, and with disjunctions a tree search. Whatever floats cannot prove is finished in
     exact arithmetic. It has no settings, and needs no bounds.
@@ -49,7 +49,7 @@ class Auto:
 
 @dataclass(frozen=True, kw_only=True)
 class PaperMethod:
-    """The settings that the four methods of the papers share. All of those methods need bounded variables.
+    """This class holds the settings that the papers' four methods share. All of them need bounded variables.
 
     Attributes:
         capacity: The number of points in the polyhedron. With None, the method chooses it.
@@ -76,7 +76,7 @@ class PaperMethod:
 
 @dataclass(frozen=True, kw_only=True)
 class Hsa(PaperMethod):
-    """The Hyperpolyhedron Search Algorithm, which keeps every vertex of the region as it cuts.
+    """`Hsa` is the Hyperpolyhedron Search Algorithm, which keeps every vertex of the region as it cuts.
 
     It is complete, but its time and memory grow exponentially with the number of variables. It takes the settings of
     `PaperMethod`. Without a `capacity`, its polyhedron grows up to `memory_limit`.
@@ -93,7 +93,7 @@ class Hsa(PaperMethod):
 
 @dataclass(frozen=True, kw_only=True)
 class Polysa(PaperMethod):
-    """POLYSA, which keeps a fixed number of points of the region as it cuts.
+    """POLYSA keeps a fixed number of points of the region as it cuts.
 
     Its time is polynomial, but it may miss a solution, and then it answers `unknown`. It takes the settings of
     `PaperMethod` and those below.
@@ -104,7 +104,8 @@ class Polysa(PaperMethod):
             points.
         complete_below: With fewer variables than this, HSA takes over the problems that POLYSA leaves open.
         learning: Whether each restart begins around the best point so far, and the restarts end once they have refuted
-            the problem. Without this, or without `guided`, every restart begins afresh from other corners.
+            the problem. Without this, or without `guided`, every restart begins afresh from other corners. The
+            restarts refute fewer problems that have equalities.
 
     Examples:
         >>> result = ps.solve(ps.family("loose").problem(), ps.Polysa(), restarts=4)
@@ -120,7 +121,7 @@ class Polysa(PaperMethod):
 
     @property
     def learns(self) -> bool:
-        """Whether a restart builds on the ones before."""
+        """Say whether a restart builds on the ones before."""
         return self.guided and self.learning
 
     def __post_init__(self) -> None:
@@ -129,7 +130,7 @@ class Polysa(PaperMethod):
         whole_number("complete_below", self.complete_below, 0)
 
     def capacity_for(self, n: int, k: int) -> int:
-        """The points for n variables and k rows. Raises InputError if a wave of runs cannot fit in memory."""
+        """Return the number of points for n variables and k rows. Raise InputError if a wave cannot fit in memory."""
         capacity = self.capacity or (_GUIDED_CAPACITY if self.guided else max(1, min(2 * n**3, 2**n)))
         needed = _BYTES_PER_RUN_CELL * WAVE * run_cells(capacity, self.partners, k, n)
         if needed > (limit := usable_memory(self.memory_limit)):
@@ -141,7 +142,7 @@ class Polysa(PaperMethod):
 
     @classmethod
     def plain(cls, **settings: Any) -> Self:
-        """The paper's own setting: 2n³ distinct corners spread over the faces, one partner each, and no learning.
+        """Return the paper's setting: 2n³ distinct corners spread over the faces, one partner each, and no learning.
 
         Args:
             **settings: Any settings that should differ from the paper's.
@@ -155,7 +156,7 @@ class Polysa(PaperMethod):
 
 @dataclass(frozen=True, kw_only=True)
 class Dhsa(Hsa):
-    """HSA for disjunctions. It selects one atom from each clause, runs HSA, and goes on to the next selection.
+    """DHSA is HSA for disjunctions. It selects an atom from each clause, runs HSA, and goes on to the next selection.
 
     It tries selections until one has a solution or none is left, so it is complete. Its settings are those of `Hsa`.
 
@@ -170,7 +171,7 @@ class Dhsa(Hsa):
 
 @dataclass(frozen=True, kw_only=True)
 class Dpolysa(Polysa):
-    """POLYSA for disjunctions. It runs POLYSA on the likeliest selections of one atom from each clause.
+    """DPOLYSA is POLYSA for disjunctions. It runs POLYSA on the likeliest selections of one atom from each clause.
 
     With k clauses of t atoms, it tries k·t selections in each restart. Its settings are those of `Polysa`.
 
@@ -183,7 +184,7 @@ class Dpolysa(Polysa):
 
 
 def describe(method: Method) -> str:
-    """The name, and each setting that is not the default."""
+    """Write the method's name, with each setting that is not the default."""
     changed = [f"{key}={value}" for key, value in vars(method).items() if value != getattr(type(method)(), key)]
     return f"{method.name}({', '.join(changed)})" if changed else method.name
 

@@ -1,4 +1,4 @@
-"""`check` and `write_proof`. Neither needs a long proof in memory."""
+"""This module has `check` and `write_proof`. Neither needs a long proof in memory."""
 
 from __future__ import annotations
 
@@ -27,12 +27,12 @@ from polysa_jax.proof.solutions import Evaluation
 from polysa_jax.proof.steps import ProofError
 
 MAX_BYTES = 1 << 30
-"""Checking so much takes some minutes."""
+"""A proof may have this many bytes of text, which take some minutes to check."""
 _OTHER_OBJECTIVE = "to check it for another objective than the problem's own, give that one to minimize or to maximize"
 
 
 class Conclusion(str):
-    """What `ps.check` has proved. It is a string, and equals the status.
+    """A `Conclusion` says what `ps.check` has proved. It is a string, and equals the status.
 
     That is `"sat"`, `"unsat"`, `"optimal"`, `"unattained"`, `"unbounded"` or `"infeasible"`, or else `"bound"` for a
     search that a limit stopped.
@@ -97,7 +97,10 @@ def _expression(text: str, problem: Problem) -> Linear:
 
 
 def _question(problem: Problem, data: Any, weights: Sequence[Any] | None, is_asked: bool) -> Question:
-    """The document must be about the problem's objectives and these weights, if anything `is_asked` at all."""
+    """Return the question that the document answers.
+
+    If `is_asked`, it must be about the problem's objectives and these weights.
+    """
 
     def is_same(own: Objective, other: stored.StatedObjective) -> bool:
         if (own.maximize, own.independent) != (other.maximize, other.independent):

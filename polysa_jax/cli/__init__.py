@@ -1,1 +1,1 @@
-"""The `polysa` command."""
+"""This package implements the `polysa` command."""

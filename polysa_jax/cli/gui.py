@@ -1,4 +1,4 @@
-"""`gui`: the workbench, served by Voilà."""
+"""This module has the command `gui`, which serves the workbench with Voilà."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Voilà, set up so that a page's kernel ends with the page, and so that the page needs no other server."""
+"""This module sets up Voilà so that a page's kernel ends with the page, and the page needs no other server."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from voila.tornado.handler import TornadoVoilaHandler
 _ABANDONED_SECONDS = 120
 """A browser that crashes cannot say that its page is gone. A kernel without a page ends after this long."""
 _CONTENT_POLICY = "frame-ancestors 'self'; style-src 'self' 'unsafe-inline'"
-"""The first part is Jupyter's own. The second keeps Voilà's template from waiting for icons on the internet."""
+"""This policy starts with Jupyter's own. The rest keeps Voilà's template from waiting for icons on the internet."""
 
 
 class _PageHandler(TornadoVoilaHandler):
     async def get(self, path: str | None = None) -> None:
-        """A page that closes asks to end its kernel, and must show the XSRF cookie, which Voilà itself never sets."""
+        """Serve the page with the XSRF cookie, which Voilà never sets. A closing page needs it to end its kernel."""
         if self.current_user is not None:
             _ = self.xsrf_token  # reading it sets the cookie
         if (rendering := super().get(path)) is not None:  # there is none for a visitor who is sent to log in

@@ -1,4 +1,4 @@
-"""The entry point: commands, exit codes and errors without tracebacks."""
+"""This module is the entry point. It finds the commands, sets exit codes and prints errors without tracebacks."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ _MODULES = {
 
 
 class _Commands(click.Group):
-    """Only the command that runs is imported and built."""
+    """This group imports and builds only the command that runs."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_MODULES)
@@ -86,7 +86,7 @@ def _with_exit_code(command: Callable[..., int]) -> Callable[..., None]:
 
 
 def _exit_at_once(code: Any) -> None:
-    """Python would wait for a compilation that a time limit or Ctrl-C has left behind."""
+    """Flush the output and exit. Python would wait for a compilation that a time limit or Ctrl-C has left behind."""
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()

@@ -1,4 +1,4 @@
-"""Arguments and options that several commands share."""
+"""This module has the arguments and options that several commands share."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ MemoryLimit = Annotated[int, Option("--memory-limit", metavar="MIB", help="For t
 
 
 class Search(NamedTuple):
-    """The options that steer a search, in the order in which `solve` and the queries take them."""
+    """`Search` holds the options that steer a search, in the order in which `solve` and the queries take them."""
 
     method: Annotated[str, Option("--method", help="auto, polysa, hsa, dpolysa or dhsa.")] = "auto"
     restarts: Annotated[int, Option("--restarts", help="The most POLYSA runs for a problem.")] = DEFAULT_RESTARTS
@@ -41,7 +41,7 @@ class Search(NamedTuple):
 
 
 class Reader(NamedTuple):
-    """The options that say how a file is read."""
+    """`Reader` holds the options that say how a file is read."""
 
     format: Annotated[
         str | None, Option("--format", help="csp, mps, lp, smt2, ine or ext, if the name does not tell.")
@@ -49,7 +49,7 @@ class Reader(NamedTuple):
     relax: Annotated[bool, Option("--relax", help="Read integer variables as reals.")] = False
 
     def load(self, file: str, time_limit: float | None = None) -> Problem:
-        """The problem in a file, or on standard input. The limit is for the hull of an `.ext` file."""
+        """Read the problem in a file, or on standard input. The time limit is for the hull of an `.ext` file."""
         with located(file=label(file)):
             return parse(*source(file, self.format), relax=self.relax, time_limit=time_limit)
 
@@ -59,14 +59,14 @@ def label(file: str) -> str:
 
 
 def source(file: str, format: str | None, start: bytes = b"") -> tuple[str, str]:
-    """The text and its format. `start` is what has been read of standard input already."""
+    """Return the text and its format. `start` is what has been read of standard input already."""
     with located(file=label(file)):
         text = require_content(decode(start + sys.stdin.buffer.read(MAX_BYTES + 1)) if file == "-" else read_text(file))
         return text, format_of(text, format, file)
 
 
 def goals(problem: Problem, flag: str, texts: list[str] | None) -> list[Linear]:
-    """The objectives that were given with a flag."""
+    """Parse the objectives that were given with a flag."""
     from polysa_jax.formats import csp
 
     try:

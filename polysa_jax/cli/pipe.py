@@ -1,4 +1,4 @@
-"""Standard input as a program feeds it: an SMT-LIB script must be answered before the input ends."""
+"""This module reads standard input as it arrives, since an SMT-LIB script must be answered before the input ends."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _FIRST_COMMAND = re.compile(rb"(?:\xef\xbb\xbf)?(?:\s|;[^\r\n]*+)*+(\((?:[^);]|;
 
 
 def _pieces(blocks: Iterable[bytes]) -> Iterator[str]:
-    """Text as it arrives, cut after a line end or a closing parenthesis, so that no word or letter is split."""
+    """Yield text as it arrives, cut after a line end or a closing parenthesis, so that no word or letter is split."""
     held = bytearray()
     for block in blocks:
         cut = max(block.rfind(b"\n"), block.rfind(b")")) + 1
@@ -29,7 +29,7 @@ def _pieces(blocks: Iterable[bytes]) -> Iterator[str]:
 
 
 def piped_script(format: str | None) -> tuple[Iterator[str] | None, bytes]:
-    """The pieces of a script, if standard input starts like one; or else what has been read of it."""
+    """Return the pieces of a script if standard input starts like one, or else None and the bytes that were read."""
     blocks, start = iter(lambda: sys.stdin.buffer.read1(_READ_SIZE), b""), b""  # type: ignore[union-attr]
     for block in blocks:
         start += block

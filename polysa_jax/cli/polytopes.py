@@ -1,4 +1,4 @@
-"""`project` and `volume`."""
+"""This module has the commands `project` and `volume`."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from polysa_jax.queries.polytopes.results import PRINTED_BITS
 
 
 def _names(problem: ps.Problem, words: list[str]) -> list[str]:
-    """A word may list several names with commas, unless it is a name itself, as `x[0,1]` is."""
+    """List the names in these words. A word is split at commas, unless it is a name itself, as `x[0,1]` is."""
     return [name for word in words for name in ([word] if word in problem.names else word.split(","))]
 
 
@@ -52,7 +52,7 @@ def volume(
     memory_limit: options.MemoryLimit = MEMORY_LIMIT >> 20,
     as_json: options.Json = False,
 ) -> int:
-    """The exact volume of the solutions. A very long fraction is printed in full only with --json."""
+    """Print the exact volume of the solutions. A very long fraction is printed in full only with --json."""
     problem = reader.load(file, time_limit)
     with located(file=options.label(file)):
         found = ps.volume(problem, time_limit, memory_limit=memory_limit << 20)

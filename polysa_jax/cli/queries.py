@@ -1,4 +1,4 @@
-"""`optimize`, `domains`, `sample`, `vertices`, `explain` and `redundant`."""
+"""This module has the commands `optimize`, `domains`, `sample`, `vertices`, `explain` and `redundant`."""
 
 from __future__ import annotations
 
@@ -85,7 +85,7 @@ def domains(
     as_json: options.Json = False,
     backend: options.Backend = None,
 ) -> int:
-    """The values that each variable takes in some solution."""
+    """List the values that each variable takes in some solution."""
     found = ps.domains(reader.load(file, search.time_limit), *search, union=union, backend=backend)
     data: dict[str, Any] = {"domains": {name: _interval_data(one) for name, one in found.items()}, "inner": found.inner}
     if found.unions is not None:
@@ -95,7 +95,7 @@ def domains(
 
 
 def _table(names: tuple[str, ...], rows: list[list[Fraction]]) -> list[str]:
-    """CSV. A spreadsheet would run a name that starts like a formula, so such a name gets an apostrophe."""
+    """Write CSV. A name that starts like a formula gets an apostrophe, since a spreadsheet would run it."""
     text = io.StringIO()
     header = [f"'{name}" if name.lstrip()[:1] in "=+-@" else name for name in names]
     csv.writer(text, lineterminator="\n").writerows([header, *(map(number_text, row) for row in rows)])
@@ -109,7 +109,7 @@ def sample(
     count: Annotated[int, Option("--count", "-n", help="How many solutions.")] = 10,
     as_json: options.Json = False,
 ) -> int:
-    """Distinct, well-spread solutions: the status, then CSV."""
+    """Draw distinct, well-spread solutions. It prints the status, and then CSV."""
     found = ps.sample(reader.load(file, search.time_limit), count, *search)
     lines = _table(found.names, [list(solution.values()) for solution in found]) if found else []
     data = {"solutions": list(map(report.value_data, found))}
@@ -130,7 +130,7 @@ def vertices(
     max_polytopes: Annotated[int, Option(help="The most selections to list.")] = MAX_POLYTOPES,
     as_json: options.Json = False,
 ) -> int:
-    """Every vertex, ray and line, exactly. The enumeration is the same whatever the method."""
+    """List every vertex, ray and line, exactly. The enumeration is the same whatever the method."""
     Settings.of(*search)
     problem = reader.load(file, search.time_limit)
     found = ps.vertices(problem, search.time_limit, memory_limit=memory_limit << 20, max_polytopes=max_polytopes)
@@ -148,13 +148,13 @@ def vertices(
 
 
 def explain(file: options.File, search: options.Search, reader: options.Reader, as_json: options.Json = False) -> int:
-    """A minimal set of constraints that conflict."""
+    """Find a minimal set of constraints that conflict."""
     found = ps.explain(reader.load(file, search.time_limit), *search)
     return report.emit(report.of_explanation(found), as_json)
 
 
 def redundant(file: options.File, search: options.Search, reader: options.Reader, as_json: options.Json = False) -> int:
-    """The constraints that the others imply. They can all be dropped together."""
+    """List the constraints that the others imply. They can all be dropped together."""
     found = ps.redundant(reader.load(file, search.time_limit), *search)
     data = {"redundant": report.constraint_data(found), "undecided": report.constraint_data(found.undecided)}
     code = report.emit(Report(str(found.status), [found.heading(), *found.lines()], data, found.reason), as_json)

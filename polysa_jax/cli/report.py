@@ -1,4 +1,4 @@
-"""Answers as lines of text, or as one JSON object."""
+"""This module prints answers as lines of text, or as one JSON object."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ class Report(NamedTuple):
 
 
 def printable(text: str) -> str:
-    """Names from a file must not drive the terminal."""
+    """Escape control characters, so that names from a file cannot drive the terminal."""
     return text.translate(_CONTROLS)
 
 
@@ -48,7 +48,7 @@ def complain(message: str) -> None:
 
 @contextlib.contextmanager
 def after_writing(write: Callable[[], object]) -> Iterator[None]:
-    """Files go before printing, since a pipe's reader may leave. If one cannot be written, the answer still shows."""
+    """Call `write` before the block prints, since a pipe's reader may leave. If it fails, the answer still shows."""
     try:
         write()
     except InputError:

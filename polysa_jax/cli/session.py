@@ -1,4 +1,4 @@
-"""`session`: constraints added and removed line by line."""
+"""This module has the command `session`, which adds and removes constraints line by line."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def session(
     file: Annotated[str | None, Argument(metavar="[FILE]", help="The problem to start from.")] = None,
     as_json: options.Json = False,
 ) -> int:
-    """Add and remove constraints live. Reads var, add, remove, list, push, pop, solve, explain and quit."""
+    """Add and remove constraints live. It reads var, add, remove, list, push, pop, solve, explain and quit."""
     problem = None if file is None else reader.load(file)
     shell, code = _Shell(ps.Session(problem, *search), search.time_limit), report.DECIDED
     if is_typed := sys.stdin.isatty():

@@ -1,4 +1,4 @@
-"""Makes a Click command from a function whose parameters are annotated with their flags.
+"""This module makes a Click command from a function whose parameters are annotated with their flags.
 
 Typer does the same, but importing it takes longer than solving a small file.
 """
@@ -13,7 +13,7 @@ import click
 
 
 class Option(NamedTuple):
-    """This describes a flag. By default the flag has its parameter's name."""
+    """An `Option` describes a flag. By default the flag has its parameter's name."""
 
     flag: str | None = None
     short: str | None = None
@@ -22,14 +22,14 @@ class Option(NamedTuple):
 
 
 class Argument(NamedTuple):
-    """This describes a positional argument."""
+    """An `Argument` describes a positional argument."""
 
     metavar: str
     help: str
 
 
 class _DescribedArgument(click.Argument):
-    """Click would leave an argument out of the help."""
+    """This argument carries a description, since Click would leave it out of the help."""
 
     description = ""
 
@@ -64,7 +64,7 @@ def _parameter(name: str, hint: Any, default: Any) -> click.Parameter:
 
 
 def _parameters(function: Callable[..., Any]) -> list[tuple[str, Any, Any]]:
-    """List the name, the annotation and the default of each."""
+    """List the name, the annotation and the default of each of the function's parameters."""
     hints = get_type_hints(function, include_extras=True)
     return [(name, hints[name], one.default) for name, one in inspect.signature(function).parameters.items()]
 

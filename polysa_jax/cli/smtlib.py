@@ -1,4 +1,4 @@
-"""Runs an SMT-LIB script, answering each command as the standard says."""
+"""This module runs an SMT-LIB script, and answers each command as the standard says."""
 
 from __future__ import annotations
 
@@ -52,21 +52,21 @@ def _value_text(found: Approached, sort: str) -> str:
 
 
 class Interpreter:
-    """`say` gets each response. `text` is the whole script, if that is held in memory."""
+    """An `Interpreter` runs a script, and gives each response to `say`. `text` is the script, if that is in memory."""
 
     def __init__(self, settings: Settings, say: Callable[[str], None], text: str = "", relax: bool = False) -> None:
         self.settings, self.say, self.script = settings, say, Script(text, relax)
         self.options = Options(settings.seed)
         self.statuses: list[Status] = []
         self.reason: str | None = None
-        """Why the first unknown answer was unknown."""
+        """This says why the first unknown answer was unknown."""
         self.last_reason: str | None = None
         self.last: Result | None = None
         self.is_current = self.was_asked = False
-        """Whether the last result is about the assertions as they stand; whether any command had an answer."""
+        """These say whether the last result is about the present assertions, and whether anything was asked."""
         self.optima: Sequence[Approached] = ()
         self.front: list[list[Row]] = []
-        """Under pareto priority, a clause for each optimum that was given since the question last changed."""
+        """Under pareto priority, this has a clause for each optimum that was given since the question last changed."""
         self.assumptions: list[Constraint] = []
 
     def run(self, chunks: Iterable[str]) -> None:
@@ -147,7 +147,7 @@ class Interpreter:
         return None
 
     def extended(self, solution: Solution) -> Solution:
-        """The model, with values for the hidden variables of the terms that were defined after the check."""
+        """Return the model, with values for the hidden variables of the terms that were defined after the check."""
         known = solution.problem.variables
         later = self.script.variables[len(known) :]
         if not later:

@@ -1,4 +1,4 @@
-"""The optima of an SMT-LIB script, under each of the three priorities."""
+"""This module finds the optima of an SMT-LIB script, under each of the three priorities."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _NO_PARETO_POINT = "no further Pareto optimum was found: an objective is unbound
 
 
 class Optima(NamedTuple):
-    """A model, and a value for each objective. Without a model there may be a reason; if not, the front is complete."""
+    """`Optima` holds a model and each objective's value. With neither a model nor a reason, the front is complete."""
 
     point: Point | None
     values: Sequence[Approached] = ()
@@ -43,7 +43,7 @@ def _ranked_values(problem: Problem, optimum: Optimum, settings: Settings) -> li
 
 
 def ranked_or_boxed(problem: Problem, settings: Settings, first: Outcome) -> Optima:
-    """Under box priority each objective is optimised alone, and the model is that of the first."""
+    """Optimise the objectives in order, or under box priority each alone. The model is then that of the first."""
     goals, points, values = problem.objectives, [], []
     for ranked in [(goal,) for goal in goals] if goals[0].independent else [goals]:
         asked = Problem.assembled(problem.constraints, problem.system, ranked)
@@ -54,7 +54,7 @@ def ranked_or_boxed(problem: Problem, settings: Settings, first: Outcome) -> Opt
 
 
 def next_on_front(problem: Problem, settings: Settings, front: list[list[Row]]) -> Optima:
-    """A Pareto optimum with values that have not come before. `front` has a clause to beat each that has, and grows.
+    """Find a Pareto optimum with new values. `front` has a clause to beat each earlier one, and gains another.
 
     Whatever dominates a point that satisfies those clauses does so too, so their ranked optimum is on the front.
     """

@@ -1,4 +1,4 @@
-"""The options of an SMT-LIB script, as `set-option` and `get-option` see them."""
+"""This module holds the options of an SMT-LIB script, as `set-option` and `get-option` see them."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _FIXED = {
     **dict.fromkeys((":verbosity", ":reproducible-resource-limit"), "0"),
     ":regular-output-channel": '"stdout"',
 }
-"""Options that can have only this value. No channel is ever a file."""
+"""These options can have only this value. No channel is ever a file."""
 _DEFAULTS = {
     **dict.fromkeys(_SWITCHES, "false"),
     **_FIXED,
@@ -28,13 +28,13 @@ _MAX_SEED_DIGITS = 19
 
 
 class Options(dict[str, str]):
-    """Each value as SMT-LIB text. Models and cores are always on offer, whatever their switches say."""
+    """`Options` maps each option to its SMT-LIB text. Models and cores are on offer whatever their switches say."""
 
     def __init__(self, seed: int) -> None:
         super().__init__({**_DEFAULTS, ":random-seed": str(seed)})
 
     def accept(self, key: str, value: Any) -> bool:
-        """Whether the option takes effect."""
+        """Set the option if it can take effect, and say whether it did."""
         key, text = ":global-declarations" if key == ":global-decls" else key, text_of(value)
         if key in _SWITCHES and text not in ("true", "false"):
             raise InputError(f"{key} must be true or false, not {shorten(text)}")

@@ -1,4 +1,4 @@
-"""`solve`, `check` and `convert`."""
+"""This module has the commands `solve`, `check` and `convert`."""
 
 from __future__ import annotations
 
@@ -34,11 +34,14 @@ def _write_proof(path: str | None, result: Result | None) -> None:
 def _run_script(
     chunks: Iterable[str], settings: Settings, as_json: bool, proof: str | None, is_file: bool, relax: bool
 ) -> int:
-    """A script without `check-sat` gets one at its end if a result is needed, or if it is a file that asks nothing."""
+    """Run an SMT-LIB script, and return the exit code.
+
+    A script without `check-sat` gets one at its end if a result is needed, or if it is a file that asks nothing.
+    """
     from polysa_jax.cli.smtlib import Interpreter, error_response
 
     def say(text: str) -> None:
-        """Answers cannot wait for the proof, which is that of the last one. So it outlives a reader that has left."""
+        """Print a response at once. If the reader has left, go on only to write the last answer's proof."""
         try:
             if not as_json:
                 print(report.printable(text), flush=True)
@@ -67,14 +70,14 @@ def _run_script(
 
 
 def _mention_objective(problem: Problem, file: str) -> bool:
-    """Whether there is one."""
+    """Tell the user if the problem has an objective that `solve` ignores, and say whether it has one."""
     if problem.has_objective:
         report.complain(f"{options.label(file)} has an objective, which `solve` ignores; `polysa optimize` uses it")
     return problem.has_objective
 
 
 def _solve_each(files: list[str], settings: Settings, as_json: bool, reader: options.Reader) -> int:
-    """A line for each file, which has the whole time limit to itself. A bad file does not stop the others."""
+    """Solve each file with the whole time limit, and print a line for it. A bad file does not stop the others."""
     codes, has_mentioned = set(), False
     for file in files:
         try:
@@ -168,7 +171,7 @@ def write_generators(path: str, found: ps.Vertices) -> None:
 
 
 def write_problem(path: str, problem: Problem, time_limit: float | None = None) -> None:
-    """In the format that the name gives, which for `.ext` is a list of vertices. Raises LimitReached."""
+    """Write a problem in the format of the file's name. For `.ext`, listing the vertices may raise LimitReached."""
     if extension_of(path) != "ext":
         ps.write(problem, path)
     elif (found := ps.vertices(problem, time_limit)).reason is not None:

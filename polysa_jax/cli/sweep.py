@@ -1,4 +1,4 @@
-"""`sweep`."""
+"""This module has the command `sweep`."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from polysa_jax.methods import DEFAULT_RESTARTS
 
 
 def _values(flag: str, texts: list[str] | None, kind: Callable[[str], Any]) -> list[Any] | None:
-    """A flag may be repeated, or list values between commas."""
+    """List a flag's values. It may be repeated, or have values between commas."""
     if not texts:
         return None
     if kind is float and any(
@@ -29,7 +29,7 @@ def _values(flag: str, texts: list[str] | None, kind: Callable[[str], Any]) -> l
 
 
 def _plain(text: str) -> Any:
-    """A whole number, another number, a Boolean, or else the text itself."""
+    """Parse the text as a whole number, another number or a Boolean, or else return it as it is."""
     for kind in (int, float):
         with contextlib.suppress(ValueError):
             return kind(text)
