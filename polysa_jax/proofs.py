@@ -60,26 +60,26 @@ class Conclusion(str):
     bound: Fraction | None = None
 
 
-def _sentence(goal: Objective, claim: Claim) -> str:
-    name, value = shorten(goal.expression.text(), 80), None if claim.value is None else number_text(claim.value)
-    best, worse, better = ("maximum", "less", "more") if goal.maximize else ("minimum", "more", "less")
+def _sentence(objective: Objective, claim: Claim) -> str:
+    name, value = shorten(objective.expression.text(), 80), None if claim.value is None else number_text(claim.value)
+    best, worse, better = ("maximum", "less", "more") if objective.maximize else ("minimum", "more", "less")
     if claim.status == "optimal":
         return f"the {best} of {name} is {value}"
     if claim.status == "unattained":
         return f"{name} comes arbitrarily near {value}, and is {worse} in every solution"
     if claim.status == "unbounded":
-        return f"{name} has no {'upper' if goal.maximize else 'lower'} bound"
+        return f"{name} has no {'upper' if objective.maximize else 'lower'} bound"
     limit = "may have any value" if claim.bound is None else f"is never {better} than {number_text(claim.bound)}"
     return f"{name} {limit}{'' if value is None else f', and is {value} in one solution'}"
 
 
-def _conclusion(status: str, goals: Sequence[Objective] = (), claims: Sequence[Claim] = ()) -> Conclusion:
+def _conclusion(status: str, objectives: Sequence[Objective] = (), claims: Sequence[Claim] = ()) -> Conclusion:
     proved = Conclusion(status)
     proved.text = f"the problem is {status}"
     if claims:
-        binding = itertools.accumulate((not goal.independent for goal in goals), operator.or_)
+        binding = itertools.accumulate((not objective.independent for objective in objectives), operator.or_)
         joints = ["", *("; among those optima, " if binds else "; apart from that, " for binds in binding)]
-        proved.text = "".join(map(operator.add, joints, map(_sentence, goals, claims)))
+        proved.text = "".join(map(operator.add, joints, map(_sentence, objectives, claims)))
         proved.values = tuple(to_fraction(claim.value) for claim in claims if claim.value is not None)
         bound = claims[0].bound if claims[0].status == "bound" else claims[0].value
         proved.value, proved.bound = next(iter(proved.values), None), None if bound is None else to_fraction(bound)

@@ -15,7 +15,7 @@ from polysa_jax.model.expressions import Linear, Variable
 from polysa_jax.model.problem import Objective, Problem
 
 _DECLARATION = re.compile(r"\s*var\b", re.IGNORECASE)
-_GOAL = re.compile(r"\s*(max|min)imi[sz]e\b", re.IGNORECASE)
+_OBJECTIVE = re.compile(r"\s*(max|min)imi[sz]e\b", re.IGNORECASE)
 _MISPLACED_TYPE = re.compile(r'\s*(var\s+)?int(egers?)?\s+(?!(in|or|and|int(egers?)?)\b)["\w]', re.IGNORECASE)
 _LONG_STATEMENT = 1 << 12
 """The tokens of a shorter statement take too little memory to be worth an estimate."""
@@ -43,7 +43,7 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
 
 def constraint_lines(text: str) -> Iterator[tuple[int, str]]:
     """Yield the statements that are neither declarations nor objectives, unparsed, each with its first line."""
-    return (one for one in _statements(text) if not _DECLARATION.match(one[1]) and not _GOAL.match(one[1]))
+    return (one for one in _statements(text) if not _DECLARATION.match(one[1]) and not _OBJECTIVE.match(one[1]))
 
 
 def without_statement(text: str, line: int) -> str:

@@ -42,7 +42,7 @@ def _with_whole_tables(problem: Problem) -> tuple[Problem, dict[str, str]]:
         return problem, texts
     formulas = rewritten([constraint.formula for constraint in problem.constraints], rewrite)
     constraints = [replace(one, formula=formula) for one, formula in zip(problem.constraints, formulas, strict=True)]
-    objectives = [replace(goal, expression=changed(goal.expression)) for goal in problem.objectives]
+    objectives = [replace(objective, expression=changed(objective.expression)) for objective in problem.objectives]
     return Problem(constraints, problem.variables, objectives=objectives) if texts else problem, texts
 
 
@@ -81,6 +81,6 @@ def unparse(whole: Problem) -> str:
         label = problem.constraints[origin].name if origin >= 0 else None
         text = " or ".join(atom_text(system.atoms[atom]) for atom in clause) or "false"
         lines.append(f"{name_text(label)}: {text}" if label else text)
-    for goal in problem.objectives:
-        lines.append(f"{'maximize' if goal.maximize else 'minimize'} {plain(goal.expression).text(spelled)}")
+    for objective in problem.objectives:
+        lines.append(f"{'maximize' if objective.maximize else 'minimize'} {plain(objective.expression).text(spelled)}")
     return "\n".join(lines) + "\n"

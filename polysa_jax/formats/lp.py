@@ -26,13 +26,13 @@ class _LpReader(Phrases):
         footprint.expect(coefficients=text.count(" + ") + text.count(" - "), comparisons=text.count(": "))
         super().__init__(text, Program(footprint, relax))
 
-    def goal(self) -> None:
-        goal = ProgramObjective(self.label())
+    def objective(self) -> None:
+        objective = ProgramObjective(self.label())
         while self.next.kind == "setting":
             attribute, number = self.skip().split()
-            setattr(goal, attribute, self.footprint.number(number))
-        self.terms(goal.row)
-        self.program.goals.append(goal)
+            setattr(objective, attribute, self.footprint.number(number))
+        self.terms(objective.row)
+        self.program.objectives.append(objective)
 
     def comparison(self, row: ProgramRow) -> list[tuple[int, Rational | float]]:
         limits = self.leading_limit()
@@ -153,9 +153,9 @@ class _LpReader(Phrases):
         program = self.program
         marks = {mark: name for name in program.tables if (mark := f"__pwl({name})") in program.bounds}
         for mark, name in marks.items():
-            if not program.goals or program.goals[0].row.terms.pop(mark, None) != 1:
+            if not program.objectives or program.objectives[0].row.terms.pop(mark, None) != 1:
                 raise InputError(f"{shorten(mark)} must be added to the objective once", program.tables[name].line)
-        uses = [(row.line, row.terms) for row in (*program.rows, *(goal.row for goal in program.goals))]
+        uses = [(row.line, row.terms) for row in (*program.rows, *(objective.row for objective in program.objectives))]
         for line, names in uses + [(one.line, one.columns) for one in program.statements] if marks else ():
             if misplaced := next((name for name in names if name in marks), None):
                 raise InputError(f"{shorten(misplaced)} may stand only in the objective", line)
@@ -164,7 +164,7 @@ class _LpReader(Phrases):
     def section(self, kind: str) -> None:
         self.program.maximize |= kind.endswith("max")
         if kind in ("max", "min"):
-            self.goal()
+            self.objective()
             if self.next.kind not in BREAKS:
                 raise self.unexpected("+, - or Subject To")
         while self.next.kind not in BREAKS:
@@ -182,10 +182,10 @@ class _LpReader(Phrases):
                 self.table()
             elif kind == "bounds":
                 self.bound()
-            elif self.program.goals and self.peek(1).kind != "colon":
+            elif self.program.objectives and self.peek(1).kind != "colon":
                 raise self.unexpected("+, -, the name of an objective or Subject To")
             else:
-                self.goal()
+                self.objective()
 
     def read(self) -> Problem:
         try:
@@ -194,9 +194,9 @@ class _LpReader(Phrases):
         except InputError as error:
             error.line = error.line or self.last.line
             raise
-        if (constant := self.scanner.objective_constant) and self.program.goals:
+        if (constant := self.scanner.objective_constant) and self.program.objectives:
             with located(constant.line):
-                self.program.goals[0].row.constant += self.footprint.number(constant.text)
+                self.program.objectives[0].row.constant += self.footprint.number(constant.text)
         if self.program.tables:
             self.drop_table_marks()
         return self.program.problem()

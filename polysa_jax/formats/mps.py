@@ -178,7 +178,7 @@ class _MpsReader:
         self.footprint.add(comparisons=1)
         self.rows[fields[1]] = _RELATIONS[kind], (row := ProgramRow(fields[1], self.line))
         if len(fields) > 2:
-            self.program.goals.append(ProgramObjective(row, *map(self.footprint.number, fields[2:])))
+            self.program.objectives.append(ProgramObjective(row, *map(self.footprint.number, fields[2:])))
 
     def pairs(self, fields: list[str]) -> list[tuple[str, str]]:
         if not fields or len(fields) % 2:
@@ -311,9 +311,9 @@ class _MpsReader:
                 program.rows.append(row)
                 continue
             row.constant = -self.values["RHS"].get(name, (0, ZERO))[1]
-            if not program.goals and self.objective_name in (None, name):
-                program.goals.append(ProgramObjective(row))
-        if self.objective_name not in (None, *(goal.row.name for goal in program.goals)):
+            if not program.objectives and self.objective_name in (None, name):
+                program.objectives.append(ProgramObjective(row))
+        if self.objective_name not in (None, *(objective.row.name for objective in program.objectives)):
             raise InputError(f"OBJNAME {shorten(self.objective_name or '')!r} is not a row of type N")
         return program.problem()
 

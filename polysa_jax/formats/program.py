@@ -98,7 +98,7 @@ class Program:
     """If this is set, the integer variables become reals. All else stays."""
     bounds: dict[str, list[Rational | None]] = field(default_factory=dict)
     rows: list[ProgramRow] = field(default_factory=list)
-    goals: list[ProgramObjective] = field(default_factory=list)
+    objectives: list[ProgramObjective] = field(default_factory=list)
     maximize: bool = False
     integers: dict[str, bool] = field(default_factory=dict)
     """This says of each integer column whether it is binary."""
@@ -187,7 +187,7 @@ class Program:
 
         constraints = [Constraint(formula(row), row.name, row.line) for row in self.rows]
         constraints += [Constraint(self._stated(one, variables), one.name, one.line) for one in self.statements]
-        objectives = self._ranked([(goal, expression(goal.row)) for goal in self.goals])
+        objectives = self._ranked([(objective, expression(objective.row)) for objective in self.objectives])
         objectives = objectives or [Objective(Linear({}), self.maximize)]
         if self.tables:
             objectives = [self._with_tables(objectives, variables, constraints)]
@@ -204,7 +204,7 @@ class Program:
         with_gap = {one.column for one in self.statements if isinstance(one, SemiContinuous)}
         for name, graph in self.tables.items():
             with located(graph.line):
-                if len(self.goals) > 1:
+                if len(self.objectives) > 1:
                     raise InputError("a piecewise linear objective cannot be one of several")
                 if rest.terms.get(variables[name]):
                     raise InputError(
@@ -226,18 +226,18 @@ class Program:
                 rest.terms.update(linear(cost).terms)
         return Objective(TabulatedCost(rest, graphs, terms), objectives[0].maximize)
 
-    def _ranked(self, goals: list[tuple[ProgramObjective, Linear]]) -> list[Objective]:
+    def _ranked(self, stated: list[tuple[ProgramObjective, Linear]]) -> list[Objective]:
         """List the objectives, highest priority first. Those of one priority are summed with their weights."""
         objectives = []
-        goals.sort(key=lambda pair: -pair[0].priority)
-        for priority, group in itertools.groupby(goals, key=lambda pair: pair[0].priority):
+        stated.sort(key=lambda pair: -pair[0].priority)
+        for priority, group in itertools.groupby(stated, key=lambda pair: pair[0].priority):
             (first, alone), *others = level = list(group)
-            for goal, _ in level if priority != goals[-1][0].priority else ():
-                with located(goal.row.line):
-                    _require_no_tolerance(goal)
+            for objective, _ in level if priority != stated[-1][0].priority else ():
+                with located(objective.row.line):
+                    _require_no_tolerance(objective)
             if others or not first.weight:
-                self.footprint.add_digits(goal.weight for goal, one in level for _ in one.terms)
-                blend = total(one.scaled(goal.weight) for goal, one in level)
+                self.footprint.add_digits(objective.weight for objective, one in level for _ in one.terms)
+                blend = total(one.scaled(objective.weight) for objective, one in level)
                 assert isinstance(blend, Linear)
                 objectives.append(Objective(blend, self.maximize))
             else:
@@ -251,10 +251,10 @@ def _comparison(left: Linear, relation: int, limit: Rational | float) -> Formula
     return FALSE if isinstance(limit, float) else AtomicFormula(Linear(left.terms, left.constant - limit), relation)
 
 
-def _require_no_tolerance(goal: ProgramObjective) -> None:
-    for name, value, harmless in (("AbsTol", goal.abstol, _DEFAULT_TOLERANCE), ("RelTol", goal.reltol, ZERO)):
+def _require_no_tolerance(objective: ProgramObjective) -> None:
+    for name, value, harmless in (("AbsTol", objective.abstol, _DEFAULT_TOLERANCE), ("RelTol", objective.reltol, ZERO)):
         if value > harmless:
             raise InputError(
-                f"{name}={number_text(value)} lets later objectives worsen {shorten(goal.row.name or 'this one')}, "
-                "which is not supported: objectives are ranked strictly"
+                f"{name}={number_text(value)} lets later objectives worsen "
+                f"{shorten(objective.row.name or 'this one')}, which is not supported: objectives are ranked strictly"
             )

@@ -174,9 +174,11 @@ def program_table(whole: Problem, kind: str, legal: Callable[[str, bool], str]) 
     stated, variables = list(_encoded(problem, encoding, kind)), encoding.variables
     if not variables:
         raise InputError(f"{kind} is not written for a problem with no variables; write .csp or .smt2")
-    goal = problem.objectives[0] if problem.objectives else Objective(Linear({}), False)
-    if (costs := Row.of(goal.expression, signs.ANY, problem.columns)) != _in_decimals(costs):
-        raise InputError(f"{kind} holds only decimals, which `{shorten(repr(goal))}` lacks: scale it, or write .csp")
+    objective = problem.objectives[0] if problem.objectives else Objective(Linear({}), False)
+    if (costs := Row.of(objective.expression, signs.ANY, problem.columns)) != _in_decimals(costs):
+        raise InputError(
+            f"{kind} holds only decimals, which `{shorten(repr(objective))}` lacks: scale it, or write .csp"
+        )
 
     ranges = {one.column: [one.lower, one.upper] for _, one in statements if isinstance(one, SemiContinuous)}
     statements = [(name, one) for name, one in statements if not isinstance(one, SemiContinuous)]
@@ -205,7 +207,7 @@ def program_table(whole: Problem, kind: str, legal: Callable[[str, bool], str]) 
         labels[: len(rows) + 1],
         [costs, *rows],
         {at: switched.indicator for at, (_, switched) in enumerate(stated, 1) if switched.indicator},
-        goal.maximize,
+        objective.maximize,
         [(label, one) for label, (_, one) in zip(labels[len(rows) + 1 :], statements, strict=True)],
         tables,
         {variable.name: name for variable, name in zip(system.variables, names, strict=False)},

@@ -19,8 +19,8 @@ MEMORY_LIMIT = 4 << 30
 class LimitReached(Exception):
     """This error says that work stopped early. The message says which limit was reached, and how to raise it.
 
-    Only the functions whose results have no status raise it: `project`, `hull`, `volume` and `contains`, and the
-    readers for the hull of an `.ext` file.
+    Only the functions whose results have no status raise it: `project`, `hull`, `volume` and `contains`, the test
+    `point in problem`, and the readers for the hull of an `.ext` file.
 
     Examples:
         >>> try:

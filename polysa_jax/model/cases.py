@@ -54,22 +54,22 @@ def _auxiliaries(comparison: AtomicFormula) -> list[Variable]:
     return [variable for variable, rate in terms.items() if variable.term is not None and rate]
 
 
-def _rest_and_rate(comparison: AtomicFormula, helper: Variable) -> tuple[Linear, Rational]:
+def _rest_and_rate(comparison: AtomicFormula, auxiliary: Variable) -> tuple[Linear, Rational]:
     """Split the comparison's difference into `rest + rate * auxiliary`."""
     terms = dict(comparison.difference.terms)
-    rate = terms.pop(helper)
+    rate = terms.pop(auxiliary)
     return Linear(terms, comparison.difference.constant), rate
 
 
-def _split(comparison: AtomicFormula, helper: Variable, form: Form = as_written) -> Formula:
-    return by_cases(*_rest_and_rate(comparison, helper), form(helper.term), comparison.signs)
+def _split(comparison: AtomicFormula, auxiliary: Variable, form: Form = as_written) -> Formula:
+    return by_cases(*_rest_and_rate(comparison, auxiliary), form(auxiliary.term), comparison.signs)
 
 
 def differences_by_cases(comparison: AtomicFormula) -> list[Linear]:
     """List what a comparison with one term may compare with 0 once it is split, in any of the term's forms."""
-    if len(helpers := _auxiliaries(comparison)) != 1:
+    if len(auxiliaries := _auxiliaries(comparison)) != 1:
         return []
-    term, (rest, rate) = helpers[0].term, _rest_and_rate(comparison, helpers[0])
+    term, (rest, rate) = auxiliaries[0].term, _rest_and_rate(comparison, auxiliaries[0])
     return [*_sums(rest, rate, term), *_sums(rest, rate, up_to_rounding(term))]
 
 
@@ -100,11 +100,11 @@ def with_lone_terms_split(formulas: Sequence[Formula], form: Form) -> list[Formu
     """Split comparisons with one term by cases, to save its auxiliary variable: `abs(x) <= 1` becomes two rows."""
 
     def rewrite(comparison: AtomicFormula) -> Formula:
-        if isinstance(comparison, DefiningEquation) or len(helpers := _auxiliaries(comparison)) != 1:
+        if isinstance(comparison, DefiningEquation) or len(auxiliaries := _auxiliaries(comparison)) != 1:
             return comparison
         rest = len(comparison.difference.terms) - 1
-        is_small = rest <= _SHORT_REST or rest * len(helpers[0].term.values) <= _MOST_COPIED_TERMS
-        return _split(comparison, helpers[0], form) if is_small else comparison
+        is_small = rest <= _SHORT_REST or rest * len(auxiliaries[0].term.values) <= _MOST_COPIED_TERMS
+        return _split(comparison, auxiliaries[0], form) if is_small else comparison
 
     return rewritten(formulas, rewrite)
 
@@ -115,14 +115,15 @@ def with_all_terms_split(formula: Formula) -> Formula:
 
     def rewrite(comparison: AtomicFormula, depth: int = 0) -> Formula:
         nonlocal made
-        if not (helpers := _auxiliaries(comparison)):
+        if not (auxiliaries := _auxiliaries(comparison)):
             return comparison
-        helper = max(helpers, key=lambda one: one.term.depth)  # an inner term that occurs twice is then split once
-        if depth == MAX_CASE_DEPTH or (made := made + len(helper.term.values)) > MAX_CASES:
+        # An inner term that occurs twice is split only once if the outer terms go first.
+        auxiliary = max(auxiliaries, key=lambda one: one.term.depth)
+        if depth == MAX_CASE_DEPTH or (made := made + len(auxiliary.term.values)) > MAX_CASES:
             raise TooManyCases(
                 f"the piecewise terms of {shorten(repr(formula))} have more than {MAX_CASES:,} cases or "
-                f"{MAX_CASE_DEPTH} levels, which is too many to write the region without helper variables"
+                f"{MAX_CASE_DEPTH} levels, which is too many to write the region without auxiliary variables"
             )
-        return rewritten([_split(comparison, helper)], lambda one: rewrite(one, depth + 1))[0]
+        return rewritten([_split(comparison, auxiliary)], lambda one: rewrite(one, depth + 1))[0]
 
     return rewritten([formula], rewrite)[0]

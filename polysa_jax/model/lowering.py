@@ -65,7 +65,7 @@ class _Lowering:
         """This says how each auxiliary variable must compare to its term."""
         self.tied: dict[Variable, int] = {}
         """This has the part of `relations` that clauses state already."""
-        self.helpers: list[tuple[int, int, Variable]] = []
+        self.untied: list[tuple[int, int, Variable]] = []
         """This heap has the auxiliary variables that lack clauses. Outer ones go first, so most need one pass."""
         self.arrivals = itertools.count()
         self.defined: Variable | None = None
@@ -97,19 +97,19 @@ class _Lowering:
             if self.relations[variable] != before == self.tied.get(variable, signs.ANY):
                 # A second side waits for all first ones, which so keep the numbers that stored proofs give them.
                 turn = 0 if variable in self.tied else -variable.term.depth
-                heapq.heappush(self.helpers, (turn, next(self.arrivals), variable))
+                heapq.heappush(self.untied, (turn, next(self.arrivals), variable))
 
     def define_all(self) -> None:
         """State what each switch implies, and how each auxiliary variable compares to its term."""
-        while self.undefined or self.helpers:
+        while self.undefined or self.untied:
             if self.undefined:
                 switched_off, signed = self.undefined.pop()
                 self.require(signed, -1, (switched_off,))
             else:
-                helper = self.defined = heapq.heappop(self.helpers)[2]
-                missing = signs.mirrored(self.tied[helper]) if helper in self.tied else self.relations[helper]
-                self.tied[helper] = self.relations[helper]
-                self.definitions.append(by_cases(Linear({helper: ONE}), -ONE, self.form(helper.term), missing))
+                auxiliary = self.defined = heapq.heappop(self.untied)[2]
+                missing = signs.mirrored(self.tied[auxiliary]) if auxiliary in self.tied else self.relations[auxiliary]
+                self.tied[auxiliary] = self.relations[auxiliary]
+                self.definitions.append(by_cases(Linear({auxiliary: ONE}), -ONE, self.form(auxiliary.term), missing))
                 self.count_uses(self.definitions[-1:])
                 self.require((self.definitions[-1], True), -1)
 

@@ -35,7 +35,7 @@ class Rewriting(abc.ABC):
         """Return the replacement of a parameter, or of a variable with parameters in its bounds."""
 
     @abc.abstractmethod
-    def of_term(self, helper: Variable) -> Linear:
+    def of_term(self, auxiliary: Variable) -> Linear:
         """Return the replacement of a term. The variables inside it have theirs already."""
 
     def linear(self, expression: Linear) -> Linear:
@@ -106,8 +106,8 @@ class Substitution(Rewriting):
             return Linear({self.variable(variable): ONE})
         return Linear({}, self.values[variable.name])
 
-    def of_term(self, helper: Variable) -> Linear:
-        term: Term = helper.term
+    def of_term(self, auxiliary: Variable) -> Linear:
+        term: Term = auxiliary.term
         if term.function in ("piecewise", "interp"):
             return self._of_table(term)
         values = list(map(self.linear, term.values))

@@ -172,10 +172,10 @@ def with_inner_variables(
     seen: set[Variable] = set()
     stack: list[tuple[Variable, Iterator[Variable]]] = [(None, iter(variables))]
     while stack:
-        helper, inner = stack[-1]
+        auxiliary, inner = stack[-1]
         if (variable := next(inner, None)) is None:
             stack.pop()
-            yield from () if helper is None else (helper,)
+            yield from () if auxiliary is None else (auxiliary,)
         elif not is_done(variable) and variable not in seen:
             seen.add(variable)
             if variable.term is None:

@@ -37,8 +37,8 @@ class Values:
             self.of_variables(expression)
             return self._of_known(expression)
 
-    def of_auxiliary(self, helper: Variable) -> Rational:
-        return self.of(Linear({helper: ONE}))
+    def of_auxiliary(self, auxiliary: Variable) -> Rational:
+        return self.of(Linear({auxiliary: ONE}))
 
     def _of_known(self, expression: Linear) -> Rational:
         known = self.known
