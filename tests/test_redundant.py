@@ -1,5 +1,9 @@
 """`redundant`, against Z3."""
 
+import operator
+
+import numpy as np
+import pytest
 import z3
 from hypothesis import given
 from hypothesis import strategies as st
@@ -38,3 +42,29 @@ def test_the_command(tmp_path):
     (file := tmp_path / "a.csp").write_text("var x in [0, 9]\ntight: x <= 2\nloose: x <= 5\n")
     assert polysa("redundant", file).stdout == "sat\n1 of 2 constraints follow from the others\nline 3: loose: x <= 5\n"
     assert [one["name"] for one in answer("redundant", file)["redundant"]] == ["loose"]
+
+
+@pytest.mark.parametrize("kind", ["whole", "long", "ties", "equality", "strict", "open"])
+def test_many_rows_agree_with_z3(kind):
+    rng, names = np.random.default_rng(3), z3.Reals("a b c d")
+    A = rng.normal(size=(30, 4)) if kind == "long" else rng.integers(-2, 3, (30, 4))
+    b = np.full(30, 2) if kind == "ties" else rng.integers(1, 9, 30)
+    if kind == "open":
+        A[:, 0] = -abs(A[:, 0])
+    relations = [operator.lt if kind == "strict" and at % 2 else operator.le for at in range(30)]
+    if kind == "equality":
+        relations[4], b[4] = operator.eq, 0
+    rows = list(zip(relations, A.tolist(), b.tolist(), strict=True)) * (2 if kind == "ties" else 1)
+    v = ps.reals("v", 4)
+    problem = ps.Problem([relation(v @ row, bound) for relation, row, bound in rows])
+    facts = [
+        relation(z3.Sum([z3.RealVal(repr(rate)) * one for rate, one in zip(row, names, strict=True)]), bound)
+        for relation, row, bound in rows
+    ]
+    kept = set(range(len(rows)))
+    for at in reversed(range(len(rows))):
+        if not satisfiable(*(facts[one] for one in kept - {at}), z3.Not(facts[at])):
+            kept.remove(at)
+    found = ps.redundant(problem)
+    assert not found.undecided and found.problem.constraints == tuple(problem.constraints[at] for at in sorted(kept))
+    assert 0 < len(found) == len(rows) - len(kept)

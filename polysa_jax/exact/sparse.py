@@ -35,10 +35,10 @@ def _singletons(
     return peeled
 
 
-def _for_flint(value: Rational) -> Any:
+def _for_flint(values: Iterable[Rational]) -> list[Any]:
     from flint import fmpq
 
-    return fmpq(int(value.numerator), int(value.denominator))
+    return [fmpq(int(value.numerator), int(value.denominator)) for value in values]
 
 
 def _substitute(
@@ -70,9 +70,9 @@ class SparseSystem:
         places = {column: place for place, column in enumerate(self.dense_columns)}
         matrix = fmpq_mat(len(places), len(places))
         for place, row in enumerate(self.dense_rows):
-            for column, value in self.rows[row]:
-                if column in places:
-                    matrix[place, places[column]] = _for_flint(value)
+            entries = {places[column]: value for column, value in self.rows[row] if column in places}
+            for column, value in zip(entries, _for_flint(entries.values()), strict=True):
+                matrix[place, column] = value
         return matrix
 
     def _solved(self, sides: Sequence[Rational], transposed: bool) -> list[Rational]:
@@ -82,7 +82,7 @@ class SparseSystem:
         _substitute(lines, first, sides, known)
         if any(rests := [sides[line] - dot(lines[line], known) for line in equations]):
             assert self.dense is not None
-            right = type(self.dense)(len(rests), 1, list(map(_for_flint, rests)))
+            right = type(self.dense)(len(rests), 1, _for_flint(rests))
             try:
                 found = (self.dense.transpose() if transposed else self.dense).solve(right)
             except ZeroDivisionError:

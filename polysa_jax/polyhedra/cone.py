@@ -30,7 +30,7 @@ _WEAK_BOUND, _RESIDUAL = 1e-4, 1e-12
 """Relative errors: a ray whose bound or residual is worse than these is worked out again exactly."""
 _PAIRS_AT_ONCE = 1 << 21
 """Bounds the temporary arrays of the adjacency test to some tens of megabytes."""
-_RESIDUALS_AT_ONCE = _COORDINATES_AT_ONCE = 1 << 16
+_RESIDUALS_AT_ONCE = _COORDINATES_AT_ONCE = _KEYS_AT_ONCE = 1 << 15
 """Few enough to stay in the cache."""
 _BYTES_PER_COORDINATE, _BYTES_PER_WORD = 96, 32
 """Of a ray and of its bitset, with the copies that a cut makes."""
@@ -53,7 +53,8 @@ def products(left: np.ndarray, errors: np.ndarray | None, right: np.ndarray) -> 
 
 
 def _counts(bits: UInt64[np.ndarray, "*rays words"]) -> Int[np.ndarray, "*rays"]:
-    return np.bitwise_count(bits).sum(-1, dtype=np.int32)
+    counts = np.bitwise_count(bits)
+    return counts[..., 0].astype(np.int32) if bits.shape[-1] == 1 else counts.sum(-1, dtype=np.int32)
 
 
 class Cone:
@@ -134,25 +135,27 @@ class Cone:
             for start in range(0, len(keep), step):
                 self.budget.tick()
                 some, span = keep[start : start + step], slice(start, min(start + step, len(keep)))
-                rays[span], errors[span] = self.rays.take(some, 0), self.errors.take(some, 0)
+                self.rays.take(some, 0, rays[span], "clip")  # under the default mode, NumPy would copy twice
+                self.errors.take(some, 0, errors[span], "clip")
             for start in range(0, len(inner), step):
                 self.budget.tick()
                 span = slice(start, start + step)
                 made = self._crossings((inner[span], outer[span]), values, slop)
                 rays[len(keep) :][span], errors[len(keep) :][span] = made
             self.rays, self.errors = rays, errors
-            self.bits = np.concatenate([self.bits[keep], self.bits[inner] & self.bits[outer]])
-            self.integers = np.concatenate([self.integers[keep], np.empty(len(inner), object)])
-            self.bits[np.concatenate([sides[keep] == 0, np.ones(len(inner), bool)])] |= bit
+            self.bits[sides == 0] |= bit
+            shared = self.bits.take(inner, 0) & self.bits.take(outer, 0)
+            self.bits = np.concatenate([self.bits.take(keep, 0), shared | bit])
+            self.integers = np.concatenate([self.integers.take(keep), np.empty(len(inner), object)])
             self.rows.append(row)
 
     def _crossings(self, edges: Pairs, values: np.ndarray, slop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rays where these edges cross a row, and their errors. The row has `values` within `slop` at the rays."""
-        rays, errors = np.zeros((2, len(edges[0]), self.dimension))
-        for one, other in (edges, edges[::-1]):
-            weight, doubt, part = np.abs(values[other])[:, None], slop[other][:, None], self.rays.take(one, 0)
-            rays += weight * part
-            errors += (weight + doubt) * self.errors.take(one, 0) + (doubt + 4 * _ROUNDING * weight) * np.abs(part)
+        ends = np.stack(edges, 1)
+        weights, doubts, parts = np.abs(values.take(ends[:, ::-1])), slop.take(ends[:, ::-1]), self.rays.take(ends, 0)
+        rays = np.einsum("ek,ekj->ej", weights, parts)
+        errors = np.einsum("ek,ekj->ej", weights + doubts, self.errors.take(ends, 0))
+        errors += np.einsum("ek,ekj->ej", doubts + 4 * _ROUNDING * weights, np.abs(parts, out=parts))
         scale = 1 / (np.abs(rays) @ np.ones(self.dimension))[:, None]
         return rays * scale, (errors + _TINY) * (scale * (1 + 1e-9)) + _TINY
 
@@ -213,7 +216,7 @@ class Cone:
         simple, stays, goes = _counts(self.bits) == needed + 1, sides > 0, sides < 0
         if self.words > 1:  # with many rows, most rays are far from the cut
             stays &= _counts(self.bits & np.bitwise_or.reduce(self.bits[goes])) >= needed
-        yield self._simple_edges(np.flatnonzero(simple & (stays | goes)), sides)
+        yield self._simple_edges(np.flatnonzero(simple & stays), np.flatnonzero(simple & goes), sides)
         for left, right in ((stays & ~simple, goes), (stays & simple, goes & ~simple)):
             lefts, rights = np.flatnonzero(left), np.flatnonzero(right)
             step = max(1, _PAIRS_AT_ONCE // max(1, len(rights) * self.words))
@@ -235,34 +238,46 @@ class Cone:
             alone[start : start + step] = (~(shared[start : start + step, None] & loose).any(2)).sum(1) == 2
         return alone
 
-    def _simple_edges(self, members: np.ndarray, sides: np.ndarray) -> Pairs:
-        """Sort hashes of each ray's rows less one: the two ends of an edge then meet."""
-        inner, outer = [members[:0]], [members[:0]]
-        if len(members) and self.dimension > 1:
-            tight = np.flatnonzero(self.tight(self.bits[members])) % len(self.rows)
-            self.budget.tick()
-            codes = self.codes.take(tight).reshape(len(members), -1)
+    def _edge_keys(self, rays: Int[np.ndarray, " some"], shift: np.uint64) -> UInt64[np.ndarray, " keys"]:
+        """Hash each edge of some simple rays by its tight rows. A key's lowest `shift` bits hold the ray's number."""
+        self.budget.tick()
+        width = 1 << (len(self.rows) - 1).bit_length()  # a mask then finds a flat index's row, faster than a division
+        octets = np.ascontiguousarray(self.bits.take(rays, 0), "<u8").view(np.uint8)
+        tight = np.flatnonzero(np.unpackbits(octets, axis=1, count=width, bitorder="little").view(bool))
+        tight &= width - 1
+        codes = (self.codes << shift).take(tight).reshape(len(rays), self.dimension - 1)
+        return np.subtract((np.einsum("ij->i", codes) + rays.astype(np.uint64))[:, None], codes, out=codes).ravel()
+
+    def _matching_keys(self, staying: np.ndarray, going: np.ndarray, shift: np.uint64) -> UInt64[np.ndarray, " keys"]:
+        """Return the keys whose leading bits occur on both sides. Most edges do not cross, and need no sorting."""
+        few, many = sorted((staying, going), key=len)
+        step = max(1, _KEYS_AT_ONCE // self.dimension)
+        bits = (len(few) * self.dimension).bit_length() + 3
+        seen, drop = np.zeros(1 << bits, np.uint8), np.uint64(64 - bits)
+        own = [self._edge_keys(few[start : start + step], shift) for start in range(0, len(few), step)]
+        for keys in own:
+            seen[(keys >> drop).view(np.int64)] = 1
+        found = []
+        for start in range(0, len(many), step):
+            keys = self._edge_keys(many[start : start + step], shift)
+            found.append(keys := keys.take(np.flatnonzero(seen.take((keys >> drop).view(np.int64)) > 0)))
+            seen[(keys >> drop).view(np.int64)] = 2
+        found += [keys.take(np.flatnonzero(seen.take((keys >> drop).view(np.int64)) > 1)) for keys in own]
+        return np.concatenate(found)
+
+    def _simple_edges(self, staying: np.ndarray, going: np.ndarray, sides: np.ndarray) -> Pairs:
+        """Find the edges between simple rays by sorting their keys, so that the two ends of an edge meet."""
+        inner, outer = [staying[:0]], [staying[:0]]
+        if len(staying) and len(going) and self.dimension > 1:
             shift = np.uint64(len(sides).bit_length())
-            keys = np.einsum("ij->i", codes)[:, None] - codes
-            self.budget.tick()
-            keys = (keys >> shift << shift) | members.astype(np.uint64)[:, None]
-            self.budget.tick()
-            # Most edges do not cross. Only keys whose leading bits occur on both sides are worth sorting.
-            bits = keys.size.bit_length() + 2
-            leading, dies = (keys >> np.uint64(64 - bits)).view(np.int64), sides[members] < 0
-            seen = np.zeros(1 << bits, np.uint8)
-            seen[leading[dies]] = 1
-            self.budget.tick()
-            seen[leading[~dies]] |= 2
-            self.budget.tick()
-            keys = np.sort(keys[seen.take(leading) == 3])
+            (keys := self._matching_keys(staying, going, shift)).sort()
             self.budget.tick()
             hashes, rays = keys >> shift, (keys & np.uint64((1 << int(shift)) - 1)).view(np.int64)
             goes, distance = (sides < 0).take(rays), 1
             while (same := hashes[distance:] == hashes[:-distance]).any():  # more than once only on a collision
                 at = np.flatnonzero(same & (goes[distance:] != goes[:-distance]))
                 first, second = rays[at], rays[at + distance]
-                shared = self.bits[first] & self.bits[second]
+                shared = self.bits.take(first, 0) & self.bits.take(second, 0)
                 real = _counts(shared) >= self.dimension - 2
                 inner.append(np.where(goes[at], second, first)[real])
                 outer.append(np.where(goes[at], first, second)[real])

@@ -6,9 +6,14 @@ and a checked `unsat` is the proof.
 
 from __future__ import annotations
 
+import contextlib
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from polysa_jax.methods import Auto
+from polysa_jax.model import signs
+from polysa_jax.model.budget import LimitReached
 from polysa_jax.model.cases import rewritten
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.expressions import linear_form
@@ -16,6 +21,7 @@ from polysa_jax.model.formulas import FALSE, Formula, Not
 from polysa_jax.model.problem import Problem
 from polysa_jax.proof.outcome import Status
 from polysa_jax.solvers import engine
+from polysa_jax.solvers.redundancy import screened
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings
 
@@ -69,26 +75,48 @@ def failure(formula: Formula) -> Formula:
     return Not((rewritten([formula], lambda one: FALSE if linear_form(one.difference) is None else one)[0],))
 
 
+def _screened(problem: Problem, settings: Settings) -> dict[int, bool]:
+    """Say for most constraints of a linear program, by their places, whether they are needed.
+
+    One batch settles those that are needed beside all the others, and those that are never tight. Neither kind depends
+    on which other constraints are dropped. The problem must have a solution.
+    """
+    system = problem.system
+    if not isinstance(settings.method, Auto) or not system.is_convex or problem.has_terms:
+        return {}
+    if any(atom.signs == signs.NE for atom in system.atoms):
+        return {}
+    rows, bounds = [system.row(atom) for (atom,) in system.clauses], [row.upward() for row in system.bound_rows()]
+    by_place = defaultdict(set)
+    with contextlib.suppress(LimitReached):
+        for place, verdict in zip(system.origins, screened(len(system.variables), bounds, rows, settings), strict=True):
+            by_place[place].add(verdict)
+    return {place: True in found for place, found in by_place.items() if True in found or None not in found}
+
+
 def redundant_with(problem: Problem, settings: Settings) -> Redundancy:
     """Each constraint is tested against those still kept. The last goes first, so the first of equals stays."""
     first, kept = engine.decide(problem.system, settings), dict(enumerate(problem.constraints))
-    implied: list[Constraint] = []
+    is_needed = {} if first.point is None else _screened(problem, settings)
+    for place in [place for place in kept if is_needed.get(place) is False]:
+        del kept[place]
     undecided: list[Constraint] = []
-    reason = first.reason
+    reason, size = first.reason, len(kept)
     for place, suspect in reversed(list(kept.items())):
-        if suspect.hidden:
+        if suspect.hidden or place in is_needed:
             continue
         if (doubt := settings.budget.overrun) is None:
             # Copies take the place of the dropped constraints, so that JAX meets no new shape.
-            copies = [failure(suspect.formula)] * (1 + len(implied))
+            copies = [failure(suspect.formula)] * (1 + size - len(kept))
             trial = Problem([[one for at, one in kept.items() if at != place], copies], problem.variables)
             outcome = engine.decide(trial.system, settings)
             if outcome.proof is not None:
-                implied.append(kept.pop(place))
+                del kept[place]
             is_open = outcome.point is not None and Solution(trial, outcome.point).satisfies(suspect.formula)
             doubt = _CURVE_REASON if is_open else outcome.reason
         if doubt is not None:
             undecided.append(suspect)
             reason = settings.budget.overrun or reason or doubt
     rest = Problem(kept.values(), problem.variables, objectives=problem.objectives)
-    return Redundancy(first.status, tuple(reversed(implied)), tuple(reversed(undecided)), reason, rest)
+    implied = tuple(one for place, one in enumerate(problem.constraints) if place not in kept)
+    return Redundancy(first.status, implied, tuple(reversed(undecided)), reason, rest)
