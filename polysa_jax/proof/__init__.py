@@ -1,1 +1,1 @@
-"""Evidence and its checker. Nothing here depends on a solver or on JAX."""
+"""This package defines the evidence for an answer, and checks it. Nothing here depends on a solver or on JAX."""

@@ -1,4 +1,8 @@
-"""Evidence that solutions come arbitrarily near a point, or go on for ever along a ray."""
+"""This module checks that solutions come arbitrarily near a point, or go on for ever along a ray.
+
+With a non-linear disequation, the claim is proved on a cell: a convex part of the region in which no `abs`, root or
+logarithm changes its case.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from polysa_jax.proof.checker import fault_of, holds
 
 
 def approaches(system: System, start: Point, target: Point, ray: bool) -> bool:
-    """Whether, from the solution `start` toward `target`, all but isolated points are solutions.
+    """Say whether all but isolated points on the way from the solution `start` toward `target` are solutions.
 
     An inequality that holds at the start, and weakly at the target, holds in between. A disequation that
     holds at the start fails only at isolated points, as long as the way keeps to the cell of the start.

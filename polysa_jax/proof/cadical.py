@@ -1,4 +1,4 @@
-"""Runs the SAT solver CaDiCaL, and turns its trace into steps for the checker. Nothing here is trusted.
+"""This module runs the SAT solver CaDiCaL, and turns its trace into steps for the checker. Nothing here is trusted.
 
 The trace is in the LRAT format: each line gives a derived clause, and the clauses that imply it by unit propagation. It
 stays on disk, and is read backwards to find the part that the empty clause depends on.
@@ -20,7 +20,7 @@ from polysa_jax.proof.steps import Define, Learn, Literal, ProofError, Propagate
 CONFLICTS_PER_SLICE = 2000
 """CaDiCaL runs in slices, so that a time limit or Ctrl-C is noticed between them."""
 _BLOCK = 1 << 20
-"""So many bytes of a trace are in memory at a time."""
+"""This many bytes of a trace are in memory at a time."""
 
 
 def new_sat_solver() -> Any:
@@ -54,17 +54,17 @@ def run_sat_solver(solver: Any, tick: Callable[[], None]) -> bool:
 
 
 class Premises(NamedTuple):
-    """Clauses for CaDiCaL that hold for the same kind of reason."""
+    """`Premises` are clauses for CaDiCaL that hold for the same kind of reason."""
 
     clauses: Sequence[Sequence[int]]
     reason: Callable[[int, Sequence[Literal]], Iterable[Step]]
-    """Given a clause's place and its literals for the checker: the steps that refute the case where all are false."""
+    """This takes a clause's index and its literals for the checker, and refutes the case where all are false."""
     are_all_stated: bool = False
-    """Even those that the refutation does without."""
+    """If true, the proof states even the clauses that the refutation does without."""
 
 
 class Numbers(NamedTuple):
-    """The first numbers that are free for new atoms and for new clauses."""
+    """These are the first numbers that are free for new atoms and for new clauses."""
 
     atom: int
     clause: int
@@ -81,7 +81,10 @@ def _lines_backwards(file: IO[bytes]) -> Iterator[bytes]:
 
 
 def _traced(premises: Iterable[Premises], trace: IO[bytes], tick: Callable[[], None]) -> list[int]:
-    """Refute the premises. They are numbered from 1, but for the numbers that this returns, of early deductions."""
+    """Refute the premises into `trace`, and return the numbers of the clauses that were derived while adding them.
+
+    The premises are numbered from 1, skipping those numbers.
+    """
     import pysolvers
 
     with new_sat_solver() as solver:
@@ -100,7 +103,10 @@ def _traced(premises: Iterable[Premises], trace: IO[bytes], tick: Callable[[], N
 
 
 def _trimmed(trace: IO[bytes], kept: IO[bytes], tick: Callable[[], None]) -> set[bytes]:
-    """Copy the lines that matter, last first, each with the clauses that it is the last to use. Gives the premises."""
+    """Copy the needed lines to `kept`, and return the numbers of the premises that they use.
+
+    The lines come last first, each with the clauses that it is the last to use.
+    """
     derived = (line for line in _lines_backwards(trace) if b"d" not in line)
     last = next((line for line in derived if line.split(None, 2)[1:2] == [b"0"] and line.endswith(b" 0")), None)
     if last is None:
@@ -117,7 +123,7 @@ def _trimmed(trace: IO[bytes], kept: IO[bytes], tick: Callable[[], None]) -> set
 
 
 class _Literals(dict[int, Literal]):
-    """The checker's, for CaDiCaL's. A proposition that means a row is defined when it is first met."""
+    """This maps CaDiCaL's literals to the checker's. A proposition that means a row is defined when it is first met."""
 
     def __init__(self, meaning: Callable[[int], int | Row], first_atom: int) -> None:
         self.meaning, self.first_atom = meaning, first_atom
@@ -131,7 +137,7 @@ class _Literals(dict[int, Literal]):
         return self[literal]
 
     def translated(self, clause: Iterable[int]) -> tuple[list[Literal], list[Step]]:
-        """With the definitions that must come before it."""
+        """Return the checker's literals for a clause, and the definitions that must come before it."""
         literals = list(map(self.__getitem__, clause))
         definitions, self.definitions = self.definitions, []
         return literals, definitions
@@ -153,10 +159,10 @@ def refutation(
     first: Numbers,
     tick: Callable[[], None],
 ) -> Iterator[Step]:
-    """Steps that end the present case.
+    """Yield steps that refute the present case.
 
-    `premises` gives the same clauses each time. None is empty, and they have no model.
-    A proposition means an atom that has a number, or else a row, which gets `first.atom` plus the proposition's number.
+    `premises` must give the same clauses each time, with none empty and with no model. `meaning` maps a proposition to
+    an atom's number, or else to a row, which gets the number `first.atom` plus the proposition.
     """
     try:
         with tempfile.TemporaryFile(buffering=0) as trace, tempfile.TemporaryFile() as kept:

@@ -1,4 +1,4 @@
-"""Cells: convex sets on which a non-linear expression keeps one form, so that it is analytic or has poles.
+"""A cell is a convex set on which a non-linear expression keeps one form, so that it is analytic or has poles.
 
 An analytic function that is not zero at one point of a convex set is zero on a part without volume. So where a
 disequation holds at a point of a cell, its solutions come arbitrarily near every point of the cell.
@@ -24,7 +24,7 @@ def whole_power(exponent: Expression) -> int | None:
 
 
 def _is_sensitive(node: Nonlinear) -> bool:
-    """Whether it stops being analytic, other than by a pole, where its first argument is zero."""
+    """Say whether the node stops being analytic, other than by a pole, where its first argument is zero."""
     if node.operator == "^":
         return whole_power(node.arguments[1]) is None
     return node.operator in ("sqrt", "log", *_DEFINED_FOR_ANY_SIGN)
@@ -43,7 +43,7 @@ def _row(expression: Expression, disequation: NonlinearAtom) -> Row | None:
 
 
 def _exponents(disequation: NonlinearAtom, point: Point, base_sign: int) -> Iterator[Row]:
-    """The linear exponents that vary, of the linear bases that have this sign at the point."""
+    """Yield the varying linear exponents of the linear bases that have this sign at the point."""
     for node in _sensitive_nodes(disequation.expression):
         if node.operator == "^":
             base, exponent = (_row(argument, disequation) for argument in node.arguments)
@@ -52,7 +52,7 @@ def _exponents(disequation: NonlinearAtom, point: Point, base_sign: int) -> Iter
 
 
 def guards(disequation: NonlinearAtom, point: Point) -> list[Row]:
-    """The linear terms at whose zeros the expression changes its form, with those that bound its domain first.
+    """Return the linear terms at whose zeros the expression changes its form, first those that bound its domain.
 
     The exponent of a base that is zero at the point is one of them.
     """
@@ -62,7 +62,7 @@ def guards(disequation: NonlinearAtom, point: Point) -> list[Row]:
 
 
 def whole_exponents(disequation: NonlinearAtom, point: Point) -> list[Row]:
-    """For each base that is negative at the point, rows that set its exponent to the nearest whole numbers."""
+    """Return rows that set the exponent of each base that is negative at the point to the nearest whole numbers."""
     rows = []
     for exponent in _exponents(disequation, point, signs.LT):
         value = dot(exponent.terms, point) - exponent.bound
@@ -71,13 +71,16 @@ def whole_exponents(disequation: NonlinearAtom, point: Point) -> list[Row]:
 
 
 def cell_at(disequation: NonlinearAtom, solution: Point) -> list[Row]:
-    """The rows of the cell around a point where the expression is defined. It pins the exponent of a negative base."""
+    """Return the rows of the cell around a point where the expression is defined.
+
+    The cell fixes the exponent of a negative base.
+    """
     rows = (*guards(disequation, solution), *whole_exponents(disequation, solution))
     return [row._replace(signs=row.sign_at(solution)) for row in rows]
 
 
 def _only_varying_argument(node: Nonlinear) -> Expression | None:
-    """The argument, if the node is a function of it alone that takes each value at isolated points only."""
+    """Return the node's only varying argument, if the node takes each value at isolated values of it only."""
     if len(node.arguments) == 1:
         return node.arguments[0]
     constants = [one.constant for one in node.arguments if isinstance(one, Linear) and one.is_constant]
@@ -88,7 +91,7 @@ def _only_varying_argument(node: Nonlinear) -> Expression | None:
 
 
 def is_dense(disequation: NonlinearAtom, solution: Point, region: Iterable[Row]) -> bool:
-    """Whether it provably holds on a dense part of a convex region within `cell_at(disequation, solution)`.
+    """Say whether the disequation provably holds on a dense part of a convex region in the cell of `solution`.
 
     The cell's rows cover the linear arguments; a non-linear one must keep its sign by interval arithmetic. In the
     outermost functions of one argument it need only stay in their domain: they fail at isolated values of it.

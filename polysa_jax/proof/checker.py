@@ -1,4 +1,4 @@
-"""The exact checker of points and of the steps in `steps`. It searches for nothing, and takes one step at a time."""
+"""This module checks points and the steps of `steps` exactly. It searches for nothing, and takes one step at a time."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from polysa_jax.proof.nonlinear import is_nonzero
 from polysa_jax.proof.steps import Fact, Key, ProofError, Step
 
 _Case: TypeAlias = Iterable[Fact] | steps.Learn
-"""What holds in it: some facts, or a clause that was learned."""
+"""A case is given by what holds in it, which is some facts or a learned clause."""
 _MOST_AXES = 3
-"""With no limit, a short step could have a volume of any length."""
+"""A packing has at most this many axes, or else a short step could have a volume with any number of digits."""
 
 
 def holds(atom: Atom, point: Point) -> bool:
@@ -28,7 +28,7 @@ def holds(atom: Atom, point: Point) -> bool:
 
 
 def fault_of(system: System, point: Point) -> str | None:
-    """Why the point is no solution; None if it is one."""
+    """Return why the point is no solution, or None if it is one."""
     if len(point) != len(system.variables):
         return f"the point has {len(point)} values for {len(system.variables)} variables"
     for variable, value in zip(system.variables, point, strict=True):
@@ -51,13 +51,16 @@ def check_point(system: System, point: Point) -> None:
 
 
 class Checker(Knowledge):
-    """Once it `is_done`, the system has no solution whose Booleans are 0 or 1. `tick` may raise to stop a long step."""
+    """A `Checker` takes the steps of a refutation one at a time.
+
+    Once it `is_done`, the system has no solution whose Booleans are 0 or 1. `tick` may raise to stop a long step.
+    """
 
     def __init__(self, system: System, tick: Callable[[], None] = lambda: None) -> None:
         super().__init__(system)
         self.tick, self.has_begun, self.is_done = tick, False, False
         self.waiting: list[tuple[int, _Case, Iterator[_Case]]] = []
-        """For each split that has cases left: the length of the trail there, its next case, and those after that."""
+        """Each split with cases left has an entry: the trail's length there, its next case, and those after it."""
 
     def take(self, step: Step) -> None:
         """Raise ProofError, and change nothing, unless the step is right in the present case."""
@@ -137,7 +140,7 @@ class Checker(Knowledge):
         self.assume([self.fact(step.literal)])
 
     def propagate(self, step: steps.Propagate) -> Iterable[_Case] | None:
-        """This holds whatever the atoms mean, so it need not look them up."""
+        """Check a clause by reverse unit propagation, which holds whatever the atoms mean and so looks none up."""
         self.require_new_clause(step.number)
         false, clauses = set(step.literals), self.clauses
         for hint in step.hints:
@@ -175,7 +178,10 @@ class Checker(Knowledge):
         self.grid = dict.fromkeys(moved, step.unit)
 
     def combination(self, multipliers: dict[Key, Rational]) -> tuple[dict[int, Rational], Rational, bool]:
-        """The rows give `rates·x + constant <= 0`. The last of the three says whether that is strict."""
+        """Sum the weighted rows to `rates·x + constant <= 0`, and return those two and whether it is strict.
+
+        The last of the three says whether that is strict.
+        """
         rates: dict[int, Rational] = {}
         constant, is_strict = ZERO, False
         for key, multiplier in multipliers.items():
@@ -189,7 +195,7 @@ class Checker(Knowledge):
         return rates, constant, is_strict
 
     def least_terms(self, rates: dict[int, Rational], unbounded: int | None = None) -> dict[int, Rational]:
-        """The least value of each term within the known bounds. The column `unbounded` is left out."""
+        """Return the least value of each term within the known bounds. The column `unbounded` is left out."""
         least = {}
         for column, rate in rates.items():
             if rate and column != unbounded:

@@ -1,4 +1,4 @@
-"""Solutions, refutations and optima as versioned JSON. `docs/proofs.md` describes the format."""
+"""This module stores solutions, refutations and optima as versioned JSON. `docs/proofs.md` describes the format."""
 
 from __future__ import annotations
 
@@ -21,16 +21,16 @@ from polysa_jax.proof.stored_steps import decimal, decoded, encoded, of_type
 
 FORMAT, VERSION = "polysa-proof", 3
 _FIRST_STEPS = steps.Branch, steps.Split, steps.Farkas, steps.EmptyDomain, steps.Vanishes
-"""A solution, or a refutation with only these, is written as version 1, so that every release can check it."""
+"""A solution, or a refutation with only these steps, is written as version 1, which every release can check."""
 _TARGETS = {"unattained": "limit", "unbounded": "ray"}
-"""What these statuses call their second point."""
+"""A proof with one of these statuses stores its second point under this key."""
 _STATUSES = "sat", "unsat", "infeasible", "optimal", "bound", *_TARGETS
 
 Sink: TypeAlias = Callable[[Step], object]
 
 
 class Document(NamedTuple):
-    """The steps are made only when they are wanted, and are handed over one by one."""
+    """A `Document` is a proof to be stored. Its steps are made only on demand, and are handed over one by one."""
 
     head: dict[str, Any]
     make_steps: Callable[[Sink], None] | None = None
@@ -96,7 +96,7 @@ def optimum_head(question: Question, claims: Sequence[Claim]) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def reading(part: str = "the proof") -> Iterator[None]:
-    """Turns the errors that data of another form raises into InputError."""
+    """Turn the errors that malformed data raises into InputError."""
     try:
         yield
     except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
@@ -105,7 +105,7 @@ def reading(part: str = "the proof") -> Iterator[None]:
 
 
 def status_of(data: Any) -> str:
-    """What a document sets out to prove. Raises InputError unless this release can read it."""
+    """Return the status that a document claims. Raise InputError unless this release can read it."""
     if not isinstance(data, Mapping) or data.get("format") != FORMAT:
         raise InputError(f'this is not a proof: it lacks "format": "{FORMAT}"')
     if (version := data.get("version")) not in range(1, VERSION + 1):
@@ -118,7 +118,7 @@ def status_of(data: Any) -> str:
 
 
 def steps_of(data: Mapping[str, Any]) -> Numbered:
-    """They are decoded as they are taken."""
+    """Yield a document's steps with their numbers, decoding each only when it is taken."""
     with reading():
         if isinstance(listed := data["steps"], str | Mapping):
             raise TypeError("the steps are no list")
@@ -134,7 +134,7 @@ def steps_of(data: Mapping[str, Any]) -> Numbered:
 
 
 def point_of(problem: Problem, data: Mapping[str, Any], width: int | None = None) -> list[Rational]:
-    """The values of the problem's own variables, and then of as many of its lowering as the `width` calls for."""
+    """Read the values of the problem's own variables, and then of as many auxiliary ones as `width` calls for."""
     with reading():
         solution = {name: decimal(value) for name, value in data["solution"].items()}
         hidden = list(map(decimal, of_type(list, data.get("hidden", []))))
@@ -153,7 +153,7 @@ class StatedObjective(NamedTuple):
 
 
 def objectives_of(data: Mapping[str, Any]) -> tuple[list[StatedObjective], list[Rational] | None]:
-    """With their weights, if they are summed."""
+    """Read a document's objectives, and their weights if they are summed."""
     objectives = []
     with reading():
         for one in of_type(list, data["objectives"]):

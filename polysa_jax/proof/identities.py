@@ -1,4 +1,4 @@
-"""Proves that a non-linear expression is zero or undefined on a whole region.
+"""This module proves that a non-linear expression is zero or undefined on a whole region.
 
 The expression is expanded as a ratio of polynomials, after substituting the region's equalities. Function
 terms stay opaque symbols, so a zero numerator is a proof and anything else proves nothing.
@@ -24,9 +24,9 @@ from polysa_jax.proof.nonlinear import Undefined, rational_value
 _MAX_TERMS = 200_000
 """Expanding a product can take exponential time, so a larger polynomial stays undecided."""
 _MAX_SYMBOLS = 256
-"""Each function that is no polynomial needs a symbol, and each symbol makes every term longer."""
+"""An expansion has at most this many symbols, one for each opaque function, since each makes every term longer."""
 _MAX_TOTAL_BITS = 1 << 29
-"""One product cannot be interrupted; at this size it takes about a second."""
+"""A product may have this many bits in all. It cannot be interrupted, and at this size it takes about a second."""
 
 _Ratio: TypeAlias = tuple[Any, Any]
 
@@ -34,7 +34,10 @@ _Ratio: TypeAlias = tuple[Any, Any]
 def vanishes(
     disequation: NonlinearAtom, facts: Sequence[Row], variables: Sequence[Variable], tick: Callable[[], None]
 ) -> bool:
-    """`tick` may raise to stop a long expansion."""
+    """Say whether the expression is provably zero or undefined wherever the facts hold.
+
+    `tick` may raise to stop a long expansion.
+    """
     try:
         return bool(_Expansion(disequation, facts, variables, tick).expand(disequation.expression)[0] == 0)
     except Undefined:
@@ -107,7 +110,7 @@ class _Expansion:
         return allowed
 
     def is_fractional(self, exponent: Expression) -> bool:
-        """Whether the exponent lies strictly between two neighbouring whole numbers."""
+        """Say whether the exponent lies strictly between two neighbouring whole numbers."""
         if not isinstance(exponent, Linear):
             return False
         row = Row.of(exponent, signs.ANY, self.disequation.columns)

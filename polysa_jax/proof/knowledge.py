@@ -1,4 +1,4 @@
-"""What the checker knows in the present case of a proof. Leaving a case undoes what it added."""
+"""This module keeps what the checker knows in the present case of a proof. Leaving a case undoes what it added."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from polysa_jax.proof.steps import Bound, Conjunction, Fact, Key, Literal, Proof
 
 
 class Core(NamedTuple):
-    """What a proof relies on: clauses, and the columns whose bounds or whole values it uses."""
+    """A `Core` lists the clauses that a proof relies on, and the columns whose bounds or integrality it uses."""
 
     clauses: set[int]
     columns: set[int]
@@ -25,7 +25,10 @@ def require(condition: object, fault: str) -> None:
 
 
 class Knowledge:
-    """The system, and what the steps on the path have added to it. Reading notes in `core` what it took from there."""
+    """`Knowledge` is the system and what the steps on the present path have added to it.
+
+    Whatever is read from the system is noted in `core`.
+    """
 
     def __init__(self, system: System) -> None:
         self.system, self.core = system, Core(set(), set())
@@ -33,13 +36,13 @@ class Knowledge:
         self.known: dict[Key, int] = {atom: system.atoms[atom].signs for atom in self.units}
         self.defined: dict[int, Row | Conjunction] = {}
         self.clauses: dict[int, frozenset[Literal]] = {}
-        """Those that were derived, and those of the system that have been read."""
+        """These are the derived clauses, and those of the system that have been read."""
         self.bounds: tuple[dict[int, Rational], ...] = {}, {}
-        """The lower and the upper ones that are tighter than those declared, by column."""
+        """These are the lower and the upper bounds that are tighter than those declared, by column."""
         self.grid: dict[int, Rational] = {}
         self.trail: list[tuple[dict[Any, Any], Any, Any]] = []
         self.is_last_case = True
-        """Nothing is then ever undone, so the trail does not grow."""
+        """In the last case nothing is ever undone, so the trail does not grow."""
 
     def put(self, table: dict[Any, Any], key: Any, value: Any) -> None:
         if not self.is_last_case:
@@ -80,7 +83,7 @@ class Knowledge:
         return self.known.get(key, signs.ANY)
 
     def fact(self, literal: Literal) -> Fact:
-        """What it says."""
+        """Return the atom of a literal, and the signs that it has where the literal is true."""
         if literal >= 0:
             return literal, self.atom(literal).signs
         return ~literal, signs.ANY ^ self.atom(~literal).signs
@@ -111,12 +114,12 @@ class Knowledge:
         return self.system.variables[column][1 + is_upper]
 
     def variable(self, column: int) -> Variable:
-        """With the known bounds."""
+        """Return the column's variable with its known bounds."""
         one, (lowers, uppers) = self.system.variables[column], self.bounds
         return one._replace(lower=lowers.get(column, one.lower), upper=uppers.get(column, one.upper))
 
     def unit_of(self, column: int) -> Rational | None:
-        """The column takes only multiples of this."""
+        """Return the number whose multiples are the column's only values, or None if there is none."""
         variable = self.system.variables[column]
         return ONE if variable.integer or variable.boolean else self.grid.get(column)
 
@@ -127,7 +130,10 @@ class Knowledge:
             self.put(self.bounds[is_upper], column, value)
 
     def assume(self, facts: Iterable[Fact]) -> None:
-        """A conjunction that holds gives its parts. A proof's own row that is just one column gives a bound."""
+        """Add facts to the present case.
+
+        A conjunction that holds adds its parts, and a proof's own row that is just one column adds a bound.
+        """
         for key, allowed in facts:
             if not (before := self.known.get(key, signs.ANY)) & ~allowed:
                 continue

@@ -1,4 +1,4 @@
-"""Spells out a proof by lemmas for the checker, which so need trust neither the Boolean skeleton nor CaDiCaL."""
+"""This module expands a proof by lemmas into steps, so the checker trusts neither the skeleton nor CaDiCaL."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from polysa_jax.proof.steps import Branch, Farkas, Lemma, Lemmas, Literal, Split
 
 
 def parallel_refutation(rows: Sequence[tuple[int, Row]]) -> Iterator[Step]:
-    """For numbered rows whose terms are multiples of each other, and which have no common point."""
+    """Yield steps that refute numbered rows whose terms are multiples of each other and which have no common point."""
     for place, (number, row) in enumerate(rows):
         if row.signs == signs.NE:
             yield Split(number, sides := (signs.LT, signs.GT))
@@ -35,7 +35,10 @@ def parallel_refutation(rows: Sequence[tuple[int, Row]]) -> Iterator[Step]:
 
 
 class _Encoding:
-    """Each proposition is an atom of the proof, and each clause for CaDiCaL has steps that prove it."""
+    """An `_Encoding` states the skeleton and the lemmas for CaDiCaL.
+
+    Each proposition is an atom of the proof, and each clause has steps that prove it.
+    """
 
     def __init__(self, system: System, lemmas: Sequence[Lemma], first_atom: int, checks_unused: bool) -> None:
         self.system, self.lemmas, self.first_atom, self.checks_unused = system, lemmas, first_atom, checks_unused
@@ -50,7 +53,7 @@ class _Encoding:
         return atom if isinstance(atom, Row) else self.nonlinear[proposition]
 
     def denial(self, literal: int) -> tuple[int, Row]:
-        """The numbered row that holds where a literal of the skeleton is false."""
+        """Return the numbered row that holds where a literal of the skeleton is false."""
         return self.first_atom + abs(literal), self.skeleton.meaning(-literal)  # type: ignore[return-value]
 
     def by_order(self, place: int, _: Sequence[Literal]) -> Iterable[Step]:
@@ -73,7 +76,7 @@ class _Encoding:
         return map(Renumbering(dict(enumerate(literals))).step, self.lemmas[place].steps)
 
     def premises(self) -> Iterator[Premises]:
-        """None is empty, since CaDiCaL would then have nothing to derive."""
+        """Yield the clauses for CaDiCaL. None is empty, since CaDiCaL would then have nothing to derive."""
         skeleton, stated = self.skeleton, len(self.system.clauses)
         yield Premises(skeleton.axioms, self.by_order)
         yield Premises([clause or [-TRUE] for clause in skeleton.clauses[:stated]], self.by_atoms)
@@ -85,9 +88,10 @@ class _Encoding:
 def spelled_out(
     system: System, step: Step | Lemmas, tick: Callable[[], None], checks_unused: bool = False
 ) -> Iterable[Step]:
-    """The checker's steps for one of a proof. Their new atoms and clauses follow right after those of the system.
+    """Return the checker's steps for one step of a proof, which expands it if it is `Lemmas`.
 
-    A lemma that the contradiction does without is left out, unless it is to be checked all the same.
+    New atoms and clauses are numbered right after the system's. A lemma that the contradiction does without is left
+    out, unless `checks_unused` is set.
     """
     if not isinstance(step, Lemmas):
         return (step,)
@@ -97,5 +101,5 @@ def spelled_out(
 
 
 def all_spelled_out(system: System, proof: Iterable[Step | Lemmas], tick: Callable[[], None]) -> Iterator[Step]:
-    """`spelled_out`, for a whole proof."""
+    """Return the checker's steps for a whole proof, by applying `spelled_out` to each step."""
     return itertools.chain.from_iterable(spelled_out(system, step, tick) for step in proof)

@@ -1,4 +1,4 @@
-"""NumPy as the checks need it. `xla.namespace` offers the same names for the device."""
+"""This module extends NumPy with what the checks need. `xla.namespace` offers the same names for the device."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 Arrays = TypeVar("Arrays")
-"""An array, or tuples of them at any depth. The leading axis runs over the problems."""
+"""This stands for an array, or for tuples of them at any depth. The leading axis runs over the problems."""
 
 
 def selected(where: Callable[..., Array], mask: Bool[Array, " B"], chosen: Any, other: Any) -> Any:
-    """`chosen` for the marked problems, and `other` for the rest."""
+    """Return `chosen` for the marked problems, and `other` for the rest."""
     if not isinstance(chosen, tuple):
         return where(mask.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, other)
     parts = [selected(where, mask, *pair) for pair in zip(chosen, other, strict=True)]
@@ -25,7 +25,7 @@ def selected(where: Callable[..., Array], mask: Bool[Array, " B"], chosen: Any, 
 
 
 def inverses(matrices: Float[np.ndarray, "B p p"]) -> Float[np.ndarray, "B p p"]:
-    """With NaN for a singular matrix: one problem must not fail the others."""
+    """Invert each matrix. A singular one gives NaN, since one problem must not fail the others."""
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
@@ -40,17 +40,20 @@ class _NumpyNamespace:
         return found
 
     def select(self, mask: Bool[np.ndarray, " B"], chosen: Arrays, other: Arrays) -> Arrays:
-        """See `selected`."""
+        """Return `chosen` for the marked problems, and `other` for the rest."""
         if (marked := np.count_nonzero(mask)) in (0, len(mask)):
             return chosen if marked else other
         return selected(np.where, mask, chosen, other)
 
     def when(self, mask: Bool[np.ndarray, " B"], work: Callable[[], Arrays], other: Arrays) -> Arrays:
-        """`select(mask, work(), other)`, without the work where the mask is empty."""
+        """Return `select(mask, work(), other)`, and skip the work if no problem is marked."""
         return self.select(mask, work(), other) if mask.any() else other
 
     def apart(self, wanted: Bool[np.ndarray, " B"], work: Callable[[], Arrays]) -> Arrays:
-        """`work()`, which a compiler cannot merge with what came before. If no problem is wanted, it may give NaN."""
+        """Return `work()` in a way that a compiler cannot merge with what came before.
+
+        If no problem is wanted, the result may be NaN.
+        """
         return work()
 
     def repeat_while(
@@ -71,7 +74,10 @@ class _NumpyNamespace:
     def least_by(
         self, values: Float[np.ndarray, "*lead m"], groups: Int[np.ndarray, "*#lead m"], count: int
     ) -> Float[np.ndarray, "*lead count"]:
-        """The least value of each group, or infinity if it has none. A value of the group `count` is left out."""
+        """Return the least value of each group, or infinity if it has none.
+
+        A value of the group `count` is left out.
+        """
         least = np.full((*values.shape[:-1], count + 1), np.inf, values.dtype)
         np.minimum.at(least, (*np.indices(values.shape, sparse=True)[:-1], groups), values)
         return least[..., :count]
@@ -79,11 +85,14 @@ class _NumpyNamespace:
     def submatrix(
         self, matrix: Float[np.ndarray, "B m n"], rows: Int[np.ndarray, "B p"], columns: Int[np.ndarray, "B q"]
     ) -> Float[np.ndarray, "B p q"]:
-        """These rows' entries in these columns."""
+        """Return each matrix's entries in these rows and columns."""
         return matrix[np.arange(len(matrix))[:, None, None], rows[:, :, None], columns[:, None]]
 
     def inverted(self, matrix: Float[np.ndarray, "B p p"], size: Any, rows: Array, columns: Array) -> Array:
-        """A submatrix of the inverse. Past its first `size` rows and columns, the matrix is the identity."""
+        """Return these rows and columns of each inverse.
+
+        Past its first `size` rows and columns, the matrix must be the identity.
+        """
         return self.submatrix(inverses(matrix), rows, columns)
 
 

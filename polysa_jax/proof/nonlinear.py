@@ -1,4 +1,4 @@
-"""Non-linear expressions at a point: exact while the value is rational, in ball arithmetic after that."""
+"""This module evaluates non-linear expressions: exactly while values are rational, and then in ball arithmetic."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from polysa_jax.model.numbers import MAX_BITS, ONE, ZERO, Rational, bit_size
 from polysa_jax.model.system import NonlinearAtom, Point
 
 _PRECISIONS = (128, 1024, 8192)
-"""Bits of ball arithmetic, tried in turn. The first nearly always tells the sign, and is cheap."""
+"""Ball arithmetic tries these numbers of bits in turn. The first nearly always tells the sign, and is cheap."""
 _PRECISION_LOCK = threading.Lock()  # FLINT's working precision is global
 _RATIONAL_AT = {"exp": (ZERO, ONE), "log": (ONE, ZERO), "sin": (ZERO, ZERO), "cos": (ZERO, ONE)}
 _ROOTS = {"sqrt": 2, "cbrt": 3}
@@ -33,7 +33,7 @@ class _Unsure(ArithmeticError):
 
 
 def is_nonzero(disequation: NonlinearAtom, point: Point) -> bool | None:
-    """Whether the expression is defined and not zero; None if neither answer can be proved."""
+    """Say whether the expression is defined and not zero, or return None if neither answer can be proved."""
 
     def decided(ball: _ToBall) -> bool | None:
         try:
@@ -59,7 +59,10 @@ def is_nonzero(disequation: NonlinearAtom, point: Point) -> bool | None:
 
 
 def rational_value(name: str, arguments: list[Rational]) -> Rational | None:
-    """An operator on rationals, if its value is recognisably rational. May raise Undefined."""
+    """Apply an operator to rationals, or return None unless its value is recognisably rational.
+
+    Raise Undefined if it has no value.
+    """
     try:
         return _apply(name, arguments, _no_ball)
     except _Unsure:
@@ -115,7 +118,7 @@ def _apply(name: str, arguments: list[Any], ball: _ToBall) -> Any:
 
 
 def _power(base: Any, exponent: Any, ball: _ToBall) -> Any:
-    """Whole powers take any base; others need a base that is not negative."""
+    """Raise the base to a power. A whole exponent takes any base, and others need one that is not negative."""
     rational = not _is_ball(exponent)
     small = rational and not _is_ball(base) and bit_size(base) * abs(exponent.numerator) <= MAX_BITS
     if rational and exponent.denominator == 1:

@@ -1,4 +1,4 @@
-"""Checks what is claimed of an optimum by its points, and says which systems must then be refuted."""
+"""This module checks the points in a claim about an optimum, and says which systems must then be refuted."""
 
 from __future__ import annotations
 
@@ -17,20 +17,23 @@ from polysa_jax.proof.solutions import Evaluation
 
 
 class Claim(NamedTuple):
-    """What is known of one objective. Values are in its own sense, and points have the columns of the lowering."""
+    """A `Claim` says what is known of one objective.
+
+    Values are in the objective's own sense, and points have the columns of the lowered problem.
+    """
 
     status: str
-    """`optimal`, `unattained`, `unbounded`, or `bound` if a limit stopped the search."""
+    """This is `optimal`, `unattained`, `unbounded`, or `bound` if a limit stopped the search."""
     value: Rational | None
     point: Point | None
     target: Point | None = None
-    """The limit that solutions approach from the point, or the ray along which they go on."""
+    """This is the limit that solutions approach from the point, or the ray along which they go on."""
     bound: Rational | None = None
-    """Where the search was stopped: no solution is better than this."""
+    """If the search was stopped, no solution is better than this."""
 
 
 class Question(NamedTuple):
-    """A problem with objectives, lowered in the one way that proofs refer to."""
+    """A `Question` is a problem with objectives, lowered in the one way that proofs refer to."""
 
     stated: Problem
     weights: Sequence[Rational] | None
@@ -39,14 +42,17 @@ class Question(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, objectives: Sequence[Objective], weights: Sequence[Rational] | None) -> Question:
-        """It is the same whether or not the problem has been lowered for some objectives before."""
+        """Lower the problem afresh, so that it does not matter whether it was lowered for other objectives before."""
         variables = [variable for variable in problem.variables if not is_auxiliary(variable)]
         stated = Problem(problem.constraints, variables, objectives=objectives)
         goals = goals_of(stated, weights)
         return cls(stated, weights, goals, stated.lifted(goals))
 
     def check_solution(self, claim: Claim, earlier: Sequence[tuple[Objective, Rational]]) -> None:
-        """Against the formulas as written. `earlier` has the objectives that it must keep at their optima."""
+        """Raise ProofError unless the claim's point satisfies the formulas as written.
+
+        It must also give the objectives in `earlier` their values.
+        """
         require(claim.point is not None, "a value has no solution")
         assert claim.point is not None
         at = Evaluation(self.stated, claim.point)
@@ -55,9 +61,10 @@ class Question(NamedTuple):
             require(at.of(goal.expression) == value, f"the solution does not have the value stated for: {goal}")
 
     def to_refute(self, claims: Sequence[Claim]) -> list[System | None]:
-        """Raise ProofError unless the points bear the claims out. For each claim, what a better solution would solve.
+        """Return for each claim the system that a better solution would solve, or None if it claims no bound.
 
-        The last row of such a system is the one that asks for a better value. All claims but the last are `optimal`.
+        Raise ProofError unless the points bear the claims out. The last row of such a system is the one that asks for a
+        better value. All claims but the last are `optimal`.
         """
         is_short = claims and claims[-1].status != "optimal" and len(claims) < len(self.goals)
         require(len(claims) == len(self.goals) or is_short, "the proof does not have one value for each objective")

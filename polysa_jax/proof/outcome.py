@@ -1,4 +1,4 @@
-"""What a search returns for one system."""
+"""This module defines what a search returns for one system."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from polysa_jax.proof.steps import Proof, ProofError
 
 
 class Status(enum.IntEnum):
-    """What is known of a problem. A status equals both its number and its name in lower case.
+    """A `Status` says what is known of a problem. A status equals both its number and its name in lower case.
 
     Attributes:
         UNKNOWN: The problem is not decided, and the result's `reason` says why.
@@ -47,7 +47,7 @@ class Status(enum.IntEnum):
 
 @dataclass(frozen=True)
 class Outcome:
-    """A point, a proof, or the reason why there is neither."""
+    """An `Outcome` holds a point, a proof, or the reason why there is neither."""
 
     point: Point | None = None
     proof: Proof | None = None
@@ -58,7 +58,10 @@ class Outcome:
         return Status.SAT if self.point is not None else Status.UNKNOWN if self.proof is None else Status.UNSAT
 
     def checked(self, system: System, budget: Budget) -> Outcome:
-        """This outcome if the checker accepts it: a fault in a search must not become a wrong answer."""
+        """Return this outcome if the checker accepts it, and else an unknown one.
+
+        A fault in a search must not become a wrong answer.
+        """
         try:
             if self.point is not None:
                 check_point(system, point := system.booleans_rounded(self.point))

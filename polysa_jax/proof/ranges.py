@@ -1,4 +1,4 @@
-"""Interval arithmetic in rationals: coarse, but enough to tell the sign of terms such as `1 + x^2`."""
+"""This module does coarse interval arithmetic in rationals, enough to tell the sign of terms such as `1 + x^2`."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from polysa_jax.model.numbers import ONE, ZERO, Rational, bit_size
 from polysa_jax.model.system import Row
 
 Range: TypeAlias = tuple[Rational, Rational]
-"""A closed interval. An end that is a float is infinite."""
+"""A range is a closed interval. An end that is a float is infinite."""
 
 _ANYTHING: Range = (-math.inf, math.inf)
 _MAX_BITS = 4096
-"""Longer ends are given up, so that nested powers cost little."""
+"""An end with more bits than this is given up, so that nested powers cost little."""
 
 
 def _sum(left: Range, right: Range) -> Range:
@@ -80,7 +80,7 @@ def _function(name: str, argument: Range) -> Range:
 
 
 class Ranges:
-    """Encloses expressions, wherever they are defined, over the declared bounds and the rows on one variable."""
+    """`Ranges` enclose expressions, where defined, over the declared bounds and the rows that have one variable."""
 
     def __init__(self, columns: Mapping[str, int], rows: Iterable[Row]) -> None:
         self.columns = columns

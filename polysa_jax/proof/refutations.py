@@ -1,4 +1,4 @@
-"""Feeds the steps of a whole proof to the checker, and says which one fails."""
+"""This module feeds the steps of a whole proof to the checker, and says which one fails."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ Numbered: TypeAlias = Iterator[tuple[int, Step | Lemmas]]
 def check_next(
     system: System, steps: Numbered, tick: Callable[[], None] = lambda: None, checks_unused: bool = False
 ) -> Core:
-    """Take just the steps that refute this system, or raise ProofError. `checks_unused` is about lemmas."""
+    """Take just the steps that refute this system and return their core, or raise ProofError.
+
+    With `checks_unused`, even the lemmas that the refutation does without are checked.
+    """
     checker = Checker(system, tick)
     for number, step in steps:
         try:

@@ -1,4 +1,4 @@
-"""Carries the steps of a tree search from a part of a system over to the whole."""
+"""This module carries the steps of a tree search from a part of a system over to the whole."""
 
 from __future__ import annotations
 
@@ -22,13 +22,13 @@ from polysa_jax.proof.steps import (
 
 
 class Renumbering(NamedTuple):
-    """What the part's atoms, clauses and columns are in the whole."""
+    """A `Renumbering` says what the atoms, clauses and columns of a part are in the whole system."""
 
     atoms: Mapping[int, Key]
-    """A number may be a literal. The part then has the same row with the other signs."""
+    """An atom may map to a negative literal. The part then has the same row with the other signs."""
     clauses: Sequence[int] = ()
     columns: Sequence[int] | None = None
-    """In rising order. None if they are the same."""
+    """These must be in rising order. None means that the columns are the same."""
 
     def terms(self, terms: Terms) -> Terms:
         return terms if (columns := self.columns) is None else tuple([(columns[at], rate) for at, rate in terms])

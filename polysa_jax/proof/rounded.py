@@ -1,4 +1,4 @@
-"""Vectorised checks in floats with rigorous rounding bounds. True is a proof; False decides nothing.
+"""This module checks evidence in floats, with rigorous rounding bounds. True is a proof; False decides nothing.
 
 Each check is written once, over an array namespace `xp` and the dtype of its arrays: the host runs it in NumPy and
 the device in JAX, in float64 or float32.
@@ -25,18 +25,20 @@ if TYPE_CHECKING:
 
 
 def tiny(like: Array) -> float:
-    """Its square is far above all that underflow can lose in a sum."""
+    """Return a small number whose square is far above all that underflow can lose in a sum."""
     return 1e-140 if like.dtype.itemsize == 8 else 1e-14
 
 
 def relative(length: int, like: Array) -> float:
-    """Above the relative error of a dot product. The bound is a first-order one, and so holds for short sums only."""
+    """Bound the relative error of a dot product. The bound is of first order, so it is infinite for long sums."""
     bound = (length + 8) * float(np.finfo(like.dtype).eps)
     return bound if bound < 0.1 else np.inf
 
 
 def _has_fraction_bits(values: Array) -> Array:
-    """A device may compare a subnormal as equal to zero, and its compiler may turn a test of the bits into that very
+    """Mark the floats whose fraction bits are not all zero.
+
+    A device may compare a subnormal as equal to zero, and its compiler may turn a test of the bits into that very
     comparison. So the bits are put under the exponent of 1, and that ordinary number is compared.
     """
     integer = np.dtype(f"int{8 * values.dtype.itemsize}")
@@ -45,24 +47,24 @@ def _has_fraction_bits(values: Array) -> Array:
 
 
 def is_zero(values: Array) -> Array:
-    """Exactly zero, on any device."""
+    """Mark the exact zeros, even on a device that takes subnormals for zero."""
     if type(values) is np.ndarray:  # no compiler rewrites this test of the bits
         return values.view(f"u{values.itemsize}") << 1 == 0
     return (abs(values) < np.finfo(values.dtype).tiny) & ~_has_fraction_bits(values)
 
 
 def is_subnormal(values: Array) -> Array:
-    """Not zero and below the normal range, on any device."""
+    """Mark the subnormals, even on a device that takes them for zero."""
     return (abs(values) < np.finfo(values.dtype).tiny) & _has_fraction_bits(values)
 
 
 def safely_below(rounded: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-    """On the host: floats below every real that rounds to these, whether they are read in binary or as decimals."""
+    """Return host floats below every real that rounds to these, whether they are read in binary or as decimals."""
     return np.nextafter(rounded, -np.inf)
 
 
 def flat_rows(batch: Batch) -> tuple[Float[Array, "B m n"], Float[Array, "B m"]]:
-    """All atoms, one row after another."""
+    """Return `A` and `b` with all atoms as rows, one after another."""
     count, k, t, n = batch.A.shape
     return batch.A.reshape(count, k * t, n), batch.b.reshape(count, k * t)
 
@@ -74,7 +76,7 @@ def residuals_of(
     doubt: Float[Array, "B n"] | None = None,
     xp: Any = np,
 ) -> tuple[Float[Array, "B m"], Float[Array, "B m"]]:
-    """`matrix x - limits`, and how far from zero it must be for its sign to be certain.
+    """Return `matrix x - limits`, and how far from zero it must be for its sign to be certain.
 
     The rounding of `limits` needs no term: near a sign change they are no larger than |a|·|x|.
     """
@@ -87,7 +89,7 @@ def residuals_of(
 def rows_hold(
     batch: Batch, x: Float[Array, "B n"], doubt: Float[Array, "B n"] | None = None, xp: Any = np
 ) -> Bool[Array, " B"]:
-    """The part of `points_hold` that concerns the bounds and the rows."""
+    """Say whether each point satisfies the bounds and the rows, in the sense of `points_hold`."""
     residuals, margins = residuals_of(*flat_rows(batch), x, doubt, xp)
     atoms = (residuals < -margins).reshape(batch.b.shape)
     if batch.equal is not None:
@@ -101,12 +103,12 @@ def rows_hold(
 
 
 def _narrowed(mask: np.ndarray, test: Callable[[], np.ndarray]) -> np.ndarray:
-    """`mask & test()`, without the test where the mask is empty. A traced namespace brings its own."""
+    """Return `mask & test()`, and skip the test if nothing is marked. A traced namespace brings its own version."""
     return mask & test() if mask.any() else mask
 
 
 def _raised(x: Float[Array, "B 1 n"], powers: Array, xp: Any) -> Float[Array, "B q n"]:
-    """By squaring: the error of a library's `pow` has no bound that holds on every device."""
+    """Raise x to the powers by squaring, since the error of a library's `pow` has no bound on every device."""
     result = xp.where(powers & 1, x, 1)
     for bit in range(1, MAX_POWER.bit_length()):
         x = x * x
@@ -118,7 +120,7 @@ def _raised(x: Float[Array, "B 1 n"], powers: Array, xp: Any) -> Float[Array, "B
 def disequations_hold(
     batch: Batch, x: Float[Array, "B n"], doubt: Float[Array, "B n"] | None = None, xp: Any = np
 ) -> Bool[Array, " B"]:
-    """The part of `points_hold` that concerns the disequations."""
+    """Say whether each point satisfies the disequations, in the sense of `points_hold`."""
     if batch.powers is None:
         residuals, margins = residuals_of(batch.D, batch.e, x, doubt, xp)
     else:
@@ -134,7 +136,7 @@ def disequations_hold(
 def points_hold(
     batch: Batch, x: Float[Array, "B n"], doubt: Float[Array, "B n"] | None = None, xp: Any = np
 ) -> Bool[Array, " B"]:
-    """Whether each point, clamped to the exact bounds, satisfies its problem with room to spare.
+    """Say whether each point, clamped to the exact bounds, satisfies its problem with room to spare.
 
     With `doubt`, rows and disequations must hold for all points that near.
     """
@@ -143,7 +145,10 @@ def points_hold(
 
 @np.errstate(all="ignore")
 def points_inside(batch: Batch, x: Float[np.ndarray, "B L n"]) -> Bool[np.ndarray, "B L"]:
-    """On the host: whether several points a problem lie in its box, and strictly within all its rows; for t = 1."""
+    """Say whether each of a problem's points lies in its box and strictly within all its rows.
+
+    This runs on the host, for batches without disjunctions.
+    """
     matrix, limits = flat_rows(batch)
     margins = 2 * ((abs(x) + tiny(x)) @ (abs(matrix) + tiny(x)).mT) * relative(x.shape[2], x)
     boxed = (batch.lower[:, None] <= x) & (x <= batch.upper[:, None])
@@ -152,7 +157,7 @@ def points_inside(batch: Batch, x: Float[np.ndarray, "B L n"]) -> Bool[np.ndarra
 
 
 def least_gap(batch: Batch, y: Float[Array, "B m"], xp: Any = np) -> Float[Array, " B"]:
-    """A lower bound on `y·(A x - b)` over the box."""
+    """Return a lower bound on `y·(A x - b)` over the box."""
     return least_gap_by(xp.vecmat, (batch.lower, batch.upper), *flat_rows(batch), y, xp)
 
 
@@ -166,7 +171,9 @@ def least_gap_by(
     xp: Any,
     upward: bool = False,
 ) -> Float[Array, " *sums"]:
-    """`least_gap`, where `combine(y, matrix)` sums the rows. With `matmul`, each problem may have many `y`.
+    """Return a lower bound on `y·(matrix x - limits)` over the box, where `combine(y, matrix)` sums the rows.
+
+    With `matmul`, each problem may have many `y`.
 
     Rounded `upward` it proves nothing, but no lower bound that was rightly worked out from `y` exceeds it.
     """
@@ -186,11 +193,11 @@ def least_gap_by(
 
 
 def usable(batch: Batch, y: Float[Array, "B k"], xp: Any = np) -> Bool[Array, " B"]:
-    """Whether the multipliers have signs that the rows of a batch without disjunctions allow."""
+    """Say whether the multipliers have signs that the rows of a batch without disjunctions allow."""
     signed = (y > 0) | is_zero(y)
     return xp.all(signed if batch.equal is None else signed | batch.equal[..., 0], -1) & (batch.A.shape[2] == 1)
 
 
 def multipliers_refute(batch: Batch, y: Float[Array, "B k"], xp: Any = np) -> Bool[Array, " B"]:
-    """Whether each row of `y` combines its problem's rows into one that no point of the box meets."""
+    """Say whether each row of `y` combines its problem's rows into one that no point of the box meets."""
     return usable(batch, y, xp) & (least_gap(batch, y, xp=xp) > 0)

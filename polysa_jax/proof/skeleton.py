@@ -1,4 +1,4 @@
-"""The Boolean skeleton of a system: its clauses over propositions, one for each distinct threshold.
+"""The Boolean skeleton of a system states its clauses over propositions, one for each distinct threshold.
 
 Proofs of versions 1 and 2 name these propositions by number, so the numbering must not change.
 """
@@ -14,11 +14,11 @@ from polysa_jax.model.system import Atom, Row, System, Terms
 from polysa_jax.proof.steps import ProofError
 
 TRUE = 1
-"""The proposition that always holds."""
+"""This proposition always holds."""
 
 
 def leading_with_one(row: Row) -> Row:
-    """The same set, in the form that propositions have. The row must have terms."""
+    """Scale a row so that its first coefficient is 1, as in a proposition. The row must have terms."""
     if (lead := row.terms[0][1]) == 1:
         return row
     terms = tuple((column, value / lead) for column, value in row.terms)
@@ -26,7 +26,7 @@ def leading_with_one(row: Row) -> Row:
 
 
 class Skeleton:
-    """Every solution of the system gives a model of `clauses` and `axioms`."""
+    """A `Skeleton` states a system in propositions. Every solution gives a model of `clauses` and `axioms`."""
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -45,12 +45,12 @@ class Skeleton:
             self.axioms.extend([-tighter, looser] for tighter, looser in itertools.pairwise(chain))
 
     def new(self, meaning: Atom) -> int:
-        """A further proposition, which no axiom relates to the others."""
+        """Add a further proposition, which no axiom relates to the others."""
         self.meanings[len(self.meanings) + 1] = meaning
         return len(self.meanings)
 
     def literal(self, atom: Atom) -> int:
-        """The one that states an atom."""
+        """Return the literal that states an atom."""
         if not isinstance(atom, Row):
             return self.new(atom)
         if not atom.terms:
@@ -61,7 +61,7 @@ class Skeleton:
         return self.proposition(terms, bound, relation)
 
     def proposition(self, terms: Terms, bound: Rational, relation: int) -> int:
-        """The number of `terms·x < bound`, `<= bound` or `= bound`; `terms` leads with 1."""
+        """Return the number of `terms·x < bound`, `<= bound` or `= bound`. The first coefficient must be 1."""
         known = self.propositions.setdefault(terms, {})
         if (bound, relation) not in known:
             known[bound, relation] = new = self.new(Row(terms, bound, relation))

@@ -1,4 +1,4 @@
-"""Checks a solution against the formulas as the user wrote them, so that it need not trust their lowering."""
+"""This module checks a solution against the formulas as the user wrote them, so their lowering is not trusted."""
 
 from __future__ import annotations
 
@@ -20,14 +20,17 @@ _EITHER = 0.5
 
 
 class Evaluation(Values):
-    """The problem's expressions and formulas at a point. What the point has for auxiliary variables is not read."""
+    """An `Evaluation` works out a problem's expressions and formulas at a point.
+
+    It does not read the point's values for auxiliary variables.
+    """
 
     def __init__(self, problem: Problem, point: Point) -> None:
         super().__init__(lambda one: problem.given[one.name] if one.parameter else point[problem.columns[one.name]])
         self.problem, self.point = problem, point
 
     def holds(self, comparison: AtomicFormula) -> bool:
-        """A non-linear disequation holds only if that is proved."""
+        """Say whether a comparison holds. A non-linear disequation holds only if that is proved."""
         return self._truth(comparison) == 1
 
     def _truth(self, comparison: AtomicFormula) -> float:
@@ -40,16 +43,22 @@ class Evaluation(Values):
         return _EITHER if (truth := is_nonzero(disequation, [known[name] for name in names])) is None else truth
 
     def disproved(self, constraints: Sequence[Constraint]) -> Constraint | None:
-        """The first that certainly fails here. A non-linear disequation may be neither proved nor disproved."""
+        """Return the first constraint that certainly fails here, or None.
+
+        A non-linear disequation may be neither proved nor disproved.
+        """
         truths = truth_values([one.formula for one in constraints], self._truth)
         return next((one for one, truth in zip(constraints, truths, strict=True) if not truth), None)
 
     def is_near(self, expression: Linear, value: Rational, radius: Rational) -> bool:
-        """Whether moving each variable by up to `radius` could give a linear expression this value."""
+        """Say whether moving each variable by up to `radius` could give a linear expression this value."""
         return abs(self.of(expression) - value) <= radius * sum(map(abs, expression.terms.values()))
 
     def first_violated(self, formulas: Sequence[Formula], radius: Rational = ZERO) -> int | None:
-        """The place of a formula that is false here, and for all that linear comparisons tell, within `radius`."""
+        """Return the index of the first formula that is false here, or None.
+
+        A formula is passed over if its linear comparisons could make it true within `radius`.
+        """
 
         def truth_nearby(comparison: AtomicFormula) -> float:
             is_close = isinstance(comparison.difference, Linear) and self.is_near(comparison.difference, ZERO, radius)
@@ -62,7 +71,7 @@ class Evaluation(Values):
         return false[0] if false else None
 
     def fault(self, constraints: Sequence[Constraint] | None = None, radius: Rational = ZERO) -> str | None:
-        """Why the point is no solution; None if it is one. `constraints` stand in for the problem's own."""
+        """Return why the point is no solution, or None if it is one. `constraints` stand in for the problem's own."""
         for variable, value in zip(self.problem.variables, self.point, strict=False):
             name, lower, upper, boolean, *_ = variable
             if is_auxiliary(variable):
@@ -81,17 +90,17 @@ class Evaluation(Values):
 
 
 def radius_of(point: Point) -> Rational:
-    """How far a vertex that was worked out in float64 may be from the exact one, in each variable."""
+    """Return how far a vertex that was worked out in float64 may be from the exact one, in each variable."""
     return exact(NEARNESS[8]) * max(map(abs, point), default=ZERO)
 
 
 def rejection(fault: str) -> str:
-    """The reason for an `unknown` in place of an answer that holds only for the lowered problem."""
+    """Return the reason for an `unknown` in place of an answer that holds only for the lowered problem."""
     return f"the search's answer does not hold for the problem as written ({fault}); please report this problem"
 
 
 def confirmed(problem: Problem, outcome: Outcome, constraints: Sequence[Constraint] | None = None) -> Outcome:
-    """The outcome, unless it has a point that is no solution of the problem as written."""
+    """Return the outcome, or an unknown one if its point is no solution of the problem as written."""
     if outcome.point is None:
         return outcome
     fault = Evaluation(problem, problem.system.booleans_rounded(outcome.point)).fault(constraints)

@@ -1,4 +1,4 @@
-"""A proof that a system has no solution: a tree of cases, listed in preorder.
+"""A proof that a system has no solution is a tree of cases, whose steps are listed in preorder.
 
 Along a path the checker knows which signs each atom may still have, some bounds, and some clauses. A step splits the
 present case into several, or adds to what is known in it, or shows that it is empty. What a case adds ends with it.
@@ -16,20 +16,23 @@ from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.system import Row, Terms, summed
 
 Key: TypeAlias = int | Row
-"""An atom's number, or a row that the proof brings in itself and about which nothing is known at first.
+"""A key is an atom's number, or a row that the proof brings in itself and about which nothing is known at first.
 
 Such a row has the signs `LE`, which say nothing. A stored proof leaves them out, and so cannot tell keys by them.
 """
 Fact: TypeAlias = tuple[Key, int]
-"""An atom has one of these signs. One that is no row counts as `NE` where it holds, and as `EQ` where it fails."""
+"""A fact says that an atom has one of these signs.
+
+An atom that is no row counts as `NE` where it holds, and as `EQ` where it fails.
+"""
 Literal: TypeAlias = int
 """An atom's number says that it holds, and `~number` that it fails."""
 ORIGIN = -1
-"""The column of a variable that is always 0."""
+"""This column stands for a variable that is always 0."""
 
 
 class ProofError(Exception):
-    """The error that `ps.check` raises when a solution or a proof is wrong.
+    """`ps.check` raises this error when a solution or a proof is wrong.
 
     Examples:
         >>> x = ps.real("x")
@@ -44,7 +47,7 @@ class ProofError(Exception):
 
 @dataclass(frozen=True)
 class Branch:
-    """One case for each literal of a clause, in `order`: it is true, and those before it are false.
+    """A `Branch` opens one case for each literal of a clause, in `order`: it is true, and those before it are false.
 
     Where a conjunction fails, `~number` is the clause which says that one of its parts does.
     """
@@ -55,7 +58,7 @@ class Branch:
 
 @dataclass(frozen=True)
 class Split:
-    """One case for each of the signs that an atom may have."""
+    """A `Split` opens one case for each of the signs that an atom may have."""
 
     key: Key
     cases: tuple[int, ...]
@@ -63,7 +66,7 @@ class Split:
 
 @dataclass(frozen=True)
 class IntegerSplit:
-    """Two cases: `terms·x <= value`, and then `terms·x >= value + 1`. `upper_first` swaps their order.
+    """An `IntegerSplit` opens the cases `terms·x <= value` and `terms·x >= value + 1`. `upper_first` swaps their order.
 
     The value is whole, and so is each term wherever the integers and the Booleans are, on the grid if there is one.
     """
@@ -74,34 +77,37 @@ class IntegerSplit:
 
     @property
     def cases(self) -> tuple[tuple[Row, int], ...]:
-        """In order, each case's key and the signs that it then has."""
+        """Return each case's key and the signs that it then has, in order."""
         lower, upper = Row(self.terms, self.value, signs.LE), Row(self.terms, self.value + 1, signs.LE)
         return ((lower, signs.LE), (upper, signs.GE))[:: -1 if self.upper_first else 1]
 
 
 @dataclass(frozen=True)
 class Farkas:
-    """A combination of known rows that no point within the known bounds satisfies."""
+    """A `Farkas` step ends a case with a combination of known rows that no point within the known bounds satisfies."""
 
     multipliers: dict[Key, Rational]
 
 
 @dataclass(frozen=True)
 class EmptyDomain:
-    """The known bounds of this column cross."""
+    """An `EmptyDomain` step ends a case in which the known bounds of this column cross."""
 
     column: int
 
 
 @dataclass(frozen=True)
 class Vanishes:
-    """A non-linear disequation must hold, yet its two sides are equal or undefined throughout the case."""
+    """A `Vanishes` step ends a case in which a non-linear disequation must hold but cannot.
+
+    Its two sides are equal or undefined throughout the case.
+    """
 
     atom: int
 
 
 class Conjunction(NamedTuple):
-    """An atom that holds where all these rows do."""
+    """A `Conjunction` is an atom that holds where all these rows do."""
 
     parts: tuple[int, ...]
     signs: int = signs.NE
@@ -109,7 +115,7 @@ class Conjunction(NamedTuple):
 
 @dataclass(frozen=True)
 class Define:
-    """Gives a new atom a number that is not in use. Nothing is known about it."""
+    """A `Define` step gives a new atom a number that is not in use. Nothing is known about the atom at first."""
 
     number: int
     atom: Row | Conjunction
@@ -123,7 +129,10 @@ class Bound(NamedTuple):
 
 @dataclass(frozen=True)
 class Tighten:
-    """Each new bound follows from a combination of known rows, and from the known bounds of the other columns."""
+    """A `Tighten` step adds bounds.
+
+    Each follows from a combination of known rows, and from the known bounds of the other columns.
+    """
 
     multipliers: dict[Key, Rational]
     bounds: Sequence[Bound]
@@ -131,7 +140,7 @@ class Tighten:
 
 @dataclass(frozen=True)
 class Unit:
-    """This literal of a clause is true, since all the others are known to be false."""
+    """A `Unit` step makes this literal of a clause true, since all the others are known to be false."""
 
     clause: int
     literal: Literal
@@ -139,7 +148,10 @@ class Unit:
 
 @dataclass(frozen=True)
 class Learn:
-    """Two cases: all these literals are false, and then they form a clause that has this number."""
+    """A `Learn` step opens two cases.
+
+    In the first all these literals are false, and in the second they form a clause that has this number.
+    """
 
     number: int
     literals: Sequence[Literal]
@@ -147,7 +159,7 @@ class Learn:
 
 @dataclass(frozen=True)
 class Propagate:
-    """These literals form a clause with this number, by reverse unit propagation. An empty clause ends the case.
+    """A `Propagate` step derives a clause with this number by reverse unit propagation. An empty clause ends the case.
 
     With the literals false, each clause of `hints` has just one literal left, and the last has none. The clauses in
     `forgotten` are not needed after this step.
@@ -161,7 +173,7 @@ class Propagate:
 
 @dataclass(frozen=True)
 class OnGrid:
-    """As a first step only: if there is a solution, then there is one in which these columns are multiples of `unit`.
+    """An `OnGrid` step makes these columns multiples of `unit`, which keeps some solution. It must come first.
 
     Each row on them must bound a variable or a difference by such a multiple, and not be strict. Rounding down every
     distance from any one variable then keeps them all. One inequality may be strict and have any bound, since rounding
@@ -180,7 +192,7 @@ class Extent(NamedTuple):
 
 
 class Axis(NamedTuple):
-    """Along it, a container reaches from `low` to `high`, both measured from the value of the column `origin`."""
+    """Along an `Axis`, a container reaches from `low` to `high`, measured from the value of the column `origin`."""
 
     origin: int
     low: Rational
@@ -194,20 +206,23 @@ def _difference(plus: int, minus: int, bound: Rational) -> Row:
 
 @dataclass(frozen=True)
 class Packing:
-    """The boxes have at least the container's volume. So one sticks out or reaches its far end, or two overlap."""
+    """A `Packing` step splits on how boxes with at least the container's volume fail to fit.
+
+    Either one sticks out or reaches the container's far end, or two overlap.
+    """
 
     container: Sequence[Axis]
     boxes: Sequence[Sequence[Extent]]
 
     def sticking_out(self) -> Iterator[list[Fact]]:
-        """The first cases: two for each box and axis. Only on the first axis is it enough to reach the end."""
+        """Yield the first cases, two for each box and axis. Only on the first axis is it enough to reach the end."""
         for box in self.boxes:
             for place, ((column, size), (origin, low, high)) in enumerate(zip(box, self.container, strict=True)):
                 yield [(_difference(column, origin, low), signs.LT)]
                 yield [(_difference(column, origin, high - size), signs.GT if place else signs.GE)]
 
     def overlapping(self) -> Iterator[list[Fact]]:
-        """The other cases: one for each two boxes."""
+        """Yield the remaining cases, one for each pair of boxes."""
         for one, other in itertools.combinations(self.boxes, 2):
             pairs = (*zip(one, other, strict=True), *zip(other, one, strict=True))
             yield [(_difference(second.column, first.column, first.size), signs.LT) for first, second in pairs]
@@ -220,7 +235,7 @@ Step: TypeAlias = (Branch | Split | IntegerSplit | Learn | Packing | Define | Ti
 
 @dataclass(frozen=True)
 class Lemma:
-    """These literals of the Boolean skeleton cannot all hold; `steps` numbers them from 0."""
+    """A `Lemma` says that these literals of the Boolean skeleton cannot all hold. Its `steps` number them from 0."""
 
     literals: tuple[int, ...]
     steps: Proof

@@ -1,4 +1,7 @@
-"""The steps of a proof as JSON data. Decoding raises KeyError, TypeError or ValueError for data of another form."""
+"""This module converts the steps of a proof to and from JSON data.
+
+Decoding raises KeyError, TypeError or ValueError for malformed data.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ from polysa_jax.proof.steps import Key, Lemmas, Step
 _RATIO = re.compile(r"-?[0-9]+(/[1-9][0-9]*)?")
 _MASKS = {symbol: mask for mask, symbol in signs.SYMBOL.items()}
 _SHORT_NUMBER, _CACHED_NUMBERS = 12, 1 << 12
-"""A proof has the same few short numbers over and over."""
+"""Short numbers are cached, since a proof has the same few over and over."""
 
 
 def _parsed(text: str) -> Rational:
@@ -32,19 +35,22 @@ _parsed_once = functools.lru_cache(_CACHED_NUMBERS)(_parsed)
 
 
 def of_type(kind: type, value: Any) -> Any:
-    """The value, if it has just that type."""
+    """Return the value, or raise TypeError unless it has exactly this type."""
     if type(value) is not kind:
         raise TypeError(f"expected {kind.__name__}, not {shorten(repr(value))}")
     return value
 
 
 def number(text: Any) -> Rational:
-    """Of a step. It has no exponent, so its length is its only cost, and that may exceed any input's."""
+    """Parse a number of a step.
+
+    It may be longer than any input's, since without an exponent its length is its only cost.
+    """
     return _parsed_once(text) if len(of_type(str, text)) <= _SHORT_NUMBER else _parsed(text)
 
 
 def decimal(text: Any) -> Rational:
-    """Of a solution or a claim, which a person may have written as a decimal."""
+    """Parse a number of a solution or a claim, which a person may have written as a decimal."""
     return number(text) if _RATIO.fullmatch(of_type(str, text)) else parse_number(text)
 
 

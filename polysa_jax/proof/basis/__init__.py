@@ -1,4 +1,4 @@
-"""Proves, from a basis, that a linear program is optimal, infeasible or unbounded.
+"""This package proves, from a basis, that a linear program is optimal, infeasible or unbounded.
 
 Call the n coordinates and the m rows' values the *variables*. A basis makes n of them nonbasic, and their values fix
 the basic ones. It also gives each variable a dual value, such that the objective is the sum of the variables times

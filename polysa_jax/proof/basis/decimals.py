@@ -1,4 +1,4 @@
-"""Arrays at twice float64's precision, which is enough to tell a float from the decimal that it stands for."""
+"""This module computes at twice float64's precision, which tells a float from the decimal that it stands for."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _SMALLEST_EXPONENT = -200
 
 
 def two_product(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rounded product and what rounding lost (Dekker)."""
+    """Return the rounded product and its rounding error, by Dekker's method."""
 
     def halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         spread = values * (2.0**27 + 1)
@@ -31,13 +31,13 @@ def two_product(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.nda
 
 @functools.cache
 def _powers_of_ten() -> Float[np.ndarray, "2 powers"]:
-    """Each as a float and a remainder."""
+    """Return each power of ten as a float and the remainder that the float misses."""
     return np.array([(float(10**power), 10**power - int(float(10**power))) for power in range(220)], float).T.copy()
 
 
 @np.errstate(all="ignore")
 def decimal_excess(values: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-    """By how much the shortest decimal that prints each float exceeds it, to within 2**-98 of the float."""
+    """Return by how much the shortest decimal that prints each float exceeds it, to within 2**-98 of the float."""
     excess = np.zeros(values.shape)
     inexact = ((values != np.rint(values)) | (np.abs(values) >= 2.0**53)) & np.isfinite(values)
     signed = values[inexact]
@@ -67,7 +67,7 @@ def decimal_excess(values: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*s
 
 @np.errstate(all="ignore")
 def residuals(rows: Float[np.ndarray, "B p w"], x: Float[np.ndarray, "B w"]) -> Float[np.ndarray, "B p"]:
-    """`rows x` for the decimals, to within about 2**-95 of the terms' size, however much they cancel."""
+    """Return `rows x` for the decimals, to within about 2**-95 of the terms' size, however much they cancel."""
     terms, lost = two_product(rows, x[:, None])
     # Rounded to one coarse grid the terms add without error, and what is left of them is tiny.
     grid = 4 * np.matvec(np.abs(rows), np.abs(x))[..., None]

@@ -1,4 +1,4 @@
-"""Intervals that are proved to hold the exact solution of one side of a basis.
+"""This module finds intervals that are proved to hold the exact primal or dual solution of a basis.
 
 The search gives an estimate of the solution, and an approximate inverse of the basis. If the product of that inverse
 and the basis is near the identity, then the basis is regular, and the estimate's residuals bound its distance from the
@@ -21,23 +21,25 @@ if TYPE_CHECKING:
 
 
 def sizes_of(matrix: Float[Array, "B m n"], xp: Any) -> Float[Array, "B m n"]:
-    """See `Square.sizes`."""
+    """Return upper bounds on the entries' absolute values, as `Square.sizes` needs them."""
     return xp.where(is_zero(matrix), 0, abs(matrix) + tiny(matrix))
 
 
 def doubts_of(z: Float[Array, "B n"], radius: Any, xp: Any) -> Float[Array, "B n"]:
-    """A row's sizes times these exceed the distance from its rounded value at z to its exact one within `radius`.
+    """Return an error bound for each entry of z, which covers both rounding and a move of up to `radius`.
 
-    That product is 0 only where every term is exactly zero. A radius that is not 0 must be at least `tiny`.
+    A row's sizes times these exceed the distance from its rounded value at z to its exact one within `radius`. That
+    product is 0 only where every term is exactly zero. A radius that is not 0 must be at least `tiny`.
     """
     error = relative(z.shape[1], z)
     return xp.where(is_zero(z), 0, error * abs(z) + tiny(z)) + radius * (1 + error)
 
 
 def with_inverse(square: Square, inverse: Float[Array, "B n m"], xp: Any) -> Square:
-    """For the primal side. Let M be the held rows' solved columns, and R the part of `inverse` that faces them.
+    """Return the primal side with an approximate inverse, and with a bound `miss` on that inverse's error.
 
-    `miss` then exceeds the sum of all |I - R M|, or of all |I - M R| if that product is the cheaper one.
+    Let M be the held rows' solved columns, and R the part of `inverse` that faces them. `miss` exceeds the sum of all
+    |I - R M|, or of all |I - M R| if that product is the cheaper one.
     """
     (_, m, n), dtype = square.matrix.shape, square.matrix.dtype
     inverse = xp.where(square.solved[:, :, None] & square.held[:, None], inverse, 0)
@@ -55,7 +57,9 @@ def with_inverse(square: Square, inverse: Float[Array, "B n m"], xp: Any) -> Squ
 def _around_inverse(
     square: Square, z: Float[Array, "B n"], ties: Float[Array, "B m"], residuals: Array, xp: Any
 ) -> Distances:
-    """If the entries of E = I - R M sum to less than 1/2, then M is regular.
+    """Bound the distance from z to the exact solution, using the approximate inverse R of the basis M.
+
+    If the entries of E = I - R M sum to less than 1/2, then M is regular.
 
     For residuals r, the error (I - E)⁻¹ R r then exceeds |R| |r| by at most twice that sum times its largest entry.
     With E = I - M R the error is R (I - E)⁻¹ r, and the same holds of r. Both carry over to the transposes.
@@ -81,9 +85,9 @@ def enclose(
     wanted: Bool[Array, " B"],
     xp: Any,
 ) -> Enclosure:
-    """Around the point whose held rows equal their `ties`, and which has z's entries where it is not solved.
+    """Enclose the exact point whose held rows equal their `ties`, and which has z's entries where it is not solved.
 
-    The rest of `z` is an estimate, and `denominator` is a guess at that of the exact point, or 0.
+    The rest of `z` is an estimate, and `denominator` is a guess at the exact point's denominator, or 0.
     """
     values = square.times(square.matrix, z, xp)
     if square.inverse is None:

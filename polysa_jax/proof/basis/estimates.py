@@ -1,4 +1,7 @@
-"""Guesses to verify: an inverse, a solution, its denominator, and a way inward. None is trusted."""
+"""This module estimates a basis's inverse, its solution, that solution's denominator, and a step inward.
+
+No estimate is trusted.
+"""
 
 from __future__ import annotations
 
@@ -15,30 +18,33 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 _BLUR = 8
-"""So many roundings of its terms, as a rule, cover the error of a refined solution."""
+"""The error of a refined solution is usually within this many roundings of its terms."""
 _SEARCH_BLUR = 256
-"""The same for a solution that a search has carried through all its steps."""
+"""A solution that a search has carried through all its steps is usually off by at most this many roundings."""
 _MOST_CONVERGENTS = 24
-"""Their denominators grow by more than 2.4 times a step, so after these none could be told from chance."""
+"""A continued fraction ends after this many convergents.
+
+Their denominators grow by more than 2.4 times a step, so a later one could not be told from chance.
+"""
 _MOST_FACTORS = 8
-"""Each entry may add a factor to the common denominator, but the first few have nearly always brought them all."""
+"""At most this many entries add a factor to the common denominator, since the first few nearly always bring all."""
 _STEPS_PER_TURN = 4
-"""Of a continued fraction: they are so small that a loop's turn costs more."""
+"""One turn of a loop takes this many steps of a continued fraction, since a step costs less than a turn."""
 _CLEARANCE = 4
-"""A tied variable is moved inward by so many times its blur, since the moved point is enclosed anew."""
+"""A tied variable is moved inward by this many times its error bound, since the moved point is enclosed anew."""
 _PINNING_ROUNDS = 3
-"""Each round costs the whole block a solve, so a problem that needs more goes to rationals."""
+"""A problem that needs more rounds of fixing variables goes to rationals, since each costs the block a solve."""
 
 
 def noise(like: Array) -> float:
-    """A result this small beside its terms is taken for a zero that rounding has blurred."""
+    """Return the share of its terms below which a result is taken for a zero that rounding has blurred."""
     return float(np.finfo(like.dtype).eps) ** 0.75
 
 
 def first_places(
     mask: Bool[Array, "B size"], count: int, xp: Any
 ) -> tuple[Int[Array, "B count"], Int[Array, "B size"]]:
-    """Where the first marks are, and for each marked place how many come before it."""
+    """Return the indices of the first `count` true entries, and for each true entry how many come before it."""
     ranks = xp.cumsum(mask, -1, dtype=np.int32)
     places = xp.sum(ranks[:, None] <= xp.arange(count, dtype=np.int32)[:, None], -1, dtype=np.int32)
     return xp.minimum(places, mask.shape[1] - 1), xp.clip(ranks - 1, 0, count - 1)
@@ -47,7 +53,7 @@ def first_places(
 def inverse_of(
     matrix: Float[Array, "B m n"], solved: Bool[Array, "B n"], held: Bool[Array, "B m"], xp: Any
 ) -> Float[Array, "B n m"]:
-    """See `Square.inverse`."""
+    """Return the approximate inverse of the held rows' solved columns, laid out as `Square.inverse` is."""
     size, count = min(matrix.shape[1:]), xp.sum(held, -1, dtype=np.int32)
     (rows, row_ranks), (columns, column_ranks) = first_places(held, size, xp), first_places(solved, size, xp)
     used = xp.arange(size) < count[:, None]
@@ -62,12 +68,12 @@ def _moved_onto(square: Square, z: Float[Array, "B n"], ties: Float[Array, "B m"
 
 
 def _terms(square: Square, z: Float[Array, "B n"], xp: Any) -> Float[Array, "B n"]:
-    """The size of what was summed to solve for each entry."""
+    """Return the size of what was summed to solve for each entry."""
     return xp.maximum(square.times(square.inverse_sizes, square.times(square.sizes, abs(z), xp), xp), abs(z))
 
 
 def _denominator(z: Float[Array, "B n"], error: Float[Array, " B"], wanted: Bool[Array, " B"], xp: Any) -> Array:
-    """The least number that makes z whole, to within the error; 0 if it is too large to be told from chance."""
+    """Return the least number that makes z whole within the error, or 0 if it is too large to be told from chance."""
 
     def next_convergents(state: tuple[Array, ...]) -> tuple[Array, ...]:
         before, rest, earlier, factor, doubt = state
@@ -92,7 +98,7 @@ def _denominator(z: Float[Array, "B n"], error: Float[Array, " B"], wanted: Bool
 
 
 def is_short(square: Square, given: Float[Array, "B n+m"], xp: Any) -> Bool[Array, " B"]:
-    """Whether the nonbasic variables' values are short decimals."""
+    """Say whether the nonbasic variables' values are short decimals."""
     basic = xp.concatenate([square.solved, ~square.held], 1)
     return square.representable & xp.all(basic | (counted(given, xp) < limit(given)), -1)
 
@@ -100,7 +106,7 @@ def is_short(square: Square, given: Float[Array, "B n+m"], xp: Any) -> Bool[Arra
 def tidied(
     square: Square, z: Float[Array, "B n"], given: Float[Array, "B n+m"], wanted: Bool[Array, " B"], xp: Any
 ) -> tuple[Float[Array, "B n"], Float[Array, " B"]]:
-    """A search's own solution as fractions, and their denominator; 0 if that does not seem small."""
+    """Round a search's solution to fractions, and return it with their denominator, or 0 if that seems large."""
     error = _SEARCH_BLUR * float(np.finfo(z.dtype).eps) * xp.maximum(abs(z).max(1), 1)
     scale = _denominator(z, error, wanted, xp)[:, None]
     return xp.where(square.solved, xp.rint(z * scale) / scale, given[:, : z.shape[1]]), scale[:, 0]
@@ -109,7 +115,7 @@ def tidied(
 def solution_of(
     square: Square, given: Float[Array, "B n+m"], bounds: tuple[Array, Array], wanted: Bool[Array, " B"], xp: Any
 ) -> tuple[Float[Array, "B n"], Float[Array, " B"]]:
-    """The point where the nonbasic variables have the `given` values, and a small denominator or 0."""
+    """Estimate the point where the nonbasic variables have the `given` values, and a small denominator for it or 0."""
     n = square.solved.shape[1]
     z, ties = xp.where(square.solved, 0, given[:, :n]), given[:, n:]
     z = _moved_onto(square, _moved_onto(square, z, ties, xp), ties, xp)
@@ -122,7 +128,7 @@ def solution_of(
 
 
 def _movement(square: Square, nudges: Float[Array, "B n+m"], xp: Any) -> Float[Array, "B n+m"]:
-    """Of every variable, when the nonbasic ones move by these nudges."""
+    """Return how far every variable moves when the nonbasic ones move by these nudges."""
     n = square.solved.shape[1]
     terms = _terms(square, z := _moved_onto(square, nudges[:, :n], nudges[:, n:], xp), xp)
     movement = xp.concatenate([z, square.times(square.matrix, z, xp)], 1)
@@ -131,7 +137,7 @@ def _movement(square: Square, nudges: Float[Array, "B n+m"], xp: Any) -> Float[A
 
 
 def _without_causes(square: Square, nudges: Float[Array, "B n+m"], shares: Float[Array, "B n+m"], xp: Any) -> Array:
-    """The nudges, but for those that move this weighted sum of the variables."""
+    """Set to zero the nudges that move the sum of the variables weighted by `shares`."""
     n, other = square.solved.shape[1], square.other_side()
     direction = shares[:, :n] + other.times(square.matrix, shares[:, n:], xp)
     on_rows = other.times(square.inverse, direction, xp)
@@ -147,7 +153,7 @@ def step_inward(
     whole_way: Bool[Array, " B"],
     xp: Any,
 ) -> Float[Array, "B n+m"]:
-    """A share of the nonbasic variables' nudges that takes the basic ones clear of the bounds that they are tied with.
+    """Scale the nonbasic variables' nudges so that the basic ones move clear of the bounds that they are tied with.
 
     Where a nudge would push one outward instead, the region is flat, and the variables that cause it stay put.
     """

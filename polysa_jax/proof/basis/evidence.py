@@ -1,4 +1,4 @@
-"""What basis verification is given, what it works on, and what it gives back."""
+"""This module defines the inputs, the working data and the results of basis verification."""
 
 from __future__ import annotations
 
@@ -14,8 +14,9 @@ if TYPE_CHECKING:
 
 
 class MinimumStatus(enum.IntEnum):
-    """The codes in the `status` of a `traced.Minimum`. The first three equal `UNKNOWN`, `SAT` and `UNSAT` of
-    `ps.Status`.
+    """A `MinimumStatus` is a code in the `status` of a `traced.Minimum`.
+
+    The first three equal `UNKNOWN`, `SAT` and `UNSAT` of `ps.Status`.
 
     Attributes:
         UNKNOWN: Floats could not prove an answer.
@@ -43,13 +44,19 @@ class MinimumStatus(enum.IntEnum):
 UNKNOWN, OPTIMAL, INFEASIBLE, UNBOUNDED, UNATTAINED = map(np.int8, MinimumStatus)
 
 BASIC, AT_LOWER, AT_UPPER, SUPERBASIC = map(np.int8, range(4))
-"""A variable's place in a basis. One that rests is nonbasic, at the value nearest to 0 within its bounds."""
+"""These give a variable's place in a basis.
+
+A superbasic variable counts as nonbasic, and takes the value nearest to 0 within its bounds.
+"""
 PLACE, RISES, FALLS = map(np.int8, (3, 4, 8))
-"""Bits of a variable's code. One variable may have to rise or fall: at a dead end it cannot, and on a ray it does."""
+"""These mask the bits of a variable's code: its place, and whether it must rise or fall.
+
+At most one variable must: in an infeasible program it cannot, and in an unbounded one it does so along the ray.
+"""
 
 
 class Programs(NamedTuple):
-    """Minimise `c x` with `lower <= x <= upper` and `A x <= b`; with `c = 0`, find any solution."""
+    """Each program minimises `c x` with `lower <= x <= upper` and `A x <= b`. With `c = 0`, any solution will do."""
 
     lower: Float[Array, "B n"]
     upper: Float[Array, "B n"]
@@ -64,37 +71,39 @@ class Programs(NamedTuple):
     """The caller's problem has disequations, or strict atoms that the program leaves out. Its infimum may then be
     unattained, so an optimum must be exact. The caller tests the disequations at the point that is returned."""
     allowance: Float[Array, " B"]
-    """If positive: an error in the value that is acceptable too, as long as it is small beside the largest of x."""
+    """If positive, this error in the value is acceptable too, as long as it is small beside the largest entry of x."""
 
     def bounds(self, xp: Any) -> tuple[Float[Array, "B n+m"], Float[Array, "B n+m"]]:
-        """Of all the variables."""
+        """Return the lower and upper bounds of the columns and then of the rows."""
         lows = xp.where(self.equal, self.b, -np.inf)
         return xp.concatenate([self.lower, lows], 1), xp.concatenate([self.upper, self.b], 1)
 
     def strict_variables(self, xp: Any) -> Bool[Array, "B n+m"]:
-        """Those that must stay below their upper bounds."""
+        """Mark the variables that must stay strictly below their upper bounds."""
         return xp.concatenate([xp.zeros(self.c.shape, bool), self.strict & (self.b < np.inf)], 1)
 
 
 class Bases(NamedTuple):
-    """Where the searches ended. Nothing here is trusted."""
+    """`Bases` say where the searches ended. Nothing here is trusted."""
 
     likely: Int[Array, " B"]
-    """A MinimumStatus."""
+    """This is the `MinimumStatus` that the search concluded."""
     codes: Int[Array, "B n+m"]
     perturbed: Float[Array, "B n+m"]
-    """The variables at the vertex of the region with perturbed bounds. That shows which way is inward."""
+    """These are the variables' values at the vertex under bound perturbation. That shows which way is inward."""
     y: Float[Array, "B m"]
-    """Likewise, the rows' dual values for the objective with its rewards."""
+    """These are the rows' dual values under the perturbed costs."""
     vertex: Float[Array, "B n"]
     duals: Float[Array, "B m"]
-    """These two are without the bound perturbation and the rewards."""
+    """`vertex` and `duals` are the primal and dual solutions without any perturbation."""
     inverse: Float[Array, "B n m"] | None = None
-    """See Square. If the search does not hand it over, it is worked out."""
+    """This is as in `Square`. If the search does not hand it over, it is worked out."""
 
 
 class Square(NamedTuple):
-    """One side of a basis: a vector z and the values of its rows. On the dual side, the rows are the columns of A.
+    """A `Square` is the primal or dual side of a basis, which fixes a vector z and the values of its rows.
+
+    On the dual side, the rows are the columns of A.
 
     The `held` rows have given values, and so has all of z that is not `solved`. The matrices are stored as the primal
     side sees them, and the shapes of the masks and of all vectors are those of that side too.
@@ -102,31 +111,34 @@ class Square(NamedTuple):
 
     matrix: Float[Array, "B m n"]
     sizes: Float[Array, "B m n"]
-    """Above `abs(matrix)`, and far above underflow; but 0 for an exact zero."""
+    """These exceed `abs(matrix)` and lie far above underflow, but are 0 for an exact zero."""
     solved: Bool[Array, "B n"]
     held: Bool[Array, "B m"]
     representable: Bool[Array, " B"]
     inverse: Float[Array, "B n m"] = None
-    """Roughly that of the held rows' solved columns, and 0 elsewhere. Whole numbers need none."""
+    """This approximates the inverse of the held rows' solved columns, and is 0 elsewhere.
+
+    A proof in whole numbers needs none.
+    """
     inverse_sizes: Float[Array, "B n m"] = None
     miss: Float[Array, " B"] = None
-    """Bounds how rough the inverse is; see `enclosure.with_inverse`."""
+    """This bounds the error of the inverse, as `enclosure.with_inverse` describes."""
     is_dual: bool = False
 
     def other_side(self) -> Square:
         return self._replace(solved=self.held, held=self.solved, is_dual=not self.is_dual)
 
     def times(self, matrix: Array, vector: Array, xp: Any) -> Array:
-        """One of the matrices as this side sees it, times a vector."""
+        """Multiply one of the matrices, transposed on the dual side, by a vector."""
         return xp.vecmat(vector, matrix) if self.is_dual else xp.matvec(matrix, vector)
 
     def facing(self, matrix: Array) -> Array:
-        """One of the matrices as this side sees it."""
+        """Return one of the matrices, transposed on the dual side."""
         return matrix.mT if self.is_dual else matrix
 
 
 class Distances(NamedTuple):
-    """How far an exact solution of a Square is from the floats `z`."""
+    """`Distances` say how far the exact solution of a `Square` is from the floats `z`."""
 
     radius: Float[Array, "B n"]
     exact: Bool[Array, "B n"]
@@ -140,17 +152,20 @@ class Enclosure(NamedTuple):
 
     z: Float[Array, "B n"]
     ties: Float[Array, "B m"]
-    """The values of the held rows, and the bounds of the others."""
+    """These are the values of the held rows, and the bounds of the others."""
     low: Float[Array, "B n+m"]
     high: Float[Array, "B n+m"]
     radius: Float[Array, "B n"]
-    """As in Distances."""
+    """The exact z lies this near `z`, as in `Distances`."""
     denominator: Float[Array, " B"]
     """If not 0, the exact z times this is whole."""
 
 
 class Proved(NamedTuple):
-    """What a basis proves. Unless the status is known, the arrays are only what the basis suggests."""
+    """`Proved` holds what each basis proves.
+
+    Unless the status is known, the arrays are only what the basis suggests.
+    """
 
     status: Int[Array, " B"]
     value: Float[Array, " B"]
@@ -160,16 +175,16 @@ class Proved(NamedTuple):
     radius: Float[Array, "B n"]
     """A solution lies this near `x`."""
     y: Float[Array, "B m"]
-    """The rows' dual values. Without a solution, their negatives are Farkas multipliers."""
+    """These are the rows' dual values. Without a solution, their negatives are Farkas multipliers."""
     reduced_costs: Float[Array, "B n"]
     ties: Float[Array, "B m"]
     denominator: Float[Array, " B"]
-    """These two are those of the Enclosure of `x`."""
+    """`ties` and `denominator` come from the `Enclosure` of `x`."""
     degenerate: Bool[Array, " B"]
-    """A basic variable is exactly on its bound there."""
+    """A basic variable is exactly on its bound at `x`."""
 
     @np.errstate(all="ignore")
     def points(self) -> Float[np.ndarray, "B n"]:
-        """On the host: `x`, rounded to the nearest floats where its denominator is known."""
+        """Return `x` on the host, rounded to the nearest floats where its denominator is known."""
         scale = self.denominator[:, None]
         return np.where(scale > 0, np.rint(self.x * scale) / scale, self.x) + 0.0

@@ -1,4 +1,4 @@
-"""The host's own verification of a back end's certificates, in NumPy. It trusts none of their numbers."""
+"""This module verifies a back end's certificates on the host, in NumPy. It trusts none of their numbers."""
 
 from __future__ import annotations
 
@@ -26,23 +26,23 @@ from polysa_jax.proof.basis.nearest import rounded_vertices
 from polysa_jax.proof.certificates import Certificates
 
 _CELLS_AT_ONCE = 1 << 17
-"""Enough to spread the cost of NumPy's calls, and few enough to stay in the cache."""
+"""A part has about this many matrix entries, which spreads the cost of NumPy's calls and still fits the cache."""
 
 
 def rows_of(arrays: Any, indices: Any) -> Any:
-    """Some problems' entries in each array of a named tuple."""
+    """Take the problems at these indices from each array of a named tuple."""
     return arrays._make(None if array is None else array[indices] for array in arrays)
 
 
 def joined(parts: Sequence[Any]) -> Any:
-    """Named tuples of arrays, one after another."""
+    """Concatenate named tuples of arrays, field by field."""
     if len(parts) == 1:
         return parts[0]
     return parts[0]._make(None if arrays[0] is None else np.concatenate(arrays) for arrays in zip(*parts, strict=True))
 
 
 def _as_arrays(programs: LinearPrograms, found: Certificates) -> tuple[Programs, Bases]:
-    """A program without rows gets one that always holds, since the verification needs one."""
+    """Convert to the inputs of `verify`. That needs a row, so a program without any gets one that always holds."""
     batch, (n, m, _, q), count = programs.packed.batch, programs.packed.shape, len(found.status)
 
     def with_a_row(array: np.ndarray, fill: Any = 0) -> np.ndarray:
@@ -88,7 +88,7 @@ def _spans(programs: LinearPrograms) -> list[slice]:
 
 
 def prove_from_bases(programs: LinearPrograms, found: Certificates, tick: Callable[[], None]) -> Proved:
-    """For one program or more, which are on the host. `tick` may raise to end the work."""
+    """Return what the bases prove about one or more programs on the host. `tick` may raise to end the work."""
     parts = []
     for span in _spans(programs):
         tick()
@@ -97,7 +97,10 @@ def prove_from_bases(programs: LinearPrograms, found: Certificates, tick: Callab
 
 
 def _rounded_solutions(programs: LinearPrograms, found: Certificates, proved: Proved) -> np.ndarray:
-    """The floats nearest to the proved solutions, or NaN. Only in a flat region may they be no solution themselves."""
+    """Return the floats nearest to the proved solutions, or NaN.
+
+    Only in a flat region may they be no solution themselves.
+    """
     (n, m, _, _), batch = programs.packed.shape, programs.packed.batch
     flat = proved.degenerate | (batch.equal is not None and batch.equal.any((1, 2)))
     x, is_inexact = proved.points()[:, :n], proved.radius.any(1)
@@ -113,7 +116,10 @@ def _rounded_solutions(programs: LinearPrograms, found: Certificates, proved: Pr
 
 @np.errstate(all="ignore")
 def certified(programs: LinearPrograms, found: Certificates, proved: Proved) -> Certificates:
-    """The certificates with the statuses and the numbers that were proved from their bases. `proved` may be padded."""
+    """Return the certificates with the statuses and the numbers that were proved from their bases.
+
+    `proved` may be padded.
+    """
     (n, m, _, _), status = programs.source.shape, proved.status
     x = proved.points()[:, :n] if programs.c is not None else _rounded_solutions(programs, found, proved)
     status = np.where((status == OPTIMAL) & np.isnan(x).any(1), UNKNOWN, status)
@@ -134,7 +140,7 @@ def certified(programs: LinearPrograms, found: Certificates, proved: Proved) -> 
 
 
 def plainly_proved(programs: LinearPrograms, found: Certificates) -> np.ndarray:
-    """For programs without costs: the status that `x` or `y` itself proves."""
+    """Return the status that `x` or `y` itself proves, for programs without costs."""
     batch = programs.packed.batch
     holds = found.likely == OPTIMAL
     holds &= holds.any() and rounded.points_hold(batch, found.x)
@@ -144,7 +150,7 @@ def plainly_proved(programs: LinearPrograms, found: Certificates) -> np.ndarray:
 
 
 def verified(programs: LinearPrograms, found: Certificates, tick: Callable[[], None], uses_bases: bool) -> Certificates:
-    """The certificates with what the host can prove of them, from `x` or `y` itself or else from the basis."""
+    """Return the certificates with what the host can prove of them, from `x` or `y` itself or else from the basis."""
     found = found._replace(status=np.zeros_like(found.status), needs_basis=np.zeros(len(found.status), bool))
     if programs.c is None:
         found.status[:] = plainly_proved(programs, found)

@@ -1,4 +1,4 @@
-"""The floats nearest to the exact solutions of many bases, without working any of them out in rationals.
+"""This module rounds the exact solutions of many bases to the nearest floats, without using rationals.
 
 This is one step of iterative refinement, with the residuals at twice float64's precision. An entry is kept if both ends
 of its error interval round to the same float.
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def _step_error(inverse: Array, square: Array, miss: Array, sizes: Array) -> Array:
-    """Of `inverse miss`: the residuals' own error, and that of a step in float64."""
+    """Bound the error of `inverse miss`, which comes from the residuals and from the step in float64."""
     spread = np.abs(inverse)
     blur = np.matvec(np.abs(square), np.matvec(spread, np.abs(miss)))
     return np.matvec(spread, 2.0**-92 * sizes + 2.0**-46 * blur + 1e-290 * (sizes > 0))
@@ -34,7 +34,7 @@ def rounded_vertices(
     solved: Bool[np.ndarray, "B n"],
     held: Bool[np.ndarray, "B m"],
 ) -> Float[np.ndarray, "B n"]:
-    """Each close estimate `x`, with its solved entries at the rounded solution of the held rows' decimals.
+    """Return each close estimate `x` with its solved entries at the rounded solution of the held rows' decimals.
 
     An entry is NaN where the rounding is too close to call.
     """

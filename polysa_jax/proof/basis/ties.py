@@ -1,4 +1,4 @@
-"""Exact ties, which no rounding bound can settle.
+"""This module proves exact ties, which no rounding bound can settle.
 
 Floats add and multiply whole numbers without error, in any order, as long as every sum stays small enough. Short
 decimals are whole numbers of a fixed unit. Nothing exact here rests on a division, which a compiler may approximate.
@@ -18,9 +18,12 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float
 
 _UNITS = {8: 10_000, 4: 4}
-"""How many make 1, by the size of a float. More would leave less room for the solution's denominator."""
+"""This many units make 1, by a float's size in bytes. More would leave less room for the solution's denominator."""
 _LARGEST_COUNT = {8: 1e14, 4: 2.0**22}
-"""Decimals of up to 15 digits have distinct floats, so each is the shortest one that prints its float."""
+"""A short decimal has fewer units than this.
+
+Decimals of up to 15 digits have distinct floats, so each is the shortest one that prints its float.
+"""
 _MULTIPLE = {8: 2520, 4: 12}
 """A dependent row is recognised if the factors that combine others into it have denominators that divide this."""
 _FEWEST_SUSPECTS = 16
@@ -28,7 +31,10 @@ _FEWEST_SUSPECTS = 16
 
 
 def limit(like: Array) -> float:
-    """Half of the range in which every whole number is a float, so a rounded sum below it is truly in that range."""
+    """Return half of the range in which every whole number is a float.
+
+    A rounded sum below it is truly in that range.
+    """
     return float(2 ** np.finfo(like.dtype).nmant)
 
 
@@ -39,7 +45,9 @@ def _masked(values: Array, bits: int) -> Array:
 
 @np.errstate(all="ignore")
 def counted(values: Array, xp: Any = np) -> Array:
-    """The whole number of units in each short decimal. Any other value gets `limit`, which spoils a sum that uses it.
+    """Return the whole number of units in each short decimal.
+
+    Any other value gets `limit`, which spoils a sum that uses it.
 
     A float32 stands for its own value, so it must hold the decimal exactly.
     """
@@ -56,7 +64,7 @@ def counted(values: Array, xp: Any = np) -> Array:
 def in_whole_numbers(
     square: Square, z: Float[Array, "B n"], ties: Float[Array, "B m"], denominator: Float[Array, " B"], xp: Any
 ) -> tuple[Distances, Bool[Array, " B"]]:
-    """Distances to the nearest point with this denominator, and whether that is the exact solution."""
+    """Return the distances to the nearest point with this denominator, and whether that is the exact solution."""
     most, scale, counts = limit(z), denominator[:, None], counted(square.matrix, xp)
     numerators, targets, own = xp.rint(z * scale), counted(ties, xp) * scale, counted(z, xp) * scale
     small = (square.times(abs(counts), abs(numerators), xp) < most) & (abs(targets) < most)
@@ -72,7 +80,7 @@ def in_whole_numbers(
 def dependent_rows(
     square: Square, ties: Float[Array, "B m"], suspects: Bool[Array, "B m"], xp: Any
 ) -> Bool[Array, "B m"]:
-    """The suspects that meet their ties because they are combinations of held rows, ties included.
+    """Mark the suspects that meet their ties because they are combinations of held rows, ties included.
 
     That is shown for short decimals, and for a copy or the negative of one row with any numbers.
     """

@@ -1,4 +1,4 @@
-"""Reads a linear program's status from intervals around its variables and their dual values."""
+"""This module reads a linear program's status from intervals around its variables and their dual values."""
 
 from __future__ import annotations
 
@@ -25,20 +25,20 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 ACCURACY = {8: 1e-9, 4: 1e-3}
-"""By the size of a float: how far a value may be from the optimum, as a share of the sum of |c| times |x|."""
+"""A value may miss the optimum by this share of the sum of |c| times |x|. The key is a float's size in bytes."""
 NEARNESS = {8: 1e-6, 4: 1e-1}
-"""How far an optimal x may be from a solution, as a share of its largest entry."""
+"""An optimal x may be this far from a solution, as a share of its largest entry."""
 
 
 class Intervals(NamedTuple):
-    """One for each variable."""
+    """`Intervals` hold a lower and an upper end for each variable."""
 
     low: Float[Array, "B n+m"]
     high: Float[Array, "B n+m"]
 
 
 def _comparable(*arrays: Array, xp: Any) -> Bool[Array, " B"]:
-    """A device may take a subnormal for zero."""
+    """Say whether the arrays are free of subnormals, which a device may take for zero."""
     return ~xp.any(is_subnormal(xp.concatenate(arrays, 1)), -1)
 
 
@@ -47,17 +47,17 @@ def _usable(found: Enclosure, xp: Any) -> Bool[Array, " B"]:
 
 
 def inside(found: Enclosure, bounds: tuple[Array, Array], strict: Any, xp: Any) -> Bool[Array, " B"]:
-    """Whether every variable is within its bounds. Rounding keeps order, so floats can be compared."""
+    """Say whether every variable is within its bounds. Rounding keeps order, so floats can be compared."""
     return xp.all((bounds[0] <= found.low) & (found.high <= bounds[1]) & ~(strict & (found.high >= bounds[1])), -1)
 
 
 def recession(bounds: tuple[Array, Array], xp: Any) -> tuple[Array, Array]:
-    """The bounds on a direction in which a point can go on for ever."""
+    """Return the bounds on a direction in which a point can go on for ever."""
     return xp.where(bounds[0] == -np.inf, bounds[0], 0), xp.where(bounds[1] == np.inf, bounds[1], 0)
 
 
 def _dual_values(dual: Enclosure, c: Float[Array, "B n"], xp: Any) -> Intervals:
-    """A row's dual value is its multiplier, and a coordinate's is what the rows leave of its cost."""
+    """Enclose every dual value. A row's is its multiplier, and a coordinate's is what the rows leave of its cost."""
     m = dual.z.shape[1]
     least, most = dual.low[:, m:], dual.high[:, m:]
     rounding = relative(0, c) * (abs(c) + abs(least) + abs(most)) + tiny(c)
@@ -67,7 +67,10 @@ def _dual_values(dual: Enclosure, c: Float[Array, "B n"], xp: Any) -> Intervals:
 
 
 def _refutes(dual_values: Intervals, bounds: tuple[Array, Array], strict: Array, xp: Any) -> Bool[Array, " B"]:
-    """For `c = 0`, duals times variables sum to 0 at every x. So there is no solution if the bounds force more."""
+    """Say whether the dual values for `c = 0` prove that there is no solution.
+
+    Their products with the variables sum to 0 at every x, so it is enough that the bounds force a larger sum.
+    """
     (least, most), (low, high) = dual_values, bounds
     above, below = most > 0, least < 0
     from_low = xp.where(above, xp.minimum(most * low, xp.maximum(least, 0) * low), np.inf)
@@ -79,7 +82,7 @@ def _refutes(dual_values: Intervals, bounds: tuple[Array, Array], strict: Array,
 
 
 def _gap(point: Enclosure, dual_values: Intervals, bounds: tuple[Array, Array], xp: Any) -> Float[Array, " B"]:
-    """Above the amount by which any solution beats the point. It is 0 only if the point is exactly optimal."""
+    """Bound the amount by which any solution beats the point. It is 0 only if the point is exactly optimal."""
 
     def loss(dual_value: Array, value: Array, bound: Array) -> Array:
         distance = abs(value - bound) + relative(0, value) * (abs(value) + abs(bound))
@@ -89,14 +92,14 @@ def _gap(point: Enclosure, dual_values: Intervals, bounds: tuple[Array, Array], 
 
 
 def _distance(found: Enclosure, centre: Array, xp: Any) -> Array:
-    """From a float in `centre`, to the farther end of its interval."""
+    """Bound the distance from each float in `centre` to the farther end of its interval."""
     low, high = (end[:, : centre.shape[1]] for end in (found.low, found.high))
     distance = xp.maximum(abs(high - centre), abs(centre - low)) + relative(0, centre) * abs(centre) + tiny(centre)
     return xp.where((low == centre) & (high == centre), 0, distance)
 
 
 def allowed_error(c: Float[Array, "B n"], x: Float[Array, "B n"], allowance: Any, xp: Any) -> Float[Array, " B"]:
-    """How far the value at `x` may be from the exact optimum. `allowance` is as in `Programs`."""
+    """Return how far the value at `x` may be from the exact optimum. `allowance` is as in `Programs`."""
     accuracy = ACCURACY[x.dtype.itemsize]
     near_zero = xp.minimum(allowance, accuracy * abs(x).max(1, initial=0) * abs(c).max(1, initial=0))
     return xp.maximum(near_zero, accuracy * abs(c * x).sum(1))
@@ -105,7 +108,7 @@ def allowed_error(c: Float[Array, "B n"], x: Float[Array, "B n"], allowance: Any
 def _accuracy(
     programs: Programs, square: Square, x: Float[Array, "B n"], point: Enclosure, dual_values: Intervals, xp: Any
 ) -> tuple[Float[Array, " B"], Bool[Array, " B"]]:
-    """How far the rounded value at `x` may be from the optimum; and whether that is near, and `x` near the point."""
+    """Bound the error of the rounded value at `x`, and say whether it is small and `x` is near the point."""
     n, costs, doubts = x.shape[1], sizes_of(programs.c, xp), doubts_of(x, 0, xp)
     distance = _distance(point, xp.concatenate([x, xp.matvec(programs.A, x)], 1), xp)
     # An ill-conditioned basis blurs the coordinates, but not the active rows, which are what the duals are on.
@@ -119,12 +122,12 @@ def _accuracy(
 
 
 def seeks_optimum(programs: Programs, xp: Any) -> Bool[Array, " B"]:
-    """Otherwise every solution is optimal."""
+    """Say whether a program has a cost that is not zero. Otherwise every solution is optimal."""
     return ~xp.all(is_zero(programs.c), -1)
 
 
 def _goes_on(programs: Programs, ray: Enclosure, xp: Any) -> Bool[Array, " B"]:
-    """Whether a solution stays one along the ray, while the objective falls."""
+    """Say whether a solution stays one along the ray, while the objective falls."""
     c, n = programs.c, programs.c.shape[1]
     slopes = xp.maximum(c * ray.low[:, :n], c * ray.high[:, :n])
     falls = xp.sum(slopes, -1) < -(relative(n, c) * xp.sum(abs(slopes), -1) + tiny(c) ** 2)
@@ -140,10 +143,11 @@ def judge(
     optimizes: bool,
     xp: Any,
 ) -> Proved:
-    """Each side comes as the basis's own solution, and as one that may have been moved inward.
+    """Return what the enclosures of the primal and the dual solutions prove.
 
-    `likely` chooses what to test. Where that is a dead end, the dual side is for `c = 0`, and where it is a ray,
-    that comes in place of the vertex. Unless the caller `optimizes`, an objective proves nothing.
+    Each side is a pair: the basis's own solution, and one that may have been moved inward. `likely` chooses what to
+    test. Where it is INFEASIBLE, the dual side is for `c = 0`, and where it is UNBOUNDED, the ray comes in place of the
+    vertex. Unless the caller `optimizes`, an objective proves nothing.
     """
     (vertex, point), bounds, strict = primal, programs.bounds(xp), programs.strict_variables(xp)
     c, seeks, never = programs.c, seeks_optimum(programs, xp), xp.zeros(len(likely), bool)
@@ -172,7 +176,7 @@ def judge(
         return proved(status, nothing, nothing, point.z, point)
 
     def exactly() -> tuple[Array, Array, Enclosure, Intervals]:
-        """With strict rows or disequations, a nearly optimal solution does not tell whether any attains the bound."""
+        """Test for an exact optimum, which alone tells whether strict rows or disequations let it be attained."""
         dual_values = _dual_values(dual[0], c, xp)
         is_best = (
             programs.representable & inside(vertex, bounds, False, xp) & (_gap(vertex, dual_values, bounds, xp) == 0)

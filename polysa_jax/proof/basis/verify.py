@@ -1,4 +1,4 @@
-"""Tries the means of verification on each side of a basis, as far as it needs."""
+"""This module tries the means of verification in turn on each side of a basis, until one works."""
 
 from __future__ import annotations
 
@@ -35,26 +35,26 @@ if TYPE_CHECKING:
 
 _VERTEX, _INWARD, _RAY, _DONE = map(np.int8, range(4))
 _SMALL_COEFFICIENT = 3
-"""With larger ones, a vertex seldom has a small denominator."""
+"""Whole numbers are tried first only up to this coefficient. Beyond it, a vertex seldom has a small denominator."""
 
 
 class _SideToProve(NamedTuple):
-    """What is asked of the primal or the dual side. The arrays run over its own variables."""
+    """This holds what must be proved of the primal or the dual side. The arrays run over its own variables."""
 
     square: Square
     bounds: tuple[Array, Array]
     strict: Any
     given: Float[Array, "B n+m"]
-    """The values of the nonbasic variables, and the bounds of the basic rows."""
+    """These are the values of the nonbasic variables, and the bounds of the basic rows."""
     guess: Float[Array, "B n"]
     nudges: Float[Array, "B n+m"]
     wanted: Bool[Array, " B"]
     shuns_vertex: Bool[Array, " B"]
     """A point inside is wanted even if the vertex holds."""
     whole_way: Bool[Array, " B"]
-    """Such a point need not stay near the vertex."""
+    """A point that is moved inward need not stay near the vertex."""
     ray: Float[Array, "B n+m"] | None = None
-    """The nonbasic variables' rates along a ray, or zeros."""
+    """These are the nonbasic variables' rates along a ray, or zeros."""
 
 
 class _Attempt(NamedTuple):
@@ -69,7 +69,7 @@ def _nothing(side: _SideToProve, xp: Any) -> Enclosure:
 
 
 def _enclosed(side: _SideToProve, xp: Any) -> tuple[Enclosure, Enclosure]:
-    """The basis's own solution or its ray, and the best attempt at a solution within the bounds."""
+    """Enclose the basis's own solution or its ray, and the best attempt at a solution within the bounds."""
     square, n = side.square, side.square.solved.shape[1]
     after = _DONE if side.ray is None else xp.where((side.ray != 0).any(1), _RAY, _DONE)
 
@@ -127,7 +127,7 @@ def _primal(programs: Programs, bases: Bases, square: Square, optimizes: bool, x
 
 
 def _dual(programs: Programs, bases: Bases, square: Square, xp: Any) -> _SideToProve:
-    """Its variables are the rows' dual values, and then the parts of the costs that those account for."""
+    """Set up the dual side, whose variables are the rows' dual values and then the costs that those account for."""
     (low, high), places, n = programs.bounds(xp), bases.codes & PLACE, programs.c.shape[1]
     dead_end = bases.likely == INFEASIBLE
     c, fixed = xp.where(dead_end[:, None], 0, programs.c), low == high
@@ -161,7 +161,7 @@ def _square(programs: Programs, bases: Bases, xp: Any) -> Square:
 
 @np.errstate(all="ignore")
 def has_short_decimals(programs: Programs, xp: Any = host) -> Bool[Array, " B"]:
-    """Whether whole numbers are worth a try on their own: the data are short decimals, and the coefficients small.
+    """Say whether to try whole numbers alone, because the data are short decimals and the coefficients small.
 
     The first row stands for all of `A`.
     """
@@ -175,7 +175,7 @@ def has_short_decimals(programs: Programs, xp: Any = host) -> Bool[Array, " B"]:
 
 @np.errstate(all="ignore")
 def prove_in_whole_numbers(programs: Programs, bases: Bases, optimizes: bool, xp: Any = host) -> Proved:
-    """What whole numbers prove on their own. That needs no inverse, and so costs a fraction of `prove`."""
+    """Return what whole numbers prove on their own. That needs no inverse, and so costs a fraction of `prove`."""
     square = _square(programs, bases, xp)
     sides = _primal(programs, bases, square, False, xp), _dual(programs, bases, square, xp)
     guesses = [estimates.tidied(side.square, side.guess, side.given, side.wanted, xp) for side in sides]
@@ -193,7 +193,7 @@ def prove_in_whole_numbers(programs: Programs, bases: Bases, optimizes: bool, xp
 
 @np.errstate(all="ignore")
 def prove(programs: Programs, bases: Bases, optimizes: bool, xp: Any = host) -> Proved:
-    """What these bases prove. Unless the caller `optimizes`, the objectives must be zero.
+    """Return what these bases prove. Unless the caller `optimizes`, the objectives must be zero.
 
     The programs need at least one row and one column.
     """

@@ -1,4 +1,4 @@
-"""Proves a lower bound on a linear function over the solutions of each problem in a batch with disjunctions.
+"""This package proves a lower bound on a linear function over the solutions of problems with disjunctions.
 
 1. `boxes` finds finite bounds that every solution meets, if its value is below some *cutoff*.
 2. `leaves` checks a search tree: its leaves must cover every case, and each has multipliers that bound its case.

@@ -1,4 +1,4 @@
-"""Bound propagation: the bounds that rows, clauses and a cutoff on the value imply for each variable."""
+"""This module propagates bounds: it finds those that rows, clauses and a cutoff on the value imply."""
 
 from __future__ import annotations
 
@@ -19,16 +19,19 @@ _PROGRESS = 0.05
 _LEEWAY = 1e-2
 """Implied bounds are widened by this share of their size, so that no solution is nearly on one."""
 _NEGLIGIBLE = 1e-7
-"""Bounds this small beside the largest are widened as those are. A narrower interval would be lost in the noise."""
+"""An interval whose ends are this small beside the largest is widened as much as the largest is.
+
+A narrower interval would be lost in the noise.
+"""
 
 _HORIZON = 1000
-"""A bound so many times farther out than the typical row is too far for the rounding errors of a leaf."""
+"""A bound this many times farther out than the typical row is too far for the rounding errors of a leaf."""
 
 Box: TypeAlias = 'tuple[Float[Array, "*B n"], Float[Array, "*B n"]]'
 
 
 def _by_rows(box: Box, A: Float[Array, "B m n"], b: Float[Array, "B m"], xp: Any) -> Box:
-    """What each row `A x <= b` implies on its own: one box for each."""
+    """Return the box that each row `A x <= b` implies on its own."""
     terms = xp.where(is_zero(A), 0, xp.minimum(A * box[0][:, None], A * box[1][:, None]))
     endless = ~xp.isfinite(terms) | is_subnormal(A)
     terms = xp.where(endless, 0, terms)
@@ -39,7 +42,7 @@ def _by_rows(box: Box, A: Float[Array, "B m n"], b: Float[Array, "B m"], xp: Any
 
 
 def _tightened(problems: DisjunctivePrograms, box: Box, cutoff: Float[Array, " B"], xp: Any) -> Box:
-    """One pass. A clause implies what the loosest of its alternatives does."""
+    """Tighten the box by one pass over the rows. A clause implies what the loosest of its alternatives does."""
     (count, _, n), present = problems.A.shape, problems.present(xp)[..., None]
     forward = _by_rows(box, problems.A, problems.b, xp)
     backward = _by_rows(box, -problems.A, xp.where(problems.equal, -problems.b, np.inf), xp)
@@ -63,7 +66,7 @@ class _Propagation(NamedTuple):
 
 
 def widened(box: Box, within: Box, xp: Any = host) -> Box:
-    """With some leeway, as far as the other box allows."""
+    """Widen the box by `_LEEWAY`, as far as the box `within` allows."""
     sizes = sum(xp.where(xp.isfinite(ends), abs(ends), 0) for ends in box)
     largest = xp.max(sizes, axis=-1, keepdims=True)
     leeway = _LEEWAY * xp.where(sizes > _NEGLIGIBLE * largest, sizes, largest)
@@ -74,7 +77,7 @@ def widened(box: Box, within: Box, xp: Any = host) -> Box:
 def implied_box(
     problems: DisjunctivePrograms, cutoff: Float[Array, " B"], wanted: Bool[Array, " B"], xp: Any = host
 ) -> Box:
-    """A box that holds each solution whose value is at most the cutoff. It is never empty, and may be infinite.
+    """Return a box that holds each solution whose value is at most the cutoff. It is never empty, and may be infinite.
 
     A problem that is not `wanted` keeps its own bounds.
     """
@@ -94,7 +97,7 @@ def implied_box(
 
 @np.errstate(all="ignore")
 def near_part(problems: DisjunctivePrograms, xp: Any = host) -> tuple[Box, Bool[Array, " B"]]:
-    """The part of the box within the horizon, and whether that leaves out any. It only guides the searches."""
+    """Return the part of the box within `_HORIZON`, and whether that leaves out any. It only guides the searches."""
     distances = xp.log(abs(problems.b) / abs(problems.A).max(-1))
     seen = xp.isfinite(distances)
     reach = _HORIZON * xp.exp(xp.where(seen, distances, 0).sum(1) / xp.maximum(seen.sum(1), 1))[:, None]
@@ -104,12 +107,12 @@ def near_part(problems: DisjunctivePrograms, xp: Any = host) -> tuple[Box, Bool[
 
 
 def finite_part(problems: DisjunctivePrograms, xp: Any = host) -> tuple[Box, Bool[Array, " B"]]:
-    """The box if it is finite, and else its `near_part`; and whether it is the whole."""
+    """Return the box if it is finite and else its `near_part`, and whether that is the whole box."""
     whole = (xp.isfinite(problems.lower) & xp.isfinite(problems.upper)).all(1)
     return xp.select(whole, (problems.lower, problems.upper), near_part(problems, xp)[0]), whole
 
 
 def cutoff_above(c: Float[Array, "B n"], x: Float[Array, "B n"], xp: Any = host) -> Float[Array, " B"]:
-    """Clearly above the value of each point; infinite where it is NaN. Any cutoff is sound."""
+    """Return a cutoff clearly above the value of each point, or infinity where that is NaN. Any cutoff is sound."""
     cutoff = (c * x).sum(1) + _LEEWAY * (abs(c * x).sum(1) + _LEEWAY * abs(c).max(1) * (1 + abs(x).max(1)))
     return xp.where(xp.isnan(cutoff), np.inf, cutoff)

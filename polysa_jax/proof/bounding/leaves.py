@@ -1,4 +1,4 @@
-"""Checks the trees of branch and bound. Paths are those of `paths`.
+"""This module checks the trees of branch and bound. The module `paths` says what a path is.
 
 With integers, a path goes on with one entry for each of its `IntegerSplits`.
 """
@@ -20,15 +20,15 @@ if TYPE_CHECKING:
 
 
 class Groups(NamedTuple):
-    """Which rows form each alternative. One without rows is absent."""
+    """`Groups` say which rows form each alternative. An alternative without rows is absent."""
 
     owners: Int[Array, "B m"]
-    """The alternative of each row, or `alternatives` for a row that is left out."""
+    """This is the alternative of each row, or `alternatives` for a row that is left out."""
     alternatives: int
 
     @classmethod
     def of(cls, alternative: Int[Array, "B k t"], xp: Any = host) -> Groups:
-        """From a batch's numbers. Where a clause has only -1, its atoms stand alone."""
+        """Build the groups from a batch's `alternative` array. Where a clause has only -1, its atoms stand alone."""
         count, k, t = alternative.shape
         numbers = xp.where((alternative < 0).all(2, keepdims=True), np.arange(t, dtype=np.int32), alternative)
         owners = xp.where(numbers < 0, k * t, numbers + t * np.arange(k, dtype=np.int32)[:, None])
@@ -42,7 +42,7 @@ class Groups(NamedTuple):
         return xp.take_along_axis(with_none, self._owners_like(with_none), -1)
 
     def ends(self, xp: Any) -> tuple[Float[Array, "B alternatives"], Float[Array, "B alternatives"]]:
-        """The first and the last row of each alternative."""
+        """Return the first and the last row of each alternative."""
         rows = xp.broadcast_to(xp.arange(self.owners.shape[1], dtype=np.float32), self.owners.shape)
         return self.least(rows, xp), -self.least(-rows, xp)
 
@@ -51,7 +51,9 @@ class Groups(NamedTuple):
 
 
 class IntegerSplits(NamedTuple):
-    """Clauses on integers, as in `kernels.bounding`. Side j is `x[j] <= limit`, and side n + j is `-x[j] <= limit`.
+    """These are branches on integers, as in `kernels.bounding`.
+
+    Side j is `x[j] <= limit`, and side n + j is `-x[j] <= limit`.
 
     Where that fails, the opposite side holds with `-limit - 1`.
     """
@@ -61,7 +63,10 @@ class IntegerSplits(NamedTuple):
 
 
 class DisjunctivePrograms(NamedTuple):
-    """Minimise `c x` in a box, where one of each `t` alternatives holds. An alternative with `b = -inf` is absent."""
+    """Each program minimises `c x` in a box, where one of each `t` alternatives must hold.
+
+    An alternative with `b = -inf` is absent.
+    """
 
     lower: Float[Array, "B n"]
     upper: Float[Array, "B n"]
@@ -76,7 +81,10 @@ class DisjunctivePrograms(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch, c: Float[Array, "B n"], xp: Any = host) -> DisjunctivePrograms:
-        """Strict rows count as closed, disequations are left out, and the bounds of integers become whole."""
+        """Build the programs that minimise `c x` over a batch.
+
+        Strict rows count as closed, disequations are left out, and the bounds of integers become whole.
+        """
         (A, b), lower, upper, integer = flat_rows(batch), batch.lower, batch.upper, batch.integer
         equal = xp.zeros(b.shape, bool) if batch.equal is None else batch.equal.reshape(b.shape)
         groups = None if batch.alternative is None else Groups.of(batch.alternative, xp)
@@ -85,20 +93,20 @@ class DisjunctivePrograms(NamedTuple):
         return cls(lower, upper, A, b, equal, c, batch.A.shape[2], groups, integer)
 
     def take(self, indices: Any) -> DisjunctivePrograms:
-        """Some of the problems."""
+        """Return the problems at these indices."""
         groups = self.groups and self.groups._replace(owners=self.groups.owners[indices])
         integer = None if self.integer is None else self.integer[indices]
         arrays = (array[indices] for array in self[:6])
         return DisjunctivePrograms(*arrays, self.t, groups, integer)  # type: ignore[call-arg]
 
     def within(self, lower: Float[Array, "B n"], upper: Float[Array, "B n"], xp: Any = host) -> DisjunctivePrograms:
-        """In another box, which grows until the bounds of integers are whole."""
+        """Return the problems in another box, which is widened until the bounds of integers are whole."""
         if self.integer is not None:
             lower, upper = xp.where(self.integer, xp.floor(lower), lower), xp.where(self.integer, xp.ceil(upper), upper)
         return self._replace(lower=lower, upper=upper)
 
     def as_batch(self) -> Batch:
-        """On the host, for problems that came from a batch."""
+        """Turn problems that came from a batch back into one, on the host."""
         count, m, n = self.A.shape
         atoms = count, m // self.t, self.t
         A, b, equal = self.A.reshape(*atoms, n), self.b.reshape(atoms), self.equal.reshape(atoms)
@@ -115,7 +123,7 @@ class DisjunctivePrograms(NamedTuple):
         return rows if self.groups is None else self.groups.least(rows.astype(np.float32), xp) == 1
 
     def holding(self, paths: Int[Array, "B L path"], xp: Any = host) -> Bool[Array, "B L alternatives"]:
-        """The alternatives that each path assumes, or that are the last ones left in their clauses."""
+        """Mark the alternatives that each path assumes, or that are the last ones left in their clauses."""
         paths = paths[..., : self.alternatives]
         clauses = *paths.shape[:2], self.alternatives // self.t, self.t
         possible = ((paths >= 0) & self.present(xp)[:, None]).reshape(clauses)
@@ -125,7 +133,10 @@ class DisjunctivePrograms(NamedTuple):
     def in_force(
         self, paths: Int[Array, "B L path"], xp: Any = host
     ) -> tuple[Bool[Array, "B L m"], Bool[Array, "B L m"]]:
-        """The rows that hold on each path, and those whose reverse does. A conjunction that fails implies nothing."""
+        """Mark the rows that hold on each path, and those whose reverse does.
+
+        A conjunction that fails implies nothing.
+        """
         true, false = self.holding(paths, xp), paths[..., : self.alternatives] < 0
         if self.groups is not None:
             first, last = self.groups.ends(xp)
@@ -133,13 +144,16 @@ class DisjunctivePrograms(NamedTuple):
         return true, false & ~self.equal[:, None]
 
     def always(self, xp: Any = host) -> Bool[Array, "B m"]:
-        """The rows that leave no choice."""
+        """Mark the rows that must hold whichever alternatives are chosen."""
         return self.in_force(xp.zeros((len(self.b), 1, self.alternatives), np.int16), xp)[0][:, 0]
 
     def boxes(
         self, paths: Int[Array, "B L path"], splits: IntegerSplits | None, xp: Any = host
     ) -> tuple[Float[Array, "B L_or_1 n"], Float[Array, "B L_or_1 n"]]:
-        """The bounds on each path. A split counts only if its two sides hold every whole number between them."""
+        """Return the variables' bounds on each path.
+
+        A split counts only if its two sides hold every whole number between them.
+        """
         lower, upper, n = self.lower[:, None], self.upper[:, None], self.lower.shape[1]
         if splits is None or self.integer is None:
             return lower, upper
@@ -162,7 +176,7 @@ def leaf_bounds(
     xp: Any = host,
     upward: bool = False,
 ) -> Float[Array, "B L"]:
-    """A lower bound on the value of every point of the box that agrees with each path.
+    """Return a lower bound on the value of every point of the box that agrees with each path.
 
     Where a leaf claims to be `refuted`, the bound is infinite, with a sign that says whether the claim holds.
     Multipliers with a sign that their path does not allow are left out. For `upward`, see `least_gap_by`.
@@ -177,21 +191,21 @@ def leaf_bounds(
 
 
 class TreeBound(NamedTuple):
-    """What the leaves of each problem's search have proved so far."""
+    """A `TreeBound` holds what the leaves of each problem's search have proved so far."""
 
     path: Int[Array, "B path"]
-    """Where the search must go on."""
+    """The search must go on from this path."""
     sound: Bool[Array, " B"]
-    """It has skipped no case."""
+    """The search has skipped no case."""
     best_path: Int[Array, "B path"]
     best_bound: Float[Array, " B"]
-    """These two are of the leaf with the best point."""
+    """`best_path` and `best_bound` belong to the leaf with the best point."""
     other_bound: Float[Array, " B"]
-    """The least of all the other leaves."""
+    """This is the least bound of all the other leaves."""
     open_bound: Float[Array, " B"]
-    """Of the cases that are left; infinite once there are none."""
+    """This bounds the cases that are left, and is infinite once there are none."""
     splits: IntegerSplits | None
-    """Those of `path`."""
+    """These are the integer splits of `path`."""
 
     @classmethod
     def blank(cls, count: int, alternatives: int, dtype: Any, xp: Any = host, splits: int = 0) -> TreeBound:
@@ -202,7 +216,7 @@ class TreeBound(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """What some searches report of a round."""
+    """`Steps` hold what some searches report of one round."""
 
     reached: Bool[Array, "B steps"]
     solved: Bool[Array, "B steps"]
@@ -211,13 +225,13 @@ class Steps(NamedTuple):
     y: Float[Array, "B steps m"]
     end: Int[Array, "B path"]
     stack: Float[Array, "B slots m"]
-    """Multipliers that bound the open cases, from the shallowest."""
+    """These multipliers bound the open cases, starting with the shallowest."""
     splits: IntegerSplits | None = None
-    """Those of `paths`. The last step's are also those of `end`."""
+    """These are the integer splits of `paths`. The last step's are also those of `end`."""
 
 
 def _splits_stay(tree_bound: TreeBound, steps: Steps, xp: Any) -> Bool[Array, " B"] | bool:
-    """Whether each split that a step keeps or turns round is still the same clause."""
+    """Say whether each split that a step keeps or reverses is still the same split."""
     if steps.splits is None or tree_bound.splits is None:
         return True
 
@@ -234,7 +248,7 @@ def _splits_stay(tree_bound: TreeBound, steps: Steps, xp: Any) -> Bool[Array, " 
 def bound_after(
     tree_bound: TreeBound, problems: DisjunctivePrograms, steps: Steps, xp: Any = host, upward: bool = False
 ) -> TreeBound:
-    """With one more round of each search. An audit rounds its bounds `upward`."""
+    """Check one more round of each search, and return the new bounds. An audit rounds its bounds `upward`."""
     reached, solved, refuted, paths, y, end, stack, splits = steps
     last_splits = splits and IntegerSplits(*(part[:, -1:] for part in splits))
     first_choice = xp.where(end > 0, end, np.iinfo(np.int16).max).min(1, keepdims=True)

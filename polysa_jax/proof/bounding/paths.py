@@ -1,4 +1,4 @@
-"""Checks that a depth-first search covers every case, on the host and on the device.
+"""This module checks that a depth-first search covers every case, on the host and on the device.
 
 A path gives each alternative the depth at which it was assumed to hold, minus the depth at which it was assumed to
 fail, or 0. The case that it holds comes first. Each path follows the one before, so by induction every truth assignment
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def paths_follow(
     before: Int[Array, "*L m"], after: Int[Array, "*L m"], refuted: Bool[Array, "*L"] | bool, xp: Any = np
 ) -> Bool[Array, "*L"]:
-    """Whether a depth-first search that goes from `before` to `after` skips no case.
+    """Say whether a depth-first search that goes from `before` to `after` skips no case.
 
     Once `before` is refuted, its deepest "holds" must turn round, and all below that go. Otherwise all of it must
     stay. Either way, what is new must be a "holds" at a greater depth.
@@ -36,7 +36,7 @@ def paths_follow(
 def steps_follow(
     paths: Int[Array, "B steps m"], reached: Bool[Array, "B steps"], end: Int[Array, "B m"], xp: Any = np
 ) -> tuple[Bool[Array, " B"], Bool[Array, " B"]]:
-    """Whether each search went from its first path to `end` without skipping a case, and finished its last one."""
+    """Say whether each search went from its first path to `end` without skipping a case, and finished its last one."""
     last = reached & (paths.max(2) <= 0)
     # The step to `end` is checked apart, since appending `end` would copy all the paths.
     within = last[:, :-1] | paths_follow(paths[:, :-1], paths[:, 1:], reached[:, :-1], xp)

@@ -1,4 +1,4 @@
-"""Reads the status of a problem that branches from its tree's bounds, and from the optimum of one selection."""
+"""This module reads the status of a problem that branches from its tree's bounds and one selection's optimum."""
 
 from __future__ import annotations
 
@@ -20,21 +20,24 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 _SAFE_SHARE = 0.9
-"""Of the allowed error. The rest covers the rounding of this comparison itself."""
+"""The gap may take this share of the allowed error. The rest covers the rounding of this comparison itself."""
 
 
 class Selection(NamedTuple):
-    """One alternative of each clause of `model.atoms`. With whole values for the integers, it is a linear program."""
+    """A `Selection` picks one alternative of each clause of `model.atoms`.
+
+    With whole values for the integers, it is a linear program.
+    """
 
     atoms: Int[Array, "B clauses"]
-    """The place of the alternative's first atom in its clause."""
+    """This is the place of the alternative's first atom in its clause."""
     forced: Bool[Array, "B clauses"]
     """The alternative holds throughout the leaf with the best point."""
 
     @classmethod
     @np.errstate(all="ignore")
     def at(cls, batch: Batch, path: Int[Array, "B path"] | None, x: Float[Array, "B n"], xp: Any = host) -> Selection:
-        """The alternatives that the path forces, and otherwise those that hold best at the point."""
+        """Select the alternatives that the path forces, and otherwise those that hold best at the point."""
         problems, shape = DisjunctivePrograms.of(batch, xp.zeros_like(x), xp), batch.b.shape
         path = xp.zeros(problems.b.shape, np.int16) if path is None else path
         residuals, forced = xp.matvec(problems.A, x) - problems.b, problems.holding(path[:, None], xp).reshape(shape)
@@ -51,12 +54,14 @@ class Selection(NamedTuple):
         return cls(atoms.astype(np.int32), forced)
 
     def rows(self, batch: Batch) -> Int[Array, "B clauses"]:
-        """The first row of each alternative, as `model.atoms` numbers them."""
+        """Return the first row of each alternative, as `model.atoms` numbers them."""
         _, k, t = batch.b.shape
         return self.atoms + np.r_[0, clause_ends(k, t, self.atoms.shape[1] - k)][:-1].astype(np.int32)
 
     def of(self, batch: Batch, x: Float[Array, "B n"], xp: Any = host) -> Batch:
-        """The linear programs, whose solutions are the problems' too. The integers take the values nearest to `x`.
+        """Return the selected linear programs, whose solutions also solve the problems.
+
+        The integers take the values nearest to `x`.
 
         A plain clause becomes one row. With integers or conjunctions, every atom has a row.
         """
@@ -77,7 +82,7 @@ class Selection(NamedTuple):
 
 
 class ObjectiveBounds(NamedTuple):
-    """Lower bounds on the values of all solutions."""
+    """These are lower bounds on the values of the solutions in the best leaf, and of all other solutions."""
 
     best_leaf: Float[Array, " B"]
     elsewhere: Float[Array, " B"]
@@ -86,25 +91,31 @@ class ObjectiveBounds(NamedTuple):
     def of(
         cls, tree_bound: TreeBound, cutoff: Float[Array, " B"], whole: Bool[Array, " B"], xp: Any = host
     ) -> ObjectiveBounds:
-        """Where the searched box is `whole`, it holds every solution whose value is at most the cutoff."""
+        """Read the bounds from a tree.
+
+        Where the searched box is `whole`, it holds every solution whose value is at most the cutoff.
+        """
         elsewhere = xp.minimum(xp.minimum(tree_bound.other_bound, tree_bound.open_bound), cutoff)
         return cls(tree_bound.best_bound, xp.where(tree_bound.sound & whole, elsewhere, -np.inf))
 
     def least(self, problems: DisjunctivePrograms, xp: Any = host) -> Float[Array, " B"]:
-        """Over everything. Rounding never confirms a bound of exactly 0, but the variables' signs may."""
+        """Return a lower bound over all solutions.
+
+        Rounding never confirms a bound of exactly 0, but the variables' signs may.
+        """
         c, lower, upper = problems.c, problems.lower, problems.upper
         signed = is_zero(c) | ((c > 0) & ((lower > 0) | is_zero(lower))) | ((c < 0) & ((upper < 0) | is_zero(upper)))
         return xp.maximum(xp.minimum(self.best_leaf, self.elsewhere), xp.where(signed.all(1), 0, -np.inf))
 
 
 class Selected(NamedTuple):
-    """What their bases proved about the selections."""
+    """`Selected` holds what basis verification proved about the selections' linear programs."""
 
     status: Int[Array, " B"]
     value: Float[Array, " B"]
     x: Float[Array, "B n"]
     nonbasic: Bool[Array, "B rows"]
-    """The rows that fix the vertex. No other has a dual value."""
+    """These rows fix the vertex. No other has a dual value."""
 
 
 @np.errstate(all="ignore")
@@ -117,7 +128,7 @@ def judge(
     allowance: Float[Array, " B"] | float = 0.0,
     xp: Any = host,
 ) -> Int[Array, " B"]:
-    """A MinimumStatus. `problems` have the declared bounds, and `allowance` is as in `Traits`.
+    """Return each problem's `MinimumStatus`. `problems` have the declared bounds, and `allowance` is as in `Traits`.
 
     In a closed problem an infimum is attained, so a bound near the selection's value is enough. With strict rows or
     disequations, a slightly better case could have another status. So the selection must then hold the exact infimum:
@@ -140,13 +151,13 @@ def judge(
 
 
 def is_plainly_empty(problems: DisjunctivePrograms, xp: Any = host) -> Bool[Array, " B"]:
-    """Whether a domain is empty, or a clause has no atom. The search takes no such problem."""
+    """Say whether a domain is empty, or a clause has no atom. The search takes no such problem."""
     clauses = problems.present(xp).reshape(len(problems.b), problems.alternatives // problems.t, problems.t)
     return (problems.lower > problems.upper).any(1) | ~clauses.any(2).all(1)
 
 
 def is_closed(batch: Batch, xp: Any = host) -> Bool[Array, " B"]:
-    """Whether a problem has neither strict atoms nor disequations, or else only integers."""
+    """Say whether a problem has neither strict atoms nor disequations, or else only integers."""
     closed = xp.full(len(batch.b), not batch.e.shape[1])
     closed = closed if batch.strict is None else closed & ~(batch.strict & xp.isfinite(batch.b)).any((1, 2))
     return closed if batch.integer is None else closed | batch.integer.all(1)
