@@ -1,4 +1,4 @@
-"""Strengthens one problem with disjunctions before it is searched.
+"""This package strengthens one problem with disjunctions before it is searched.
 
 1. `relaxation` states a system as clauses of *alternatives*, each of which is a conjunction of rows.
 2. `propagation` finds bounds that every solution meets, if its value is below some *cutoff*.

@@ -1,4 +1,4 @@
-"""A bound on a makespan or a height, from the room that jobs on one machine or rectangles in a strip need together.
+"""This module bounds a makespan or a height by the room that a machine's jobs or a strip's rectangles need.
 
 Clauses say only that each two of them are apart. A search would have to try nearly every order to see this bound.
 """
@@ -20,7 +20,7 @@ from polysa_jax.proof.steps import ORIGIN, Axis, Extent, Packing
 
 
 class _Lead(NamedTuple):
-    """`x[first] + length <= x[second]`."""
+    """A `_Lead` says that `x[first] + length <= x[second]`."""
 
     first: int
     second: int
@@ -28,16 +28,16 @@ class _Lead(NamedTuple):
 
 
 _Shape: TypeAlias = tuple[Extent, ...]
-"""An interval or a rectangle: the column of its start and its size, along the objective and then across it."""
+"""A shape is an interval or a rectangle. It has a start column and a size along the objective, and then across it."""
 
 
 class Capacity(NamedTuple):
-    """In a solution below the bound, the boxes would lie apart inside the container."""
+    """A `Capacity` proves a bound: in a solution below it, the boxes would lie apart inside too small a container."""
 
     bound: Rational
     packing: Packing
     clauses: Mapping[tuple[_Shape, _Shape], Clause]
-    """The one that keeps two boxes apart."""
+    """This gives the clause that keeps each pair of boxes apart."""
 
 
 def _leads(row: Row) -> list[_Lead]:
@@ -48,7 +48,7 @@ def _leads(row: Row) -> list[_Lead]:
 
 
 def _longest(leads: Sequence[_Lead], source: int) -> dict[int, Rational]:
-    """By how much each variable must exceed the source, where it must at all. Every pass gives valid lengths."""
+    """Return by how much each variable must exceed the source, where it must at all. Every pass gives valid lengths."""
     lengths = {source: ZERO}
     for _ in leads:
         before = dict(lengths)
@@ -61,7 +61,7 @@ def _longest(leads: Sequence[_Lead], source: int) -> dict[int, Rational]:
 
 
 def _kept_apart(clause: Clause) -> Iterator[tuple[_Shape, _Shape]]:
-    """The pairs of shapes of which the clause says that they do not overlap."""
+    """Yield the pairs of shapes of which the clause says that they do not overlap."""
     leads = [lead for rows in clause for lead in _leads(rows[0])[:1] if lead.length > 0]
     sizes = {(lead.first, lead.second): lead.length for lead in leads}
     if len(clause) not in (2, 4) or len(sizes) != len(clause) or any(a == b or (b, a) not in sizes for a, b in sizes):
@@ -72,7 +72,7 @@ def _kept_apart(clause: Clause) -> Iterator[tuple[_Shape, _Shape]]:
 
 
 def _cliques(pairs: Iterable[tuple[_Shape, _Shape]]) -> Iterator[list[_Shape]]:
-    """Some large sets of shapes that are all apart, found greedily."""
+    """Yield some large sets of shapes that are all apart, found greedily."""
     neighbours: dict[_Shape, set[_Shape]] = defaultdict(set)
     for one, other in pairs:
         neighbours[one].add(other)
@@ -88,7 +88,10 @@ def _cliques(pairs: Iterable[tuple[_Shape, _Shape]]) -> Iterator[list[_Shape]]:
 
 
 def capacity_bound(always: System, clauses: Iterable[Clause], terms: Terms) -> Capacity | None:
-    """For an objective that is a variable or a difference. `always` has the closed rows that leave no choice."""
+    """Return the best capacity bound on an objective that is a variable or a difference, or None.
+
+    `always` has the closed rows that leave no choice.
+    """
     goal = Difference.of(terms)
     if goal is None or not (pairs := {pair: clause for clause in clauses for pair in _kept_apart(clause)}):
         return None

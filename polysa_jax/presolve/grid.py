@@ -1,4 +1,4 @@
-"""Bounds on variables and on their differences, as clauses over the propositions `x >= v` for each whole `v`.
+"""This module states bounds on variables and differences as clauses over `x >= v` for each whole `v`.
 
 This is the order encoding. Unit propagation on it moves every bound through the rows in force, and rules out the
 alternatives that those bounds contradict. It loses no optimum: if all the bounds are whole, then rounding down each
@@ -24,7 +24,7 @@ from polysa_jax.proof.steps import ORIGIN
 
 
 class Difference(NamedTuple):
-    """The function `factor * (x[plus] - x[minus])`, with a positive factor."""
+    """A `Difference` is the function `factor * (x[plus] - x[minus])`, with a positive factor."""
 
     plus: int
     minus: int
@@ -32,7 +32,7 @@ class Difference(NamedTuple):
 
     @classmethod
     def of(cls, terms: Terms) -> Difference | None:
-        """None if the terms have another form."""
+        """Return the terms as a difference, or None if they have another form."""
         if len(terms) > 2 or (len(terms) == 2 and terms[0][1] != -terms[1][1]):
             return None
         columns = {value > 0: column for column, value in terms}
@@ -46,7 +46,7 @@ def _difference(terms: Terms) -> Difference:
 
 
 def unit_of(variables: Sequence[Variable], rows: Iterable[Row]) -> Rational | None:
-    """The largest step of which every bound is a multiple; None unless every row bounds a difference."""
+    """Return the largest step of which every bound is a multiple, or None unless every row bounds a difference."""
     bounds = [end for one in variables for end in (one.lower, one.upper) if end is not None]
     for row in rows:
         if (form := Difference.of(row.terms)) is None:
@@ -56,17 +56,20 @@ def unit_of(variables: Sequence[Variable], rows: Iterable[Row]) -> Rational | No
 
 
 class Encoded(NamedTuple):
-    """Some clauses for CaDiCaL. If they come from no clause of the problem, they only order one variable's values."""
+    """`Encoded` holds some clauses for CaDiCaL, and their reason.
+
+    If they come from no clause of the problem, they only order one variable's values.
+    """
 
     clauses: list[list[int]]
     source: Clause | None = None
     row: Row | None = None
-    """Each clause then has a guard and two bounds, which contradict this row. Without it, one lists the guards."""
+    """With a row, each clause has a guard and two bounds that contradict it. Without one, a clause lists the guards."""
     multiplier: Rational = ONE
 
 
 class Grid:
-    """The propositions for the multiples of `unit` within the bounds of these columns, which must all have one.
+    """A `Grid` numbers the propositions for the multiples of `unit` within these columns' bounds, which must exist.
 
     After the `count` of them come the guards: one for each alternative of each clause that leaves a choice.
     """
@@ -80,7 +83,7 @@ class Grid:
         self.starts = list(self.firsts.items())
 
     def meaning(self, proposition: int) -> Row:
-        """For one up to `count`."""
+        """Return the row that a proposition states. Its number must be at most `count`."""
         if proposition == TRUE:
             return Row((), ZERO, signs.EQ)
         column, first = self.starts[bisect.bisect(self.starts, proposition, key=lambda start: start[1]) - 1]
@@ -91,11 +94,11 @@ class Grid:
         return np.where(values <= low, TRUE, np.where(values > high, -TRUE, self.firsts[column] + values - low - 1))
 
     def width(self, terms: Terms) -> int:
-        """At most how many clauses a bound on these terms takes."""
+        """Return at most how many clauses a bound on these terms takes."""
         return 1 + min(high - low for low, high in map(self.ranges.__getitem__, _difference(terms)[:2]))
 
     def implications(self, guard: int, row: Row, source: Clause | None = None) -> Iterator[Encoded]:
-        """The clauses that make the closure of an upward row hold where the guard does."""
+        """Yield the clauses that make the closure of an upward row hold where the guard does."""
         plus, minus, factor = _difference(row.terms)
         for high, low, sign in ((plus, minus, 1), (minus, plus, -1))[: 1 + (row.signs == signs.EQ)]:
             (least, greatest), (floor, ceiling) = self.ranges[high], self.ranges[low]
@@ -108,7 +111,10 @@ class Grid:
             yield Encoded(np.stack(literals, 1).tolist(), source, row, sign / factor)
 
     def clauses(self, clauses: Iterable[Clause]) -> Iterator[Encoded]:
-        """Some at a time. Their models are the whole points that meet these clauses, once `TRUE` is made to hold."""
+        """Yield the encoding of these clauses, in parts.
+
+        Once `TRUE` is made to hold, its models are the whole points that meet them.
+        """
         for column, (low, high) in self.ranges.items():
             chain = range(self.firsts[column], self.firsts[column] + high - low - 1)
             yield Encoded([[-one - 1, one] for one in chain] + [[-TRUE]] * (low > high))
@@ -121,7 +127,7 @@ class Grid:
                     yield from self.implications(guard, row, clause)
 
     def values(self, model: Sequence[int]) -> dict[int, Rational]:
-        """By column. The model lists a literal for each proposition, in order."""
+        """Return each column's value in a model. The model lists a literal for each proposition, in order."""
         true = np.cumsum([0, *(literal > 0 for literal in model)]).tolist()
         true += true[-1:] * (self.count + 1 - len(true))
         return {

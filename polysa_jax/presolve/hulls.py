@@ -1,4 +1,6 @@
-"""Rows that hold whichever alternative of a clause does. Without them, it adds nothing to the bound until it is split.
+"""This module finds rows that hold whichever alternative of a clause does.
+
+Without them, a clause adds nothing to the bound until it is split.
 
 Where all rows of a clause are combinations of two linear forms, they are the sides of the alternatives' convex hull.
 That covers a piecewise linear cost, a ReLU, a fixed charge and an obstacle in the plane. Any other clause gets one
@@ -18,7 +20,7 @@ from polysa_jax.model.system import Row, Terms, summed
 from polysa_jax.presolve.relaxation import Clause
 
 Pair: TypeAlias = tuple[Rational, Rational]
-"""A point of the plane of the two forms, or a direction in it."""
+"""A pair is a point of the plane of the two forms, or a direction in it."""
 
 
 def _combined(forms: Sequence[Terms], weights: Iterable[Rational]) -> Terms:
@@ -27,7 +29,7 @@ def _combined(forms: Sequence[Terms], weights: Iterable[Rational]) -> Terms:
 
 
 def _plane(forms: Sequence[Terms]) -> tuple[tuple[Terms, Terms], dict[Terms, Pair]] | None:
-    """Two forms that span all the others, and the weights of each; None if it takes more than two, or fewer."""
+    """Return two forms that span all the others and the weights of each, or None unless it takes exactly two."""
     first, (column, lead) = forms[0], forms[0][0]
     shares = {form: dict(form).get(column, ZERO) / lead for form in forms}
     rests = {form: _combined((form, first), (ONE, -share)) for form, share in shares.items()}
@@ -50,7 +52,7 @@ def _along(direction: Pair, point: Pair) -> Rational:
 
 
 def _clipped(polygon: list[Pair], direction: Pair, low: Rational | None, high: Rational) -> list[Pair]:
-    """The part of a convex polygon where the function of that direction is within these ends."""
+    """Return the part of a convex polygon whose product with `direction` lies between `low` and `high`."""
     kept = []
     for start, end in zip(polygon[-1:] + polygon, polygon, strict=False):
         before, after = _along(direction, start) - high, _along(direction, end) - high
@@ -63,7 +65,7 @@ def _clipped(polygon: list[Pair], direction: Pair, low: Rational | None, high: R
 
 
 def _outward_normals(points: Iterable[Pair]) -> Iterator[Pair]:
-    """Of the convex hull's sides, by Andrew's monotone chain."""
+    """Yield the outward normals of the convex hull's sides, by Andrew's monotone chain."""
     ordered = sorted(set(points))
     for half in (ordered, ordered[::-1]):
         chain: list[Pair] = []
@@ -77,7 +79,9 @@ def _outward_normals(points: Iterable[Pair]) -> Iterator[Pair]:
 
 
 def _summed(rows: Sequence[Row], variables: Sequence[Variable]) -> list[Row]:
-    """One of the rows holds. Each is scaled to be 0 at its worst and 1 where it just holds, so they sum to 1 or more.
+    """Return a row that follows if any of these holds, unless the bounds imply it.
+
+    Each is scaled to be 0 at its worst and 1 where it just holds, so they sum to 1 or more.
 
     For Booleans that is the usual `p + q + r >= 1`.
     """
@@ -90,7 +94,10 @@ def _summed(rows: Sequence[Row], variables: Sequence[Variable]) -> list[Row]:
 
 
 def hull_rows(clause: Clause, variables: Sequence[Variable]) -> list[Row]:
-    """The sides that the variables' bounds do not imply already. The clause's variables must have finite bounds."""
+    """Return the sides of the clause's hull that the variables' bounds do not imply already.
+
+    The clause's variables must have finite bounds.
+    """
     forms = sorted({row.terms for rows in clause for row in rows}, key=lambda terms: (len(terms), terms))
     if len(clause) < 2 or not forms[0]:
         return []

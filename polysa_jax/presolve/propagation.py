@@ -1,4 +1,4 @@
-"""Bound propagation in rationals: the bounds that rows and clauses imply for each variable."""
+"""This module propagates bounds in rationals: it finds those that rows and clauses imply for each variable."""
 
 from __future__ import annotations
 
@@ -16,29 +16,35 @@ from polysa_jax.proof.steps import Bound
 _PROGRESS = ONE / 20
 """Propagation can creep on for ever, so a new bound is followed up only if its interval shrinks by this share."""
 _LONGEST_DENOMINATOR, _KEPT_DIGITS = 64, 12
-"""A bound with more bits below the line is rounded outward, or the numbers would grow with every pass."""
+"""A bound whose denominator has more bits is rounded outward, or the numbers would grow with every pass."""
 _LEEWAY, _BOUND_DIGITS = ONE / 100, 4
 """In the end, bounds are widened by this share of their size, so that no solution is nearly on one. They are rounded
 outward to so many digits, which keeps the rationals in the hulls small."""
 _NEGLIGIBLE = ONE / 10**7
-"""Bounds this small beside the largest are widened as those are. A narrower interval would be lost in the noise."""
+"""An interval whose ends are this small beside the largest is widened as much as the largest is.
+
+A narrower interval would be lost in the noise.
+"""
 
 Combination: TypeAlias = dict[Row, Rational]
 _Implied: TypeAlias = dict[tuple[int, bool], tuple[Rational, Combination]]
-"""By column and side: the most that the column can be, or its negative for the lower side, and the reason."""
+"""This maps a column and a side to an upper bound on the column, negated for the lower side, and its reason."""
 
 
 class Deduction(NamedTuple):
-    """The bound follows from the earlier ones, and in each alternative of the clause from a combination of its rows."""
+    """A `Deduction` is a new bound with its reason.
+
+    In each alternative of the clause, it follows from the earlier bounds and a combination of the rows.
+    """
 
     bound: Bound
     clause: Clause | None
-    """None if there is one combination, of rows that leave no choice."""
+    """This is None if there is one combination, of rows that leave no choice."""
     combinations: Sequence[Combination]
 
 
 class Box:
-    """The variables' bounds, as deductions narrow them."""
+    """A `Box` holds the variables' bounds, as deductions narrow them."""
 
     def __init__(self, variables: Sequence[Variable]) -> None:
         self.variables = variables
@@ -48,7 +54,7 @@ class Box:
         self.ends[bound.is_upper][bound.column] = bound.value
 
     def _by_side(self, row: Row, sign: Rational) -> Iterator[tuple[int, bool, Rational, Rational]]:
-        """The tighter bounds from `sign * row`, as in `_Implied`, each with the multiplier that gives it."""
+        """Yield the tighter bounds from `sign * row`, as in `_Implied`, each with the multiplier that gives it."""
         terms = row.terms if sign > 0 else [(column, -rate) for column, rate in row.terms]
         nearest = [self.ends[rate < 0][column] for column, rate in terms]
         if (unbounded := sum(end is None for end in nearest)) > 1:
@@ -70,7 +76,7 @@ class Box:
         return implied
 
     def _by_clause(self, clause: Clause) -> Iterator[Deduction]:
-        """A clause implies what the loosest of its alternatives does."""
+        """Yield the bounds that a clause implies, which are those of its loosest alternative."""
         implied: list[_Implied] = []
         shared: list[tuple[int, bool]] = []
         for rows in clause:
@@ -86,7 +92,7 @@ class Box:
             )
 
     def propagate(self, clauses: Sequence[Clause], tick: Callable[[], None]) -> Iterator[Deduction]:
-        """Each deduction is made as it is given. They stop short of an empty box."""
+        """Narrow the box, and yield each deduction as it is made. The deductions stop short of an empty box."""
         users: dict[int, list[int]] = defaultdict(list)
         for index, clause in enumerate(clauses):
             for column in {column for rows in clause for row in rows for column, _ in row.terms}:
@@ -108,7 +114,7 @@ class Box:
                             waiting.update(users[column])
 
     def widened(self) -> list[Variable]:
-        """The variables with these bounds and some leeway, as far as their own bounds allow."""
+        """Return the variables with these bounds and some leeway, as far as their own bounds allow."""
         sizes = [abs(lower or ZERO) + abs(upper or ZERO) for lower, upper in zip(*self.ends, strict=True)]
         largest, variables = max(sizes, default=ZERO), []
         for one, lower, upper, size in zip(self.variables, *self.ends, sizes, strict=True):

@@ -1,4 +1,4 @@
-"""A system as people write it: clauses whose alternatives are conjunctions of rows.
+"""This module restates a system as people write it, in clauses whose alternatives are conjunctions of rows.
 
 Lowering multiplies a small `or` of `and`s out, and gives each `and` of a large one a Boolean. Both are undone here, so
 that such an alternative is one branch. Each solution whose Booleans are 0 or 1 meets the relaxation.
@@ -23,14 +23,17 @@ Clause: TypeAlias = Sequence[Alternative]
 class Relaxation(NamedTuple):
     clauses: list[Clause]
     switches: dict[int, list[Row]]
-    """The flags that only imply rows, by column. The clauses have those rows in their place."""
+    """A switch is a flag that only implies rows, and this gives those rows by its column.
+
+    The clauses have the rows in its place.
+    """
     sources: list[list[int]]
-    """For each clause, those of the system from which it follows."""
+    """For each clause, this lists the system's clauses from which it follows."""
     is_whole: bool
     """No clause was left out."""
 
     def completed(self, point: Point, objective: Terms) -> Point:
-        """With each switch on wherever its rows hold, unless that would change the objective."""
+        """Return the point with each switch on just where its rows hold, unless that would change the objective."""
         values = {
             column: ONE if all(row.sign_at(point) & row.signs for row in rows) else ZERO
             for column, rows in self.switches.items()
@@ -40,9 +43,9 @@ class Relaxation(NamedTuple):
 
 
 def _factored(clauses: Sequence[tuple[Row, ...]]) -> Iterator[tuple[list[Alternative], range]]:
-    """Clauses that take one atom from each of some groups, in every way, say that all atoms of some group hold.
+    """Undo the multiplying out of an `or` of `and`s, and yield its groups of atoms and its clauses' indices.
 
-    This gives the groups, and the places of those clauses.
+    Clauses that take one atom from each of some groups, in every way, say that all atoms of some group hold.
     """
     start = 0
     while start < len(clauses):
@@ -59,7 +62,10 @@ def _factored(clauses: Sequence[tuple[Row, ...]]) -> Iterator[tuple[list[Alterna
 
 
 def _flags(system: System) -> set[int]:
-    """The columns in [0, 1] of which rows ask only whether they are positive: Booleans, or reals written for them."""
+    """Return the flags: the columns in [0, 1] of which rows ask only whether they are positive.
+
+    They are Booleans, or reals written for them.
+    """
     flags = {
         column for column, one in enumerate(system.variables) if (one.lower, one.upper) == (0, 1)
     } - system.integers
@@ -70,17 +76,17 @@ def _flags(system: System) -> set[int]:
 
 
 def _flag_of(row: Row, flags: Container[int]) -> int | None:
-    """The flag that a row is about."""
+    """Return the flag that a row is about, or None."""
     return row.terms[0][0] if row.terms and row.terms[0][0] in flags else None
 
 
 def _flag_off(row: Row, flags: Container[int]) -> int | None:
-    """The flag that a row says is off."""
+    """Return the flag that a row says is off, or None."""
     return _flag_of(row, flags) if row.signs == signs.LE else None
 
 
 def _implication(clause: Clause, flags: set[int]) -> tuple[int, Alternative] | None:
-    """The flag and the rows, if the clause says only that the one implies the others."""
+    """Return a flag and some rows if the clause says only that the flag implies the rows, and else None."""
     for off, rows in itertools.permutations(clause) if len(clause) == 2 else ():
         column = _flag_off(off[0], flags) if len(off) == 1 else None
         if column is not None and all(_flag_of(row, flags) is None for row in rows):
@@ -93,7 +99,10 @@ def _never_holds(row: Row) -> bool:
 
 
 def _inequalities(system: System, clause: tuple[int, ...]) -> tuple[Row, ...] | None:
-    """Its atoms, with both sides of each disequation on whole numbers. None if it has another disequation."""
+    """Return a clause's rows, with each disequation on integers as its two sides, or None if it has another one.
+
+    None if it has another disequation.
+    """
     rows: list[Row] = []
     for atom in map(system.atoms.__getitem__, clause):
         if atom.signs != signs.NE:
@@ -106,7 +115,7 @@ def _inequalities(system: System, clause: tuple[int, ...]) -> tuple[Row, ...] | 
 
 
 def with_conjunctions(system: System, stated: Mapping[int, tuple[Row, ...]], flags: set[int]) -> Relaxation:
-    """Some of the system's clauses, by number, with their conjunctions put back in place of these flags if they can."""
+    """Return the `stated` clauses as a relaxation, with conjunctions in place of these flags where possible."""
     numbers = list(stated)
     clauses = [(clause, [numbers[at] for at in places]) for clause, places in _factored(list(stated.values()))]
     implications = [_implication(clause, flags) for clause, _ in clauses]
@@ -141,6 +150,6 @@ def with_conjunctions(system: System, stated: Mapping[int, tuple[Row, ...]], fla
 
 
 def relaxation_of(system: System) -> Relaxation:
-    """A clause with a disequation on reals is left out."""
+    """Return the system's relaxation, which leaves out each clause with a disequation on reals."""
     rows = (_inequalities(system, clause) for clause in system.clauses)
     return with_conjunctions(system, {at: own for at, own in enumerate(rows) if own is not None}, _flags(system))
