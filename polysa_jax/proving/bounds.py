@@ -1,4 +1,4 @@
-"""Proves that no solution of a system is better than some value, by the route that first showed it."""
+"""This module proves that no solution of a system is better than some value, by the route that first showed it."""
 
 from __future__ import annotations
 
@@ -33,7 +33,10 @@ from polysa_jax.solvers.highs_start import advised
 from polysa_jax.solvers.settings import Settings
 
 _WORK_BEFORE_HULLS = 2
-"""For each row and column. A smaller tree is proved sooner than the hulls are."""
+"""A tree gets this much work for each row and column before hulls are added, since a smaller one is proved sooner.
+
+A smaller tree is proved sooner than the hulls are.
+"""
 
 
 class _Prover:
@@ -47,7 +50,7 @@ class _Prover:
         self.problem = self.optimizer.alternatives(system.row(self.cutoff).terms)
         self.step: Rational = self.optimizer.step_of(self.problem) if system.branches else 0
         self.unit: Rational | None = None
-        """That of the grid, if the proof is on one."""
+        """This is the grid's unit, if the proof is on a grid."""
 
     def decide(self, system: System) -> Outcome:
         return engine.decide(system, self.settings)
@@ -65,7 +68,10 @@ class _Prover:
             self.cutoff = derivation.rounded(self.cutoff, split, Row(terms, count * self.step, signs.LE))
 
     def by_search(self, route: BoundedBy) -> None:
-        """A rounded cutoff has the first free numbers, as it would as the system's next row."""
+        """Refute the system with an exact search, and add its steps to the proof.
+
+        A rounded cutoff has the first free numbers, as it would as the system's next row.
+        """
         system = self.derivation.system.with_rows([self.checker.row(self.cutoff)] * bool(self.step))
         if route == BoundedBy.EXACT_SEARCH or not self.optimizer.is_linear:
             outcome = self.decide(system)
@@ -86,7 +92,7 @@ class _Prover:
         return TreeProof(problem, replay, self.warm_start, own)
 
     def by_tree(self, presolved: Presolved) -> None:
-        """It strengthens the problem as the search did, unless the tree is small without that."""
+        """Refute by branch and bound, and strengthen the problem as the search did unless the tree is small."""
         problem, better, budget = self.problem, [presolved.better], self.budget
         proof = self.tree(presolved, problem)
         is_plain = not problem.fits_floats or self.settings.warm_start or schedules.step_of(problem)
@@ -134,7 +140,9 @@ class _Prover:
 
 
 def prove_bound(system: System, route: BoundedBy, tied: Point, sink: Sink, budget: Budget) -> None:
-    """Hand over the steps that refute a system, whose last row asks for a better value. Raises LimitReached.
+    """Give `sink` the steps that refute a system whose last row asks for a better value, or raise LimitReached.
+
+    Raises LimitReached.
 
     `tied` is the best solution. Its size tells how near a node's value must be to count as a tie.
     """

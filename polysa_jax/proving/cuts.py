@@ -1,4 +1,4 @@
-"""Proves cutting planes from the kernel's certificates for the cases of their disjunctions."""
+"""This module proves cutting planes from the kernel's certificates for the cases of their disjunctions."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from polysa_jax.solvers.cutting_planes import CuttingPlane
 
 
 def _with_premises(cuts: Sequence[CuttingPlane]) -> list[CuttingPlane]:
-    """These and all that they may rest on, each after its own."""
+    """Return these cuts and all that they may rest on, with each after its own premises."""
     ordered: dict[CuttingPlane, None] = {}
 
     def visit(cut: CuttingPlane) -> None:
@@ -35,7 +35,7 @@ def _with_premises(cuts: Sequence[CuttingPlane]) -> list[CuttingPlane]:
 def with_cuts(
     presolved: Presolved, problem: Alternatives, cuts: Sequence[CuttingPlane], warm_start: WarmStart
 ) -> Alternatives:
-    """The problem with these cuts, which must have their certificates."""
+    """Prove these cuts from their certificates, and return the problem with them added."""
     derivation, (stated, alternatives), m = presolved.derivation, presolved.tables(problem), len(problem.rows)
     rows = {cut: cut.row(problem) for cut in _with_premises(cuts)}
     for cut, row in rows.items():

@@ -1,4 +1,4 @@
-"""The document for an optimum."""
+"""This module builds the proof document for an optimum."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def _claim(question: Question, goal: Objective, found: Infimum) -> Claim:
 
 
 def optimum_document(question: Question, stages: Sequence[Infimum], budget: Budget) -> Document:
-    """`stages` has what the search found for each goal, as far as it got."""
+    """Return the proof of an optimum. `stages` has what the search found for each objective, as far as it got."""
     claims = [_claim(question, goal, found) for goal, found in zip(question.goals, stages, strict=False)]
     systems = question.to_refute(claims)
 

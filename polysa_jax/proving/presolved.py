@@ -1,4 +1,4 @@
-"""Proves a system's relaxation, and the bounds and rows that presolve adds to it."""
+"""This module proves a system's relaxation, and the bounds and rows that presolve adds to it."""
 
 from __future__ import annotations
 
@@ -20,24 +20,24 @@ from polysa_jax.solvers.alternatives import Alternatives
 
 
 class CheckerClause(NamedTuple):
-    """A clause of the relaxation, as the checker has it."""
+    """A `CheckerClause` is a clause of the relaxation, as the checker has it."""
 
     number: int
     literals: tuple[int, ...]
-    """One for each alternative."""
+    """Each alternative has one literal."""
     atoms: dict[Row, int]
 
 
 class Presolved:
-    """Knows which of the checker's atoms each row of the relaxation is."""
+    """`Presolved` proves the steps of presolve, and knows the checker's atom for each row of the relaxation."""
 
     def __init__(self, derivation: Derivation, relaxation: Relaxation, clauses: Sequence[Clause], cutoff: int) -> None:
-        """Proves these clauses of the relaxation. `cutoff` is the atom that asks for a better value."""
+        """Prove these clauses of the relaxation. `cutoff` is the atom that asks for a better value."""
         self.derivation, self.cutoff, self.better = derivation, cutoff, derivation.checker.row(cutoff)
         self.fixed: dict[Row, int] = {self.better: cutoff}
-        """The rows that always hold."""
+        """This gives the atom of each row that always holds."""
         self.stated: dict[int, CheckerClause] = {}
-        """By the identity of a clause that leaves a choice."""
+        """This has the clauses that leave a choice, by their `id`."""
         self.rounded: dict[int, int] = {}
         sources = dict(zip(map(id, relaxation.clauses), relaxation.sources, strict=True))
         for clause in clauses:
@@ -48,7 +48,7 @@ class Presolved:
                 self.stated[id(clause)] = stated
 
     def _same(self, clause: Clause, sources: Sequence[int]) -> CheckerClause | None:
-        """If the system has just this clause."""
+        """Return the system's own clause if it is just this one, and else None."""
         system = self.derivation.system
         atoms = system.clauses[sources[0]]
         if list(clause) != [(system.atoms[atom],) for atom in atoms] or len({*clause}) < len(atoms):
@@ -66,7 +66,7 @@ class Presolved:
         return CheckerClause(number, literals, atoms)
 
     def each_alternative(self, clause: Clause) -> Iterator[list[int]]:
-        """Splits into the cases of a clause, and stops in each with its atoms, for the caller to refute it."""
+        """Branch on a clause, and yield the atoms of each case for the caller to refute it."""
         number, literals, atoms = self.stated[id(clause)]
         self.derivation.add(Branch(number, literals))
         return ([atoms[row] for row in rows] for rows in clause)
@@ -88,7 +88,7 @@ class Presolved:
         return None
 
     def add_sides(self, sides: Iterable[tuple[Row, Clause]]) -> None:
-        """Each row holds whichever alternative of its clause does."""
+        """Prove each row from its clause, by showing that it holds in every alternative."""
         for row, clause in sides:
             with self.derivation.learning([atom := self.derivation.define(row)]):
                 self._by_clause(clause, [atom])
@@ -104,14 +104,20 @@ class Presolved:
             self._by_clause(capacity.clauses[pair], list(dict(facts)))
 
     def _rounded(self, atom: int, problem: Alternatives) -> int:
-        """The kernel rounds a row on whole numbers. For one that always holds, that is proved only once."""
+        """Return the atom of a row on integers after rounding it, as the kernel does.
+
+        The row must always hold, and its rounding is proved only once.
+        """
         derivation, row = self.derivation, self.derivation.checker.row(atom)
         if atom not in self.rounded and row.signs != signs.EQ and (split := rounding(row, problem.whole)):
             self.rounded[atom] = derivation.rounded(atom, split, Row(split.terms, split.value, signs.LE))
         return self.rounded.get(atom, atom)
 
     def tables(self, problem: Alternatives) -> tuple[dict[int, tuple[int, Rational]], dict[int, Alternative]]:
-        """For the kernel's rows, as in a `Statement`. Row -1 is the cutoff."""
+        """Return the checker's atoms and alternatives for the kernel's rows, as in a `Statement`.
+
+        Row -1 is the cutoff.
+        """
         checker, alternatives = self.derivation.checker, {}
         chosen = [self.stated[id(one)].atoms[row] for one in problem.open_clauses for rows in one for row in rows]
         fixed, implied = (

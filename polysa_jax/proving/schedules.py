@@ -1,4 +1,7 @@
-"""Refutes a schedule or a packing with CaDiCaL on a grid. Each clause of the encoding that it uses is proved too."""
+"""This module refutes a schedule or a packing with CaDiCaL on a grid.
+
+Each clause of the encoding that it uses is proved too.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,10 @@ from polysa_jax.solvers.alternatives import Alternatives
 
 
 def refute_on_grid(presolved: Presolved, problem: Alternatives, grid: Grid) -> None:
-    """The cutoff and the known bounds must be on the grid. Its clauses then hold for all real points."""
+    """Refute the present case by the order encoding.
+
+    The cutoff and the known bounds must be on the grid, whose clauses then hold for all real points.
+    """
     derivation, first = presolved.derivation, presolved.derivation.free
     guards = [literal for clause in problem.open_clauses for literal in presolved.stated[id(clause)].literals]
     true = first.atom + TRUE

@@ -1,4 +1,4 @@
-"""Refutes a case by branch and bound: with the kernel's certificates, and in rationals where those leave a node open.
+"""This module refutes a case by branch and bound, from the kernel's certificates or else in rationals.
 
 The kernel does a fixed amount of work at a time, so only one certificate for each depth is ever in memory.
 """
@@ -26,13 +26,16 @@ from polysa_jax.solvers.cases import exact_minimum, fractional_place, violated_c
 from polysa_jax.solvers.nodes import ROOT, SearchNode, relaxation_at
 
 _WORK_AT_A_TIME = 32
-"""For each row and column."""
+"""One call of the kernel does this much work for each row and column."""
 _MOST_NODES_WITHOUT_BOUNDS = 1000
 """Splitting unbounded integers one by one may have no end, so after so many cases the exact search takes over."""
 
 
 class TreeProof:
-    """The replay's tables must be those of the problem. Without `levels`, every node is solved in rationals."""
+    """A `TreeProof` refutes a case by branch and bound.
+
+    The replay's tables must be those of the problem. Without `levels`, every node is solved in rationals.
+    """
 
     def __init__(self, problem: Alternatives, replay: TreeReplay, warm_start: WarmStart, levels: Levels | None) -> None:
         self.problem, self.replay, self.warm_start, self.levels = problem, replay, warm_start, levels
@@ -44,7 +47,7 @@ class TreeProof:
         return Trimmer(self.problem)
 
     def node(self) -> SearchNode:
-        """The present case, as the kernel describes one."""
+        """Return the present case, as the kernel describes one."""
         fails, holds, bounds = [], [], []
         for first, (key, relation, *_) in self.replay.alternatives.items():
             if not (allowed := self.checker.signs_of(key)) & relation:
@@ -58,7 +61,7 @@ class TreeProof:
         return ROOT._replace(steps=np.array([*fails, *holds, *bounds], STEP))
 
     def search(self, work: int, report: ReportedSteps) -> TreeAnswers:
-        """Below the present case, with so much work for each row and column."""
+        """Run the kernel below the present case, with this much work for each row and column."""
         assert self.levels is not None
         subtrees = Subtrees([self.node().steps], self.pseudo_costs, *self.levels, 0)
         clauses, budget, most = self.problem.repeated(1), self.derivation.budget, work * self.problem.size
@@ -67,16 +70,17 @@ class TreeProof:
         return found
 
     def is_small(self, work: int) -> bool:
-        """Whether the kernel ends within this work for each row and column."""
+        """Say whether the kernel ends within this work for each row and column."""
         return bool(self.search(work, ReportedSteps.NOTHING).is_finished[0])
 
     def by_kernel(self) -> Iterator[bool]:
-        """Like `by_program`, it stops in each case that is left, and says whether the kernel should take that."""
+        """Replay the kernel's search, and yield in each case that is left whether the kernel should take it."""
         if (certificate := self.search(_WORK_AT_A_TIME, ReportedSteps.CERTIFICATE).steps[0]) is None:
             return iter([False])
         return (kind == StepKind.OPEN for kind in self.replay.follow(self.trimmer.trimmed(certificate)))
 
     def by_program(self) -> Iterator[bool]:
+        """Solve the present node in rationals, and yield for the cases that are left as `by_kernel` does."""
         problem, derivation = self.problem, self.derivation
         variables, rows = relaxation_at(problem, node := self.node())
         program = System.of_rows(variables, rows.values()).closure()

@@ -1,4 +1,7 @@
-"""Drops from the kernel's certificate the deductions that no leaf needs. Most of what propagation finds goes unused."""
+"""This module drops the deductions that no leaf needs from the kernel's certificate.
+
+Most of what propagation finds goes unused.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,11 @@ def _bits(marks: Bool[np.ndarray, " bits"]) -> int:
 
 
 class Trimmer:
-    """A set of facts is a number, with a bit for each lower bound, then each upper bound, then each alternative."""
+    """A `Trimmer` trims the certificates of one problem.
+
+    It keeps a set of facts as an integer, with a bit for each lower bound, then each upper bound, then each
+    alternative.
+    """
 
     def __init__(self, problem: Alternatives) -> None:
         programs, self.n = problem.repeated(1).programs, len(problem.columns)
@@ -40,7 +47,7 @@ class Trimmer:
                     self.owners[place] = 1 << (2 * self.n + first)
         integers = _bits(np.tile([column in problem.whole for column in problem.columns], 2))
         self.of_node = integers | sum(set(self.rivals.values()))
-        """What describes a node that is left open."""
+        """These facts describe a node that is left open."""
         self.of_side: dict[tuple[int, bool], int] = {}
 
     def _combined(self, multipliers: list[KernelStep]) -> int:
@@ -53,7 +60,7 @@ class Trimmer:
         return needed
 
     def needs(self, multipliers: list[KernelStep]) -> int:
-        """The facts that a combination of rows rests on."""
+        """Return the facts that a combination of rows rests on."""
         if len(multipliers) != 1:
             return self._combined(multipliers)
         if (side := (multipliers[0][1], multipliers[0][2] > 0)) not in self.of_side:
@@ -62,7 +69,10 @@ class Trimmer:
 
     @np.errstate(all="ignore")
     def trimmed(self, certificate: Shaped[np.ndarray, " steps"]) -> list[KernelStep]:
-        """It is read backwards, with the facts that the rest of each unfinished subtree needs."""
+        """Return the steps that some leaf needs.
+
+        The certificate is read backwards, with the facts that the rest of each unfinished subtree needs.
+        """
         kept: list[KernelStep] = []
         multipliers: list[KernelStep] = []
         needed: list[int] = []
