@@ -1,1 +1,1 @@
-"""Lowers a model with parameters once, to arrays in which each entry is a constant or a parameter's own value."""
+"""This package lowers a model with parameters once, to arrays whose entries are constants or parameters."""

@@ -1,4 +1,4 @@
-"""The bounds of a model's variables, as entries of arrays where they can be and otherwise as constraints."""
+"""This module states a model's bounds as entries of arrays where it can, and otherwise as constraints."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _ANY_NUMBER = Linear({Variable("any|number"): ONE})
 
 
 def _sides(variable: Variable) -> list[Linear | Rational | None]:
-    """The lower and the upper bound. An integer's numbers are rounded inward."""
+    """Return the lower and the upper bound. An integer's numbers are rounded inward."""
     lower, upper = variable.lower, variable.upper
     if variable.integer:
         lower, upper = lower and ONE * math.ceil(lower), upper and ONE * math.floor(upper)
@@ -26,7 +26,7 @@ def _sides(variable: Variable) -> list[Linear | Rational | None]:
 
 
 def _entry(side: Linear | Rational | None, sign: int, floats: Floats) -> tuple[float | Varying, bool]:
-    """An entry for this bound or a weaker one, and whether it is the bound itself."""
+    """Return an entry for this bound or a weaker one, and whether it is the bound itself."""
     if not isinstance(side, Linear):
         return floats.beyond(side, sign), side is None or floats.holds(side)
     (variable, rate), *others = side.terms.items()
@@ -36,7 +36,10 @@ def _entry(side: Linear | Rational | None, sign: int, floats: Floats) -> tuple[f
 
 
 class VariableBounds:
-    """`entries` has the lower and the upper side of each variable, and `owners` the variable of each constraint."""
+    """`VariableBounds` sorts the bounds into entries and constraints.
+
+    `entries` has the lower and the upper side of each variable, and `owners` the variable of each constraint.
+    """
 
     def __init__(self, variables: Sequence[Variable], floats: Floats) -> None:
         self.entries: list[dict[int, float | Varying]] = [{} for _ in variables]

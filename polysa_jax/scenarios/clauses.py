@@ -1,4 +1,4 @@
-"""The clauses of a lifted model, in the two forms that the searches take."""
+"""This module gives the clauses of a lifted model in the two forms that the searches take."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from polysa_jax.presolve.hulls import hull_rows
 from polysa_jax.presolve.relaxation import Alternative, with_conjunctions
 
 _MOST_DISEQUATIONS = 4
-"""In one alternative. Each doubles it, for its two sides."""
+"""An alternative may have at most this many disequations, since splitting each into its sides doubles it."""
 
 
 class TooManySides(Exception):
@@ -26,7 +26,7 @@ class TooManySides(Exception):
 class Clause(NamedTuple):
     alternatives: list[Alternative]
     origin: int = -1
-    """The constraint that it came from, if that is known."""
+    """This is the constraint that the clause came from, or -1 if that is not known."""
 
 
 def _sides(rows: Alternative) -> list[Alternative]:
@@ -40,7 +40,7 @@ def _sides(rows: Alternative) -> list[Alternative]:
 
 
 def _split(clauses: list[Clause]) -> list[Clause]:
-    """A clause without a choice becomes one for each row, and only such a row may be a disequation."""
+    """Split each clause without a choice into its rows, and each disequation in a choice into its two sides."""
     split = []
     for alternatives, origin in clauses:
         if len(alternatives) > 1:
@@ -52,7 +52,7 @@ def _split(clauses: list[Clause]) -> list[Clause]:
 
 
 def with_slack_columns(clauses: list[Clause], new_column: Callable[[Terms, Rational], int]) -> list[Clause]:
-    """Where one row is the reverse of another, as in a maximum, both compare a column for their slack with 0.
+    """Rewrite each two rows that are each other's reverse, as in a maximum, to compare one slack column with 0.
 
     That such rows meet is then a matter of zeros, which a checker can prove even from rounded coefficients.
     """
@@ -74,7 +74,7 @@ def with_slack_columns(clauses: list[Clause], new_column: Callable[[Terms, Ratio
 
 
 def hull_clauses(clauses: list[Clause], variables: Sequence[Variable], floats: Floats) -> list[Clause]:
-    """Rows that follow from a choice, where no parameter enters it. Those that floats cannot hold are left out."""
+    """Return the hull rows of each choice that no parameter enters, but for those that floats cannot hold."""
     rows: dict[Row, None] = {}
     for alternatives, _ in clauses:
         ends = (end for own in alternatives for row in own for column, _ in row.terms for end in variables[column][1:3])
@@ -89,13 +89,16 @@ def hull_clauses(clauses: list[Clause], variables: Sequence[Variable], floats: F
 
 
 def plain_clauses(system: System) -> list[Clause]:
-    """Each alternative is one row, and a Boolean is true where it is positive."""
+    """Return clauses in which each alternative is one row, and a Boolean is true where it is positive."""
     pairs = zip(system.clauses, system.origins, strict=True)
     return _split([Clause([(system.row(atom),) for atom in clause], origin) for clause, origin in pairs])
 
 
 def conjunctive_clauses(system: System) -> list[Clause]:
-    """An alternative may be a conjunction. They hold where the system does, if each Boolean is 0 or 1."""
+    """Return clauses whose alternatives may be conjunctions.
+
+    They hold where the system does, if each Boolean is 0 or 1.
+    """
     unpinned = ((at, clause) for at, clause in enumerate(system.clauses) if not clause or clause[0] not in system.pins)
     stated = {at: tuple(map(system.row, clause)) for at, clause in unpinned}
     switches = {column for column in system.booleans if is_auxiliary(system.variables[column])}

@@ -1,4 +1,4 @@
-"""Turns a lifted model's rows into the entries of arrays, each of which is a constant or a parameter with a sign."""
+"""This module turns a lifted model's rows into array entries, each a constant or a parameter with a sign."""
 
 from __future__ import annotations
 
@@ -13,18 +13,18 @@ from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.system import Row, Terms
 
 SIDE = -1
-"""In place of a column: the right-hand side."""
+"""This key stands for the right-hand side, in place of a column."""
 
 
 class Varying(NamedTuple):
-    """An entry that is `sign` times a parameter."""
+    """A `Varying` is an entry that is `sign` times a parameter."""
 
     parameter: Parameter
     sign: int
 
 
 class Entries(NamedTuple):
-    """One row, multiplied by `scale`. It goes by columns and `SIDE`."""
+    """`Entries` hold one row, multiplied by `scale`. The keys of `numbers` are columns and `SIDE`."""
 
     numbers: dict[int, Rational | Varying]
     signs: int
@@ -32,7 +32,7 @@ class Entries(NamedTuple):
 
 
 class Placer:
-    """Puts each parameter of a row straight into its entry where it can, and otherwise into a further column.
+    """A `Placer` puts each parameter of a row straight into its entry if it can, and else into a further column.
 
     A sum of parameters stays in their own columns, which the bounds fix. Products whose rate is not 1 or -1, or whose
     entry is taken, are added up in a column that an equality defines.
@@ -45,13 +45,13 @@ class Placer:
         floats: Floats,
         new_column: Callable[[Terms], int],
     ) -> None:
-        """The tables go by the columns of the rows. `new_column` is told what the column adds up."""
+        """Take the parameters and the products by their columns. `new_column` makes a column for a given sum."""
         self.parameters, self.products, self.floats, self.new_column = parameters, products, floats, new_column
         self.definitions: list[Entries] = []
         self._sums: dict[Terms, int] = {}
 
     def _varying(self, terms: Iterable[tuple[int, Rational]]) -> dict[int, Varying]:
-        """For products with rates of 1 and -1."""
+        """Return the entries of products whose coefficients are 1 or -1."""
         return {self.products[at][1]: Varying(self.products[at][0], int(sign)) for at, sign in terms}
 
     def _sum_column(self, terms: Terms) -> int:
@@ -61,7 +61,7 @@ class Placer:
         return self._sums[terms]
 
     def _scale(self, row: Row, has_side: bool) -> Rational:
-        """If all its parameters have one size of rate, that becomes 1."""
+        """Return a factor for the row. If its parameters' coefficients have one size, it makes that 1 where it can."""
         varying = {abs(rate) for at, rate in row.terms if at in self.products or (has_side and at in self.parameters)}
         numbers = {row.bound, *(rate for _, rate in row.terms)}
         if len(varying) == 1 and all(self.floats.holds(number / min(varying)) for number in numbers):
@@ -69,7 +69,7 @@ class Placer:
         return self.floats.scale_for(numbers)
 
     def entries(self, row: Row, has_side: bool = True) -> Entries:
-        """An objective has no right-hand side."""
+        """Return a row's entries. `has_side` is false for an objective, which has no right-hand side."""
         scale = self._scale(row, has_side)
         numbers: dict[int, Any] = {at: scale * rate for at, rate in row.terms if at not in self.products}
         numbers[SIDE] = scale * row.bound

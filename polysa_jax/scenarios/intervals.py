@@ -1,4 +1,4 @@
-"""Interval arithmetic on each scenario's parameters, for the columns whose bounds depend on them.
+"""This module bounds the columns that depend on a scenario's parameters, by interval arithmetic.
 
 A tree search needs a box. A column that stands for an expression may be held to that expression's range.
 """
@@ -22,17 +22,20 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 BETWEEN = 4
-"""A further kind of term: at least its first value, and at most its second."""
+"""This further kind of term lies between its first value and its second."""
 _LEEWAY = {8: 1e-6, 4: 1e-3}
-"""By the bytes of a float. It is far above the rounding errors, so that no solution is nearly on such a bound."""
+"""Ranges are widened by this share, by a float's size in bytes.
+
+It is far above the rounding errors, so that no solution is nearly on such a bound.
+"""
 _LEAST_LEEWAY = 1e-20
-"""It covers underflow, and the kernel still takes it."""
+"""This least widening covers underflow, and is still large enough for the kernel."""
 
 Box: TypeAlias = 'tuple[Float[Array, "B columns"], Float[Array, "B columns"]]'
 
 
 class Meaning(NamedTuple):
-    """What a column stands for, as in a `Term`."""
+    """A `Meaning` says what a column stands for, as in a `Term`."""
 
     kind: int
     values: Sequence[Linear]
@@ -53,7 +56,7 @@ def _ranges(sums: Sums, box: Box, xp: Any) -> Box:
 
 
 def _products(left: Box, right: Box, xp: Any) -> Box:
-    """The factors' leeway covers the rounding. A 0 stays so beside an infinite end."""
+    """Multiply two ranges. The factors' leeway covers the rounding, and 0 times an infinite end is 0."""
     pairs = [((one != 0) & (other != 0), one * other) for one, other in itertools.product(left, right)]
     corners = xp.stack([xp.where(is_used, product, 0) for is_used, product in pairs])
     return corners.min(0) - _LEAST_LEEWAY, corners.max(0) + _LEAST_LEEWAY
@@ -77,7 +80,10 @@ def _meaning_of(variable: Variable, meanings: Mapping[str, Meaning]) -> Meaning 
 
 
 class VariableRanges:
-    """The ranges of some variables. Those without a term or a meaning are parameters, or keep their own bounds."""
+    """`VariableRanges` works out some variables' ranges in each scenario.
+
+    Those without a term or a meaning are parameters, or keep their own bounds.
+    """
 
     def __init__(
         self, wanted: Sequence[Variable], meanings: Mapping[str, Meaning], parameters: Mapping[str, int], floats: Floats

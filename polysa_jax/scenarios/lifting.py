@@ -1,4 +1,4 @@
-"""Rewrites a model so that no arithmetic on parameters is left, since floats would round that.
+"""This module rewrites a model so that no arithmetic on parameters is left, since floats would round that.
 
 A parameter becomes a column, and so does the product of a parameter and a column. Any longer product, and a quotient,
 gets a column that an equality defines. What comes out is an ordinary problem, which `lowering` takes.
@@ -29,7 +29,7 @@ def _alone(variable: Variable) -> Linear:
 
 
 class Lifting(Rewriting):
-    """The tables go by the names of the new columns."""
+    """A `Lifting` rewrites one model. Its tables have the names of the new columns as keys."""
 
     def __init__(self, has_weights: bool = False) -> None:
         """With `has_weights`, a parameter that multiplies a maximum or a minimum is taken not to be negative."""
@@ -42,12 +42,12 @@ class Lifting(Rewriting):
         self.definitions: list[Formula] = []
         self.nonzero: list[Linear] = []
         self.positive: list[Linear] = []
-        """The rewriting holds only for scenarios in which these expressions of the model are so."""
+        """The rewriting holds only where the expressions in `nonzero` and in `positive` are nonzero and positive."""
         self._weighted: dict[tuple[str, bool, str], Linear] = {}
         self._columns: dict[str, Variable] = {}
 
     def _column(self, meaning: Meaning, definition: Callable[[Linear], Linear] | None = None) -> Variable:
-        """One for each meaning. The `definition` gives an expression of it that must be 0."""
+        """Return the one column for this meaning. `definition` maps the column to an expression that must be 0."""
         if (key := repr((meaning.kind, list(map(spelled, meaning.values))))) not in self._columns:
             self._columns[key] = column = Variable(f"lifted|{len(self._columns)}", hidden=True)
             self.meanings[column.name] = meaning
@@ -66,7 +66,11 @@ class Lifting(Rewriting):
         return column
 
     def _times_parameter(self, parameter: Variable, lifted: Linear) -> Linear:
-        """Products with one size of rate can go straight into a row. Otherwise one column stands for the whole sum."""
+        """Multiply a lifted expression by a parameter.
+
+        Products whose coefficients have one size can go straight into a row. Otherwise one column stands for the whole
+        sum.
+        """
         terms = {variable: rate for variable, rate in lifted.terms.items() if rate}
         is_plain = all(one.term is None and one.name not in self.products for one in terms)
         if len(set(map(abs, terms.values()))) > 1 or (len(terms) > 1 and not is_plain):
@@ -86,7 +90,7 @@ class Lifting(Rewriting):
         return term_of(Term("cases", values, CHOSEN, values, list(map(self.formula, conditions))))
 
     def times(self, factor: Linear, lifted: Linear) -> Linear:
-        """The factor is one of the model's, with only parameters."""
+        """Multiply a lifted expression by a factor from the model, which has only parameters."""
         if len(lifted.terms) > 1 and any(one.term is not None for one in factor.terms):
             lifted = _alone(self._column_for(lifted))  # nested products would copy it again and again
         parts = [lifted.scaled(factor.constant)]
@@ -103,7 +107,7 @@ class Lifting(Rewriting):
         return _alone(self._column(meaning, lambda column: _sum([self.times(divisor, column), -lifted])))
 
     def weighted(self, factor: Linear, lifted: Linear, divides: bool) -> Linear:
-        """The product or the quotient. A weight goes inside a maximum, which so needs no disjunction.
+        """Multiply or divide by the factor. A weight goes inside a maximum, which so needs no disjunction.
 
         A factor such as `-price` is taken for a negative weight.
         """
@@ -150,13 +154,13 @@ class Lifting(Rewriting):
         return term_of(self._piecewise(term), (auxiliary.lower, auxiliary.upper))
 
     def expression(self, expression: Any) -> Linear:
-        """Raises NonLinearModel for a non-linear disequation."""
+        """Lift an expression, or raise NonLinearModel if it is not piecewise linear."""
         if (linear := linear_form(expression)) is None:
             raise NonLinearModel(f"{shorten(repr(expression))} is not piecewise linear")
         return self.linear(linear)
 
     def variables(self, declared: Sequence[Variable]) -> list[Variable]:
-        """These of the model, and then all the new columns."""
+        """Return the model's declared variables, and then all the new columns."""
         return [*(one._replace(parametric_bounds=None) for one in declared), *self._columns.values()]
 
 

@@ -1,4 +1,4 @@
-"""Makes a model's template."""
+"""This module makes a model's template."""
 
 from __future__ import annotations
 
@@ -39,18 +39,18 @@ from polysa_jax.scenarios.lifting import Lifting, NonLinearModel
 from polysa_jax.scenarios.template import Copy, Pattern, Rates, Requirements, Template, TemplateObjective
 
 Number = Any
-"""A rational, a float that needs no check, or a `Varying`."""
+"""A number is a rational, a float that needs no check, or a `Varying`."""
 Place = tuple[int, ...]
 
 
 class Form(enum.Enum):
-    """The kinds of template."""
+    """A `Form` is one of the kinds of template."""
 
     GENERAL = enum.auto()
     PLAIN = enum.auto()
-    """For the papers' methods, with no conjunction and no integer."""
+    """This form suits the papers' methods, since it has no conjunction and no integer."""
     CONVEX = enum.auto()
-    """A linear program that holds where some weights have their usual sign, as in `price * maximum(x, 0)`."""
+    """This linear program holds where some weights have their usual sign, as in `price * maximum(x, 0)`."""
 
 
 class NoTemplate(Exception):
@@ -59,13 +59,16 @@ class NoTemplate(Exception):
 
 class _Atom(NamedTuple):
     place: Place
-    """Its clause, and its position there."""
+    """This is the atom's clause, and its position there."""
     row: Entries
     alternative: int
 
 
 class _RowLayout(NamedTuple):
-    """The rows of the arrays. Those without a choice come first, and the first of them are `stated`."""
+    """A `_RowLayout` orders the rows of the arrays.
+
+    Those without a choice come first, and the first of them are `stated`.
+    """
 
     atoms: list[_Atom]
     stated: list[Clause]
@@ -73,11 +76,11 @@ class _RowLayout(NamedTuple):
     costs: Entries | None
     origins: list[int]
     chosen: list[Entries]
-    """The rows of the clauses that leave a choice."""
+    """These are the rows of the clauses that leave a choice."""
 
     @property
     def shape(self) -> tuple[int, int]:
-        """k and t."""
+        """Return the number of clauses k, and the most atoms t in one."""
         return self.atoms[-1].place[0] + 1, max(atom.place[1] for atom in self.atoms) + 1
 
     @property
@@ -113,14 +116,14 @@ class _TemplateBuilder:
         self.corrections: list[tuple[str, Place, Rational]] = []
 
     def new_column(self, terms: Terms, constant: Rational = ZERO) -> int:
-        """One that stands for this sum."""
+        """Add a column that stands for this sum, and return its index."""
         self.variables.append(variable := Variable(f"sum|{len(self.variables)}", hidden=True))
         value = Linear({self.variables[column]: rate for column, rate in terms}, constant)
         self.meanings[variable.name] = Meaning(CHOSEN, [value])
         return len(self.variables) - 1
 
     def layout_of(self, clauses: list[Clause]) -> _RowLayout:
-        """With conjunctions, the rows without a choice fill whole clauses."""
+        """Place the clauses' rows in the arrays. With conjunctions, the rows without a choice fill whole clauses."""
         placer = Placer(self.parameters, self.products, self.floats, self.new_column)
         single, open_clauses = ([one for one in clauses if (len(one.alternatives) > 1) == kind] for kind in (0, 1))
         stated = [clause for clause in single if clause.alternatives[0][0].signs != signs.NE]
@@ -176,7 +179,7 @@ class _TemplateBuilder:
         return Pattern(constants[None], [Copy(array, *np.array(own).T) for array, own in copies.items()])
 
     def patterns(self, layout: _RowLayout, places: dict[int, int]) -> dict[str, Pattern]:
-        """`places` has the arrays' column for each of ours."""
+        """Return the pattern of each array. `places` maps each of our columns to the arrays' column."""
         (k, t), n, q = layout.shape, len(places), len(layout.planes)
         rows, planes = [atom[:2] for atom in layout.atoms], [((at,), row) for at, row in enumerate(layout.planes)]
 
@@ -213,7 +216,7 @@ class _TemplateBuilder:
         return TemplateObjective(pattern, sense / costs.scale, -sense * self.cost.bound, is_representable)
 
     def rates(self, layout: _RowLayout) -> Rates:
-        """The bounds that became constraints come after the model's own."""
+        """Map the rows' dual values to the user's. The bounds that became constraints come after the model's own."""
         (count, source_of), shown, shares = dual_sources(self.lifted), list(self.model.shown.values()), {}
         own, places = count - len(self.bounds.owners), {column: place for place, column in enumerate(shown)}
         for at, (((row,),), origin) in enumerate(layout.stated):
@@ -234,7 +237,10 @@ class _TemplateBuilder:
         return Requirements(values, relations, np.array(list(map(keeps_its_sign, expressions))))
 
     def intervals(self, layout: _RowLayout, columns: Sequence[int]) -> VariableRanges | None:
-        """The papers' methods need a whole box, and a tree needs one for its choices."""
+        """Return the columns' ranges if a search needs a bound that is missing, and else None.
+
+        The papers' methods need a whole box, and a tree needs one for its choices.
+        """
         needy = columns if self.is_plain else _columns_of(layout.chosen)
         if not any(self.end(column, sign) == sign * math.inf for column in needy for sign in (-1, 1)):
             return None
@@ -242,7 +248,10 @@ class _TemplateBuilder:
         return VariableRanges(wanted, self.meanings, table_columns((), self.model.parameters), self.floats)
 
     def threshold(self, column: int) -> float:
-        """In plain clauses, a Boolean that no arithmetic counts with is true wherever it is positive."""
+        """Return the value above which a Boolean column is true, or NaN for any other column.
+
+        In plain clauses, a Boolean that no arithmetic uses is true wherever it is positive.
+        """
         if column not in self.system.booleans:
             return math.nan
         return 0 if self.is_plain and column in self.system.uncounted else 0.5
@@ -269,7 +278,7 @@ class _TemplateBuilder:
 
 
 def template_of(model: Problem, objective: Objective | None, form: Form, dtype: Any = np.float64) -> Template:
-    """Raises NoTemplate."""
+    """Return the model's template in this form, or raise NoTemplate if it has none."""
     try:
         lowering = _TemplateBuilder(model, objective, Floats(dtype), form)
         if form is Form.CONVEX and not (lowering.lifting.weights and lowering.system.is_convex):

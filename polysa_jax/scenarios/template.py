@@ -1,4 +1,4 @@
-"""A model as the arrays of one problem, with the places into which each scenario copies its parameters."""
+"""A template holds a model as one problem's arrays, with the places into which a scenario copies its parameters."""
 
 from __future__ import annotations
 
@@ -21,14 +21,14 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 _ROUNDINGS = 1 << 10
-"""A divisor or a width within so many roundings of 0 may be 0."""
+"""A divisor or a width within this many roundings of 0 may be 0."""
 
 
 Values: TypeAlias = 'Mapping[str, Float[Array, "#B entries"]]'
 
 
 class Copy(NamedTuple):
-    """Some entries of a parameter go to these places of a flattened array."""
+    """A `Copy` sends some entries of a parameter, with signs, to these places of a flattened array."""
 
     parameter: str
     entries: Int[np.ndarray, " some"]
@@ -37,13 +37,16 @@ class Copy(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    """One array of a batch of one."""
+    """A `Pattern` is one array of a template: its constants, and the parameters to copy into it."""
 
     constants: Float[np.ndarray, "1 ..."]
     copies: list[Copy]
 
     def filled(self, values: Values, xp: Any) -> Float[Array, "#B *shape"]:
-        """Its leading axis stays 1 unless one of its own parameters has a longer one."""
+        """Return the array with the parameters' values copied in.
+
+        Its leading axis stays 1 unless one of its own parameters has a longer one.
+        """
         if not self.copies:
             return self.constants
         count = np.broadcast_shapes(*(values[copy.parameter].shape[:1] for copy in self.copies))[0]
@@ -70,7 +73,7 @@ class TemplateObjective(NamedTuple):
 
     @np.errstate(all="ignore")
     def bound(self, least: Float[np.ndarray, " B"]) -> Float[np.ndarray, " B"]:
-        """`value`, rounded to the side on which it is still a bound."""
+        """Convert a lower bound on `c x` as `value` does, and round it to the side on which it is still a bound."""
         if abs(self.factor) == 1 and not self.constant:
             return self.value(least)
         margin = 4 * np.finfo(float).eps * (abs(to_float(self.factor) * least) + abs(to_float(self.constant)))
@@ -79,13 +82,13 @@ class TemplateObjective(NamedTuple):
 
 @dataclass(frozen=True)
 class Rates:
-    """For a linear program: what the dual value of each row adds to those that the user sees.
+    """`Rates` say what each row's dual value in a linear program adds to the values that the user sees.
 
     Those are the constraints' dual values, and then the variables' reduced costs, since some bounds are rows.
     """
 
     shares: Mapping[int, tuple[int, Rational]]
-    """By the row: the place among those, and the factor."""
+    """This maps a row to the index of the value that it adds to, and the factor."""
     rows: int
     constraints: int
     variables: int
@@ -98,7 +101,7 @@ class Rates:
         return matrix
 
     def exactly(self, row_duals: Mapping[int, Rational], reduced_costs: list[Rational]) -> tuple[list[Rational], ...]:
-        """From the dual values by row, and the reduced costs of the arrays' own bounds."""
+        """Return the user's exact dual values and reduced costs, from those of the arrays' rows and bounds."""
         rates = [ZERO] * self.constraints + reduced_costs
         for row in row_duals.keys() & self.shares.keys():
             rates[self.shares[row][0]] += self.shares[row][1] * row_duals[row]
@@ -111,10 +114,10 @@ class Requirements(NamedTuple):
     values: FloatValues
     relations: Int[np.ndarray, " expressions"]
     keep_their_signs: Bool[np.ndarray, " expressions"]
-    """Rounding cannot change them."""
+    """This marks the expressions whose signs rounding cannot change."""
 
     def are_met(self, table: Float[Array, "*B entries"], xp: Any) -> Any:
-        """False where floats cannot tell."""
+        """Say whether each scenario meets the requirements. The answer is False where floats cannot tell."""
         values, sizes = self.values.with_sizes(table, xp)
         doubt = xp.where(self.keep_their_signs, 0, _ROUNDINGS * xp.finfo(table.dtype).eps * sizes)
         is_zero = (values == 0) & self.keep_their_signs
@@ -123,32 +126,32 @@ class Requirements(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """Its first columns are the model's variables."""
+    """A `Template` holds a model's arrays for any scenario. Its first columns are the model's variables."""
 
     marks: Batch
-    """A batch of one, of which only the masks count."""
+    """This is a batch of one problem, of which only the masks count."""
     patterns: dict[str, Pattern]
-    """For the other fields."""
+    """These give the batch's other fields, by name."""
     corrections: Corrections
     goal: TemplateObjective | None
     rates: Rates | None
     requirements: Requirements | None
     intervals: VariableRanges | None
-    """For all the columns, if some open bound would hinder a search."""
+    """These bound all the columns, if some missing bound would hinder a search."""
     origins: list[int]
-    """For each row, the constraint that it came from, or -1."""
+    """This gives the constraint that each row came from, or -1."""
     thresholds: Float[np.ndarray, " variables"]
-    """For each of the model's variables: above which value it is true, or NaN if it is no Boolean."""
+    """Each of the model's Booleans is true above its threshold. Other variables have NaN."""
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
-        """n, k, t and q."""
+        """Return the batch's sizes n, k, t and q."""
         _, k, t, n = self.patterns["A"].constants.shape
         return n, k, t, self.patterns["e"].constants.shape[1]
 
     @property
     def cells(self) -> int:
-        """How many numbers each scenario may need of its own."""
+        """Return how many numbers each scenario may need of its own."""
         n = self.shape[0]
         return (
             (self.intervals.cells if self.intervals else 0)
@@ -157,12 +160,12 @@ class Template:
         )
 
     def variables_at(self, x: Float[Array, "*B columns"], xp: Any = np) -> Float[Array, "*B variables"]:
-        """The model's own among a search's values, with each Boolean at 0 or 1."""
+        """Return the model's variables among a search's values, with each Boolean at 0 or 1."""
         own = x[..., : len(self.thresholds)]
         return xp.where(np.isnan(self.thresholds) | xp.isnan(own), own, own > self.thresholds.astype(own.dtype)) + 0.0
 
     def batch(self, values: Values, count: int, xp: Any = np, frozen: Callable[[Any], Any] = lambda box: box) -> Batch:
-        """For so many scenarios. On the host, an array that no parameter varies is stored once.
+        """Return the batch for `count` scenarios. On the host, an array that no parameter varies is stored once.
 
         The values must be in the model's order, which JAX does not keep in a dictionary. No optimum rests on the
         intervals, so a trace passes their table through `frozen` to spare their derivatives.
