@@ -1,1 +1,1 @@
-"""Resumable runs over grids of random problems, on local devices or a cluster."""
+"""This package runs resumable sweeps over grids of random problems, on local devices or a cluster."""

@@ -1,4 +1,4 @@
-"""Calls a user's function for one block of problems.
+"""This module calls a user's function for one block of problems.
 
 A block always has the same length and the same randomness. So a problem depends neither on the count nor on how the
 sweep was split, even where the function's rounding depends on the length of its arrays. Stored sweeps rely on this
@@ -31,28 +31,28 @@ Value = bool | int | float | str
 
 
 class Call(NamedTuple):
-    """A function with one point's values."""
+    """A `Call` is a user's function with the values of one point of the grid."""
 
     function: UserFunction
     values: tuple[tuple[str, Value], ...]
     x64: bool
-    """JAX's setting when the sweep was planned. The draws depend on it, and a worker has its own."""
+    """This is JAX's setting when the sweep was planned. The draws depend on it, and a worker has its own."""
 
 
 class ProblemBlock(NamedTuple):
-    """Problems, and the costs that came with them if any did."""
+    """A `ProblemBlock` holds problems, and the costs that came with them if any did."""
 
     batch: Batch | Scenarios
     costs: Float[np.ndarray, "B n"] | None
     sensible: Bool[np.ndarray, " B"]
-    """A JAX function cannot raise on a bad value."""
+    """This marks the problems whose numbers are valid, since a JAX function cannot raise on a bad value."""
 
     def part(self, span: slice) -> ProblemBlock:
         return ProblemBlock(self.batch[span], None if self.costs is None else self.costs[span], self.sensible[span])
 
 
 def _of_model(call: Call, returned: Any, length: int) -> ProblemBlock:
-    """Values without a leading axis are shared."""
+    """Return the model's scenarios for the values that were drawn. Values without a leading axis are shared."""
     model = cast(Problem, call.function.model)
     try:
         if (given := Given.of(model.parameters, returned)).count != length:
@@ -86,7 +86,7 @@ def _on_host(call: Call, seed: int, number: int, length: int) -> ProblemBlock:
 
 
 def _one_problem(call: Call, key: Any) -> Any:
-    """A `ProblemBlock` without its leading axis, or the values of a model's parameters."""
+    """Draw a `ProblemBlock` without its leading axis, or the values of a model's parameters."""
     import jax.numpy as jnp
 
     from polysa_jax import traced
@@ -106,7 +106,7 @@ def _one_problem(call: Call, key: Any) -> Any:
 
 @functools.lru_cache(4)
 def _program(call: Call, length: int, device: Any) -> Callable[..., Any]:
-    """Problem i has the key `fold_in(key(seed), i)`."""
+    """Compile the function for a whole block. Problem i has the key `fold_in(key(seed), i)`."""
     import jax
 
     from polysa_jax.xla.timing import clock_stopped
@@ -137,14 +137,20 @@ def _on_device(call: Call, seed: int, number: int, length: int, kind: str | None
 
 
 def device_names(kind: str | None) -> list[str]:
-    """As a manifest records them. The first is the one that draws a JAX function's problems."""
+    """Return the devices' names as a manifest records them.
+
+    The first is the one that draws a JAX function's problems.
+    """
     from polysa_jax.xla.devices import devices
 
     return [f"{one.platform}: {one.device_kind}" for one in devices(kind)]
 
 
 def device_for_redrawing(drawn_on: set[str]) -> str | None:
-    """The kind of device on which to draw problems again. Warns unless it is like all those that drew them first."""
+    """Return the kind of device on which to draw problems again.
+
+    Warn unless it is like all those that drew them first.
+    """
     kind: str | None = min(drawn_on).partition(":")[0] if drawn_on else None
     try:
         here = device_names(kind)[0]
@@ -161,7 +167,7 @@ def device_for_redrawing(drawn_on: set[str]) -> str | None:
 
 
 def drawn(call: Call, seed: int, number: int, length: int, device: str | None) -> ProblemBlock:
-    """Block `number`, among blocks of this length."""
+    """Draw block `number`, among blocks of this length."""
     if call.function.on_device:
         return _on_device(call, seed, number, length, device)
     with contextlib.ExitStack() as stack:
@@ -173,7 +179,7 @@ def drawn(call: Call, seed: int, number: int, length: int, device: str | None) -
 
 
 def shapes(call: Call) -> tuple[tuple[int, int, int, int], bool]:
-    """The n, k, t and q of the function's problems, and whether they come with costs."""
+    """Return the n, k, t and q of the function's problems, and whether they come with costs."""
     if (model := call.function.model) is not None:  # as it was written, which no release can change
         return (max(len(model.variables), 1), len(model.constraints), 1, 0), model.has_objective
     if call.function.on_device:

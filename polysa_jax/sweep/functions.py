@@ -1,4 +1,4 @@
-"""A user's function that makes problems: its name, its kind, and its way to the workers."""
+"""This module imports a user's function that makes problems, calls it, and sends it to the workers."""
 
 from __future__ import annotations
 
@@ -30,12 +30,12 @@ _registry = threading.Lock()
 
 
 def names_a_function(spec: Any) -> bool:
-    """Whether this is a function or `module:function`, as opposed to a family."""
+    """Say whether this is a function or `module:function`, as opposed to a family."""
     return callable(spec) or (isinstance(spec, str) and ":" in spec)
 
 
 def _imported(spec: str) -> Any:
-    """From `module:function` or `file.py:function`. The file's folder, or else the current one, is searched too."""
+    """Import `module:function` or `file.py:function`. The file's folder, or else the current one, is searched too."""
     place, _, name = spec.strip().rpartition(":")
     is_file = place.endswith(".py")
     if is_file and not Path(place).is_file():
@@ -64,7 +64,7 @@ def _is_installed(module: Any) -> bool:
 
 @contextlib.contextmanager
 def _sent_whole(module: Any) -> Iterator[None]:
-    """A worker on another machine has the installed packages, but not the user's own file."""
+    """Pickle the user's module by value, since a worker on another machine has only the installed packages."""
     import cloudpickle
 
     with _registry:
@@ -79,7 +79,10 @@ def _sent_whole(module: Any) -> Iterator[None]:
 
 
 class UserFunction:
-    """A copy in another process equals the original, so that a worker compiles the function once for all its tasks."""
+    """A `UserFunction` wraps a function that makes problems.
+
+    A copy in another process equals the original, so that a worker compiles the function once for all its tasks.
+    """
 
     def __init__(self, spec: Callable[..., Any] | str, model: Problem | None = None) -> None:
         """With a `model`, the function draws the values of its parameters."""
@@ -102,7 +105,7 @@ class UserFunction:
         return hash(self.token)
 
     def call(self, randomness: Any, **arguments: Any) -> Any:
-        """Whatever the function raises becomes an InputError that says which call it was."""
+        """Call the function, and turn whatever it raises into an InputError that says which call it was."""
         try:
             inspect.signature(self.function).bind(randomness, **arguments)
         except TypeError as error:
@@ -117,7 +120,10 @@ class UserFunction:
 
     @functools.cached_property
     def pickled(self) -> bytes:
-        """Raises InputError if the function cannot leave this process. These bytes are never stored."""
+        """Return the pickled function, or raise InputError if it cannot leave this process.
+
+        These bytes are never stored.
+        """
         import cloudpickle
 
         try:

@@ -1,4 +1,4 @@
-"""The problems that a user's function makes at one point of the grid, and the hash that ties them to a folder."""
+"""This module draws a user's problems at one point of the grid, and hashes them to tie them to a folder."""
 
 from __future__ import annotations
 
@@ -22,17 +22,17 @@ from polysa_jax.sweep.blocks import Call, ProblemBlock, Value
 from polysa_jax.sweep.functions import UserFunction
 
 MAX_COUNT = 1 << 32
-"""JAX folds 32 bits of an index into a key."""
+"""A function can make at most this many problems, since JAX folds 32 bits of an index into a key."""
 _BLOCK_CELLS = 1 << 22
-"""Bounds the memory of one call to the user's function."""
+"""A block has at most this many coefficients, which bounds the memory of one call to the user's function."""
 _MAX_DEVICE_BLOCK, _MAX_HOST_BLOCK = 8192, 1024
-"""A block is drawn whole, even for one row, and a host function may loop in Python."""
+"""Blocks are kept this short because one is drawn whole even for one row, and a host function may loop in Python."""
 _HASHED = 16
-"""So many problems tell most functions apart, and are quick for every worker to make again."""
+"""This many problems tell most functions apart, and are quick for every worker to make again."""
 
 
 def _digest(block: ProblemBlock, count: int = _HASHED) -> str:
-    """SHA-256 of the block's first problems."""
+    """Return the SHA-256 of the block's first problems."""
     digest, costs = hashlib.sha256(), None if block.costs is None else block.costs[:count]
     if isinstance(scenarios := block.batch[:count], Scenarios):
         digest.update(repr(scenarios.model.meaning).encode())
@@ -47,7 +47,7 @@ def _digest(block: ProblemBlock, count: int = _HASHED) -> str:
 
 
 def _hashed_block(call: Call, seed: int, length: int, number: int = 0) -> ProblemBlock:
-    """On a CPU if JAX has one, since a GPU may round the same draws differently."""
+    """Draw a block for hashing, on a CPU if JAX has one, since a GPU may round the same draws differently."""
     try:
         if call.function.on_device:
             from polysa_jax.xla.devices import devices
@@ -59,7 +59,7 @@ def _hashed_block(call: Call, seed: int, length: int, number: int = 0) -> Proble
 
 
 _latest_block = functools.lru_cache(1)(blocks.drawn)
-"""Parts may be shorter than a block."""
+"""The latest block is kept, since parts may be shorter than a block."""
 
 
 def _require_sensible(call: Call, block: ProblemBlock, first: int) -> None:
@@ -75,20 +75,20 @@ def _require_sensible(call: Call, block: ProblemBlock, first: int) -> None:
 
 @dataclass(frozen=True)
 class GeneratedFamily:
-    """It stands where a Family does in a sweep."""
+    """A `GeneratedFamily` stands for a function's problems at one point, where a sweep would have a `Family`."""
 
     call: Call
     seed: int
     block: int
-    """The number of problems that one call makes."""
+    """One call makes this many problems."""
     digest: str
     shape: tuple[int, int, int, int]
-    """n, k, t and q."""
+    """These are the problems' sizes n, k, t and q."""
     has_costs: bool
 
     @classmethod
     def of(cls, function: UserFunction, values: dict[str, Value], seed: int, count: int) -> GeneratedFamily:
-        """Try the function. Raises InputError unless it makes problems that can be made again."""
+        """Try the function and return its family. Raise InputError unless it makes problems that can be made again."""
         x64 = bool(getattr(getattr(sys.modules.get("jax"), "config", None), "jax_enable_x64", False))
         (n, k, t, q), has_costs = blocks.shapes(call := Call(function, tuple(values.items()), x64))
         if (cells := coefficients(n, k, t, q)) > MAX_COEFFICIENTS:
@@ -108,7 +108,7 @@ class GeneratedFamily:
     def stored(
         cls, function: UserFunction, values: dict[str, Value], seed: int, record: dict[str, Any]
     ) -> GeneratedFamily:
-        """From what `record` gave."""
+        """Rebuild a family from its `record` in a manifest."""
         call = Call(function, tuple(values.items()), record["x64"])
         return cls(call, seed, record["block"], record["sha256"], *blocks.shapes(call))
 
@@ -118,12 +118,12 @@ class GeneratedFamily:
 
     @property
     def record(self) -> dict[str, Any]:
-        """For the manifest."""
+        """Return what the manifest stores about the family."""
         of_model = {} if self.call.function.model is None else {"model": True}
         return {"sha256": self.digest, "block": self.block, "x64": self.call.x64, **of_model}
 
     def block_hashes(self, count: int, most: int) -> dict[str, str]:
-        """Those of up to `most` blocks, among the first `count` problems.
+        """Return the hashes of up to `most` blocks, among the first `count` problems.
 
         Half are evenly spaced. The others lie ever closer toward the start, which is all that a stopped sweep has.
         """
@@ -133,7 +133,7 @@ class GeneratedFamily:
         return {str(number): _block_hash(self, number, count) for number in numbers}
 
     def require_same_blocks(self, hashes: dict[str, str], count: int) -> None:
-        """Raises InputError unless `block_hashes` would give these again."""
+        """Raise InputError unless `block_hashes` would give these again."""
         for number, digest in hashes.items():
             if _block_hash(self, int(number), count) != digest:
                 first = int(number) * self.block
@@ -147,7 +147,7 @@ class GeneratedFamily:
         )
 
     def pieces(self, start: int, stop: int, device: str | None) -> Iterator[ProblemBlock]:
-        """Problems `start` to `stop - 1`, a block at a time."""
+        """Yield problems `start` to `stop - 1`, a block at a time."""
         _require_same_problems(self)
         for number in range(start // self.block, -(-stop // self.block)):
             whole, first = _latest_block(self.call, self.seed, number, self.block, device), number * self.block
@@ -159,13 +159,19 @@ class GeneratedFamily:
 
 @functools.lru_cache(4)
 def _require_same_problems(generated: GeneratedFamily) -> None:
-    """Each process checks this before its first rows. A worker may have other data, or other versions of a library."""
+    """Raise InputError unless the first problems still have their hash.
+
+    Each process checks this before its first rows, since a worker may have other data or other versions of a library.
+    """
     if _digest(_hashed_block(generated.call, generated.seed, generated.block)) != generated.digest:
         raise generated.changed("its first ones differ")
 
 
 @functools.lru_cache(256)
 def _block_hash(generated: GeneratedFamily, number: int, count: int) -> str:
-    """Of those problems in a block that are among the first `count`. Points that differ in their method share it."""
+    """Hash the problems of a block that are among the first `count`.
+
+    Points that differ only in their method share the result.
+    """
     block = _hashed_block(generated.call, generated.seed, generated.block, number)
     return _digest(block, count - number * generated.block)

@@ -1,4 +1,4 @@
-"""The objective of a sweep of optima."""
+"""This module reads the objective of a sweep of optima."""
 
 from __future__ import annotations
 
@@ -19,17 +19,23 @@ if TYPE_CHECKING:
 
 
 class SweepObjective(NamedTuple):
-    """All points of a sweep share it."""
+    """A `SweepObjective` is the objective that all points of a sweep share."""
 
     maximize: bool
     costs: tuple[float, ...] | None
-    """Those of the first variables, and the others cost nothing. None where the function returns the costs."""
+    """These are the costs of the first variables, and the others cost nothing.
+
+    They are None where the function returns the costs.
+    """
 
     @classmethod
     def of(
         cls, minimize: Any, maximize: Any, sizes: Collection[int], own_costs: Collection[bool]
     ) -> SweepObjective | None:
-        """None for a sweep that only decides. The points have these numbers of variables, and these kinds."""
+        """Return the sweep's objective, or None if it only decides.
+
+        `sizes` has the points' numbers of variables, and `own_costs` says whether each comes with costs.
+        """
         given = [one for one in (minimize, maximize) if one is not None]
         if len(set(own_costs)) > 1:
             raise InputError("some points of the grid come with costs and some do not")
@@ -48,7 +54,7 @@ class SweepObjective(NamedTuple):
 
     @property
     def record(self) -> dict[str, Any]:
-        """For the manifest."""
+        """Return what the manifest stores about the objective."""
         return {"maximize": self.maximize, "costs": None if self.costs is None else list(self.costs)}
 
 

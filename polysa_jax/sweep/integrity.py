@@ -1,4 +1,4 @@
-"""Whether a stored part still holds the rows that were written.
+"""This module checks whether a stored part still holds the rows that were written.
 
 From version 2 on, a part's footer has a checksum of the whole file, and of the range and the settings that it is for.
 An older part has none, so its rows are compared with its name, its footer and each other.
@@ -19,20 +19,20 @@ from polysa_jax.sweep.rows import METADATA_KEY, OPTIMA_COUNTS, ResultRows
 PART_VERSION = 2
 _MARK, _DIGITS = b"sha256 of this part: ", 64
 BLANK_CHECKSUM = _MARK + b"0" * _DIGITS
-"""What the footer holds while the checksum is worked out."""
+"""The footer holds this while the checksum is worked out."""
 _ROUNDING = 1e-9
-"""Sums of floats in a footer may have been added in another order."""
+"""A footer's sums may be off by this share, since their floats may have been added in another order."""
 
 
 class Contents(NamedTuple):
-    """What a part is for: a range of problems, and the values of the columns that are the same in all its rows."""
+    """`Contents` say what a part is for: a range of problems, and the columns that are the same in all its rows."""
 
     indices: range
     constants: dict[str, Any]
 
 
 def sealed(data: bytes, contents: Contents) -> bytes:
-    """The file with the right checksum, whatever digits stood in its place."""
+    """Return the file with the right checksum, whatever digits stood in its place."""
     start = data.rindex(_MARK) + len(_MARK)
     purpose = json.dumps([contents.indices.start, contents.indices.stop, contents.constants], sort_keys=True)
     before, after = data[:start], data[start + _DIGITS :]
@@ -40,7 +40,7 @@ def sealed(data: bytes, contents: Contents) -> bytes:
 
 
 def _codes(column: Any, words: tuple[str, ...]) -> np.ndarray:
-    """The place of each entry in `words`. Raises ValueError for any other entry."""
+    """Return the index of each entry in `words`, or raise ValueError for any other entry."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -86,7 +86,7 @@ def _rows_agree(table: Any, contents: Contents, tally: dict[str, Any]) -> bool:
 
 
 def tally_if_whole(data: bytes, contents: Contents) -> dict[str, Any] | None:
-    """The counts in the file's footer; None if the file is damaged, or is not the part with these contents."""
+    """Return the counts in the file's footer, or None if it is damaged or is not the part with these contents."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 

@@ -1,4 +1,4 @@
-"""One task of a sweep: draw a range of problems, solve them, and make a part of their rows."""
+"""This module runs one task of a sweep: it draws a range of problems, solves them, and encodes their rows."""
 
 from __future__ import annotations
 
@@ -38,12 +38,12 @@ from polysa_jax.sweep.rows import CHECKSUM_KEY, METADATA_KEY, ResultRows, encode
 from polysa_jax.xla.timing import working_seconds
 
 _CELLS_FOR_OPTIMA = 1 << 22
-"""The host draws a family's problems for a sweep of optima, so many coefficients at a time."""
+"""The host draws a family's problems for a sweep of optima, this many coefficients at a time."""
 _NOT_ITS_OWN = "none of the method's points was a solution, and the exact simplex found one"
 
 
 class Span(NamedTuple):
-    """Problems `start` to `stop - 1` at one point of the grid."""
+    """A `Span` is problems `start` to `stop - 1` at one point of the grid."""
 
     point: int
     start: int
@@ -51,10 +51,10 @@ class Span(NamedTuple):
 
 
 class TaskFailure(enum.Enum):
-    """Why a task gives no rows."""
+    """A `TaskFailure` says why a task gives no rows."""
 
     TIME_LIMIT = enum.auto()
-    """Rows must not depend on the clock."""
+    """The time ran out. The task's rows are dropped, since rows must not depend on the clock."""
     AUDIT = enum.auto()
     """The device's checker accepted a wrong answer, so the other tasks' rows are in doubt too."""
 
@@ -62,7 +62,10 @@ class TaskFailure(enum.Enum):
 class Part(NamedTuple):
     data: bytes
     tally: dict[str, Any]
-    """COUNTS, and the seconds spent solving. The file's footer holds it too, so a summary reads no rows."""
+    """This has the `COUNTS` and the seconds spent solving.
+
+    The file's footer holds it too, so a summary reads no rows.
+    """
     elapsed: float
     environment: dict[str, Any]
 
@@ -76,7 +79,7 @@ def _environment(device: str | None, uses_jax: bool, draws_in_jax: bool) -> dict
 
 
 class SweepOptions(NamedTuple):
-    """What all parts of a sweep share."""
+    """All parts of a sweep share these options."""
 
     seed: int
     precision: str
@@ -95,7 +98,10 @@ def _of_scenarios(scenarios: Scenarios, settings: Settings) -> Verdicts:
 
 
 def _solved(problems: Source | Scenarios, settings: Settings, status: np.ndarray | None = None) -> Verdicts:
-    """A problem that has a `status` already need not be solved again. A family's verdicts come without evidence."""
+    """Decide the problems.
+
+    One that has a `status` already need not be solved again, and a family's verdicts come without evidence.
+    """
     if isinstance(problems, Scenarios):
         return _of_scenarios(problems, settings)
     count, is_drawn = len(problems), isinstance(problems, Drawn)
@@ -118,7 +124,7 @@ def _sources(point: GridPoint, span: Span, settings: Settings) -> Iterator[Sourc
 
 
 def _verdicts(point: GridPoint, span: Span, settings: Settings) -> tuple[ResultRows, float]:
-    """The rows, and the seconds that went to finding out the truth."""
+    """Return the span's rows, and the seconds that `auto` took to settle what another method left unknown."""
     pieces, reasons, aside = [], [], 0.0
     for problems in _sources(point, span, settings):
         found = _solved(problems, settings)
@@ -140,7 +146,7 @@ def _verdicts(point: GridPoint, span: Span, settings: Settings) -> tuple[ResultR
 def _programs(
     point: GridPoint, span: Span, settings: Settings
 ) -> Iterator[tuple[Batch | Scenarios, np.ndarray | None]]:
-    """Batches, each with its own costs if it has any."""
+    """Yield the span's problems in batches, each with its own costs if it has any."""
     if isinstance(family := point.problems, Family):
         size = power_of_two_below(_CELLS_FOR_OPTIMA / family.size)
         for start in range(span.start, span.stop, size):
@@ -168,10 +174,10 @@ def run_part(point: GridPoint, span: Span, options: SweepOptions, limit: float |
     seed, precision, device, check, backend = options
     settings = Settings.of(point.method, point.restarts, seed, limit, precision, device, check, backend)
     if uses_jax := needs_jax(settings, point.problems.shape[:4]):
-        from polysa_jax.solvers import branch_and_bound, papers  # noqa: F401  # nor may loading the searches count
+        from polysa_jax.solvers import branch_and_bound, papers  # noqa: F401  # loading the searches is not timed
         from polysa_jax.xla.devices import devices
 
-        devices(device)  # nor starting JAX
+        devices(device)  # nor is starting JAX
     began = working_seconds()
     try:
         goal = point.goal

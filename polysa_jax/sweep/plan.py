@@ -1,4 +1,4 @@
-"""What a sweep is to do: its grid of points, and the problems at each."""
+"""This module plans a sweep: its grid of points, and the problems at each."""
 
 from __future__ import annotations
 
@@ -22,9 +22,12 @@ from polysa_jax.sweep.goal import SweepObjective
 from polysa_jax.sweep.rows import RESERVED
 
 MAX_POINTS = 10_000
-"""The manifest lists every point, and is read and written whole."""
+"""A grid has at most this many points, since the manifest lists them all and is read and written whole."""
 GENERATOR = 1
-"""The version of the random families, and of the way to call a function: only the same one can rebuild a row."""
+"""This is the version of the random families, and of the way to call a function.
+
+Only the same version can rebuild a row.
+"""
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ def _axis(name: str, values: Any) -> list[Any]:
 
 
 def _column(name: Any, values: list[Any]) -> list[Value]:
-    """An axis of a function's grid. It becomes a column of the rows, so its values have one plain type."""
+    """Check an axis of a function's grid. It becomes a column of the rows, so its values must have one plain type."""
     if not isinstance(name, str) or not name.isidentifier() or name in RESERVED:
         raise InputError(f"{name!r} cannot name an axis of the grid: use an identifier that is no column of a sweep")
     plain = [value.item() if getattr(value, "ndim", None) == 0 else value for value in values]
@@ -64,7 +67,7 @@ def _column(name: Any, values: list[Any]) -> list[Value]:
 
 
 def _limit(number: float) -> float:
-    """Parquet holds whole numbers in 64 bits."""
+    """Return the bound on a grid value's size. Parquet holds whole numbers in 64 bits."""
     return 2**63 if isinstance(number, int) else math.inf
 
 
@@ -103,7 +106,7 @@ def _functions(
 
 
 def _model(model: Any, given: Any, objectives: tuple[Any, Any]) -> Problem:
-    """With the sweep's objective, if that has one."""
+    """Check the model of a sweep, and return it with the sweep's objective if there is one."""
     if not isinstance(model, Problem):
         raise InputError(f"`given` goes with a ps.Problem that has parameters, and not with {shorten(repr(model))}")
     if not all(map(names_a_function, given if isinstance(given, list | tuple) else [given])):
@@ -115,7 +118,10 @@ def _model(model: Any, given: Any, objectives: tuple[Any, Any]) -> Problem:
 
 @dataclass(frozen=True)
 class Plan:
-    """Every point has problems 0 to `count - 1` of its family or function, so methods are compared on the same ones."""
+    """A `Plan` lists a sweep's points.
+
+    Each has problems 0 to `count - 1` of its family or function, so methods are compared on the same ones.
+    """
 
     points: tuple[GridPoint, ...]
     count: int
@@ -137,7 +143,7 @@ class Plan:
         precision: str,
         given: Any = None,
     ) -> Plan:
-        """From the arguments of `sweep`. `objectives` are those to minimise and to maximise."""
+        """Build a plan from the arguments of `sweep`. `objectives` are those to minimise and to maximise."""
         model = None
         if isinstance(specs, Problem) or given is not None:
             model, specs, objectives = _model(specs, given, objectives), given, (None, None)
@@ -167,12 +173,12 @@ class Plan:
 
     @property
     def generated(self) -> list[GeneratedFamily]:
-        """The problems of each point, if functions make them."""
+        """Return the problems of each point, if functions make them."""
         return [point.problems for point in self.points if isinstance(point.problems, GeneratedFamily)]
 
     @property
     def settings(self) -> dict[str, Any]:
-        """All that the rows depend on."""
+        """Return all the settings that the rows depend on."""
         settings: dict[str, Any] = {"count": self.count, "seed": self.seed, "precision": self.precision}
         settings |= {"generator": GENERATOR, "points": [point.columns for point in self.points]}
         if (goal := self.points[0].goal) is not None:

@@ -1,4 +1,4 @@
-"""Where a sweep's tasks run: in this process, in one process for each core, or on a Dask cluster."""
+"""This module runs a sweep's tasks in this process, in one process for each core, or on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -16,17 +16,17 @@ from polysa_jax.model.errors import InputError, require_extra
 from polysa_jax.solvers.backends import is_on_cpu
 
 _CONNECT_SECONDS = 15
-"""A wrong address should fail while the user is still watching."""
+"""Connecting to a cluster gets this long, so that a wrong address fails while the user is still watching."""
 
 
 class Pool(NamedTuple):
     submit: Callable[..., Future[Any]]
     slots: Callable[[], int]
-    """How many tasks to keep in flight."""
+    """This returns how many tasks to keep in flight."""
 
 
 def devices_do_the_spreading(device: str | None) -> bool:
-    """Whether JAX has accelerators or several devices. JAX is loaded to ask only if that is possible."""
+    """Say whether JAX has accelerators or several devices. JAX is loaded to ask only if that is possible."""
     if not is_on_cpu(device):
         return True
     if not (
@@ -40,7 +40,10 @@ def devices_do_the_spreading(device: str | None) -> bool:
 
 @contextlib.contextmanager
 def in_process(threads: int) -> Iterator[Pool]:
-    """With two threads, one generates and checks while the other's chunk is on the device."""
+    """Yield a pool in this process.
+
+    With two threads, one generates and checks while the other's chunk is on the device.
+    """
 
     def at_once(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         future: Future[Any] = Future()
@@ -69,7 +72,7 @@ def _settle_in(parent: int, core: int | None) -> None:
 
 @contextlib.contextmanager
 def processes(count: int) -> Iterator[Pool]:
-    """Loky starts fresh interpreters without importing the user's script again."""
+    """Yield a pool of processes. Loky starts fresh interpreters without importing the user's script again."""
     import loky
 
     pinned = hasattr(os, "sched_setaffinity") and count == usable_cores()
@@ -98,7 +101,10 @@ def processes(count: int) -> Iterator[Pool]:
 
 @contextlib.contextmanager
 def cluster(address: str) -> Iterator[Pool]:
-    """Dask runs a lost worker's tasks again. Only this process writes, so no shared disk is needed."""
+    """Yield a pool on a Dask cluster.
+
+    Dask runs a lost worker's tasks again. Only this process writes, so no shared disk is needed.
+    """
     distributed = require_extra("distributed", "cluster")
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)

@@ -1,4 +1,4 @@
-"""A sweep's results, read from its folder."""
+"""This module reads a sweep's results from its folder."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def _miss_rate(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _mean_value(count: int, total: float, squares: float) -> dict[str, float | None]:
-    """With its 95% interval, by the normal approximation."""
+    """Return the mean with its 95% interval, by the normal approximation."""
     mean = total / count if count else math.nan
     error = Z_95 * math.sqrt(max(squares - total * mean, 0) / (count - 1) / count) if count > 1 else math.nan
     figures = {"mean_value": mean, "mean_low": mean - error, "mean_high": mean + error}
@@ -53,7 +53,7 @@ def _miss_text(row: dict[str, Any]) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep:
-    """The rows in a sweep's folder, and their summary. `ps.sweep` and `ps.load_sweep` return one.
+    """A `Sweep` gives the rows in a sweep's folder, and their summary. `ps.sweep` and `ps.load_sweep` return one.
 
     Attributes:
         throughput: The problems solved in a second by the run that just ended, start-up included. It is None if that
@@ -75,17 +75,17 @@ class Sweep:
 
     @property
     def folder(self) -> Path:
-        """Where the rows are."""
+        """Return the folder that holds the rows."""
         return self._store.folder
 
     @property
     def complete(self) -> bool:
-        """Whether every problem has its row."""
+        """Say whether every problem has its row."""
         return not self._store.gaps()
 
     @property
     def of_optima(self) -> bool:
-        """Whether the sweep has an objective."""
+        """Say whether the sweep has an objective."""
         return "objective" in self._settings
 
     @property
@@ -94,7 +94,7 @@ class Sweep:
 
     @cached_property
     def summary(self) -> list[dict[str, Any]]:
-        """For each point of the grid: its settings and counts, the miss rate, and a worker's seconds a problem.
+        """Return each grid point's settings and counts, its miss rate, and a worker's seconds for one problem.
 
         A sweep of optima also counts each of their statuses, and has the mean of the finite ones in `mean_value`.
         """
@@ -113,17 +113,17 @@ class Sweep:
 
     @property
     def counts(self) -> dict[str, int]:
-        """The counts of the summary, over all points."""
+        """Return the counts of the summary, added up over all points."""
         return {name: sum(row[name] for row in self.summary) for name in self._counted}
 
     @property
     def varied(self) -> list[str]:
-        """The settings that differ between points."""
+        """Return the settings that differ between points."""
         points = self._settings["points"]
         return [name for name in points[0] if len({point[name] for point in points}) > 1]
 
     def table(self) -> Any:
-        """All rows as a pyarrow table, in order of point and index."""
+        """Return all rows as a pyarrow table, in order of point and index."""
         import pyarrow as pa
 
         parts = list(map(self._store.rows, sorted(self._store.tallies)))
@@ -134,7 +134,7 @@ class Sweep:
         )
 
     def to_frame(self) -> Any:
-        """The same as a pandas data frame."""
+        """Return all rows as a pandas data frame, in order of point and index."""
         require_extra("pandas", "notebook")
         return self.table().to_pandas()
 
@@ -189,7 +189,7 @@ class Sweep:
         return with_costs(batch[0], goal.costs_for(batch.lower.shape[1], own).ravel(), goal.maximize)
 
     def cells(self) -> list[list[str]]:
-        """The summary as text: a header, and a row for each point."""
+        """Return the summary as text: a header, and a row for each point."""
         counted = [name for name in OPTIMA_COUNTS if self.counts[name]] if self.of_optima else COUNTS[:3]
         measure, measured = ("mean value (95%)", _mean_text) if self.of_optima else ("miss rate (95%)", _miss_text)
         table = [[*self.varied, *counted, measure, "problems/s a worker"]]
@@ -200,7 +200,7 @@ class Sweep:
         return table
 
     def lines(self) -> list[str]:
-        """The same as lines of text, with the throughput."""
+        """Return the summary as aligned lines of text, with the throughput."""
         throughput = [f"throughput: {self.throughput:,.0f} problems/s, start-up included"] if self.throughput else []
         return aligned(self.cells()) + throughput
 

@@ -1,4 +1,4 @@
-"""Checks that a user's function still makes the problems of a folder's rows, across their whole range."""
+"""This module checks that a user's function still makes the problems of a folder's rows, over their whole range."""
 
 from __future__ import annotations
 
@@ -13,15 +13,21 @@ from polysa_jax.sweep.plan import GridPoint, Plan
 from polysa_jax.sweep.store import Store
 
 _MOST_AT_A_POINT, _MOST_IN_ALL, _FEWEST_AT_A_POINT = 16, 256, 2
-"""Of the blocks that are hashed. One process draws them all before the sweep starts, so a large grid has fewer."""
+"""These limit how many blocks are hashed.
+
+One process draws them all before the sweep starts, so a large grid has fewer at each point.
+"""
 _ROWS_SOLVED_AGAIN = 128
-"""In each of as many stretches of a folder that has no such hashes."""
+"""In a folder without hashes, this many rows are solved again in place of each hashed block."""
 _SAME_VALUE = 1e-4
-"""Of the largest optimum. Another device may have rounded the draws otherwise, in float32."""
+"""Two optima count as equal within this share of the largest.
+
+Another device may have rounded the draws otherwise, in float32.
+"""
 
 
 def _stretches(store: Store, point: int, most: int) -> list[tuple[Span, Span]]:
-    """Some short ranges, from the point's first stored row to its last, each with the part that holds it."""
+    """Return some short ranges from the point's first stored row to its last, each with the part that holds it."""
     parts = sorted(span for span in store.tallies if span.point == point)
     ends, found = np.cumsum([part.stop - part.start for part in parts]), {}
     for row in np.linspace(0, ends[-1] - 1, most).astype(int).tolist() if parts else ():
@@ -33,7 +39,7 @@ def _stretches(store: Store, point: int, most: int) -> list[tuple[Span, Span]]:
 
 
 def _first_other_answer(store: Store, point: GridPoint, stretch: Span, part: Span, options: SweepOptions) -> int | None:
-    """The index of a problem whose stored answer is not its answer now."""
+    """Return the index of the first problem whose stored answer is not its answer now, or None."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -53,7 +59,10 @@ def _first_other_answer(store: Store, point: GridPoint, stretch: Span, part: Spa
 
 
 def require_same_problems(plan: Plan, store: Store, options: SweepOptions) -> None:
-    """Raises InputError if they differ. A folder without hashes gets them, once some of its rows are solved again."""
+    """Raise InputError if the functions no longer make the folder's problems.
+
+    A folder without hashes gets them, once some of its rows are solved again.
+    """
     functions: list[GeneratedFamily] = plan.generated
     if (stored := store.block_hashes) is not None:
         for problems, hashes in zip(functions, stored, strict=True):

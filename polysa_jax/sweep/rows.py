@@ -1,4 +1,4 @@
-"""The rows of a part, and their form as Parquet."""
+"""This module holds the rows of a part, and encodes them as Parquet."""
 
 from __future__ import annotations
 
@@ -17,29 +17,29 @@ METADATA_KEY, CHECKSUM_KEY = b"polysa", b"polysa.checksum"
 COUNTS = ("sat", "unsat", "unknown", "missed")
 OPTIMA_COUNTS = tuple(map(str, OptimumStatus))
 VALUE_SUMS = ("value_sum", "value_squares")
-"""Over the finite optima, attained or not."""
+"""These sums run over the finite optima, attained or not."""
 RESERVED = frozenset(
     {*COUNTS, *OPTIMA_COUNTS, *VALUE_SUMS, "index", "status", "truth", "restart", "selections", "value", "reason"}
     | {"seconds", "function", "method", "restarts", "seed", "count", "miss_rate", "miss_low", "miss_high"}
     | {"mean_value", "mean_low", "mean_high"}
 )
-"""The columns of the rows and of the summary, which no axis of a grid may take."""
+"""These are the columns of the rows and of the summary, which no axis of a grid may take."""
 _CONSTANT_PIECE = 1 << 13
 """A constant column repeats one piece of this length, and so takes no memory for each row."""
 
 
 class ResultRows(NamedTuple):
-    """What is known of each problem. `status` and `truth` hold places in `words`."""
+    """`ResultRows` hold what is known of each problem. `status` and `truth` hold places in `words`."""
 
     columns: dict[str, np.ndarray]
     words: Sequence[str]
     reasons: list[str]
-    """One for each row that is unknown."""
+    """Each unknown row has one reason."""
     tally: dict[str, Any]
 
     @classmethod
     def of_verdicts(cls, columns: dict[str, Int[np.ndarray, " B"]], reasons: list[str]) -> ResultRows:
-        """From `status`, `truth`, `restart` and `selections`."""
+        """Build the rows from the columns `status`, `truth`, `restart` and `selections`."""
         tally = {str(kind): int(np.count_nonzero(columns["status"] == int(kind))) for kind in Status}
         tally["missed"] = int(np.count_nonzero(columns["truth"] == int(Status.SAT))) - tally["sat"]
         return cls(columns, list(map(str, Status)), reasons, tally)
@@ -48,7 +48,7 @@ class ResultRows(NamedTuple):
     def of_optima(
         cls, names: Shaped[np.ndarray, " B"], value: Float[np.ndarray, " B"], reasons: list[str]
     ) -> ResultRows:
-        """The tally has the verdicts too, so that every part is counted in the same way."""
+        """Build the rows of optima. The tally has the verdicts too, so that every part is counted in the same way."""
         marks = np.array([names == word for word in OPTIMA_COUNTS])
         tally: dict[str, Any] = dict(zip(OPTIMA_COUNTS, marks.sum(1).tolist(), strict=True))
         tally |= {"sat": len(names) - tally["infeasible"] - tally["unknown"], "unsat": tally["infeasible"], "missed": 0}
@@ -59,16 +59,16 @@ class ResultRows(NamedTuple):
 
 
 def encoded(rows: ResultRows, indices: range, constants: dict[str, Any], footer: dict[bytes, bytes]) -> bytes:
-    """A Parquet file. The `constants` are further columns, and the `footer` is its metadata."""
+    """Return the rows as a Parquet file. The `constants` are further columns, and the `footer` is its metadata."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     def coded(codes: np.ndarray, texts: Sequence[str], missing: np.ndarray | None = None) -> Any:
-        """Text whose dictionary Parquet need not find out."""
+        """Return a text column that is already coded, so that Parquet need not work out its dictionary."""
         return pa.DictionaryArray.from_arrays(codes, pa.array(texts, pa.string()), mask=missing, safe=False)
 
     def constant(value: Any) -> Any:
-        """One short array many times over, which stays in the cache."""
+        """Return a constant column that repeats one short array, which stays in the cache."""
         if isinstance(value, str):
             return coded(np.zeros(count, np.int8), [value])
         piece = pa.repeat(value, min(count, _CONSTANT_PIECE))

@@ -1,4 +1,4 @@
-"""`sweep`: hands out ranges of problems, and stores the parts as they come back."""
+"""This module defines `sweep`, which hands out ranges of problems and stores the parts as they come back."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from polysa_jax.sweep.resuming import require_same_problems
 from polysa_jax.sweep.store import Store
 
 _PARTS_WORTH_PROCESSES = 16
-"""A new process takes seconds to load JAX, which a shorter sweep would not win back."""
+"""A sweep with fewer parts stays in one process, since a new one takes seconds to load JAX."""
 
 
 def _can_travel(plan: Plan) -> bool:
@@ -40,7 +40,10 @@ def _can_travel(plan: Plan) -> bool:
 
 
 def _warn_of_other_releases(plan: Plan, store: Store) -> None:
-    """A complete method's verdicts are the same in every release, but what a heuristic misses is not."""
+    """Warn if a heuristic's rows would mix two releases.
+
+    A complete method's verdicts are the same in every release, but what a heuristic misses is not.
+    """
     others = store.releases - {release := importlib.metadata.version("polysa_jax")}
     if others and store.tallies and any(isinstance(point.method, Polysa) for point in plan.points):
         warnings.warn(

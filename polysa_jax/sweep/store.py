@@ -1,4 +1,4 @@
-"""A sweep's folder: a manifest, a lock, and Parquet parts that are each whole or absent."""
+"""This module keeps a sweep's folder: a manifest, a lock, and Parquet parts that are each whole or absent."""
 
 from __future__ import annotations
 
@@ -23,7 +23,10 @@ _MOST_NAMED = 10
 
 
 def _version(settings: dict[str, Any]) -> int:
-    """Version 2 adds functions and objectives. A sweep that has neither stays readable for every release."""
+    """Return 2 for a sweep with functions or an objective, and else 1, which every release can read.
+
+    A sweep that has neither stays readable for every release.
+    """
     return 2 if "problems" in settings or "objective" in settings else 1
 
 
@@ -47,17 +50,17 @@ class Store:
 
     @property
     def releases(self) -> set[str]:
-        """Those of this package that have written rows."""
+        """Return the releases of this package that have written rows."""
         return {one["versions"]["polysa_jax"] for one in self.manifest["environments"]}
 
     @property
     def drawn_on(self) -> set[str]:
-        """The devices that drew a JAX function's problems. Release 0.6.0 drew them where it solved them."""
+        """Return the devices that drew a JAX function's problems. Release 0.6.0 drew them where it solved them."""
         names = (one.get("drawn_on") or one["devices"][0] for one in self.manifest["environments"])
         return {str(name).replace("native kernel", "cpu") for name in names}
 
     def _checked(self, span: Span) -> tuple[bytes, dict[str, Any] | None]:
-        """A part's file, and its counts unless it is damaged."""
+        """Return a part's file, and its counts unless it is damaged."""
         settings = self.manifest["settings"]
         if span.point >= len(settings["points"]) or not span.start < span.stop <= settings["count"]:
             raise self.error(f"{self.path(span).name} belongs to another sweep")
@@ -68,7 +71,10 @@ class Store:
             return b"", None
 
     def rows(self, span: Span) -> Any:
-        """Those of one part, as a pyarrow table. The part is checked again, since it may have changed on the disk."""
+        """Return one part's rows as a pyarrow table.
+
+        The part is checked again, since it may have changed on the disk.
+        """
         import pyarrow as pa
         import pyarrow.parquet as pq
 
@@ -78,7 +84,7 @@ class Store:
         return pq.read_table(pa.BufferReader(data)).replace_schema_metadata()
 
     def load(self) -> list[Path]:
-        """Read the manifest and check the parts; returns those that are damaged."""
+        """Read the manifest and check the parts, and return those that are damaged."""
         try:
             self.manifest = json.loads((self.folder / MANIFEST).read_bytes())
             if (self.manifest["format"], self.manifest["version"]) != (
@@ -167,7 +173,10 @@ class Store:
 
     @property
     def block_hashes(self) -> list[dict[str, str]] | None:
-        """For each point of a function's sweep, the hashes of some blocks by their numbers. Release 0.6.0 kept none."""
+        """Return the hashes of some blocks by their numbers, for each point of a function's sweep.
+
+        Release 0.6.0 kept none.
+        """
         return self.manifest.get("block_hashes")
 
     def keep_block_hashes(self, hashes: list[dict[str, str]]) -> None:
