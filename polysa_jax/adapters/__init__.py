@@ -1,1 +1,1 @@
-"""Other libraries' interfaces. Only this folder imports SciPy or cvxpy, and only on first use."""
+"""This package offers other libraries' interfaces. Only it imports SciPy or cvxpy, and only on first use."""

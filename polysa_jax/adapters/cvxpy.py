@@ -1,4 +1,4 @@
-"""A solver for cvxpy's linear and mixed-integer problems."""
+"""This module defines a solver for cvxpy's linear and mixed-integer problems."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _STATUSES = {
 
 
 def _programs(data: dict[str, Any]) -> InequalityForm:
-    """cvxpy lists the equalities first."""
+    """Convert cvxpy's data, which lists the equalities first, to a batch of one program."""
     c, A, b = np.asarray(data[keys.C], float), csr_array(data[keys.A], dtype=float), np.asarray(data[keys.B], float)
     equal, kinds = np.arange(len(b)) < data[keys.DIMS].zero, np.zeros(len(c), np.int64)
     lower, upper = (
@@ -49,7 +49,7 @@ def _programs(data: dict[str, Any]) -> InequalityForm:
 
 
 class Solver(ConicSolver):
-    """Solves cvxpy's linear and mixed-integer problems: write `problem.solve(solver=Solver())`.
+    """A `Solver` solves cvxpy's linear and mixed-integer problems: write `problem.solve(solver=Solver())`.
 
     `solve` takes the options `time_limit`, in seconds, and `primal_feasibility_tolerance`. A problem that has no exact
     solution, but has one within that tolerance, is answered with its constraints eased. `solver_stats.extra_stats` then
@@ -72,7 +72,10 @@ class Solver(ConicSolver):
     MI_SUPPORTED_CONSTRAINTS = ConicSolver.SUPPORTED_CONSTRAINTS
 
     def __eq__(self, other: object) -> bool:
-        """cvxpy keeps a problem's compiled form only while its solver stays equal, and users write `Solver()` anew."""
+        """Treat all instances as equal.
+
+        cvxpy keeps a problem's compiled form only while its solver stays equal, and users write `Solver()` anew.
+        """
         return type(other) is type(self)
 
     def __hash__(self) -> int:
@@ -82,7 +85,7 @@ class Solver(ConicSolver):
         return "POLYSA"
 
     def import_solver(self) -> None:
-        """It is imported already."""
+        """Do nothing, since the solver is imported already."""
 
     def cite(self, data: Any) -> str:
         return "@misc{polysa_jax, title = {polysa\\_jax: linear constraints with checked answers}}"

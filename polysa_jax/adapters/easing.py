@@ -1,4 +1,4 @@
-"""A program with a little room in its constraints, and in those of its dual.
+"""This module eases a program: it gives its constraints, and those of its dual, a little room.
 
 One more variable is added to the right-hand side of every row. The dual's room is a small cost on the size of
 each variable that can grow without end, for which a free variable is split into its positive and its negative part.
@@ -22,7 +22,7 @@ def _side_by_side(size: int, *arrays: np.ndarray) -> np.ndarray:
 
 
 class Easing:
-    """Its rows are the program's, and the other sides of the equalities.
+    """An `Easing` is the eased program. Its rows are the original's, and the other sides of the equalities.
 
     Its columns are the program's, the negative parts of the `free` ones, and the added variable. The bounds of the
     reals are widened by `margin`, and those of the integers by the tolerance.
@@ -47,7 +47,7 @@ class Easing:
         return np.concatenate([rows, -rows[..., self.free], np.tile(added, (len(A), 1, 1))], axis=2)
 
     def _solved(self, costs: np.ndarray, least: np.ndarray, most: np.ndarray, budget: Budget) -> ProgramResults:
-        """The added variable lies between `least` and `most`."""
+        """Solve with the added variable between `least` and `most`, and map the answers back to the program."""
         programs, size, is_split = self.programs, self.programs.size, self.is_free[:, self.free]
         lower = _side_by_side(size, np.where(self.is_free, 0, programs.lower - self.margins), 0.0 * is_split, least)
         upper = _side_by_side(size, programs.upper + self.margins, np.where(is_split, np.inf, 0), most)
@@ -63,14 +63,17 @@ class Easing:
         return answers._replace(x=x, y=y, reduced_costs=answers.reduced_costs[:, : self.n] * ~self.is_free + 0.0)
 
     def least_violations(self, budget: Budget) -> ProgramResults:
-        """With integers only a violation within the tolerance is sought, since the least one may be far harder."""
+        """Find the least amount by which each program's rows must be eased.
+
+        With integers only a violation within the tolerance is sought, since the least one may be far harder.
+        """
         most = np.full((1, 1), np.inf if self.programs.integrality is None else self.tolerance)
         return self._solved(np.append(np.zeros(self.n + len(self.free)), 1)[None], np.zeros((1, 1)), most, budget)
 
     def optima(
         self, room: Float[np.ndarray, " B"], dual_room: Float[np.ndarray, " B"], budget: Budget
     ) -> ProgramResults:
-        """Neither amount of room goes beyond the tolerance."""
+        """Optimise with this much room in the rows and in the dual, but never with more than the tolerance."""
         programs, (room, rate) = self.programs, (np.fmin(one, self.tolerance)[:, None] for one in (room, dual_room))
         signs = np.isinf(programs.upper) * 1.0 - np.isinf(programs.lower) + self.is_free
         costs = _side_by_side(programs.size, programs.c + rate * signs, rate - programs.c[:, self.free], 0 * room)

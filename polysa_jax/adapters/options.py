@@ -1,4 +1,4 @@
-"""The options that users pass to HiGHS through SciPy or cvxpy."""
+"""This module reads the options that users pass to HiGHS through SciPy or cvxpy."""
 
 from __future__ import annotations
 
@@ -17,11 +17,14 @@ _STEERING_OPTIONS = frozenset(
         *("ipm_optimality_tolerance", "simplex_dual_edge_weight_strategy"),
     }
 )
-"""They steer HiGHS, or let it stop short of the optimum. A proved optimum serves whoever passes them."""
+"""These options steer HiGHS, or let it stop short of the optimum.
+
+They are ignored, since a proved optimum serves whoever passes them.
+"""
 
 
 def limits_of(options: Mapping[str, Any] | None, warning: type[Warning]) -> tuple[float | None, float]:
-    """The time limit and the tolerance. As in SciPy, an option that cannot be used gives a warning."""
+    """Return the time limit and the tolerance. As in SciPy, an option that cannot be used gives a warning."""
     known: dict[str, Any] = {"time_limit": None, "primal_feasibility_tolerance": tolerance.TOLERANCE}
     for name, value in options.items() if options else ():
         if name in known and isinstance(value, numbers.Real) and 0 <= float(value) < np.inf:

@@ -1,4 +1,4 @@
-"""Linear and mixed-integer programs as other solvers state them, and their optima in floats."""
+"""This module solves linear and mixed-integer programs as other solvers state them, with answers in floats."""
 
 from __future__ import annotations
 
@@ -28,9 +28,9 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 OPTIMAL, TIME_LIMIT, INFEASIBLE, UNBOUNDED, UNDECIDED = range(5)
-"""SciPy's status codes."""
+"""These are SciPy's status codes."""
 INTEGER, SEMI_CONTINUOUS = 1, 2
-"""The bits of SciPy's `integrality`. A semi-continuous variable may be 0 as well as within its bounds."""
+"""These are the bits of SciPy's `integrality`. A semi-continuous variable may be 0 as well as within its bounds."""
 _BY_NAME = {"OPTIMAL": OPTIMAL, "INFEASIBLE": INFEASIBLE, "UNBOUNDED": UNBOUNDED}
 _CODES = np.array([_BY_NAME.get(status.name, UNDECIDED) for status in MinimumStatus])
 INFINITE = 1e20
@@ -40,18 +40,21 @@ _MOST_DENSE_ENTRIES = 1 << 18
 
 
 class InequalityForm(NamedTuple):
-    """Minimise `c x` with `A x <= b`, or `=` in the rows that are `equal`. Only `b` and the bounds may be infinite."""
+    """Each program minimises `c x` with `A x <= b`, or `=` in the rows that are `equal`.
+
+    Only `b` and the bounds may be infinite.
+    """
 
     c: Float[np.ndarray, "#B n"]
     A: Any
-    """Of the shape `[#B,m,n]`, or one sparse matrix of compressed rows."""
+    """This has the shape `[#B,m,n]`, or is one sparse matrix of compressed rows."""
     b: Float[np.ndarray, "#B m"]
     equal: Bool[np.ndarray, " m"]
     lower: Float[np.ndarray, "#B n"]
     upper: Float[np.ndarray, "#B n"]
     integrality: Int[np.ndarray, "#B n"] | None
     size: int
-    """B."""
+    """This is the number of programs, B."""
 
     @property
     def is_sparse(self) -> bool:
@@ -71,7 +74,10 @@ class InequalityForm(NamedTuple):
 
 
 class ProgramResults(NamedTuple):
-    """With NaN for what a status gives no meaning. `y` and `reduced_costs` are rates, as in `BatchOptima`."""
+    """`ProgramResults` hold the answers, with NaN wherever a status gives a number no meaning.
+
+    `y` and `reduced_costs` are rates, as in `BatchOptima`.
+    """
 
     status: Int[np.ndarray, " B"]
     value: Float[np.ndarray, " B"]
@@ -83,7 +89,7 @@ class ProgramResults(NamedTuple):
 
 
 def as_upper(ends: np.ndarray) -> np.ndarray:
-    """With infinity for NaN, and for a number that stands for it."""
+    """Return upper bounds with infinity in place of NaN, and of any number from `INFINITE` up."""
     return np.where(ends < INFINITE, ends, np.inf)
 
 
@@ -92,7 +98,10 @@ def as_lower(ends: np.ndarray) -> np.ndarray:
 
 
 def _in_floats(programs: InequalityForm, budget: Budget) -> ProgramResults:
-    """What `optimize` does first with a batch. Its other steps would take longer than a small program does."""
+    """Solve in floats, as `optimize` does first with a batch.
+
+    Its other steps would take longer than a small program does.
+    """
     n, count = programs.c.shape[1], programs.size
     A = programs.A.toarray()[None] if programs.is_sparse else programs.A
     equal = programs.equal[None, :, None] if np.count_nonzero(programs.equal) else None
@@ -114,7 +123,10 @@ def _row(terms: dict[Variable, Any], bound: float, is_equal: bool) -> Formula:
 
 
 def _as_problem(one: InequalityForm) -> Problem:
-    """Its first constraints are the rows, and the others make variables semi-continuous."""
+    """Return one program as a `Problem`.
+
+    Its first constraints are the rows, and the others make variables semi-continuous.
+    """
     from scipy.sparse import csr_array
 
     variables, choices = [], []
@@ -136,7 +148,7 @@ def _as_problem(one: InequalityForm) -> Problem:
 
 
 def _finish_exactly(programs: InequalityForm, answers: ProgramResults, budget: Budget) -> str | None:
-    """Fill in the answers that are open, one by one. Returns why some stay so, if they do."""
+    """Fill in the open answers one by one, and return why some stay open, if they do."""
     reason = None
     for index in np.flatnonzero(answers.status == UNDECIDED).tolist():
         if budget.expired:
@@ -156,7 +168,10 @@ def _finish_exactly(programs: InequalityForm, answers: ProgramResults, budget: B
 
 
 def exact_answers(programs: InequalityForm, budget: Budget) -> ProgramResults:
-    """For the numbers as they are. One program with integers gets cuts and a best-first search, as no batch does."""
+    """Solve the programs with their numbers as they are, without easing.
+
+    A single program with integers gets cuts and a best-first search, as no batch does.
+    """
     kinds, (m, n) = programs.integrality, programs.A.shape[-2:]
     if m * n > _MOST_DENSE_ENTRIES or (kinds is not None and (programs.size == 1 or kinds.max() > INTEGER)):
         blanks = (np.full((programs.size, *shape), np.nan) for shape in ((), (), (n,), (m,), (n,)))

@@ -1,4 +1,4 @@
-"""`linprog` and `milp`, with the arguments and the results of SciPy's."""
+"""This module defines `linprog` and `milp`, with the arguments and the results of SciPy's."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _METHODS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex
 
 @functools.cache
 def _modules() -> tuple[Any, Any, type[Warning]]:
-    """Importing SciPy takes longer than importing this whole package."""
+    """Import what needs SciPy on first use, since that takes longer than importing this whole package."""
     warning = require_extra("scipy.optimize", "scipy").OptimizeWarning
     from polysa_jax.adapters import scipy_arguments, scipy_results
 

@@ -1,4 +1,4 @@
-"""The arguments of SciPy's `linprog` and `milp` as programs.
+"""This module reads the arguments of SciPy's `linprog` and `milp` as programs.
 
 A shape that SciPy takes means what it means there, so a column `b_ub` is no batch. The errors have SciPy's types, and
 those of `milp` begin as SciPy's do, since callers match on that.
@@ -18,7 +18,7 @@ from polysa_jax.model.errors import InputError
 
 
 def _floats(name: str, value: Any) -> np.ndarray:
-    """None becomes NaN."""
+    """Convert an argument to an array of floats, in which None becomes NaN."""
     try:
         return np.asarray(value, np.float64)
     except (TypeError, ValueError) as error:
@@ -32,7 +32,7 @@ def _require_finite(name: str, array: np.ndarray) -> np.ndarray:
 
 
 def _matrices(name: str, value: Any) -> Any:
-    """Of the shape `[#B,m,n]`, or one sparse matrix. A list of sparse matrices is a batch."""
+    """Return an array of the shape `[#B,m,n]`, or one sparse matrix. A list of sparse matrices is a batch."""
     if isinstance(value, list | tuple) and any(map(sparse.issparse, value[:1])):
         value = [sparse.csr_array(one).toarray() for one in value]
     if not isinstance(value, np.ndarray) and sparse.issparse(value):
@@ -48,7 +48,7 @@ def _matrices(name: str, value: Any) -> Any:
 
 
 def _vectors(name: str, array: np.ndarray, length: int) -> np.ndarray:
-    """With a leading axis only if it is a batch."""
+    """Return vectors of this length, with a leading axis only if they are a batch."""
     if array.size == length and (array.ndim < 2 or length in array.shape):
         return array.reshape(length)
     if array.ndim != 2 or array.shape[1] != length:
@@ -57,7 +57,7 @@ def _vectors(name: str, array: np.ndarray, length: int) -> np.ndarray:
 
 
 def _joined(parts: Sequence[Any], axis: int) -> Any:
-    """Along an axis of their rows. The parts may differ in having a batch axis."""
+    """Concatenate the parts along the axis of their rows. The parts may differ in having a batch axis."""
     if len(parts) == 1:
         return parts[0]
     if not all(isinstance(part, np.ndarray) for part in parts):
@@ -95,7 +95,7 @@ def _integrality(value: Any, n: int) -> np.ndarray | None:
 def _programs(
     c: np.ndarray, A: Any, b: np.ndarray, equal: np.ndarray, lower: np.ndarray, upper: np.ndarray, kinds: Any
 ) -> tuple[InequalityForm, bool]:
-    """Also whether some argument has a batch axis. A bound that is NaN is open."""
+    """Return the programs, and whether some argument has a batch axis. A bound that is NaN is open."""
     lower, upper = as_lower(lower), as_upper(upper)
     if np.count_nonzero(is_empty := (lower == np.inf) | (upper == -np.inf)):
         lower, upper = np.where(is_empty, 1.0, lower), np.where(is_empty, 0.0, upper)
@@ -126,7 +126,7 @@ def _pairs(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
 def of_linprog(
     c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any, integrality: Any
 ) -> tuple[InequalityForm, bool]:
-    """The inequalities come before the equalities."""
+    """Return the programs of `linprog`, with the inequalities first, and whether they are a batch."""
     costs = _require_finite("c", _floats("c", c))
     given = (("ub", A_ub, b_ub), ("eq", A_eq, b_eq))
     matrices = {kind: _matrices(f"A_{kind}", A) for kind, A, _ in given if A is not None}
@@ -148,7 +148,10 @@ def of_linprog(
 
 
 def _ranged_rows(constraint: Any) -> tuple[Any, np.ndarray, np.ndarray]:
-    """A `LinearConstraint` takes no batch axis, so its arguments may stand for it. Raises TypeError or ValueError."""
+    """Return a constraint's `A`, `lb` and `ub`, or raise TypeError or ValueError.
+
+    A `LinearConstraint` takes no batch axis, so a tuple of its arguments may stand for it.
+    """
     if isinstance(constraint, LinearConstraint):
         constraint = constraint.A, constraint.lb, constraint.ub
     A, *sides = constraint
@@ -195,7 +198,7 @@ def _sides(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def of_milp(c: Any, integrality: Any, bounds: Any, constraints: Any) -> tuple[InequalityForm, bool]:
-    """A row with two different sides becomes two rows."""
+    """Return the programs of `milp`, and whether they are a batch. A row with two different sides becomes two."""
     if sparse.issparse(c):
         raise InputError("`c` must be a dense array.")
     costs, is_alone = np.atleast_1d(_floats("c", c)), bounds is None and constraints is None

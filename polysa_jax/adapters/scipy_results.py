@@ -1,4 +1,4 @@
-"""Answers as SciPy's `OptimizeResult`. What an answer lacks is None, or NaN in a batch."""
+"""This module returns answers as SciPy's `OptimizeResult`. What an answer lacks is None, or NaN in a batch."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _MESSAGES = (
     "The problem is unbounded.",
     "The problem was not decided: {reason}.",
 )
-"""By status. They begin as SciPy's do."""
+"""Each status has one message, which begins as SciPy's does. They begin as SciPy's do."""
 
 
 def _same(array: np.ndarray) -> Any:

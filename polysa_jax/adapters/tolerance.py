@@ -1,4 +1,4 @@
-"""Answers for rounded data: where rounding decides the exact answer, that of the eased program takes its place.
+"""This module handles rounded data: where rounding decides the exact answer, it gives that of the eased program.
 
 Rounding can make a program infeasible. It can cut off the optimum and leave worse solutions, as when three times the
 float for 1/3 falls short of 1, or when a redundant equality becomes independent. It can do the same to the dual
@@ -29,18 +29,21 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float
 
 TOLERANCE = 1e-7
-"""The default of HiGHS, which is the solver behind SciPy."""
+"""This is the default tolerance of HiGHS, which is the solver behind SciPy."""
 _ROUNDING = 1e-12
-"""Relative to the largest term in a row. So much room covers the rounding of computed data, and hardly shows."""
+"""A row gets this share of its largest term as room, which covers the rounding of computed data and hardly shows."""
 _DUAL_ROUNDING = 1e-11
-"""Relative to the largest cost. It is more, since the size of the dual values is not known beforehand."""
+"""The dual gets this share of the largest cost as room.
+
+It is more, since the size of the dual values is not known beforehand.
+"""
 _HUGE = 1e12
-"""If solutions or dual values exceed the data by this factor, the data's last digits decide their first."""
+"""If solutions or dual values exceed the data by this factor, their first digits depend on the data's last."""
 _CLEAR_CHANGE, _ORDINARY_RATE = 1e-6, 1e3
 """A change of the optimum counts if it passes the first, relatively, and if dual values up to the second times the
 costs cannot explain it."""
 _SHORT_DECIMALS = 6
-"""A number that needs more was probably rounded."""
+"""A number that needs more decimal places than this was probably rounded."""
 
 
 class Eased(NamedTuple):
@@ -80,7 +83,10 @@ def _has_huge_solution(programs: InequalityForm, answers: ProgramResults) -> Boo
 
 
 def _has_rounded_integers(programs: InequalityForm) -> Bool[np.ndarray, " B"]:
-    """Integers give no dual values that would show an effect of rounding, so any long number is suspect."""
+    """Mark the programs that have integers and a long decimal.
+
+    Integers give no dual values that would show an effect of rounding, so any long number is suspect.
+    """
     is_long = np.zeros(programs.size, bool)
     if programs.integrality is None:
         return is_long
@@ -90,7 +96,10 @@ def _has_rounded_integers(programs: InequalityForm) -> Bool[np.ndarray, " B"]:
 
 
 def _is_plain(programs: InequalityForm, answers: ProgramResults) -> bool:
-    """A test that costs little. It may miss a huge number where coefficients pass a million, or sides are tiny."""
+    """Say cheaply whether every answer is an optimum of a linear program, with no huge number.
+
+    This may miss a huge number where coefficients pass a million, or right-hand sides are tiny.
+    """
     if programs.integrality is not None or np.count_nonzero(answers.status):
         return False
     c, x, y = programs.c, answers.x, answers.y
@@ -103,7 +112,10 @@ def _room(programs: InequalityForm, x: Float[np.ndarray, "B n"]) -> Float[np.nda
 
 
 def _reconsider(eased: Eased, programs: InequalityForm, tolerance: float, budget: Budget) -> None:
-    """An exact optimum or ray stands unless the eased optimum is proved, is clearly another, and is itself stable."""
+    """Replace the exact answers that rounding seems to have decided.
+
+    An exact optimum or ray stands unless the eased optimum is proved, clearly differs, and is itself stable.
+    """
     status, value, _, x, *_ = eased.answers
     is_far = (status == UNBOUNDED) | ((status == OPTIMAL) & _has_huge_solution(programs, eased.answers))
     is_rounded = _has_rounded_integers(programs)
@@ -121,7 +133,7 @@ def _reconsider(eased: Eased, programs: InequalityForm, tolerance: float, budget
 
 
 def _rescue(eased: Eased, programs: InequalityForm, tolerance: float, budget: Budget) -> str | None:
-    """Ease those infeasible programs that come within the tolerance. Returns why some are left open, if they are.
+    """Ease the infeasible programs that come within the tolerance, and return why some are left open, if they are.
 
     As a rule the room for rounding is enough. Only the rest are measured, and get the whole tolerance if that helps.
     """
@@ -146,7 +158,7 @@ def _rescue(eased: Eased, programs: InequalityForm, tolerance: float, budget: Bu
 
 
 def _withdraw(answers: ProgramResults, programs: InequalityForm) -> str | None:
-    """Take back each optimum that is so far out that its floats visibly miss the rows. Returns why, if there is one."""
+    """Take back each optimum that is so far out that its floats visibly miss the rows, and return why if any is."""
     slacks = programs.slacks(answers.x)
     misses = _largest(np.where(programs.equal, slacks, np.fmin(slacks, 0)))
     is_lost = _has_huge_solution(programs, answers) & (misses > _CLEAR_CHANGE * np.fmax(_largest(programs.b), 1))
@@ -155,7 +167,7 @@ def _withdraw(answers: ProgramResults, programs: InequalityForm) -> str | None:
 
 
 def solve(programs: InequalityForm, time_limit: float | None, tolerance: float = TOLERANCE) -> Eased:
-    """A tolerance of 0 gives the exact answers."""
+    """Solve the programs, and ease those that rounding decides. A tolerance of 0 gives the exact answers."""
     eased = Eased(answers := exact_answers(programs, budget := Budget(time_limit)), np.zeros(programs.size, bool))
     with np.errstate(over="ignore", invalid="ignore"):
         if _is_plain(programs, answers):
