@@ -1,4 +1,7 @@
-"""Notebook display, plots and the workbench. Matplotlib, Plotly and ipywidgets load on first use."""
+"""This package has the notebook display, the plots and the workbench.
+
+Matplotlib, Plotly and ipywidgets load on first use.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +35,7 @@ def _require_plotting(ax: Any, interactive: bool) -> None:
 
 
 def _study_of(sets: Mapping[Any, Any], seed: int) -> Study:
-    """Problems that have no ensemble yet get one with the default settings."""
+    """Build a study, and give each set of problems that has no ensemble yet one with the default settings."""
     waiting = {key: one for key, one in sets.items() if not isinstance(one, Ensemble | Comparison)}
     return Study({**sets, **ensemble(waiting, seed=seed)} if waiting or not sets else sets)
 
@@ -67,6 +70,9 @@ def plot(
     A region comes with a result's solution, or with the optimum of an `Optimum` or of a problem that has an objective.
     An empty region shows the constraints that conflict. Plots need the `notebook` extra, and a region must
     have no integer variables.
+
+    A projection with more than 80 corners, or 200 in space, is drawn slightly too large. Constraints and objectives are
+    drawn only if they involve just the plotted variables, and non-linear disequations only in one or two dimensions.
 
     Args:
         subject: What to draw. A `Study`, or a dictionary of ensembles, shows the miss rate across its keys. Batches in
@@ -167,6 +173,9 @@ def workbench(text: str | None = None) -> Any:
     r"""Make the graphical interface, in which you type a problem and see its answer, its region and its cuts.
 
     The command `polysa gui` serves the same interface to a browser. Both need the `notebook` extra.
+
+    The time limit covers a whole request, and a step that overruns it is ended 1.5 s later. Under `polysa gui`, the
+    workbench's two processes end when the page is closed, or within three minutes of a browser crash.
 
     Args:
         text: A problem to start from, in `.csp` notation.

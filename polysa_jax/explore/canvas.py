@@ -1,4 +1,4 @@
-"""What all the plots share: figures, colours and polygons."""
+"""This module holds the figures, colours and polygons that all the plots share."""
 
 from __future__ import annotations
 
@@ -48,13 +48,16 @@ def _given_axes(ax: Any) -> list[Any]:
 
 
 def dimensions_of(ax: Any) -> int:
-    """The most that the first of the user's axes can show."""
+    """Return the number of dimensions that the first of the user's axes can show."""
     return 3 if _given_axes(ax)[0].name == "3d" else 2
 
 
 @contextlib.contextmanager
 def panels(ax: Any, new_axes: Callable[[Any], list[Any]], legend_columns: int, d: int = 2) -> Iterator[list[Any]]:
-    """The user's axes, or else those of a new figure. They get a legend afterwards, unless it is to have no columns."""
+    """Yield the user's axes, or else those of a new figure.
+
+    They get a legend afterwards, unless `legend_columns` is 0.
+    """
     with plain_text():
         if ax is None:
             with _new_figure() as figure:
@@ -73,12 +76,15 @@ def plain_text() -> Any:
 
 
 def literal(text: str, width: int = 60) -> str:
-    """Users' text for a label: Matplotlib would read mathematics between two dollar signs, and hide a leading `_`."""
+    """Escape a user's text for a label.
+
+    Matplotlib would read mathematics between two dollar signs, and hide a leading `_`.
+    """
     return " " * text.startswith("_") + shorten(" ".join(text.split()), width).replace("$", r"\$")
 
 
 def axes_columns(problem: Problem, variables: Sequence[Any] | None, most: int) -> list[int]:
-    """The columns to draw. By default, those are all of them if there are at most `most`, and else two."""
+    """Return the columns to draw. By default, those are all of them if there are at most `most`, and else two."""
     reals = problem.real_columns
     if variables is None:
         if not reals:
@@ -95,7 +101,7 @@ def axes_columns(problem: Problem, variables: Sequence[Any] | None, most: int) -
 def fill(
     axes: Any, points: Float[np.ndarray, "count 2"], colour: str, label: str, alpha: float = 0.3, zorder: float = 2
 ) -> None:
-    """A convex set, visible even when it is flat."""
+    """Draw a convex set so that it is visible even when it is flat."""
     corners = outline(points)
     if len(corners) > 2:
         axes.fill(*corners.T, facecolor=(colour, alpha), edgecolor=colour, linewidth=1.5, label=label)
@@ -117,6 +123,6 @@ def _legend_entries(panels: Iterable[Any]) -> dict[str, Any]:
 
 
 def legend(figure: Any, columns: int) -> None:
-    """One below all the axes, with each label once."""
+    """Add one legend below all the axes, with each label once."""
     if columns and (entries := _legend_entries(figure.axes)):
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)

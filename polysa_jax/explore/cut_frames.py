@@ -1,4 +1,4 @@
-"""What the pictures of POLYSA's or HSA's cuts show, one frame for each cut."""
+"""This module works out what the pictures of POLYSA's or HSA's cuts show, with one frame for each cut."""
 
 from __future__ import annotations
 
@@ -24,20 +24,20 @@ _FEW_POINTS = 60
 
 
 class CutFrame(NamedTuple):
-    """The polyhedron after one cut, in the plotted coordinates."""
+    """A `CutFrame` shows the polyhedron after one cut, in the plotted coordinates."""
 
     constraint: str
     counts: str
     polytope: Points
     faces: list[Points]
-    """Of the true polytope, in three dimensions."""
+    """These are the faces of the true polytope, in three dimensions only."""
     points: dict[str, Points]
-    """Those that die, that stay and that are made."""
+    """These are the points that die, that stay and that are made, by their label."""
     cut: Points
 
 
 class Film(NamedTuple):
-    """The box, and then the first cuts of `total`."""
+    """A `Film` has a frame for the box, and then one for each of the first cuts. `total` counts all the cuts."""
 
     names: list[str]
     limits: Float[np.ndarray, "2 d"]
@@ -46,7 +46,7 @@ class Film(NamedTuple):
 
     @property
     def has_few_points(self) -> bool:
-        """Whether there is room for large markers."""
+        """Say whether there is room for large markers."""
         return all(sum(map(len, frame.points.values())) < _FEW_POINTS for frame in self.frames)
 
 
@@ -56,7 +56,7 @@ def _missing_from(points: np.ndarray, others: np.ndarray) -> Bool[np.ndarray, " 
 
 
 def _box(problem: Problem, first: CutStep, columns: Sequence[int]) -> Float[np.ndarray, "2 d"]:
-    """An empty box has no corners, so its declared bounds are shown."""
+    """Return the box around the first points. An empty box has no corners, so its declared bounds are shown."""
     if len(first.points):
         return np.array([first.points.min(0), first.points.max(0)])[:, columns]
     return geometry.frame([], [problem.variables[column] for column in columns], np.empty((0, len(columns))))
@@ -71,7 +71,7 @@ def _cause(step: CutStep) -> str:
 def film_of(
     problem: Problem, steps: list[CutStep], variables: Sequence[Any] | None, most: tuple[int, int], settings: Settings
 ) -> Film:
-    """`most` limits the frames and the dimensions."""
+    """Return the film of these cuts. `most` limits the number of frames and of dimensions."""
     system, (most_frames, most_dimensions) = (problem := problem.direct()).system, most
     columns = canvas.axes_columns(problem, variables, most_dimensions)
     if steps[-1].reason is not None and len(steps) < most_frames:

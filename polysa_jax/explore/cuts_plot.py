@@ -1,4 +1,4 @@
-"""Draws a panel for each cut of POLYSA or HSA, with Matplotlib."""
+"""This module draws a panel for each cut of POLYSA or HSA, with Matplotlib."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ MAX_PANELS, _PANELS_A_ROW = 12, 3
 
 
 def new_axes(figure: Any, film: Film) -> list[Any]:
-    """One for each frame, on a new figure."""
+    """Add axes for each frame to a new figure, and return them."""
     across = min(count := len(film.frames), _PANELS_A_ROW)
     down = -(-count // across)
     figure.set_size_inches(max(3.3 * across, 6), 2.9 * down + 0.6)
@@ -22,7 +22,7 @@ def new_axes(figure: Any, film: Film) -> list[Any]:
 
 
 def draw(panels: list[Any], film: Film) -> None:
-    """With fewer panels than frames, the last frames are drawn."""
+    """Draw a frame on each panel. With fewer panels than frames, the last frames are drawn."""
     size = 5 if film.has_few_points else 2.5
     for axes, frame in zip(panels, film.frames[-len(panels) :], strict=False):
         canvas.fill(axes, geometry.flat(frame.polytope), COLOURS[0], "true polytope", 0.15)

@@ -1,4 +1,4 @@
-"""How the package's objects show in a notebook."""
+"""This module renders the package's objects as HTML for a notebook."""
 
 from __future__ import annotations
 
@@ -100,7 +100,7 @@ def _result(result: Result) -> str:
 
 
 def _points(optimum: Optimum, table: Table) -> str:
-    """A point that is no optimum says what it is."""
+    """Return the tables of an optimum's points. A point that is not optimal gets a label that says what it is."""
     if optimum.solution is None or optimum.status == OptimumStatus.OPTIMAL:
         return _solution(optimum.solution, table)
     label = "The best solution found" if optimum.status == OptimumStatus.UNKNOWN else "One solution"
@@ -122,7 +122,10 @@ def _points(optimum: Optimum, table: Table) -> str:
 
 
 def _duals(optimum: Optimum, table: Table) -> str:
-    """A constraint without a name goes by its line, as it does in every other table."""
+    """Return the table of dual values.
+
+    A constraint without a name goes by its line, as it does in every other table.
+    """
     if optimum.duals_reason and optimum.status in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED):
         return _aside(f"There are no dual values: {optimum.duals_reason}.")
     if optimum.duals is None:
@@ -178,7 +181,7 @@ def _floats(*values: float) -> list[str]:
 
 
 def _many(out: BatchResult | BatchOptima | BatchDomains, n: int, rows: Iterable[list[str]], *lead: str) -> str:
-    """A table of many problems' answers, whose columns for the variables follow the `lead` ones."""
+    """Return a table of many problems' answers, whose columns for the variables follow the `lead` ones."""
     counts = [f"{count:,} {status(word)}" for word, count in out.counts.items()]
     names = [f"x{column + 1}" for column in range(n)] if out._naming.values is None else out._naming.variables
     header = ["problem", "status", *lead, *map(name, names)]

@@ -1,4 +1,4 @@
-"""The miss rates of ensembles against the number of runs, and how the problems differ in their chance."""
+"""This module plots ensembles' miss rates against the number of runs, and their problems' chances of success."""
 
 from __future__ import annotations
 
@@ -25,34 +25,34 @@ def _miss_rates(axes: Any, runs: Ensemble, colour: str) -> None:
 
 
 def label_rates(axes: Any, title: str, xlabel: str) -> None:
-    """For a panel whose heights are miss rates."""
+    """Label a panel whose heights are miss rates."""
     axes.set(title=title, xlabel=xlabel, ylim=(0, None))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.grid(alpha=0.25)
 
 
 def label_runs(axes: Any, title: str) -> None:
-    """For a panel of miss rates against the number of runs."""
+    """Label a panel of miss rates against the number of runs."""
     axes.set_xscale("log", base=2)
     axes.xaxis.set(major_formatter=FuncFormatter(lambda runs, _: f"{runs:,g}"), minor_locator=NullLocator())
     label_rates(axes, title, "runs")
 
 
 def _chances(axes: Any, runs: Ensemble, colour: str) -> None:
-    """With few runs, each number of successes has a bin of its own."""
+    """Draw a histogram of the problems' chances. With few runs, each number of successes has a bin of its own."""
     counts, edges = np.histogram(runs.chance[runs.satisfiable], min(runs.restarts + 1, _MOST_BINS), (0, 1))
     axes.stairs(counts, edges, color=colour, linewidth=1.5)
     axes.stairs(counts, edges, color=colour, fill=True, alpha=0.15)
 
 
 def new_axes(figure: Any) -> list[Any]:
-    """The two panels, on a new figure."""
+    """Add the two panels to a new figure, and return them."""
     figure.set_size_inches(9.5, 4.2)
     return list(figure.subplots(1, 2, width_ratios=(3, 2)))
 
 
 def draw(panels: list[Any], compared: Comparison) -> None:
-    """The miss rates, and the chances if there is a second panel, with a colour for each setting."""
+    """Draw the miss rates, and the chances if there is a second panel, with a colour for each setting."""
     if not any(runs.satisfiable.any() for runs in compared.values()):
         raise InputError(f"there is no miss rate to plot: {compared.heading()}")
     rates, coloured = panels[0], list(zip(compared.values(), itertools.cycle(COLOURS)))

@@ -1,4 +1,4 @@
-"""The shapes behind the plots, in floats."""
+"""This module computes the shapes behind the plots, in floats."""
 
 from __future__ import annotations
 
@@ -23,28 +23,28 @@ _OPERATORS: dict[str, Any] = {"+": np.add, "*": np.multiply, "/": np.divide, "^"
 
 
 class Plane(NamedTuple):
-    """The points with `normal · x = offset`. A cut allows those with less."""
+    """A `Plane` is the set of points with `normal · x = offset`. A cut allows those with less."""
 
     normal: Float[np.ndarray, " d"]
     offset: float
 
 
 class ConvexPiece(NamedTuple):
-    """A convex piece in the plotted coordinates: the hull of `points`, plus any mix of `rays`."""
+    """A `ConvexPiece` is the hull of `points` plus any mix of `rays`, in the plotted coordinates."""
 
     points: Float[np.ndarray, "V d"]
     rays: Float[np.ndarray, "R d"]
     planes: list[Plane]
-    """They include those of its faces."""
+    """These include the planes of all its faces."""
 
     @property
     def has_line(self) -> bool:
-        """Whether it goes on in two opposite directions, and so has no vertex."""
+        """Say whether the piece goes on in two opposite directions, and so has no vertex."""
         return bool((self.rays[:, None] == -self.rays).all(2)[self.rays.any(1)].any())
 
 
 def frame(found: Sequence[ConvexPiece], variables: Sequence[Variable], marks: np.ndarray) -> Float[np.ndarray, "2 d"]:
-    """Limits that show the pieces, the declared box unless it dwarfs them, and some way along each ray."""
+    """Return limits that show the pieces, the declared box unless it dwarfs them, and some way along each ray."""
     points = np.vstack([marks, *(piece.points for piece in found)])
     declared = np.array([[math.nan if end is None else to_float(end) for end in one[1:3]] for one in variables]).T
     if not np.isfinite(points).all():
@@ -62,7 +62,7 @@ def frame(found: Sequence[ConvexPiece], variables: Sequence[Variable], marks: np
 
 
 def outline(points: Float[np.ndarray, "count 2"]) -> Float[np.ndarray, "corners 2"]:
-    """The corners of the convex hull, in order; one or two for a point or a segment."""
+    """Return the corners of the convex hull in order. A point has one, and a segment has two."""
     ordered = np.unique(points, axis=0)
     unit = (ordered - ordered[:1]) / np.maximum(np.ptp(ordered, axis=0), 1e-300) if len(ordered) else ordered
 
@@ -81,12 +81,12 @@ def outline(points: Float[np.ndarray, "count 2"]) -> Float[np.ndarray, "corners 
 
 
 def flat(points: Points) -> Points:
-    """Points on a line get a second coordinate of 0."""
+    """Give one-dimensional points a second coordinate of 0."""
     return np.pad(points, ((0, 0), (0, max(0, 2 - points.shape[1]))))
 
 
 def closed(ring: Points) -> Points:
-    """With the first point again at the end."""
+    """Return the ring with its first point again at the end."""
     return np.vstack([ring, ring[:1]])
 
 
@@ -97,7 +97,7 @@ def _ordered_in_plane(points: Points, normal: np.ndarray) -> Points:
 
 
 def faces(points: Points, planes: Sequence[Plane], limits: np.ndarray) -> list[Points]:
-    """The faces of a convex hull in space, each with its corners in order. Their planes must be among these."""
+    """Return the faces of a convex hull in space, each with its corners in order. Their planes must be among these."""
     found = {}
     for normal, offset in planes:
         heights, tiny = points @ normal - offset, 1e-9 * (np.abs(normal) @ (limits[1] - limits[0]))
@@ -107,7 +107,10 @@ def faces(points: Points, planes: Sequence[Plane], limits: np.ndarray) -> list[P
 
 
 def landmarks(planes: Sequence[Plane], d: int) -> Points:
-    """Points that frame some planes with room to spare: where any d meet, or else their nearest to the origin."""
+    """Return points that frame some planes with room to spare.
+
+    They come from where any d of the planes meet, or else from their points nearest to the origin.
+    """
     meetings = []
     for some in itertools.combinations(planes[:_MOST_LANDMARK_PLANES], d):
         normals, offsets = map(np.array, zip(*some, strict=True))
@@ -117,7 +120,7 @@ def landmarks(planes: Sequence[Plane], d: int) -> Points:
 
 
 def section(plane: Plane, limits: np.ndarray) -> Points:
-    """Where a plane meets the edges of a box, in order."""
+    """Return the points where a plane meets the edges of a box, in order."""
     corners = np.array(list(itertools.product(*limits.T)))
     heights = corners @ plane.normal - plane.offset
     edges = ((i, j) for i, j in itertools.combinations(range(len(corners)), 2) if (i ^ j).bit_count() == 1)
@@ -133,7 +136,7 @@ def section(plane: Plane, limits: np.ndarray) -> Points:
 
 
 def plane_of(row: Row, columns: Sequence[int]) -> Plane | None:
-    """A row in the plotted coordinates, if it involves no others."""
+    """Return a row's plane in the plotted coordinates, or None if it involves any others."""
     terms = dict(row.terms)
     if not terms or not set(terms) <= set(columns):
         return None

@@ -1,4 +1,4 @@
-"""Draws regions and cuts with Plotly, so that they can be turned, zoomed and stepped through in a browser."""
+"""This module draws regions and cuts with Plotly, so that a browser can turn, zoom and step through them."""
 
 from __future__ import annotations
 
@@ -18,18 +18,21 @@ from polysa_jax.model import signs
 from polysa_jax.model.errors import shorten
 
 MAX_STEPS = 40
-"""The page holds the points of every step at once."""
+"""A slider has at most this many steps, since the page holds the points of every step at once."""
 _CUT_STYLES = {signs.NE: ("excluded (≠)", EXCLUDED, "dot"), signs.LT: ("strict cut", "#4D4D4D", "dash")}
 _PLAIN_CUT = ("cut", "#8C8C8C", "solid")
 
 
 def _literal(text: str, width: int = 60) -> str:
-    """Users' text for a label: Plotly would read tags in it, and mathematics between two dollar signs."""
+    """Escape a user's text for a label, since Plotly would read tags and dollar signs in it."""
     return html.escape(shorten(" ".join(text.split()), width), quote=False).replace("$", "&#36;")
 
 
 def _axis_title(name: str, d: int) -> str:
-    """In space, Plotly reads tags but neither entities nor mathematics. A space of no width breaks a tag."""
+    """Escape a name for an axis.
+
+    In space, Plotly reads tags but neither entities nor mathematics, so a space of no width breaks each tag.
+    """
     return shorten(" ".join(name.split()), 30).replace("<", "<\N{ZERO WIDTH SPACE}") if d == 3 else _literal(name, 30)
 
 
@@ -41,7 +44,7 @@ def _scatter(points: Points, name: str, **style: Any) -> Any:
 
 
 def _lines(paths: list[Points], d: int, name: str, colour: str, width: float = 1.5, dash: str = "solid") -> Any:
-    """One trace for all the paths, with a gap after each. On a line, a path is drawn upright."""
+    """Return one trace for all the paths, with a gap after each. On a line, a path is drawn upright."""
     upright = [np.array([[path[0, 0], -1], [path[0, 0], 1]]) if d == 1 and len(path) else path for path in paths]
     gap = np.full((1, max(d, 2)), np.nan)
     points = np.vstack(
@@ -131,7 +134,7 @@ def _figure(traces: list[Any], names: list[str], limits: np.ndarray, title: str)
 
 
 def region(scene: Scene) -> Any:
-    """A Plotly figure of the scene."""
+    """Return a Plotly figure of the scene."""
     traces, d = [], scene.d
     if scene.is_crowded and d == 2:
         traces.append(_lines([geometry.outline(one) for one in scene.pieces], d, "feasible", COLOURS[0], 5))
@@ -168,7 +171,7 @@ def _frame(film: Film, frame: CutFrame) -> list[Any]:
 
 
 def cuts(film: Film) -> Any:
-    """A Plotly figure with a slider that steps through the cuts. It needs no running kernel."""
+    """Return a Plotly figure with a slider that steps through the cuts. It needs no running kernel."""
     groups = [_frame(film, frame) for frame in film.frames]
     owners = [index for index, group in enumerate(groups) for _ in group]
     titles = [f"{_literal(frame.constraint)}<br>{frame.counts}" for frame in film.frames]

@@ -1,4 +1,4 @@
-"""HTML pieces. Users' text enters only through `text` or `typeset`."""
+"""This module makes pieces of HTML. Users' text enters only through `text` or `typeset`."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ from polysa_jax.model.printing import Namer
 MAX_ROWS, MAX_COLUMNS = 20, 10
 _MAX_FORMULA = 90
 Table = Callable[[Sequence[str], Iterable[Sequence[str]], int], str]
-"""Makes a table from its header, its rows and their number."""
+"""This function makes a table from its header, its rows and their number."""
 _SLOT = "\ue000"
 _SIGNS = {"<=": "≤", ">=": "≥", "!=": "≠", " or ": " ∨ ", " and ": " ∧ ", "not ": "¬", "-": "−", "*": "·"}
 _COLOURS = {"sat": "#1a7f37", "optimal": "#1a7f37", "unsat": "#c2272d", "infeasible": "#c2272d", "unknown": "#9a6700"}
 
 
 def text(value: Any) -> str:
-    """Escaped for HTML; and for MathJax, whose delimiters do not match across elements."""
+    """Escape a value for HTML, and for MathJax, whose delimiters do not match across elements."""
     return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(str(value)))
 
 
@@ -34,7 +34,7 @@ def name(variable: str) -> str:
 
 
 def typeset(printer: Callable[[Namer], str]) -> str:
-    """Mathematics from one of the plain printers. Names are set aside while the rest is restyled."""
+    """Return a plain printer's output as HTML mathematics. Names are set aside while the rest is restyled."""
     names: list[str] = []
 
     def set_aside(variable: str) -> str:
@@ -75,7 +75,7 @@ def status(word: Any) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], total: int) -> str:
-    """Cells are HTML already. Only the first rows are asked for."""
+    """Return a table of cells that are HTML already. Only the first `MAX_ROWS` rows are read."""
 
     def line(cells: Sequence[str], tag: str) -> str:
         shown = [*cells[:MAX_COLUMNS], *["…"] * (len(cells) > MAX_COLUMNS)]

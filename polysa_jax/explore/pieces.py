@@ -1,4 +1,4 @@
-"""The convex pieces of a problem's solutions in the plotted coordinates, from the code behind `project`."""
+"""This module finds the convex pieces of a region in the plotted coordinates, with the code behind `project`."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ from polysa_jax.solvers.settings import Settings, complete
 
 _MAX_PIECES = 64
 _MAX_CORNERS = {1: 2, 2: 80, 3: 200}
-"""By dimension. A projection with more is drawn a little larger than it is, which the eye can hardly see."""
+"""A projection with more corners than this, by dimension, is drawn slightly too large, which hardly shows."""
 _SECONDS_FOR_A_PIECE = 10
-"""Showing that no solution is left over can take exponential time, which a picture is not worth."""
+"""Each further piece gets this long, since showing that none is left can take exponential time."""
 
 
 class Pieces(NamedTuple):
@@ -42,7 +42,7 @@ def _piece(rows: Sequence[Row], d: int, budget: Budget) -> ConvexPiece:
 
 
 def pieces_of(system: System, columns: Sequence[int], settings: Settings) -> Pieces:
-    """The closure of the projection, or as many of its pieces as a picture needs."""
+    """Return the closure of the projection, or as many of its pieces as a picture needs."""
     found: list[ConvexPiece] = []
     covering = Covering(system, columns, complete(settings), MEMORY_LIMIT, keeps_holes=False)
     covering.project.max_points = _MAX_CORNERS[len(columns)]
@@ -61,7 +61,7 @@ def pieces_of(system: System, columns: Sequence[int], settings: Settings) -> Pie
 
 
 def drawn_system(problem: Problem, columns: Sequence[int]) -> System:
-    """As an axis, a Boolean is a number."""
+    """Return the problem's system with each plotted Boolean held to 0 or 1, since on an axis it is a number."""
     return problem.system.two_valued(problem[problem.variables[column].name] for column in columns)
 
 

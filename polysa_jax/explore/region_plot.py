@@ -1,4 +1,4 @@
-"""Draws the scene of a region with Matplotlib."""
+"""This module draws the scene of a region with Matplotlib."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def _solid(axes: Any, points: Points, faces: list[Points], colour: str, label: s
 
 
 def _union(axes: Any, pieces: list[Points]) -> None:
-    """Every edge is drawn thick and then every piece opaque, which leaves just the edge of their union."""
+    """Draw the pieces as one shape. Thick edges under opaque pieces leave just the edge of their union."""
     for corners in map(geometry.outline, pieces):
         if len(corners) < 3:
             canvas.fill(axes, corners, COLOURS[0], "feasible", zorder=0.8)
@@ -92,7 +92,7 @@ def _curve(axes: Any, field: ScalarField) -> None:
 
 
 def _conflict(axes: Any, scene: Scene) -> None:
-    """With no region to see, an arrow from each cut toward the side that it allows shows why."""
+    """Draw the cuts of a conflict, each with an arrow toward the side that it allows."""
     nothing: list[list[float]] = [[]] * max(2, scene.d)
     for (label, planes, _), colour in zip(scene.conflict, itertools.cycle(CONFLICT_COLOURS)):
         axes.plot(*nothing, color=colour, linewidth=2.5 * bool(planes), label=literal(label, 48))
@@ -119,18 +119,18 @@ def _goal(axes: Any, scene: Scene, goal: PlottedObjective) -> None:
 
 
 def new_axes(figure: Any, scene: Scene) -> Any:
-    """Axes that fill a new figure, which gets a size to suit the scene."""
+    """Size a new figure to suit the scene, and return axes that fill it."""
     figure.set_size_inches(6, _HEIGHTS[scene.d] + 0.1 * len(scene.conflict))
     return figure.add_subplot(projection="3d" if scene.d == 3 else None)
 
 
 def legend_columns(scene: Scene) -> int:
-    """Constraints make long labels."""
+    """Return the number of columns in the legend, which is smaller for the long labels of constraints."""
     return 4 if not scene.conflict else 2 if max(len(one.label) for one in scene.conflict) < 34 else 1
 
 
 def draw(axes: Any, scene: Scene) -> None:
-    """All but the legend."""
+    """Draw all of the scene but its legend."""
     _pieces(axes, scene)
     for relation, points in scene.boundaries:
         _boundary(axes, points, **_STYLES.get(relation, _STYLES[signs.LE]))

@@ -1,4 +1,4 @@
-"""What a picture of a region shows, apart from how it is drawn."""
+"""This module works out what a picture of a region shows, apart from how it is drawn."""
 
 from __future__ import annotations
 
@@ -33,11 +33,14 @@ _MOST_COLOURED_PIECES = 4
 """More translucent colours than these blend into mud, so the pieces are then drawn as one shape."""
 _CURVE_GRID, _LEVEL_GRID = 300, 61
 _ARROW_SHARE = 0.16
-"""Of the picture's width."""
+"""An arrow takes this share of the picture's width."""
 
 
 class Culprit(NamedTuple):
-    """A constraint or a bound of a conflict. It has planes only where it involves just the plotted variables."""
+    """A `Culprit` is a constraint or a bound of a conflict.
+
+    It has planes only where it involves just the plotted variables.
+    """
 
     label: str
     planes: list[tuple[int, Plane]]
@@ -45,7 +48,7 @@ class Culprit(NamedTuple):
 
 
 class ScalarField(NamedTuple):
-    """A function's values on a grid over a flat picture."""
+    """A `ScalarField` holds a function's values on a grid over a flat picture."""
 
     xs: Float[np.ndarray, " width"]
     ys: Float[np.ndarray, " height"]
@@ -53,7 +56,10 @@ class ScalarField(NamedTuple):
 
 
 class PlottedObjective(NamedTuple):
-    """An objective of the plotted variables. A linear one has a direction, and a piecewise one has levels."""
+    """A `PlottedObjective` is an objective of the plotted variables.
+
+    A linear one has a direction, and a piecewise one has levels.
+    """
 
     label: str
     direction: Float[np.ndarray, " d"] | None
@@ -62,19 +68,19 @@ class PlottedObjective(NamedTuple):
 
 @dataclass(frozen=True)
 class Scene:
-    """All in the plotted coordinates, of which there are one, two or three."""
+    """A `Scene` holds all that a picture of a region shows, in the one, two or three plotted coordinates."""
 
     title: str
     names: list[str]
     limits: Float[np.ndarray, "2 d"]
     pieces: list[Points]
     faces: list[list[Points]]
-    """In three dimensions, those of each piece."""
+    """In three dimensions, these are the faces of each piece."""
     vertices: Points
     boundaries: list[tuple[int, Points]]
-    """Cuts and excluded hyperplanes, each with its relation."""
+    """These are cuts and excluded hyperplanes, each with its relation."""
     curves: list[ScalarField]
-    """Each disequation excludes the zeros of its field, and the places where that is not finite."""
+    """Each non-linear disequation excludes the zeros of its field, and the places where that is not finite."""
     samples: Points
     star: Points
     star_label: str
@@ -83,25 +89,28 @@ class Scene:
 
     @property
     def d(self) -> int:
-        """The number of dimensions."""
+        """Return the number of dimensions."""
         return len(self.names)
 
     @property
     def is_crowded(self) -> bool:
-        """Whether the pieces are too many to have a colour each."""
+        """Say whether the pieces are too many to have a colour each."""
         return len(self.pieces) > _MOST_COLOURED_PIECES
 
     def piece_label(self, index: int) -> str:
-        """For the legend."""
+        """Return a piece's label for the legend."""
         return "feasible" if len(self.pieces) == 1 or self.is_crowded else f"selection {index + 1}"
 
     def step(self, direction: np.ndarray, share: float = _ARROW_SHARE) -> Float[np.ndarray, " d"]:
-        """An arrow that looks square to the planes with this normal, however the axes are scaled."""
+        """Return an arrow that looks perpendicular to the planes with this normal, however the axes are scaled."""
         size = self.limits[1] - self.limits[0]
         return share * size * (direction * size) / np.linalg.norm(direction * size)
 
     def arrow_at_star(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Its start and its step. It leaves the star if the picture has room for that, and otherwise leads to it."""
+        """Return the start and the step of an arrow at the star.
+
+        It leaves the star if the picture has room for that, and otherwise leads to it.
+        """
         step, star = self.step(direction), self.star[0]
         has_room = ((self.limits[0] <= star + step) & (star + step <= self.limits[1])).all()
         return star if has_room else star - 1.15 * step, step
@@ -149,7 +158,10 @@ def _planes(rows: Sequence[Any], columns: Sequence[int]) -> list[tuple[int, Plan
 
 
 def _conflict(problem: Problem, written: Problem, columns: Sequence[int], settings: Settings) -> list[Culprit]:
-    """`written` has the same constraints, before their terms were split into cases."""
+    """Return the culprits of an infeasible problem.
+
+    `written` has the same constraints, before their terms were split into cases.
+    """
     found, system, culprits = explain_with(written, settings), problem.system, []
     for constraint in found:
         own = written.constraints.index(constraint)
@@ -199,7 +211,7 @@ def scene_of(
     solution: Solution | None = None,
     optimum: Optimum | None = None,
 ) -> Scene:
-    """The region of a problem, with the given solution or optimum."""
+    """Return the scene of a problem's region, with the given solution or optimum."""
     problem.refuse_integers("drawing a region")
     written, problem = problem, problem.direct()
     columns = canvas.axes_columns(problem, variables, most_dimensions)

@@ -1,4 +1,4 @@
-"""The miss rates of a study across its sets of problems, and each set's against the number of runs."""
+"""This module plots a study's miss rates across its sets of problems, and against the number of runs."""
 
 from __future__ import annotations
 
@@ -18,19 +18,22 @@ from polysa_jax.model.errors import InputError
 from polysa_jax.queries.ensemble_results import Study
 
 _LIGHTEST = 0.85
-"""Of the colour map. Its far end is too pale for a line."""
+"""Shades come from this share of the colour map, since its far end is too pale for a line.
+
+Its far end is too pale for a line.
+"""
 _BAR = 3
-"""In points: the width of an interval's bar. Those of one set stand side by side."""
+"""An interval's bar is this many points wide. The bars of one set stand side by side."""
 
 
 def _places(study: Study) -> list[float]:
-    """Numbers stand at their values, and other keys side by side."""
+    """Return each set's position on the axis. Numbers stand at their values, and other keys side by side."""
     are_numbers = all(isinstance(key, numbers.Real) and np.isfinite(float(key)) for key in study)
     return list(map(float, study if are_numbers else range(len(study))))
 
 
 def _across_sets(axes: Any, study: Study) -> None:
-    """A line for one run of each setting, and one for all the runs of each kind."""
+    """Draw a line for one run of each setting, and one for all the runs of each kind."""
     points, places = defaultdict(list), _places(study)
     for place, compared in zip(places, study.comparisons.values(), strict=True):
         for (name, kind), curve in compared.curves.items():
@@ -55,7 +58,7 @@ def _across_sets(axes: Any, study: Study) -> None:
 
 
 def _against_runs(axes: Any, study: Study) -> None:
-    """The first setting alone, with a shade for each set."""
+    """Draw the first setting's miss rates against the number of runs, with a shade for each set."""
     shades = colormaps["viridis"](np.linspace(0, _LIGHTEST, len(study)))
     for (key, compared), shade in zip(study.comparisons.items(), shades, strict=True):
         runs = next(iter(compared.values()))
@@ -67,7 +70,7 @@ def _against_runs(axes: Any, study: Study) -> None:
 
 
 def draw(panels: list[Any], study: Study) -> None:
-    """The rates across the sets, and against the runs if there is a second panel."""
+    """Draw the rates across the sets, and against the runs if there is a second panel."""
     if not any(runs.satisfiable.any() for compared in study.comparisons.values() for runs in compared.values()):
         raise InputError(f"there is no miss rate to plot, since no finished problem is satisfiable: {study.heading()}")
     _across_sets(panels[0], study)

@@ -1,4 +1,4 @@
-"""A sweep's time, its share satisfiable, and its miss rate or mean optimum."""
+"""This module plots a sweep's time, its share satisfiable, and its miss rate or mean optimum."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def _is_family(done: Sweep) -> bool:
 
 
 def _across(done: Sweep) -> str:
-    """The setting along the horizontal axis: a number that varies, if there is one."""
+    """Return the setting for the horizontal axis, which is a number that varies if there is one."""
     if _is_family(done):
         return next((name for name in _AXES if name in done.varied), "tightness")
     numbers = [name for name, value in done.summary[0].items() if type(value) in (int, float) and name not in RESERVED]
@@ -46,7 +46,7 @@ def _mean_value(row: dict[str, Any]) -> tuple[float, ...]:
 
 
 def _series(axes: Any, done: Sweep, across: str, measure: Any, ignored: tuple[str, ...] = ()) -> None:
-    """A line for each combination of the other settings. `measure` gives a value and its interval."""
+    """Draw a line for each combination of the other settings. `measure` gives a value and its interval."""
     lines = defaultdict(list)
     for row in done.summary:
         if row["count"] and measure(row)[0] is not None:
@@ -108,13 +108,13 @@ def _subjects(done: Sweep) -> list[Callable[[Any, Sweep], None]]:
 
 
 def new_axes(figure: Any, done: Sweep) -> list[Any]:
-    """One for each panel, on a new figure."""
+    """Add axes for each panel to a new figure, and return them."""
     count = len(_subjects(done))
     figure.set_size_inches(2 + 3 * count, 3.8)
     return list(figure.subplots(1, count))
 
 
 def draw(panels: list[Any], done: Sweep) -> None:
-    """With fewer axes than subjects, the last subjects are drawn."""
+    """Draw a subject on each panel. With fewer panels than subjects, the last subjects are drawn."""
     for axes, subject in zip(panels, _subjects(done)[-len(panels) :], strict=False):
         subject(axes, done)

@@ -1,1 +1,1 @@
-"""The workbench: a page in the browser, a widget that relays its requests, and two processes that do the work."""
+"""The workbench is a page in the browser, a widget that relays its requests, and two processes that do the work."""

@@ -1,4 +1,4 @@
-// The panels of an answer. Their HTML comes from Python, which has escaped the user's text.
+// This file fills the panels of an answer. Their HTML comes from Python, which has escaped the user's text.
 
 function offerMoreRows(table) {
   const next = () => table.querySelector("template");

@@ -1,4 +1,4 @@
-// Messages to and from Python. A widget is not told when its server stops, so silence has to show that.
+// This file carries messages to and from Python. A widget is not told when its server stops, so silence must show it.
 
 const TICK_MILLISECONDS = 1000;
 // Ticks are counted, and not seconds, since a busy or hidden page reads no messages either.
@@ -30,7 +30,7 @@ class Connection {
     }
   }
 
-  // For a message that Python replies to.
+  // Send a message that Python must reply to.
   ask(message) {
     this.silentTicks ??= 0;
     this.tell(message);

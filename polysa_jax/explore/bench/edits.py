@@ -1,4 +1,7 @@
-"""The text is the whole problem. The list is read from it, and Add, Remove and Generate rewrite it."""
+"""This module edits the text, which is the whole problem.
+
+The list of constraints is read from it, and Add, Remove and Generate rewrite it.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +14,12 @@ from polysa_jax.formats.text import tidy
 from polysa_jax.model.errors import InputError, shorten
 
 _MAX_LISTED = 1000
-"""The list is made anew whenever the typing pauses."""
+"""The list shows at most this many constraints, since it is made anew whenever the typing pauses."""
 _LISTED_WIDTH = 120
 
 
 def listed(text: str) -> tuple[list[tuple[int, str]], int]:
-    """The last constraints with their lines, and the number of those before them."""
+    """Return the last constraints with their lines, and the number of those before them."""
     last = deque(enumerate(csp.constraint_lines(text)), _MAX_LISTED)
     rows = [(line, shorten(statement.strip(), _LISTED_WIDTH)) for _, (line, statement) in last]
     return rows, last[0][0] if last else 0
@@ -33,7 +36,7 @@ def _with_addition(text: str, addition: str) -> str:
 
 
 def edited(request: Request) -> str:
-    """The text that the request is about. Raises InputError."""
+    """Return the text after the request's edit, or raise InputError."""
     text = tidy(request.text)
     if (draw := request.draw) is not None:
         text = unparse(draw.family.problem(draw.shown, draw.seed))

@@ -1,4 +1,4 @@
-// Plotly's library and its figures.
+// This file loads Plotly's library and draws its figures.
 
 // All workbenches on a page share one copy of the library.
 const plotly = (globalThis[Symbol.for("polysa.plotly")] ??= { ...deferred(), hasArrived: false });

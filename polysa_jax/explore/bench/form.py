@@ -1,4 +1,4 @@
-"""The page's fields, and a request as it is read from them."""
+"""This module defines the page's fields, and reads a request from them."""
 
 from __future__ import annotations
 
@@ -14,16 +14,16 @@ from polysa_jax.solvers.settings import Settings
 MAX_CHARACTERS = 4_000_000
 """A browser takes seconds to lay out a longer text, and the server drops a message of more than 10 MB."""
 _MAX_WRITTEN_COEFFICIENTS = 1 << 18
-"""A random problem goes into the text box, where each takes about ten characters."""
+"""A random problem goes into the text box, where each coefficient takes about ten characters."""
 _MAX_BATCH_COEFFICIENTS = 1 << 26
-"""These take half a gibibyte."""
+"""A batch of this many coefficients takes half a gibibyte."""
 _MAX_SOLUTIONS = 10_000
 _LARGEST = 10**15
 """A browser holds whole numbers exactly up to here."""
 
 
 class NumberField(NamedTuple):
-    """A number on the page. It is whole if its default is."""
+    """A `NumberField` is a number on the page. It must be whole if its default is."""
 
     label: str
     default: float
@@ -31,7 +31,7 @@ class NumberField(NamedTuple):
     most: float = _LARGEST
 
     def read(self, values: Mapping[str, str]) -> Any:
-        """Raises InputError, which calls the field by its label."""
+        """Return the number that was typed, or raise an InputError that calls the field by its label."""
         kind, typed = type(self.default), values[self.label].strip()
         try:
             number = kind(typed)
@@ -65,17 +65,17 @@ SHOWN_FIELD = NumberField("Show problem", 1, 1)
 
 
 class Draw(NamedTuple):
-    """Random problems, and the one of them that goes into the text box."""
+    """A `Draw` describes random problems, and the one of them that goes into the text box."""
 
     family: Family
     problems: int
     seed: int
     shown: int
-    """Counted from 0."""
+    """This is the index of the problem to show, counted from 0."""
 
 
 class Request(NamedTuple):
-    """One press of a button. All but Solve change the text first."""
+    """A `Request` is one press of a button. All buttons but Solve change the text first."""
 
     text: str
     method: str
@@ -84,12 +84,12 @@ class Request(NamedTuple):
     time_limit: float
     addition: str | None = None
     removal: tuple[int, str] | None = None
-    """A line, and the constraint that the list showed for it."""
+    """This is the line to remove, and the constraint that the list showed for it."""
     draw: Draw | None = None
     solves_batch: bool = False
 
     def settings(self, budget: Budget) -> Settings:
-        """For every step of the request, so that they share one time limit."""
+        """Return the settings for every step of the request, so that they share one time limit."""
         return Settings(METHODS[self.method](), self.restarts, budget=budget)
 
 
@@ -106,7 +106,7 @@ def _draw(values: Mapping[str, str], is_first: bool) -> Draw:
 
 
 def request_from(message: Mapping[str, Any]) -> Request:
-    """Raises InputError for a field that cannot be used."""
+    """Read a request from the page's message, or raise InputError for a field that cannot be used."""
     action, values = message["action"], message["fields"]
     restarts, solutions, time_limit = (field.read(values) for field in SEARCH_FIELDS)
     request = Request(message["text"], values[METHOD], restarts, solutions, time_limit)

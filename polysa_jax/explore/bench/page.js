@@ -1,4 +1,4 @@
-// The page. Its text box is the problem: a request takes the text along, and an answer says which text it is for.
+// The page's text box is the problem: a request takes the text along, and an answer says which text it is for.
 
 const TYPING_PAUSE_MILLISECONDS = 150;
 const PLACE_OF_MISTAKE = { solve: "problem", add: "live", remove: "live", generate: "random", show: "random" };
@@ -156,7 +156,7 @@ class Page {
     this.refresh();
   }
 
-  // It takes effect here at once, so that an answer which is already on its way does not appear.
+  // Stopping takes effect here at once, so that an answer which is already on its way does not appear.
   stop() {
     this.connection.tell({ type: "stop" });
     if (this.pending) this.showMistake(this.pending.action, "Stopped while reading the problem.");

@@ -1,4 +1,4 @@
-"""The second job of a request: all that follows the verdict."""
+"""This module runs the second job of a request, which makes all the panels that follow the verdict."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ from polysa_jax.solvers.settings import Settings
 from polysa_jax.solvers.solve_batch import solve_batch
 
 _MAX_NUMBERS = 500_000
-"""In the table of solutions, which goes to the page in one message."""
+"""The table of solutions has at most this many numbers, since it goes to the page in one message."""
 _DOTS_PER_INCH = 130
 
 
@@ -76,7 +76,7 @@ def _cuts(replay: CutReplay, settings: Settings) -> Panel:
 
 
 def _attempt(doing: str, name: str, lead: str, make: Callable[[], Panel]) -> Iterator[Step | Panel]:
-    """A panel that fails says why, and the others still come."""
+    """Announce a step and yield its panel. A panel that fails says why, and the others still come."""
     yield Step(doing)
     try:
         panel = make()
@@ -103,5 +103,5 @@ def job(budget: Budget, request: Request, solved: Solved) -> Iterator[Step | Pan
 
 
 def warm_up() -> None:
-    """Plotly loads its classes on first use."""
+    """Make an empty figure, since Plotly loads its classes on first use."""
     interactive.go.Figure().update_layout(template="plotly_white")

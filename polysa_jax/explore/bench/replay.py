@@ -1,4 +1,4 @@
-"""The table that goes through a problem constraint by constraint."""
+"""This module makes the table that goes through a problem constraint by constraint."""
 
 from __future__ import annotations
 
@@ -18,11 +18,14 @@ from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings
 
 _INLINE_COORDINATES = 6
-"""A longer point unfolds on a click."""
+"""A point with more coordinates than this is folded, and unfolds on a click."""
 _MAX_CHECKED_COEFFICIENTS = 1_000_000
-"""Each row's own point is checked against all the rows before it. Past this much, the rows share a known solution."""
+"""Each row's own point is checked against all the rows before it.
+
+Past this many coefficients, the rows share a known solution.
+"""
 _NOISE = 1e-6
-"""Of the box's size. The cuts are moved a little, so a coordinate that is this close to 0 stands for 0."""
+"""A coordinate within this share of the box's size from 0 is shown as 0, since the cuts are moved a little."""
 _HEADER = ("constraint", "points", "made", "time", "partial solution")
 
 
@@ -35,21 +38,24 @@ def _coordinates(point: Solution) -> str:
 
 
 class CutReplay:
-    """The cuts are floats, and POLYSA's points can die out. So exact solves decide which rows have a solution."""
+    """A `CutReplay` repeats the cuts one constraint at a time.
+
+    The cuts are in floats, and POLYSA's points can die out. So exact solves decide which rows have a solution.
+    """
 
     def __init__(self, problem: Problem, solution: Solution | None, settings: Settings) -> None:
         self.problem, self.solution, self.settings = problem, solution, settings
         self.solved = len(problem.constraints)
-        """So many of the first constraints hold at `solution`."""
+        """This many of the first constraints hold at `solution`."""
         self.steps: list[tuple[int, CutStep]] = []
 
     def _cut(self) -> str | None:
-        """Fills `steps`, and says why they end early if they do."""
+        """Fill `steps`, and return why they end early if they do."""
         if self.solution is None:
             return "a variable's domain is empty"
         try:
             self.problem.refuse_integers("cutting")
-            cuts_toward(self.problem, self.solution, self.settings)  # compiles, which is no constraint's time
+            cuts_toward(self.problem, self.solution, self.settings)  # this first run compiles, and is not timed
             self.steps = cuts_toward(self.problem, self.solution, self.settings)
         except InputError as error:
             return str(error)
@@ -59,7 +65,7 @@ class CutReplay:
         return last.reason
 
     def _mean(self, points: np.ndarray, count: int) -> Solution | None:
-        """The mean of the points in four digits, if that satisfies the first `count` constraints."""
+        """Return the mean of the points in four digits if it satisfies the first `count` constraints, and else None."""
         variables = self.problem.variables
         if not len(points) or count * count * len(variables) > 2 * _MAX_CHECKED_COEFFICIENTS:
             return None
@@ -92,7 +98,7 @@ class CutReplay:
             yield [label, *figures, "as above" if is_repeat else _coordinates(point)]
 
     def run(self) -> str:
-        """Replays the cuts, and returns the table. Raises LimitReached."""
+        """Replay the cuts and return the table, or raise LimitReached."""
         if not self.problem.constraints:
             return ""
         if self.solution is None:

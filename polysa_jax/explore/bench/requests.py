@@ -1,4 +1,4 @@
-"""Carries out requests in the background, and tells the page how each goes."""
+"""This module carries out requests in the background, and tells the page how each goes."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ Message = dict[str, Any]
 @dataclass(eq=False)
 class _RunningRequest:
     key: str
-    """The page's name for the request."""
+    """This is the page's name for the request."""
     request: Request
     budget: Budget
     doing: str = "reading the problem"
@@ -30,7 +30,10 @@ class _RunningRequest:
 
 
 class Requests:
-    """One process finds verdicts and another draws, so a verdict never waits for the pictures of the last request."""
+    """`Requests` runs the page's requests in two processes.
+
+    One finds verdicts and the other draws, so a verdict never waits for the pictures of the last request.
+    """
 
     def __init__(self, send: Callable[[Message], None]) -> None:
         self._send = send
@@ -38,13 +41,13 @@ class Requests:
         self._painter = Worker("polysa_jax.explore.bench.pictures")
         self._lock = threading.RLock()
         self._runs: list[_RunningRequest] = []
-        """Those that are not over."""
+        """These are the requests that are not over."""
         self._solving: _RunningRequest | None = None
         self._shown: _RunningRequest | None = None
 
     @property
     def shown(self) -> Request | None:
-        """The last request that was accepted, with the text that it led to."""
+        """Return the last request that was accepted, with the text that it led to."""
         return None if self._shown is None else self._shown.request
 
     def prepare(self) -> None:

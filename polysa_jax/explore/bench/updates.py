@@ -1,4 +1,4 @@
-"""What the two jobs hand back, item by item."""
+"""This module defines what the two jobs hand back, item by item."""
 
 from __future__ import annotations
 
@@ -6,27 +6,30 @@ from typing import NamedTuple
 
 
 class Accepted(NamedTuple):
-    """The request can be carried out. Before this, nothing on the page changes."""
+    """`Accepted` says that the request can be carried out. Before it, nothing on the page changes."""
 
     text: str
 
 
 class Panel(NamedTuple):
-    """One part of the answer, whole. It replaces an earlier one of the same name."""
+    """A `Panel` is one whole part of the answer. It replaces an earlier one of the same name."""
 
     name: str
     html: str
     figure: str | None = None
-    """A Plotly figure as JSON, which goes below the HTML."""
+    """This is a Plotly figure as JSON, which goes below the HTML."""
 
 
 class Step(NamedTuple):
-    """The work that comes next, in words such as `drawing the region`."""
+    """A `Step` announces the work that comes next, in words such as `drawing the region`."""
 
     doing: str
 
 
 class Solved(NamedTuple):
-    """The problem and its answer, pickled. The kernel hands them from one process to the other without reading them."""
+    """`Solved` holds the pickled problem and answer.
+
+    The notebook's kernel hands them from one process to the other without reading them.
+    """
 
     pickled: bytes

@@ -1,4 +1,4 @@
-"""The first job of a request: edit the text, read it, and find the verdict."""
+"""This module runs the first job of a request, which edits the text, reads it, and finds the verdict."""
 
 from __future__ import annotations
 
@@ -31,7 +31,10 @@ from polysa_jax.solvers.solve import solve_with
 
 
 def _read(text: str, request: Request, settings: Settings) -> tuple[Problem, dict[str, int]]:
-    """Raises InputError for all that refuses a request, so that the page changes only for one that gets an answer."""
+    """Return the problem, and the line that declares each variable.
+
+    Every InputError that refuses a request is raised here, so that the page changes only for one that gets an answer.
+    """
     try:
         problem, lines = csp.parse_with_lines(text)
     except InputError as error:
@@ -51,7 +54,7 @@ def _read(text: str, request: Request, settings: Settings) -> tuple[Problem, dic
 
 
 def _conflict(result: Result, lines: Mapping[str, int], took: str) -> str:
-    """Bounds are named by their lines, as the constraints are."""
+    """Return the HTML for a conflict, which names bounds by their lines, as it does constraints."""
     domains = defaultdict(list)
     for name in result.conflict_bounds:
         variable = result.problem.variables[result.problem.columns[name]]
@@ -89,5 +92,5 @@ def job(budget: Budget, request: Request) -> Iterator[Accepted | Panel | Step | 
 
 
 def warm_up() -> None:
-    """The first problem also builds the parser and loads the native kernel."""
+    """Solve a small problem, since the first one also builds the parser and loads the native kernel."""
     list(job(Budget(), Request("var x, y in [0, 1]\nx >= 1 or y >= 1\nx*y != 1", "auto", 1, 1, 1)))

@@ -1,4 +1,4 @@
-"""Pieces of HTML that the workbench's panels share."""
+"""This module makes the pieces of HTML that the workbench's panels share."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from polysa_jax.explore.bench.wording import in_page_terms
 from polysa_jax.solvers.results import Solution
 
 _CELLS_AT_ONCE = 4000
-"""A browser lays out so many in a moment. Further rows wait in templates, until the user asks for them."""
+"""A browser lays out this many cells in a moment. Further rows wait in templates, until the user asks for them."""
 
 
 def heading(title: str) -> str:
@@ -26,7 +26,7 @@ def duration(seconds: float) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], total: int) -> str:
-    """As `markup.table`, but with every column, and with a button for further rows."""
+    """Return a table as `markup.table` does, but with every column, and with a button for further rows."""
     if not total:
         return ""
 

@@ -1,4 +1,4 @@
-"""The widget, which answers the page's messages at once and leaves all work to `Requests`."""
+"""This module defines the widget, which answers the page's messages at once and leaves all work to `Requests`."""
 
 from __future__ import annotations
 
@@ -30,7 +30,10 @@ def _defaults(*fields: form.NumberField) -> list[tuple[str, str]]:
 
 
 class Workbench(anywidget.AnyWidget):
-    """The page on which you type a problem, and see its answer. `session` is the problem on show, for other cells."""
+    """A `Workbench` is the page on which you type a problem and see its answer.
+
+    Its `session` gives other cells the problem on show.
+    """
 
     _esm = _source(
         "figures.js", "connection.js", "answer.js", "page.js"
@@ -58,7 +61,7 @@ class Workbench(anywidget.AnyWidget):
 
     @property
     def session(self) -> Session | None:
-        """A session with the problem whose answer is on show and with its settings, or None before the first."""
+        """Return a session with the problem and the settings on show, or None before the first request."""
         if (shown := self._requests.shown) is None:
             return None
         if self._session is None or self._session[0] is not shown:

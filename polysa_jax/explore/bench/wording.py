@@ -1,4 +1,7 @@
-"""The library's messages name Python's arguments. The page names its fields, and advises only what they can do."""
+"""This module rewords the library's messages for the page.
+
+They name Python's arguments, but the page names its fields, and advises only what those can do.
+"""
 
 from __future__ import annotations
 

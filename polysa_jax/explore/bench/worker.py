@@ -1,4 +1,7 @@
-"""A process that does the work. Parsing, big numbers and XLA's compiler cannot be interrupted, but it can be ended."""
+"""This module runs jobs in another process.
+
+Parsing, big numbers and XLA's compiler cannot be interrupted, but a process can be ended.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ from polysa_jax.model.budget import Budget, LimitReached
 from polysa_jax.model.errors import InputError, shorten
 
 _POLL_SECONDS = 0.02
-"""Stop is noticed at most so much later."""
+"""The Stop button is noticed within this many seconds."""
 _GRACE_SECONDS = 1.5
 """Past the deadline, a step has this long to hand in what it found, which also spares starting another process."""
 _READY, _GONE = "ready", "gone"
@@ -31,7 +34,7 @@ class JobError(Exception):
 
 
 def described(error: Exception) -> str:
-    """A message for any error, expected or not."""
+    """Return a message for any error, expected or not."""
     if isinstance(error, InputError | LimitReached | JobError):
         return str(error)
     if isinstance(error, MemoryError):
@@ -45,7 +48,7 @@ def _send(message: object, pipe: IO[bytes]) -> None:
 
 
 def _messages(pipe: IO[bytes], at_end: Callable[[queue.SimpleQueue[Any]], object]) -> queue.SimpleQueue[Any]:
-    """A thread reads the pipe, so that its end is noticed during other work."""
+    """Return a queue of the pipe's messages. A thread reads them, so that its end is noticed during other work."""
     received: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def read() -> None:
@@ -61,7 +64,10 @@ def _messages(pipe: IO[bytes], at_end: Callable[[queue.SimpleQueue[Any]], object
 
 
 def serve(module_name: str) -> None:
-    """The process's side. Each order starts the module's `job` or continues it, and gets its next item in reply."""
+    """Serve orders in the worker process.
+
+    Each order starts the module's `job` or continues it, and gets its next item in reply.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # a notebook's interrupt goes to all of its kernel's processes
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must stay out of the replies
@@ -81,7 +87,10 @@ def serve(module_name: str) -> None:
 
 
 class Worker:
-    """Runs one job at a time: the generator `job(budget, *arguments)` of a module, which also has a `warm_up()`."""
+    """A `Worker` runs one job at a time in its own process.
+
+    A job is the generator `job(budget, *arguments)` of a module, which must also have a `warm_up()`.
+    """
 
     def __init__(self, module_name: str) -> None:
         self._module_name = module_name
@@ -141,7 +150,10 @@ class Worker:
             raise
 
     def run(self, budget: Budget, *arguments: Any) -> Generator[Any, None, None]:
-        """The items of a job. Raises JobError, or LimitReached once the budget is cancelled or used up."""
+        """Yield the items of a job.
+
+        Raise JobError if it fails, or LimitReached once the budget is cancelled or used up.
+        """
         while not self._turn.acquire(timeout=_POLL_SECONDS):
             budget.tick()
         try:
