@@ -143,19 +143,6 @@ def points_hold(
     return rows_hold(batch, x, doubt, xp) & disequations_hold(batch, x, doubt, xp)
 
 
-@np.errstate(all="ignore")
-def points_inside(batch: Batch, x: Float[np.ndarray, "B L n"]) -> Bool[np.ndarray, "B L"]:
-    """Say whether each of a problem's points lies in its box and strictly within all its rows.
-
-    This runs on the host, for batches without disjunctions.
-    """
-    matrix, limits = flat_rows(batch)
-    margins = 2 * ((abs(x) + tiny(x)) @ (abs(matrix) + tiny(x)).mT) * relative(x.shape[2], x)
-    boxed = (batch.lower[:, None] <= x) & (x <= batch.upper[:, None])
-    inside = np.concatenate([x @ matrix.mT - limits[:, None] < -margins, boxed], axis=-1).all(-1)
-    return np.asarray(inside if batch.equal is None else inside & ~batch.equal.any((1, 2))[:, None])
-
-
 def least_gap(batch: Batch, y: Float[Array, "B m"], xp: Any = np) -> Float[Array, " B"]:
     """Return a lower bound on `y·(A x - b)` over the box."""
     return least_gap_by(xp.vecmat, (batch.lower, batch.upper), *flat_rows(batch), y, xp)
