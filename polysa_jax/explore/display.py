@@ -62,13 +62,13 @@ def problem_html(problem: Problem, title: str = "Problem", table: Table = table)
     variables = [problem.variables[column] for column in problem.shown.values()]
     domains = [typeset(variable.domain_text) for variable in variables[:6]] + ["…"] * (len(variables) > 6)
     constraints = [one for one in problem.constraints if not one.hidden]
-    goals = (
-        f"<div>{'maximize' if goal.maximize else 'minimize'} {typeset(goal.expression.text)}</div>"
-        for goal in problem.objectives
+    objectives = (
+        f"<div>{'maximize' if objective.maximize else 'minimize'} {typeset(objective.expression.text)}</div>"
+        for objective in problem.objectives
     )
     sizes = counted(len(variables), "variable"), counted(len(constraints), "constraint")
     heading = f"<strong>{title}</strong> with {' and '.join(sizes)}"
-    return block(heading, f"<div>{', &nbsp;'.join(domains)}</div>", _constraints(constraints, table), *goals)
+    return block(heading, f"<div>{', &nbsp;'.join(domains)}</div>", _constraints(constraints, table), *objectives)
 
 
 def _expressions(array: ExpressionArray) -> str:

@@ -103,12 +103,12 @@ def _contour(field: Any, name: str, line: dict[str, Any], **contours: Any) -> An
     return go.Contour(x=field.xs, y=field.ys, z=values, name=name, legendgroup=name, **options)
 
 
-def _goal(scene: Scene, goal: PlottedObjective) -> list[Any]:
-    if goal.levels is not None:
-        return [_contour(goal.levels, goal.label, {"color": OBJECTIVE, "width": 0.7}, showlabels=True)]
-    if goal.direction is None or not len(scene.star):
+def _objective(scene: Scene, objective: PlottedObjective) -> list[Any]:
+    if objective.levels is not None:
+        return [_contour(objective.levels, objective.label, {"color": OBJECTIVE, "width": 0.7}, showlabels=True)]
+    if objective.direction is None or not len(scene.star):
         return []
-    return _arrow(*scene.arrow_at_star(goal.direction), goal.label, OBJECTIVE)
+    return _arrow(*scene.arrow_at_star(objective.direction), objective.label, OBJECTIVE)
 
 
 def _each_name_once(traces: list[Any]) -> list[Any]:
@@ -146,7 +146,7 @@ def region(scene: Scene) -> Any:
         traces.append(_lines([points], d, name, colour, 1.2, dash))
     name, colour, dash = _CUT_STYLES[signs.NE]
     traces += [
-        _contour(one, name, {"color": colour, "dash": dash, "width": 1.6}, start=0, end=0) for one in scene.curves
+        _contour(one, name, {"color": colour, "dash": dash, "width": 1.6}, start=0, end=0) for one in scene.disequations
     ]
     for (label, planes, _), colour in zip(scene.conflict, itertools.cycle(CONFLICT_COLOURS)):
         sections = [geometry.section(plane, scene.limits) for _, plane in planes]
@@ -155,7 +155,7 @@ def region(scene: Scene) -> Any:
             if len(points) and relation in (signs.LT, signs.LE):
                 traces += _arrow(points.mean(0), scene.step(-plane.normal), _literal(label, 40), colour)
     traces += _marks(scene.vertices, "vertex", "#262626", 6) + _marks(scene.samples, "sample", "#404040", 3)
-    traces += [] if scene.goal is None else _goal(scene, scene.goal)
+    traces += [] if scene.objective is None else _objective(scene, scene.objective)
     outlined = {"symbol": "diamond" if d == 3 else "star", "line": {"color": "black", "width": 1}}
     traces += _marks(scene.star, scene.star_label, STAR, 16, **outlined)
     title = "<br>".join(_literal(line, 80) for line in scene.title.split("\n"))

@@ -79,7 +79,7 @@ def _arrow(axes: Any, start: np.ndarray, step: np.ndarray, colour: str, width: f
         axes.annotate("", head, tail, arrowprops=style, annotation_clip=False)
 
 
-def _curve(axes: Any, field: ScalarField) -> None:
+def _disequation(axes: Any, field: ScalarField) -> None:
     defined = np.isfinite(field.values)
     if defined.any() and field.values[defined].min() < 0 < field.values[defined].max():
         axes.contour(
@@ -106,15 +106,17 @@ def _conflict(axes: Any, scene: Scene) -> None:
         axes.plot(*nothing, color="0.3", label="allowed side", **_ARROW_HANDLE)
 
 
-def _goal(axes: Any, scene: Scene, goal: PlottedObjective) -> None:
-    if goal.levels is not None and np.ptp(goal.levels.values) > 0:
-        axes.clabel(axes.contour(*goal.levels, colors=OBJECTIVE, linewidths=0.7, linestyles="-"), fontsize=8)
-        axes.plot([], [], color=OBJECTIVE, linewidth=0.7, label=goal.label)
-    if goal.direction is not None and len(scene.star):
-        _arrow(axes, *scene.arrow_at_star(goal.direction), OBJECTIVE, 2)
-        axes.plot(*[[]] * max(2, scene.d), color=OBJECTIVE, label=goal.label, **_ARROW_HANDLE)
+def _objective(axes: Any, scene: Scene, objective: PlottedObjective) -> None:
+    if objective.levels is not None and np.ptp(objective.levels.values) > 0:
+        axes.clabel(axes.contour(*objective.levels, colors=OBJECTIVE, linewidths=0.7, linestyles="-"), fontsize=8)
+        axes.plot([], [], color=OBJECTIVE, linewidth=0.7, label=objective.label)
+    if objective.direction is not None and len(scene.star):
+        _arrow(axes, *scene.arrow_at_star(objective.direction), OBJECTIVE, 2)
+        axes.plot(*[[]] * max(2, scene.d), color=OBJECTIVE, label=objective.label, **_ARROW_HANDLE)
         if scene.d == 2:
-            level = geometry.section(geometry.Plane(goal.direction, goal.direction @ scene.star[0]), scene.limits)
+            level = geometry.section(
+                geometry.Plane(objective.direction, objective.direction @ scene.star[0]), scene.limits
+            )
             axes.plot(*level.T, color=OBJECTIVE, linewidth=1.2, linestyle="-.", label="same value")
 
 
@@ -134,11 +136,11 @@ def draw(axes: Any, scene: Scene) -> None:
     _pieces(axes, scene)
     for relation, points in scene.boundaries:
         _boundary(axes, points, **_STYLES.get(relation, _STYLES[signs.LE]))
-    for field in scene.curves:
-        _curve(axes, field)
+    for field in scene.disequations:
+        _disequation(axes, field)
     _conflict(axes, scene)
-    if scene.goal is not None:
-        _goal(axes, scene, scene.goal)
+    if scene.objective is not None:
+        _objective(axes, scene, scene.objective)
     _marks(axes, scene.vertices, marker="o", markersize=4, color="0.15", label="vertex")
     _marks(axes, scene.samples, marker=".", markersize=3, color="0.25", alpha=0.6, label="sample")
     _marks(axes, scene.star, marker="*", markersize=15, color=STAR, markeredgecolor="black", label=scene.star_label)

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 _MAX_LINES, _MAX_PLANES, _MAX_CULPRITS = 40, 4, 8
 _MOST_COLOURED_PIECES = 4
 """More translucent colours than these blend into mud, so the pieces are then drawn as one shape."""
-_CURVE_GRID, _LEVEL_GRID = 300, 61
+_DISEQUATION_GRID, _LEVEL_GRID = 300, 61
 _ARROW_SHARE = 0.16
 """An arrow takes this share of the picture's width."""
 
@@ -79,12 +79,12 @@ class Scene:
     vertices: Points
     boundaries: list[tuple[int, Points]]
     """These are cuts and excluded hyperplanes, each with its relation."""
-    curves: list[ScalarField]
+    disequations: list[ScalarField]
     """Each non-linear disequation excludes the zeros of its field, and the places where that is not finite."""
     samples: Points
     star: Points
     star_label: str
-    goal: PlottedObjective | None
+    objective: PlottedObjective | None
     conflict: list[Culprit]
 
     @property
@@ -120,17 +120,17 @@ def _grid(limits: np.ndarray, size: int) -> list[np.ndarray]:
     return [np.linspace(low, high, size) for low, high in [*limits.T, (-1, 1)][:2]]
 
 
-def _curve_fields(problem: Problem, columns: Sequence[int], limits: np.ndarray) -> list[ScalarField]:
-    xs, ys = _grid(limits, _CURVE_GRID)
+def _disequation_fields(problem: Problem, columns: Sequence[int], limits: np.ndarray) -> list[ScalarField]:
+    xs, ys = _grid(limits, _DISEQUATION_GRID)
     places = {problem.variables[column]: axis for column, axis in zip(columns, np.meshgrid(xs, ys), strict=False)}
-    curves = (atom.expression for atom in problem.system.atoms if isinstance(atom, NonlinearAtom))
-    drawn = itertools.islice((one for one in curves if set(one.variables()) <= places.keys()), _MAX_LINES)
+    disequations = (atom.expression for atom in problem.system.atoms if isinstance(atom, NonlinearAtom))
+    drawn = itertools.islice((one for one in disequations if set(one.variables()) <= places.keys()), _MAX_LINES)
     return [
         ScalarField(xs, ys, geometry.evaluate(one, places.__getitem__) + np.zeros((len(ys), len(xs)))) for one in drawn
     ]
 
 
-def _goal(
+def _objective(
     objective: Objective, problem: Problem, columns: Sequence[int], limits: np.ndarray
 ) -> PlottedObjective | None:
     variables, used = (
@@ -250,12 +250,12 @@ def scene_of(
         faces=[geometry.faces(piece.points, piece.planes, limits) for piece in shown] if d == 3 else [],
         vertices=vertices,
         boundaries=[(relation, points) for relation, one in drawn if len(points := geometry.section(one, limits))],
-        curves=_curve_fields(problem, columns, limits) if d < 3 else [],
+        disequations=_disequation_fields(problem, columns, limits) if d < 3 else [],
         samples=located(
             sample(visible, samples, seed=settings.seed, time_limit=settings.budget.time_limit) if samples else []
         ),
         star=star,
         star_label=star_label,
-        goal=None if objective is None else _goal(objective, problem, columns, limits),
+        objective=None if objective is None else _objective(objective, problem, columns, limits),
         conflict=conflict,
     )

@@ -92,13 +92,13 @@ def capacity_bound(always: System, clauses: Iterable[Clause], terms: Terms) -> C
 
     `always` has the closed rows that leave no choice.
     """
-    goal = Difference.of(terms)
-    if goal is None or not (pairs := {pair: clause for clause in clauses for pair in _kept_apart(clause)}):
+    objective = Difference.of(terms)
+    if objective is None or not (pairs := {pair: clause for clause in clauses for pair in _kept_apart(clause)}):
         return None
     rows = [*(row.upward() for row in always.bound_rows()), *map(always.row, range(len(always.atoms)))]
     forward = [lead for row in rows for lead in _leads(row)]
     backward = [_Lead(second, first, length) for first, second, length in forward]
-    heads, tails = _longest(forward, goal.minus), _longest(backward, goal.plus)
+    heads, tails = _longest(forward, objective.minus), _longest(backward, objective.plus)
     lows, drops = _longest(forward, ORIGIN), _longest(backward, ORIGIN)
     best: Capacity | None = None
     for clique in _cliques(pairs):
@@ -114,7 +114,7 @@ def capacity_bound(always: System, clauses: Iterable[Clause], terms: Terms) -> C
             for tail, load, one in sorted((load for load in loads if heads[load[2][0].column] >= head), reverse=True):
                 end += load / width
                 inside.append(one)
-                if best is None or goal.factor * (end + tail) > best.bound:
-                    packing = Packing([Axis(goal.minus, head, end), *sides], list(inside))
-                    best = Capacity(goal.factor * (end + tail), packing, pairs)
+                if best is None or objective.factor * (end + tail) > best.bound:
+                    packing = Packing([Axis(objective.minus, head, end), *sides], list(inside))
+                    best = Capacity(objective.factor * (end + tail), packing, pairs)
     return best

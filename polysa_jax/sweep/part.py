@@ -31,8 +31,8 @@ from polysa_jax.solvers.solve_batch import solve_batch_with
 from polysa_jax.solvers.verdicts import Verdicts
 from polysa_jax.sweep.blocks import device_names
 from polysa_jax.sweep.generated import GeneratedFamily
-from polysa_jax.sweep.goal import SweepObjective
 from polysa_jax.sweep.integrity import BLANK_CHECKSUM, PART_VERSION, Contents, sealed
+from polysa_jax.sweep.objective import SweepObjective
 from polysa_jax.sweep.plan import GridPoint
 from polysa_jax.sweep.rows import CHECKSUM_KEY, METADATA_KEY, ResultRows, encoded
 from polysa_jax.xla.timing import working_seconds
@@ -155,11 +155,11 @@ def _programs(
         yield from ((one.batch, one.costs) for one in family.pieces(span.start, span.stop, settings.device))
 
 
-def _optima(point: GridPoint, goal: SweepObjective, span: Span, settings: Settings) -> ResultRows:
+def _optima(point: GridPoint, objective: SweepObjective, span: Span, settings: Settings) -> ResultRows:
     names, values, reasons = [], [], []
     for batch, own in _programs(point, span, settings):
-        costs = goal.costs_for(batch.lower.shape[1], own) if isinstance(batch, Batch) else None
-        minimize, maximize = (None, costs) if goal.maximize else (costs, None)
+        costs = objective.costs_for(batch.lower.shape[1], own) if isinstance(batch, Batch) else None
+        minimize, maximize = (None, costs) if objective.maximize else (costs, None)
         found = batch_optima(batch, settings, minimize, maximize, weights=None, progress=False)
         settings.budget.tick()
         unknown = found.status == OptimumStatus.UNKNOWN
@@ -180,8 +180,10 @@ def run_part(point: GridPoint, span: Span, options: SweepOptions, limit: float |
         devices(device)  # nor is starting JAX
     began = working_seconds()
     try:
-        goal = point.goal
-        rows, aside = _verdicts(point, span, settings) if goal is None else (_optima(point, goal, span, settings), 0.0)
+        objective = point.objective
+        rows, aside = (
+            _verdicts(point, span, settings) if objective is None else (_optima(point, objective, span, settings), 0.0)
+        )
     except (LimitReached, RuntimeWarning):  # a filter may have turned the audit's warning into an error
         if not settings.distrust.is_set() and not settings.budget.expired:
             raise

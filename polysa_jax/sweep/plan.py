@@ -18,7 +18,7 @@ from polysa_jax.solvers.settings import Settings
 from polysa_jax.sweep.blocks import Value
 from polysa_jax.sweep.functions import FORMS_FOR_A_MODEL, UserFunction, names_a_function
 from polysa_jax.sweep.generated import MAX_COUNT, GeneratedFamily
-from polysa_jax.sweep.goal import SweepObjective
+from polysa_jax.sweep.objective import SweepObjective
 from polysa_jax.sweep.rows import RESERVED
 
 MAX_POINTS = 10_000
@@ -35,7 +35,7 @@ class GridPoint:
     problems: Family | GeneratedFamily
     method: Method
     restarts: int
-    goal: SweepObjective | None
+    objective: SweepObjective | None
 
     @property
     def columns(self) -> dict[str, Any]:
@@ -159,13 +159,13 @@ class Plan:
         sources: list[list[Any]] = _functions(specs, grid, seed, count, model) if is_own else _families(specs, grid)
         every = [problems for group in sources for problems in group]
         own_costs = [isinstance(problems, GeneratedFamily) and problems.has_costs for problems in every]
-        goal = SweepObjective.of(*objectives, {problems.shape[0] for problems in every}, own_costs)
-        if goal is not None and model is not None:
-            goal = SweepObjective(model.objectives[0].maximize, None)
-        if goal is not None and not all(isinstance(one.method, Auto) for one in settings):
+        objective = SweepObjective.of(*objectives, {problems.shape[0] for problems in every}, own_costs)
+        if objective is not None and model is not None:
+            objective = SweepObjective(model.objectives[0].maximize, None)
+        if objective is not None and not all(isinstance(one.method, Auto) for one in settings):
             raise InputError("a sweep of optima takes the method auto alone: the others only decide")
         points = (
-            GridPoint(problems, one.method, one.restarts, goal)
+            GridPoint(problems, one.method, one.restarts, objective)
             for group in sources
             for one, problems in itertools.product(settings, group)
         )
@@ -181,8 +181,8 @@ class Plan:
         """Return all the settings that the rows depend on."""
         settings: dict[str, Any] = {"count": self.count, "seed": self.seed, "precision": self.precision}
         settings |= {"generator": GENERATOR, "points": [point.columns for point in self.points]}
-        if (goal := self.points[0].goal) is not None:
-            settings["objective"] = goal.record
+        if (objective := self.points[0].objective) is not None:
+            settings["objective"] = objective.record
         if self.generated:
             settings["problems"] = [problems.record for problems in self.generated]
         return settings

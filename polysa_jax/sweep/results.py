@@ -21,7 +21,7 @@ from polysa_jax.solvers.solve import as_model
 from polysa_jax.sweep.blocks import ProblemBlock, device_for_redrawing
 from polysa_jax.sweep.functions import UserFunction, names_a_function
 from polysa_jax.sweep.generated import MAX_COUNT, GeneratedFamily
-from polysa_jax.sweep.goal import SweepObjective
+from polysa_jax.sweep.objective import SweepObjective
 from polysa_jax.sweep.plan import GENERATOR
 from polysa_jax.sweep.rows import COUNTS, OPTIMA_COUNTS, RESERVED, VALUE_SUMS
 from polysa_jax.sweep.store import Store, warn_of_damage
@@ -185,8 +185,8 @@ class Sweep:
             batch, own = family.batch(1, settings["seed"], record["index"]), None
         if not self.of_optima or not isinstance(batch, Batch):
             return batch[0]
-        goal = SweepObjective(**settings["objective"])
-        return with_costs(batch[0], goal.costs_for(batch.lower.shape[1], own).ravel(), goal.maximize)
+        objective = SweepObjective(**settings["objective"])
+        return with_costs(batch[0], objective.costs_for(batch.lower.shape[1], own).ravel(), objective.maximize)
 
     def cells(self) -> list[list[str]]:
         """Return the summary as text: a header, and a row for each point."""

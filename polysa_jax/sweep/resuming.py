@@ -47,10 +47,10 @@ def _first_other_answer(store: Store, point: GridPoint, stretch: Span, part: Spa
     if not isinstance(solved, Part):  # the audit failed
         return _first_other_answer(store, point, stretch, part, options._replace(check="host"))
     tables = pq.read_table(pa.BufferReader(solved.data)), store.rows(part)[stretch.start - part.start :]
-    column, count = "truth" if point.goal is None else "status", stretch.stop - stretch.start
+    column, count = "truth" if point.objective is None else "status", stretch.stop - stretch.start
     now, was = (np.array(table[column][:count].to_pylist()) for table in tables)
     differs = now != was
-    if point.goal is not None:
+    if point.objective is not None:
         values = np.array([table["value"][:count].to_numpy() for table in tables])
         largest = np.abs(values[np.isfinite(values)]).max(initial=0)
         differs |= ~np.isclose(values[0], values[1], rtol=0, atol=_SAME_VALUE * largest, equal_nan=True)
