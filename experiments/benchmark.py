@@ -22,6 +22,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(throughput.families, throughput.jax_peers, throughput.shapes, throughput.scaling, sizes.tenfold),
+        sizes.growth,
         *(restarts.misses, restarts.easy_misses, restarts.restart_cost, restarts.studies),
         *(optima.optima, optima.optima_peers, processes.one_program, disjunctions.choices, disjunctions.models),
         proofs.proofs,
@@ -29,7 +30,7 @@ SECTIONS = {
         *(optima.warm_starts, scenarios.scenarios),
         *(adapters.scipy_calls, adapters.scipy_sparse),
         *(device.host_share, device.in_a_trace),
-        *(throughput.horn, queries.session, queries.domains, queries.vertices, polytopes.polytopes),
+        *(queries.session, queries.domains, queries.redundancy, queries.vertices, polytopes.polytopes),
         *(processes.startup, processes.compilation, processes.sweeps, processes.smtlib),
         reading.reading,
     )

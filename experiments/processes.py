@@ -55,13 +55,16 @@ def output(command, cores=1, limit=None, **environment):
 
 
 def startup(options):
-    commands = [[*POLYSA, "solve", ROOT / "examples" / "tour.csp"], [sys.executable, "-c", "import jax"]]
-    rounds = [[clocked(output, command)[1] for command in commands] for _ in range(1 if options.quick else 11)]
-    ours, theirs = map(statistics.median, zip(*rounds, strict=True))
-    return table(
-        ["`polysa solve examples/tour.csp`", "`import jax`"],
-        [[duration(ours), f"{duration(theirs)} ({times(theirs / ours)})"]],
-    )
+    """The commands take turns, so that all meet the same load on the machine."""
+    names = "tour.csp", "bakery.lp", "bakery.mps", "bakery.smt2"
+    commands = {f"`polysa solve examples/{name}`": [*POLYSA, "solve", ROOT / "examples" / name] for name in names}
+    commands |= {
+        f"`import {name}`": [sys.executable, "-c", f"import {name}"] for name in ("numpy", "polysa_jax", "jax")
+    }
+    rounds = [[clocked(output, one)[1] for one in commands.values()] for _ in range(1 if options.quick else 11)]
+    medians = dict(zip(commands, map(statistics.median, zip(*rounds, strict=True)), strict=True))
+    rows = [[name, duration(seconds), times(seconds / medians["`import numpy`"])] for name, seconds in medians.items()]
+    return table(["command", "whole process", "in imports of NumPy"], rows)
 
 
 def compilation(options):
@@ -81,18 +84,14 @@ def compilation(options):
 
 
 def one_program(options):
-    """Whole commands with an empty cache of compiled code, and then again."""
     rows = []
     for command, name in [("optimize", "flux_large.lp"), ("domains", "flux_ranges.lp")][: 1 if options.quick else 2]:
-        with tempfile.TemporaryDirectory() as folder:
-            arguments = [*POLYSA, command, ROOT / "experiments" / "models" / name, "--json"]
-            runs = [
-                clocked(output, arguments, cores, JAX_COMPILATION_CACHE_DIR=f"{folder}/{cores}") for cores in (2, 2, 1)
-            ]
-        found = json.loads(runs[0][0])
-        rows.append([f"`polysa {command} {name}`", found["status"], found.get("suggested_by", "the kernel")])
-        rows[-1] += [duration(seconds) for _, seconds in runs]
-    return table(["command", "status", "bases from", "first run", "second run", "first run, one core"], rows)
+        arguments = [*POLYSA, command, ROOT / "experiments" / "models" / name, "--json"]
+        runs = [clocked(output, arguments) for _ in range(1 if options.quick else 5)]
+        found, seconds = json.loads(runs[0][0]), statistics.median(seconds for _, seconds in runs)
+        source = found.get("suggested_by", "the kernel")
+        rows.append([f"`polysa {command} {name}`", found["status"], source, duration(seconds)])
+    return table(["command", "status", "bases from", "whole command"], rows)
 
 
 def _sweep(count, cores):

@@ -1,4 +1,4 @@
-"""Sessions, domains and vertices beside the alternatives."""
+"""This module times sessions, domains, redundancy and vertices beside the alternatives."""
 
 import importlib.util
 
@@ -11,7 +11,7 @@ from experiments.peers import clocked
 
 
 def session(options):
-    """Only additions that cut off the last solution count: the others cost next to nothing."""
+    """Only additions that cut off the last solution count, since the others cost next to nothing."""
     n, k, additions = (15, 24, 8) if options.quick else (50, 100, 120)
     problem = ps.Family(n, k + additions, tightness=-0.15).problem(seed=1)
     base, live_seconds, anew_seconds, arrays_seconds = problem.constraints[:k], [], [], []
@@ -49,6 +49,27 @@ def domains(options):
         against = f"{duration(theirs / len(batch))} ({times(theirs / seconds)})"
         rows.append([name, f"{len(batch):,}", duration(seconds / len(batch)), against])
     return table(["problems", "how many", "ours", "HiGHS, 2n warm solves"], rows)
+
+
+def _redundant_by_highs(A, b, bounds):
+    """Maximise each row over the others, by one call of SciPy's `linprog` for each."""
+    from scipy.optimize import linprog
+
+    others = ~np.eye(len(b), dtype=bool)
+    return [at for at, rest in enumerate(others) if -linprog(-A[at], A[rest], b[rest], bounds=bounds).fun < b[at]]
+
+
+def redundancy(options):
+    rows, rng = [], np.random.default_rng(0)
+    for k, n in [(20, 3)] if options.quick else [(100, 10), (1000, 10), (100, 100)]:
+        A, b = rng.normal(size=(k, n)), rng.uniform(1, 6, k)
+        problem = ps.Problem([A @ ps.reals("x", n, -10, 10) <= b])
+        found, ours = warm(lambda problem=problem: ps.redundant(problem), 3)
+        places, theirs = clocked(_redundant_by_highs, A, b, (-10, 10))
+        if found.constraints != tuple(problem.constraints[at] for at in places):
+            raise SystemExit(f"HiGHS finds other redundant rows among {k}")
+        rows.append([f"{k:,} × {n}", len(found), duration(ours), f"{duration(theirs)} ({times(theirs / ours)})"])
+    return table(["rows × variables", "redundant", "ours", "a loop over SciPy's `linprog`"], rows)
 
 
 def vertices(options):

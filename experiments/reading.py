@@ -88,5 +88,7 @@ def reading(options):
                     their_seconds, their_peak, _ = _measured(peer[1], path)
                     against = f"{peer[0]}: {times(their_seconds / seconds)}, {times(their_peak / peak)}"
                 sizes = (f"{value / 1e6:,.{int(value < 1e8)}f} MB" for value in (path.stat().st_size, peak, estimate))
-                lines.append([f"{shape} `{path.suffix}`", *sizes, duration(seconds), against])
-    return table(["file", "size", "peak memory", "our estimate", "time", "a peer's time and memory"], lines)
+                lines.append(
+                    [f"{shape} `{path.suffix}`", *sizes, duration(seconds * 1e6 / path.stat().st_size), against]
+                )
+    return table(["file", "size", "peak memory", "our estimate", "time for each MB", "a peer's time and memory"], lines)

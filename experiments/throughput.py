@@ -9,7 +9,6 @@ import numpy as np
 import polysa_jax as ps
 from experiments import peers
 from experiments.harness import cross_check, duration, from_arrays, table, times, warm
-from experiments.problems import horn_chain
 
 COUNTS = {"loose": 16384, "edge": 16384, "wide": 1024, "or-loose": 1024, "or-hard": 96}
 SMT_COUNTS = {"loose": 64, "edge": 64, "wide": 3, "or-loose": 32, "or-hard": 3}
@@ -135,14 +134,3 @@ def shapes(options):
         cross_check("HiGHS", out.status, timed.status)
         rows.append([name, duration(seconds / len(batch)), times(timed.seconds.sum() / seconds)])
     return table(["problems", "ours", "against HiGHS"], rows)
-
-
-def horn(options):
-    sizes = [5, 10] if options.quick else [25, 50, 100, 200, 400]
-    rows = []
-    for satisfiable, status in ((True, ps.Status.SAT), (False, ps.Status.UNSAT)):
-        runs = [warm(lambda n=n, s=satisfiable: ps.solve(horn_chain(n, s)).status, 1) for n in sizes]
-        cross_check("the construction", np.array([run[0] for run in runs]), np.full(len(runs), status))
-        power = np.polyfit(np.log(sizes), np.log([seconds for _, seconds in runs]), 1)[0]
-        rows.append([status, *(duration(seconds) for _, seconds in runs), f"{power:.1f}"])
-    return table(["clauses", *sizes, "fitted power"], rows)

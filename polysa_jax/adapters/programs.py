@@ -12,6 +12,7 @@ from polysa_jax.model import signs
 from polysa_jax.model.arrays import for_each
 from polysa_jax.model.batch import Batch
 from polysa_jax.model.budget import Budget
+from polysa_jax.model.collector import collector_paused
 from polysa_jax.model.expressions import Linear, Variable
 from polysa_jax.model.formulas import FALSE, TRUE, AtomicFormula, Formula
 from polysa_jax.model.linear_programs import LinearPrograms
@@ -153,7 +154,8 @@ def _finish_exactly(programs: InequalityForm, answers: ProgramResults, budget: B
     for index in np.flatnonzero(answers.status == UNDECIDED).tolist():
         if budget.expired:
             break
-        problem = _as_problem(programs.take(np.array([index])))
+        with collector_paused():
+            problem = _as_problem(programs.take(np.array([index])))
         seconds = None if budget.time_limit is None else budget.seconds_left
         best = optimize(problem, time_limit=seconds, progress=False)
         answers.status[index], reason = _CODES[MinimumStatus[best.status.upper()]], reason or best.reason

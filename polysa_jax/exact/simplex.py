@@ -6,6 +6,7 @@ Every distinct left-hand side is a variable of its own, and a constraint is a bo
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias
 
@@ -200,25 +201,30 @@ class Simplex:
     def check(self) -> Conflict | None:
         """Bring every variable within its bounds, or say why that is impossible."""
         rows, users, value, lower, upper = self.rows, self.users, self.value, self.lower, self.upper
-        pivots = 0
-        while True:
-            self.suspects = {
-                v
-                for v in self.suspects
-                if ((bound := lower[v]) is not None and value[v] < bound)
-                or ((bound := upper[v]) is not None and value[v] > bound)
-            }
-            if not self.suspects:
-                return None
-            # Short rows and columns keep the tableau sparse; Bland's rule, in the end, cannot cycle.
-            bland = pivots > _STALL + len(rows)
-            basic = min(self.suspects) if bland else min(self.suspects, key=lambda v: (len(rows[v]), v))
-            if conflict := self.dead_end(basic):
-                return conflict
-            target = self.clamped(basic, value[basic])
-            options = self.movable(rows[basic], target > value[basic])
-            self.exchange(basic, min(options) if bland else min(options, key=lambda v: (len(users[v]), v)), target)
-            pivots += 1
+        violated: dict[int, tuple[int, int]] = {}  # each pivot then looks only at the rows that it has changed
+        try:
+            for pivots in itertools.count():
+                for v in self.suspects:
+                    low, high = lower[v], upper[v]
+                    if (low is not None and value[v] < low) or (high is not None and value[v] > high):
+                        violated[v] = len(rows[v]), v
+                    elif v in violated:
+                        del violated[v]
+                self.suspects.clear()
+                if not violated:
+                    break
+                # Short rows and columns keep the tableau sparse; Bland's rule, in the end, cannot cycle.
+                bland = pivots > _STALL + len(rows)
+                basic = min(violated) if bland else min(violated.values())[1]
+                if conflict := self.dead_end(basic):
+                    return conflict
+                target = self.clamped(basic, value[basic])
+                options = self.movable(rows[basic], target > value[basic])
+                self.exchange(basic, min(options) if bland else min(options, key=lambda v: (len(users[v]), v)), target)
+                del violated[basic]
+            return None
+        finally:
+            self.suspects.update(violated)
 
     def dead_end(self, basic: int) -> Conflict | None:
         """The conflict, if this basic variable is out of bounds and nothing can move it back."""

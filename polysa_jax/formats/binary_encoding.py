@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from polysa_jax.model import signs
 from polysa_jax.model.expressions import Linear, Variable
-from polysa_jax.model.numbers import ONE, ZERO, Rational
+from polysa_jax.model.numbers import ONE, ZERO, Rational, common_divisor
 from polysa_jax.model.system import Atom, Row, System, negated
 from polysa_jax.model.terms import Range, range_of
 
@@ -92,8 +92,7 @@ class BinaryEncoding:
             return [row]
         if not all(_is_whole(self.variables[column]) for column, _ in row.terms):
             raise NotClosed
-        rates = [rate for _, rate in row.terms]
-        step = ONE * math.gcd(*(one.numerator for one in rates)) / math.lcm(*(one.denominator for one in rates))
+        step = common_divisor([rate for _, rate in row.terms])
         terms, bound = tuple((column, rate / step) for column, rate in row.terms), row.bound / step
         sides = [(terms, bound), (negated(terms), -bound)][: 1 + (row.signs == signs.NE)]
         return [Row(terms, ONE * math.ceil(bound) - 1, signs.LE) for terms, bound in sides]

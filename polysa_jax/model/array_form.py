@@ -13,7 +13,7 @@ from polysa_jax.model import signs
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.expressions import Linear, Variable
 from polysa_jax.model.formulas import And, AtomicFormula, Formula, Not
-from polysa_jax.model.numbers import ONE, ZERO, Rational, exact, to_float, to_fraction
+from polysa_jax.model.numbers import ONE, ZERO, Rational, is_float, to_float, to_fraction
 from polysa_jax.model.system import Row, normalized
 
 MAX_ATOMS = 100_000
@@ -56,14 +56,10 @@ def _alternatives(node: Formula, holds: bool, columns: Mapping[str, int]) -> Alt
     return found
 
 
-def _is_float(value: Rational) -> bool:
-    return math.isfinite(nearest := to_float(value)) and exact(nearest) == value
-
-
 def _for_floats(row: Row) -> Row:
     """Scale the row if that makes its numbers exact in floats, as in `3 x <= 1`, or brings them into float range."""
     numbers = [row.bound, *(rate for _, rate in row.terms)]
-    if all(map(_is_float, numbers)):
+    if all(map(is_float, numbers)):
         return row
     scaled = normalized(row)
     is_whole = all(number.denominator == 1 for number in (scaled.bound, *(rate for _, rate in scaled.terms)))

@@ -53,6 +53,11 @@ def is_shared(array: Any) -> bool:
     return isinstance(array, np.ndarray) and array.ndim > 0 and len(array) > 0 and array.strides[0] == 0
 
 
+def unrepeated(array: Array) -> Array:
+    """Cut the leading axis to length 1 if the problems share the array."""
+    return array[:1] if is_shared(array) else array
+
+
 def for_each(array: Array, count: int) -> Array:
     """Broadcast a leading axis of 1 to `count` problems, without copying. An array of that length is returned as is."""
     return array if len(array) == count else np.broadcast_to(on_host(array), (count, *array.shape[1:]))

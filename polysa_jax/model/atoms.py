@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from polysa_jax.model.arrays import Array, for_each, is_shared
+from polysa_jax.model.arrays import Array, for_each, unrepeated
 from polysa_jax.model.batch import Batch
 
 if TYPE_CHECKING:
@@ -58,17 +58,19 @@ def atoms_of(batch: Batch, xp: Any = np) -> Atoms:
     count, (_, k, t, _) = len(batch.b), batch.A.shape
     q = batch.e.shape[1] * splits_disequations(batch)
 
-    def once(array: Any) -> Any:
-        return array[:1] if is_shared(array) else array
-
     def sides(array: Any) -> Any:
-        return xp.stack([once(array), -once(array)], 2).reshape(len(once(array)), 2 * q, 1, *array.shape[2:])
+        return xp.stack([unrepeated(array), -unrepeated(array)], 2).reshape(
+            len(unrepeated(array)), 2 * q, 1, *array.shape[2:]
+        )
 
     def listed(array: Any, more: Any) -> Any:
         """Give each atom's entry a row, and append the entries that `more()` gives for the disequations."""
         if array is None:
             return None
-        parts = [once(array).reshape(len(once(array)), k * t, 1, *array.shape[3:]), *([more()] if q else [])]
+        parts = [
+            unrepeated(array).reshape(len(unrepeated(array)), k * t, 1, *array.shape[3:]),
+            *([more()] if q else []),
+        ]
         length = max(map(len, parts))
         parts = [xp.broadcast_to(part, (length, *part.shape[1:])) for part in parts]
         joined = xp.concatenate(parts, 1) if q else parts[0]

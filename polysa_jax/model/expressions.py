@@ -307,8 +307,8 @@ class Linear(Expression):
         return self.variable.name
 
     def compare(self, relation: int, other: Any) -> AtomicFormula:
-        if isinstance(other, Linear) and not other.terms:  # the terms need no copy
-            return AtomicFormula(Linear(self.terms, self.constant - other.constant), relation)
+        if type(other) is int or (isinstance(other, Linear) and not other.terms):  # the terms need no copy
+            return AtomicFormula(Linear(self.terms, self.constant - as_expression(other).constant_term), relation)
         return super().compare(relation, other)
 
     def scaled(self, factor: Rational) -> Linear:

@@ -18,7 +18,7 @@ from polysa_jax.model import signs
 from polysa_jax.model.arrays import Array
 from polysa_jax.model.expressions import Linear, linear_form
 from polysa_jax.model.formulas import And, AtomicFormula, Formula, Not, subformulas
-from polysa_jax.model.numbers import exact, to_float
+from polysa_jax.model.numbers import is_float, to_float
 from polysa_jax.model.terms import CHOSEN, LARGEST, PRODUCT, QUOTIENT, Term
 
 if TYPE_CHECKING:
@@ -73,8 +73,7 @@ def keeps_its_sign(difference: Linear) -> bool:
     rates = [rate for rate in difference.terms.values() if rate]
     if any(rate and one.parameter is None for one, rate in difference.terms.items()) or any(abs(r) != 1 for r in rates):
         return False
-    is_float = math.isfinite(constant := to_float(difference.constant)) and exact(constant) == difference.constant
-    return is_float and len(rates) + bool(constant) <= 2
+    return is_float(difference.constant) and len(rates) + bool(difference.constant) <= 2
 
 
 def _layers(expressions: Iterable[Linear]) -> Iterator[list[Term]]:

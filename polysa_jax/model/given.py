@@ -21,7 +21,7 @@ from polysa_jax.model.arrays import (
 )
 from polysa_jax.model.errors import InputError, shorten
 from polysa_jax.model.labels import agreed
-from polysa_jax.model.numbers import Rational, exact, to_float, unrounded_array
+from polysa_jax.model.numbers import Rational, exact, is_float, unrounded_array
 from polysa_jax.model.object_arrays import mapped
 from polysa_jax.model.printing import indexed
 from polysa_jax.model.validation import finite_floats
@@ -130,7 +130,7 @@ def _floats(name: str, array: Any) -> Float[np.ndarray, "..."]:
             return np.array(finite_floats(f"the parameter {name}", array), np.float64)
     numbers = _exact_entries(name, array)
     for number in numbers.flat:
-        if not math.isfinite(nearest := to_float(number)) or exact(nearest) != number:
+        if not is_float(number):
             raise InputError(
                 f"the parameter {name} has the value {shorten(str(number))}, which no float64 holds. Many scenarios "
                 "take floats, and a single one takes any exact number"

@@ -102,6 +102,8 @@ def exact(value: object) -> Rational:
         return value
     if type(value) is float and math.isfinite(value):  # the common case, ahead of the slow abstract checks
         return mpq(int(value)) if value.is_integer() and abs(value) < 2**53 else mpq(repr(value))
+    if type(value) in (int, Fraction):  # GMP takes these as they are, and seeks no common divisor
+        return mpq(value)
     if isinstance(value, numbers.Rational):
         return mpq(int(value.numerator), int(value.denominator))
     if isinstance(value, str | Decimal):
@@ -168,6 +170,11 @@ def to_float(value: Rational) -> float:
         return float(value)
     except OverflowError:
         return math.inf if value > 0 else -math.inf
+
+
+def is_float(value: Rational) -> bool:
+    """Say whether some float stands for exactly this number."""
+    return math.isfinite(nearest := to_float(value)) and exact(nearest) == value
 
 
 def ratio_text(value: Rational | Fraction) -> str:

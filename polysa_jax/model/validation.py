@@ -18,6 +18,7 @@ from polysa_jax.model.arrays import (
     on_device,
     on_host,
     require_concrete,
+    unrepeated,
 )
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.labels import broadcast_labels, labels_of, require_same_labels
@@ -100,7 +101,7 @@ def validated(given: Arguments) -> tuple[Any, ...]:
     if powers is not None and ((powers < 1) | (powers > MAX_POWER)).any():
         raise InputError(f"powers must lie between 1 and {MAX_POWER}")
     integer = _spread("integer", integer, (count, n), "b")
-    if isinstance(integer, np.ndarray) and not _own(integer).any():
+    if isinstance(integer, np.ndarray) and not unrepeated(integer).any():
         integer = None
     alternative = _spread("alternative", alternative, limits.shape, "iu")
     alternative = None if alternative is None or matrix.ndim == 3 else _renumbered(alternative, kept)
@@ -115,11 +116,6 @@ def validated(given: Arguments) -> tuple[Any, ...]:
     return low, high, matrix, limits, normals, offsets, masks[0], masks[1], powers, integer, alternative
 
 
-def _own(array: Array) -> Array:
-    """Cut the leading axis to length 1 if the problems share the array."""
-    return array[:1] if is_shared(array) else array
-
-
 def _renumbered(alternative: Array, kept: Array | None) -> np.ndarray | None:
     """Number each row's alternatives from 0, with -1 for absent atoms. Return None if all are single atoms.
 
@@ -128,7 +124,9 @@ def _renumbered(alternative: Array, kept: Array | None) -> np.ndarray | None:
     count, _, t = alternative.shape
     if t > np.iinfo(np.int16).max:
         raise InputError(f"a row of {t:,} atoms is past the limit of {np.iinfo(np.int16).max:,} for `alternative`")
-    numbers, present = np.broadcast_arrays(_own(on_host(alternative)), True if kept is None else _own(on_host(kept)))
+    numbers, present = np.broadcast_arrays(
+        unrepeated(on_host(alternative)), True if kept is None else unrepeated(on_host(kept))
+    )
     order = np.lexsort((numbers, ~present))  # absent atoms go last
     numbers, in_use = (np.take_along_axis(one, order, -1) for one in (numbers, present))
     starts = np.ones(numbers.shape, bool)
@@ -223,7 +221,7 @@ def _is_surely_finite(array: Array) -> bool:
         return math.isfinite(array.sum())
     if array.size <= _FEW_ENTRIES:
         return bool(np.isfinite(array).all())
-    own = _own(array)
+    own = unrepeated(array)
     with np.errstate(all="ignore"):
         if not own.flags.c_contiguous:
             return math.isfinite(own.sum())
