@@ -1,6 +1,11 @@
-"""Pure JAX on fixed shapes. Each kernel is written for one problem, and follows the dtype that it is given.
+"""The kernels are the single steps of the searches, in pure JAX on fixed shapes.
 
-Kernels only search. Nothing that they return is an answer until the host has checked it.
+Each is written for one problem, and follows the dtype that it is given. Kernels only search, so nothing that they
+return is an answer until it has been checked. `polysa_jax.traced` has functions that both search and check.
+
+`polyhedron.run`, `walk.start`, `walk.solve`, `descent.start`, `branch.search` and `screen` rescale their own input, but
+`learning.run` does not. On a CPU, it is faster to `vmap` over blocks of 64 to 256 small problems than over a whole
+batch, because a block stays in the cache and waits only for its own slowest problem.
 """
 
 from polysa_jax.kernels import (

@@ -1,4 +1,4 @@
-"""Branch and bound over disjunctions and integers, by a dual simplex that keeps one vertex for each open choice.
+"""This module is a branch and bound over disjunctions and integers, with one simplex vertex for each open choice.
 
 Each `t` alternatives form a clause. A path gives each alternative the depth at which it was assumed to hold, minus the
 depth at which it was assumed to fail, or 0; the last one left in a clause holds without being assumed. No edge of a
@@ -52,34 +52,37 @@ _Parts = TypeVar("_Parts")
 SUBTREE_DECAY = 4
 """The more an atom is violated, the smaller its subtree tends to be. We guess that it shrinks with this power."""
 _NUDGED, _TRUE = -2, -1
-"""The last two columns of a table."""
+"""A vertex's table has the nudged costs and the true costs in these columns, which are its last two."""
 _FROM_BELOW, _RIGID, _NUMBER = 1, 2, 4
-"""The parts of an active constraint's code. The coordinates are numbered before the rows."""
+"""An active constraint's code is its number times `_NUMBER`, plus these flags. The coordinates are numbered before the
+rows."""
 _LEARNING_RATE = 0.3
-"""How far one observed gain moves an alternative's rate."""
+"""One observed gain moves an alternative's pseudocost by this share of the difference."""
 _LEAST_GAIN = 1e-20
-"""It keeps a score finite where nothing is gained, as with an objective of zero."""
+"""This gain keeps a score finite where nothing is gained, as with an objective of zero."""
 _LEAST_COST = 1e-3
-"""Of the noise. It keeps a ratio finite where a cost is zero, and leaves all others in their order."""
+"""This share of the noise keeps a ratio finite where a cost is zero, and leaves all other ratios in their order."""
 _TIE_BREAKER = {8: 1e-8, 4: 1e-4}
-"""By the bytes of a float: how much the costs are nudged, which is well above the noise."""
+"""The costs are nudged by this much, which is well above the noise. The key is the size of a float in bytes."""
 _SLACK, _LEAST_SLACK = {8: 2e-10, 4: 2e-4}, 1e-2
-"""A fifth of the promised accuracy, by the bytes of a float, and a share of the noise for a value of 0."""
+"""A point must improve on the best value by a fifth of the promised accuracy, which depends on the bytes of a float.
+For a value of 0, it must improve by a share of the noise."""
 _ROUNDINGS = 100
 """A value is uncertain by about so many roundings of its terms."""
 _SPLITS_PER_VARIABLE, _SPARE_SPLITS = 2, 16
-"""The room for splits on a path. A Boolean takes one, and a wider integer a few."""
+"""These set the room for splits on a path. A Boolean takes one split, and a wider integer takes a few."""
 
 
 class Grouping(NamedTuple):
-    """For alternatives of several rows. Without one, row i is alternative i."""
+    """A `Grouping` says which rows form each alternative. Without one, row i is alternative i."""
 
     owners: Int[Array, " m"]
-    """The alternative of each row, or m for a row that is left out. An alternative without rows is absent."""
+    """This holds the alternative of each row, or m for a row that is left out. An alternative without rows is
+    absent."""
     is_empty: Bool[Array, " m"]
-    """For each alternative."""
+    """This marks the alternatives that have no rows."""
     negatable: Bool[Array, " m"]
-    """The row is an inequality and all of its alternative, so its reverse holds where that fails."""
+    """This marks each inequality that is a whole alternative, so that its reverse holds where the alternative fails."""
 
     @classmethod
     def of(cls, owners: Int[Array, " m"], equal: Bool[Array, " m"]) -> Grouping:
@@ -88,15 +91,15 @@ class Grouping(NamedTuple):
 
 
 class Model(NamedTuple):
-    """A problem in the unit box."""
+    """A `Model` holds a problem that is rescaled to the unit box."""
 
     unit: Region
     frame: Frame
     c: Float[Array, " n"]
-    """In the original coordinates, like all values."""
+    """The costs are in the original coordinates, like all objective values."""
     grouping: Grouping | None
     integer: Bool[Array, " n"] | None
-    """Their bounds must be whole."""
+    """This marks the integer variables, whose bounds must be whole numbers."""
 
     @classmethod
     def of(
@@ -107,7 +110,7 @@ class Model(NamedTuple):
         integer: Bool[Array, " n"] | None = None,
         interior: Bool[Array, ""] | None = None,
     ) -> Model:
-        """For `interior` points, the bounds and the inequalities are moved slightly inward."""
+        """Rescale a problem. If `interior` is true, move its bounds and inequalities slightly inward."""
         unit, frame = to_unit(region)
         if interior is not None:
             unit = inset(unit, jnp.where(interior, default_margin(unit.A), 0).astype(unit.A.dtype))
@@ -119,7 +122,7 @@ class Model(NamedTuple):
         )
 
     def greatest(self, of_rows: Float[Array, " m"]) -> Float[Array, " m"]:
-        """For each alternative, over its rows; infinite if it has none."""
+        """Return the greatest value among each alternative's rows, or infinity if it has no rows."""
         if self.grouping is None:
             return of_rows
         start = jnp.where(self.grouping.is_empty, jnp.inf, -jnp.inf).astype(of_rows.dtype)
@@ -127,7 +130,7 @@ class Model(NamedTuple):
 
 
 class Splits(NamedTuple):
-    """The splits of a path, from the shallowest. Each has the side that is tried first.
+    """`Splits` lists the integer splits of a path, from the shallowest. Each is given by the side that is tried first.
 
     Side j is `x[j] <= limit`, and side n + j is `-x[j] <= limit`, in the original coordinates.
     """
@@ -152,44 +155,51 @@ class NodeVertex(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The last choice, until its effect on the bound is known."""
+    """A `Trial` remembers the last choice until its effect on the bound is known."""
 
     alternative: Int[Array, ""]
-    """-1 if there is none. The sides of the variables are numbered after the alternatives."""
+    """This is the chosen alternative, or -1 if there is none. The sides of the variables are numbered after the
+    alternatives."""
     value: Float[Array, ""]
     excess: Float[Array, ""]
 
 
 class Tree(NamedTuple):
-    """Where one depth-first search stands."""
+    """A `Tree` holds the state of one depth-first search."""
 
     stack: NodeVertex
     """Slot s has the vertex of the path's first s open choices. The last slot serves all deeper paths."""
     slot: Int[Array, ""]
     vertex: NodeVertex
-    """A copy of that slot. Were it read from the stack within a step, XLA would copy the whole stack to write to it."""
+    """This is a copy of the stack's entry at `slot`. If a step read the stack, XLA would copy all of it to write to
+    it."""
     path: Int[Array, " path"]
     splits: Splits | None
     reopened: Int[Array, ""]
-    """The clause in which the last step turned back, or -1. Half-tried clauses would make the tree much larger."""
+    """This is the clause in which the last step turned back, or -1. Half-tried clauses would make the tree much
+    larger."""
     going: Bool[Array, ""]
     gave_up: Bool[Array, ""]
-    """It has left some case unsearched, because its numbers overflowed or its path had no room for a split."""
+    """The search has left some case open, because its numbers overflowed or its path had no room for a split."""
     cutoff: Float[Array, ""]
-    """Just below the best value."""
+    """A node is pruned once its bound reaches this value, which is just below the best value so far."""
     x: Float[Array, " n"]
-    """The best point, in the unit box."""
+    """This is the best point so far, in the unit box."""
     rates: Float[Array, " choices"]
-    """Pseudocosts: by how much the bound has risen for each unit by which an alternative or a side was violated."""
+    """These pseudocosts say how much the bound has risen for each unit by which an alternative or a side was
+    violated."""
     trial: Trial
 
 
 class Leaves(NamedTuple):
-    """One entry a step. Where `reached`, `weights` on the constraints of `codes` bound that path or refute it."""
+    """`Leaves` has one entry for each step.
+
+    Where `reached` is true, `weights` on the constraints of `codes` bound that path or refute it.
+    """
 
     reached: Bool[Array, "*steps"]
     solved: Bool[Array, "*steps"]
-    """Its vertex meets every clause, and is the best point so far."""
+    """The leaf's vertex satisfies every clause, and is the best point so far."""
     refuted: Bool[Array, "*steps"]
     path: Int[Array, "*steps path"]
     splits: Splits | None
@@ -202,29 +212,32 @@ def _where(condition: Bool[Array, ""], chosen: _Parts, other: _Parts) -> _Parts:
 
 
 def _typical_gain(model: Model) -> Float[Array, ""]:
-    """For a unit of violation, before any has been observed."""
+    """Guess the gain for a unit of violation, for use before any gain has been observed."""
     return jnp.abs(model.c * model.frame.scale).max() / 2 + _LEAST_GAIN
 
 
 def _slack(model: Model, x: Float[Array, " n"]) -> Float[Array, ""]:
-    """How much better than `x` a point must be to count. At a far vertex, large terms may sum to a small value."""
+    """Return how much better than `x` a point must be to count.
+
+    At a far vertex, large terms may sum to a small value.
+    """
     terms, rounding = model.c * model.frame.original(x), _ROUNDINGS * float(jnp.finfo(x.dtype).eps)
     noise = rounding * jnp.abs(terms).sum() + tolerance(x) * _LEAST_SLACK * _typical_gain(model)
     return _SLACK[x.dtype.itemsize] * jnp.abs(terms.sum()) + noise
 
 
 def most_splits(n: int) -> int:
-    """How many a path has room for, with so many variables of which some are integers."""
+    """Return how many splits a path has room for, in a problem with n variables of which some are integers."""
     return _SPLITS_PER_VARIABLE * n + _SPARE_SPLITS
 
 
 def corner(model: Model) -> NodeVertex:
-    """The best corner of the box."""
-    (n,), goal, half = model.c.shape, model.c * model.frame.scale, model.unit.upper
-    size, inward = jnp.abs(goal).max(), jnp.where(goal < 0, -1, 1).astype(goal.dtype)
-    nudged = jnp.abs(goal) / jnp.where(size > 0, size, 1) + jitter(n, goal, _TIE_BREAKER[goal.itemsize])
+    """Return the corner of the box that has the least cost."""
+    (n,), costs, half = model.c.shape, model.c * model.frame.scale, model.unit.upper
+    size, inward = jnp.abs(costs).max(), jnp.where(costs < 0, -1, 1).astype(costs.dtype)
+    nudged = jnp.abs(costs) / jnp.where(size > 0, size, 1) + jitter(n, costs, _TIE_BREAKER[costs.itemsize])
     x = -inward * half
-    edges = jnp.column_stack([jnp.diag(inward), nudged, jnp.abs(goal)])
+    edges = jnp.column_stack([jnp.diag(inward), nudged, jnp.abs(costs)])
     point = jnp.append(x, jnp.stack([jnp.zeros_like(size), (model.c * model.frame.original(x)).sum()]))
     codes = _NUMBER * lax.iota(jnp.int32, n) + _RIGID * (half == 0) + _FROM_BELOW * (inward > 0)
     return NodeVertex(jnp.vstack([edges, point]), codes.astype(jnp.int32))
@@ -280,7 +293,7 @@ def restarted(tree: Tree, fresh: Bool[Array, ""], model: Model, t: int) -> Tree:
 
 
 def multipliers(model: Model, codes: Int[Array, "L w"], weights: Float[Array, "L w"]) -> Float[Array, "L m"]:
-    """Of the original rows, from weights on active constraints. Those on the box need no record."""
+    """Turn weights on active constraints into multipliers of the original rows. Weights on the box are dropped."""
     (m, n), sums = model.unit.A.shape, lax.iota(jnp.int32, len(codes))[:, None]
     rows, signed = codes // _NUMBER - n, jnp.where(codes & _FROM_BELOW, -weights, weights)
     dense = jnp.zeros((len(codes), m), weights.dtype).at[sums, jnp.where(rows < 0, m, rows)].add(signed, mode="drop")
@@ -290,7 +303,7 @@ def multipliers(model: Model, codes: Int[Array, "L w"], weights: Float[Array, "L
 def _choice(
     gains: Float[Array, "k t"], excess: Float[Array, "k t"], possible: Bool[Array, "k t"], reopened: Array | int = -1
 ) -> tuple[Int[Array, ""], Float[Array, ""], Int[Array, ""]]:
-    """The violated clause that should leave the least to search, its score, and its best alternative's place.
+    """Return the violated clause that should leave the least to search, its score, and its best alternative's place.
 
     The score is positive if there is such a clause.
     """
@@ -306,7 +319,7 @@ def _choice(
 
 
 def _box(model: Model, path: Int[Array, " path"], splits: Splits | None) -> tuple[Float[Array, " n"], ...]:
-    """The lower and the upper bounds on a path, in the unit box."""
+    """Return the lower and the upper bounds on a path, in the unit box."""
     (m, n), half = model.unit.A.shape, model.unit.upper
     if splits is None:
         return -half, half
@@ -319,7 +332,10 @@ def _box(model: Model, path: Int[Array, " path"], splits: Splits | None) -> tupl
 def _best_split(
     model: Model, x: Float[Array, " n"], rates: Float[Array, " sides"]
 ) -> tuple[Splits, Float[Array, ""], Float[Array, ""]]:
-    """Of the integers that are not whole at `x`: the split, its score as in `_choice`, and the distance to its side."""
+    """Choose a split of an integer that is fractional at `x`.
+
+    Return it, its score as in `_choice`, and the distance to its side.
+    """
     n, values = len(x), model.frame.original(x)
     limits = jnp.floor(jnp.stack([values, -values]))
     distances = (jnp.stack([values, -values]) - limits) / model.frame.scale
@@ -330,7 +346,10 @@ def _best_split(
 
 
 def _pivot(vertex: NodeVertex, normal: Array, gap: Array, code: Array) -> tuple[NodeVertex, Array, Array]:
-    """Activate the constraint that is violated by `gap`. Also whether no edge helps, and the weights that show it."""
+    """Make active the constraint that is violated by `gap`.
+
+    Return the new vertex, whether no edge can repair the violation, and the Farkas multipliers that then prove it.
+    """
     (table, codes), n, tiny = vertex, len(normal), tolerance(normal)
     rates = -product(table, jnp.pad(normal, (0, 2)))
     helps = (rates[:n] > least_pivot(rates)) & (codes & _RIGID == 0)
@@ -343,7 +362,7 @@ def _pivot(vertex: NodeVertex, normal: Array, gap: Array, code: Array) -> tuple[
 
 
 def _most_violated(model: Model, beyond: Array, residuals: Array, broken: Array) -> tuple[Array, Array, Array]:
-    """Of the bounds that are passed, and the rows that are `broken`: the outward normal, the gap and the code."""
+    """Return the outward normal, the gap and the code of the most violated bound or row."""
     n, outside = len(beyond), jnp.abs(beyond)
     column, row = argmax(outside), argmax(broken)
     of_box = pick(outside, column) > pick(broken, row)
@@ -354,7 +373,10 @@ def _most_violated(model: Model, beyond: Array, residuals: Array, broken: Array)
 
 
 def _learnt(tree: Tree, fresh: Trial, feasible: Array, reached: Array, value: Array) -> tuple[Array, Trial]:
-    """The rates and the trial after a step. A trial ends at a feasible vertex, or at a leaf; `value` is that one's."""
+    """Return the pseudocosts and the trial after a step.
+
+    A trial ends at a feasible vertex, or at a leaf whose bound is `value`.
+    """
     places, rates = lax.iota(jnp.int32, len(tree.rates)), tree.rates
     trial = _where(fresh.alternative >= 0, fresh, tree.trial)
     for one, ends, level in ((tree.trial, feasible, tree.vertex.value), (trial, reached, value)):
@@ -365,7 +387,7 @@ def _learnt(tree: Tree, fresh: Trial, feasible: Array, reached: Array, value: Ar
 
 
 def _moved_on(tree: Tree, vertex: NodeVertex, path: Int[Array, " path"], reached: Array, t: int) -> Tree:
-    """With the step's vertex and path. At a leaf, the deepest open choice turns round, and its vertex comes back."""
+    """Store the step's vertex and path. At a leaf, reverse the deepest open choice and restore its vertex."""
     choices, deepest = (path > 0).sum(dtype=jnp.int32), argmax(jnp.maximum(path, 0).astype(jnp.float32))
     depth, turns, slot = pick(path, deepest), reached & (choices > 0), jnp.minimum(choices, len(tree.stack.codes) - 1)
     stack = NodeVertex(

@@ -1,4 +1,4 @@
-"""Depth-first search over disjunctions, with one vertex kept warm throughout.
+"""This module searches depth first over disjunctions, and warm starts each node from the last vertex.
 
 A path gives each atom the depth at which it was assumed to hold, minus the depth at which it was assumed to
 fail, or 0. The last atom left in a clause holds without being assumed.
@@ -51,7 +51,10 @@ _START = 0.01
 
 
 class RefutedLeaves(NamedTuple):
-    """One entry a step. Where `reached`, that path is refuted by `weights` on `atoms`; negative ones are bounds."""
+    """This record has one entry for each step.
+
+    Where `reached` is true, `weights` on `atoms` refute that path. A negative number in `atoms` stands for a bound.
+    """
 
     reached: Bool[Array, " steps"]
     path: Int[Array, "steps m"]
@@ -60,7 +63,10 @@ class RefutedLeaves(NamedTuple):
 
 
 class Round(NamedTuple):
-    """The outcome of a round. `status` is `SEARCHING`, `FOUND` or `EXHAUSTED`, and `x` is a candidate if `FOUND`."""
+    """A `Round` is the outcome of one call of `search`.
+
+    `status` is `SEARCHING`, `FOUND` or `EXHAUSTED`, and `x` is a candidate solution if it is `FOUND`.
+    """
 
     status: Int[Array, ""]
     path: Int[Array, " m"]
@@ -82,7 +88,7 @@ class _ActiveSet(NamedTuple):
 def _step(
     vertex: _ActiveSet, normals: Array, values: Array, low: Array, high: Array, reach: Array, renew: Array
 ) -> tuple[_ActiveSet, Array, Array, tuple[Array, Array]]:
-    """The next vertex; whether this one is feasible, or a dead end; and then the Farkas multipliers."""
+    """Return the next vertex, whether the given one is feasible, whether it is a dead end, and Farkas multipliers."""
     x, edges, nonbasic, level, cost = vertex
     tiny = tolerance(x)
     gaps = jnp.where(values > high, high, jnp.where(values < low, low, values)) - values

@@ -1,4 +1,4 @@
-"""POLYSA's cuts, which need only the rows' values at the points, and never the points' coordinates.
+"""This module makes POLYSA's cuts, which need only the rows' values at the points, and never their coordinates.
 
 A point that violates a row slides along the chord to a partner, and so do the values of all the rows there. So a cut
 takes the same time for any number of variables. Each cut records its chords, from which `moved` works out the points,
@@ -25,22 +25,28 @@ _DEPTH_WEIGHT, _DEEPEST = 0.3, 3
 _WRONG_SIDE_MERIT = 1e-20
 """A living point on the wrong side is chosen only where its group has no other."""
 _FEW_PARTNERS = 4
-"""Among so few, a point finds its partner's values sooner by comparisons, which vectorise, than by a gather."""
+"""With at most this many partners, comparisons find a partner's values faster than a gather, since they vectorise."""
 _FIRST_STREAM, _STREAMS_PER_CUT = 1, 4
-"""Of random numbers. The streams in between are for a run's starts and its blend."""
+"""The cuts use these streams of random numbers. The streams in between are for a run's starts and its blend."""
 
 
 class Chords(NamedTuple):
-    """Each point went this share of the way to its partner. The share is 0 if it stayed or died."""
+    """`Chords` records the partner of each point, and the share of the way that the point went toward it.
+
+    The share is 0 if it stayed or died.
+    """
 
     partner: Int[Array, "*cuts capacity"]
     share: Float[Array, "*cuts capacity"]
     pool: Int[Array, "*cuts partners"] | None = None
-    """The slots of all the partners, if they are few."""
+    """This lists the slots of all the partners if they are few, and is None otherwise."""
 
 
 class Statistics(NamedTuple):
-    """What a cut did. A row is redundant for the points at hand if it removed none."""
+    """`Statistics` counts the points that a cut left alive, made and removed.
+
+    A row that removed none is redundant for the points at hand.
+    """
 
     alive: Int[Array, "*cuts"]
     made: Int[Array, "*cuts"]
@@ -48,14 +54,14 @@ class Statistics(NamedTuple):
 
 
 class RowValues(NamedTuple):
-    """Rows as the points see them."""
+    """`RowValues` holds the excess of each row at each point, and marks the equalities."""
 
     excess: Float[Array, "*m capacity"]
     equal: Bool[Array, " *m"]
 
 
 class Cuts(NamedTuple):
-    """What the cuts by all the rows have left."""
+    """`Cuts` holds what is left after every row has cut, and the record of those cuts."""
 
     excess: Float[Array, "m capacity"]
     alive: Bool[Array, " capacity"]
@@ -64,30 +70,30 @@ class Cuts(NamedTuple):
 
 
 def _least_violation(equal: Bool[Array, " m"], like: Array) -> Float[Array, "m ..."]:
-    """An equality is violated on both sides. The result broadcasts with `like`."""
+    """Return the floor of each row's violation, which is 0, or -inf for an equality. It broadcasts with `like`."""
     return lax.expand_dims(jnp.where(equal, -np.inf, 0).astype(like.dtype), range(1, like.ndim))
 
 
 def _above(values: Array, least: Array) -> Array:
-    """`maximum` would also test for NaN."""
+    """Return the elementwise maximum, without the test for NaN that `jnp.maximum` makes."""
     least = lax.broadcast_in_dim(least, values.shape, range(values.ndim))
     return lax.select(lax.gt(values, least), values, least)
 
 
 def violations(excess: Float[Array, "m ..."], equal: Bool[Array, " m"]) -> Float[Array, "m ..."]:
-    """The excess where a row is violated, with its sign for an equality, and 0 elsewhere."""
+    """Return the excess where a row is violated, with its sign for an equality, and 0 elsewhere."""
     return _above(excess, _least_violation(equal, excess))
 
 
 def squared_violation(excess: Float[Array, "m ..."], equal: Bool[Array, " m"]) -> Float[Array, "..."]:
-    """Summed over the rows."""
+    """Return the sum of the rows' squared violations."""
     return total(lambda *row: lax.square(_above(*row)), excess, _least_violation(equal, excess))
 
 
 def squared_violation_between(
     starts: Float[Array, "m *#chords"], ends: Float[Array, "m *#chords"], share: Array, equal: Bool[Array, " m"]
 ) -> Float[Array, "*chords"]:
-    """`squared_violation` at this share of the way along each chord, from the excess at its two ends."""
+    """Return `squared_violation` at this share of the way along each chord, given the excess at its two ends."""
     share = share[None]
 
     def term(start: Array, end: Array, least: Array) -> Array:
@@ -97,12 +103,12 @@ def squared_violation_between(
 
 
 def _is_across(own: Array, theirs: Array, tiny: float) -> Array:
-    """Whether a partner with that excess lies on the other side of the hyperplane, or on it."""
+    """Say whether a partner whose excess is `theirs` lies on the other side of the hyperplane, or on it."""
     return jnp.where(own > 0, theirs, -theirs) <= tiny
 
 
 def _any_partner(own: Float[Array, " capacity"], alive: Array, draws: Array) -> Int[Array, " capacity"]:
-    """For each point, a random living one from the other side, if there is any."""
+    """Choose for each point a random living partner from the other side, if there is any."""
     above, slots = own > tolerance(own), lax.iota(np.int32, len(own))
 
     def among(mask: Array) -> Array:
@@ -116,7 +122,7 @@ def _any_partner(own: Float[Array, " capacity"], alive: Array, draws: Array) -> 
 def _best_partner(
     row: RowValues, alive: Bool[Array, " capacity"], ahead: RowValues, partners: int
 ) -> tuple[Array, Array]:
-    """Each point's partner, and the pool of them.
+    """Return each point's best partner, and the pool from which the partners come.
 
     Each of `partners` groups of slots puts its most promising point in the pool, and every point tries them all.
     """
@@ -127,7 +133,7 @@ def _best_partner(
     rows = ahead.excess.astype(np.float32) + jnp.where(ahead.equal, 0, np.float32(_SPARE))[:, None]
 
     def keys(scores: Array, slots: Array) -> Array:
-        """The bits of a float that is not negative order it as an integer, and the lowest of them can name a slot."""
+        """Pack scores and slots into integers that sort like the scores, which must not be negative."""
         return lax.bitcast_convert_type(scores, np.uint32) & ~np.uint32(low_bits) | slots
 
     badness = squared_violation(rows, ahead.equal) + _DEPTH_WEIGHT * jnp.maximum(own, -_DEEPEST) + 1
@@ -146,7 +152,7 @@ def _best_partner(
 
 
 def _at_partners(values: Float[Array, "*size capacity"], partner: Array, pool: Array | None) -> Array:
-    """For each point, the values of its partner."""
+    """Return, for each point, the values of its partner."""
     if pool is None:
         return pick(values, partner, -1)
     first, *others = lax.split(pick(values, pool, -1), [1] * len(pool), values.ndim - 1)
@@ -163,7 +169,7 @@ def cut(
     number: Array | int,
     partners: int,
 ) -> tuple[Chords, Bool[Array, " capacity"]]:
-    """The chords for one row, which is cut `number` of its run, and the points that are alive afterwards."""
+    """Cut with one row, which has this `number` in its run. Return the chords, and which points are still alive."""
     own, tiny = row.excess, tolerance(row.excess)
     violates = alive & ((own > tiny) | ((own < -tiny) & row.equal))
     if ahead is None or partners == 1:
@@ -178,7 +184,7 @@ def cut(
 
 
 def slid(columns: Float[Array, "size capacity"], chords: Chords) -> Float[Array, "size capacity"]:
-    """Any linear functions of the points, after one cut."""
+    """Return the values of any linear functions of the points after one cut, given their values before it."""
     return columns + chords.share * (_at_partners(columns, chords.partner, chords.pool) - columns)
 
 
@@ -203,12 +209,12 @@ def cut_all(rows: RowValues, alive: Bool[Array, " capacity"], key: PRNGKeyArray,
 
 
 def moved(columns: Float[Array, "n capacity"], chords: Chords) -> Float[Array, "n capacity"]:
-    """The points after all the cuts."""
+    """Return the points after all the cuts."""
     return lax.scan(lambda before, one: (slid(before, one), None), columns, chords)[0]
 
 
 def origins(weights: Float[Array, " capacity"], chords: Chords) -> Float[Array, " capacity"]:
-    """The weights of the points before the cuts that give the same blend as these weights of the points after them."""
+    """Turn a blend's weights on the points after the cuts into weights on the points before them."""
 
     def undo(after: Array, one: Chords) -> tuple[Array, None]:
         taken = after * one.share

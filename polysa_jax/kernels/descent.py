@@ -1,4 +1,6 @@
-"""Linear programs of any form: the dual simplex finds a vertex, and the primal simplex goes on to the best one.
+"""This module solves linear programs of any form.
+
+The dual simplex finds a vertex, and the primal simplex goes on to the best one.
 
 Phase 1, the dual simplex of `walk`, needs a start that no edge improves. A cost that points to an open or a far bound
 allows none, so it gets another cost there, and phase 2 brings back the true one. No artificial bound is needed.
@@ -47,41 +49,46 @@ from polysa_jax.kernels.region import tolerance as noise
 from polysa_jax.kernels.walk import FEASIBLE, RUNNING, STALLED, UNBOUNDED, SimplexState, Variables
 
 _FAR = 100
-"""A bound so many times farther out than the typical row sets no scale and is no start. It often stands for none."""
+"""A bound this many times farther out than the typical row often stands for no bound. So it sets no scale, and the
+search does not start there."""
 _STAND_IN_COST = 1e-3
-"""The most that phase 1 is charged for a variable whose true cost it cannot use, so that the true costs lead."""
+"""Phase 1 charges at most this for a variable whose true cost it cannot use, so that the true costs dominate."""
 _BOXED_SHARE = 0.1
-"""Of the margin: phase 1's tie-breaker for boxed variables, small enough that dropping it seldom costs a step."""
+"""Phase 1 breaks ties among boxed variables with this share of the margin. It is so small that dropping it seldom costs
+a step."""
 
 
 class Phase2(NamedTuple):
-    """What the primal simplex needs beside the state where the dual simplex ended."""
+    """`Phase2` holds what the primal simplex needs besides the state in which the dual simplex ended."""
 
     frame: Frame
     bounds: Float[Array, " 2*(n+m)"]
-    """The unit region's lower bounds by the variables' numbers, and then its upper ones, unperturbed."""
-    goal: Float[Array, " n+m"]
-    """The unit objective; all zero if any point will do."""
+    """This lists the unit region's unperturbed lower bounds by the variables' numbers, and then its upper bounds."""
+    true_costs: Float[Array, " n+m"]
+    """This is the objective in unit terms. It is all zero if any point will do."""
     costs: Float[Array, " n+m"]
-    """The same with the rewards."""
+    """These costs are the objective plus the small rewards that break ties."""
     size: Float[Array, ""]
-    """Of the objective: a true cost is so many times a unit one."""
+    """A true cost is this many times a unit cost."""
 
 
 def margin_for(like: Array) -> float:
-    """Well above the noise, and so small that the bound perturbation seldom changes which basis is best."""
+    """Return a bound perturbation that is well above the noise, yet seldom changes which basis is optimal."""
     return 1e-9 if like.dtype.itemsize == 8 else 2e-5
 
 
 def _geometric_mean(values: Float[Array, " m"], counted: Bool[Array, " m"]) -> Float[Array, ""]:
-    """Roughly. The bits of a positive float, read as an integer, are nearly its logarithm, and cost nothing."""
+    """Estimate the geometric mean of the counted values.
+
+    The bits of a positive float, read as an integer, are nearly its logarithm, and cost nothing.
+    """
     integer = jnp.int64 if values.dtype.itemsize == 8 else jnp.int32
     logs = jnp.where(counted, values.view(integer), 0).astype(values.dtype)
     return (logs.sum() / counted.sum(dtype=values.dtype)).astype(integer).view(values.dtype)
 
 
 def _balanced(region: Region) -> tuple[Region, Frame, Bool[Array, " n"], Bool[Array, " n"]]:
-    """The region in unit terms, and which lower and upper bounds are near."""
+    """Return the unit region, its frame, and masks of the lower and the upper bounds that are not far away."""
     lower, upper, A, b, _ = region
     origin, squares = jnp.clip(0, lower, upper), A * A
     lengths = product(squares, jnp.ones_like(origin))
@@ -115,14 +122,16 @@ def start(region: Region, objective: Float[Array, " n"], strict: Bool[Array, " m
         The state for `walk.advance`, and what `turn` needs afterwards.
     """
     unit, frame, near_lower, near_upper = _balanced(region)
-    (m, n), margin, goal = unit.A.shape, margin_for(unit.A), objective * frame.scale
-    size, uneven = jnp.abs(goal).max(), jitter(m + n, goal, margin)[::-1]
-    one_sided = jnp.append(near_lower.astype(goal.dtype) - near_upper, -1.0 * (jnp.isfinite(unit.b) & ~unit.equal))
-    goal = jnp.append(goal / jnp.where(size > 0, size, 1), jnp.zeros_like(unit.b))
-    costs = jnp.where(size > 0, goal - one_sided * uneven, 0)
+    (m, n), margin, true_costs = unit.A.shape, margin_for(unit.A), objective * frame.scale
+    size, uneven = jnp.abs(true_costs).max(), jitter(m + n, true_costs, margin)[::-1]
+    one_sided = jnp.append(
+        near_lower.astype(true_costs.dtype) - near_upper, -1.0 * (jnp.isfinite(unit.b) & ~unit.equal)
+    )
+    true_costs = jnp.append(true_costs / jnp.where(size > 0, size, 1), jnp.zeros_like(unit.b))
+    costs = jnp.where(size > 0, true_costs - one_sided * uneven, 0)
     # Without an objective, the search starts from the corner that the rows pull toward.
     pull = walk.pull_of_rows(unit)
-    tie_breaker = jnp.where(size > 0, _BOXED_SHARE * uneven[:n], jitter(n, goal, walk.TIE_BREAKER))
+    tie_breaker = jnp.where(size > 0, _BOXED_SHARE * uneven[:n], jitter(n, true_costs, walk.TIE_BREAKER))
     cost = costs[:n] + product(jnp.where(size > 0, costs[n:], pull), unit.A) + tie_breaker * (near_lower & near_upper)
     stand_in = one_sided[:n] * (jnp.minimum(jnp.abs(cost), _STAND_IN_COST) + jnp.abs(tie_breaker))
     cost = jnp.where(jnp.where(cost > 0, near_lower, near_upper) & (cost != 0), cost, stand_in)
@@ -133,7 +142,7 @@ def start(region: Region, objective: Float[Array, " n"], strict: Bool[Array, " m
     basic = begun.basic.having(margin=jnp.where(strict, 0, margin))
     nonbasic = begun.nonbasic.having(low=inner.lower, high=inner.upper, margin=margin)
     bounds = jnp.concatenate([unit.lower, unit.b, unit.upper, unit.b])
-    return begun._replace(basic=basic, nonbasic=nonbasic), Phase2(frame, bounds, goal, costs, size)
+    return begun._replace(basic=basic, nonbasic=nonbasic), Phase2(frame, bounds, true_costs, costs, size)
 
 
 @usual_promotion()
@@ -216,7 +225,9 @@ def advance(state: SimplexState, steps: Int[Array, ""] | int) -> SimplexState:
 
 
 def rewards_at_dead_end(ended: SimplexState) -> Float[Array, " n"]:
-    """Added to the nonbasic variables' multipliers, these make the sum of the rows press on every one-sided coordinate.
+    """Return a change of the nonbasic multipliers that gives every one-sided coordinate a weight in the rows' sum.
+
+    Without it, a basic coordinate just cancels, which no rounding bound can confirm where it is unbounded.
 
     Without them a basic one just cancels, which no rounding bound can confirm where it is unbounded.
     """

@@ -1,4 +1,4 @@
-"""Hit-and-run, a random walk whose limit is the uniform distribution on a polytope.
+"""Hit-and-run is a random walk whose limit is the uniform distribution on a polytope.
 
 Each step draws a random line through the point, and jumps to a uniformly random place on the part of that line that
 lies inside.
@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from polysa_jax.kernels.region import product, usual_promotion
 
 _CLEARANCE = 1e-6
-"""The share of a chord that is left out at each end, so that rounding cannot put the point outside."""
+"""This share of a chord is left out at each end, so that rounding cannot put the point outside."""
 
 
 @usual_promotion()

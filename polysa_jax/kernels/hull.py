@@ -1,4 +1,4 @@
-"""HSA's polyhedron, which is every vertex of the polytope, each with the constraints that are tight at it.
+"""HSA's polyhedron lists every vertex of the polytope, each with the constraints that are tight at it.
 
 A cut removes the vertices that violate its row, and makes a new one on each edge that crosses the row's hyperplane.
 
@@ -34,13 +34,13 @@ class HsaPolyhedron(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """The outcome of a cut."""
+    """A `Cut` holds the hull after a cut, and says what the cut did."""
 
     hull: HsaPolyhedron
     statistics: Statistics
     """`alive` counts the vertices that the polytope has; above the capacity, the hull is incomplete."""
     nearest: Int[Array, " n"]
-    """The tight constraints of the old vertex that came nearest to satisfying the row."""
+    """These are the tight constraints of the old vertex that came nearest to satisfying the row."""
 
 
 @usual_promotion()
@@ -64,7 +64,9 @@ def create(lower: Float[Array, " n"], upper: Float[Array, " n"], capacity: int) 
 
 
 def _far_ends(tight: Int[Array, "capacity n"], survives: Array, dies: Array) -> Int[Array, " ends"]:
-    """For each edge end (`vertex * n + the constraint left out`) at a survivor, its dying vertex, or -1.
+    """Return, for each edge end at a surviving vertex, the dying vertex at its other end, or -1.
+
+    An edge end has the number `vertex * n + the constraint left out`.
 
     Both ends of an edge have one key. Dying ends enter a hash table, and survivors look theirs up; those that
     lose their slot try again in the next round. That is several times faster than XLA's sort.

@@ -1,4 +1,4 @@
-"""POLYSA's runs that learn from the ones before.
+"""This module makes POLYSA runs that learn from the ones before.
 
 The papers restart from other corners of the whole box, which seldom helps with a thin region. Here a run starts from
 points around the best point so far, as far out as that point is from satisfying the rows. It then cuts with every
@@ -48,53 +48,56 @@ from polysa_jax.kernels.region import (
 )
 
 _NEAREST_START, _FARTHEST_START = 0.8, 24.0
-"""In radii. Rows that meet at a narrow angle put the region many times farther away than the violation says."""
+"""The starts lie between these distances from the best point, in radii. Rows that meet at a narrow angle put the region
+many times farther away than the violation says."""
 _FASTEST_SHRINKING = 0.25
-"""Of the radius, from one run to the next: a best point that satisfies the rows must not leave a radius of zero."""
+"""A run keeps at least this share of the last radius, so that a feasible best point leaves no radius of zero."""
 _AIM = 2.2
-"""In radii, shared among the rows: how far inside them the points aim, since a run needs some on the right side."""
+"""The points aim this many radii inside the rows, shared among them, since a run needs some on the right side."""
 _PULL = 4.0
-"""In radii: how much tighter the multipliers make the rows, so that the point does not give up what it has gained."""
+"""The multipliers tighten the rows by this many radii, so that the point does not give up what it has gained."""
 _MULTIPLIER_MEMORY = 0.8
-"""The share of the multipliers that carries over to the next run."""
+"""This share of the multipliers carries over to the next run."""
 _ANCHOR_RATE = 0.3
-"""The share of the way to the best point that the anchor moves in each run."""
+"""In each run, the anchor moves this share of the way to the best point."""
 _BLENDING_STEPS = 8
-"""More than these find no better point among those of one run."""
+"""More steps than this find no better blend of one run's points."""
 _PENALTY, _PENALTY_MEMORY = 0.3, 0.9
-"""How much farther away the atoms of a refuted selection seem, and the share of that which is left after a run."""
+"""The atoms of a refuted selection seem farther away by the penalty, and the given share of it is left after a run."""
 _PAST_THE_TIE, _SLIGHTEST_BLAME = 1.01, 1e-3
-"""A row with a smaller multiplier plays no real part in a refutation, so another atom there would not help."""
+"""A penalty goes just past the tie between two atoms. A row with a multiplier below `_SLIGHTEST_BLAME` plays no real
+part in a refutation, so another atom there would not help."""
 _PROJECTIONS, _REBOUND = 24, 0.9
-"""How often a start goes between the equalities and the box, and what share of its excess a bound throws it back."""
+"""A start is projected this many times onto the equalities and the box. A bound throws it back by this share of its
+excess."""
 _INDEPENDENT = 1e-4
 """An equality that adds less than this to the ones before is taken to follow from them."""
 _TINY = 1e-30
-"""Keeps a division finite, in float32 too."""
+"""This keeps a division finite, in float32 too."""
 _START_STREAM = 3
-"""The starts' own stream of random numbers. The cuts and the blend use those below it."""
+"""The starts draw from this stream of random numbers. The cuts and the blend use those below it."""
 
 
 class Memory(NamedTuple):
-    """What the failed runs on one problem hand to the next."""
+    """A `Memory` holds what the failed runs on one problem hand to the next run."""
 
     best: Float[Array, " n"]
     move: Float[Array, " n"]
-    """From the best point before, to this one."""
+    """This is the step from the previous best point to the present one."""
     anchor: Float[Array, " n"]
-    """It trails the best point, and so shows the direction of a long, narrow valley."""
+    """The anchor trails the best point, and so shows the direction of a long, narrow valley."""
     radius: Float[Array, ""]
     multipliers: Float[Array, " k"]
-    """Of length 1, or all zero."""
+    """The vector of multipliers has length 1, or is all zero."""
 
     @classmethod
     def at(cls, point: Float[Array, " n"], rows: int) -> Memory:
-        """Before the first run that learns."""
+        """Make the memory for a first run, which starts around `point`."""
         return cls(point, jnp.zeros_like(point), point, jnp.zeros((), point.dtype), jnp.zeros(rows, point.dtype))
 
 
-class Run(NamedTuple):
-    """`x` is the new best point, and a candidate solution if `found`.
+class LearningRun(NamedTuple):
+    """A `LearningRun` is the outcome of `run`. `x` is the new best point, and a candidate solution if `found`.
 
     The memory's multipliers are a candidate proof if `refuted`.
     """
@@ -104,6 +107,10 @@ class Run(NamedTuple):
     x: Float[Array, " n"]
     memory: Memory
     statistics: Statistics
+
+
+Run = LearningRun
+"""`Run` is another name for `LearningRun`, the outcome of `run`."""
 
 
 def _length(vectors: Float[Array, "size ..."]) -> Float[Array, "..."]:
@@ -117,7 +124,9 @@ def _direction(vectors: Float[Array, "size ..."]) -> Float[Array, "size ..."]:
 def _starts(
     near: Region, pull: Float[Array, " k"], moves: Float[Array, "2 n"], key: PRNGKeyArray, capacity: int
 ) -> Float[Array, "n capacity"]:
-    """Points of the box around 0. Each goes on along an earlier move, and against a random mix of the violated rows.
+    """Return starting points in the box around 0.
+
+    Each goes on along an earlier move, and against a random mix of the violated rows.
 
     The first is 0 itself, so that a best point which satisfies the rows is not lost.
     """
@@ -135,7 +144,7 @@ def _starts(
 
 
 def _plane(near: Region, count: Array | int) -> tuple[Float[Array, "k n"], Float[Array, " k"]]:
-    """The equalities as orthonormal rows and their limits, by Gram and Schmidt's method. The other rows are zero."""
+    """Orthonormalise the equalities by Gram–Schmidt, and return their rows and limits. The other rows are zero."""
     places = jnp.argsort(~near.equal, stable=True)
 
     def add(number: Array, plane: Array) -> Array:
@@ -175,7 +184,7 @@ def _onto_equalities(near: Region, starts: Float[Array, "n capacity"], most: int
 
 
 def _best_blend(rows: RowValues) -> Float[Array, " count"]:
-    """The weights of a blend that violates the rows little. It moves along the best chord, again and again."""
+    """Return the weights of a blend that violates the rows little, found by moving along the best chord repeatedly."""
     excess, equal = rows
 
     def along_best_chord(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -193,7 +202,7 @@ def _best_blend(rows: RowValues) -> Float[Array, " count"]:
 
 
 def _refute(unit: Region, multipliers: Float[Array, "sums k"]) -> Bool[Array, " sums"]:
-    """Whether each sum of the rows misses the box, by enough for a check to agree."""
+    """Say whether each sum of the rows misses the box, by enough for a check to agree."""
     reach = (abs(matvec(unit.A.T, multipliers[:, None])) * unit.upper).sum(-1)
     return -reach - (multipliers * unit.b).sum(-1) > default_margin(unit.A)
 
@@ -207,7 +216,7 @@ def run(
     capacity: int,
     partners: int,
     most_equalities: int | None = None,
-) -> Run:
+) -> LearningRun:
     """Make one run from around the best point so far.
 
     The points are float32, and measured from the best point in radii. So they are as precise as the region's own type.
@@ -254,7 +263,7 @@ def run(
     best = jnp.clip(centre + radius * offset.astype(centre.dtype), unit.lower, unit.upper)
     anchor = memory.anchor + _ANCHOR_RATE * (centre - memory.anchor)
     memory = Memory(best, best - centre, anchor, radius, jnp.where(refuted[0], latest, multipliers))
-    return Run(found, refuted[0] | refuted[1], best, memory, cuts.statistics)
+    return LearningRun(found, refuted[0] | refuted[1], best, memory, cuts.statistics)
 
 
 def _distances(unit: Region, point: Float[Array, " n"], penalties: Float[Array, "k t"]) -> Float[Array, "k t"]:
@@ -279,7 +288,7 @@ def nearest_atoms(unit: Region, point: Float[Array, " n"], penalties: Float[Arra
 
 @usual_promotion()
 def penalised(
-    unit: Region, penalties: Float[Array, "k t"], atoms: Int[Array, " k"], run: Run
+    unit: Region, penalties: Float[Array, "k t"], atoms: Int[Array, " k"], run: LearningRun
 ) -> tuple[Float[Array, "k t"], Memory]:
     """Turn a refutation's multipliers into penalties that are large enough for some clause to take another atom.
 

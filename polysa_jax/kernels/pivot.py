@@ -1,4 +1,4 @@
-"""One exchange in a tableau, which is the step of the simplex methods and of Gauss-Jordan inversion."""
+"""This module pivots a tableau, which is the step of the simplex methods and of Gauss-Jordan inversion."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ from polysa_jax.kernels.region import pick
 
 
 class Pivot(NamedTuple):
-    """An exchange takes the product of these two vectors from the tableau."""
+    """A `Pivot` holds the two vectors whose outer product an exchange subtracts from the tableau."""
 
     column: Float[Array, " m"]
     row: Float[Array, " n"]
 
     @classmethod
     def at(cls, tableau: Float[Array, "m n"], place: Int[Array, ""], edge: Int[Array, ""], happens: Array) -> Pivot:
-        """The exchange of a basic variable and a nonbasic one. Unless it `happens`, the product is zero."""
+        """Prepare the exchange of a basic and a nonbasic variable. Unless it `happens`, the product is zero."""
         (m, n), row = tableau.shape, pick(tableau, place)
         column = pick(tableau, edge, 1) + ((jnp.arange(m) == place) & happens)
         return cls(column, (row - (jnp.arange(n) == edge)) * jnp.where(happens, 1 / pick(row, edge), 0))

@@ -1,4 +1,4 @@
-"""POLYSA's polyhedron, which is a fixed number of points that all lie in the true polytope (section 3.1 of its paper).
+"""POLYSA's polyhedron is a fixed number of points that all lie in the true polytope (section 3.1 of its paper).
 
 A run starts from corners of the box, and cuts with one row after another. A point that violates the row slides along
 the chord to a surviving partner, until it reaches the row's hyperplane. Both ends satisfy the earlier rows, so the new
@@ -42,7 +42,7 @@ from polysa_jax.kernels.region import (
 )
 
 _REWEIGHTINGS, _RATE = 8, 0.3
-"""How often, and how strongly, the rows that the corners violate gain weight before the first cut."""
+"""Before the first cut, the rows that the corners violate gain weight this many times, and at this rate."""
 _REWEIGHTING_CORNERS = 64
 """So many corners tell well enough which rows are violated."""
 _WRITTEN_OUT_TERMS, _WRITTEN_OUT_POINTS = 32, 32
@@ -56,13 +56,13 @@ _ROOMY, _LEAST_WEIGHT, _MOST_WEIGHT = 0.6, 0.02, 3
 _LEAST_BLEND_SHARE = 0.125
 """Every living point has some weight in the blend, which keeps that away from the boundary."""
 _CORNER_STREAM, _BLEND_STREAM = 0, 2
-"""Of random numbers."""
+"""The corners and the blend draw from these streams of random numbers."""
 _TINY = 1e-30
-"""Keeps a division finite, in float32 too."""
+"""This keeps a division finite, in float32 too."""
 
 
 class Polyhedron(NamedTuple):
-    """Points in an array of fixed size, with a mask of those that are in use.
+    """A `Polyhedron` holds points in an array of fixed size, with a mask of those that are in use.
 
     Attributes:
         points: One point in each slot. Dead slots hold finite values, so that masked arithmetic makes no NaN.
@@ -81,12 +81,15 @@ class Polyhedron(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The outcome of a run. `x` is a candidate solution if `found`, and otherwise the least violating point."""
+    """A `Run` is the outcome of `run`.
+
+    `x` is a candidate solution if `found`, and otherwise the least violating point.
+    """
 
     found: Bool[Array, ""]
     x: Float[Array, " n"]
     blame: Float[Array, " m"]
-    """How much each row was violated by the best points when the run ended."""
+    """This says how much the best point violated each row when the run ended."""
     statistics: Statistics
     polyhedron: Polyhedron
 
@@ -96,14 +99,14 @@ def count(mask: Bool[Array, " size"]) -> Int[Array, ""]:
 
 
 def times(left: Float[Array, "rows inner"], right: Float[Array, "inner capacity"]) -> Float[Array, "rows capacity"]:
-    """A matrix product with a point in each column."""
+    """Multiply two matrices, of which the right one has a point in each column."""
     if len(right) > _WRITTEN_OUT_TERMS or right.shape[1] > _WRITTEN_OUT_POINTS:
         return product(left, right)
     return total(lax.mul, left.T[:, :, None], right[:, None])
 
 
 def least(values: Float[Array, " count"]) -> Int[Array, ""]:
-    """The place of the smallest of some values that are not negative."""
+    """Return the index of the smallest value. No value may be negative."""
     return argmax(1 / (values + _TINY))
 
 
@@ -125,7 +128,7 @@ def create(lower: Float[Array, " n"], upper: Float[Array, " n"], high: Bool[Arra
 def facing_corners(
     unit: Region, key: PRNGKeyArray, capacity: int, weights: Float[Array, " m"]
 ) -> Bool[Array, "capacity n"]:
-    """Corners that each do best on a random mix of the rows. Rows that the corners violate gain weight."""
+    """Choose corners that each do best on a random mix of the rows. Rows that the corners violate gain weight."""
     m, n = unit.A.shape
     A, b, draws = unit.A.astype(np.float32), unit.b.astype(np.float32), uniform(key, _CORNER_STREAM, (m + n, capacity))
     few = draws[:, :_REWEIGHTING_CORNERS]
@@ -229,7 +232,7 @@ def cut_all(polyhedron: Polyhedron, rows: Region, key: PRNGKeyArray, partners: i
 
 
 def blend_weights(alive: Bool[Array, " capacity"], key: PRNGKeyArray, dtype: np.dtype) -> Float[Array, " capacity"]:
-    """Random weights of the living points. They add up to 1, or to 0 if none is alive."""
+    """Draw random weights for the living points. They add up to 1, or to 0 if none is alive."""
     # Whole numbers add up without rounding, so their sum is the same in whatever order XLA takes them.
     shares = _LEAST_BLEND_SHARE + uniform(key, _BLEND_STREAM, alive.shape)
     weights = (alive * jnp.floor(_BLEND_STEPS * shares)).astype(dtype)

@@ -1,4 +1,4 @@
-"""The input of every kernel, and its change of coordinates to the unit box.
+"""This module defines the input of every kernel, and its change of coordinates to the unit box.
 
 A search in floats needs tolerances, and those make sense only at a known scale. So the kernels work on a *unit region*,
 in which bounded variables lie in [-1, 1] and rows have length 1.
@@ -30,20 +30,20 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar, UInt32
 LIMIT = 1e6
 """Unit rows with a right-hand side beyond this are as good as always true, or always false."""
 _MURMUR_MULTIPLIERS = 0x85EBCA6B, 0xC2B2AE35
-"""Those of MurmurHash3's last step, which are known to mix all the bits."""
+"""These multipliers come from MurmurHash3's last step, and are known to mix all the bits."""
 _WRITTEN_OUT_TERMS = 64
 """More terms in one expression would take longer to compile than they save."""
 
 
 @contextlib.contextmanager
 def usual_promotion() -> Iterator[None]:
-    """A caller may forbid broadcasting and mixed types in their own code. Ours relies on both, inside this scope."""
+    """Allow broadcasting and mixed types inside this scope. Our code relies on both, and a caller may forbid them."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 
 class Region(NamedTuple):
-    """The points with `lower <= x <= upper` and `A x <= b`.
+    """A `Region` is the set of points with `lower <= x <= upper` and `A x <= b`.
 
     Attributes:
         lower: The lower bounds, with `-inf` for an open side.
@@ -68,7 +68,7 @@ class Region(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """Original `x = centre + scale * unit x`; an original row is `norm` times the unit row."""
+    """A `Frame` maps unit coordinates back by `centre + scale * x`. An original row is `norm` times the unit row."""
 
     centre: Float[Array, " n"]
     scale: Float[Array, " n"]
@@ -82,12 +82,12 @@ class Frame(NamedTuple):
 
 
 def product(left: Array, right: Array) -> Array:
-    """At full precision: a GPU would otherwise round float32 operands to TF32."""
+    """Multiply matrices at full precision. A GPU would otherwise round float32 operands to TF32."""
     return jnp.matmul(left, right, precision="highest")
 
 
 def total(term: Callable[..., Array], *operands: Array) -> Array:
-    """The sum of an elementwise function of some arrays over their first axis, along which they all have one length.
+    """Sum an elementwise function of some arrays over their first axis, along which they all have one length.
 
     It is written out term by term. So it vectorises over the other axes, and XLA stores no array of all the terms.
     """
@@ -98,39 +98,45 @@ def total(term: Callable[..., Array], *operands: Array) -> Array:
 
 
 def matvec(matrix: Float[Array, "m n"], vector: Float[Array, " n"]) -> Float[Array, " m"]:
-    """For a product outside the hot loops. It fuses with its neighbours, and so leaves fewer kernels to compile."""
+    """Multiply a matrix by a vector, outside the hot loops.
+
+    This form fuses with its neighbours, and so leaves fewer kernels to compile.
+    """
     return (matrix * vector).sum(-1)
 
 
 def argmax(scores: Float[Array, "*rest count"]) -> Int[Array, "*rest"]:
-    """For scores that are not negative. One integer maximum, with the index in the low bits, vectorises."""
+    """Return the index of the greatest score. No score may be negative.
+
+    It takes one integer maximum, with the index in the low bits, because that vectorises.
+    """
     mask = (1 << (scores.shape[-1] - 1).bit_length()) - 1
     keys = lax.bitcast_convert_type(scores, jnp.int64 if scores.dtype.itemsize == 8 else jnp.int32)
     return (((keys & ~mask) | jnp.arange(scores.shape[-1], dtype=keys.dtype)).max(-1) & mask).astype(jnp.int32)
 
 
 def pick(values: Array, index: Int[Array, ""], axis: int = 0) -> Array:
-    """Indexing that clips, and so compiles no test of the range."""
+    """Index an array with clipping, so that no test of the range is compiled."""
     return jnp.take(values, index, axis=axis, mode="clip")
 
 
 def jitter(count: int, like: Array, size: float = 1.0) -> Float[Array, " count"]:
-    """Fixed numbers from `size` to twice that, with no simple relation: they break ties and avoid hyperplanes.
+    """Return fixed, unrelated numbers between `size` and twice that, which break ties and avoid hyperplanes.
 
-    They are scaled here: XLA folds chains of constants differently on one device and on several.
+    They are scaled here, because XLA folds chains of constants differently on one device and on several.
     """
     return jnp.asarray(size * (1 + np.random.default_rng(0).random(count)), like.dtype)
 
 
 def scrambled(codes: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
-    """A one-to-one hash."""
+    """Apply a one-to-one hash to each code."""
     for multiplier in _MURMUR_MULTIPLIERS:
         codes = (codes ^ (codes >> 16)) * jnp.uint32(multiplier)
     return codes ^ (codes >> 16)
 
 
 def uniform(key: PRNGKeyArray, stream: Array | int, shape: tuple[int, ...]) -> Float[Array, "..."]:
-    """Draws from [0, 1) by hashing a counter. `jax.random` would take longer to compile than a whole search."""
+    """Draw from [0, 1) by hashing a counter. `jax.random` would take longer to compile than a whole search."""
     words = jax.random.key_data(key)
     salt = scrambled(words[0] + jnp.asarray(stream).astype(jnp.uint32)) ^ words[-1]
     codes = scrambled(scrambled(jnp.arange(math.prod(shape), dtype=jnp.uint32) + salt) ^ words[-1])
@@ -159,14 +165,14 @@ def to_unit(region: Region) -> tuple[Region, Frame]:
 
 
 def box_to_unit(region: Region) -> tuple[Region, Frame]:
-    """`to_unit` for finite bounds, with the right-hand sides kept within `LIMIT`."""
+    """Rescale a region with finite bounds as `to_unit` does, and keep its right-hand sides within `LIMIT`."""
     unit, frame = rescaled(region, region.lower / 2 + region.upper / 2, region.upper / 2 - region.lower / 2)
     half = (frame.scale > 0).astype(unit.A.dtype)
     return unit._replace(lower=-half, upper=half, b=jnp.clip(unit.b, -LIMIT, LIMIT)), frame
 
 
 def rescaled(region: Region, centre: Float[Array, " n"], scale: Float[Array, " n"]) -> tuple[Region, Frame]:
-    """The unit region for a centre and a scale that `to_unit` chose for these bounds."""
+    """Return the unit region and its frame, for a centre and a scale that were chosen for these bounds."""
     lower, upper, A, b, equal = region
     has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
     boxed, room = has_lower & has_upper, b - matvec(A, centre)
@@ -206,15 +212,15 @@ def inset(region: Region, margin: Scalar | float) -> Region:
 
 
 def tolerance(like: Array) -> float:
-    """The size below which a unit quantity counts as rounding noise."""
+    """Return the size below which a unit quantity counts as rounding noise."""
     return 1e-11 if like.dtype.itemsize == 8 else 2e-6
 
 
 def least_pivot(like: Array) -> float:
-    """Dividing by a smaller entry would magnify the noise until it looked like a value."""
+    """Return the smallest usable pivot. Dividing by less would magnify the noise until it looked like a value."""
     return 10 * tolerance(like)
 
 
 def default_margin(like: Array) -> float:
-    """A bound perturbation well above the noise, so that a check can confirm a point, yet small for a thin region."""
+    """Return a bound perturbation that is large enough for a check to confirm a point, yet small for a thin region."""
     return 1e-8 if like.dtype.itemsize == 8 else 5e-5

@@ -1,4 +1,4 @@
-"""A few cheap gradient steps that settle most problems before any pivot.
+"""The gradient screen takes a few cheap steps that settle most problems before any pivot.
 
 They are primal-dual steps with a leak in the dual: the point moves against the violated rows, and the
 weights that build up on those rows tend to Farkas multipliers where there is no solution.
@@ -25,13 +25,14 @@ from polysa_jax.kernels.region import jitter, product, usual_promotion
 
 # These five leave the fewest problems open, over families from 8 × 8 to 50 × 50.
 _LEAK = 0.85
-"""The share of a row's weight that carries over to the next step."""
+"""This share of a row's weight carries over to the next step."""
 _RATE = 2.5
-"""Over the square of the largest singular value that random unit rows have."""
+"""The step size is this number over the square of the largest singular value that random unit rows have."""
 _LOOKAHEAD = 0.45
-"""The weights answer to where the point would be after this much of another step."""
+"""The weights respond to where the point would be after this much of another step."""
 _AIM, _AIM_TIMES_VARIABLES = 0.16, 1.8
-"""How far inside the rows the first step aims: the lesser of these, since regions thin out as n grows."""
+"""The first step aims inside the rows by the lesser of the first number and the second over n, since regions thin out
+as n grows."""
 _PERTURBATION = 1e-4
 """The point stays so far inside the box, by uneven amounts, so that it seldom lies on a disequation."""
 _START = 0.01
@@ -47,7 +48,7 @@ def _apply(A: Float[Array, "m n *lanes"], vector: Array, axis: int) -> Array:
 
 
 def _lengths(A: Float[Array, "m n *lanes"], scale: Array) -> Float[Array, " m *lanes"]:
-    """Of the rows, with each column scaled."""
+    """Return the lengths of the rows, with each column scaled."""
     if A.ndim == 2:
         return jnp.sqrt(product(A * A, scale * scale))
     return jnp.sqrt(sum((A[:, column] * scale[column]) ** 2 for column in range(len(scale))))

@@ -1,4 +1,4 @@
-"""The scores of the Constraint Selection Algorithm, CSA (section 3.1 of the DPOLYSA paper).
+"""This module scores atoms for the Constraint Selection Algorithm, CSA (section 3.1 of the DPOLYSA paper).
 
 An atom that many corners of the box satisfy is likely to leave room for the other constraints. So each atom is scored
 by the share of a sample of corners that satisfy it.
@@ -26,9 +26,9 @@ _CODED_COORDINATES = 40
 
 
 def face_corners(seed: np.ndarray | int, n: int, size: int) -> Bool[np.ndarray, "size n"]:
-    """Which coordinates are high in `size` corners: distinct up to 2ⁿ, and half of them on each face.
+    """Choose `size` corners of the box, and return which coordinates are at their upper bound in each.
 
-    Made on the host, once for a whole batch.
+    Up to 2ⁿ of them are distinct, and half of them lie on each face. This runs on the host, once for a whole batch.
     """
     rng, pairs, coded = np.random.default_rng(seed), (size + 1) // 2, min(n - 1, _CODED_COORDINATES)
     codes = np.resize(rng.choice(1 << coded, min(pairs, 1 << coded), replace=False), pairs)
@@ -57,7 +57,7 @@ def sample(
 
 
 def seed_words(seed: int, *stream: int) -> Any:
-    """Key data for `jax.random.wrap_key_data`, made on the host."""
+    """Make key data for `jax.random.wrap_key_data` on the host."""
     return np.random.SeedSequence([seed, *stream]).generate_state(2)
 
 
@@ -77,7 +77,7 @@ def scores(region: Region, high: Bool[Array, "size n"], counts: Bool[Array, " si
 
 
 def satisfying(region: Region, high: Bool[Array, "size n"], counts: Bool[Array, " size"]) -> Float[Array, " m"]:
-    """For each row, the number of the corners that satisfy it."""
+    """Count, for each row, the corners that satisfy it."""
     lower, upper, A, b, equal = region
     # The corners are the same for every problem, so under `vmap` this is one large matrix product.
     rises, room = product(A * (upper - lower), high.T.astype(A.dtype)), (b - matvec(A, lower))[:, None]

@@ -1,4 +1,4 @@
-"""The dual simplex method, with bounds and steepest-edge pricing.
+"""This module is the dual simplex method, with bounds and steepest-edge pricing.
 
 It stands on a vertex that minimises some cost but may violate rows. Each step makes the most violated row active, and
 gives up the active constraint that raises the cost least. It ends at a solution, or at a row that no edge can repair.
@@ -45,19 +45,20 @@ from polysa_jax.kernels.region import (
 from polysa_jax.kernels.region import tolerance as noise
 
 RUNNING, FEASIBLE, DEAD_END, UNBOUNDED, STALLED = range(5)
-"""The last two come from `descent`."""
+"""A search has one of these statuses. Only the primal simplex of `descent` sets the last two."""
 _SHALLOW = 4
 """A bound is perturbed by up to two margins, and a dead end within twice that may be due to the perturbation."""
 LEAST_COST = 1e-2
-"""Of the noise. It keeps a ratio finite where a cost or a distance is zero, and leaves all others in their order."""
+"""This share of the noise keeps a ratio finite where a cost or a distance is zero, and leaves all other ratios in their
+order."""
 _LEAST_WEIGHT, _LEAST_SCORE = 1e-6, 1e-30
-"""They keep a steepest-edge score finite, and above zero in float32."""
+"""These keep a steepest-edge score finite, and above zero in float32."""
 _CLEAR_OF_CENTRE, _LEAST_PULL, _MOST_PULL = 0.1, 0.02, 10
 """A row pulls on the start the harder the deeper it cuts. One that clears the centre by this much hardly counts."""
 TIE_BREAKER = 1e-3
-"""Small beside the rows' pull, but enough that no two costs are equal."""
+"""This is small beside the rows' pull, but enough to make all costs differ."""
 _NUDGE = 10
-"""Times the noise: how much an objective is changed to rule out ties."""
+"""An objective is changed by this many times the noise, to rule out ties."""
 _TILT_DISTANCE = 1000
 """A row is tilted so little that it moves by one margin over this distance."""
 _STEPS_PER_VARIABLE, _SPARE_STEPS = 10, 50
@@ -67,13 +68,16 @@ _NUMBER, _VALUE, _LOW, _HIGH, _WEIGHT, _MARGIN = range(6)
 
 
 class Variables(NamedTuple):
-    """The basic variables, the nonbasic ones, or just one. One array holds them, so an exchange is one operation."""
+    """`Variables` holds the basic variables, the nonbasic ones, or just one.
+
+    One array holds them, so an exchange is one operation.
+    """
 
     table: Float[Array, "6 ..."]
 
     @classmethod
     def of(cls, number: Array, value: Array, low: Array, high: Array, weight: Array | None = None) -> Variables:
-        """Variables that keep their bound perturbation."""
+        """Make variables with a margin of 0, which never give up their bound perturbation."""
         weight = jnp.ones_like(value) if weight is None else weight
         return cls(jnp.stack([number.astype(value.dtype), value, low, high, weight, jnp.zeros_like(value)]))
 
@@ -95,20 +99,20 @@ class Variables(NamedTuple):
 
     @property
     def weight(self) -> Float[Array, " *size"]:
-        """The squared length of its row or column of the tableau, for steepest-edge pricing."""
+        """Return the squared length of each variable's row or column of the tableau, for steepest-edge pricing."""
         return self.table[_WEIGHT]
 
     @property
     def margin(self) -> Float[Array, " *size"]:
-        """The bound perturbation that it may give up where the region proves flat; 0 if it may not."""
+        """Return the bound perturbation that each variable may give up where the region proves flat, or 0 if none."""
         return self.table[_MARGIN]
 
     def at(self, place: Int[Array, ""]) -> Variables:
-        """One of the variables."""
+        """Return the variable in this place."""
         return Variables(pick(self.table, place, 1))
 
     def having(self, **fields: Array | float) -> Variables:
-        """With other values for the named fields."""
+        """Return a copy with other values for the named fields."""
         places = {"value": _VALUE, "low": _LOW, "high": _HIGH, "weight": _WEIGHT, "margin": _MARGIN}
         table, field = self.table, lax.broadcasted_iota(jnp.int32, self.table.shape, 0)
         for name, values in fields.items():
@@ -116,7 +120,7 @@ class Variables(NamedTuple):
         return Variables(table)
 
     def holding(self, place: Int[Array, ""], variable: Variables) -> Variables:
-        """With this variable in that place."""
+        """Return a copy that has `variable` in this place."""
         return Variables(jnp.where(jnp.arange(self.table.shape[1]) == place, variable.table[:, None], self.table))
 
 
@@ -125,21 +129,24 @@ class SimplexState(NamedTuple):
     basic: Variables
     nonbasic: Variables
     cost: Float[Array, " n"]
-    """Reduced costs. Their signs stay optimal and the objective only rises, so no vertex comes back."""
+    """These are the reduced costs. Their signs stay optimal and the objective only rises, so no vertex comes back."""
     status: Int[Array, ""]
     worst: Int[Array, ""]
-    """The basic variable that the last step tried to repair."""
+    """This is the place of the basic variable that the last step tried to repair."""
 
 
 class Evidence(NamedTuple):
-    """Where the simplex ended. `status` is `RUNNING`, `FEASIBLE` or `DEAD_END`, and `x` is its vertex."""
+    """`Evidence` says where the simplex ended.
+
+    `status` is `RUNNING`, `FEASIBLE` or `DEAD_END`, and `x` is its vertex.
+    """
 
     status: Int[Array, ""]
     x: Float[Array, " n"]
     y: Float[Array, " m"]
-    """Farkas multipliers at a dead end; otherwise the objective's dual multipliers."""
+    """These are Farkas multipliers at a dead end, and otherwise the dual values."""
     tight: Int[Array, " n"]
-    """The nonbasic variables; `~number` for a coordinate that is not at its upper bound."""
+    """This lists the nonbasic variables. A coordinate that is not at its upper bound appears as `~number`."""
 
 
 def init(region: Region, objective: Float[Array, " n"], horizon: Scalar | float = jnp.inf) -> SimplexState:
@@ -164,23 +171,25 @@ def init(region: Region, objective: Float[Array, " n"], horizon: Scalar | float 
 
 
 def squared_lengths(rows: Float[Array, "m n"]) -> Float[Array, " m"]:
-    """Of each row."""
     return product(rows * rows, jnp.ones(rows.shape[1], rows.dtype))
 
 
 def steepest(slopes: Float[Array, " size"], side: Variables) -> Int[Array, ""]:
-    """Where a slope is largest for the length of its edge. Float32 is enough to choose, and compares faster."""
+    """Return the index at which the slope is largest for the length of its edge.
+
+    Float32 is enough to choose, and compares faster.
+    """
     scores = (slopes * slopes / (jnp.abs(side.weight) + _LEAST_WEIGHT)).astype(jnp.float32)
     return argmax(jnp.where(jnp.abs(slopes) > noise(slopes), scores + _LEAST_SCORE, 0))
 
 
 def is_shallow(depth: Scalar, margin: Scalar | float, weight: Scalar, terms: int) -> Bool[Array, ""]:
-    """Whether moving so many variables by their margins could account for this depth."""
+    """Say whether moving `terms` variables by their margins could account for a violation of this depth."""
     return depth * depth < (_SHALLOW * margin) ** 2 * terms * (1 + jnp.abs(weight))
 
 
 def reweighted(weight: Array, rows: Float[Array, "size width"], factors: Array, taken: Array) -> Array:
-    """The squared lengths of `rows`, which have just had `factors` times `taken` subtracted."""
+    """Update the squared lengths of `rows`, which have just had `factors` times `taken` subtracted."""
     return weight - factors * (2 * product(rows, taken) + factors * product(taken, taken))
 
 
@@ -232,7 +241,7 @@ def repeated(
     per_turn: int = 1,
     wanted: Bool[Array, "*lanes"] | bool = True,
 ) -> SimplexState:
-    """`advance`, for any kind of step. Every `per_turn` steps, it asks whether a `wanted` lane is running."""
+    """Repeat `one_step` at most `steps` times. Every `per_turn` steps, stop if no `wanted` lane is running."""
     stepped = jax.vmap(one_step) if walk.status.ndim else one_step
 
     def unfinished(state: tuple[Array, SimplexState]) -> Array:
@@ -263,14 +272,14 @@ def advance(walk: SimplexState, steps: Int[Array, ""] | int) -> SimplexState:
 
 
 def by_number(walk: SimplexState, basic: Array, nonbasic: Array) -> Array:
-    """The values of the basic and the nonbasic variables, in the order of their numbers."""
+    """Return the values of the basic and the nonbasic variables, in the order of their numbers."""
     numbers = jnp.concatenate([walk.basic.number, walk.nonbasic.number])
     values = jnp.concatenate([basic, nonbasic])
     return jnp.zeros_like(values).at[numbers].set(values, unique_indices=True, mode="promise_in_bounds")
 
 
 def blocking(walk: SimplexState) -> tuple[Float[Array, ""], Float[Array, " n"]]:
-    """At a dead end, the Farkas multipliers of the worst basic variable and of the nonbasic ones."""
+    """Return the Farkas multipliers at a dead end: that of the violated basic variable, and the nonbasic ones'."""
     sign = jnp.where(pick(walk.basic.value > walk.basic.high, walk.worst), 1, -1).astype(walk.cost.dtype)
     return sign, -sign * pick(walk.tableau, walk.worst)
 
@@ -299,7 +308,7 @@ def evidence(walk: SimplexState, frame: Frame, equal: Array) -> Evidence:
 
 
 def pull_of_rows(unit: Region) -> Float[Array, " m"]:
-    """Weights whose sum of the rows is a cost with its minimum at a promising corner."""
+    """Return weights for the rows, such that their weighted sum is a cost with its minimum at a promising corner."""
     return jnp.clip(_CLEAR_OF_CENTRE - unit.b, _LEAST_PULL, _MOST_PULL) * jnp.isfinite(unit.b)
 
 
@@ -311,7 +320,7 @@ def start(
     horizon: Scalar | float = jnp.inf,
     lean: Scalar | float = 1.0,
 ) -> tuple[SimplexState, Frame]:
-    """Start a walk at a corner of the box. An uneven inset and a nudged objective rule out ties.
+    """Start the dual simplex at a corner of the box. Uneven perturbations of the bounds and the costs rule out ties.
 
     Args:
         region: Any region.
@@ -327,21 +336,21 @@ def start(
     """
     unit, frame = to_unit(region)
     pull = product(pull_of_rows(unit), unit.A)
-    goal = objective * frame.scale
-    size = jnp.abs(goal).max()
+    costs = objective * frame.scale
+    size = jnp.abs(costs).max()
     # The rows' own pull decides whatever the objective leaves open.
-    nudge = jnp.where(size > 0, _NUDGE * noise(goal), 1) * (pull + jitter(len(goal), goal, TIE_BREAKER))
-    goal = goal / jnp.where(size > 0, size, 1) + jnp.where(
+    nudge = jnp.where(size > 0, _NUDGE * noise(costs), 1) * (pull + jitter(len(costs), costs, TIE_BREAKER))
+    costs = costs / jnp.where(size > 0, size, 1) + jnp.where(
         jnp.isfinite(unit.upper - unit.lower) | (size == 0), nudge, 0
     )
     # Tilting the rows makes multipliers push strictly against a one-sided bound, where the checker can see it.
-    side = jnp.isfinite(unit.lower).astype(goal.dtype) - jnp.isfinite(unit.upper)
+    side = jnp.isfinite(unit.lower).astype(costs.dtype) - jnp.isfinite(unit.upper)
     tilted = unit.A - jnp.where(unit.equal, 0, lean * jnp.maximum(margin, 0) / _TILT_DISTANCE)[:, None] * side
-    return init(inset(unit._replace(A=tilted), margin), goal, horizon), frame
+    return init(inset(unit._replace(A=tilted), margin), costs, horizon), frame
 
 
 def step_limit(m: int, n: int) -> int:
-    """The most steps that are worth taking with m rows and n variables."""
+    """Return the most steps that are worth taking with m rows and n variables."""
     return _STEPS_PER_VARIABLE * (m + n) + _SPARE_STEPS
 
 
@@ -356,8 +365,8 @@ def solve(region: Region, objective: Float[Array, " n"] | None = None) -> Eviden
     Returns:
         A point of the region, or the multipliers of a dead end.
     """
-    goal = jnp.zeros_like(region.lower) if objective is None else objective
-    walk, frame = start(region, goal, default_margin(region.A))
+    costs = jnp.zeros_like(region.lower) if objective is None else objective
+    walk, frame = start(region, costs, default_margin(region.A))
     return evidence(advance(walk, step_limit(*region.A.shape)), frame, region.equal)
 
 

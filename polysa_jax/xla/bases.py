@@ -1,4 +1,4 @@
-"""Finds a basis for each linear program of a chunk.
+"""This module finds a basis for each linear program of a chunk.
 
 The dual simplex of `kernels.walk` finds a vertex, and with an objective the primal simplex of `kernels.descent` goes on
 to the best one. The result names the nonbasic variables, and has estimates of the point and the dual values, from which
@@ -25,32 +25,35 @@ from polysa_jax.xla.lanes import Block, Sizing, count, for_blocks
 from polysa_jax.xla.runner import Runner
 
 ONE_CALL_CELLS = 1 << 16
-"""A larger problem takes a few steps a call, so that the host notices its limits."""
+"""A problem with more cells than this takes a few steps in each call, so that the host notices its limits."""
 _STEPS_PER_CALL = 100
-"""For such a problem, so many steps take well under a second."""
+"""For a large problem, this many steps take well under a second."""
 _CACHED_CELLS = 1 << 15
-"""A block runs until its slowest lane ends, so a wider one gains nothing."""
+"""A CPU's block has about this many cells. It runs until its slowest lane ends, so a wider one gains nothing."""
 _LIKELY = np.array([evidence.UNKNOWN, evidence.OPTIMAL, evidence.INFEASIBLE, evidence.UNBOUNDED, evidence.UNKNOWN])
-"""By the simplex's status."""
+"""This maps each status of the simplex to the likely status of the problem."""
 
 
 class LpBatch(NamedTuple):
-    """The linear programs of a chunk, padded. They are read through `Block.read`, since any array may be `Shared`."""
+    """An `LpBatch` holds a chunk's padded linear programs.
+
+    They are read through `Block.read`, since any array may be `Shared`.
+    """
 
     regions: Region
     strict: Bool[Array, "B m"] | None = None
     c: Float[Array, "B n"] | None = None
-    """Without objectives, any solution will do, and there is no phase 2."""
+    """These are the costs. Without them, any solution will do, and there is no phase 2."""
 
     @classmethod
     def of(cls, batch: Batch, c: Float[Array, "B n"] | None = None) -> LpBatch:
-        """From a chunk as it was given."""
+        """Pad a chunk and its costs."""
         regions = padded(batch)
         costs = None if c is None else jnp.zeros_like(regions.lower).at[:, : c.shape[1]].set(c)
         return cls(regions, padded_strict(batch), costs)
 
     def of_block(self, block: Block) -> LpBatch:
-        """Its lanes' problems, with no array left out."""
+        """Return the problems of a block's lanes, with zeros in place of any missing array."""
         regions, strict, c = block.read(self)
         strict = jnp.zeros_like(regions.equal) if strict is None else strict
         return LpBatch(regions, strict, jnp.zeros_like(regions.lower) if c is None else c)
@@ -97,7 +100,7 @@ def _basis(region: Region, ended: walk.SimplexState, phase2: descent.Phase2, has
     if not has_phase2:
         y = jnp.where(dead_end, -unit * of_rows(sign * marked, weights + descent.rewards_at_dead_end(ended)), 0)
         return Bases(pick(jnp.asarray(_LIKELY), status), codes, perturbed, y, vertex, duals)
-    true_cost = product(pick(phase2.goal, basic.number), tableau) + pick(phase2.goal, nonbasic.number)
+    true_cost = product(pick(phase2.true_costs, basic.number), tableau) + pick(phase2.true_costs, nonbasic.number)
     none = jnp.zeros_like(basic.value)
     y = jnp.where(dead_end, duals, (of_rows(none, cost) - phase2.costs[n:] / frame.norm) * phase2.size)
     duals = jnp.where(dead_end, duals, of_rows(none, true_cost) * phase2.size)
@@ -106,7 +109,7 @@ def _basis(region: Region, ended: walk.SimplexState, phase2: descent.Phase2, has
 
 
 def _no_bases(lps: LpBatch) -> Bases:
-    """Only a search for optima hands over its inverses, since it nearly always needs them."""
+    """Make blank bases. They have inverses only for optima, whose proofs nearly always need them."""
     (size, m, n), dtype = lps.regions.A.shape, lps.regions.b.dtype
     both, x, y, inverse = (jnp.zeros((size, *shape), dtype) for shape in ((n + m,), (n,), (m,), (n, m)))
     return Bases(jnp.zeros(size, jnp.int8), both.astype(jnp.int8), both, y, x, y, None if lps.c is None else inverse)
@@ -120,7 +123,7 @@ def _with_bases(
 
 
 def find_bases(lps: LpBatch, todo: Bool[Array, " B"], dtype: Any, sizing: Sizing) -> Bases:
-    """A basis for each marked problem."""
+    """Find a basis for each marked problem."""
     size, m, n = lps.regions.A.shape
 
     def search_block(block: Block, bases: Bases) -> Bases:
@@ -139,7 +142,7 @@ def _everything(todo: Bool[Array, " B"]) -> Block:
 
 
 def start_simplex(lps: LpBatch, todo: Bool[Array, " B"], dtype: Any) -> tuple[walk.SimplexState, descent.Phase2]:
-    """A state for every problem of the chunk. The unmarked ones have no rows and no objective, and end at once."""
+    """Start the dual simplex on the whole chunk. Unmarked problems get no rows and no objective, and end at once."""
     (regions, strict, c), wanted = lps.of_block(_everything(todo)), todo[:, None]
     regions = regions._replace(b=jnp.where(wanted, regions.b, jnp.inf))
     return _started(LpBatch(regions, strict, jnp.where(wanted, c, 0)), dtype)  # type: ignore[arg-type]
@@ -148,18 +151,18 @@ def start_simplex(lps: LpBatch, todo: Bool[Array, " B"], dtype: Any) -> tuple[wa
 def advance_simplex(
     states: walk.SimplexState, kernel: Any, sizing: Sizing
 ) -> tuple[walk.SimplexState, Int[Array, " 1"]]:
-    """The states after a few more steps of that kernel, and how many go on."""
+    """Take a few more steps of a simplex kernel. Return the new states, and how many are still running."""
     states = walk.repeated(kernel.step, states, _STEPS_PER_CALL, sizing.steps_per_turn)
     return states, count(states.status == walk.RUNNING)
 
 
 def start_phase2(states: walk.SimplexState, phase2: descent.Phase2) -> walk.SimplexState:
-    """The starts of phase 2."""
+    """Turn the final states of the dual simplex into the first states of the primal simplex."""
     return jax.vmap(descent.turn)(states, phase2)
 
 
 def final_bases(lps: LpBatch, todo: Bool[Array, " B"], states: walk.SimplexState, phase2: descent.Phase2) -> Bases:
-    """Where the searches ended."""
+    """Read the bases from the states in which the searches ended."""
     block = _everything(todo)
     return _with_bases(_no_bases(lps), block, block.read(lps.regions), states, phase2)
 
@@ -173,7 +176,7 @@ def _in_slices(run: Runner, states: walk.SimplexState, kernel: Any) -> walk.Simp
 
 
 def searched(run: Runner, lps: LpBatch, todo: Bool[Any, " B"], dtype: Any) -> Bases:
-    """`find_bases`, in as many calls as the problems' size asks for."""
+    """Find the bases as `find_bases` does, but in several calls if the problems are large."""
     _, m, n = lps.regions.A.shape
     if m * n <= ONE_CALL_CELLS or not run.has_host:
         return run(find_bases, lps, todo, dtype=dtype, sizing=run.sizing)
