@@ -1,4 +1,4 @@
-"""What every method starts from: padded rows to search, and blank answers to fill."""
+"""This module makes what every method starts from: padded rows to search, and blank answers to fill."""
 
 from __future__ import annotations
 
@@ -19,23 +19,23 @@ UNKNOWN, SAT, UNSAT = map(np.int8, (Status.UNKNOWN, Status.SAT, Status.UNSAT))
 
 
 class Answers(NamedTuple):
-    """The answers of a chunk so far. `x` and `y` are padded like the rows."""
+    """`Answers` holds what is known of a chunk's problems so far. `x` and `y` are padded like the rows."""
 
     wanted: Bool[Array, " B"]
-    """The other problems only fill the chunk, or are settled already."""
+    """This marks the problems to solve. The others only fill the chunk, or are settled already."""
     status: Int[Array, " B"]
-    """What a check has proved."""
+    """This is what a check has proved."""
     likely: Int[Array, " B"]
-    """What a search has concluded."""
+    """This is what a search has concluded."""
     inside: Bool[Array, " B"]
     """`x` is proved to satisfy the bounds and the rows. The disequations are checked last."""
     offered: Bool[Array, " B"]
     """`x` or `y` is new, and waits for the check."""
     x: Float[Array, "B n"]
     y: Float[Array, "B k"]
-    """Farkas multipliers; there are none with disjunctions."""
+    """These are Farkas multipliers. The array has no columns for problems with disjunctions."""
     searching: Int[Array, " 1"]
-    """How many problems are `undecided`, which is all that the host needs to read between programs."""
+    """This counts the `undecided` problems, which is all that the host needs to read between programs."""
 
     @property
     def unproved(self) -> Bool[Array, " B"]:
@@ -49,7 +49,7 @@ class Answers(NamedTuple):
         return self._replace(searching=count(self.undecided))
 
     def offer(self, block: Block, likely: Any, x: Array, y: Array | None = None, where: Array | bool = True) -> Answers:
-        """With the candidates of a block, for the next check."""
+        """Return the answers with a block's candidates added, and marked for the next check."""
         return self._replace(
             likely=block.write(self.likely, likely, where),
             offered=block.write(self.offered, True, where),
@@ -59,18 +59,18 @@ class Answers(NamedTuple):
 
 
 def with_precision(regions: Region, dtype: Any) -> Region:
-    """The regions as a search in that precision sees them."""
+    """Convert the regions to the float type of a search."""
     return Region(*(array.astype(dtype) for array in regions[:4]), regions.equal)  # type: ignore[call-arg]
 
 
 def in_floats(batch: Batch) -> Batch:
-    """A drawn chunk keeps its coefficients as small integers, and only the block in work becomes floats."""
+    """Convert a block's coefficients to floats. A drawn chunk keeps them as small integers until then."""
     dtype = batch.lower.dtype
     return replace(batch, A=batch.A.astype(dtype), D=None if batch.D is None else batch.D.astype(dtype))
 
 
 def without_disequations(batch: Batch) -> Batch:
-    """For a program that does not read them, and so is compiled once for any number of them."""
+    """Drop the disequations, so that a program which does not read them is compiled once for any number of them."""
     return replace(batch, D=None, e=None, powers=None)
 
 
@@ -85,7 +85,10 @@ def _enlarged(array: Array, shape: tuple[int, ...], fill: Any, xp: Any) -> Array
 
 
 def padded_rows(batch: Batch, width: int, xp: Any = jnp) -> Batch:
-    """Without disequations, and with so many variables. Extra columns are fixed at 0, and extra rows always hold."""
+    """Pad the rows, pad the variables to `width`, and drop the disequations.
+
+    Extra columns are fixed at 0, and extra rows always hold.
+    """
     (size, k, t, _), matrix = batch.A.shape, batch.A
     shape = size, bucket(k), t, width
     if isinstance(matrix, Shared):
@@ -103,7 +106,7 @@ def padded_rows(batch: Batch, width: int, xp: Any = jnp) -> Batch:
 
 
 def as_regions(batch: Batch, xp: Any = jnp) -> Region:
-    """With a leading axis, and with all atoms as one row after another."""
+    """Return the batch as regions with a leading axis, in which each atom is a row."""
     (size, k, t, n), matrix = batch.A.shape, batch.A
     if isinstance(matrix, Shared):
         matrix = Shared(matrix.array.reshape(k * t, n), size)
@@ -114,42 +117,42 @@ def as_regions(batch: Batch, xp: Any = jnp) -> Region:
 
 
 def padded(batch: Batch, xp: Any = jnp) -> Region:
-    """The regions of `padded_rows`, with the least padding."""
+    """Return the regions of `padded_rows`, with the least padding."""
     return as_regions(padded_rows(batch, bucket(batch.A.shape[3]), xp), xp)
 
 
 def padded_strict(batch: Batch) -> Bool[Array, "B m"] | None:
-    """Which rows of `padded` are strict."""
+    """Return a mask of the strict rows of `padded(batch)`, or None if the batch has no such mask."""
     size, k, t = batch.b.shape
     return None if batch.strict is None else _enlarged(batch.strict, (size, bucket(k), t), False, jnp).reshape(size, -1)
 
 
 @np.errstate(over="ignore")
 def region_of(batch: Batch, dtype: Any) -> Any:
-    """The padded rows of a batch that is on the host, as a search in that precision sees them."""
+    """Return the padded regions of a batch that is on the host, in the float type of a search."""
     return with_precision(padded(batch, np), dtype)
 
 
 def with_shared_matrices(batch: Batch) -> Batch:
-    """A chunk whose `A` or `D` has a leading axis of 1, with that one matrix as `Shared` by every problem."""
+    """Turn an `A` or a `D` whose leading axis has length 1 into one matrix that is `Shared` by every problem."""
     size = len(batch.lower)
     A, D = (one if len(one) == size else Shared(one[0], size) for one in (batch.A, batch.D))
     return replace(batch, A=A, D=D)
 
 
 def with_own_matrices(batch: Batch) -> Batch:
-    """With a `Shared` matrix broadcast to every problem, for code that reads a whole chunk at once."""
+    """Broadcast a `Shared` matrix to every problem, for code that reads a whole chunk at once."""
     A, D = (jnp.broadcast_to(one.array, one.shape) if isinstance(one, Shared) else one for one in (batch.A, batch.D))
     return replace(batch, A=A, D=D)
 
 
 def is_plainly_empty(batch: Batch) -> Bool[Array, " B"]:
-    """Whether a domain is empty, or a row has no atom that can hold."""
+    """Say for each problem whether a domain is empty, or a row has no atom that can hold."""
     return (batch.lower > batch.upper).any(1) | (batch.b == -jnp.inf).all(2).any(1)
 
 
 def blank(rows: Region | Batch, wanted: Bool[Array, " B"], t: int) -> Answers:
-    """No answers yet, for these padded rows."""
+    """Make the answers for these padded rows, with every status unknown."""
     (size, n), m, dtype = rows.lower.shape, rows.b.shape[1], rows.b.dtype
     status, nobody = jnp.full(size, UNKNOWN), jnp.zeros(size, bool)
     x, y = jnp.zeros((size, n), dtype), jnp.zeros((size, m if t == 1 else 0), dtype)

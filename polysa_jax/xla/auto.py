@@ -1,4 +1,4 @@
-"""`auto` on the device.
+"""This module runs the method `auto` on the device.
 
 Without disjunctions, every problem takes the dual simplex. With them, a few gradient steps satisfy the easy problems,
 and the others are packed together for branch and bound. Every stage only offers candidates, and `check` decides which
@@ -35,9 +35,9 @@ _LANES_LAST_CELLS, _LANES_LAST_SIDE = 1024, 80
 _VECTOR_LANES = 16
 """So many floats fill a CPU's widest register."""
 _CACHED_ENTRIES = 1 << 13
-"""Of the vectors that one block copies, so that they stay in a CPU's cache."""
+"""A block copies vectors with at most this many entries in all, so that they stay in a CPU's cache."""
 _CACHED_CELLS = 1 << 15
-"""Likewise, of the matrices that every step of the screen reads."""
+"""A block's matrices have at most this many cells, since every step of the screen reads them from the cache."""
 
 
 def screen_open(regions: Region, answers: Answers, t: int, sizing: Sizing) -> Answers:
@@ -60,7 +60,7 @@ def screen_open(regions: Region, answers: Answers, t: int, sizing: Sizing) -> An
 
 
 def screened(run: Runner, batch: Batch, regions: Region, answers: Answers) -> Answers:
-    """The answers after the gradient steps."""
+    """Run the gradient screen where it applies, check its points, and return the new answers."""
     _, k, t, n = batch.A.shape
     if k * t * n > ONE_CALL_CELLS or not batch.has_plain_clauses:
         return answers
@@ -87,7 +87,7 @@ def offer_findings(box: trees.Boxes, found: trees.Findings, answers: Answers) ->
 
 
 def searchable(box: trees.Boxes, answers: Answers) -> Bool[Array, " B"]:
-    """As a program of its own."""
+    """Mark the unproved problems whose box is not empty. This is a function so that a `Runner` can launch it."""
     return answers.unproved & ~box.is_empty
 
 
@@ -100,7 +100,7 @@ def by_trees(
     most_steps: int = trees.MOST_STEPS,
     watch: trees.Watch | None = None,
 ) -> Answers:
-    """The answers after a tree search in each precision in turn, for what the last one left unproved.
+    """Search trees in each precision in turn, for what the last one left unproved, and return the new answers.
 
     The check knows no integers and no conjunctions, so a point of such a problem stays a candidate.
     """
@@ -115,7 +115,7 @@ def by_trees(
 
 
 def unproved(answers: Answers) -> Bool[Array, " B"]:
-    """As a program of its own."""
+    """Mark the unproved problems. This is a function so that a `Runner` can launch it."""
     return answers.unproved
 
 
@@ -135,7 +135,7 @@ def offer_bases(regions: Region, bases: Bases, answers: Answers, sizing: Sizing)
 def by_simplex(
     run: Runner, batch: Batch, tasks: LpBatch, answers: Answers, precisions: Sequence[Any]
 ) -> tuple[Answers, Bases]:
-    """Like `by_trees`, for problems without disjunctions. The last search's bases come with the answers."""
+    """Run the simplex in each precision in turn on what is unproved. Return the answers and the last search's bases."""
     for dtype in precisions:
         found = bases.searched(run, tasks, run(unproved, answers), dtype)
         answers = check(run, batch, run(offer_bases, tasks.regions, found, spent=(answers,), sizing=run.sizing))

@@ -1,4 +1,4 @@
-"""The device's checker for points and multipliers. It runs `proof.rounded` on the arrays as they were given.
+"""This module checks points and multipliers on the device. It runs `proof.rounded` on the arrays as they were given.
 
 It is a loop of its own, which reads the candidates from memory. So the compiler cannot merge it with a search, and
 the point that it checks is the point that is returned.
@@ -17,7 +17,7 @@ from polysa_jax.xla.namespace import device
 from polysa_jax.xla.runner import Runner, many_loops
 
 _CACHED_CELLS = 1 << 15
-"""Of a block's matrices, which a check reads several times and so should find in the cache."""
+"""A check reads a block's matrices several times, so they have only as many cells as stay in the cache."""
 
 
 @many_loops
@@ -52,7 +52,7 @@ def check_rows(batch: Batch, answers: Answers, sizing: Sizing) -> Answers:
 
 @many_loops
 def check_disequations(batch: Batch, answers: Answers, sizing: Sizing) -> Answers:
-    """The last step of every method: a point inside the rows that misses every disequation is a solution.
+    """Mark as solved each problem whose point satisfies the rows and the disequations. Every method ends with this.
 
     Nearly all do, so the disequations are read just once, and only for the problems that have such a point.
     """

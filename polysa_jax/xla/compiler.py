@@ -1,7 +1,7 @@
-"""Traces and compiles in the background, so that the caller notices a time limit or Ctrl-C, and can say why it waits.
+"""This module traces and compiles in the background, so that the caller can notice a time limit or Ctrl-C.
 
 XLA cannot be stopped. So a job that has begun runs to its end, and a later call finds its result. The others are
-dropped when their caller gives up. This module needs no JAX.
+dropped when their caller gives up. Meanwhile the caller can say why it waits. This module needs no JAX.
 """
 
 from __future__ import annotations
@@ -20,15 +20,15 @@ from polysa_jax.xla.timing import clock_stopped
 
 NOTICE = "compiling for problems of this shape"
 _POLL_SECONDS = 0.05
-"""A limit is noticed at most so much later."""
+"""A waiting caller checks its limits at this interval."""
 _SHORT_PAUSE = 0.5
-"""Seconds. Waits that follow one another more closely are one wait to the user."""
+"""Waits that are less than this many seconds apart are one wait to the user."""
 
 _caller = threading.RLock()
 """One thread at a time hands out jobs, so that no program is compiled twice."""
 _running: dict[Hashable, Future[Any]] = {}
 _last_wait = 0.0, -_SHORT_PAUSE
-"""When it began and when it ended."""
+"""This records when the last wait began and when it ended."""
 
 
 @functools.cache
@@ -37,30 +37,30 @@ def _pool() -> ThreadPoolExecutor:
 
 
 def is_busy() -> bool:
-    """Whether a job is running, which Python would wait for before it exits."""
+    """Say whether a job is running, which Python would wait for before it exits."""
     return not all(job.done() for job in list(_running.values()))
 
 
 def _require_time(budget: Budget) -> None:
-    """Not `tick`, which may hand the turn to another search that needs the compiler."""
+    """Raise LimitReached if the budget has ended. `tick` could hand the turn to a search that needs the compiler."""
     if reason := budget.overrun:
         raise LimitReached(reason)
 
 
 class Jobs:
-    """What one caller has asked of the compiler."""
+    """`Jobs` keeps track of what one caller has asked of the compiler."""
 
     def __init__(self, budget: Budget, say: Callable[[str], None]) -> None:
         self.budget, self.say = budget, say
         self.started: list[Future[Any]] = []
 
     def keep_waiting(self) -> None:
-        """Raises LimitReached if the caller must stop."""
+        """Raise LimitReached if the caller must stop, and otherwise show why it waits."""
         _require_time(self.budget)
         self.say(NOTICE)
 
     def start(self, name: Hashable, work: Callable[[], Any]) -> Future[Any]:
-        """A job of this name that an earlier caller left running takes the place of a new one."""
+        """Start a job, or take over one of the same name that an earlier caller left running."""
         if (job := _running.get(name)) is None or job.done():
             self.keep_waiting()
             job = _running[name] = _pool().submit(work)
@@ -76,7 +76,7 @@ class Jobs:
 
 @contextlib.contextmanager
 def compiling(budget: Budget) -> Iterator[Jobs]:
-    """Yields the caller's jobs, and waits for them all at its end. Raises LimitReached if the budget ends first."""
+    """Yield the caller's jobs, and wait for them all on exit. Raise LimitReached if the budget ends first."""
     global _last_wait
     began = _last_wait[0] if time.monotonic() - _last_wait[1] < _SHORT_PAUSE else time.monotonic()
     with clock_stopped(), contextlib.ExitStack() as stack:

@@ -1,4 +1,4 @@
-"""Turns what users pass into JAX's arrays. A number that would change becomes NaN, which gives `UNKNOWN`.
+"""This module turns what users pass into JAX's arrays. A number that would change becomes NaN, which gives `UNKNOWN`.
 
 The one exception is a float that is rounded to the nearest float32, as JAX rounds any argument of `jit`.
 """
@@ -18,9 +18,9 @@ from polysa_jax.proof.rounded import is_subnormal
 
 
 def widened(array: Array, dtype: Any) -> Array:
-    """In a float type that is at least as wide as any of its own.
+    """Convert an array to `dtype`, which must be at least as wide as any float type that it has.
 
-    What changes is an integer with too many digits, or a subnormal, which a device may flush on the way.
+    An integer with too many digits becomes NaN, and so does a subnormal, which a device may flush on the way.
     """
     converted = array.astype(dtype)
     if jnp.issubdtype(array.dtype, jnp.integer):
@@ -36,7 +36,10 @@ def widened(array: Array, dtype: Any) -> Array:
 
 @np.errstate(over="ignore")
 def host_floats(value: Any, dtype: Any) -> np.ndarray:
-    """Numbers on the host, in that float type. What changes is a long integer, or what would become 0 or infinite."""
+    """Convert numbers to a float type on the host.
+
+    An integer with too many digits becomes NaN, and so does a number that would turn into 0 or infinity.
+    """
     given = np.asarray(value)
     held = given.astype(dtype)
     lost = np.array((np.isinf(held) & np.isfinite(given)) | ((held == 0) & (given != 0)))
@@ -47,7 +50,7 @@ def host_floats(value: Any, dtype: Any) -> np.ndarray:
 
 
 def _joined(entries: Any) -> Array:
-    """Lists that have JAX's values among their entries. JAX alone would round each entry to their common type."""
+    """Make one array from lists that contain JAX values. JAX alone would round each entry to their common type."""
     common = jnp.result_type(*jax.tree.leaves(entries))
     if not jnp.issubdtype(common, jnp.floating):
         return jnp.asarray(entries)
@@ -60,7 +63,7 @@ def _joined(entries: Any) -> Array:
 
 
 def as_jax_array(value: Any) -> Array:
-    """In the type that JAX would choose, or in floats for integers that do not fit its integers."""
+    """Convert a value to the type that JAX would choose, or to floats if its integers do not fit JAX's."""
     if isinstance(value, jax.Array):
         return value
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):

@@ -1,4 +1,4 @@
-"""The devices that JAX sees."""
+"""This module chooses among the devices that JAX sees."""
 
 from __future__ import annotations
 
@@ -17,16 +17,20 @@ from polysa_jax.xla.forks import require_threads
 from polysa_jax.xla.lanes import ASSUMED_MEMORY
 
 _WITHOUT_FLOAT64 = frozenset({"tpu", "metal", "mps"})
-"""A TPU imitates it with other rounding, and Apple's devices have none. The checks' error bounds would not hold."""
+"""These platforms have no float64 for which the checks' error bounds hold. A TPU imitates it with other rounding, and
+Apple's devices have none."""
 
 
 def lacks_float64(platform: str) -> bool:
-    """Whether devices of this platform have no float64 that the checks could rely on."""
+    """Say whether devices of this platform have no float64 that the checks could rely on."""
     return platform.lower() in _WITHOUT_FLOAT64
 
 
 def _started_devices() -> list[Any]:
-    """Raises InputError if JAX's backend does not start. Without the plugin, JAX fails with a bare assertion."""
+    """Return JAX's devices, or raise InputError if its backend does not start.
+
+    Without the plugin, JAX itself fails with a bare assertion.
+    """
     try:
         return jax.local_devices()
     except (RuntimeError, AssertionError) as error:
@@ -41,7 +45,10 @@ def _started_devices() -> list[Any]:
 
 
 def devices(kind: str | None) -> tuple[Any, ...]:
-    """All local devices of a platform such as `gpu`, or one of them, such as `gpu:1`. All work on them asks here."""
+    """Return all local devices of a platform such as `gpu`, or one of them, such as `gpu:1`.
+
+    All work on the devices begins here, so this also refuses to run in a forked process.
+    """
     require_threads()
     return _devices(kind)
 
@@ -64,7 +71,7 @@ def _devices(kind: str | None) -> tuple[Any, ...]:
 
 @functools.cache
 def _cpus_in_place_of(platform: str) -> tuple[Any, ...]:
-    """Warns once. Raises InputError if JAX was told to leave the CPU out."""
+    """Return the CPU devices, with one warning. Raise InputError if JAX was told to leave the CPU out."""
     cause = f"a {platform} device has no usable float64, which the checks need"
     try:
         found = tuple(jax.local_devices(backend="cpu"))
@@ -77,7 +84,7 @@ def _cpus_in_place_of(platform: str) -> tuple[Any, ...]:
 
 
 def home_of(array: Any) -> str | None:
-    """The name of the one device that a JAX array was put on, if it was put on one."""
+    """Return the name of the device to which a JAX array is committed, or None unless there is exactly one."""
     if not array.committed or len(array.devices()) > 1:
         return None
     (device,) = array.devices()
@@ -88,13 +95,13 @@ def home_of(array: Any) -> str | None:
 
 
 def accelerator_memory(kind: str | None) -> int | None:
-    """Bytes on each device; None for a CPU."""
+    """Return the bytes of memory on each device, or None for a CPU."""
     device = devices(kind)[0]
     return None if device.platform == "cpu" else int((device.memory_stats() or {}).get("bytes_limit", ASSUMED_MEMORY))
 
 
 @contextlib.contextmanager
 def placed(kind: str | None) -> Iterator[None]:
-    """Inside this, JAX computes in float64, on the first of those devices, whatever the caller's mesh and rules."""
+    """Make JAX compute in float64 on the first device of this kind, whatever the caller's mesh and promotion rules."""
     with jax.enable_x64(True), jax.default_device(devices(kind)[0]), jax.set_mesh(None), usual_promotion():
         yield

@@ -1,4 +1,4 @@
-"""Keeps JAX's compiled code on disk, in a private folder of bounded size. This module needs no JAX."""
+"""This module keeps JAX's compiled code on disk, in a private folder of bounded size. It needs no JAX."""
 
 from __future__ import annotations
 
@@ -14,15 +14,15 @@ from pathlib import Path
 MAX_BYTES = 256 << 20
 """The programs for one shape take a few megabytes, so this holds those of dozens."""
 _ENTRIES = "*-cache"
-"""JAX's name for them."""
+"""JAX's cache entries have names of this form."""
 _STAMP = "last-checked"
 _CLOCK_SLACK = 2.0
-"""Seconds. Some file systems store times no finer than this."""
+"""Some file systems store times no finer than this many seconds."""
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
 def _is_own_group(number: int) -> bool:
-    """Many systems give each user a group of their own, and let that write to new folders."""
+    """Say whether a group holds only this user. Many systems make such a group, and let it write to new folders."""
     import grp
     import pwd
 
@@ -34,7 +34,7 @@ def _is_own_group(number: int) -> bool:
 
 
 def _distrust(folder: Path) -> str | None:
-    """Why others could have put code into this folder, if they could. Windows has no such modes."""
+    """Return why others could have put code into this folder, or None. Windows has no such modes to check."""
     if not hasattr(os, "geteuid"):
         return None
     if (own := folder.stat()).st_uid != os.geteuid():
@@ -50,7 +50,7 @@ def _distrust(folder: Path) -> str | None:
 
 
 def _is_whole(entry: Path) -> bool:
-    """JAX compresses with Zstandard where Python has that, and otherwise with zlib."""
+    """Say whether an entry decompresses. JAX uses Zstandard where Python has that, and otherwise zlib."""
     data = entry.read_bytes()
     for name in ("compression.zstd", "zstandard") if data.startswith(_ZSTD_MAGIC) else ("zlib",):
         try:
@@ -84,13 +84,13 @@ def _tidy(folder: Path) -> None:
 
 
 def _folder_in_use() -> str | None:
-    """None if nobody has chosen one, and empty if the cache is turned off."""
+    """Return JAX's cache folder. It is None if nobody has chosen one, and empty if the cache is turned off."""
     in_code = getattr(getattr(sys.modules.get("jax"), "config", None), "jax_compilation_cache_dir", None)
     return str(in_code) if in_code else os.environ.get("JAX_COMPILATION_CACHE_DIR")
 
 
 def _use(folder: Path | None) -> None:
-    """JAX reads the environment when it is imported, here or in a worker process."""
+    """Point JAX's cache at a folder. Set the environment too, which JAX reads on import, here or in a worker."""
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder or "")
     seconds = float(os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0"))
     if (jax := sys.modules.get("jax")) is not None:

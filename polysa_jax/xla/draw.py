@@ -1,4 +1,4 @@
-"""Draws a family's problems on the device, bit for bit as NumPy's PCG64 does on the host.
+"""This module draws a family's problems on the device, bit for bit as NumPy's PCG64 does on the host.
 
 PCG64 steps a state of 128 bits by `s -> a·s + c`. After j steps it is `s + g(j)·δ`, where δ is what the first step
 adds and `g(j) = 1 + a + ... + a^(j-1)`. One table of g for a chunk's problems and one for a problem's words therefore
@@ -21,17 +21,17 @@ from polysa_jax.model.families import FamilyShape, problems_from
 from polysa_jax.xla.lanes import Sizing
 
 _MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
-"""PCG64's own, which generator 1 depends on."""
+"""This is PCG64's multiplier, on which version 1 of the families' generator depends."""
 _MODULUS = 1 << 128
 _LOW_HALF = np.uint64(0xFFFFFFFF)
 _CACHED_WORDS = 1 << 14
-"""Of a block, so that its random words are still in the cache when they become coefficients."""
+"""A block has about this many random words, so that they are still in the cache when they become coefficients."""
 _TIE = 2.0**-50
 """A device that rounds a root or a product differently from NumPy moves a value by less than this share of it."""
 
 
 class Wide(NamedTuple):
-    """Numbers modulo 2¹²⁸, in NumPy or in JAX."""
+    """`Wide` holds numbers modulo 2¹²⁸ as two halves, in NumPy or in JAX."""
 
     high: UInt64[Array, "*shape"]
     low: UInt64[Array, "*shape"]
@@ -52,7 +52,7 @@ class Wide(NamedTuple):
 
 
 def jumps(length: int, stride: int, first: int = 0) -> Wide:
-    """On the host: `g(first + i·stride)` for each i below `length`. Each pass doubles the table."""
+    """Compute `g(first + i·stride)` on the host, for each i below `length`. Each pass doubles the table."""
 
     def g(steps: int) -> int:
         return (pow(_MULTIPLIER, steps, _MODULUS * (_MULTIPLIER - 1)) - 1) // (_MULTIPLIER - 1)
@@ -66,7 +66,7 @@ def jumps(length: int, stride: int, first: int = 0) -> Wide:
 
 
 def stream_at(seed: int, position: int) -> UInt64[np.ndarray, "2 2"]:
-    """On the host: the state after so many words, and the increment."""
+    """Return PCG64's state after `position` words, and its increment. This runs on the host."""
     state = np.random.PCG64(seed).advance(position).state["state"]
     return np.array([divmod(state[name], 1 << 64) for name in ("state", "inc")], np.uint64)
 
@@ -93,7 +93,7 @@ def draw(
     shape: FamilyShape,
     sizing: Sizing,
 ) -> tuple[Batch, Bool[Array, " B"]]:
-    """The stream's next `count` problems in a chunk of B, and which of them the host must draw for a near tie.
+    """Draw the stream's next `count` problems into a chunk of B, and mark the near ties that the host must redraw.
 
     `problems` is `jumps(B, shape.words)`, `words` is `jumps(shape.words, 1, first=1)`, and `parameters` holds the
     family's domain length and tightness. B is a power of two.

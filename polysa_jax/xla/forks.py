@@ -16,7 +16,7 @@ def _note_fork() -> None:
 
 
 def require_threads() -> None:
-    """Raises RuntimeError in a process that was forked after JAX had started."""
+    """Raise RuntimeError in a process that was forked after JAX had started."""
     if _has_lost_threads:
         raise RuntimeError(
             "this process was forked after JAX had started, and JAX cannot run in it. Start workers with "

@@ -1,4 +1,4 @@
-"""Blocks of lanes: how wide they are, and how the open problems of a chunk are packed into them.
+"""This module chooses the width of a block of lanes, and packs a chunk's open problems into such blocks.
 
 A block's width follows from the problems' shape and the device, never from how many problems are open. So a
 program is compiled once, and on a CPU each problem meets the same machine code whatever batch it is in.
@@ -22,22 +22,23 @@ State = TypeVar("State")
 _MAX_CPU_LANES = 256
 """A block runs until its slowest lane ends, so a wider one wastes more than it saves in calls."""
 _MAX_ACCELERATOR_LANES = 1 << 16
-"""Meant to fill a GPU. It is a guess, since no GPU run has been measured."""
+"""This many lanes should fill a GPU. It is a guess, since no GPU run has been measured."""
 _BYTES_PER_CELL = 512
-"""Of an accelerator's memory: a cell has dozens of temporaries, and a block is not alone on the device."""
+"""Each cell is allowed this much of an accelerator's memory, since it has dozens of temporaries, and a block is not
+alone on the device."""
 _STEPS_PER_TURN = 8
 """The host waits for an accelerator at each turn of a loop. On average, the last turn wastes half of its steps."""
 ASSUMED_MEMORY = 4 << 30
-"""For an accelerator whose memory is not known."""
+"""An accelerator whose memory is not known is taken to have this many bytes."""
 
 
 class Sizing(NamedTuple):
-    """What the widths of blocks and the lengths of chunks follow."""
+    """A `Sizing` describes the device, and so decides the widths of blocks and the lengths of chunks."""
 
     memory: int | None = None
-    """The bytes of an accelerator; None for a CPU."""
+    """This is an accelerator's memory in bytes, or None for a CPU."""
     halvings: int = 0
-    """How often the device has run out of memory."""
+    """This counts how often the device has run out of memory."""
 
     @property
     def is_accelerator(self) -> bool:
@@ -45,11 +46,11 @@ class Sizing(NamedTuple):
 
     @property
     def steps_per_turn(self) -> int:
-        """How many steps of a search go between two tests of whether it has ended."""
+        """Return how many steps of a search go between two tests of whether it has ended."""
         return _STEPS_PER_TURN if self.is_accelerator else 1
 
     def lanes(self, cells: int, cached: int) -> int:
-        """For lanes of so many array cells. A CPU is fastest with `cached` cells in a block."""
+        """Return the width of a block whose lanes have `cells` cells each. A CPU is fastest with `cached` in all."""
         if self.memory is None:
             fitting = min(_MAX_CPU_LANES, cached / max(cells, 1))
         else:
@@ -60,7 +61,10 @@ class Sizing(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Shared:
-    """One array that stands for a copy of it for each problem of a chunk. Only `Block.read` can read it."""
+    """A `Shared` array is stored once, and stands for a copy for each problem of a chunk.
+
+    Only `Block.read` can read it.
+    """
 
     array: Shaped[Array, "*own"]
     size: int = field(metadata={"static": True})
@@ -75,13 +79,13 @@ class Shared:
 
 
 class Block(NamedTuple):
-    """The problem that each lane works on. An idle lane repeats the first, and its results are dropped."""
+    """A `Block` says which problem each lane works on. An idle lane repeats the first, and its results are dropped."""
 
     problems: Int[Array, " lanes"]
     busy: Bool[Array, " lanes"]
 
     def read(self, arrays: Any) -> Any:
-        """Each lane's part of a pytree whose leading axis runs over the chunk."""
+        """Return each lane's part of a pytree whose leading axis runs over the chunk."""
 
         def take(array: Any) -> Array:
             if isinstance(array, Shared):
@@ -91,18 +95,24 @@ class Block(NamedTuple):
         return jax.tree.map(take, arrays, is_leaf=lambda node: isinstance(node, Shared))
 
     def write(self, array: Array, values: Any, where: Array | bool = True) -> Array:
-        """`array` with the values of the busy lanes that `where` marks; a problem may have only one of those."""
+        """Return `array` with the values of the busy lanes that `where` marks.
+
+        A problem may have only one such lane.
+        """
         targets = jnp.where(self.busy & where, self.problems, len(array))
         return array.at[targets].set(jnp.asarray(values).astype(array.dtype), mode="drop")
 
 
 def count(mask: Bool[Array, " B"]) -> Int[Array, " 1"]:
-    """With a leading axis, so that each device of a mesh has its own."""
+    """Count the marked problems. The count has a leading axis, so that each device of a mesh has its own."""
     return mask.sum(dtype=jnp.int32, keepdims=True)
 
 
 class _Queue(NamedTuple):
-    """The marked problems in rising order. Each takes `repeats` neighbouring lanes, which must divide a block."""
+    """A `_Queue` lists the marked problems in rising order.
+
+    Each takes `repeats` neighbouring lanes, which must divide a block.
+    """
 
     problems: Int[Array, " B"]
     length: Int[Array, ""]
@@ -110,7 +120,7 @@ class _Queue(NamedTuple):
 
     @classmethod
     def of(cls, todo: Bool[Array, " B"], repeats: Int[Array, ""] | int = 1) -> _Queue:
-        """A sort compiles in a fifth of the time that a running sum and a scatter take."""
+        """List the marked problems by a sort, which compiles five times faster than a running sum and a scatter."""
         listed = lax.sort(jnp.where(todo, lax.iota(jnp.int32, len(todo)), len(todo) - 1), is_stable=False)
         return cls(listed, todo.sum(dtype=jnp.int32), repeats)
 
@@ -147,7 +157,7 @@ def for_open_blocks(
 def for_blocks(
     todo: Bool[Array, " B"], lanes: int, work: Callable[[Block, State], State], state: State, sizing: Sizing
 ) -> State:
-    """`for_open_blocks`, for work that costs little in idle lanes.
+    """Work on the marked problems block by block, like `for_open_blocks`, where idle lanes cost little.
 
     A chunk is a few blocks of an accelerator, and mostly one. So that takes them all, and the host need not wait to
     hear how many are open.

@@ -1,4 +1,7 @@
-"""Launches programs from the host, on every local device and within its memory. All transfers pass through here."""
+"""This module launches programs from the host, on every local device and within its memory.
+
+All transfers pass through here.
+"""
 
 from __future__ import annotations
 
@@ -23,18 +26,18 @@ _Result = TypeVar("_Result")
 _Arrays = TypeVar("_Arrays")
 
 CHUNKS_AT_ONCE = 2
-"""On an accelerator, whatever the number of threads: one chunk is searched while the next is uploaded."""
+"""An accelerator holds this many chunks, whatever the number of threads. One is searched while the next is uploaded."""
 _PAGES, _FEW_PAGES = 64, 16
 """An array is downloaded in pages of one size, unless more than a few are wanted: another size would be compiled."""
 _PICKED_AT_ONCE = 32
 """Single entries are downloaded in groups of one size, since another size would be compiled."""
 _IN_FLIGHT = 4
-"""A short queue of blocks keeps the device busy, and limits prompt."""
+"""At most this many blocks are queued, which keeps the device busy and lets a limit take effect soon."""
 _CACHE_LINE = 64
-"""In bytes."""
+"""A cache line has this many bytes."""
 
 _compiled: weakref.WeakKeyDictionary[Any, set[Hashable]] = weakref.WeakKeyDictionary()
-"""The shapes for which each program has been compiled."""
+"""This records the shapes for which each program has been compiled."""
 _accelerator_turns = threading.Semaphore(CHUNKS_AT_ONCE)
 _halvings: dict[Hashable, int] = {}
 
@@ -48,7 +51,7 @@ _thread = _LaunchLocals()
 
 @functools.cache
 def _pager(kind: str) -> Callable[..., Any]:
-    """The program that cuts one page from the arrays of this kind of named tuple."""
+    """Return the program that cuts one page from the arrays of this kind of named tuple."""
 
     def page(arrays: Any, start: Any, size: int) -> Any:
         return jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, start, size), arrays)
@@ -59,7 +62,7 @@ def _pager(kind: str) -> Callable[..., Any]:
 
 @functools.cache
 def _picker(kind: str) -> Callable[..., Any]:
-    """Likewise, the one that takes the entries at some places of each device's part."""
+    """Return the program that picks entries from each device's part of this kind of named tuple."""
 
     def pick(arrays: Any, places: Any) -> Any:
         return jax.tree.map(lambda array: array[places], arrays)
@@ -69,14 +72,14 @@ def _picker(kind: str) -> Callable[..., Any]:
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An array with any contents that starts on a cache line. XLA's CPU backend would copy the whole of any other."""
+    """Allocate an uninitialised array that starts on a cache line. XLA's CPU backend would copy any other."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _CACHE_LINE, np.uint8)
     return raw[-raw.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
 
 
 class Launcher:
-    """A `xla.runner.Runner` that compiles each program on its own, and runs the loops between them in Python.
+    """A `Launcher` is a `Runner` that compiles each program on its own, and runs the loops between them in Python.
 
     Only one count a device comes back for each turn of a loop, and the time limit can end a loop there.
     """
@@ -103,14 +106,14 @@ class Launcher:
         return self.execute(programs.jitted(program, tuple(static.items()), self.kind), chunks, spent, shared)
 
     def start_compiling(self, jobs: Jobs, function: Any, arguments: tuple[Any, ...]) -> Any:
-        """Returns the shapes of a jitted function's results, as soon as it is traced."""
+        """Start compiling a jitted function, and return the shapes of its results as soon as it is traced."""
         name = function, programs.signature(arguments)
         lowered = jobs.result(jobs.start(name, lambda: programs.lowered(function, arguments, self.kind)))
         jobs.start((name, "compiled"), lambda: programs.compile_lowered(lowered, self.kind))
         return lowered.out_info
 
     def execute(self, function: Any, *arguments: Any) -> Any:
-        """Call a jitted function. Raises LimitReached if the budget ends while it is compiled for these shapes."""
+        """Call a jitted function. Raise LimitReached if the budget ends while it is compiled for these shapes."""
         shapes = self.shapes or programs.signature(arguments)
         if shapes not in _compiled.get(function, ()):
             with compiling(self.budget) as jobs:
@@ -123,7 +126,7 @@ class Launcher:
         programs.make_room()
 
     def has_work(self, left: Any) -> bool:
-        """Whether a device counts some problems in `left`, and there is time for them."""
+        """Say whether a device counts some problems in `left`, and there is time for them."""
         return bool(self.download(left).any()) and not self.budget.overrun
 
     def repeat(
@@ -136,7 +139,7 @@ class Launcher:
         return state
 
     def upload(self, arrays: Any, shared: bool = False) -> Any:
-        """A pytree on the devices: split along its leading axis, or whole on each."""
+        """Put a pytree on the devices. It is split along its leading axis, or is whole on each if it is `shared`."""
         return jax.device_put(arrays, programs.shardings(self.kind)[shared])
 
     def download(self, array: Any) -> np.ndarray:
@@ -149,7 +152,7 @@ class Launcher:
         return self(_pager(type(arrays).__name__), arrays, shared=(np.int32(start),), size=self.page_length(arrays))
 
     def head(self, arrays: _Arrays, rows: int) -> _Arrays:
-        """The first `rows` of each device's part of a named tuple's arrays, with the devices as a new leading axis."""
+        """Download the first `rows` of each device's part of some arrays, with the devices as a new leading axis."""
         size = self.page_length(arrays)
 
         def joined(*parts: Any) -> np.ndarray:
@@ -165,7 +168,7 @@ class Launcher:
         return jax.tree.map(joined, *(self.page(arrays, start) for start in range(0, max(rows, 1), size)))
 
     def read(self, arrays: _Arrays, count: int) -> _Arrays:
-        """The entries of a chunk's first problems, in their order. A short batch does not download the rest."""
+        """Download the entries of a chunk's first `count` problems, in order. A short batch skips the rest."""
 
         def in_order(parts: np.ndarray) -> np.ndarray:
             return parts.swapaxes(0, 1).reshape(parts.shape[0] * parts.shape[1], *parts.shape[2:])[:count]
@@ -173,7 +176,7 @@ class Launcher:
         return jax.tree.map(in_order, self.head(arrays, -(-count // self.devices)))
 
     def rows(self, arrays: Any, indices: np.ndarray) -> Any:
-        """The entries of the problems at these rising indices. Where they are few, only they are downloaded."""
+        """Return the entries of the problems at these rising indices. If they are few, download only those."""
         if self.shares_memory:
             chosen = slice(len(indices)) if len(indices) and indices[-1] < len(indices) else indices
             return jax.tree.map(lambda array: self.download(np.asarray(array)[chosen]), arrays)
@@ -191,17 +194,17 @@ class Launcher:
         return self(_picker(type(arrays).__name__), arrays, shared=(places,))
 
     def slots(self, count: int, capacity: int) -> Any:
-        """Where a chunk's first problems lie in its arrays. They are dealt out like cards, so no device idles."""
+        """Return where a chunk's first problems lie in its arrays. They are dealt out in turn, so no device idles."""
         if self.devices == 1:
             return slice(count)
         return np.arange(count) % self.devices * (capacity // self.devices) + np.arange(count) // self.devices
 
     def problems(self, capacity: int) -> np.ndarray:
-        """For each slot, the problem that it holds."""
+        """Return, for each slot, the problem that it holds."""
         return np.arange(capacity).reshape(-1, self.devices).T.ravel()
 
     def staged(self, array: np.ndarray, capacity: int, fill: Any = None) -> np.ndarray:
-        """A chunk's array in its slots. Without `fill` the others hold anything, and no time is spent on them."""
+        """Copy an array into its slots of a chunk. Without `fill`, the other slots stay uninitialised, to save time."""
         buffer = _aligned((capacity, *array.shape[1:]), np.float64 if array.dtype.kind == "f" else array.dtype)
         if fill is not None:
             buffer[:] = fill
@@ -225,7 +228,7 @@ def _turn(run: Launcher) -> Iterator[None]:
 def within_memory(
     options: XlaOptions, shape: Hashable, width: Callable[[Sizing], int], work: Callable[[Launcher, int], _Result]
 ) -> _Result:
-    """`work(launcher, problems at a time)`, again with half as many each time that the device runs out of memory.
+    """Call `work(launcher, problems at a time)`, and halve that number each time the device runs out of memory.
 
     `width` gives that number for one device. The halvings are remembered for problems of this `shape`.
     """
@@ -247,7 +250,7 @@ def within_memory(
 def launch(
     kernel: Callable[..., Any], per_lane: Any, shared: tuple[Any, ...], options: XlaOptions, cells: int, cached: int
 ) -> Any:
-    """`kernel(*block of per_lane, *shared)` for one block of lanes after another, joined as NumPy arrays."""
+    """Run `kernel(*block of per_lane, *shared)` on one block after another, and join the results as NumPy arrays."""
     count = len(jax.tree.leaves(per_lane)[0])
 
     def all_blocks(run: Launcher, size: int) -> Any:

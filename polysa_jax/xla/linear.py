@@ -1,4 +1,7 @@
-"""The array programs as a back end for linear programs. See `solvers/backends.py` for what a back end does."""
+"""This module makes the array programs a back end for linear programs.
+
+See `solvers/backends.py` for what a back end does.
+"""
 
 from __future__ import annotations
 
@@ -26,11 +29,12 @@ if TYPE_CHECKING:
     from jaxtyping import Bool
 
 _FEWEST_FOR_THE_DEVICE = 64
-"""The host verifies fewer bases in a few milliseconds, which spares compiling that for the odd tie."""
+"""The host verifies fewer bases than this in a few milliseconds, which spares compiling the device's check for a rare
+tie."""
 
 
 class _LinearReport(NamedTuple):
-    """What comes back from the device for every problem. A field that the run has no use for is None."""
+    """This is what the device sends back for every problem. A field that the run has no use for is None."""
 
     status: Any
     misdrawn: Any
@@ -39,7 +43,7 @@ class _LinearReport(NamedTuple):
 
 
 class _DevicePrograms:
-    """Programs that are on the device together."""
+    """This class solves linear programs that are on the device together."""
 
     def __init__(
         self, run: Launcher, length: int, programs: LinearPrograms, into: Certificates, options: XlaOptions
@@ -54,9 +58,9 @@ class _DevicePrograms:
         self.identity = run.kind, run.sizing, options.precision, run.shapes
         self.answers: Answers | None = None
         self.is_plain = np.zeros(len(programs.source), bool)
-        """The device has accepted `x` or `y` itself."""
+        """This marks the programs for which the device has accepted `x` or `y` itself, without a basis."""
         self.searches: list[tuple[Bool[np.ndarray, " B"], Bases]] = []
-        """Each with the programs that it was made for. A later one replaces an earlier one."""
+        """Each search's bases come with a mask of the programs that it ran on. The latest search counts."""
 
     def staged_traits(self, run: Launcher) -> Traits:
         (representable, is_open, allowance), count = self.programs.traits, len(self.programs.source)
@@ -64,7 +68,7 @@ class _DevicePrograms:
         return Traits._make(run.staged(np.broadcast_to(trait, count), self.length) for trait in traits)
 
     def hints(self, indices: np.ndarray) -> Certificates:
-        """Where the searches for these programs ended."""
+        """Return the bases and the estimates with which the searches for these programs ended."""
         (n, m), hints = (self.n, self.m), Certificates.blank(len(indices), self.n, self.m)
         variables = np.r_[:n, bucket(n) : bucket(n) + m]
         for searched, found in self.searches:
@@ -127,7 +131,7 @@ class _DevicePrograms:
             self.verify(left, found)
 
     def minimize(self, wanted: Bool[np.ndarray, " B"]) -> None:
-        """A search in each precision in turn takes what the last one left unproved."""
+        """Minimise the wanted programs. A search in each precision in turn takes what the last one left unproved."""
         run, tasks = self.run, self.tasks
 
         def search_and_verify(run: Launcher, todo: Any, dtype: Any) -> None:
@@ -152,7 +156,7 @@ def _width(
 
 
 def chunk_size(shape: tuple[int, int, int, int], optimizes: bool, is_drawn: bool, options: XlaOptions) -> int:
-    """How many programs of this shape the devices take at once."""
+    """Return how many programs of this shape the devices take at once."""
     run = Launcher(options)
     return _width(shape, optimizes, is_drawn, options, run.sizing) * run.devices
 
@@ -160,7 +164,7 @@ def chunk_size(shape: tuple[int, int, int, int], optimizes: bool, is_drawn: bool
 def solve(
     programs: LinearPrograms, into: Certificates, wanted: Bool[np.ndarray, " B"], options: XlaOptions, settle: Settle
 ) -> None:
-    """If the device runs out of memory, the programs that are not settled yet go to it in smaller pieces."""
+    """Solve the wanted programs. If the device runs out of memory, send it the unsettled ones in smaller pieces."""
     shape, optimizes, settled = programs.source.shape, programs.c is not None, 0
 
     def solve_pieces(run: Launcher, length: int) -> None:

@@ -1,4 +1,4 @@
-"""Brings a chunk to the device at a fixed length, so that a batch of another length compiles nothing."""
+"""This module brings a chunk to the device at a fixed length, so that a batch of another length compiles nothing."""
 
 from __future__ import annotations
 
@@ -38,11 +38,12 @@ _DRAWN_CELLS, _MAX_DRAWN_PROBLEMS = 1 << 25, 1 << 15
 _ACCELERATOR_CELLS = 1 << 24
 """A short batch uploads a whole chunk too, and more than this would take longer than its search."""
 _BYTES_PER_CELL = 64
-"""A chunk's arrays, their padded copy, the answers and the tasks, each both before and after a program."""
+"""A cell takes about this many bytes in a chunk's arrays, their padded copy, the answers and the tasks, each both
+before and after a program."""
 
 
 def capacity(shape: tuple[int, int, int, int], method: Method, sizing: Sizing, drawn: bool = False) -> int:
-    """The length of a chunk on one device."""
+    """Return the length of a chunk on one device."""
     n, k, t, q = shape
     n = n if isinstance(method, Auto) else coarse_bucket(n)
     rows = bucket(k) * t * bucket(n)
@@ -64,7 +65,7 @@ def capacity(shape: tuple[int, int, int, int], method: Method, sizing: Sizing, d
 
 
 def capacity_for_minima(shape: tuple[int, int, int, int], sizing: Sizing) -> int:
-    """Likewise, for linear programs. Each keeps the inverse of its basis, and takes a search of its own."""
+    """Return the length of a chunk of optima on one device. Each keeps its basis inverse, and takes its own search."""
     n, k, t, _ = shape
     most = capacity(shape, Auto(), sizing)
     if sizing.is_accelerator:
@@ -73,25 +74,28 @@ def capacity_for_minima(shape: tuple[int, int, int, int], sizing: Sizing) -> int
 
 
 def width(shape: tuple[int, int, int, int], options: XlaOptions, sizing: Sizing, drawn: bool) -> int:
-    """`capacity`, within the user's `chunk_size`. On a CPU a short chunk costs no more memory than it fills."""
+    """Return `capacity`, cut to the user's `chunk_size` on an accelerator.
+
+    On a CPU, a short chunk costs no more memory than it fills.
+    """
     length = capacity(shape, options.method, sizing, drawn)
     return min(length, power_of_two_above(options.chunk_size or length)) if sizing.is_accelerator else length
 
 
 def chunk_size(shape: tuple[int, int, int, int], options: XlaOptions, drawn: bool = False) -> int:
-    """The length of a chunk on all devices together."""
+    """Return the length of a chunk on all devices together."""
     run = Launcher(options)
     return capacity(shape, options.method, run.sizing, drawn) * run.devices
 
 
 class Loaded(NamedTuple):
-    """A chunk on the device, as it was given."""
+    """`Loaded` holds a chunk on the device, as it was given."""
 
     batch: Batch
     box: tuple[Any, Any] | None
     c: Any
     misdrawn: Any
-    """The problems that the device may have drawn differently from the host; or None."""
+    """This marks the problems that the device may have drawn differently from the host. It is None if none is drawn."""
 
 
 @jax.jit
@@ -101,7 +105,7 @@ def _dealt(array: Any, problems: Any) -> Any:
 
 
 def _uploaded(run: Launcher, source: Packed, c: np.ndarray | None, length: int) -> tuple[Batch, Any, Any]:
-    """The batch, the box and the costs. Arrays that are on a device already are padded there."""
+    """Upload the batch, the box and the costs. Arrays that are on a device already are padded there."""
 
     def lengthened(array: Any) -> Any:
         return run.execute(_dealt, array, run.problems(length)) if on_device(array) else run.staged(array, length)
@@ -115,12 +119,12 @@ def _uploaded(run: Launcher, source: Packed, c: np.ndarray | None, length: int) 
 
 
 def pad_in_box(batch: Batch, box: tuple[Any, Any] | None, c: Any) -> LpBatch:
-    """The searches see the box in place of the bounds; the checks never do."""
+    """Pad a chunk for the searches, which see the box in place of the bounds. The checks never see the box."""
     return LpBatch.of(batch if box is None else replace(batch, lower=box[0], upper=box[1]), c)
 
 
 _jump_tables: dict[tuple[str | None, int, int], tuple[draw.Wide, draw.Wide]] = {}
-"""The latest stay on the device from chunk to chunk."""
+"""The latest tables of `draw.jumps` stay on the device from chunk to chunk."""
 _KEPT_JUMP_TABLES = 2
 """A heuristic and `auto`, which finds the truth about its misses, take turns with chunks of different lengths."""
 
@@ -145,7 +149,7 @@ def _drawn(run: Launcher, source: Drawn, length: int) -> tuple[Batch, Any]:
 
 
 def load(run: Launcher, source: Source, length: int, c: np.ndarray | None = None) -> Loaded:
-    """The source's problems, as the first of a chunk of this length; with `c` as their costs."""
+    """Put the source's problems at the start of a chunk of this length on the device, with `c` as their costs."""
     if isinstance(source, Drawn):
         batch, misdrawn = _drawn(run, source, length)
         return Loaded(batch, None, None, misdrawn)
@@ -153,18 +157,18 @@ def load(run: Launcher, source: Source, length: int, c: np.ndarray | None = None
 
 
 def tasks_of(run: Launcher, loaded: Loaded) -> LpBatch:
-    """The chunk as `auto` searches it."""
+    """Return the chunk as `auto` searches it."""
     return run(pad_in_box, without_disequations(loaded.batch), loaded.box, loaded.c)
 
 
 @many_loops
 def start(rows: Region | Batch, bits: Any, misdrawn: Any, t: int) -> Answers:
-    """The wanted problems come as packed bits, since a chunk may be far longer than its batch."""
+    """Make blank answers. The wanted problems come as packed bits, since a chunk may be far longer than its batch."""
     wanted = jnp.unpackbits(bits[0], count=len(rows.b)).astype(bool)
     return blank(rows, wanted if misdrawn is None else wanted & ~misdrawn, t)
 
 
 def blank_answers(run: Launcher, loaded: Loaded, rows: Region | Batch, wanted: Bool[np.ndarray, " B"]) -> Answers:
-    """For a chunk with these padded rows, of whose first problems some are wanted."""
+    """Make blank answers on the device for these padded rows. `wanted` covers only the chunk's first problems."""
     bits = np.packbits(run.staged(wanted, loaded.batch.b.shape[0], fill=False).reshape(run.devices, -1), axis=1)
     return run(start, rows, bits, loaded.misdrawn, t=loaded.batch.A.shape[2])

@@ -1,4 +1,4 @@
-"""`jax.numpy` as the rounded checks need it: products at full precision, in the forms that XLA runs fastest."""
+"""This module adapts `jax.numpy` for the rounded checks, with full-precision products in XLA's fastest forms."""
 
 from __future__ import annotations
 
@@ -32,7 +32,10 @@ def _submatrix(matrix: Float[Array, "m n"], rows: Int[Array, " p"], columns: Int
 
 
 def _inverted(matrix: Float[Array, "p p"], size: Array, rows: Int[Array, " r"], columns: Int[Array, " c"]) -> Array:
-    """By exchanging each row in turn for its largest column. That needs no library, and is faster for small ones."""
+    """Invert the leading `size` rows of a matrix, and return the given rows and columns of the inverse.
+
+    Each row in turn pivots on its largest entry. That needs no library, and is faster for small matrices.
+    """
     numbers = lax.iota(jnp.int32, len(matrix))
 
     def next_row(row: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -48,7 +51,7 @@ def _inverted(matrix: Float[Array, "p p"], size: Array, rows: Int[Array, " r"], 
 
 
 class _JaxNamespace:
-    """See `proof.namespace` for what it adds to NumPy's names."""
+    """This is the checks' array namespace in JAX. See `proof.namespace` for what it adds to NumPy's names."""
 
     matmul = staticmethod(product)
     select = staticmethod(functools.partial(selected, jnp.where))
@@ -81,14 +84,14 @@ class _JaxNamespace:
         return jnp.full((*values.shape[:-1], count), jnp.inf, values.dtype).at[places].min(values, mode="drop")
 
     def narrowed(self, mask: Bool[Array, "..."], test: Callable[[], Array]) -> Bool[Array, "..."]:
-        """`mask & test()`, without the test where the mask is empty."""
+        """Return `mask & test()`, and skip the test if the mask is empty."""
         return lax.cond(mask.any(), lambda: mask & test(), lambda: mask)
 
     def when(self, mask: Bool[Array, " B"], work: Callable[[], Arrays], other: Arrays) -> Arrays:
         return lax.cond(mask.any(), lambda: self.select(mask, work(), other), lambda: other)
 
     def apart(self, wanted: Bool[Array, " B"], work: Callable[[], Arrays]) -> Arrays:
-        """A branch reads its arguments from memory."""
+        """Run `work` in a branch of its own, which reads its arguments from memory. Return NaN if nothing is wanted."""
         shapes = jax.eval_shape(work)
         return lax.cond(wanted.any(), work, lambda: jax.tree.map(lambda one: jnp.full_like(one, jnp.nan), shapes))
 
@@ -99,7 +102,10 @@ class _JaxNamespace:
         state: Arrays,
         enough: int | None = None,
     ) -> Arrays:
-        """A fixed number of steps, if so many are `enough`, spares the host waiting for an accelerator after each."""
+        """Repeat `step` while any lane is `going`, or exactly `enough` times if that is given.
+
+        A fixed number of steps spares the host waiting for an accelerator after each.
+        """
         if enough is not None:
             return lax.fori_loop(0, enough, lambda _, before: step(before), state)
         return lax.while_loop(lambda state: going(state).any(), step, state)
@@ -107,4 +113,4 @@ class _JaxNamespace:
 
 device: Any = _JaxNamespace(_WRITTEN_OUT)
 device_with_calls: Any = _JaxNamespace(0)
-"""For basis verification, which has so many products that writing them out would take too long to compile."""
+"""Basis verification uses this one. It has so many products that writing them out would take too long to compile."""

@@ -1,4 +1,4 @@
-"""The settings of a run that the array programs and their launching depend on."""
+"""This module names the settings of a run that the array programs and their launching depend on."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from polysa_jax.model.budget import Budget
 
 
 class XlaOptions(Protocol):
-    """`solvers.settings.Settings` has these, and says what they mean."""
+    """The array programs read these settings. `solvers.settings.Settings` has them, and says what they mean."""
 
     @property
     def method(self) -> Method: ...

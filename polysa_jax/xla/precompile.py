@@ -1,4 +1,4 @@
-"""Compiles all of a method's programs before its first chunk, side by side.
+"""This module compiles all of a method's programs in parallel, before its first chunk.
 
 Which programs a chunk needs depends on its problems, and no later chunk should have to wait for one.
 """
@@ -15,7 +15,7 @@ from polysa_jax.xla.launch import Launcher
 
 
 class _DryRun(Launcher):
-    """Goes through a method on shapes alone, with one turn of each loop."""
+    """A `_DryRun` goes through a method on shapes alone, with one turn of each loop."""
 
     def __init__(self, run: Launcher, jobs: Jobs) -> None:
         vars(self).update(vars(run))

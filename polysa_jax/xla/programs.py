@@ -1,4 +1,4 @@
-"""Compiles a program for the local devices."""
+"""This module compiles a program for the local devices."""
 
 from __future__ import annotations
 
@@ -28,19 +28,21 @@ _FOR_MANY_LOOPS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-"""See `runner.many_loops`. Programs compile side by side, so splitting one only adds work. The library that XLA
-calls for sums is slower than a loop on short ones."""
+"""These options are for the programs that `runner.many_loops` marks. Programs compile in parallel, so splitting one
+only adds work. The library that XLA calls for sums is slower than a loop on short ones."""
 _MOST_MAPPINGS = 0.5
-"""Of the system's limit. The rest is room for the programs of a few more shapes, and for the user's own."""
+"""Our programs are dropped once this share of the system's memory mappings is in use. The rest is room for the programs
+of a few more shapes, and for the user's own."""
 _COMPILATIONS_PER_COUNT = 32
-"""Counting seldom also means that a process which is full of the user's programs can still keep a few of ours."""
+"""The mappings are counted only after this many compilations. So a process that is full of the user's programs can
+still keep a few of ours."""
 _compiled_since_count = 0
 precompiled: set[Hashable] = set()
-"""The kinds of chunk for which every program is compiled."""
+"""These are the kinds of chunk for which every program is compiled."""
 
 
 def share_of_mappings() -> float:
-    """How much this process uses of Linux's limit on its memory mappings; 0 on other systems."""
+    """Return the share of Linux's limit on memory mappings that this process uses, or 0 on other systems."""
     try:
         return Path("/proc/self/maps").read_bytes().count(b"\n") / int(Path("/proc/sys/vm/max_map_count").read_text())
     except (OSError, ValueError):
@@ -65,7 +67,7 @@ def make_room(compilations: int = 1) -> None:
 
 @functools.cache
 def _is_accepted(*options: tuple[str, Any]) -> bool:
-    """XLA's options come and go between releases."""
+    """Say whether XLA accepts these options, which come and go between its releases."""
     try:
         with clock_stopped():
             jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
@@ -75,7 +77,7 @@ def _is_accepted(*options: tuple[str, Any]) -> bool:
 
 
 def _cpu_options(many_loops: bool) -> dict[str, Any]:
-    """An option that the user has set in `XLA_FLAGS` keeps that value."""
+    """Return the compiler's options for a CPU, without those that the user has set in `XLA_FLAGS`."""
     users = {flag.lstrip("-").partition("=")[0] for flag in os.environ.get("XLA_FLAGS", "").split()}
     wanted = _CPU_OPTIONS | (_FOR_MANY_LOOPS if many_loops else {})
     options = [option for option in wanted.items() if option[0] not in users]
@@ -84,7 +86,7 @@ def _cpu_options(many_loops: bool) -> dict[str, Any]:
 
 @functools.cache
 def shardings(kind: str | None) -> tuple[Any, Any]:
-    """For arrays whose leading axis is split over the devices, and for those that each device has whole."""
+    """Return two shardings. One splits an array's leading axis over the devices, and one copies it whole to each."""
     if len(found := devices.devices(kind)) == 1:  # JAX's calls take a slower path for a mesh
         return (make_single_device_sharding(found[0]),) * 2
     mesh = Mesh(np.array(found), ("chunk",))
@@ -93,7 +95,7 @@ def shardings(kind: str | None) -> tuple[Any, Any]:
 
 @functools.cache
 def jitted(program: Callable[..., Any], static: tuple[tuple[str, Any], ...], kind: str | None) -> Any:
-    """The program for those devices, as a function of its chunks, the arrays that it spends, and its shared arrays."""
+    """Jit a program for these devices, as a function of its chunks, its spent arrays and its shared arrays."""
 
     def call(chunks: tuple[Any, ...], spent: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:
         return program(*chunks, *spent, *shared, **dict(static))
@@ -110,18 +112,18 @@ def jitted(program: Callable[..., Any], static: tuple[tuple[str, Any], ...], kin
 
 
 def lowered(function: Any, arguments: tuple[Any, ...], kind: str | None) -> Any:
-    """A jitted function, traced for these arguments in any thread."""
+    """Trace and lower a jitted function for these arguments. Any thread may call this."""
     with devices.placed(kind):
         return function.lower(*arguments)
 
 
 def compile_lowered(program: Any, kind: str | None) -> None:
-    """JAX keeps the result, and finds it again when the function is called."""
+    """Compile a lowered program. JAX keeps the result, and finds it again when the function is called."""
     with devices.placed(kind):
         program.compile()
 
 
 def signature(arrays: Any) -> Hashable:
-    """What a compiled program depends on."""
+    """Return the structure, the shapes and the types of some arguments, which is what a compiled program depends on."""
     leaves, structure = jax.tree.flatten(arrays)
     return structure, *((leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf for leaf in leaves)

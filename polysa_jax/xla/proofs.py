@@ -1,4 +1,4 @@
-"""The device's checker for bases: it runs `proof.basis` on the padded arrays, whose padding changes no answer."""
+"""This module checks bases on the device. It runs `proof.basis` on the padded arrays, which changes no answer."""
 
 from __future__ import annotations
 
@@ -24,13 +24,13 @@ _CACHED_CELLS = 1 << 15
 
 
 class Proofs(NamedTuple):
-    """What is proved of a chunk so far."""
+    """`Proofs` holds what is proved of a chunk so far."""
 
     proved: Proved
     todo: Bool[Array, " B"]
-    """The wanted problems that are still unknown."""
+    """This marks the wanted problems that are still unknown."""
     left: Int[Array, " 1"]
-    """How many those are."""
+    """This counts the problems of `todo`."""
 
     def with_proved(self, proved: Proved) -> Proofs:
         todo = self.todo & (proved.status == UNKNOWN)
@@ -48,7 +48,7 @@ def _lanes(tasks: LpBatch, sizing: Sizing) -> int:
 
 
 def no_proofs(tasks: LpBatch, todo: Bool[Array, " B"]) -> Proofs:
-    """Nothing is proved yet."""
+    """Make a chunk's proofs, with every status unknown."""
     (size, m, n), dtype = tasks.regions.A.shape, tasks.regions.b.dtype
     floats = (jnp.zeros((size, *shape), dtype) for shape in ((), (), (n,), (n,), (m,), (n,), (m,), ()))
     return Proofs(Proved(jnp.full(size, UNKNOWN), *floats, jnp.zeros(size, bool)), todo, count(todo))  # type: ignore[call-arg]
@@ -57,7 +57,7 @@ def no_proofs(tasks: LpBatch, todo: Bool[Array, " B"]) -> Proofs:
 def start_proofs(
     tasks: LpBatch, traits: Traits, todo: Bool[Array, " B"], sizing: Sizing
 ) -> tuple[Proofs, Bool[Array, " B"], Int[Array, " 1"]]:
-    """No proofs yet; the marked problems that are worth a try in whole numbers; and how many those are."""
+    """Return blank proofs, a mask of the marked problems that are worth a try in whole numbers, and their count."""
     (size, _, n), matrix = tasks.regions.A.shape, tasks.regions.A
     first_rows: Any = Shared(matrix.array[:1], size) if isinstance(matrix, Shared) else matrix[:, :1]
     shortened = tasks._replace(regions=tasks.regions._replace(A=first_rows))
@@ -85,7 +85,7 @@ def _proving(
 def prove_short_decimals(
     tasks: LpBatch, traits: Traits, bases: Bases, short: Bool[Array, " B"], proofs: Proofs, sizing: Sizing
 ) -> Proofs:
-    """Try whole numbers on their own."""
+    """Try to prove the problems that `short` marks, in whole numbers alone."""
     return _proving(verify.prove_in_whole_numbers, tasks, traits, bases, short, proofs, sizing)
 
 
@@ -96,7 +96,7 @@ def prove_bases(tasks: LpBatch, traits: Traits, bases: Bases, proofs: Proofs, si
 
 
 def miss_disequations(batch: Batch, proved: Proved, sizing: Sizing) -> Proved:
-    """A status that rests on a solution stands only if all points that near miss every disequation."""
+    """Reset a status that rests on a solution, unless all points within its radius satisfy every disequation."""
     size, q, n = batch.D.shape
 
     def check_block(block: Block, status: Array) -> Array:
@@ -126,7 +126,10 @@ def by_every_means(run: Runner, tasks: LpBatch, traits: Traits, bases: Bases, pr
 
 
 def verified(run: Runner, tasks: LpBatch, traits: Traits, bases: Bases, todo: Bool[Any, " B"]) -> Proofs:
-    """Whole numbers first, and then every means. The host compiles each of them only once a problem needs it."""
+    """Verify the bases, first in whole numbers and then by every means.
+
+    The host compiles each only once it is needed.
+    """
     proofs, short, some = run(start_proofs, tasks, traits, todo, sizing=run.sizing)
     proofs = run.repeat(
         1, lambda _, so_far: by_whole_numbers(run, tasks, traits, bases, short, so_far), proofs, lambda _: some
@@ -137,7 +140,7 @@ def verified(run: Runner, tasks: LpBatch, traits: Traits, bases: Bases, todo: Bo
 
 
 def finished(run: Runner, batch: Batch, proofs: Proofs) -> Proved:
-    """The answers, once the disequations have been checked."""
+    """Check the disequations, and return the final answers."""
     return (
         run(miss_disequations, batch, spent=(proofs.proved,), sizing=run.sizing) if batch.D.shape[1] else proofs.proved
     )
@@ -152,13 +155,19 @@ def in_trace(
     representable: bool,
     is_open: Any = False,
 ) -> Proved:
-    """A trace compiles all that it may need, and so goes without the shortcut of whole numbers. See `Programs`."""
+    """Verify the bases inside a trace. See `Programs` for `representable` and `is_open`.
+
+    A trace compiles all that it may need, so it goes without the shortcut of whole numbers.
+    """
     is_open = jnp.broadcast_to(is_open | bool(batch.D.shape[1]), todo.shape)
     traits = Traits(jnp.full_like(todo, representable), is_open, jnp.zeros_like(bases.y[:, 0]))
     return finished(run, batch, by_every_means(run, tasks, traits, bases, no_proofs(tasks, todo)))
 
 
 def farkas_multipliers(batch: Batch, duals: Float[Array, "B k"], refuted: Bool[Array, " B"]) -> Float[Array, "B k"]:
-    """From the rows' duals at a dead end. They are zeros elsewhere, and where a bound alone refutes the problem."""
+    """Turn the rows' dual values at a dead end into Farkas multipliers.
+
+    They are zeros for the other problems, and where a bound alone refutes the problem.
+    """
     signed = jnp.where(batch.equal is not None and batch.equal[..., 0], -duals, jnp.maximum(-duals, 0))
     return jnp.where((refuted & ~is_plainly_empty(batch))[:, None], signed, 0)

@@ -1,4 +1,4 @@
-"""How a method's steps are run: traced into one program, or launched one by one from the host.
+"""A runner either traces a method's steps into one program, or launches them one by one from the host.
 
 A method is written once, as a sequence of programs and loops over a `Runner`. A program is a pure function whose
 leading arguments, and all of whose results, have the chunk as their leading axis.
@@ -15,14 +15,14 @@ from jax import lax
 from polysa_jax.xla.lanes import Sizing, State
 
 FOREVER = 2**31 - 1
-"""The largest count of turns that an int32 holds."""
+"""This is the largest count of turns that an int32 holds."""
 
 _Program = TypeVar("_Program", bound=Callable[..., Any])
 _with_many_loops: set[Callable[..., Any]] = set()
 
 
 def many_loops(program: _Program) -> _Program:
-    """Marks a program of many small loops, which XLA's older CPU emitters compile in half the time and run as fast."""
+    """Mark a program of many small loops, which XLA's older CPU emitters compile in half the time and run as fast."""
     _with_many_loops.add(program)
     return program
 
@@ -32,10 +32,10 @@ def has_many_loops(program: Callable[..., Any]) -> bool:
 
 
 class Runner(Protocol):
-    """Runs programs and the loops around them."""
+    """A `Runner` runs programs and the loops around them."""
 
     has_host: bool
-    """Whether the host runs the loops. A program must then end soon, so that the host notices its limits."""
+    """This is true if the host runs the loops. A program must then end soon, so that the host notices its limits."""
 
     @property
     def sizing(self) -> Sizing: ...
@@ -48,7 +48,7 @@ class Runner(Protocol):
         shared: tuple[Any, ...] = (),
         **static: Any,
     ) -> Any:
-        """`program(*chunks, *spent, *shared, **static)`.
+        """Return `program(*chunks, *spent, *shared, **static)`.
 
         The results may reuse the memory of the `spent` arrays. The `shared` ones are the same for every problem.
         """
@@ -56,14 +56,14 @@ class Runner(Protocol):
     def repeat(
         self, most: int, step: Callable[[Any, State], State], state: State, left: Callable[[State], Any]
     ) -> State:
-        """`step(turn, state)` at most so often, while `left(state)` counts some problems.
+        """Apply `step(turn, state)` at most `most` times, while `left(state)` counts some problems.
 
         Once none is left, a further step must change nothing.
         """
 
 
 class Inline:
-    """Traces everything into the caller's program."""
+    """This runner traces everything into the caller's program."""
 
     has_host = False
 

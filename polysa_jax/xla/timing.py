@@ -1,4 +1,4 @@
-"""Keeps the time that compiling takes apart from the time spent solving. It needs no JAX."""
+"""This module keeps the time spent compiling apart from the time spent solving. It needs no JAX."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ _thread = _TimingLocals()
 
 
 def working_seconds() -> float:
-    """A clock that stands still while this thread waits for the compiler."""
+    """Read a clock that stands still while this thread waits for the compiler."""
     return time.perf_counter() - _thread.compile_seconds
 
 
 @contextlib.contextmanager
 def clock_stopped() -> Iterator[None]:
-    """The time inside this does not count in `working_seconds`."""
+    """Leave the time inside this scope out of `working_seconds`."""
     began = working_seconds()
     try:
         yield

@@ -1,4 +1,6 @@
-"""Branch and bound for a whole chunk, with each leaf checked as it is made. To decide is to search without costs.
+"""This module runs branch and bound on a whole chunk, and checks each leaf as it is made.
+
+To decide is to search without costs.
 
 A lane searches one problem from start to end, so an answer does not depend on the rest of the chunk. After each round,
 the lanes that have finished take the next problems. No leaves are kept: the host watches when it wants to see them.
@@ -30,42 +32,47 @@ from polysa_jax.xla.namespace import device_with_calls as device
 from polysa_jax.xla.runner import FOREVER, Runner, many_loops
 
 _SHORTEST_ROUND, _LONGEST_ROUND = 16, 64
-"""In steps. A round reads and scales its problems anew, and a lane that finishes waits for its end."""
+"""A round has between these numbers of steps. It reads and scales its problems anew, and a lane that finishes waits for
+its end."""
 _MOST_SLOTS, _STACK_CELLS = 24, 1 << 23
-"""The vertices that a lane keeps. Deeper choices go back to an older one, which costs pivots and no memory."""
+"""These limit the vertices that a lane keeps. Deeper choices go back to an older one, which costs pivots and no
+memory."""
 _CACHED_CELLS, _MAX_CPU_LANES = 1 << 15, 16
 """The hardest problem keeps its whole block running at the end, so a block is narrow."""
 _CELL_STEPS_PER_CALL = 1 << 25
-"""Enough that the host's part of a call is small, and few enough that it notices its limits."""
+"""A call does enough work that the host's part is small, and little enough that the host notices its limits."""
 MOST_STEPS = 1 << 20
 """Without a time limit, as in a trace, this is what ends a search that is too hard."""
 
 
 class TreeBatch(NamedTuple):
-    """The problems of a chunk, padded. They are read through `Block.read`, since the matrix may be `Shared`."""
+    """A `TreeBatch` holds a chunk's padded problems.
+
+    They are read through `Block.read`, since the matrix may be `Shared`.
+    """
 
     regions: Region
     c: Float[AnyArray, "B n"]
     owners: Int[AnyArray, "B m"] | None
-    """As in `Groups`."""
+    """This gives each row's alternative, as in `Groups`."""
     integer: Bool[AnyArray, "B n"] | None
     interior: Bool[AnyArray, " B"] | None
-    """The search keeps off the boundary, so that floats can confirm its point."""
+    """This marks the searches that keep off the boundary, so that floats can confirm their points."""
 
     def within(self, box: Boxes) -> TreeBatch:
         return self._replace(regions=self.regions._replace(lower=box.lower, upper=box.upper))
 
     def read(self, block: Block) -> TreeBatch:
-        """A drawn chunk keeps its coefficients as small integers, and only the block in work becomes floats."""
+        """Return a block's problems in floats. A drawn chunk keeps its coefficients as small integers until then."""
         own = block.read(self)
         return own._replace(regions=with_precision(own.regions, self.c.dtype))
 
     def models(self, dtype: Any) -> Model:
-        """For tasks that a block has read: what a search in that precision sees."""
+        """Return the models for a search in this float type. The problems must come from `read`."""
         return jax.vmap(Model.of)(with_precision(self.regions, dtype), self.c.astype(dtype), *self[2:])
 
     def disjunctive(self, t: int) -> DisjunctivePrograms:
-        """For tasks that a block has read, or that are on the host."""
+        """Return the problems as the checker takes them. They must come from `read`, or be on the host."""
         groups = None if self.owners is None else Groups(self.owners, self.owners.shape[1])
         return DisjunctivePrograms(*self.regions, self.c, t, groups, self.integer)
 
@@ -75,7 +82,7 @@ class TreeBatch(NamedTuple):
 
 
 def pad_for_trees(batch: Batch, c: Float[AnyArray, "B n"] | None = None, xp: Any = jnp) -> TreeBatch:
-    """The bounds of integers become whole. Without costs, plain inequalities are searched for an interior point."""
+    """Pad a chunk, and round the integers' bounds. Without costs, ask for interior points of plain inequalities."""
     rows = padded_rows(batch, width := bucket(batch.lower.shape[1]), xp)
     regions, integer = as_regions(rows, xp), rows.integer
     owners = None if rows.alternative is None else Groups.of(rows.alternative, xp).owners
@@ -92,7 +99,7 @@ def pad_for_trees(batch: Batch, c: Float[AnyArray, "B n"] | None = None, xp: Any
 
 
 class Boxes(NamedTuple):
-    """Where each problem is searched."""
+    """`Boxes` holds the box in which each problem is searched."""
 
     lower: Float[AnyArray, "B n"]
     upper: Float[AnyArray, "B n"]
@@ -100,13 +107,13 @@ class Boxes(NamedTuple):
     whole: Bool[AnyArray, " B"]
     """The box holds every solution whose value is at most the cutoff."""
     is_empty: Bool[AnyArray, " B"]
-    """Plainly so, which leaves nothing to search."""
+    """The problem is plainly infeasible, which leaves nothing to search."""
     is_wide: Bool[AnyArray, " B"]
     """Some bound is open or far, even after propagation."""
 
     @classmethod
     def of(cls, problems: DisjunctivePrograms, x: Float[AnyArray, "B n"] | None, near: Any, xp: Any) -> Boxes:
-        """For solutions that are no worse than `x`. A `near` box leaves out far parts as well as endless ones."""
+        """Bound the solutions that are no worse than `x`. A `near` box leaves out far parts as well as endless ones."""
         cutoff = xp.full_like(problems.c[:, 0], np.inf) if x is None else boxes.cutoff_above(problems.c, x, xp)
         lower, upper = boxes.implied_box(problems, cutoff, boxes.near_part(problems, xp)[1], xp)
         is_empty, problems = verdict.is_plainly_empty(problems, xp), problems._replace(lower=lower, upper=upper)
@@ -120,7 +127,7 @@ class Boxes(NamedTuple):
 def find_boxes(
     tasks: TreeBatch, todo: Bool[Array, " B"], t: int, sizing: Sizing, x: Array | None = None, near: Any = False
 ) -> Boxes:
-    """`Boxes.of` the marked problems."""
+    """Apply `Boxes.of` to the marked problems."""
 
     def box_block(block: Block, known: Boxes) -> Boxes:
         return jax.tree.map(block.write, known, Boxes.of(tasks.read(block).disjunctive(t), block.read(x), near, device))
@@ -131,7 +138,7 @@ def find_boxes(
 
 
 class Log(NamedTuple):
-    """One round, as the checker saw it."""
+    """A `Log` holds one round of the search, as the checker saw it."""
 
     block: Block
     steps: Steps
@@ -141,28 +148,28 @@ Watch = Callable[[Log], Any]
 
 
 class Findings(NamedTuple):
-    """Of each problem."""
+    """`Findings` holds each problem's best point and tree bound, and says whether its search has finished."""
 
     x: Float[AnyArray, "B n"]
-    """The best point, up to rounding and unchecked; NaN if there is none."""
+    """This is the best point, which is rounded and unchecked. It is NaN if there is none."""
     tree_bound: TreeBound
     finished: Bool[AnyArray, " B"]
 
 
 class Forest(NamedTuple):
-    """The searches of a chunk."""
+    """A `Forest` holds the state of all the searches of a chunk."""
 
     waiting: Bool[Array, " B"]
     findings: Findings
     trees: Tree
     ages: Int[Array, " lanes"]
-    """How many steps each lane has spent on its problem."""
+    """This counts how many steps each lane has spent on its problem."""
     log: Log
     growing: Int[Array, " 1"]
 
 
 def reported(model: Model, tree: Tree, leaves: Leaves, dtype: Any) -> Steps:
-    """One lane's round, with multipliers for the original rows, in the float type of the checks."""
+    """Return one lane's round for the checker, with multipliers for the original rows in the checks' float type."""
     y = bounding.multipliers(model, leaves.codes, leaves.weights).astype(dtype)
     stack = bounding.multipliers(model, tree.stack.codes, tree.stack.duals).astype(dtype)
     splits = leaves.splits and IntegerSplits(leaves.splits.sides, leaves.splits.limits.astype(dtype))
@@ -170,7 +177,7 @@ def reported(model: Model, tree: Tree, leaves: Leaves, dtype: Any) -> Steps:
 
 
 def _round_length(tasks: TreeBatch) -> int:
-    """A tree takes several steps for each variable."""
+    """Return the number of steps in a round. A tree takes several steps for each variable."""
     return min(_LONGEST_ROUND, max(_SHORTEST_ROUND, 2 * tasks.regions.A.shape[2]))
 
 
@@ -182,7 +189,7 @@ def _lanes(tasks: TreeBatch, sizing: Sizing) -> int:
 
 
 def roots(tasks: TreeBatch, todo: Bool[Array, " B"], t: int, precision: Any, sizing: Sizing) -> Forest:
-    """The marked problems wait, and all lanes are idle."""
+    """Make a forest in which the marked problems wait, and all lanes are idle."""
     (size, m, n), lanes, dtype = tasks.regions.A.shape, _lanes(tasks, sizing), tasks.regions.b.dtype
     block = Block(jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes, bool))
     deepest = m // t if tasks.integer is None else _MOST_SLOTS  # a clause has at most one open choice
@@ -264,7 +271,10 @@ def search(
 def search_anywhere(
     run: Runner, batch: Batch, c: Float[Array, "B n"], todo: Bool[Array, " B"]
 ) -> tuple[Findings, verdict.ObjectiveBounds]:
-    """For a trace, and any bounds. Where those are open or far, a dive finds the cutoff that implies nearer ones."""
+    """Search inside a trace, for any bounds.
+
+    Where those are open or far, a dive finds a cutoff that implies nearer ones.
+    """
     tasks, t = pad_for_trees(batch, c), batch.A.shape[2]
 
     def one_pass(turn: Array, last: tuple[Findings, Array, Array]) -> tuple[Findings, Array, Array]:
