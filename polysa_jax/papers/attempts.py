@@ -1,4 +1,4 @@
-"""The programs for POLYSA's and DPOLYSA's runs from the corners of the box, as the papers have them.
+"""These programs make POLYSA's and DPOLYSA's runs from the corners of the box, as the papers have them.
 
 An attempt is one run of the polyhedron on one selection of atoms, from one restart's corners. A wave gives each open
 problem up to four attempts, in neighbouring lanes of one `vmap` over the masked vertex tensor. Without disjunctions
@@ -26,25 +26,25 @@ from polysa_jax.xla.lanes import Block, Sizing, count, for_blocks, for_open_bloc
 from polysa_jax.xla.runner import many_loops
 
 _CACHED_RUN_CELLS = 1 << 19
-"""Of a block of runs, so that their points stay in a CPU's cache."""
+"""A block of runs has at most this many cells, so that their points stay in a CPU's cache."""
 _CACHED_RANKING_CELLS = 1 << 14
-"""Likewise, of a block that ranks its selections."""
+"""A block that ranks its selections has at most this many cells, so that it stays in a CPU's cache."""
 _CELLS_PER_CALL = 1 << 25
-"""A fraction of a second on a CPU, so that the host notices its limits."""
+"""This many cells take a fraction of a second on a CPU, so the host notices its limits between calls."""
 _MAX_CPU_LANES = 64
 """A wider block of quick runs leaves the cache."""
 
 
 class Starts(NamedTuple):
-    """The randomness of a wave's restarts, which all problems share."""
+    """`Starts` holds the random choices of a wave's restarts, which all problems share."""
 
     words: UInt32[Array, "wave 2"]
     high: Bool[Array, "wave capacity n"] | None
-    """The corners to start from, unless the method is guided."""
+    """These are the corners to start from, or None if the method is guided."""
 
     @classmethod
     def of(cls, seed: int, first: int, method: Polysa, n: int, k: int, width: int) -> Starts:
-        """On the host: those of the restarts from `first` on, for n variables that are padded to this width."""
+        """Draw on the host the starts of the restarts from `first` on, for n variables that are padded to `width`."""
         words: Any = np.array([selection.seed_words(seed, first + offset) for offset in range(WAVE)])
         if method.guided:
             return cls(words, None)
@@ -52,7 +52,7 @@ class Starts(NamedTuple):
         return cls(words, np.pad(high, ((0, 0), (0, 0), (0, width - n))))  # type: ignore[arg-type]
 
     def salted(self, salt: UInt32[Array, " 2"]) -> Starts:
-        """Other starts for every salt but zero. Mirrored corners stay distinct, and even over the faces."""
+        """Return other starts for every salt but zero. Mirrored corners stay distinct, and even over the faces."""
         if self.high is None:
             return Starts(self.words ^ salt, None)
         odd = 2 * lax.iota(jnp.uint32, self.high.shape[-1]) + 1
@@ -60,7 +60,10 @@ class Starts(NamedTuple):
 
 
 class Wave(NamedTuple):
-    """`size` attempts for each problem: successive selections with disjunctions, and otherwise successive restarts."""
+    """A `Wave` gives each problem `size` attempts.
+
+    They are successive selections with disjunctions, and otherwise successive restarts.
+    """
 
     selection: Any
     restart: Any
@@ -68,49 +71,49 @@ class Wave(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What POLYSA knows of each problem besides its answer."""
+    """`Progress` holds what POLYSA knows of each problem besides its answer."""
 
     salts: UInt32[Array, "B 2"]
     scores: Float[Array, "B k t"]
     costs: Float[Array, "B k t"]
     ranking: Int[Array, "B selections k"]
     available: Int[Array, " B"]
-    """How many of the ranked selections may be tried."""
+    """This says how many of the ranked selections may be tried."""
     waiting: Bool[Array, " B"]
     """The current wave has not reached this problem yet."""
     restart: Int[Array, " B"]
     tried: Int[Array, " B"]
     cuts: Int[Array, "B k 4"]
-    """For each cut of the last run, or of the winning one: its row, and the points alive, made and removed."""
+    """For each cut of the last or the winning run, this has its row, and the points alive, made and removed."""
 
 
 class Runs(NamedTuple):
-    """The size of the runs that a program makes."""
+    """`Runs` gives the size and the float type of the runs that a program makes."""
 
     capacity: int
     partners: int
     dtype: Any = np.float32
     in_waves: bool = False
-    """Whether a problem may take several lanes."""
+    """This says whether a problem may take several lanes."""
 
     def lanes(self, k: int, n: int, sizing: Sizing) -> int:
-        """The width of a block. An accelerator's follows what the runs store, and a CPU's what they work through."""
+        """Return the width of a block. An accelerator's depends on the runs' storage, and a CPU's on their work."""
         stored, cells = self.capacity * (k + n + self.partners), run_cells(self.capacity, self.partners, k, n)
         return sizing.lanes(stored if sizing.is_accelerator else cells, min(_CACHED_RUN_CELLS, _MAX_CPU_LANES * cells))
 
     def blocks_per_call(self, k: int, n: int, lanes: int, each: int = 1) -> int:
-        """How many blocks one call from the host works on, if `each` lane makes so many runs."""
+        """Return how many blocks one call from the host works on, if `each` lane makes so many runs."""
         cells = each * run_cells(self.capacity, self.partners, k, n)
         return max(1, _CELLS_PER_CALL // (min(lanes, _MAX_CPU_LANES) * cells))
 
 
 def regions_of(block: Block, rows: Batch, dtype: Any) -> Region:
-    """The problems of a block, as a search in that precision sees them."""
+    """Return a block's problems as regions in this float type."""
     return with_precision(as_regions(block.read(rows)), dtype)
 
 
 def selected(region: Region, atoms: Int[Array, " k"]) -> Region:
-    """One problem's box, with the atoms at these places as its rows."""
+    """Return one problem's box, with only the given atoms as its rows."""
     return Region(region.lower, region.upper, *(pick(array, atoms) for array in region[2:]))
 
 
@@ -180,7 +183,7 @@ def rank(limits: Float[Array, "B k t"], answers: Answers, progress: Progress, mo
 
 
 def _winners(found: Bool[Array, " lanes"], offset: Int[Array, " lanes"], size: Array) -> tuple[Array, Array]:
-    """Whether each lane's problem has a successful attempt, and whether the lane is the one to report for it."""
+    """Say whether each lane's problem has a successful attempt, and whether the lane is the one to report for it."""
     lanes, places = len(found), lax.iota(jnp.int32, WAVE)
     mates = pick(found, (lax.iota(jnp.int32, lanes) - offset)[:, None] + places) & (places < size)
     first = jnp.where(mates, places, WAVE).min(1)

@@ -1,4 +1,7 @@
-"""HSA on a block of problems without disjunctions. The host leads it, and launches one program for each cut."""
+"""This module runs HSA on a block of problems without disjunctions.
+
+The host leads it, and launches one program for each cut.
+"""
 
 from __future__ import annotations
 
@@ -23,9 +26,9 @@ from polysa_jax.xla.launch import Launcher
 from polysa_jax.xla.options import XlaOptions
 
 _BYTES_PER_COORDINATE = 96
-"""Of a vertex, with its tight constraints and the hash table of its edges."""
+"""Each coordinate of a vertex takes this many bytes, with its tight constraint and the hash table of the edges."""
 _LEAST_CAPACITY = 128
-"""Problems in a few variables all share this one, and so their compiled code."""
+"""Problems in a few variables all share this capacity, and so share their compiled code."""
 _MAX_COORDINATES = 2**29
 """The hash table of the edges is indexed by int32."""
 CACHED_CELLS = 1 << 12
@@ -41,7 +44,7 @@ def largest_capacity(n: int, memory_limit: int) -> int:
 
 
 def refusal(method: Hsa, n: int) -> str | None:
-    """Why HSA cannot even start on n variables. Raises InputError for a capacity that cannot fit in memory."""
+    """Return why HSA cannot start on n variables, or None. Raise InputError if the capacity cannot fit in memory."""
     largest = largest_capacity(n, method.memory_limit)
     if method.capacity is not None and method.capacity > largest:
         raise InputError(
@@ -55,7 +58,7 @@ def refusal(method: Hsa, n: int) -> str | None:
 
 
 def widen_block(regions: Region) -> tuple[Region, Frame]:
-    """Unit rows, each followed by its opposite if it is an equality, all moved outward by uneven amounts."""
+    """Return unit rows, each followed by its opposite if it is an equality, and all moved outward by uneven amounts."""
 
     def one(region: Region) -> tuple[Region, Frame]:
         unit, frame = to_unit(region)
@@ -68,7 +71,7 @@ def widen_block(regions: Region) -> tuple[Region, Frame]:
 
 
 def create_block(units: Region, capacity: int) -> hull.HsaPolyhedron:
-    """The corners of each problem's box."""
+    """Make each problem's hull from the corners of its box."""
     return jax.vmap(functools.partial(hull.create, capacity=capacity))(units.lower, units.upper)
 
 
@@ -78,13 +81,16 @@ def cut_block(hulls: hull.HsaPolyhedron, units: Region, row: Any) -> hull.Cut:
 
 
 def blend_block(polyhedra: polyhedron.Polyhedron, frames: Frame, words: Any) -> Any:
-    """A point inside each polyhedron, in the original coordinates."""
+    """Return a point inside each polyhedron, in the original coordinates."""
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     return frames.original(jax.vmap(functools.partial(polyhedron.blend, key=key))(polyhedra))
 
 
 def _farkas(A: np.ndarray, tight: np.ndarray, row: int) -> np.ndarray:
-    """The vertex nearest to a row that cuts everything off writes that row in terms of its tight constraints."""
+    """Return Farkas multipliers for a row that cuts off every vertex.
+
+    They express that row in terms of the constraints that are `tight` at the nearest vertex.
+    """
     n, y = A.shape[1], np.zeros(len(A))
     normals = np.concatenate([np.eye(n), A])[np.maximum(tight, ~tight)]
     if np.isfinite(normals).all() and np.isfinite(A[row]).all():
@@ -94,15 +100,15 @@ def _farkas(A: np.ndarray, tight: np.ndarray, row: int) -> np.ndarray:
 
 
 class Ends(NamedTuple):
-    """Where the cuts left each problem. One that is neither empty nor overflowed has a candidate point."""
+    """`Ends` says where the cuts left each problem. One that is neither empty nor overflowed has a candidate point."""
 
     is_empty: Bool[np.ndarray, " B"]
     overflowed: Bool[np.ndarray, " B"]
     x: Float[np.ndarray, "B n"]
     y: Float[np.ndarray, "B k"]
-    """Candidate Farkas multipliers, for an empty one."""
+    """These are candidate Farkas multipliers, for a problem that is empty."""
     cuts: Int[np.ndarray, "B k 4"]
-    """For each cut in order: its row (-1 pads), and the vertices alive, made and removed."""
+    """For each cut in order, this has its row (or -1 as padding), and the vertices alive, made and removed."""
 
 
 def cut_rows(

@@ -1,4 +1,4 @@
-"""The restarts that learn, on a chunk: each open problem takes one lane, and its runs follow one another there."""
+"""This module runs the restarts that learn. Each open problem takes one lane, where its runs follow one another."""
 
 from __future__ import annotations
 
@@ -21,20 +21,23 @@ from polysa_jax.xla.lanes import Block, Sizing, count, for_open_blocks
 from polysa_jax.xla.runner import many_loops
 
 RUNS_PER_TURN = 8
-"""DPOLYSA's runs between two packings of the lanes. Each packing scans the whole chunk."""
+"""DPOLYSA makes this many runs between two packings of the lanes, since each packing scans the whole chunk."""
 _JUMP_STREAM = 6
-"""Of random numbers. A run's cuts, starts and blend use others."""
+"""The jumps draw from this stream of random numbers. A run's cuts, starts and blend use others."""
 
 
 class Turn(NamedTuple):
-    """Some runs of one restart, from its run `first` on. POLYSA makes one run in a restart, and DPOLYSA several."""
+    """A `Turn` is some runs of one restart, from run `first` on.
+
+    A restart is one run in POLYSA, and several in DPOLYSA.
+    """
 
     restart: Any
     first: Any
 
 
 Lessons = Float[Array, "B width"]
-"""What each problem's failed runs have left: the fields of a `Memory` side by side, and then the atoms' penalties.
+"""This holds what each problem's failed runs have left: the fields of a `Memory`, and then the atoms' penalties.
 
 Each array that a block reads and writes is three more kernels to compile, so these share one.
 """
@@ -50,7 +53,7 @@ def _unpacked(lesson: Float[Array, " width"], k: int, t: int, n: int) -> tuple[M
 
 
 class _Lane(NamedTuple):
-    """One problem's state during a turn. The fields from `likely` on are those of its last run."""
+    """A `_Lane` holds one problem's state during a turn. The fields from `likely` on are those of its last run."""
 
     lesson: Float[Array, " width"]
     likely: Int[Array, ""]
@@ -67,7 +70,7 @@ def first_lessons(box: tuple[Array, Array], x: Float[Array, "B n"], costs: Float
 
 
 def _after_any_jump(memory: Memory, unit: Region, key: PRNGKeyArray, jumps: Bool[Array, ""]) -> Memory:
-    """With disjunctions, each restart begins at a random point, and keeps only the penalties of the atoms.
+    """Reset the memory to a random point if `jumps`. With disjunctions, a restart keeps only the atoms' penalties.
 
     Going on from the best point finds a thin convex region, but would stay among the same few selections.
     """

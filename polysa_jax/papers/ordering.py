@@ -1,4 +1,4 @@
-"""CSA's scores and COA's order, for the methods that the host leads: HSA, and the search that learns from failures."""
+"""This module gives CSA's scores and COA's order to the host, for HSA and the search that learns from failures."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from polysa_jax.xla.options import XlaOptions
 
 
 def order_rows(regions: Region, corners: selections.Corners) -> Any:
-    """Padding holds everywhere, so it stays last."""
+    """Order the rows with the most restrictive first. Padding holds everywhere, so it stays last."""
     return selections.most_restrictive_first(selections.shares(regions, corners))
 
 
@@ -30,12 +30,12 @@ def _on_corners(kernel: Callable[..., Any], batch: Batch, options: XlaOptions) -
 
 
 def atom_scores(batch: Batch, options: XlaOptions) -> Float[np.ndarray, "B k t"]:
-    """The share of sampled corners that satisfy each atom."""
+    """Return the share of sampled corners that satisfy each atom."""
     return _on_corners(selections.shares, batch, options).reshape(batch.b.shape)
 
 
 def cut_order(batch: Batch, options: XlaOptions) -> Int[np.ndarray, "B k"]:
-    """The order of the rows of a batch without disjunctions."""
+    """Return the order in which the rows cut, for a batch without disjunctions."""
     assert isinstance(options.method, PaperMethod)
     if options.method.coa:
         return _on_corners(order_rows, batch, options)
@@ -43,7 +43,7 @@ def cut_order(batch: Batch, options: XlaOptions) -> Int[np.ndarray, "B k"]:
 
 
 def reordered(batch: Batch, order: Int[np.ndarray, "B k"]) -> Batch:
-    """Just the rows, in the given order."""
+    """Return the batch with its rows in the given order, and without its disequations."""
     rows = np.arange(len(batch))[:, None], order
     equal = None if batch.equal is None else batch.equal[rows]
     return Batch(batch.lower, batch.upper, batch.A[rows], batch.b[rows], batch.D[:, :0], batch.e[:, :0], None, equal)

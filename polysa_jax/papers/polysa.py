@@ -1,4 +1,4 @@
-"""POLYSA and DPOLYSA on the device: which runs a problem gets, and in which order.
+"""This module decides which runs of POLYSA and DPOLYSA a problem gets on the device, and in which order.
 
 The first restart is a quick run with few points on each selection, and then full runs for what is open. The later ones
 either learn from it, or begin afresh from other corners. A restart is over before the next begins, and its runs do not
@@ -35,12 +35,12 @@ _State = tuple[Answers, Progress]
 
 
 def has_quick_run(method: Polysa, n: int, k: int) -> bool:
-    """Whether a run with few points goes before the full ones."""
+    """Say whether a run with few points goes before the full ones."""
     return method.guided and method.capacity_for(n, k) > _QUICK_CAPACITY
 
 
 def selections_tried(method: Polysa, k: int, t: int) -> int:
-    """The most that the device tries in one restart."""
+    """Return the most selections that the device tries in one restart."""
     return 1 if t == 1 else min(method.selections or max(1, k * t), MAX_SELECTIONS)
 
 
@@ -49,7 +49,7 @@ def _ceiling(count: int, size: int) -> int:
 
 
 def later_turns(method: Polysa, k: int, t: int, restarts: int) -> int:
-    """How many waves, or turns of runs that learn, the restarts after the first take if they find nothing."""
+    """Return how many waves, or turns of runs that learn, the restarts after the first take if they find nothing."""
     later, length = max(0, restarts - 1), selections_tried(method, k, t)
     if method.learns:
         return later * _ceiling(length, RUNS_PER_TURN)
@@ -57,11 +57,14 @@ def later_turns(method: Polysa, k: int, t: int, restarts: int) -> int:
 
 
 class Padded(NamedTuple):
-    """A chunk as the runs and the checks of its rows see it. All shapes with the same padding share their programs."""
+    """`Padded` holds a chunk as the runs and the row checks see it.
+
+    Shapes with the same padding share their programs.
+    """
 
     rows: Batch
     box: tuple[Array, Array] | None
-    """Finite bounds that the constraints imply. The runs see them in place of the bounds, and the checks never do."""
+    """The constraints imply these finite bounds. The runs see them in place of the bounds, and the checks never do."""
 
     @property
     def searched(self) -> Batch:
@@ -70,38 +73,38 @@ class Padded(NamedTuple):
 
 @many_loops
 def pad(batch: Batch, box: tuple[Array, Array] | None, width: int) -> Padded:
-    """With so many variables."""
+    """Pad a chunk and its box to `width` variables."""
     extra = (0, 0), (0, width - batch.A.shape[3])
     return Padded(padded_rows(batch, width), jax.tree.map(lambda bound: jnp.pad(bound, extra), box))
 
 
 class Randomness(NamedTuple):
-    """All that the runs draw on."""
+    """`Randomness` holds every random input of the runs."""
 
     starts_from: Callable[[Any], Starts]
-    """For a wave whose first restart has this number."""
+    """This gives the starts of a wave, from the number of its first restart."""
     corners: Corners
     salts: UInt32[Array, "B 2"] | None
-    """They give each problem random choices of its own."""
+    """The salts give each problem random choices of its own."""
 
 
 @dataclass(frozen=True)
 class _Schedule:
-    """The loops around one chunk's programs."""
+    """A `_Schedule` runs the loops around one chunk's programs."""
 
     run: Runner
     padded: Padded
     method: Polysa
     starts_from: Callable[[Any], Starts]
     length: int
-    """The most selections in a restart."""
+    """A restart tries at most this many selections."""
 
     @property
     def has_clauses(self) -> bool:
         return self.padded.rows.A.shape[2] > 1
 
     def turns(self, program: Any, state: Any, number: int, shared_at: Callable[[Any], Any], runs: Runs) -> Any:
-        """Up to `number` turns of `attempt` or `learn`, each in as many calls as it takes."""
+        """Make up to `number` turns of `attempt` or `learn`, each in as many calls as it takes."""
         run, rows = self.run, self.padded.searched
         options = {"runs": runs, "in_calls": run.has_host, "sizing": run.sizing}
 
@@ -125,7 +128,7 @@ class _Schedule:
         return self.turns(attempt, state, number, shared_at, runs)
 
     def first_selection(self, state: _State, runs: Runs) -> _State:
-        """It goes alone, since it mostly succeeds. The others are then ranked for what is open."""
+        """Try the first selection alone, since it mostly succeeds. Then rank the others for the open problems."""
         answers, progress = self.waves(state, 1, lambda _: Wave(0, 0, 1), runs)
         if self.has_clauses:
             most, sizing = np.int32(self.length if self.method.selections else 0), self.run.sizing
@@ -137,7 +140,7 @@ class _Schedule:
         return self.waves(state, further, lambda turn: Wave(1 + turn * WAVE, 0, WAVE), runs)
 
     def fresh_restarts(self, state: _State, number: int, restarts: int, runs: Runs) -> _State:
-        """Restarts from 1 on. A wave holds several selections, or several restarts if there is just one."""
+        """Make the restarts from 1 on. A wave holds several selections, or several restarts if there is only one."""
         each = _ceiling(self.length, WAVE)
 
         def wave_at(turn: Any) -> Wave:
@@ -148,7 +151,7 @@ class _Schedule:
         return self.waves(state, number, wave_at, runs)
 
     def learning_restarts(self, state: _State, later: int) -> _State:
-        """So many turns from restart 1 on. With disjunctions, restart 0 has its turns before them."""
+        """Make `later` turns from restart 1 on. With disjunctions, restart 0 has its turns before them."""
         each, first = _ceiling(self.length, RUNS_PER_TURN), int(not self.has_clauses)
         if not (number := later + each * (1 - first)):
             return state
@@ -220,5 +223,5 @@ def _int32(number: Any) -> Any:
 
 
 def _least(bound: int, number: Any) -> Any:
-    """On the host a turn is a Python number, and must not go to the device for this."""
+    """Return the smaller number. On the host a turn is a Python number, and must not go to the device for this."""
     return jnp.minimum(bound, number) if isinstance(number, jax.Array) else min(bound, number)

@@ -1,4 +1,4 @@
-"""CSA and COA: which atoms to select first, and in which order to cut with them.
+"""CSA and COA decide which atoms to select first, and in which order to cut with them.
 
 CSA rates each atom by the share of sampled corners that satisfy it, and tries selections in the order of the product
 of those shares (DPOLYSA, section 3.1). COA then cuts with the most restrictive atom first.
@@ -19,17 +19,17 @@ from polysa_jax.kernels import selection
 from polysa_jax.kernels.region import Region, pick
 
 _CACHED_CELLS = 1 << 20
-"""For scoring on a CPU, where a cell is one atom, one variable and one corner."""
+"""A CPU scores this many cells in a block, where a cell is one atom, one variable and one corner."""
 _CORNERS_PER_VARIABLE = 4
-"""Of one group of the sample."""
+"""One group of the sample has this many corners for each variable."""
 _SHARE_FLOOR = 1e-3
-"""An atom that no sampled corner satisfies may still hold somewhere."""
+"""This is added to every share, since an atom that no sampled corner satisfies may still hold somewhere."""
 _COMPARED_PAIRWISE = 64
 """Up to so many rows, comparing all pairs is faster than XLA's sort."""
 
 
 class Corners(NamedTuple):
-    """The corners on which CSA scores atoms. They come in groups, so that those which only pad cost no time."""
+    """CSA scores the atoms on these corners. They come in groups, so that those which only pad cost no time."""
 
     high: Bool[Any, "groups size width"]
     used: Int[Any, ""]
@@ -37,18 +37,18 @@ class Corners(NamedTuple):
 
 @functools.lru_cache(8)
 def corner_sample(seed: int, n: int, width: int) -> Corners:
-    """On the host, for n variables that are padded to this width, which is a multiple of 4."""
+    """Sample corners on the host, for n variables that are padded to `width`, which is a multiple of 4."""
     high, counts = selection.sample(selection.seed_words(seed), max(n, 1), width)
     return Corners(high.reshape(-1, _CORNERS_PER_VARIABLE * width, width), np.int32(counts.sum()))
 
 
 def scoring_cells(m: int, n: int) -> tuple[int, int]:
-    """Those of one problem, and those that a CPU's block should have."""
+    """Return how many cells it takes to score one problem, and how many a CPU's block should have."""
     return m * n * _CORNERS_PER_VARIABLE * n, _CACHED_CELLS
 
 
 def shares(regions: Region, corners: Corners) -> Float[Array, "B m"]:
-    """For each atom, the share of the corners that satisfy it."""
+    """Return, for each atom, the share of the corners that satisfy it."""
     size = corners.high.shape[1]
 
     def with_group(number: Array, counted: Array) -> Array:
@@ -60,12 +60,12 @@ def shares(regions: Region, corners: Corners) -> Float[Array, "B m"]:
 
 
 def misses_box(regions: Region) -> Bool[Array, "B m"]:
-    """The atoms that seem to hold nowhere in the box."""
+    """Mark the atoms that seem to hold nowhere in the box."""
     return jnp.minimum(regions.A * regions.lower[:, None], regions.A * regions.upper[:, None]).sum(2) > regions.b
 
 
 def costs(scores: Float[Array, "*B k t"], possible: Bool[Array, "*B k t"], csa: bool) -> Float[Array, "*B k t"]:
-    """Selections go in the order of the sum of these. The first atom to try in a row costs nothing."""
+    """Return each atom's cost. Selections are tried by rising total cost, and a row's first atom to try costs 0."""
     k, t = scores.shape[-2:]
     if csa:
         values = -jnp.log(scores + _SHARE_FLOOR)
@@ -77,7 +77,7 @@ def costs(scores: Float[Array, "*B k t"], possible: Bool[Array, "*B k t"], csa: 
 
 
 def cheapest(costs: Float[Array, "k t"], size: int) -> tuple[Int[Array, "size k"], Int[Array, ""]]:
-    """The `size` cheapest selections in order, and how many of them exist.
+    """Return the `size` cheapest selections in order, and how many of them exist.
 
     Each of those begins with one of the `size` cheapest selections for the rows before, so one pass finds them.
     """
@@ -96,7 +96,7 @@ def cheapest(costs: Float[Array, "k t"], size: int) -> tuple[Int[Array, "size k"
 
 
 def most_restrictive_first(scores: Float[Array, "*B k"]) -> Int[Array, "*B k"]:
-    """The rows by rising score; ties keep the order written."""
+    """Order the rows by rising score. Ties keep the order in which they were written."""
     k = scores.shape[-1]
     if k > _COMPARED_PAIRWISE:
         return jnp.argsort(scores, stable=True).astype(jnp.int32)

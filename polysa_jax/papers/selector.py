@@ -1,4 +1,4 @@
-"""Lists selections of one atom from each clause, likeliest first, as DHSA tries them (section 3.1 of its paper).
+"""This module lists selections of one atom from each clause, likeliest first (section 3.1 of the DHSA paper).
 
 It is a best-first search on the product of the atoms' scores. Beyond the paper, each failure leaves a nogood, which is
 the set of choices that its proof used, and selections that contain a nogood are skipped. When every atom of a clause is
@@ -17,16 +17,19 @@ from polysa_jax.model.system import System
 from polysa_jax.proof.steps import Branch, Lemmas, Proof, Step
 
 _SCORE_FLOOR = 1e-3
-"""Added to every score, since an atom that no sampled corner satisfies may still hold somewhere."""
+"""This is added to every score, since an atom that no sampled corner satisfies may still hold somewhere."""
 _WORK_PER_CLAUSE = 10
-"""What one clause of a selection counts for in the allowance of work."""
+"""One clause of a selection counts for this much in the allowance of work."""
 
 Selection = tuple[int, ...]
-"""For each row, or for the first few, the position of the chosen atom."""
+"""A selection gives the position of the chosen atom in each row, or in the first few rows."""
 
 
 class Nogood(NamedTuple):
-    """Choices that cannot hold together: by a proof, or because each atom of `row` meets one of `cases`."""
+    """A `Nogood` is a set of choices that cannot hold together.
+
+    Either `proof` shows that, or each atom of `row` is ruled out by one of `cases`.
+    """
 
     choices: frozenset[tuple[int, int]]
     proof: Callable[[], Proof] | None = None
@@ -35,14 +38,14 @@ class Nogood(NamedTuple):
 
 
 class Selector:
-    """Yields selections in order of the product of their atoms' scores."""
+    """A `Selector` yields selections in order of the product of their atoms' scores."""
 
     def __init__(self, scores: Sequence[Sequence[float]], budget: Budget) -> None:
         self.costs = [[math.log((max(row) + _SCORE_FLOOR) / (score + _SCORE_FLOOR)) for score in row] for row in scores]
         self.budget = budget
         self.heap: list[tuple[float, Selection]] = [(0.0, ())]
         self.nogoods: dict[tuple[int, int], list[Nogood]] = {}
-        """By their last choice."""
+        """The nogoods are filed under their last choice."""
         self.refutation: Nogood | None = None
 
     def __iter__(self) -> Iterator[Selection]:
