@@ -1,4 +1,4 @@
-"""`traced.solve`: one problem to the caller, and a whole chunk to the programs."""
+"""This module defines `traced.solve`, which takes one problem from the caller and gives the programs a whole chunk."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ register_pytrees()
 
 
 class Answer(eqx.Module):
-    """What `traced.solve` found. Compare `status` and `likely` with the members of `ps.Status`.
+    """An `Answer` is what `traced.solve` found. Compare `status` and `likely` with the members of `ps.Status`.
 
     Attributes:
         status: What the device's checker proved, or else `UNKNOWN`.
@@ -69,7 +69,9 @@ class Answer(eqx.Module):
 
 
 class ModelAnswer(Answer, IndexedByName):
-    """What `traced.solve` found for a model. `answer[power]` gives the value of a variable or an expression.
+    """A `ModelAnswer` is what `traced.solve` found for a model.
+
+    `answer[power]` gives the value of a variable or an expression.
 
     Its `x` is in the order of the model's `names`, and its `y` is empty.
 
@@ -88,7 +90,7 @@ class ModelAnswer(Answer, IndexedByName):
 
 
 def _around(batch: Batch, x: Float[Array, "B n"], wanted: Bool[Array, " B"]) -> Batch:
-    """The wanted problems, with their boxes narrowed to the points that differ from `x` only by its rounding errors."""
+    """Narrow the wanted problems' boxes to the points that differ from `x` only by its rounding errors."""
     reach, wanted = ROUNDING_REACH * batch.upper - ROUNDING_REACH * batch.lower, wanted[:, None]
     lower, upper = (jnp.clip(end, batch.lower, batch.upper) for end in (x - reach, x + reach))
     return replace(batch, lower=jnp.where(wanted, lower, batch.lower), upper=jnp.where(wanted, upper, batch.upper))
@@ -116,7 +118,7 @@ def _with_bases(run: Inline, batch: Batch, answers: Answers, found: Bases | None
 
 
 def _with_selections(run: Inline, batch: Batch, answers: Answers, *options: Any) -> Answers:
-    """Prove the trees' points that floats cannot confirm: the alternatives that hold there are a linear program."""
+    """Prove the trees' points that floats cannot confirm, by solving their selections as linear programs."""
     given, x = with_own_matrices(batch), answers.x[:, : batch.lower.shape[1]]
     program = verdict.Selection.at(given, None, x, device).of(given, x, device)
     todo = answers.wanted & (answers.status == UNKNOWN) & (answers.likely == SAT)
@@ -238,6 +240,10 @@ def solve(
     It calls no Python while it runs, so it works inside `jit`, `vmap`, `scan` and `shard_map`. Under `grad`, the answer
     is a constant. The answer has the problem's float type. What floats cannot prove stays `UNKNOWN` here, whereas
     `ps.solve_batch` finishes it exactly.
+
+    POLYSA and DPOLYSA try at most 1,024 selections in a restart. With redundant equalities, float32 is too coarse to
+    prove that a solution lies near POLYSA's point, so only `likely` says `SAT`. With `backend="xla"`, all ties stay
+    `UNKNOWN` if the problem has disjunctions but no equality, `integer` or `alternative`.
 
     Args:
         problem: A `traced.Problem`, one problem of a `ps.Batch` as `vmap` passes it, or a `ps.Problem`.

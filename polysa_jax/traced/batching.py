@@ -1,4 +1,4 @@
-"""Lets a caller's plain `vmap` and `shard_map` reach a function that is written for a whole chunk."""
+"""This module lets a caller's plain `vmap` and `shard_map` reach a function that is written for a whole chunk."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _SIZINGS = {Target.CPU: Sizing(), Target.ACCELERATOR: Sizing(ASSUMED_MEMORY)}
 def for_one_problem(
     function: Callable[..., Any], native: Callable[..., Any] | None, *static: Any
 ) -> Callable[..., Any]:
-    """`function(run, batch, *arrays, *static)`, for arrays without the chunk's axis.
+    """Wrap `function(run, batch, *arrays, *static)`, so that it takes arrays without the chunk's axis.
 
     On a CPU, `native(batch, *arrays, *static)` takes its place, if that is given. Each `vmap` makes the chunk longer,
     so open problems are packed across all its axes. An `A` or a `D` that no `vmap` runs over is kept once.

@@ -1,4 +1,4 @@
-"""`traced.minimize`: the simplex method finds a basis, a checker verifies it, and the derivatives follow from it.
+"""In `traced.minimize`, the simplex method finds a basis, a checker verifies it, and the derivatives follow from it.
 
 With disjunctions or integers, branch and bound first chooses the linear program.
 """
@@ -44,7 +44,9 @@ from polysa_jax.xla.runner import Inline
 
 
 class Minimum(eqx.Module):
-    """What `traced.minimize` found. Compare `status` and `likely` with the members of `traced.MinimumStatus`.
+    """A `Minimum` is what `traced.minimize` found.
+
+    Compare `status` and `likely` with the members of `traced.MinimumStatus`.
 
     Attributes:
         status: What the device's checker proved, or else `UNKNOWN`.
@@ -70,7 +72,7 @@ class Minimum(eqx.Module):
 
 
 class _Data(NamedTuple):
-    """What a minimum can be differentiated by."""
+    """A minimum can be differentiated with respect to these arrays."""
 
     lower: Float[Array, " n"]
     upper: Float[Array, " n"]
@@ -83,7 +85,7 @@ class _InvertedBasis(NamedTuple):
     places: Int[Array, " n"]
     nonbasic_rows: Bool[Array, " k"]
     inverse: Float[Array, "n k"] | None
-    """Of the nonbasic rows' basic columns, with zeros elsewhere. Only derivatives need it."""
+    """This inverts the nonbasic rows' basic columns, and has zeros elsewhere. Only derivatives need it."""
 
 
 def _minimize_chunk(
@@ -145,7 +147,7 @@ def _minimize_natively(
 def _attached(
     data: _Data, numbers: tuple[Array, ...], basis: _InvertedBasis, bounded: Bool[Array, ""]
 ) -> tuple[Array, ...]:
-    """The value, the point and the dual values, as functions of the data for as long as the basis stays the best."""
+    """Return the value, the point and the dual values unchanged, with the derivatives that they have at this basis."""
     return numbers
 
 
@@ -172,7 +174,7 @@ def _attached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 
 
 class _StaticTraits(NamedTuple):
-    """What is known of a problem while it is traced."""
+    """This holds what is known of a problem while it is traced."""
 
     representable: bool
     may_be_native: bool
@@ -187,7 +189,7 @@ def _solved(route: _StaticTraits, with_inverse: bool, *arguments: Any) -> tuple[
 def _linear_minimum(
     route: _StaticTraits, batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], is_open: Bool[Array, ""]
 ) -> tuple[Minimum, Bool[Array, " k"]]:
-    """For one problem with rows of one atom: the minimum, and the nonbasic rows. For `is_open`, see `Traits`."""
+    """Return the minimum and the nonbasic rows of one problem without disjunctions. For `is_open`, see `Traits`."""
     found, basis = _solved(route, False, batch, sensible, c, is_open)
     return found, basis.nonbasic_rows
 
@@ -212,7 +214,7 @@ def _linear_minimum_jvp(route: _StaticTraits, primals: tuple[Any, ...], tangents
 
 
 class _TracedTreeResult(NamedTuple):
-    """What a tree search found. The kernel proves a status itself, and the array programs give bounds to judge by."""
+    """This holds what a tree search found. The kernel proves a status itself, and the array programs give bounds."""
 
     x: Float[Array, " n"]
     selection: verdict.Selection
@@ -250,12 +252,12 @@ def _search_natively(
 
 
 def _as_chunk(arrays: Any) -> Any:
-    """One problem's arrays as a chunk of one, which is what the checks take."""
+    """Turn one problem's arrays into a chunk of one, which is what the checks take."""
     return jax.tree.map(lambda array: array[None], arrays)
 
 
 def _selected_program(batch: Batch, searched: _TracedTreeResult) -> tuple[Batch, Bool[Array, ""]]:
-    """The linear program of the best selection, and whether it is open; see `Traits`."""
+    """Return the linear program of the best selection, and whether it is open in the sense of `Traits`."""
     chunk, found = _as_chunk((batch, searched))
     program = jax.tree.map(lambda array: array[0], found.selection.of(chunk, found.x, jnp))
     return program, ~verdict.is_closed(chunk, jnp)[0] & (searched.status == UNKNOWN)
@@ -269,7 +271,7 @@ def _judged(
     best: Minimum,
     nonbasic_rows: Array,
 ) -> Minimum:
-    """The problem's minimum, from that of its best selection and the bound on all the others."""
+    """Derive the problem's minimum, from that of its best selection and the bound on all the others."""
     # An unbounded problem's ray may move the integers, which the selection fixes.
     is_confirmed = (searched.status == best.status) | (searched.status == INFEASIBLE) | (searched.status == UNBOUNDED)
     status, has_point = jnp.where(is_confirmed, searched.status, UNKNOWN), jnp.isfinite(searched.x).all()
@@ -294,7 +296,7 @@ def _judged(
 def _minimum_by_branching(
     batch: Batch, sensible: Bool[Array, ""], c: Float[Array, " n"], route: _StaticTraits
 ) -> Minimum:
-    """For one problem."""
+    """Minimise one problem by branch and bound, and then solve its best selection as a linear program."""
     native = _search_natively if route.may_be_native else None
     searched = for_one_problem(_search_chunk, native, route.representable)(*lax.stop_gradient((batch, sensible, c)))
     program, is_open = left_to_xla(_selected_program, batch, searched)
@@ -306,7 +308,7 @@ def _minimum_by_branching(
 @functools.partial(jax.jit, static_argnames=("may_be_native", "is_rounded"))
 @usual_promotion()
 def minimum_of(problem: Problem, c: Array, may_be_native: bool, is_rounded: bool = False) -> Minimum:
-    """If the problem `is_rounded`, its floats are only the nearest ones to its numbers."""
+    """Minimise `c · x` over one problem. If it `is_rounded`, its floats are only the nearest ones to its numbers."""
     problem, c = whole((problem, c))
     (batch, sensible), route = (
         as_arrays(problem, c),

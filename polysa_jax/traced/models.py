@@ -1,4 +1,4 @@
-"""A `ps.Problem` with parameters inside a trace: its template becomes the arrays of a `traced.Problem`."""
+"""This module solves a `ps.Problem` with parameters inside a trace, by filling its template as a `traced.Problem`."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ Values = dict[str, Float[Array, " entries"]]
 
 
 def values_of(model: exact.Problem, given: Any) -> Values:
-    """Each parameter as a flat array, all in one float type. Raises InputError unless they are one scenario's."""
+    """Return each parameter as a flat array, all in one float type. Raise InputError unless they are one scenario's."""
     arrays = {}
     for name, value in by_parameter(model.parameters, {} if given is None else given).items():
         listed = value.tolist() if value.dtype == object else value
@@ -46,7 +46,7 @@ def values_of(model: exact.Problem, given: Any) -> Values:
 
 
 class Scenario:
-    """The arrays of a model, for these values."""
+    """A `Scenario` fills a model's arrays with one set of values for its parameters."""
 
     def __init__(
         self, model: exact.Problem, values: Values, objective: exact.Objective | None, form: Form = Form.GENERAL
@@ -59,7 +59,7 @@ class Scenario:
             raise InputError(f"this model cannot be traced, since {error}. ps.solve and ps.optimize take it") from None
 
     def problem(self) -> Problem:
-        """A scenario that makes no sense gets bounds that are NaN, and so stays unknown."""
+        """Return the scenario as a `traced.Problem`. A senseless one gets bounds that are NaN, and so stays unknown."""
         batch = self.template.batch(self.rows, 1, jnp, lax.stop_gradient)
         table = lax.stop_gradient(joined_columns(jnp.zeros((1, 0), self.dtype), list(self.rows.values())))
         is_sensible = (jnp.isfinite(table) & ~is_subnormal(table)).all()
@@ -72,12 +72,15 @@ class Scenario:
         return Problem(jnp.where(is_sensible, batch.lower[0], np.nan), upper, A, b, D, e, **masks)
 
     def shown(self, x: Float[Array, " columns"]) -> Float[Array, " n"]:
-        """The values of the user's variables."""
+        """Return the values of the user's variables, given those of all the columns."""
         return self.template.variables_at(x, jnp)[np.array(list(self.model.shown.values()), int)]
 
 
 class IndexedByName:
-    """Lets an answer for a model take a name or an expression as an index. Its arrays may have any leading axes."""
+    """This lets an answer for a model take a name or an expression as an index.
+
+    Its arrays may have any leading axes.
+    """
 
     x: Any
     given: Values
@@ -89,7 +92,9 @@ class IndexedByName:
 
 
 class Optimum(eqx.Module, IndexedByName):
-    """What `traced.optimize` found. `best[power]` or `best["power[0]"]` gives the value of a variable or an expression.
+    """An `Optimum` is what `traced.optimize` found.
+
+    `best[power]` or `best["power[0]"]` gives the value of a variable or an expression.
 
     Attributes:
         status: What the device's checker proved, as a `traced.MinimumStatus`, or else `UNKNOWN`.
@@ -118,7 +123,7 @@ class Optimum(eqx.Module, IndexedByName):
 
     @property
     def duals(self) -> Mapping[str, Float[Array, "..."]]:
-        """The entries of `y`, under the constraints' names. The name of an array of constraints gives them all."""
+        """Return the entries of `y` by the constraints' names. The name of an array of constraints gives them all."""
         return Duals(Naming([self.model]).constraints, self.y)
 
 

@@ -1,4 +1,4 @@
-"""The native kernel inside a trace, as a custom call."""
+"""This module calls the native kernel inside a trace, as an XLA custom call."""
 
 from __future__ import annotations
 
@@ -20,11 +20,12 @@ from polysa_jax.proof.basis.evidence import UNKNOWN
 _TARGET = "polysa_jax_solve_2"
 """Compiled programs may be cached, so the number must rise whenever the call's arguments change."""
 _MOST_WORK = 1 << 24
-"""In nodes and pivots, for one tree. Nothing can interrupt a compiled program, so it must end within some seconds."""
+"""One tree may take this many nodes and pivots. Nothing can interrupt a compiled program, so it must end within some
+seconds."""
 
 
 class KernelAnswers(NamedTuple):
-    """As in `proof.certificates`, for a chunk. Those that were not asked for have no entries."""
+    """The kernel returns these arrays for a chunk, as in `proof.certificates`. Those not asked for are empty."""
 
     status: Int[Array, " B"]
     likely: Int[Array, " B"]
@@ -49,7 +50,7 @@ def _is_registered() -> bool:
 
 
 def may_use_kernel(backend: str | None) -> bool:
-    """Raises InputError for an unknown back end."""
+    """Say whether `backend` allows the kernel, and the kernel loads. Raise InputError for an unknown back end."""
     if backend is not None and backend not in BACKENDS:
         raise InputError(f"unknown backend {backend!r}: choose from {', '.join(BACKENDS)}")
     return backend != "xla" and _is_registered()
@@ -63,7 +64,7 @@ def kernel_answers(
     is_open: Bool[Array, " B"] | None = None,
     with_inverse: bool = False,
 ) -> KernelAnswers:
-    """`A` and `D` may have a leading axis of 1, and then all the problems share them.
+    """Solve a chunk in the kernel. `A` and `D` may have a leading axis of 1, and then all the problems share them.
 
     For problems that branch, there is a selection in place of the codes, `y` and the inverse.
     """

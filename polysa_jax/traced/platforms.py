@@ -1,4 +1,4 @@
-"""Chooses between the native kernel, a CPU's array programs and an accelerator's when a trace is lowered.
+"""This module picks the native kernel, a CPU's array programs or an accelerator's when a trace is lowered.
 
 `lax.platform_dependent` would trace all of its branches, and tracing the array programs takes seconds.
 """
@@ -23,7 +23,7 @@ from polysa_jax.xla.devices import lacks_float64
 
 
 class Target(enum.Enum):
-    """What a function is written for."""
+    """A `Target` says what a function is written for."""
 
     KERNEL = enum.auto()
     CPU = enum.auto()
@@ -31,7 +31,10 @@ class Target(enum.Enum):
 
 
 class _Variants:
-    """Functions whose results have the same types. Each is traced once, if it is needed."""
+    """This holds one function for each target, all with results of the same types.
+
+    Each is traced once, if it is needed.
+    """
 
     def __init__(self, functions: Mapping[Target, Callable[..., Any]], arguments: tuple[Any, ...]) -> None:
         self.functions, self.x64 = functions, bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
@@ -52,7 +55,7 @@ class _Variants:
             ).result()
 
     def target(self, platform: str, is_exported: bool = False) -> Target:
-        """An exported program must run without this package, so it holds no custom call."""
+        """Choose the target for a platform. An exported program must run without this package, so it gets no kernel."""
         if platform != "cpu":
             return Target.ACCELERATOR
         return Target.KERNEL if Target.KERNEL in self.functions and not is_exported else Target.CPU
@@ -86,7 +89,7 @@ mlir.register_lowering(_by_platform, functools.partial(_lowered, True), platform
 
 
 def by_platform(functions: Mapping[Target, Callable[..., Any]], *arguments: Any) -> Any:
-    """The result of the function that suits the platform. That for the kernel may be missing."""
+    """Call the function that suits the platform. The one for the kernel may be missing."""
     variants = _Variants(functions, arguments)
     program, shapes = variants.traced(
         Target.KERNEL if Target.KERNEL in functions else variants.target(jax.default_backend())

@@ -1,4 +1,4 @@
-"""One problem as a pytree of arrays."""
+"""This module holds one problem as a pytree of arrays, and checks its shapes and values."""
 
 from __future__ import annotations
 
@@ -23,12 +23,15 @@ from polysa_jax.xla.conversion import as_jax_array, host_floats, widened
 
 @jax.tree_util.register_static
 class _Constant(float):
-    """A bound given as a Python number. It is no leaf, so `vmap` leaves it alone and it sets no dtype."""
+    """A `_Constant` is a bound that was given as a Python number.
+
+    It is no leaf, so `vmap` leaves it alone and it sets no dtype.
+    """
 
 
 @usual_promotion()
 def checked_array(name: str, value: Any, kinds: str, description: str) -> Array:
-    """Raises InputError unless its dtype is of one of these kinds."""
+    """Convert a value to a JAX array. Raise InputError unless its dtype is of one of these kinds."""
     if has_masked_entries(value):
         raise InputError(f"{name}: {MASKED}")
     try:
@@ -78,7 +81,9 @@ def _spread(name: str, value: Any, like_name: str, like: Array | None, kinds: st
 
 
 class Problem(eqx.Module):
-    """One problem as a pytree of arrays. The keywords are those of `Batch.from_arrays`, without the leading axis.
+    """A `Problem` is one problem as a pytree of arrays.
+
+    The keywords are those of `Batch.from_arrays`, without the leading axis.
 
     To solve many problems, build one inside `vmap`. Or give every array a leading axis, and pass the whole problem to
     `jax.vmap(traced.solve)`. Answers are about the numbers as JAX holds them, and in its default 32-bit setting JAX
@@ -151,7 +156,7 @@ class Problem(eqx.Module):
 
 
 def _variables(problem: Problem, c: Array | None) -> int:
-    """How many there are. Raises InputError unless the arrays are those of one problem."""
+    """Return the number of variables. Raise InputError unless the arrays are those of one problem."""
     ranks = {"A": (2, 3), "D": (2,), "lower": (0, 1), "upper": (0, 1), "integer": (0, 1)}
     shapes = {name: np.shape(getattr(problem, name)) for name in ranks if getattr(problem, name) is not None}
     for name, shape in shapes.items():
@@ -170,7 +175,7 @@ def _variables(problem: Problem, c: Array | None) -> int:
 
 
 def one_problem(problem: Any, function: str) -> Problem:
-    """The first argument of the named function. Raises InputError unless it is one problem."""
+    """Return the first argument of the named function as a `Problem`. Raise InputError unless it is one problem."""
     if isinstance(problem, Batch):
         if problem.A.ndim != 3:
             raise InputError(f"this takes one problem, not a whole Batch: use jax.vmap(traced.{function})")
@@ -184,7 +189,7 @@ def one_problem(problem: Any, function: str) -> Problem:
 
 
 def as_costs(c: Any, batch: Batch | None = None) -> Float[Array, " n"]:
-    """As an array; with `as_arrays`'s batch, in its float type. Raises InputError for another shape."""
+    """Convert the costs to an array. Given a batch, use its float type, and raise InputError for a wrong shape."""
     c = checked_array("c", c, "fiub", "floats or integers")
     if batch is not None and c.shape != batch.lower.shape:
         raise InputError(f"c has shape {c.shape}: expected {batch.lower.shape}; for many objectives, use jax.vmap")
@@ -193,7 +198,7 @@ def as_costs(c: Any, batch: Batch | None = None) -> Float[Array, " n"]:
 
 @usual_promotion()
 def float_type_of(arrays: Any) -> Any:
-    """That in which a pytree of arrays is solved."""
+    """Return the float type in which a pytree of arrays is solved."""
     floats = [array for array in jax.tree.leaves(arrays) if jnp.issubdtype(array.dtype, jnp.floating)]
     return jnp.promote_types(jnp.result_type(*floats, float), jnp.float32)
 
@@ -203,7 +208,7 @@ def _float_type(problem: Problem, c: Array | None) -> Any:
 
 
 def is_representable(problem: Problem, c: Array | None = None) -> bool:
-    """Whether `as_arrays` holds the Python bounds exactly. Otherwise the checks must allow for their rounding."""
+    """Say whether `as_arrays` holds the Python bounds exactly. Otherwise the checks must allow for their rounding."""
     dtype = _float_type(problem, c)
     return all(
         host_floats(one, dtype).item() == one for one in (problem.lower, problem.upper) if isinstance(one, float)
@@ -211,13 +216,13 @@ def is_representable(problem: Problem, c: Array | None = None) -> bool:
 
 
 def _passes_for_whole(bound: Any, dtype: Any) -> bool:
-    """Whether a Python number rounds to another number that is whole, which an integer could then seem to take."""
+    """Say whether a Python number rounds to a different, whole number, which an integer could then seem to take."""
     return isinstance(bound, float) and (near := host_floats(bound, dtype).item()) != bound and near.is_integer()
 
 
 @usual_promotion()
 def as_arrays(problem: Problem, c: Array | None = None) -> tuple[Batch, Bool[Array, ""]]:
-    """The fields of a Batch without its leading axis, in one float type, and whether their values make sense.
+    """Return the problem as a `Batch` in one float type, without the leading axis, and whether its values make sense.
 
     The costs `c` have a say in that type, and give the size of a problem that has only constant bounds.
     """
