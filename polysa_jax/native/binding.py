@@ -1,4 +1,4 @@
-"""Calls the kernel on arrays where they lie. Every type and shape is checked here, since the kernel trusts them."""
+"""This module calls the kernel on arrays in place. It checks every type and shape, since the kernel trusts them."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _SECONDS_BETWEEN_POLLS = 0.05
 
 
 class Inputs:
-    """The address and the strides of each array. It holds the converted ones for as long as the kernel reads them."""
+    """`Inputs` collects each array's address and strides, and keeps converted arrays alive for the kernel."""
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -50,11 +50,11 @@ class Inputs:
         self.fields += array.ctypes.data, first * (len(array) > 1), *rest, *_ABSENT[2 + len(rest) :]
 
     def add_rows(self, name: str, given: Any, dtype: type, *shape: int) -> None:
-        """For an array of a batch that has one atom in each row."""
+        """Add an array of a batch that has one atom in each row, without the atoms' axis."""
         self.add(name, None if given is None else np.asarray(given).squeeze(2), dtype, *shape)
 
     def add_hint(self, given: Any, dtype: type, width: int) -> None:
-        """For an array of a `Start`."""
+        """Add an array of a `Start`, or leave it out if its shape does not fit."""
         fits = given is not None and np.shape(given) in ((1, width), (self.count, width))
         self.add("the start", given if fits else None, dtype, width)
 
@@ -165,7 +165,7 @@ def solve(
     """Write the answers of the wanted programs. Those that the budget leaves no time for get the status UNKNOWN.
 
     Without costs, a solution counts only if `x` is one, or in a flat region the rounding of one.
-    `inverse` gets that of the nonbasic rows' basic columns.
+    `inverse` gets the inverse of the nonbasic rows' basic columns.
     Raises MemoryError if the kernel cannot allocate its tableau.
     """
     library = kernel()

@@ -1,4 +1,4 @@
-"""Loads the build of the kernel for the widest vectors that this processor has."""
+"""This module loads the build of the kernel for the widest vectors that this processor has."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from polysa_jax.model.errors import warn
 BACKENDS = ("native", "xla")
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
-"""Each needs those before it."""
+"""A processor that can run one of these builds can run those before it."""
 
 REQUEST = struct.Struct("=7qdQ" + "Q3q" * 14 + "2q4Q2d" + "13Q")
 TREE_REQUEST = struct.Struct(REQUEST.format + "2qQ" + "Q3q" * 4 + "2q3d7QqQ")
-"""The fields of `Request` and of `TreeRequest` in `src/kernel.h`."""
+"""These two formats pack the fields of `Request` and of `TreeRequest` in `src/kernel.h`."""
 
 
 def _opened(instruction_set: str) -> ctypes.CDLL:
@@ -29,7 +29,7 @@ def _opened(instruction_set: str) -> ctypes.CDLL:
 
 
 def usable_instruction_sets() -> tuple[str, ...]:
-    """Raises OSError if the kernel cannot be loaded."""
+    """Return the builds that this processor can run. Raise OSError if the kernel cannot be loaded."""
     return INSTRUCTION_SETS[: 1 + _opened("baseline").polysa_instruction_sets()]
 
 
@@ -43,7 +43,7 @@ def announce_fallback(cause: object) -> None:
 
 @functools.cache
 def kernel() -> ctypes.CDLL | None:
-    """The library, or None after one warning. `POLYSA_INSTRUCTION_SET` may name a narrower build."""
+    """Load the kernel, or return None after one warning. `POLYSA_INSTRUCTION_SET` may name a narrower build."""
     try:
         usable, wanted = usable_instruction_sets(), os.environ.get("POLYSA_INSTRUCTION_SET")
         return _opened(wanted if wanted in usable else usable[-1])

@@ -1,4 +1,4 @@
-"""The kernel as a back end for linear programs. See `solvers/backends.py` for what a back end does."""
+"""This module makes the kernel a back end for linear programs. See `solvers/backends.py` for what a back end does."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _CELLS_PER_CHUNK, _LONGEST_CHUNK = 1 << 25, 1 << 16
 
 
 class NativeOptions(Protocol):
-    """`solvers.settings.Settings` has these, and says what they mean."""
+    """The kernel reads these settings. `solvers.settings.Settings` has them, and says what they mean."""
 
     @property
     def budget(self) -> Budget: ...
@@ -31,14 +31,17 @@ class NativeOptions(Protocol):
 
 
 def chunk_size(shape: tuple[int, int, int, int], optimizes: bool, is_drawn: bool, options: NativeOptions) -> int:
-    """How many programs of this shape one call takes."""
+    """Return how many programs of this shape one call takes."""
     return min(_LONGEST_CHUNK, max(_CELLS_PER_CHUNK // coefficients(*shape), usable_cores()))
 
 
 def solve(
     programs: LinearPrograms, into: Certificates, wanted: Bool[np.ndarray, " B"], options: NativeOptions, settle: Settle
 ) -> None:
-    """An answer depends on its program alone, so the few certificates that are asked for are made by solving again."""
+    """Solve the wanted programs.
+
+    An answer depends on its program alone, so the few certificates that are asked for are made by solving again.
+    """
     (n, m, _, _), threads = programs.source.shape, options.workers or usable_cores()
 
     def solved_again(indices: np.ndarray, some: LinearPrograms, budget: Budget) -> Certificates:

@@ -1,4 +1,4 @@
-"""Calls the kernel's branch and bound. `TreeRequest` in `src/kernel.h` says what the fields mean."""
+"""This module calls the kernel's branch and bound. `TreeRequest` in `src/kernel.h` says what the fields mean."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _RECEIVER = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p, ctypes.c_int
 
 
 class OptimumGoal(enum.IntEnum):
-    """What must be known of an optimum."""
+    """An `OptimumGoal` says how much the search must find out about an optimum."""
 
     VALUE = 0
     STATUS = 1
@@ -36,7 +36,7 @@ class OptimumGoal(enum.IntEnum):
 
 
 class ReportedSteps(enum.IntEnum):
-    """Which steps the search hands over."""
+    """`ReportedSteps` says which steps the search hands over."""
 
     NOTHING = 0
     OPEN_NODES = 1
@@ -44,7 +44,7 @@ class ReportedSteps(enum.IntEnum):
 
 
 class Clauses(NamedTuple):
-    """Problems whose rows are atoms, and how those are grouped."""
+    """`Clauses` holds problems whose rows are atoms, and says how those are grouped into clauses."""
 
     programs: LinearPrograms
     ends: Int[np.ndarray, " clauses"]
@@ -52,7 +52,7 @@ class Clauses(NamedTuple):
 
     @classmethod
     def of(cls, programs: LinearPrograms) -> Clauses:
-        """For the rows of a batch or a family."""
+        """Lay out the clauses of a batch or a family with one atom in each row."""
         if isinstance(programs.source, Drawn):
             return cls(programs, clause_ends(*programs.source.shape[1:3]))
         rows, ends = atoms_of(programs.source.batch.on_host())
@@ -60,18 +60,18 @@ class Clauses(NamedTuple):
 
 
 class Subtrees(NamedTuple):
-    """Makes each problem one node of a larger search."""
+    """`Subtrees` makes each problem one node of a larger search."""
 
     nodes: Sequence[Shaped[np.ndarray, " steps"]]
     pseudo_costs: Float[np.ndarray, "B m+2n 2"] | None
-    """They are updated in place. Without them, there is no strong branching."""
+    """The kernel updates these pseudocosts in place. Without them, there is no strong branching."""
     cutoff: float
     tie: float
     step: float
 
 
 class TreeAnswers(NamedTuple):
-    """As in `Certificates`. For an unknown problem, `value` and `x` are the best found, or NaN."""
+    """The fields are as in `Certificates`. For an unknown problem, `value` and `x` are the best found, or NaN."""
 
     status: Int[np.ndarray, " B"]
     needs_basis: Bool[np.ndarray, " B"]
@@ -80,35 +80,38 @@ class TreeAnswers(NamedTuple):
     bound: Float[np.ndarray, " B"]
     x: Float[np.ndarray, "B n"]
     selection: Int[np.ndarray, "B clauses"]
-    """For each clause, the first row of the alternative that holds `x`."""
+    """For each clause, this is the first row of the alternative that `x` satisfies."""
     work: Int[np.ndarray, " B"]
-    """In nodes and pivots."""
+    """This counts the nodes and the pivots of each search."""
     is_finished: Bool[np.ndarray, " B"]
     """No node was left open for lack of work or time."""
     cutoff: Float[np.ndarray, " B"]
     """Each solution with a smaller value lies in a node that was left open."""
     steps: Shaped[np.ndarray, " B"]
-    """Each an array of `STEP`, or None."""
+    """Each entry is an array of `STEP`, or None."""
 
     @classmethod
     def blank(cls, count: int, n: int, k: int) -> TreeAnswers:
-        """As a limit leaves them."""
+        """Make answers that are all unknown, as they stay if a limit ends the search."""
         flags = np.zeros(count, np.int8), np.zeros(count, bool), np.zeros((count, n), bool)
         numbers = np.full(count, np.nan), np.full(count, -np.inf), np.full((count, n), np.nan)
         rest = np.zeros(count, np.int64), np.zeros(count, bool), np.full(count, -np.inf), np.empty(count, object)
         return cls(*flags, *numbers, np.zeros((count, k), np.int32), *rest)
 
     def rows(self, indices: Any) -> TreeAnswers:
-        """Those of some problems."""
+        """Return the answers of the problems at these indices."""
         return TreeAnswers._make(array[indices] for array in self)
 
     def certificates(self) -> Certificates:
-        """The same arrays."""
+        """Return `Certificates` that share these arrays."""
         return Certificates(**{name: getattr(self, name) for name in self._fields if name in Certificates._fields})
 
 
 def _subtree_fields(subtrees: Subtrees | None, count: int, n: int, m: int) -> tuple[list[Any], list[np.ndarray]]:
-    """The numbers, and the arrays that must outlive the call. The kernel trusts the steps' indices."""
+    """Return the request's fields for the subtrees, and the arrays that must outlive the call.
+
+    The steps' indices are checked here, since the kernel trusts them.
+    """
     if subtrees is None:
         return [math.inf, math.inf, 0, 0, 0, 0], []
     steps, costs = np.concatenate(subtrees.nodes, dtype=STEP), subtrees.pseudo_costs

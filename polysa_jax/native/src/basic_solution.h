@@ -1,4 +1,5 @@
-// A basis with its values and reduced costs, in scaled units and under a perturbation. `simplex.h` moves it.
+// A `BasicSolution` is a basis with its values and reduced costs, in scaled units and under a perturbation. `simplex.h`
+// moves it.
 #pragma once
 
 #include "tableau.h"
@@ -33,7 +34,7 @@ class BasicSolution {
         }
     }
 
-    // From here on any solution will do, and it should lie inside.
+    // Drops the costs and perturbs the bounds inward, since any solution will now do and it should lie inside.
     void seek_interior() {
         uses_costs = false;
         perturb(INTERIOR_SHIFT * std::max(size, typical_size()), 0);
@@ -51,7 +52,7 @@ class BasicSolution {
         refine();
     }
 
-    // The results are in the program's own units, with an entry for each variable.
+    // The getters give their results in the program's own units, with an entry for each variable.
 
     void get_basis(Basis& basis) { tableau.describe(basis); }
 
@@ -62,7 +63,7 @@ class BasicSolution {
         for (int k = 0; k < lp.vecs; ++k) values.vec(k) *= unit.vec(k);
     }
 
-    // The objective is the sum of these times the variables.
+    // Writes the dual values. The objective is the sum of these times the variables.
     void get_duals(Floats& duals) const {
         duals.fill(0);
         scatter(nonbasic, reduced_costs, duals);
@@ -109,7 +110,7 @@ class BasicSolution {
         }
     }
 
-    // The magnitude of the right-hand sides, or else of the bounds.
+    // Returns the magnitude of the right-hand sides, or else of the bounds.
     double typical_size() const {
         Vec most{};
         for (int k = lp.vecs - 1; k >= 0 && (k != nonbasic.vecs - 1 || !any(most > 0)); --k) {
@@ -131,7 +132,7 @@ class BasicSolution {
         size = largest(most);
     }
 
-    // The costs for the dual simplex: as near the true ones as is dual feasible, and without ties.
+    // Sets the costs for the dual simplex. They are as near the true ones as is dual feasible, and have no ties.
     void shift_costs() {
         for (int k = 0; k < nonbasic.vecs; ++k) {
             const Vec value = nonbasic.value.vec(k), cost = reduced_costs.vec(k);
@@ -149,7 +150,8 @@ class BasicSolution {
         is_perturbed |= shift > 0;
     }
 
-    // A nonbasic variable moves with the bound that it lies on. The caller recomputes the basic values.
+    // Gives each variable its perturbed bounds. A nonbasic variable moves with the bound that it lies on. The caller
+    // recomputes the basic values.
     void apply_bound_shifts() {
         for (int i = 0; i < basic.count; ++i) set_bounds(basic, i);
         for (int j = 0; j < nonbasic.count; ++j) {
@@ -166,7 +168,8 @@ class BasicSolution {
         slots.upper[slot] = upper[v] - bound_shifts[v];
     }
 
-    // For a nonbasic variable that is on no bound: the value nearest to 0, but for the perturbation.
+    // Returns the value for a nonbasic variable that is on no bound, which is the nearest to 0 but for the
+    // perturbation.
     double resting_value(int slot) const {
         return std::max(nonbasic.lower[slot], std::min(bound_shifts[nonbasic.variable[slot]], nonbasic.upper[slot]));
     }
@@ -231,8 +234,8 @@ class BasicSolution {
         }
     }
 
-    // Gauss-Jordan elimination with partial pivoting, for the basis that `was_nonbasic` describes. A column that makes
-    // it singular stays nonbasic. The caller sets the values and the bounds.
+    // Factorises the basis that `was_nonbasic` describes, by Gauss-Jordan elimination with partial pivoting. A column
+    // that makes it singular stays nonbasic. The caller sets the values and the bounds.
     void factorize(double smallest_pivot) {
         tableau.reset();
         for (int j = 0; j < nonbasic.count; ++j) {
@@ -266,14 +269,14 @@ class BasicSolution {
     Slots &basic, &nonbasic;
     const Floats &unit, &reciprocal;
 
-    // By variable, and scaled.
+    // These are indexed by variable, and are in scaled units.
     Floats lower, upper, costs;
     Floats bound_shifts;  // each bound is moved inward by so much
     Floats cost_shifts;   // each cost is lowered by so much
     Floats uneven;        // fixed numbers between 1 and 2
     Floats scratch, products;
 
-    // By nonbasic slot.
+    // These are indexed by nonbasic slot.
     Floats reduced_costs, shifted_costs, keys;
 
     std::vector<bool> was_nonbasic;

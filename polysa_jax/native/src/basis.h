@@ -1,4 +1,4 @@
-// What the search tells the checker about a basis. None of it is trusted.
+// These structs hold what the search tells the checker about a basis. None of it is trusted.
 #pragma once
 
 #include "program.h"
@@ -44,7 +44,8 @@ struct Side {
     double coefficient(int unknown, int sum) const { return lines.at(unknown - first, sum - first_sum); }
 };
 
-// Intervals around one side's exact solution. A radius of 0 means just the number that the centre stands for.
+// An `Enclosure` has intervals around one side's exact solution. A radius of 0 means just the number that the centre
+// stands for.
 struct Enclosure {
     explicit Enclosure(const Program& lp) : centre(lp.size), radius(lp.size), distance(lp.size) {}
 

@@ -1,4 +1,4 @@
-// Chooses where to split a node. It only searches: nothing here is trusted.
+// The `Brancher` chooses where to split a node. It only searches: nothing here is trusted.
 //
 // A candidate is a clause or an integer that the relaxation's point violates. Each of its cases has an estimate of what
 // the objective will gain there, and the candidate with the largest product of those wins.
@@ -9,13 +9,14 @@
 
 namespace polysa {
 
-// One way to repair a candidate: an alternative, or one side of an integer.
+// A `Case` is one way to repair a candidate: an alternative, or one side of an integer.
 struct Case {
     int slot = -1;  // among the pseudo-costs
     double distance = 0;
 };
 
-// What the objective has gained for each unit of distance. There is a slot for each row, and two for each column.
+// `PseudoCosts` records what the objective has gained for each unit of distance. There is a slot for each row, and two
+// for each column.
 class PseudoCosts {
   public:
     void begin(const Program& given, double* kept) {
@@ -38,7 +39,7 @@ class PseudoCosts {
     double* table = nullptr;
 };
 
-// A branch, and the cases that its two children stand for.
+// A `Choice` is a branch, with the cases that its two children stand for.
 struct Choice {
     Branch branch;
     Case first, second;
@@ -55,7 +56,7 @@ class Brancher {
           rise_rates(problem.relaxation->size),
           fall_rates(problem.relaxation->size) {}
 
-    // For the point in `values`. The branch has no index if that satisfies every clause and is whole.
+    // Chooses a branch for the point in `values`. The branch has no index if that satisfies every clause and is whole.
     // `gap` is what the objective may gain before the cutoff, and `trials` the most candidates to try out.
     Choice choose(double gap, int trials) {
         list_candidates();
@@ -71,7 +72,7 @@ class Brancher {
         return choice_for(*std::max_element(candidates.begin(), candidates.end(), has_lower_score));
     }
 
-    // After `choose` found no branch: the alternative of each clause that has the most room at the point.
+    // Returns the alternative of each clause that has the most room at the point, after `choose` has found no branch.
     const std::vector<int>& selection() {
         selected.resize(model.clauses.size());
         for (int clause = 0; clause < model.clause_count(); ++clause) {
@@ -80,8 +81,8 @@ class Brancher {
         return selected;
     }
 
-    // For a point that seemed a solution and was none: the integer that is least whole, or else the clause that holds
-    // with the least room, or else any integer that is not fixed.
+    // Chooses a branch for a point that seemed a solution and was none. It takes the integer that is least whole, or
+    // else the clause that holds with the least room, or else any integer that is not fixed.
     Choice choose_anyway() const {
         Choice best;
         double most = -INF;
@@ -102,7 +103,7 @@ class Brancher {
         return best;
     }
 
-    // Whether the integers miss whole numbers by no more than rounding explains.
+    // Says whether the integers miss whole numbers by no more than rounding explains.
     bool is_whole() const {
         const auto is_near = [this](int j) { return std::abs(values[j] - std::nearbyint(values[j])) <= FEASIBILITY; };
         return std::all_of(model.integers.begin(), model.integers.end(), is_near);
@@ -150,7 +151,7 @@ class Brancher {
         return std::max(atom.holds.lower - value, value - atom.holds.upper) * simplex.reciprocal_units()[atom.variable];
     }
 
-    // The atom of an alternative that is farthest from holding.
+    // Returns the atom of an alternative that is farthest from holding.
     [[gnu::always_inline]] const Atom& worst_atom(int alternative) const {
         const Span atoms = model.alternatives[alternative].atoms;
         const Atom* worst = &model.atoms[atoms.first];
@@ -200,13 +201,13 @@ class Brancher {
         }
     }
 
-    // The first pivot's gain is certain, and experience may promise more.
+    // Estimates a case's gain. The first pivot's gain is certain, and the pseudocosts may promise more.
     double estimate(const Option& option) const {
         const double penalty = std::abs(option.move) * (option.move > 0 ? rise_rates : fall_rates)[option.variable];
         return std::max(penalty, pseudo_costs.gain(option.own));
     }
 
-    // The logarithm of the geometric mean, less a charge for many cases.
+    // Scores a candidate by the logarithm of the geometric mean of its gains, less a charge for having many cases.
     void rate(Candidate& candidate) const {
         double total = 0;
         for (int at = candidate.options.first; at < candidate.options.end; ++at) {
@@ -216,12 +217,12 @@ class Brancher {
         candidate.score = total / count - rough_logarithm(count);
     }
 
-    // To the base 2, within a tenth: a float's bits are nearly that.
+    // Returns the logarithm to the base 2, within a tenth. A float's bits are nearly that.
     static double rough_logarithm(double positive) {
         return static_cast<double>(bits(splat(positive))[0]) * 0x1p-52 - 1023;
     }
 
-    // Strong branching, for the most promising candidates whose pseudo-costs are not yet reliable.
+    // Does strong branching on the most promising candidates whose pseudocosts are not yet reliable.
     void try_out(double gap, int trials) {
         std::stable_sort(candidates.rbegin(), candidates.rend(), has_lower_score);
         const double start = simplex.objective();

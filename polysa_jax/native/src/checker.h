@@ -1,4 +1,5 @@
-// Proves statuses and values from a basis and the search's estimates. It reads only those and the program.
+// The `Checker` proves statuses and values from a basis and the search's estimates. It reads only those and the
+// program.
 //
 // The objective equals the sum of the variables times their dual values, at every point. A feasible point then bounds
 // the optimum from above, and the duals bound it from below. Rounding keeps order, so an interval is compared with a
@@ -35,13 +36,13 @@ class Checker {
         has_ties = false;
     }
 
-    // Whether the basic solution with these nonbasic values lies within the bounds, with strict rows taken as closed.
-    // It stays in `point`. Where it is not proved to, `unsettled` has the radii of the variables in doubt.
+    // Says whether the basic solution with these nonbasic values lies within the bounds, with strict rows taken as
+    // closed. It stays in `point`. Where it is not proved to, `unsettled` has the radii of the variables in doubt.
     bool is_feasible(const Floats& values) {
         return is_within(values, [](Vec bound) { return bound; });
     }
 
-    // Whether `point` also satisfies the strict rows and the disequations.
+    // Says whether `point` also satisfies the strict rows and the disequations.
     bool satisfies_open_constraints() {
         Mask holds = ~Mask{};
         for (int k = lp.rows.width; k < lp.vecs && lp.has_strict_rows; ++k) {
@@ -50,7 +51,7 @@ class Checker {
         return all(holds) && misses_disequations(lp, rounding(), point, scratch);
     }
 
-    // Whether a solution stays one along the basic direction with these nonbasic rates, while the objective falls.
+    // Says whether a solution stays one along the basic direction with these nonbasic rates, while the objective falls.
     bool is_improving_ray(const Floats& rates) {
         if (!is_within(rates, [](Vec bound) { return where(abs(bound) == INF, bound); })) return false;
         Vec slope{}, margin{};
@@ -62,11 +63,11 @@ class Checker {
         return sum(slope) < -sum(margin) && sum(slope) > -INF;
     }
 
-    // Whether these duals for an objective of 0 show that there is no solution, with room to spare.
+    // Says whether these duals for an objective of 0 show that there is no solution, with room to spare.
     bool clearly_refutes(const Floats& duals) { return enclose_duals(duals, false) && is_positive_over_bounds(); }
 
-    // Whether they do at all. If the rows only touch, that takes a strict one, and the basic solution with these values
-    // to show that they do.
+    // Says whether these duals show that there is no solution, even without room to spare. If the rows only touch, one
+    // of them must be strict, and the basic solution with these values must show that they touch.
     bool refutes(const Floats& duals, const Floats& values) {
         if (!enclose_duals(duals, false)) return false;
         if (is_positive_over_bounds()) return true;
@@ -84,7 +85,8 @@ class Checker {
         return gap() == 0;
     }
 
-    // Encloses the basic dual solution in which the basic variables have these dual values. False if that fails.
+    // Encloses the basic dual solution in which the basic variables have these dual values. Returns false if that
+    // fails.
     bool enclose_duals(const Floats& duals, bool with_costs) {
         for (int k = 0; k < lp.vecs; ++k) {
             scratch.vec(k) = k < lp.rows.width ? cost(k, with_costs) - duals.vec(k) : duals.vec(k);
@@ -94,9 +96,9 @@ class Checker {
         return true;
     }
 
-    // With `point` feasible and the duals enclosed: whether `value` at `x` is accurate. `estimate` is what `point` was
-    // enclosed from. If the optimum `must_be_exact`, `point` is proved to attain it in the closure of the region.
-    // Otherwise `unsettled` has the sizes of the dual values that leave a gap.
+    // Says whether `value` at `x` is accurate, once `point` is feasible and the duals are enclosed. `estimate` is what
+    // `point` was enclosed from. If the optimum `must_be_exact`, `point` is proved to attain it in the closure of the
+    // region. Otherwise `unsettled` has the sizes of the dual values that leave a gap.
     bool is_accurate(const Floats& estimate, const Floats& x, bool must_be_exact) {
         const auto suffices = [&] { return measure_error(estimate, x) && (!must_be_exact || gap() == 0); };
         if (suffices()) return true;
@@ -110,7 +112,7 @@ class Checker {
         return false;
     }
 
-    // Drops from `duals` what the proved ones contradict. False unless the rest account for the costs, to within
+    // Drops from `duals` what the proved ones contradict. Returns whether the rest account for the costs, to within
     // NEARNESS of each cost's own terms and of `slack` times the largest cost.
     bool reconcile_duals(Floats& duals, double slack) {
         for (int k = 0; k < lp.vecs; ++k) {
@@ -122,7 +124,7 @@ class Checker {
         return account_for_costs(duals, slack);
     }
 
-    // Whether `x` is as near to `point` as is promised.
+    // Says whether `x` is as near to `point` as is promised.
     bool is_near(const Floats& x) const {
         Vec farthest{}, size{};
         for (int k = 0; k < lp.rows.width; ++k) {
@@ -132,17 +134,17 @@ class Checker {
         return largest(farthest) <= (lp.is_single ? SINGLE_NEARNESS : NEARNESS) * largest(size);
     }
 
-    // Whether the duals force a strict row to its bound in every optimum.
+    // Says whether the duals force a strict row to its bound in every optimum.
     bool binds_a_strict_row() const {
         Mask found{};
         for (int k = lp.rows.width; k < lp.vecs; ++k) found |= (lp.strict.vec(k) != 0) & (most_duals.vec(k) < 0);
         return any(found);
     }
 
-    // Whether the proof of the last optimum may rest on this variable's bounds.
+    // Says whether the proof of the last optimum may rest on this variable's bounds.
     bool may_have_dual(int variable) const { return least_duals[variable] != 0 || most_duals[variable] != 0; }
 
-    // What `value` may be off by at `x`.
+    // Returns the largest error that `value` may have at `x`.
     double allowed_error(const Floats& x) const {
         Vec sizes{}, largest_x{}, largest_cost{};
         for (int k = 0; k < lp.rows.width; ++k) {
@@ -212,7 +214,7 @@ class Checker {
         for_each_place(k, is_near, [&](int v) { ties.suspects.push_back({v, values[v % LANES]}); });
     }
 
-    // Whether any of the suspects was proved.
+    // Tries to prove the suspected ties, and returns whether any was proved.
     bool settle(const Side& side, Enclosure& found) {
         const size_t count = ties.suspects.size();
         if (count > 0) ties.prove(side, encloser.determinant_bound(), tie_work, found);
@@ -276,7 +278,7 @@ class Checker {
         return true;
     }
 
-    // Whether the sum of the duals times the variables exceeds 0 wherever those are within their bounds.
+    // Says whether the sum of the duals times the variables exceeds 0 wherever those are within their bounds.
     bool is_positive_over_bounds() const {
         Vec total{}, margin{};
         for (int k = 0; k < lp.vecs; ++k) {
@@ -292,7 +294,7 @@ class Checker {
         return sum(total) > sum(margin) && sum(total) < INF;
     }
 
-    // Above what these variables could gain by moving from `point` to a bound.
+    // Returns an upper bound on what the variables of vector k could gain by moving from `point` to a bound.
     Vec loss(int k) const {
         const Vec centre = point.centre.vec(k), radius = point.radius.vec(k);
         const auto distance = [&](Vec bound) {
@@ -303,7 +305,7 @@ class Checker {
                rounding().product_above(-least_duals.vec(k), distance(lp.upper.vec(k)));
     }
 
-    // Above the amount by which any solution beats `point`. It is 0 only if none does.
+    // Returns an upper bound on the amount by which any solution beats `point`. It is 0 only if none does.
     double gap() const {
         Vec total{};
         for (int k = 0; k < lp.vecs; ++k) total += loss(k);

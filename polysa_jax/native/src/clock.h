@@ -1,4 +1,4 @@
-// Ends the work of one thread at a deadline, or when the caller asks.
+// A `Clock` ends the work of one thread at a deadline, or when the caller asks.
 #pragma once
 
 #include <chrono>

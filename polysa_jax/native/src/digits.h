@@ -1,5 +1,6 @@
-// The exact number that a float stands for, which is the shortest decimal that prints it as a double. People also take
-// a float32 for its binary value, so a tie among those must hold in both readings.
+// These functions find the exact number that a float stands for, which is the shortest decimal that prints it as a
+// double. People also take a float32 for its binary value. So in `traced`, a tie among float32 numbers counts only if
+// it holds both for their binary values and for their shortest decimals.
 #pragma once
 
 #include <charconv>
@@ -9,7 +10,7 @@
 
 namespace polysa {
 
-// `whole` times the base to the power `exponent`.
+// `Digits` stands for `whole` times the base to the power `exponent`.
 struct Digits {
     int64_t whole = 0;
     int exponent = 0;
@@ -42,8 +43,8 @@ inline Digits digits_of(double value, bool is_binary) {
     return digits;
 }
 
-// A power of ten that makes all these finite numbers whole. It may be larger than need be.
-// For float32 data, a power of two that is no larger does so for their binary values.
+// Returns the exponent of a power of ten that makes all these finite numbers whole. It may be larger than need be. For
+// float32 data, a power of two that is no larger does so for their binary values.
 inline int places_of(const Vec* values, int vecs, bool is_single) {
     // A decimal of up to 15 digits is the shortest one that prints its float.
     double scale = 1;

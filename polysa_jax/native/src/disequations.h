@@ -1,4 +1,4 @@
-// Checks that a box of points misses every disequation, under the rules of `enclosure.h`.
+// These functions check that a box of points misses every disequation, under the rules of `enclosure.h`.
 #pragma once
 
 #include "enclosure.h"
@@ -41,7 +41,7 @@ inline bool misses_hyperplanes(const Program& lp, const Rounding& rounding, cons
     return all(misses);
 }
 
-// By multiplying, since the error of a library's `pow` has no bound that holds everywhere.
+// Raises to a power by multiplying, since the error of a library's `pow` has no bound that holds everywhere.
 inline Vec raised(Vec base, Mask powers) {
     Vec result = splat(1);
     for (int bit = 1; bit <= MAX_POWER; bit *= 2, base *= base) result *= (powers & bit) != 0 ? base : splat(1);

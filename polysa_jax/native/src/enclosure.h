@@ -1,4 +1,4 @@
-// Intervals that are proved to hold the exact solution of one side of a basis.
+// This file finds intervals that are proved to hold the exact solution of one side of a basis.
 //
 // Each float in the data may stand for any real that rounds to it. With u the unit roundoff, a sum of k products is
 // then off by less than (k + 3) u times the sum of their sizes, in any order and with or without fused multiply-adds.
@@ -14,17 +14,18 @@ struct Rounding {
     double relative = 0;
     double tiny = 0;  // its square is far above all that underflow can lose in a sum
 
-    // For sums of up to so many terms.
+    // Returns the rounding bounds for sums of up to this many terms.
     static Rounding of(const Program& lp, int terms) {
         const double of_sums = (terms + 8) * (EPSILON / 2);
         if (!lp.is_single || lp.is_representable) return {of_sums, 1e-140};
         return {of_sums + 4.0 * std::numeric_limits<float>::epsilon(), 1e-14};
     }
 
-    // Above the error that a factor of this value causes in a sum, for each unit of its coefficient.
+    // Bounds the error that a factor of this value causes in a sum, for each unit of its coefficient.
     Vec doubt(Vec value) const { return where(value != 0, relative * abs(value) + tiny); }
 
-    // Of two numbers that are not negative. It is 0 only if one of them is, and then even if the other is infinite.
+    // Bounds the product of two numbers that are not negative. It is 0 only if one of them is, and then even if the
+    // other is infinite.
     Vec product_above(Vec a, Vec b) const { return where((a > 0) & (b > 0), (a + tiny) * (b + tiny)); }
 };
 
@@ -53,7 +54,7 @@ class Encloser {
         drift = 0;
     }
 
-    // False unless the basis is proved to be regular.
+    // Takes up the basis, and returns whether it is proved to be regular.
     bool use_basis() {
         rounding = Rounding::of(lp, lp.n + lp.m);
         size = basis.size;
@@ -67,8 +68,8 @@ class Encloser {
     Side primal() const { return Side::primal(lp, basis, size); }
     Side dual() const { return Side::dual(lp, basis, size); }
 
-    // `given` has the side's unknowns, with estimates for the solved ones, and the values of its fixed sums.
-    // False if a number is not finite.
+    // Encloses one side's exact solution. `given` has the side's unknowns, with estimates for the solved ones, and the
+    // values of its fixed sums. Returns false if a number is not finite.
     bool enclose(const Side& side, const Floats& given, Enclosure& found) {
         const int first = side.first / LANES;
         const Rounding of_side = Rounding::of(lp, side.count);
@@ -96,7 +97,7 @@ class Encloser {
         return all(zeros == 0);
     }
 
-    // Hadamard's bound. It is infinite where it overflows.
+    // Returns Hadamard's bound on the determinant of M. It is infinite where it overflows.
     double determinant_bound() const {
         const int vecs = vecs_for(size);
         // No factor is counted as less than 1, so none can be lost to underflow.
@@ -109,7 +110,7 @@ class Encloser {
         return std::sqrt(product(products)) * (1 + 2 * size * rounding.relative);
     }
 
-    // Above the size of E v for the solved unknown in place k, where `norm` is the sum of all |v[l]| / w[l].
+    // Bounds the size of E v for the solved unknown in place k, where `norm` is the sum of all |v[l]| / w[l].
     double drift_of(int k, double norm) const { return drift * basis.weights[k] * norm; }
 
     Rounding rounding;
@@ -147,7 +148,7 @@ class Encloser {
         }
     }
 
-    // The weighted sum of the computed |E|, and of its rounding errors.
+    // Returns the weighted sum of the computed |E|, and of its rounding errors.
     double dense_drift() {
         const int vecs = vecs_for(size);
         for (int k = 0; k < vecs; ++k) {
@@ -160,7 +161,8 @@ class Encloser {
         return sum(misses) + rounding.relative * weighted_terms();
     }
 
-    // The same, by columns of E. A row that is listed twice leaves a row of zeros in M, which is then not regular.
+    // Returns the same sum for a sparse matrix, working by columns of E. A row that is listed twice leaves a row of
+    // zeros in M, which is then not regular.
     [[gnu::noinline]] double sparse_drift() {
         std::fill(row_places.begin(), row_places.end(), -1);
         double all_weights = 0;
@@ -191,7 +193,7 @@ class Encloser {
         return sum(misses) + rounding.relative * sum(terms);
     }
 
-    // For column j of M, whose nonzeros are the first of `column`.
+    // Returns the weighted entries of column j of |E|. The nonzeros of M's column j are the first `length` of `column`.
     Vec column_misses(int j, int length) const {
         Vec misses{};
         in_register_blocks(vecs_for(size), [&](int first, auto count) {
@@ -231,7 +233,7 @@ class Encloser {
         return misses;
     }
 
-    // The same weighted sum for |R| |M|, which bounds the rounding errors of R M.
+    // Returns the same weighted sum for |R| |M|, which bounds the rounding errors of R M.
     double weighted_terms() const {
         double total = 0;
         for (int l = 0; l < size; ++l) {

@@ -1,4 +1,4 @@
-// Draws a family's problems bit for bit as `model/families.py` does with NumPy's PCG64.
+// The `FamilyDrawer` draws a family's problems bit for bit as `model/families.py` does with NumPy's PCG64.
 #pragma once
 
 #include "program.h"
@@ -20,13 +20,13 @@ class FamilyDrawer {
           increment(joined(family.increment)),
           state(joined(family.state)) {}
 
-    // The words that a problem takes.
+    // Returns the number of random words that a problem takes.
     static int64_t words_for(const Request& request, int64_t clauses) {
         const int64_t n = request.n, m = request.m, q = request.q, extras[] = {0, 4 * n, clauses, q * n};
         return ((m + q) * (n + 2) + extras[request.family.variant] + DRAWS_PER_WORD - 1) / DRAWS_PER_WORD;
     }
 
-    // The arrays last until the next call.
+    // Draws one problem, whose arrays last until the next call.
     Constraints draw(int64_t problem) {
         if (problem != next_problem) jump_to(problem);
         next_problem = problem + 1;
@@ -79,7 +79,7 @@ class FamilyDrawer {
         return {reinterpret_cast<const char*>(array), row_length * int64_t{sizeof(double)}, sizeof(double)};
     }
 
-    // From 1 to 10 and their negatives.
+    // Turns a draw into a whole number from 1 to 10, or into the negative of one.
     static double coefficient(uint16_t draw) {
         const int value = draw / 3277 - 10;
         return value + (value >= 0 ? 1 : 0);

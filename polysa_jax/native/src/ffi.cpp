@@ -1,4 +1,5 @@
-// The kernel as a custom call of XLA. It uses XLA's C interface alone, whose header comes from jaxlib at build time.
+// This file makes the kernel a custom call of XLA. It uses XLA's C interface alone, whose header comes from jaxlib at
+// build time.
 #include <initializer_list>
 #include <limits>
 
@@ -8,8 +9,8 @@
 namespace polysa {
 namespace {
 
-// In the order of `traced/native_call.py`. An input's leading axis has one entry if the problems share it, and none if
-// it is absent. So has a result that is not wanted.
+// The arguments are in the order of `traced/native_call.py`. An input's leading axis has one entry if the problems
+// share it, and none if it is absent. A result that is not wanted has none either.
 enum Argument : uint8_t {
     OPTIONS,
     LOWER,
@@ -35,7 +36,7 @@ class Call {
   public:
     explicit Call(const XLA_FFI_CallFrame& call_frame) : frame(call_frame) {}
 
-    // False unless every buffer has the type and the shape that the kernel will assume.
+    // Fills the request, and returns whether every buffer has the type and the shape that the kernel will assume.
     bool fill(TreeRequest& whole) {
         Request& request = whole.programs;
         if (frame.args.size != ARGUMENTS || frame.rets.size != RESULTS) return false;

@@ -1,4 +1,4 @@
-// The rules that tighten or close a node from its rows and its box. This is part of the checker.
+// These rules tighten or close a node from its rows and its box. This is part of the checker.
 //
 // The search says which rule to try, and may pass any multipliers. Sums are bounded as in `enclosure.h`. The model has
 // no tiny numbers, so a coefficient of a combination is exactly 0 where no row has that column.
@@ -75,7 +75,8 @@ class Inference : public Node {
     // A real bound must gain so much of its range, or two rows could go on moving each other's bounds by ever less.
     static constexpr double LEAST_GAIN = 1e-3;
 
-    // The least value of a row over the box. An overflow counts as an open bound, or makes the size infinite.
+    // An `Activity` sums the least value of a row over the box. An overflow counts as an open bound, or makes the size
+    // infinite.
     struct Activity {
         double total = 0, size = 0;
         double widest = 0;  // the most that one term can vary
@@ -119,7 +120,7 @@ class Inference : public Node {
         }
     }
 
-    // For `sign` times the variable's row, which is at most `limit`.
+    // Tightens the box from the fact that `sign` times the variable's row is at most `limit`.
     void propagate_side(int variable, double sign, double limit, const Activity& least) {
         const double slack = limit - least.total + (model.rounding * (least.size + std::abs(limit)) + UNDERFLOW_LOSS);
         if (closed || least.open > 1 || !(slack < INF) || (least.open == 0 && slack >= least.widest)) return;
@@ -136,7 +137,7 @@ class Inference : public Node {
         }
     }
 
-    // The column's distance from `start`, times `rate`, is at most `slack`.
+    // Tightens a column's bound, given that its distance from `start` times `rate` is at most `slack`.
     void limit_move(int column, double start, double slack, double rate) {
         const bool is_upper = rate > 0;
         const double move = slack / rate, doubt = model.rounding * (std::abs(start) + std::abs(move)) + UNDERFLOW_LOSS;
@@ -150,8 +151,8 @@ class Inference : public Node {
         tighten(column, is_upper, value);
     }
 
-    // Below the least value of the objective, or of 0, over the box and the rows that have multipliers.
-    // It leaves the reduced costs between `least_rates` and `most_rates`.
+    // Returns a lower bound on the objective, or on 0, over the box and the rows that have multipliers. It leaves the
+    // reduced costs between `least_rates` and `most_rates`.
     double least_of_combination(const Floats& duals, bool with_costs) {
         used.clear();
         Vec total{}, size{};

@@ -1,4 +1,4 @@
-// The entry points: they share a batch out among threads, each with a workspace of its own.
+// The entry points share a batch out among threads, each of which has a workspace of its own.
 #include <atomic>
 #include <cfenv>
 #include <memory>
@@ -64,7 +64,7 @@ bool has_valid_clauses(const TreeRequest& request) {
     return request.ends[0] >= 0 && std::is_sorted(request.ends, last) && last[-1] == request.programs.m;
 }
 
-// What one thread needs for linear programs of one shape.
+// A `LinearWorker` holds what one thread needs for linear programs of one shape.
 struct LinearWorker {
     using Asked = Request;
     static constexpr int64_t PROGRAMS_PER_PROBLEM = 1;
@@ -125,7 +125,7 @@ class BatchRun {
             }
         } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch): the threads that did start do all the work
         }
-        // A control loop solves one small problem a call.
+        // The worker is kept between calls, since a control loop solves one small problem in each.
         thread_local std::unique_ptr<Worker> kept;
         work(kept);
         if (cells > LARGEST_KEPT_SOLVER || is_out_of_memory) kept.reset();

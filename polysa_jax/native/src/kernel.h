@@ -1,4 +1,4 @@
-// The C interface. `binding.py` mirrors these structs field by field; every field has eight bytes.
+// This is the C interface. `library.py` mirrors these structs field by field, and every field has eight bytes.
 #pragma once
 
 #include <cstdint>
@@ -11,19 +11,21 @@
 
 namespace polysa {
 
-// The codes of `MinimumStatus`. Without an objective, OPTIMAL means that there is a solution.
+// These are the codes of `MinimumStatus`. Without an objective, OPTIMAL means that there is a solution.
 enum Status : int8_t { PENDING = -1, UNKNOWN, OPTIMAL, INFEASIBLE, UNBOUNDED, UNATTAINED };
 
-// A variable's place in a basis, and the way it moves along a ray or would have to move in an infeasible problem.
+// A code gives a variable's place in a basis, and the way it moves along a ray or would have to move in an infeasible
+// problem.
 enum Code : int8_t { BASIC, AT_LOWER, AT_UPPER, SUPERBASIC, RISES = 4, FALLS = 8 };
 
-// An input whose leading axis runs over the problems. Strides are in bytes, so a shared array has a stride of 0.
+// An `Input` is an array whose leading axis runs over the problems. Strides are in bytes, so a shared array has a
+// stride of 0.
 struct Input {
     const char* data;  // null if it is absent
     int64_t strides[3];
 };
 
-// Generator 1 of `model/families.py`.
+// A `FamilySource` holds the state of generator 1 of `model/families.py`.
 struct FamilySource {
     enum Variant : uint8_t { PLAIN, SUBDOMAINS, IMPOSSIBLE, NONLINEAR };
     int64_t words;  // for each problem; 0 if the problems are given as arrays
@@ -32,8 +34,8 @@ struct FamilySource {
     double length, tightness;
 };
 
-// Each is contiguous, or null if it is not wanted. The numbers follow `likely`. For a problem without an objective
-// whose `x` or `y` is evidence with room to spare, nothing is written to `codes` and the perturbed arrays.
+// Each output is contiguous, or null if it is not wanted. The numbers follow `likely`. For a problem without an
+// objective whose `x` or `y` is evidence with room to spare, nothing is written to `codes` and the perturbed arrays.
 struct Outputs {
     int8_t* status;       // only the problems that are PENDING here are solved
     int8_t* likely;       // what the search concluded
@@ -50,7 +52,8 @@ struct Outputs {
     void* inverse;           // [n, m]: of the nonbasic rows' basic columns, with zeros elsewhere
 };
 
-// Minimise c x with lower <= x <= upper, A x <= b and D x^powers != e, for `count` problems of one shape.
+// A `Request` asks to minimise c x with lower <= x <= upper, A x <= b and D x^powers != e, for `count` problems of one
+// shape.
 struct Request {
     int64_t count, n, m, q;
     int64_t is_single;          // the floats of the inputs and the outputs are float32
@@ -68,7 +71,8 @@ struct Request {
     Outputs outputs;
 };
 
-// One entry of a tree's certificate, or of the description of a node. An alternative goes by the row of its first atom.
+// A `Step` is one entry of a tree's certificate, or of the description of a node. An alternative goes by the row of its
+// first atom.
 struct Step {
     enum Kind : int32_t {  // NOLINT(performance-enum-size): `tree.py` reads a step as two ints and a double
         HOLDS,             // the alternative holds; in a certificate, because it is the last one of its clause
@@ -105,7 +109,7 @@ struct TreeRequest {
     const int32_t* ends;  // [k]: the row after each clause's last
     Input alternative;    // int16: a clause's atoms with the same number are one alternative; a negative one is absent
     Input integer;        // a bound of such a column must not merely round to a whole number
-    // A solution to try first, of which only the integers' values are read. Any numbers are harmless.
+    // The start is a solution to try first, of which only the integers' values are read. Any numbers are harmless.
     Input start_selection;  // int32, as `selection`
     Input start_x;          // doubles
     int64_t most_work;      // in nodes and pivots; then the remaining nodes are left open, but the root only if it is 0
@@ -131,8 +135,8 @@ enum Error : uint8_t { NO_FAILURE, OUT_OF_MEMORY, BAD_SIZES };
 POLYSA_EXPORT int polysa_solve(const polysa::Request* request);
 POLYSA_EXPORT int polysa_search(const polysa::TreeRequest* request);
 
-// The size of a TreeRequest, which shows whether the library was built from other sources than its binding.
+// Returns the size of a TreeRequest, which shows whether the library was built from other sources than its binding.
 POLYSA_EXPORT int polysa_request_size();
 
-// 0 for the baseline, 1 if this processor can also run the build for AVX2, and 2 if that for AVX-512 too.
+// Returns 0 if this processor can run only the baseline build, 1 if also that for AVX2, and 2 if also that for AVX-512.
 POLYSA_EXPORT int polysa_instruction_sets();

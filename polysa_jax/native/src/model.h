@@ -1,4 +1,4 @@
-// One problem with clauses and integers, in the form that the tree's checker and its search both read.
+// A `Model` is one problem with clauses and integers, in the form that the tree's checker and its search both read.
 //
 // Each atom is a bound on a variable of the relaxation, which is a column or the value of a row. Atoms whose rows are
 // equal up to their sign share a variable.
@@ -24,7 +24,7 @@ struct Atom {
     bool is_rounded;     // the variable takes whole values only, so both ranges are exact
 };
 
-// A run of consecutive items.
+// A `Span` is a run of consecutive items.
 struct Span {
     int first, end;
     int size() const { return end - first; }
@@ -47,7 +47,7 @@ class Model {
         for (int j = 0; j < n; ++j) weights[j] = std::sqrt(2.5 + 7 * j);
     }
 
-    // False if a number makes no sense, or is too small for the tree's rounding bounds.
+    // Loads a problem. Returns false if a number makes no sense, or is too small for the tree's rounding bounds.
     bool load(const Constraints& constraints, const TreeRequest& request, int64_t problem) {
         if (!given.load(constraints, request.programs, problem) || has_tiny_numbers()) return false;
         rounding = Rounding::of(given, given.n + given.m).relative;
@@ -168,7 +168,7 @@ class Model {
         }
     }
 
-    // For a run of `order`. Returns the number of its atoms.
+    // Adds the alternative whose rows are this run of `order`, and returns the number of its atoms.
     int add_alternative(int clause, Span run) {
         for (int at = run.first; at < run.end; ++at) {
             if (truth_of(order[at]) == NEVER) return 0;
@@ -218,7 +218,7 @@ class Model {
         return static_cast<double>(whole - (whole % divisor + divisor) % divisor);
     }
 
-    // The largest whole number that divides the row times `scale` at all whole points, or 0 if there is none.
+    // Returns the largest whole number that divides the row times `scale` at all whole points, or 0 if there is none.
     int64_t divisor_of(const Vec* line, double scale = 1) const {
         int64_t divisor = 0;
         for (int k = 0; k < given.rows.width; ++k) {
@@ -259,7 +259,7 @@ class Model {
         }
     }
 
-    // Its rows are padded to whole vectors, so that similar problems share its arrays.
+    // Builds the relaxation. Its rows are padded to whole vectors, so that similar problems share its arrays.
     void load_relaxation() {
         const int m = padded(distinct_rows);
         if (!relaxation || relaxation->m != m) {

@@ -1,4 +1,5 @@
-// The floats nearest to a basic solution, so that a batch's `x` equals the rounding of its exact result.
+// This file finds the floats nearest to a basic solution, so that a batch's `x` equals the rounding of its exact
+// result.
 //
 // This is one step of iterative refinement, with the residuals of the decimals at twice a double's precision. An entry
 // is kept if both ends of its error interval round to the same float. No status rests on this.
@@ -9,7 +10,7 @@
 
 namespace polysa {
 
-// A number as the sum of a double and a much smaller one.
+// A `Wide` holds a number as the sum of a double and a much smaller one.
 struct Wide {
     double high = 0, low = 0;
 
@@ -20,7 +21,7 @@ struct Wide {
     }
 };
 
-// By how much the shortest decimal that prints a float exceeds it; NaN for a very large or a very small one.
+// Returns by how much the shortest decimal that prints a float exceeds it, or NaN for a very large or small float.
 inline double decimal_excess(double value) {
     constexpr int MOST_PLACES = 128;
     static const std::vector<Wide> powers = [] {
@@ -52,7 +53,7 @@ class Nearest {
           errors(basis.capacity),
           steps(basis.capacity) {}
 
-    // Writes the rounded columns of the enclosed point. False if one is too close to call.
+    // Writes the rounded columns of the enclosed point. Returns false if one is too close to call.
     bool round(const Encloser& encloser, const Enclosure& point, Floats& x) {
         for (int j = 0; j < lp.n; ++j) {
             x[j] = point.centre[j];

@@ -1,4 +1,4 @@
-// The present node of a tree, and the cases that are still to come. This is part of the checker.
+// A `Node` holds the present node of a tree, and the cases that are still to come. This is part of the checker.
 //
 // The search can only split the node into two cases that cover it, or go on to the next case. A node that no rule has
 // closed by then counts as open, so no case is ever lost. Solutions that do not beat the cutoff are of no interest.
@@ -115,7 +115,7 @@ class Node {
         if (certifies()) steps.push_back({kind, index, value});
     }
 
-    // The multiplier for a row's variable, or for the objective, on its upper side if it is positive.
+    // Returns the multiplier for a row's variable, or for the objective, on its upper side if it is positive.
     Step multiplier(int variable, double weight) const {
         if (variable == model.objective()) return {Step::MULTIPLIER, -1, weight};
         const Atom& atom = model.atoms[sources[2 * variable + (weight > 0 ? 1 : 0)]];
@@ -130,7 +130,7 @@ class Node {
         closed = true;
     }
 
-    // For a bound that follows from the recorded multipliers. Only an integer's or an atom's goes into the relaxation,
+    // Sets a bound that follows from the recorded multipliers. Only an integer's or an atom's goes into the relaxation,
     // since others would be redundant there.
     void tighten(int column, bool is_upper, double value, bool is_stated = false) {
         const bool is_integer = model.is_integer[column] != 0;
@@ -139,7 +139,8 @@ class Node {
         set_bound(column, is_upper, value, is_stated || is_integer);
     }
 
-    // The negation of a single atom is worth adding to the relaxation only if the box does not imply it.
+    // Rules out an alternative. A single atom's negation is worth adding to the relaxation only if the box does not
+    // imply it.
     void fail(int alternative, bool adds_negation) {
         const Alternative& own = model.alternatives[alternative];
         set(states[alternative], FAILS);

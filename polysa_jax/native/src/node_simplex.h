@@ -1,4 +1,5 @@
-// The simplex method as a tree search needs it: it starts from the parent's basis, and can go back to an earlier one.
+// `NodeSimplex` is the simplex method for a tree search. It warm starts from the parent's basis, and can go back to an
+// earlier one.
 #pragma once
 
 #include "simplex.h"
@@ -36,7 +37,7 @@ class NodeSimplex : public Simplex {
         }
     }
 
-    // For a trial that `go_back` undoes.
+    // Narrows a variable's bounds for a trial, which `go_back` undoes.
     void narrow(int variable, double least, double most) {
         least = std::max(least * reciprocal[variable], lower[variable]);
         most = std::min(most * reciprocal[variable], upper[variable]);
@@ -50,7 +51,7 @@ class NodeSimplex : public Simplex {
         }
     }
 
-    // As `solve`, but PENDING as soon as the value is sure to exceed the cutoff.
+    // Works like `solve`, but returns PENDING as soon as the value is sure to exceed the cutoff.
     Status resolve(double cutoff) {
         if (uses_costs) shift_costs();
         objective_limit = uses_costs && is_dual_feasible ? cutoff / cost_unit : INF;
@@ -63,8 +64,8 @@ class NodeSimplex : public Simplex {
 
     double objective() const { return uses_costs ? scaled_objective() * cost_unit : 0; }
 
-    // For each variable, the least that the objective gains for each unit by which it rises or falls. That is the rate
-    // of the first pivot, as in Driebeck's penalties. Without an objective, it is the distance for each unit.
+    // Writes, for each variable, the least that the objective gains for each unit by which it rises or falls. That is
+    // the rate of the first pivot, as in Driebeck's penalties. Without an objective, it is the distance for each unit.
     void get_rates(Floats& of_rise, Floats& of_fall) {
         for (int k = 0; k < nonbasic.vecs; ++k) {
             const Vec value = nonbasic.value.vec(k), weight = 1 / (abs(shifted_costs.vec(k)) + TIE_BREAKER);
@@ -112,7 +113,7 @@ class NodeSimplex : public Simplex {
         transfer(own, [](auto& kept, auto& present) { kept = present; });
     }
 
-    // If the snapshot is lost, the present basis serves as well, at the cost of more pivots.
+    // Restores the basis of this depth. If its snapshot is lost, the present basis serves too, but takes more pivots.
     void go_back(int depth, bool is_last_use) {
         Snapshot& own = snapshots[static_cast<size_t>(depth) % most_snapshots];
         if (own.depth != depth) {

@@ -1,4 +1,4 @@
-// Writes one problem's row of each output that the caller wants, in the caller's float type and without padding.
+// A `Writer` writes one problem's row of each wanted output, in the caller's float type and without padding.
 #pragma once
 
 #include "basis.h"
@@ -14,7 +14,7 @@ class Writer {
         index = problem;
     }
 
-    // Null if they are not wanted.
+    // Returns where the problem's codes go, or null if they are not wanted.
     int8_t* codes() const { return outputs->codes == nullptr ? nullptr : outputs->codes + index * (lp.n + lp.m); }
     bool wants_inverse() const { return outputs->inverse != nullptr; }
 
@@ -64,7 +64,8 @@ class Writer {
     }
 
   private:
-    // For an output that has `width` numbers for each problem, from `offset` on. Adding 0 turns a negative zero into 0.
+    // Writes to an output that has `width` numbers for each problem, from `offset` on. Adding 0 turns a negative zero
+    // into 0.
     void write(void* output, int64_t width, const double* given, int count, int64_t offset = 0) const {
         if (output == nullptr) return;
         const int64_t first = index * width + offset;

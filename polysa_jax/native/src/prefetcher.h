@@ -1,4 +1,4 @@
-// Brings inputs into the cache before they are needed, since a batch is far larger than the cache.
+// A `Prefetcher` brings inputs into the cache before they are needed, since a batch is far larger than the cache.
 #pragma once
 
 #include <algorithm>

@@ -1,4 +1,5 @@
-// One linear program as the caller gave it, copied into padded doubles. The search and the checker only read it.
+// A `Program` is one linear program as the caller gave it, copied into padded doubles. The search and the checker only
+// read it.
 #pragma once
 
 #include <cmath>
@@ -9,7 +10,7 @@
 
 namespace polysa {
 
-// One problem's part of an Input.
+// A `Slice` is one problem's part of an Input.
 struct Slice {
     const char* data = nullptr;
     int64_t stride = 0, inner_stride = 0;
@@ -30,7 +31,7 @@ struct Slice {
         return value;
     }
 
-    // The k-th vector of `count` floats, padded with zeros.
+    // Returns the k-th vector of `count` floats, padded with zeros.
     Vec vec(int k, int count, bool is_single) const {
         const int first = k * LANES;
         if (!is_single && stride == sizeof(double)) return load_first(data + first * stride, count - first);
@@ -41,7 +42,8 @@ struct Slice {
         return where(places(k) < count, stride == 0 ? splat(entry(0)) : collect(entry));
     }
 
-    // As a matrix: the k-th vectors of the rows from `first` on. Zeros stand for the rows from `rows` on.
+    // Reads the slice as a matrix, and writes the k-th vectors of the rows from `first` on. Zeros stand for the rows
+    // from `rows` on.
     [[gnu::always_inline]] void read_block(int first, int rows, int k, int columns, bool is_single,
                                            Vec (&block)[LANES]) const {
         if (!is_single && inner_stride == sizeof(double)) {
@@ -62,7 +64,7 @@ struct Constraints {
     bool is_lasting = true;  // the same address holds the same matrix throughout the call
 };
 
-// A list of items for each of some keys.
+// `Lists` holds a list of items for each of some keys.
 template <class Item>
 struct Lists {
     struct View {
@@ -86,7 +88,7 @@ struct Lists {
     std::vector<Item> items;
 };
 
-// An entry of a column or a row, with the variable of the row or the column that crosses it there.
+// A `Nonzero` is an entry of a column or a row, with the variable of the row or the column that crosses it there.
 struct Nonzero {
     int variable;
     double value;
@@ -118,7 +120,7 @@ class Program {
         matrix_address = nullptr;
     }
 
-    // False if a number makes no sense, such as NaN.
+    // Loads a problem. Returns false if a number makes no sense, such as NaN.
     bool load(const Constraints& given, const Request& request, int64_t index) {
         constraints = given;
         if (!given.is_lasting || given.A.data != matrix_address || matrix_address == nullptr) load_matrix();
@@ -131,7 +133,7 @@ class Program {
         return has_finite_matrix && has_finite_costs && has_sensible_bounds;
     }
 
-    // After `load`: sets `is_sparse`, and if so lists the nonzeros.
+    // Sets `is_sparse`, and lists the nonzeros if it is true. Call this after `load`.
     void list_nonzeros() {
         if (n * m < FEWEST_SPARSE_CELLS || std::exchange(listed_matrix, matrix_number) == matrix_number) return;
         const int most = n * m / CELLS_PER_NONZERO;
@@ -154,7 +156,8 @@ class Program {
         }
     }
 
-    // Both arrays are by variable. The first sets the rows of `to` to A x, and the second its columns to y A.
+    // The first function sets the rows of `to` to A x, and the second its columns to y A. All arrays are indexed by
+    // variable.
     void multiply_columns(const Floats& x, Floats& to) const {
         is_sparse ? sum_nonzeros(x, first_row, size, to) : combine(columns, &x[0], n, to.data() + rows.width);
     }

@@ -1,4 +1,5 @@
-// Chooses the rows through which the checker propagates bounds. It only searches: nothing here is trusted.
+// The `Propagator` chooses the rows through which the checker propagates bounds. It only searches: nothing here is
+// trusted.
 #pragma once
 
 #include "inference.h"

@@ -1,4 +1,5 @@
-// Units for the variables in which the matrix is well scaled. They are powers of two, so scaling rounds nothing.
+// This file finds units for the variables in which the matrix is well scaled. They are powers of two, so scaling rounds
+// nothing.
 #pragma once
 
 #include "program.h"

@@ -1,4 +1,4 @@
-// Vectors of doubles at the width of the instruction set that this file is compiled for, and arrays of them.
+// This file defines vectors of doubles at the width of the instruction set that it is compiled for, and arrays of them.
 #pragma once
 
 #include <algorithm>
@@ -51,7 +51,7 @@ inline Vec max(Vec a, Vec b) { return a > b ? a : b; }
 inline Vec min(Vec a, Vec b) { return a < b ? a : b; }
 #endif
 
-// To the nearest whole number, for magnitudes below 2^51.
+// Rounds to the nearest whole number, for magnitudes below 2^51.
 inline Vec rounded(Vec values) {
     constexpr double SHIFT = 0x1.8p52;
     return (values + SHIFT) - SHIFT;
@@ -59,7 +59,7 @@ inline Vec rounded(Vec values) {
 
 inline Vec power_of_two_below(Vec positive) { return from_bits(bits(positive) & bits(splat(INF))); }
 
-// A positive number over the root of one that is at least 1, to within a tenth. A float's bits are nearly its
+// Divides a positive number by the root of one that is at least 1, to within a tenth. A float's bits are nearly its
 // logarithm.
 inline Vec roughly_over_root(Vec dividend, Vec square) {
     using Words = uint64_t __attribute__((vector_size(8 * LANES)));  // which may wrap, for other numbers
@@ -108,7 +108,7 @@ double reduced(Vec values, Operation operation) {
 }
 }  // namespace detail
 
-// The vector whose lane i is `entry(i)`.
+// Returns the vector whose lane i is `entry(i)`.
 template <class Entry>
 [[gnu::always_inline]] inline Vec collect(Entry entry) {
     return detail::collected(entry, detail::Lanes{});
@@ -125,10 +125,10 @@ inline double largest(Vec values) {
 }
 inline double least(Vec values) { return -largest(-values); }
 
-// The places in an array of the entries of its k-th vector.
+// Returns the places in an array of the entries of its k-th vector.
 inline Mask places(int k) { return detail::numbered(detail::Lanes{}) + int64_t{k} * LANES; }
 
-// Bit i is set where the mask holds in lane i.
+// Returns a word whose bit i is set where the mask holds in lane i.
 inline unsigned lanes_of(Mask mask) {
 #if defined(__AVX512F__)
     return _mm512_movepi64_mask(reinterpret_cast<__m512i>(mask));
@@ -165,7 +165,7 @@ inline int list_places(int k, Mask mask, int* list) {
 #endif
 }
 
-// The first `count` doubles at any address, followed by zeros. Nothing past them is read.
+// Loads the first `count` doubles at any address, followed by zeros. Nothing past them is read.
 inline Vec load_first(const char* address, int count) {
 #if defined(__AVX512F__)
     return _mm512_maskz_loadu_pd(static_cast<__mmask8>((1U << std::min(count, LANES)) - 1), address);
@@ -189,7 +189,7 @@ inline void store_first(double* address, int count, Vec values) {
 #endif
 }
 
-// The vector of the sums of these vectors.
+// Returns the vector whose lane i is the sum of vector i.
 template <int COUNT = LANES>
 Vec sums_of(const Vec* vectors) {
     if constexpr (COUNT == 1) {
@@ -217,7 +217,7 @@ inline void transpose(Vec (&block)[LANES]) {
 inline double* entries(Vec* vectors) { return reinterpret_cast<double*>(vectors); }
 inline const double* entries(const Vec* vectors) { return reinterpret_cast<const double*>(vectors); }
 
-// Doubles that are padded to whole vectors, and start as zeros.
+// `Floats` is an array of doubles that is padded to whole vectors, and starts as zeros.
 class Floats {
   public:
     explicit Floats(int count) : vectors(static_cast<size_t>(std::max(1, vecs_for(count)))) {}
@@ -257,7 +257,7 @@ class Gather {
     ptrdiff_t offsets[LANES];
 };
 
-// Lines of `width` vectors each, which are the rows or the columns of a matrix. Their number is padded too.
+// A `Matrix` has lines of `width` vectors each, which are its rows or its columns. Their number is padded too.
 class Matrix {
   public:
     Matrix(int lines, int length) : width(vecs_for(length)), cells(padded(lines) * padded(length)) {}
@@ -283,7 +283,7 @@ template <class Work>
     if (count - first == 1) work(first, std::integral_constant<int, 1>{});
 }
 
-// The sum of the first `count` lines, each times its weight.
+// Writes the sum of the first `count` lines, each times its weight.
 inline void combine(const Matrix& matrix, const double* weights, int count, Vec* result) {
     in_register_blocks(matrix.width, [&](int first, auto size) {
         // Two sums for each vector hide the latency of an addition. A line of padding is zeros, and its weight is 0.
@@ -306,7 +306,7 @@ class Argmax {
         constexpr double LARGEST_KEY = 1e300;  // with a tag, infinity would be NaN
         best = max(best, from_bits((bits(min(keys, splat(LARGEST_KEY))) & ~tag) | places(k)));
     }
-    // -1 if no key was positive.
+    // Returns the place of the largest key, or -1 if no key was positive.
     int place() const {
         const int64_t found = bits(splat(largest(best)))[0];
         return found > tag ? static_cast<int>(found & tag) : -1;

@@ -1,4 +1,4 @@
-// The bounded dual and primal simplex methods. They only search: nothing here is trusted.
+// These are the dual and primal simplex methods with bounds. They only search: nothing here is trusted.
 //
 // The dual simplex goes first, with costs that are shifted to make the start dual feasible and to break ties. The
 // primal simplex then takes up the true costs, which as a rule leaves it nothing to do unless a variable has an open
@@ -39,7 +39,8 @@ class Simplex : public BasicSolution {
         shift_costs();
     }
 
-    // Starts a problem with costs from as much of this basis as is regular. False if the codes are those for no basis.
+    // Warm starts a problem with costs from as much of this basis as is regular. Returns false if the codes name no
+    // basis.
     bool start_from(const Slice& codes) {
         const auto code_of = [&](int v) { return codes.byte(place_of(v)) & SUPERBASIC; };
         bool has_any = false;
@@ -79,8 +80,8 @@ class Simplex : public BasicSolution {
         }
     }
 
-    // After that has found an optimum: whether no other basis is optimal even to within the tolerances, so that a run
-    // from any start ends at this one. They may differ in which fixed variables are basic.
+    // Says whether the optimum that `solve_without_ties` found is the only optimal basis, even to within the
+    // tolerances. A run from any start then ends at it, though runs may differ in which fixed variables are basic.
     bool is_unique() {
         const double of_value = MARGIN * primal_tolerance();
         Mask holds = ~Mask{};
@@ -104,7 +105,7 @@ class Simplex : public BasicSolution {
 
     int64_t pivot_count() const { return pivots; }
 
-    // OPTIMAL, INFEASIBLE or UNBOUNDED as far as floats can tell, or UNKNOWN if the pivots do not end.
+    // Returns OPTIMAL, INFEASIBLE or UNBOUNDED as far as floats can tell, or UNKNOWN if the pivots do not end. Returns
     // PENDING if the dual simplex has passed `objective_limit`.
     Status solve() {
         pivot_limit = pivots + FEWEST_PIVOTS_ALLOWED + PIVOTS_PER_VARIABLE * (lp.n + lp.m);
@@ -121,13 +122,13 @@ class Simplex : public BasicSolution {
         return UNKNOWN;
     }
 
-    // For a second try: computes the tableau afresh if it has drifted, and accepts smaller pivots.
+    // Prepares a second try, by accepting smaller pivots and computing the tableau afresh if it has drifted.
     void take_care(bool has_drifted) {
         pivot_tolerance = SMALLEST_PIVOT;
         if (has_drifted) refactorize();
     }
 
-    // The rates along the ray of an UNBOUNDED problem.
+    // Writes the rates along the ray of an UNBOUNDED problem.
     void get_ray(Floats& rates) const {
         rates.fill(0);
         const double scale = direction * reciprocal[nonbasic.variable[chosen]];
@@ -138,7 +139,8 @@ class Simplex : public BasicSolution {
         rates[nonbasic.variable[chosen]] = direction;
     }
 
-    // For an INFEASIBLE problem: the sum of these times the variables is 0, and the bounds make it positive.
+    // Writes the Farkas multipliers of an INFEASIBLE problem. The sum of these times the variables is 0, and yet the
+    // bounds make it positive.
     void get_farkas_duals(Floats& duals) const {
         duals.fill(0);
         const double scale = -direction * unit[basic.variable[chosen]];
@@ -149,7 +151,7 @@ class Simplex : public BasicSolution {
         duals[basic.variable[chosen]] = direction;
     }
 
-    // The n columns and then the m rows, without padding.
+    // Writes the basis codes of the n columns and then of the m rows, without padding.
     void get_codes(Status status, int8_t* codes) const {
         const auto place = [first_row = lp.first_row, n = lp.n](int v) {
             return v < first_row ? v : v - first_row + n;
@@ -191,7 +193,7 @@ class Simplex : public BasicSolution {
     // A run needs about one pivot for each variable, so these limits only end one that floats have misled.
     static constexpr int FEWEST_PIVOTS_ALLOWED = 200, PIVOTS_PER_VARIABLE = 30, MOST_ROUNDS = 24;
 
-    // Among the codes, which have no padding.
+    // Returns a variable's place among the codes, which have no padding.
     int place_of(int variable) const { return variable < lp.first_row ? variable : variable - lp.first_row + lp.n; }
 
     // The tableau's scaling must be that of the present matrix.
@@ -239,7 +241,7 @@ class Simplex : public BasicSolution {
         has_no_ties = true;
     }
 
-    // Whether the values and the dual values fit the matrix to within the tolerances.
+    // Says whether the values and the dual values fit the matrix to within the tolerances.
     bool has_small_residuals() {
         Mask holds = ~Mask{};
         get_values(scratch);
@@ -255,7 +257,7 @@ class Simplex : public BasicSolution {
         return all(holds);
     }
 
-    // In every lane, if this basic variable follows the fixed ones alone.
+    // Returns a mask that holds in every lane if this basic variable depends on the fixed ones alone.
     Mask is_redundant(int slot) {
         tableau.read_row(slot);
         Mask holds = ~Mask{};
@@ -265,7 +267,8 @@ class Simplex : public BasicSolution {
         return holds;
     }
 
-    // Without an objective, the sum of the violations at the start serves as one. False if nothing is violated.
+    // Takes the sum of the violations at the start as the objective, where there is none. Returns false if nothing is
+    // violated.
     bool aim_at_violated_rows() {
         tableau.compute_values();
         Vec most{};
@@ -302,7 +305,8 @@ class Simplex : public BasicSolution {
         return slot < basic.count ? slot : -1;
     }
 
-    // The bound-flipping ratio test. A variable whose whole range cannot repair the violation goes to its other bound.
+    // Does the bound-flipping ratio test. A variable whose whole range cannot repair the violation goes to its other
+    // bound.
     int choose_entering_by_ratio(double violation) {
         Argmax best(nonbasic.vecs * LANES);
         for (int k = 0; k < nonbasic.vecs; ++k) {
@@ -361,7 +365,7 @@ class Simplex : public BasicSolution {
         return UNKNOWN;
     }
 
-    // Steepest edge, with the norms of the few attractive columns worked out afresh.
+    // Chooses by steepest edge, and works out the norms of the few attractive columns afresh.
     int choose_entering_by_cost() const {
         int slot = -1;
         double best = 0;
@@ -451,7 +455,7 @@ class Simplex : public BasicSolution {
         return share > 0 || !has_strict_row || uses_costs;
     }
 
-    // A ray may owe its gain to the perturbation alone. False if none of its variables has any.
+    // Drops the cost shifts along a ray, which may owe its gain to them alone. Returns false if there were none.
     [[gnu::noinline]] bool drop_cost_shifts_on_ray() {
         bool had_any = std::exchange(cost_shifts[nonbasic.variable[chosen]], 0) != 0;
         for (int i = 0; i < basic.count; ++i) {

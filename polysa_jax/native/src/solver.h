@@ -1,4 +1,4 @@
-// Solves one problem after another: the simplex searches, and the checker says what that proves.
+// A `Solver` solves one problem after another. The simplex searches, and the checker says what that proves.
 //
 // Most bases are proved as they are, with their exact ties. Where a variable is too near a bound to tell, the problem
 // is perturbed by a little more than the checker's doubt, which leaves room wherever the region has any.
@@ -57,7 +57,8 @@ class Solver {
         write_answer(survives_narrowing(status) ? status : UNKNOWN);
     }
 
-    // The last answer, before it is narrowed to the caller's float type. The optimum is within the error of the value.
+    // These give the last answer, before it is narrowed to the caller's float type. The optimum is within the error of
+    // the value.
     const Floats& last_x() const { return x; }
     double last_value() const { return value; }
     double last_error() const { return error == 0 ? 0 : error + 2 * EPSILON * (std::abs(value) + error); }
@@ -69,7 +70,8 @@ class Solver {
   private:
     // The first try is unperturbed, and so is the last, which may spend the most on exact ties.
     static constexpr int ATTEMPTS = 4;
-    // Steps of elimination, for each prime. The first costs about as much as a perturbed try on a small problem.
+    // These limit the steps of elimination for each prime. The first costs about as much as a perturbed try on a small
+    // problem.
     static constexpr int64_t CHEAP_TIES = 1 << 13, COSTLY_TIES = int64_t{1} << 32;
     static constexpr int64_t TIES_PER_CELL =
         256;  // for a `Vertex`: about the cost of the cold start that follows a failure
@@ -259,7 +261,8 @@ class Solver {
         return use_basis() && checker.is_improving_ray(duals);
     }
 
-    // UNATTAINED is still to be shown to have a solution. Where nothing is proved, the shifts are raised.
+    // Tries to prove the present basis optimal, and raises the shifts if that fails. If it returns UNATTAINED, the
+    // caller must still show that there is a solution.
     Status prove_optimum(double& bound_shift, double& cost_shift) {
         const bool is_regular = use_basis(), is_perturbed = simplex.is_perturbed;
         read_values();
@@ -296,7 +299,7 @@ class Solver {
         value = sum(terms);
     }
 
-    // For a status that holds if there is a solution at all.
+    // Seeks any solution, to confirm a status that holds only if there is one.
     Status with_some_solution(Status status) {
         const Status before = likely;
         std::swap(x, kept_x);
@@ -365,7 +368,7 @@ class Solver {
         for (int k = 0; k < lp.rows.width; ++k) x.vec(k) = from.vec(k);
     }
 
-    // The largest of what the checker could not settle in these units, among what is below the limit.
+    // Returns the largest doubt below `limit` that the checker could not settle, in these units.
     double largest_unsettled(const Floats& scales, double limit) const {
         Vec most{};
         for (int k = 0; k < lp.vecs; ++k) {
@@ -379,13 +382,13 @@ class Solver {
         return largest_unsettled(simplex.units(), NEAR_TIE * simplex.cost_scale()) / simplex.cost_scale();
     }
 
-    // As the caller will get them.
+    // Rounds numbers to the caller's float type.
     Vec narrowed(Vec numbers) const {
         for (int lane = 0; lane < LANES && lp.is_single; ++lane) numbers[lane] = static_cast<float>(numbers[lane]);
         return numbers;
     }
 
-    // Whether float32 results keep the accuracy that was proved, which they do unless they overflow or underflow.
+    // Says whether float32 results keep the accuracy that was proved, which they do unless they overflow or underflow.
     bool survives_narrowing(Status status) const {
         if (!lp.is_single || status == UNKNOWN) return true;
         const auto is_held = [this](double number) {

@@ -1,4 +1,5 @@
-// A linear program of some of a problem's atoms, which `Solver` solves and proves from the data as they were given.
+// A `Subproblem` is a linear program of some of a problem's atoms. `Solver` solves and proves it from the data as they
+// were given.
 #pragma once
 
 #include "model.h"
@@ -28,14 +29,14 @@ class Subproblem {
         put(given.n + column, range.upper);
     }
 
-    // The atom as it was given.
+    // Adds the atom as it was given.
     void add(const Atom& atom, bool keeps_strictness) {
         const int v = given.first_row + atom.row;
         add_row(given.rows.line(atom.row), 1, given.upper[v], keeps_strictness && given.strict[v] != 0,
                 given.lower[v] == given.upper[v]);
     }
 
-    // What follows for whole points if the atom holds, or if it fails.
+    // Adds the row that follows for whole points if the atom holds, or if it fails.
     void add_case(const Atom& atom, bool holds, bool keeps_strictness) {
         const auto [lower, upper] = holds ? atom.holds : atom.fails;
         const bool is_strict = (given.strict[given.first_row + atom.row] != 0) == holds;
@@ -44,7 +45,7 @@ class Subproblem {
                 keeps_strictness && is_strict && !atom.is_rounded, lower == upper);
     }
 
-    // The objective is at most this, or less.
+    // Adds a row that keeps the objective at most this limit, or strictly below it.
     void add_cutoff(double limit, bool is_strict) { add_row(given.c.data(), 1, limit, is_strict, false); }
 
     // `like` gives the costs, the disequations and the kind of answer.
@@ -90,7 +91,7 @@ class Subproblem {
         return reinterpret_cast<char*>(numbers.data()) + place * (given.is_single ? sizeof(float) : sizeof(double));
     }
 
-    // In the caller's float type, which may not hold a large whole number.
+    // Stores a number in the caller's float type, and notes if that cannot hold it, as with a large whole number.
     void put(int place, double value) {
         if (!given.is_single) {
             numbers[place] = value;

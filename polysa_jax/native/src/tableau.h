@@ -1,4 +1,4 @@
-// A condensed simplex tableau in scaled units: each basic variable as a linear function of the n nonbasic ones.
+// A condensed simplex tableau gives each basic variable as a linear function of the n nonbasic ones, in scaled units.
 #pragma once
 
 #include "basis.h"
@@ -7,7 +7,7 @@
 
 namespace polysa {
 
-// The basic or the nonbasic variables, in the tableau's order. Padding is fixed at 0 and is never chosen.
+// `Slots` holds the basic or the nonbasic variables, in the tableau's order. Padding is fixed at 0 and is never chosen.
 struct Slots {
     explicit Slots(int size)
         : count(size),
@@ -22,7 +22,7 @@ struct Slots {
     Floats value, lower, upper;
 };
 
-// It is stored by columns, so a pivot updates the basic values and the rows' norms with whole vectors.
+// The tableau is stored by columns, so a pivot updates the basic values and the rows' norms with whole vectors.
 class Tableau {
   public:
     Tableau(const Program& program, Clock& timer)
@@ -146,7 +146,7 @@ class Tableau {
         }
     }
 
-    // In the program's own units.
+    // Writes the basis and its inverse for the checker, in the program's own units.
     void describe(Basis& basis) {
         const int first_row = lp.first_row;
         int size = 0;
@@ -189,7 +189,7 @@ class Tableau {
         assign(other, second, kept);
     }
 
-    // The columns that a pivot changes, which are few in a sparse problem.
+    // Lists the columns that a pivot changes, which are few in a sparse problem, and returns their number.
     int list_touched() {
         int count = 0;
         for (int k = 0; k < nonbasic.vecs; ++k) {

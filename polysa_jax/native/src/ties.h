@@ -1,4 +1,5 @@
-// Proves exact ties, which no rounding bound can settle: that a variable of a basic solution has just a given value.
+// This file proves exact ties, which no rounding bound can settle. A tie says that a variable of a basic solution has
+// exactly a given value.
 //
 // By Cramer's rule, the variable's distance from that value is N / (det(M) S), where S is a power of the base that
 // makes the data whole, and N is a whole number. The enclosure and Hadamard's bound on det(M) limit the size of N. For
@@ -30,7 +31,8 @@ class Residues {
         reciprocal = 1 / modulus;
     }
 
-    // For a whole number below 2^52. The result is 0 only for a multiple, and is no larger than about half the prime.
+    // Reduces a whole number below 2^52 modulo the primes. The result is 0 only for a multiple, and is no larger than
+    // about half the prime.
     Vec reduced(Vec whole) const { return whole - rounded(whole * reciprocal) * modulus; }
 
     Vec of(int64_t whole) const {
@@ -118,8 +120,8 @@ class Ties {
         }
     }
 
-    // The exponent of S. Each solved unknown's line is made whole on its own, and so is the right-hand side, which is a
-    // given sum less coefficients times given unknowns.
+    // Returns the exponent of S. Each solved unknown's line is made whole on its own, and so is the right-hand side,
+    // which is a given sum less coefficients times given unknowns.
     int places_of_system(const Side& side, const Enclosure& found) {
         count_places_of_lines();
         for (int k = 0; k < lp.vecs; ++k) given.vec(k) = where(found.radius.vec(k) == 0, found.centre.vec(k));
@@ -285,7 +287,8 @@ class Ties {
         }
     }
 
-    // Gaussian elimination without divisions. False if no pivot suits all the primes, which is very unlikely.
+    // Does Gaussian elimination without divisions. Returns false if no pivot suits all the primes, which is very
+    // unlikely.
     bool eliminate(int size, const Residues& field) {
         const int columns = size + 1, count = size + static_cast<int>(suspects.size());
         fill_equations(columns, field);

@@ -1,4 +1,5 @@
-// Branch and bound for one problem after another, depth first. It only searches: every step is the checker's to take.
+// A `Tree` does depth-first branch and bound on one problem after another. It only searches, and the checker takes
+// every step.
 #pragma once
 
 #include "branching.h"
@@ -45,7 +46,7 @@ class Tree {
     static constexpr double NOISE = 1e-12;        // of the largest cost times the largest value
     static constexpr double FAR_ALONG_RAY = 1e6;  // times the point's size: there the ray decides which atoms hold
 
-    // What depends on the number of distinct rows.
+    // A `Workspace` holds the arrays whose size depends on the number of distinct rows.
     struct Workspace {
         explicit Workspace(Tree& tree)
             : number(tree.model.relaxation_number),
@@ -59,7 +60,7 @@ class Tree {
         Floats duals;
     };
 
-    // For each split on the path.
+    // Each split on the path remembers its relaxation's value, and the case that is still to come.
     struct Parent {
         double value;
         Case second;
@@ -181,7 +182,7 @@ class Tree {
         checker.raise_bound(space->duals);
     }
 
-    // True if the relaxation's value leaves nothing to gain by splitting. The node is then closed if it can be.
+    // Returns true if the relaxation's value leaves nothing to gain by splitting. The node is then closed if it can be.
     bool is_dismissed() {
         if (!model.given.has_costs || value < checker.tie_value() - noise()) return false;
         checker.raise_bound_by_signs();
@@ -193,7 +194,7 @@ class Tree {
         return checker.is_closed() || !is_tie || !checker.seeks_attainment();
     }
 
-    // For a node whose relaxation has a point.
+    // Chooses a branch for a node whose relaxation has a point, or offers that point as a solution.
     Choice examine(bool is_unbounded) {
         Brancher& brancher = space->brancher;
         if (is_dismissed()) return {};

@@ -1,4 +1,5 @@
-// Proves the solutions that a tree search offers, lowers the cutoff by them, and says what the whole tree has shown.
+// The `TreeChecker` proves the solutions that a tree search offers, lowers the cutoff by them, and says what the whole
+// tree has shown.
 //
 // A solution is that of a linear program: one alternative of each clause, with the integers fixed.
 #pragma once
@@ -24,7 +25,8 @@ class TreeChecker : public Inference {
         is_offer_best = is_decimal = false;
     }
 
-    // `alternatives` has one for each clause, and `point` a value for each column. Returns the selection's status.
+    // Solves a selection, keeps it if it is the best, and returns its status. `alternatives` has one entry for each
+    // clause, and `point` has a value for each column.
     Status offer(const std::vector<int>& alternatives, const Floats& point, bool seeks_ray) {
         is_offer_best = false;
         Subproblem& program = sized(selected, model.most_selected);
@@ -68,7 +70,8 @@ class TreeChecker : public Inference {
         return true;
     }
 
-    // After `offer`: closes the node if the exact optimum of the best selection rests only on what holds throughout it.
+    // Closes the node if the exact optimum of the best selection rests only on what holds throughout it. Call this
+    // after `offer`.
     void close_at_best() {
         if (closed || !is_offer_best || !minds_ties()) return;
         const Checker& proof = selected->solver.last_check();
@@ -85,7 +88,7 @@ class TreeChecker : public Inference {
         close(Step::BY_BASIS);
     }
 
-    // Where the best value is known exactly: closes the node if none of its points would change the answer.
+    // Closes the node if the best value is known exactly, and none of the node's points would change the answer.
     void close_at_tie() {
         if (closed || !is_decimal) return;
         load_node(true).add_cutoff(value, best == OPTIMAL);
@@ -94,7 +97,7 @@ class TreeChecker : public Inference {
         close(Step::BY_BASIS);
     }
 
-    // A node that ties may then hold a solution that attains the best value.
+    // Says whether the best value is unattained so far. A node that ties may then hold a solution that attains it.
     bool seeks_attainment() const { return is_decimal && best == UNATTAINED; }
 
     // These two solve the node's relaxation afresh. That takes longer than multipliers do, but the proof from a basis
@@ -115,7 +118,8 @@ class TreeChecker : public Inference {
     bool is_conclusive() const { return verdict() != UNKNOWN; }
     double tie_value() const { return tie; }
 
-    // Unless it `needs_no_more`, the search must have left its last node. It is `finished` if it gave up none for time.
+    // Writes the outputs. Unless it `needs_no_more`, the search must have left its last node. It is `finished` if it
+    // gave up no node for lack of time.
     void write(bool finished) {
         const Status status = verdict();
         Status likely = status;
@@ -137,7 +141,7 @@ class TreeChecker : public Inference {
         writer.statuses(status, likely, best != UNKNOWN && needs_basis);
     }
 
-    // For a problem that the model does not take.
+    // Writes the outputs of a problem that the model does not take.
     void write_unknown(const TreeRequest& asked, int64_t index) {
         request = &asked;
         problem = index;
@@ -147,11 +151,11 @@ class TreeChecker : public Inference {
     }
 
   private:
-    // Of the allowed error: a better solution must gain the first share, and a node that cannot gain the second is not
-    // split. The rest is for the rounding errors of that node's bound.
+    // These are shares of the allowed error. A better solution must gain the first, and a node that cannot gain the
+    // second is not split. The rest is for the rounding errors of that node's bound.
     static constexpr double CUTOFF_SHARE = 0.5, TIE_SHARE = 0.75, SAFE_SHARE = 0.99;
     static constexpr double ERRORS_PER_GAP = 100;  // a leaf's bound is about as inexact as the best value
-    // Of the objective's step: the cutoff lies so far above the next multiple, which is room for rounding errors.
+    // The cutoff lies this share of the objective's step above the next multiple, which is room for rounding errors.
     static constexpr double STEP_MARGIN = 1e-3;
     // A value is tried as a decimal of six places if it is this near to one, as a share of its size.
     static constexpr double DECIMAL_SCALE = 1e6, NEAR_DECIMAL = 1e-13;
@@ -187,8 +191,9 @@ class TreeChecker : public Inference {
         });
     }
 
-    // Floats cannot tell two equal optima from two that differ in their last digits. But most ties are at a short
-    // decimal, and a row can compare a linear program with that exactly. True if the selection is now the best.
+    // Tries to prove that the selection's optimum is a short decimal, and returns true if it is now the best. Floats
+    // cannot tell two equal optima from two that differ in their last digits. But most ties are at a short decimal, and
+    // a row can compare a linear program with that exactly.
     bool offer_decimal(const std::vector<int>& alternatives, const Floats& point, double estimate) {
         const double decimal = std::nearbyint(estimate * DECIMAL_SCALE) / DECIMAL_SCALE + 0.0;
         const double doubt = 2 * EPSILON * std::abs(decimal);
@@ -250,7 +255,7 @@ class TreeChecker : public Inference {
         cutoff = std::min(cutoff, next);
     }
 
-    // A row for each atom, and one for the objective.
+    // A node's program has a row for each atom, and one for the objective.
     int node_rows() const { return static_cast<int>(model.atoms.size()) + 1; }
 
     Subproblem& load_node(bool keeps_strictness) {
@@ -275,8 +280,8 @@ class TreeChecker : public Inference {
         return like;
     }
 
-    // No solution is better than this, but in the nodes that tie with the best one.
-    // It is infinite where a step rounds it up to the best value.
+    // Returns a value that no solution beats, except in the nodes that tie with the best one. It is infinite where the
+    // objective's step rounds it up to the best value.
     double least() const {
         const double proved = std::min(cutoff, open_bound);
         const bool is_rounded_up = best != UNKNOWN && uses_step() && proved >= value - (1 - STEP_MARGIN) * model.step;
@@ -299,7 +304,7 @@ class TreeChecker : public Inference {
     double tie = INF;
     double own_bound = INF;  // of the nodes that were closed for only tying with the best solution
 
-    // The best solution, if `best` is its status.
+    // These describe the best solution. There is none while `best` is UNKNOWN.
     Status best = UNKNOWN;
     double value = INF, error = 0, allowed = 0;
     Floats x;

@@ -1,5 +1,5 @@
-// The estimates for a basis, worked out from the program and the basis alone. So they do not show which pivots led
-// there, as a tableau's would. This belongs to the search: nothing here is trusted.
+// A `Vertex` works out the estimates for a basis from the program and the basis alone. So they do not show which pivots
+// led there, as a tableau's would. This belongs to the search: nothing here is trusted.
 #pragma once
 
 #include "basis.h"
@@ -24,9 +24,9 @@ class Vertex {
           equations(static_cast<size_t>(padded(program.m))),
           later(static_cast<size_t>(program.m) + LANES) {}
 
-    // Inverts the basis in `codes`, which must be a tableau's. False if it is nearly singular, or has a nonbasic
-    // variable on no bound. Where equalities are redundant, any of several fixed variables may be basic. So `codes` is
-    // not asked about them: the columns are nonbasic, and so are the rows that the elimination pivots on.
+    // Inverts the basis in `codes`, which must be a tableau's. Returns false if it is nearly singular, or has a
+    // nonbasic variable on no bound. Where equalities are redundant, any of several fixed variables may be basic. So
+    // `codes` is not asked about them: the columns are nonbasic, and so are the rows that the elimination pivots on.
     bool factorize(Basis& basis) {
         basis.size = 0;
         for (int j = 0; j < lp.n; ++j) {
@@ -55,7 +55,7 @@ class Vertex {
         return true;
     }
 
-    // As `BasicSolution` gives them. Returns the magnitude of the point in scaled units.
+    // Writes the values as `BasicSolution` gives them, and returns the magnitude of the point in scaled units.
     double get_values(const Basis& basis, Floats& values) {
         values.fill(0);
         for (int j = 0; j < lp.n; ++j)
@@ -98,7 +98,7 @@ class Vertex {
 
     bool is_equality(int row) const { return lp.lower[lp.first_row + row] == lp.upper[lp.first_row + row]; }
 
-    // The rows that may be nonbasic.
+    // Lists the rows that may be nonbasic.
     void list_candidates() {
         candidate_count = 0;
         for (int i = 0; i < lp.m; ++i) {
