@@ -1,1 +1,1 @@
-"""Benchmarks beside other solvers, and the papers' evaluations redone."""
+"""These scripts benchmark us beside other solvers, and redo the papers' evaluations."""

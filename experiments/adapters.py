@@ -1,4 +1,4 @@
-"""`ps.linprog` beside SciPy's, on one small program, on a batch and on large sparse programs."""
+"""This module times `ps.linprog` beside SciPy's, on one small program, on a batch and on large sparse programs."""
 
 import sys
 
@@ -25,7 +25,7 @@ print(time.perf_counter() - began)
 
 
 def small_programs(name, count):
-    """The arguments of `linprog` for a whole batch of a workload, and for each of its programs."""
+    """Return the arguments of `linprog` for a whole batch of a workload, and for each of its programs."""
     arrays, costs = getattr(workloads, name)(np.random.default_rng(0), count)
     batch = ps.Batch.from_arrays(**arrays)
     A, b = batch.A[:, :, 0], batch.b[..., 0]
@@ -56,7 +56,7 @@ def scipy_calls(options):
 
 
 def _transport(size, rng):
-    """Whole numbers, and a basis that substitution solves."""
+    """Make a transport problem in whole numbers, whose basis can be solved by substitution."""
     ones, eye = np.ones((1, size)), sparse.eye_array(size)
     demand = rng.integers(5, 20, size)
     rows = {"A_ub": sparse.kron(eye, ones), "b_ub": np.full(size, 20), "A_eq": sparse.kron(ones, eye), "b_eq": demand}
@@ -64,7 +64,7 @@ def _transport(size, rng):
 
 
 def _packing(size, rng):
-    """Numbers of 17 digits in random places, which is the worst case for exact arithmetic."""
+    """Make a packing problem with numbers of 17 digits in random places, the worst case for exact arithmetic."""
     A = sparse.random_array((size, 2 * size), density=3 / size, rng=rng)
     return {"c": -rng.random(2 * size), "A_ub": A, "b_ub": 1 + rng.random(size), "bounds": (0, 1)}
 

@@ -1,4 +1,6 @@
-"""Optima by the solvers that take whole batches. Each gives the values, NaN where it finds none, and the seconds.
+"""This module finds optima with the other solvers that take whole batches.
+
+Each function returns the values, with NaN where it finds none, and the seconds.
 
 The problems of a batch must agree on which rows are equalities, and on which bounds are finite.
 """
@@ -9,20 +11,20 @@ from experiments.peers import clocked, warm_map
 
 
 def _split(batch):
-    """The equalities and the inequalities, each as a matrix and its right-hand sides."""
+    """Return the equalities and the inequalities, each as a matrix and its right-hand sides."""
     equal = np.zeros(batch.b.shape[1], bool) if batch.equal is None else batch.equal[0, :, 0]
     return [(batch.A[:, rows, 0], batch.b[:, rows, 0]) for rows in (equal, ~equal)]
 
 
 def _with_bounds(A, b, lower, upper):
-    """With a row for each finite bound."""
+    """Append a row for each finite bound to `A` and `b`."""
     limits, unit = np.hstack([-lower, upper]), np.eye(A.shape[2])
     rows = np.vstack([-unit, unit])[finite := np.isfinite(limits[0])]
     return np.hstack([A, np.broadcast_to(rows, (len(A), *rows.shape))]), np.hstack([b, limits[:, finite]])
 
 
 def moreau(batch, costs):
-    """Its interior-point method. The sparsity pattern is the union of the problems', and is analysed beforehand."""
+    """Run Moreau's interior-point method. It analyses the union of the problems' sparsity patterns beforehand."""
     import moreau as library
 
     (E, f), (G, h) = _split(batch)
@@ -46,7 +48,7 @@ def moreau(batch, costs):
 
 
 def linrax(batch, costs, lanes):
-    """Its variables are all free or all start at 0, so they are shifted to their lower bounds where they have them."""
+    """Run linrax. Its variables are all free or all start at 0, so ours are shifted to any lower bounds."""
     import jax.numpy as jnp
     from linrax import linprog
 
@@ -64,7 +66,7 @@ def linrax(batch, costs, lanes):
 
 
 def mpax(batch, costs, lanes):
-    """At its default tolerance of 1e-4."""
+    """Run MPAX at its default tolerance of 1e-4."""
     import jax.numpy as jnp
     from mpax import create_lp, r2HPDHG
     from mpax.utils import TerminationStatus

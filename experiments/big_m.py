@@ -1,4 +1,7 @@
-"""Other solvers' optima over disjunctions, with their best settings. Building a model is never timed."""
+"""This module finds optima over disjunctions with other solvers, at their best settings.
+
+Building a model is never timed.
+"""
 
 import tempfile
 from fractions import Fraction
@@ -17,12 +20,15 @@ from polysa_jax.solvers.alternatives import Alternatives
 
 
 def with_costs(batch, costs):
-    """A batch's problems, each with its row of the costs to minimise."""
+    """Return a batch's problems, each with its row of the costs to minimise."""
     return [batch_optima.with_costs(problem, c, False) for problem, c in zip(batch, costs, strict=False)]
 
 
 def _load(solver, problem):
-    """One binary for each alternative, or one for a pair. Each row gets the least big-M that propagation allows."""
+    """Load a problem into HiGHS, with one binary for each alternative, or one for a pair.
+
+    Each row gets the least big-M that propagation allows.
+    """
     problem = problem.lifted()
     terms = cost_terms(problem, problem.objectives[0])
     model = Alternatives(problem.system.variables, relaxation_of(problem.system).clauses, terms)
@@ -64,7 +70,7 @@ def _load(solver, problem):
 
 
 def highs(problems, limit):
-    """The minima and the seconds in all, with the better of presolve on and off. NaN is for a problem that ran out."""
+    """Return HiGHS's minima and total seconds, with the better of presolve on and off. A timeout gives NaN."""
     runs = []
     for presolve in (True, False):
         values, seconds = [], 0.0
@@ -79,7 +85,7 @@ def highs(problems, limit):
 
 
 def z3(problem, limit):
-    """The minimum, or NaN, and the seconds."""
+    """Return Z3's minimum, or NaN if it finds none, and the seconds."""
     import z3 as library
 
     with tempfile.TemporaryDirectory() as folder:

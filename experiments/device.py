@@ -1,4 +1,4 @@
-"""How much of the work the device does, and what `traced` makes of it."""
+"""This module measures how much of the work the device does, and how fast `traced` is."""
 
 import functools
 import statistics
@@ -33,7 +33,10 @@ def _sweep(family, method, count):
 
 
 def host_share(options):
-    """XLA runs compiled programs on threads of its own, so the calling thread's processor time is the host's."""
+    """Measure the host's share of a sweep's time, and the bytes that are moved.
+
+    XLA runs compiled programs on threads of its own, so the calling thread's processor time is the host's.
+    """
     rows = []
     for family, method, count in [("edge", "auto", 64)] if options.quick else SWEEPS:
         _sweep(family, method, count // 8)
@@ -49,7 +52,7 @@ def host_share(options):
 
 
 def in_a_trace(options):
-    """`jax.jit(jax.vmap(traced.solve))` beside `solve_batch`, in turns, on the same problems."""
+    """Time `jax.jit(jax.vmap(traced.solve))` and `solve_batch` in turns, on the same problems."""
     rows, solve = [], jax.jit(jax.vmap(traced.solve))
     cases = [("edge", 16384, False), ("edge", 16384, True), ("wide", 1024, False), ("wide", 1024, True)]
     for name, count, double in [("edge", 8, False)] if options.quick else [*cases, ("or-hard", 96, False)]:

@@ -1,4 +1,4 @@
-"""Optima over disjunctions and integers beside other solvers: batches, and single models as whole commands."""
+"""This module times optima over disjunctions and integers beside other solvers, for batches and for single models."""
 
 import json
 import statistics
@@ -31,7 +31,7 @@ def _confirm(name, ours, theirs):
 
 
 def _batch_row(workload, options, **changes):
-    """HiGHS always gets the finite bounds, which big-M needs."""
+    """Time one workload beside HiGHS, which always gets the finite bounds that big-M needs."""
     count = 8 if options.quick else COUNT
     batch, costs, optimize = drawn(workload, count, options.device, options.precision, **changes)
     out, seconds = warm(optimize, 1 if options.quick else 9, statistics.mean)
@@ -47,7 +47,7 @@ def _batch_row(workload, options, **changes):
 
 
 def choices(options):
-    """Our time is a mean, since the audit takes a tree only now and then."""
+    """Time the batches with disjunctions or integers. Our time is a mean, since only some calls audit a tree."""
     rows = [_batch_row(workload, options) for workload in workloads.DISJUNCTIVE[: 1 if options.quick else None]]
     rows += [] if options.quick else [_batch_row(workloads.job_shop, options, upper=None)]
     rows += [_batch_row(workload, options) for workload in workloads.INTEGER]
@@ -55,7 +55,7 @@ def choices(options):
 
 
 def _model_row(name, problem, limit, source=None):
-    """The command reads the `source`, or else the problem as a `.csp` file."""
+    """Time one model beside HiGHS and Z3. Our command reads `source`, or else the problem as a `.csp` file."""
     with tempfile.TemporaryDirectory() as folder:
         if (file := source) is None:
             ps.write(problem, file := Path(folder, "model.csp"))
@@ -81,7 +81,7 @@ def _model_row(name, problem, limit, source=None):
 
 
 def models(options):
-    """Our side is a whole command with an empty cache of compiled code, and the peers' is their solve alone."""
+    """Time single models. Our side is a whole command with no cached code, and the peers' is their solve alone."""
     if options.quick:
         return _models_table([_model_row("strip, size 5", model_kinds.strip(np.random.default_rng(0), 5), _LIMIT)])
     files = sorted((ROOT / "experiments" / "models").glob("*.csp"))

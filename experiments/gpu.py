@@ -1,4 +1,4 @@
-"""Compiles every program for an A100 with XLA's GPU compiler, without a GPU: python -m experiments.gpu
+"""`python -m experiments.gpu` compiles every program for an A100 with XLA's GPU compiler, without a GPU.
 
 It needs the CUDA toolkit, and JAX's plugin for that toolkit in the version of JAX itself, such as
 `pip install --no-deps jax-cuda13-pjrt jax-cuda13-plugin`. Nothing runs on a GPU, so this measures no GPU time.
@@ -28,7 +28,7 @@ _CALLS_OFF_THE_GPU = re.compile(r'custom_call_target="((?!__cu|xla\.gpu)[^"]+)"'
 
 
 def _compiled(name, function, arguments):
-    """For the GPU. An argument that is no array is static."""
+    """Compile a jitted function for the GPU. An argument that is no array is static."""
     import jax
     from jax.experimental import topologies
 

@@ -1,4 +1,4 @@
-"""Every program that a GPU user reaches, with data for it; and how often the traced ones make the host wait."""
+"""This module lists every program that a GPU user reaches, with data for it, and counts how often the host waits."""
 
 import contextlib
 import dataclasses
@@ -18,7 +18,7 @@ from polysa_jax.traced.platforms import Target
 from polysa_jax.xla import devices, launch, programs
 
 MOST_WAITING_LOOPS = 8
-"""In one traced program."""
+"""One traced program may have at most this many loops that make the host wait."""
 
 
 def _with_an_equality(batch):
@@ -47,7 +47,7 @@ def _gradient(problem):
 
 
 def traced_programs(count):
-    """By name: a function of one problem, and so many problems for it."""
+    """Return each traced program by name, as a function of one problem and `count` problems for it."""
     edge, clauses = ps.family("edge").batch(count, 1), ps.Family(10, 6, 20, 400, 6, 1.2).batch(count, 1)
     return {
         "`solve`": (_deciding("auto"), edge),
@@ -64,7 +64,7 @@ def traced_programs(count):
 
 
 def model_programs(count):
-    """Likewise for a model with parameters, whose function takes their values."""
+    """Return the same as `traced_programs` for a model with parameters, whose function takes their values."""
     model, _ = (job := Network((2, 4, 2), count)).model()
     return {"`optimize` of a ReLU network": (lambda given: traced.optimize(model, given=given), job.given)}
 
@@ -96,7 +96,7 @@ def waits(function, batch):
 
 
 def _use_everything(folder):
-    """Small jobs that between them launch every program of the host's functions, in both precisions."""
+    """Run small jobs that between them launch every program of the host's functions, in both precisions."""
     small, clauses = ps.Family(5, 6, 2, tightness=0.3), ps.Family(4, 4, 2, t=3, tightness=0.9)
     polysa, options = ps.Polysa(capacity=24, partners=8, complete_below=0), {"precision": "float32", "backend": "xla"}
     ps.sweep([small, clauses], 200, folder, method=["auto", polysa], restarts=2, workers=1, **options)
@@ -113,11 +113,11 @@ def _use_everything(folder):
 
 
 def launched_programs():
-    """By name and arguments: a jitted function that the host launches on a small accelerator, and their types."""
+    """Return each jitted function that the host launches on a small accelerator, with its arguments' types."""
     found, execute, jitted = {}, launch.Launcher.execute, programs.jitted
 
     def unplaced(program, static, kind):
-        """The package's own `jit` is tied to this machine's CPU."""
+        """Jit a program, and keep a twin for any device, since the package's own `jit` is tied to the local CPU."""
         function = jitted(program, static, kind)
         twins[function] = jax.jit(function.__wrapped__), f"{program.__name__}{dict(static)}"
         return function

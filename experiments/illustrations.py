@@ -1,4 +1,4 @@
-"""The pictures of the manual's page on how it works, drawn from real runs: python -m experiments.illustrations"""
+"""`python -m experiments.illustrations` draws the pictures of the manual's page on how it works, from real runs."""
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ def _in_order(points):
 
 
 def _shade(axes, A, b):
-    """The part of the square in which `A (x, y) <= b`, and the line of each row."""
+    """Shade the part of the square in which `A (x, y) <= b`, and draw the line of each row."""
     rows = [a[0] * x + a[1] * y <= limit for a, limit in zip(A, b, strict=True)]
     if len(points := ps.vertices(ps.Problem(rows, [x, y])).points):
         axes.fill(*_in_order(points).T, color=PALE)
@@ -48,7 +48,7 @@ def _shade(axes, A, b):
 
 
 def _cuts(steps, outlined):
-    """A panel for the box, and one for each cut. `steps` has the living points of each."""
+    """Draw a panel for the box, and one for each cut. `steps` has the living points of each."""
     A, b, texts = zip(*CUTS, strict=True)
     figure, panels = _squares(len(steps), 2.7)
     for count, (axes, points) in enumerate(zip(panels, steps, strict=True)):

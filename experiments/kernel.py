@@ -1,4 +1,4 @@
-"""What the native kernel is for: first calls, single calls, mixed lists, control loops, cores and limits."""
+"""This module measures the native kernel on first calls, single calls, mixed lists, control loops, cores and limits."""
 
 import json
 import signal
@@ -66,14 +66,14 @@ def _script(code, *arguments, cores=1):
 
 
 def _highs_seconds(workload, count):
-    """For all of them, by the faster of HiGHS's two simplex methods; and the values."""
+    """Return the seconds for all the problems by the faster of HiGHS's two simplex methods, and the values."""
     arrays, costs = workload(np.random.default_rng(0), count)
     runs = [peers.highs_minima(ps.Batch.from_arrays(**arrays), costs, strategy) for strategy in (1, 4)]
     return min(seconds for _, seconds in runs), runs[0][0]
 
 
 def _median_ratio(ours, theirs, rounds):
-    """The two sides alternate, so that both meet the same load on the machine."""
+    """Format our median time and its ratio to theirs. The two sides alternate, so that both meet the same load."""
     ours, theirs = map(statistics.median, zip(*((ours(), theirs()) for _ in range(rounds)), strict=True))
     return f"{duration(ours)} ({times(theirs / ours)})"
 
@@ -97,7 +97,7 @@ def first_calls(options):
 
 
 def _one_at_a_time(count, rounds):
-    """Means, so that the calls that are audited count too."""
+    """Time batches of one problem. The times are means, so that the calls that are audited count too."""
     edge, (arrays, costs) = ps.family("edge").batch(count, seed=1), workloads.boxed(np.random.default_rng(0), count)
     ones = [edge[index : index + 1] for index in range(count)]
 
@@ -165,7 +165,7 @@ def cores(options):
 
 
 def limits(options):
-    """The worst of several tries."""
+    """Measure how late a time limit and Ctrl-C take effect, at worst in several tries."""
     rows, tries = [], 1 if options.quick else 5
     for n in [15] if options.quick else [15, 200, 1000]:
         batch = ps.Family(n, n, tightness=0.1).batch(1).repeated(30_000_000 // n)

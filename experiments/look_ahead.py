@@ -1,4 +1,4 @@
-"""The papers' baselines: Forward Checking and Real Full Look-Ahead, on domains discretised to whole steps.
+"""The papers' baselines are Forward Checking and Real Full Look-Ahead, on domains discretised to whole steps.
 
 Both assign the variable with the fewest values left, lowest value first, and then remove each value of the
 other variables that no atom of some clause can support. Forward Checking makes one such pass; Real Full
@@ -20,7 +20,7 @@ class Search(NamedTuple):
     finished: bool
     seconds: float
     checks: int
-    """Atoms and disequations evaluated."""
+    """This counts the atoms and the disequations that were evaluated."""
 
 
 class _Backtracker:
@@ -31,7 +31,7 @@ class _Backtracker:
         self.D, self.e, self.full, self.budget, self.checks = batch.D[index], batch.e[index], full, budget, 0
 
     def revised(self, allowed, A, b):
-        """One pass over the clauses, each seeing what the earlier ones removed; None if a domain empties."""
+        """Prune the domains in one pass over the clauses, each after the last. Return None if a domain empties."""
         allowed, rows = allowed.copy(), np.arange(len(allowed))
         for atoms, limits in zip(A, b, strict=True):
             self.checks += len(atoms)
@@ -74,7 +74,7 @@ def csa_scores(batch):
 
 
 def _preprocessed(batch, index, budget):
-    """CSA and COA: one problem without disjunctions after another, likeliest first, tightest row first."""
+    """Yield the selections as CSA and COA order them: the likeliest first, each with its tightest row first."""
     A, b = batch.A[index], batch.b[index]
     rows, scores = np.arange(len(A)), csa_scores(batch[index : index + 1])[0]
     for selection in Selector(scores.tolist(), budget):
@@ -83,7 +83,10 @@ def _preprocessed(batch, index, budget):
 
 
 def solve(batch, index, full, preprocess, limit):
-    """`full` picks Real Full Look-Ahead. No coefficient may be zero, as in the families."""
+    """Solve one problem by Real Full Look-Ahead if `full`, or else by Forward Checking.
+
+    No coefficient may be zero, as in the families.
+    """
     began, budget = time.perf_counter(), Budget(limit)
     backtracker, point, finished = _Backtracker(batch, index, full, budget), None, True
     try:

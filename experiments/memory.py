@@ -1,8 +1,8 @@
-"""A process's peak memory on Linux. It imports nothing, so that a peer's process stays free of our package."""
+"""This module reads a process's peak memory on Linux. It imports nothing, so a peer's process stays free of us."""
 
 
 def peak_bytes():
-    """`resource` would report the parent's peak, since that outlives `exec`."""
+    """Return this process's peak memory. `resource` would report the parent's peak, since that outlives `exec`."""
     with open("/proc/self/status") as status:
         return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
 

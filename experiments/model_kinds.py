@@ -1,4 +1,4 @@
-"""Single models with disjunctions or integers, in any size."""
+"""This module builds single models with disjunctions or integers, in any size."""
 
 import itertools
 
@@ -24,7 +24,7 @@ def piecewise(rng, goods, pieces=4):
 
 
 def relu(rng, width):
-    """The least output of a network with two hidden layers. Each unit is a choice of two conjunctions."""
+    """Minimise the output of a network with two hidden layers. Each unit is a choice of two conjunctions."""
     inputs, constraints = ps.reals("i", 5, -0.5, 0.5), []
     for layer in range(2):
         weights, outputs = (
@@ -38,7 +38,7 @@ def relu(rng, width):
 
 
 def path(_, steps):
-    """The least fuel from one corner to the other, around four obstacles."""
+    """Minimise the fuel for a path from one corner to the other, around four obstacles."""
     constraints, places, fuel = [], [], 0
     for axis in "xy":
         place, speed = ps.reals(axis, steps + 1, 0, 10), ps.reals(f"v{axis}", steps + 1, -1.5, 1.5)
@@ -59,7 +59,7 @@ def path(_, steps):
 
 
 def strip(rng, items, width=12):
-    """The lowest strip that holds some rectangles."""
+    """Find the lowest strip that holds some rectangles."""
     w, h = rng.integers(2, 8, items).tolist(), rng.integers(1, 8, items).tolist()
     height, x, y = ps.real("H", 0, sum(h)), ps.reals("x", items, 0), ps.reals("y", items, 0)
     apart = [
@@ -70,7 +70,7 @@ def strip(rng, items, width=12):
 
 
 def lot_sizing(rng, periods):
-    """A set-up cost in every period that produces, and a cost for stock."""
+    """Plan production with a set-up cost in every period that produces, and a cost for stock."""
     demand = rng.integers(10, 60, periods)
     made, stock = (ps.reals(name, periods, 0, int(demand.sum())) for name in "qs")
     balance = [stock[0] == made[0] - demand[0], stock[1:] == stock[:-1] + made[1:] - demand[1:]]
@@ -78,7 +78,7 @@ def lot_sizing(rng, periods):
 
 
 def fixed_charges(rng, places):
-    """Transport, with a binary variable and a charge for each route that is used."""
+    """Plan transport with a binary variable and a charge for each route that is used."""
     sent, used = ps.reals("x", (places, places), 0), ps.integers("y", (places, places), 0, 1)
     demand = rng.permutation(supply := rng.integers(5, 30, places))
     constraints = [sent.sum(1) == supply, sent.sum(0) == demand, sent <= np.minimum(supply[:, None], demand) * used]
@@ -87,7 +87,7 @@ def fixed_charges(rng, places):
 
 
 def commitment(rng, plants, hours=24):
-    """Which plants run in each hour, with a least output and a cost for starting."""
+    """Choose which plants run in each hour, with a least output and a cost for starting."""
     shape, most = (plants, hours), rng.integers(50, 200, (plants, 1))
     on, power, starts = ps.integers("on", shape, 0, 1), ps.reals("power", shape, 0), ps.reals("starts", shape, 0)
     demand = (most.sum() * (0.5 + 0.25 * np.sin(np.arange(hours) / 4))).round()
@@ -118,7 +118,7 @@ SPLIT_SIZES = 22, 26
 
 
 def sparse_with_clauses(count):
-    """A flux balance of 2,000 variables, in which some pairs of the best solution's fluxes exclude each other."""
+    """Build a flux balance of 2,000 variables, in which some pairs of the best solution's fluxes exclude each other."""
     problem = ps.read(ROOT / "experiments" / "models" / "flux_large.lp")
     best = ps.optimize(problem).solution
     used = [
@@ -131,7 +131,7 @@ def sparse_with_clauses(count):
 
 
 def job_shop(jobs):
-    """The plain model, without the bound from each machine's load that `examples/jobshop.py` adds."""
+    """Build the plain job-shop model, without the bound from each machine's load that `examples/jobshop.py` adds."""
     makespan = ps.real("makespan", 0, sum(takes for job in jobs for _, takes in job))
     constraints, on_machine = [], {}
     for number, job in enumerate(jobs):

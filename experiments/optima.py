@@ -1,4 +1,4 @@
-"""Optima and domains of linear programs beside other solvers."""
+"""This module times optima of linear programs beside other solvers."""
 
 import contextlib
 import multiprocessing
@@ -13,16 +13,16 @@ from experiments.harness import duration, table, times, warm
 COUNT = 4096
 _FOR_HIGHS, _FOR_BATCHED_PEERS = 1024, 256
 _DUAL, _PRIMAL = 1, 4
-"""HiGHS's numbers for its two simplex methods."""
+"""These are HiGHS's numbers for its two simplex methods."""
 _PROXIMAL_WEIGHTS = -1e-6, 1e-2, 100
-"""DAQP gets the fastest. The first lets it choose."""
+"""DAQP is timed with the fastest of these weights. The first lets it choose its own."""
 _PEERS_LIMIT = 90
 _LOOSE_TOLERANCE = 1e-3
 """A peer's value counts as right within this, since MPAX promises no more."""
 
 
 def drawn(workload, count, device=None, precision="float64", **changes):
-    """The batch, its costs, and a function that optimises it from the arrays, with `changes` to them."""
+    """Return a workload's batch, its costs, and a function that optimises it from the arrays, with any `changes`."""
     arrays, costs = workload(np.random.default_rng(0), count)
     settings = {"device": device, "precision": precision, "progress": False}
     return (
@@ -33,7 +33,7 @@ def drawn(workload, count, device=None, precision="float64", **changes):
 
 
 def _against_highs(workload, options):
-    """Our runs and HiGHS's alternate, so that both meet the same load on the machine.
+    """Time one workload beside HiGHS and DAQP. Our runs and HiGHS's alternate, so that both meet the same load.
 
     One of its two methods must confirm each value. The primal simplex calls a few programs with far bounds unbounded.
     """
@@ -57,7 +57,7 @@ def _against_highs(workload, options):
 
 
 def _daqp_cell(batch, costs, values, ours):
-    """It knows no unbounded or unattained optimum, so only finite values are compared."""
+    """Time DAQP. It knows no unbounded or unattained optimum, so only finite values are compared."""
     found, seconds = min(
         (peers.daqp_minima(batch, costs, weight) for weight in _PROXIMAL_WEIGHTS), key=lambda run: run[1]
     )
@@ -74,7 +74,7 @@ def optima(options):
 
 
 def _scenarios_row(workload, options):
-    """HiGHS gets the faster of its two methods, and is not charged for changing its model."""
+    """Time one workload beside HiGHS, which uses its faster method and is not charged for changing its model."""
     batch, costs, optimize = drawn(workload, 16 if options.quick else COUNT)
     few, runs = min(len(batch), _FOR_HIGHS), []
     for _ in range(1 if options.quick else 5):
@@ -98,7 +98,10 @@ def _fastest(solver, problems, widths):
 
 
 def _within_limit(*arguments):
-    """`_fastest`, or None. It has a process of its own, since nothing else can stop a compiled loop that cycles."""
+    """Run `_fastest`, or return None at the time limit.
+
+    Only ending its process can stop a compiled loop that cycles.
+    """
     with multiprocessing.get_context("spawn").Pool(1) as pool, contextlib.suppress(multiprocessing.TimeoutError):
         return pool.apply_async(_fastest, arguments).get(_PEERS_LIMIT)
     return None

@@ -1,4 +1,4 @@
-"""The figures and tables of the POLYSA, DHSA and DPOLYSA papers, redone: python -m experiments.papers"""
+"""`python -m experiments.papers` redoes the figures and tables of the POLYSA, DHSA and DPOLYSA papers."""
 
 import functools
 from dataclasses import replace
@@ -45,7 +45,7 @@ STYLES = {
 
 
 def _small(family):
-    """For the quick mode: one shape, so that little is compiled."""
+    """Shrink a family for the quick mode, so that there are few shapes to compile."""
     return replace(family, n=4, k=min(family.k, 4), t=min(family.t, 2))
 
 
@@ -56,7 +56,7 @@ def _baseline(batch, full, preprocess, limit):
 
 
 def _point(family, method, options):
-    """For each solver, the mean seconds and how many problems it left open. A timeout counts as the limit."""
+    """Return each solver's mean seconds and how many problems it left open. A timeout counts as the limit."""
     count, limit = (2, 0.05) if options.quick else (PROBLEMS, LIMIT)
     batch, measured = (_small(family) if options.quick else family).batch(count), {}
     truth = ps.solve_batch(batch).status
@@ -107,7 +107,7 @@ def _figures(method, options):
 
 
 def ordering(options):
-    """DHSA's table 1: vertices made with and without COA, in the first selection that is tried."""
+    """Redo DHSA's table 1, which counts the vertices made with and without COA in the first selection tried."""
     rows = []
     for k in (2,) if options.quick else (2, 5, 10, 15, 20):
         family = Family(9, k, 40, 100, 10, 1.2 if k < 10 else 0.6)
@@ -126,7 +126,7 @@ def ordering(options):
 
 
 def preprocessing(options):
-    """DHSA's table 2 (time) and DPOLYSA's table 1 (constraint checks), on <5,c,5,10,2>."""
+    """Redo DHSA's table 2 (time) and DPOLYSA's table 1 (constraint checks), on <5,c,5,10,2>."""
     rows = []
     for k in (5,) if options.quick else (5, 10, 15, 20, 25, 30):
         batch = Family(5, k, 5, 10, 2).batch(2 if options.quick else PROBLEMS)
@@ -141,7 +141,7 @@ def preprocessing(options):
 
 
 def _miss_panels(quick):
-    """For each panel and each curve in it, the miss rate with its interval at each value on the axis."""
+    """Return, for each panel and each curve in it, the miss rate and its interval at each value on the axis."""
     edge, cut = ps.family("edge"), slice(1 if quick else None)
     tightness = {12: 0.4, 15: 0.5, 20: 0.6, 30: 0.85, 40: 1.0, 50: 1.2}
     restarts = [1, 2, 4, 8, 16, 32, 64][cut]

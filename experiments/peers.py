@@ -1,4 +1,4 @@
-"""Other solvers, each with its best settings. Building a model is never timed."""
+"""This module runs other solvers, each with its best settings. Building a model is never timed."""
 
 import ctypes
 import importlib.util
@@ -16,7 +16,7 @@ DAQP_EQUALITY, DAQP_INFINITY = 5, 1e30
 
 
 class Timed(NamedTuple):
-    """One entry a problem. A problem that ran out of time is unknown, and counts the time that it had."""
+    """`Timed` has one entry for each problem. One that ran out of time is unknown, and counts the time that it had."""
 
     status: np.ndarray
     seconds: np.ndarray
@@ -43,7 +43,10 @@ def new_highs(presolve):
 
 
 def load_highs(solver, lower, upper, A, b, equal=None):
-    """Rows of t > 1 atoms get one binary an atom, with the least big-M that the box allows."""
+    """Load a problem into HiGHS.
+
+    Rows of t > 1 atoms get one binary an atom, with the least big-M that the box allows.
+    """
     k, t, n = A.shape
     matrix, low, high = A.reshape(k * t, n), np.full(k * t, -np.inf), b.ravel()
     if equal is not None:
@@ -62,7 +65,7 @@ def load_highs(solver, lower, upper, A, b, equal=None):
 
 
 def highs(batch, limit=None, presolve=None):
-    """Ignores the disequations. Presolve is off for plain LPs unless asked for."""
+    """Decide each problem with HiGHS, ignoring the disequations. Presolve is off for plain LPs unless asked for."""
     solver = new_highs(batch.A.shape[2] > 1 if presolve is None else presolve)
 
     def one(arrays):
@@ -78,7 +81,7 @@ def highs(batch, limit=None, presolve=None):
 
 
 def highs_minima(batch, costs, strategy):
-    """By the dual (1) or the primal (4) simplex: the values, with NaN or -inf for no optimum, and the seconds."""
+    """Minimise by the dual (1) or the primal (4) simplex. Return the values (NaN or -inf for none) and the seconds."""
     solver, values, seconds = new_highs(False), [], 0.0
     solver.setOptionValue("simplex_strategy", strategy)
     equal = [None] * len(batch) if batch.equal is None else batch.equal
@@ -92,7 +95,7 @@ def highs_minima(batch, costs, strategy):
 
 
 def highs_warm_minima(batch, costs, strategy):
-    """Like `highs_minima` for one shared matrix, but each solve starts from the last one's basis and factorisation."""
+    """Do as `highs_minima` does for one shared matrix, but warm start from the last basis and its factorisation."""
     solver, values, seconds, (_, m, _, n) = new_highs(False), [], 0.0, batch.A.shape
     solver.setOptionValue("simplex_strategy", strategy)
     load_highs(solver, batch.lower[0], batch.upper[0], batch.A[0], batch.b[0])
@@ -109,7 +112,7 @@ def highs_warm_minima(batch, costs, strategy):
 
 
 def daqp_minima(batch, costs, proximal):
-    """The values, with NaN for no optimum, and the seconds of DAQP's own clock, which leaves out its set-up."""
+    """Return DAQP's values, with NaN for no optimum, and the seconds on its own clock, which leaves out its set-up."""
     import daqp
 
     values, seconds, equal = [], 0.0, np.zeros(batch.b.shape, bool) if batch.equal is None else batch.equal
@@ -124,7 +127,7 @@ def daqp_minima(batch, costs, proximal):
 
 
 def highs_domains(batch, strategy):
-    """2n warm-started solves a problem, by the dual (1) or the primal (4) simplex: the ends and the seconds."""
+    """Return the domains' ends and the seconds, from 2n warm starts of the dual (1) or the primal (4) simplex."""
     solver, (count, n) = new_highs(False), batch.lower.shape
     solver.setOptionValue("simplex_strategy", strategy)
     ends, seconds = np.full((count, 2, n), np.nan), 0.0
@@ -144,7 +147,7 @@ def highs_domains(batch, strategy):
 
 
 def _formula(batch, index, number, apply, variable):
-    """Problem `index` in another solver's terms. The families hold integers and halves only."""
+    """Write problem `index` in another solver's terms. The families hold integers and halves only."""
     x = [variable(column) for column in range(batch.lower.shape[1])]
 
     def atom(relation, row, limit):
@@ -165,7 +168,7 @@ def _text(batch, index, number):
 
 
 def z3(batch, limit=60, arithmetic=6):
-    """The QF_LRA strategy, on Z3's default arithmetic solver (6) or its older one (2)."""
+    """Decide each problem with Z3's QF_LRA strategy, on its default arithmetic solver (6) or its older one (2)."""
     import z3 as library
 
     declarations = "".join(f"(declare-const x{j} Real)" for j in range(batch.lower.shape[1]))
@@ -218,7 +221,7 @@ def yices(batch, limit=60):
 
 
 def warm_map(function, arrays, lanes):
-    """A JAX function's results for all problems, in blocks of `lanes`, and the seconds of a warm run."""
+    """Map a JAX function over all problems in blocks of `lanes`. Return the results and the seconds of a warm run."""
     import jax
 
     with jax.enable_x64(True):
@@ -229,7 +232,7 @@ def warm_map(function, arrays, lanes):
 
 
 def _vmapped(feasible, batch, lanes):
-    """A JAX solver on the problems scaled to the unit box."""
+    """Run a JAX solver on the problems scaled to the unit box."""
     half = (batch.upper - batch.lower) / 2
     A = batch.A[:, :, 0] * half[:, None]
     b = batch.b[:, :, 0] - np.matvec(batch.A[:, :, 0], batch.lower + half)
@@ -266,7 +269,7 @@ def mpax(batch, lanes=16):
 
 
 def _halfspaces(batch):
-    """Rows `[a, -b]`, with the box first."""
+    """Return the first problem's rows as `[a, -b]`, with the box first."""
     eye = np.eye(batch.lower.shape[1])
     return np.column_stack(
         [np.vstack([eye, -eye, batch.A[0, :, 0]]), -np.r_[batch.upper[0], -batch.lower[0], batch.b[0, :, 0]]]
@@ -274,7 +277,7 @@ def _halfspaces(batch):
 
 
 def qhull_vertices(batch):
-    """The vertices of the first problem, and the seconds. The interior point that Qhull needs is a gift."""
+    """Return Qhull's vertices of the first problem, and the seconds. Finding its interior point is not timed."""
     from scipy.optimize import linprog
     from scipy.spatial import HalfspaceIntersection
 
@@ -285,7 +288,7 @@ def qhull_vertices(batch):
 
 
 def cdd_vertices(batch):
-    """In floats, which is cdd's faster mode, with the better of two row orders."""
+    """Return cdd's vertices and seconds. It runs in floats, its faster mode, with the better of two row orders."""
     import cdd
 
     matrix = cdd.matrix_from_array(-np.roll(_halfspaces(batch), 1, axis=1), rep_type=cdd.RepType.INEQUALITY)

@@ -1,4 +1,4 @@
-"""Hulls, vertices, projections and volumes beside Qhull in floats and cddlib in rationals.
+"""This module times hulls, vertices, projections and volumes beside Qhull in floats and cddlib in rationals.
 
 Run as a module, this times one side of one case in a new process, and prints that as JSON.
 """
@@ -22,7 +22,7 @@ CDD_ROUTES = {"project": ("by elimination", "by vertices")}
 
 
 class Case(NamedTuple):
-    """A hull has `size` normal points. The others have `size` random rows within [-2, 2] in each variable."""
+    """A `Case` is one task. A hull has `size` normal points, and the others `size` random rows in the box [-2, 2]ⁿ."""
 
     task: str
     n: int
@@ -43,7 +43,7 @@ class Case(NamedTuple):
         return rng.normal(size=(self.size, self.n)), rng.uniform(0.8, 1.5, self.size)
 
     def halfspaces(self):
-        """Rows `[b, -A]`, with the box."""
+        """Return the rows as `[b, -A]`, with the box."""
         (A, b), eye = self.rows(), np.eye(self.n)
         return np.column_stack([np.r_[b, np.full(2 * self.n, 2.0)], -np.vstack([A, eye, -eye])])
 
@@ -57,7 +57,7 @@ CASES = [
 
 
 def ours(case):
-    """From arrays to the exact result. The answer is a count or a volume."""
+    """Return a function that does the task exactly, from the arrays on. Its answer is a count or a volume."""
     if case.task == "hull":
         points = case.points()
         return lambda: len(ps.hull(points).constraints)
@@ -73,12 +73,15 @@ def ours(case):
 
 
 def _beyond_the_box(normals):
-    """How many rows are no bounds, which our projections leave with the variables."""
+    """Count the rows that are not bounds, since our projections keep the bounds with the variables."""
     return int((np.count_nonzero(np.abs(np.array(normals, float)) > 1e-9, axis=1) > 1).sum())
 
 
 def qhull(case):
-    """The point inside is a gift. It triangulates a facet, and the copies are not counted."""
+    """Return a function that does the task with Qhull, which is given an interior point.
+
+    Qhull triangulates a facet, and the copies are not counted.
+    """
     from scipy.spatial import ConvexHull, HalfspaceIntersection
 
     points, spaces = case.points(), -np.roll(case.halfspaces(), -1, axis=1)
@@ -95,7 +98,10 @@ def qhull(case):
 
 
 def cddlib(case, route):
-    """It reads the same decimals as we do. It has no volume, so there it only lists the vertices."""
+    """Return a function that does the task with cddlib, which reads the same decimals as we do.
+
+    It has no volume, so there it only lists the vertices.
+    """
     import cdd
     import cdd.gmp as exact
 
@@ -123,7 +129,7 @@ def cddlib(case, route):
 
 
 def _measured(number, side, route=""):
-    """The answer, the first call's seconds and the warm ones; or None past the limit."""
+    """Return the answer, the first call's seconds and a warm call's seconds, or None past the time limit."""
     command = [sys.executable, "-m", "experiments.polytopes", number, side, route]
     return json.loads(output(command, limit=PEER_LIMIT, OPENBLAS_NUM_THREADS="1") or "null")
 

@@ -1,4 +1,4 @@
-"""What it costs to make and to check the proof of an optimum, as whole commands."""
+"""This module measures what it costs to make and to check the proof of an optimum, as whole commands."""
 
 import json
 import statistics
@@ -25,14 +25,14 @@ main()
 
 
 def _command(rounds, *arguments):
-    """Its answer, its median time, and its peak memory."""
+    """Run a command, and return its answer, its median time and its peak memory."""
     runs = [clocked(output, [sys.executable, "-c", _WITH_PEAK, *arguments, "--json"]) for _ in range(rounds)]
     answer, peak = runs[0][0].splitlines()
     return json.loads(answer), statistics.median(seconds for _, seconds in runs), int(peak)
 
 
 def _row(name, model, rounds):
-    """The model is a file or a problem."""
+    """Time solving, proving and checking one model, which is a file or a problem."""
     with tempfile.TemporaryDirectory() as folder:
         file, proof = model, Path(folder, "proof.json")
         if isinstance(model, ps.Problem):
@@ -57,7 +57,10 @@ def _row(name, model, rounds):
 
 
 def proofs(options):
-    """The last rows have long proofs, and show that memory does not grow with them."""
+    """Time the proofs of several models.
+
+    The last rows have long proofs, and show that memory does not grow with them.
+    """
     files = sorted((ROOT / "experiments" / "models").glob("*.csp"))
     files += sorted((options.corpus / "mip").glob("*.mps")) if options.corpus else []
     rows = [_row(file.name, file, 1 if options.quick else 3) for file in files[: 1 if options.quick else None]]

@@ -1,4 +1,4 @@
-"""What POLYSA and DPOLYSA miss, and what their restarts gain and cost."""
+"""This module measures what POLYSA and DPOLYSA miss, and what their restarts gain and cost."""
 
 import json
 import statistics
@@ -28,7 +28,7 @@ TIGHT = {
     Family(16, 16, 10, 400, 2, 0.65): 128,
     "or-hard": 96,
 }
-"""Families on which one run often fails, with the number of problems to draw from each."""
+"""One run often fails on these families. Each comes with the number of problems to draw from it."""
 _STUDY = """
 import json, sys, time, polysa_jax as ps
 from experiments import workloads
@@ -77,7 +77,7 @@ def misses(options):
 
 
 def easy_misses(options):
-    """One run on families like the papers' own, where nearly every problem has a solution."""
+    """Measure the misses of one run on families like the papers' own, where nearly every problem has a solution."""
     cases = [("loose", ps.Polysa(), 4096), ("loose", ps.Polysa.plain(), 512)]
     cases += [
         (Family(n, 6, 20, 400, 6, 0, variant), ps.Dpolysa(), 200)
@@ -93,7 +93,7 @@ def easy_misses(options):
 
 
 def restart_cost(options):
-    """The whole of a batch, with the problems that have no solution."""
+    """Time the restarts on a whole batch, including the problems that have no solution."""
     count, restarts = (8, 2) if options.quick else (2048, RESTARTS)
     batch = ps.family("edge").batch(count, SEED)
     cases = {
@@ -113,13 +113,13 @@ def restart_cost(options):
 
 
 def _study_seconds(case, cores, cache=None):
-    """Those of the first call and of the second."""
+    """Return the seconds of a study's first call and of its second."""
     command = [sys.executable, "-c", _STUDY, json.dumps([*case, cache is not None])]
     return list(map(float, output(command, cores, XDG_CACHE_HOME=cache or "").split()))
 
 
 def studies(options):
-    """`ps.ensemble` in a new process. The first call also loads JAX."""
+    """Time `ps.ensemble` in a new process. The first call also loads JAX."""
     cases = {
         "15 variables": ([15], None),
         "5, 10, 15, 20 and 25 variables": ([5, 10, 15, 20, 25], None),

@@ -1,4 +1,4 @@
-"""Everyday models with parameters, each beside the mixed-integer program that a user of SciPy would write for it."""
+"""Each everyday model here has parameters, and comes with the mixed-integer program that a SciPy user would write."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ import polysa_jax as ps
 
 
 class Program(NamedTuple):
-    """For `scipy.optimize.milp`. It is built from rows that are given as dictionaries."""
+    """A `Program` collects the arguments of `scipy.optimize.milp`.
+
+    It is built from rows that are given as dictionaries.
+    """
 
     c: list[float]
     lower: list[float]
@@ -109,7 +112,7 @@ class Control:
         return state + self.gains[mode] * push + self.drifts[mode] + self.noise[step]
 
     def program(self, start: np.ndarray) -> Program:
-        """Its first two columns are the first push. Each big-M constant is as small as the bounds allow."""
+        """Build the program, whose first two columns are the first push. Each big-M is as small as the bounds allow."""
         program, far = Program.blank(), self.reach
         pushes = [[program.column(-1, 1) for _ in range(2)] for _ in range(self.steps)]
         now = [program.column(value, value) for value in start]
@@ -135,7 +138,7 @@ class Control:
 
 
 class Network:
-    """The least margin of the predicted class, for a ReLU network on a box around each input."""
+    """This model finds the least margin of the predicted class, for a ReLU network on a box around each input."""
 
     radius = 0.2
 
@@ -148,7 +151,7 @@ class Network:
         self.given = {"centre": inputs, "side": np.sign(self.margin(inputs))}
 
     def margin(self, values: Any) -> Any:
-        """By how much the first class leads, for numbers or for variables."""
+        """Return by how much the first class leads, for numbers or for variables."""
         for weights, biases in zip(self.weights[:-1], self.biases, strict=False):
             values = np.maximum(values @ weights.T + biases, 0)
         scores = values @ self.weights[-1].T + self.biases[-1]
@@ -160,7 +163,7 @@ class Network:
         return ps.Problem(minimize=ps.parameter("side") * self.margin(point)), point
 
     def program(self, centre: np.ndarray, side: float) -> Program:
-        """Interval bounds give the big-M constants, and a unit that they keep on or off gets no Boolean."""
+        """Build the program. Interval bounds give the big-M constants, and a unit that they fix gets no Boolean."""
         program = Program.blank()
         values = [program.column(value - self.radius, value + self.radius) for value in centre]
         for weights, biases in zip(self.weights[:-1], self.biases, strict=False):

@@ -1,4 +1,4 @@
-"""Models with parameters, from writing the model to results by name, beside a loop over SciPy's `milp`.
+"""This module times models with parameters beside a loop over SciPy's `milp`, from writing them to results by name.
 
 `python -m experiments.scenarios JOB COUNT` runs our side of one job twice, and prints what it measured.
 """
@@ -15,9 +15,9 @@ from experiments.processes import output
 from experiments.scenario_models import Commitment, Control, Network
 
 _FOR_THE_PEER = 200
-"""It solves so many of the scenarios."""
+"""SciPy solves only this many of the scenarios."""
 _PEERS_GAP = 1e-4
-"""Its default, as a share of the value."""
+"""This is the default gap of SciPy's `milp`, as a share of the value."""
 
 
 def at_once(job, model, variables):
@@ -27,7 +27,7 @@ def at_once(job, model, variables):
 
 
 def _loop(job, step):
-    """`step` takes a state, and gives the optimum and the first push."""
+    """Run a control loop, in which `step` takes a state and gives the optimum and the first push."""
     states, values = [job.first], []
     for turn in range(len(job.given["start"])):
         value, push = step(states[-1])
@@ -97,7 +97,7 @@ def _ours(name, count):
 
 
 def _theirs(job, given, ours):
-    """The seconds for one scenario, with the faster of presolve on and off."""
+    """Return SciPy's seconds for one scenario, with the faster of presolve on and off."""
     from scipy.optimize import milp
 
     rows = list(zip(*given.values(), strict=True))[:_FOR_THE_PEER]

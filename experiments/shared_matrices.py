@@ -1,15 +1,18 @@
-"""Medium linear programs whose scenarios share one matrix. Each function is like those of `workloads`."""
+"""This module draws medium linear programs whose scenarios share one matrix.
+
+Each function is like those of `workloads`.
+"""
 
 import numpy as np
 
 
 def _daily(rng, count, periods, noise):
-    """A curve around 1 with a peak each day."""
+    """Draw a curve around 1 with a peak each day."""
     return (1 + 0.3 * np.sin(2 * np.pi * np.arange(periods) / 24)) * rng.normal(1, noise, (count, periods))
 
 
 def battery(rng, count, periods=24):
-    """Purchases, charging, discharging and the stored energy in each hour. Demands and prices vary."""
+    """Plan purchases, charging, discharging and the stored energy in each hour. Demands and prices vary."""
     unit, zero = np.eye(periods), np.zeros((periods, periods))
     A = np.block([[unit, -unit, unit, zero], [zero, -0.95 * unit, 1.05 * unit, unit - np.eye(periods, k=-1)]])
     b = np.c_[5 * _daily(rng, count, periods, 0.1), np.full(count, 5), np.zeros((count, periods - 1))]
@@ -18,7 +21,7 @@ def battery(rng, count, periods=24):
 
 
 def ramping(rng, count, plants=4, periods=24):
-    """Economic dispatch with limits on each plant's change from hour to hour. Demands vary."""
+    """Plan economic dispatch with limits on each plant's change from hour to hour. Demands vary."""
     most = np.linspace(200, 80, plants)
     change = np.kron(np.eye(plants), np.diff(np.eye(periods), axis=0))
     A = np.r_[np.kron(np.ones(plants), np.eye(periods)), change, -change]
@@ -29,7 +32,7 @@ def ramping(rng, count, plants=4, periods=24):
 
 
 def shipping(rng, count, sources=12, sinks=24):
-    """Transport at fixed costs. The whole demands vary."""
+    """Plan transport at fixed costs. The demands are whole numbers, and vary."""
     A = np.r_[np.kron(np.eye(sources), np.ones(sinks)), -np.kron(np.ones(sources), np.eye(sinks))]
     costs, usual = rng.integers(1, 50, sources * sinks), rng.integers(20, 60, sinks)
     demand = np.rint(usual * rng.normal(1, 0.1, (count, sinks)))
@@ -38,7 +41,7 @@ def shipping(rng, count, sources=12, sinks=24):
 
 
 def control(rng, count, steps=15):
-    """Predictive control of a double integrator with costs in the 1-norm. The first state is fixed, and varies."""
+    """Steer a double integrator by predictive control, with costs in the 1-norm. The given first state varies."""
     states, now, later = 2 * (steps + 1), np.eye(steps, steps + 1), np.eye(steps, steps + 1, 1)
     motion = np.kron(later, np.eye(2)) - np.kron(now, [[1, 0.5], [0, 1]])
     dynamics = np.c_[motion, -np.kron(np.eye(steps), [[0.125], [0.5]]), np.zeros((2 * steps, 3 * steps))]
@@ -52,7 +55,7 @@ def control(rng, count, steps=15):
 
 
 def paths(rng, count, side=8):
-    """The shortest path across a grid. The lengths vary."""
+    """Find the shortest path across a grid. The lengths vary."""
     step, unit = -np.diff(np.eye(side), axis=0).T, np.eye(side)
     A = np.c_[np.kron(step, unit), np.kron(unit, step)]
     lengths = rng.uniform(1, 3, A.shape[1]) * rng.uniform(0.8, 1.2, (count, A.shape[1]))
@@ -61,7 +64,7 @@ def paths(rng, count, side=8):
 
 
 def resources(rng, count, m=60, n=80):
-    """The most profitable mix of products, with a dense matrix. The supplies vary."""
+    """Find the most profitable mix of products, with a dense matrix. The supplies vary."""
     A, b = rng.random((m, n)), rng.uniform(9, 11, m) * rng.normal(1, 0.02, (count, m))
     return dict(lower=0, A=A, b=b), np.tile(-rng.uniform(0.9, 1.1, n), (count, 1))
 

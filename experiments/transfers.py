@@ -1,4 +1,4 @@
-"""Counts the bytes that cross between the host and the device."""
+"""This module counts the bytes that cross between the host and the device."""
 
 import collections
 import contextlib
@@ -13,7 +13,7 @@ from polysa_jax.xla import launch
 
 @contextlib.contextmanager
 def counted_transfers():
-    """Bytes by purpose, `answers` or `audits`. A CPU shares its memory, so this counts what a GPU would move.
+    """Count the bytes moved for `answers` and for `audits`. A CPU shares its memory, so this counts as for a GPU.
 
     Every NumPy array that a program is given counts as an upload, and every array that the host reads as a download.
     """
