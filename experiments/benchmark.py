@@ -1,4 +1,4 @@
-"""Benchmarks beside other solvers, with every answer cross-checked: python -m experiments.benchmark"""
+"""Run the benchmarks beside other solvers, and cross-check every answer: python -m experiments.benchmark"""
 
 from experiments import (
     adapters,

@@ -1,18 +1,20 @@
-"""The README's chart, from the tables in docs/benchmarks.md: python -m experiments.chart"""
+"""Draw the README's chart from the tables in docs/benchmarks.md: python -m experiments.chart"""
 
 import re
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from experiments.harness import ROOT, times
-from polysa_jax.explore.canvas import COLOURS, EXCLUDED
+from polysa_jax.explore.canvas import COLOURS
 
 _SECONDS = {"µs": 1e-6, "ms": 1e-3, "s": 1}
-_PEERS = ("HiGHS", "DAQP", "Z3", "Yices", "Moreau", "linrax", "MPAX")
+_PEERS = ("HiGHS", "DAQP", "Z3", "Yices")
 
 
 def _rows(text, section):
-    """The first table after the text that names a section, as a dictionary for each row."""
+    """Return the first table after the text that names a section, as a dictionary for each row."""
     lines = re.search(r"(^\|.*\n)+", text.partition(f"(`{section}`)")[2], re.MULTILINE)[0].splitlines()
     header, _, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
     return [dict(zip(header, row, strict=True)) for row in rows]
@@ -28,61 +30,74 @@ def _seconds(cell):
 
 
 def _stated_ratio(cell):
-    """The cell's own ratio, or None. Dividing the rounded times may give another last digit."""
+    """Return the cell's own ratio, or None. Dividing the rounded times may give another last digit."""
     stated = re.search(r"([\d.,]+)×", cell)
     return float(stated[1].replace(",", "")) if stated else None
 
 
-def _against_fastest(*rows):
-    """The least ratio of a peer's time to ours, and that peer."""
-    ratios = []
-    for row in rows:
-        ours = _seconds(next(cell for name, cell in row.items() if name.startswith("ours")))
-        timed = ((name.partition(",")[0], cell) for name, cell in row.items() if name.startswith(_PEERS))
-        ratios += [(_stated_ratio(cell) or _seconds(cell) / ours, peer) for peer, cell in timed]
-    return min(ratios)
+def fastest_peer(row, peers=_PEERS):
+    """Return the least ratio of a peer's time to ours in a row of a table, and that peer."""
+    ours = _seconds(next(cell for name, cell in row.items() if name.startswith("ours")))
+    timed = ((name.partition(",")[0], cell) for name, cell in row.items() if name.startswith(peers))
+    return min((_stated_ratio(cell) or _seconds(cell) / ours, peer) for peer, cell in timed)
+
+
+class Bars(NamedTuple):
+    """These are the ratios of a peer's time to ours. A whole command has no warm call."""
+
+    first: float
+    warm: float | None
+    peer: str
 
 
 def ratios(text):
-    """For each bar, the time of the fastest peer over ours, and that peer's name."""
+    """Read the bars for each kind of work from the tables."""
 
-    def family(name):
-        return _against_fastest(_row(text, "families", name, "auto"))
+    def batch(section, *leading):
+        row = _row(text, section, *leading)
+        warm, peer = fastest_peer(row)
+        against_highs, _ = fastest_peer(row, ("HiGHS",))  # the first call's own ratio is to HiGHS
+        return Bars(_stated_ratio(row["our first call, whole batch"]) * warm / against_highs, warm, peer)
 
-    def optima(name):
-        peers = [row for row in _rows(text, "optima_peers") if row["workload"] == name]
-        return _against_fastest(_row(text, "optima", name), *peers)
+    def optima(name, peer):
+        rows = (_row(text, section, name) for section in ("first_calls", "optima"))
+        return Bars(*(fastest_peer(row, (peer,))[0] for row in rows), peer)
 
-    alone = _row(text, "single_calls", "a batch of one `edge`")["ours"]
-    medians = {row["solver"]: row["median"] for row in _rows(text, "smtlib")}
+    def command(row):
+        ratio, peer = fastest_peer(row)
+        return Bars(ratio, None, peer)
+
     return {
-        "decide a batch: disjunctions (or-hard)": family("or-hard"),
-        "decide a batch: 15 variables (edge)": family("edge"),
-        "decide a batch: 50 variables (wide)": family("wide"),
-        "optimise a batch: job shops": _against_fastest(_row(text, "choices", "job_shop")),
-        "optimise a batch: packings": _against_fastest(_row(text, "choices", "packing")),
-        "optimise a batch: dense linear programs": optima("boxed"),
-        "optimise a batch: transport problems": optima("transport"),
-        "a batch of one small problem": (_stated_ratio(alone), "HiGHS"),
-        "one strip packing, with start-up": _against_fastest(_row(text, "models", "strip, size 14")),
-        "one job shop (la01), with start-up": _against_fastest(_row(text, "models", "la01")),
-        "one ReLU model, with start-up": _against_fastest(_row(text, "models", "relu_10.csp")),
-        "one SMT-LIB file (the median)": _against_fastest(medians),
+        "decide a batch: disjunctions (or-hard)": batch("families", "or-hard", "auto"),
+        "decide a batch: 15 variables (edge)": batch("families", "edge", "auto"),
+        "optimise a batch: packings": batch("choices", "packing"),
+        "optimise a batch: job shops": batch("choices", "job_shop"),
+        "optimise a batch: dense LPs, beside HiGHS": optima("boxed", "HiGHS"),
+        "optimise a batch: dense LPs, beside DAQP": optima("boxed", "DAQP"),
+        "optimise a batch: Chebyshev centres": optima("chebyshev", "DAQP"),
+        "one strip packing, whole command": command(_row(text, "models", "strip, size 14")),
+        "one lot sizing model, whole command": command(_row(text, "models", "lot_sizing_24.csp")),
+        "one SMT-LIB file (the median), whole command": command(
+            {row["solver"]: row["median"] for row in _rows(text, "smtlib")}
+        ),
     }
 
 
 def chart(bars):
-    figure = Figure(figsize=(8.6, 3.7), layout="constrained")
+    figure = Figure(figsize=(8.8, 5.2), layout="constrained")
     axes = figure.subplots()
-    for place, (ratio, peer) in enumerate(bars.values()):
-        wins = ratio >= 1
-        axes.barh(place, ratio - 1, left=1, color=COLOURS[0] if wins else EXCLUDED)
-        label = f"{times(ratio)} as fast as {peer} " if wins else f" {peer} is {times(1 / ratio)} as fast"
-        axes.text(1, place, label, va="center", fontsize=9, ha="right" if wins else "left")
+    for place, (first, warm, peer) in enumerate(bars.values()):
+        shown = [(place, first, 0)] if warm is None else [(place - 0.21, first, 0), (place + 0.21, warm, 1)]
+        for height, ratio, kind in shown:
+            axes.barh(height, ratio - 1, 0.4, 1, color=COLOURS[kind])
+            label = f" {times(ratio)} as fast as {peer}" if ratio >= 1 else f" {peer} is {times(1 / ratio)} as fast"
+            axes.text(max(ratio, 1), height, label, va="center", fontsize=8.5)
     axes.axvline(1, color="0.2", linewidth=1)
-    axes.set(xscale="log", xlim=(1 / 500, 1000), xlabel="our speed over that of the fastest peer, on one CPU core")
+    axes.set(xscale="log", xlim=(1 / 100, 30_000), xlabel="our speed over that of the other solver, on one CPU core")
     axes.set_xticks([0.01, 0.1, 1, 10, 100, 1000], ["1/100", "1/10", "1", "10", "100", "1,000"])
     axes.set_yticks(range(len(bars)), list(bars), fontsize=9)
+    kinds = [Patch(color=COLOURS[0], label="first call in a new process"), Patch(color=COLOURS[1], label="warm call")]
+    axes.legend(handles=kinds, loc="lower right", frameon=False, fontsize=9)
     axes.invert_yaxis()
     axes.minorticks_off()
     axes.spines[["top", "right"]].set_visible(False)

@@ -1,4 +1,4 @@
-"""What the experiments share: one core, warm timing, cross-checks and Markdown tables."""
+"""This module holds what the experiments share: one core, warm timing, cross-checks and Markdown tables."""
 
 import argparse
 import importlib.metadata
@@ -46,7 +46,7 @@ def machine():
 
 
 def warm(function, repeats=5, average=statistics.median):
-    """The result, and the average seconds of further runs."""
+    """Return the result, and the average seconds of further runs."""
     result = function()
     return result, average(clocked(function)[1] for _ in range(repeats))
 

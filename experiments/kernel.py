@@ -12,6 +12,7 @@ import numpy as np
 import polysa_jax as ps
 from experiments import peers, workloads
 from experiments.harness import duration, from_arrays, table, times, warm
+from experiments.optima import drawn, fastest_daqp
 from experiments.peers import clocked
 from experiments.processes import POLYSA, output, start
 
@@ -78,22 +79,28 @@ def _median_ratio(ours, theirs, rounds):
     return f"{duration(ours)} ({times(theirs / ours)})"
 
 
+def _first_call_row(workload, options):
+    """The sides take turns, so that all meet the same load on the machine."""
+    name, rounds, (few, many) = (
+        workload.__name__,
+        1 if options.quick else 5,
+        (10, 20) if options.quick else (1000, 5000),
+    )
+    batch, costs, _ = drawn(workload, few)
+    runs = [
+        (float(_script(FIRST_CALL, name, few)), _highs_seconds(workload, few)[0], fastest_daqp(batch, costs)[1])
+        for _ in range(rounds)
+    ]
+    ours, *others = map(statistics.median, zip(*runs, strict=True))
+    whole = _median_ratio(
+        lambda: clocked(_script, FIRST_CALL, name, many)[1], lambda: _highs_seconds(workload, many)[0], rounds
+    )
+    return [name, duration(ours), *(f"{duration(theirs)} ({times(theirs / ours)})" for theirs in others), whole]
+
+
 def first_calls(options):
-    rows, rounds, (few, many) = [], 1 if options.quick else 5, (10, 20) if options.quick else (1000, 5000)
-    for workload in workloads.LINEAR[: 1 if options.quick else None]:
-        name = workload.__name__
-        first = _median_ratio(
-            lambda name=name: float(_script(FIRST_CALL, name, few)),
-            lambda one=workload: _highs_seconds(one, few)[0],
-            rounds,
-        )
-        whole = _median_ratio(
-            lambda name=name: clocked(_script, FIRST_CALL, name, many)[1],
-            lambda one=workload: _highs_seconds(one, many)[0],
-            rounds,
-        )
-        rows.append([name, first, whole])
-    return table(["workload", "first call, 1,000 optima", "whole process, 5,000 optima"], rows)
+    rows = [_first_call_row(workload, options) for workload in workloads.LINEAR[: 1 if options.quick else None]]
+    return table(["workload", "ours, first call", "HiGHS", "DAQP", "our whole process, 5,000 optima"], rows)
 
 
 def _one_at_a_time(count, rounds):

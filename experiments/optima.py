@@ -56,11 +56,14 @@ def _against_highs(workload, options):
     return [*row, _daqp_cell(batch[:few], costs[:few], out.value[:few], ours)]
 
 
+def fastest_daqp(batch, costs):
+    """Return DAQP's values and seconds under the proximal weight that suits these programs best."""
+    return min((peers.daqp_minima(batch, costs, weight) for weight in _PROXIMAL_WEIGHTS), key=lambda run: run[1])
+
+
 def _daqp_cell(batch, costs, values, ours):
     """Time DAQP. It knows no unbounded or unattained optimum, so only finite values are compared."""
-    found, seconds = min(
-        (peers.daqp_minima(batch, costs, weight) for weight in _PROXIMAL_WEIGHTS), key=lambda run: run[1]
-    )
+    found, seconds = fastest_daqp(batch, costs)
     wrong = (np.isfinite(values) & ~np.isclose(found, values, rtol=_LOOSE_TOLERANCE, atol=_LOOSE_TOLERANCE)).sum()
     return (
         f"{duration(seconds / len(batch))} ({times(seconds / len(batch) / ours)}{f'; {wrong} wrong' if wrong else ''})"

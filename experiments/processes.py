@@ -1,4 +1,4 @@
-"""Whole processes: start-up, compilation, sweeps and files."""
+"""This module times whole processes: start-up, compilation, sweeps and files."""
 
 import csv
 import json
@@ -45,7 +45,7 @@ def start(command, cores=1, **environment):
 
 
 def output(command, cores=1, limit=None, **environment):
-    """What a command prints on so many cores; nothing if it passes the limit."""
+    """Return what a command prints on so many cores, or nothing if it passes the limit."""
     with start(command, cores, **environment) as process:
         try:
             return process.communicate(timeout=limit)[0]
@@ -95,7 +95,7 @@ def one_program(options):
 
 
 def _sweep(count, cores):
-    """Seconds for the whole command, and the peak resident memory of all its processes together."""
+    """Return the seconds for the whole command, and the peak resident memory of all its processes together."""
     import psutil
 
     with tempfile.TemporaryDirectory() as folder:

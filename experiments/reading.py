@@ -1,4 +1,4 @@
-"""Time and memory for reading large files, each in a process of its own."""
+"""This module measures the time and memory for reading large files, each in a process of its own."""
 
 import subprocess
 import sys

@@ -1,6 +1,7 @@
-"""Batches beside other solvers, and how time and memory grow."""
+"""This module times batches beside other solvers, and shows how time and memory grow."""
 
 import statistics
+import sys
 import tracemalloc
 from dataclasses import replace
 
@@ -9,10 +10,19 @@ import numpy as np
 import polysa_jax as ps
 from experiments import peers
 from experiments.harness import cross_check, duration, from_arrays, table, times, warm
+from experiments.processes import output
 
 COUNTS = {"loose": 16384, "edge": 16384, "wide": 1024, "or-loose": 1024, "or-hard": 96}
 SMT_COUNTS = {"loose": 64, "edge": 64, "wide": 3, "or-loose": 32, "or-hard": 3}
 SMT_LIMIT = 10
+_FIRST_CALL = """
+import sys, time, polysa_jax as ps
+drawn = ps.family(sys.argv[1]).batch(int(sys.argv[3]), seed=1)
+arrays = drawn.lower, drawn.upper, drawn.A, drawn.b, drawn.D, drawn.e
+began = time.perf_counter()
+ps.solve_batch(ps.Batch.from_arrays(*arrays), sys.argv[2])
+print(time.perf_counter() - began)
+"""
 
 
 def _cell(timed, ours, count):
@@ -50,7 +60,20 @@ def families(options):
                 cross_check(f"{peer} on {name}", out.status, timed.status)
             verdicts = " / ".join(f"{number:,}" for number in out.counts.values())
             rows.append([name, method, verdicts, duration(ours), *(_cell(one, ours, count) for one in others.values())])
-    return table(["family", "method", "sat / unsat / unknown", "ours", "HiGHS", "Z3", "Yices"], rows)
+            command = [sys.executable, "-c", _FIRST_CALL, name, method, count]
+            first = statistics.median(float(output(command)) for _ in range(1 if options.quick else 3))
+            rows[-1].append(f"{duration(first)} ({times(others['HiGHS'].seconds.mean() * count / first)})")
+    header = [
+        "family",
+        "method",
+        "sat / unsat / unknown",
+        "ours",
+        "HiGHS",
+        "Z3",
+        "Yices",
+        "our first call, whole batch",
+    ]
+    return table(header, rows)
 
 
 def jax_peers(options):
@@ -66,7 +89,7 @@ def jax_peers(options):
 
 
 def _measured(batch):
-    """Seconds a problem, and the peak of NumPy and Python memory beyond the input and the result."""
+    """Return the result, the seconds for a problem, and the peak of traced memory beyond the input and the result."""
     _, seconds = warm(lambda: ps.solve_batch(from_arrays(batch)), 3)
     tracemalloc.start()
     kept = ps.solve_batch(batch)
