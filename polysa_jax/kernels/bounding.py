@@ -7,6 +7,9 @@ integer's split is the clause `x <= k or x >= k + 1`. Those are made as they are
 
 One step makes at most one choice, takes one pivot, and turns back if that pivot passes the cutoff. The box is finite.
 
+Turning back costs a copy and no pivots. A vertex keeps only n edges and no tableau, since few atoms are in force at
+once.
+
 Examples:
     >>> from polysa_jax.kernels import Region
     >>> A, b = jnp.array([[1.0, 1.0], [-1.0, -1.0]]), jnp.array([-1.0, -1.5])  # x + y <= -1 or x + y >= 1.5

@@ -12,6 +12,8 @@ a selection, its atoms are penalised, as in guided local search, so that the poi
 All regions here are unit regions, as `to_unit` makes them. The constants were chosen by the misses on families from
 15 × 10 to 50 × 50; halving or doubling one of them changes those little.
 
+A run measures its points from the best point, in units of that point's violation. So float32 resolves any thin region.
+
 Examples:
     >>> from polysa_jax.kernels import Region
     >>> A, b = jnp.array([[-1.0, -1.0]]), jnp.array([-1.5])  # x + y >= 1.5

@@ -4,6 +4,10 @@ Negations are pushed down to the comparisons. A small `or` of `and`s is multipli
 Boolean for each part, called its switch, with clauses that say what it implies. Piecewise terms get auxiliary variables
 in the same way. A refutation trusts this translation, and stored proofs depend on how it numbers the atoms and the
 clauses.
+
+An auxiliary variable is tied to its term only on the side that its uses need. So it may differ from the term at a
+solution, and a `Solution` works out terms afresh. `Problem.system` lowers each term as written, because stored proofs
+count on that, while `Problem.lifted` serves optima and may take a table's convex form.
 """
 
 from __future__ import annotations

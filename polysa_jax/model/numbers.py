@@ -1,4 +1,8 @@
-"""This module handles exact numbers, which are GMP rationals inside the package and `Fraction`s in results."""
+"""This module handles exact numbers, which are GMP rationals inside the package and `Fraction`s in results.
+
+GMP's rationals compare and hash several times faster than FLINT's, so FLINT does only the eliminations, the ball
+arithmetic and the polynomials.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
 """This module runs HSA on a block of problems without disjunctions.
 
-The host leads it, and launches one program for each cut.
+The host leads it, and launches one program for each cut, because the polyhedron's capacity grows as it is cut.
 """
 
 from __future__ import annotations

@@ -3,6 +3,10 @@
 Without disjunctions, every problem takes the dual simplex. With them, a few gradient steps satisfy the easy problems,
 and the others are packed together for branch and bound. Every stage only offers candidates, and `check` decides which
 of them are answers.
+
+The searches perturb the bounds, which breaks ties and gives interior points that almost always miss every disequation.
+So they never see disequations, which are checked once at the end. Linear problems get no gradient steps: a block runs
+until its slowest lane ends, so settling the easy lanes first would save nothing.
 """
 
 from __future__ import annotations

@@ -2,6 +2,9 @@
 
 It is a loop of its own, which reads the candidates from memory. So the compiler cannot merge it with a search, and
 the point that it checks is the point that is returned.
+
+An `optimization_barrier` would not do, because XLA's CPU backend drops it before it fuses. The check runs in the float
+type of the data, which costs little beside a search and needs no bound for rounding the input.
 """
 
 from __future__ import annotations

@@ -2,6 +2,9 @@
 
 A block's width follows from the problems' shape and the device, never from how many problems are open. So a
 program is compiled once, and on a CPU each problem meets the same machine code whatever batch it is in.
+
+The host waits for an accelerator at each turn of a loop whose length depends on the data. So there a search takes
+several steps in a turn, a chunk is one or a few blocks, and short loops have a fixed length.
 """
 
 from __future__ import annotations

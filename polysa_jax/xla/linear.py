@@ -1,6 +1,10 @@
 """This module makes the array programs a back end for linear programs.
 
 See `solvers/backends.py` for what a back end does.
+
+Basis verification takes longer to compile than all the other programs together, so it is compiled only once a batch
+needs it. Optima always use it on the device, because the host rounds differently and an answer must not depend on its
+batch.
 """
 
 from __future__ import annotations

@@ -1,4 +1,10 @@
-"""This module compiles a program for the local devices."""
+"""This module compiles a program for the local devices.
+
+On a CPU, XLA takes some 15 to 25 ms to compile each kernel, however small, so every array that a block reads or writes
+adds to the wait. The programs for one shape also take about a thousand of the 65,530 memory mappings that Linux allows
+by default, and XLA crashes when none is left. No loop is marked `xla_cpu_small_call`, since XLA aborts on some of ours
+with that mark.
+"""
 
 from __future__ import annotations
 

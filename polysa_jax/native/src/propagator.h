@@ -1,5 +1,8 @@
 // The `Propagator` chooses the rows through which the checker propagates bounds. It only searches: nothing here is
 // trusted.
+//
+// Propagation earns its time with what it deduces, so it runs at every node of a sparse problem and at few nodes of a
+// dense one.
 #pragma once
 
 #include "inference.h"

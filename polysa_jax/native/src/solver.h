@@ -2,6 +2,10 @@
 //
 // Most bases are proved as they are, with their exact ties. Where a variable is too near a bound to tell, the problem
 // is perturbed by a little more than the checker's doubt, which leaves room wherever the region has any.
+//
+// There is no gradient screen, since a few pivots cost less. A medium program starts from the last one's tableau if
+// they share a matrix. That result counts only if its basis is the only optimal one by a margin, so it is the cold
+// result bit for bit. A `Start` replaces this, and if it leads to no proof, the search begins again without it.
 #pragma once
 
 #include <memory>

@@ -2,6 +2,9 @@
 // tree has shown.
 //
 // A solution is that of a linear program: one alternative of each clause, with the integers fixed.
+//
+// The checker owns the state of the node. The search can only split it, name a row to propagate, or offer multipliers
+// or a solution, and the log of those calls is the certificate.
 #pragma once
 
 #include "inference.h"
