@@ -1,3 +1,3 @@
-"""The host's driver: it picks a route, cuts batches into chunks, audits the answers, and finishes the rest."""
+"""This package picks a route, cuts batches into chunks, audits the answers, and finishes the rest on the host."""
 
 from polysa_jax.xla import forks  # noqa: F401  # it must hear of a fork even if only the user's code has run JAX

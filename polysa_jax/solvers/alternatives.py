@@ -1,4 +1,4 @@
-"""One system's relaxation as float arrays, in a box, with the exact rows that those arrays stand for."""
+"""This module holds one system's relaxation as float arrays, together with the exact rows that they stand for."""
 
 from __future__ import annotations
 
@@ -34,17 +34,26 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 _MAX_CELLS, _MAX_ALTERNATIVES = 1 << 22, 1 << 14
-"""Dense arrays past the first size are too slow, and the kernel numbers a clause's alternatives in 16 bits."""
+"""The search for one optimum uses the kernel only up to about 4 million cells and about 16,384 alternatives.
+
+Larger dense arrays are too slow, and the kernel numbers a clause's alternatives in 16 bits. Alternatives are counted
+after padding: each clause that leaves a choice counts as the widest one, rounded up to a power of two, and the number
+of those clauses is rounded up too. So 128 such clauses pass the limit if just one of them has 65 alternatives.
+
+Beyond either limit, `Alternatives.fits_floats` is false. There is no error or warning: branch and bound then solves
+every node in rationals on one core, without hulls, cutting planes or the grid of `schedules`. The answer is as exact as
+before, but it can take far longer, and so may be `unknown` at a time limit.
+"""
 LARGEST_WHOLE = 10**15
 """The kernel takes no larger value for an integer."""
 _FLOATS = Floats(np.float64)
 
 Note: TypeAlias = Callable[[Deduction], None]
-"""Hears of each new bound, with its reason."""
+"""A `Note` is called with each new bound and its reason."""
 
 
 def _ignore(_: Deduction) -> None:
-    """Only a proof needs the reasons."""
+    """Discard a deduction, since only a proof needs the reasons for bounds."""
 
 
 def _scaled(row: Row) -> Row:
@@ -60,48 +69,48 @@ def _float_beyond(end: Rational | None, is_whole: bool, sign: int) -> float:
 
 @dataclass(frozen=True)
 class Alternatives:
-    """Minimise `terms` within the variables' bounds, where in each clause some alternative holds."""
+    """This problem minimises `terms` within the variables' bounds, where some alternative of each clause holds."""
 
     variables: Sequence[Variable]
     clauses: Sequence[Clause]
     terms: Terms
     implied: Sequence[Row] = ()
-    """Rows that follow from the rest."""
+    """These rows follow from the clauses, and only strengthen the relaxation."""
 
     @cached_property
     def whole(self) -> frozenset[int]:
-        """The columns of the integers and the Booleans."""
+        """Return the columns of the integers and the Booleans."""
         return frozenset(column for column, one in enumerate(self.variables) if one.integer or one.boolean)
 
     @cached_property
     def open_clauses(self) -> list[Clause]:
-        """Those that leave a choice."""
+        """Return the clauses that leave a choice."""
         return [clause for clause in self.clauses if len(clause) != 1]
 
     @cached_property
     def fixed_rows(self) -> list[Row]:
-        """The rows of the others."""
+        """Return the rows of the clauses that have just one alternative."""
         return [row for clause in self.clauses if len(clause) == 1 for row in clause[0]]
 
     @cached_property
     def rows(self) -> list[Row]:
-        """In the order of the arrays, and scaled so that floats hold them where they can."""
+        """Return all the rows in the order of the arrays, scaled so that floats hold them exactly where they can."""
         chosen = (row for clause in self.open_clauses for rows in clause for row in rows)
         return [*map(_scaled, [*self.fixed_rows, *chosen]), *self.implied]
 
     @property
     def stated_rows(self) -> int:
-        """How many are not implied."""
+        """Return the number of rows that come from the clauses, and so are not `implied`."""
         return len(self.rows) - len(self.implied)
 
     @property
     def fixed_places(self) -> list[int]:
-        """Those of the rows that are always in force."""
+        """Return the places of the rows that are always in force."""
         return [*range(len(self.fixed_rows)), *range(self.stated_rows, len(self.rows))]
 
     @cached_property
     def choices_by_first_rows(self) -> list[list[int]]:
-        """For each open clause, the place of the first row of each alternative."""
+        """Return, for each open clause, the place of the first row of each alternative."""
         firsts = itertools.accumulate(
             (len(rows) for one in self.open_clauses for rows in one), initial=len(self.fixed_rows)
         )
@@ -109,33 +118,33 @@ class Alternatives:
 
     @cached_property
     def places(self) -> dict[int, range]:
-        """The rows of each alternative, by the first."""
+        """Map the place of each alternative's first row to the places of all its rows."""
         firsts = [*range(len(self.fixed_rows)), *itertools.chain(*self.choices_by_first_rows), self.stated_rows]
         return {first: range(first, end) for first, end in itertools.pairwise(firsts)}
 
     @cached_property
     def scale(self) -> Rational:
-        """The kernel minimises the objective times this."""
+        """Return the factor by which the objective is multiplied for the kernel."""
         return _FLOATS.scale_for([cost for _, cost in self.terms])
 
     @cached_property
     def columns(self) -> list[int]:
-        """Those that occur anywhere. The arrays have no others."""
+        """Return the columns that occur in the objective or in a row. The arrays have no others."""
         return sorted({column for terms in (self.terms, *(row.terms for row in self.rows)) for column, _ in terms})
 
     @cached_property
     def t(self) -> int:
-        """How many alternatives each clause is padded to."""
+        """Return the number of alternatives to which each clause is padded."""
         return power_of_two_above(max([2, *map(len, self.clauses)]))
 
     @property
     def size(self) -> int:
-        """The work of a search is measured in multiples of this."""
+        """Return the number of rows and columns. The work of a search is measured in multiples of this."""
         return len(self.columns) + len(self.rows)
 
     @property
     def fits_floats(self) -> bool:
-        """Whether dense arrays suit it."""
+        """Say whether the kernel's dense arrays suit the problem. See `_MAX_ALTERNATIVES` for what happens if not."""
         alternatives = bucket(len(self.open_clauses) + 1) * self.t
         cells = len(self.columns) * (len(self.rows) + len(self.columns))
         return all(self.clauses) and 0 < cells <= _MAX_CELLS and alternatives <= _MAX_ALTERNATIVES
@@ -149,13 +158,13 @@ class Alternatives:
 
     @cached_property
     def has_open_integer(self) -> bool:
-        """Whether one has no bound on some side that a float could count up to."""
+        """Say whether some integer lacks a bound, or has one that is too large for a float to count up to."""
         ends = (end for column in self.whole.intersection(self.columns) for end in self.variables[column][1:3])
         return any(end is None or abs(end) >= LARGEST_WHOLE for end in ends)
 
     @cached_property
     def chosen_columns(self) -> set[int]:
-        """Those that occur in an open clause."""
+        """Return the columns that occur in an open clause."""
         return {column for clause in self.open_clauses for rows in clause for row in rows for column, _ in row.terms}
 
     def _dense(self, terms: Sequence[Terms]) -> Float[np.ndarray, "rows n"]:
@@ -192,12 +201,12 @@ class Alternatives:
         return Clauses(LinearPrograms.of(Packed.of_batch(batch), A[-1:], representable), ends, len(self.implied))
 
     def repeated(self, count: int) -> Clauses:
-        """As so many problems for the kernel, which share their arrays."""
+        """Return `count` copies of the problem for the kernel, which share their arrays."""
         programs = self._for_kernel.programs
         return self._for_kernel._replace(programs=programs._replace(source=programs.packed.repeated(count)))
 
     def propagated(self, better: Sequence[Row], budget: Budget, note: Note = _ignore) -> Alternatives:
-        """With the bounds that propagation finds for the points that meet these upper bounds on the objective."""
+        """Return the problem with the bounds that propagation finds, given the objective's upper bounds `better`."""
         box = Box(self.variables)
         for deduction in box.propagate([*([(row,)] for row in better), *self.clauses], budget.tick):
             note(deduction)
@@ -205,7 +214,10 @@ class Alternatives:
 
     @cached_property
     def reals(self) -> list[Variable]:
-        """The variables of the relaxation. An integer's bounds are rounded inward, as they are for the kernel."""
+        """Return the variables of the relaxation.
+
+        An integer's bounds are rounded inward, as they are for the kernel.
+        """
         reals = [one._replace(integer=False, boolean=False) for one in self.variables]
         for column in self.whole:
             _, lower, upper, *_ = one = reals[column]
@@ -215,15 +227,18 @@ class Alternatives:
         return reals
 
     def always(self) -> System:
-        """The linear program of the rows that leave no choice."""
+        """Return the linear program of the rows that leave no choice."""
         return System.of_rows(self.reals, self.fixed_rows).closure()
 
     def capacity(self) -> Capacity | None:
-        """The bound from the room that jobs or rectangles need, if the clauses keep some apart."""
+        """Return the bound from the room that jobs or rectangles need, if the clauses keep some apart."""
         return capacity_bound(self.always(), self.open_clauses, self.terms) if self.open_clauses else None
 
     def boxed(self, better: Sequence[Row], warm_start: WarmStart, budget: Budget, note: Note = _ignore) -> Alternatives:
-        """With a linear program for each bound that a hull lacks, until one is unbounded."""
+        """Return the problem with the bounds that the hulls lack.
+
+        Each takes a linear program, until one is unbounded.
+        """
         ends = [(column, is_upper) for is_upper in (False, True) for column in sorted(self.chosen_columns)]
         if not (missing := [(at, is_upper) for at, is_upper in ends if self.variables[at][1 + is_upper] is None]):
             return self
@@ -241,7 +256,7 @@ class Alternatives:
         return replace(self, variables=box.widened())
 
     def hulls(self, budget: Budget) -> dict[Row, Clause]:
-        """The sides of the hull of each clause whose variables are bounded, each with its clause."""
+        """Return the sides of the hull of each clause whose variables are bounded, each with its clause."""
         sides: dict[Row, Clause] = {}
         for clause in self.open_clauses:
             budget.tick()

@@ -1,4 +1,4 @@
-"""The host's audit of the back ends' checkers.
+"""This module audits the back ends' checkers on the host.
 
 NumPy checks again the first answers of each kind that the kernel or a compiled program gives, and a random one in 256
 after that. Where its rounding bounds cannot tell, rationals decide, so that only a wrong answer counts as a
@@ -40,23 +40,23 @@ if TYPE_CHECKING:
 _Result = TypeVar("_Result")
 
 ONE_IN = 256
-"""The host's check costs several times the device's solve, so a denser sample would bound the speed."""
+"""One answer in so many is audited. A check costs several solves, so a denser sample would limit the speed."""
 _FIRST_ANSWERS = 32
 """A program that was compiled wrongly is likely to fail at once, so its first answers are all checked."""
 FIRST_TREES = 2
-"""Each needs its search run again."""
+"""Only so many first answers that rest on a tree are audited, since each needs its search run again."""
 
 _LINEAR_GRACE = 0.1
-"""Seconds past the time limit for the audit of linear programs, so that those solved by then still count."""
+"""The audit of linear programs may pass the time limit by so many seconds, so that those solved by then count."""
 _GRACE_FOR_ONE = 1.0
-"""A chunk that the limit cut short has just one answer audited, which for a large program may take so long."""
+"""A chunk that the limit cut short has just one answer audited, which for a large program may take so many seconds."""
 
 _PROVED = range(OPTIMAL, len(MinimumStatus))
 
 _confirmed: Counter[Hashable] = Counter()
 _failed: set[Hashable] = set()
 _random = random.Random()
-"""Unseeded, so that repeated calls audit different problems. The answers do not depend on it."""
+"""This generator has no seed, so that repeated calls audit different problems. The answers do not depend on it."""
 
 
 def _reject(program: Hashable, settings: Settings) -> None:
@@ -72,7 +72,7 @@ def sample(
     first: int = _FIRST_ANSWERS,
     one_in: int = ONE_IN,
 ) -> Int[np.ndarray, " audited"]:
-    """Which of a program's answers to check again. Once it has failed, that is always one of them."""
+    """Choose the answers of a program to check again. Once it has failed an audit, one answer is always chosen."""
     if program in _failed:
         return np.flatnonzero(status)[:1]
     drawn = (start + _random.randrange(one_in) for start in range(0, len(status), one_in))
@@ -87,7 +87,7 @@ def sample(
 def sample_trees(
     program: Hashable, refuted: Bool[np.ndarray, " B"], one_in: int = ONE_IN
 ) -> Int[np.ndarray, " audited"]:
-    """`sample`, for answers that rest on a tree in JAX. A bound's tree refutes every better value."""
+    """Choose a `sample` of the answers that rest on a tree in JAX. A bound's tree refutes every better value."""
     return sample((program, TreeBound), refuted * int(Status.UNSAT), [Status.UNSAT], FIRST_TREES, one_in)
 
 
@@ -101,12 +101,12 @@ def conclude(
 
 
 def conclude_trees(program: Hashable, holds: Bool[np.ndarray, " B"], settings: Settings) -> None:
-    """`conclude`, for the answers of `sample_trees`."""
+    """Call `conclude` for the answers that `sample_trees` chose."""
     conclude((program, TreeBound), np.full(len(holds), int(Status.UNSAT)), holds, settings)
 
 
 def points_hold(packed: Packed, x: Float[np.ndarray, "B n"]) -> Bool[np.ndarray, " B"]:
-    """Whether these floats are solutions. Where rounding bounds cannot tell, rationals do."""
+    """Say for each problem whether its `x` is a solution. Where rounding bounds cannot tell, rationals decide."""
     holds = rounded.points_hold(packed.batch, x)
     for index in np.flatnonzero(~holds & np.isfinite(x).all(1)).tolist():
         system = packed.system(index)
@@ -142,7 +142,7 @@ def confirm(
 
 @np.errstate(all="ignore")
 def _is_plausible(programs: LinearPrograms, claimed: Certificates) -> Bool[np.ndarray, " B"]:
-    """Whether each solution is as near to meeting every bound and row as is promised."""
+    """Say whether each solution is as near to meeting every bound and row as is promised."""
     batch, x = programs.packed.batch, claimed.x
     radius = NEARNESS[8] * abs(x).max(1, keepdims=True)
     residuals, margins = rounded.residuals_of(*rounded.flat_rows(batch), x, radius)
@@ -153,7 +153,7 @@ def _is_plausible(programs: LinearPrograms, claimed: Certificates) -> Bool[np.nd
 
 @np.errstate(all="ignore")
 def _agree(programs: LinearPrograms, claimed: Certificates, status: Any, value: Any) -> Bool[np.ndarray, " B"]:
-    """Whether statuses and values that were found in another way bear out the claims."""
+    """Say whether statuses and values that were found in another way bear out the claims."""
     if programs.c is None:
         return np.asarray(status == claimed.status)
     c, x = abs(programs.c), abs(claimed.x)
@@ -166,7 +166,7 @@ def _agree(programs: LinearPrograms, claimed: Certificates, status: Any, value: 
 def bases_hold(
     programs: LinearPrograms, claimed: Certificates, hints: Certificates, settings: Settings
 ) -> Bool[np.ndarray, " B"]:
-    """Whether answers that rest on a basis are right. The `hints` are for the host's own verification."""
+    """Say whether each answer that rests on a basis is right. The host's own verification starts from the `hints`."""
     holds, again = _is_plausible(programs, claimed), host.prove_from_bases(programs, hints, settings.budget.tick)
     for index in np.flatnonzero(holds & ~_agree(programs, claimed, again.status, again.value)).tolist():
         truth = exact_minimum(programs, index, hints.codes[index], settings.budget, settings.seed)
@@ -184,7 +184,7 @@ def confirm_programs(
     details: Details,
     settings: Settings,
 ) -> None:
-    """`confirm` a sample of a back end's answers to the wanted linear programs."""
+    """Check a sample of a back end's answers to the wanted linear programs, and fail as `confirm` does."""
     status, of_bases = answers.status * wanted, (program, Certificates)
     kinds: dict[Hashable, np.ndarray] = {of_bases: status}
     if programs.c is None:
@@ -205,7 +205,7 @@ def confirm_programs(
 
 
 def audited(work: Callable[[], _Result], settings: Settings) -> _Result:
-    """The result of some optimising. If an audit fails meanwhile, it is all done again under the host's checks."""
+    """Return the result of `work`. If an audit fails meanwhile, warn and do it all again under the host's checks."""
     trusted, result = not settings.distrust.is_set(), work()
     if not trusted or not settings.distrust.is_set():
         return result
@@ -214,7 +214,10 @@ def audited(work: Callable[[], _Result], settings: Settings) -> _Result:
 
 
 def confirm_tree_bounds(program: Hashable, claimed: TreeBound, again: TreeBound, settings: Settings) -> None:
-    """`confirm`, for bounds that the host has found `again` and rounded upward, so only a wrong one is higher."""
+    """Compare claimed bounds with those that the host has found `again`, and fail as `confirm` does.
+
+    The host rounds its own upward, so only a wrong claim is higher.
+    """
     agree = again.sound & (again.best_path == claimed.best_path).all(1)
     for name in ("best_bound", "other_bound", "open_bound"):
         agree &= getattr(again, name) >= getattr(claimed, name)

@@ -1,4 +1,4 @@
-"""Chooses the back end for linear programs: the native kernel on a CPU, and the array programs on an accelerator.
+"""This module chooses the back end for linear programs: the kernel on a CPU, and array programs on an accelerator.
 
 A back end is a module with two functions:
 
@@ -26,7 +26,7 @@ def _has_plugins() -> bool:
 
 
 def is_on_cpu(device: str | None) -> bool:
-    """Whether this device, or else JAX's default one, is a CPU. JAX is loaded to ask only if it could have another."""
+    """Say whether this device, or else JAX's default one, is a CPU. JAX is loaded only if it could have another."""
     if device is not None:
         return str(device).partition(":")[0] == "cpu"
     platforms = os.environ.get("JAX_PLATFORMS", "")
@@ -38,7 +38,10 @@ def is_on_cpu(device: str | None) -> bool:
 
 
 def uses_kernel(settings: Settings) -> bool:
-    """A single problem could not fill an accelerator, so it goes to one only if that is named."""
+    """Say whether the native kernel is used.
+
+    One problem cannot fill an accelerator, so it goes to one only if that is named.
+    """
     if settings.backend is not None:
         return settings.backend == "native" and kernel() is not None
     return ((settings.alone and settings.device is None) or is_on_cpu(settings.device)) and kernel() is not None

@@ -1,4 +1,4 @@
-"""Leads branch and bound for one problem, on all cores.
+"""This module leads branch and bound for one problem, on all cores.
 
 The open nodes wait in a queue, ordered by their bounds. In each round the kernel takes some of the best, searches below
 each depth first for a fixed amount of work, and hands back what it leaves open. The rounds do not depend on the number
@@ -28,29 +28,32 @@ from polysa_jax.solvers.cases import ExactNodeSolver
 from polysa_jax.solvers.nodes import ROOT, SearchNode, exactly, open_nodes
 
 _WIDEST_ROUND = 64
-"""Rounds grow by one node each, since early ones should share a better solution soon."""
+"""A round has at most so many nodes. Each has one more than the last, so early ones share a better solution soon."""
 _FIRST_WORK, _MOST_WORK, _WORK_GROWTH = 8, 128, 1.3
-"""Below one node, for each row and column. Starting at a node takes up to one pivot for each."""
+"""The work below one node, for each row and column, grows with each round from the first figure to the second.
+
+Just starting at a node takes up to one pivot for each row and column.
+"""
 _MOST_QUEUED_BYTES, _BYTES_PER_NODE = 1 << 28, 400
-"""Beyond this, the newest nodes go first, so that the queue stops growing."""
+"""Once the queue takes so many bytes, the newest nodes go first, so that it stops growing."""
 _MOST_WORK_WITHOUT_BOUNDS = 1 << 23
-"""A search over unbounded integers may have no end. This takes some seconds on a small problem."""
+"""A search over unbounded integers may have no end, so it stops after this work: some seconds on a small problem."""
 _WORK_PER_EXACT_NODE = 5000
 _CELLS_PER_EXACT_WORK = 1000
 """A pivot on so many cells, with its share of a node, takes as long as one unit of work in the other searches."""
 _BOUND_DIGITS = 10
-"""The bound that users see is rounded down to so many."""
+"""The bound that users see is rounded down to so many digits."""
 
 
 class Levels(NamedTuple):
-    """The kernel's cutoff, and the value from which a node counts as a tie, both in the kernel's units."""
+    """`Levels` holds the kernel's cutoff and the value from which a node counts as a tie, in the kernel's units."""
 
     cutoff: float
     tie: float
 
 
 def levels(problem: Alternatives, better: Row, tied: Point | None) -> Levels:
-    """For the row that asks for a better value, and for ties with the solution `tied`."""
+    """Return the levels for the row that asks for a `better` value, and for ties with the solution `tied`."""
     limit = better.bound * problem.scale
     cutoff = math.nextafter(to_float(limit), math.inf) if limit or better.signs == signs.LE else 0.0
     if tied is None:
@@ -60,7 +63,7 @@ def levels(problem: Alternatives, better: Row, tied: Point | None) -> Levels:
 
 
 class BestFirst:
-    """Without `threads` for the kernel, every node is solved in rationals."""
+    """This is a best-first branch and bound. Without `threads` for the kernel, it solves every node in rationals."""
 
     def __init__(self, node_solver: ExactNodeSolver, threads: int | None) -> None:
         self.node_solver, self.threads, self.problem, self.incumbent = (
@@ -72,7 +75,7 @@ class BestFirst:
         self.goal = OptimumGoal.EXACT_OPTIMUM if node_solver.relaxation.is_whole else OptimumGoal.CANDIDATES
         self.queue: list[tuple[Rational | float, int, SearchNode]] = []
         self.newest: list[SearchNode] = []
-        """Those that came while the queue was full."""
+        """These nodes came while the queue was full."""
         self.ages, self.bytes, self.rounds, self.work = itertools.count(0, -1), 0, 0, 0
         self.has_given_up = False
         n, m = len(self.problem.columns), len(self.problem.rows)
@@ -80,7 +83,7 @@ class BestFirst:
         self.push(ROOT)
 
     def allows(self, bound: Rational | float) -> bool:
-        """Whether a node with this bound may hold a solution that changes the answer."""
+        """Say whether a node with this bound may hold a solution that changes the answer."""
         if isinstance(bound, float):
             return bound < 0 and not self.incumbent.proved
         return self.incumbent.allows(self.incumbent.rounded_up(bound))
@@ -163,7 +166,7 @@ class BestFirst:
         return self.incumbent.proved or self.has_given_up or is_endless
 
     def advance(self) -> None:
-        """One round of the kernel, or one node in rationals."""
+        """Run one round of the kernel, or solve one node in rationals."""
         nodes: list[SearchNode] = []
         while len(nodes) <= min(self.rounds, _WIDEST_ROUND - 1) and (node := self.pop()) is not None:
             if self.threads is not None and node.multipliers is None:
@@ -176,11 +179,11 @@ class BestFirst:
         return self.search_below(nodes) if nodes else self.announce()
 
     def within(self, budget: Budget) -> BestFirst:
-        """This search, which from now on counts its work there."""
+        """Count the work in this budget from now on, and return the search."""
         self.node_solver = self.node_solver._replace(budget=budget)
         return self
 
     def run(self, most_work: float = math.inf) -> None:
-        """Until the incumbent is proved, or the search can do no more, or has done so much work in all."""
+        """Search until the incumbent is proved, nothing more can be done, or the work in all reaches `most_work`."""
         while not self.is_over() and self.work < most_work:
             self.advance()

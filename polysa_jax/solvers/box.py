@@ -1,4 +1,4 @@
-"""The box that the papers' methods start from."""
+"""This module finds the box that the papers' methods start from."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ OPEN_VARIABLE = "give it bounds, or use method='auto', which needs none"
 
 
 class NoBox(InputError):
-    """A variable is unbounded. `fact` says which, without the advice."""
+    """This error says that a variable is unbounded. `fact` says which, without the advice."""
 
     fact: str
 
@@ -29,9 +29,9 @@ class NoBox(InputError):
 def enclosing_box(
     system: System, settings: Settings, optimizer_for: Callable[[System], Optimizer]
 ) -> tuple[np.ndarray, np.ndarray] | Outcome:
-    """Declared bounds, and implied ones where those are missing; or the answer, if looking for them finds it.
+    """Return the declared bounds, with implied ones for those missing; or an outcome, if seeking them finds one.
 
-    Raises NoBox, naming a variable that is unbounded.
+    Raise NoBox if a variable is unbounded.
     """
     optimizer, ends = None, np.empty((2, len(system.variables)))
     for column, variable in enumerate(system.variables):
@@ -57,7 +57,7 @@ def enclosing_box(
 
 
 def with_boxes(verifier: Verifier, optimizer_for: Callable[[System], Optimizer]) -> Verifier:
-    """Bounds that the constraints imply stand in for missing ones."""
+    """Return a verifier whose problems have the bounds that their constraints imply in place of missing ones."""
     batch = verifier.packed.batch
     unbounded = np.flatnonzero((np.isinf(batch.lower) | np.isinf(batch.upper)).any(1))
     lower, upper = batch.lower.copy(), batch.upper.copy()

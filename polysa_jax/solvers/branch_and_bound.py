@@ -1,4 +1,4 @@
-"""The driver for disjunctions and integers in JAX: a tree bounds each problem, and selects a linear program."""
+"""This module drives branch and bound in JAX, where a tree bounds each problem and selects a linear program."""
 
 from __future__ import annotations
 
@@ -35,18 +35,18 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 _STEP_LIMITS = 1 << 9, 1 << 13, 1 << 16
-"""A problem that needs more is left to the routes for one problem."""
+"""Each pass allows a tree so many steps. A problem that needs more is left to the routes for one problem."""
 
 
 class _TreeResults(NamedTuple):
-    """What the trees of some problems found. A problem that is plainly empty has none, and counts as finished."""
+    """This holds what some problems' trees found. A problem that is plainly empty has none, and counts as finished."""
 
     problems: DisjunctivePrograms
     selection: verdict.Selection
     rows: Batch
-    """The linear programs of the selections."""
+    """These are the linear programs of the selections."""
     with_points: Int[np.ndarray, " some"]
-    """The problems that have one."""
+    """These are the indices of the problems for which a tree found a point."""
     bounds: verdict.ObjectiveBounds
     finished: Bool[np.ndarray, " B"]
 
@@ -72,7 +72,7 @@ def _searched(programs: LinearPrograms, settings: Settings, steps: int) -> _Tree
 def _optima(
     settings: Settings, seeks_status: bool, programs: LinearPrograms, steps: int
 ) -> tuple[ProvedOptima, np.ndarray]:
-    """The answers, and whether more steps could improve each."""
+    """Return the answers, and whether more steps could improve each."""
     programs = programs.take(np.arange(len(programs.packed)))
     problems, selection, rows, some, bounds, finished = _searched(programs, settings, steps)
     batch, (count, m, _, n) = programs.packed.batch, rows.A.shape
@@ -96,7 +96,10 @@ def _optima(
 def minimize(
     programs: LinearPrograms, settings: Settings, done: Callable[[int], None] | None = None, seeks_status: bool = True
 ) -> ProvedOptima:
-    """Like `linear.minimize`. Unless the caller `seeks_status`, an optimal value may be unattained, and the reverse."""
+    """Minimise as `linear.minimize` does.
+
+    Without `seeks_status`, an optimal value may be unattained, and the reverse.
+    """
     size = chunk_size(programs.packed.shape, True, False, settings)
     optima = in_passes(programs, settings, done, functools.partial(_optima, settings, seeks_status), _STEP_LIMITS, size)
     finish_optima(programs, optima, settings, done, seeks_status)
@@ -104,14 +107,14 @@ def minimize(
 
 
 def _decided(rows: Packed, settings: Settings) -> Verdicts:
-    """For the linear programs of some selections. One problem goes the way of a batch, so it gets the same point."""
+    """Decide the linear programs of some selections. One problem goes the way of a batch, so it gets the same point."""
     settings = replace(settings, alone=False)
     linear.decide(Chunk(rows, settings, verdicts := blank_verdicts(len(rows), *rows.shape[:2], settings)))
     return verdicts
 
 
 def _exact_solution(one: Packed, selection: verdict.Selection, rows: Batch, settings: Settings) -> Outcome | None:
-    """One of a problem's selection, if that has any. It is the point that a batch reports."""
+    """Return an exact solution of a problem's selection, if that has any. It is the point that a batch reports."""
     if one.representable:
         found = _decided(program := Packed.of_batch(rows), settings)
         point = Verifier(program, settings, found).outcome(0).point if found.status[0] == Status.SAT else None
@@ -122,7 +125,7 @@ def _exact_solution(one: Packed, selection: verdict.Selection, rows: Batch, sett
 
 
 def _offer_selections(verifier: Verifier, indices: Int[np.ndarray, " some"], x: Float[np.ndarray, "some n"]) -> None:
-    """For points that floats cannot confirm: the alternatives that hold there are a linear program."""
+    """For each point that floats cannot confirm, solve the linear program of the alternatives that hold there."""
     packed, settings, verdicts = verifier.subset(indices), verifier.settings, verifier.verdicts
     rows = (selection := verdict.Selection.at(packed.batch, None, x)).of(packed.batch, x)
     some = np.flatnonzero(~np.isnan(rows.lower).any(1))
@@ -139,7 +142,7 @@ def _offer_selections(verifier: Verifier, indices: Int[np.ndarray, " some"], x: 
 
 
 def _finish(chunk: Chunk, left: Leftovers) -> None:
-    """The host checks the points that the device could not confirm, and hands over the rest."""
+    """Check on the host the points that the device could not confirm, and hand over the rest."""
     with chunk.on_host(left.indices) as verifier:
         found = np.flatnonzero(left.likely == Status.SAT)
         if verifier.packed.batch.has_plain_clauses:

@@ -1,4 +1,4 @@
-"""Solves nodes of one problem's tree in rationals: the best ones, the ties, and all of them where floats cannot."""
+"""This module solves a tree's nodes in rationals: the best ones, the ties, and all of them where floats cannot."""
 
 from __future__ import annotations
 
@@ -21,13 +21,16 @@ from polysa_jax.solvers.alternatives import LARGEST_WHOLE, Alternatives
 from polysa_jax.solvers.nodes import SearchNode, refutes_better, relaxation_at
 
 _SHARES_OF_THE_WAY = ONE / 10**3, ONE / 10**9, ONE / 10**30
-"""From a limit toward a point inside the rows. Near enough, the clauses that the limit meets with room still hold."""
+"""A solution is sought at these shares of the way from a limit point toward a point inside the rows.
+
+Near enough to the limit, the clauses that it meets with room still hold.
+"""
 _SMALLEST_WARM_START = 100
-"""With fewer coefficients, exact pivots from the start are never slow."""
+"""A system with fewer coefficients gets no warm start, since exact pivots from the start are never slow there."""
 
 
 def exact_minimum(system: System, terms: Terms, warm_start: WarmStart, budget: Budget, seed: int) -> Infimum:
-    """A linear program starts from the basis that floats find, however sparse it is."""
+    """Minimise in rationals. A large linear program starts from the basis that floats find, however sparse it is."""
     is_large = system.is_convex and system.size >= _SMALLEST_WARM_START
     is_advised = is_large and (suits_floats(system) or warm_start.suits(system))
     basis = next(warm_start.bases(system, [terms], budget)) if is_advised else None
@@ -35,7 +38,7 @@ def exact_minimum(system: System, terms: Terms, warm_start: WarmStart, budget: B
 
 
 def violated_clause(problem: Alternatives, node: SearchNode, point: Point) -> list[int] | None:
-    """Of a clause that the point violates: the first rows of the alternatives that have not failed in the node."""
+    """Find a clause that the point violates, and return the first rows of its alternatives that have not failed."""
     kinds = node.steps["kind"]
     held, failed = (set(node.steps["index"][kinds == kind].tolist()) for kind in (StepKind.HOLDS, StepKind.FAILS))
     for firsts in problem.choices_by_first_rows:
@@ -46,7 +49,7 @@ def violated_clause(problem: Alternatives, node: SearchNode, point: Point) -> li
 
 
 def fractional_place(problem: Alternatives, point: Point) -> int | None:
-    """Among the problem's columns: that of an integer which is not whole at the point."""
+    """Return the place, among the problem's columns, of an integer that is not whole at the point."""
     for place, column in enumerate(problem.columns):
         if column in problem.whole and point[column].denominator != 1 and abs(point[column]) < LARGEST_WHOLE:
             return place
@@ -54,7 +57,7 @@ def fractional_place(problem: Alternatives, point: Point) -> int | None:
 
 
 class ExactNodeSolver(NamedTuple):
-    """Each method that takes a node offers the incumbent what it finds there."""
+    """This solves nodes in rationals. Each method that takes a node offers the incumbent what it finds there."""
 
     system: System
     relaxation: Relaxation
@@ -68,7 +71,7 @@ class ExactNodeSolver(NamedTuple):
         return exact_minimum(system, self.problem.terms, self.warm_start, self.budget, self.seed)
 
     def _solution(self, point: Point) -> Point | None:
-        """The system's solution with these values for its rows, if there is one."""
+        """Complete a point of the relaxation to a solution of the system, or return None if that fails."""
         point = self.system.booleans_rounded(self.relaxation.completed(point, self.problem.terms))
         return None if fault_of(self.system, point) else point
 
@@ -89,7 +92,7 @@ class ExactNodeSolver(NamedTuple):
         self.incumbent.offer(Optimizer(self.system, None, self.budget, self.seed).around(point, self.problem.terms))
 
     def _children(self, node: SearchNode, point: Point) -> Iterator[SearchNode]:
-        """The cases of a clause that the point violates, or else of an integer that is not whole there."""
+        """Yield the cases of a clause that the point violates, or else of an integer that is not whole there."""
         if firsts := violated_clause(self.problem, node, point):
             for first in firsts:
                 yield node.narrowed(StepKind.HOLDS, first)
@@ -100,7 +103,7 @@ class ExactNodeSolver(NamedTuple):
             yield node.narrowed(StepKind.LOWER, place, below + 1)
 
     def _left_of(self, node: SearchNode, found: Infimum) -> list[SearchNode] | None:
-        """The nodes that are left, given the infimum over a node's rows or their closure; None if that cannot tell."""
+        """Return the nodes that remain, given the infimum of a node's rows or their closure; None if it cannot tell."""
         if found.status == OptimumStatus.INFEASIBLE:
             return []
         if found.status == OptimumStatus.UNKNOWN or found.point is None:
@@ -130,7 +133,7 @@ class ExactNodeSolver(NamedTuple):
         self._by_programs(node, variables, {at: row for at, row in rows.items() if at < self.problem.stated_rows})
 
     def finish(self, node: SearchNode) -> list[SearchNode] | None:
-        """The nodes that are left of one. None if even the exact search over its whole case cannot decide it."""
+        """Solve a node, and return the nodes that remain of it; None if even the exact search cannot decide it."""
         incumbent, system, (variables, rows) = self.incumbent, self.system, relaxation_at(self.problem, node)
         self.budget.tick(system.size)
         if refutes_better(variables, rows, node, incumbent.better(), self.problem.scale, self.budget):

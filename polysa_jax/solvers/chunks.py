@@ -1,4 +1,4 @@
-"""Problems that are solved together, wherever their arrays are."""
+"""This module defines chunks, which are problems that are solved together, wherever their arrays are."""
 
 from __future__ import annotations
 
@@ -16,26 +16,29 @@ from polysa_jax.solvers.verifier import Verifier
 
 
 def blank_verdicts(count: int, n: int, k: int, settings: Settings, x: np.ndarray | None = None) -> Verdicts:
-    """Only the papers' methods report their cuts."""
+    """Make open verdicts for `count` problems. Only those for the papers' methods have room to report cuts."""
     return Verdicts.blank(count, n, k, 0 if isinstance(settings.method, Auto) else k, x)
 
 
 class Chunk(NamedTuple):
-    """Problems, and the verdicts that they have so far."""
+    """A `Chunk` holds some problems, and the verdicts that they have so far."""
 
     source: Source
     settings: Settings
     verdicts: Verdicts
 
     def parts(self, size: int) -> Iterator[Chunk]:
-        """Pieces of at most so many problems, which write into these verdicts. Finished pieces are left out."""
+        """Yield the unfinished pieces of at most `size` problems, which write into this chunk's verdicts."""
         for span in (slice(start, start + size) for start in range(0, len(self.source), size)):
             if len((verdicts := self.verdicts.part(span)).open()):
                 yield Chunk(self.source.part(span), self.settings, verdicts)
 
     @contextlib.contextmanager
     def on_host(self, indices: np.ndarray) -> Iterator[Verifier]:
-        """A verifier of the problems at these indices. What it records is kept, even if a limit ends the work."""
+        """Provide a verifier of the problems at these indices.
+
+        What it records is kept, even if a limit ends the work.
+        """
         n, k, _, _ = self.source.shape
         part = blank_verdicts(len(indices), n, k, self.settings)
         part.put(slice(None), self.verdicts, indices)

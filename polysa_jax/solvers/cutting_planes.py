@@ -1,4 +1,4 @@
-"""Cutting planes for the root of one problem's tree.
+"""This module makes cutting planes for the root of one problem's tree.
 
 Each is an intersection cut, which the relaxation's basis gives for one violated clause or fractional integer.
 Only its direction comes from that basis. Its right-hand side is the least of the bounds that the kernel proves for that
@@ -32,14 +32,17 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Shaped
 
 WORK_BEFORE_CUTS, _WORK_FOR_CUTS = 200, 1000
-"""For each row and column. Most trees end before cutting planes could pay."""
+"""These are the work before cuts are tried and the most work for them, for each row and column.
+
+Most trees end before cutting planes could pay.
+"""
 _MOST_ROUNDS, _MOST_CUTS_PER_ROUND = 40, 50
 _DECIMALS = 6
-"""Of a cut whose largest coefficient is 1. Smaller ones would make the tableau ill-conditioned."""
+"""A cut with a largest coefficient of 1 keeps so many decimals. More would make the tableau ill-conditioned."""
 _SLACK = 1e-7
 """A cut is eased by this share of its terms, so that it makes no near tie, which only rationals could settle."""
 _LEAST_VIOLATION = 1e-5
-"""Of the size of a row's terms. Less is not worth a cut."""
+"""A violation of less than this share of the size of a row's terms is not worth a cut."""
 _STALL_ROUNDS, _STALL_SHARE = 4, 0.02
 """The rounds end once so many have together closed less than this share of the gap that was left."""
 _WORTHWHILE_SHARE = 0.2
@@ -48,16 +51,16 @@ _WORTHWHILE_SHARE = 0.2
 
 @dataclass(frozen=True, eq=False)
 class CuttingPlane:
-    """The row `normal · x <= limit`, and why it holds."""
+    """A `CuttingPlane` is the row `normal · x <= limit`, together with the reason why it holds."""
 
     normal: Float[np.ndarray, " n"]
     limit: float
     cases: Sequence[Shaped[np.ndarray, " 1"]]
-    """The kernel's step into each case of its disjunction."""
+    """These are the kernel's steps into the cases of the cut's disjunction, one for each."""
     certificates: Sequence[Shaped[np.ndarray, " steps"]]
-    """For each case, if they were asked for. The objective there is the normal's negative."""
+    """Each case has a certificate, if those were asked for. The objective there is the normal's negative."""
     premises: Sequence[CuttingPlane]
-    """The earlier cuts, which follow the problem's rows in the certificates."""
+    """These are the earlier cuts, which follow the problem's rows in the certificates."""
 
     def row(self, problem: Alternatives) -> Row:
         pairs = zip(problem.columns, self.normal.tolist(), strict=True)
@@ -65,42 +68,42 @@ class CuttingPlane:
 
 
 class _CutRows(NamedTuple):
-    """The rows `A x <= b`."""
+    """These arrays state the rows `A x <= b`."""
 
     A: Float[np.ndarray, "cuts n"]
     b: Float[np.ndarray, " cuts"]
 
 
 def _times(left: Float[np.ndarray, "... k"], right: Float[np.ndarray, "k n"]) -> Float[np.ndarray, "... n"]:
-    """Not by BLAS, whose threads would spin beside the kernel's, and whose sums depend on their number."""
+    """Multiply without BLAS, whose threads would spin beside the kernel's, and whose sums depend on their number."""
     return np.einsum("...k,kn->...n", left, right)
 
 
 class _RelaxedOptimum(NamedTuple):
-    """The relaxation's optimum. Its cone has a slack for each nonbasic column, and for each nonbasic row."""
+    """This is the relaxation's optimum. Its cone has a slack for each nonbasic column, and for each nonbasic row."""
 
     value: float
     x: Float[np.ndarray, " n"]
     A: Float[np.ndarray, "nonbasic n"]
     inverse: Float[np.ndarray, "n nonbasic"]
     directions: Float[np.ndarray, " n+nonbasic"]
-    """1 where the slack rises with its variable, -1 where it falls, and 0 where there is none."""
+    """An entry is 1 where the slack rises with its variable, -1 where it falls, and 0 where there is no slack."""
     binding_cuts: Bool[np.ndarray, " cuts"]
 
     def in_slacks(self, rows: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows n+nonbasic"]:
-        """The rates at which these linear functions change with the slacks."""
+        """Return the rates at which these linear functions change with the slacks."""
         used = np.flatnonzero(rows.any(0))
         y = _times(rows[:, used], self.inverse[used])
         return np.concatenate([rows - _times(y, self.A), y], 1) * self.directions
 
     def in_columns(self, rates: Float[np.ndarray, " n+nonbasic"]) -> Float[np.ndarray, " n"]:
-        """The linear function that has these rates."""
+        """Return the coefficients of the linear function that changes with the slacks at these rates."""
         of_columns, of_rows = np.split(rates * self.directions, [len(self.x)])
         return of_columns + _times(of_rows, self.A)
 
 
 class _Disjunction(NamedTuple):
-    """For each case, the step that assumes it, and the rows `A x <= b` that it implies."""
+    """A `_Disjunction` has, for each case, the step that assumes it and the rows `A x <= b` that it implies."""
 
     steps: list[Shaped[np.ndarray, " 1"]]
     cases: list[_CutRows]
@@ -130,7 +133,7 @@ class _Separator:
         return list(itertools.compress(self.kept, vertex.binding_cuts))
 
     def vertex(self) -> _RelaxedOptimum | None:
-        """None unless the relaxation has an optimum."""
+        """Solve the relaxation with the present cuts. Return None unless it has an optimum."""
         whole, m, n = _with_rows(self.batch, self.cuts), len(self.equal), len(self.integer)
         rows = [*self.problem.fixed_places, *range(m, m + len(self.cuts.b))]
         equal = np.pad(self.equal, (0, len(self.cuts.b)))[rows]
@@ -147,7 +150,7 @@ class _Separator:
         return _RelaxedOptimum(found.value[0], found.x[0], *cone, binds[len(rows) - len(self.cuts.b) :])
 
     def disjunctions(self, x: Float[np.ndarray, " n"]) -> Iterator[_Disjunction]:
-        """All the clauses, and the integers that are not whole."""
+        """Yield a disjunction for each open clause, and for each integer that is not whole at `x`."""
         A, b = self.batch.A[0, :, 0], self.batch.b[0, :, 0]
         sides = np.where(self.equal & (np.vecdot(A, x) < b), -1.0, 1.0)
         A, b = A * sides[:, None], b * sides
@@ -163,7 +166,10 @@ class _Separator:
             yield _Disjunction(steps, [_CutRows(unit, np.array([below])), _CutRows(-unit, np.array([-below - 1]))])
 
     def directions(self, vertex: _RelaxedOptimum) -> list[tuple[Float[np.ndarray, " n"], _Disjunction]]:
-        """The deepest cuts' normals. Each case's row is written in the cone's slacks, and the weakest rates win."""
+        """Return the deepest cuts' normals.
+
+        Each case's row is written in the cone's slacks, and the weakest rates win.
+        """
         found = []
         for disjunction in self.disjunctions(vertex.x):
             rates = []
@@ -180,7 +186,7 @@ class _Separator:
         return [(normal, own) for _, normal, own in sorted(found, key=lambda one: one[0])[:_MOST_CUTS_PER_ROUND]]
 
     def search_cases(self, directions: list[tuple[Float[np.ndarray, " n"], _Disjunction]]) -> TreeAnswers:
-        """For a proved lower bound on each direction, in each case of its disjunction."""
+        """Have the kernel prove a lower bound on each direction, in each case of its disjunction."""
         nodes = [step for _, disjunction in directions for step in disjunction.steps]
         counts = [len(disjunction.steps) for _, disjunction in directions]
         costs = np.repeat([normal for normal, _ in directions], counts, 0)
@@ -199,7 +205,7 @@ class _Separator:
 
     @np.errstate(all="ignore")
     def separate(self, vertex: _RelaxedOptimum) -> bool:
-        """Drop the cuts that do not bind, and add new ones. False if there are none."""
+        """Drop the cuts that do not bind, add new ones, and say whether there were any to add."""
         if not (directions := [one for one in self.directions(vertex) if np.isfinite(one[0]).all()]):
             return False
         self.keep(premises := self.binding(vertex))
@@ -220,7 +226,7 @@ class _Separator:
 def cuts_for(
     problem: Alternatives, cutoff: float, threads: int, budget: Budget, report: ReportedSteps = ReportedSteps.NOTHING
 ) -> list[CuttingPlane]:
-    """There are none if they would not pay. `cutoff` is in the kernel's units."""
+    """Return cutting planes for the root, or none if they would not pay. `cutoff` is in the kernel's units."""
     separator, most_work = _Separator(problem, threads, budget, report), _WORK_FOR_CUTS * problem.size
     if (vertex := separator.vertex()) is None:
         return []

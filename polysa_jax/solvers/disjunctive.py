@@ -1,4 +1,4 @@
-"""One problem's minimum over disjunctions: chooses the routes that suit it, and lets them take turns."""
+"""This module chooses the routes that suit one problem's minimum over disjunctions, and lets them take turns."""
 
 from __future__ import annotations
 
@@ -26,13 +26,13 @@ from polysa_jax.solvers.cutting_planes import WORK_BEFORE_CUTS, cuts_for
 from polysa_jax.solvers.settings import Settings
 
 _GLANCE = 30_000
-"""The work of the exact tree search before anything is set up: about as long as that takes."""
+"""The exact tree search gets this much work before other routes are set up, which takes about as long."""
 _SMALL_SYSTEM = 300
-"""The exact tree search seldom ends so soon on more coefficients than these."""
+"""A system with more coefficients skips that first try, since the exact tree search seldom ends so soon on it."""
 _GRID_SHARE = 2
 """Where the grid applies, it is the quickest route more often than not, and so gets more of the work."""
 _GRID_LEAD = 1_000_000
-"""Learning over the rationals waits for so much work, during which the grid has several seconds."""
+"""Learning over the rationals waits for this much work, during which the grid has several seconds."""
 PRESOLVE, KERNEL = "presolve", "the native kernel"
 TRUSTED = {
     BoundedBy.RELAXATIONS: (PRESOLVE,),
@@ -40,17 +40,23 @@ TRUSTED = {
     BoundedBy.KERNEL: (PRESOLVE, KERNEL),
     BoundedBy.GRID: (PRESOLVE, "CaDiCaL"),
 }
-"""Checking these routes in rationals takes many times as long as they do, so that waits until a proof is wanted."""
+"""This says what each route's bound trusts.
+
+Checking one in rationals takes many times as long as finding it, so that waits until a proof is wanted.
+"""
 
 
 def _is_pin(clause: Clause, pins: set[Row]) -> bool:
-    """Whether a clause of two alternatives says that one Boolean is 0 or 1."""
+    """Say whether a clause of two alternatives says that one Boolean is 0 or 1."""
     (one, *rest), (other, *more) = clause
     return not rest and not more and {one, other} <= pins and one != other and one.terms[0][0] == other.terms[0][0]
 
 
 class DisjunctiveOptimizer(Optimizer):
-    """For a system that `branches`. Where every route gives up, the plain search by regions goes on from their best."""
+    """This optimises a system that `branches`.
+
+    If every route gives up, the search by regions goes on from their best.
+    """
 
     def __init__(
         self,
@@ -70,18 +76,21 @@ class DisjunctiveOptimizer(Optimizer):
         return relaxation_of(self.system)
 
     def alternatives(self, terms: Terms) -> Alternatives:
-        """The search takes a Boolean for an integer, so it needs no clause to hold that at 0 or 1."""
+        """State the relaxation for the search.
+
+        That takes a Boolean for an integer, so no clause holds one at 0 or 1.
+        """
         pins = {self.system.row(atom) for atom in self.system.pins}
         clauses = [one for one in self.relaxation.clauses if len(one) != 2 or not _is_pin(one, pins)]
         return Alternatives(self.system.variables, clauses, terms)
 
     def is_whole(self, terms: Terms) -> bool:
-        """Whether they are on integers and counted Booleans alone."""
+        """Say whether the terms have only integers and Booleans that occur in arithmetic."""
         whole = self.system.integers | (self.system.booleans - self.system.uncounted)
         return all(column in whole for column, _ in terms)
 
     def step_of(self, problem: Alternatives) -> Rational:
-        """A number of which the least value of each selection of atoms is a multiple, or 0."""
+        """Return a number of which the least value of each selection of atoms is a multiple, or 0."""
         if self.is_whole(problem.terms):
             return common_divisor([cost for _, cost in problem.terms])
         # The relaxation leaves out what a switch implies, which matters only if the objective has that switch.
@@ -90,21 +99,24 @@ class DisjunctiveOptimizer(Optimizer):
         return (schedules.step_of(problem) if is_exact and is_closed else None) or ZERO
 
     def ends_by_trees(self, incumbent: Incumbent, work: int) -> bool:
-        """Whether the exact tree search ends within this work, with an answer or without."""
+        """Say whether the exact tree search ends within this work, with an answer or without."""
         with contextlib.suppress(OutOfWork):
             linear_search.by_trees(self.system, incumbent, self.seed, self.budget.allowing(work))
             return True
         return False
 
     def has_solution(self, incumbent: Incumbent) -> bool:
-        """Make sure that the incumbent has one, if the system does."""
+        """Give the incumbent a solution if the system has one, and say whether it now has one."""
         if incumbent.point is None and (point := self.outcome().point) is not None:
             incumbent.offer_point(point)
             incumbent.offer(self.around(point, incumbent.terms))
         return incumbent.point is not None
 
     def threads_for(self, problem: Alternatives) -> int | None:
-        """None where the kernel is not used. Its tableau is dense, so a large sparse problem takes HiGHS's bases."""
+        """Return the number of threads for the kernel, or None where it is not used.
+
+        Its tableau is dense, so a large sparse problem takes HiGHS's bases instead.
+        """
         settings = self.settings
         is_native = uses_kernel(replace(settings, alone=True)) and not settings.checks_on_host and problem.fits_floats
         return settings.workers or usable_cores() if is_native and settings.warm_start is None else None
@@ -117,7 +129,7 @@ class DisjunctiveOptimizer(Optimizer):
         return BestFirst(node_solver, self.threads_for(problem))
 
     def by_bounding(self, begun: BestFirst, budget: Budget) -> None:
-        """The search starts again with the hulls of the clauses, and with cutting planes if it then takes long.
+        """Start branch and bound again with the hulls of the clauses, and with cutting planes if it then takes long.
 
         Neither raises the bound of a schedule or a packing.
         """
@@ -136,7 +148,10 @@ class DisjunctiveOptimizer(Optimizer):
         search.run()
 
     def routes(self, begun: BestFirst, has_grid: bool) -> list[InterleavedSearch]:
-        """Linear programs bound a schedule, a packing or a Boolean formula poorly, and most other models well."""
+        """List the searches that take turns.
+
+        Linear programs bound a schedule, a packing or a Boolean formula poorly, and most other models well.
+        """
         problem, plain = begun.problem, (self.system, begun.incumbent, self.seed)
         is_poorly_bounded = (
             bool(schedules.step_of(problem)) or not self.system.uncounted <= self.relaxation.switches.keys()
@@ -157,7 +172,7 @@ class DisjunctiveOptimizer(Optimizer):
             incumbent.raise_bound(found.bound, BoundedBy.CAPACITY)
 
     def begin(self, search: BestFirst) -> None:
-        """One round ends an easy problem before anything else is set up, and gives a hard one its first solution."""
+        """Run one round. That ends an easy problem before anything else is set up, and gives a hard one a solution."""
         if not search.is_over():
             search.advance()
 

@@ -1,4 +1,4 @@
-"""Decides one system, or a whole batch chunk by chunk. JAX is imported only when a problem goes to it."""
+"""This module decides one system, or a batch chunk by chunk. JAX is imported only when a problem goes to it."""
 
 from __future__ import annotations
 
@@ -40,19 +40,19 @@ _SMALL_DISJUNCTIVE_SYSTEM = 2000
 """Up to this size, an exact search gets the first try at disjunctions, since it needs no JAX."""
 
 _SMALL_WORK = 60_000
-"""That try ends well before JAX could have been loaded and its programs compiled."""
+"""The exact search's first try gets this much work, so it ends well before JAX could have loaded and compiled."""
 
 _FIRST_EFFORT, _EFFORT_GROWTH = 200_000, 4
 """Under a time limit, each pass allows a problem more work, so a hard one cannot starve the others."""
 
 
 class Job(NamedTuple):
-    """Problems that are solved together. `pack` makes their arrays, which are dropped again afterwards."""
+    """A `Job` holds problems that are solved together. `pack` makes their arrays, which are dropped afterwards."""
 
     pack: Callable[[], Source] | None
     verdicts: Verdicts
     system: System | None = None
-    """Without `pack`: the one system, for the exact searches."""
+    """A job without `pack` has this one system, which goes to the exact searches."""
 
 
 def job_for(systems: Sequence[System], settings: Settings) -> Job:
@@ -95,16 +95,20 @@ def _advance(job: Job, settings: Settings) -> None:
 
 
 def _may_have_room(batch: Batch) -> Any:
-    """False for a problem with a row that is an equality whichever atom holds, and with integers or conjunctions."""
+    """Say for each problem whether its solutions may have an interior.
+
+    That is false with integers or conjunctions, and with a row that is an equality whichever atom holds.
+    """
     if batch.integer is not None or batch.alternative is not None:
         return False
     return batch.equal is None or ~(np.asarray(batch.equal) | (np.asarray(batch.b) == -np.inf)).all(2).any(1)
 
 
 def _make_room(verdicts: Verdicts, opened: np.ndarray, system_of: Callable[[int], Any], settings: Settings) -> None:
-    """A point on one disjunct's equality does not survive rounding to floats; another disjunct may have room.
+    """Replace each solution that does not survive rounding to floats, if another alternative has room for one.
 
-    This is for `auto` alone, since the papers' methods must answer with their own points.
+    A point on an alternative's equality is such a solution. This is for `auto` alone, since the papers' methods must
+    answer with their own points.
     """
     # Without other evidence, the floats themselves were checked.
     is_rounded = verdicts.outcomes.astype(bool) | verdicts.has_basis
@@ -152,7 +156,7 @@ def run(jobs: Sequence[Job], settings: Settings, workers: int = 1, done: Callabl
 
 
 def tree_outcome(packed: Packed, settings: Settings, status: int) -> Outcome:
-    """The evidence for one problem whose tree was checked and not kept: the search is run again."""
+    """Find the evidence for one problem whose tree was checked and not kept, by running the search again."""
     settings = replace(settings, budget=Budget())
     route = route_for(settings, packed)
     if route is NATIVE_TREES or (route is XLA_TREES and status == Status.UNSAT):  # the tree in JAX writes no proof
@@ -165,7 +169,7 @@ def tree_outcome(packed: Packed, settings: Settings, status: int) -> Outcome:
 
 
 def outcome_of(job: Job, index: int, settings: Settings) -> Outcome:
-    """The exact form of one verdict, checked in rationals."""
+    """Return the exact form of one verdict, checked in rationals."""
     outcome = job.verdicts.outcomes[index]
     if job.pack is None or (outcome is not None and outcome.point is None):
         return outcome  # an exact search had it checked before it was recorded
@@ -184,7 +188,7 @@ def _by_short_trial(system: System, settings: Settings) -> Outcome | None:
 
 
 def _by_advice(system: System, settings: Settings) -> Outcome | None:
-    """A vertex is of no use where strict rows or disequations may exclude it."""
+    """Decide a system from the warm start's basis, unless strict rows or disequations may exclude that vertex."""
     if settings.warm_start is None or not settings.warm_start.suits(system):
         return None
     if any(atom.signs in (signs.LT, signs.NE) for atom in system.atoms):
@@ -194,7 +198,7 @@ def _by_advice(system: System, settings: Settings) -> Outcome | None:
 
 
 def _without_floats(system: System, settings: Settings) -> Outcome | None:
-    """A system may be too small for floats to pay, or too large and sparse for them."""
+    """Decide a system that is too small for floats to pay, or too large and sparse for them; else return None."""
     settings.budget.tick()
     if settings.warm_start is None and not suits_floats(system):
         return solve_exactly(system, settings.budget, settings.seed)
@@ -204,7 +208,7 @@ def _without_floats(system: System, settings: Settings) -> Outcome | None:
 
 
 def solve_system(system: System, settings: Settings) -> Job:
-    """A finished job of one system."""
+    """Decide one system, and return the finished job."""
     if isinstance(settings.method, Auto):
         job = exact_job(system)
         try:
@@ -225,7 +229,10 @@ def decide(system: System, settings: Settings) -> Outcome:
 
 
 def optimizer(system: System, settings: Settings, first: Outcome | None = None) -> Optimizer:
-    """An optimiser with warm starts from a back end or HiGHS. `first` is the system's outcome, if that is known."""
+    """Make an optimiser with warm starts from a back end or HiGHS.
+
+    `first` is the system's outcome, if that is known.
+    """
     settings = complete(settings)
     solve, warm_start = functools.partial(decide, settings=settings), settings.warm_start or FloatStart(settings)
     if system.branches:

@@ -1,4 +1,4 @@
-"""The exact minimum of a batch of one, where the kernel's answer leads straight to it.
+"""This module finds the exact minimum of a batch of one, where the kernel's answer leads straight to it.
 
 A control loop solves nearly the same arrays again and again. So only the rows that differ from a pattern are made
 anew, and none of the routes for a hard problem is set up.
@@ -37,24 +37,24 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 _MOST_WORK = 1 << 16
-"""In nodes and pivots. A larger tree gains from hulls and from all cores."""
+"""The tree may take so many nodes and pivots. A larger one gains from hulls and from all cores."""
 _MOST_TIES = 64
 """More nodes that tie with the best solution are better left to the routes that know the objective's step."""
 
 
 @dataclass(frozen=True)
 class ExactArrays:
-    """A batch of one whose rows are its atoms, in floats and in rationals. It is a `nodes.Relaxable`."""
+    """This holds a batch of one whose rows are its atoms, in floats and in rationals. It is a `nodes.Relaxable`."""
 
     floats: Batch
     reals: list[Variable]
     rows: list[Row]
     clauses: list[list[range]]
-    """The rows of each alternative."""
+    """For each clause, this lists the rows of each alternative."""
 
     @classmethod
     def of(cls, batch: Batch) -> ExactArrays:
-        """The atoms of each alternative must be neighbours."""
+        """Convert a batch of one, in which the atoms of each alternative must be neighbours."""
         listed, ends = atoms_of(batch)
         numbers = range(len(listed.b[0])) if listed.alternative is None else listed.alternative.ravel().tolist()
         clauses = []
@@ -75,13 +75,16 @@ class ExactArrays:
 
     @cached_property
     def fixed_places(self) -> list[int]:
-        """A row without terms may rule out all alternatives but one, and the kernel then reports no choice."""
+        """Return the places of the rows that are always in force.
+
+        A row without terms may rule out all alternatives but one, and the kernel then reports no choice.
+        """
         false = {at for at, row in enumerate(self.rows) if not row.terms and not row.sign_at(()) & row.signs}
         possible = (clause if len(clause) == 1 else list(filter(false.isdisjoint, clause)) for clause in self.clauses)
         return [place for clause in possible if len(clause) == 1 for place in clause[0]]
 
     def like(self, listed: Batch) -> ExactArrays:
-        """For other numbers in arrays of the same form."""
+        """Convert other numbers in arrays of the same form, and reuse the rows and bounds that have not changed."""
         old, reals, rows = self.floats, list(self.reals), list(self.rows)
         moved = np.flatnonzero((listed.lower != old.lower) | (listed.upper != old.upper))
         for column, variable in zip(moved.tolist(), _reals(listed, moved), strict=True):
@@ -93,7 +96,7 @@ class ExactArrays:
 
 
 def _reals(listed: Batch, columns: slice | np.ndarray) -> list[Variable]:
-    """An integer's bounds are rounded inward."""
+    """Return these columns as real variables, with an integer's bounds rounded inward."""
     lower, upper = listed.lower[:, columns], listed.upper[:, columns]
     if listed.integer is not None:
         is_whole = listed.integer[:, columns]
@@ -109,18 +112,21 @@ def _rows_of(listed: Batch, places: np.ndarray) -> Batch:
 
 
 class ExactMinimum(NamedTuple):
-    """No solution is better than the value. The point has it, but is not known to be a solution."""
+    """This says that no solution is better than `value`.
+
+    The point has that value, but is not known to be a solution.
+    """
 
     value: Rational
     point: Point
     start: Start
     row_duals: dict[int, Rational] | None = None
-    """For a linear program, by row."""
+    """A linear program has these dual values, by row."""
     reduced_costs: list[Rational] | None = None
 
 
 class ExactSearch:
-    """Every float must stand for just its own number."""
+    """This seeks the exact minimum of a batch of one, in which every float must stand for just its own number."""
 
     def __init__(self, pattern: ExactArrays, batch: Batch, c: Float[np.ndarray, "1 n"], budget: Budget) -> None:
         self.programs, self.branches = LinearPrograms.of(Packed.of_batch(batch), c, True), batch.branches
@@ -129,7 +135,7 @@ class ExactSearch:
         self.terms: Terms = self.programs.terms(0)
 
     def _relaxed(self, node: SearchNode, start: Start | None = None) -> tuple[System, Basis, Start]:
-        """The closure of a node's relaxation, and the best basis that the kernel finds for it."""
+        """Return the closure of a node's relaxation, and the best basis that the kernel finds for it."""
         (variables, in_force), whole = relaxation_at(self.arrays, node), self.arrays.floats
         rows = [row._replace(signs=signs.LE) if row.signs == signs.LT else row.upward() for row in in_force.values()]
         system, n = System(variables, rows, [(atom,) for atom in range(len(rows))]), len(variables)
@@ -170,7 +176,10 @@ class ExactSearch:
         return None
 
     def _of_tree(self, start: Start | None) -> ExactMinimum | None:
-        """Every solution below the kernel's cutoff lies in a node that it left open, and one of those has the best."""
+        """Search the tree, and settle in rationals the nodes that the kernel leaves open.
+
+        Every solution below the kernel's cutoff lies in one of those nodes, and so does the best.
+        """
         clauses = self.clauses._replace(programs=self.clauses.programs._replace(start=start))
         found = tree.search(
             clauses, self.budget, 1, _MOST_WORK, goal=OptimumGoal.EXACT_OPTIMUM, report=ReportedSteps.OPEN_NODES
@@ -188,5 +197,5 @@ class ExactSearch:
 
 
 def _ways(rows: Iterable[Row]) -> Float[np.ndarray, "1 m 1"]:
-    """-1 for a row that is reversed, and 1 for any other."""
+    """Return -1 for a row that is reversed, and 1 for any other."""
     return np.array([-1.0 if row.signs == signs.GE else 1.0 for row in rows]).reshape(1, -1, 1)

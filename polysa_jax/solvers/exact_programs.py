@@ -1,4 +1,4 @@
-"""Takes a linear program from where a search in floats ended to the exact searches."""
+"""This module takes a linear program from where a search in floats ended to the exact searches."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def basis_of(packed: Packed, index: int, codes: Int[np.ndarray, " n+m"]) -> Basis | None:
-    """None if there was no search."""
+    """Return the exact basis that these codes describe, or None if there was no search."""
     if not codes.any():
         return None
     n = packed.shape[0]
@@ -27,6 +27,6 @@ def basis_of(packed: Packed, index: int, codes: Int[np.ndarray, " n+m"]) -> Basi
 def exact_minimum(
     programs: LinearPrograms, index: int, codes: Int[np.ndarray, " n+m"], budget: Budget, seed: int
 ) -> Infimum:
-    """One's minimum in rationals, by pivots from that basis."""
+    """Find one program's minimum in rationals, by pivots from the basis that the codes describe."""
     optimizer = Optimizer(programs.packed.system(index), None, budget, seed)
     return optimizer.minimize(programs.terms(index), basis_of(programs.packed, index, codes))

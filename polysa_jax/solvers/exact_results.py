@@ -1,4 +1,4 @@
-"""Turns verdicts into exact results, which are checked against the problems as written."""
+"""This module turns verdicts into exact results, which are checked against the problems as written."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 def cut_statistics(
     problem: Problem, cuts: Int[np.ndarray, "cuts 4"], origins: Sequence[int]
 ) -> tuple[CutStatistics, ...]:
-    """`origins` has the constraint of each row that a search saw."""
+    """Name the constraint behind each cut. `origins` has the constraint of each row that a search saw."""
     return tuple(
         CutStatistics(problem.constraints[origins[row]], *counts)
         for row, *counts in cuts.tolist()
@@ -47,7 +47,7 @@ def result_of(
 
 
 class BatchEvidence(NamedTuple):
-    """What a batch's exact results are worked out from. Problem i has entry `place[i]` of `verdicts[owner[i]]`."""
+    """A batch's exact results are worked out from this. Problem i has entry `place[i]` of `verdicts[owner[i]]`."""
 
     problems: Batch | list[Problem]
     settings: Settings
@@ -71,7 +71,7 @@ class BatchEvidence(NamedTuple):
         return result_of(problem, outcome.checked(system, Budget()), verdicts, at, layout, self.settings.method)
 
     def confirmed_floats(self, index: int) -> tuple[Float[np.ndarray, " n"] | None, str | None]:
-        """A listed problem's solution, if it holds for the formulas as written; or else the reason why not."""
+        """Return a listed problem's solution, if it holds for the formulas as written; or else the reason why not."""
         problem, verdicts, at = self.problems[index], self.verdicts[self.owner[index]], self.place[index]
         if verdicts.outcomes[at] is None:
             point = problem.system.booleans_rounded(exact_point(problem.system, verdicts.x[at]))

@@ -1,4 +1,4 @@
-"""Warm starts for one problem's exact optima, from the bases that a back end finds in floats."""
+"""This module gives warm starts for one problem's exact optima, from the bases that a back end finds in floats."""
 
 from __future__ import annotations
 
@@ -17,20 +17,20 @@ from polysa_jax.solvers.exact_programs import basis_of
 from polysa_jax.solvers.settings import Settings, for_one_problem
 
 _SMALLEST_SIZE, _LEAST_DENSITY = 100, 4
-"""With fewer coefficients in all, or in each row, exact pivots from the start are never slow."""
+"""A warm start needs so many coefficients in all, and in each row. With fewer, exact pivots are never slow."""
 
 _OBJECTIVES_AT_ONCE = 256
-"""The exact search takes the bases one at a time, and a limit may stop it before it needs more."""
+"""So many objectives are solved together. A limit may stop the exact search before it needs more of the bases."""
 
 
 def suits_float_start(system: System) -> bool:
-    """Whether a convex system is large and dense enough to gain from one."""
+    """Say whether a convex system is large and dense enough to gain from a warm start in floats."""
     return system.size >= max(_SMALLEST_SIZE, _LEAST_DENSITY * len(system.clauses)) and suits_floats(system)
 
 
 @dataclass
 class FloatStart:
-    """An `exact.optimum.WarmStart`. All the objectives share the matrix."""
+    """This `exact.optimum.WarmStart` solves the objectives in floats, as a batch that shares one matrix."""
 
     settings: Settings
 

@@ -1,4 +1,4 @@
-"""Where the problems go that a tree search in JAX leaves open: to the native kernel, and then to `exact/`."""
+"""This module hands what a tree search in JAX leaves open to the native kernel, and then to `exact/`."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def for_kernel(settings: Settings) -> Settings | None:
-    """The settings under which the kernel takes over; None if it is missing or the user named the other back end."""
+    """Return the settings for the kernel to take over; None if it is missing or the user named the other back end."""
     native = replace(settings, backend=settings.backend or "native")
     return native if uses_kernel(native) else None
 

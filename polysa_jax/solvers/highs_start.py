@@ -1,4 +1,4 @@
-"""HiGHS may suggest a basis for one large, sparse program, or for each node of its tree. No other module imports it.
+"""This module asks HiGHS for a basis for one large, sparse program or tree node. No other module imports HiGHS.
 
 A suggestion is never an answer: `exact.pivots` solves it in rationals and goes on from there, and the checker decides.
 """
@@ -31,7 +31,10 @@ _DENSEST = 0.25
 _MOST_DENSE_CELLS = 1 << 15
 """Up to this size, a back end is the better way to a sparse problem's many objectives."""
 _MOST_TREE_CELLS, _MOST_CHOICES = 1 << 19, 32
-"""Beyond this size, the kernel takes seconds over the root. With more choices, its quick nodes make up for that."""
+"""HiGHS serves a tree with more cells than the first figure, and no more choices than the second.
+
+Beyond that size, the kernel takes seconds over the root. With more choices, its quick nodes make up for that.
+"""
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "solver": "simplex",
@@ -45,7 +48,10 @@ _PLACES = {"kBasic": BASIC, "kLower": AT_LOWER, "kUpper": AT_UPPER}
 
 
 def _run_apart(solver: Any) -> None:
-    """HiGHS fixes its number of workers once for each calling thread. That must not spoil the user's own runs."""
+    """Run HiGHS in a new thread.
+
+    It fixes its number of workers once for each calling thread, and that must not spoil the user's own runs.
+    """
     with ThreadPoolExecutor(1) as pool:
         try:
             pool.submit(solver.run).result()
@@ -55,7 +61,7 @@ def _run_apart(solver: Any) -> None:
 
 
 class HighsStart:
-    """An `exact.optimum.WarmStart` for one call. It keeps HiGHS's last basis, from which the next objective starts."""
+    """This `exact.optimum.WarmStart` serves one call. Each objective starts from HiGHS's last basis."""
 
     def __init__(self) -> None:
         self.was_used = False
@@ -93,7 +99,7 @@ class HighsStart:
         self._solver = None if highspy.HighsStatus.kError in loaded else solver
 
     def _suspect(self, system: System, codes: np.ndarray) -> int | None:
-        """At a dead end: the basic variable that has a part in HiGHS's Farkas multipliers."""
+        """Return the basic variable that has a part in HiGHS's Farkas multipliers for an infeasible program."""
         _, exists, weights = self._solver.getDualRay()
         if not exists:
             return None
@@ -104,7 +110,7 @@ class HighsStart:
         return int((np.abs(shares) * (codes == BASIC)).argmax())
 
     def _basis(self, system: System, objective: Terms, budget: Budget) -> Basis | None:
-        """Where HiGHS's simplex ends; None if it takes no such numbers, or runs out of time."""
+        """Return the basis where HiGHS's simplex ends; None if it takes no such numbers, or runs out of time."""
         if system is not self._system:
             self._load(system)
         costs = np.array(dense_costs(objective, len(system.variables)))
@@ -125,14 +131,14 @@ class HighsStart:
 
 
 def _has_few_choices(system: System) -> bool:
-    """Whether its tree is likely to be so small that solving each node in rationals beats a dense tableau."""
+    """Say whether the tree is likely to be so small that solving each node in rationals beats a dense tableau."""
     choices = sum(len(clause) > 1 for clause in system.clauses) + len(system.integers)
     cells = len(system.variables) * len(system.clauses)
     return system.branches and choices <= _MOST_CHOICES and cells > max(_MOST_TREE_CELLS, system.size / _DENSEST)
 
 
 def advised(settings: Settings, system: System, many_objectives: bool = False) -> Settings:
-    """With warm starts from HiGHS, for `auto` on a large problem that does not suit a dense tableau."""
+    """Add warm starts from HiGHS to the settings, for `auto` on a large problem that does not suit a dense tableau."""
     if isinstance(settings.method, Auto) and _has_few_choices(system):
         return replace(settings, warm_start=HighsStart())
     if not isinstance(settings.method, Auto) or not (warm_start := HighsStart()).suits(system):
@@ -144,10 +150,10 @@ def advised(settings: Settings, system: System, many_objectives: bool = False) -
 
 
 def suggester(settings: Settings) -> str | None:
-    """For a result's `suggested_by`."""
+    """Return a result's `suggested_by`, which names HiGHS if one of its bases was used."""
     return NAME if isinstance(settings.warm_start, HighsStart) and settings.warm_start.was_used else None
 
 
 def suggestion_text(name: str) -> str:
-    """How reports and displays put it."""
+    """Return the sentence with which reports and displays credit a suggested basis."""
     return f"{name} suggested the basis, which was solved and checked in rationals"

@@ -1,4 +1,4 @@
-"""Hands HSA's candidates to the verifier, and grows its capacity for the problems that overflow it."""
+"""This module hands HSA's candidates to the verifier, and grows its capacity for the problems that overflow it."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from polysa_jax.solvers.verifier import Verifier
 from polysa_jax.xla.launch import Launcher, within_memory
 
 _GROWTH = 4
-"""Every capacity is compiled anew, so it grows in large steps."""
+"""The capacity grows by this factor, which is large because every capacity is compiled anew."""
 
 
 def _cut_block(
     run: Launcher, verifier: Verifier, indices: np.ndarray, lanes: int, order: np.ndarray, capacity: int
 ) -> np.ndarray:
-    """Decide up to `lanes` problems; returns those that overflowed."""
+    """Decide up to `lanes` problems, and return those that overflowed."""
     rows, settings = verifier.packed.searched.rows_only()[indices], verifier.settings
     empty, overflowed, x, y, cuts = cut_rows(run, rows, order[indices], lanes, capacity, settings)
     verifier.verdicts.cuts[indices], verifier.verdicts.restart[indices], going = cuts, -1, ~empty & ~overflowed
@@ -34,7 +34,7 @@ def _cut_block(
 
 
 def _cut_blocks(verifier: Verifier, indices: np.ndarray, order: np.ndarray, capacity: int) -> np.ndarray:
-    """Decide these problems at one capacity; returns those that overflowed it."""
+    """Decide these problems at one capacity, and return those that overflowed it."""
     cells = capacity * verifier.packed.shape[0]
 
     def all_blocks(run: Launcher, lanes: int) -> np.ndarray:
@@ -48,7 +48,7 @@ def _cut_blocks(verifier: Verifier, indices: np.ndarray, order: np.ndarray, capa
 
 
 def cut_all(verifier: Verifier, fixed: int | None, memory_limit: int) -> np.ndarray:
-    """Decide the open problems; returns those whose vertices outgrew a `fixed` capacity or the memory limit."""
+    """Decide the open problems, and return those whose vertices outgrew a `fixed` capacity or the memory limit."""
     n, order = verifier.packed.shape[0], cut_order(verifier.packed.searched, verifier.settings)
     largest = fixed or largest_capacity(n, memory_limit)
     for precision in dict.fromkeys([verifier.settings.precision, "float64"]):

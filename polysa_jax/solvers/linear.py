@@ -1,4 +1,4 @@
-"""The driver for linear programs. Each goes one way: a back end, the audit, the host's checks, and then `exact/`."""
+"""This module drives linear programs. Each goes one way: a back end, the audit, the host's checks, and `exact/`."""
 
 from __future__ import annotations
 
@@ -29,7 +29,10 @@ _ONLY_FOR_CHECKS = "likely", "needs_basis", "perturbed_values", "perturbed_duals
 
 
 def _solve(programs: LinearPrograms, into: Certificates, wanted: Bool[np.ndarray, " B"], settings: Settings) -> None:
-    """A status in `into` counts once this returns or raises. Those that the audit had no time for are taken back."""
+    """Write the answers to the wanted programs in `into`.
+
+    A status there counts once this returns or raises. Those that the audit had no time for are taken back.
+    """
     unsettled = wanted.copy()
 
     def settle(span: slice, identity: Hashable, details: Details) -> None:
@@ -84,12 +87,12 @@ def decide(chunk: Chunk) -> None:
 
 
 def chunk_size(shape: tuple[int, int, int, int], settings: Settings, optimizes: bool, is_drawn: bool = False) -> int:
-    """How many programs of this shape the back end takes at once."""
+    """Return how many programs of this shape the back end takes at once."""
     return int(backend_of(settings).chunk_size(shape, optimizes, is_drawn, settings))
 
 
 def minimize(programs: LinearPrograms, settings: Settings, done: Callable[[int], None] | None = None) -> Certificates:
-    """What is proved of each program, with NaN for the numbers that its status gives no meaning.
+    """Return what is proved of each program, with NaN for the numbers that its status gives no meaning.
 
     Programs that a limit cuts off stay unknown. `done` hears how many more are proved. If the audit fails, this sets
     `settings.distrust`, and its result must not be used; see `audit.audited`.

@@ -1,4 +1,4 @@
-"""What the results of many problems share: they answer by number, by name, and as a data frame."""
+"""This module lets the results of many problems answer by number, by name, and as a data frame."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ def _numbered(name: str, table: Float[np.ndarray, "B width"]) -> dict[str, Float
 
 
 class ResultsByName:
-    """A subclass says how to get one exact result, and what a name stands for."""
+    """This is the base of the results of many problems.
+
+    A subclass gives one exact result, and what a name stands for.
+    """
 
     status: Any
     _exact: Callable[[int], Any]
@@ -46,7 +49,7 @@ class ResultsByName:
     def _of_variables(
         self, table: Float[np.ndarray, "B n"], names: bool | None, label: str, prefix: str = ""
     ) -> dict[str, Any]:
-        """Columns for a frame: under the variables' names after the prefix, or else numbered after the label."""
+        """Make columns for a frame: under the variables' names after the prefix, or else numbered after the label."""
         if not self._uses_names(names):
             return _numbered(label, table)
         variables = self._naming.variables
@@ -61,7 +64,7 @@ class ResultsByName:
         return {f"dual of {name}": column for name, column in pairs}
 
     def _frame(self, *parts: Mapping[str, Any]) -> Any:
-        """A name that an earlier column has already gets a prime."""
+        """Join columns into a data frame. A name that an earlier column has already gets a prime."""
         columns: dict[str, Any] = {}
         for name, column in (pair for part in parts for pair in part.items()):
             while name in columns:

@@ -1,4 +1,4 @@
-"""Finds near bounds for a batch with disjunctions and open or far ones, since the checks of a leaf need a box."""
+"""This module narrows the open or far bounds of a batch with disjunctions, since the checks of a leaf need a box."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 def _by_programs(
     problems: DisjunctivePrograms, cutoff: Float[np.ndarray, " B"], representable: Bool[Array, " B"], settings: Settings
 ) -> boxes.Box:
-    """The box, with each infinite end from a linear program: the rows that leave no choice, and the cutoff."""
+    """Replace each infinite end of the box by a linear program over the cutoff and the rows that leave no choice."""
     (count, _, n), always, ends = problems.A.shape, problems.always(), np.stack([problems.lower, problems.upper])
     # Without conjunctions a clause has at most one such row, and the programs get one row for each clause.
     runs = always.reshape(count, -1, problems.t if problems.groups is None else 1)
@@ -49,7 +49,7 @@ def _by_programs(
 def narrowed_box(
     problems: DisjunctivePrograms, representable: Bool[Array, " B"], settings: Settings, steps: int
 ) -> tuple[DisjunctivePrograms, Float[np.ndarray, " B"]]:
-    """With nearer bounds in place of open and far ones, and the cutoffs on the value that those rest on."""
+    """Return the problems with nearer bounds for open and far ones, and the objective's cutoffs that those rest on."""
     problems = problems._replace(lower=problems.lower.copy(), upper=problems.upper.copy())
     cutoff = np.full(len(problems.c), np.inf)
     for dives in (False, True):

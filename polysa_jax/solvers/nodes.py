@@ -1,4 +1,4 @@
-"""The nodes that the native tree search leaves open, and their relaxations in rationals."""
+"""This module holds the nodes that the native tree search leaves open, and their relaxations in rationals."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Relaxable(Protocol):
-    """One problem's exact rows, numbered as the kernel has them."""
+    """A `Relaxable` has one problem's exact rows, numbered as the kernel has them."""
 
     @property
     def reals(self) -> Sequence[Variable]: ...
@@ -39,24 +39,24 @@ class Relaxable(Protocol):
 
 
 class SearchNode(NamedTuple):
-    """A case of the search."""
+    """A `SearchNode` is one case of branch and bound."""
 
     bound: Rational | float
-    """No solution in it is better. It is `-inf` if nothing is known."""
+    """No solution in the node is better than this. It is `-inf` if nothing is known."""
     steps: Shaped[np.ndarray, " steps"]
-    """The alternatives that hold or fail there, and the bounds of its integers."""
+    """These say which alternatives hold or fail in the node, and bound its integers."""
     multipliers: Shaped[np.ndarray, " rows"] | None = None
-    """For a node that floats could not resolve: those of its last bound, if any."""
+    """A node that floats could not resolve keeps the multipliers of its last bound, if any. Other nodes have None."""
 
     @classmethod
     def of_selection(cls, selection: Sequence[int], whole: Mapping[int, float]) -> SearchNode:
-        """Where these alternatives hold, and the integers in these columns have these values."""
+        """Make the node where these alternatives hold, and the integers in these columns have these values."""
         steps = [(StepKind.HOLDS, first, 0.0) for first in selection if first >= 0]
         steps += [(kind, *pair) for pair in whole.items() for kind in (StepKind.LOWER, StepKind.UPPER)]
         return cls(-math.inf, np.array(steps, STEP))
 
     def narrowed(self, kind: StepKind, index: int, value: float = 0) -> SearchNode:
-        """With one more step."""
+        """Return the child that has one more step."""
         return SearchNode(self.bound, np.append(self.steps, np.array([(kind, index, value)], STEP)))
 
 
@@ -64,12 +64,12 @@ ROOT = SearchNode(-math.inf, np.zeros(0, STEP))
 
 
 def exactly(bound: float, scale: Rational) -> Rational | float:
-    """One of the kernel's bounds, in the units of the objective."""
+    """Convert one of the kernel's bounds to the units of the objective, exactly."""
     return mpq(bound) / scale if math.isfinite(bound) else bound
 
 
 def open_nodes(steps: Shaped[np.ndarray, " steps"], scale: Rational, parent: SearchNode = ROOT) -> Iterator[SearchNode]:
-    """Those that the kernel reported below a node."""
+    """Yield the open nodes that the kernel reported below `parent`."""
     kinds = steps["kind"]
     ends = np.flatnonzero(kinds >= StepKind.OPEN).tolist()
     for start, end in zip([-1, *ends], ends, strict=False):
@@ -87,7 +87,7 @@ def open_nodes(steps: Shaped[np.ndarray, " steps"], scale: Rational, parent: Sea
 
 
 def relaxation_at(problem: Relaxable, node: SearchNode) -> tuple[list[Variable], dict[int, Row]]:
-    """Its variables, all real, and the rows in force by their places. A reversed one says `>=`."""
+    """Return a node's variables, all real, and its rows in force by their places. A reversed row says `>=`."""
     variables = list(problem.reals)
     rows = {place: problem.rows[place] for place in problem.fixed_places}
     for kind, index, value in node.steps.tolist():
@@ -109,7 +109,7 @@ def refutes_better(
     scale: Rational,
     budget: Budget,
 ) -> bool:
-    """Whether the nearest simple fractions to the multipliers prove that nothing here meets the `better` row."""
+    """Say whether the nearest simple fractions to the multipliers prove that nothing here meets the `better` row."""
     if node.multipliers is None or not better:
         return False
     weights = {

@@ -1,4 +1,4 @@
-"""What both back ends find for batches of optima over disjunctions, and the passes in which they search."""
+"""This module holds what both back ends find for batches of optima over disjunctions, and runs their passes."""
 
 from __future__ import annotations
 
@@ -24,17 +24,17 @@ if TYPE_CHECKING:
 
 
 class ProvedOptima(NamedTuple):
-    """What is proved of each problem. For an unknown one, `value` and `x` are the best found, or NaN."""
+    """This holds what is proved of each problem. For an unknown one, `value` and `x` are the best found, or NaN."""
 
     status: Int[np.ndarray, " B"]
     value: Float[np.ndarray, " B"]
     x: Float[np.ndarray, "B n"]
     is_exact: Bool[np.ndarray, "B n"]
-    """A solution has just this entry of `x`."""
+    """This marks the entries of `x` that some solution has exactly."""
     bound: Float[np.ndarray, " B"]
-    """No solution is better."""
+    """No solution is better than this."""
     selection: Int[np.ndarray, "B clauses"]
-    """For each clause, the first row of the alternative that holds `x`, as `model.atoms` numbers them."""
+    """This has, for each clause, the first row of the alternative that holds at `x`, as `model.atoms` numbers them."""
 
     @classmethod
     def blank(cls, count: int, n: int, clauses: int) -> ProvedOptima:
@@ -42,7 +42,7 @@ class ProvedOptima(NamedTuple):
         return cls(np.full(count, UNKNOWN), value, x, np.zeros((count, n), bool), np.full(count, -np.inf), rows)
 
     def start(self, programs: LinearPrograms, index: int, settings: Settings) -> Outcome | None:
-        """For an exact search: the best solution of one problem's selection, if it has any."""
+        """Return the best solution of one problem's selection, if it has any, as the start of an exact search."""
         if np.isnan(self.x[index]).any():
             return None
         one = programs.take(np.array([index]))
@@ -54,7 +54,7 @@ class ProvedOptima(NamedTuple):
 
 
 Search: TypeAlias = 'Callable[[LinearPrograms, int], tuple[ProvedOptima, Bool[np.ndarray, " B"]]]'
-"""Gives what so much work finds for some programs, and whether more could improve each answer."""
+"""A `Search` returns what so much work finds for some programs, and whether more could improve each answer."""
 
 
 def in_passes(

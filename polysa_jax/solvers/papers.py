@@ -1,4 +1,4 @@
-"""The papers' methods on a chunk: POLYSA and DPOLYSA on the device, and HSA and what learns from it on the host."""
+"""This module runs the papers' methods on a chunk: POLYSA and DPOLYSA on the device, and HSA and DHSA on the host."""
 
 from __future__ import annotations
 
@@ -28,14 +28,14 @@ from polysa_jax.solvers.verdicts import Verdicts
 from polysa_jax.solvers.verifier import Verifier
 
 _MAX_WAVE = 16
-"""Selections tried side by side. A wider wave would hold many that an earlier failure rules out."""
+"""At most so many selections are tried side by side. More would include many that an earlier failure rules out."""
 _WORK_PER_SELECTION = 20_000
-"""What one selection counts for in a problem's allowance of work."""
+"""One selection counts for this much in a problem's allowance of work."""
 
 
 @np.errstate(all="ignore")
 def _refute_by_one_row(verifier: Verifier) -> None:
-    """Problems that one row or one domain refutes need no polyhedron; nor does one without variables."""
+    """Decide the problems that need no polyhedron, because one row or domain refutes them or they have no variables."""
     batch = verifier.packed.searched
     A, b = batch.A[:, :, 0], batch.b[:, :, 0]
     least = np.matvec(A, batch.lower / 2 + batch.upper / 2) - np.matvec(np.abs(A), batch.upper / 2 - batch.lower / 2)
@@ -52,7 +52,7 @@ def _has_hsa_behind(method: Polysa, n: int) -> bool:
 
 
 def _first_run_only(method: Polysa, n: int, k: int) -> int:
-    """The number of full runs that leaves POLYSA its first run and no more."""
+    """Return the number of full runs that leaves POLYSA its first run and no more."""
     return 0 if has_quick_run(method, n, k) else 1
 
 
@@ -64,7 +64,7 @@ def _missed(restarts: int, remedy: str = "") -> str:
 
 
 def _check_candidates(chunk: Chunk, left: Leftovers) -> None:
-    """What the device found and could not prove lies on an equality or a disequation, and is finished exactly."""
+    """Finish exactly what the device found and could not prove, which lies on an equality or a disequation."""
     if not (known := left.likely != Status.UNKNOWN).any():
         return
     with chunk.on_host(left.indices[known]) as verifier:
@@ -106,7 +106,7 @@ def _conjunctions(chunk: Chunk) -> None:
 
 
 def _selected(packed: Packed, owners: np.ndarray, chosen: list[Selection]) -> Packed:
-    """The problems in which each clause is narrowed to its chosen atom."""
+    """Return the problems in which each clause is narrowed to its chosen atom."""
     whole = packed.take(owners)
     batch = whole.batch
     at = np.arange(len(owners))[:, None], np.arange(batch.b.shape[1]), np.array(chosen, int)
@@ -195,7 +195,7 @@ def _learning_search(verifier: Verifier) -> None:
 
 
 def _conclude(verifier: Verifier, index: int, selector: Selector, unsure: Outcome | None) -> None:
-    """No selection is left, or none may be tried."""
+    """Record the proof or the reason for a problem that has no selection left, or may try no more."""
     if selector.refutation is not None:
         system = verifier.packed.system(index)
         outcome = Outcome(proof=selector.proof(system, verifier.packed.layout(index).rows))
@@ -212,7 +212,7 @@ def _no_selection(tried: int, reason: str | None) -> str:
 
 
 def _finish_candidates(verifier: Verifier, indices: np.ndarray, x: np.ndarray) -> None:
-    """A point that floats cannot prove is finished exactly, on the atoms that are nearest to it."""
+    """Check these points. Finish exactly each one that floats cannot prove, on the atoms that are nearest to it."""
     unproved = ~verifier.offer_points(indices, x)
     indices, x = indices[unproved], x[unproved]
     if not len(indices):
@@ -232,7 +232,7 @@ def _finish_candidates(verifier: Verifier, indices: np.ndarray, x: np.ndarray) -
 
 
 def _finish_selections(chunk: Chunk, left: Leftovers, goes_on: bool = False) -> None:
-    """The learning search takes over what the device could not prove; with `goes_on`, what it missed too."""
+    """Give the learning search what the device could not prove, and with `goes_on` what it missed too."""
     verdicts = chunk.verdicts
     chunk.settings.budget.tick()  # a limit may have cut the runs short
     handed = (left.likely != Status.UNKNOWN) | goes_on
@@ -254,7 +254,7 @@ def _finish_selections(chunk: Chunk, left: Leftovers, goes_on: bool = False) -> 
 
 
 def _go_on_between_restarts(chunk: Chunk, left: Leftovers) -> None:
-    """The host's search ends the first restart. The device then makes the others, for what is still missed."""
+    """End the first restart with the host's search, and have the device make the others for what is still missed."""
     _finish_selections(chunk, left, goes_on=True)
     missed = left.indices[(left.likely == Status.UNKNOWN) & chunk.verdicts.abandoned[left.indices]]
     if chunk.settings.restarts > 1 and len(missed):
@@ -264,7 +264,7 @@ def _go_on_between_restarts(chunk: Chunk, left: Leftovers) -> None:
 
 
 def _host_can_do_more(method: Polysa, n: int, k: int, t: int) -> bool:
-    """Whether HSA can settle the selections, or more of them are wanted than the device goes through."""
+    """Say whether HSA can settle the selections, or more of them are wanted than the device goes through."""
     return _has_hsa_behind(method, n) or (method.selections or k * t) > min(k * t, MAX_SELECTIONS)
 
 

@@ -1,4 +1,4 @@
-"""Sorts the rows of a convex set into needed and redundant ones, by one batch of linear programs in floats.
+"""This module sorts a convex set's rows into needed and redundant ones, by one batch of linear programs in floats.
 
 Each program loosens one row, and maximises its left-hand side. A point that violates that row alone shows that it is
 needed, and one near the optimum in floats usually does. Otherwise the final basis is solved in rationals, for such a
@@ -30,11 +30,11 @@ if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
 _PROGRAMS_AT_ONCE = 256
-"""Each has a right-hand side of its own, so all at once would take quadratic memory."""
+"""So many programs are solved together. Each has its own right-hand side, so all would take quadratic memory."""
 _INWARD = 1e-9
 """This share of a bound outweighs the rounding of a vertex, and seldom brings it back within the loosened row."""
 _LARGEST_BOUND = 1e100
-"""Beside coefficients of at most 1. A row beyond it is moved there, which only makes the suggestion poorer."""
+"""Bounds are clipped to this, beside coefficients of at most 1. That only makes the suggestion poorer."""
 
 
 def _optima(
@@ -85,7 +85,10 @@ def _fails_alone(rows: Sequence[Row], whole: list[list[int]], number: int, point
 
 
 def _is_needed(n: int, rows: Sequence[Row], whole: list[list[int]], number: int, nonbasic: list[int]) -> bool | None:
-    """In `nonbasic`, the columns come before the rows, and are at 0. Raises Singular."""
+    """Say from an exact basis whether a row is needed, or return None if it does not tell.
+
+    In `nonbasic`, the columns come before the rows, and are at 0. This may raise Singular.
+    """
     row, sides = rows[number], [Row(((at, ONE),), ZERO, signs.ANY) if at < n else rows[at - n] for at in nonbasic]
     square, values = SparseSystem([side.terms for side in sides]), [side.bound for side in sides]
     if n + number in nonbasic:
@@ -100,9 +103,9 @@ def _is_needed(n: int, rows: Sequence[Row], whole: list[list[int]], number: int,
 
 
 def screened(n: int, fixed: Sequence[Row], rows: Sequence[Row], settings: Settings) -> list[bool | None]:
-    """For each of `rows`: True if it is needed beside all the others, False if it is never tight, and else None.
+    """Return for each of `rows` True if it is needed beside all the others, False if it never binds, and else None.
 
-    All the rows are `upward`, and they have a solution together with the `fixed` ones. Raises LimitReached.
+    All the rows are `upward`, and they have a solution together with the `fixed` ones. This may raise LimitReached.
     """
     found: list[bool | None] = [None] * len(rows)
     every, tested = [*rows, *fixed], [at for at, row in enumerate(rows) if row.terms and row.signs != signs.EQ]

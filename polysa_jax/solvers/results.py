@@ -1,4 +1,4 @@
-"""What `solve` and `solve_batch` return."""
+"""This module defines what `solve` and `solve_batch` return."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 
 class Solution(Mapping[str, Fraction]):
-    """The exact values of a solution, as a mapping from the variables' names to fractions. A Boolean is 0 or 1.
+    """A `Solution` maps the variables' names to their exact values, as fractions. A Boolean is 0 or 1.
 
     A variable or a piecewise linear expression works as a key too. An array or a list of them gives nested lists.
 
@@ -75,11 +75,11 @@ class Solution(Mapping[str, Fraction]):
         return len(self.problem.shown)
 
     def satisfies(self, formula: Formula) -> bool:
-        """Whether a constraint holds here, exactly. It need not be one of the problem's."""
+        """Say whether a constraint holds here, exactly. It need not be one of the problem's."""
         return holds_by(formula, Evaluation(self.problem, self.point).holds)
 
     def floats(self, key: Any = None) -> Any:
-        """The values rounded to floats, in the order of the problem's variables; or else those under one key."""
+        """Return the values rounded to floats, in the order of the problem's variables; or else those under one key."""
         if isinstance(key, str):
             columns = Columns([self.problem.names], "variable")
             return columns.picked(self.floats(), columns.of_name(key))[()]
@@ -95,10 +95,10 @@ class Solution(Mapping[str, Fraction]):
 
 
 class WithSolution:
-    """For the answer to one problem. Like those of many, it gives floats for a name or an expression."""
+    """This base lets the answer to one problem give floats for a name or an expression, as those to many do."""
 
     __iter__: Any = None
-    """Python would otherwise try numbers as keys."""
+    """Iteration is turned off, since Python would otherwise try numbers as keys."""
 
     def __getitem__(self: Any, key: Any) -> Any:
         if self.solution is None:
@@ -112,14 +112,17 @@ def blamed_constraints(problem: Problem, core: Core) -> tuple[Constraint, ...]:
 
 
 def blamed_variables(problem: Problem, core: Core) -> list[Variable]:
-    """Those whose declared bounds a proof uses. An auxiliary variable's come from the variables in its term."""
+    """Return the variables whose declared bounds a proof uses. An auxiliary variable's come from those in its term."""
     variables = with_inner_variables(problem.system.variables[column] for column in sorted(core.columns))
     declared = (variable for variable in variables if not variable.hidden and not variable.boolean)
     return [one for one in declared if problem.columns[one.name] in core.columns or one[1:3] != (None, None)]
 
 
 def warn_of_truth(answer: Any, is_success: bool, test: str) -> bool:
-    """An answer is true, as any object is, and programs may rely on that. A warning says where that misleads."""
+    """Return True as an answer's truth value, and warn where that misleads.
+
+    Any object is true, and programs may rely on that.
+    """
     if not is_success:
         kind = type(answer).__name__
         warnings.warn(f"every {kind} counts as true, although this one is {answer.status}: test {test}", stacklevel=3)
@@ -127,7 +130,7 @@ def warn_of_truth(answer: Any, is_success: bool, test: str) -> bool:
 
 
 class CutStatistics(NamedTuple):
-    """What the cut with one constraint did to the polyhedron. For POLYSA, this describes only its sample of points.
+    """This says what one constraint's cut did to the polyhedron. For POLYSA, it describes only the sample of points.
 
     Attributes:
         constraint: The constraint that made the cut.
@@ -143,15 +146,16 @@ class CutStatistics(NamedTuple):
 
     @property
     def redundant(self) -> bool:
-        """Whether the cut removed no point. This is the papers' estimate; `ps.redundant` gives a proof."""
+        """Say whether the cut removed no point. This is the papers' estimate; `ps.redundant` gives a proof."""
         return not self.removed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(WithSolution):
-    """The checked answer to one problem. `sat` has a `solution`, `unsat` a `conflict`, and `unknown` a `reason`.
+    """A `Result` is the checked answer to one problem.
 
-    `result[x]` is `result.solution[x]` in floats.
+    `sat` has a `solution`, `unsat` a `conflict`, and `unknown` a `reason`. `result[x]` is `result.solution[x]` in
+    floats.
 
     Attributes:
         problem: The problem that was solved.
@@ -179,27 +183,27 @@ class Result(WithSolution):
 
     @property
     def status(self) -> Status:
-        """Whether the problem is `sat`, `unsat` or `unknown`."""
+        """Say whether the problem is `sat`, `unsat` or `unknown`."""
         return self.outcome.status
 
     @property
     def reason(self) -> str | None:
-        """Why the status is `unknown`, and what you can do about it. It is None for a decided problem."""
+        """Say why the status is `unknown`, and what you can do about it. It is None for a decided problem."""
         return self.outcome.reason
 
     @cached_property
     def solution(self) -> Solution | None:
-        """The exact solution, or None unless the status is `sat`."""
+        """Return the exact solution, or None unless the status is `sat`."""
         return None if self.outcome.point is None else Solution(self.problem, self.outcome.point)
 
     @property
     def x(self) -> Float[np.ndarray, " n"] | None:
-        """The solution, rounded to floats."""
+        """Return the solution rounded to floats, or None if there is none."""
         return None if self.solution is None else self.solution.floats()
 
     @cached_property
     def atoms(self) -> tuple[int, ...] | None:
-        """For each constraint, the position of the first of its alternatives that holds; 0 if it has just one."""
+        """Return, for each constraint, the position of its first alternative that holds; 0 if it has just one."""
         if (solution := self.solution) is None:
             return None
         return tuple(
@@ -217,12 +221,12 @@ class Result(WithSolution):
 
     @property
     def conflict(self) -> tuple[Constraint, ...]:
-        """Constraints that cannot hold together within the variables' bounds. `explain` finds a minimal set."""
+        """Return constraints that cannot hold together within the variables' bounds. `explain` finds a minimal set."""
         return blamed_constraints(self.problem, self._core)
 
     @property
     def conflict_bounds(self) -> tuple[str, ...]:
-        """The variables whose bounds take part in the conflict, and the integers that must be whole for it."""
+        """Name the variables whose bounds take part in the conflict, and the integers that must be whole for it."""
         return tuple(variable.name for variable in blamed_variables(self.problem, self._core))
 
     def _document(self, time_limit: float | None = None) -> Document:
@@ -233,14 +237,14 @@ class Result(WithSolution):
         return unsat_document(self.problem.system, self.outcome.proof, Budget(time_limit).tick)
 
     def proof(self) -> dict[str, Any]:
-        """The evidence as a JSON-ready document, for `ps.check` or `polysa check`. `ps.write_proof` saves it."""
+        """Return the evidence as a JSON-ready document, for `ps.check` or `polysa check`. `ps.write_proof` saves it."""
         return self._document().whole()
 
     def __bool__(self) -> bool:
         return warn_of_truth(self, self.status == Status.SAT, 'result.status == "sat"')
 
     def conflict_text(self) -> str:
-        """The first constraints and bounds of the conflict, on one line."""
+        """Return the first constraints and bounds of the conflict, on one line."""
         causes = [*map(repr, self.conflict[:6]), *(f"bounds of {name}" for name in self.conflict_bounds[:6])]
         return f"conflict: {shorten('; '.join(causes), 300)}"
 
@@ -254,10 +258,10 @@ class Result(WithSolution):
 @pytree("status", "x", "restart", "selections")
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchResult(WithStatuses, ResultsByName):
-    """The checked answers to many problems, as arrays. `out[i]` is the full, exact `Result` of problem `i`.
+    """A `BatchResult` holds the checked answers to many problems, as arrays.
 
-    A name, a variable, a piecewise linear expression or an array of them in place of `i` gives its value at each `x`,
-    with a leading axis over the problems.
+    `out[i]` is the full, exact `Result` of problem `i`. A name, a variable, a piecewise linear expression or an array
+    of them in place of `i` gives its value at each `x`, with a leading axis over the problems.
 
     It is a JAX pytree of `status`, `x`, `restart` and `selections`.
 

@@ -1,4 +1,4 @@
-"""The table of routes, which says who takes problems of each method and shape. Only a route that needs JAX loads it."""
+"""This module says which route takes problems of each method and shape. Only a route that needs JAX loads it."""
 
 from __future__ import annotations
 
@@ -15,21 +15,21 @@ from polysa_jax.solvers.chunks import Chunk
 from polysa_jax.solvers.settings import Settings
 
 Shape = tuple[int, int, int, int]
-"""n, k, t and q."""
+"""A shape counts the variables n, the clauses k, the atoms t in a clause, and the disequations q."""
 
 _EXACT_CHUNK = 16
-"""Such problems are large, and are solved one at a time."""
+"""A chunk of the exact route is this short, since its problems are large and are solved one at a time."""
 
 
 class Route(NamedTuple):
-    """The first route that applies to a method and a shape is the one to take."""
+    """A `Route` is one way to solve problems. The first that applies to a method and a shape is taken."""
 
     applies: Callable[[Settings, Shape], bool]
     decide: Callable[[Chunk], None]
     minimize: Callable[..., Any] | None
-    """It takes `LinearPrograms`, the settings and `done`. Without it, the exact search starts from a solution."""
+    """This takes `LinearPrograms`, the settings and `done`. Without it, the exact search starts from a solution."""
     chunk_size: Callable[[Shape, Settings, bool], int]
-    """For deciding. The last argument says whether the problems are a family's."""
+    """This gives the number of problems to decide at once. Its last argument says whether they are a family's."""
 
 
 def _by_papers(chunk: Chunk) -> None:
@@ -81,12 +81,15 @@ def route_of(settings: Settings, shape: Shape) -> Route:
 
 
 def job_size(shape: Shape, settings: Settings) -> int:
-    """How many problems of this shape are decided together."""
+    """Return how many problems of this shape are decided together."""
     return min(route_of(settings, shape).chunk_size(shape, settings, False), settings.chunk_size or sys.maxsize)
 
 
 def route_for(settings: Settings, source: Source) -> Route:
-    """`route_of`, for problems that may have integers or conjunctions. Raises InputError if the settings cannot."""
+    """Return the route for problems that may have integers or conjunctions.
+
+    Raise InputError if the method cannot take those.
+    """
     route = route_of(settings, source.shape)
     if not isinstance(source, Packed) or source.batch.has_plain_clauses:
         return route
@@ -98,13 +101,13 @@ def route_for(settings: Settings, source: Source) -> Route:
 
 
 def needs_jax(settings: Settings, shape: Shape) -> bool:
-    """Whether problems of this shape go to the array programs."""
+    """Say whether problems of this shape go to the array programs."""
     route = route_of(settings, shape)
     return route not in (EXACT, NATIVE_TREES) and (route is not LINEAR or not uses_kernel(settings))
 
 
 def minimize_in_floats(programs: LinearPrograms, settings: Settings, *arguments: Any, **options: Any) -> Any:
-    """`Certificates`, or `Optima` with disjunctions. The programs' route must be able to."""
+    """Return `Certificates`, or `ProvedOptima` with disjunctions. The programs' route must have a `minimize`."""
     minimize = route_for(settings, programs.source).minimize
     assert minimize is not None
     return minimize(programs, settings, *arguments, **options)

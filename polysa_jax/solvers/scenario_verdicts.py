@@ -1,4 +1,4 @@
-"""Decides the scenarios of a model from its template."""
+"""This module decides the scenarios of a model from its template."""
 
 from __future__ import annotations
 
@@ -37,8 +37,10 @@ Solve = Callable[[Problem, Settings], Result]
 def exact_result(
     problem: Problem, verdicts: Verdicts, index: int, origins: list[int], settings: Settings, solve: Solve
 ) -> Result:
-    """For one scenario, whose entry of `verdicts` has the model's variables. The proofs of the lifted rows would name
-    no constraint, so a refutation is found anew."""
+    """Return the exact result of one scenario, whose entry of `verdicts` has the model's variables.
+
+    A refutation is found anew, since a proof from the template's rows would name no constraint.
+    """
     settings, status = replace(settings, budget=Budget()), verdicts.status[index]
     outcome: Outcome | None = verdicts.outcomes[index] if status == Status.UNKNOWN else None
     outcome = solution_near(problem, verdicts.x[index], settings) if status == Status.SAT else outcome
@@ -51,7 +53,7 @@ def exact_result(
 
 
 class _Decision:
-    """`verdicts` has a status and the model's variables for each scenario, and no evidence."""
+    """This decides scenarios. Its `verdicts` have a status and the model's variables for each, and no evidence."""
 
     def __init__(self, scenarios: Scenarios, template: Template, settings: Settings, solve: Solve) -> None:
         self.scenarios, self.template, self.settings, self.solve = scenarios, template, settings, solve
@@ -82,8 +84,10 @@ class _Decision:
                 verdicts.give_up(members[reasons == reason], str(scenarios.in_names(reason)))
 
     def as_optima(self, done: Callable[[int], None] | None) -> None:
-        """Where the floats are only near the data, a point in a flat region can be proved only to be near a solution.
-        An optimum promises no more."""
+        """Decide the scenarios as optima without costs, for data that the floats only approximate.
+
+        There, a point in a flat region can be proved only to be near a solution, and an optimum promises no more.
+        """
         for members in self.scenarios.chunks(self.template, self.settings.chunk_size):
             packed = self.scenarios.packed(self.template, members)
             found = minimize_in_floats(
@@ -114,7 +118,7 @@ def decide(
     done: Callable[[int], None] | None,
     solve: Solve,
 ) -> BatchResult:
-    """`solve` decides one problem."""
+    """Decide all the scenarios. `solve` decides a single problem, for those that the arrays leave open."""
     work = _Decision(scenarios, template, settings, solve)
     if isinstance(settings.method, Auto) and template.corrections:
         audited(lambda: work.as_optima(done), settings)

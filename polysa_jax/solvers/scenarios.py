@@ -1,4 +1,4 @@
-"""Many scenarios of one model: as chunks of arrays for the searches, and one by one as exact problems."""
+"""This module gives a model's scenarios as chunks of arrays for the searches, and one by one as exact problems."""
 
 from __future__ import annotations
 
@@ -34,17 +34,20 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 _CELLS_AT_ONCE = 1 << 22
-"""Of the arrays that differ between scenarios."""
+"""A chunk has at most so many cells in the arrays that differ between scenarios."""
 _KEPT_FOR_A_MODEL = 32
-"""A loop may ask for another objective each time."""
+"""At most so many prepared objects are kept for a model, since a loop may ask for another objective each time."""
 _REACHES = 1e-12, NEARNESS[8]
-"""Of the largest value: how far a float solution usually is from an exact one, and how far at most."""
+"""A float solution is off by these shares of its largest value: usually by the first, and at most by the second."""
 
 _prepared: weakref.WeakKeyDictionary[Problem, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
 
 class Scenarios(Sequence[Problem]):
-    """`scenarios[i]` is an exact problem, which has the model's objectives. A slice gives fewer scenarios."""
+    """This is a sequence of a model's scenarios, each an exact problem with the model's objectives.
+
+    It can be sliced.
+    """
 
     def __init__(
         self,
@@ -75,7 +78,7 @@ class Scenarios(Sequence[Problem]):
             raise InputError(f"scenario {index}: {error.cause}") from None
 
     def numbers(self, index: int) -> dict[str, Rational]:
-        """One's values, by the names of the parameters' entries."""
+        """Return one scenario's values, by the names of the parameters' entries."""
         rows = ((name, values[index % len(values)].tolist()) for name, values in self.values.items())
         return {
             entry: exact(value)
@@ -84,7 +87,10 @@ class Scenarios(Sequence[Problem]):
         }
 
     def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """Something that depends on the model alone. It must not refer to the owner, or that would never be freed."""
+        """Make and cache something that depends on the model alone.
+
+        It must not refer to the owner, or that would never be freed.
+        """
         known = _prepared.setdefault(self.owner, {})
         if self.model is not self.owner:  # another objective may bring variables and parameters of its own
             key = key, self.model.variables, tuple(self.model.parameters.items())
@@ -100,7 +106,7 @@ class Scenarios(Sequence[Problem]):
         return repr(spelled(objective.expression)), objective.maximize
 
     def template(self, objective: Objective | None, form: Form = Form.GENERAL) -> Template | None:
-        """None if arrays cannot hold the model."""
+        """Return the model's template for this objective and form, or None if arrays cannot hold the model."""
 
         def make() -> Template | None:
             try:
@@ -111,7 +117,7 @@ class Scenarios(Sequence[Problem]):
         return self.once((Template, self._meaning(objective), form), make)
 
     def can_be_convex(self, objective: Objective) -> bool:
-        """Whether the model is a linear program once positive numbers are written in, as with `x <= abs(p)`."""
+        """Say whether the model is a linear program once positive numbers are written in, as with `x <= abs(p)`."""
 
         def probe() -> bool:
             model = self.model
@@ -129,7 +135,7 @@ class Scenarios(Sequence[Problem]):
         return {name: own if len(own) == 1 else own[members] for name, own in self.values.items()}
 
     def held_by(self, template: Template) -> Bool[np.ndarray, " B"]:
-        """The scenarios whose parameters meet its requirements."""
+        """Mark the scenarios whose parameters meet the template's requirements."""
         if (needs := template.requirements) is None:
             return np.ones(self.size, bool)
         table = joined_columns(np.zeros((self.size, 0)), list(self.values.values()))
@@ -142,7 +148,10 @@ class Scenarios(Sequence[Problem]):
         return [members[start : start + size] for start in range(0, len(members), size)]
 
     def chunks(self, template: Template, most: int | None = None, among: Any = True) -> list[Int[np.ndarray, " some"]]:
-        """The scenarios that a template for any signs holds. Raises InputError if another one makes no sense."""
+        """Cut into chunks the scenarios that a template for any signs holds.
+
+        Raise InputError if another is not valid.
+        """
         is_held = self.held_by(template)
         for index in np.flatnonzero(among & ~is_held).tolist():
             _ = self[index]
@@ -161,20 +170,20 @@ class Scenarios(Sequence[Problem]):
         return joined_columns(x, list(self.values_of(members).values()))
 
     def may_hold(self, members: Int[np.ndarray, " some"], x: Float[np.ndarray, "some n"]) -> Bool[np.ndarray, " some"]:
-        """Whether these values of the model's variables meet its formulas as they were written, up to rounding."""
+        """Say whether these values of the model's variables meet its formulas as they were written, up to rounding."""
         check = self.once(
             FloatCheck, lambda: FloatCheck([one.formula for one in self.model.constraints], self._columns)
         )
         return check.may_hold(self._table(members, x), NEARNESS[8]) & ~np.isnan(x).any(1)
 
     def objective_at(self, objective: Objective, members: np.ndarray, x: np.ndarray) -> Float[np.ndarray, "some 2"]:
-        """Its value as it was written, and the sum of the sizes of its terms."""
+        """Return the objective's value at each `x` as it was written, and the sum of the sizes of its terms."""
         key = FloatValues, self._meaning(objective)
         values = self.once(key, lambda: FloatValues([objective.expression], self._columns))
         return values.by_rows(lambda rows: np.hstack(values.with_sizes(rows, np)), self._table(members, x))
 
     def in_names(self, reason: str | None) -> str | None:
-        """A search calls the columns `x1`, `x2` and so on."""
+        """Put the variable's name into a reason from a search, which calls the columns `x1`, `x2` and so on."""
         if reason is None or not (found := re.match(r"x([0-9]+)\b", reason)):
             return reason
         names = [variable.name for variable in self.model.variables[int(found[1]) - 1 :]]
@@ -206,7 +215,7 @@ def _points_near(
 
 
 def solution_near(problem: Problem, x: Float[np.ndarray, " n"], settings: Settings, *rows: Row) -> Outcome | None:
-    """A checked solution of one scenario that differs from `x` only by rounding, and meets these further rows."""
+    """Find a checked solution of one scenario that differs from `x` only by rounding, and meets these further rows."""
     points = _points_near(problem, x, rows, settings) if np.isfinite(x).all() else iter(())
     with contextlib.suppress(LimitReached):  # the exact search then reports the limit
         return next(map(Outcome, filter(None, points)), None)

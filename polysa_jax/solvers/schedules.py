@@ -1,4 +1,4 @@
-"""Minimises a schedule or a packing with CaDiCaL alone.
+"""This module minimises a schedule or a packing with CaDiCaL alone.
 
 Where every row bounds a variable or a difference, some optimal solution lies on a grid. `presolve.grid` states
 the problem as clauses over the propositions `x >= v` for the grid's values. This module asks CaDiCaL for a solution
@@ -21,17 +21,17 @@ from polysa_jax.proof.skeleton import TRUE
 from polysa_jax.solvers.alternatives import Alternatives
 
 _MAX_WIDTH = 3000
-"""Propagation walks through a variable's values one by one, so a finer grid is slower than the other routes."""
+"""A variable has at most so many values. Propagation visits each, so a finer grid is slower than other routes."""
 _MAX_CLAUSES, _MAX_VALUE = 4_000_000, 1 << 40
-"""More clauses take many seconds to load, and the encoding counts in 64 bits."""
+"""These limit the grid, since more clauses take many seconds to load, and the encoding counts in 64 bits."""
 _FIRST_SHARE = 4
 """The grid first reaches one in so many parts of the gap, since its size grows with the values that it covers."""
 _WORK_PER_SLICE = 200_000
-"""What a slice of CaDiCaL's conflicts costs, in the units of the exact searches."""
+"""A slice of CaDiCaL's conflicts counts for this much, in the units of the exact searches."""
 
 
 def grid_of(problem: Alternatives, unit: Rational) -> Grid | None:
-    """None if it would be too large."""
+    """Return the problem's grid, or None if it would be too large."""
     if not problem.is_boxed:
         return None
     grid = Grid(problem.variables, problem.columns, unit)
@@ -41,7 +41,7 @@ def grid_of(problem: Alternatives, unit: Rational) -> Grid | None:
 
 
 def step_of(problem: Alternatives) -> Rational | None:
-    """The least value of the objective is a multiple of this. It is None unless the problem has only differences."""
+    """Return a number of which the least value is a multiple, or None unless the problem has only differences."""
     objective = Difference.of(problem.terms)
     if objective is None or (unit := unit_of(problem.variables, problem.rows)) is None:
         return None
@@ -51,7 +51,7 @@ def step_of(problem: Alternatives) -> Rational | None:
 def by_grid(
     system: System, incumbent: Incumbent, seed: int, relaxation: Relaxation, problem: Alternatives, budget: Budget
 ) -> None:
-    """For a problem with a `step_of`, and an incumbent with a solution and a bound.
+    """Minimise on the grid. The problem must have a `step_of`, and the incumbent a solution and a bound.
 
     It gives up where strict rows or disequations exclude a whole point, and where the grid would be too large.
     """
@@ -59,11 +59,11 @@ def by_grid(
     unit, optimizer = unit_of(problem.variables, problem.rows), Optimizer(system, None, budget, seed)
 
     def steps_to(value: Rational) -> int:
-        """Rounded up."""
+        """Return the number of steps in this value, rounded up."""
         return -int(-value // step)
 
     def open_steps() -> range:
-        """The multiples of the step from the bound up to the best value, without that."""
+        """Return the multiples of the step from the bound up to the best value, which is left out."""
         return range(0) if incumbent.proved else range(steps_to(incumbent.bound), steps_to(incumbent.best.value))
 
     def at_most(steps: int) -> Row:

@@ -1,4 +1,4 @@
-"""Runs the tree search or POLYSA on a chunk, records what it proves once that is audited, and hands over the rest."""
+"""This module runs the tree search or POLYSA on a chunk, records the audited answers, and hands over the rest."""
 
 from __future__ import annotations
 
@@ -36,27 +36,27 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 _AUDIT_GRACE = 1.0
-"""Seconds past the time limit for which trees may be searched again for the audit."""
+"""Trees may be searched again for the audit until so many seconds past the time limit."""
 _ONE_TREE_IN = 1 << 16
-"""A tree that is searched again keeps a whole block running, and the host downloads every round of it."""
+"""One tree in so many is audited, since each keeps a whole block running and the host downloads its every round."""
 _WORK_PER_TURN = 20_000
-"""What a turn of POLYSA's runs counts for in a problem's allowance of work."""
+"""A turn of POLYSA's runs counts for this much in a problem's allowance of work."""
 _STEPS_BEFORE_KERNEL = 1 << 16
-"""A problem has only one lane, so the kernel is quicker for one that outlasts its chunk by far."""
+"""The kernel takes over after so many steps. A problem has only one lane, which is slow if it outlasts its chunk."""
 
 
 class Leftovers(NamedTuple):
-    """The problems of a chunk that are still open, with what the device made of them."""
+    """This holds the problems of a chunk that are still open, with what the device made of them."""
 
     indices: Int[np.ndarray, " left"]
     likely: Int[np.ndarray, " left"]
     x: Float[np.ndarray, "left n"]
     y: Float[np.ndarray, "left k"]
-    """Both are meaningless where nothing is likely."""
+    """`x` and `y` have no meaning where `likely` is unknown."""
 
 
 class SearchReport(NamedTuple):
-    """What comes back from the device for every problem. A field that the run has no use for is None."""
+    """This holds what comes back from the device for every problem. A field that the run has no use for is None."""
 
     status: Any
     likely: Any
@@ -69,7 +69,7 @@ class SearchReport(NamedTuple):
 
 
 class _ChunkSearch(abc.ABC):
-    """One chunk on the device."""
+    """This runs one chunk on the device. A subclass supplies the search."""
 
     answers: Answers
     report: SearchReport
@@ -85,11 +85,11 @@ class _ChunkSearch(abc.ABC):
 
     @abc.abstractmethod
     def searched(self, run: Launcher) -> tuple[Answers, dict[str, Any]]:
-        """The answers before the disequations are checked, and the fields of the report that only this search has."""
+        """Return the answers before the disequations are checked, and the report's fields that only this search has."""
 
     @abc.abstractmethod
     def paused(self) -> Bool[np.ndarray, " B"]:
-        """The problems that have used up their allowance of work."""
+        """Mark the problems that have used up their allowance of work."""
 
     def run_method(self, run: Launcher) -> tuple[Answers, SearchReport]:
         answers, extras = self.searched(run)
@@ -111,7 +111,7 @@ class _ChunkSearch(abc.ABC):
         self.report = self.run.read(report, len(self.wanted))
 
     def candidates(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`x` and `y` of these problems. Only they are downloaded, unless the report has them all."""
+        """Return `x` and `y` of these problems. Only they are downloaded, unless the report has them all."""
         n, k, _, _ = self.chunk.source.shape
         if self.report.x is not None:
             return self.report.x[indices, :n], self.report.y[indices, :k]
@@ -119,7 +119,7 @@ class _ChunkSearch(abc.ABC):
         return x[:, :n], y[:, :k]
 
     def audit(self, status: Int[np.ndarray, " B"]) -> Int[np.ndarray, " B"]:
-        """The answers that may stand once the host has checked a sample. Raises LimitReached if one is wrong."""
+        """Audit a sample on the host, and return the answers that may stand. Raise LimitReached if one is wrong."""
         if len(sample := audit.sample(self.program, status, [Status.SAT, Status.UNSAT])):
             packed = self.chunk.source.take(sample)
             audit.confirm(self.program, packed, self.settings, status[sample], *self.candidates(sample))
@@ -136,7 +136,7 @@ class _ChunkSearch(abc.ABC):
                 np.copyto(verdicts.y, self.report.y[:, :k], where=(status == int(Status.UNSAT))[:, None])
 
     def finish(self) -> tuple[Leftovers, Bool[np.ndarray, " B"]]:
-        """Record what is proved. Gives the rest, and the problems that the host must draw."""
+        """Record what is proved. Return the rest, and the problems that the host must draw."""
         (source, settings, verdicts), (status, likely, misdrawn, *_) = self.chunk, self.report
         if settings.check == "device":
             # A point must also pass the clauses that the arrays leave out, which only the host can check.
@@ -154,7 +154,7 @@ class _ChunkSearch(abc.ABC):
 
 
 class _ChunkTreeSearch(_ChunkSearch):
-    """`auto`, for problems with disjunctions or integers."""
+    """This runs `auto` on problems with disjunctions or integers."""
 
     def __init__(self, run: Launcher, chunk: Chunk, length: int, restarts: int) -> None:
         super().__init__(run, chunk, length, restarts)
@@ -175,7 +175,7 @@ class _ChunkTreeSearch(_ChunkSearch):
         return (self.report.likely == int(Status.UNKNOWN)) & (self.most_steps < self.last_step)
 
     def refuted_on_host(self, indices: np.ndarray, upward: bool) -> Bool[np.ndarray, " some"]:
-        """No leaves are kept, so the search is run again for these problems while the host watches."""
+        """Mark the problems that the host confirms as refuted. No leaves are kept, so it watches a second search."""
         t, tasks = self.chunk.source.shape[2], trees.pad_for_trees(self.chunk.source.take(indices).batch, xp=np)
         box = trees.Boxes.of(tasks.disjunctive(t), None, False, host)
         refuted = box.is_empty.copy()
@@ -206,7 +206,10 @@ class _ChunkTreeSearch(_ChunkSearch):
         return status
 
     def finish(self) -> tuple[Leftovers, Bool[np.ndarray, " B"]]:
-        """One problem on its own needs a proof in rationals, and so is left over."""
+        """Record what is proved, and return the rest.
+
+        A problem on its own needs a proof in rationals, so it is left.
+        """
         refuted = np.flatnonzero(self.wanted & (self.report.status == int(Status.UNSAT)))
         if self.settings.check == "host" and not self.settings.alone and len(refuted):
             self.chunk.verdicts.status[refuted[self.refuted_on_host(refuted, upward=False)]] = Status.UNSAT
@@ -214,7 +217,7 @@ class _ChunkTreeSearch(_ChunkSearch):
 
 
 class _PolysaSearch(_ChunkSearch):
-    """POLYSA or DPOLYSA."""
+    """This runs POLYSA or DPOLYSA."""
 
     def __init__(self, run: Launcher, chunk: Chunk, length: int, restarts: int) -> None:
         super().__init__(run, chunk, length, restarts)

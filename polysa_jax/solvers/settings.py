@@ -1,4 +1,4 @@
-"""The settings of one run."""
+"""This module holds the settings of one run."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ AUDIT_WARNING = (
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything about a run but its problems."""
+    """`Settings` holds everything about a run but its problems."""
 
     method: Method = field(default_factory=Auto)
     restarts: int = DEFAULT_RESTARTS
@@ -34,31 +34,31 @@ class Settings:
     precision: str = "float64"
     device: str | None = None
     effort: float = math.inf
-    """Work that one problem may take before it must let the others go first."""
+    """One problem may take this much work before it must let the others go first."""
     check: str = "device"
     backend: str | None = None
-    """For `auto`. With None, it follows the device."""
+    """This names the back end for `auto`. With None, the device decides."""
     workers: int | None = None
-    """The native kernel's threads. With None, it has one for each core."""
+    """The native kernel has so many threads. With None, it has one for each core."""
     alone: bool = False
-    """There is one problem, and its exact evidence is wanted at once."""
+    """This says that there is one problem, and that its exact evidence is wanted at once."""
     chunk_size: int | None = None
     distrust: threading.Event = field(default_factory=threading.Event)
-    """Set when the audit rejects an answer of a back end."""
+    """This is set when the audit rejects an answer of a back end."""
     warm_start: WarmStart | None = None
     """Only a public call on one problem may set this; see `highs_start.advised`."""
     listener: Listener | None = None
-    """Hears how one problem's minimum over disjunctions improves."""
+    """This is told how one problem's minimum over disjunctions improves."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """For a result that works out exact answers later. What belongs to the finished run is left behind."""
+        """Pickle what a result needs to work out exact answers later, without what belongs to the finished run."""
         check = "host" if self.checks_on_host else self.check
         kept = self.method, self.restarts, self.seed, self.budget, self.precision, self.device, self.effort, check
         return Settings, (*kept, self.backend)
 
     @property
     def checks_on_host(self) -> bool:
-        """Whether the host checks every answer, because it was asked to or because an audit has failed."""
+        """Say whether the host checks every answer, because it was asked to or because an audit has failed."""
         return self.check == "host" or self.distrust.is_set()
 
     @classmethod
@@ -73,7 +73,7 @@ class Settings:
         check: str = "device",
         backend: str | None = None,
     ) -> Settings:
-        """From a public function's arguments. Raises InputError for one that cannot be used."""
+        """Make settings from a public function's arguments. Raise InputError for one that cannot be used."""
         require_concrete("restarts or time_limit", (restarts, time_limit))
         if check not in CHECKS:
             raise InputError(f"unknown check {check!r}: choose from {', '.join(CHECKS)}")
@@ -94,15 +94,15 @@ class Settings:
 
 
 def complete(settings: Settings) -> Settings:
-    """The settings for the steps of a query that need a complete method."""
+    """Return the settings for the steps of a query that need a complete method."""
     return replace(settings, method=Auto(), precision="float64", effort=float("inf"))
 
 
 def for_one_problem(settings: Settings) -> Settings:
-    """Its evidence is checked in rationals, so the host takes that from the device, and no audit is needed."""
+    """Return the settings for one problem. The host checks its evidence in rationals, so no audit is needed."""
     return replace(settings, check="host", alone=True)
 
 
 def afresh(settings: Settings) -> Settings:
-    """With the whole time limit again, for an exact result that is asked for later."""
+    """Return the settings with the whole time limit again, for an exact result that is asked for later."""
     return replace(settings, budget=Budget(settings.budget.time_limit))

@@ -20,7 +20,7 @@ from polysa_jax.solvers.settings import Settings
 
 
 def as_problem(problem: Any, given: Any = None) -> Problem:
-    """With the `given` values in place of any parameters."""
+    """Return the problem with the `given` values for its parameters. Raise InputError if some have no value."""
     if given is not None:
         return as_model(problem, is_given=True).with_values(given)
     as_model(problem).refuse_parameters()
@@ -28,7 +28,7 @@ def as_problem(problem: Any, given: Any = None) -> Problem:
 
 
 def as_model(problem: Any, is_given: bool = False) -> Problem:
-    """It may have parameters."""
+    """Return the argument if it is a `Problem`, with or without parameters, and else raise InputError."""
     if isinstance(problem, Problem):
         return problem
     if is_given and isinstance(problem, Batch | list | tuple):

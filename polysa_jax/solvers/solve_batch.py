@@ -33,7 +33,7 @@ from polysa_jax.solvers.solve import as_model, as_problem, solve_with
 from polysa_jax.solvers.threads import default_workers
 
 _MOST_WORKERS = 4096
-"""More threads could not run at once on any machine."""
+"""The number of workers is capped at this, since more threads could not run at once on any machine."""
 
 
 def scenarios_of(model: Any, given: Any) -> Scenarios:
@@ -41,7 +41,7 @@ def scenarios_of(model: Any, given: Any) -> Scenarios:
 
 
 def _batch_jobs(batch: Batch, settings: Settings, x: np.ndarray) -> list[tuple[Job, Any]]:
-    """The jobs write their points straight into `x`."""
+    """Cut a batch into jobs, each with its span. The jobs write their points straight into `x`."""
     whole, jobs = Packed.of_batch(batch), []
     size = job_size(whole.shape, settings)
     for span in (slice(start, start + size) for start in range(0, len(batch), size)):
@@ -67,7 +67,7 @@ def _list_jobs(problems: Sequence[Problem], settings: Settings) -> list[tuple[Jo
 
 
 def at_home(batch: Batch, settings: Settings) -> Settings:
-    """Unless a device is named, a batch that was put on one is solved there."""
+    """Return settings that solve a batch on the device that holds it, unless another is named."""
     placed = next(filter(on_device, (batch.A, *batch.arrays)), None)
     if settings.device is not None or placed is None:
         return settings

@@ -1,4 +1,4 @@
-"""Arrays of statuses, which compare with the statuses' names as well as with their numbers."""
+"""This module defines arrays of statuses, which compare with the statuses' names as well as with their numbers."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _CODES = {str(kind): int(kind) for kind in Status}
 
 
 def _coded(value: Any) -> Any:
-    """The numbers for a name or for an array of names. Anything else stays as it is."""
+    """Return the numbers for a name or for an array of names. Anything else stays as it is."""
     if not isinstance(value, str | list | tuple | np.ndarray) or np.asarray(value).dtype.kind not in "UO":
         return value
     words = np.asarray(value, object)
@@ -32,7 +32,7 @@ def _by_name_too(relation: Callable[[Any, Any], Any]) -> Any:
 
 
 class StatusCode(np.int8):
-    """One entry of a `StatusArray`."""
+    """A `StatusCode` is one entry of a `StatusArray`, and compares with names too."""
 
     __eq__, __ne__ = _by_name_too(operator.eq), _by_name_too(operator.ne)
     __hash__ = np.int8.__hash__
@@ -42,7 +42,7 @@ class StatusCode(np.int8):
 
 
 class StatusArray(np.ndarray):
-    """The numbers of `Status`. NumPy would find them unequal to any text, so `== "sat"` would count nothing."""
+    """This array of `Status` numbers compares with names too. In plain NumPy, `== "sat"` would count nothing."""
 
     __eq__, __ne__ = _by_name_too(operator.eq), _by_name_too(operator.ne)
 
@@ -66,7 +66,7 @@ class StatusArray(np.ndarray):
 
 
 class WithStatuses:
-    """For a result of many problems that has an array of their statuses."""
+    """This base gives masks and counts to a result that has an array of statuses."""
 
     status: Any
 
@@ -76,25 +76,25 @@ class WithStatuses:
 
     @property
     def sat(self) -> Bool[np.ndarray, " B"]:
-        """Marks the problems that have a checked solution."""
+        """Mark the problems that have a checked solution."""
         return self.status == Status.SAT
 
     @property
     def unsat(self) -> Bool[np.ndarray, " B"]:
-        """Marks the problems that are proved to have no solution."""
+        """Mark the problems that are proved to have no solution."""
         return self.status == Status.UNSAT
 
     @property
     def unknown(self) -> Bool[np.ndarray, " B"]:
-        """Marks the problems that are not decided."""
+        """Mark the problems that are not decided."""
         return self.status == Status.UNKNOWN
 
     @property
     def counts(self) -> dict[str, int]:
-        """How many problems have each status, by its name."""
+        """Count the problems that have each status, by its name."""
         return {"sat": int(self.sat.sum()), "unsat": int(self.unsat.sum()), "unknown": int(self.unknown.sum())}
 
 
 def status_names(status: Int[np.ndarray, " B"]) -> Shaped[np.ndarray, " B"]:
-    """Each Status as its name."""
+    """Return the name of each status."""
     return np.array(list(_CODES))[status]

@@ -1,4 +1,4 @@
-"""Host threads, which let one chunk be loaded or checked while another is searched."""
+"""This module runs threads on the host, so that one chunk is loaded or checked while another is searched."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from polysa_jax.model.budget import Budget, LimitReached, usable_cores
 
 _Item = TypeVar("_Item")
 _MAX_WORKERS = 8
-"""The threads share Python's lock, and each holds a chunk in memory."""
+"""More threads do not pay, since they share Python's lock and each holds a chunk in memory."""
 
 
 def default_workers() -> int:
-    """One for each core, up to as many as the host's share of the work can keep busy."""
+    """Return the number of cores, up to as many as the host's share of the work can keep busy."""
     return min(usable_cores(), _MAX_WORKERS)
 
 

@@ -1,4 +1,4 @@
-"""The host's checks on the native tree search: on a sample of its answers, or on all of them under `check="host"`.
+"""This module checks the native tree search on the host: a sample of its answers, or all under `check="host"`.
 
 A solution is checked as that of its selection's linear program. A bound, or the claim that there is no solution, is
 checked in rationals, from the certificate of a second search.
@@ -31,19 +31,19 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Int
 
 Certify = Callable[[Clauses, Budget], TreeAnswers]
-"""Searches some problems as before, and keeps their certificates."""
+"""A `Certify` searches some problems as before, and keeps their certificates."""
 
 TREES_ONE_IN = 4096
-"""Rationals take some hundred times as long over a tree as the kernel does."""
+"""One tree in so many is audited, since rationals take some hundred times as long over it as the kernel does."""
 _MOST_AUDITED_WORK = 5000
-"""A larger tree would hold up its batch for seconds."""
+"""A tree that took more work is not audited, since it would hold up its batch for seconds."""
 _GRACE = 1.0
-"""Seconds past the time limit for the audit, so that the answers found by then still count."""
+"""The audit may pass the time limit by so many seconds, so that the answers found by then still count."""
 _SOLVED = OPTIMAL, UNBOUNDED, UNATTAINED
 
 
 def _selected(clauses: Clauses, found: TreeAnswers) -> tuple[LinearPrograms, Bool[np.ndarray, " B"]]:
-    """The linear programs, and whether each takes a whole alternative of every clause and whole integers."""
+    """Return the selections' linear programs, and whether each has whole integers and an alternative of each clause."""
     (programs, ends, _), batch, (selection, x) = clauses, clauses.programs.packed.batch, (found.selection, found.x)
     within = np.clip(selection, np.r_[0, ends][:-1], ends - 1)
     is_valid = (selection == within).all(1)
@@ -57,7 +57,7 @@ def _selected(clauses: Clauses, found: TreeAnswers) -> tuple[LinearPrograms, Boo
 
 
 def solutions_hold(programs: LinearPrograms, found: TreeAnswers, settings: Settings) -> Bool[np.ndarray, " B"]:
-    """For answers with a solution: whether its selection has that status and that value."""
+    """Say for each answer with a solution whether its selection has that status and that value."""
     selected, is_valid = _selected(Clauses.of(programs), found)
     claimed = found.certificates()
     if programs.c is None and (holds := audit.points_hold(selected.packed, found.x)).all():
@@ -74,7 +74,7 @@ def solutions_hold(programs: LinearPrograms, found: TreeAnswers, settings: Setti
 def bounds_hold(
     programs: LinearPrograms, found: TreeAnswers, certify: Certify, settings: Settings
 ) -> Bool[np.ndarray, " B"]:
-    """For optima and infeasible problems: whether no solution beats the bound, and that is as near as is promised."""
+    """Say for each optimum or infeasible problem whether its bound holds, and is as near as is promised."""
     holds = np.ones(len(found.status), bool)
     if programs.c is not None:
         allowed = allowed_error(programs.c, found.x, np.broadcast_to(programs.traits.allowance, len(holds)), np)
@@ -105,7 +105,7 @@ def _with_bounds(programs: LinearPrograms, status: Int[np.ndarray, " B"]) -> Int
 def confirmed(
     programs: LinearPrograms, found: TreeAnswers, certify: Certify, settings: Settings
 ) -> Bool[np.ndarray, " B"]:
-    """The optima that the host proves for itself. It cannot tell whether a tie elsewhere would change a status."""
+    """Mark the optima that the host proves for itself. It cannot tell whether a tie elsewhere would change a status."""
     holds, batch = found.status != UNKNOWN, programs.packed.batch
     if batch.e.shape[1] or (batch.strict is not None and batch.strict.any()):
         holds &= (found.status == INFEASIBLE) | (found.status == UNBOUNDED)
@@ -117,7 +117,7 @@ def confirmed(
 
 
 def confirm_sample(programs: LinearPrograms, found: TreeAnswers, certify: Certify, settings: Settings) -> None:
-    """If one answer is wrong, set `settings.distrust` and stop the work with LimitReached."""
+    """Audit a sample of the answers. If one is wrong, set `settings.distrust` and stop the work with LimitReached."""
     lenient, optimizes = replace(settings, budget=settings.budget.extended(_GRACE)), programs.c is not None
     of_solutions, of_trees = (tree.__name__, optimizes), (tree.__name__, optimizes, Certificates)
     if len(some := audit.sample(of_solutions, _with_solutions(found.status), _SOLVED)):

@@ -1,4 +1,7 @@
-"""Exact evidence for an answer of the native tree search. That depends on its problem alone, so it is made again."""
+"""This module gives exact evidence for an answer of the native tree search.
+
+An answer depends on its problem alone, so the search is simply run again.
+"""
 
 from __future__ import annotations
 
@@ -23,14 +26,17 @@ from polysa_jax.solvers.verifier import Verifier
 
 
 def statement_of(packed: Packed) -> Statement:
-    """For one problem. Its system has other clauses than its arrays if those have conjunctions."""
+    """Return one problem's `Statement`.
+
+    With conjunctions it comes from the arrays, since the system's clauses differ.
+    """
     return (
         Statement.of_system(packed) if packed.batch.alternative is None else Statement.of_arrays(packed.exact_arrays())
     )
 
 
 def completed(system: System, point: Point, settings: Settings) -> Outcome | None:
-    """A checked solution with these first values. Lowering a conjunction may have added variables after them."""
+    """Find a checked solution with these first values. Lowering a conjunction may have added variables after them."""
     if fault_of(system, point) is None:
         return Outcome(point).checked(system, settings.budget)
     held = system.with_rows(Row(((column, ONE),), value, signs.EQ) for column, value in enumerate(point))
@@ -38,7 +44,10 @@ def completed(system: System, point: Point, settings: Settings) -> Outcome | Non
 
 
 def _solution(packed: Packed, found: tree.TreeAnswers, settings: Settings) -> Outcome | None:
-    """The selection's linear program has the same basis here as inside the kernel, and so the same point."""
+    """Return the exact solution.
+
+    The selection's program has the same basis here as in the kernel, so the same point.
+    """
     if not found.needs_basis[0]:
         system = packed.system(0)
         return completed(system, exact_point(system, found.x[0]), settings)
@@ -53,7 +62,7 @@ def _solution(packed: Packed, found: tree.TreeAnswers, settings: Settings) -> Ou
 
 
 def outcome_of(packed: Packed, settings: Settings, most_work: int = tree.UNLIMITED_WORK) -> Outcome | None:
-    """One problem's checked outcome. It is None where the kernel's search does not lead to one."""
+    """Return one problem's checked outcome, or None where the kernel's search does not lead to one."""
     budget, clauses = settings.budget, tree.Clauses.of(LinearPrograms.of(packed))
     found = tree.search(clauses, budget, 1, most_work)
     budget.tick()

@@ -1,4 +1,4 @@
-"""The driver for batches with clauses or integers on a CPU: the native tree search, the audit, and then `exact/`."""
+"""This module drives batches with clauses or integers on a CPU: the native tree search, the audit, and `exact/`."""
 
 from __future__ import annotations
 
@@ -23,15 +23,18 @@ if TYPE_CHECKING:
     from jaxtyping import Bool
 
 _EFFORT_PER_WORK = 4
-"""What a node or a pivot counts for in a problem's allowance."""
+"""A node or a pivot counts for this much in a problem's allowance of work."""
 _WORK_LIMITS = 1 << 10, 1 << 14, 1 << 18
-"""An optimum that needs more is left to the search for one problem, which adds hulls and uses all cores."""
+"""Each pass allows a tree this much work.
+
+An optimum that needs more is left to the search for one problem, which adds hulls and uses all cores.
+"""
 _LONGEST_CHUNK = 1 << 13
-"""Progress is reported between chunks, and a tree takes longer than a linear program."""
+"""A chunk has at most so many problems, since progress is reported between chunks and trees take long."""
 
 
 def chunk_size(shape: tuple[int, int, int, int], settings: Settings, is_drawn: bool = False) -> int:
-    """How many problems of this shape one call takes."""
+    """Return how many problems of this shape one call takes."""
     return min(native.chunk_size(shape, False, is_drawn, settings), _LONGEST_CHUNK)
 
 
@@ -42,7 +45,7 @@ def _searched(
     goal: OptimumGoal,
     wanted: Bool[np.ndarray, " B"] | None = None,
 ) -> tuple[TreeAnswers, tree_audit.Certify]:
-    """The answers, which have passed the audit unless the host is to check them all."""
+    """Search the trees, and audit the answers unless the host is to check them all. Return a `Certify` too."""
 
     def certify(some: Clauses, budget: Budget) -> TreeAnswers:
         return tree.search(some, budget, 1, most_work, goal=goal, report=tree.ReportedSteps.CERTIFICATE)
@@ -97,6 +100,9 @@ def _optima(
 def minimize(
     programs: LinearPrograms, settings: Settings, done: Callable[[int], None] | None = None, seeks_status: bool = True
 ) -> ProvedOptima:
-    """Like `linear.minimize`. Unless the caller `seeks_status`, an optimal value may be unattained, and the reverse."""
+    """Minimise as `linear.minimize` does.
+
+    Without `seeks_status`, an optimal value may be unattained, and the reverse.
+    """
     search = functools.partial(_optima, settings, OptimumGoal.STATUS if seeks_status else OptimumGoal.VALUE)
     return in_passes(programs, settings, done, search, _WORK_LIMITS, chunk_size(programs.packed.shape, settings))

@@ -1,4 +1,4 @@
-"""The answers for a chunk of problems, as arrays."""
+"""This module holds the answers for a chunk of problems, as arrays."""
 
 from __future__ import annotations
 
@@ -25,34 +25,34 @@ _reason_of = np.frompyfunc(attrgetter("reason"), 1, 1)
 
 @dataclass
 class Verdicts:
-    """A problem has at most one of an outcome and a basis.
+    """`Verdicts` holds a chunk's answers and their evidence. A problem has at most one of an outcome and a basis.
 
-    It has none while it is open, where `x` or `y` is the evidence, and where a back end checked a tree and kept none.
-    Of a basis in a tree, only `has_basis` is kept.
+    It has neither while it is open, where `x` or `y` is the evidence, and where a back end checked a tree and kept
+    none. Of a basis in a tree, only `has_basis` is kept.
     """
 
     status: Int[np.ndarray, " B"]
     x: Float[np.ndarray, "B n"]
     y: Float[np.ndarray, "B k"]
     outcomes: Shaped[np.ndarray, " B"]
-    """Each an `Outcome`, which is an exact point, an exact proof or a reason."""
+    """Each is None or an `Outcome`, which is an exact point, an exact proof or a reason."""
     has_basis: Bool[np.ndarray, " B"]
-    """The evidence is a proved basis, whose exact point or multipliers are worked out only if asked for."""
+    """This marks where the evidence is a proved basis, whose exact point or multipliers are worked out on demand."""
     codes: Int[np.ndarray, "B n+k"]
     values: Float[np.ndarray, "B n+k"]
-    """At such a solution, the nonbasic rows have these values, and the nonbasic columns those in `x`."""
+    """At a solution with a basis, the nonbasic rows have these values, and the nonbasic columns those in `x`."""
     abandoned: Bool[np.ndarray, " B"]
-    """Unknown for good: its outcome holds the reason."""
+    """This marks the problems that stay unknown. Their outcomes hold the reasons."""
     by_simplex: Bool[np.ndarray, " B"]
-    """One of the papers' methods was asked, but the solution is the exact simplex's and not one of its points."""
+    """This marks where one of the papers' methods was asked, but the exact simplex found the solution."""
     restart: Int[np.ndarray, " B"]
     selections: Int[np.ndarray, " B"]
     cuts: Int[np.ndarray, "B cuts 4"]
-    """For each cut in order: its row (-1 pads), and the points alive, made and removed."""
+    """Each cut, in order, has its row (-1 pads) and the numbers of points alive, made and removed."""
 
     @classmethod
     def blank(cls, count: int, n: int, k: int, cuts: int = 0, x: np.ndarray | None = None) -> Verdicts:
-        """They write their points into `x`, if that is given."""
+        """Make open verdicts. They write their points into `x`, if that is given."""
         return cls(
             np.zeros(count, np.int8),
             np.full((count, n), np.nan) if x is None else x,
@@ -70,11 +70,11 @@ class Verdicts:
 
     @property
     def keeps_evidence(self) -> bool:
-        """A sweep stores none, and leaves no room for it."""
+        """Say whether there is room for points and multipliers. A sweep stores none."""
         return bool(self.x.shape[1])
 
     def part(self, span: slice) -> Verdicts:
-        """A view of some of them."""
+        """Return a view of the verdicts in this span."""
         return Verdicts(*(array[span] for array in vars(self).values()))
 
     def put(self, indices: Any, other: Verdicts, source: Any = slice(None)) -> None:
@@ -84,11 +84,11 @@ class Verdicts:
                 mine[indices] = theirs[source]
 
     def is_open(self) -> Bool[np.ndarray, " B"]:
-        """Problems with neither an answer nor a reason for having none."""
+        """Mark the problems with neither an answer nor a reason for having none."""
         return (self.status == int(Status.UNKNOWN)) & ~self.abandoned
 
     def winning_restarts(self) -> Int[np.ndarray, " B"]:
-        """The POLYSA run that found each solution, or -1."""
+        """Return the POLYSA run that found each solution, or -1."""
         return np.where((self.status == int(Status.SAT)) & ~self.by_simplex, self.restart, np.int32(-1))
 
     def open(self) -> Int[np.ndarray, " open"]:
@@ -103,7 +103,7 @@ class Verdicts:
         self.outcomes[indices], self.has_basis[indices] = outcomes, False
 
     def reasons(self) -> Shaped[np.ndarray, " B"]:
-        """Why each abandoned problem is unknown, and None for the others. A time limit may leave millions."""
+        """Return why each abandoned problem is unknown, and None for the others. A time limit may leave millions."""
         return _reason_of(self.outcomes, out=np.empty(len(self.status), object), where=self.abandoned)
 
     def give_up(self, indices: np.ndarray | int, reason: str) -> None:
@@ -118,7 +118,7 @@ class Verdicts:
             self.x[index] = list(map(to_float, checked.point[: self.x.shape[1]]))
 
     def outcome(self, index: int, system: System, layout: Layout, budget: Budget) -> Outcome:
-        """The exact form of a verdict."""
+        """Return the exact form of a verdict."""
         if self.outcomes[index] is not None:
             return self.outcomes[index]
         solved = self.status[index] == Status.SAT

@@ -1,4 +1,4 @@
-"""The host's checks on a chunk. Searches hand in candidates, and only those that check out become verdicts."""
+"""This module checks a chunk on the host. Searches hand in candidates, and only those that pass become verdicts."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from polysa_jax.solvers.verdicts import Verdicts
 
 
 class Verifier:
-    """Packed problems and their verdicts. Their arrays must be on the host."""
+    """A `Verifier` checks candidates for packed problems, and records the verdicts. The arrays must be on the host."""
 
     def __init__(self, packed: Packed, settings: Settings, verdicts: Verdicts) -> None:
         self.packed, self.settings, self.verdicts = packed, settings, verdicts
@@ -31,7 +31,10 @@ class Verifier:
         return self.packed if len(indices) == len(self.packed) else self.packed.take(indices)
 
     def offer_points(self, indices: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Which were accepted. Here and below, `indices` rise strictly, and candidates may be padded."""
+        """Record the points that are solutions, and return a mask of those.
+
+        In every method that takes them, `indices` must rise strictly, and candidates may be padded.
+        """
         batch = self.subset(indices).batch
         x = np.minimum(np.maximum(x[:, : batch.lower.shape[1]], batch.lower), batch.upper)
         good = rounded.points_hold(batch, x)
@@ -52,7 +55,7 @@ class Verifier:
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[Budget]:
-        """One problem's share of work. If it runs out the problem stays open, for a later pass."""
+        """Provide one problem's share of work. If that runs out, the problem stays open for a later pass."""
         with contextlib.suppress(OutOfWork):
             yield self.settings.budget.allowing(self.settings.effort)
 
@@ -70,7 +73,7 @@ class Verifier:
         self.verdicts.record(index, checked, by_simplex=not isinstance(self.settings.method, Auto))
 
     def corrected(self, index: int, x: np.ndarray, budget: Budget) -> Outcome | None:
-        """A checked solution that differs from a run's point only by its rounding errors, if there is one."""
+        """Return a checked solution that differs from a run's point only by its rounding errors, if there is one."""
         system, box = self.packed.system(index), self.packed.searched
         reach = ROUNDING_REACH * box.upper[index] - ROUNDING_REACH * box.lower[index]
         if not np.isfinite(x := x[: len(reach)]).all() or not np.isfinite(reach).all():

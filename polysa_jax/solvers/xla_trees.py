@@ -1,4 +1,4 @@
-"""Runs branch and bound on a batch in a finite box, with one tree for each problem.
+"""This module runs branch and bound on a batch in a finite box, with one tree for each problem.
 
 The trees grow on the device, in `xla.trees`. The host checks all their leaves, or audits a sample of the trees.
 """
@@ -23,7 +23,7 @@ from polysa_jax.xla.programs import signature
 from polysa_jax.xla.trees import Findings, Log
 
 WORK_PER_STEP = 4
-"""What a step counts for in a problem's allowance of work."""
+"""A step counts for this much in a problem's allowance of work."""
 
 
 def _rows_of(arrays: Any, indices: np.ndarray) -> Any:
@@ -31,7 +31,7 @@ def _rows_of(arrays: Any, indices: np.ndarray) -> Any:
 
 
 class Witness:
-    """A `trees.Watch` that checks every leaf on the host, with its bounds rounded `upward` for an audit.
+    """This `trees.Watch` checks every leaf on the host, with its bounds rounded `upward` for an audit.
 
     Its `tasks` are the host's own copy of the problems that a chunk of this length has at these rising `indices`.
     """
@@ -56,7 +56,10 @@ class Witness:
 def _search_chunk(
     run: Launcher, length: int, problems: DisjunctivePrograms, settings: Settings, steps: int, dives: bool
 ) -> Findings:
-    """The findings on the host, checked there or audited. A dive's bounds are not used, and so need neither."""
+    """Search a chunk, and check or audit the findings on the host.
+
+    A dive's bounds are not used, so they need neither.
+    """
 
     def searched(some: DisjunctivePrograms, is_watched: bool) -> Findings:
         run.shapes = None
@@ -81,7 +84,7 @@ def _search_chunk(
 def searched_in(
     problems: DisjunctivePrograms, box: boxes.Box, settings: Settings, steps: int, dives: bool = False
 ) -> Findings:
-    """What so many steps find for each problem within this box. A search that `dives` ends at its first point."""
+    """Search each problem within this box for so many steps. A search that `dives` ends at its first point."""
     boxed, (count, m, n) = problems.within(*box), problems.A.shape
     shape = n, m // problems.t, problems.t, 0
 
