@@ -1,4 +1,4 @@
-"""The public forms of the queries. Each takes `method`, `restarts`, `seed` and `time_limit` as `solve` does."""
+"""This module has the public queries. They take `method`, `restarts`, `seed` and `time_limit` as `solve` does."""
 
 from __future__ import annotations
 
@@ -33,13 +33,13 @@ from polysa_jax.solvers.solve import as_model, as_problem
 from polysa_jax.solvers.solve_batch import lowered_list
 
 MAX_SAMPLES = 10_000_000
-"""Every sample is kept as exact fractions, and more would not fit in memory."""
+"""A call draws at most so many samples. Each is kept as exact fractions, and more would not fit in memory."""
 MAX_POLYTOPES = 10_000
 """Selections multiply with every clause, so by default the enumeration stops at this many."""
 
 
 def _many(problems: Any) -> Batch | list[Problem] | None:
-    """The problems, unless this is meant to be just one."""
+    """Return a batch or a list of problems, or None if the argument is meant to be just one problem."""
     if isinstance(problems, Batch):
         require_concrete("the batch", problems)
         return problems
@@ -193,6 +193,9 @@ def sample(
     They are close to uniform within each convex region. With disjunctions, each region gets an equal share, whatever
     its volume.
 
+    The Booleans that a region leaves open are drawn at random, so enough samples list every solution of a Boolean
+    problem.
+
     Args:
         problem: The problem.
         count: The number of solutions wanted, up to ten million.
@@ -262,8 +265,8 @@ def pareto(
 
     With disjunctions, the front may also have corners where two polytopes cross. Those are not listed.
 
-    With integer variables, the list has one solution for each point of the front. Where real variables make the front
-    a line or a surface, the list ends with `unknown`.
+    With integer variables, the list has one solution for each point of the front. Where real variables make the front a
+    line or a surface, or where an objective is unbounded, the list ends with `unknown`.
 
     Args:
         problem: The problem.
@@ -329,6 +332,7 @@ def redundant(
     """Find the constraints that the others imply within the variables' bounds, each with a checked proof.
 
     They can all be dropped together, and no further one can. So of two equal constraints, only the later is listed.
+    Most non-linear disequations end up in `undecided`.
 
     Args:
         problem: The problem.

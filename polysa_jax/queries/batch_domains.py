@@ -1,4 +1,4 @@
-"""`domains` for many problems: floats whose error is proved to be small, and exact results on demand."""
+"""This module finds many problems' domains, as floats whose error is proved to be small, and exactly on demand."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 @pytree("status", "lower", "upper", "inner")
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchDomains(WithStatuses, ResultsByName):
-    """The domains of the variables of many problems, as arrays. `out[i]` gives the exact `Domains` of problem `i`.
+    """This holds the domains of many problems' variables, as arrays. `out[i]` is the exact `Domains` of problem `i`.
 
     A name, a variable or an array of them in place of `i` gives its lower and its upper ends, as a pair of arrays.
 
@@ -99,13 +99,13 @@ def _float_ends(found: Domains, problem: Problem) -> Float[np.ndarray, "2 n"]:
 
 
 def _exact_domains(solved: BatchResult, settings: Settings, union: bool, index: int) -> Domains:
-    """For `out[i]`, with the whole time limit again."""
+    """Work out the exact domains for `out[i]`, with the whole time limit again."""
     result = solved[index]
     return domains_with(result.problem, afresh(settings), union, result.outcome)
 
 
 def batch_domains(problems: Problems, settings: Settings, union: bool, progress: bool | None) -> BatchDomains:
-    """See `domains`."""
+    """Find the domains of many problems, as `domains` describes."""
     if isinstance(problems, Batch):
         settings = at_home(problems, settings)
     solved = solve_batch_with(problems, settings, default_workers())

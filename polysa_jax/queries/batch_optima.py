@@ -1,4 +1,4 @@
-"""`optimize` for many problems: floats whose error is proved to be small, and exact results on demand."""
+"""This module finds many problems' optima, as floats whose error is proved to be small, and exactly on demand."""
 
 from __future__ import annotations
 
@@ -50,7 +50,10 @@ if TYPE_CHECKING:
 
 
 def _costs(minimize: Any, maximize: Any, count: int, n: int) -> Float[np.ndarray, "B n"]:
-    """A copy, since exact results are worked out later. A batch of one problem goes with any number of objectives."""
+    """Check the costs and copy them, since exact results are worked out later.
+
+    A batch of one problem goes with any number of objectives.
+    """
     if (minimize is None) == (maximize is None):
         raise InputError("a batch takes one objective: an array of shape [n] or [B,n] to minimize or to maximize")
     with keeping_float64(minimize, maximize):
@@ -62,7 +65,7 @@ def _costs(minimize: Any, maximize: Any, count: int, n: int) -> Float[np.ndarray
 
 
 def with_costs(problem: Problem, costs: Float[np.ndarray, " n"], maximize: bool) -> Problem:
-    """The problem with these costs as its only objective."""
+    """Return the problem with these costs as its only objective."""
     terms = {
         problem.variables[at]: exact(cost) for at, cost in zip(problem.shown.values(), costs.tolist(), strict=False)
     }
@@ -73,24 +76,24 @@ def with_costs(problem: Problem, costs: Float[np.ndarray, " n"], maximize: bool)
 
 
 class _InGroups(Optimization):
-    """A subclass says how its problems become arrays. Those stay, since the exact searches start from them."""
+    """This optimises problems in groups of arrays, which a subclass makes. They are kept for the exact searches."""
 
     def __init__(self, problems: Batch | list[Problem], settings: Settings, senses: Any, start: Start | None) -> None:
         super().__init__(problems, settings, senses, start)
         self.group, self.place = np.full(len(problems), -1), np.zeros(len(problems), int)
-        """For a problem that floats have searched: its entry of `searches`, and its place there."""
+        """For a problem that floats have searched, these give its entry of `searches` and its place there."""
         self.searches: list[tuple[LinearPrograms, Certificates | ProvedOptima]] = []
 
     @abc.abstractmethod
     def groups(self) -> Iterator[tuple[np.ndarray, Packed, np.ndarray, Any]]:
-        """Members, their arrays, their costs to minimise, and whether all those numbers are representable."""
+        """Yield each group's members, arrays and costs to minimise, and whether those are exactly representable."""
 
     @abc.abstractmethod
     def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Certificates | None) -> None:
         """Put a group's solutions in the user's terms, and its dual values if its programs are `linear`."""
 
     def start(self, index: int, settings: Settings) -> tuple[Outcome | None, Basis | None]:
-        """What the search in floats has to offer the exact one: a solution over disjunctions, or else a basis."""
+        """Return the exact search's warm start from the search in floats: a solution over disjunctions, or a basis."""
         if self.group[index] < 0:
             return None, None
         (programs, found), place = self.searches[self.group[index]], int(self.place[index])
@@ -177,7 +180,7 @@ class _OfList(_InGroups):
             yield members, packed, costs, packed.are_representable() & short
 
     def confirm(self, index: int, x: Float[np.ndarray, " n"]) -> bool:
-        """Evaluate a solution in floats against the formulas as written; whether it is one, up to its rounding.
+        """Say whether a point in floats satisfies the formulas as written, up to its rounding.
 
         The status becomes unknown unless the value is borne out too. With piecewise terms it always does, since a near
         point may take another case. The exact search then goes on from here.
@@ -220,7 +223,7 @@ class _OfList(_InGroups):
 
 
 def _by_name(problems: list[Problem], costs: Any) -> Any:
-    """Costs whose labels name the variables, in the order that all these problems have them in."""
+    """Put costs whose labels name the variables into the order that all these problems have them in."""
     orders = {problem.names for problem in problems}
     ordered = [in_order_of(names, costs) for names in orders]
     if len(orders) > 1 and any(one is not costs for one in ordered):
@@ -229,7 +232,7 @@ def _by_name(problems: list[Problem], costs: Any) -> Any:
 
 
 def _listed(problems: list[Problem], minimize: Any, maximize: Any, weights: Sequence[Any] | None) -> list[Problem]:
-    """Each with its objectives: its own, the given expressions, or a row of the given costs."""
+    """Give each problem its objectives: its own, the given expressions, or a row of the given costs."""
     if are_costs(minimize) or are_costs(maximize):
         minimize, maximize = (None if costs is None else _by_name(problems, costs) for costs in (minimize, maximize))
         costs = _costs(minimize, maximize, len(problems), widest(problems)[0])
@@ -247,7 +250,7 @@ def _listed(problems: list[Problem], minimize: Any, maximize: Any, weights: Sequ
 def _of_scenarios(
     scenarios: Scenarios, settings: Settings, weights: Sequence[Any] | None, start: Start | None
 ) -> OfScenarios | _OfList:
-    """A model that arrays cannot hold becomes a list, and so does one with ranked objectives."""
+    """Set up the optimisation of scenarios. They become a list if arrays cannot hold them, or objectives are ranked."""
     goals = goals_of(scenarios.model, weights)
     if isinstance(settings.method, Auto) and len(goals) == 1 and (template := scenarios.template(goals[0])):
         return OfScenarios(scenarios, goals[0], template, weights, settings, start)
@@ -273,7 +276,7 @@ def batch_optima(
     progress: bool | None,
     start: Any = None,
 ) -> BatchOptima:
-    """See `optimize`. The model of scenarios has its objectives already."""
+    """Optimise many problems, as `optimize` describes. The model of scenarios has its objectives already."""
     work: _OfArrays | _OfList | OfScenarios
     minimize, maximize, weights = reusable(minimize), reusable(maximize), copy.copy(weights)
     if isinstance(problems, Scenarios):

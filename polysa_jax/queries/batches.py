@@ -1,4 +1,4 @@
-"""What the queries over many problems share: which of them floats can take, and how the rest wait their turn."""
+"""This module tells the queries over many problems which ones floats can take, and lets the rest wait their turn."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ if TYPE_CHECKING:
 
 
 def _is_plain(system: System) -> bool:
-    """Whether arrays state it as it was written. An atom in several clauses is part of a conjunction multiplied out."""
+    """Say whether arrays state a system as written.
+
+    An atom in several clauses comes from a conjunction multiplied out.
+    """
     if system.booleans or layout_of(system).rest:
         return False
     atoms = [atom for clause in system.clauses for atom in clause]
@@ -35,7 +38,7 @@ def _is_plain(system: System) -> bool:
 def float_groups(
     problems: Problems, settings: Settings, among: Iterable[int] | None = None
 ) -> Iterator[tuple[Int[np.ndarray, " members"], Packed]]:
-    """The problems that floats can optimise, by shape. For a list, `among` narrows the choice."""
+    """Yield the problems that floats can optimise, in groups of one shape. For a list, `among` narrows the choice."""
     if not isinstance(settings.method, Auto) or not len(problems):
         return
     if isinstance(problems, Batch):
@@ -57,7 +60,10 @@ def float_groups(
 
 
 def for_floats(problems: Problems, packed: Packed, settings: Settings) -> Settings:
-    """The host checks a list in place of JAX. That costs less than packing it, and spares compiling for each shape."""
+    """Return settings under which the host checks a list in place of JAX.
+
+    That costs less than packing the list, and spares compiling for each shape.
+    """
     return (
         settings
         if not isinstance(problems, list) or not needs_jax(settings, packed.shape)
@@ -66,7 +72,7 @@ def for_floats(problems: Problems, packed: Packed, settings: Settings) -> Settin
 
 
 def widest(problems: Problems) -> tuple[int, int]:
-    """The most variables and the most dual values that one of them has. A batch's disequations do not count."""
+    """Return the most variables and the most dual values that a problem has. A batch's disequations do not count."""
     if isinstance(problems, Batch):
         return problems.A.shape[3], problems.A.shape[1]
     problems = [problems.model] if isinstance(problems, Scenarios) else problems
@@ -74,5 +80,5 @@ def widest(problems: Problems) -> tuple[int, int]:
 
 
 def while_time_lasts(left: Bool[np.ndarray, " B"], settings: Settings) -> Iterator[int]:
-    """The marked problems, until a limit is reached."""
+    """Yield the indices of the marked problems, until a limit is reached."""
     return itertools.takewhile(lambda _: not settings.budget.overrun, np.flatnonzero(left).tolist())

@@ -1,4 +1,4 @@
-"""One polyhedron that is cut a row at a time: for sessions, inner estimates and step-by-step views."""
+"""This module cuts one polyhedron a row at a time, for sessions, inner estimates and step-by-step views."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _cut_hull, _create_hull = jax.jit(hull.cut), jax.jit(hull.create, static_argname
 
 
 class Cutter:
-    """POLYSA's points or HSA's vertices, in the unit box. `planned` rows guide POLYSA's choices."""
+    """A `Cutter` keeps POLYSA's points or HSA's vertices, in the unit box. `planned` rows guide POLYSA's choices."""
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray, planned: Sequence[Row], settings: Settings) -> None:
         self.settings, self.n, self.count = settings, len(lower), 0
@@ -61,7 +61,7 @@ class Cutter:
 
     @np.errstate(all="ignore")
     def _region(self, rows: Sequence[Row]) -> Any:
-        """Unit rows, padded to a power of two so that a growing session seldom compiles."""
+        """Scale rows to length 1, and pad them to a power of two so that a growing session seldom compiles."""
         size = max(_FEWEST_ROWS, power_of_two_above(len(rows)))
         table, equal = np.zeros((size, self.n + 1)), np.zeros(size, bool)
         table[:, -1] = LIMIT
@@ -79,7 +79,7 @@ class Cutter:
         return Region(*arrays)
 
     def cut(self, row: Row, ahead: Sequence[Row] = ()) -> tuple[int, int, int]:
-        """The points alive, made and removed."""
+        """Cut with a row, and return the numbers of points alive, made and removed."""
         self.settings.budget.tick()
         _, _, (a, *_), (b, *_), (equal, *_) = self._region([row])
         with placed(self.settings.device):
@@ -112,7 +112,7 @@ class Cutter:
         return self.centre + self.scale * points[alive]
 
     def blend(self) -> Float[np.ndarray, " n"] | None:
-        """A random convex combination of all the points."""
+        """Return a random convex combination of all the points."""
         points = self.points()
         weights = self.rng.uniform(0.1, 1, len(points))
         return weights @ points / weights.sum() if len(points) else None

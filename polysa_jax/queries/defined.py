@@ -1,4 +1,4 @@
-"""The parts of a convex region on which its non-linear disequations are defined, and hold almost everywhere."""
+"""This module finds where in a convex region its non-linear disequations are defined and hold almost everywhere."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ from polysa_jax.model.system import NonlinearAtom, Row, System
 from polysa_jax.proof.cells import cell_at, is_dense
 
 _MAX_SPLITS = 100
-"""On one path. A negative base has a part for each whole exponent, and there may be no end of those."""
+"""One path has at most so many splits. A negative base has a part for each whole exponent, which may have no end."""
 
 
 class Undescribed(LimitReached):
-    """The solutions may fill a set that no list of polytopes describes."""
+    """This error says that the solutions may fill a set that no list of polytopes describes."""
 
 
 def defined_parts(conjunction: System, search: TreeSearch, budget: Budget) -> list[list[Row]]:
-    """For each part, the rows that cut it from the region. The parts' closures make up that of the solutions.
+    """Return the rows that cut each part from the region. The parts' closures make up that of the solutions.
 
     The conjunction must have a solution. A split that leaves nothing out is undone, so `abs(x) != 5` adds no row.
     """

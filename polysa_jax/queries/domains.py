@@ -1,4 +1,4 @@
-"""`domains`: the values that each variable takes in some solution."""
+"""This module finds the values that each variable of one problem takes in some solution."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ from polysa_jax.solvers.solve import solve_with
 
 _NONLINEAR_REASON = "a union of intervals cannot be proved with non-linear disequations; these are the hulls"
 _MOST_INTEGER_REGIONS = 256
-"""Each choice of the integers may add an interval, and each interval makes the search for the next one slower."""
+"""A union takes at most so many choices of the integers. Each may add an interval, which slows the next search."""
 _MANY_REGIONS = (
     f"a variable's values come from more than {_MOST_INTEGER_REGIONS} choices of the integers; narrow their bounds"
 )
@@ -38,7 +38,7 @@ _MANY_REGIONS = (
 
 @dataclass(frozen=True)
 class Interval:
-    """An interval of real numbers, with exact ends. It unpacks as `lower, upper`, and supports `in`.
+    """An `Interval` is a range of real numbers with exact ends. It unpacks as `lower, upper`, and supports `in`.
 
     Attributes:
         lower: The lower end, or `-math.inf`.
@@ -74,7 +74,7 @@ class Interval:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Domains(Mapping[str, Interval]):
-    """The domains of one problem's variables, as a mapping from each name to an `Interval`.
+    """`Domains` maps the name of each of one problem's variables to an `Interval`. Booleans are not listed.
 
     A variable works as a key too. The mapping is empty unless the problem has a solution.
 
@@ -111,7 +111,7 @@ class Domains(Mapping[str, Interval]):
 
     @property
     def pieces(self) -> dict[str, tuple[Interval, ...]]:
-        """The unions where there are any, else each hull as a single piece."""
+        """Return the unions where there are any, and else each hull as a single piece."""
         return self.unions or {name: (hull,) for name, hull in self.hulls.items()}
 
     def lines(self) -> list[str]:
@@ -174,13 +174,13 @@ def _union(optimizer: Optimizer, column: int, start: Point, settings: Settings) 
 
 
 def _rejected(problem: Problem, points: Iterable[Point | None]) -> str | None:
-    """The reason, if one of the solutions that the ends rest on does not hold for the problem as written."""
+    """Return the reason if one of the solutions that the ends rest on does not hold for the problem as written."""
     distinct = {tuple(point) for point in points if point is not None}
     return next(filter(None, (confirmed(problem, Outcome(point)).reason for point in distinct)), None)
 
 
 def domains_with(problem: Problem, settings: Settings, union: bool = False, first: Outcome | None = None) -> Domains:
-    """`first` is the problem's outcome, if that is known."""
+    """Find one problem's domains. `first` is the problem's outcome, if that is known."""
     return replace(_domains(problem, settings, union, first), suggested_by=suggester(settings))
 
 

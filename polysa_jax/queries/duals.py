@@ -1,4 +1,4 @@
-"""Dual values and reduced costs in the user's terms, from the duals of the rows that a problem was lowered to."""
+"""This module puts the dual values of a lowered problem's rows, and the reduced costs, in the user's terms."""
 
 from __future__ import annotations
 
@@ -37,7 +37,11 @@ _NONLINEAR_REASON = (
 
 
 class DualValues(dict[str, Fraction]):
-    """The name of a range on an array is no key, since its entries are. Looking it up gives the sum of theirs."""
+    """This maps constraints' names to dual values.
+
+    A range on an array has a key for each entry. Its own name is no key, but looking that up gives the sum over the
+    entries.
+    """
 
     totals: dict[str, Fraction]
 
@@ -46,7 +50,7 @@ class DualValues(dict[str, Fraction]):
 
 
 class Sensitivity(NamedTuple):
-    """The fields of an `Optimum` that say how its value changes."""
+    """This holds the fields of an `Optimum` that say how its value changes."""
 
     duals: dict[str, Fraction] | None = None
     reduced_costs: dict[str, Fraction] | None = None
@@ -54,7 +58,7 @@ class Sensitivity(NamedTuple):
 
 
 def by_constraint(problem: Problem, row_duals: Mapping[int, Any]) -> list[Any]:
-    """For each constraint, or each entry of a range on an array: the sum of its rows' duals, which are given by atom.
+    """Sum the dual values, which are given by atom, for each constraint or each entry of a range on an array.
 
     A row that several constraints state counts for the first of them.
     """
@@ -81,7 +85,7 @@ def _why_none(problem: Problem, found: Infimum) -> str:
 
 
 def why_not_convex(problem: Problem) -> str:
-    """Why an optimum has no dual values."""
+    """Say why an optimum has no dual values."""
     if any(variable.integer for variable in problem.variables):
         return INTEGERS
     if any(variable.boolean and not variable.hidden for variable in problem.variables):
@@ -90,7 +94,10 @@ def why_not_convex(problem: Problem) -> str:
 
 
 def sensitivity(problem: Problem, goal: Objective, costs: Terms, found: Infimum) -> Sensitivity:
-    """From the infimum of the goal's `costs`. Its proof must not rest on the bounds of an auxiliary variable."""
+    """Work out the dual values and reduced costs from the infimum of the objective's `costs`.
+
+    Its proof must not rest on the bounds of an auxiliary variable.
+    """
     if (row_duals := found.row_duals(problem.system)) is None:
         return Sensitivity(duals_reason=_why_none(problem, found))
 

@@ -1,4 +1,4 @@
-"""`ensemble`: every run of POLYSA or DPOLYSA on every problem, side by side.
+"""This module makes every run of POLYSA or DPOLYSA on every problem, side by side.
 
 A run is a copy of its problem with a salt of its own, so the runs share the lanes, the checks and the audit of a batch.
 """
@@ -47,20 +47,20 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Int, UInt32
 
 MAX_RUNS = 1 << 20
-"""On one problem. Each number of runs has an entry in the curves."""
+"""One problem has at most so many runs, since each number of runs has an entry in the curves."""
 MAX_TOTAL_RUNS = 1 << 28
-"""Each takes a few bytes until the call ends."""
+"""A call has at most so many runs, since each takes a few bytes until the call ends."""
 
 
 class _Group(NamedTuple):
-    """Problems of one shape that have a box and may have a solution."""
+    """A `_Group` holds problems of one shape that have a box and may have a solution."""
 
     members: Int[np.ndarray, " some"]
     packed: Packed
 
 
 def _methods(given: Any) -> dict[str, Polysa]:
-    """By name. HSA does not take over in an ensemble, since that would hide what the runs miss."""
+    """Return the methods by name. HSA does not take over in an ensemble, since that would hide what the runs miss."""
     if isinstance(given, Mapping):
         named = {str(name): method_from(method) for name, method in given.items()}
     else:
@@ -79,7 +79,7 @@ def _methods(given: Any) -> dict[str, Polysa]:
 def _boxed(
     members: Int[np.ndarray, " some"], packed: Packed, settings: Settings, in_names: Callable[[str], Any] = str
 ) -> _Group:
-    """Missing bounds are derived once, and not for each run."""
+    """Make a group of the problems that have a box. Missing bounds are derived once here, and not for each run."""
     if packed.is_boxed:
         return _Group(members, packed)
     verifier = Verifier(packed, settings, blank_verdicts(len(packed), *packed.shape[:2], settings))
@@ -109,31 +109,34 @@ def _groups(problems: Problems, among: Int[np.ndarray, " some"], settings: Setti
 
 
 def _salts(seed: int, restarts: int) -> UInt32[np.ndarray, "restarts 2"]:
-    """Run 0 has none, and so is the first run of `solve_batch`. More runs leave the earlier ones as they are."""
+    """Return a salt for each run.
+
+    Run 0 has none, and so is the first run of `solve_batch`. More runs leave the earlier ones as they are.
+    """
     salts = np.random.SeedSequence(seed).generate_state(2 * restarts).reshape(restarts, 2)
     salts[0] = 0
     return salts
 
 
 def _job(packed: Packed, places: np.ndarray, salts: np.ndarray | None, settings: Settings) -> engine.Job:
-    """The problems at these places, solved."""
+    """Solve the problems at these places with these salts, and return the finished job."""
     copies = replace(packed.take(places), salts=salts)
     engine.run([job := engine.Job(lambda: copies, blank_verdicts(len(places), *packed.shape[:2], settings))], settings)
     return job
 
 
 class _RunRecords(NamedTuple):
-    """For each run on each problem of a group."""
+    """This records each run on each problem of a group."""
 
     restart: Int[np.ndarray, "some runs"]
-    """The one that found a solution, or -1."""
+    """This is the restart that found a solution, or -1."""
     made: Bool[np.ndarray, "some runs"]
     seconds: list[float]
 
 
 @dataclass(frozen=True)
 class _Sample:
-    """The problems that all settings are run on."""
+    """A `_Sample` holds the problems that all settings are run on."""
 
     problems: Problems
     truth: Int[np.ndarray, " B"]
@@ -239,7 +242,7 @@ def _listed(problems: Any, given: Any) -> Problems:
 
 @contextlib.contextmanager
 def _naming(key: Any, is_one: bool) -> Iterator[None]:
-    """An error in one of several sets of problems says which."""
+    """Add the key to an InputError, so that it says which of several sets of problems is at fault."""
     try:
         yield
     except InputError as error:

@@ -1,4 +1,4 @@
-"""What `ensemble` returns."""
+"""This module defines what `ensemble` returns."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _GROWTH_OF_RUNS_SHOWN = 4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ensemble:
-    """Independent runs of one setting of POLYSA or DPOLYSA on each problem, and what they say of its miss rate.
+    """An `Ensemble` holds independent runs of one setting of POLYSA or DPOLYSA on each problem, and their miss rate.
 
     Attributes:
         name: The name of the setting.
@@ -58,22 +58,22 @@ class Ensemble:
 
     @property
     def restarts(self) -> int:
-        """The number of runs on each problem."""
+        """Return the number of runs on each problem."""
         return self.found.shape[1]
 
     @property
     def satisfiable(self) -> Bool[np.ndarray, " B"]:
-        """The problems that the miss rates are about."""
+        """Mark the finished problems that have a solution, which are those that the miss rates are about."""
         return self.finished & (self.truth == Status.SAT)
 
     @property
     def chance(self) -> Float[np.ndarray, " B"]:
-        """For each problem, the share of its runs that found a solution; NaN if it is not finished."""
+        """Return, for each problem, the share of its runs that found a solution; NaN if it is not finished."""
         return np.where(self.finished, self.found.mean(1), np.nan)
 
     @cached_property
     def miss_rate(self) -> MissCurve:
-        """The miss rate against the number of independent runs.
+        """Return the miss rate against the number of independent runs.
 
         Its interval describes other problems that are drawn as these were. For a single problem, it describes further
         runs on that problem.
@@ -85,19 +85,19 @@ class Ensemble:
 
     @cached_property
     def learning_miss_rate(self) -> MissCurve | None:
-        """The miss rate against the number of restarts that learn, or None if the setting does not learn."""
+        """Return the miss rate against the number of restarts that learn, or None if the setting does not learn."""
         if self.restart is None:
             return None
         return miss_rates.of_successive_runs(self.restart[self.satisfiable], self.restarts)
 
     @property
     def curves(self) -> dict[str, MissCurve]:
-        """The miss rates by the kind of restart: `"independent"`, and `"learning"` if the setting learns."""
+        """Return the miss rates by the kind of restart: `"independent"`, and `"learning"` if the setting learns."""
         learning = self.learning_miss_rate
         return {"independent": self.miss_rate} | ({} if learning is None else {"learning": learning})
 
     def runs_needed(self, miss_rate: float, *, confident: bool = False) -> int | None:
-        """The fewest independent runs that bring the miss rate down to this; see `MissCurve.runs_needed`."""
+        """Find the fewest independent runs that bring the miss rate down to this; see `MissCurve.runs_needed`."""
         return self.miss_rate.runs_needed(miss_rate, confident=confident)
 
     def result(self, problem: int = 0, run: int = 0) -> Result:
@@ -105,7 +105,7 @@ class Ensemble:
         return self._rerun(range(len(self))[problem], range(self.restarts)[run])
 
     def to_frame(self) -> Any:
-        """A pandas data frame with a row for each problem. For a row for each number of runs, see `miss_rate`.
+        """Make a pandas data frame with a row for each problem. For a row for each number of runs, see `miss_rate`.
 
         The columns are `truth`, `successes`, `chance` with the ends of its 95% interval, `first_success`, which is the
         number of a run or -1, and for a setting that learns, `learning_restart`.
@@ -124,7 +124,7 @@ class Ensemble:
 
 
 class Comparison(Mapping[str, Ensemble]):
-    """The ensembles of several settings on the same problems, as a mapping from each setting's name to its `Ensemble`.
+    """A `Comparison` maps the names of several settings to their ensembles on the same problems.
 
     `ps.ensemble` returns one when you give it a list or a dictionary of methods, and `ps.plot` draws it.
 
@@ -140,7 +140,7 @@ class Comparison(Mapping[str, Ensemble]):
 
     @classmethod
     def of(cls, runs: Ensemble | Comparison) -> Comparison:
-        """One ensemble as a comparison of itself alone; a comparison as it is."""
+        """Wrap one ensemble as a comparison, and return a comparison as it is."""
         return runs if isinstance(runs, Comparison) else cls({runs.name: runs})
 
     def __getitem__(self, name: str) -> Ensemble:
@@ -154,17 +154,17 @@ class Comparison(Mapping[str, Ensemble]):
 
     @property
     def curves(self) -> dict[tuple[str, str], MissCurve]:
-        """The miss rates by the setting's name and the kind of restart."""
+        """Return the miss rates by the setting's name and the kind of restart."""
         return {(name, kind): curve for name, runs in self.items() for kind, curve in runs.curves.items()}
 
     def to_frame(self) -> Any:
-        """A pandas data frame of all miss rates: the columns of `MissCurve.to_frame`, after `setting` and `kind`."""
+        """Make a pandas data frame of all miss rates, with `setting`, `kind` and then `MissCurve.to_frame`."""
         frames = {key: curve.to_frame() for key, curve in self.curves.items()}
         joined = require_extra("pandas", "notebook").concat(frames, names=["setting", "kind", None])
         return joined.reset_index(["setting", "kind"]).reset_index(drop=True)
 
     def heading(self) -> str:
-        """What was run, and whether a limit cut it short."""
+        """Say what was run, and whether a limit cut it short."""
         first = next(iter(self.values()))
         text = f"{first.restarts:,} runs on each of {len(first):,} problem(s), {first.satisfiable.sum():,} satisfiable"
         unfinished = max(self.values(), key=lambda runs: int((~runs.finished).sum()))
@@ -173,7 +173,7 @@ class Comparison(Mapping[str, Ensemble]):
         )
 
     def cells(self) -> list[list[str]]:
-        """The summary as text: a header, and a row for each curve at a few numbers of runs."""
+        """Return the summary as text: a header, and a row for each curve at a few numbers of runs."""
         restarts = next(iter(self.values())).restarts
         shown = sorted({min(restarts, _GROWTH_OF_RUNS_SHOWN**power) for power in range(_MOST_ROWS_SHOWN)} | {restarts})
         rows = [[*key, f"{runs:,}", curve.text(runs)] for key, curve in self.curves.items() for runs in shown]
@@ -184,7 +184,7 @@ class Comparison(Mapping[str, Ensemble]):
 
 
 class Study(Mapping[Any, Any]):
-    """Ensembles on several sets of problems, such as one for each size, under the keys that you gave those sets.
+    """A `Study` holds ensembles on several sets of problems, such as one for each size, under the keys that you gave.
 
     `ps.ensemble` returns one when you give it a dictionary of batches, and `ps.plot` draws it. Each value is an
     `Ensemble`, or a `Comparison` if there are several settings.
@@ -210,23 +210,23 @@ class Study(Mapping[Any, Any]):
 
     @property
     def comparisons(self) -> dict[Any, Comparison]:
-        """Each set's ensembles by the name of their setting, even if there is just one."""
+        """Return each set's ensembles by the name of their setting, even if there is just one."""
         return {key: Comparison.of(runs) for key, runs in self.items()}
 
     def to_frame(self) -> Any:
-        """A pandas data frame of all miss rates: the columns of `Comparison.to_frame`, after the key in `problems`."""
+        """Make a pandas data frame of all miss rates, with the key in `problems` and then `Comparison.to_frame`."""
         frames = [compared.to_frame() for compared in self.comparisons.values()]
         for key, frame in zip(self, frames, strict=True):
             frame.insert(0, "problems", [key] * len(frame))
         return require_extra("pandas", "notebook").concat(frames, ignore_index=True)
 
     def heading(self) -> str:
-        """What was run, and whether a limit cut it short."""
+        """Say what was run, and whether a limit cut it short."""
         reasons = [runs.reason for compared in self.comparisons.values() for runs in compared.values() if runs.reason]
         return f"{len(self):,} set(s) of problems" + (f"; some are unfinished: {reasons[0]}" if reasons else "")
 
     def cells(self) -> list[list[str]]:
-        """The summary as text: a header, and a row for each curve, with its rates after one run and after all."""
+        """Return the summary as text: a header, and a row for each curve with its rates after one run and after all."""
         rows = [
             [
                 str(key),

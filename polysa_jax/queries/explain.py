@@ -1,4 +1,4 @@
-"""`explain`: a minimal set of constraints that conflict.
+"""This module finds a minimal set of constraints that conflict.
 
 It starts from the constraints that a proof uses, and drops them one at a time. A constraint stays if the rest have a
 solution without it. Otherwise the new proof may use fewer still, and those take the place of the set.
@@ -23,7 +23,7 @@ from polysa_jax.solvers.solve import solve_with
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Explanation:
-    """A set of constraints that conflict. Iterating over it gives those constraints.
+    """An `Explanation` is a set of constraints that conflict. Iterating over it gives those constraints.
 
     Attributes:
         status: Whether the problem has a solution. There is a conflict only if this is `unsat`.

@@ -1,4 +1,4 @@
-"""The least and the greatest value of every variable, for many problems that have solutions."""
+"""This module finds the least and the greatest value of every variable, for many problems that have solutions."""
 
 from __future__ import annotations
 
@@ -23,10 +23,10 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 _FIRST_ENDS = 2
-"""The vertices for so many columns show most of the ends that are declared bounds."""
+"""The ends of so many columns are sought first, since their vertices show most ends that are declared bounds."""
 
 _CELLS_AT_ONCE = 1 << 23
-"""Each end in work has its own copy of a matrix that is not shared."""
+"""At most so many cells are in work at once, since each end has its own copy of a matrix that is not shared."""
 
 
 def _float_value(found: Infimum) -> float:
@@ -36,7 +36,7 @@ def _float_value(found: Infimum) -> float:
 
 
 def _least(programs: LinearPrograms, settings: Settings) -> Any:
-    """The infima, with NaN for those that are not proved. Exact pivots finish a linear program."""
+    """Find the infima, with NaN for those that are not proved. Exact pivots finish a linear program."""
     trusted, is_linear = not settings.distrust.is_set(), not programs.packed.batch.branches
     found = minimize_in_floats(programs, settings, **({} if is_linear else {"seeks_status": False}))
     if trusted and settings.distrust.is_set():
@@ -52,7 +52,10 @@ def _least(programs: LinearPrograms, settings: Settings) -> Any:
 
 
 def _hulls(packed: Packed, representable: np.ndarray, settings: Settings, first: int) -> Float[np.ndarray, "2 B first"]:
-    """For problems on the host, which are closed if they are convex. An end that could not be found is NaN."""
+    """Find the lower and upper ends of the `first` columns, with NaN for those that could not be found.
+
+    The problems must be on the host, and closed if they are convex.
+    """
     batch, n = packed.batch, packed.shape[0]
     bounds = np.stack([batch.lower, batch.upper])
     ends = np.where(batch.lower == batch.upper, bounds, np.nan)
@@ -82,10 +85,10 @@ def hulls_of(
     done: Callable[[int], None],
     first: int | None = None,
 ) -> list[tuple[Int[np.ndarray, " some"], Float[np.ndarray, "2 some n"]]]:
-    """The wanted members whose ends were all found, with the lower and upper ends of all columns or of the `first`.
+    """Return the wanted members whose ends were all found, with the ends of all columns or of the `first` few.
 
-    A convex region that has one solution has them densely, so strict rows and disequations move no end. See
-    `audit.audited`.
+    A convex region that has one solution has them densely, so strict rows and disequations move no end. Call this
+    through `audit.audited`.
     """
     found = []
     with contextlib.suppress(LimitReached), np.errstate(over="ignore"):

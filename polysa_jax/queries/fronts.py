@@ -1,4 +1,4 @@
-"""`pareto` for a problem with integers, whose front is a list of points and has no vertices.
+"""This module finds the Pareto front of a problem with integers, which is a list of points and has no vertices.
 
 Among the solutions that beat each point so far in some objective, the best in the order of the objectives is the next
 point. A solution that dominated it would be among those too, and would rank before it.
@@ -24,14 +24,14 @@ _REASONS = {
 
 
 def _unfinished(found: Optimum) -> list[Optimum]:
-    """What ends the list after a search without an optimum."""
+    """Return the entry, if any, that ends the front after a search without an optimum."""
     if found.status == OptimumStatus.INFEASIBLE:
         return []
     return [Optimum(OptimumStatus.UNKNOWN, reason=_REASONS.get(found.status, found.reason))]
 
 
 def integer_front(problem: Problem, settings: Settings) -> list[Optimum]:
-    """One solution for each vector of values that no solution dominates."""
+    """List one solution for each vector of values that no solution dominates."""
     goals = [replace(goal, independent=False) for goal in problem.objectives]
     beats_each: list[Formula] = []
 

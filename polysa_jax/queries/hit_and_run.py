@@ -1,4 +1,4 @@
-"""Independent hit-and-run chains, one for each point wanted."""
+"""This module runs independent hit-and-run chains, one for each point wanted."""
 
 from __future__ import annotations
 
@@ -18,17 +18,20 @@ from polysa_jax.xla.launch import Launcher, launch
 _MAX_STEPS = 5000
 """The chain's length grows with n², and this caps it from about 50 dimensions on."""
 _FEWEST_STEPS, _STEPS_PER_SQUARE = 50, 2
-"""In a round region, hit-and-run forgets its start after a multiple of n² steps."""
+"""A chain takes 50 + 2n² steps, since in a round region it forgets its start after a multiple of n²."""
 _FEWEST_ROWS = 16
 """Small regions are all padded to this, and so share their compiled code."""
 _CACHED_CELLS = 1 << 12
-"""Of a block of chains, which every step reads and so should find in the cache."""
+"""A block of chains has so many cells. Every step reads them all, and so should find them in the cache."""
 _CELLS_PER_CALL = 1 << 27
-"""Chains times steps times coefficients. That is a fraction of a second, so that the host notices its limits."""
+"""One call takes at most so many chains times steps times coefficients.
+
+That is a fraction of a second, so that the host notices its limits.
+"""
 
 
 def chains_block(words: Any, x: Any, A: Any, b: Any, free: Any, steps: Any) -> Any:
-    """The chains at `x`, after so many more steps."""
+    """Advance the chains at `x` by so many steps."""
     keys = jax.random.wrap_key_data(words, impl="threefry2x32")
     return jax.vmap(lambda key, start: start + chain(A, b - product(A, start), free, key, steps))(keys, x)
 
@@ -36,7 +39,7 @@ def chains_block(words: Any, x: Any, A: Any, b: Any, free: Any, steps: Any) -> A
 def chain_ends(
     A: Float[np.ndarray, "m n"], b: Float[np.ndarray, " m"], count: int, stream: tuple[int, ...], settings: Settings
 ) -> Iterator[Float[np.ndarray, " n"]]:
-    """Points of a round, bounded `A x < b` about the origin. Mixing takes on the order of n² steps.
+    """Yield points of a round, bounded region `A x < b` about the origin. Mixing takes on the order of n² steps.
 
     They are worked out a few at a time, so that a time limit loses only those.
     """

@@ -1,4 +1,4 @@
-"""The search state that a session keeps from one solve to the next."""
+"""This module holds the search state that a session keeps from one solve to the next."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from polysa_jax.solvers.verifier import Verifier
 _SMALL_SYSTEM = 300
 """Up to this size, exact pivots from the last vertex cost less than a solve in floats."""
 _TRIAL_WORK = 300_000
-"""If the kept search needs more than this, the problem is solved in full instead."""
+"""If the kept search needs more work than this, the problem is solved in full instead."""
 _SPARE_ROWS = 50
 """The kept simplex never drops a row. It starts afresh once the removed ones outnumber the others by this many."""
 _ONE_CALL_CELLS = 1 << 16
@@ -28,7 +28,7 @@ _ONE_CALL_CELLS = 1 << 16
 
 
 class IncrementalSearch:
-    """A shortcut only: where it finds nothing, the caller solves in full."""
+    """This keeps a search between solves. It is only a shortcut: where it finds nothing, the caller solves in full."""
 
     def __init__(self) -> None:
         self.tree: TreeSearch | None = None
@@ -38,7 +38,7 @@ class IncrementalSearch:
     def attempt(
         self, system: System, settings: Settings, near: Point | None, dense_rows: Callable[[], Any]
     ) -> Outcome | None:
-        """A checked answer, or None. `near` is the last solution."""
+        """Return a checked answer, or None. `near` is the last solution."""
         n, k, t, _ = shape_of(system)
         auto = isinstance(settings.method, Auto)
         try:

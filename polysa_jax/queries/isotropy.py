@@ -1,4 +1,4 @@
-"""Finds coordinates in which a bounded convex region is round, since hit-and-run mixes slowly in a long, thin one.
+"""This module finds coordinates that make a bounded convex region round, since hit-and-run is slow in a thin one.
 
 Newton's method finds the region's analytic centre, and the Hessian there gives the change of coordinates. A region may
 be thinner than floats can resolve, so each change is made in rationals, and the rounding is repeated on the result.
@@ -20,17 +20,17 @@ if TYPE_CHECKING:
     from jaxtyping import Float, Shaped
 
 _CHORD_SWEEPS = 3
-"""Passes over all axes. They need only bring the point near enough for Newton's method."""
+"""Centring passes over all axes so many times. That need only bring the point near enough for Newton's method."""
 _STEPS_PER_CHORD = 100
 """The middle of a chord is rounded to a grid this fine, which keeps the fractions short."""
 _NEWTON_STEPS = 100
-"""If the centre is not reached by then, the coordinates change exactly and another round begins."""
+"""If so many Newton steps do not reach the centre, the coordinates change exactly and another round begins."""
 _CENTRED = 0.1
 """A Newton decrement below this leaves the point deep inside the region."""
 _RESOLUTION = 1e-9
 """Floats are trusted to tell lengths apart down to this ratio; past it, the coordinates change exactly."""
 _MAX_ROUNDS = 200
-"""Each round resolves about nine orders of magnitude, so this covers more than floats can span."""
+"""Each round resolves about nine orders of magnitude, so this many cover more than floats can span."""
 
 _exact = np.vectorize(exact, otypes=[object])
 _floats = np.vectorize(to_float, otypes=[float])
@@ -43,7 +43,7 @@ class _Rounding(NamedTuple):
 
 
 def _rounding(A: Float[np.ndarray, "m d"], budget: Budget) -> _Rounding:
-    """For `A t < 1`: the analytic centre, and a change of coordinates that makes the region round."""
+    """Find the analytic centre of `A t < 1`, and a change of coordinates that makes that region round."""
     centre = np.zeros(A.shape[1])
     for _ in range(_NEWTON_STEPS):
         budget.tick()
@@ -62,7 +62,7 @@ def _rounding(A: Float[np.ndarray, "m d"], budget: Budget) -> _Rounding:
 
 
 class IsotropicFrame:
-    """The region is `A u < b` in floats, about `u = 0`. The point that coordinates `u` stand for is exact.
+    """This frame states a region as `A u < b` in floats, about `u = 0`. The point that `u` stands for is exact.
 
     Underneath, it is `rates t < rooms` in rationals, with the point `origin + t moves`.
     """
@@ -96,13 +96,16 @@ class IsotropicFrame:
         self._steps = [[(column, rate) for column, rate in enumerate(move) if rate] for move in self.moves]
 
     def _chord(self, rates: Shaped[np.ndarray, " m"], budget: Budget) -> tuple[Rational, Rational]:
-        """The steps along one axis to the wall ahead and to the wall behind."""
+        """Return the steps along one axis to the wall ahead and to the wall behind."""
         budget.tick()
         closing = rates / self.rooms
         return 1 / closing.max(), 1 / closing.min()
 
     def _centre_on_chords(self, budget: Budget) -> None:
-        """One exact step crosses any number of magnitudes, of which Newton's method would take several each."""
+        """Move to the middle of the chord along each axis.
+
+        One exact step crosses any number of orders of magnitude, where Newton's method would take several for each.
+        """
         for _ in range(_CHORD_SWEEPS):
             for rates, move in zip(self.rates.T, self.moves, strict=True):
                 ahead, behind = self._chord(rates, budget)

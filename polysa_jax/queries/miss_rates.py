@@ -1,4 +1,4 @@
-"""How often a heuristic misses a solution, estimated from its runs."""
+"""This module estimates from a heuristic's runs how often it misses a solution."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ Z_95 = 1.959964
 
 
 def wilson_interval(events: float, trials: int) -> tuple[float, float]:
-    """95% confidence; unlike the normal approximation, it is sound at 0 events."""
+    """Return Wilson's 95% interval for a rate. Unlike the normal approximation, it is sound at 0 events."""
     if not trials:
         return 0.0, 1.0
     spread = Z_95 * math.sqrt(max(0, events * (trials - events)) / trials + Z_95**2 / 4)
@@ -28,13 +28,13 @@ def wilson_interval(events: float, trials: int) -> tuple[float, float]:
 
 
 def rate_text(rate: float, low: float, high: float) -> str:
-    """A rate and its interval, in percent."""
+    """Format a rate and its interval, in percent."""
     return "-" if math.isnan(rate) else f"{rate:.2%} ({low:.2%} to {high:.2%})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MissCurve:
-    """The share of satisfiable problems that is still missed after each number of runs.
+    """A `MissCurve` gives the share of satisfiable problems that is still missed after each number of runs.
 
     `curve[r]` is the rate after r runs.
 
@@ -55,14 +55,14 @@ class MissCurve:
 
     @property
     def runs(self) -> Int[np.ndarray, " restarts"]:
-        """The numbers of runs that the arrays are for: 1, 2 and so on."""
+        """Return the numbers of runs that the arrays are for: 1, 2 and so on."""
         return np.arange(1, len(self.rate) + 1)
 
     def __getitem__(self, runs: int) -> float:
         return float(self.rate[whole_number("the number of runs", runs, 1, len(self.rate)) - 1])
 
     __iter__ = None
-    """Python would otherwise iterate from 0 runs."""
+    """Iteration is turned off, since Python would otherwise start at 0 runs."""
 
     def runs_needed(self, miss_rate: float, *, confident: bool = False) -> int | None:
         """Find the fewest runs that bring the miss rate down to a wanted share.
@@ -80,11 +80,11 @@ class MissCurve:
         return int(enough.argmax()) + 1 if enough.any() else None
 
     def text(self, runs: int) -> str:
-        """The rate after so many runs with its interval, in percent."""
+        """Format the rate after so many runs with its interval, in percent."""
         return rate_text(self[runs], self.low[runs - 1], self.high[runs - 1])
 
     def to_frame(self) -> Any:
-        """A pandas data frame with the columns `runs`, `miss_rate`, `miss_low` and `miss_high`."""
+        """Make a pandas data frame with the columns `runs`, `miss_rate`, `miss_low` and `miss_high`."""
         columns = {"runs": self.runs, "miss_rate": self.rate, "miss_low": self.low, "miss_high": self.high}
         return require_extra("pandas", "notebook").DataFrame(columns)
 
@@ -98,9 +98,10 @@ def _over_problems(missed: Float[np.ndarray, " restarts"], problems: int) -> Mis
 
 
 def of_independent_runs(successes: Int[np.ndarray, " problems"], restarts: int) -> MissCurve:
-    """Any r of a problem's runs would do for the first r, so its share of a miss is the average over all such sets.
+    """Estimate the miss rates from the number of independent runs that succeeded on each problem.
 
-    That is unbiased. The shares lie between 0 and 1, so they vary less than the misses that the interval is made for.
+    Any r of a problem's runs would do for the first r, so its share of a miss is the average over all such sets. That
+    is unbiased. The shares lie between 0 and 1, so they vary less than the misses that the interval is made for.
     """
     missed, made = np.zeros(restarts), np.arange(restarts)
     for count, problems in zip(*np.unique(successes, return_counts=True), strict=True):
@@ -109,12 +110,12 @@ def of_independent_runs(successes: Int[np.ndarray, " problems"], restarts: int) 
 
 
 def of_one_problem(successes: int, restarts: int) -> MissCurve:
-    """The chance that r runs all fail. Here the runs are the sample, where in a batch the problems are."""
+    """Estimate the chance that r runs all fail. Here the runs are the sample, where in a batch the problems are."""
     failures, runs = restarts - successes, np.arange(1, restarts + 1)
     return MissCurve(*(chance**runs for chance in (failures / restarts, *wilson_interval(failures, restarts))))
 
 
 def of_successive_runs(winners: Int[np.ndarray, " problems"], restarts: int) -> MissCurve:
-    """From the run that solved each problem, counted from 0; or -1 if none did."""
+    """Estimate the miss rates from the run that solved each problem, counted from 0, or -1 if none did."""
     solved = np.bincount(winners[winners >= 0], minlength=restarts).cumsum()
     return _over_problems(len(winners) - solved.astype(float), len(winners))

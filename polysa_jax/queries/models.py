@@ -1,4 +1,4 @@
-"""Chooses how one `Problem` is optimised: as it is, as one scenario of a model, or as many."""
+"""This module chooses how one `Problem` is optimised: as it is, as one scenario of a model, or as many."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def optimize_model(
     given: Any,
     start: Any,
 ) -> Optimum | BatchOptima:
-    """`optimize`, for one problem or for the scenarios of a model."""
+    """Optimise one problem or the scenarios of a model, as `optimize` describes."""
     if (problem := asked_of(owner, minimize, maximize)) is not owner:
         # A parameter that only the model's own objective has may still be given, but need not be.
         problem.parameters = supplied(owner.parameters, given) | problem.parameters
@@ -57,7 +57,7 @@ def optimize_model(
 
 
 def _first(problem: Problem, start: Any, settings: Settings) -> Outcome | None:
-    """An earlier optimum's solution, if it is still one and gives a search over disjunctions a head start."""
+    """Return an earlier optimum's solution, if it is still one and gives a search over disjunctions a head start."""
     earlier = start.solution if isinstance(start, Optimum) and isinstance(settings.method, Auto) else None
     own = [variable.name for variable in problem.variables if not is_auxiliary(variable)]
     if earlier is None or not problem.system.branches or own != list(earlier)[: len(own)]:

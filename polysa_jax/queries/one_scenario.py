@@ -1,4 +1,4 @@
-"""`optimize` for one scenario of a model. Where it can, it works from the template and lowers nothing again."""
+"""This module optimises one scenario of a model. Where it can, it works from the template and lowers nothing again."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def _sensitivity(
 
 
 def _template(scenario: Scenarios, objective: Objective) -> Template | None:
-    """One that holds the scenario, whose floats are its numbers, and which costs it no dual values."""
+    """Return a template that holds the scenario, has its numbers exactly as floats, and loses it no dual values."""
     general = scenario.template(objective)
     convex = scenario.template(objective, Form.CONVEX) if general is not None and general.rates is None else None
     template = next((one for one in (convex, general) if one is not None and scenario.held_by(one)[0]), None)
@@ -76,7 +76,7 @@ def _proved(scenario: Scenarios, objective: Objective, start: Start | None, sett
 def from_template(
     scenario: Scenarios, weights: Sequence[Any] | None, start: Start | None, settings: Settings
 ) -> Optimum | None:
-    """For just one: its optimum, if that is attained and the kernel leads straight to it."""
+    """Return a single scenario's optimum, if that is attained and the kernel leads straight to it."""
     is_native = isinstance(settings.method, Auto) and uses_kernel(replace(settings, alone=True))
     if not is_native or settings.checks_on_host or len(goals := goals_of(scenario.model, weights)) > 1:
         return None

@@ -1,4 +1,4 @@
-"""The optima of many problems, as arrays."""
+"""This module holds the optima of many problems, as arrays."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 @pytree("value", "x", "y", "bound", "reduced_costs")
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchOptima(ResultsByName):
-    """The proved optima of many problems, as arrays. `out[i]` is the exact `Optimum` of problem `i`.
+    """This holds the proved optima of many problems, as arrays. `out[i]` is the exact `Optimum` of problem `i`.
 
     A name, a variable, a piecewise linear expression or an array of them in place of `i` gives its value at each `x`,
     with a leading axis over the problems.
@@ -67,34 +67,34 @@ class BatchOptima(ResultsByName):
 
     @property
     def duals(self) -> Mapping[str, Float[np.ndarray, "B ..."]]:
-        """The columns of `y`, under the constraints' names. The name of an array of constraints gives them all."""
+        """Return the columns of `y` by the constraints' names. The name of an array of constraints gives them all."""
         return Duals(self._naming.constraints, self.y)
 
     @property
     def counts(self) -> dict[str, int]:
-        """How many problems have each status that occurs."""
+        """Count the problems that have each status that occurs."""
         return {
             str(status): int(count) for status, count in zip(*np.unique(self.status, return_counts=True), strict=True)
         }
 
     @property
     def sat(self) -> Bool[np.ndarray, " B"]:
-        """Marks the problems that are `optimal`, `unattained` or `unbounded`, and so have a solution."""
+        """Mark the problems that are `optimal`, `unattained` or `unbounded`, and so have a solution."""
         return ~(self.unsat | self.unknown)
 
     @property
     def unsat(self) -> Bool[np.ndarray, " B"]:
-        """Marks the problems that are `infeasible`."""
+        """Mark the problems that are `infeasible`."""
         return self.status == "infeasible"
 
     @property
     def unknown(self) -> Bool[np.ndarray, " B"]:
-        """Marks the problems whose optimum is not decided."""
+        """Mark the problems whose optimum is not decided."""
         return self.status == "unknown"
 
     @property
     def gap(self) -> Float[np.ndarray, " B"]:
-        """The distance from `value` to `bound`. It is 0 once the optimum is proved, and NaN without a solution."""
+        """Return the distance from `value` to `bound`: 0 once the optimum is proved, and NaN without a solution."""
         is_open = ~self.sat & (self.value != self.bound)
         return np.abs(np.subtract(self.value, self.bound, where=is_open, out=np.zeros(len(self))))
 

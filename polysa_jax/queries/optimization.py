@@ -1,4 +1,4 @@
-"""The optima of many problems while they are being found. What floats leave open is finished exactly."""
+"""This module holds many problems' optima while they are found, and finishes exactly what floats leave open."""
 
 from __future__ import annotations
 
@@ -30,19 +30,19 @@ _NAMES = np.array([str(status) for status in MinimumStatus])
 
 
 def float_below(value: Rational) -> float:
-    """The nearest float, or the next one down if that exceeds the value when it is read in binary or as a decimal."""
+    """Return the nearest float, or the next one down if that exceeds the value when read in binary or as a decimal."""
     nearest = to_float(value)
     is_safe = math.isfinite(nearest) and max(Fraction(nearest), to_fraction(exact(nearest))) <= to_fraction(value)
     return nearest if is_safe else math.nextafter(nearest, -math.inf)
 
 
 def start_of(found: Certificates | ProvedOptima) -> Start:
-    """Where these searches ended."""
+    """Return a warm start from where these searches ended."""
     return Start(found.codes) if isinstance(found, Certificates) else Start(None, found.selection, found.x)
 
 
 class Optimization(abc.ABC):
-    """Many problems, and their answers so far."""
+    """An `Optimization` holds many problems, and their answers so far."""
 
     x: Float[np.ndarray, "B n"]
     y: Float[np.ndarray, "B k"]
@@ -55,10 +55,10 @@ class Optimization(abc.ABC):
         self.status, self.bound = np.zeros(count, np.int8), -np.inf * self.senses
         self.value = np.full(count, np.nan)
         self.reasons: dict[int, tuple[str | None, str | None]] = {}
-        """For a problem that was finished exactly: why it is unknown, and why it has no dual values."""
+        """For a problem that was finished exactly, this says why it is unknown and why it has no dual values."""
         self.hint = start
         self.next_start: Start | None = None
-        """Where the searches start, and where they have ended."""
+        """The searches start from `hint`, and `next_start` says where they have ended."""
 
     def blank_vectors(self, *which: str) -> None:
         """Make these of `x`, `y` and `reduced_costs` NaN."""
@@ -68,14 +68,17 @@ class Optimization(abc.ABC):
 
     @abc.abstractmethod
     def optimum(self, index: int, settings: Settings) -> Optimum:
-        """One problem's exact answer."""
+        """Return one problem's exact answer."""
 
     def left_over(self, index: int) -> Optimum:
-        """That of a problem which floats have left open."""
+        """Return the exact answer of a problem that floats have left open."""
         return self.optimum(index, self.settings)
 
     def keep_starts(self, parts: Sequence[tuple[Int[np.ndarray, " some"], Start]]) -> None:
-        """For problems of one shape. Those that are in no part get a start that says nothing."""
+        """Join the starts of parts of one shape in `next_start`.
+
+        A problem in no part gets a start that says nothing.
+        """
 
         def joined(*arrays: Any) -> Any:
             if arrays[0] is None or len(arrays[0]) == len(self.problems):
@@ -103,7 +106,7 @@ class Optimization(abc.ABC):
                 row[: len(values)] = list(values)[: len(row)]
 
     def duals_reason(self) -> str | None:
-        """That of the first problem without dual values."""
+        """Say why the first problem without dual values has none."""
         lacking = np.flatnonzero(np.isnan(self.reduced_costs[:, :1]))
         if not len(lacking):
             return None
@@ -113,7 +116,7 @@ class Optimization(abc.ABC):
         return reason and f"problem {index}: {reason}"
 
     def exact_optimum(self, index: int) -> Optimum:
-        """For `out[i]`, with the whole time limit again."""
+        """Work out the exact answer for `out[i]`, with the whole time limit again."""
         return self.optimum(index, afresh(self.settings))
 
     def finish_exactly(self, done: Callable[[int], None], skipped: Any = False) -> BatchOptima:

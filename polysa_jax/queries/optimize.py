@@ -1,4 +1,4 @@
-"""`optimize`: one objective, or several in order or with weights."""
+"""This module optimises one problem for one objective, or for several in order or with weights."""
 
 from __future__ import annotations
 
@@ -41,14 +41,17 @@ if TYPE_CHECKING:
 
 INNER_ESTIMATE = "this is an inner estimate from POLYSA's points, and the truth may lie beyond; use method='auto'"
 _FAR = exact("2718281828459.045235360287")
-"""Its digits are arbitrary, so that a point so far along a ray lies on no disequation by chance."""
+"""A ray is tested this far out. The digits are arbitrary, so that the point lies on no disequation by chance."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Optimum(WithSolution):
-    """The exact optimum of one problem. Its `status` says which of the other attributes are set.
+    """An `Optimum` is the exact optimum of one problem. Its `status` says which of the other attributes are set.
 
     `best[x]` is `best.solution[x]` in floats.
+
+    If rounding makes a convex table not quite convex, the optimum is exact for the table as given, and the dual values
+    are those of the table without that error.
 
     Attributes:
         status: What was proved; see `OptimumStatus`.
@@ -96,12 +99,12 @@ class Optimum(WithSolution):
     duals_reason: str | None = None
     _start: Start | None = None
     _stages: tuple[Infimum, ...] = ()
-    """What was found for each objective in turn."""
+    """These are the infima that were found for the objectives, in turn."""
     _weights: Sequence[Rational] | None = None
 
     @property
     def trusted(self) -> tuple[str, ...]:
-        """What the claim that no solution is better rests on, besides the checker in rationals.
+        """Name what the claim that no solution is better rests on, besides the checker in rationals.
 
         It may name `"presolve"`, `"the native kernel"` and `"CaDiCaL"`. Solutions are always checked, and `proof()`
         trusts none of the three.
@@ -110,17 +113,17 @@ class Optimum(WithSolution):
 
     @property
     def gap(self) -> Fraction | None:
-        """The distance from `value` to `bound`, if there are both."""
+        """Return the distance from `value` to `bound`, if there are both."""
         return None if self.value is None or self.bound is None else abs(self.value - self.bound)
 
     @property
     def y(self) -> Float[np.ndarray, " k"] | None:
-        """The dual values in the order of `duals`, rounded to floats."""
+        """Return the dual values in the order of `duals`, rounded to floats."""
         return None if self.duals is None else np.array([to_float(exact(one)) for one in self.duals.values()], float)
 
     @property
     def x(self) -> Float[np.ndarray, " n"] | None:
-        """The solution rounded to floats, if there is one."""
+        """Return the solution rounded to floats, if there is one."""
         return None if self.solution is None else self.solution.floats()
 
     @functools.cached_property
@@ -130,12 +133,12 @@ class Optimum(WithSolution):
 
     @property
     def conflict(self) -> tuple[Constraint, ...]:
-        """If the problem is infeasible, constraints that cannot hold together, as in a `Result`. They are found now."""
+        """Return constraints that cannot hold together, if the problem is infeasible. They are found on first use."""
         return () if self._refutation is None else self._refutation.conflict
 
     @property
     def conflict_bounds(self) -> tuple[str, ...]:
-        """The variables whose bounds take part in the conflict, and the integers that must be whole for it."""
+        """Name the variables whose bounds take part in the conflict, and the integers that must be whole for it."""
         return () if self._refutation is None else self._refutation.conflict_bounds
 
     def _document(self, time_limit: float | None = None) -> Document:
@@ -189,20 +192,23 @@ def _is_same(one: System, other: System) -> bool:
 
 
 def asked_of(problem: Problem, minimize: Any, maximize: Any) -> Problem:
-    """The problem with the given objectives in place of its own, if any are given."""
+    """Return the problem with the given objectives in place of its own, if any are given."""
     if not (problem := with_goals(problem, minimize, maximize)).objectives:
         raise InputError("the problem has no objective: give one to minimize or to maximize")
     return problem
 
 
 def with_objectives(problem: Problem, minimize: Any, maximize: Any, weights: Sequence[Any] | None = None) -> Problem:
-    """`asked_of`, ready to be optimised."""
+    """Return the problem of `asked_of`, lowered together with its objectives so that it can be optimised."""
     (problem := asked_of(problem, minimize, maximize)).refuse_parameters()
     return problem.lifted(goals_of(problem, weights))
 
 
 def _sensitivity(problem: Problem, goals: Sequence[Objective], found: Infimum, settings: Settings) -> Sensitivity:
-    """A table that is convex but for its rounding needs disjunctions. The rates are then those of its convex form."""
+    """Return the dual values and reduced costs.
+
+    A table that is convex but for its rounding needs disjunctions, and the rates are then those of its convex form.
+    """
     costs, is_finite = cost_terms(problem, goals[0]), found.status in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED)
     may_ease = is_finite and not problem.system.is_convex and problem.has_other_form(up_to_rounding, within_bounds)
     if may_ease and (eased := problem.lifted(goals, up_to_rounding)).system.is_convex:
@@ -215,7 +221,7 @@ def _sensitivity(problem: Problem, goals: Sequence[Objective], found: Infimum, s
 
 
 def _fault_as_written(problem: Problem, goal: Objective, found: Infimum) -> str | None:
-    """Why a search's solution, or its value, does not hold for the formulas that the user wrote.
+    """Say why a search's solution, or its value, does not hold for the formulas that the user wrote.
 
     Where there is no best solution, the value is tested far along the ray or near the limit.
     """
@@ -236,7 +242,7 @@ def _fault_as_written(problem: Problem, goal: Objective, found: Infimum) -> str 
 
 
 def _in_its_terms(goal: Objective, minimum: Rational | None) -> Fraction | None:
-    """A value of `cost_terms`, as one of the objective."""
+    """Convert a value of `cost_terms` to one of the objective."""
     return None if minimum is None else to_fraction(as_value(goal, minimum))
 
 
@@ -255,9 +261,10 @@ def optimize_with(
     basis: Basis | None = None,
     show: Callable[[str], None] | None = None,
 ) -> Optimum:
-    """`first` is the problem's outcome, and `basis` is where a float search for the first objective ended.
+    """Optimise a problem that `with_objectives` has prepared.
 
-    `show` is given the best value, the bound and the gap of a search over disjunctions, as they improve.
+    `first` is the problem's outcome, and `basis` is where a float search for the first objective ended. `show` is given
+    the best value, the bound and the gap of a search over disjunctions, as they improve.
     """
     goals, system, rates, bound = goals_of(problem, weights), searched_system(problem), Sensitivity(), None
     values: list[Fraction] = []

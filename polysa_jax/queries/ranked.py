@@ -1,4 +1,4 @@
-"""The values of ranked objectives, where an earlier one is unbounded or unattained.
+"""This module finds the values of ranked objectives, where an earlier one is unbounded or unattained.
 
 No solution is then the best for the earlier objective, so a later one is optimised along sequences of solutions that
 approach the best. Within one convex region such a sequence is described by three vectors: a solution, the limit that it
@@ -29,16 +29,19 @@ _SOLUTION, _LIMIT, _RAY = range(3)
 
 
 class Approached(NamedTuple):
-    """A value in the limit. If that is `UNBOUNDED`, this has only its sign, which may be the worse one."""
+    """This is an objective's value in the limit.
+
+    If `UNBOUNDED`, the value is only a sign, which may be the worse one.
+    """
 
     status: OptimumStatus
     value: Rational = ZERO
     side: int = 0
-    """If that is `UNATTAINED`: 1 if it is approached from above, and -1 if from below."""
+    """For an `UNATTAINED` value, this is 1 if it is approached from above, and -1 if from below."""
 
 
 class _Sequences:
-    """For a linear system."""
+    """This describes the sequences of a linear system's solutions that approach the best values so far."""
 
     def __init__(self, system: System, settings: Settings) -> None:
         self.settings, self.system = settings, system
@@ -53,7 +56,10 @@ class _Sequences:
         return Linear({self.vectors[kind][column]: rate for column, rate in terms}, constant)
 
     def along(self, row: Row) -> Formula:
-        """That the row holds on the whole way. A disequation that holds at the start does so almost everywhere."""
+        """State that the row holds on the whole way.
+
+        A disequation that holds at the start does so almost everywhere.
+        """
         here = AtomicFormula(self.of(row.terms, _SOLUTION, -row.bound), row.signs)
         if row.signs == signs.NE or self.system.is_literal(row):
             return here
@@ -67,7 +73,7 @@ class _Sequences:
         return status
 
     def minimize(self, terms: Terms) -> Approached:
-        """Later functions are minimised over the sequences that approach this value."""
+        """Minimise a function in the limit. Later ones are minimised over the sequences that approach this value."""
         if (falls := self.require(self.of(terms, _RAY) < 0)) == Status.SAT:
             return Approached(OptimumStatus.UNBOUNDED, -1)
         if falls == Status.UNKNOWN or (stays := self.require(self.of(terms, _RAY) == 0)) == Status.UNKNOWN:
@@ -89,7 +95,7 @@ class _Sequences:
 
 
 def _copy(variable: Variable, kind: int, column: int) -> Variable:
-    """A ray may leave a variable only on a side that has no bound."""
+    """Copy a variable for the solution, the limit or the ray. A ray may move it only toward a side with no bound."""
     if variable.integer and kind != _RAY:
         return variable._replace(name=f"{_SOLUTION} {column}")
     lower, upper = (end if end is None or kind != _RAY else ZERO for end in (variable.lower, variable.upper))
@@ -97,7 +103,7 @@ def _copy(variable: Variable, kind: int, column: int) -> Variable:
 
 
 def approached(problem: Problem, settings: Settings) -> Iterator[Approached]:
-    """For each objective of a linear problem that has a solution. Once one is unknown, so are all the later ones."""
+    """Yield each objective's value, for a linear problem that has a solution. After an unknown one, all are unknown."""
     sequences, found = _Sequences(problem.system, settings), Approached(OptimumStatus.OPTIMAL)
     for objective in problem.objectives:
         if found.status != OptimumStatus.UNKNOWN:

@@ -1,4 +1,4 @@
-"""`redundant`: the constraints that the others imply.
+"""This module finds the constraints that the others imply.
 
 A constraint is implied exactly when the others have no solution together with its negation. So each takes one solve,
 and a checked `unsat` is the proof.
@@ -30,7 +30,7 @@ _CURVE_REASON = "whether a non-linear disequation can fail is not decided"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Redundancy:
-    """The constraints that are proved redundant, which can all be dropped together. Iterating over it gives them.
+    """This holds the constraints that are proved redundant, and can all be dropped together. Iterating gives them.
 
     Attributes:
         status: Whether the problem has a solution. If it has none, every constraint outside one conflict is redundant.
@@ -58,12 +58,12 @@ class Redundancy:
         return len(self.constraints)
 
     def heading(self) -> str:
-        """How many constraints are redundant, in words."""
+        """Say how many constraints are redundant, in words."""
         total = len(self) + sum(not one.hidden for one in self.problem.constraints)
         return f"{len(self):,} of {total:,} constraints follow from the others"
 
     def lines(self) -> list[str]:
-        """The redundant constraints, and then the undecided ones."""
+        """List the redundant constraints, and then the undecided ones."""
         return [*map(repr, self.constraints), *(f"undecided: {one}" for one in self.undecided)]
 
     def __repr__(self) -> str:
@@ -71,15 +71,18 @@ class Redundancy:
 
 
 def failure(formula: Formula) -> Formula:
-    """It holds wherever the formula fails. A curve cannot be negated, so it counts as failing everywhere."""
+    """Return a formula that holds wherever this one fails.
+
+    A non-linear disequation cannot be negated, so it counts as failing everywhere.
+    """
     return Not((rewritten([formula], lambda one: FALSE if linear_form(one.difference) is None else one)[0],))
 
 
 def _screened(problem: Problem, settings: Settings) -> dict[int, bool]:
     """Say for most constraints of a linear program, by their places, whether they are needed.
 
-    One batch settles those that are needed beside all the others, and those that are never tight. Neither kind depends
-    on which other constraints are dropped. The problem must have a solution.
+    One batch settles those that are needed beside all the others, and those that never bind. Neither kind depends on
+    which other constraints are dropped. The problem must have a solution.
     """
     system = problem.system
     if not isinstance(settings.method, Auto) or not system.is_convex or problem.has_terms:
@@ -95,7 +98,7 @@ def _screened(problem: Problem, settings: Settings) -> dict[int, bool]:
 
 
 def redundant_with(problem: Problem, settings: Settings) -> Redundancy:
-    """Each constraint is tested against those still kept. The last goes first, so the first of equals stays."""
+    """Test each constraint against those still kept. The last goes first, so the first of equal ones stays."""
     first, kept = engine.decide(problem.system, settings), dict(enumerate(problem.constraints))
     is_needed = {} if first.point is None else _screened(problem, settings)
     for place in [place for place in kept if is_needed.get(place) is False]:

@@ -1,4 +1,4 @@
-"""`sample`: many distinct solutions, by hit-and-run within the affine hull of each convex region."""
+"""This module draws many distinct solutions, by hit-and-run within the affine hull of each convex region."""
 
 from __future__ import annotations
 
@@ -41,16 +41,16 @@ _LISTED_BOOLEANS = 16
 _FRUITLESS_ROUNDS = 8
 """After so many rounds without a new solution, the search for more ends."""
 _FIRST_SHARE, _LARGEST_SHARE = 64, 4096
-"""A region's samples in one round double from the first to the second, so a time limit leaves the shares even."""
+"""A region's samples in one round double from the first figure to the second, so a time limit leaves even shares."""
 _MOST_ROUNDED_DIMENSIONS = 500
-"""Making a region round takes dense matrices of rationals, and cubic time. A larger one is walked along its axes."""
+"""A region of more dimensions is sampled along its axes. Making it round would take dense rationals and cubic time."""
 _FIRST_SWEEPS, _SWEEPS = 5, 2
-"""That walk takes a step along each axis so many times before its first sample, and between two samples."""
+"""Sampling along the axes steps along each so many times before the first sample, and between two samples."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Samples(Sequence[Solution]):
-    """A sequence of distinct, checked solutions. `np.asarray` turns it into their `points`.
+    """This is a sequence of distinct, checked solutions. `np.asarray` turns it into their `points`.
 
     Attributes:
         status: Whether the problem has a solution.
@@ -78,7 +78,7 @@ class Samples(Sequence[Solution]):
 
     @property
     def points(self) -> Float[np.ndarray, "count n"]:
-        """The solutions rounded to floats, with a row for each."""
+        """Return the solutions rounded to floats, with a row for each."""
         return np.array([solution.floats() for solution in self.solutions]).reshape(len(self), len(self.names))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
@@ -89,7 +89,7 @@ class Samples(Sequence[Solution]):
 
 
 def _ways_out(system: System, rows: list[Row], fixed: Container[int], free: Container[int]) -> list[Row]:
-    """Rows of which one holds outside a region. They may change the `free` Booleans, but no other."""
+    """Return rows of which one holds outside a region. They may change the `free` Booleans, but no other."""
     found = []
     for row in rows:
         if len(row.terms) == 1 and (column := row.terms[0][0]) in system.uncounted:
@@ -103,7 +103,7 @@ def _ways_out(system: System, rows: list[Row], fixed: Container[int], free: Cont
 def regions(
     system: System, start: Point, settings: Settings, booleans: Container[int] = ()
 ) -> Iterator[tuple[list[Row], Point]]:
-    """Convex regions of solutions, each around a solution that lies outside all the earlier ones.
+    """Yield convex regions of solutions, each around a solution that lies outside all the earlier ones.
 
     Regions that differ in their reals come first, and then those that differ only in the given Booleans.
     """
@@ -123,7 +123,7 @@ def regions(
 
 
 def window(system: System, rows: list[Row], start: Point, settings: Settings) -> list[Row]:
-    """Rows that close an unbounded region, well beyond its finite ends and the points where its rows meet the axes."""
+    """Return rows that close an unbounded region, well beyond its finite ends and where its rows meet the axes."""
     optimizer = engine.optimizer(system, settings, Outcome(start))
     size, open_sides = max([ONE, *map(abs, start)]), []
     for column, variable in enumerate(system.variables):
@@ -143,14 +143,14 @@ def window(system: System, rows: list[Row], start: Point, settings: Settings) ->
 
 
 def _assignments(count: int, rng: np.random.Generator) -> Iterator[Sequence[int]]:
-    """Truth values in random order: each once if they are few, and else without end."""
+    """Yield truth values in random order: each once if they are few, and else without end."""
     if count <= _LISTED_BOOLEANS:
         return ([number >> bit & 1 for bit in range(count)] for number in map(int, rng.permutation(1 << count)))
     return (rng.integers(0, 2, count).tolist() for _ in itertools.count())
 
 
 class _Sampler:
-    """Draws from one region. Its reals move by hit-and-run, and the Booleans that it leaves open are tossed."""
+    """This draws from one region. Its reals move by hit-and-run, and the Booleans that it leaves open are random."""
 
     def __init__(self, system: System, rows: list[Row], start: Point, settings: Settings, number: int) -> None:
         self.settings, self.start, self.number = settings, start, number
@@ -174,7 +174,7 @@ class _Sampler:
         self.exhausted = False
 
     def _swept(self, interior: Interior) -> Iterator[Point]:
-        """Coordinate hit-and-run, which needs no more memory than the region's own rows."""
+        """Yield points by coordinate hit-and-run, which needs no more memory than the region's own rows."""
         rng = random.Random(f"{self.settings.seed} {self.number}")
         points = (interior.wander(rng) for _ in itertools.count())
         return itertools.islice(points, _FIRST_SWEEPS - 1, None, _SWEEPS)
@@ -201,7 +201,7 @@ class _Sampler:
 
 
 def _first_outcome(problem: Problem, settings: Settings) -> Outcome:
-    """Sampling needs the exact simplex in any case, so for one convex region the device would only add its start-up."""
+    """Decide the problem. Sampling needs the exact simplex anyway, so one convex region skips the device's start-up."""
     if not isinstance(settings.method, Auto) or problem.system.branches:
         return solve_with(problem, settings).outcome
     try:

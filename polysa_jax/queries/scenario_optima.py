@@ -1,4 +1,4 @@
-"""`optimize` for the scenarios of a model."""
+"""This module optimises the scenarios of a model."""
 
 from __future__ import annotations
 
@@ -36,11 +36,11 @@ if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
 _AGREEMENT = 4 * ACCURACY[8]
-"""Of the size of its terms: how far the objective as written may be from the proved value, at a rounded point."""
+"""At a rounded point, the objective as written may miss the proved value by this share of the size of its terms."""
 
 
 class OfScenarios(Optimization):
-    """For one objective, which is the model's own or their weighted sum."""
+    """This optimises scenarios for one objective, which is the model's own or the weighted sum of several."""
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class OfScenarios(Optimization):
         super().__init__(scenarios, settings, -1 if objective.maximize else 1, start)
         self.scenarios, self.objective, self.template, self.weights = scenarios, objective, template, weights
         self.points = np.full((len(scenarios), len(scenarios.model.variables)), np.nan)
-        """With the hidden variables too."""
+        """Unlike `x`, these points have the hidden variables too."""
         self.shown = list(scenarios.model.shown.values())
         self.blank_vectors("x", "y", "reduced_costs")
 
@@ -68,7 +68,10 @@ class OfScenarios(Optimization):
         self.reduced_costs[members[some]] = factor * reduced + 0.0
 
     def record_points(self, members: Int[np.ndarray, " some"], x: Float[np.ndarray, "some n"]) -> None:
-        """A point that the model as written does not bear out leaves its scenario to the exact search."""
+        """Record the points.
+
+        One that the model as written does not bear out leaves its scenario to the exact search.
+        """
         status, claimed, holds = self.status[members], self.value[members], self.scenarios.may_hold(members, x)
         value, size = self.scenarios.objective_at(self.objective, members, x).T
         with np.errstate(invalid="ignore"):
@@ -92,7 +95,7 @@ class OfScenarios(Optimization):
         return start_of(found)
 
     def parts(self) -> list[tuple[Template, Int[np.ndarray, " some"]]]:
-        """A scenario whose weights make the model convex is a linear program."""
+        """Pair each chunk with its template. A scenario whose weights make the model convex is a linear program."""
         scenarios, parts, left = self.scenarios, [], np.ones(len(self.scenarios), bool)
         if self.template.rates is None and (convex := scenarios.template(self.objective, Form.CONVEX)) is not None:
             left = ~scenarios.held_by(convex)
@@ -108,7 +111,10 @@ class OfScenarios(Optimization):
         return self.finish_exactly(done)
 
     def left_over(self, index: int) -> Optimum:
-        """Floats leave open a tie with strict rows, for one. The kernel's tree still leads to the exact optimum."""
+        """Finish what floats left open, such as a tie with strict rows.
+
+        The kernel's tree still leads to its optimum.
+        """
         found = from_template(self.scenarios[index : index + 1], self.weights, None, self.settings)
         if found is None or found.solution is None:
             return self.optimum(index, self.settings)
@@ -121,7 +127,7 @@ class OfScenarios(Optimization):
         return duals.BY_SCENARIO if by_scenario else super().duals_reason()
 
     def optimum(self, index: int, settings: Settings) -> Optimum:
-        """Of several optima, it is the one near the floats."""
+        """Return one scenario's exact answer. Of several optima, it is the one near the floats."""
         problem, x = with_objectives(self.scenarios[index], None, None, self.weights), self.points[index]
         first = solution_near(problem, x, settings) if problem.system.branches else None
         best = optimize_with(problem, settings, self.weights, first)

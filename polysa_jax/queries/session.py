@@ -1,4 +1,4 @@
-"""A problem that changes between solves."""
+"""This module holds a problem that changes between solves."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ from polysa_jax.solvers.solve import as_model, as_problem, solve_with
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Handle:
-    """Stands for what one call of `add` added."""
+    """A `Handle` stands for what one call of `add` added."""
 
     constraints: tuple[Constraint, ...]
 
@@ -45,14 +45,16 @@ class Handle:
 @dataclass
 class _Lowered:
     system: System
-    """For constraints with parameters, it has only the variables."""
+    """If the constraints have parameters, this system has only their variables."""
     brought_variables: bool
     has_parameters: bool
     dense: dict[int, np.ndarray] = field(default_factory=dict)
 
 
 class Session:
-    """A problem to which you add constraints and from which you remove them. Each solve builds on the last one.
+    """A `Session` is a problem to which you add constraints and from which you remove them.
+
+    Each solve builds on the last one, but a constraint that brings new variables resets the kept search.
 
     Args:
         problem: The problem to start from. By default, the session starts empty.
@@ -90,7 +92,10 @@ class Session:
         self._rebuild(tuple(Handle((constraint,)) for constraint in self._base.constraints))
 
     def _rebuild(self, handles: tuple[Handle, ...]) -> None:
-        """Columns are numbered afresh, so nothing that was found before carries over."""
+        """Start again from these handles.
+
+        Columns are numbered afresh, so nothing that was found before carries over.
+        """
         self._variables: list[Variable] = list(self._base.variables)
         self._entries: dict[Handle, _Lowered] = {}
         self._search: IncrementalSearch | None = None
@@ -114,7 +119,7 @@ class Session:
 
     @property
     def handles(self) -> tuple[Handle, ...]:
-        """What the session holds. It starts with one handle for each constraint of its first problem."""
+        """Return the handles in the session. It starts with one for each constraint of its first problem."""
         return tuple(self._entries)
 
     def add(self, constraint: Any, name: str | None = None) -> Handle:
@@ -168,7 +173,7 @@ class Session:
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[Session]:
-        """`push` on entry and `pop` on exit."""
+        """Call `push` on entering a `with` block, and `pop` on leaving it."""
         self.push()
         try:
             yield self
@@ -177,7 +182,7 @@ class Session:
 
     @property
     def problem(self) -> Problem:
-        """The constraints as they stand, for any other query."""
+        """Return the constraints as they stand, as a `Problem` for any other query."""
         if self._problem is None and (
             self._base.parameters or any(one.has_parameters for one in self._entries.values())
         ):
@@ -212,7 +217,7 @@ class Session:
         return rows
 
     def _still_solves(self) -> Point | None:
-        """The last solution, if it also satisfies what was added since."""
+        """Return the last solution, if it also satisfies what was added since."""
         if self._point is None:
             return None
         added = self._variables[len(self._point) :]

@@ -1,4 +1,4 @@
-"""The cuts of POLYSA or HSA one by one, with the points after each."""
+"""This module follows the cuts of POLYSA or HSA one by one, with the points after each."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ _Box = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class CutStep:
-    """The polyhedron after one cut. These floats are for looking at, and are not checked.
+    """A `CutStep` shows the polyhedron after one cut. These floats are for looking at, and are not checked.
 
     Attributes:
         constraint: The constraint that made the cut. The first step is the box, and has None.
@@ -63,7 +63,7 @@ class CutStep:
 
 
 def _box(system: System, settings: Settings) -> _Box:
-    """Raises LimitReached, or InputError if there is none."""
+    """Return the box that the cuts start from. Raise InputError if there is none, or LimitReached at a limit."""
     box = enclosing_box(system, settings, lambda one: engine.optimizer(one, settings))
     if isinstance(box, Outcome) and box.reason is not None:
         raise LimitReached(box.reason)
@@ -73,7 +73,7 @@ def _box(system: System, settings: Settings) -> _Box:
 
 
 def _cuts(system: System, box: _Box, settings: Settings, solution: Point | None) -> list[tuple[int, CutStep]]:
-    """Each clause cuts with an atom that holds at the solution, or else with its first."""
+    """Cut the box with an atom of each clause: one that holds at the solution, or else its first."""
     from polysa_jax.queries.cutter import Cutter
 
     clauses = [index for index in layout_of(system).rows if system.clauses[index]]
@@ -94,7 +94,7 @@ def _cuts(system: System, box: _Box, settings: Settings, solution: Point | None)
 
 
 def solvable_start(problem: Problem, settings: Settings) -> tuple[int, Solution | None]:
-    """How many of the first constraints have a solution together, and one such. Raises LimitReached.
+    """Return how many of the first constraints have a solution together, and one such. This may raise LimitReached.
 
     There is no solution only if a variable's own domain is empty.
     """
@@ -114,7 +114,7 @@ def solvable_start(problem: Problem, settings: Settings) -> tuple[int, Solution 
 
 
 def _alternative(formula: Formula, solution: Solution | None) -> Formula | None:
-    """What is left once each disjunction is replaced by its first part that holds, or else by its first part.
+    """Replace each disjunction by its first part that holds, or else by its first part, and return what is left.
 
     It is None for a formula without a disjunction.
     """
@@ -138,21 +138,21 @@ def _alternative(formula: Formula, solution: Solution | None) -> Formula | None:
 
 
 def _keeps_terms(direct: Problem) -> bool:
-    """Whether a constraint's terms had too many cases to be written out."""
+    """Say whether a constraint's terms had too many cases to be written out."""
     return direct.has_terms and Problem(direct.constraints).has_terms
 
 
 def alternatives_at(direct: Problem, solution: Solution | None) -> list[Formula | None]:
-    """For each constraint of a problem's `direct()` form, the alternative that cuts, if it has any."""
+    """Return, for each constraint of a problem's `direct()` form, the alternative that cuts, if it has any."""
     if _keeps_terms(direct):
         return [None] * len(direct.constraints)
     return [_alternative(one.formula, solution) for one in direct.constraints]
 
 
 def cuts_toward(problem: Problem, solution: Solution | None, settings: Settings) -> list[tuple[int, CutStep]]:
-    """The steps of `trace` with the alternatives that hold at the solution, each with its constraint's index or -1.
+    """Return the steps of `trace` with the alternatives that hold at the solution, each with its constraint's index.
 
-    Raises LimitReached, or InputError if there is no box.
+    A step without a constraint has -1. Raise InputError if there is no box, or LimitReached at a limit.
     """
     if isinstance(settings.method, Auto):
         settings = replace(settings, method=Polysa())
@@ -228,7 +228,7 @@ def is_heuristic(method: Method, system: System) -> bool:
 
 
 def best_of_cloud(system: System, settings: Settings, solution: Point, objectives: np.ndarray) -> list[Point]:
-    """For each objective, the checked point of POLYSA's polyhedron that does best; else the known solution."""
+    """Return for each objective the checked point of POLYSA's polyhedron that does best, or else the known solution."""
     found = [solution] * len(objectives)
     try:
         box = _box(system, settings)

@@ -1,4 +1,4 @@
-"""`vertices` and `pareto`: exact enumeration, with one polytope for each consistent selection of atoms."""
+"""This module lists vertices and Pareto fronts exactly, with one polytope for each consistent selection of atoms."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def _floats(vectors: Exact, n: int) -> Float[np.ndarray, "count n"]:
 
 
 class _Generated:
-    """Float views of exact generators."""
+    """This base gives the exact rays and lines in floats."""
 
     names: tuple[str, ...]
     exact_rays: Any
@@ -56,17 +56,19 @@ class _Generated:
 
     @property
     def rays(self) -> Float[np.ndarray, "R n"]:
-        """The directions in which the region goes on without end, in floats."""
+        """Return the directions in which the region goes on without end, in floats."""
         return _floats(self.exact_rays, len(self.names))
 
     @property
     def lines(self) -> Float[np.ndarray, "L n"]:
-        """The directions in which the region goes on both ways, in floats."""
+        """Return the directions in which the region goes on both ways, in floats."""
         return _floats(self.exact_lines, len(self.names))
 
 
 class Polytope(_Generated):
-    """The vertices, rays and lines of one convex piece of the region. `Vertices.polytopes` lists the pieces.
+    """A `Polytope` holds the vertices, rays and lines of one convex piece of the region.
+
+    `Vertices.polytopes` lists the pieces.
 
     Attributes:
         names: The names of the variables, in the order of the coordinates.
@@ -84,7 +86,7 @@ class Polytope(_Generated):
     def __init__(self, generators: Any, columns: dict[str, int], selection: tuple[int, ...]) -> None:
         self.generators, self.names, self._columns = generators, tuple(columns), list(columns.values())
         self.selection = selection
-        """For each clause that offers a choice, the position of its chosen atom."""
+        """This has, for each clause that offers a choice, the position of its chosen atom."""
         self.exact_rays, self.exact_lines = self._shown(generators.rays), self._shown(generators.lines)
 
     def _shown(self, vectors: Sequence[Point]) -> Exact:
@@ -92,12 +94,15 @@ class Polytope(_Generated):
 
     @cached_property
     def points(self) -> Float[np.ndarray, "V n"]:
-        """The vertices in floats. A piece with lines has none, and then this has a point of each minimal face."""
+        """Return the vertices in floats.
+
+        A piece with lines has none, and then this has a point of each minimal face.
+        """
         return self.generators.points[:, self._columns]
 
     @cached_property
     def exact_points(self) -> Exact:
-        """The same points in fractions."""
+        """Return the entries of `points` in fractions."""
         return self._shown(self.generators.exact_points)
 
     def __repr__(self) -> str:
@@ -106,10 +111,12 @@ class Polytope(_Generated):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Vertices(_Generated):
-    """The vertices, rays and lines of all the convex pieces of a region together, each listed once.
+    """This holds the vertices, rays and lines of all the convex pieces of a region together, each listed once.
 
     They describe the closure of the solutions, so a strict row moves no vertex. Nor does a disequation, unless it fails
     or is undefined on a whole part of the region.
+
+    Booleans are not among the coordinates.
 
     Attributes:
         status: `"polytope"` for a bounded region, or `"unbounded"`, `"infeasible"` or `"unknown"`.
@@ -130,22 +137,22 @@ class Vertices(_Generated):
 
     @cached_property
     def exact_points(self) -> Exact:
-        """The vertices in fractions. A region with lines has none, and then this has a point of each minimal face."""
+        """Return the vertices in fractions. For a region with lines, these are a point of each minimal face."""
         return tuple(dict.fromkeys(point for polytope in self.polytopes for point in polytope.exact_points))
 
     @property
     def exact_rays(self) -> Exact:
-        """The rays in fractions."""
+        """Return the rays in fractions."""
         return tuple(dict.fromkeys(ray for polytope in self.polytopes for ray in polytope.exact_rays))
 
     @property
     def exact_lines(self) -> Exact:
-        """The lines in fractions."""
+        """Return the lines in fractions."""
         return tuple(dict.fromkeys(line for polytope in self.polytopes for line in polytope.exact_lines))
 
     @cached_property
     def points(self) -> Float[np.ndarray, "V n"]:
-        """The vertices in floats."""
+        """Return the vertices in floats. For a region with lines, these are a point of each minimal face."""
         return self.polytopes[0].points if len(self.polytopes) == 1 else _floats(self.exact_points, len(self.names))
 
     def __repr__(self) -> str:
@@ -157,7 +164,7 @@ class Vertices(_Generated):
 
 
 def _selections(system: System, settings: Settings) -> Iterator[tuple[tuple[int, ...], System]]:
-    """Depth first, dropping each partial selection that already has no solution."""
+    """Yield the consistent selections depth first, dropping each partial one that already has no solution."""
     choices = [index for index, clause in enumerate(system.clauses) if len(clause) > 1]
     fixed = [clause for clause in system.clauses if len(clause) < 2]
     search = TreeSearch(system.variables, settings.budget, settings.seed)
@@ -178,7 +185,10 @@ def _selections(system: System, settings: Settings) -> Iterator[tuple[tuple[int,
 
 
 def _regions(system: System, settings: Settings) -> Iterator[tuple[tuple[int, ...], list[Row]]]:
-    """The rows of each selection, within the domains of its curves. Booleans that no row counts with are left out."""
+    """Yield the rows of each selection, within the domains of its non-linear disequations.
+
+    Booleans that occur in no arithmetic are left out.
+    """
     search = TreeSearch(system.variables, settings.budget, settings.seed)
     for selection, narrowed in _selections(system, settings):
         atoms = (system.atoms[atom] for (atom,) in narrowed.clauses)
@@ -216,7 +226,7 @@ def vertices_with(problem: Problem, settings: Settings, memory_limit: int, max_p
 def pareto_with(
     problem: Problem, enumerated: Vertices, settings: Settings, written: Sequence[Constraint]
 ) -> list[Optimum]:
-    """The vertices that are solutions, and that no solution beats in one objective without losing in another.
+    """List the vertices that are solutions, and that no solution beats in one objective without losing in another.
 
     `written` has the constraints from before their terms were written out by cases.
     """

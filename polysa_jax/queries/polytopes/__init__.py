@@ -1,4 +1,4 @@
-"""Regions as data: projections, hulls, volumes, centres and containment.
+"""This package treats regions as data, with projections, hulls, volumes, centres and containment.
 
 The public functions are in `api`, which loads the others on first use, since FLINT takes a while to import.
 """

@@ -1,4 +1,4 @@
-"""The public forms of the questions about a region."""
+"""This module has the public forms of the questions about a region."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The largest ball in a convex set that avoids some convex holes.
+"""This module finds the largest ball in a convex set that avoids some convex holes.
 
 Without holes, this is one linear program in the centre and the radius. A hole makes it a reverse convex problem, which
 conical branch and bound solves. Where the same face of a hole is nearest, the centre's offset from it is a sum of
@@ -35,31 +35,31 @@ if TYPE_CHECKING:
 RELATIVE_GAP = ONE / 10**9
 """The search ends once no ball can be larger than the best by more than this share."""
 _MAX_NODES = 20_000
-"""Their number can grow exponentially with the dimension, and so many take some minutes."""
+"""The search stops at so many nodes, which take some minutes. Their number can be exponential in the dimension."""
 _INWARD = ONE / 10**15
 """An optimum on a strict row is moved inside by this share of the way to a solution, which is far below the gap."""
 _SPLIT_DIGITS = 4
-"""A cone is split near the centre's direction, and exactly there would only lengthen the numbers."""
+"""A cone is split along the centre's direction to so many digits, since more would only lengthen the numbers."""
 _LEAST_SHARE = ONE / 8
-"""Of the second largest weight. A smaller one counts as 0, since a split close to a side leaves the cone as it was."""
+"""A weight below this share of the second largest counts as 0, since a split near a side barely changes the cone."""
 
 
 class _OffsetCone(NamedTuple):
-    """A centre's offset from a hole is the sum of `directions`, each times its weight."""
+    """In this cone, a centre's offset from a hole is the sum of `directions`, each times its weight."""
 
     directions: Shaped[Rationals, "k n"]
     weights: Shaped[Rationals, "k n+1"]
-    """Affine functions of the centre, with the constant last."""
+    """The weights are affine functions of the centre, with the constant last."""
 
     def rows(self) -> list[Row]:
-        """No weight is negative, and the radius is at most the sum of the lengths."""
+        """Return rows which say that no weight is negative, and that the radius is at most the sum of the lengths."""
         n = self.directions.shape[1]
         lengths = np.array([square_root(one @ one, upward=True) for one in self.directions], object)
         total = _at_least_zero(lengths @ self.weights + np.full(n + 1, ZERO))
         return [*map(_at_least_zero, self.weights), total._replace(terms=(*total.terms, (n, ONE)))]
 
     def split(self, center: Point) -> Iterator[_OffsetCone]:
-        """Around a ray near this centre. Each part has that ray in place of one direction."""
+        """Split the cone around a ray near this centre. Each part has that ray in place of one direction."""
         weights = self.weights @ np.array([*center, ONE], object)
         sizes = weights * np.abs(self.directions).max(1)
         weights[sizes < _LEAST_SHARE * sorted(sizes)[-2]] = ZERO
@@ -84,7 +84,7 @@ def _inequalities(rows: Conjunction) -> Conjunction:
 
 
 class _Hole(NamedTuple):
-    """The set `A x <= b`."""
+    """A `_Hole` is the set `A x <= b`."""
 
     A: Shaped[Rationals, "m n"]
     b: Shaped[Rationals, " m"]
@@ -92,7 +92,7 @@ class _Hole(NamedTuple):
 
 
 class Room:
-    """The closed set of `rows`, without the `holes`. No hole may be empty."""
+    """A `Room` is the closed set of `rows`, without the `holes`. No hole may be empty."""
 
     def __init__(self, n: int, rows: Conjunction, holes: Sequence[Conjunction], budget: Budget) -> None:
         self.n, self.rows, self.budget = n, _inequalities(rows), budget
@@ -104,12 +104,15 @@ class Room:
             self.holes.append(_Hole(A.reshape(len(hole), n), b, list(map(_squared_length, hole))))
 
     def ball_rows(self) -> list[Row]:
-        """Over the centre and then the radius."""
+        """Return the rows that keep a ball within `rows`. Their columns are the centre and then the radius."""
         pairs = zip(self.rows, self.squared_lengths, strict=True)
         return [row._replace(terms=(*row.terms, (self.n, square_root(square, upward=False)))) for row, square in pairs]
 
     def nearest_hole(self, center: Point, holes: Iterable[int]) -> tuple[int, Nearest] | None:
-        """Among these. A hole is at least as far as each row that the centre violates, which rules out most."""
+        """Find the nearest of these holes.
+
+        A hole is at least as far as each of its violated rows, which rules out most.
+        """
         point, found = np.array(center, object), None
 
         def least_squared_distance(hole: int) -> Rational:
@@ -128,7 +131,10 @@ class Room:
         return found
 
     def radius_at(self, center: Point) -> tuple[Rational, tuple[int, Nearest] | None]:
-        """Of the largest ball around this centre, rounded down; and the nearest hole. There must be a row or a hole."""
+        """Return the largest radius around this centre, rounded down, and the nearest hole.
+
+        There must be a row or a hole.
+        """
         slacks = (max(row.bound - dot(row.terms, center), ZERO) for row in self.rows)
         squares = [slack * slack / square for slack, square in zip(slacks, self.squared_lengths, strict=True)]
         if closest := self.nearest_hole(center, range(len(self.holes))):
@@ -136,7 +142,7 @@ class Room:
         return square_root(min(squares), upward=False), closest
 
     def face_of(self, hole: int, active: list[int]) -> tuple[_OffsetCone, list[Row]]:
-        """The cone of these rows of a hole, and the rows that describe the centres to which their face is nearest."""
+        """Return the cone of these rows of a hole, and the rows that describe the centres nearest to their face."""
         A, b, _ = self.holes[hole]
         excess = np.column_stack([A, -b])
         weights = gram_solve(A[active], excess[active])
@@ -148,11 +154,11 @@ class _BallNode(NamedTuple):
     room: Room
     rows: list[Row]
     cones: Mapping[int, _OffsetCone]
-    """By hole."""
+    """Each hole that the node has branched on has its cone here."""
 
 
 def widest(n: int, rows: Sequence[Row], settings: Settings) -> Infimum:
-    """The least negative radius that some rows over a centre and a radius allow. Raises LimitReached."""
+    """Minimise the radius's negative under these rows over a centre and a radius. This may raise LimitReached."""
     variables = [*(Variable(f"center {column}") for column in range(n)), Variable("radius", ZERO)]
     found = engine.optimizer(System.of_rows(variables, rows), settings).minimize(((n, -ONE),))
     if found.status == OptimumStatus.UNKNOWN:
@@ -161,7 +167,7 @@ def widest(n: int, rows: Sequence[Row], settings: Settings) -> Infimum:
 
 
 class BallSearch:
-    """Over rooms that do not touch. The ball of `radius` around `center` fits, and none is larger than `bound`."""
+    """This searches rooms that do not touch. The ball of `radius` around `center` fits, and none exceeds `bound`."""
 
     def __init__(self, n: int, settings: Settings) -> None:
         self.n, self.settings = n, settings
@@ -192,7 +198,7 @@ class BallSearch:
         yield _BallNode(node.room, [*node.rows, *sides], {**node.cones, hole: cone})
 
     def _expand(self, node: _BallNode) -> tuple[Rational | float, list[_BallNode]]:
-        """The node's bound, and its children if that is too high."""
+        """Return the node's bound, and its children if that is too high."""
         room, n = node.room, self.n
         found = widest(n, [*node.rows, *(row for cone in node.cones.values() for row in cone.rows())], self.settings)
         if (point := found.point) is None:
@@ -221,7 +227,7 @@ class BallSearch:
         self.try_within(room, [*room.rows, *tangents])
 
     def run(self, rooms: Sequence[Room]) -> None:
-        """Best first, and among equals the newest. Raises LimitReached."""
+        """Search the best node first, and among equals the newest. This may raise LimitReached."""
         turns, settled = itertools.count(step=-1), ZERO
         queue = [(-math.inf, next(turns), _BallNode(room, room.ball_rows(), {})) for room in rooms]
         heapq.heapify(queue)

@@ -1,4 +1,4 @@
-"""`center`: the rooms of a region for the search of `balls`, and a central point where no ball fits."""
+"""This module finds a region's centre. It makes the rooms for `balls`, and finds a central point if no ball fits."""
 
 from __future__ import annotations
 
@@ -25,15 +25,16 @@ from polysa_jax.queries.polytopes.results import Center
 from polysa_jax.solvers.settings import Settings
 
 _SHORT_BITS, _KEPT_DIGITS = 48, 18
-"""A rounded length makes long numbers, which are cut to a few more digits than a float has."""
+"""A rounded length makes long numbers, so those past so many bits are cut to a few more digits than a float has."""
 _WEIGHT_DIGITS, _LEAST_WEIGHT = 8, 1e-8
 """Lengths within a flat region come from floats. Few digits keep equal ones equal, and none may be 0."""
 
 
 def _rooms(cover: Cover, region: ExactRegion, search: BallSearch) -> list[Room]:
-    """Pieces that do not touch share no ball. Those that do are their envelope, with holes where it has no piece.
+    """Make a room of each group of touching pieces, since pieces that do not touch share no ball.
 
-    The search first gets each piece's own ball, so that a limit leaves at least the best of those.
+    A room is the group's envelope, with holes where that has no piece. The search first gets each piece's own ball, so
+    that a limit leaves at least the best of those.
     """
     pieces = cover.pieces if len(cover.pieces) == 1 else simplified(region, cover.pieces)
     rooms, n, budget = [], search.n, search.settings.budget
@@ -49,7 +50,7 @@ def _rooms(cover: Cover, region: ExactRegion, search: BallSearch) -> list[Room]:
 
 
 def _within_flat(rows: Conjunction, region: ExactRegion, settings: Settings) -> tuple[int, Rational, Point]:
-    """The dimension of a convex set, and the radius and the centre of about the largest ball of that dimension."""
+    """Return a convex set's dimension, and the radius and the centre of about the largest ball of that dimension."""
     rows, n = [row for row in region.with_equalities(rows) if row.terms], region.simplex.n
     is_flat = np.array([row.signs == signs.EQ for row in rows], bool)
     normals = np.array([unit_floats(homogeneous(row, n)[:n]) for row in rows]).reshape(len(rows), n)

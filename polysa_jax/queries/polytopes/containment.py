@@ -1,4 +1,4 @@
-"""`contains`: seek a solution of the inner problem that the outer one excludes. A checked `unsat` is the proof."""
+"""This module seeks a solution of an inner problem that an outer one excludes. A checked `unsat` proves containment."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _NONLINEAR_REASON = (
 
 
 def _outside_domains(outer: Problem, inner: Problem) -> Iterator[System]:
-    """The inner solutions that leave a declared bound, and then those at which a whole number is a fraction."""
+    """Yield systems for the inner solutions that leave an outer bound, and then for those that are not whole."""
     system, exits = inner.system, []
     pairs = [(outer[name].variable, inner[name].variable, ((inner.columns[name], ONE),)) for name in outer.names]
     for wanted, own, terms in pairs:
@@ -50,13 +50,16 @@ def _outside_domains(outer: Problem, inner: Problem) -> Iterator[System]:
 
 
 def _is_definition(constraint: Constraint) -> bool:
-    """A reader gives a term such as `ite` a hidden variable, for which there is a value at every point."""
+    """Say whether a constraint defines a reader's hidden variable, as for `ite`. That has a value at every point."""
     variables = Problem([constraint]).variables if constraint.hidden else ()
     return any(one.hidden and not one.boolean for one in variables)
 
 
 def _outside_constraints(outer: Problem, inner: Problem) -> System:
-    """Auxiliary variables count on the outer domains, so this holds only once the inner solutions lie in those."""
+    """Return a system for the inner solutions that violate an outer constraint.
+
+    Auxiliary variables count on the outer domains, so it is right only once the inner solutions lie in those.
+    """
     nonlinear = [spelled_together([one.formula], []) for one in filter(is_nonlinear, inner.linearised().constraints)]
     definitions = dict.fromkeys(filter(_is_definition, outer.constraints))
     asked = [one.formula for one in outer.constraints if one not in definitions]
@@ -71,7 +74,7 @@ def _outside_constraints(outer: Problem, inner: Problem) -> System:
 
 
 def _verdict(outer: Problem, witness: Solution, settings: Settings) -> Containment:
-    """The witness is tested against the outer problem as written, with its definitions solved anew."""
+    """Test the witness against the outer problem as written, with its definitions solved anew, and say why it fails."""
     values = {name: witness.point[witness.problem.columns[name]] for name in outer.names}
     if completed(outer, values, settings) is not None:
         raise LimitReached(_NONLINEAR_REASON)
@@ -86,7 +89,7 @@ def _verdict(outer: Problem, witness: Solution, settings: Settings) -> Containme
 
 
 def contains_with(outer: Problem, inner: Problem, settings: Settings, memory_limit: int) -> Containment:
-    """Raises LimitReached."""
+    """Decide containment, as `contains` describes. This may raise LimitReached."""
     if missing := [name for name in outer.names if name not in inner.shown]:
         raise InputError(
             f"the outer problem has {shorten(', '.join(missing))}, which the inner one lacks: it has "

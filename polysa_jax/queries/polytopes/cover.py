@@ -1,4 +1,4 @@
-"""Covers the projection of a problem's solutions with convex sets.
+"""This module covers the projection of a problem's solutions with convex sets.
 
 Find a solution that is not covered yet, project the convex region around it, and repeat. A checked `unsat` ends the
 search, so a packing's many selections make only as many pieces as its projection needs.
@@ -29,14 +29,14 @@ from polysa_jax.solvers.settings import Settings
 
 
 class Cover(NamedTuple):
-    """The points that lie in some piece and in no hole. The columns are those that were kept, in their order."""
+    """A `Cover` has the points in some piece and in no hole. Its columns are those that were kept, in their order."""
 
     pieces: list[Conjunction]
     holes: list[Conjunction]
 
 
 class Covering:
-    """The search for the pieces of one system without integers. Every method may raise LimitReached.
+    """A `Covering` searches for the pieces of one system without integers. Every method may raise LimitReached.
 
     A clause in the kept columns alone says the same of the projection. With `keeps_holes`, the set that it excludes
     becomes a hole, and its atoms make no pieces.
@@ -67,7 +67,7 @@ class Covering:
         return isinstance(atom, Row) and all(column in self.places for column, _ in atom.terms)
 
     def _solution(self, clauses: Sequence[Sequence[Row]]) -> Point | None:
-        """One at which these clauses over the kept columns hold too."""
+        """Find a solution at which these clauses over the kept columns hold too."""
         lifted = (renumbered(clause, self.columns) for clause in clauses)
         system = self.system.with_clauses(lifted) if clauses else self.system
         outcome = engine.decide(system, self.settings) if all(clauses) else Outcome(proof=[])
@@ -79,9 +79,10 @@ class Covering:
         return self._solution([[side for row in piece for side in opposites(row)] for piece in pieces])
 
     def _around(self, point: Point) -> tuple[System, list[Row], list[Row]]:
-        """An atom of each clause that holds at a solution; and of those, the convex rows and the disequations.
+        """Choose an atom of each clause that holds at a solution.
 
-        A clause that holds by a Boolean asks nothing of the other variables.
+        Return those, their convex rows and their disequations. A clause that holds by a Boolean asks nothing of the
+        other variables.
         """
         system = self.others
 
@@ -96,7 +97,7 @@ class Covering:
         return chosen, [row for row in rows if row.signs != signs.NE], [row for row in rows if row.signs == signs.NE]
 
     def closures(self, outer: bool = False) -> Iterator[Conjunction]:
-        """Closed pieces. Outside the `holes`, they make up the closure of the projection.
+        """Yield closed pieces. Outside the `holes`, they make up the closure of the projection.
 
         With `outer`, a piece stays whole where polytopes cannot describe the domain of a non-linear atom in it.
         """
@@ -118,9 +119,10 @@ class Covering:
                 return
 
     def _piece_around(self, point: Point) -> Cover:
-        """A convex set lies in a union of hyperplanes only if it lies in one of them.
+        """Project the convex region around a solution, with the holes that its disequations make.
 
-        So a point is lost only if a single disequation excludes all that projects on it, and each makes its own holes.
+        A convex set lies in a union of hyperplanes only if it lies in one of them. So a point is lost only if a single
+        disequation excludes all that projects on it, and each makes its own holes.
         """
         _, rows, disequations = self._around(point)
         piece, space = self.project(rows), ExactRegion(len(self.system.variables), self.settings.budget)
@@ -138,7 +140,7 @@ class Covering:
         return Cover(old.pieces + new.pieces, simplified(self.region, [list(map(normalized, hole)) for hole in holes]))
 
     def exact_cover(self) -> Cover:
-        """The projection itself, with its strict rows and its holes. All atoms must be linear."""
+        """Return the projection itself, with its strict rows and its holes. All atoms must be linear."""
         found = Cover([], [])
         confirmed: set[tuple[Row, ...]] = set()
         while not (self.is_convex and found.pieces):

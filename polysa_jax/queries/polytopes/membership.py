@@ -1,4 +1,4 @@
-"""`point in problem`, for the forms in which users hold a point."""
+"""This module decides `point in problem`, for the forms in which users hold a point."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from polysa_jax.solvers.settings import Settings
 
 
 def names_of(variables: Any) -> list[str]:
-    """From a variable or its name, or from arrays and lists of those."""
+    """Return the names in a variable or a name, or in arrays and lists of those."""
     if isinstance(variables, str):
         return [variables]
     if isinstance(variables, Formula) and variables.indicator is not None:
@@ -39,7 +39,7 @@ def names_of(variables: Any) -> list[str]:
 
 
 def spelled_out(variables: Any, known: Collection[str]) -> list[str]:
-    """`names_of`, with the known entries of an array in the place of its name."""
+    """Return the names as `names_of` does, with the known entries of an array in the place of its name."""
 
     def entries(name: str) -> list[str]:
         return [] if name in known or not name else [one for one in known if one.rpartition("[")[0] == name]
@@ -52,7 +52,10 @@ def coordinate(value: Any) -> Rational:
 
 
 def values_of(point: Any, names: tuple[str, ...]) -> dict[str, Rational]:
-    """A mapping or a labelled series may have further variables. Anything else has these, in their order."""
+    """Read a point's values for these names.
+
+    A mapping or a labelled series may have further variables. Anything else must have just these, in their order.
+    """
     if hasattr(point, "iloc") and all(isinstance(label, str) for label in point.keys()):  # noqa: SIM118
         point = dict(point.items())
     if not isinstance(point, Mapping):
@@ -74,7 +77,7 @@ def values_of(point: Any, names: tuple[str, ...]) -> dict[str, Rational]:
 
 
 def violation(problem: Problem, values: Mapping[str, Rational]) -> str | None:
-    """Why values for all the variables are no solution; None if they are one. Raises LimitReached if that is unsure."""
+    """Say why values for all the variables are no solution, or return None. Raise LimitReached if that is unsure."""
     evaluation = Evaluation(problem, _point(problem, values))
     if (fault := evaluation.fault(())) is not None or evaluation.fault() is None:
         return fault
@@ -90,7 +93,7 @@ def _point(problem: Problem, values: Mapping[str, Rational]) -> list[Rational]:
 
 
 def completed(problem: Problem, values: Mapping[str, Rational], settings: Settings) -> Solution | None:
-    """A solution with these values, if there is one. Raises LimitReached if that cannot be decided."""
+    """Find a solution with these values, if there is one. Raise LimitReached if that cannot be decided."""
     if all(one.name in values or is_auxiliary(one) for one in problem.variables):
         return None if violation(problem, values) else Solution(problem, _point(problem, values))
     if any(problem.variables[problem.columns[name]].boolean and value not in (0, 1) for name, value in values.items()):

@@ -1,4 +1,4 @@
-"""The points and directions that `hull` takes, from arrays, lists, data frames and our own results."""
+"""This module reads the points and directions for `hull`, from arrays, lists, data frames and our own results."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from polysa_jax.queries.vertices import Polytope, Vertices
 
 
 class Cloud(NamedTuple):
-    """Each line is two opposite rays. Points that came as floats stay an array."""
+    """A `Cloud` holds points and rays. Each line is two opposite rays, and points that came as floats stay an array."""
 
     variables: list[Variable]
     points: Any
@@ -28,7 +28,7 @@ class Cloud(NamedTuple):
 
 
 def _table(role: str, vectors: Any, budget: Budget) -> np.ndarray:
-    """A row for each vector, in finite floats or in rationals. Single numbers are points on a line."""
+    """Return a row for each vector, in finite floats or in rationals. Single numbers are points on a line."""
     if isinstance(vectors, str | Mapping) or not isinstance(vectors, Iterable) or not getattr(vectors, "ndim", 1):
         raise InputError(f"{role} must be a table with a row for each, not {shorten(repr(vectors))}")
     array = unrounded_array(vectors if hasattr(vectors, "shape") else list(vectors))
@@ -69,7 +69,10 @@ def _is_real(variable: Variable) -> bool:
 
 
 def cloud_of(points: Any, variables: Any, rays: Any, lines: Any, budget: Budget) -> Cloud:
-    """Where the points have names and those include the variables', the coordinates are matched by name."""
+    """Read the arguments of `hull`.
+
+    If the points' names include the variables', the coordinates are matched by name.
+    """
     own, names = None if variables is None else _declared(variables), None
     directions = []
     if isinstance(points, Vertices | Polytope):
@@ -105,7 +108,7 @@ def cloud_of(points: Any, variables: Any, rays: Any, lines: Any, budget: Budget)
 
 
 def require_within_bounds(cloud: Cloud) -> None:
-    """A variable's bounds belong to every problem that has it, so they would cut the hull."""
+    """Raise InputError if the hull leaves a variable's bounds, which belong to any problem with it and would cut it."""
     for column, variable in enumerate(cloud.variables):
         if variable[1:3] != (None, None) and len(cloud.points):
             values, rates = [point[column] for point in cloud.points], [ray[column] for ray in cloud.rays]

@@ -1,4 +1,4 @@
-"""`project`: the cover of a projection, written as a short problem."""
+"""This module writes the cover of a projection as a short problem, for `project`."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from polysa_jax.solvers.settings import Settings
 
 
 def is_nonlinear(constraint: Constraint) -> bool:
-    """For a constraint of a `linearised` problem."""
+    """Say whether a constraint of a `linearised` problem is still non-linear."""
     nodes = subformulas([constraint.formula])
     return any(isinstance(node, AtomicFormula) and not isinstance(node.difference, Linear) for node in nodes)
 
@@ -34,7 +34,10 @@ def _require_kept(constraint: Constraint, kept: Sequence[Variable]) -> None:
 
 
 def _shortened(cover: Cover, region: ExactRegion) -> Cover:
-    """A hole may grow where there is no piece, and a piece where there is a hole. Each may let the other lose more."""
+    """Simplify the pieces and the holes in turn, until the cover gets no shorter.
+
+    A hole may grow where there is no piece, and a piece where there is a hole, so each may let the other lose rows.
+    """
     pieces, holes = ([list(map(normalized, rows)) for rows in sets] for sets in cover)
     before = math.inf
     while True:
@@ -48,7 +51,7 @@ def _shortened(cover: Cover, region: ExactRegion) -> Cover:
 
 
 def _formulas(cover: Cover, variables: Sequence[Variable]) -> list[Formula]:
-    """The rows that all the pieces share are stated once."""
+    """Write a cover as formulas. The rows that all the pieces share are stated once."""
     if not cover.pieces:
         return [FALSE]
     shared = [row for row in cover.pieces[0] if all(row in piece for piece in cover.pieces[1:])]
@@ -60,7 +63,7 @@ def _formulas(cover: Cover, variables: Sequence[Variable]) -> list[Formula]:
 
 
 def project_with(problem: Problem, names: Sequence[str], settings: Settings, memory_limit: int) -> Problem:
-    """Raises LimitReached."""
+    """Project a problem on the named variables, as `project` describes. This may raise LimitReached."""
     kept, problem = [problem[name].variable for name in names], problem.linearised()
     if nonlinear := list(filter(is_nonlinear, problem.constraints)):
         for constraint in nonlinear:

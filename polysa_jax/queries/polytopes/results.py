@@ -1,4 +1,4 @@
-"""What `volume`, `center` and `contains` return."""
+"""This module defines what `volume`, `center` and `contains` return."""
 
 from __future__ import annotations
 
@@ -17,11 +17,14 @@ if TYPE_CHECKING:
     from jaxtyping import Float
 
 PRINTED_BITS = 200
-"""Longer numerators and denominators would fill more than a line."""
+"""A fraction prints rounded if it has more bits than this, since it would fill more than a line."""
 
 
 class LongFraction(Fraction):
-    """A volume can have more digits than Python will print, so a long one prints rounded. Its value stays exact."""
+    """This fraction prints rounded if it is long, as a volume can have more digits than Python prints.
+
+    It stays exact.
+    """
 
     __slots__ = ()
 
@@ -34,7 +37,7 @@ class LongFraction(Fraction):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Center(WithSolution):
-    """The largest ball in a region. `center["x"]` gives one coordinate of its centre, as a float.
+    """A `Center` is the largest ball in a region. `center["x"]` gives one coordinate of its centre, as a float.
 
     Attributes:
         status: `"optimal"`; `"unbounded"` if balls of every size fit; `"infeasible"`; or `"unknown"` after a limit,
@@ -59,7 +62,7 @@ class Center(WithSolution):
 
     @property
     def x(self) -> Float[np.ndarray, " n"] | None:
-        """The centre in floats, in the order of the problem's `names`."""
+        """Return the centre in floats, in the order of the problem's `names`."""
         return None if self.solution is None else self.solution.floats()
 
     def __repr__(self) -> str:
@@ -70,7 +73,7 @@ class Center(WithSolution):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Containment:
-    """Whether one region lies within another. It is true or false in an `if`, as `holds` is.
+    """A `Containment` says whether one region lies within another. It is true or false in an `if`, as `holds` is.
 
     Attributes:
         holds: Whether every solution of the inner problem is one of the outer problem.

@@ -1,4 +1,4 @@
-"""`volume`: the sum over disjoint convex cells, each of which is a product of polytopes."""
+"""This module sums a region's volume over disjoint convex cells, each of which is a product of polytopes."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def _hull_volume(hull: Hull, budget: Budget, memory_limit: int) -> Rational | fl
 
 
 def _factors(rows: Conjunction, inside: Point, budget: Budget, memory_limit: int) -> list[DoubleDescription]:
-    """One for each group of columns that no row links to the others. A box has too many corners to list them."""
+    """Make a polytope of each group of columns that no row links to the others. A whole box has too many corners."""
     supports = {frozenset(column for column, _ in row.terms) for row in rows if row.terms}
     supports |= {frozenset([column]) for column in range(len(inside))}
     factors = []
@@ -43,7 +43,10 @@ def _factors(rows: Conjunction, inside: Point, budget: Budget, memory_limit: int
 
 
 def _cell_volume(region: ExactRegion, rows: Conjunction, budget: Budget, memory_limit: int) -> Rational | float:
-    """The region is narrowed to these rows. Along a ray that is no line, the sum of their slacks grows."""
+    """Measure the cell of these rows, to which the region must be narrowed already.
+
+    Along a ray that is no line, the sum of their slacks grows, which shows that the cell is unbounded.
+    """
     if region.farthest(summed((column, -rate) for row in rows for column, rate in row.terms))[1]:
         return math.inf
     factors, product = _factors(rows, region.simplex.point(), budget, memory_limit), ONE
@@ -55,14 +58,14 @@ def _cell_volume(region: ExactRegion, rows: Conjunction, budget: Budget, memory_
 
 
 def _sum(values: Sequence[Rational], budget: Budget) -> Rational:
-    """By halves, which keeps most of the denominators short."""
+    """Add the values by halves, which keeps most of the denominators short."""
     budget.tick()
     middle = len(values) // 2
     return _sum(values[:middle], budget) + _sum(values[middle:], budget) if middle else sum(values, ZERO)
 
 
 def volume_with(problem: Problem, settings: Settings, memory_limit: int) -> Rational | float:
-    """Raises LimitReached."""
+    """Measure a problem's region, as `volume` describes. This may raise LimitReached."""
     if problem in hulls:
         return _hull_volume(hulls[problem], settings.budget, memory_limit)
     problem, budget = problem.linearised(), settings.budget
