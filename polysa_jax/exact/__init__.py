@@ -1,1 +1,1 @@
-"""Searches in rational arithmetic. They need no JAX, and finish what floats cannot settle."""
+"""This package has the searches in rational arithmetic. They need no JAX, and finish what floats cannot settle."""

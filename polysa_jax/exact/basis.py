@@ -1,4 +1,4 @@
-"""The basis where a float search ended, in exact terms, and a way to put the exact simplex straight on it."""
+"""This module states exactly the basis where a float search ended, and puts the exact simplex straight on it."""
 
 from __future__ import annotations
 
@@ -20,18 +20,18 @@ if TYPE_CHECKING:
 
 
 class Basis(NamedTuple):
-    """A hint: it affects how long the exact search takes, never whether its answer is right.
+    """A `Basis` is a warm start. It affects how long the exact search takes, never whether its answer is right.
 
     A variable's number is its column, or for a row the number of columns plus that of its atom.
     """
 
     nonbasic: Mapping[int, Rational]
-    """The nonbasic variables' values, each within its bounds."""
+    """These are the nonbasic variables' values, each within its bounds."""
     suspect: int | None = None
-    """A basic variable that the search could not bring within its bounds."""
+    """This is a basic variable that the search could not bring within its bounds."""
 
     def sides(self, system: System) -> list[tuple[Terms, Rational]]:
-        """The nonbasic variables' left-hand sides, each with its value."""
+        """Return the nonbasic variables' left-hand sides, each with its value."""
         n = len(system.variables)
         return [(((v, ONE),) if v < n else system.row(v - n).terms, value) for v, value in self.nonbasic.items()]
 
@@ -43,9 +43,9 @@ def basis_at(
     row_codes: Int[np.ndarray, " k"],
     values: tuple[Float[np.ndarray, " n"], Float[np.ndarray, " k"]] | None = None,
 ) -> Basis:
-    """From the codes of `proof.basis.evidence`, for the columns and the clauses in `rows`; padding is left out.
+    """Read a basis from the codes of `proof.basis.evidence` for the columns and the clauses in `rows`.
 
-    With `values`, the nonbasic variables have those, as far as their exact bounds allow.
+    Padding is left out. With `values`, the nonbasic variables have those, as far as their exact bounds allow.
     """
     n, nonbasic, suspect = len(system.variables), {}, None
     for column, (code, (_, lower, upper, *_)) in enumerate(zip(column_codes.tolist(), system.variables, strict=False)):

@@ -1,4 +1,4 @@
-"""Decides systems with much Boolean structure, in the way of an SMT solver.
+"""This module decides systems with much Boolean structure, in the way of an SMT solver.
 
 The SAT solver CaDiCaL sees each atom as a proposition, and searches for truth values that satisfy the clauses. As it
 assigns them, an arithmetic solver takes in their rows. When those rows conflict, it hands CaDiCaL a clause that forbids
@@ -32,13 +32,16 @@ from polysa_jax.proof.skeleton import Skeleton, leading_with_one
 from polysa_jax.proof.steps import EmptyDomain, Farkas, IntegerSplit, Key, Lemma, Lemmas, Step
 
 _MAX_UNDECIDED_MODELS = 100
-"""A non-linear atom or an unbounded integer that so many cases leave undecided is unlikely to be decided later."""
+"""The search gives up after so many models.
+
+A non-linear atom or an unbounded integer that they all leave undecided is unlikely to be decided later.
+"""
 _WORK_PER_CALLBACK = 50
-"""What a call from CaDiCaL counts for in the allowance of work, even if it makes no pivot."""
+"""A call from CaDiCaL counts for this much in the allowance of work, even if it makes no pivot."""
 
 
 class _Theory(Propagator):
-    """Follows CaDiCaL's trail. Only literals that can help to satisfy a clause reach the arithmetic."""
+    """This theory solver follows CaDiCaL's trail. Only literals that can help satisfy a clause reach the arithmetic."""
 
     def __init__(self, skeleton: Skeleton, budget: Budget, objective: Terms) -> None:
         super().__init__()
@@ -61,10 +64,10 @@ class _Theory(Propagator):
         self.watched = {literal for literal, row in self.rows.items() if row.terms[0][0] in linked}
         self.prepared: dict[int, Any] = {}
         self.roundings: dict[int, IntegerSplit] = {}
-        """For each literal whose row the arithmetic has in a tighter form, the split that justifies that."""
+        """For each literal whose row the arithmetic has in a tighter form, this has the split that justifies that."""
         self.trail: list[int] = []
         self.marks: list[int] = []
-        """For each literal of the trail that the arithmetic has taken in, the mark from before it."""
+        """For each literal of the trail that the arithmetic has taken in, this has the mark from before it."""
         self.levels: list[int] = []
         self.fixed: list[tuple[int, int]] = []
         self.unchecked = False
@@ -129,7 +132,7 @@ class _Theory(Propagator):
         return None
 
     def lemma(self, weights: dict[int, Rational]) -> Lemma:
-        """From the multipliers of a conflict. Each rounded row is first derived by its split."""
+        """Make a lemma from the multipliers of a conflict. Each rounded row is first derived by its split."""
         steps: list[Step] = []
         last: dict[Key, Rational] = {}
         for place, (literal, weight) in enumerate(weights.items()):
@@ -180,7 +183,7 @@ class _Theory(Propagator):
 
 
 class Learner:
-    """One CaDiCaL for a system and ever tighter bounds on an objective, so that what it learns is kept.
+    """A `Learner` keeps one CaDiCaL, and what that learns, for a system and ever tighter bounds on an objective.
 
     Use it as a context manager. Its outcomes are not yet checked, and are those of `system`, which has the bounds.
     """
@@ -189,7 +192,7 @@ class Learner:
         self.system, self.budget, self.seed, self.skeleton = system, budget, seed, Skeleton(system)
         self.theory, self.solver = _Theory(self.skeleton, budget, objective), new_sat_solver()
         self.bounds: list[int] = []
-        """Their literals."""
+        """These are the literals of the bounds on the objective."""
         self.undecided: list[Outcome] = []
         self.solver.connect_propagator(self.theory)
         for proposition in sorted({abs(literal) for literal in self.theory.watched}):
@@ -203,7 +206,7 @@ class Learner:
         self.solver.delete()
 
     def require(self, row: Row) -> None:
-        """Bound the objective by its value at a vertex. Only for a system without non-linear atoms."""
+        """Bound the objective by its value at a vertex. The system must have no non-linear atoms."""
         # A new proposition, since CaDiCaL may have eliminated an old one with the same meaning.
         literal = self.skeleton.new(stated := leading_with_one(row))
         self.system, self.theory.rows[literal] = self.system.with_rows([row]), stated
@@ -213,7 +216,7 @@ class Learner:
         self.solver.add_clause([literal])
 
     def refutation(self) -> Outcome:
-        """The checker numbers the propositions as a skeleton of the whole system does."""
+        """Return the lemmas as a proof, with the propositions numbered as in the checker's skeleton of the system."""
         lemmas = self.theory.lemmas
         if self.bounds:
             whole = Skeleton(self.system)
@@ -252,7 +255,7 @@ class Learner:
 
 
 def solve(system: System, budget: Budget, seed: int = 0) -> Outcome:
-    """The outcome is not yet checked."""
+    """Decide a system with CaDiCaL. The outcome is not yet checked."""
     if (column := system.empty_column()) is not None:
         return Outcome(proof=[EmptyDomain(column)])
     with Learner(system, budget, seed) as learner:

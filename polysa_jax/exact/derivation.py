@@ -1,4 +1,4 @@
-"""Builds a proof beside the checker, which takes each step at once and so also tells what is known."""
+"""This module builds a proof beside the checker, which takes each step at once and so also tells what is known."""
 
 from __future__ import annotations
 
@@ -32,14 +32,14 @@ from polysa_jax.proof.steps import (
 
 
 class NotRefuted(Exception):
-    """The exact search found no proof for a case. The outcome has its point, or its reason."""
+    """This error says that the exact search found no proof for a case. The outcome has its point, or its reason."""
 
     def __init__(self, outcome: Outcome) -> None:
         self.outcome = outcome
 
 
 class Derivation:
-    """`sink` gets each step that the checker has accepted."""
+    """A `Derivation` is a proof in the making. `sink` gets each step that the checker has accepted."""
 
     def __init__(self, system: System, sink: Callable[[Step], object], budget: Budget, seed: int = 0) -> None:
         self.system, self.sink, self.budget, self.seed = system, sink, budget, seed
@@ -56,7 +56,7 @@ class Derivation:
             self.add(step)
 
     def accepts(self, step: Step) -> bool:
-        """Add a step if it is right."""
+        """Add a step if it is right, and say whether it was."""
         try:
             self.add(step)
         except ProofError:
@@ -70,7 +70,10 @@ class Derivation:
 
     @contextlib.contextmanager
     def learning(self, literals: Sequence[Literal]) -> Iterator[int]:
-        """Gives the number of a new clause. Inside, refute the case in which these are false. A lone one then holds."""
+        """Provide the number of a new clause of these literals.
+
+        Inside the block, refute the case in which they are all false. A lone literal then holds.
+        """
         self.add(Learn(number := self.free.clause, literals))
         self.free = self.free._replace(clause=number + 1)
         yield number
@@ -78,7 +81,7 @@ class Derivation:
             self.add(Unit(number, literals[0]))
 
     def rounded(self, atom: int, split: IntegerSplit, tight: Row) -> int:
-        """Gives a number to the row `tight`, and proves it from an inequality that holds.
+        """Prove the row `tight` by rounding an inequality that holds, and return the number that it gets.
 
         Both rows are positive multiples of the split's. The atom excludes its upper case, and `tight` is its lower one.
         """
@@ -93,7 +96,7 @@ class Derivation:
         return number
 
     def round_bounds(self) -> None:
-        """Make those of the integers and the Booleans whole. That ends the case if a domain is empty."""
+        """Make the bounds of the integers and the Booleans whole. That ends the case if a domain is empty."""
         for column in range(len(self.system.variables)):
             for is_upper, end in enumerate(self.checker.variable(column)[1:3]):
                 if end is not None and end.denominator != 1 and self.checker.unit_of(column) == 1:
@@ -128,7 +131,11 @@ class Derivation:
         return self.extend(map(Renumbering(places, clauses, columns).step, outcome.proof))
 
     def _on_own_columns(self, part: System, has_whole_booleans: bool) -> tuple[System, list[int]]:
-        """A small search must not take time for each variable of a large system. A non-linear atom names its own."""
+        """Renumber a part to the columns that it uses.
+
+        A small search must not take time for each variable of a large system. A non-linear atom names its own columns,
+        so then all are kept.
+        """
         rows = [atom for atom in part.atoms if isinstance(atom, Row)]
         used = {column for row in rows for column, _ in row.terms}
         columns = sorted(used) if len(rows) == len(part.atoms) else list(range(len(self.system.variables)))

@@ -1,4 +1,4 @@
-"""An arithmetic solver for rows that bound one variable or the difference of two, as those of a schedule do.
+"""This module solves rows that bound one variable or the difference of two, as those of a schedule do.
 
 Each variable is a node of a graph, and `x - y <= c` is an edge of length c from y to x. The rows have a solution
 exactly when no cycle has a negative length. The solver keeps a solution, and repairs it after each new edge by a search
@@ -18,16 +18,19 @@ from polysa_jax.model.numbers import ONE, Rational
 from polysa_jax.model.system import Row, System, Terms
 
 Edge: TypeAlias = tuple[int, int, int, Rational, Reason]
-"""`x[head] - x[tail] <= length`, as tail, head, length, the row's multiplier and its reason."""
+"""An `Edge` says `x[head] - x[tail] <= length`. It has the tail, head, length, the row's multiplier and its reason."""
 
 
 def is_difference(terms: Terms) -> bool:
-    """For terms that lead with 1."""
+    """Say whether terms that lead with 1 are one variable, or the difference of two."""
     return len(terms) == 1 or (len(terms) == 2 and terms[1][1] == -1)
 
 
 class Differences:
-    """Has the simplex's interface. Invariant: `potential` satisfies every edge; the last node is zero."""
+    """This solver has the simplex's interface.
+
+    `potential` always satisfies every edge, and the last node stands for 0.
+    """
 
     def __init__(self, system: System, bounds: Iterable[Rational]) -> None:
         self.origin = len(system.variables)
@@ -82,7 +85,7 @@ class Differences:
         return None
 
     def check(self) -> Conflict | None:
-        """Nothing is left to do: `assume` keeps the invariant."""
+        """Report no conflict, since `assume` keeps every edge satisfied."""
         return None
 
     def mark(self) -> int:

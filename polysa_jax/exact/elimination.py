@@ -1,4 +1,4 @@
-"""Fourier–Motzkin elimination, with Chernikov's rule and with linear programs against the growth of its rows.
+"""This module does Fourier–Motzkin elimination, with Chernikov's rule and linear programs to keep the rows few.
 
 After k steps, a sum of more than k + 1 of the first rows is redundant. That rule stays true when rows that are never
 tight are dropped, since no sum with such a row is ever tight either. After any other change, the count starts again.
@@ -16,7 +16,7 @@ from polysa_jax.model.numbers import ZERO, Rational
 from polysa_jax.model.system import Row, normalized, summed
 
 _BYTES_PER_COEFFICIENT = 600
-"""A rational of some hundred digits, with its copies in a simplex."""
+"""A coefficient takes about so many bytes, as a rational of some hundred digits with its copies in a simplex."""
 
 
 def _cancelled(row: Row, rate: Rational, other: Row, other_rate: Rational) -> Row:
@@ -27,7 +27,7 @@ def _cancelled(row: Row, rate: Rational, other: Row, other_rate: Rational) -> Ro
 
 
 class Elimination:
-    """For a set that is not empty, in a `region` that is the whole space."""
+    """This eliminates columns from a set that is not empty. `region` must be the whole space."""
 
     def __init__(self, rows: Conjunction, region: ExactRegion, memory_limit: int) -> None:
         self.region, self.most_rows = region, memory_limit // (_BYTES_PER_COEFFICIENT * (region.simplex.n + 1))
@@ -36,10 +36,13 @@ class Elimination:
     def _start(self, rows: Conjunction) -> None:
         self.rows, self.steps = list(dict.fromkeys(rows)), 0
         self.sources = [1 << number for number in range(len(self.rows))]
-        """For each row, the bitset of the first rows that it is a sum of."""
+        """For each row, this has the bitset of the first rows that it is a sum of."""
 
     def growths(self, kept: Collection[int]) -> dict[int, int]:
-        """For each other column that occurs, how many more rows there could be without it. Equalities come first."""
+        """Return how many rows eliminating each column could add, but for the `kept`.
+
+        Those in equalities score least.
+        """
         uses = Counter(
             (at, signs.EQ if row.signs == signs.EQ else signs.sign_of(rate))
             for row in self.rows
@@ -50,7 +53,7 @@ class Elimination:
         return {at: -len(self.rows) if uses[at, signs.EQ] else growth for at, growth in pairs.items()}
 
     def eliminate(self, column: int) -> None:
-        """An equality is solved for the column, and otherwise opposite rows are added up."""
+        """Eliminate a column, by solving an equality for it, or else by adding up opposite rows."""
         rows, budget = self.rows, self.region.simplex.budget
         rates: list[Rational] = [dict(row.terms).get(column, ZERO) for row in rows]
         if equalities := [at for at, row in enumerate(rows) if rates[at] and row.signs == signs.EQ]:

@@ -1,4 +1,4 @@
-"""The kernels' float evidence, read back as exact points and proof steps."""
+"""This module reads the back ends' float evidence back as exact points and proof steps."""
 
 from __future__ import annotations
 
@@ -15,9 +15,12 @@ from polysa_jax.model.system import Point, System
 from polysa_jax.proof.steps import Farkas
 
 _TRUSTED_DECIMALS = 12
-"""The later digits of a multiplier are rounding noise."""
+"""A multiplier is rounded to so many decimals, since its later digits are rounding noise."""
 _LARGEST_DENOMINATOR = 10**5
-"""Of the fraction that a multiplier is taken for. Its error is about 1e-12, so a larger one would be a guess."""
+"""A multiplier is read as a fraction with at most this denominator.
+
+It is off by about 1e-12, so more would be a guess.
+"""
 
 
 @functools.lru_cache(1 << 12)
@@ -26,12 +29,15 @@ def _nearest_fraction(value: float) -> Rational:
 
 
 def simple_fraction(multiplier: float) -> Rational:
-    """The fraction that a finite multiplier most likely stands for."""
+    """Return the fraction that a finite multiplier most likely stands for."""
     return _nearest_fraction(round(multiplier, _TRUSTED_DECIMALS))
 
 
 def exact_point(system: System, x: np.ndarray) -> Point:
-    """Within the bounds. It has no entries for the variables that lowering added after those of `x`."""
+    """Convert `x` to rationals within the bounds.
+
+    The point lacks the variables that lowering added after those of `x`.
+    """
     point = []
     for variable, value in zip(system.variables, map(exact, x.tolist()), strict=False):
         value = value if variable.lower is None else max(value, variable.lower)
@@ -40,7 +46,7 @@ def exact_point(system: System, x: np.ndarray) -> Point:
 
 
 def farkas_step(weights: Iterable[tuple[int, float]]) -> Farkas:
-    """An atom that several clauses share gets the sum of its weights."""
+    """Make a Farkas step from float weights. An atom that several clauses share gets the sum of its weights."""
     multipliers: dict[Any, Any] = {}
     for atom, weight in weights:
         if weight:

@@ -1,4 +1,4 @@
-"""What is known of one minimum over disjunctions, which several searches share while they take turns."""
+"""This module holds what is known of one minimum over disjunctions, which searches share while they take turns."""
 
 from __future__ import annotations
 
@@ -12,31 +12,31 @@ from polysa_jax.model.numbers import ONE, ZERO, Rational
 from polysa_jax.model.system import Point, Row, Terms, dot
 
 LEEWAY = ONE / 100
-"""Of a step: the cutoff lies so far above the next multiple. With none, every better solution would be a tie."""
+"""The cutoff lies this share of a step above the next multiple. Without it, every better solution would be a tie."""
 
 Listener: TypeAlias = Callable[[Rational, Rational], None]
-"""It is given the value of the best solution, and the bound. Either may be None."""
+"""A `Listener` is given the value of the best solution, and the bound. Either may be None."""
 
 
 class Incumbent:
-    """The best solution so far, and a proved lower bound."""
+    """An `Incumbent` holds the best solution so far, and a proved lower bound."""
 
     def __init__(self, terms: Terms, listener: Listener | None = None, step: Rational = ZERO) -> None:
         """A `step` other than 0 says that the least value of each selection of atoms is a multiple of it."""
         self.terms, self.listener, self.step, self.proved = terms, listener, step, False
         self.best = Infimum(OptimumStatus.INFEASIBLE)
-        """The answer, if nothing beats it. It may be unattained, and then its own point need not be the best one."""
+        """This is the answer if nothing beats it. If it is unattained, its own point need not be the best one."""
         self.point: Point | None = None
         self.bound: Rational | None = None
         self.bounded_by = BoundedBy.EXACT_SEARCH
 
     @property
     def value(self) -> Rational | None:
-        """That of the best solution."""
+        """Return the value of the best solution, if there is one."""
         return None if self.point is None else dot(self.terms, self.point)
 
     def better(self) -> list[Row]:
-        """The row that a solution must meet to change the answer, unless any would."""
+        """Return the row that a solution must meet to change the answer, or no row if any solution would."""
         if (value := self.best.value) is None:
             return []
         if self.best.status != OptimumStatus.OPTIMAL:
@@ -44,11 +44,11 @@ class Incumbent:
         return [Row(self.terms, self.rounded_up(value) - self.step * (1 - LEEWAY), signs.LT)]
 
     def rounded_up(self, bound: Rational) -> Rational:
-        """To a multiple of the step."""
+        """Round a bound up to a multiple of the step."""
         return -(-bound // self.step) * self.step if self.step else bound
 
     def allows(self, value: Rational) -> bool:
-        """Whether a solution of this value would change the answer."""
+        """Say whether a solution of this value would change the answer."""
         return not self.proved and all(signs.sign_of(value - row.bound) & row.signs for row in self.better())
 
     def offer_point(self, point: Point) -> None:
@@ -82,12 +82,12 @@ class Incumbent:
             self.proved, self.bounded_by = True, route
 
     def announce(self) -> bool:
-        """Tell the listener how things stand; whether the answer is proved."""
+        """Tell the listener how things stand, and say whether the answer is proved."""
         if self.listener is not None and not self.proved:
             self.listener(self.value, self.bound)
         return self.proved
 
     def answer(self, reason: str | None) -> Infimum:
-        """`reason` says why the search ended, in case that was too early."""
+        """Return the infimum as far as it is known. `reason` says why the search ended, in case that was too early."""
         unfinished = Infimum(OptimumStatus.UNKNOWN, self.value, self.point, reason=reason, bound=self.bound)
         return replace(self.best if self.proved else unfinished, bounded_by=self.bounded_by)

@@ -1,4 +1,4 @@
-"""Where the exact searches split a region whose point has a fraction in an integer column.
+"""This module chooses where the exact searches split a region whose point has a fraction in an integer column.
 
 A linear form with whole coefficients on integer columns is whole at every solution, so any such form can be split. A
 row that is such a form has its sides rounded first. Then the columns are split. That crawls through a long, thin
@@ -24,15 +24,15 @@ OPEN_REASON = (
 _PATIENCE = 8
 """A path crawls along a thin region if it splits one form so often, or has so many more splits than forms."""
 _MOST_BASES = 4
-"""A path keeps its last basis, so that a bounded search ends. An unbounded one is given up if it still crawls."""
+"""A path takes at most so many bases, so that a bounded search ends. An unbounded one is given up if it crawls on."""
 _MOST_REDUCED_COLUMNS = 80
-"""Reducing a larger basis can take seconds, which no time limit could interrupt."""
+"""No basis of more columns is reduced, since that can take seconds, which no time limit could interrupt."""
 _FLAT, _OPEN = ONE / 10**30, ONE * 10**6
-"""The widths that an equality and a column without bounds count as having."""
+"""An equality and a column without bounds count as having these widths."""
 
 
 def rounding(row: Row, integers: Set[int]) -> IntegerSplit | None:
-    """For an inequality that leads with 1: a split whose first case contradicts it, and whose second is tighter.
+    """Round an inequality that leads with 1, as a split whose first case contradicts it and whose second is tighter.
 
     There is none unless the row is on integer columns alone, and is strict or passes through no whole point.
     """
@@ -47,7 +47,7 @@ def rounding(row: Row, integers: Set[int]) -> IntegerSplit | None:
 
 
 def violated_rounding(simplex: Simplex, integers: Set[int], point: Point) -> IntegerSplit | None:
-    """The `rounding` of one of the simplex's bounds that cuts the point off."""
+    """Return the `rounding` of one of the simplex's bounds that cuts the point off, if any does."""
     simplex.budget.tick(len(simplex.definitions))
     for terms, *ends in zip(simplex.definitions, simplex.lower, simplex.upper, strict=True):
         for end, side in zip(ends, (signs.GT, signs.LT), strict=True):
@@ -60,7 +60,7 @@ def violated_rounding(simplex: Simplex, integers: Set[int], point: Point) -> Int
 
 
 def whole_multiple(ray: Point, integers: Set[int]) -> Point:
-    """The same direction, with a step that keeps the integers whole."""
+    """Scale a ray so that one step along it keeps the integers whole."""
     unit = common_divisor([ray[column] for column in integers]) or ONE
     return [rate / unit for rate in ray]
 
@@ -70,7 +70,7 @@ def _is_open(simplex: Simplex, terms: Terms) -> bool:
 
 
 def _reduced_forms(simplex: Simplex, integers: Set[int]) -> list[Terms]:
-    """A basis of the whole forms, of which the first vary the least within the bounds that come in pairs.
+    """Return a basis of the whole forms, of which the first vary the least within the bounds that come in pairs.
 
     A step's length is how far it moves the bounded rows, each in units of its width, once the reals have made up for
     what they can. The forms are the coordinates in a basis of short steps.
@@ -101,17 +101,17 @@ def _reduced_forms(simplex: Simplex, integers: Set[int]) -> list[Terms]:
 
 
 class Branching(NamedTuple):
-    """What one path of a search splits on. A point is whole exactly if all the `forms` are whole there."""
+    """This says what one path of a search splits on. A point is whole exactly if all the `forms` are whole there."""
 
     forms: Sequence[Terms]
     splits: Mapping[Terms, int]
-    """How often the path has split each form since it took this basis."""
+    """This counts how often the path has split each form since it took this basis."""
     bases: int = 1
     is_reduced: bool = False
 
     @classmethod
     def by_columns(cls, system: System) -> Branching:
-        """Those with the fewest values win a tie."""
+        """Start with the integer columns as the forms. Those with the fewest values win a tie."""
 
         def width(column: int) -> Rational:
             _, lower, upper, *_ = system.variables[column]
@@ -120,11 +120,11 @@ class Branching(NamedTuple):
         return cls([((column, ONE),) for column in sorted(sorted(system.integers), key=width)], {})
 
     def resumed_after(self, inner: Branching) -> Branching:
-        """With the basis that a finished subtree ended on, since its neighbours are mostly thin in the same way."""
+        """Take the basis that a finished subtree ended on, since its neighbours are mostly thin in the same way."""
         return self._replace(forms=inner.forms, is_reduced=inner.is_reduced)
 
     def split(self, simplex: Simplex, integers: Set[int], point: Point) -> tuple[IntegerSplit, Branching] | None:
-        """A split that cuts off a point that is not whole, and the state of its cases. None if they may never end."""
+        """Return a split that cuts off a fractional point, and the state of its cases; None if they may never end."""
         fractional = [(one, value) for one in self.forms if (value := dot(one, point)).denominator != 1]
         # A reduced basis has its own order. Among columns, the most fractional one moves the point the farthest.
         terms, value = (

@@ -1,4 +1,4 @@
-"""The relative interior of a region: its hidden equalities, its free directions and random points in it.
+"""This module finds a region's relative interior: its hidden equalities, free directions and random points.
 
 Inequalities can force an equality, as `x <= y` and `y <= x` do. To find those, every bound is made strict, and the
 bounds that then conflict are fixed as equalities, until the rest can hold. The directions that remain span the region.
@@ -19,7 +19,7 @@ _STEPS_PER_CHORD = 10**6
 
 
 class Interior:
-    """A snapshot of a feasible simplex. `values` meets strictly every bound that can be met strictly.
+    """This is a snapshot of a feasible simplex. `values` meets strictly every bound that can be met strictly.
 
     `values`, `lower` and `upper` cover all the simplex's variables, of which the first `n` are the columns.
     Each of `directions` gives the rate of change of the variables that it moves; they span the affine hull.
@@ -48,7 +48,10 @@ class Interior:
         ]
 
     def _squeeze(self, simplex: Simplex) -> set[int]:
-        """Make every bound strict. The region is not empty, so bounds that then conflict are always tight."""
+        """Make every bound strict, and return the variables that cannot move.
+
+        The region is not empty, so bounds that then conflict hold with equality all over it.
+        """
         pinned = set()
         for variable, (lower, upper) in enumerate(zip(self.lower, self.upper, strict=True)):
             if lower is not None and lower == upper:

@@ -1,4 +1,4 @@
-"""The point of a polyhedron that is nearest to a given one, in rationals, by Goldfarb and Idnani's dual method."""
+"""This module finds a polyhedron's nearest point to a given one exactly, by Goldfarb and Idnani's dual method."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jaxtyping import Shaped
 
 Rationals: TypeAlias = np.ndarray
-"""Its entries are objects."""
+"""This is an array whose entries are rationals, held as objects."""
 
 
 class Nearest(NamedTuple):
@@ -21,7 +21,7 @@ class Nearest(NamedTuple):
 
     offset: Shaped[Rationals, " n"]
     active: list[int]
-    """They are independent, and tight at the nearest point."""
+    """These rows are independent, and hold with equality at the nearest point."""
 
     @property
     def squared_distance(self) -> Rational:
@@ -29,7 +29,7 @@ class Nearest(NamedTuple):
 
 
 def gram_solve(rows: Shaped[Rationals, "k n"], right: Shaped[Rationals, "k r"]) -> Shaped[Rationals, "k r"]:
-    """Solves `rows @ rows.T @ x = right` for independent rows. That matrix is definite, so no pivot is 0."""
+    """Solve `rows @ rows.T @ x = right` for independent rows. That matrix is definite, so no pivot is 0."""
     table = np.hstack([rows @ rows.T, right])
     for place in range(len(rows)):
         pivot = table[place] / table[place, place]
@@ -41,7 +41,7 @@ def gram_solve(rows: Shaped[Rationals, "k n"], right: Shaped[Rationals, "k r"]) 
 def nearest(
     A: Shaped[Rationals, "m n"], b: Shaped[Rationals, " m"], point: Shaped[Rationals, " n"], budget: Budget
 ) -> Nearest:
-    """For the set `A x <= b`, which must not be empty."""
+    """Find the point of the set `A x <= b` that is nearest to `point`. The set must not be empty."""
     x, weights = point, np.empty(0, object)
     active: list[int] = []
     while len(b) and (excess := A @ x - b)[entering := int(excess.argmax())] > 0:

@@ -1,4 +1,4 @@
-"""The exact infimum of a linear function over a system.
+"""This module finds the exact infimum of a linear function over a system.
 
 Find a solution, take the best value of the convex region around it, ask for a strictly better solution, and
 repeat. The proof that none exists is the dual bound. For a linear program, a suggested basis gives both at once.
@@ -31,7 +31,7 @@ from polysa_jax.proof.steps import Farkas, Proof
 
 _NOT_ANALYTIC = "a non-linear disequation may exclude the points near the bound, and no solution on it was found"
 _MAX_EXPONENT_STEPS = 100
-"""A negative base needs a whole exponent, and a search could go from one whole number to the next for ever."""
+"""The search tries at most so many whole exponents of a negative base, since it could go on to the next for ever."""
 _ENDLESS_EXPONENTS = (
     "a negative base allows only whole exponents, and each one tried led to a better; bound the exponent"
 )
@@ -42,7 +42,7 @@ _GAP_LEFT = ONE / 16
 
 
 class OptimumStatus(enum.StrEnum):
-    """What is known of an optimum. Each status equals its name in lower case.
+    """An `OptimumStatus` says what is known of an optimum. Each status equals its name in lower case.
 
     Attributes:
         OPTIMAL: A solution has the value, and it is proved that none is better.
@@ -66,12 +66,12 @@ class OptimumStatus(enum.StrEnum):
 
 
 class BoundedBy(enum.Enum):
-    """The route that showed that no solution is better. A proof takes it too, since another may take far longer."""
+    """This names the route that proved the bound. A proof takes that route too, since another may take far longer."""
 
     EXACT_SEARCH = enum.auto()
     LEARNING = enum.auto()
     RELAXATIONS = enum.auto()
-    """Branch and bound with every node solved in rationals."""
+    """This route is branch and bound with every node solved in rationals."""
     KERNEL = enum.auto()
     CAPACITY = enum.auto()
     GRID = enum.auto()
@@ -82,20 +82,23 @@ class Infimum:
     status: OptimumStatus
     value: Rational | None = None
     point: Point | None = None
-    """A solution: the optimum if that is attained, else the best one found."""
+    """This solution is the optimum if that is attained, and else the best one found."""
     target: Point | None = None
-    """The point that solutions approach from `point`, or the ray along which they go on."""
+    """This is the point that solutions approach from `point`, or the ray along which they go on."""
     proof: Proof | None = None
-    """That no solution is better than `value`, or that there is none. A search over disjunctions keeps none."""
+    """This proves that no solution beats `value`, or that there is none. A search over disjunctions keeps no proof."""
     reason: str | None = None
     bound: Rational | None = None
-    """For an unknown status: no solution is better than this."""
+    """If the status is unknown, no solution is better than this."""
     bounded_by: BoundedBy = BoundedBy.EXACT_SEARCH
     trusted: tuple[str, ...] = ()
-    """What the bound rests on besides the checker in rationals."""
+    """This names what the bound rests on besides the checker in rationals."""
 
     def row_duals(self, system: System) -> dict[int, Rational] | None:
-        """By atom, the rate at which the value changes with the row's bound; None unless one sum of rows proves it."""
+        """Return each atom's dual value, or None unless one sum of rows proves the value.
+
+        A dual value is the rate at which the value changes with the row's bound.
+        """
         if self.value is None or not system.is_convex or self.proof is None or len(self.proof) != 1:
             return None
         if not isinstance(step := self.proof[0], Farkas) or not (weight := step.multipliers.get(len(system.atoms))):
@@ -104,7 +107,7 @@ class Infimum:
 
 
 def reduced_costs(system: System, costs: Terms, row_duals: Mapping[int, Rational]) -> list[Rational]:
-    """What the rows' dual values leave of each column's cost."""
+    """Return what the rows' dual values leave of each column's cost."""
     reduced = [ZERO] * len(system.variables)
     for terms, weight in ((costs, 1), *((system.row(atom).terms, -dual) for atom, dual in row_duals.items())):
         for column, rate in terms:
@@ -113,17 +116,20 @@ def reduced_costs(system: System, costs: Terms, row_duals: Mapping[int, Rational
 
 
 class WarmStart(Protocol):
-    """Suggests bases for convex systems. It affects how long the search takes, never whether its answer is right."""
+    """A `WarmStart` suggests bases for convex systems.
+
+    It affects a search's time, never whether its answer is right.
+    """
 
     def suits(self, system: System) -> bool:
-        """Whether a suggestion may be worth its cost."""
+        """Say whether a suggestion may be worth its cost."""
 
     def bases(self, system: System, objectives: Sequence[Terms], budget: Budget) -> Iterator[Basis | None]:
-        """The best one for each objective, as far as floats can tell."""
+        """Yield the best basis for each objective, as far as floats can tell."""
 
 
 class Optimizer:
-    """Minimises one function after another, keeping its basis in between.
+    """An `Optimizer` minimises one function after another, and keeps its basis in between.
 
     `first` is the system's outcome, if that is known, and `solve` decides a system by a complete method.
     """
@@ -142,7 +148,7 @@ class Optimizer:
         self.search = TreeSearch(system.variables, budget, seed)
         self.relaxed = [one._replace(integer=False) if one.integer else one for one in system.variables]
         self.optima: list[Point] = []
-        """With disjunctions, one of these often lies in the best region for the next function."""
+        """These are the earlier optima. With disjunctions, one often lies in the best region for the next function."""
 
     def decide(self, row: Row) -> Outcome:
         system = self.system.with_rows([row])
@@ -157,14 +163,17 @@ class Optimizer:
         return ([main for main, _ in simplex.value[: simplex.n]], False) if ray is None else (ray, True)
 
     def over_region(self, rows: list[Row], terms: Terms) -> tuple[Point, bool]:
-        """The best point of the closure of a region that is not empty, or a ray; and whether it is a ray."""
+        """Return the best point of the closure of a region that is not empty, or a ray; and whether it is a ray."""
         if self.warm_start is None or not self.warm_start.suits(region := System.of_rows(self.relaxed, rows)):
             return self.primal_simplex(rows, terms)
         basis = next(self.warm_start.bases(region, [terms], self.budget))
         return self.primal_simplex(rows, terms, basis.sides(region) if basis else ())
 
     def over_region_around(self, start: Point, terms: Terms) -> tuple[Point, bool]:
-        """`over_region` for the region around a solution. A ray may leave it, in steps that keep the integers whole."""
+        """Call `over_region` for the region around a solution.
+
+        A ray may leave it, in steps that keep integers whole.
+        """
         system = self.system
         if any(None in system.variables[column][1:3] for column in system.integers):
             ray, is_ray = self.over_region(region_around(system, start, relaxed=True), terms)
@@ -173,7 +182,7 @@ class Optimizer:
         return self.over_region(region_around(system, start), terms)
 
     def after_dives(self, start: Point, terms: Terms) -> Point:
-        """A solution with the same atoms that is at least as good, and has other integers if those are found quickly.
+        """Return a solution with the same atoms that is no worse, with other integers if those are found quickly.
 
         A search tends to meet its cutoff only just. So the cutoff halves the gap to the relaxation, time after time.
         """
@@ -195,7 +204,10 @@ class Optimizer:
         return start
 
     def from_basis(self, terms: Terms, basis: Basis) -> Infimum | None:
-        """The checked answer by exact pivots; None for a singular basis, or if they end on an excluded point."""
+        """Pivot exactly from a basis to a checked answer.
+
+        Return None if the basis is singular, or if the pivots end on an excluded point.
+        """
         system = self.system
         if (ending := pivot_from(system, basis, terms, self.budget)) is None:
             return None
@@ -214,7 +226,10 @@ class Optimizer:
         return Infimum(OptimumStatus.OPTIMAL, value, point, proof=proof)
 
     def around(self, start: Point, terms: Terms) -> Infimum:
-        """The infimum over the convex region around a solution. It is unknown where a non-linear atom may interfere."""
+        """Return the infimum over the convex region around a solution.
+
+        It is unknown where a non-linear atom may interfere.
+        """
         system = self.system
         target, is_ray = self.over_region_around(start, terms)
         value = dot(terms, target)
@@ -227,18 +242,18 @@ class Optimizer:
         return Infimum(OptimumStatus.UNATTAINED, value, start, target)
 
     def outcome(self) -> Outcome:
-        """Whether the system has a solution at all."""
+        """Decide whether the system has a solution at all, and keep the outcome."""
         self.first = self.first or self.solve(self.system)
         return self.first
 
     def minimize(self, terms: Terms, basis: Basis | None = None) -> Infimum:
-        """`basis` is where a float search for this minimum ended."""
+        """Return the infimum of one function. `basis` is where a float search for it ended."""
         return next(self.minimize_each([terms], None if basis is None else iter([basis])))
 
     def minimize_each(
         self, objectives: Sequence[Terms], bases: Iterator[Basis | None] | None = None
     ) -> Iterator[Infimum]:
-        """The warm start is asked about all the objectives at once."""
+        """Yield the infimum of each objective. The warm start is asked about all of them at once."""
         warm_start = (
             self.warm_start
             if self.warm_start and self.system.is_convex and self.warm_start.suits(self.system)

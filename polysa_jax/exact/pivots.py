@@ -1,4 +1,4 @@
-"""Solves a suggested basis in rationals, and pivots on from there if it is wrong.
+"""This module solves a suggested basis in rationals, and pivots on from there if it is wrong.
 
 No tableau is kept, so a right basis costs two sparse solves at any size. The dual simplex first repairs the bounds,
 with costs that make the start optimal, and the primal simplex then takes up the true costs. Both use Bland's rule
@@ -23,11 +23,14 @@ _GREEDY_PIVOTS = 50
 
 
 class Ending(NamedTuple):
-    """Without a point, the multipliers refute the rows. With one and no ray, they prove that it is optimal."""
+    """This is where the pivots ended.
+
+    Without a point, the multipliers refute the rows. With one and no ray, they prove that it is optimal.
+    """
 
     point: Point | None
     multipliers: dict[Key, Rational]
-    """By atom. With the objective's weight at 1, they combine the rows as a Farkas step does."""
+    """These go by atom. With the objective's weight at 1, they combine the rows as a Farkas step does."""
     ray: Point | None = None
 
 
@@ -40,14 +43,14 @@ class _BoundedForm(NamedTuple):
         return self.high if rising else self.low
 
     def shortfall(self, value: Rational) -> Rational:
-        """The signed way to the nearest value within the bounds."""
+        """Return the signed distance to the nearest value within the bounds."""
         if self.low is not None and value < self.low:
             return self.low - value
         return self.high - value if self.high is not None and value > self.high else ZERO
 
 
 def _variables(system: System) -> dict[int, _BoundedForm]:
-    """By their numbers in a Basis."""
+    """Return the columns and the single rows with their bounds, by their numbers in a `Basis`."""
     found = {j: _BoundedForm(((j, ONE),), one.lower, one.upper) for j, one in enumerate(system.variables)}
     for (atom,) in (clause for clause in system.clauses if len(clause) == 1):
         if isinstance(row := system.atoms[atom], Row) and row.signs != signs.NE:
@@ -73,7 +76,7 @@ class _Pivoting:
         }
 
     def duals(self, terms: Terms) -> dict[int, Rational]:
-        """The nonbasic variables' rates in this function."""
+        """Return the nonbasic variables' rates in this function."""
         return {number: rate for number, rate in zip(self.nonbasic, self.square.weights(terms), strict=True) if rate}
 
     def can_move(self, number: int, rising: bool) -> bool:
@@ -133,7 +136,10 @@ class _Pivoting:
 
 
 def pivot_from(system: System, basis: Basis, objective: Terms, budget: Budget) -> Ending | None:
-    """The minimum over the system's bounds and single rows. It is None if the basis is of no use, and is unchecked."""
+    """Minimise over the system's bounds and single rows.
+
+    The result is unchecked, and None if the basis is of no use.
+    """
     if system.empty_column() is not None:
         return None
     try:

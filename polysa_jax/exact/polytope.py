@@ -1,4 +1,4 @@
-"""The vertices, rays and lines of one closed convex region, exactly.
+"""This module finds the vertices, rays and lines of one closed convex region, exactly.
 
 The region's equalities are factored out first, which leaves a region with an interior. Placed at height 1 in one more
 dimension, that spans a cone, which `polyhedra` converts. Its extreme rays with a positive height are the vertices, and
@@ -33,13 +33,16 @@ if TYPE_CHECKING:
 _ALL_EXACT = 2000
 """Up to so many vertices, rounding each from its exact value costs little."""
 _SECONDS_TO_SALVAGE = 0.1
-"""After a limit, the time for picking out the vertices that no further cut could have removed."""
+"""After a limit, so many seconds go to picking out the vertices that no further cut could have removed."""
 _SMALLEST_HEIGHT = 1e-200
-"""Below this, floats could underflow on the way, so exact numbers decide."""
+"""Below this height, floats could underflow on the way, so exact numbers decide."""
 
 
 def _null_space(rows: Sequence[Sequence[int]], width: int, budget: Budget) -> list[dict[int, Rational]]:
-    """A vector for each column without a pivot: 1 there, and 0 in the rest of them. It lists no entry that is 0."""
+    """Return a basis of the null space, as vectors without their zeros.
+
+    Each column without a pivot has a vector that is 1 there, and 0 in the other such columns.
+    """
     reduced = fmpz_mat([list(row) for row in rows]).rref()[0].tolist() if rows else []
     pivots = {next(i for i, entry in enumerate(row) if entry): row for row in reduced if any(row)}
     vectors = []
@@ -50,9 +53,10 @@ def _null_space(rows: Sequence[Sequence[int]], width: int, budget: Budget) -> li
 
 
 class ExactGenerators:
-    """The closure of a conjunction is its vertices' hull, plus its rays' cone, plus its lines. Raises EmptyRegion.
+    """This finds the vertices, rays and lines that generate the closure of a conjunction.
 
-    If a limit stops the cuts, `reason` says so, and there are only some of the vertices and no rays.
+    It raises EmptyRegion if there is no point. If a limit stops the cuts, `reason` says so, and there are only some of
+    the vertices and no rays.
     """
 
     def __init__(self, region: System, budget: Budget, memory_limit: int) -> None:
@@ -114,7 +118,7 @@ class ExactGenerators:
 
     @cached_property
     def _whole_rows(self) -> list[tuple[list[int], list[int], int]]:
-        """The columns, the numbers and the relation of each row, with the height as a last column."""
+        """Return the columns, the numbers and the relation of each row, with the height as a last column."""
         return [
             (
                 [*(at for at, _ in row.terms), self.n],
@@ -125,7 +129,7 @@ class ExactGenerators:
         ]
 
     def _exact(self, index: int) -> list[int]:
-        """A generator with its height last, checked against every row of the region."""
+        """Return a generator with its height last, checked against every row of the region."""
         total = primitive(self._combined(self.cone.exact(index), self.axes))
         for columns, rates, relation in self._whole_rows:
             if not signs.sign_of(sum(map(operator.mul, rates, map(total.__getitem__, columns)))) & relation:
@@ -133,7 +137,7 @@ class ExactGenerators:
         return total
 
     def solved(self, budget: Budget) -> Iterator[Point]:
-        """The vertices in rationals, which the enumeration itself needs for only a few."""
+        """Yield the vertices in rationals, which the enumeration itself needs for only a few."""
         self.cone.budget = budget
         for index in self.finite.tolist():
             budget.tick()
@@ -146,7 +150,10 @@ class ExactGenerators:
 
     @cached_property
     def points(self) -> Float[np.ndarray, "V n"]:
-        """Correctly rounded for a few vertices; for many, from the enumeration's own floats."""
+        """Return the vertices in floats.
+
+        A few are correctly rounded, and many come from the enumeration's own floats.
+        """
         with np.errstate(all="ignore"):
             rays = self.cone.rays[self.finite]
             axes = np.array([[to_float(axis.get(column, ZERO)) for column in range(self.n)] for axis in self.axes])

@@ -1,4 +1,4 @@
-"""The exact projection of a convex set on some of its variables.
+"""This module projects a convex set on some of its variables, exactly.
 
 Fourier–Motzkin elimination suits a few dropped variables, however many stay. The convex hull method suits a few kept
 ones, however many go: it starts from some points of the projection, and moves each facet of their hull outward by a
@@ -26,17 +26,19 @@ from polysa_jax.model.system import Point, Row, System, Terms, dot, negated, nor
 from polysa_jax.polyhedra.hull import Hull, generator
 
 _STEPS_PER_KEPT_COLUMN = 2
-"""The rows of an elimination multiply with each step, and the vertices of a hull with each dimension. On random sets,
-the two take equally long at about so many steps for each dimension above two."""
+"""On random sets, elimination and the hull take equally long at about so many steps for each dimension above two.
+
+The rows of an elimination multiply with each step, and the vertices of a hull with each dimension.
+"""
 _FEW_KEPT = 3
 """A hull in so few dimensions is quick, so it is not worth looking for the steps that add no rows."""
 
 Generator: TypeAlias = tuple[list[Rational], bool]
-"""A point or a ray, and whether it is a ray."""
+"""A `Generator` is a point or a ray, and whether it is a ray."""
 
 
 class _Support:
-    """Linear programs over one closed set, whose answers are given in the kept columns."""
+    """This solves linear programs over one closed set, whose answers are given in the kept columns."""
 
     def __init__(self, system: System, columns: Sequence[int], budget: Budget, warm_start: WarmStart | None) -> None:
         self.system, self.columns, self.budget = system, columns, budget
@@ -57,7 +59,7 @@ class _Support:
         return [found[column] for column in self.columns], is_ray
 
     def farthest(self, directions: Sequence[Terms]) -> Iterator[Callable[[], Generator]]:
-        """Floats search in all the directions at once, and each function finishes one of those searches exactly."""
+        """Search all the directions at once in floats, and yield for each a function that finishes it exactly."""
         costs = [summed((self.columns[place], -rate) for place, rate in terms) for terms in directions]
         bases = iter(()) if self.warm_start is None else self.warm_start.bases(self.system, costs, self.budget)
         return (functools.partial(self._finished, terms, next(bases, None)) for terms in costs)
@@ -65,7 +67,7 @@ class _Support:
 
 @dataclass
 class Projector:
-    """Projects sets over `variables`, within their bounds, on `columns`. Those become the columns 0, 1 and so on.
+    """This projects sets over `variables`, within their bounds, on `columns`. Those become columns 0, 1 and so on.
 
     With `max_points`, a hull that needs more is replaced by a slightly larger set, and `is_exact` becomes false.
     """
@@ -79,10 +81,10 @@ class Projector:
     max_points: int | None = None
     is_exact: bool = True
     has_only_facets: bool = False
-    """Whether the last result is known to have an interior, and one row for each facet."""
+    """This says whether the last result is known to have an interior, and one row for each facet."""
 
     def __call__(self, rows: Conjunction) -> Conjunction:
-        """The set must not be empty, and its rows must be `upward`. Raises LimitReached."""
+        """Project a set, which must not be empty, and whose rows must be `upward`. This may raise LimitReached."""
         used = {*self.columns, *(column for row in rows for column, _ in row.terms)}
         bounds = [row.upward() for row in System(self.variables, (), ()).bound_rows() if row.terms[0][0] in used]
         places, self.has_only_facets = {column: place for place, column in enumerate(self.columns)}, False
@@ -102,7 +104,10 @@ class Projector:
         return renumbered(elimination.rows, places)
 
     def _by_hull(self, rows: Conjunction) -> Conjunction:
-        """Strict rows get a margin, which is kept as one more coordinate. A row that limits the margin is strict."""
+        """Project by the convex hull method.
+
+        Strict rows get a margin, which is kept as one more coordinate. A row that limits the margin is strict.
+        """
         columns, margin = list(self.columns), len(self.variables)
         variables = [Variable(one.name, one.lower, one.upper) for one in self.variables]
         if any(row.signs == signs.LT for row in rows):
@@ -121,7 +126,7 @@ class Projector:
         ]
 
     def _spanning_hull(self, support: _Support) -> Hull:
-        """The hull of enough points and rays to have the dimension of the projection."""
+        """Return the hull of enough points and rays to have the dimension of the projection."""
         found: dict[bool, list[list[Rational]]] = {False: [next(support.farthest([()]))()[0]], True: []}
         while True:
             hull = Hull(found[False], found[True], self.budget, self.memory_limit)

@@ -1,4 +1,4 @@
-"""A convex region to which rows are added and from which they are taken back, for many small exact questions."""
+"""This module holds a convex region whose rows can be added and taken back, for many small exact questions."""
 
 from __future__ import annotations
 
@@ -14,27 +14,27 @@ from polysa_jax.model.expressions import Variable
 from polysa_jax.model.system import Point, Row, Terms, dot, negated
 
 Conjunction: TypeAlias = list[Row]
-"""A convex set. Its rows may be strict or equalities, and none is a disequation."""
+"""A `Conjunction` is a convex set. Its rows may be strict or equalities, and none is a disequation."""
 Screen: TypeAlias = Callable[[int, Sequence[Row], Sequence[Row]], list[bool | None]]
-"""Settles quickly for most rows whether they are needed, as `solvers.redundancy.screened` does."""
+"""A `Screen` settles quickly for most rows whether they are needed, as `solvers.redundancy.screened` does."""
 
 _FEWEST_SCREENED_ENTRIES = 60
-"""With fewer coefficients, exact pivots cost less than setting up a batch."""
+"""Rows with fewer coefficients are not screened, since exact pivots cost less than setting up a batch."""
 
 
 def opposites(row: Row) -> list[Row]:
-    """The half-spaces in which a row fails."""
+    """Return the half-spaces in which a row fails."""
     sides = (signs.LT, signs.GT) if row.signs == signs.EQ else (signs.ANY ^ row.signs,)
     return [row._replace(signs=side).upward() for side in sides]
 
 
 def halves(rows: Iterable[Row]) -> Conjunction:
-    """With each equality as two inequalities."""
+    """Return the rows with each equality as two inequalities."""
     return [side.negation().upward() for row in rows for side in opposites(row)]
 
 
 def closed(rows: Iterable[Row]) -> Conjunction:
-    """The closure of a convex set that is not empty."""
+    """Return the closure of a convex set that is not empty."""
     return [row._replace(signs=row.signs | signs.EQ) for row in rows]
 
 
@@ -45,7 +45,7 @@ class _Checkpoint(NamedTuple):
 
 
 class ExactRegion:
-    """At first, the whole space of `n` variables. Every method may raise LimitReached, which ends its use.
+    """This region starts as the whole space of `n` variables. Every method may raise LimitReached, which ends its use.
 
     If it `is_open`, every row counts as strict. A set is then empty if it has no volume.
     """
@@ -74,7 +74,7 @@ class ExactRegion:
 
     @contextlib.contextmanager
     def within(self, rows: Sequence[Row]) -> Iterator[bool]:
-        """`push` for the length of a block."""
+        """Add rows for the length of a `with` block, and provide whether a point is left."""
         depth = len(self.levels)
         yield self.push(rows)
         self.pop_to(depth)
@@ -87,19 +87,19 @@ class ExactRegion:
         return not any(self.meets([side]) for side in opposites(row))
 
     def farthest(self, terms: Terms) -> tuple[Point, bool]:
-        """The point of the closure at which a function is greatest, or a ray along which it grows; and which."""
+        """Maximise a function over the closure. Return the best point or an unbounded ray, and whether it is a ray."""
         simplex = self.simplex
         with self.within([]):
             ray = simplex.minimize(negated(terms))
             return ([main for main, _ in simplex.value[: simplex.n]], False) if ray is None else (ray, True)
 
     def interior_point(self) -> Point:
-        """It meets strictly every row that any point does."""
+        """Return a point that meets strictly every row that any point does."""
         self.simplex.check()
         return Interior(self.simplex).point()
 
     def with_equalities(self, rows: Sequence[Row]) -> Conjunction:
-        """The same set, in which the rows that are tight all over it are equalities. It must not be empty."""
+        """Turn into equalities the rows that hold with equality all over their set, which must not be empty."""
         with self.within(rows):
             point = self.interior_point()
         return [row._replace(signs=signs.EQ) if dot(row.terms, point) == row.bound else row for row in rows]
@@ -110,7 +110,7 @@ class ExactRegion:
         return self.screen(self.simplex.n, [row for level in self.levels for row in level.rows], rows)
 
     def irredundant(self, rows: Sequence[Row]) -> Conjunction:
-        """Some of the rows, which cut the same part from the region and none of which can be spared.
+        """Return some of the rows, which cut the same part from the region and none of which can be spared.
 
         That part must not be empty. Of two rows that make each other redundant, the first stays.
         """
@@ -133,7 +133,7 @@ class ExactRegion:
         return self._needed(kept) if len(kept) > 1 else kept
 
     def _needed(self, rows: Conjunction) -> Conjunction:
-        """By halves, since rows can only be taken back in the reverse of their order."""
+        """Find the needed rows by halves, since rows can only be taken back in the reverse of their order."""
         if len(rows) == 1:
             return [] if self.implies(rows[0]) else rows
         first, second = rows[: len(rows) // 2], rows[len(rows) // 2 :]
@@ -143,7 +143,7 @@ class ExactRegion:
             return self._needed(first) + second
 
     def difference(self, rows: Sequence[Row], others: Sequence[Conjunction]) -> Iterator[Conjunction]:
-        """Disjoint convex sets that make up the part of the region in `rows` and in none of the `others`.
+        """Yield disjoint convex sets that make up the part of the region in `rows` and in none of the `others`.
 
         The region is narrowed to each one while the caller has it, and stays so if the caller stops early.
         """
@@ -163,7 +163,7 @@ class ExactRegion:
         self.pop_to(depth)
 
     def first_uncovered(self, rows: Sequence[Row], others: Sequence[Conjunction]) -> Conjunction | None:
-        """One of the sets of `difference`, if there is any."""
+        """Return one of the sets of `difference`, if there is any."""
         depth, found = len(self.levels), next(self.difference(rows, others), None)
         self.pop_to(depth)
         return found

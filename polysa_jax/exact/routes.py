@@ -1,4 +1,4 @@
-"""Chooses among the exact searches."""
+"""This module chooses among the exact searches."""
 
 from __future__ import annotations
 
@@ -21,15 +21,15 @@ from polysa_jax.proof.steps import Farkas
 _TREE_WORK = 2_000_000
 """The plain tree search goes first, since it needs no set-up, and CaDiCaL takes over after this much work."""
 _TREE_WORK_WITH_BOOLEANS = 20_000
-"""Learning clauses pays much sooner where the structure is Boolean or sparse."""
+"""CaDiCaL takes over after this much work where the structure is Boolean or sparse, since learning pays sooner."""
 _SPARSE_TERMS, _MANY_ATOMS = 3, 60
 """A system with more atoms than this, and so few terms in each, looks like a schedule."""
 _ROOM_WORK = 2_000_000
-"""The problem is decided already, so the search for a roomier point must not take much longer."""
+"""The search for a roomier point gets only this much work, since the problem is decided already."""
 
 
 def outcome_from(system: System, basis: Basis, budget: Budget) -> Outcome | None:
-    """A checked outcome by exact pivots from a basis. None if they end on a strict row or a disequation."""
+    """Pivot exactly from a basis to a checked outcome; None if the pivots end on a strict row or a disequation."""
     if (ending := pivot_from(system, basis, (), budget)) is None:
         return None
     outcome = Outcome(ending.point, None if ending.point is not None else [Farkas(ending.multipliers)])
@@ -44,7 +44,7 @@ def solve_exactly(
     warm_start: Point | None = None,
     inside: bool = False,
 ) -> Outcome:
-    """A checked outcome. With `inside`, a point that floats can hold, where the region has room for one.
+    """Return a checked outcome. With `inside`, its point is one that floats can hold, where the region has room.
 
     The tree search goes first because its proofs trust nothing but the checker.
     """
@@ -72,7 +72,7 @@ def solve_exactly(
 
 
 def solve_near(system: System, near: Point, reach: Point, budget: Budget, seed: int) -> Outcome | None:
-    """A checked solution of a conjunction with each real within its `reach` of `near`; None if none is found there.
+    """Find a checked solution of a conjunction with each real within its `reach` of `near`, or return None.
 
     Only as many variables leave `near` as the equalities and ties call for.
     """
@@ -100,7 +100,7 @@ def solve_near(system: System, near: Point, reach: Point, budget: Budget, seed: 
 
 
 def roomy_point(system: System, rounded: Sequence[float], budget: Budget, seed: int) -> Outcome | None:
-    """If a solution's floats are no solution: a checked one from a selection of atoms that has an interior."""
+    """If a solution's floats are no solution, find a checked one in a selection of atoms that has an interior."""
     if not system.branches or not all(map(math.isfinite, rounded)):
         return None
     if fault_of(system, list(map(exact, rounded))) is None:

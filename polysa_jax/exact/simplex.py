@@ -1,4 +1,4 @@
-"""A sparse, incremental simplex over the rationals, with bounds that can be taken back.
+"""This module has a sparse, incremental simplex over the rationals, with bounds that can be taken back.
 
 Every distinct left-hand side is a variable of its own, and a constraint is a bound on it. A value is a pair
 (c, d) that stands for c + d·δ with δ infinitesimal, which makes strict bounds ordinary ones.
@@ -18,18 +18,18 @@ from polysa_jax.model.system import Row, Terms
 
 Value: TypeAlias = tuple[Rational, Rational]
 Reason: TypeAlias = tuple[Hashable, Rational] | None
-"""The key of the row that set a bound, and that row's leading coefficient; None for a declared bound."""
+"""A `Reason` has the key and the leading coefficient of the row that set a bound. A declared bound has None."""
 Bound: TypeAlias = tuple[int, bool, Value, Reason]
-"""A variable, whether the bound is an upper one, its value and its reason."""
+"""A `Bound` has a variable, whether the bound is an upper one, its value and its reason."""
 Conflict: TypeAlias = list[tuple[int, Rational, Reason]]
-"""Bounds that add up to a contradiction: a positive weight for an upper bound, a negative one for a lower."""
+"""A `Conflict` lists bounds that add up to a contradiction. Upper ones have positive weights, lower ones negative."""
 
 _STALL = 40
-"""After so many pivots beyond one a row, Bland's rule takes over. It is slower, but cannot cycle."""
+"""Bland's rule takes over after so many pivots beyond one for each row. It is slower, but cannot cycle."""
 
 
 class EmptyRegion(ValueError):
-    """A step that needs a region with a point was given one without."""
+    """This error says that a step which needs a region with a point was given an empty one."""
 
 
 def multipliers(conflict: Conflict) -> dict[Any, Rational]:
@@ -37,7 +37,7 @@ def multipliers(conflict: Conflict) -> dict[Any, Rational]:
 
 
 def power_of_ten_below(value: Rational) -> Rational:
-    """For a length within a region, which must be positive."""
+    """Return the largest power of ten up to a length within a region. Raise EmptyRegion unless that is positive."""
     if value <= 0:
         raise EmptyRegion
     power = (ONE * 10) ** int(value.numerator.num_digits() - value.denominator.num_digits() + 1)
@@ -47,7 +47,10 @@ def power_of_ten_below(value: Rational) -> Rational:
 
 
 class Simplex:
-    """Invariant: non-basic variables are within their bounds, and basic ones that are not are `suspects`."""
+    """This simplex keeps its nonbasic variables within their bounds.
+
+    Basic ones that are not are among the `suspects`.
+    """
 
     def __init__(self, variables: Sequence[Variable], budget: Budget) -> None:
         self.budget, self.n = budget, len(variables)
@@ -67,7 +70,7 @@ class Simplex:
         return lower if lower is not None and value < lower else upper if upper is not None and value > upper else value
 
     def locate(self, terms: Terms) -> tuple[int, Rational]:
-        """A variable and a factor whose product is `terms·x`. Parallel rows share their variable."""
+        """Return a variable and a factor whose product is `terms·x`. Parallel rows share their variable."""
         lead = terms[0][1] if terms else ONE
         if lead != 1:
             terms = tuple([(column, value / lead) for column, value in terms])
@@ -92,7 +95,7 @@ class Simplex:
         return new, lead
 
     def prepare(self, key: Hashable, row: Row) -> list[Bound]:
-        """The bounds that a row states; none for a disequation."""
+        """Return the bounds that a row states. A disequation states none."""
         variable, lead = self.locate(row.terms)
         allowed = row.signs if lead > 0 else signs.mirrored(row.signs)
         limit, strictness = row.bound / lead, ZERO if allowed & signs.EQ else ONE
@@ -125,7 +128,10 @@ class Simplex:
         return len(self.trail)
 
     def undo(self, mark: int) -> None:
-        """Bounds only widen, so the basis and the values stay valid."""
+        """Take back the bounds that were set since the mark.
+
+        They only widen, so the basis and the values stay valid.
+        """
         trail = self.trail
         while len(trail) > mark:
             variable, is_upper, bound, reason = trail.pop()
@@ -194,7 +200,7 @@ class Simplex:
         self.pivot(basic, entering)
 
     def movable(self, row: dict[int, Rational], raising: bool) -> list[int]:
-        """The non-basic variables that have room to raise, or to lower, a row's value."""
+        """Return the nonbasic variables that have room to raise, or to lower, a row's value."""
         value, lower, upper = self.value, self.lower, self.upper
         return [v for v, factor in row.items() if value[v] != (upper[v] if (factor > 0) == raising else lower[v])]
 
@@ -227,7 +233,7 @@ class Simplex:
             self.suspects.update(violated)
 
     def dead_end(self, basic: int) -> Conflict | None:
-        """The conflict, if this basic variable is out of bounds and nothing can move it back."""
+        """Return the conflict, if this basic variable is out of bounds and nothing can move it back."""
         target, row = self.clamped(basic, self.value[basic]), self.rows[basic]
         raising = target > self.value[basic]
         value, lower, upper = self.value, self.lower, self.upper
@@ -262,7 +268,7 @@ class Simplex:
         return None
 
     def largest_delta(self) -> Rational | None:
-        """How large δ may be with every bound still met; None if it may be anything."""
+        """Return how large δ may be with every bound still met; None if it may be anything."""
         limits = [
             (high[0] - low[0]) / (low[1] - high[1])
             for value, lower, upper in zip(self.value, self.lower, self.upper, strict=True)

@@ -1,4 +1,4 @@
-"""Solves a square, sparse system in rationals. Substitution takes what it can, and FLINT the dense rest."""
+"""This module solves a square, sparse system in rationals. Substitution takes what it can, and FLINT the rest."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from polysa_jax.model.system import Terms, dot
 
 
 class Singular(Exception):
-    """The rows do not fix one solution."""
+    """This error says that the rows do not fix one solution."""
 
 
 def _singletons(
@@ -50,7 +50,7 @@ def _substitute(
 
 
 class SparseSystem:
-    """n rows over n columns. Every method, and the constructor, may raise Singular."""
+    """A `SparseSystem` has n rows over n columns. Every method, and the constructor, may raise Singular."""
 
     def __init__(self, rows: Sequence[Terms]) -> None:
         columns: list[list[tuple[int, Rational]]] = [[] for _ in rows]
@@ -93,10 +93,10 @@ class SparseSystem:
         return known
 
     def point(self, values: Sequence[Rational]) -> list[Rational]:
-        """Where the rows have these values."""
+        """Return the point at which the rows have these values."""
         return self._solved(values, False)
 
     def weights(self, terms: Terms) -> list[Rational]:
-        """Those with which the rows add up to these terms."""
+        """Return the weights with which the rows add up to these terms."""
         given = dict(terms)
         return self._solved([given.get(column, ZERO) for column in range(len(self.rows))], True)

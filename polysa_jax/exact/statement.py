@@ -1,4 +1,4 @@
-"""Ties the rows of the native tree search to the atoms of an exact system."""
+"""This module ties the rows of the native tree search to the atoms of an exact system."""
 
 from __future__ import annotations
 
@@ -23,27 +23,27 @@ if TYPE_CHECKING:
 
 
 class Alternative(NamedTuple):
-    """It holds where the system's atom `key` has one of `signs`."""
+    """An `Alternative` of a clause holds where the system's atom `key` has one of `signs`."""
 
     key: int
     signs: int
     clause: int
     implications: Sequence[int] = ()
-    """For a conjunction, whose key is a switch: the clauses that lead from that to each of its atoms."""
+    """A conjunction's key is a switch, and these clauses lead from that to each of its atoms."""
 
 
 class Statement(NamedTuple):
-    """Both tables go by the rows of `model.atoms`."""
+    """A `Statement` is a system, with two tables that tie it to the rows of `model.atoms`."""
 
     system: System
     atoms: dict[int, tuple[int, Rational]]
-    """The number of the system's atom, and the factor by which that is multiplied to give the row."""
+    """Each row has the number of the system's atom, and the factor by which that is multiplied to give the row."""
     alternatives: dict[int, Alternative]
-    """By their first rows."""
+    """The alternatives go by their first rows."""
 
     @classmethod
     def of_system(cls, packed: Packed) -> Statement:
-        """For one problem without conjunctions, in the terms of its own system."""
+        """State one problem without conjunctions, in the terms of its own system."""
         system, layout, (_, k, t, q) = packed.system(0), packed.layout(0), packed.shape
         statement = cls(system, {}, {})
         for row, clause in enumerate(layout.rows):
@@ -59,7 +59,7 @@ class Statement(NamedTuple):
 
     @classmethod
     def of_arrays(cls, batch: Batch) -> Statement:
-        """For a batch of one, without building a `Problem`. Non-linear disequations are left out."""
+        """State a batch of one, without building a `Problem`. Non-linear disequations are left out."""
         listed, ends = atoms_of(batch)
         variables, atoms, alternatives = exact_variables(listed), exact_atoms(listed), {}
         numbers = range(len(atoms)) if listed.alternative is None else listed.alternative.ravel().tolist()
@@ -80,12 +80,12 @@ class Statement(NamedTuple):
         return cls(System(variables, atoms, clauses), {row: (row, 1) for row in range(len(numbers))}, alternatives)
 
     def below(self, terms: Terms, value: Rational) -> Statement:
-        """With the cutoff, which is row -1."""
+        """Add the cutoff `terms < value`, which is row -1."""
         system = self.system.with_rows([Row(terms, value, signs.LT)])
         return Statement(system, self.atoms | {-1: (len(self.system.atoms), 1)}, self.alternatives)
 
     def selected(self, selection: Sequence[int], x: Float[np.ndarray, " n"]) -> System:
-        """The linear program of these alternatives, with the integers fixed as in `x`. Disequations stay."""
+        """Return the linear program of these alternatives, with the integers fixed as in `x`. Disequations stay."""
         system, rows = self.system, []
         for key, relation, _, implications in filter(None, map(self.alternatives.get, selection)):
             atoms = [system.row(system.clauses[clause][1]) for clause in implications]
@@ -105,7 +105,7 @@ def _terms(coefficients: Float[np.ndarray, " n"]) -> Terms:
 
 
 def exact_variables(batch: Batch) -> list[Variable]:
-    """For a batch of one."""
+    """Return the variables of a batch of one, with exact bounds."""
     marks = np.zeros(batch.lower.shape, bool) if batch.integer is None else batch.integer
     ends = (
         [exact(end) if math.isfinite(end) else None for end in one[0].tolist()] for one in (batch.lower, batch.upper)
@@ -115,7 +115,7 @@ def exact_variables(batch: Batch) -> list[Variable]:
 
 
 def exact_atoms(batch: Batch) -> list[Row]:
-    """For a batch of one with one atom in each row."""
+    """Return the exact rows of a batch of one that has one atom in each row."""
     relations = np.full(batch.b.shape, signs.LE)
     for mask, relation in ((batch.strict, signs.LT), (batch.equal, signs.EQ)):
         if mask is not None:

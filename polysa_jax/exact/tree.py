@@ -1,4 +1,4 @@
-"""Depth-first search over clauses in rational arithmetic. It is complete for linear systems with bounded integers.
+"""This module searches clauses depth first, in rationals. It is complete for linear systems with bounded integers.
 
 Clauses with a disequation wait until last, and are tested at a random point of the relative interior. A
 linear disequation that fails there fails on the whole region, so a Horn system never has two live cases.
@@ -31,13 +31,19 @@ NONLINEAR_REASON = (
 _NONLINEAR_SAMPLES = 48
 """Almost every random point satisfies a disequation, so this many failures suggest that it holds nowhere."""
 _SAMPLES_PER_REACH = 6
-"""After so many, the points go ten times as far out, where a non-linear expression may begin to be defined."""
+"""After so many samples, they go ten times as far out, where a non-linear expression may begin to be defined."""
 _MAX_UNDECIDED_CASES = 100
-"""A non-linear atom or an unbounded integer that so many cases leave undecided is unlikely to be decided later."""
+"""The search gives up after so many cases.
+
+A non-linear atom or an unbounded integer that they all leave undecided is unlikely to be decided later.
+"""
 
 
 class _Refuted(NamedTuple):
-    """`steps` is None for a case that stays undecided; `support` holds the keys whose signs they rely on."""
+    """This is the result of a case.
+
+    `steps` is None if it stays undecided, and `support` holds the keys whose signs the steps rely on.
+    """
 
     steps: list[Step] | None
     support: set[Key]
@@ -58,7 +64,7 @@ def _leaf(conflict: Conflict) -> _Refuted:
 
 
 def atoms_at(system: System, point: Point) -> list[int]:
-    """For each clause an atom that holds at a solution; disequations first, since they exclude the least."""
+    """Choose for each clause an atom that holds at a solution. Disequations go first, since they exclude the least."""
     return [
         clause[0]
         if len(clause) == 1
@@ -68,7 +74,7 @@ def atoms_at(system: System, point: Point) -> list[int]:
 
 
 def region_around(system: System, point: Point, sides: bool = False, relaxed: bool = False) -> list[Row]:
-    """A convex region that holds a solution, and little but solutions: disequations are left out.
+    """Return a convex region that holds a solution, and little but solutions: disequations are left out.
 
     With `sides`, the region keeps to the solution's side of each linear disequation. A Boolean that must be
     true is held at 1, so that it is true in the region's closure too. Integers are held at their values, unless
@@ -88,7 +94,7 @@ def region_around(system: System, point: Point, sides: bool = False, relaxed: bo
 
 
 class TreeSearch:
-    """Keeps its simplex between calls, so that related systems over the same variables start warm."""
+    """A `TreeSearch` keeps its simplex between calls, so related systems over the same variables get a warm start."""
 
     def __init__(self, variables: Sequence[Any], budget: Budget, seed: int = 0) -> None:
         self.simplex, self.budget, self.rng = Simplex(variables, budget), budget, random.Random(seed)
@@ -100,7 +106,7 @@ class TreeSearch:
         warm_start: Point | None = None,
         objective: Terms = (),
     ) -> Outcome:
-        """The outcome is not yet checked. Atoms that hold at `warm_start` are tried first.
+        """Decide a system, and return an outcome that is not yet checked. Atoms that hold at `warm_start` go first.
 
         With an `objective`, each case starts from its minimum, so that the solution tends to be a good one.
         """
@@ -128,7 +134,7 @@ class TreeSearch:
         return Outcome(reason=self.doubt) if result.steps is None else Outcome(proof=result.steps)
 
     def enter(self, rows: Iterable[Row], nonbasic: Sequence[tuple[Terms, Rational]] = ()) -> bool:
-        """Start afresh with just these rows, at the `nonbasic` sides if there are any; whether they have a solution."""
+        """Start afresh with just these rows, at any `nonbasic` sides, and say whether they have a solution."""
         self.simplex.undo(0)
         ends = zip(self.simplex.lower, self.simplex.upper, strict=True)
         if any(low is not None and high is not None and low > high for low, high in ends):
@@ -140,12 +146,12 @@ class TreeSearch:
         return self.simplex.check() is None
 
     def start_in(self, rows: Iterable[Row], nonbasic: Sequence[tuple[Terms, Rational]] = ()) -> None:
-        """`enter`, for a caller that cannot go on without a solution. Raises EmptyRegion."""
+        """Call `enter`, and raise EmptyRegion if the rows have no solution."""
         if not self.enter(rows, nonbasic):
             raise EmptyRegion
 
     def off_the_boundary(self, system: System, point: Point, basis: Basis | None = None) -> Point:
-        """A solution that survives rounding to floats, if the region around `point` has room for one."""
+        """Return a solution that survives rounding to floats, if the region around `point` has room for one."""
         rows = region_around(system, point)
         is_flat = any(column not in system.integers for row in rows if row.signs == signs.EQ for column, _ in row.terms)
         if not is_flat and self.enter(rows, basis.sides(system) if basis else ()):
@@ -162,7 +168,7 @@ class TreeSearch:
         return self.system.atoms[key] if isinstance(key, int) else key
 
     def narrow(self, key: Key, allowed: int) -> _Refuted | None:
-        """Assume that an atom has one of these signs; the refutation if that fails at once."""
+        """Assume that an atom has one of these signs, and return the refutation if that fails at once."""
         self.known[key] = allowed = allowed & self.known.get(key, signs.ANY)
         if not allowed:
             return _Refuted([Split(key, ())], {key})
@@ -216,7 +222,7 @@ class TreeSearch:
         return all(point[column].denominator == 1 for column in self.system.integers)
 
     def needs_sample(self, clause: tuple[int, ...]) -> bool:
-        """Whether a violated clause is to be tested at a random point. That is seldom whole, so integers avoid it."""
+        """Say whether a violated clause is tested at a random point. That is seldom whole, so integers avoid it."""
         if self.system.integers:
             return any(isinstance(self.atom(atom), NonlinearAtom) for atom in clause)
         return self.system.is_thin(clause)
@@ -240,7 +246,7 @@ class TreeSearch:
             raise _Finished(Outcome(reason=reason))
 
     def distance(self, number: int, point: Point) -> tuple[bool, Rational]:
-        """Orders a clause's atoms: disequations first, then the nearest to holding."""
+        """Return the key that orders a clause's atoms: disequations first, then the nearest to holding."""
         atom = self.atom(number)
         if not isinstance(atom, Row) or atom.signs == signs.NE:
             return False, ZERO
@@ -248,7 +254,7 @@ class TreeSearch:
         return True, abs(excess) if atom.signs == signs.EQ else excess
 
     def worst_clause(self, indices: Sequence[int], point: Point) -> int | None:
-        """Of the violated clauses, one with the fewest atoms left, and the farthest from holding."""
+        """Choose a violated clause: one with the fewest atoms left, and of those the farthest from holding."""
         atoms, ranked = self.system.atoms, []
         self.budget.tick(len(indices) * (1 + self.system.size // max(1, len(self.system.clauses))))
         for index in indices:
@@ -261,7 +267,7 @@ class TreeSearch:
         return min(ranked)[2] if ranked else None
 
     def sample(self, interior: Interior) -> tuple[list[Rational], list[int]]:
-        """A random point where the assumed non-linear disequations hold; failing that, those that were in the way."""
+        """Draw a point where the assumed non-linear disequations hold. If none is found, list those that failed."""
         nonlinear = [
             k for k, allowed in self.known.items() if allowed == signs.NE and isinstance(self.atom(k), NonlinearAtom)
         ]
@@ -299,7 +305,7 @@ class TreeSearch:
         return _Refuted(None, set(self.known))
 
     def first_unsettled(self, rows: Iterable[Row]) -> Row | None:
-        """The key of the first row that may still have several signs."""
+        """Return the key of the first row that may still have several signs."""
         keys = (row._replace(signs=signs.LE) for row in rows)
         return next((key for key in keys if self.known.get(key, signs.ANY).bit_count() > 1), None)
 

@@ -1,4 +1,7 @@
-"""Turns a certificate of the native tree search into proof steps. Nothing here is trusted, since they are checked."""
+"""This module turns a certificate of the native tree search into proof steps.
+
+They are checked, so it is not trusted.
+"""
 
 from __future__ import annotations
 
@@ -42,7 +45,7 @@ KernelStep: TypeAlias = tuple[int, int, float]
 
 
 class TreeReplay:
-    """Takes the kernel's steps in the present case of a derivation."""
+    """A `TreeReplay` takes the kernel's steps in the present case of a derivation."""
 
     def __init__(
         self,
@@ -58,7 +61,10 @@ class TreeReplay:
         self.roundings: dict[tuple[int, int], IntegerSplit | None] = {}
 
     def side(self, row: int, is_upper: bool) -> tuple[Key, Rational]:
-        """The key for one side of a row, and its factor. The kernel rounds a whole row, and so this does too."""
+        """Return the key for one side of a row, and its factor.
+
+        The kernel rounds a row of integers, so this does too.
+        """
         atom, factor = self.atoms[row]
         if not self.whole:
             return atom, factor
@@ -77,7 +83,7 @@ class TreeReplay:
         return within, factor * unit
 
     def combination(self, multipliers: Iterable[tuple[int, Rational]]) -> dict[Key, Rational]:
-        """For weights on the kernel's rows."""
+        """Convert weights on the kernel's rows to weights on the checker's keys."""
         weights: dict[Key, Rational] = {}
         for row, weight in multipliers:
             if weight:
@@ -86,7 +92,10 @@ class TreeReplay:
         return weights
 
     def readings(self, multipliers: Sequence[tuple[int, float]]) -> Iterator[dict[Key, Rational]]:
-        """Short numbers serve most steps, the floats' own values nearly all others, and simple fractions a tie."""
+        """Yield exact readings of the multipliers, to be tried in turn.
+
+        Short numbers serve most steps, the floats' own values nearly all others, and simple fractions a tie.
+        """
         if not multipliers or not all(math.isfinite(weight) for _, weight in multipliers):
             return
         if not all(weight.is_integer() for _, weight in multipliers):
@@ -99,17 +108,17 @@ class TreeReplay:
         return any(self.derivation.accepts(Farkas(weights)) for weights in self.readings(multipliers))
 
     def tighten(self, multipliers: Sequence[tuple[int, float]], bounds: list[Bound]) -> None:
-        """A bound that cannot be confirmed is left out. A leaf that needs it is then left to the caller."""
+        """Add these bounds if the multipliers confirm them. Otherwise a leaf that needs one is left to the caller."""
         any(self.derivation.accepts(Tighten(weights, bounds)) for weights in self.readings(multipliers))
 
     def hold(self, alternative: Alternative) -> None:
-        """Its key has just come to hold."""
+        """Derive the atoms of an alternative whose key has just come to hold."""
         for clause in alternative.implications:
             off, atom = self.derivation.system.clauses[clause]
             self.derivation.extend([Branch(clause, (off, atom)), Farkas({alternative.key: ONE, off: ONE})])
 
     def hold_last(self, alternative: Alternative) -> Iterator[int]:
-        """The other alternatives of its clause have failed, or have an atom that never holds."""
+        """Derive an alternative, given that the others of its clause have failed or have an atom that never holds."""
         key, relation, clause, _ = alternative
         if self.checker.signs_of(key) & ~relation:
             for other in sorted(self.checker.clause(clause) - {key}):
@@ -129,7 +138,10 @@ class TreeReplay:
             self.hold(alternative)
 
     def follow(self, certificate: Iterable[KernelStep]) -> Iterator[int]:
-        """Stops with the kind of each leaf that it cannot refute, which the caller must do before it goes on."""
+        """Take the steps, and yield the kind of each leaf that they do not refute.
+
+        The caller must refute it to go on.
+        """
         multipliers: list[tuple[int, float]] = []
         bounds: list[Bound] = []
         for kind, index, value in certificate:
@@ -157,7 +169,7 @@ class TreeReplay:
 
 
 def refutation(statement: Statement, certificate: Shaped[np.ndarray, " steps"], budget: Budget, seed: int) -> Outcome:
-    """A checked outcome of the statement's system. A leaf that the kernel left open may turn out to hold a solution."""
+    """Replay a certificate to a checked outcome. A leaf that the kernel left open may turn out to hold a solution."""
     system, steps = statement.system, list[Step]()
     derivation = Derivation(system, steps.append, budget, seed)
     replay = TreeReplay(derivation, statement.atoms, statement.alternatives, range(len(system.variables)))

@@ -1,4 +1,4 @@
-"""Lets several searches take turns. Work, unlike time, makes the turns the same on every run.
+"""This module lets several searches take turns. Work, unlike time, makes the turns the same on every run.
 
 A search pauses in its budget's `tick`, however deep inside CaDiCaL's callbacks that is. So each has a thread of its
 own, but only one of them runs at a time.
@@ -15,21 +15,21 @@ from typing import NamedTuple
 from polysa_jax.model.budget import Budget, LimitReached
 
 _WORK_PER_TURN = 20_000
-"""Long enough that changing threads costs little, and short enough to share a better solution soon."""
+"""A turn has enough work that changing threads costs little, and little enough to share a better solution soon."""
 
 
 class InterleavedSearch(NamedTuple):
-    """A search, which ends when it can do no more."""
+    """This is one of the searches that take turns. It ends when it can do no more."""
 
     search: Callable[[Budget], None]
     share: float = 1.0
-    """Of the work, beside the shares of the others."""
+    """This is its share of the work, relative to the shares of the others."""
     delay: float = 0.0
-    """It starts once a route with a share of 1 has done so much work."""
+    """The search starts once a route with a share of 1 has done so much work."""
 
 
 class _PausingBudget(Budget):
-    """Its `tick` waits after each turn's work, until the next turn is granted."""
+    """This budget's `tick` waits after each turn's work, until the next turn is granted."""
 
     def __init__(self, budget: Budget, closed: threading.Event) -> None:
         vars(self).update(vars(budget))

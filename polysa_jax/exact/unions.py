@@ -1,4 +1,4 @@
-"""Makes a union of convex sets as short as dropping rows and sets can."""
+"""This module makes a union of convex sets as short as dropping rows and sets can."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _Item = TypeVar("_Item")
 
 
 def envelope(region: ExactRegion, pieces: Sequence[Conjunction]) -> Conjunction:
-    """Those rows of the pieces that hold on all of them. No piece may be empty."""
+    """Return those rows of the pieces that hold on all of them. No piece may be empty."""
     if len(pieces) == 1:
         return pieces[0]
     valid = list(dict.fromkeys(row for piece in pieces for row in halves(piece)))
@@ -34,7 +34,7 @@ def _widened(region: ExactRegion, piece: Conjunction, outer: Conjunction, others
 def simplified(
     region: ExactRegion, pieces: Sequence[Conjunction], ignored: Sequence[Conjunction] = ()
 ) -> list[Conjunction]:
-    """The same union within the region, except on the `ignored` sets. No row and no piece of it can be spared."""
+    """Return the same union within the region, except on the `ignored` sets, with no row or piece to spare."""
     kept = [region.irredundant(piece) for piece in pieces if not region.is_covered(piece, ignored)]
     if len(kept) + len(ignored) > 1:
         outer = list(dict.fromkeys(halves(envelope(region, kept)))) if kept else []
@@ -48,7 +48,7 @@ def simplified(
 
 
 def components(items: Sequence[_Item], are_joined: Callable[[_Item, _Item], bool]) -> list[list[_Item]]:
-    """The connected components of a graph."""
+    """Return the connected components of a graph."""
     groups: list[list[_Item]] = []
     for item in items:
         is_joined = [any(are_joined(item, other) for other in group) for group in groups]
