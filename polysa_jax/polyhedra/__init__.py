@@ -1,1 +1,1 @@
-"""Exact conversions between a polyhedron's inequalities and its generators, and its volume. No simplex is needed."""
+"""This package converts exactly between a polyhedron's rows and generators, and finds volumes, with no simplex."""

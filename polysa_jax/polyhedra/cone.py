@@ -1,8 +1,8 @@
-"""The extreme rays of a pointed cone, which the double description method cuts with one row at a time.
+"""This module keeps a pointed cone's extreme rays, while the double description method cuts it row by row.
 
-Rays are floats with a running bound on their error, beside a bitset of their tight rows. A sign that the
-bound cannot settle is decided in integers, so the bitsets, and with them the set of rays, are exact.
-This runs in NumPy: its arrays change size at each cut and it lives on sorting, which XLA does slowly on a CPU.
+Rays are floats with a running bound on their error, beside a bitset of their tight rows, which are those that are 0
+there. A sign that the bound cannot settle is decided in integers, so the bitsets, and with them the set of rays, are
+exact. This runs in NumPy: its arrays change size at each cut and it lives on sorting, which XLA does slowly on a CPU.
 """
 
 from __future__ import annotations
@@ -23,17 +23,17 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Int, UInt64
 
 _ROUNDING = 2.0**-52
-"""Twice the relative error of one rounding, so that a bound covers its own rounding too."""
+"""This is twice the relative error of one rounding, so that a bound covers its own rounding too."""
 _TINY = 1e-290
-"""Added to every error bound, to cover underflow."""
+"""This is added to every error bound, to cover underflow."""
 _WEAK_BOUND, _RESIDUAL = 1e-4, 1e-12
-"""Relative errors: a ray whose bound or residual is worse than these is worked out again exactly."""
+"""A ray whose relative error bound or residual is worse than these is worked out again exactly."""
 _PAIRS_AT_ONCE = 1 << 21
-"""Bounds the temporary arrays of the adjacency test to some tens of megabytes."""
+"""The adjacency test takes so many pairs at once, which keeps its temporary arrays to some tens of megabytes."""
 _RESIDUALS_AT_ONCE = _COORDINATES_AT_ONCE = _KEYS_AT_ONCE = 1 << 15
-"""Few enough to stay in the cache."""
+"""So many entries are worked on at once, which is few enough to stay in the cache."""
 _BYTES_PER_COORDINATE, _BYTES_PER_WORD = 96, 32
-"""Of a ray and of its bitset, with the copies that a cut makes."""
+"""A ray's coordinate and a word of its bitset take so many bytes, with the copies that a cut makes."""
 
 Pairs: TypeAlias = 'tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"]]'
 Vector = Sequence[int]
@@ -45,7 +45,10 @@ def unit_floats(integers: Vector) -> list[float]:
 
 
 def products(left: np.ndarray, errors: np.ndarray | None, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`left @ right` and a bound on its error. Each entry was rounded once, or in `left` is off by up to `errors`."""
+    """Return `left @ right` and a bound on its error.
+
+    Each entry was rounded once, or in `left` is off by up to `errors`.
+    """
     size = np.abs(right) + _TINY
     slop = (np.abs(left) @ size) * (len(right) + 4) * _ROUNDING
     slop += _TINY * size.sum(0) if errors is None else errors @ size
@@ -58,7 +61,7 @@ def _counts(bits: UInt64[np.ndarray, "*rays words"]) -> Int[np.ndarray, "*rays"]
 
 
 class Cone:
-    """`rows · ray >= 0`. Invariant: `rays` is within `errors` of a positive multiple of each true ray.
+    """This is the cone `rows · ray >= 0`. `rays` is always within `errors` of a positive multiple of each true ray.
 
     It starts from independent rows, each with the ray at which only that one is positive. A row that cuts nothing off
     is not kept: the bitsets stay short, and more rays stay simple.
@@ -70,13 +73,13 @@ class Cone:
         self.rays = np.array(list(map(unit_floats, rays))).reshape(d, d)
         self.errors = np.abs(self.rays) * _ROUNDING + _TINY
         self.integers = np.fromiter(rays, object, d)
-        """The exact form of each ray, or None where it has not been needed."""
+        """This has the exact form of each ray, or None where it has not been needed."""
         tight = np.pad(~np.eye(d, dtype=bool), ((0, 0), (0, -d % 64)))
         self.bits = np.packbits(tight, axis=1, bitorder="little").view("<u8").astype(np.uint64)
         self._random = np.random.default_rng(0)
         self.codes = self._random.integers(0, 2**64, 64 * self.words, np.uint64)
         self.witness = [sum(entries) for entries in zip(*rows, strict=True)]
-        """Positive on the whole cone but its apex."""
+        """This linear function is positive on the whole cone but its apex."""
 
     @property
     def words(self) -> int:
@@ -87,7 +90,7 @@ class Cone:
         return np.unpackbits(octets, axis=1, count=len(self.rows), bitorder="little").view(bool)
 
     def exact(self, index: int) -> Vector:
-        """A ray in integers, from its tight rows; its floats are renewed as well."""
+        """Work out a ray in integers from its tight rows, and renew its floats as well."""
         if self.integers[index] is None:
             self.budget.tick()
             numbers = np.flatnonzero(self.tight(self.bits[index : index + 1])).tolist()
@@ -150,7 +153,10 @@ class Cone:
             self.rows.append(row)
 
     def _crossings(self, edges: Pairs, values: np.ndarray, slop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rays where these edges cross a row, and their errors. The row has `values` within `slop` at the rays."""
+        """Return the rays where these edges cross a row, and their errors.
+
+        The row has `values` within `slop` at the rays.
+        """
         ends = np.stack(edges, 1)
         weights, doubts, parts = np.abs(values.take(ends[:, ::-1])), slop.take(ends[:, ::-1]), self.rays.take(ends, 0)
         rays = np.einsum("ek,ekj->ej", weights, parts)
@@ -161,7 +167,7 @@ class Cone:
 
     @np.errstate(all="ignore")
     def doubtful(self) -> Int[np.ndarray, " some"]:
-        """Rays whose floats miss a tight row or violate another beyond rounding, or have a weak error bound."""
+        """Find the rays with a weak error bound, or whose floats miss a tight row or violate one beyond rounding."""
         rows, ones = np.array(list(map(unit_floats, self.rows))).T, np.ones(self.dimension)
         good = self.errors @ ones < _WEAK_BOUND * (np.abs(self.rays) @ ones)
         good &= self.errors[:, -1] < _WEAK_BOUND * self.rays[:, -1]
@@ -173,7 +179,7 @@ class Cone:
         return np.flatnonzero(~good)
 
     def _final(self, height: Vector, waiting: Sequence[Vector], step: int) -> Iterator[int]:
-        """The rays with a positive height that satisfy these rows too, which are tested `step` rays at a time."""
+        """Yield the rays with a positive height that satisfy the waiting rows too, testing `step` rays at a time."""
 
         def values_at(some: np.ndarray, row: Vector) -> tuple[np.ndarray, np.ndarray]:
             self.budget.tick()
@@ -211,7 +217,7 @@ class Cone:
             )
 
     def _edges(self, sides: np.ndarray) -> Iterator[Pairs]:
-        """Adjacent pairs of a ray that stays and one that goes."""
+        """Yield the adjacent pairs of a ray that stays and one that goes."""
         needed = self.dimension - 2
         simple, stays, goes = _counts(self.bits) == needed + 1, sides > 0, sides < 0
         if self.words > 1:  # with many rows, most rays are far from the cut

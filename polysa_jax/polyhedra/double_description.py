@@ -1,4 +1,4 @@
-"""The extreme rays and the lines of the cone `rows · x >= 0`: where `cone` starts, and the order of its cuts.
+"""This module finds the rays and lines of the cone `rows · x >= 0`. It starts a `Cone`, and orders the cuts.
 
 The same conversion gives the vertices of inequalities and, by duality, the facets of points.
 
@@ -39,7 +39,7 @@ def _combined(weight: int, vector: Sparse, other_weight: int, other: Sparse) -> 
 
 
 class DoubleDescription:
-    """The cone is the sum of its `lines` and of a pointed `cone`, whose coordinates are those in `columns`.
+    """This states a cone as the sum of its `lines` and of a pointed `cone`, whose coordinates are those in `columns`.
 
     The last column is among those, unless all the rows have 0 there. `inside` is a guess at a point that gives every
     row a positive value. `floats` are the nearest to some positive multiple of each row, with no entry far above 1.
@@ -59,7 +59,7 @@ class DoubleDescription:
         self._shooter = Shooter(floats, inside)
         # Bounds go last, since on their own they would build all the corners of a box.
         self.waiting = np.lexsort([*floats.T[::-1], np.count_nonzero(floats[:, :-1], axis=1) == 1])
-        """The numbers of the rows that the cone may still violate."""
+        """These are the numbers of the rows that the cone may still violate."""
         self.lines: list[Sparse] = []
         chosen, rays = self._simplicial_cone(floats)
         self.columns = sorted(chosen)
@@ -73,16 +73,16 @@ class DoubleDescription:
         self.waiting = self.waiting[~np.isin(self.waiting, list(chosen.values()))]
 
     def reduced(self, row: Vector) -> Vector:
-        """A row in the cone's coordinates. It must be 0 on the lines."""
+        """Return a row in the cone's coordinates. It must be 0 on the lines."""
         return [row[column] for column in self.columns] if self.lines else row
 
     def expanded(self, ray: Vector) -> Vector:
-        """A ray of the pointed cone in all the coordinates."""
+        """Return a ray of the pointed cone in all the coordinates."""
         entries = dict(zip(self.columns, ray, strict=True))
         return [entries.get(column, 0) for column in range(self.width)]
 
     def _row_across(self, floats: np.ndarray, vector: Sparse) -> int | None:
-        """A row that is not 0 at this vector, if there is one."""
+        """Return the number of a row that is not 0 at this vector, if there is one."""
         direction = np.array(unit_floats(list(vector.values())))
         values, errors = products(floats[:, list(vector)], None, direction)
         if (is_met := np.abs(values) > errors).any():
@@ -96,7 +96,7 @@ class DoubleDescription:
         return None
 
     def _simplicial_cone(self, floats: np.ndarray) -> tuple[dict[int, int], dict[int, Sparse]]:
-        """For as many columns as the rank, a row, and a ray at which only that one of those rows is not 0.
+        """Choose a row for as many columns as the rank, each with a ray at which only that one of those rows is not 0.
 
         Invariant: the vectors of the columns to come are 0 on the rows that are chosen.
         """
@@ -118,7 +118,7 @@ class DoubleDescription:
 
     @np.errstate(all="ignore")
     def finish(self) -> DoubleDescription:
-        """Make all the cuts. Raises LimitReached."""
+        """Make all the cuts. This may raise LimitReached."""
         cone = self.cone
         floats = self._floats[self.waiting]
         while len(self.waiting) and len(cone.rays):

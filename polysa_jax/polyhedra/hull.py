@@ -1,4 +1,4 @@
-"""The facets of the convex hull of points, rays and lines.
+"""This module finds the facets of the convex hull of points, rays and lines.
 
 A point at height 1, or a ray at height 0, is a row of the dual cone. That cone's extreme rays are the hull's facets,
 and its lines are the hull's equalities.
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 Vectors = Sequence[Sequence[Rational]]
 _POINTS_AT_ONCE = 1 << 16
-"""A time limit is noticed between so many."""
+"""The time limit is checked after every so many points."""
 
 
 def generator(vector: Sequence[Rational], is_ray: bool = False) -> Vector:
@@ -35,7 +35,7 @@ def generator(vector: Sequence[Rational], is_ray: bool = False) -> Vector:
 
 
 def _distinct(points: Float[np.ndarray, "count n"], budget: Budget) -> Float[np.ndarray, "fewer n"]:
-    """Each copy of a vertex would need exact arithmetic."""
+    """Drop repeated points, since each copy of a vertex would need exact arithmetic."""
     seen: dict[bytes, None] = {}
     for start in range(0, len(points), _POINTS_AT_ONCE):
         budget.tick()
@@ -44,7 +44,7 @@ def _distinct(points: Float[np.ndarray, "count n"], budget: Budget) -> Float[np.
 
 
 class _Generators(Sequence[Vector]):
-    """Points in floats are made exact on demand, since most points of a large cloud never need to be."""
+    """This sequence makes float points exact on demand, since most points of a large cloud never need to be."""
 
     def __init__(self, points: Float[np.ndarray, "count n"], others: list[Vector]) -> None:
         self.points, self.others = points, others
@@ -64,9 +64,9 @@ class _Generators(Sequence[Vector]):
 
 
 class Hull:
-    """There must be a point. `dual` may be cut with further generators that lie in the same affine hull.
+    """A `Hull` is the convex hull of at least one point, and of any rays. Making it may raise LimitReached.
 
-    Raises LimitReached.
+    `dual` may be cut with further generators that lie in the same affine hull.
     """
 
     def __init__(
@@ -83,16 +83,19 @@ class Hull:
         self.dual = DoubleDescription(generators, height, budget, memory_limit, generators.floats()).finish()
 
     def equalities(self) -> list[Row]:
-        """Independent rows that describe the affine hull."""
+        """Return independent rows that describe the affine hull."""
         return [row_of([line.get(at, 0) for at in range(self.n + 1)], signs.EQ) for line in self.dual.lines]
 
     def facets(self) -> list[tuple[int, ...]]:
-        """Each has a product of 0 or more with every generator. One that says `1 >= 0` is left out."""
+        """Return the facets, each with a product of 0 or more with every generator.
+
+        One that says `1 >= 0` is left out.
+        """
         return [tuple(self.dual.expanded(ray)) for ray in self.dual.cone.exact_rays() if any(ray[:-1])]
 
 
 hulls: weakref.WeakKeyDictionary[Problem, Hull] = weakref.WeakKeyDictionary()
-"""For the problems that `hull_problem` made. A hull knows its vertices, which its facets give back only slowly."""
+"""This keeps the hull of each problem from `hull_problem`, since facets give back their vertices only slowly."""
 
 
 def hull_problem(
@@ -102,7 +105,10 @@ def hull_problem(
     budget: Budget,
     memory_limit: int,
 ) -> Problem:
-    """The equalities and then the facets. The variables' bounds must not cut the hull. Raises LimitReached."""
+    """Return the hull as a problem, with its equalities and then its facets.
+
+    The variables' bounds must not cut the hull. This may raise LimitReached.
+    """
     if not len(points):
         return Problem([FALSE], variables)
     hull = Hull(points, rays, budget, memory_limit)

@@ -1,4 +1,4 @@
-"""The exact volume of a polytope, from its vertices and its facets.
+"""This module finds the exact volume of a polytope, from its vertices and its facets.
 
 A face is the union of the pyramids from one of its vertices over the facets that miss it, as in Lasserre's recursion.
 Each face is measured once, in its projection on the coordinates that its equations leave free. Those are the same
@@ -24,14 +24,14 @@ if TYPE_CHECKING:
     from jaxtyping import Bool
 
 _BYTES_PER_FACE = 200
-"""For a face's entry in the table, besides the digits of its key and of its volume."""
+"""A face's entry in the table takes so many bytes, besides the digits of its key and of its volume."""
 
 
 class _Facet(NamedTuple):
     points: int
-    """A bitset."""
+    """This is the bitset of the points on the facet."""
     equation: Sequence[Any]
-    """Over the free coordinates, and then the height."""
+    """Its entries are for the free coordinates, and then the height."""
 
 
 def _members(bitset: int) -> Iterator[int]:
@@ -41,7 +41,7 @@ def _members(bitset: int) -> Iterator[int]:
 
 
 def _eliminated(equation: Sequence[Any], pivot: Sequence[Any], place: int, divisor: Any) -> list[Any]:
-    """One step of Bareiss's elimination, in which the pivot of the step before divides every entry."""
+    """Take one step of Bareiss's elimination, in which the pivot of the step before divides every entry."""
     lead, rate = pivot[place], equation[place]
     entries = [(lead * entry - rate * other) // divisor for entry, other in zip(equation, pivot, strict=True)]
     del entries[place]
@@ -49,7 +49,10 @@ def _eliminated(equation: Sequence[Any], pivot: Sequence[Any], place: int, divis
 
 
 class _Faces:
-    """A face is the bitset of its points. Its measure is its volume times the factorial of its dimension."""
+    """This measures faces, each the bitset of its points.
+
+    A measure is a volume times the factorial of its dimension.
+    """
 
     def __init__(self, points: Sequence[Vector], budget: Budget, memory_limit: int) -> None:
         self.points, self.budget, self.memory_left = points, budget, memory_limit
@@ -64,7 +67,7 @@ class _Faces:
         return mpq(abs(int(determinant)), math.prod(corner[-1] for corner in corners))
 
     def facets_of(self, face: int, dimension: int, around: Sequence[_Facet]) -> list[_Facet]:
-        """The largest proper faces that the facets of a larger face cut from this one."""
+        """Return the largest proper faces that the facets of a larger face cut from this one."""
         cut = {points: one.equation for one in around if (points := one.points & face).bit_count() >= dimension}
         cut.pop(face, None)
         found: list[_Facet] = []
@@ -79,7 +82,10 @@ class _Faces:
     def measure(
         self, face: int, free: list[int], around: Sequence[_Facet], step: tuple[Sequence[Any], int, Any] | None = None
     ) -> Rational:
-        """`step` is the elimination that takes the equations `around` the face into its own `free` coordinates."""
+        """Measure a face.
+
+        `step` is the elimination that takes the equations `around` it into its `free` coordinates.
+        """
         self.budget.tick()
         if len(free) == 1 or face.bit_count() == len(free) + 1:
             return self.of_simplex(face, free)
@@ -114,9 +120,9 @@ def polytope_volume(
     budget: Budget,
     memory_limit: int,
 ) -> Rational:
-    """The polytope has an interior. The points include its vertices, and the rows its facets. Raises LimitReached.
+    """Return the volume of a polytope that has an interior. This may raise LimitReached.
 
-    Both end in a height, as in `hull`.
+    The points must include its vertices, and the rows its facets. Both end in a height, as in `hull`.
     """
     if not (n := len(points[0]) - 1):
         return ONE
