@@ -246,9 +246,9 @@ class Simplex:
 
     def minimize(self, terms: Terms) -> list[Rational] | None:
         """From a feasible state, go to an optimum; or return a ray along which the objective falls for ever."""
-        goal, lead = self.locate(terms)
+        objective, lead = self.locate(terms)
         stalled = 0
-        while options := self.movable(row := self.rows.get(goal, {goal: ONE}), lead < 0):
+        while options := self.movable(row := self.rows.get(objective, {objective: ONE}), lead < 0):
             entering = min(options) if stalled > _STALL else max(options, key=lambda v: abs(row[v]))
             step = ONE if (row[entering] > 0) == (lead < 0) else -ONE
             rates = {entering: step, **{user: self.rows[user][entering] * step for user in self.users[entering]}}

@@ -166,17 +166,17 @@ class _OfList(_InGroups):
     def __init__(
         self, problems: list[Problem], settings: Settings, weights: Sequence[Any] | None, start: Start | None
     ) -> None:
-        self.listed, self.weights, self.goals = problems, weights, [goals_of(one, weights) for one in problems]
-        senses = [-1 if goals[0].maximize else 1 for goals in self.goals]
+        self.listed, self.weights, self.objectives = problems, weights, [goals_of(one, weights) for one in problems]
+        senses = [-1 if objectives[0].maximize else 1 for objectives in self.objectives]
         super().__init__(problems, settings, senses, start)
         self.blank_vectors("x", "y", "reduced_costs")
 
     def groups(self) -> Iterator[tuple[np.ndarray, Packed, np.ndarray, Any]]:
-        single = (index for index, goals in enumerate(self.goals) if len(goals) == 1)
+        single = (index for index, objectives in enumerate(self.objectives) if len(objectives) == 1)
         for members, packed in float_groups(self.listed, self.settings, single):
-            objectives = [cost_terms(self.listed[index], self.goals[index][0]) for index in members]
-            costs = np.array([dense_costs(terms, packed.shape[0]) for terms in objectives])
-            short = [all(is_short(cost) for _, cost in terms) for terms in objectives]
+            all_terms = [cost_terms(self.listed[index], self.objectives[index][0]) for index in members]
+            costs = np.array([dense_costs(terms, packed.shape[0]) for terms in all_terms])
+            short = [all(is_short(cost) for _, cost in terms) for terms in all_terms]
             yield members, packed, costs, packed.are_representable() & short
 
     def confirm(self, index: int, x: Float[np.ndarray, " n"]) -> bool:
@@ -185,7 +185,7 @@ class _OfList(_InGroups):
         The status becomes unknown unless the value is borne out too. With piecewise terms it always does, since a near
         point may take another case. The exact search then goes on from here.
         """
-        problem, expression = self.listed[index], self.goals[index][0].expression
+        problem, expression = self.listed[index], self.objectives[index][0].expression
         at = Evaluation(problem, point := exact_point(problem.system, x))
         radius = ZERO if problem.has_terms else radius_of(point)
         is_solution, claimed = at.fault(radius=radius) is None, self.value[index]
@@ -200,9 +200,11 @@ class _OfList(_InGroups):
 
     def record_vectors(self, members: np.ndarray, x: np.ndarray, linear: Certificates | None) -> None:
         for place, index in enumerate(members.tolist()):
-            problem, sense, goal = self.listed[index], int(self.senses[index]), self.goals[index][0]
-            if np.isfinite(self.bound[index]) and goal.expression.constant:
-                self.bound[index] = sense * float_below(sense * (exact(self.bound[index]) + goal.expression.constant))
+            problem, sense, objective = self.listed[index], int(self.senses[index]), self.objectives[index][0]
+            if np.isfinite(self.bound[index]) and objective.expression.constant:
+                self.bound[index] = sense * float_below(
+                    sense * (exact(self.bound[index]) + objective.expression.constant)
+                )
             if not np.isfinite(x[place]).all() or not self.confirm(index, x[place]):
                 continue
             shown = list(problem.shown.values())
@@ -251,9 +253,9 @@ def _of_scenarios(
     scenarios: Scenarios, settings: Settings, weights: Sequence[Any] | None, start: Start | None
 ) -> OfScenarios | _OfList:
     """Set up the optimisation of scenarios. They become a list if arrays cannot hold them, or objectives are ranked."""
-    goals = goals_of(scenarios.model, weights)
-    if isinstance(settings.method, Auto) and len(goals) == 1 and (template := scenarios.template(goals[0])):
-        return OfScenarios(scenarios, goals[0], template, weights, settings, start)
+    objectives = goals_of(scenarios.model, weights)
+    if isinstance(settings.method, Auto) and len(objectives) == 1 and (template := scenarios.template(objectives[0])):
+        return OfScenarios(scenarios, objectives[0], template, weights, settings, start)
     return _OfList(_listed(list(scenarios), None, None, weights), settings, weights, None)
 
 

@@ -93,7 +93,7 @@ def why_not_convex(problem: Problem) -> str:
     return _NOT_CONVEX if problem.has_terms else DISJUNCTIONS
 
 
-def sensitivity(problem: Problem, goal: Objective, costs: Terms, found: Infimum) -> Sensitivity:
+def sensitivity(problem: Problem, objective: Objective, costs: Terms, found: Infimum) -> Sensitivity:
     """Work out the dual values and reduced costs from the infimum of the objective's `costs`.
 
     Its proof must not rest on the bounds of an auxiliary variable.
@@ -102,7 +102,7 @@ def sensitivity(problem: Problem, goal: Objective, costs: Terms, found: Infimum)
         return Sensitivity(duals_reason=_why_none(problem, found))
 
     def in_its_terms(rate: Any) -> Fraction:
-        return to_fraction(exact(-rate if goal.maximize else rate))
+        return to_fraction(exact(-rate if objective.maximize else rate))
 
     reduced = reduced_costs(problem.system, costs, row_duals)
     duals = labelled(dual_names(problem), list(map(in_its_terms, by_constraint(problem, row_duals))))

@@ -32,20 +32,20 @@ def _unfinished(found: Optimum) -> list[Optimum]:
 
 def integer_front(problem: Problem, settings: Settings) -> list[Optimum]:
     """List one solution for each vector of values that no solution dominates."""
-    goals = [replace(goal, independent=False) for goal in problem.objectives]
+    objectives = [replace(objective, independent=False) for objective in problem.objectives]
     beats_each: list[Formula] = []
 
     def best(ranked: list[Objective]) -> Optimum:
         asked = Problem([problem.constraints, beats_each], problem.variables, objectives=ranked)
         return optimize_with(asked.lifted(), settings)
 
-    for goal in goals[1:]:
-        if (alone := best([goal])).status not in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED):
+    for objective in objectives[1:]:
+        if (alone := best([objective])).status not in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED):
             return _unfinished(alone)
     front: list[Optimum] = []
-    while (found := best(goals)).status == OptimumStatus.OPTIMAL:
+    while (found := best(objectives)).status == OptimumStatus.OPTIMAL:
         front.append(
             Optimum(found.status, found.value, found.solution, found.values, problem=problem, duals_reason=PARETO)
         )
-        beats_each.append(any_of(goal.cost < found.solution[goal.cost] for goal in goals))  # type: ignore[index]
+        beats_each.append(any_of(objective.cost < found.solution[objective.cost] for objective in objectives))  # type: ignore[index]
     return [*front, *_unfinished(found)]

@@ -204,23 +204,24 @@ def with_objectives(problem: Problem, minimize: Any, maximize: Any, weights: Seq
     return problem.lifted(goals_of(problem, weights))
 
 
-def _sensitivity(problem: Problem, goals: Sequence[Objective], found: Infimum, settings: Settings) -> Sensitivity:
+def _sensitivity(problem: Problem, objectives: Sequence[Objective], found: Infimum, settings: Settings) -> Sensitivity:
     """Return the dual values and reduced costs.
 
     A table that is convex but for its rounding needs disjunctions, and the rates are then those of its convex form.
     """
-    costs, is_finite = cost_terms(problem, goals[0]), found.status in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED)
+    costs = cost_terms(problem, objectives[0])
+    is_finite = found.status in (OptimumStatus.OPTIMAL, OptimumStatus.UNATTAINED)
     may_ease = is_finite and not problem.system.is_convex and problem.has_other_form(up_to_rounding, within_bounds)
-    if may_ease and (eased := problem.lifted(goals, up_to_rounding)).system.is_convex:
-        eased_costs = cost_terms(eased, goals[0])
+    if may_ease and (eased := problem.lifted(objectives, up_to_rounding)).system.is_convex:
+        eased_costs = cost_terms(eased, objectives[0])
         near = engine.optimizer(searched_system(eased), settings).minimize(eased_costs)
         allowed = radius_of(found.point or ()) * sum(abs(cost) for _, cost in costs)
         if near.status == found.status and abs(exact(near.value) - found.value) <= allowed:
-            return sensitivity(eased, goals[0], eased_costs, near)
-    return sensitivity(problem, goals[0], costs, found)
+            return sensitivity(eased, objectives[0], eased_costs, near)
+    return sensitivity(problem, objectives[0], costs, found)
 
 
-def _fault_as_written(problem: Problem, goal: Objective, found: Infimum) -> str | None:
+def _fault_as_written(problem: Problem, objective: Objective, found: Infimum) -> str | None:
     """Say why a search's solution, or its value, does not hold for the formulas that the user wrote.
 
     Where there is no best solution, the value is tested far along the ray or near the limit.
@@ -235,19 +236,21 @@ def _fault_as_written(problem: Problem, goal: Objective, found: Infimum) -> str 
         point = [start + _FAR * end if is_ray else end + (start - end) / _FAR for start, end in pairs]
         at = Evaluation(problem, problem.system.booleans_rounded(point))
     # An auxiliary variable may be worse than its term, but no solution is better than the infimum.
-    true_cost = at.of(goal.cost) - goal.cost.constant
-    agrees = true_cost <= dot(cost_terms(problem, goal), point) and (found.value is None or true_cost >= found.value)
+    true_cost = at.of(objective.cost) - objective.cost.constant
+    agrees = true_cost <= dot(cost_terms(problem, objective), point) and (
+        found.value is None or true_cost >= found.value
+    )
     agrees &= (true_cost == found.value) == (found.status == OptimumStatus.OPTIMAL)
-    return None if agrees else f"the value of {shorten(repr(goal.expression))} is another at its solution"
+    return None if agrees else f"the value of {shorten(repr(objective.expression))} is another at its solution"
 
 
-def _in_its_terms(goal: Objective, minimum: Rational | None) -> Fraction | None:
+def _in_its_terms(objective: Objective, minimum: Rational | None) -> Fraction | None:
     """Convert a value of `cost_terms` to one of the objective."""
-    return None if minimum is None else to_fraction(as_value(goal, minimum))
+    return None if minimum is None else to_fraction(as_value(objective, minimum))
 
 
-def _tell(show: Callable[[str], None], goal: Objective, *minima: Rational | None) -> None:
-    value, bound = (None if one is None else to_float(exact(_in_its_terms(goal, one))) for one in minima)
+def _tell(show: Callable[[str], None], objective: Objective, *minima: Rational | None) -> None:
+    value, bound = (None if one is None else to_float(exact(_in_its_terms(objective, one))) for one in minima)
     gap = None if value is None or bound is None else abs(value - bound)
     figures = {"best": value, "bound": bound, "gap": gap}
     show(", ".join(f"{name} {'none yet' if one is None else f'{one:.7g}'}" for name, one in figures.items()))
@@ -266,50 +269,50 @@ def optimize_with(
     `first` is the problem's outcome, and `basis` is where a float search for the first objective ended. `show` is given
     the best value, the bound and the gap of a search over disjunctions, as they improve.
     """
-    goals, system, rates, bound = goals_of(problem, weights), searched_system(problem), Sensitivity(), None
+    objectives, system, rates, bound = goals_of(problem, weights), searched_system(problem), Sensitivity(), None
     values: list[Fraction] = []
     if first is None and not isinstance(settings.method, Auto):
         first = solve_with(problem, settings).outcome
     leading: Infimum | None = None
     stages: list[Infimum] = []
-    for goal in goals:
-        terms = cost_terms(problem, goal)
+    for objective in objectives:
+        terms = cost_terms(problem, objective)
         if first is not None and first.point is not None and is_heuristic(settings.method, system):
-            objective = np.array([dense_costs(terms, len(system.variables))])
-            points = [*best_of_cloud(problem.system, settings, first.point, objective), first.point]
+            costs = np.array([dense_costs(terms, len(system.variables))])
+            points = [*best_of_cloud(problem.system, settings, first.point, costs), first.point]
             best = min(points, key=lambda point, terms=terms: dot(terms, point))  # type: ignore[misc]
             found = Infimum(
                 OptimumStatus.UNKNOWN, dot(terms, best), best, reason=settings.budget.overrun or INNER_ESTIMATE
             )
         else:
-            listener = None if show is None else functools.partial(_tell, show, goal)
+            listener = None if show is None else functools.partial(_tell, show, objective)
             found = engine.optimizer(system, replace(settings, listener=listener), first).minimize(terms, basis)
-        if fault := _fault_as_written(problem, goal, found):
+        if fault := _fault_as_written(problem, objective, found):
             unknown = Optimum(OptimumStatus.UNKNOWN, reason=rejection(fault), duals_reason=NOT_PROVED)
-            return replace(unknown, problem=problem, objective=goals[0])
+            return replace(unknown, problem=problem, objective=objectives[0])
         stages.append(replace(found, proof=None))
         if not values:
-            rates, basis = _sensitivity(problem, goals, found, settings), None
-            bound = _in_its_terms(goal, found.bound if found.status == OptimumStatus.UNKNOWN else found.value)
-        if (value := _in_its_terms(goal, found.value)) is not None:
+            rates, basis = _sensitivity(problem, objectives, found, settings), None
+            bound = _in_its_terms(objective, found.bound if found.status == OptimumStatus.UNKNOWN else found.value)
+        if (value := _in_its_terms(objective, found.value)) is not None:
             values.append(value)
         if found.status != OptimumStatus.OPTIMAL:
             break
-        if goal.independent:
+        if objective.independent:
             found = leading = leading or found  # no point need attain them all, so the first one's is shown
         else:
             system, first = system.with_rows([Row(terms, found.value, signs.LE)]), Outcome(found.point)
     solution = None if found.point is None else Solution(problem, found.point)
     if solution is not None and found.status == OptimumStatus.UNKNOWN and value is not None:
-        values[-1] = solution[goal.expression]  # short of the optimum, auxiliaries may be worse than terms
+        values[-1] = solution[objective.expression]  # short of the optimum, auxiliaries may be worse than terms
     optimum = Optimum(found.status, values[0] if values else None, solution, tuple(values), reason=found.reason)
-    optimum = replace(optimum, suggested_by=suggester(settings), bound=bound, problem=problem, objective=goals[0])
+    optimum = replace(optimum, suggested_by=suggester(settings), bound=bound, problem=problem, objective=objectives[0])
     optimum = replace(optimum, **rates._asdict(), _stages=tuple(stages), _weights=exact_weights(weights))
     if found.target is not None and found.status == OptimumStatus.UNBOUNDED:
         return replace(optimum, ray={name: to_fraction(found.target[at]) for name, at in problem.shown.items()})
     limit = None if found.target is None else Solution(problem, found.target)
     at = solution if limit is None else limit
-    may_jump = limit is not None and any(objective.has_terms for objective in problem.objectives)
+    may_jump = limit is not None and any(one.has_terms for one in problem.objectives)
     if weights is not None and at is not None and not may_jump:
-        optimum = replace(optimum, values=tuple(at[objective.expression] for objective in problem.objectives))
+        optimum = replace(optimum, values=tuple(at[one.expression] for one in problem.objectives))
     return replace(optimum, limit=limit)

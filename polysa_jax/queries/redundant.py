@@ -25,7 +25,7 @@ from polysa_jax.solvers.redundancy import screened
 from polysa_jax.solvers.results import Solution
 from polysa_jax.solvers.settings import Settings
 
-_CURVE_REASON = "whether a non-linear disequation can fail is not decided"
+_NONLINEAR_REASON = "whether a non-linear disequation can fail is not decided"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,7 +116,7 @@ def redundant_with(problem: Problem, settings: Settings) -> Redundancy:
             if outcome.proof is not None:
                 del kept[place]
             is_open = outcome.point is not None and Solution(trial, outcome.point).satisfies(suspect.formula)
-            doubt = _CURVE_REASON if is_open else outcome.reason
+            doubt = _NONLINEAR_REASON if is_open else outcome.reason
         if doubt is not None:
             undecided.append(suspect)
             reason = settings.budget.overrun or reason or doubt

@@ -237,10 +237,10 @@ def sample_with(written: Problem, count: int, settings: Settings) -> Samples:
             before = len(found)
             for index, sampler in enumerate(samplers):
                 share = min(most, -(-(count - len(found)) // (len(samplers) - index)))
-                goal = len(found) + share
+                target_count = len(found) + share
                 for solution in sampler.draw(share * 2**fruitless, turn, checked) if share else ():
                     found.setdefault(tuple([solution.point[column] for column in shown]), solution)
-                    if len(found) == goal:
+                    if len(found) == target_count:
                         break
             samplers = [sampler for sampler in samplers if not sampler.exhausted]
             is_stuck = len(found) == before and any(sampler.can_move for sampler in samplers)

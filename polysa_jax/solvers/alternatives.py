@@ -38,11 +38,11 @@ _MAX_CELLS, _MAX_ALTERNATIVES = 1 << 22, 1 << 14
 
 Larger dense arrays are too slow, and the kernel numbers a clause's alternatives in 16 bits. Alternatives are counted
 after padding: each clause that leaves a choice counts as the widest one, rounded up to a power of two, and the number
-of those clauses is rounded up too. So 128 such clauses pass the limit if just one of them has 65 alternatives.
+of those clauses is rounded up too. So 128 such clauses exceed the limit if just one of them has 65 alternatives.
 
 Beyond either limit, `Alternatives.fits_floats` is false. There is no error or warning: branch and bound then solves
-every node in rationals on one core, without hulls, cutting planes or the grid of `schedules`. The answer is as exact as
-before, but it can take far longer, and so may be `unknown` at a time limit.
+every node in rationals on one core, without hulls, cutting planes or the grid of `schedules`, and takes turns with
+CaDiCaL where that applies. The answer is as exact, but can take far longer, and so may be `unknown` at a time limit.
 """
 LARGEST_WHOLE = 10**15
 """The kernel takes no larger value for an integer."""

@@ -32,8 +32,8 @@ _SMALLEST_WARM_START = 100
 def exact_minimum(system: System, terms: Terms, warm_start: WarmStart, budget: Budget, seed: int) -> Infimum:
     """Minimise in rationals. A large linear program starts from the basis that floats find, however sparse it is."""
     is_large = system.is_convex and system.size >= _SMALLEST_WARM_START
-    is_advised = is_large and (suits_floats(system) or warm_start.suits(system))
-    basis = next(warm_start.bases(system, [terms], budget)) if is_advised else None
+    has_warm_start = is_large and (suits_floats(system) or warm_start.suits(system))
+    basis = next(warm_start.bases(system, [terms], budget)) if has_warm_start else None
     return Optimizer(system, None, budget, seed).minimize(terms, basis)
 
 

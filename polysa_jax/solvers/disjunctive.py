@@ -25,7 +25,7 @@ from polysa_jax.solvers.cases import ExactNodeSolver
 from polysa_jax.solvers.cutting_planes import WORK_BEFORE_CUTS, cuts_for
 from polysa_jax.solvers.settings import Settings
 
-_GLANCE = 30_000
+_TRIAL_WORK = 30_000
 """The exact tree search gets this much work before other routes are set up, which takes about as long."""
 _SMALL_SYSTEM = 300
 """A system with more coefficients skips that first try, since the exact tree search seldom ends so soon on it."""
@@ -177,7 +177,7 @@ class DisjunctiveOptimizer(Optimizer):
             search.advance()
 
     def search_all(self, problem: Alternatives, incumbent: Incumbent) -> None:
-        if not self.is_hard and self.system.size <= _SMALL_SYSTEM and self.ends_by_trees(incumbent, _GLANCE):
+        if not self.is_hard and self.system.size <= _SMALL_SYSTEM and self.ends_by_trees(incumbent, _TRIAL_WORK):
             return
         self.is_hard = True
         self.bound_by_capacity(problem, incumbent)

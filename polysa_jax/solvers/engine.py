@@ -187,7 +187,7 @@ def _by_short_trial(system: System, settings: Settings) -> Outcome | None:
     return None
 
 
-def _by_advice(system: System, settings: Settings) -> Outcome | None:
+def _by_warm_start(system: System, settings: Settings) -> Outcome | None:
     """Decide a system from the warm start's basis, unless strict rows or disequations may exclude that vertex."""
     if settings.warm_start is None or not settings.warm_start.suits(system):
         return None
@@ -202,7 +202,7 @@ def _without_floats(system: System, settings: Settings) -> Outcome | None:
     settings.budget.tick()
     if settings.warm_start is None and not suits_floats(system):
         return solve_exactly(system, settings.budget, settings.seed)
-    if outcome := _by_short_trial(system, settings) or _by_advice(system, settings):
+    if outcome := _by_short_trial(system, settings) or _by_warm_start(system, settings):
         return outcome
     return None if suits_floats(system) else solve_exactly(system, settings.budget, settings.seed)
 
