@@ -148,7 +148,7 @@ def test_a_session_agrees_with_z3_as_it_grows(model, point):
         session.add(constraint)
         assert (session.solve().status == ps.Status.SAT) == satisfiable(*facts[:count])
     pins = [variable == value for variable, value in zip(variables, point, strict=True)]
-    verdicts = {ps.solve(one.with_constraints(pins)).status for one in (problem, session.problem.without_auxiliaries())}
+    verdicts = {ps.solve(one.with_constraints(pins)).status for one in (problem, session.problem.without_helpers())}
     assert len(verdicts) == 1
 
 

@@ -237,7 +237,7 @@ def unparse(problem: Problem) -> str:
     if any(objective.has_terms for objective in problem.objectives[:1]):
         raise InputError(".ine holds no piecewise objective; write .lp or .csp")
     try:
-        problem = problem.without_auxiliaries()
+        problem = problem.without_helpers()
     except TooManyCases as limit:
         raise InputError(f"{limit}; write .lp or .csp") from None
     system, rows = problem.system, []

@@ -298,7 +298,7 @@ class Problem:
         lifted.given = self.given
         return lifted
 
-    def without_auxiliaries(self) -> Problem:
+    def without_helpers(self) -> Problem:
         """Return the problem with its terms written out by cases, or raise TooManyCases.
 
         Its regions then lie in its own variables alone.
@@ -324,9 +324,9 @@ class Problem:
         return Problem(constraints, [variable for variable in self.variables if variable.term is None])
 
     def direct(self) -> Problem:
-        """Return `without_auxiliaries` where that is possible, and otherwise the problem itself."""
+        """Return `without_helpers` where that is possible, and otherwise the problem itself."""
         try:
-            return self.without_auxiliaries()
+            return self.without_helpers()
         except TooManyCases:
             return self
 
@@ -434,7 +434,7 @@ class Problem:
             ([[1.0, 2.0], [-1.0, 1.0]], [12.0, 0.0], [9.0, inf])
         """
         try:
-            plain = self.linearised().without_auxiliaries()
+            plain = self.linearised().without_helpers()
         except TooManyCases as limit:
             raise InputError(str(limit)) from None
         if any(variable.hidden for variable in plain.variables):

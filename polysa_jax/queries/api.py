@@ -253,7 +253,7 @@ def vertices(
     settings = Settings.of(time_limit=time_limit)
     as_problem(problem).refuse_integers("listing vertices")
     try:
-        return vertices_with(problem.without_auxiliaries(), settings, memory, most)
+        return vertices_with(problem.without_helpers(), settings, memory, most)
     except TooManyCases as limit:
         return Vertices(RegionKind.UNKNOWN, problem.names, reason=str(limit))
 
@@ -287,7 +287,7 @@ def pareto(
     if (asked := with_objectives(as_problem(problem), minimize, maximize)).system.integers:
         return integer_front(asked, settings)
     try:
-        by_cases = with_objectives(problem.without_auxiliaries(), minimize, maximize)
+        by_cases = with_objectives(problem.without_helpers(), minimize, maximize)
     except TooManyCases as limit:
         return [Optimum(OptimumStatus.UNKNOWN, reason=str(limit))]
     enumerated = vertices_with(by_cases, settings, usable_memory(MEMORY_LIMIT), MAX_POLYTOPES)
