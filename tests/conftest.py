@@ -1,3 +1,4 @@
+import collections
 import contextlib
 import os
 import subprocess
@@ -57,13 +58,31 @@ def forget_traces():
         programs.precompiled.clear()
 
 
+@pytest.fixture
+def forget_audits(monkeypatch):
+    """This function gives the audit the memory of a new process, and the old memory comes back after the test.
+
+    A back end that has failed an audit is never trusted again, so a test that makes one lie would spoil the others.
+    """
+    from polysa_jax.solvers import audit
+
+    def forget():
+        monkeypatch.setattr(audit, "_confirmed", collections.Counter())
+        monkeypatch.setattr(audit, "_failed", set())
+
+    return forget
+
+
 @contextlib.contextmanager
 def kernel_hidden():
     """The array programs take every problem, as they do where the native kernel cannot be loaded."""
+    from polysa_jax.traced.native_call import may_use_kernel  # it still refuses an unknown name
+
     with pytest.MonkeyPatch.context() as patch:
         for module in ("solvers.backends", "solvers.linear"):
             patch.setattr(f"polysa_jax.{module}.kernel", lambda: None)
-        patch.setattr("polysa_jax.traced.native_call._is_registered", lambda: False)
+        for module in ("api", "minimum", "models"):
+            patch.setattr(f"polysa_jax.traced.{module}.may_use_kernel", lambda name: may_use_kernel(name) and False)
         yield
 
 

@@ -11,7 +11,6 @@ from scipy import optimize, sparse
 from support import python
 
 import polysa_jax as ps
-from polysa_jax.adapters import programs
 from polysa_jax.adapters.cvxpy import Solver
 
 SIDES = [(0, None), (0, None), (None, None), (-2, 3), (None, 1), (1, 1), (0.5, 4)]
@@ -61,9 +60,15 @@ def entry(batch, index):
 @given(st.integers(0, 10**6), st.booleans())
 def test_one_program_matches_scipy(seed, is_large):
     arguments = drawn(seed)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(programs, "_MOST_DENSE_ENTRIES", -1 if is_large else 1000)
-        ours = ps.linprog(**arguments | {"A_ub": sparse.coo_array(arguments["A_ub"])} if seed % 2 else arguments)
+    if is_large:  # idle variables and rows take it past the size that is solved as a dense matrix
+        arguments |= {
+            "c": np.pad(arguments["c"], (0, 520)),
+            "bounds": np.pad(arguments["bounds"], ((0, 520), (0, 0))),
+            "A_ub": np.pad(arguments["A_ub"], (0, 520)),
+            "b_ub": np.pad(arguments["b_ub"], (0, 520)),
+            "A_eq": np.pad(arguments["A_eq"], ((0, 0), (0, 520))),
+        }
+    ours = ps.linprog(**arguments | {"A_ub": sparse.coo_array(arguments["A_ub"])} if seed % 2 else arguments)
     assert_same(ours, arguments)
     assert isinstance(ours, optimize.OptimizeResult) and set(ours) >= set(optimize.linprog(**arguments))
     assert ours.success or ours.x is ours.fun is ours.slack is ours.eqlin.marginals is None

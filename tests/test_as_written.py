@@ -15,6 +15,7 @@ from oracles import RELATIONS, rational, satisfiable, z3_number
 import polysa_jax as ps
 from polysa_jax.model import lowering
 from polysa_jax.model.packing import shape_of
+from polysa_jax.model.system import System
 
 x, y = ps.real("x", -2, 2), ps.real("y", 0, 1)
 X, Y = z3.Reals("x y")
@@ -155,14 +156,14 @@ def test_two_spellings_of_a_term_add_up():
 
 @pytest.fixture
 def faulty_lowering(monkeypatch):
-    """It loses each problem's first constraint."""
-    original = lowering._Lowering.atom
+    """The lowering loses each problem's first constraint."""
 
-    def atom(self, comparison, positive):
-        row = original(self, comparison, positive)
-        return row if self.atoms else row._replace(terms=(), bound=row.bound * 0 + 1)
+    def losing(*arguments):
+        system = lowering.lower(*arguments)
+        atoms = [row._replace(terms=(), bound=row.bound * 0 + 1) for row in system.atoms[:1]] + list(system.atoms[1:])
+        return System(system.variables, atoms, system.clauses, system.origins)
 
-    monkeypatch.setattr(lowering._Lowering, "atom", atom)
+    monkeypatch.setattr("polysa_jax.model.problem.lower", losing)
 
 
 def session_solves(problem):
@@ -189,7 +190,12 @@ def test_a_faulty_lowering_gives_no_answer(ask, padding, faulty_lowering):
 
 
 def test_a_faulty_lowering_gives_no_value(monkeypatch):
-    monkeypatch.setattr(lowering._Lowering, "define_all", lambda _: None)
+    def without_definitions(*arguments):
+        system = lowering.lower(*arguments)
+        clauses = [clause for clause, origin in zip(system.clauses, system.origins, strict=True) if origin >= 0]
+        return System(system.variables, system.atoms, clauses, [origin for origin in system.origins if origin >= 0])
+
+    monkeypatch.setattr("polysa_jax.model.problem.lower", without_definitions)
     for cost in (abs(x - 1) + abs(x + 1), ps.where(y > 2, 0, 1) + y):
         problem = ps.Problem([PADDING], [x, y], minimize=cost)
         assert "is another at its solution" in ps.optimize(problem).reason, cost

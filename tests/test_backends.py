@@ -1,5 +1,6 @@
 """The choice between the native kernel and the array programs, and that they agree."""
 
+import os
 import shutil
 import signal
 import subprocess
@@ -14,14 +15,14 @@ from hard_programs import extremes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import assert_minimum, degenerate_programs
-from support import ROOT, answer, compilations, polysa, python
+from support import ROOT, compilations, python
 
 import polysa_jax as ps
 from experiments import workloads
 from polysa_jax import traced
 from polysa_jax.native import binding, library
-from polysa_jax.solvers import audit, backends
-from polysa_jax.xla import linear as array_programs
+from polysa_jax.solvers import backends
+from polysa_jax.xla import proofs
 
 BACKENDS = ("native", "xla")
 
@@ -70,16 +71,29 @@ def test_linear_problems_load_no_jax(monkeypatch):
     assert python(WITHOUT_JAX).splitlines()[-1] == "False"
 
 
-def test_xla_is_used_when_it_is_named(monkeypatch, tmp_path):
-    monkeypatch.setattr(binding, "solve", lambda *_: pytest.fail("the kernel was used"))
-    batch, c = degenerate_programs(np.random.default_rng(0), 12)
-    assert ps.optimize(batch, minimize=c, backend="xla").counts and ps.solve_batch(batch, backend="xla").counts
-    ps.write(problem := ps.family("loose").problem(), path := tmp_path / "loose.smt2")
-    assert ps.solve(problem, backend="xla").status == answer("solve", path, "--backend", "xla")["status"] == "sat"
-    assert ps.domains(problem, backend="xla").hulls
-    assert (
-        polysa("sweep", "--family", "edge", "--count", 9, "--out", tmp_path / "rows", "--backend", "xla").exit_code == 0
-    )
+ON_XLA_ALONE = """
+import warnings, numpy as np, polysa_jax as ps
+from oracles import degenerate_programs
+from support import answer, polysa
+warnings.filterwarnings("error", "the native kernel")
+batch, c = degenerate_programs(np.random.default_rng(0), 12)
+assert ps.optimize(batch, minimize=c, backend="xla").counts and ps.solve_batch(batch, backend="xla").counts
+ps.write(problem := ps.family("loose").problem(), path := "loose.smt2")
+assert ps.solve(problem, backend="xla").status == answer("solve", path, "--backend", "xla")["status"] == "sat"
+assert ps.domains(problem, backend="xla").hulls
+assert polysa("sweep", "--family", "edge", "--count", 9, "--out", "rows", "--backend", "xla").exit_code == 0
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    ps.solve_batch(batch)
+print(caught[0].message)
+"""
+
+
+def test_xla_needs_no_kernel_when_it_is_named(monkeypatch, tmp_path):
+    """The kernel is absent. The first call that wants it warns of that, and only the last call may."""
+    monkeypatch.chdir(tmp_path)
+    printed = python(ON_XLA_ALONE, POLYSA_KERNEL_FOLDER=str(tmp_path), PYTHONPATH=os.pathsep.join(sys.path))
+    assert "the native kernel cannot be used" in printed
 
 
 def test_an_accelerator_uses_the_array_programs_and_leaves_the_rest_to_the_kernel(monkeypatch):
@@ -87,7 +101,8 @@ def test_an_accelerator_uses_the_array_programs_and_leaves_the_rest_to_the_kerne
     expected, counts, solve = ps.optimize(batch, minimize=c), [], binding.solve
     monkeypatch.setattr(backends, "is_on_cpu", lambda _: False)
     monkeypatch.setattr(binding, "solve", lambda *call: counts.append(len(call[0].source)) or solve(*call))
-    monkeypatch.setattr(array_programs._DevicePrograms, "verify", lambda *_: None)
+    finished = proofs.finished  # the device proves nothing here
+    monkeypatch.setattr(proofs, "finished", lambda *call: (own := finished(*call))._replace(status=0 * own.status))
     assert ps.optimize(batch, minimize=c).status.tolist() == expected.status.tolist() and 0 < counts[0] < 30
 
 
@@ -177,7 +192,7 @@ def test_a_time_limit_keeps_what_was_solved():
 
 @pytest.mark.parametrize("equal", [False, True])
 @pytest.mark.parametrize("check", ["device", "host"])
-def test_the_host_catches_a_kernel_that_accepts_anything(monkeypatch, equal, check):
+def test_the_host_catches_a_kernel_that_accepts_anything(monkeypatch, forget_audits, equal, check):
     drawn, solve = ps.family("edge").batch(300), binding.solve
     batch = ps.Batch.from_arrays(-1000, 1000, drawn.A, drawn.b, equal=np.arange(10)[:, None] < equal)
     truth = ps.solve_batch(batch).status
@@ -187,8 +202,7 @@ def test_the_host_catches_a_kernel_that_accepts_anything(monkeypatch, equal, che
         wrong = into.status == ps.Status.UNSAT
         into.status[wrong], into.x[wrong], into.needs_basis[wrong] = ps.Status.SAT, 0, equal
 
-    monkeypatch.setattr(audit, "_failed", set())
-    monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
+    forget_audits()
     monkeypatch.setattr(binding, "solve", credulous)
     if check == "host":
         assert (ps.solve_batch(batch, check=check).status == truth).all()

@@ -13,7 +13,7 @@ from experiments import peers
 from polysa_jax.exact import evidence
 from polysa_jax.model import budget
 from polysa_jax.proof import rounded
-from polysa_jax.solvers import audit, verdicts, verifier
+from polysa_jax.solvers import verdicts, verifier
 from polysa_jax.xla import launch, trees
 
 SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
@@ -79,13 +79,13 @@ def test_the_tree_in_jax_decides_hard_clauses_itself(monkeypatch, options):
     assert_points_hold(batch, out)
 
 
-def test_a_time_limit_keeps_the_trees_that_were_finished(monkeypatch):
+def test_a_time_limit_keeps_the_trees_that_were_finished(monkeypatch, forget_audits):
     """The clock stands still until the tree search has made some calls, and then jumps just past the limit."""
     batch, call, calls = ps.family("or-hard").batch(96, seed=1), launch.Launcher.__call__, []
     whole = ps.solve_batch(batch, backend="xla")
     monkeypatch.setattr(launch.Launcher, "__call__", lambda *a, **k: calls.append(a[1]) or call(*a, **k))
     monkeypatch.setattr(budget, "time", types.SimpleNamespace(monotonic=lambda: 10.5 * (calls.count(trees.grow) >= 2)))
-    monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
+    forget_audits()
     cut = ps.solve_batch(batch, time_limit=10, backend="xla")
     assert min(cut.counts.values()) > 0 and ((cut.status == whole.status) | (cut.status == UNKNOWN)).all()
     assert all("time limit" in reason for reason in cut.reasons[cut.status == UNKNOWN])

@@ -109,7 +109,8 @@ def test_domains_agree_with_the_exact_route(closed):
 def test_a_stopped_batch_has_solutions_and_bounds(monkeypatch):
     batch, c = dense(400)
     whole = ps.optimize(batch, minimize=c)
-    monkeypatch.setattr(branch_and_bound, "_STEP_LIMITS", [1])
+    in_passes = branch_and_bound.in_passes  # each search stops after one step, and no time is left for the host
+    monkeypatch.setattr(branch_and_bound, "in_passes", lambda *given: in_passes(*given[:-2], [1], given[-1]))
     monkeypatch.setattr(optimization, "while_time_lasts", lambda *_: ())
     cut = ps.optimize(batch, minimize=c, time_limit=999)
     left = (cut.status == "unknown") & np.isfinite(cut.value)
@@ -165,7 +166,7 @@ def test_an_implied_box_holds_every_solution_below_the_cutoff():
         assert not oracles.satisfiable(*oracles.theirs((bounds, [*formulas, (c[index].tolist(), "<=", 1), outside]))[1])
 
 
-def test_a_device_that_inflates_its_bounds_fails_the_audit(monkeypatch):
+def test_a_device_that_inflates_its_bounds_fails_the_audit(monkeypatch, forget_audits):
     batch, c = dense(40)
     whole, search = ps.optimize(batch, minimize=c), xla_trees.trees.search
 
@@ -174,8 +175,7 @@ def test_a_device_that_inflates_its_bounds_fails_the_audit(monkeypatch):
         return found._replace(tree_bound=found.tree_bound._replace(other_bound=found.tree_bound.other_bound + 1))
 
     monkeypatch.setattr(xla_trees.trees, "search", inflating)
-    monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
-    monkeypatch.setattr(audit, "_failed", set())
+    forget_audits()
     with pytest.warns(RuntimeWarning, match="audit"):
         np.testing.assert_allclose(ps.optimize(batch, minimize=c).value, whole.value, rtol=1e-9)
 
@@ -263,7 +263,8 @@ def test_no_solution_beats_a_bound(atoms, sense):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("cost", [0, 1e-30])
 def test_the_audit_of_trees_allows_for_rounding_whatever_the_costs(cost, monkeypatch):
-    monkeypatch.setattr(audit, "ONE_IN", 1)
+    sample = audit.sample  # every answer is audited here
+    monkeypatch.setattr(audit, "sample", lambda program, status, kinds, *_: sample(program, status, kinds, one_in=1))
     rng = np.random.default_rng(0)
     batch = ps.Batch.from_arrays(-5, 7, rng.integers(-3, 4, (1000, 4, 3, 3)), rng.integers(-9, 0, (1000, 4, 3)))
     assert not ps.optimize(batch, minimize=[cost] * 3).unknown.any()

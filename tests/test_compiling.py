@@ -1,18 +1,19 @@
 """Waiting for the compiler: limits, Ctrl-C and the notice; and the cache of compiled code on disk."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
 import threading
+import time
 import zlib
 
 import pytest
 from support import COMMAND, ROOT, python
 
 import polysa_jax as ps
-from polysa_jax.model import progress
-from polysa_jax.xla import compiler, disk_cache, programs
+from polysa_jax.xla import compiler, programs
 
 BATCH = ps.family("edge").batch(50)
 posix_only = pytest.mark.skipif(os.name != "posix", reason="signals and modes are POSIX's")
@@ -66,9 +67,9 @@ def test_ctrl_c_ends_the_wait(stuck):
     [(True, None, True), (True, False, False), (False, None, False), (False, True, True)],
 )
 def test_a_long_wait_says_why(stuck, monkeypatch, capsys, has_audience, asked, is_shown):
-    monkeypatch.setattr(progress, "_has_audience", lambda: has_audience)
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
-    ps.ensemble(BATCH, restarts=2, time_limit=1, progress=asked)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: has_audience)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # a notebook is an audience too
+    ps.ensemble(BATCH, restarts=2, time_limit=2, progress=asked)
     assert (compiler.NOTICE in capsys.readouterr().err) == is_shown
 
 
@@ -91,12 +92,16 @@ def test_the_command_does_not_wait_for_the_compiler_to_exit(tmp_path):
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
-    """The folder of a user who has set nothing. This process's own JAX is left as it is."""
+    """This is the folder of a user who has set nothing."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    monkeypatch.setattr(disk_cache, "_use", lambda _: None)
-    monkeypatch.setattr(disk_cache, "_folder_in_use", lambda: os.environ.get("JAX_COMPILATION_CACHE_DIR"))
     return tmp_path.resolve() / "polysa_jax"
+
+
+def kept(setup=""):
+    """Return what `keep_compiled_code` gives in a new process, as text. Any warnings come before it."""
+    shown = "import warnings; warnings.showwarning = lambda text, kind, *_: print(kind.__name__, text)"
+    return python(f"{shown}\n{setup}\nimport polysa_jax as ps; print(ps.keep_compiled_code())").strip()
 
 
 USES_THE_CACHE = """
@@ -117,16 +122,16 @@ def test_one_line_turns_the_cache_on_and_a_truncated_entry_is_written_again(cach
     assert [python(USES_THE_CACHE) for _ in range(2)] == ["2.0 0\n", "2.0 1\n"]
 
 
-def test_the_least_recently_used_entries_go_beyond_the_limit(cache, monkeypatch):
+def test_the_least_recently_used_entries_go_beyond_the_limit(cache):
     cache.mkdir(0o700)
     (cache / "notes.txt").write_text("not ours")
     for number in range(5):
         (cache / f"{number}-cache").write_bytes(zlib.compress(os.urandom(1000)))
-    monkeypatch.setattr(disk_cache, "_is_whole", lambda _: True)  # reading would count as a use
+    (cache / "last-checked").touch()
+    os.utime(cache / "last-checked", (time.time() + 600,) * 2)  # checking the entries would count as a use
     for number, used in enumerate((5, 1, 4, 2, 3)):
         os.utime(cache / f"{number}-cache", (used, 0))
-    monkeypatch.setattr(disk_cache, "MAX_BYTES", 2500)
-    assert ps.keep_compiled_code() == cache
+    assert kept("from polysa_jax.xla import disk_cache; disk_cache.MAX_BYTES = 2500") == str(cache)
     assert {path.name for path in cache.iterdir()} == {"0-cache", "2-cache", "notes.txt", "last-checked"}
 
 
@@ -136,15 +141,14 @@ def test_a_folder_that_others_can_write_to_is_not_used(cache, own, parent):
     cache.mkdir()
     cache.chmod(own)
     cache.parent.chmod(parent)
-    with pytest.warns(UserWarning, match="can write to"):
-        assert ps.keep_compiled_code() is None
+    assert re.fullmatch(r"UserWarning .*can write to.*\nNone", kept())
     done = subprocess.run([*COMMAND, "solve", ROOT / "examples" / "tour.csp"], capture_output=True, text=True)
     assert done.returncode == 0 and done.stderr.startswith("polysa: warning: compiled code is not kept")
 
 
 def test_a_folder_that_the_user_named_is_left_to_jax(cache, monkeypatch, tmp_path):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "theirs"))
-    assert ps.keep_compiled_code() == tmp_path / "theirs" and not cache.exists()
+    assert kept() == str(tmp_path / "theirs") and not cache.exists()
 
 
 def test_a_folder_that_was_set_in_code_is_left_to_jax(cache, tmp_path):
@@ -156,13 +160,15 @@ def test_a_folder_that_was_set_in_code_is_left_to_jax(cache, tmp_path):
 
 
 @posix_only
-def test_a_parent_that_a_group_can_write_to_is_trusted_only_if_that_is_the_users_own(cache, monkeypatch):
+def test_a_parent_that_a_group_can_write_to_is_trusted_only_if_that_is_the_users_own(cache):
     cache.parent.chmod(0o770)
-    monkeypatch.setattr(disk_cache, "_is_own_group", lambda _: True)
-    assert ps.keep_compiled_code() == cache
-    monkeypatch.setattr(disk_cache, "_is_own_group", lambda _: False)
-    with pytest.warns(UserWarning, match="could replace it"):
-        assert ps.keep_compiled_code() is None
+    users = (
+        "import grp, pwd, types; pwd.getpwuid = lambda _: types.SimpleNamespace(pw_name='ada'); "
+        "grp.getgrgid = lambda _: types.SimpleNamespace(gr_name={!r}, gr_mem={!r})"
+    )
+    assert kept(users.format("ada", ["ada"])) == str(cache)
+    for group in (("staff", []), ("ada", ["ada", "bob"])):
+        assert re.fullmatch(r"UserWarning .*could replace it.*\nNone", kept(users.format(*group)))
 
 
 @posix_only

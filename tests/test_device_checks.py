@@ -158,10 +158,9 @@ def test_a_lane_that_skips_a_case_is_noticed():
 
 
 @pytest.fixture
-def broken(monkeypatch):
+def broken(monkeypatch, forget_audits):
     """Breaks one check on the device alone. Its compiled programs and the audit's memory are this test's own."""
-    monkeypatch.setattr(audit, "_failed", set())
-    monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
+    forget_audits()
     jitted = programs.jitted
 
     def break_check(module, name, program, one_lane_in=1):
@@ -184,7 +183,8 @@ def test_the_audit_catches_a_broken_check(broken, monkeypatch, name):
     batch = ps.family("edge").batch(1500)
     if name == "multipliers_refute":  # they count only where the point fails its check, as between two opposite rows
         batch.A[:, 1], batch.b[:, 1] = -batch.A[:, 0], -batch.b[:, 0]
-    monkeypatch.setattr(audit, "_FIRST_ANSWERS", 500)  # few answers are wrong, and any chunk may come first
+    # Few answers are wrong, and any chunk may come first.
+    monkeypatch.setattr(audit, "sample", functools.partial(audit.sample, first=500))
     truth = peers.highs(batch).status
     broken(rounded, name, check_rows, one_lane_in=8)
     assert (ps.solve_batch(batch, check="host").status == truth).all()
@@ -214,8 +214,8 @@ def test_a_sweep_that_fails_a_later_audit_drops_its_rows(broken, monkeypatch, tm
     assert len(calls) == 2 and done.table()["status"].to_pylist() == [str(ps.Status(code)) for code in truth]
 
 
-def test_the_audit_takes_the_first_answers_and_then_one_in_256(monkeypatch):
-    monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
+def test_the_audit_takes_the_first_answers_and_then_one_in_256(monkeypatch, forget_audits):
+    forget_audits()
     batch, sizes, confirm = ps.family("edge").batch(4096), [], audit.confirm
     monkeypatch.setattr(audit, "confirm", lambda *call: sizes.append(len(call[1])) or confirm(*call))
     for check in ("device", "device", "host"):

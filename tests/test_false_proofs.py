@@ -1,6 +1,7 @@
 """No false claim gets past the checker, and no document makes it fail with anything but its two errors."""
 
 import bz2
+import contextlib
 import copy
 import functools
 import gzip
@@ -8,7 +9,7 @@ import json
 import lzma
 import random
 from fractions import Fraction
-from unittest import mock
+from types import SimpleNamespace
 
 import numpy as np
 import oracles
@@ -16,17 +17,16 @@ import pytest
 import z3
 from hypothesis import given
 from hypothesis import strategies as st
-from support import polysa
+from support import ROOT, polysa
 from test_one_model import alternatives_of, only
 
 import polysa_jax as ps
 from experiments import model_kinds
 from polysa_jax import proofs
-from polysa_jax.formats import json_streams, streams
+from polysa_jax.formats import compression, json_streams
 from polysa_jax.model import signs
 from polysa_jax.model.numbers import ONE, ZERO
 from polysa_jax.model.system import Row
-from polysa_jax.proof import stored_steps
 from polysa_jax.proof.checker import Checker
 from polysa_jax.proof.steps import (
     Axis,
@@ -235,7 +235,9 @@ def samples():
 
 def test_the_samples_have_every_kind_of_step():
     kinds = {step["step"] for _, document in samples() for step in document["steps"]}
-    assert kinds == set(stored_steps._DECODERS) - {"lemmas"}
+    table = (ROOT / "docs" / "proofs.md").read_text("utf-8").partition("| step | meaning |")[2].partition("\n\n")[0]
+    documented = {name for row in table.splitlines()[2:] for name in row.split("|")[1].split("`")[1::2]}
+    assert kinds == documented - {"lemmas"}
 
 
 @pytest.mark.parametrize("index", range(7))
@@ -257,26 +259,37 @@ def test_a_better_value_is_rejected_at_a_step(index):
         ps.check(problem, document | {"status": "bound", "optima": [{"bound": str(value + Fraction(1, 2))}]})
 
 
+MEBIBYTE = 1 << 20
+"""A file is read in pieces, one of which ends here. Leading spaces move that end to any place in a text."""
+
+
 def test_damaged_text_is_refused_or_proves_the_same(tmp_path):
     rng, (problem, document) = random.Random(0), samples()[4]
     text, truth, path = json.dumps(document).encode(), ps.check(problem, document), tmp_path / "proof.json"
     for _ in range(600):
         data = rng.choice([text, text, text, gzip.compress(text), lzma.compress(text), bz2.compress(text)])
         start, junk = rng.randrange(len(data)), rng.choice([b"", b"[" * 5000, b'"', b"\xff", b"\0", b"9" * 5000, b","])
-        path.write_bytes(data[:start] + junk + data[start + rng.choice([0, 1, 1, 9, 10**6]) :])
-        with mock.patch.object(streams, "_BLOCK", rng.choice([7, 100, 1 << 20])):
-            proved = conclusion(problem, path)
+        spaces = b" " * (MEBIBYTE - rng.randrange(len(text))) if data is text and rng.random() < 0.7 else b""
+        path.write_bytes(spaces + data[:start] + junk + data[start + rng.choice([0, 1, 1, 9, 10**6]) :])
+        proved = conclusion(problem, path)
         assert proved is None or (proved, proved.values) == (truth, truth.values)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
-@pytest.mark.parametrize("block", [5, 64, 1 << 20])
-def test_a_proof_is_read_however_it_was_saved(encoding, block, tmp_path, monkeypatch):
-    price = ps.real("coût €", 0, 9)
+@pytest.mark.parametrize("piece", [5, 64, MEBIBYTE])
+def test_a_proof_is_read_however_it_was_saved(encoding, piece, tmp_path, monkeypatch):
+    """The file yields only so many bytes at a time, which splits its tokens and its characters."""
+    price, unpacking = ps.real("coût €", 0, 9), compression.unpacking
     problem = ps.Problem([(price <= 1) | (price >= 2.5), price > 1], minimize=price)
     text = json.dumps(ps.optimize(problem).proof(), indent=2, sort_keys=True, ensure_ascii=False)
     (path := tmp_path / "proof.json").write_text(text, encoding, newline="\r\n")
-    monkeypatch.setattr(streams, "_BLOCK", block)
+
+    @contextlib.contextmanager
+    def trickling(file):
+        with unpacking(file) as plain:
+            yield SimpleNamespace(read=lambda _: plain.read(piece))
+
+    monkeypatch.setattr(compression, "unpacking", trickling)
     assert ps.check(problem, path).value == 2.5
 
 

@@ -12,7 +12,6 @@ from support import python
 
 import polysa_jax as ps
 from polysa_jax import traced
-from polysa_jax.xla import devices
 
 RNG = np.random.default_rng(0)
 A, B, C = RNG.normal(size=(8, 4, 2)).astype("f4"), RNG.normal(0.5, size=(8, 4)).astype("f4"), np.float32([1, 2])
@@ -77,24 +76,23 @@ def test_explicit_axes_split_the_problems_over_the_devices(backend):
     assert python(code, JAX_NUM_CPU_DEVICES="4", PYTHONPATH=os.pathsep.join(sys.path), **strict) == "done\n"
 
 
-@pytest.fixture(params=["tpu", "METAL"])
-def without_float64(request, monkeypatch):
-    """JAX's default device is of that kind."""
-    monkeypatch.setattr(devices, "_started_devices", lambda: [SimpleNamespace(platform=request.param, id=0)])
-    caches = devices._devices, devices._cpus_in_place_of
-    for cache in caches:
-        cache.cache_clear()
-    yield request.param
-    for cache in caches:
-        cache.cache_clear()
-
-
-def test_the_cpu_stands_in_for_a_device_without_float64(without_float64):
+def on_a_device_without_float64(platform):
+    """This makes JAX report a default device of that kind, so it needs a process of its own."""
+    real = jax.local_devices
+    jax.local_devices = lambda backend=None: (
+        real(backend=backend) if backend else [SimpleNamespace(platform=platform, id=0)]
+    )
     batch = ps.family("edge").batch(100)
-    with pytest.warns(RuntimeWarning, match=f"{without_float64} device has no usable float64.*the CPU solves"):
+    with pytest.warns(RuntimeWarning, match=f"{platform} device has no usable float64.*the CPU solves"):
         assert ps.solve_batch(batch, backend="xla").counts == {"sat": 61, "unsat": 39, "unknown": 0}
     with pytest.raises(ps.InputError, match=r"no usable float64.*device='cpu'"):
-        ps.solve_batch(batch, device=without_float64.lower())
+        ps.solve_batch(batch, device=platform.lower())
+
+
+@pytest.mark.parametrize("platform", ["tpu", "METAL"])
+def test_the_cpu_stands_in_for_a_device_without_float64(platform):
+    code = f"import test_meshes; test_meshes.on_a_device_without_float64({platform!r}); print('done')"
+    assert python(code, PYTHONPATH=os.pathsep.join(sys.path)) == "done\n"
 
 
 def test_a_trace_in_float64_is_refused_for_a_tpu():

@@ -28,6 +28,7 @@ from polysa_jax.presolve.capacity import capacity_bound
 from polysa_jax.presolve.hulls import hull_rows
 from polysa_jax.presolve.relaxation import relaxation_of
 from polysa_jax.proof.refutations import check_refutation
+from polysa_jax.proving import bounds as proved_bounds
 from polysa_jax.proving import trees
 from polysa_jax.proving.bounds import prove_bound
 from polysa_jax.solvers import alternatives, best_first, cutting_planes, disjunctive, schedules
@@ -40,6 +41,11 @@ ROUTES = {
 }
 BOUNDING = "bounding", "bounding with cuts", "bounding in rationals"
 COSTS = st.lists(oracles.NUMBERS, min_size=3, max_size=3)
+
+
+def every_cut(problem, _cutoff, *rest):
+    """Return the cutting planes whether or not they pay, since no gap is left below this cutoff."""
+    return cutting_planes.cuts_for(problem, -np.inf, *rest)
 
 
 @contextlib.contextmanager
@@ -70,7 +76,12 @@ def only(route):
         (disjunctive.DisjunctiveOptimizer, "begin", lambda *_: None),
         (optimum.Optimizer, "by_regions", last_resort),
         (trees.TreeProof, "is_small", lambda _, work: form != "with cuts" and work == cutting_planes.WORK_BEFORE_CUTS),
-        *[(disjunctive, "WORK_BEFORE_CUTS", 0), (cutting_planes, "_WORTHWHILE_SHARE", 0)] * (form == "with cuts"),
+        *[
+            (disjunctive, "WORK_BEFORE_CUTS", 0),
+            (disjunctive, "cuts_for", every_cut),
+            (proved_bounds, "cuts_for", every_cut),
+        ]
+        * (form == "with cuts"),
         *[(disjunctive, "uses_kernel", lambda _: False)] * (form == "in rationals"),
     ]
     with contextlib.ExitStack() as stack:
@@ -248,9 +259,21 @@ def knapsack(items):
     return problem, (subsets @ values)[subsets @ weights <= 201].max() + 7
 
 
+def shorten_rounds(patch):
+    """The kernel stops early in each round of the best-first search, so that a small problem takes many rounds."""
+    search = tree.search
+
+    def brief(*arguments, **options):
+        if options.get("subtrees"):
+            arguments = (*arguments[:-1], arguments[-1] // 8)
+        return search(*arguments, **options)
+
+    patch.setattr(tree, "search", brief)
+
+
 def test_a_stopped_search_has_a_solution_a_bound_and_a_gap(monkeypatch, tmp_path, capsys):
     (problem, most), one_round = knapsack(14), best_first.BestFirst.advance
-    monkeypatch.setattr(best_first, "_FIRST_WORK", 1)
+    shorten_rounds(monkeypatch)
 
     def running_out(self):
         one_round(self)
@@ -347,8 +370,7 @@ def test_a_cut_removes_no_solution(data, costs):
     terms = tuple((column, exact(cost)) for column, cost in enumerate(costs) if cost)
     problem = alternatives.Alternatives(system.variables, relaxation_of(system).clauses, terms)
     if problem.fits_floats and problem.columns:
-        with mock.patch.object(cutting_planes, "_WORTHWHILE_SHARE", 0):
-            cuts = cutting_planes.cuts_for(problem, np.inf, 1, Budget())
+        cuts = every_cut(problem, None, 1, Budget())
         for cut in (one.row(problem) for one in cuts):
             side = sum(oracles.z3_number(value) * variables[column] for column, value in cut.terms)
             assert not oracles.satisfiable(*facts, side > oracles.z3_number(cut.bound), logic="QF_LIRA")
@@ -365,7 +387,7 @@ def test_the_answer_is_the_same_on_any_number_of_cores(monkeypatch):
 def test_a_full_queue_stops_growing_and_loses_no_node(monkeypatch):
     (problem, least), lengths, advance = lot_sizing(18), [], best_first.BestFirst.advance
     monkeypatch.setattr(best_first, "_MOST_QUEUED_BYTES", 2000)
-    monkeypatch.setattr(best_first, "_MOST_WORK", 1)
+    shorten_rounds(monkeypatch)
     monkeypatch.setattr(best_first.BestFirst, "advance", lambda own: (advance(own), lengths.append(len(own.queue))))
     assert ps.optimize(problem).value == least and len(lengths) > 5 and max(lengths) <= 6
 

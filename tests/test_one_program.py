@@ -1,9 +1,10 @@
 """One linear program: its exact dual values, its domains in lanes, and HiGHS's suggested basis."""
 
 import csv
+import os
+import sys
 from fractions import Fraction
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -61,8 +62,7 @@ def test_exact_duals_prove_the_exact_value(spec, weights, maximize):
     assert bound == best.value
 
 
-def test_the_domains_of_a_flux_model_use_lanes(monkeypatch):
-    monkeypatch.setattr(highs_start.HighsStart, "bases", lambda *_: pytest.fail("this size suits the lanes"))
+def test_the_domains_of_a_flux_model_use_lanes():
     found = ps.domains(ps.read(MODELS / "flux_ranges.lp"))
     with open(MODELS / "flux_ranges.highs.tsv", encoding="utf-8") as table:
         _, *rows = csv.reader(table, delimiter="\t")
@@ -96,22 +96,32 @@ def test_every_ending_is_proved_from_a_suggestion():
 
 
 def test_a_wrong_suggestion_costs_only_time(monkeypatch):
-    (problem, v), basis = chain(140), highs_start.HighsStart._basis
+    (problem, v), bases = chain(140), highs_start.HighsStart.bases
     monkeypatch.setattr(
-        highs_start.HighsStart, "_basis", lambda self, system, _, budget: basis(self, system, (), budget)
+        highs_start.HighsStart,
+        "bases",
+        lambda self, system, costs, budget: bases(self, system, [()] * len(costs), budget),
     )
     best = ps.optimize(problem, maximize=v[0])
     assert (best.value, best.suggested_by) == (1000 - Fraction(139, 3), "HiGHS")
 
 
-def test_highs_is_never_asked_about_batches_disjunctions_or_the_papers_methods(monkeypatch):
-    monkeypatch.setattr(highs_start.HighsStart, "bases", lambda *_: pytest.fail("HiGHS was asked"))
-    problem, v = chain(140)
-    either = ps.Problem([*problem.constraints, (v[0] >= 1) | (v[1] >= 5)])
-    assert ps.optimize(either, minimize=v[0]).value == 0
-    batch = ps.Batch.from_arrays(0, 1, np.tile(np.eye(4), (1, 60, 1)), np.ones(240))
-    assert ps.optimize(batch, maximize=np.ones(4), check="host")[0].value == 4
-    assert highs_start.advised(highs_start.Settings.of("polysa"), problem.system).warm_start is None
+WITHOUT_HIGHS = """
+import sys, numpy as np, polysa_jax as ps
+from test_one_program import MODELS, chain
+problem, v = chain(140)
+either = ps.Problem([*problem.constraints, (v[0] >= 1) | (v[1] >= 5)])
+assert ps.optimize(either, minimize=v[0]).value == 0
+batch = ps.Batch.from_arrays(0, 1, np.tile(np.eye(4), (1, 60, 1)), np.ones(240))
+assert ps.optimize(batch, maximize=np.ones(4), check="host")[0].value == 4
+assert not ps.domains(ps.read(MODELS / "flux_ranges.lp")).inner
+assert ps.solve(problem, "polysa", time_limit=2).suggested_by is None
+print("highspy" in sys.modules, ps.solve(problem).suggested_by, "highspy" in sys.modules)
+"""
+
+
+def test_highs_is_not_loaded_for_batches_disjunctions_small_domains_or_the_papers_methods():
+    assert python(WITHOUT_HIGHS, PYTHONPATH=os.pathsep.join(sys.path)) == "False HiGHS True\n"
 
 
 def test_a_small_program_loads_neither_highs_nor_jax():

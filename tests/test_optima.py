@@ -16,7 +16,6 @@ import polysa_jax as ps
 from experiments import peers, workloads
 from polysa_jax.native import binding
 from polysa_jax.queries import batch_optima
-from polysa_jax.solvers import audit
 from polysa_jax.xla import linear as array_programs
 
 pytestmark = pytest.mark.usefixtures("each_backend")
@@ -212,24 +211,32 @@ def test_a_time_limit_leaves_a_reason():
 
 @pytest.mark.parametrize("query", ["optimize", "domains"])
 @pytest.mark.parametrize("fault", ["value", "status", "x"])
-def test_the_audit_catches_a_wrong_optimum(query, fault, monkeypatch, each_backend):
+def test_the_audit_catches_a_wrong_optimum(query, fault, monkeypatch, forget_audits, each_backend):
     arrays, c = workloads.standard(np.random.default_rng(1), 30, m=2, n=4)
     batch = ps.Batch.from_arrays(upper=9, **arrays)
-    owner, name = (binding, "solve") if each_backend == "native" else (array_programs._DevicePrograms, "verify")
-    sound = getattr(owner, name)
+    owner = binding if each_backend == "native" else array_programs
+    sound = owner.solve
 
     def answers():
         return ps.optimize(batch, minimize=c).value if query == "optimize" else ps.domains(batch).upper
 
-    def spoiled(*arguments):
-        sound(*arguments)
-        written = arguments[1] if each_backend == "native" else arguments[0].into
+    def spoil(written):
         if written.value is not None and written.likely is None:  # the answers, and not the hints for the host
             getattr(written, fault)[:] += 1 if fault == "status" else 1e-5
 
+    def spoiled_kernel(programs, into, *rest):
+        sound(programs, into, *rest)
+        spoil(into)
+
+    def spoiled_device(programs, into, wanted, options, settle):
+        def spoil_and_settle(span, *rest):
+            spoil(into.rows(span))
+            settle(span, *rest)
+
+        sound(programs, into, wanted, options, settle if options.checks_on_host else spoil_and_settle)
+
     truth = answers()
-    monkeypatch.setattr(audit, "_failed", set())
-    monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
-    monkeypatch.setattr(owner, name, spoiled)
+    forget_audits()
+    monkeypatch.setattr(owner, "solve", spoiled_kernel if owner is binding else spoiled_device)
     with pytest.warns(RuntimeWarning, match="audit rejected"):
         assert answers() == pytest.approx(truth, rel=1e-9)

@@ -24,7 +24,6 @@ from polysa_jax.model.families import VARIANTS
 from polysa_jax.model.packing import Drawn
 from polysa_jax.solvers.settings import Settings
 from polysa_jax.traced import batching
-from polysa_jax.traced.platforms import Target
 from polysa_jax.xla import bases, devices, draw, launch, linear, loading, programs, proofs
 from polysa_jax.xla.answers import with_shared_matrices
 from polysa_jax.xla.lanes import Sizing
@@ -101,15 +100,18 @@ def test_a_similar_shape_compiles_only_its_padding_and_checks(method, n, own):
 def test_sizes_follow_the_accelerators_memory_and_not_the_threads(monkeypatch, accelerator):
     lengths = [loading.capacity((15, 10, 1, 40), ps.Auto(), Sizing(memory)) for memory in (1 << 28, 1 << 30)]
     assert lengths[1] == 4 * lengths[0] and Sizing(1 << 30).lanes(192, 0) == 4 * Sizing(1 << 28).lanes(192, 0)
-    held, most, solve = set(), [], linear._DevicePrograms.decide
+    held, most, within_memory = set(), [], linear.within_memory
 
-    def counting(self, wanted):
-        held.add(self)
-        most.append(len(held))
-        solve(self, wanted)
-        held.remove(self)
+    def counting(options, shape, width, work):
+        def on_the_device(run, length):
+            held.add(run)
+            most.append(len(held))
+            work(run, length)
+            held.remove(run)
 
-    monkeypatch.setattr(linear._DevicePrograms, "decide", counting)
+        within_memory(options, shape, width, on_the_device)
+
+    monkeypatch.setattr(linear, "within_memory", counting)
     ps.solve_batch(SMALL.batch(200_000), workers=8)
     assert len(most) > 8 and max(most) <= launch.CHUNKS_AT_ONCE
 
@@ -137,7 +139,7 @@ def test_branch_and_bound_lowers_for_cuda_with_integers_and_conjunctions(lowered
 def test_an_accelerators_traced_programs_answer_as_the_host_does(monkeypatch, name):
     """Its blocks are narrow here, so that there are several, and the last ones are idle."""
     function, batch = gpu_programs.traced_programs(40)[name]
-    monkeypatch.setitem(batching._SIZINGS, Target.CPU, Sizing(1 << 21))
+    monkeypatch.setattr(batching, "Inline", lambda _: Inline(Sizing(1 << 21)))
     batching.for_one_problem.cache_clear()
     try:
         with jax.enable_x64(True):
@@ -194,10 +196,12 @@ report = {"answers": answers_of(), "spread": dict(used)}
 used.clear()
 ps.solve_batch(ps.Family(260, 260, tightness=-1).batch(1), device="cpu:2", backend="xla")
 ps.solve_batch(jax.device_put(SMALL.batch(9), jax.devices()[2]), backend="xla")
+earlier = {id(array): array for array in jax.live_arrays()}
 cuts = ps.Session(ps.family("loose").problem(), FEW_POINTS, device="cpu:2")
 cuts.add(cuts.problem["x1"] <= cuts.solve().solution["x1"] - 1)
 cuts.solve()
-kept = [cuts._search.cutter.state.points]
+kept = [array for array in jax.live_arrays() if id(array) not in earlier and array.ndim > 1]
+assert kept
 report["named"] = [*used.values(), *([device.id for device in array.devices()] for array in kept)]
 
 mesh, split = Mesh(np.array(jax.devices()), ("i",)), PartitionSpec("i")
@@ -244,23 +248,30 @@ def test_the_device_draws_the_hosts_problems_bit_for_bit(variant):
 
 
 def test_a_near_tie_is_drawn_again_on_the_host(monkeypatch, tmp_path):
-    family, drawn = ps.Family(5, 6, 2, 10**14, tightness=0.3), loading._drawn
+    family, load = ps.Family(5, 6, 2, 10**14, tightness=0.3), loading.load
 
     def spoiled(*arguments):
-        batch, misdrawn = drawn(*arguments)
-        assert misdrawn.any() and not misdrawn.all()
-        return ps.Batch(
-            *batch.arrays[:3], jnp.where(misdrawn[:, None, None], 1e30, batch.b), *batch.arrays[4:]
-        ), misdrawn
+        batch, _, _, misdrawn = loaded = load(*arguments)
+        if misdrawn is None:
+            return loaded
+        shares.append(np.asarray(misdrawn).mean())
+        b = jnp.where(misdrawn[:, None, None], 1e30, batch.b)
+        return loaded._replace(batch=ps.Batch(*batch.arrays[:3], b, *batch.arrays[4:]))
 
-    monkeypatch.setattr(loading, "_drawn", spoiled)
+    shares = []
+    monkeypatch.setattr(loading, "load", spoiled)
     status = ps.sweep(family, 400, tmp_path, workers=1).table()["status"].to_pylist()
     assert status == [str(ps.Status(code)) for code in ps.solve_batch(family.batch(400)).status]
+    assert 0 < shares[0] < 1
 
 
-def test_jumps_are_sums_of_powers():
-    table = draw.jumps(9, 3, first=2)
-    expected = [sum(draw._MULTIPLIER**power for power in range(2 + 3 * i)) % 2**128 for i in range(9)]
+def test_jumps_are_those_of_numpys_generator():
+    def state_after(steps):
+        generator = np.random.PCG64(0)
+        generator.state = generator.state | {"state": {"state": 0, "inc": 1}}
+        return generator.advance(steps).state["state"]["state"]
+
+    table, expected = draw.jumps(9, 3, first=2), [state_after(2 + 3 * i) for i in range(9)]
     assert [int(high) << 64 | int(low) for high, low in zip(*table, strict=True)] == expected
 
 
@@ -355,16 +366,24 @@ def test_a_device_that_runs_out_of_memory_gets_half_the_block(accelerator, monke
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return call(self, program, *chunks, **options)
 
-    monkeypatch.setattr(launch, "_halvings", {})
     monkeypatch.setattr(launch.Launcher, "__call__", limited)
     room = 2
-    assert (ps.solve_batch(batch, method).status == expected).all() and widths[-1] == widths[0] // 2
+    try:
+        assert (ps.solve_batch(batch, method).status == expected).all() and widths[-1] == widths[0] // 2
+    finally:
+        room = 10**9
+        with monkeypatch.context() as patch:  # once nothing fits, the next call starts from whole blocks again
+            patch.setattr(loading, "load", exhausted)
+            assert "no memory" in ps.solve_batch(batch, method).reasons[0]
+    room = 1
+    assert (ps.solve_batch(batch, method).status == expected).all() and widths[-1] == widths[0]
+
+
+def exhausted(*_):
+    raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
 
 
 def test_a_shape_that_never_fits_spoils_no_other(monkeypatch):
-    def exhausted(*_):
-        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-
     monkeypatch.setattr(loading, "load", exhausted)
     out = ps.solve_batch([ps.family("edge").problem(), ps.Problem([ps.real("z") > 0])])
     assert out.status.tolist() == [ps.Status.UNKNOWN, ps.Status.SAT] and "no memory" in out.reasons[0]
@@ -391,8 +410,8 @@ from polysa_jax.xla import programs
 mappings = lambda: pathlib.Path("/proc/self/maps").read_text().count("\\n")
 batch = ps.family("edge").batch(100)
 counts, before = ps.solve_batch(batch, backend="xla").counts, mappings()
-programs._MOST_MAPPINGS, programs._COMPILATIONS_PER_COUNT = 0, 1
-programs.make_room()
+programs.share_of_mappings = lambda: 0.9
+programs.make_room(compilations=1000)
 print(mappings() < before - 10, not programs.precompiled, ps.solve_batch(batch, backend="xla").counts == counts)
 """
 
@@ -411,6 +430,9 @@ def test_compiled_code_is_dropped_before_the_process_runs_out_of_mappings():
     ],
 )
 def test_an_option_in_xla_flags_keeps_the_users_value(monkeypatch, flags, is_ours):
-    programs._cpu_options(False)  # XLA reads its flags once, and must not meet these
+    given, jit = [], jax.jit
+    programs.jitted(lambda: 0, (), None)  # XLA reads its flags once, and must not meet these
     monkeypatch.setenv("XLA_FLAGS", flags)
-    assert ("xla_cpu_prefer_vector_width" in programs._cpu_options(False)) == is_ours
+    monkeypatch.setattr(jax, "jit", lambda *call, **options: given.append(options) or jit(*call, **options))
+    programs.jitted(lambda: 1, (), None)
+    assert ("xla_cpu_prefer_vector_width" in given[-1]["compiler_options"]) == is_ours

@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import COMMAND, ROOT, answer, assert_proved, expected, polysa, python
+from test_one_model import shorten_rounds
 
 import polysa_jax as ps
 from experiments import model_kinds
@@ -130,7 +131,7 @@ def test_a_schedule_is_proved_on_the_grid_and_says_what_it_trusted(monkeypatch):
 def test_the_bound_of_a_stopped_search_is_proved(monkeypatch):
     problem, one_round = model_kinds.fixed_charges(np.random.default_rng(0), 7), best_first.BestFirst.advance
     with monkeypatch.context() as patch:
-        patch.setattr(best_first, "_FIRST_WORK", 1)
+        shorten_rounds(patch)
         patch.setattr(
             best_first.BestFirst, "advance", lambda own: (one_round(own), patch.setattr(Budget, "expired", 1))
         )

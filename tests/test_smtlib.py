@@ -3,6 +3,7 @@
 import queue
 import subprocess
 import threading
+import time
 
 import pytest
 import z3
@@ -11,7 +12,7 @@ from support import COMMAND, FAULTS, polysa
 import polysa_jax as ps
 from polysa_jax.formats import footprint
 from polysa_jax.formats.files import unparse
-from polysa_jax.formats.smtlib import operators, script
+from polysa_jax.formats.smtlib import operators
 from polysa_jax.model import lowering
 
 X = "(declare-const x Real)(declare-const p Bool)(declare-const q Bool)"
@@ -138,12 +139,20 @@ def test_pop_gives_back_the_allowances(monkeypatch):
         ps.parse(start + "".join(f"(assert (f (+ x {index})))" for index in range(100)))
 
 
-def test_only_the_last_check_is_copied(monkeypatch):
-    copies, marked = [], script._Stack.marked
-    monkeypatch.setattr(script._Stack, "marked", lambda stack: copies.append(1) or marked(stack))
+def test_a_check_takes_no_longer_to_read_after_many_declarations():
+    def seconds(text):
+        began = time.thread_time()
+        ps.parse(X + text + "(check-sat)")
+        return time.thread_time() - began
+
+    declarations, checks = "".join(f"(declare-const y{at} Real)" for at in range(20_000)), "(check-sat)" * 40_000
+    assert seconds(declarations + checks) < 3 * seconds(checks + declarations)
+
+
+def test_the_problem_is_that_of_the_last_check():
     rounds = "".join(f"(push)(declare-const y{at} Real)(assert (< x {at}))(check-sat)" for at in range(50))
     problem = ps.parse(X + rounds + "(pop 20)(assert false)(pop 20)(reset)(declare-const z Real)")
-    assert len(copies) == 3 and len(problem.names) == 53 and repr(problem.constraints[-1].formula) == "x < 49"
+    assert len(problem.names) == 53 and repr(problem.constraints[-1].formula) == "x < 49"
 
 
 def test_the_writer_quotes_or_renames_every_name():

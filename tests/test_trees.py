@@ -15,7 +15,6 @@ from polysa_jax import traced
 from polysa_jax.model.budget import Budget
 from polysa_jax.native import tree
 from polysa_jax.queries import batch_optima, optimization
-from polysa_jax.solvers import audit
 
 
 @pytest.fixture
@@ -24,12 +23,6 @@ def exact_calls(monkeypatch):
     calls, record = [], optimization.Optimization.record
     monkeypatch.setattr(optimization.Optimization, "record", lambda *given: (calls.append(given[1]), record(*given)))
     return calls
-
-
-@pytest.fixture
-def fresh_audit(monkeypatch):
-    monkeypatch.setattr(audit, "_confirmed", type(audit._confirmed)())
-    monkeypatch.setattr(audit, "_failed", set())
 
 
 def drawn(workload, count):
@@ -81,7 +74,8 @@ def test_domains_are_those_of_the_exact_problems(kind):
 
 
 @pytest.mark.parametrize("workload", workloads.DISJUNCTIVE + workloads.INTEGER)
-def test_ordinary_batches_never_leave_the_kernel(exact_calls, fresh_audit, workload):
+def test_ordinary_batches_never_leave_the_kernel(exact_calls, forget_audits, workload):
+    forget_audits()
     batch, c = drawn(workload, 100)
     assert ps.optimize(batch, minimize=c).counts == {"optimal": 100} and not exact_calls
 
@@ -98,10 +92,10 @@ def test_results_pickle():
 
 
 @pytest.mark.parametrize("lie", ["no solution", "fraction", "value", "bound"])
-def test_the_audit_catches_a_kernel_that_lies(monkeypatch, fresh_audit, lie):
+def test_the_audit_catches_a_kernel_that_lies(monkeypatch, forget_audits, lie):
     (batch, c), search = drawn(workloads.knapsack, 3), tree.search
     truth = ps.optimize(batch, minimize=c).value
-    audit._confirmed.clear()
+    forget_audits()
 
     def lying(clauses, *arguments, **options):
         if options.get("subtrees"):
