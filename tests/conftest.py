@@ -94,7 +94,7 @@ def without_kernel():
 
 @pytest.fixture(scope="module", params=["native", "xla"])
 def each_backend(request):
-    """Runs a module's tests with either back end as the default."""
+    """This runs a module's tests with either back end as the default."""
     forget_traces()
     with kernel_hidden() if request.param == "xla" else contextlib.nullcontext():
         yield request.param
@@ -102,7 +102,7 @@ def each_backend(request):
 
 @pytest.fixture(scope="module")
 def strict_promotion():
-    """As for a user who has told JAX to refuse implicit broadcasting and mixed types."""
+    """JAX refuses implicit broadcasting and mixed types here, as a user may tell it to."""
     import jax
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):

@@ -75,7 +75,7 @@ def redundant_decimals(rng, count):
 
 
 def repeated_reals(rng, count):
-    """Equalities with long decimals, one of them twice, and an inequality that is the negative of another."""
+    """The equalities have long decimals and one comes twice, and one inequality is the negative of another."""
     A = rng.normal(size=(count, 4, 9))
     A, b = A[:, [0, 1, 2, 0, 3, 3]], np.matvec(A, rng.random((count, 9)))[:, [0, 1, 2, 0, 3, 3]]
     signs = np.array([1, 1, 1, 1, 1, -1])
@@ -83,14 +83,14 @@ def repeated_reals(rng, count):
 
 
 def rounded_sums(rng, count):
-    """Supplies and demands that balance only if the rounding of their sums happens to."""
+    """Supplies and demands balance only if the rounding of their sums happens to."""
     return ps.Batch.from_arrays(0, None, ROUTES, rng.random((count, 12)) @ ROUTES.T, equal=True), rng.random(
         (count, 12)
     )
 
 
 def extremes(rng, count):
-    """Subnormals, huge numbers, huge integers, negative zero and infinities."""
+    """The data have subnormals, huge numbers, huge integers, negative zero and infinities."""
     lower = rng.choice([-np.inf, 0, -1, -1e308, 5e-324, -0.0], (count, 3))
     upper = rng.choice([np.inf, 1, 1e308, 5e-324, 2.0**60], (count, 3))
     ordinary = rng.random((count, 3, 5)) < 0.7

@@ -13,7 +13,7 @@ import polysa_jax as ps
 def degenerate(
     rng, count, n=4, k=4, t=3, *, is_open=False, integers=False, conjunctions=False, boxed=False, real=False
 ):
-    """A batch and its costs: ties, equalities, repeated rows, rows that are bounds, and open and far bounds."""
+    """Return a batch and its costs, with ties, equalities, repeated rows, rows as bounds, and open and far bounds."""
     numbers = rng.choice([0, 0, 0, 1, 1, -1, -1, 2, -2, 3, 0.1, -0.3, 0.5], (count, k, t, n + 1))
     numbers = rng.normal(size=numbers.shape) if real else numbers
     echoes = rng.choice([-1, 1], (count, k, t, 1)) * numbers[:, :1, :1, :n]
@@ -48,7 +48,7 @@ KINDS = {
 
 
 def facts_of(batch, index):
-    """Z3's variables and facts for one problem with linear disequations."""
+    """Return Z3's variables and facts for one problem with linear disequations."""
     one, (k, t, n) = batch[index : index + 1].on_host(), batch.A.shape[1:]
     integer = np.zeros(n, bool) if one.integer is None else one.integer[0]
     variables = [z3.ToReal(z3.Int(f"x{at}")) if whole else z3.Real(f"x{at}") for at, whole in enumerate(integer)]
@@ -82,7 +82,7 @@ def is_satisfiable(*facts):
 
 
 def assert_minimum(batch, c, index, status, value, x, accuracy=1e-9):
-    """By Z3's decisions alone. With these data, an exact optimum that is no float is a fraction of few digits."""
+    """This uses only Z3's decisions. With these data, an exact optimum that is no float has few digits."""
     variables, facts = facts_of(batch, index)
     goal = z3.Sum([z3_number(cost) * one for cost, one in zip(c[index], variables, strict=True)])
     assert is_satisfiable(*facts) == (status != "infeasible"), index

@@ -92,7 +92,7 @@ def satisfiable(*facts, logic="QF_LRA"):
 
 
 def solves(spec, solution):
-    """By Python's own fractions."""
+    """This uses only Python's own fractions."""
     point = list(solution.values())
     connectives = {"or": any, "and": all, "not": lambda parts: not all(parts)}
     inside = all(
@@ -117,7 +117,7 @@ def assert_right(spec, result, complete=True):
 
 
 def solve_square(rows):
-    """Gauss-Jordan on fractions; None if singular."""
+    """Solve by Gauss-Jordan elimination on fractions, or return None if the matrix is singular."""
     rows = [list(row) for row in rows]
     for column in range(len(rows)):
         pivot = next((index for index in range(column, len(rows)) if rows[index][column]), None)
@@ -139,7 +139,7 @@ def brute_force_vertices(spec):
 
 
 def assert_infimum(spec, costs, status, value, accuracy=0):
-    """By Z3's decisions alone. With an `accuracy`, the value need only be that near."""
+    """This uses only Z3's decisions. With an `accuracy`, the value need only be that near."""
     variables, facts = theirs(spec)
     goal = sum(z3_number(cost) * variable for cost, variable in zip(costs, variables, strict=True))
     assert satisfiable(*facts) == (status != "infeasible")
@@ -155,7 +155,7 @@ def assert_infimum(spec, costs, status, value, accuracy=0):
 
 
 def degenerate_choices(rng, count, closed):
-    """A batch of 4 clauses of up to 3 atoms over 3 variables, and its costs: ties, equalities, open and far bounds."""
+    """Return costs and a batch of 4 clauses of up to 3 atoms over 3 variables, with ties and open and far bounds."""
     atoms = rng.choice([0, 0, 1, 1, -1, -1, 2, -2, 0.1, -0.3], (count, 4, 3, 4))
     kinds = rng.choice(3, (count, 4, 3), p=[0.7, 0.15, 0.15])
     b = np.where(rng.random((count, 4, 3)) < 0.35, -np.inf, atoms[..., 3] - 0.5 * (kinds == 0))
@@ -171,7 +171,7 @@ def degenerate_choices(rng, count, closed):
 
 
 def spec_of(batch, index):
-    """One problem of a batch with linear disequations, as plain data."""
+    """Return one problem of a batch with linear disequations, as plain data."""
     relations = np.full(batch.b.shape[1:], "<=")
     for mask, relation in ((batch.strict, "<"), (batch.equal, "=")):
         if mask is not None:
@@ -186,7 +186,7 @@ def spec_of(batch, index):
 
 
 def degenerate_programs(rng, count, strict=True):
-    """A batch of 4 rows over 4 variables, and its costs: ties, repeated and opposite rows, open and far bounds."""
+    """Return costs and a batch of 4 rows over 4 variables, with ties, repeated and opposite rows, and open bounds."""
     rows = rng.choice([0, 0, 0, 1, 1, -1, 2, 0.1, 0.2, -0.3, 1e-4, 0.1 + 0.2], (count, 4, 5))
     rows[..., 4] *= rng.random((count, 1)) < 0.8
     echoes = rng.choice([-1, 1, 2], (count, 2, 1)) * rows[:, :2]
@@ -201,7 +201,7 @@ def degenerate_programs(rng, count, strict=True):
 
 
 def z3_rows(batch, index):
-    """The variables and the facts of one problem without disjunctions, but for its disequations."""
+    """Return the variables and the facts of one problem without disjunctions, but for its disequations."""
     relations = np.full(batch.b.shape[1], "<=")
     for mask, relation in ((batch.strict, "<"), (batch.equal, "=")):
         if mask is not None:

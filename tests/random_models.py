@@ -32,7 +32,7 @@ def scenarios(seed, count, numbers=NUMBERS):
 
 
 def written(seed, kind, algebra, p, r, declare, numbers=NUMBERS):
-    """The constraints and the objective. The `kind` is linear, closed or open."""
+    """Return the constraints and the objective. The `kind` is linear, closed or open."""
     rng = np.random.default_rng(seed)
 
     def pick(*makers):
@@ -92,7 +92,7 @@ def model(seed, kind, numbers=NUMBERS):
 
 
 def for_z3(seed, kind, given, index, numbers=NUMBERS):
-    """The facts, the objective and the variables of one scenario."""
+    """Return the facts, the objective and the variables of one scenario."""
     bounds = []
 
     def declare(name, lower, upper, is_whole):

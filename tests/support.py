@@ -35,7 +35,7 @@ def corpus_cases(*kinds, where=lambda row: True):
 
 
 def polysa(*arguments, input=None):
-    """The command, in this process."""
+    """Run the command in this process."""
     return CliRunner().invoke(app, list(map(str, arguments)), input=input, catch_exceptions=False)
 
 
@@ -44,7 +44,7 @@ def answer(*arguments):
 
 
 def python(code, **environment):
-    """Standard output of a fresh interpreter."""
+    """Return the standard output of a fresh interpreter."""
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment)
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -52,7 +52,7 @@ def python(code, **environment):
 
 @contextlib.contextmanager
 def compilations():
-    """The names of the programs that XLA compiles meanwhile."""
+    """Yield the names of the programs that XLA compiles meanwhile."""
     import jax.monitoring
 
     names = []
@@ -69,7 +69,7 @@ def compilations():
 
 
 def assert_proved(problem, best, **arguments):
-    """The optimum's proof, saved as text, proves just that answer. Returns the document."""
+    """Assert that the optimum's proof, saved as text, proves just that answer, and return the document."""
     proved = ps.check(problem, json.dumps(document := best.proof()), **arguments)
     status = "bound" if best.status == "unknown" else best.status
     assert (proved, proved.value, proved.bound) == (status, best.value, best.bound)

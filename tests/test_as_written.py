@@ -30,7 +30,7 @@ def largest(a, b):
 
 
 def interpolated(value, xs, ys):
-    """As `np.interp` has it, jumps included."""
+    """This interpolates as `np.interp` does, jumps included."""
     result = z3_number(ys[0])
     for at in range(len(xs)):
         is_line = at + 1 < len(xs) and xs[at] < xs[at + 1]
@@ -40,7 +40,7 @@ def interpolated(value, xs, ys):
 
 
 class Terms:
-    """Pairs of our term and Z3's. Each new one is made of earlier ones, so they share their parts."""
+    """This holds pairs of our term and Z3's. Each new one is made of earlier ones, so they share their parts."""
 
     def __init__(self, rng):
         self.rng, self.pool = rng, [(x, X), (y, Y), (x - y, X - Y)]
@@ -51,7 +51,7 @@ class Terms:
         return self.pool[max(self.rng.randrange(len(self.pool)) for _ in range(2))]
 
     def absolute(self):
-        """In two of its spellings."""
+        """This comes in two of its spellings."""
         a, A = self.pick()
         spellings = [abs(a), ps.maximum(a, -a), ps.maximum(-a, a), -ps.minimum(a, -a), ps.where(a >= 0, a, -a)]
         return [(one, largest(A, -A)) for one in (spellings[0], self.rng.choice(spellings[1:]))]
@@ -84,7 +84,7 @@ class Terms:
 
 
 def model(rng, *more):
-    """A problem with an objective, and the same for Z3."""
+    """Return a problem with an objective, and the same for Z3."""
     terms = Terms(rng)
     ours, theirs = zip(*(terms.formula() for _ in range(rng.randint(1, 2))), strict=True)
     cost, COST = terms.sum()[0]

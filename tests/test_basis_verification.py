@@ -22,7 +22,7 @@ SEEDS = st.integers(0, 2**32)
 
 
 def any_bases(rng, count):
-    """Four nonbasic variables out of eight, at any end; one variable that rises or falls; and nudges of any sign."""
+    """Four of eight variables are nonbasic, at any end. One variable rises or falls, and nudges have any sign."""
     nonbasic = rng.permuted(np.tile(np.arange(8) < 4, (count, 1)), axis=1)
     ends = np.where(np.arange(8) < 4, rng.choice([AT_LOWER, AT_LOWER, AT_UPPER, SUPERBASIC], (count, 8)), AT_UPPER)
     marks = (np.arange(8) == rng.integers(0, 12, (count, 1))) * rng.choice([RISES, FALLS], (count, 1))

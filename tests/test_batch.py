@@ -20,7 +20,7 @@ SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
 
 
 def pigeons(count):
-    """One more point than fits; every complete search needs exponential time."""
+    """There is one more point than fits, so every complete search needs exponential time."""
     x = ps.reals("x", count, 0, count - 2)
     return ps.Problem([(x[i] + 1 <= x[j]) | (x[j] + 1 <= x[i]) for i in range(count) for j in range(i)])
 

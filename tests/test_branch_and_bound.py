@@ -29,14 +29,14 @@ def assert_right(batch, c, status, value, x, accuracy=1e-9):
 
 @pytest.fixture
 def exact_calls(monkeypatch):
-    """The problems that floats leave to the exact routes."""
+    """This lists the problems that floats leave to the exact routes."""
     calls, record = [], optimization.Optimization.record
     monkeypatch.setattr(optimization.Optimization, "record", lambda *given: (calls.append(given[1]), record(*given)))
     return calls
 
 
 def dense(count, **changes):
-    """Real data in the padded shape of `degenerate_choices`."""
+    """Return real data in the padded shape of `degenerate_choices`."""
     rng = np.random.default_rng(3)
     A = rng.normal(size=(count, 4, 3, 3))
     arrays = dict(lower=-1, upper=1, A=A, b=np.linalg.norm(A, axis=3) * rng.uniform(-1, 0, (count, 4, 3)))
@@ -44,7 +44,7 @@ def dense(count, **changes):
 
 
 def two_jobs(count, upper):
-    """Two starts and the makespan, in whole numbers."""
+    """The variables are two starts and the makespan, and the data are whole numbers."""
     takes = np.random.default_rng(4).integers(1, 9, (count, 2))
     A, b = np.zeros((4, 3, 3)), np.full((count, 4, 3), -np.inf)
     A[0, 0], A[1, 0], A[2, 0], A[2, 1] = (1, 0, -1), (0, 1, -1), (1, -1, 0), (-1, 1, 0)
@@ -119,7 +119,7 @@ def test_a_stopped_batch_has_solutions_and_bounds(monkeypatch):
 
 
 def one_tree(**changes):
-    """The least x in [0, 9] with x >= 2 or x >= 3, and the bound of a search whose steps have these changes."""
+    """Return the least x in [0, 9] with x >= 2 or x >= 3, and the bound of a search with these changed steps."""
     rows = np.array([[[-1.0], [-1.0]]]), np.array([[-2.0, -3.0]]), np.zeros((1, 2), bool)
     problem = DisjunctivePrograms(np.zeros((1, 1)), np.full((1, 1), 9.0), *rows, np.ones((1, 1)), 2)
     fields = {"reached": [True, True], "solved": [True, False], "refuted": [False, False], "stack": [[0.0, 0.0]]}
@@ -182,7 +182,7 @@ def test_a_device_that_inflates_its_bounds_fails_the_audit(monkeypatch, forget_a
 
 @jax.jit
 def in_a_trace(batch, c):
-    """The minima, and the gradients of their values by `c` and by `b`."""
+    """Return the minima, and the gradients of their values by `c` and by `b`."""
 
     def value(c, b, problem):
         masks = {"strict": problem.strict, "equal": problem.equal}
@@ -225,7 +225,7 @@ def test_a_trace_lowers_for_cuda_in_float32():
 
 
 def near_tie_with_a_strict_atom(count):
-    """min x + 1.0000000001 y with x + y >= 1, and x <= 0.3 or x + 10 z < 0.6. The infimum is at x = 0.6."""
+    """Minimise x + 1.0000000001 y with x + y >= 1, and x <= 0.3 or x + 10 z < 0.6. The infimum is at x = 0.6."""
     A, b = np.zeros((count, 4, 3, 3)), np.full((count, 4, 3), -np.inf)
     A[:, 0, 0], A[:, 1, 0], A[:, 1, 1] = (-1, -1, 0), (1, 0, 0), (1, 0, 10)
     b[:, 0, 0], b[:, 1, :2], b[:, 2:, 0] = -1, (0.3, 0.6), 0

@@ -33,7 +33,7 @@ fractions = np.vectorize(lambda value: Fraction(repr(float(value))), otypes=[obj
 
 
 def wild(rng, dtype, *shape):
-    """Ordinary numbers and zeros, scaled toward overflow, toward underflow, or into the subnormals."""
+    """Draw ordinary numbers and zeros, scaled toward overflow, toward underflow, or into the subnormals."""
     info = np.finfo(dtype)
     scales = [
         1,
@@ -56,7 +56,7 @@ def wild(rng, dtype, *shape):
 
 
 def near(rng, values, dtype):
-    """A tie, or a few units in the last place from one, or well away from it."""
+    """Draw a tie, or a few units in the last place from one, or well away from it."""
     values = np.nan_to_num(values.astype(dtype))
     units = rng.choice([0, 1, 2, 5, 20, 100, 1e3, 1e4, 1e5, 1e6], values.shape) * rng.choice([-1, 1], values.shape)
     return np.nan_to_num((values + units * np.spacing(values)).astype(dtype))
@@ -159,7 +159,7 @@ def test_a_lane_that_skips_a_case_is_noticed():
 
 @pytest.fixture
 def broken(monkeypatch, forget_audits):
-    """Breaks one check on the device alone. Its compiled programs and the audit's memory are this test's own."""
+    """This breaks one check on the device alone. Its compiled programs and the audit's memory are the test's own."""
     forget_audits()
     jitted = programs.jitted
 

@@ -119,7 +119,7 @@ def test_assuming_what_is_known_takes_no_memory():
 
 
 def places(data):
-    """Each container in a document, with each of its keys."""
+    """Yield each container in a document, with each of its keys."""
     for key in range(len(data)) if isinstance(data, list) else data if isinstance(data, dict) else ():
         yield data, key
         yield from places(data[key])
@@ -214,7 +214,7 @@ def test_whatever_is_accepted_of_a_changed_proof_or_problem_is_true(route, data,
 
 @functools.cache
 def samples():
-    """Problems and their proofs, which have every kind of step between them."""
+    """Return problems and their proofs, which have every kind of step between them."""
     rng, z = np.random.default_rng(1), ps.real("z")
     shop = model_kinds.job_shop([list(zip(rng.integers(1, 9, 4), rng.permutation(4), strict=True)) for _ in range(4)])
     problems = [

@@ -64,7 +64,7 @@ def browser():
 
 @contextlib.contextmanager
 def visiting(browser, server):
-    """A page that must neither raise an error nor ask another server for anything."""
+    """This page must neither raise an error nor ask another server for anything."""
     with browser.new_context(viewport={"width": 1200, "height": 900}) as context:
         page, faults = context.new_page(), []
         page.set_default_timeout(1000 * PATIENCE)
@@ -130,7 +130,7 @@ def have_ended(processes):
 
 
 def newest_processes(page, server):
-    """The last page's kernel, the process that solves, and the one that draws."""
+    """Return the last page's kernel, the process that solves, and the one that draws."""
     kernel = max(server.process.children(), key=psutil.Process.create_time)
     wait_until(page, lambda: {"verdict", "pictures"} == {job_of(one) for one in kernel.children()})
     return kernel, *sorted(kernel.children(), key=job_of, reverse=True)
@@ -142,7 +142,7 @@ def job_of(process):
 
 
 def drag(page, element, start, end):
-    """Across the element's middle, between two shares of its width."""
+    """Drag across the element's middle, between two shares of its width."""
     element.scroll_into_view_if_needed()
     box = element.bounding_box()
     page.mouse.move(box["x"] + start * box["width"], middle := box["y"] + box["height"] / 2)

@@ -42,7 +42,7 @@ def in_z3(problem):
 
 
 def solutions(problem, grid=GRID):
-    """The values on the grid of the first three variables that extend to a solution, by Z3."""
+    """Return the values on the grid of the first three variables that extend to a solution, by Z3."""
     solver, variables = in_z3(problem)
     values = [z3.ToReal(one) if one.is_int() else one for one in variables[:3]]
     solver.add(*(z3.Or([value == z3.RealVal(str(place)) for place in grid]) for value in values))

@@ -32,7 +32,7 @@ ONE = mpq(1)
 
 
 def half_proof(split: IntegerSplit) -> dict:
-    """That `2*x == 1` has no whole solution."""
+    """Prove that `2*x == 1` has no whole solution."""
     leaves = [Farkas({0: mpq(-way), key: mpq(2 * way)}) for key, _ in split.cases for way in [1 - 2 * bool(key.bound)]]
     steps = json.loads(json.dumps(list(map(encoded, [split, *leaves]))))
     return {"format": "polysa-proof", "version": 2, "status": "unsat", "steps": steps}
@@ -99,7 +99,7 @@ SEARCHES = {
 
 @st.composite
 def integer_specs(draw, ranges=(*RANGES, *oracles.OPEN), kinds=(("whole",), ("whole",), ())):
-    """A problem whose first variable is an integer, and costs for it."""
+    """Draw a problem whose first variable is an integer, and costs for it."""
     n = draw(st.integers(1, 4))
     marks = [("whole",), *(draw(st.sampled_from(kinds)) for _ in range(n - 1))]
     atom = st.tuples(st.tuples(*[RATES] * n), st.sampled_from(list(oracles.RELATIONS)), RATES)

@@ -55,7 +55,7 @@ def clock(monkeypatch):
 
 
 def at_each_stage(clock, run):
-    """The result without a limit, and then results with limits that fall before, in and near the end of the work."""
+    """Return the result without a limit, and those with limits that fall before, in and near the end of the work."""
     run(10**9)  # waiting for the compiler reads the clock for as long as that takes
     clock.now = 0
     whole, readings = run(10**9), clock.now

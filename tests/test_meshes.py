@@ -18,7 +18,7 @@ A, B, C = RNG.normal(size=(8, 4, 2)).astype("f4"), RNG.normal(0.5, size=(8, 4)).
 
 
 def highs(A, b):
-    """The minimum and its gradient by b."""
+    """Return the minimum and its gradient by b."""
     found = linprog(C, A, b, bounds=(-1, 1))
     return (found.fun, found.ineqlin.marginals) if found.success else (np.nan, np.zeros(len(b)))
 

@@ -18,7 +18,7 @@ Status = traced.MinimumStatus
 @jax.jit
 @jax.vmap
 def with_derivatives(data, strict, equal, change, weights):
-    """The minimum, the change of its arrays along one direction, and the gradient of a weighted sum of them."""
+    """Return the minimum, the change of its arrays along one direction, and the gradient of a weighted sum of them."""
 
     def arrays(data):
         *numbers, c = data

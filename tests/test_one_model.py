@@ -50,7 +50,7 @@ def every_cut(problem, _cutoff, *rest):
 
 @contextlib.contextmanager
 def only(route):
-    """No other route runs. Yields the calls of the last resort.
+    """No other route runs. This yields the calls of the last resort.
 
     Bounding comes in three forms: as it is, with cutting planes at once, and with every node solved in rationals.
     """
@@ -100,7 +100,7 @@ def assert_optimum(spec, costs):
 
 
 def alternatives_of(n):
-    """Clauses of conjunctions, so that a problem nearly always has a choice."""
+    """Draw clauses of conjunctions, so that a problem nearly always has a choice."""
     conjunction = st.tuples(st.just("and"), st.lists(oracles.atoms(n), min_size=1, max_size=3))
     return st.lists(st.tuples(st.just("or"), st.lists(conjunction, min_size=2, max_size=4)), min_size=1, max_size=3)
 
@@ -316,7 +316,7 @@ def test_one_problem_can_do_without_the_kernels_tree(monkeypatch, options):
 
 
 def awkward_models():
-    """What floats see differently, each with its status and its value."""
+    """Return the models that floats see differently, each with its status and its value."""
     x, y, k = ps.real("x", -2, Fraction(1, 3)), ps.real("y", 0, 9), ps.integer("k", -2, 0.5)
     a, c, b = ps.integer("a", -1e15, 1e15), ps.integer("c", -1e15, 1e15), ps.integer("b", -1e15, -2)
     far = [(b - c <= -1) | ((a <= 0) & (b - c <= 2)), ((2 * a - c < 0) & (b - c < -2)) | (-2 * a - b < 2)]
@@ -340,7 +340,7 @@ def test_what_floats_see_differently_is_finished_exactly(name, route):
 
 
 def lot_sizing(periods):
-    """With its least cost, by dynamic programming over the periods that produce."""
+    """Return a problem and its least cost, by dynamic programming over the periods that produce."""
     demand = np.random.default_rng(0).integers(10, 60, periods).tolist()
     least = [0]
     for end in range(1, periods + 1):

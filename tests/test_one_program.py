@@ -78,7 +78,7 @@ def test_a_large_sparse_program_says_that_highs_suggested_its_basis():
 
 
 def chain(length, last=1000, relation="<="):
-    """Sparse, and long enough to be worth a suggestion: each variable exceeds the one before by a third or more."""
+    """Each variable exceeds the one before by a third or more, in a sparse problem that is worth a suggestion."""
     v = ps.reals("v", length, 0)
     end = {"<=": v[-1] <= last, "<": v[-1] < last}[relation]
     return ps.Problem([*(v[i + 1] - v[i] >= Fraction(1, 3) for i in range(length - 1)), end]), v

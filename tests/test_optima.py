@@ -68,7 +68,7 @@ def test_domains_agree_with_the_exact_route(seed):
 
 
 def all_workloads(count):
-    """In one padded batch, so that one compiled program serves."""
+    """They come in one padded batch, so that one compiled program serves."""
     parts, n, k = [], 42, 40
     for workload in (*workloads.LINEAR, *workloads.OTHERS[:-1]):
         arrays, c = workload(np.random.default_rng(0), count)

@@ -16,7 +16,7 @@ SAT, UNSAT, UNKNOWN = ps.Status.SAT, ps.Status.UNSAT, ps.Status.UNKNOWN
 
 
 def test_the_worked_csa_example():
-    """DPOLYSA, section 3.1: of 8 corners, the atoms hold on 2 and 6, 7 and 4, 0 and 7."""
+    """In section 3.1 of the DPOLYSA paper, the atoms hold on 2 and 6, 7 and 4, and 0 and 7 of the 8 corners."""
     counts = np.array([[2, 6], [7, 4], [0, 7]])
     batch = ps.Batch.from_arrays(0, 1, np.broadcast_to([1, 2, 4], (1, 3, 2, 3)), [counts - 0.5])
     scores = atom_scores(batch, Settings())[0]
@@ -160,7 +160,7 @@ def on_an_equality(rng, count):
 
 @pytest.fixture
 def no_own_point(monkeypatch):
-    """As if every run had ended farther from a solution than rounding explains."""
+    """It is as if every run had ended farther from a solution than rounding explains."""
     monkeypatch.setattr(verifier, "solve_near", lambda *_: None)
 
 

@@ -48,7 +48,7 @@ MODELS = st.tuples(st.tuples(*[st.sampled_from(BOXES + OPEN)] * N), st.lists(CON
 
 
 def _by_choices(number, choose, negate, either):
-    """Every term from if-then-else alone, which shares nothing with the package's way."""
+    """Build every term from if-then-else alone, which shares nothing with the package's way."""
 
     def piecewise(value, xs, ys):
         xs, ys = list(map(rational, xs)), list(map(rational, ys))

@@ -37,13 +37,13 @@ FEW_POINTS = ps.Polysa(capacity=24, partners=4, complete_below=0)
 
 @pytest.fixture
 def accelerator(monkeypatch):
-    """The sizes that a small GPU would get."""
+    """The programs get the sizes that a small GPU would."""
     monkeypatch.setattr(devices, "accelerator_memory", lambda _: 64 << 20)
 
 
 @pytest.fixture
 def lowered_for_cuda(monkeypatch):
-    """The text of each program that is launched, by its name."""
+    """This holds the text of each program that is launched, by its name."""
     modules, call = {}, launch.Launcher.__call__
 
     def lower(self, program, *chunks, spent=(), shared=(), **static):

@@ -41,7 +41,7 @@ def entries(kind):
 
 
 def resolved(name):
-    """None for a field of a dataclass, which only its instances have."""
+    """Return None for a field of a dataclass, which only its instances have."""
     if name.startswith("kernels."):
         return pkgutil.resolve_name(f"polysa_jax.{name}")
     module = traced if name.startswith("traced.") else ps
@@ -138,7 +138,7 @@ def resume_later_sweeps(scratch):
 
 
 def test_stored_sweeps_of_functions_and_of_optima_resume_with_the_same_rows(tmp_path):
-    """With the usual compiler, since another rounds a JAX function's problems otherwise."""
+    """This uses the usual compiler, since another rounds a JAX function's problems otherwise."""
     code = f"import test_released; test_released.resume_later_sweeps({str(tmp_path)!r})"
     assert python(code, XLA_FLAGS="", PYTHONPATH=str(ROOT / "tests")).split() == list(LATER_SWEEPS["SWEEPS"])
 

@@ -22,7 +22,7 @@ def one_of(values, index):
 
 @pytest.fixture
 def substituted(monkeypatch):
-    """The scenarios that were made into problems of their own."""
+    """This lists the scenarios that were made into problems of their own."""
     made, scenario = [], Problem.scenario
 
     def counted(self, values, is_lazy=False):

@@ -19,7 +19,7 @@ from polysa_jax.queries import batch_optima, optimization
 
 @pytest.fixture
 def exact_calls(monkeypatch):
-    """The problems that floats leave to the exact routes."""
+    """This lists the problems that floats leave to the exact routes."""
     calls, record = [], optimization.Optimization.record
     monkeypatch.setattr(optimization.Optimization, "record", lambda *given: (calls.append(given[1]), record(*given)))
     return calls

@@ -39,7 +39,7 @@ def drawn(workload, count):
 
 
 def assert_agree(warm, cold):
-    """Where both are proved."""
+    """The answers must agree where both are proved."""
     both = (warm.status != UNKNOWN) & (cold.status != UNKNOWN)
     np.testing.assert_array_equal(warm.status[both], cold.status[both])
     optimal = both & (cold.status == OPTIMAL)
@@ -101,14 +101,14 @@ def test_any_selection_and_point_are_harmless(kind):
 
 
 def _sparse(rng, m, n, numbers):
-    """With at least one entry in each row and each column."""
+    """The matrix has at least one entry in each row and each column."""
     is_entry = rng.random((m, n)) < 0.02
     is_entry[np.arange(m + n) % m, rng.permutation(m + n) % n] = is_entry[np.arange(n) % m, np.arange(n)] = True
     return is_entry * rng.choice(numbers, (m, n))
 
 
 def ties(rng, count, m=48, n=60):
-    """Degenerate on both sides, with fixed columns and redundant equalities. Some are infeasible."""
+    """These are degenerate on both sides, with fixed columns and redundant equalities. Some are infeasible."""
     A, x = _sparse(rng, m, n, [-1.0, 1, 2]), rng.integers(0, 3, n) + (rng.random((count, n)) < 0.05)
     A[0], A[1] = A[2] + A[3], A[4]
     is_fixed, b = rng.random(n) < 0.1, x @ A.T - (rng.random((count, m)) < 0.002)
@@ -117,21 +117,21 @@ def ties(rng, count, m=48, n=60):
 
 
 def decimals(rng, count, m=50, n=70):
-    """Rows that touch a point in decimals, and others that miss it by less than any tolerance."""
+    """Some rows touch a point in decimals, and others miss it by less than any tolerance."""
     A, x = _sparse(rng, m, n, [-0.3, 0.1, 1.7, 1]), rng.integers(0, 2, n) + (rng.random((count, n)) < 0.05)
     b = (x @ A.T).round(1) + (rng.random((count, m)) < 0.01) * rng.choice([1e-14, 1e-11, 1e-8], (count, m))
     return dict(lower=0, upper=2, A=A, b=b), np.tile(rng.choice([-0.1, 0, 0.3], n), (count, 1))
 
 
 def open_sides(rng, count, m=60, n=40):
-    """Dense, with free variables and far bounds. Some are unbounded."""
+    """These are dense, with free variables and far bounds. Some are unbounded."""
     A, c = rng.normal(size=(m, n)), rng.normal(size=(count, n))
     c = -rng.random(m) @ A + c * rng.choice([0.1, 3], (count, 1), p=[0.9, 0.1])
     return dict(lower=rng.choice([-np.inf, -1e9, 0], n), A=A, b=rng.random(m) + 0.1 * rng.random((count, m))), c
 
 
 def unstable(rng, count, steps=40):
-    """A state that grows at each step, so that the tableau has entries of every size."""
+    """The state grows at each step, so that the tableau has entries of every size."""
     A = np.c_[np.eye(steps) - rng.choice([0.5, 1.3, 2]) * np.eye(steps, k=-1), -np.eye(steps)]
     b = rng.normal(size=(count, steps)).round(1) * (rng.random(steps) < 0.2)
     limits = np.repeat([10.0, 1], steps)
@@ -173,7 +173,7 @@ def test_what_is_proved_of_a_scenario_holds_in_rationals(workload):
 
 
 def test_a_near_tie_in_a_sparse_matrix_is_not_taken_for_one():
-    """A tank that is filled to just its capacity, or to 1e-13 more. Most rows have no part in that."""
+    """A tank is filled to just its capacity, or to 1e-13 more. Most rows have no part in that."""
     inflows = np.random.default_rng(2).integers(1, 10**13, (100, 60))
     A = np.kron(np.eye(2), np.eye(30) - np.eye(30, k=-1))
     excess, upper = np.arange(100) % 2, np.full((100, 60), np.inf)

@@ -32,7 +32,7 @@ def rows_of(markup):
 
 
 class Page:
-    """Stands in for the browser."""
+    """This stands in for the browser."""
 
     def __init__(self):
         others = set(psutil.Process().children())
@@ -44,7 +44,7 @@ class Page:
         self.bench._handle_custom_msg(message, [])
 
     def until(self, *kinds, key=None):
-        """The messages about a request, up to the first of these kinds."""
+        """Return the messages about a request, up to the first of these kinds."""
         messages = []
         while not messages or messages[-1]["type"] not in kinds:
             if (message := self.inbox.get(timeout=PATIENCE)) and key in (None, message.get("request")):

@@ -21,14 +21,14 @@ from polysa_jax.xla.namespace import device
 
 
 def mixed(seed, count, **options):
-    """One shape for all the tests, so that they share their compiled code. A third have no integers."""
+    """All the tests use this shape, so that they share their compiled code. A third have no integers."""
     batch, c = degenerate(np.random.default_rng(seed), count, t=4, integers=True, conjunctions=True, **options)
     return dataclasses.replace(batch, integer=batch.integer & (np.arange(count) % 3 > 0)[:, None]), c
 
 
 @pytest.fixture
 def left_open(monkeypatch):
-    """The problems that the JAX programs neither decide nor optimise."""
+    """This lists the problems that the JAX programs neither decide nor optimise."""
     left, finish, record = [], branch_and_bound.finish_on_host, optimization.Optimization.record
     monkeypatch.setattr(branch_and_bound, "finish_on_host", lambda *given: (left.extend(given[1]), finish(*given)))
     monkeypatch.setattr(optimization.Optimization, "record", lambda *given: (left.append(given[1]), record(*given)))
@@ -37,7 +37,7 @@ def left_open(monkeypatch):
 
 @pytest.fixture
 def kernel_calls(monkeypatch):
-    """How many problems each tree search of the kernel was given."""
+    """This lists how many problems each tree search of the kernel was given."""
     counts, search = [], tree.search
     monkeypatch.setattr(tree, "search", lambda *a, **k: counts.append(len(a[0].programs.source)) or search(*a, **k))
     return counts
@@ -107,7 +107,7 @@ def test_what_an_accelerator_leaves_open_goes_to_the_kernel(monkeypatch, kernel_
 
 
 def test_an_exported_trace_agrees_with_z3():
-    """In float32, with strict atoms and disequations. The second half has open bounds too."""
+    """The data are in float32, with strict atoms and disequations. The second half has open bounds too."""
     halves = (mixed(5, 60, is_open=True, boxed=boxed) for boxed in (True, False))
     batch, c = jax.tree.map(lambda *parts: jnp.concatenate(parts), *halves)
 
@@ -152,7 +152,7 @@ def searched(region, c, integer, steps=200):
 
 def test_a_search_gives_up_when_it_overflows_or_has_no_room_for_a_split():
     def ended(reach, limit):
-        """The least x + y with 2x - 2y = limit, in whole numbers."""
+        """Find the least x + y with 2x - 2y = limit, in whole numbers."""
         row = jnp.array([[2.0, -2]]), jnp.array([limit]), jnp.array([True])
         last, _ = searched(Region(jnp.full(2, -reach), jnp.full(2, reach), *row), jnp.ones(2), jnp.ones(2, bool))
         return bool(last.going), bool(last.gave_up), bool(jnp.isfinite(last.cutoff))
@@ -169,7 +169,7 @@ def test_a_search_gives_up_at_once_on_a_row_that_overflowed():
 
 
 def split_tree(xp, integer=True, sides=(0, 0), limits=(2.0, 2.0), last_round=None):
-    """The bound on the least whole x in [0, 9] with x >= 2.5. The tree refutes x <= 2, and then finds 3."""
+    """Return the bound on the least whole x in [0, 9] with x >= 2.5. The tree refutes x <= 2, and then finds 3."""
     row = np.array([[[-1.0]]]), np.array([[-2.5]]), np.zeros((1, 1), bool)
     problem = DisjunctivePrograms(
         np.zeros((1, 1)), np.full((1, 1), 9.0), *row, np.ones((1, 1)), 1, None, np.array([[integer]])
