@@ -86,6 +86,11 @@ def _cycle(n):
     return lambda: len(ps.explain(ps.Problem([x[1:] >= x[:-1] + 1, x[0] >= x[-1]]))) == n
 
 
+def _script(n):
+    text = "".join(f"(declare-const y{at} Real)(assert (< y{at} 1))(check-sat)" for at in range(n))
+    return lambda: len(ps.parse(text).names) == n
+
+
 _GROWING = {
     "rows of a batch of linear programs": (50, lambda size: _planted(k=size)),
     "variables of the same": (50, lambda size: _planted(n=size)),
@@ -93,6 +98,7 @@ _GROWING = {
     "variables of one sparse linear program": (500, _chain),
     "clauses of one sparse model": (300, lambda size: _chain(size, True)),
     "Boolean implications, refuted": (1000, _implications),
+    "`check-sat` commands of a script that is read": (2000, _script),
     "Horn clauses, each waiting for the last": (25, lambda n: lambda: ps.solve(horn_chain(n, True)).status == "sat"),
     "constraints in a conflict, for `explain`": (20, _cycle),
 }

@@ -89,6 +89,7 @@ print(caught[0].message)
 """
 
 
+@pytest.mark.slow
 def test_xla_needs_no_kernel_when_it_is_named(monkeypatch, tmp_path):
     """The kernel is absent. The first call that wants it warns of that, and only the last call may."""
     monkeypatch.chdir(tmp_path)

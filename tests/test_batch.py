@@ -68,6 +68,7 @@ def test_answers_do_not_depend_on_the_batch_around_them(name, method, count):
     np.testing.assert_array_equal(whole.x, backward.x[::-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"check": "host"}, {"precision": "float32"}, {"precision": "float32", "check": "host"}]
 )

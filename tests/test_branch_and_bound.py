@@ -72,6 +72,7 @@ def test_ties_and_open_bounds_stay_on_the_device(exact_calls, upper):
     assert (out.value <= out.bound).all() and np.allclose(out.bound, out.value, 1e-9, 0)
 
 
+@pytest.mark.slow
 def test_strict_atoms_and_disequations_stay_on_the_device(exact_calls):
     batch, c = dense(60, strict=np.arange(60 * 12).reshape(60, 4, 3) % 4 == 0, D=[[1.1, 2.3, 0.7]], e=[0.3])
     out = ps.optimize(batch, minimize=c)
@@ -150,6 +151,7 @@ def test_the_checker_rejects_a_tampered_bound(tampered):
     assert one_tree(**tampered) <= 0
 
 
+@pytest.mark.slow
 def test_an_implied_box_holds_every_solution_below_the_cutoff():
     batch, c = oracles.degenerate_choices(np.random.default_rng(5), 80, closed=True)
     problems = DisjunctivePrograms.of(batch, c)
@@ -194,6 +196,7 @@ def in_a_trace(batch, c):
     return jax.vmap(jax.grad(value, (0, 1), has_aux=True))(c, batch.b, batch)
 
 
+@pytest.mark.slow
 def test_traced_minima_are_true_for_z3_and_have_gradients():
     batch, c = oracles.degenerate_choices(np.random.default_rng(8), 150, closed=False)
     real, real_c = dense(150, strict=batch.strict, equal=batch.equal, D=batch.D + 0.37, e=batch.e)

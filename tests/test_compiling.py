@@ -83,6 +83,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_the_command_does_not_wait_for_the_compiler_to_exit(tmp_path):
     ps.write(ps.family("or-loose").problem(), path := tmp_path / "problem.csp")
     code = NEVER_COMPILES.format(path=str(path))
@@ -115,6 +116,7 @@ print(jax.jit(lambda x: x + 1)(1.0), sum(hits))
 """
 
 
+@pytest.mark.slow
 def test_one_line_turns_the_cache_on_and_a_truncated_entry_is_written_again(cache):
     assert [python(USES_THE_CACHE) for _ in range(2)] == ["2.0 0\n", "2.0 1\n"]
     (entry,) = cache.glob("*-cache")

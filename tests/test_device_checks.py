@@ -178,6 +178,7 @@ def broken(monkeypatch, forget_audits):
     return break_check
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rows_hold", "multipliers_refute"])
 def test_the_audit_catches_a_broken_check(broken, monkeypatch, name):
     batch = ps.family("edge").batch(1500)
@@ -204,6 +205,7 @@ def test_the_audit_catches_a_broken_check_of_leaves(broken):
         assert ps.solve_batch(batch).status.tolist() == [SAT] * 3
 
 
+@pytest.mark.slow
 def test_a_sweep_that_fails_a_later_audit_drops_its_rows(broken, monkeypatch, tmp_path):
     broken(rounded, "rows_hold", check_rows, one_lane_in=8)
     confirm, calls = audit.confirm_programs, []
@@ -223,6 +225,7 @@ def test_the_audit_takes_the_first_answers_and_then_one_in_256(monkeypatch, forg
     assert len(sizes) == 2 and sizes[0] >= 64 and sizes[1] == 16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method", "count"), [("edge", "auto", 500), ("or-hard", "auto", 6), ("edge", "polysa", 40)]
 )

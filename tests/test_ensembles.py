@@ -46,6 +46,7 @@ def test_fresh_restarts_miss_more_and_refute_nothing(truth):
     assert (out.status[truth == SAT] == UNKNOWN).mean() > 0.02 and not (out.status == UNSAT).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("batch", "method"),
     [(EDGE, "polysa"), (EDGE, ps.Polysa(learning=False)), (CLAUSES, ps.Dpolysa(selections=8))],
@@ -129,6 +130,7 @@ def test_dpolysa_has_ensembles_too():
     assert (runs.found != runs.found[:, :1]).any()
 
 
+@pytest.mark.slow
 def test_settings_are_compared_on_the_same_problems(runs):
     name = "<b>$few$</b>"
     compared = ps.ensemble(EDGE, {"default": "polysa", name: ps.Polysa.plain(capacity=64)}, restarts=16)
@@ -184,6 +186,7 @@ def test_bad_arguments_are_named(arguments, message):
         ps.ensemble(**{"problems": EDGE} | arguments)
 
 
+@pytest.mark.slow
 def test_restarts_that_learn_leave_a_bad_selection_behind():
     batch = ps.Family(14, 6, 0, 400, 6, 1.9).batch(100, seed=3)
     solvable = batch[np.flatnonzero(ps.solve_batch(batch).sat)]

@@ -188,6 +188,7 @@ def assert_true(proved, spec, costs):
         assert proved == "bound" or is_satisfiable(goal <= least + z3.Q(int(proved == "unattained"), 10**20))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["bounding", "bounding with cuts", "learning"])
 @given(data=st.data(), choices=alternatives_of(3), costs=st.tuples(*[oracles.NUMBERS] * 3).filter(any))
 def test_whatever_is_accepted_of_a_changed_proof_or_problem_is_true(route, data, choices, costs):

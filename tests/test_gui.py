@@ -151,6 +151,7 @@ def drag(page, element, start, end):
     page.mouse.up()
 
 
+@pytest.mark.slow
 def test_a_visit_to_the_workbench(page, server):
     open_workbench(page, server)
     page.get_by_label("Solutions").fill("25")
@@ -182,6 +183,7 @@ def test_a_visit_to_the_workbench(page, server):
     expect(cuts.locator(".gtitle")).to_contain_text("2. x - y <= 3")
 
 
+@pytest.mark.slow
 def test_no_problem_hangs_the_page_and_a_reload_keeps_the_text(page, server):
     open_workbench(page, server)
     text, status = page.get_by_label("Problem", exact=True), page.get_by_role("status")
@@ -216,6 +218,7 @@ def test_no_problem_hangs_the_page_and_a_reload_keeps_the_text(page, server):
     expect(page.get_by_label("Time limit (s)")).to_have_value("0.5")
 
 
+@pytest.mark.slow
 def test_figures_have_their_data_on_a_slow_machine_and_plotly_comes_once(page, server):
     sizes = []
     page.on("websocket", lambda socket: socket.on("framereceived", lambda frame: sizes.append(len(frame))))
@@ -233,6 +236,7 @@ def test_figures_have_their_data_on_a_slow_machine_and_plotly_comes_once(page, s
     assert sum(size > 1_000_000 for size in sizes) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [[], ["--token"]], ids=["open", "token"])
 def test_a_pages_processes_end_with_it(browser, options):
     with serving(*options) as server, visiting(browser, server) as page:
@@ -254,6 +258,7 @@ def test_a_pages_processes_end_with_it(browser, options):
         wait_until(other, lambda: have_ended(second))
 
 
+@pytest.mark.slow
 def test_the_text_the_list_and_the_answer_stay_together(browser):
     with serving() as server, visiting(browser, server) as page:
         open_workbench(page, server)

@@ -32,6 +32,7 @@ def assert_same(left, right):
         np.testing.assert_array_equal(mine, other, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_what_is_proved_is_true_for_z3(kind):
     batch, c = kind(np.random.default_rng(0), 40)

@@ -66,6 +66,7 @@ def at_each_stage(clock, run):
         yield whole, cut, limit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("query", "method", "name"), CASES)
 def test_one_problem(clock, query, method, name):
     for whole, cut, limit in at_each_stage(
@@ -88,6 +89,7 @@ def batch_of(kind):
     return ps.Batch.from_arrays(-1, 1, A, b, strict=kind == "strict")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS[:3])
 @pytest.mark.parametrize("kind", ["closed", "strict", "open"])
 @pytest.mark.parametrize("query", ["solve", "optimize", "domains"])

@@ -69,6 +69,7 @@ def on_a_mesh(backend):
             assert (ps.solve_batch(placed, "polysa").status == status).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["native", "xla"])
 def test_explicit_axes_split_the_problems_over_the_devices(backend):
     strict = {"JAX_NUMPY_RANK_PROMOTION": "raise", "JAX_NUMPY_DTYPE_PROMOTION": "strict"}
@@ -89,6 +90,7 @@ def on_a_device_without_float64(platform):
         ps.solve_batch(batch, device=platform.lower())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["tpu", "METAL"])
 def test_the_cpu_stands_in_for_a_device_without_float64(platform):
     code = f"import test_meshes; test_meshes.on_a_device_without_float64({platform!r}); print('done')"

@@ -38,6 +38,7 @@ def run(data, strict, equal, dtype=np.float64, change=None, weights=None):
         return jax.device_get(with_derivatives(data, *masks, change, weights))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "accuracy", "share"), [(np.float64, "1e-9", 0.85), (np.float32, "1e-3", 0.6)])
 def test_proved_answers_are_true_for_z3(dtype, accuracy, share):
     batch, c = degenerate_programs(np.random.default_rng(0), COUNT)

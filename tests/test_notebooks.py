@@ -16,6 +16,7 @@ def test_a_notebook_is_stored_with_small_outputs(path):
     assert path.stat().st_size < 250_000
 
 
+@pytest.mark.slow
 @each_notebook
 def test_a_notebook_runs_and_shows_a_picture(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)

@@ -42,6 +42,7 @@ def assert_duals_prove(batch, c, out):
         assert abs(terms.sum() - out.value[i]) <= 1e-8 * (abs(terms).sum() + 1) + 1e-14 * far * size.max()
 
 
+@pytest.mark.slow
 @given(SEEDS, st.sampled_from(["device", "device", "host"]))
 def test_degenerate_programs_agree_with_z3_and_with_the_exact_route(seed, check):
     batch, c = degenerate_programs(np.random.default_rng(seed), 8)

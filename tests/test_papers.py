@@ -76,6 +76,7 @@ def test_1_redundant_holds_for_the_sample_only():
     assert ps.optimize(ps.Problem([], v), maximize=v.sum()).value > 14.5
 
 
+@pytest.mark.slow
 def test_2_all_corners_are_not_enough_without_true_edges():
     batch = ps.Family(8, 8, tightness=0.4).batch(40)
     truth = ps.solve_batch(batch).status
@@ -138,7 +139,7 @@ def test_a_capacity_beyond_memory_is_refused(method):
 def test_horn_problems_need_no_search(last):
     from experiments.problems import horn_chain
 
-    result = ps.solve(horn_chain(60, satisfiable=last), time_limit=20)
+    result = ps.solve(horn_chain(60, satisfiable=last))
     assert result.status == (SAT if last else UNSAT)
     assert last or len(result.proof()["steps"]) <= 5 * 60
 

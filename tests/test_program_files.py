@@ -33,6 +33,7 @@ def assert_same_optimum(problem, path):
     assert best.value is None or peer.getObjectiveValue() == pytest.approx(float(best.value))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["lp", "mps"])
 @given(spec=specs(n=3, relations=("<=", "=", ">=")), costs=st.tuples(*[NUMBERS] * 4), maximize=st.booleans())
 def test_a_written_program_has_the_same_optimum(kind, spec, costs, maximize, tmp_path):

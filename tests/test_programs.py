@@ -61,6 +61,7 @@ def assert_pure(module):
     assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "method"), [(SMALL, "auto"), (CLAUSES, "auto"), (CLAUSES, FEW_POINTS)])
 def test_an_accelerators_sweep_compiles_little_and_moves_little(accelerator, tmp_path, family, method):
     count = 20_000 if method == "auto" else 2000
@@ -75,6 +76,7 @@ def test_an_accelerators_sweep_compiles_little_and_moves_little(accelerator, tmp
     assert done.table()["truth"].to_pylist()[:200] == [str(ps.Status(code)) for code in out.status]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_accelerator", [False, True])
 @pytest.mark.parametrize(("family", "method"), [(SMALL, "auto"), (CLAUSES, "auto"), (SMALL, FEW_POINTS)])
 def test_a_batch_of_another_length_compiles_nothing(request, on_accelerator, family, method):
@@ -116,6 +118,7 @@ def test_sizes_follow_the_accelerators_memory_and_not_the_threads(monkeypatch, a
     assert len(most) > 8 and max(most) <= launch.CHUNKS_AT_ONCE
 
 
+@pytest.mark.slow
 def test_every_program_lowers_for_cuda_without_a_callback(accelerator, lowered_for_cuda, tmp_path):
     ps.sweep([SMALL, CLAUSES], 200, tmp_path, method=["auto", FEW_POINTS], restarts=2, workers=1)
     ps.solve_batch(SMALL.batch(20), "hsa")
@@ -135,6 +138,7 @@ def test_branch_and_bound_lowers_for_cuda_with_integers_and_conjunctions(lowered
     assert_pure(lowered_for_cuda["grow", None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", gpu_programs.traced_programs(1))
 def test_an_accelerators_traced_programs_answer_as_the_host_does(monkeypatch, name):
     """Its blocks are narrow here, so that there are several, and the last ones are idle."""
@@ -167,6 +171,7 @@ def test_basis_verification_lowers_for_cuda_with_a_shared_matrix():
     assert_pure(traced_once.lower(lowering_platforms=("cuda",)).as_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "method"), [(SMALL, "auto"), (CLAUSES, "auto"), (CLAUSES, "dpolysa")])
 def test_traced_solves_lower_for_cuda_in_float32(family, method):
     batch = family.batch(8)
@@ -222,6 +227,7 @@ def answers_of():
     ]
 
 
+@pytest.mark.slow
 def test_it_all_runs_on_four_devices():
     report = json.loads(python(ON_FOUR_DEVICES, JAX_NUM_CPU_DEVICES="4", PYTHONPATH=os.pathsep.join(sys.path)))
     assert report["answers"] == answers_of()
@@ -416,6 +422,7 @@ print(mappings() < before - 10, not programs.precompiled, ps.solve_batch(batch, 
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit on mappings is Linux's")
 def test_compiled_code_is_dropped_before_the_process_runs_out_of_mappings():
     assert python(FULL_PROCESS).split() == ["True", "True", "True"]

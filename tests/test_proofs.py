@@ -53,6 +53,7 @@ def test_each_kind_of_answer_has_a_proof_that_says_what_it_proves(problem, statu
         assert proved == status and proved.text.startswith(text) and proved.values == best.values
 
 
+@pytest.mark.slow
 @given(spec=oracles.specs(nested=True, n=3, most=3), data=st.data())
 def test_ranked_optima_with_integers_are_proved(spec, data):
     marks = data.draw(st.lists(st.sampled_from([(), ("integer",)]), min_size=3, max_size=3))

@@ -31,6 +31,7 @@ def test_clause_learning_on_differences(data):
     assert_right(spec, ps.Result(problem, boolean.solve(problem.system, Budget())))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "widest", "complete"),
     [

@@ -33,6 +33,7 @@ def substituted(monkeypatch):
     return made
 
 
+@pytest.mark.slow
 @given(SEEDS, KINDS, DIGITS)
 @example(1439179, "closed", NUMBERS)  # floats leave it open, and it has several optima
 def test_optima_agree_with_z3(seed, kind, numbers):
@@ -143,6 +144,7 @@ def test_what_no_parameter_touches_is_stored_once(monkeypatch):
     assert strides[0] == (50, 0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"backend": "xla"}, {"check": "host"}], ids=["xla", "host"])
 @pytest.mark.parametrize("job", [Commitment(3, 2, 6), Network((2, 3, 2), 6)], ids=["commitment", "network"])
 def test_other_routes_give_the_same_optima(job, options):

@@ -3,7 +3,6 @@
 import queue
 import subprocess
 import threading
-import time
 
 import pytest
 import z3
@@ -137,16 +136,6 @@ def test_pop_gives_back_the_allowances(monkeypatch):
     assert len(replies(start + "(check-sat)" + f"(get-value ({term}))" * 100)) == 101
     with pytest.raises(ps.InputError, match="expand past"):
         ps.parse(start + "".join(f"(assert (f (+ x {index})))" for index in range(100)))
-
-
-def test_a_check_takes_no_longer_to_read_after_many_declarations():
-    def seconds(text):
-        began = time.thread_time()
-        ps.parse(X + text + "(check-sat)")
-        return time.thread_time() - began
-
-    declarations, checks = "".join(f"(declare-const y{at} Real)" for at in range(20_000)), "(check-sat)" * 40_000
-    assert seconds(declarations + checks) < 3 * seconds(checks + declarations)
 
 
 def test_the_problem_is_that_of_the_last_check():

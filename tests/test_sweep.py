@@ -77,6 +77,7 @@ def test_a_killed_sweep_resumes_to_the_same_rows(plain, tmp_path):
     assert all(path.stat().st_mtime_ns == written for path, written in before.items())
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_rows(plain, tmp_path):
     solving = """
 import polysa_jax as ps
@@ -89,6 +90,7 @@ print(hash(tuple(ps.solve_batch(ps.family("edge").batch(600), backend="xla").x.v
     assert int(points) == int(python(solving, **USUAL_COMPILER))
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_rows(plain, tmp_path):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**options, worker_dashboard_address="127.0.0.1:0", env=USUAL_COMPILER) as cluster:

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.usefixtures("strict_promotion")
 BACKENDS = pytest.mark.parametrize("backend", ["native", "xla"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "seed"), [("linear", 1), ("linear", 2), ("closed", 3), ("closed", 4), ("open", 5)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_proved_answers_agree_with_z3(kind, seed, dtype):
@@ -57,6 +58,7 @@ def test_derivatives_reach_a_parameter_in_every_place(backend):
         )
 
 
+@pytest.mark.slow
 @BACKENDS
 def test_a_closed_loop_runs_in_a_scan(backend):
     (job := Control()).steps = 2

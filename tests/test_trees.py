@@ -42,6 +42,7 @@ def test_decisions_agree_with_z3_and_have_proofs(kind, check):
             np.testing.assert_array_equal(result.x, out.x[index])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", ["device", "host"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_optima_agree_with_z3(kind, check):

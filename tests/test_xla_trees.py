@@ -46,6 +46,7 @@ def kernel_calls(monkeypatch):
 CASES = [({"boxed": True}, "device", 0.1), ({"boxed": True}, "host", 0.1), ({"is_open": True}, "device", 0.7)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("options", "check", "most_left"), CASES)
 def test_decisions_agree_with_z3_and_have_proofs(left_open, kernel_calls, options, check, most_left):
     batch, _ = mixed(len(check), 60, **options)
@@ -59,6 +60,7 @@ def test_decisions_agree_with_z3_and_have_proofs(left_open, kernel_calls, option
     assert not kernel_calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("options", "check", "most_left"), CASES)
 def test_optima_agree_with_z3(left_open, options, check, most_left):
     batch, c = mixed(len(check), 60, **options)
@@ -106,6 +108,7 @@ def test_what_an_accelerator_leaves_open_goes_to_the_kernel(monkeypatch, kernel_
     np.testing.assert_allclose(out.value, best.value, 1e-8, 1e-8)
 
 
+@pytest.mark.slow
 def test_an_exported_trace_agrees_with_z3():
     """The data are in float32, with strict atoms and disequations. The second half has open bounds too."""
     halves = (mixed(5, 60, is_open=True, boxed=boxed) for boxed in (True, False))
@@ -129,6 +132,7 @@ def test_an_exported_trace_agrees_with_z3():
         assert_minimum(batch, c.astype(float), index, name, value[index], x[index], 1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_hold_the_choices_fixed_under_a_shared_matrix():
     def cost(demand):
         """A plant is off, or makes 2 to 5 whole batches at 3 each. The rest is bought at 4 each."""

@@ -1,7 +1,8 @@
 """This module lets several searches take turns. Work, unlike time, makes the turns the same on every run.
 
 A search pauses in its budget's `tick`, however deep inside CaDiCaL's callbacks that is. So each has a thread of its
-own, but only one of them runs at a time.
+own, but only one of them runs at a time. CaDiCaL's own limit on conflicts would not do, since it does not count those
+that the arithmetic reports.
 """
 
 from __future__ import annotations

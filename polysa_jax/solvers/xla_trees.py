@@ -72,7 +72,7 @@ def _search_chunk(
         settings.budget.tick()
         return found if witness is None else found._replace(tree_bound=witness.tree_bound)
 
-    on_host = settings.check == "host" or settings.distrust.is_set()
+    on_host = settings.checks_on_host
     found = searched(problems, on_host and not dives)
     program = run.kind, run.sizing, run.shapes
     if not on_host and not dives and len(chosen := audit.sample_trees(program, found.tree_bound.sound)):

@@ -1,5 +1,7 @@
 // `NodeSimplex` is the simplex method for a tree search. It warm starts from the parent's basis, and can go back to an
 // earlier one.
+//
+// Propagated bounds on reals stay out of the tableau, where they would be redundant.
 #pragma once
 
 #include "simplex.h"
