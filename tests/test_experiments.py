@@ -39,15 +39,9 @@ def test_a_disagreement_stops_the_run():
 def test_the_chart_takes_the_fastest_peer_of_the_published_tables():
     published = (harness.ROOT / "docs" / "benchmarks.md").read_text("utf-8")
 
-    def bar(row):
-        """Return the bar for job shops, when an earlier table gives them this row."""
-        lines = [["workload", *row], ["---"] * (len(row) + 1), ["job_shop", *row.values()], ["packing", *row.values()]]
-        table = "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
-        return chart.ratios(f"(`choices`)\n{table}\n{published}")["optimise a batch: job shops"]
-
-    row = {"ours": "2 µs", "HiGHS, dual simplex": "1 ms (500×)", "Z3": "> 10 s (5,000,000×)", "linrax": "8 µs (4×)"}
-    assert bar(row) == (4, "linrax")
-    assert bar({"ours": "4.57 µs", "HiGHS": "98.2 µs (22×)"}) == (22, "HiGHS")
-    assert bar({"ours": "2 s", "Z3": "500 ms"}) == (0.25, "Z3")
-    ratios = [ratio for ratio, _ in chart.ratios(published).values()]
+    row = {"ours": "2 µs", "HiGHS, dual simplex": "1 ms (500×)", "Z3": "> 10 s (5,000,000×)", "DAQP": "8 µs (4×)"}
+    assert chart.fastest_peer(row) == (4, "DAQP") and chart.fastest_peer(row, ("HiGHS",)) == (500, "HiGHS")
+    assert chart.fastest_peer({"ours": "4.57 µs", "HiGHS": "98.2 µs (22×)"}) == (22, "HiGHS")
+    assert chart.fastest_peer({"ours": "2 s", "Z3": "500 ms"}) == (0.25, "Z3")
+    ratios = [bars.first for bars in chart.ratios(published).values()]
     assert min(ratios) < 1 < max(ratios)

@@ -7,6 +7,8 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from oracles import atoms, our_formula, our_variables, satisfiable, solves, theirs
 
 import polysa_jax as ps
+from polysa_jax.exact.simplex import Simplex
+from polysa_jax.model.budget import Budget
 
 x, y = ps.real("x", 0, 10), ps.real("y", 0, 10)
 
@@ -113,3 +115,15 @@ def test_mistakes_leave_the_session_as_it_was():
         with pytest.raises(ps.InputError):
             mistake()
     assert session.solve().status == ps.Status.SAT
+
+
+def test_an_exact_simplex_can_go_on_after_a_limit():
+    x, y = ps.real("x", 0, 1), ps.real("y", 0, 1)
+    system = ps.Problem([x + y >= 5]).system
+    simplex = Simplex(system.variables, Budget())
+    assert simplex.assume(simplex.prepare(0, system.row(0))) is None
+    simplex.budget = Budget(0)
+    with pytest.raises(ps.LimitReached):
+        simplex.check()
+    simplex.budget = Budget()
+    assert simplex.check() is not None

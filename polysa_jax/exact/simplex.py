@@ -162,9 +162,12 @@ class Simplex:
             value[basic] = (old_main + factor * main, old_small + factor * small if small else old_small)
         self.suspects |= self.users[variable]
 
-    def pivot(self, basic: int, entering: int) -> None:
+    def pivot(self, basic: int, entering: int, step: Value | None = None) -> None:
+        """Swap the two variables' roles, after moving `entering` by a step. A limit can only come before both."""
         rows, users = self.rows, self.users
         self.budget.tick(len(rows[basic]) * len(users[entering]))
+        if step is not None:
+            self.move(entering, (self.value[entering][0] + step[0], self.value[entering][1] + step[1]))
         old = rows.pop(basic)
         inverse = 1 / old.pop(entering)
         opposite = -inverse
@@ -195,9 +198,8 @@ class Simplex:
 
     def exchange(self, basic: int, entering: int, target: Value) -> None:
         """Move `entering` until `basic` reaches `target`, and swap their roles."""
-        factor, have, start = self.rows[basic][entering], self.value[basic], self.value[entering]
-        self.move(entering, (start[0] + (target[0] - have[0]) / factor, start[1] + (target[1] - have[1]) / factor))
-        self.pivot(basic, entering)
+        factor, have = self.rows[basic][entering], self.value[basic]
+        self.pivot(basic, entering, ((target[0] - have[0]) / factor, (target[1] - have[1]) / factor))
 
     def movable(self, row: dict[int, Rational], raising: bool) -> list[int]:
         """Return the nonbasic variables that have room to raise, or to lower, a row's value."""
