@@ -20,8 +20,8 @@ from polysa_jax.proof.steps import Farkas
 
 _TREE_WORK = 2_000_000
 """The plain tree search goes first, since it needs no set-up, and CaDiCaL takes over after this much work."""
-_TREE_WORK_WITH_BOOLEANS = 20_000
-"""CaDiCaL takes over after this much work where the structure is Boolean or sparse, since learning pays sooner."""
+_TREE_WORK_WITH_BOOLEANS, _TREE_WORK_IF_SPARSE = 2000, 20_000
+"""Learning clauses pays much sooner on such structure. With Booleans, the trial costs about as much as that set-up."""
 _SPARSE_TERMS, _MANY_ATOMS = 3, 60
 """A system with more atoms than this, and so few terms in each, looks like a schedule."""
 _ROOM_WORK = 2_000_000
@@ -46,7 +46,7 @@ def solve_exactly(
 ) -> Outcome:
     """Return a checked outcome. With `inside`, its point is one that floats can hold, where the region has room.
 
-    The tree search goes first because its proofs trust nothing but the checker.
+    The tree search goes first because it needs no set-up.
     """
     if basis is not None and (found := outcome_from(system, basis, budget)):
         if not inside or found.point is None:
@@ -55,7 +55,9 @@ def solve_exactly(
         return found if inner is found.point else Outcome(inner).checked(system, budget)
     if system.branches:
         sparse = system.size <= _SPARSE_TERMS * len(system.atoms) and len(system.atoms) > _MANY_ATOMS
-        trial = budget.allowing(_TREE_WORK_WITH_BOOLEANS if system.booleans or sparse else _TREE_WORK)
+        trial = budget.allowing(
+            _TREE_WORK_WITH_BOOLEANS if system.booleans else _TREE_WORK_IF_SPARSE if sparse else _TREE_WORK
+        )
     search = TreeSearch(system.variables, trial if system.branches else budget, seed)
     try:
         outcome = search.solve(system, basis, warm_start)

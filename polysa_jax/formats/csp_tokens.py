@@ -77,10 +77,10 @@ class Tokens:
 
     def skips(self, word: str) -> bool:
         """Consume the next token if it is this keyword or mark, and say whether it was."""
-        token = self.tokens[self.at]
-        if is_there := token == word or KEYWORDS.get(token.lower()) == word:
-            self.at += 1
-        return is_there
+        if (token := self.tokens[self.at]) == END or (token != word and KEYWORDS.get(token.lower()) != word):
+            return False
+        self.at += 1
+        return True
 
     def name(self) -> str:
         """Consume the next token, which must be a name, and return it as it is spelled."""
