@@ -93,7 +93,7 @@ def chart(bars):
             label = f" {times(ratio)} as fast as {peer}" if ratio >= 1 else f" {peer} is {times(1 / ratio)} as fast"
             axes.text(max(ratio, 1), height, label, va="center", fontsize=8.5)
     axes.axvline(1, color="0.2", linewidth=1)
-    axes.set(xscale="log", xlim=(1 / 100, 30_000), xlabel="our speed over that of the other solver, on one CPU core")
+    axes.set(xscale="log", xlim=(1 / 100, 200_000), xlabel="our speed over that of the other solver, on one CPU core")
     axes.set_xticks([0.01, 0.1, 1, 10, 100, 1000], ["1/100", "1/10", "1", "10", "100", "1,000"])
     axes.set_yticks(range(len(bars)), list(bars), fontsize=9)
     kinds = [Patch(color=COLOURS[0], label="first call in a new process"), Patch(color=COLOURS[1], label="warm call")]

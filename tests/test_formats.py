@@ -280,3 +280,40 @@ def test_parsers_raise_only_our_error(format, data):
         assert error.cause
     else:
         assert len(problem.system.variables) >= len(problem.names)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("2 x - 3*y + x + 4 - 1 <= 2 y", "3*x - 5*y <= -3"),
+        ("-2^2 x + 2^-1 y <= 2^3^2", "-4*x + 0.5*y <= 512"),
+        ("x + 2 x/4 - - y + 1/2 y = 0", "1.5*x + 1.5*y = 0"),
+        ("x + 2 (y - 1) + 3 y >= 0", "x + 5*y >= 2"),
+        ('"or" + sin + 2"5" <= 5', '"or" + "sin" + 2*"5" <= 5'),
+        ("(" * 1000 + "x" + ")" * 1000 + " <= " + "- " * 3000 + "1", "x <= 1"),
+    ],
+    ids=range(6),
+)
+def test_csp_sums_and_precedence(text, expected):
+    assert repr(ps.parse(f'var x, y, sin, "or", "5" in[0,1]\n{text}', "csp").constraints[0].formula) == expected
+
+
+def test_lp_terms_across_lines_and_beside_labels_and_limits():
+    long = " ".join(f"- {at} v{at % 7}" for at in range(10_000))
+    text = (
+        f"min\n obj: 2 x + 3\n y - 4\nst\n a: x + 2 info >= - 5 b: -y <= 1\n -inf <= x - y <= 2\n c: {long} <= 0\nend"
+    )
+    problem = ps.parse(text, "lp")
+    assert repr(problem.objectives[0]) == "minimize 2*x + 3*y - 4"
+    assert [repr(one.formula) for one in problem.constraints[:3]] == ["x + 2*info >= -5", "-y <= 1", "x - y <= 2"]
+    assert list(problem.constraints[3].formula.difference.terms.values()) == [
+        -sum(range(at, 10_000, 7)) for at in range(7)
+    ]
+
+
+def test_a_repeated_smtlib_term_follows_its_scope_in_a_long_script():
+    filler = '(set-info :source "' + 'a ""(b ' * 5000 + '") ; ' + "(assert false) " * 3000 + "\n"
+    body = "(and (<= (* 2 x) 1) (let ((x y)) (<= (* 2 x) 3)) (<= (* 2 x) 5))"
+    problem = ps.parse(f"(declare-const x Real)(declare-const y Real){filler}(assert {body})", "smt2")
+    (constraint,) = problem.constraints
+    assert repr(constraint) == "line 2: (2*x <= 1) and (2*y <= 3) and (2*x <= 5)"
