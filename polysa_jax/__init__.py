@@ -19,7 +19,7 @@ _COMMAND_COLLECTS_AFTER = 100_000
 
 def _is_the_command() -> bool:
     program = sys.argv[0] if sys.argv else ""
-    is_run_as_module = program == "-m" and sys.orig_argv[-len(sys.argv)] == __name__
+    is_run_as_module = program == "-m" and sys.orig_argv[-len(sys.argv) :][:1] == [__name__]
     return is_run_as_module or os.path.basename(program) in ("polysa", "polysa.exe")
 
 
