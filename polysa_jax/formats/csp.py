@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 from polysa_jax.formats.csp_parser import Declarations, StatementParser
 from polysa_jax.formats.footprint import Footprint
-from polysa_jax.formats.text import numbered_lines
+from polysa_jax.formats.text import located, numbered_lines
 from polysa_jax.model.constraints import Constraint
 from polysa_jax.model.errors import InputError
 from polysa_jax.model.expressions import Linear, Variable
@@ -82,17 +82,15 @@ def parse_with_lines(
 
     lines: dict[str, int] = {}
     items = []
-    try:
-        for number, statement in _statements(text):  # declarations go first, wherever they stand
-            if _DECLARATION.match(statement):
+    for number, statement in _statements(text):  # declarations go first, wherever they stand
+        if _DECLARATION.match(statement):
+            with located(number):
                 for name in parser(statement).declaration(relax):
                     lines[name] = number
-        for number, statement in _statements(text):
-            if not _DECLARATION.match(statement):
+    for number, statement in _statements(text):
+        if not _DECLARATION.match(statement):
+            with located(number):
                 items.append(parser(statement).objective_or_constraint(number))
-    except InputError as error:
-        error.line = error.line or number
-        raise
     constraints = [item for item in items if isinstance(item, Constraint)]
     objectives = [item for item in items if isinstance(item, Objective)]
     return Problem(constraints, declared.by_name.values(), objectives=objectives), lines

@@ -53,7 +53,8 @@ _COMPARISONS_OF_A_POINT = 8
 _CALLED = frozenset([*FUNCTIONS, *TABLES, "max", "min", "where"])
 """These words name functions before a parenthesis, and variables elsewhere."""
 _TRUTHS = {"true": TRUE, "false": FALSE}
-_AFTER_A_TERM = frozenset([*SIGNS, *RELATIONS, END, ")", "]", ",", "or", "and", "|", "&", "||", "&&", "∨", "∧"])
+_CONNECTIVES = [spelling for spelling, word in KEYWORDS.items() if word in ("or", "and")]
+_AFTER_A_TERM = frozenset([*SIGNS, *RELATIONS, *_CONNECTIVES, END, ")", "]", ","])
 _MINUS_ONE = -ONE
 
 
@@ -328,12 +329,12 @@ class StatementParser(Tokens):
     def call(self, word: str) -> Expression:
         """Read what stands between a function's parentheses."""
         if (function := word.lower()) in FUNCTIONS:
-            return apply(function, _arithmetic(self._before(")", self.sum())))
+            return apply(function, _arithmetic(self._last_argument(self.sum())))
         if function in TABLES:
             return self.table(word)
         if function == "where":
             condition, _, then, _ = self.disjunction(), self.take(","), self.sum(), self.take(",")
-            values = [_arithmetic(then), _arithmetic(self._before(")", self.sum()))]
+            values = [_arithmetic(then), _arithmetic(self._last_argument(self.sum()))]
             return self._counted_term(choice(_logical(condition), *values), values)
         items, commas = self.sums()
         if not commas:
@@ -342,12 +343,12 @@ class StatementParser(Tokens):
         values = list(map(_arithmetic, items))
         return self._counted_term(extremum(LARGEST if function == "max" else SMALLEST, values), values)
 
-    def _before(self, closer: str, value: Any) -> Any:
-        """Return the value if `closer` comes next.
+    def _last_argument(self, value: Any) -> Any:
+        """Return the value if the closing parenthesis comes next.
 
         Otherwise raise a syntax error, which explains more than a complaint about the value that it cut short.
         """
-        if self.tokens[self.at] != closer:
+        if self.tokens[self.at] != ")":
             raise self.syntax_error()
         return value
 
@@ -376,7 +377,7 @@ class StatementParser(Tokens):
         is_level, argument, _, xs, others = word.lower() == "interp", self.sum(), self.take(","), self.numbers(), []
         while self.skips(","):
             others.append(self.numbers())
-        if len(self._before(")", others)) != 1 and not (is_level and len(others) == 2 and len(others[1]) == 2):
+        if len(self._last_argument(others)) != 1 and not (is_level and len(others) == 2 and len(others[1]) == 2):
             raise InputError(f"{word} takes an expression, a list of breakpoints and a list of the values there")
         terms = sum(len(part.terms) for part in _arithmetic(argument).linear_parts())
         comparisons = _COMPARISONS_OF_A_POINT * len(xs)

@@ -26,18 +26,19 @@ _REMEMBERED_NUMBERS = 1 << 16
 class TooLarge(InputError):
     """The estimate has passed its limit."""
 
-    @classmethod
-    def of_problem(cls) -> TooLarge:
-        return cls(
-            f"the problem is past the limit of {MAX_FOOTPRINT / 2**30:g} GiB of memory, which holds about "
-            f"{MAX_FOOTPRINT // _COEFFICIENT:,} coefficients or {MAX_FOOTPRINT // _COMPARISON:,} rows"
-        )
-
 
 class Footprint:
     def __init__(self, text: str = "") -> None:
         self.used = text.__sizeof__()
         self._numbers: dict[str, Rational] = {}
+
+    def _grow(self, size: int) -> None:
+        self.used += size
+        if self.used > MAX_FOOTPRINT:
+            raise TooLarge(
+                f"the problem is past the limit of {MAX_FOOTPRINT / 2**30:g} GiB of memory, which holds about "
+                f"{MAX_FOOTPRINT // _COEFFICIENT:,} coefficients or {MAX_FOOTPRINT // _COMPARISON:,} rows"
+            )
 
     def add(
         self, *, variables: int = 0, comparisons: int = 0, coefficients: int = 0, terms: int = 0, words: int = 0
@@ -47,9 +48,7 @@ class Footprint:
         `terms` are subterms kept as objects, and `words` those kept as text.
         """
         parts = variables * _VARIABLE + comparisons * _COMPARISON + coefficients * _COEFFICIENT
-        self.used += parts + terms * _TERM + words * _WORD
-        if self.used > MAX_FOOTPRINT:
-            raise TooLarge.of_problem()
+        self._grow(parts + terms * _TERM + words * _WORD)
 
     def expect(self, **counts: int) -> None:
         """Raise TooLarge now if what is sure to come would pass the limit, without counting it yet."""
@@ -61,17 +60,13 @@ class Footprint:
         """Count the digits of long numbers. A few characters, such as `1e9999`, can spell thousands of bytes."""
         for value in numbers:
             if (bits := bit_size(value)) > _SHORT_BITS:
-                self.used += bits * _COPIES // 8
-                if self.used > MAX_FOOTPRINT:
-                    raise TooLarge.of_problem()
+                self._grow(bits * _COPIES // 8)
 
     def number(self, text: str) -> Rational:
         """Parse and count a number. Files repeat their numbers, so short ones are made once and shared."""
         if (value := self._numbers.get(text)) is None:
             value = parse_number(text)
-            self.used += _NUMBER
-            if self.used > MAX_FOOTPRINT:
-                raise TooLarge.of_problem()
+            self._grow(_NUMBER)
             if bit_size(value) > _SHORT_BITS:
                 self.add_digits([value])
             elif len(self._numbers) < _REMEMBERED_NUMBERS:

@@ -85,9 +85,10 @@ class Cone:
     def words(self) -> int:
         return self.bits.shape[1]
 
-    def tight(self, bits: UInt64[np.ndarray, "V words"]) -> Bool[np.ndarray, "V rows"]:
+    def tight(self, bits: UInt64[np.ndarray, "V words"], width: int = 0) -> Bool[np.ndarray, "V rows"]:
+        """Unpack bitsets to a flag for each row, and pad them with False to at least `width` flags."""
         octets = np.ascontiguousarray(bits, "<u8").view(np.uint8)
-        return np.unpackbits(octets, axis=1, count=len(self.rows), bitorder="little").view(bool)
+        return np.unpackbits(octets, axis=1, count=max(width, len(self.rows)), bitorder="little").view(bool)
 
     def exact(self, index: int) -> Vector:
         """Work out a ray in integers from its tight rows, and renew its floats as well."""
@@ -248,8 +249,7 @@ class Cone:
         """Hash each edge of some simple rays by its tight rows. A key's lowest `shift` bits hold the ray's number."""
         self.budget.tick()
         width = 1 << (len(self.rows) - 1).bit_length()  # a mask then finds a flat index's row, faster than a division
-        octets = np.ascontiguousarray(self.bits.take(rays, 0), "<u8").view(np.uint8)
-        tight = np.flatnonzero(np.unpackbits(octets, axis=1, count=width, bitorder="little").view(bool))
+        tight = np.flatnonzero(self.tight(self.bits.take(rays, 0), width))
         tight &= width - 1
         codes = (self.codes << shift).take(tight).reshape(len(rays), self.dimension - 1)
         return np.subtract((np.einsum("ij->i", codes) + rays.astype(np.uint64))[:, None], codes, out=codes).ravel()

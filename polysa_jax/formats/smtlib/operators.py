@@ -78,8 +78,7 @@ class Operators:
             raise InputError(f"define-fun, distinct and ite expand past the limit of {MAX_EXPANSION:,} terms")
 
     def counted(self, value: Any) -> Linear:
-        if not isinstance(value, Linear):
-            raise NotLinear
+        value = _linear(value)
         self.footprint.add(coefficients=len(value.terms))
         self.footprint.add_digits((value.constant, *value.terms.values()) if value.constant else value.terms.values())
         return value

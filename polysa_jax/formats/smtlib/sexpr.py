@@ -56,7 +56,7 @@ def commands(chunks: Iterable[str], footprint: Footprint) -> Iterator[tuple[Node
             footprint.expect(words=words)
         for token in (tokens := _TOKEN.findall(chunk)):
             first = token[0]
-            if first == "(" and token == "(":
+            if token == "(":
                 stack.append(node := Node())
                 node.line, node.flat_text, words = line, "", words + 1
                 if len(stack) > MAX_NESTING:
